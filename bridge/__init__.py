@@ -1,0 +1,1 @@
+from mathieu_bridge._version import __version__

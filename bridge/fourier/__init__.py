@@ -1,0 +1,1 @@
+"""The Mathieu cell, solved in Fourier space."""

@@ -1,0 +1,118 @@
+"""Hill's equation x″ + K(u) x = 0 in Fourier space, for an even K of period π.
+
+With x = Σ f_q exp(2i(q + ν)u) it becomes A(ν) f = 0, where A = diag 4(q + ν)² − Toeplitz(K) is real
+and symmetric. Nothing is divided by k0, so k0 = 0 is an ordinary point.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mathieu_bridge.arrays import Pair, Real
+from mathieu_bridge.errors import UnstableError
+from mathieu_bridge.fourier import series
+
+_TAIL = 1e-13
+_STRONGEST = 400.0
+
+
+def _toeplitz(focusing: Real, order: int) -> Real:
+    column = np.zeros(2 * order + 1)
+    column[: len(focusing)] = focusing / 2
+    column[0] = focusing[0]
+    q = np.arange(2 * order + 1)
+    matrix: Real = column[np.abs(q[:, None] - q)]
+    return matrix
+
+
+def _matrix(toeplitz: Real, tune: float) -> Real:
+    order = len(toeplitz) // 2
+    return np.diag(4 * (np.arange(-order, order + 1) + tune) ** 2) - toeplitz
+
+
+def _eigenpair(toeplitz: Real, tune: float, band: int = 0) -> tuple[float, Real]:
+    matrix = _matrix(toeplitz, tune)
+    f = np.linalg.eigh(matrix)[1][:, band]
+    # The Rayleigh quotient is good to 1e-16; the solver's own value only to 1e-16 · |A|.
+    return float(f @ matrix @ f), f
+
+
+def truncation(focusing: Real) -> int:
+    """The highest harmonic Q that the Floquet solution needs for about 13 digits."""
+    strength = float(np.abs(focusing).sum())
+    if not strength < _STRONGEST:
+        raise UnstableError(
+            f"The normalised focusing reaches {strength:.3g}, past the limit of {_STRONGEST:g}. "
+            "Stable cells have |k| of order 1: check k, b and the angle."
+        )
+    order = 8 + 2 * len(focusing) + int(math.sqrt(strength))
+    while True:
+        f = _eigenpair(_toeplitz(focusing, order), 0.25)[1]
+        if np.abs(f[: len(focusing)]).max() < _TAIL or order > 12 * len(focusing) + 40:
+            return order
+        order += 2 + len(focusing)
+
+
+def mode(focusing: Real, plane: str) -> tuple[float, Real]:
+    """The tune, and the coefficients f_q scaled to a Wronskian Im(X* X′) of 1."""
+    order = truncation(focusing)
+    toeplitz = _toeplitz(focusing, order)
+    at_zero, at_half = (np.linalg.eigvalsh(_matrix(toeplitz, tune)) for tune in (0.0, 0.5))
+    crossing = np.flatnonzero((at_zero * at_half < 0) & (np.minimum(abs(at_zero), abs(at_half)) > 1e-12))
+    if not crossing.size:
+        cause = "is not focused" if at_zero[0] >= -1e-12 else "is over-focused, in a stop band"
+        raise UnstableError(f"The cell is unstable: the {plane} plane {cause}.")
+    band = int(crossing[0])
+    q = np.arange(-order, order + 1)
+
+    # Newton's method in w = sin²πν, in which the eigenvalue is smooth up to the band edges.
+    low, high = 0.0, 1.0
+    w = float(at_zero[band] / (at_zero[band] - at_half[band]))
+    for _ in range(80):
+        reduced = math.asin(math.sqrt(w)) / math.pi
+        value, f = _eigenpair(toeplitz, reduced, band)
+        wronskian = float(2 * (q + reduced) @ f**2)
+        low, high = (w, high) if value * at_zero[band] > 0 else (low, w)
+        step = value * math.pi * math.sin(2 * math.pi * reduced) / (4 * wronskian)
+        if abs(step) < 2e-15 or high - low < 2e-15:
+            break
+        w = w - step if low < w - step < high else (low + high) / 2
+
+    # Unfold the reduced tune into its band; the harmonics are renumbered to match.
+    whole = (band + 1) // 2
+    tune, f = (whole - reduced, f[::-1]) if band % 2 else (whole + reduced, f)
+    return tune, np.pad(f, (0, 2 * whole)) / math.sqrt(abs(wronskian))
+
+
+def dispersion(focusing: Real, bending: Real) -> Real:
+    """The cosine series of the periodic solution of η″ + K η = b."""
+    order = truncation(focusing) + len(bending)
+    source = _toeplitz(bending, order)[order]
+    v = np.linalg.solve(-_matrix(_toeplitz(focusing, order), 0.0), source)
+    return series.amplitudes(v[order], v[order + 1 :], 1)
+
+
+def gradients_for(tunes: Pair, higher: Sequence[float], weak: Real) -> tuple[float, ...]:
+    """(k0, k1, *higher) that give the tunes, with k1 > 0. `weak` focuses in x alone.
+
+    Left out of K, k0 is the lowest eigenvalue in x and minus that in y. Their sum is concave in k1,
+    so Newton's method from above cannot overshoot its largest root.
+    """
+    k1 = 1.5 + 2 * float(np.abs(higher).sum())
+    order = truncation(series.add(series.amplitudes(0.0, [k1, *higher], -1), weak))
+    for _ in range(200):
+        k = series.amplitudes(0.0, [k1, *higher], -1)
+        x, f = _eigenpair(_toeplitz(series.add(k, weak), order), tunes[0])
+        y, g = _eigenpair(_toeplitz(-k, order), tunes[1])
+        slope = 2 * float(f[1:] @ f[:-1] - g[1:] @ g[:-1])
+        if slope >= 0:
+            break
+        step = (x + y) / slope
+        if step < 2e-15:
+            return (x, k1, *higher)
+        k1 -= step
+    raise UnstableError(
+        f"No (k0, k1) gives the tunes {tunes[0]:g} and {tunes[1]:g}: the weak focusing and the higher "
+        "harmonics alone focus more than that. Raise the tunes, or lower the angle, b or k_higher."
+    )

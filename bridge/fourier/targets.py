@@ -1,0 +1,46 @@
+"""Cells that meet given tunes and chromaticity."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mathieu_bridge import bounds
+from mathieu_bridge.arrays import Pair
+from mathieu_bridge.errors import InputError
+from mathieu_bridge.fourier import floquet, sextupoles
+from mathieu_bridge.fourier.cell import Cell, Model, weak_focusing
+from mathieu_bridge.fourier.solution import sextupole_response, solve
+
+
+def with_tunes(cell: Cell, tunes: Pair) -> Cell:
+    """The cell with k0 and k1 set for the tunes. Higher harmonics of k, and m, stay."""
+    if len(tunes) != 2 or not all(0 < tune < 0.5 for tune in tunes):
+        raise InputError(f"tunes = {list(tunes)}: give two cell tunes, each between 0 and 0.5.")
+    return replace(cell, k=floquet.gradients_for(tunes, cell.k[2:], weak_focusing(cell)))
+
+
+def with_chromaticity(cell: Cell, chromaticity: Pair = (0.0, 0.0), sextupole_order: int = 1) -> Cell:
+    """The cell with the sextupoles, up to harmonic P, of smallest max|m| for the chromaticity per cell."""
+    if not 1 <= sextupole_order <= bounds.HARMONICS:
+        raise InputError(f"sextupole_order = {sextupole_order}: must lie between 1 and {bounds.HARMONICS}.")
+    optics = solve(cell)
+    wanted = np.subtract(chromaticity, optics.natural["exact"])
+    return replace(cell, m=sextupoles.smallest(sextupole_response(optics, sextupole_order), wanted))
+
+
+def cell_from_tunes(
+    tunes: Pair,
+    *,
+    energy: float,
+    length: float,
+    angle: float,
+    b: Sequence[float],
+    k_higher: Sequence[float] = (),
+    chromaticity: Pair = (0.0, 0.0),
+    sextupole_order: int = 1,
+    model: Model = "full",
+) -> Cell:
+    """The cell with these tunes and this chromaticity. Units are eV, m and rad."""
+    cell = Cell(energy=energy, length=length, angle=angle, b=tuple(b), k=(0.0, 0.0, *k_higher), model=model)
+    return with_chromaticity(with_tunes(cell, tunes), chromaticity, sextupole_order)
