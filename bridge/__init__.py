@@ -1,1 +1,70 @@
+"""Mathieu unit cells as lattices for MAD-X, pyAT and OPA.
+
+The public API is what `__all__` names here and in `.design`, `.exporters` and `.validation`.
+"""
+
+from typing import TYPE_CHECKING
+
+from mathieu_bridge._lazy import lazy_names
 from mathieu_bridge._version import __version__
+from mathieu_bridge.errors import (
+    BridgeError,
+    BridgeWarning,
+    EngineError,
+    FormatError,
+    InputError,
+    MatchError,
+    PhysicsWarning,
+    ReadWarning,
+    UnstableError,
+)
+
+if TYPE_CHECKING:
+    from mathieu_bridge.cellfile.design import Design, load_design
+    from mathieu_bridge.fourier.cell import Cell
+    from mathieu_bridge.fourier.solution import CellOptics, solve
+    from mathieu_bridge.fourier.targets import cell_from_tunes
+    from mathieu_bridge.lattice.model import Element, Lattice, Line
+    from mathieu_bridge.lattice.optics import LatticeOptics, lattice_optics
+    from mathieu_bridge.lattice.slicing import slice_cell
+    from mathieu_bridge.readers import read_lattice
+else:
+    __getattr__ = lazy_names(
+        __name__,
+        {
+            "cellfile.design": "Design load_design",
+            "fourier.cell": "Cell",
+            "fourier.solution": "CellOptics solve",
+            "fourier.targets": "cell_from_tunes",
+            "lattice.model": "Element Lattice Line",
+            "lattice.optics": "LatticeOptics lattice_optics",
+            "lattice.slicing": "slice_cell",
+            "readers": "read_lattice",
+        },
+    )
+
+__all__ = [
+    "BridgeError",
+    "BridgeWarning",
+    "Cell",
+    "CellOptics",
+    "Design",
+    "Element",
+    "EngineError",
+    "FormatError",
+    "InputError",
+    "Lattice",
+    "LatticeOptics",
+    "Line",
+    "MatchError",
+    "PhysicsWarning",
+    "ReadWarning",
+    "UnstableError",
+    "__version__",
+    "cell_from_tunes",
+    "lattice_optics",
+    "load_design",
+    "read_lattice",
+    "slice_cell",
+    "solve",
+]

@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 
 
-def lazy_names(package: str, homes: Mapping[str, str]) -> Callable[[str], object]:
-    """Return a module `__getattr__` that finds each name in its home module within `package`."""
+def lazy_names(package: str, modules: Mapping[str, str]) -> Callable[[str], object]:
+    """A module `__getattr__`, from the space-separated names that each module in `package` provides."""
 
     def find(name: str) -> object:
-        if name not in homes:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(f"{package}.{homes[name]}"), name)
+        for module, names in modules.items():
+            if name in names.split():
+                return getattr(import_module(f"{package}.{module}"), name)
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return find

@@ -40,7 +40,9 @@ class _Modes:
         (beta_x, alpha_x, gamma_x), (beta_y, alpha_y, gamma_y) = (_twiss(*z, waves) for z in (self.x, self.y))
         used = waves[..., : len(self.eta)]
         slope = used.imag @ (-2 * np.arange(len(self.eta)) * self.eta)
-        return CellFunctions(u, beta_x, beta_y, used.real @ self.eta, alpha_x, alpha_y, gamma_x, gamma_y, slope)
+        return CellFunctions(
+            u, beta_x, beta_y, used.real @ self.eta, alpha_x, alpha_y, gamma_x, gamma_y, slope
+        )
 
 
 def _twiss(tune: float, f: Real, waves: Complex) -> tuple[Real, Real, Real]:

@@ -1,7 +1,7 @@
 """Cells that meet given tunes and chromaticity."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,22 @@ def with_chromaticity(cell: Cell, chromaticity: Pair = (0.0, 0.0), sextupole_ord
     return replace(cell, m=sextupoles.smallest(sextupole_response(optics, sextupole_order), wanted))
 
 
+@dataclass(frozen=True)
+class Targets:
+    """What is held while other parameters change. None keeps the cell's own k, or m."""
+
+    tunes: Pair | None
+    chromaticity: Pair | None = (0.0, 0.0)
+    sextupole_order: int = 1
+
+    def met_by(self, cell: Cell) -> Cell:
+        if self.tunes is not None:
+            cell = with_tunes(cell, self.tunes)
+        if self.chromaticity is not None:
+            cell = with_chromaticity(cell, self.chromaticity, self.sextupole_order)
+        return cell
+
+
 def cell_from_tunes(
     tunes: Pair,
     *,
@@ -43,4 +59,4 @@ def cell_from_tunes(
 ) -> Cell:
     """The cell with these tunes and this chromaticity. Units are eV, m and rad."""
     cell = Cell(energy=energy, length=length, angle=angle, b=tuple(b), k=(0.0, 0.0, *k_higher), model=model)
-    return with_chromaticity(with_tunes(cell, tunes), chromaticity, sextupole_order)
+    return Targets(tunes, chromaticity, sextupole_order).met_by(cell)

@@ -127,7 +127,9 @@ def lattice_optics(lattice: Lattice) -> LatticeOptics:
         raise UnstableError(f"Lattice {lattice.name!r} is unstable: {error}.") from None
     sums = {key: lattice.periods * value for key, value in _integrate(steps, vectors).items()}
     x, y = vectors[upright, 0, 0], vectors[upright, 2, 1]
-    tune_x, tune_y = (lattice.periods * float(np.angle(z[1:] * z[:-1].conj()).sum()) / math.tau for z in (x, y))
+    tune_x, tune_y = (
+        lattice.periods * float(np.angle(z[1:] * z[:-1].conj()).sum()) / math.tau for z in (x, y)
+    )
     s = np.cumsum(steps.table["length"][steps.order])[upright]
 
     def chromaticity(key: str) -> tuple[float, float]:

@@ -48,9 +48,13 @@ def cell_line(cell: Cell, slices: int, method: Method, name: str) -> Line:
     digits = len(str(half))
     bends = [
         Element(f"{name}_b{i + 1:0{digits}}", "bend", length, angle, only(1, k1))
-        for i, (angle, k1) in enumerate(zip((staircase(h) * length).tolist(), staircase(kappa).tolist(), strict=True))
+        for i, (angle, k1) in enumerate(
+            zip((staircase(h) * length).tolist(), staircase(kappa).tolist(), strict=True)
+        )
     ]
-    kicks = [Element(f"{name}_s{i:0{digits}}", "multipole", kn=only(2, k)) for i, k in enumerate(k2l.tolist())]
+    kicks = [
+        Element(f"{name}_s{i:0{digits}}", "multipole", kn=only(2, k)) for i, k in enumerate(k2l.tolist())
+    ]
     row = [kicks[0]]
     for i in range(slices):
         row += bends[min(i, slices - 1 - i)], kicks[min(i + 1, slices - 1 - i)]

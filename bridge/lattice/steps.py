@@ -64,7 +64,13 @@ def _own_steps(e: Element) -> Iterator[Step]:
         raise InputError(f"{e!r} is far too strong for its length: check its units.")
     count = max(1, math.ceil(pieces))
     faces = [
-        Step(h=h, k1=k1, face=side, edge=edge, fringe=h * e.gap * fint * (1 + math.sin(edge) ** 2) / math.cos(edge))
+        Step(
+            h=h,
+            k1=k1,
+            face=side,
+            edge=edge,
+            fringe=h * e.gap * fint * (1 + math.sin(edge) ** 2) / math.cos(edge),
+        )
         for side, edge, fint in ((1.0, e.e1, e.fint1), (-1.0, e.e2, e.fint2))
         if h
     ]

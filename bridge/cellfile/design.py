@@ -1,0 +1,180 @@
+"""What a cell file describes: a cell, its slicing and, optionally, a ring."""
+
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import cast
+
+from mathieu_bridge.arrays import Pair
+from mathieu_bridge.cellfile import schema
+from mathieu_bridge.cellfile.messages import check
+from mathieu_bridge.cellfile.text import read_tables
+from mathieu_bridge.constants import rigidity
+from mathieu_bridge.design.bending import B1_RANGE, Objective, b1_limit, best_b1
+from mathieu_bridge.design.magnets import Limits, excesses, in_same_arc, peak_fields, shortest_length
+from mathieu_bridge.errors import InputError, PhysicsWarning
+from mathieu_bridge.files import PathLike
+from mathieu_bridge.fourier.cell import Cell
+from mathieu_bridge.fourier.solution import CellOptics, solve
+from mathieu_bridge.fourier.targets import Targets
+from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices, full_optics
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.lattice.names import check_name, plain_name
+from mathieu_bridge.lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
+from mathieu_bridge.optics import warn_about
+from mathieu_bridge.rings.regular import regular_ring
+
+
+@dataclass(frozen=True)
+class Design:
+    """A cell with everything needed to make a lattice of it."""
+
+    name: str
+    cell: Cell
+    slices: int = DEFAULT_SLICES
+    method: Method = "compensated"
+    limits: Limits = field(default_factory=Limits, repr=False)
+    _file: schema.CellFile | None = field(default=None, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        check_slices(self.cell, self.slices)
+
+    @property
+    def is_ring(self) -> bool:
+        return bool(self._file and self._file.ring)
+
+    @cached_property
+    def optics(self) -> CellOptics:
+        """The analytic results for one cell, in the cell's own model."""
+        return solve(self.cell)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """The sliced cell, or the whole ring if the file describes one."""
+        full_optics(self.cell)  # a cell of the paper's model can be unstable as a lattice
+        lattice = slice_cell(self.cell, self.slices, self.method, self.name)
+        if self._file and (ring := self._file.ring):
+            return regular_ring(lattice, ring.cells, ring.voltage, ring.harmonic_number)
+        return lattice
+
+
+def cells_in(design: Design) -> int:
+    """How many equal cells the design's lattice holds."""
+    return design._file.ring.cells if design._file and design._file.ring else 1
+
+
+def _pair(values: list[float]) -> Pair:
+    return values[0], values[1]
+
+
+def targets_of(table: schema.CellTable) -> Targets:
+    tunes = None if table.tunes is None else _pair(table.tunes)
+    return Targets(tunes, _pair(table.chromaticity) if table.m is None else None, table.sextupole_order)
+
+
+def _limits(table: schema.LimitsTable) -> Limits:
+    return Limits(
+        dipole=table.dipole_t,
+        sextupole=table.sextupole_per_m3,
+        pole_tip=table.pole_tip_t,
+        weighted_pole_tip=table.weighted_pole_tip_t,
+        pole_radius=table.pole_radius_mm / 1e3,
+        bessel_growth=table.bessel_growth,
+    )
+
+
+def _geometry(file: schema.CellFile) -> Pair:
+    """Length [m] and angle [rad]. Where the limits fix the length, these are only a start."""
+    table = file.cell
+    length, radius = table.length_m, table.mean_radius_m
+    angle = None if table.angle_deg is None else math.radians(table.angle_deg)
+    if file.ring:
+        closing = math.tau / file.ring.cells
+        given = length / radius if length and radius else angle
+        if given is not None and not math.isclose(given, closing, rel_tol=1e-6):
+            raise InputError(
+                f"[cell] angle_deg = {math.degrees(given):.8g} does not close a ring of cells = {file.ring.cells}, "
+                f"which needs {math.degrees(closing):.8g}. Leave {'mean_radius_m' if radius else 'angle_deg'} out."
+            )
+        angle = closing
+    if radius and not angle:
+        length = length or radius / 20
+        angle = length / radius
+    if angle is None:
+        raise InputError("[cell] angle_deg is missing; add it, or mean_radius_m, or a [ring].")
+    if not length and not radius:
+        raise InputError(
+            "[cell] length_m is missing; add it, or give mean_radius_m and [limits] to have it found."
+        )
+    return length or angle * cast(float, radius), angle
+
+
+def _cell(file: schema.CellFile, limits: Limits) -> Cell:
+    table, (length, angle) = file.cell, _geometry(file)
+    targets = targets_of(table)
+    cell = Cell(
+        energy=file.beam.energy_gev * 1e9,
+        length=length,
+        angle=angle,
+        b=(0.0,) if isinstance(table.b, str) else tuple(table.b),
+        k=tuple(table.k or (0.0, 0.0, *table.k_higher)),
+        m=tuple(table.m or (0.0,)),
+        model=table.model,
+    )
+
+    def bent(cell: Cell) -> Cell:
+        if not isinstance(table.b, str):
+            return targets.met_by(cell)
+        mean_field = rigidity(cell.energy) * cell.angle / cell.length
+        reach = min(B1_RANGE, b1_limit(mean_field, limits.dipole)) if limits.dipole else B1_RANGE
+        b1 = best_b1(cell, targets, cast(Objective, table.b[-1]), table.min_abs_compaction, reach)
+        return targets.met_by(replace(cell, b=(b1,)))
+
+    cell = bent(cell)
+    if table.length_m or file.ring:
+        return cell
+    # The length sets the angle, which moves k, m and the best b1 a little; so this is iterated.
+    for _ in range(40):
+        cell, before = bent(in_same_arc(cell, shortest_length(cell, limits))), cell.length
+        if math.isclose(cell.length, before, rel_tol=2e-8):
+            return cell
+    raise InputError("[limits]: the length and b1 do not settle. Give length_m, or numbers for b.")
+
+
+def design_from(file: schema.CellFile, default_name: str, slices: int | None = None) -> Design:
+    limits = _limits(file.limits)
+    cell, slicing = _cell(file, limits), file.slicing
+    if slices is None:
+        allowed = SlicingError(**slicing.tolerances.model_dump())
+        slices = (
+            automatic_slices(cell, slicing.method, allowed) if slicing.slices == "auto" else slicing.slices
+        )
+    design = Design(
+        default_name if file.name is None else file.name, cell, slices, slicing.method, limits, _file=file
+    )
+    warn_about(design.optics)
+    if file.limits.model_fields_set:
+        for excess in excesses(peak_fields(cell, limits), limits):
+            warnings.warn(f"In the cell, {excess}.", PhysicsWarning, stacklevel=3)
+    return design
+
+
+def load_design(path: PathLike, slices: int | None = None) -> Design:
+    """Read and solve a cell file. `slices` overrides the file's."""
+    path = Path(path)
+    tables = read_tables(path)
+    try:
+        return design_from(check(tables), plain_name(path.stem), slices)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def is_achromat(design: Design) -> bool:
+    return False
+
+
+def arcs_in(design: Design) -> int:
+    return 1

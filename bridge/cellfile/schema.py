@@ -1,0 +1,152 @@
+"""The tables and keys of a cell file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from mathieu_bridge import bounds
+from mathieu_bridge.fourier.cell import Model
+from mathieu_bridge.lattice.slicing import DEFAULT_SLICES, Method
+
+FORMAT_VERSION = 1
+
+
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _word(value: object) -> object:
+    """Keywords in any case; the objectives keep their capital."""
+    return (
+        {"min-f": "min-F", "min-g": "min-G"}.get(value.lower(), value.lower())
+        if isinstance(value, str)
+        else value
+    )
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Positive = Annotated[float, Field(ge=1e-30, le=1e9)]
+Length = Annotated[float, Field(ge=1e-3, le=1e5)]
+Coefficient = Annotated[float, Field(ge=-1e6, le=1e6)]
+Two = Annotated[list[Coefficient], Field(min_length=2, max_length=2)]
+CellTunes = Annotated[list[Annotated[float, Field(gt=0, lt=0.5)]], Field(min_length=2, max_length=2)]
+Harmonics = Annotated[list[Coefficient], Field(max_length=bounds.HARMONICS)]
+Series = Annotated[list[Coefficient], Field(min_length=1, max_length=bounds.HARMONICS + 1)]
+Slices = Annotated[Whole, Field(ge=bounds.MIN_SLICES, le=bounds.MAX_SLICES)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    def at_most_one(self, first: str, second: str) -> None:
+        if {first, second} <= self.model_fields_set:
+            values = f"{first} = {getattr(self, first)} and {second} = {getattr(self, second)}"
+            raise ValueError(f"both {values} are given; keep one")
+
+
+class Beam(Table):
+    energy_gev: float
+
+    @field_validator("energy_gev")
+    @classmethod
+    def _in_gev(cls, value: float) -> float:
+        if value > 1000:
+            unit, scale = ("eV", 1e9) if value >= 1e6 else ("MeV", 1e3)
+            raise ValueError(f"this looks like {unit}; the key is in GeV, so write {value / scale:g}")
+        if value < 0.002:
+            raise ValueError("must lie between 0.002 and 1000 GeV")
+        return value
+
+
+class CellTable(Table):
+    length_m: Length | None = None
+    angle_deg: Annotated[float, Field(ge=1e-6, le=360)] | None = None
+    mean_radius_m: Length | None = None
+    tunes: CellTunes | None = None
+    k: Series | None = None
+    k_higher: Annotated[list[Coefficient], Field(max_length=bounds.HARMONICS - 1)] = []
+    b: Annotated[Harmonics | Literal["min-F", "min-G"], BeforeValidator(_word)]
+    min_abs_compaction: Annotated[float, Field(ge=0)] = 0.0
+    chromaticity: Two = [0.0, 0.0]
+    m: Series | None = None
+    sextupole_order: Annotated[Whole, Field(ge=1, le=bounds.HARMONICS)] = 1
+    model: Annotated[Model, BeforeValidator(_word)] = "full"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for pair in (
+            ("tunes", "k"),
+            ("k", "k_higher"),
+            ("chromaticity", "m"),
+            ("angle_deg", "mean_radius_m"),
+        ):
+            self.at_most_one(*pair)
+        if self.tunes is None and self.k is None:
+            raise ValueError("neither tunes nor k is given; add tunes = [0.45, 0.35], for example")
+        if self.m is not None and any(self.m):
+            if "sextupole_order" in self.model_fields_set and self.sextupole_order != len(self.m) - 1:
+                raise ValueError(
+                    f"sextupole_order = {self.sextupole_order} does not fit m = {self.m}; remove it"
+                )
+        if self.b == "min-G" and self.m is not None:
+            raise ValueError('b = "min-G" weighs the sextupoles, so it needs chromaticity in place of m')
+        if self.min_abs_compaction and not isinstance(self.b, str):
+            raise ValueError('min_abs_compaction steers the choice of b1, so it needs b = "min-F" or "min-G"')
+        return self
+
+
+class LimitsTable(Table):
+    dipole_t: Positive | None = None
+    sextupole_per_m3: Positive | None = None
+    pole_tip_t: Positive | None = None
+    weighted_pole_tip_t: Positive | None = None
+    pole_radius_mm: Annotated[float, Field(ge=0.01, le=1000)] = 10.0
+    bessel_growth: bool = False
+
+
+class Tolerances(Table):
+    tune: Positive = 2e-6
+    chromaticity: Positive = 1e-4
+    emittance: Positive = 1e-3
+
+
+class Slicing(Table):
+    slices: Annotated[Slices | Literal["auto"], BeforeValidator(_word)] = DEFAULT_SLICES
+    method: Annotated[Method, BeforeValidator(_word)] = "compensated"
+    tolerances: Tolerances = Tolerances()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if "tolerances" in self.model_fields_set and self.slices != "auto":
+            raise ValueError(f'tolerances choose the slices, so they need slices = "auto", not {self.slices}')
+        return self
+
+
+class Rf(Table):
+    rf_voltage_mv: Annotated[float, Field(gt=0, le=1e5)] | None = None
+    harmonic_number: Annotated[Whole, Field(ge=1, le=10**7)] | None = None
+
+    @property
+    def voltage(self) -> float | None:
+        return None if self.rf_voltage_mv is None else self.rf_voltage_mv * 1e6
+
+
+class Ring(Rf):
+    cells: Annotated[Whole, Field(ge=1, le=65535)]
+
+
+class CellFile(Table):
+    format: Whole = FORMAT_VERSION
+    name: str | None = None
+    beam: Beam
+    cell: CellTable
+    limits: LimitsTable = LimitsTable()
+    slicing: Slicing = Slicing()
+    ring: Ring | None = None
+
+    @field_validator("format")
+    @classmethod
+    def _known_format(cls, value: int) -> int:
+        if value != FORMAT_VERSION:
+            raise ValueError(f"this version reads format {FORMAT_VERSION}; upgrade mathieu-bridge")
+        return value

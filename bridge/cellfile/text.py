@@ -1,0 +1,64 @@
+"""From the text of a cell file to plain tables, with errors that name the line."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mathieu_bridge import bounds
+from mathieu_bridge.errors import InputError
+from mathieu_bridge.files import read_text
+
+# Lists of free length, in which "-1,11" could be one number or two.
+_OPEN_LIST = re.compile(r"\s*(?:b|k|m|k_higher)\s*=\s*\[([^\]#]*)", re.IGNORECASE)
+_COMMA_IN_NUMBER = re.compile(r"(?<![\d.])\d+,(?!0+\b(?!\.))\d+(?![\d.])")
+_HINTS = (
+    (re.compile(r"(?<![\d.])\d+,\d"), "write a decimal point, not a comma"),
+    (re.compile(r"(?<!\d)\.\d|\d\.(?!\d)"), "TOML needs a digit on both sides of a decimal point"),
+    (re.compile(r"=\s*[A-Za-z]"), "text needs quotes"),
+    (re.compile(r"=\s*[-+\d.]+\s*[A-Za-z°]"), "write the number alone; the key names its unit"),
+)
+
+
+def _syntax_error(path: Path, lines: list[str], error: tomllib.TOMLDecodeError) -> InputError:
+    cause, _, place = str(error).rpartition(" (at ")
+    found = re.search(r"line (\d+)", place)
+    number = int(found[1]) if found else len(lines)
+    line = lines[number - 1].strip()
+    if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+        cause = "this is given twice; keep one"
+    else:
+        cause = next((hint for pattern, hint in _HINTS if pattern.search(line.partition("#")[0])), cause)
+    return InputError(f"{path}, line {number}: {line[:80]!r}: {cause}.")
+
+
+def _lower_keys(path: Path, lines: list[str], table: dict[str, Any], depth: int = 0) -> dict[str, Any]:
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if key.lower() in lowered:
+            number = next(
+                (n for n, line in enumerate(lines, 1) if re.match(rf"[\s\[\"']*{re.escape(key)}\b", line)), 1
+            )
+            raise InputError(f"{path}, line {number}: {key!r} is given twice, in different case; keep one.")
+        nested = isinstance(value, dict) and depth < 3
+        lowered[key.lower()] = _lower_keys(path, lines, value, depth + 1) if nested else value
+    return lowered
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    text = read_text(path, bounds.CELL_FILE_BYTES)
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if (found := _OPEN_LIST.match(line)) and (comma := _COMMA_IN_NUMBER.search(found[1])):
+            raise InputError(
+                f"{path}, line {number}: {line.strip()[:80]!r}: {comma[0]!r} could be one number or two. "
+                "Write a decimal point, or a space after the comma."
+            )
+    try:
+        return _lower_keys(path, lines, tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise _syntax_error(path, lines, error) from None
+    except (RecursionError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: a value nests too deeply or has too many digits.") from None

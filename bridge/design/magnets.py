@@ -1,0 +1,168 @@
+"""Peak fields, the limits on them, and the shortest cell within the limits."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mathieu_bridge.arrays import Real
+from mathieu_bridge.constants import rigidity
+from mathieu_bridge.design.field import harmonic_growth, potential
+from mathieu_bridge.errors import InputError
+from mathieu_bridge.fourier import series
+from mathieu_bridge.fourier.cell import Cell, physical_series
+from mathieu_bridge.lattice.model import Lattice
+
+ORDERS = np.array([1.0, 2.0, 3.0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """Highest fields [T] and sextupole strength μ [1/m³]; None is no limit.
+
+    Pole-tip fields are taken at `pole_radius` [m]; with `bessel_growth`, from the 3D potential.
+    """
+
+    dipole: float | None = None
+    sextupole: float | None = None
+    pole_tip: float | None = None
+    weighted_pole_tip: float | None = None
+    pole_radius: float = 0.01
+    bessel_growth: bool = False
+
+
+@dataclass(frozen=True)
+class PeakFields:
+    """Maxima: fields [T], gradient [T/m] and sextupole strength μ = K2/2 [1/m³]."""
+
+    dipole: float
+    gradient: float
+    sextupole: float
+    pole_tip: float
+    weighted_pole_tip: float
+
+
+PEAK_UNITS = {
+    "dipole": "T",
+    "gradient": "T/m",
+    "sextupole": "1/m^3",
+    "pole_tip": "T",
+    "weighted_pole_tip": "T",
+}
+
+
+def pole_series(cell: Cell, limits: Limits) -> Real:
+    """B_r = Σ result[n − 1, p] · sin nφ · cos 2pu [T] on the pole radius."""
+    rows, radius = potential(cell, corrected=limits.bessel_growth), limits.pole_radius
+    result = np.zeros((3, max(map(len, rows))))
+    for n, row in enumerate(rows, 1):
+        growth = harmonic_growth(n, np.arange(len(row)), radius, cell.length) if limits.bessel_growth else 1.0
+        result[n - 1, : len(row)] = row * radius ** (n - 1) / math.factorial(n - 1) * growth
+    return result
+
+
+def peak_around(amplitudes: Real) -> Real:
+    """max over φ of |a1 sin φ + a2 sin 2φ + a3 sin 3φ|, for amplitudes[..., n − 1].
+
+    The extremes are the roots of a cubic in cos φ, so none can fall between grid points.
+    """
+    a1, a2, a3 = np.moveaxis(amplitudes, -1, 0)
+    size = np.abs(amplitudes).max(axis=-1) + 1e-300
+    lead = 12 * np.where(np.abs(a3) > 1e-9 * size, a3, 1e-9 * size)
+    companion = np.zeros((*a1.shape, 3, 3))
+    companion[..., 0, :] = np.stack((-4 * a2, 9 * a3 - a1, 2 * a2), axis=-1) / lead[..., None]
+    companion[..., 1, 0] = companion[..., 2, 1] = 1
+    phi = np.arccos(np.clip(np.linalg.eigvals(companion).real, -1, 1))
+    peak: Real = np.abs((np.sin(phi[..., None] * ORDERS) * amplitudes[..., None, :]).sum(axis=-1)).max(
+        axis=-1
+    )
+    return peak
+
+
+def peak_along(poles: Real, phase: Real) -> Real:
+    """The largest |B_r| around the pole radius at each phase 2u."""
+    return peak_around(series.evaluate(poles.T, phase))
+
+
+def summits(poles: Real) -> tuple[Real, Real]:
+    """The phases 2u and the heights of all local maxima of `peak_along`, each found by zooming in."""
+    phase = np.linspace(0, np.pi, 24 * poles.shape[1] + 1)
+    reach, height = phase[1], np.pad(peak_along(poles, phase), 1, mode="reflect")
+    top = (height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])
+    phase = phase[top]
+    for _ in range(7):
+        near = phase[:, None] + np.linspace(-reach, reach, 9)
+        height = peak_along(poles, near)
+        phase, reach = near[np.arange(len(near)), height.argmax(axis=1)], reach / 4
+    return phase, height.max(axis=1)
+
+
+def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
+    """The true maxima over the cell; `limits` gives the pole radius, by default 10 mm."""
+    h, kappa, mu = (series.peak(field) for field in physical_series(cell))
+    poles, brho = pole_series(cell, limits or Limits()), rigidity(cell.energy)
+    plain, weighted = (float(summits(poles * weights)[1].max()) for weights in (1.0, ORDERS[:, None]))
+    return PeakFields(brho * h, brho * kappa, mu, plain, weighted)
+
+
+def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
+    """The maxima over a lattice's magnets. A thin sextupole is spread over half of each neighbour."""
+    row = lattice.line.elements
+    thick = [e for e in row if e.length > 0]
+    index = np.cumsum([e.length > 0 for e in row])
+    lengths = np.array([e.length for e in thick])
+    kicks = np.bincount(index % len(thick), [e.normal(2) * (e.kind == "multipole") for e in row], len(thick))
+    spread = kicks / (lengths + np.roll(lengths, 1))
+    fields = np.array(
+        [(e.angle / e.length, math.hypot(e.normal(1), e.skew(1)), e.normal(2) / 2) for e in thick]
+    )
+    fields[:, 1] = np.copysign(fields[:, 1], [e.normal(1) for e in thick])
+    centres = fields + np.outer((spread + np.roll(spread, -1)) / 2, (0, 0, 1))
+    brho = rigidity(lattice.energy)
+    poles = brho * np.unique(centres, axis=0) * limits.pole_radius ** (ORDERS - 1)
+    h, kappa, mu = np.abs(fields).max(axis=0).tolist()
+    plain, weighted = (float(peak_around(poles * weights).max()) for weights in (1.0, ORDERS))
+    return PeakFields(brho * h, brho * kappa, max(mu, float(np.abs(spread).max())), plain, weighted)
+
+
+def usage(peaks: PeakFields, limits: Limits) -> dict[str, float]:
+    """Peak over limit, for each limit that is set."""
+    return {key: getattr(peaks, key) / limit for key in PEAK_UNITS if (limit := getattr(limits, key, None))}
+
+
+def excesses(peaks: PeakFields, limits: Limits) -> list[str]:
+    return [
+        f"the peak {key.replace('_', ' ')} of {getattr(peaks, key):.5g} {PEAK_UNITS[key]} is "
+        f"{100 * (ratio - 1):.2g} % above its limit of {getattr(limits, key):g}"
+        for key, ratio in usage(peaks, limits).items()
+        if ratio > 1 + 1e-7
+    ]
+
+
+def in_same_arc(cell: Cell, length: float) -> Cell:
+    """The cell scaled to `length` at the same mean radius, with the same normalised fields."""
+    return replace(cell, length=length, angle=cell.angle * length / cell.length)
+
+
+def shortest_length(cell: Cell, limits: Limits) -> float:
+    """The shortest length [m] within the limits, keeping the mean radius and the normalised fields."""
+    from scipy.optimize import brentq
+
+    scaling = replace(limits, dipole=None)  # the dipole field does not change with the length
+    if not (limits.sextupole or limits.pole_tip or limits.weighted_pole_tip):
+        raise InputError("No limit fixes the length: give a sextupole, pole-tip or weighted pole-tip limit.")
+
+    def excess(length: float) -> float:
+        return max(usage(peak_fields(in_same_arc(cell, length), limits), scaling).values()) - 1
+
+    low, high = 4 * limits.pole_radius, math.tau * cell.length / cell.angle
+    if excess(high) > 0:
+        causes = excesses(peak_fields(in_same_arc(cell, high), limits), scaling)
+        raise InputError(
+            f"No length is within the limits: even in a 360° cell {causes[0]}. Lower |b1| or raise it."
+        )
+    if excess(low) <= 0:
+        raise InputError(
+            f"The limits allow a cell shorter than {low:g} m, so they fix no length. Give length_m."
+        )
+    return float(brentq(excess, low, high, xtol=1e-13))

@@ -1,0 +1,33 @@
+"""Golden-section search, for many brackets at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mathieu_bridge.arrays import Real
+
+_GOLDEN = (3 - 5**0.5) / 2
+
+
+def refine(
+    objective: Callable[[Real], Real], x: Real, value: Real, reach: float, steps: int
+) -> tuple[Real, Real]:
+    """Descend from each x to a minimum within ±reach. Kinks are fine, and so is inf for "not allowed"."""
+    low, high = x - reach, x + reach
+    for _ in range(steps):
+        right = high - x > x - low
+        probe = x + _GOLDEN * (np.where(right, high, low) - x)
+        found = objective(probe)
+        better = found < value
+        edge = np.where(better, x, probe)
+        low, high = np.where(right == better, edge, low), np.where(right == better, high, edge)
+        x, value = np.where(better, probe, x), np.where(better, found, value)
+    return x, value
+
+
+def local_minima(values: Real) -> Real:
+    """`values` along axis 0, with inf wherever a neighbour is lower."""
+    lowest = np.ones(values.shape, dtype=bool)
+    lowest[1:] &= values[1:] <= values[:-1]
+    lowest[:-1] &= values[:-1] < values[1:]
+    return np.where(lowest, values, np.inf)

@@ -1,0 +1,83 @@
+"""Fields, optical functions and slicing error."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mathieu_bridge.arrays import Real
+from mathieu_bridge.constants import rigidity
+from mathieu_bridge.fourier.cell import Cell
+from mathieu_bridge.lattice.convergence import SlicingError
+from mathieu_bridge.lattice.model import Line
+from mathieu_bridge.optics import Curves
+from mathieu_bridge.plots.style import BLUE, DASHES, ORANGE, SERIES, panels
+
+_MARKERS = "oxs+^v"
+
+
+def fields_figure(cell: Cell, sliced: Line) -> Figure:
+    figure, axes = panels(3, 1, (7, 5.5), sharex=True)
+    s, brho = np.linspace(0, cell.length, 400), rigidity(cell.energy)
+    bends, kicks = sliced.elements[1::2], sliced.elements[::2]
+    edges = np.linspace(0, cell.length, len(bends) + 1)
+    spans = np.convolve(np.diff(edges), [0.5, 0.5])
+    axes[0].stairs(
+        [brho * e.angle / e.length for e in bends], edges, color=ORANGE, fill=True, alpha=0.6, label="slices"
+    )
+    axes[1].stairs([brho * e.normal(1) for e in bends], edges, color=ORANGE, fill=True, alpha=0.6)
+    axes[2].vlines(edges, 0, np.array([e.normal(2) / 2 for e in kicks]) / spans, color=ORANGE)
+    labels = ("dipole $B$ [T]", "gradient [T/m]", r"sextupole $\mu$ [m$^{-3}$]")
+    for ax, field, scale, label in zip(axes, cell.fields(s), (brho, brho, 1), labels, strict=True):
+        ax.plot(s, scale * field, color=BLUE, label="smooth cell")
+        ax.set_ylabel(label)
+    axes[0].legend(loc="upper center", ncols=2)
+    axes[2].set_xlabel("$s$ [m]")
+    return figure
+
+
+def optics_figure(
+    reference: Curves, label: str, engines: Mapping[str, tuple[Curves, tuple[Real, Real, Real]]]
+) -> Figure:
+    """The reference with each engine's points over it; beside it, each engine's residuals."""
+    figure, axes = panels(3, 2 if engines else 1, (8, 6), sharex=True)
+    left, right = (axes[::2], axes[1::2]) if engines else (axes, [])
+    names = (
+        ("beta_x", r"$\beta_x$ [m]", 1),
+        ("beta_y", r"$\beta_y$ [m]", 1),
+        ("dispersion", "$D$ [mm]", 1e3),
+    )
+    for ax, (key, title, scale) in zip(left, names, strict=True):
+        ax.plot(reference.s, scale * getattr(reference, key), color="black", lw=1, label=label)
+        ax.set_ylabel(title)
+    for i, (column, (curves, residuals)) in enumerate(engines.items()):
+        shown = np.flatnonzero(curves.s <= reference.s[-1] * (1 + 1e-9))
+        stride, colour = max(1, len(shown) // 14), SERIES[i % len(SERIES)]
+        points = shown[i * stride // len(engines) :: stride]
+        for ax, beside, (key, _, scale), residual in zip(left, right, names, residuals, strict=True):
+            values = scale * getattr(curves, key)[points]
+            ax.plot(curves.s[points], values, _MARKERS[i % 6], color=colour, ms=4, mfc="none", label=column)
+            beside.plot(curves.s[shown], residual[shown], DASHES[i % 4], color=colour, lw=1.2)
+    for ax, title in zip(
+        right, (r"$\Delta\beta_x/\beta_x$", r"$\Delta\beta_y/\beta_y$", r"$\Delta D/\max|D|$"), strict=False
+    ):
+        ax.set_ylabel(title)
+    for ax in axes[-2 if engines else -1 :]:
+        ax.set_xlabel("$s$ [m]")
+    figure.legend(*left[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
+
+
+def convergence_figure(slices: Sequence[int], errors: Mapping[str, Sequence[SlicingError]]) -> Figure:
+    figure, axes = panels(1, 3, (10, 3.4))
+    labels = {
+        "tune": "tune error a cell",
+        "chromaticity": "chromaticity error a cell",
+        "emittance": "relative emittance error",
+    }
+    for ax, (key, label) in zip(axes, labels.items(), strict=True):
+        for (method, row), colour, style in zip(errors.items(), SERIES, ("o-", "s--"), strict=False):
+            ax.loglog(slices, [getattr(error, key) for error in row], style, color=colour, label=method)
+        ax.set(xlabel="slices $N$", ylabel=label)
+    axes[0].legend()
+    return figure

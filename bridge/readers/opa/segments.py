@@ -1,0 +1,188 @@
+"""OPA's segments as neutral lines."""
+
+import difflib
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+from mathieu_bridge import bounds
+from mathieu_bridge.errors import InputError
+from mathieu_bridge.lattice.model import Item, Lattice, Line, Loss, check_size, summarise_losses
+from mathieu_bridge.readers.opa import elements
+from mathieu_bridge.readers.opa.source import Source, SourceError, Statement
+from mathieu_bridge.readers.opa.undulator import undulator
+
+_ITEM = re.compile(r"(-?)(?:(\d{1,9})\*)?(-?)([^-*()=]+)")
+
+
+class _Entry(NamedTuple):
+    key: str
+    copies: int
+    reverse: bool
+
+
+class _Segment(NamedTuple):
+    entries: list[_Entry]
+    periods: int
+    size: int
+    depth: int
+
+
+class Builder:
+    """Checks segments without expanding them, then builds only the one that is wanted."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.kinds = {key: self._kind(found) for key, found in source.definitions.items()}
+        self.cut_names = {key[:16]: key for key in source.definitions}
+        self.segments: dict[str, _Segment] = {}
+        self.built: dict[tuple[str, bool], Item] = {}
+        self.losses: list[tuple[str, str, bool]] = []
+        for key, found in source.variables.items():
+            try:
+                source.variable(key, found.line)
+            except InputError as error:
+                source.say(f"{error} The variable stays undefined.")
+        self.energy = source.setting("energy", 1.0) * 1e9
+        if not self.energy > 0:
+            raise source.error(source.settings["energy"].line, "the energy must be above 0")
+        self.negate_roll = source.setting("rotinv", 0) == 1
+
+    def _kind(self, found: Statement) -> str | None:
+        kind = elements.kind_of(found)
+        words = [word.strip() for word in found.body.lower().split(",")]
+        if kind and words[0] in self.source.definitions and words[0] != found.name.lower():
+            items = [word for word in words[1:] if "=" not in word and word not in elements.FLAGS]
+            if words[0] != kind or items:
+                self.source.differs(found.line, f"it takes the segment {found.name!r} for a {kind}")
+                return None
+        return kind
+
+    def lattice(self, wanted: str | None) -> Lattice:
+        source = self.source
+        names = [key for key, kind in self.kinds.items() if kind is None]
+        if not names:
+            raise InputError(f"{source.path}: no segment is defined, so there is no lattice.")
+        key = names[-1] if wanted is None else wanted.lower()
+        if key not in names:
+            raise InputError(
+                f"{source.path}: there is no segment {wanted!r}. It has: {', '.join(names[-50:])}."
+            )
+        periods = self._check(key, ()).periods
+        line = self._build(key, False)
+        assert isinstance(line, Line)
+        losses = summarise_losses(self.losses)
+        self._check_unused()
+        if "energy" not in source.settings:
+            source.say(f"{source.path}: no energy is given; as in OPA, it is 1 GeV.")
+        if source.dropped:
+            losses += (Loss(f"OPA settings are dropped: {', '.join(dict.fromkeys(source.dropped))}"),)
+        if source.variables:
+            losses += (Loss("variables and expressions become numbers"),)
+        try:
+            return Lattice(line, self.energy, periods, tuple(source.description), losses)
+        except InputError as error:
+            raise source.error(source.definitions[key].line, str(error).rstrip(".")) from None
+
+    def _check_unused(self) -> None:
+        for key, kind in self.kinds.items():
+            try:
+                if kind is None:
+                    self._check(key, ())
+                elif (key, False) not in self.built:
+                    elements.parameters(self.source, self.source.definitions[key], kind)
+            except SourceError as error:
+                self.source.say(f"{error} The lattice does not use it.")
+
+    def _check(self, key: str, inside: tuple[str, ...]) -> _Segment:
+        if key not in self.segments:
+            found = self.source.definitions[key]
+            if key in inside:
+                cycle = " -> ".join((*inside[inside.index(key) :], key))
+                raise self.source.error(found.line, f"the segment {found.name!r} contains itself ({cycle})")
+            too_deep = self.source.error(found.line, f"segments nest deeper than {bounds.NESTING}")
+            if len(inside) >= bounds.NESTING:
+                raise too_deep
+            entries, periods = self._entries(found)
+            size = depth = 0
+            for entry in entries:
+                inner = None if self.kinds[entry.key] else self._check(entry.key, (*inside, key))
+                size += entry.copies * (max(1, inner.size) if inner else 1)
+                depth = max(depth, inner.depth if inner else 0)
+            if depth >= bounds.NESTING:
+                raise too_deep
+            try:
+                check_size(size, f"the segment {found.name!r}")
+            except InputError as error:
+                raise self.source.error(found.line, str(error).rstrip(".")) from None
+            self.segments[key] = _Segment(entries, periods, size, depth + 1)
+        return self.segments[key]
+
+    def _entries(self, found: Statement) -> tuple[list[_Entry], int]:
+        source, entries, periods = self.source, [], 1.0
+        for token in found.body.lower().split(","):
+            token = re.sub(r"(?<=[-*=]) +| (?=[*=])", "", re.sub(" +", " ", token.strip()))
+            if token.startswith("nper="):
+                periods = source.value(found.line, "nper", token[5:])
+                if not token[5:].isdigit():
+                    source.differs(found.line, "it takes only a plain whole number for nper")
+                if periods < 1 or periods % 1:
+                    raise source.error(found.line, f"nper = {periods:g} is not a whole number above 0")
+            elif not token:
+                source.differs(found.line, "a comma with no item behind it is an error in OPA")
+            else:
+                entries.append(self._entry(found, token))
+        return entries, int(periods)
+
+    def _entry(self, found: Statement, token: str) -> _Entry:
+        source = self.source
+        if (item := _ITEM.fullmatch(token)) is None:
+            cause = f"{token[:40]!r} in {found.name!r} is not of the form [-][count*]name"
+            if "=" in token:
+                cause += f"; if this is an element, {found.body.split(',')[0][:40]!r} is no kind that OPA has"
+            raise source.error(found.line, cause)
+        before, count, after, name = item.groups()
+        key = name if name in source.definitions else self.cut_names.get(name[:16])
+        if key is None:
+            near = difflib.get_close_matches(name[:40], list(source.definitions)[:2000], 1)
+            hint = f" (did you mean {near[0]!r}?)" if near else ""
+            raise source.error(found.line, f"{found.name!r} names {name[:40]!r}, which is not defined{hint}")
+        if after:
+            source.differs(found.line, f"it makes one reversed copy of {token}; write -{count}*{name}")
+        if len(token) > 16 or int(count or 1) > 255:
+            source.differs(found.line, f"it takes at most 16 characters and a count of 255 in {token[:40]}")
+        if self.kinds[key] and source.definitions[key].line > found.line:
+            source.differs(found.line, f"it needs the element {name!r} to be defined before the segment")
+        return _Entry(key, int(count or 1), before != after)
+
+    def _build(self, key: str, reverse: bool) -> Item:
+        if (key, reverse) not in self.built:
+            found, kind = self.source.definitions[key], self.kinds[key]
+            try:
+                made = self._element(found, kind, reverse) if kind else self._line(key, reverse)
+            except SourceError:
+                raise
+            except InputError as error:
+                raise self.source.error(found.line, str(error).rstrip(".")) from None
+            self.built[key, reverse] = made
+        return self.built[key, reverse]
+
+    def _line(self, key: str, reverse: bool) -> Line:
+        items: list[Item] = []
+        for entry in self.segments[key].entries:
+            if entry.copies:
+                items += [self._build(entry.key, reverse != entry.reverse)] * entry.copies
+        return Line(self.source.definitions[key].name, tuple(items[::-1] if reverse else items))
+
+    def _element(self, found: Statement, kind: str, reverse: bool) -> Item:
+        if reverse and kind != "undulator":
+            ahead = self._build(found.name.lower(), False)
+            assert not isinstance(ahead, Line)
+            return (replace(ahead, tilt=-ahead.tilt) if self.negate_roll and ahead.tilt else ahead).reversed()
+        values = elements.parameters(self.source, found, kind)
+        if loss := elements.KINDS[kind].loss:
+            self.losses.append((found.name, loss, False))
+        if kind == "undulator":
+            values["rot"] *= -1 if reverse and self.negate_roll else 1
+            return undulator(found.name, values, self.energy, reverse)
+        return elements.element(found.name, kind, values)

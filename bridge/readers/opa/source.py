@@ -1,0 +1,158 @@
+"""The text of an OPA file, sorted into settings, variables and definitions."""
+
+import codecs
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from mathieu_bridge import bounds
+from mathieu_bridge.errors import InputError, ReadWarning
+from mathieu_bridge.files import read_bytes, read_text
+from mathieu_bridge.readers.opa import expressions
+
+_TEXTS = {"title", "allocation", "calibration"}
+_START_VALUES = re.compile(r"(beta|alpha)[xy]|(eta|orbit)[xy]p?|(orbit)?dpp")
+_MOST_WARNINGS = 40
+
+
+class Statement(NamedTuple):
+    line: int
+    name: str
+    body: str
+
+
+class SourceError(InputError):
+    """An error that already names its file and line."""
+
+
+@dataclass
+class Source:
+    path: Path
+    description: list[str] = field(default_factory=list)
+    settings: dict[str, Statement] = field(default_factory=dict)
+    variables: dict[str, Statement] = field(default_factory=dict)
+    definitions: dict[str, Statement] = field(default_factory=dict)
+    dropped: list[str] = field(default_factory=list)
+    _values: dict[str, float] = field(default_factory=dict)
+    _open: list[str] = field(default_factory=list)
+    _warned: set[str] = field(default_factory=set)
+
+    def error(self, line: int, cause: str) -> SourceError:
+        return SourceError(f"{self.path}, line {line}: {cause}.")
+
+    def warn(self, line: int, cause: str) -> None:
+        self.say(f"{self.path}, line {line}: {cause}.")
+
+    def differs(self, line: int, cause: str) -> None:
+        self.warn(line, f"read as meant, but OPA differs: {cause}")
+
+    def say(self, message: str) -> None:
+        if message not in self._warned and len(self._warned) <= _MOST_WARNINGS:
+            self._warned.add(message)
+            full = len(self._warned) > _MOST_WARNINGS
+            warnings.warn(f"{self.path}: more warnings are not shown." if full else message, ReadWarning, 2)
+
+    def value(self, line: int, label: str, text: str) -> float:
+        """Evaluate the right-hand side of `label = text`."""
+        try:
+            return expressions.evaluate(
+                text.lower().replace(" ", ""),
+                lambda name: self.variable(name, line),
+                lambda cause: self.differs(line, cause),
+            )
+        except SourceError:
+            raise
+        except InputError as error:
+            raise self.error(line, f"cannot read {label} = {text[:60]!r}: {error}") from None
+
+    def variable(self, name: str, used_in: int) -> float:
+        if (found := self.variables.get(name)) is None:
+            raise InputError(f"the variable {name!r} is not defined")
+        if found.line > used_in:
+            self.differs(used_in, f"it needs {name!r} to be defined before its use")
+        if name not in self._values:
+            if name in self._open:
+                raise InputError(f"the variable {name!r} depends on itself")
+            if len(self._open) >= bounds.NESTING:
+                raise InputError(f"its variables nest deeper than {bounds.NESTING}")
+            self._open.append(name)
+            try:
+                self._values[name] = self._single_value(found)
+            finally:
+                self._open.pop()
+        return self._values[name]
+
+    def setting(self, name: str, default: float) -> float:
+        if (found := self.settings.get(name)) is None:
+            return default
+        if not expressions.NUMBER.fullmatch(found.body.lower()):
+            self.differs(found.line, f"it takes only a plain number for {name}")
+        return self._single_value(found)
+
+    def _single_value(self, found: Statement) -> float:
+        if "=" in found.body or re.search(r"[\w.] +[\w.]", found.body):
+            raise self.error(found.line, f"{found.name} = {found.body[:60]!r}: a ; or an operator is missing")
+        if "," in found.body:
+            raise self.error(found.line, f"{found.name} = {found.body[:60]!r}: write a decimal point")
+        return self.value(found.line, found.name, found.body)
+
+
+def _statements(source: Source, text: str) -> Iterator[tuple[int, str]]:
+    """Each statement with its first line. Like OPA, this joins lines with nothing in between."""
+
+    def blank(comment: re.Match[str]) -> str:
+        body = comment[0]
+        if not body.endswith("}"):
+            raise source.error(text.count("\n", 0, comment.start()) + 1, "this comment has no closing }")
+        if body[1:4].lower() == "com" and body[-4:-1].lower() == "com":
+            source.description += body[4:-4].strip().splitlines()
+        return "\n" * body.count("\n")
+
+    *closed, last = re.sub(r"\{[^}]*\}?", blank, text).split(";")
+    line = 1
+    for index, chunk in enumerate((*closed, last)):
+        first = line + chunk.count("\n", 0, len(chunk) - len(chunk.lstrip()))
+        line += chunk.count("\n")
+        if ":" in chunk or "=" in chunk:
+            if "\t" in chunk:
+                source.differs(first, "it does not take a tab as white space")
+            if index == len(closed):
+                source.differs(first, "it drops a last statement that has no ;")
+            yield first, chunk.replace("\n", "").replace("\t", " ").strip()
+        elif chunk.strip():
+            source.warn(first, f"{chunk.strip()[:40]!r} has neither : nor =, and is ignored")
+
+
+def parse(path: Path) -> Source:
+    source = Source(path)
+    text = read_text(path, bounds.OPA_FILE_BYTES)
+    start = read_bytes(path, bounds.OPA_FILE_BYTES)[:4]
+    if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in start:
+        source.differs(1, "it misreads a byte-order mark, and UTF-16")
+    for line, statement in _statements(source, text):
+        name, mark, body = (part.strip() for part in re.split("([:=])", statement, maxsplit=1))
+        key, found = name.lower(), Statement(line, name, body)
+        if not re.fullmatch(r"[^\s,]+", name):
+            raise source.error(line, f"{name[:60]!r} is not a name; OPA's only comment is {{ … }}")
+        if mark == ":" and (body.startswith("=") or ":" in body):
+            raise source.error(line, f"{name!r} has a second : or a :=; a ; may be missing")
+        if mark == "=" and (key in _TEXTS or _START_VALUES.fullmatch(key)):
+            if re.search(r"[:=]", body) and key not in _TEXTS:
+                raise source.error(line, f"a ; is missing after {name}")
+            source.dropped.append(key)
+        elif mark == "=" and key in ("energy", "rotinv"):
+            source.settings[key] = found
+        else:
+            if mark == "=" and ":" in body:
+                raise source.error(line, f"a ; is missing after {name}")
+            table, longest = (source.variables, 12) if mark == "=" else (source.definitions, 16)
+            if len(name) > longest:
+                source.differs(line, f"it cuts the name {name[:60]!r} to {longest} characters")
+            if mark == "=" and " " in body:
+                source.differs(line, f"it stops reading {name} = {body[:60]} at the first space")
+            if table.setdefault(key, found) is not found:
+                source.warn(line, f"{name!r} is defined again; as in OPA, line {table[key].line} counts")
+    return source

@@ -1,0 +1,67 @@
+"""Names that are legal and unique in a target format."""
+
+import re
+from dataclasses import replace
+
+from mathieu_bridge.exporters.target import NameRule
+from mathieu_bridge.lattice.model import Element, Item, Lattice, Line
+
+
+def _legal(name: str, rule: NameRule) -> str:
+    name = re.sub(rule.illegal, "_", name)
+    if not name[:1].isalpha() or rule.reserved(name):
+        name = f"x{name}"
+    if len(name) > rule.longest:  # both ends of a name tend to matter
+        tail = rule.longest // 3 + 1
+        name = name[: rule.longest - tail] + name[-tail:]
+    return name
+
+
+def _distinct(line: Line) -> tuple[list[Item], dict[int, Item]]:
+    """One object for each distinct definition, and that object for each id."""
+    first: dict[object, Item] = {}
+    same: dict[int, Item] = {}
+    for item in line.definitions():
+        key = item if isinstance(item, Element) else (item.name, *(id(same[id(part)]) for part in item.items))
+        same[id(item)] = first.setdefault(key, item)
+    return list(first.values()), same
+
+
+def _choose(items: list[Item], rule: NameRule) -> dict[int, str]:
+    """The whole lattice has first choice, then the names that are legal as they stand."""
+    legal = {id(item): _legal(item.name, rule) for item in items}
+    if not rule.unique:
+        return legal
+    names: dict[int, str] = {}
+    taken: set[str] = set()
+    for item in (items[-1], *items[:-1]):
+        name = legal[id(item)]
+        if (name == item.name or item is items[-1]) and name.lower() not in taken:
+            names[id(item)] = name
+            taken.add(name.lower())
+    tried: dict[str, int] = {}
+    for item in items:
+        name = base = legal[id(item)]
+        while id(item) not in names:
+            if name.lower() not in taken and not rule.reserved(name):
+                names[id(item)] = name
+                taken.add(name.lower())
+            else:
+                count = tried[base.lower()] = tried.get(base.lower(), 1) + 1
+                name = _legal(f"{base[: rule.longest - len(str(count)) - 1]}_{count}", rule)
+    return names
+
+
+def rename(lattice: Lattice, rule: NameRule) -> tuple[Lattice, tuple[tuple[str, str], ...]]:
+    """The lattice with equal definitions merged and legal names, and each (old, new) name."""
+    items, same = _distinct(lattice.line)
+    names = _choose(items, rule)
+    new: dict[int, Item] = {}
+    for item in items:
+        name = names[id(item)]
+        if isinstance(item, Line):
+            new[id(item)] = line = Line(name, tuple(new[id(same[id(part)])] for part in item.items))
+        else:
+            new[id(item)] = item if name == item.name else replace(item, name=name)
+    changed = ((item.name, names[id(item)]) for item in items if item.name != names[id(item)])
+    return replace(lattice, line=line), tuple(dict.fromkeys(changed))

@@ -1,0 +1,117 @@
+"""OPA. It has no RF cavity, no thick octupole and no skew strengths, and its tables are of fixed size."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from mathieu_bridge.errors import FormatError
+from mathieu_bridge.exporters.target import NameRule, Target, assignments, header, number, wrapped
+from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, runs
+from mathieu_bridge.readers.opa.elements import KINDS
+
+_LONGEST = 16
+_MOST_COPIES = 255
+_MOST_PERIODS = 65535
+_MOST_DEFINITIONS = 6000
+_MOST_SEGMENTS = 500
+_MOST_ELEMENTS = 15000
+_KICKS = "n = 10"  # OPA takes a thick sextupole as thin kicks, by default one
+
+Definition = tuple[str, dict[str, float]]
+
+
+def _bend(e: Element) -> Definition:
+    angles = {key: math.degrees(value) for key, value in (("t", e.angle), ("t1", e.e1), ("t2", e.e2))}
+    fringe = {"gap": e.gap * 1e3, "k1in": e.fint1, "k1ex": e.fint2}
+    keyword = f"combined, {_KICKS}" if e.normal(2) else "bending"
+    return keyword, {**angles, "k": e.normal(1), "m": e.normal(2) / 2, **fringe}
+
+
+def _multipole(e: Element) -> Definition:
+    order = len(e.kn) - 1
+    keyword = "sextupole" if order == 2 else f"multipole, n = {order + 1}"
+    return keyword, {"k": e.kn[order] / math.factorial(order)}
+
+
+DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
+    "drift": lambda e: ("drift", {}),
+    "marker": lambda e: ("marker", {}),
+    "monitor": lambda e: ("monitor", {}),
+    "bend": _bend,
+    "quadrupole": lambda e: ("quadrupole", {"k": e.normal(1)}),
+    "sextupole": lambda e: (f"sextupole, {_KICKS}", {"k": e.normal(2) / 2}),
+    "multipole": _multipole,
+    "corrector": lambda e: (
+        ("v-corrector", {"dyp": e.vkick * 1e3}) if e.vkick else ("h-corrector", {"dxp": e.hkick * 1e3})
+    ),
+    "solenoid": lambda e: ("solenoid", {"k": -e.solenoid / 2}),
+    "rotation": lambda e: ("rotation", {}),
+}
+
+
+def _definition(e: Element) -> str:
+    keyword, values = DEFINITIONS[e.kind](e)
+    values = {"l": e.length, **values, "rot": math.degrees(e.tilt)}
+    if e.aperture:
+        values |= {"ax": round(e.aperture[0] * 1e3, 12), "ay": round(e.aperture[1] * 1e3, 12)}
+    return f"{e.name} : {', '.join([keyword, *assignments(values, ' ')])};"
+
+
+def _items(line: Line) -> Iterator[str]:
+    for item, count in runs(line.items):
+        most = min(_MOST_COPIES, max(1, 10 ** max(0, _LONGEST - len(item.name) - 1) - 1))
+        for start in range(0, count, most):
+            copies = min(most, count - start)
+            yield item.name if copies == 1 else f"{copies}*{item.name}"
+
+
+def _one_plane_each(e: Element) -> list[Element]:
+    if e.hkick and e.vkick:
+        return [replace(e, name=f"{e.name}_h", vkick=0.0), replace(e, name=f"{e.name}_v", hkick=0.0)]
+    return [e]
+
+
+def _arrange(lattice: Lattice) -> Lattice:
+    """A ring of one repeated segment is that segment with `nper`; OPA then expands only one period."""
+    line, periods = lattice.line.rebuilt(_one_plane_each), lattice.periods
+    first = line.items[0]
+    if isinstance(first, Line) and all(item is first for item in line.items):
+        line, periods = Line(line.name, (first,)), periods * len(line.items)
+    inner = [item for item in line.definitions() if isinstance(item, Line)]
+    if len(inner) > _MOST_SEGMENTS or not all(item.items for item in inner):
+        line = Line(line.name, line.elements)
+    return replace(lattice, line=line, periods=periods)
+
+
+def _render(lattice: Lattice, suffix: str) -> bytes:
+    items = lattice.line.definitions()
+    elements = [item for item in items if isinstance(item, Element)]
+    for what, count, most in (
+        ("element definitions", len(elements), _MOST_DEFINITIONS),
+        ("elements in a period", lattice.line.size, _MOST_ELEMENTS),
+        ("periods", lattice.periods, _MOST_PERIODS),
+    ):
+        if count > most:
+            raise FormatError(
+                f"OPA takes at most {most} {what}, and {lattice.name!r} has {count}. "
+                "Use fewer slices or one period of the ring, or leave OPA out with --format."
+            )
+    text = [f"{{ {line} }}" for line in header(lattice)]
+    text += ["", f"energy = {number(lattice.energy / 1e9)};", "", *map(_definition, elements), ""]
+    for line in (item for item in items if isinstance(item, Line)):
+        periods = [f"nper = {lattice.periods}"] if line is lattice.line and lattice.periods > 1 else []
+        text.append(wrapped(f"{line.name} :", [*_items(line), *periods], ";"))
+    return "\n".join([*text, ""]).encode()
+
+
+TARGET = Target(
+    _render,
+    # A segment whose first item begins with a kind's name would be read as an element.
+    NameRule(r"[^A-Za-z0-9_.]", _LONGEST, lambda name: name.lower().startswith((*KINDS, "nper"))),
+    _arrange,
+    orders={"bend": (1, 2), "quadrupole": (1,), "sextupole": (2,)},
+    thin=("monitor", "corrector"),
+    skew=False,
+    mixed_multipoles=False,
+    cavities=False,
+)

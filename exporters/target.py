@@ -1,0 +1,90 @@
+"""What a format's module declares, and the text helpers that the formats share."""
+
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from mathieu_bridge._version import __version__
+from mathieu_bridge.lattice.model import Item, Kind, Lattice, Line, runs
+
+
+@dataclass(frozen=True)
+class NameRule:
+    illegal: str
+    """A pattern for the characters that become _."""
+    longest: int
+    reserved: Callable[[str], bool] = lambda name: False
+    unique: bool = True
+    """Whether different elements need different names, whatever their case."""
+
+
+@dataclass(frozen=True)
+class Target:
+    render: Callable[[Lattice, str], bytes]
+    """From a fitted lattice with legal names, and the file's suffix."""
+    names: NameRule
+    arrange: Callable[[Lattice], Lattice] = Lattice.whole
+    """Puts the periods and the nesting into the form that the format needs."""
+    orders: Mapping[Kind, tuple[int, ...]] | None = None
+    """The multipole orders that each thick kind holds; None for any."""
+    thin: tuple[Kind, ...] = ()
+    """Kinds that have no length in the format."""
+    skew: bool = True
+    """Whether straight magnets have skew strengths; without, they are rolled."""
+    mixed_multipoles: bool = True
+    cavities: bool = True
+    apertures: bool = True
+    energy: bool = True
+
+
+ONE_ORDER_EACH: Mapping[Kind, tuple[int, ...]] = {
+    "bend": (1, 2),
+    "quadrupole": (1,),
+    "sextupole": (2,),
+    "octupole": (3,),
+}
+
+
+def header(lattice: Lattice) -> list[str]:
+    """The version and the lattice's notes, cut down to characters that end no comment in any format."""
+    lines = (f"{lattice.name}, written by mathieu-bridge {__version__}", *lattice.notes)
+    plain = (re.sub(r"[^A-Za-z0-9 _.,:=+()\[\]-]", "?", line) for line in lines)
+    return [part for line in plain for part in textwrap.wrap(line, 110, break_on_hyphens=False)]
+
+
+def number(value: float) -> str:
+    """The shortest text that reads back as the same double."""
+    return repr(float(value) + 0.0)
+
+
+def assignments(values: Mapping[str, float], gap: str = "") -> list[str]:
+    """`key=value` for each value that is not zero."""
+    return [f"{key}{gap}={gap}{number(value)}" for key, value in values.items() if value]
+
+
+def wrapped(opening: str, items: Iterable[str], closing: str, continued: str = "") -> str:
+    """A comma-separated list, broken between items."""
+    lines = [opening]
+    for item in items:
+        if len(lines[-1]) + len(item) > 100:
+            lines[-1] += continued
+            lines.append("   ")
+        lines[-1] += f" {item},"
+    return "\n".join(lines).removesuffix(",") + closing
+
+
+def counted(line: Line) -> list[str]:
+    """The items of a line, with `n*` before those that repeat."""
+    return [item.name if count == 1 else f"{count}*{item.name}" for item, count in runs(line.items)]
+
+
+def whole_and_solid(lattice: Lattice) -> Lattice:
+    """Write out the periods, and dissolve lines of no length: MAD-X has no such sequence."""
+    new: dict[int, tuple[Item, ...]] = {}
+    lattice = lattice.whole()
+    for item in lattice.line.definitions():
+        if isinstance(item, Line):
+            line = Line(item.name, tuple(part for old in item.items for part in new.get(id(old), (old,))))
+            new[id(item)] = (line,) if line.length else line.items
+    return replace(lattice, line=line)
