@@ -1,0 +1,90 @@
+"""The command group: exit statuses, warnings, and the options that commands share."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from mathieu_bridge._version import __version__
+from mathieu_bridge.cli import terminal
+from mathieu_bridge.errors import BridgeError, BridgeWarning, InputError
+from mathieu_bridge.formats import ALIASES, DEFAULT_FORMATS, FORMATS
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+PATH = click.Path(path_type=Path, readable=False)
+
+
+class _Group(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        terminal.tolerate_encoding()
+        return super().main(*arguments, **options)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # those of libraries are not the user's concern
+            warnings.simplefilter("default", BridgeWarning)
+            warnings.showwarning = lambda message, *_, **__: terminal.say(f"warning: {message}", error=True)
+            try:
+                return super().invoke(ctx)
+            except BridgeError as error:
+                terminal.say(f"error: {error}", error=True)
+                ctx.exit(BAD_INPUT)
+            except KeyboardInterrupt:
+                terminal.say("Interrupted.", error=True)
+                ctx.exit(INTERRUPTED)
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(__version__, prog_name="mathieu-bridge")
+def main() -> None:
+    """Mathieu unit cells as MAD-X, pyAT and OPA lattices, checked in the real codes.
+
+    To start: `mathieu-bridge example -o cell.toml`, then `mathieu-bridge run cell.toml -o out`.
+
+    Exit status: 0 success, 1 validation failed, 2 bad input or a missing engine.
+    """
+
+
+def output(what: str, required: bool = True) -> Callable[[Command], Command]:
+    return click.option("-o", "--output", type=PATH, required=required, help=what)
+
+
+cell_file = click.argument("cell", type=PATH)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+plot = click.option("--plot", type=PATH, help="Also draw it, into this .png, .svg or .pdf file.")
+slices = click.option("--slices", type=int, help="The number of slices, in place of the cell file's.")
+segment = click.option("--segment", help="The OPA segment, MAD-X sequence or .mat variable to read.")
+energy = click.option("--energy-gev", type=float, help="The beam energy, in place of the lattice file's.")
+force = click.option(
+    "--force", is_flag=True, help="Go on even where something that changes the optics is lost."
+)
+formats = click.option(
+    "--format",
+    "formats",
+    type=click.Choice([*FORMATS, *ALIASES], case_sensitive=False),
+    multiple=True,
+    default=DEFAULT_FORMATS,
+    help="A format to write; repeat the option for more.",
+)
+
+
+def in_ev(energy_gev: float | None) -> float | None:
+    return None if energy_gev is None else energy_gev * 1e9
+
+
+def is_cell_file(path: Path) -> bool:
+    return path.suffix.lower() == ".toml"
+
+
+def refuse_for_cell_file(*options: object) -> None:
+    if any(option is not None for option in options):
+        raise InputError("--segment and --energy-gev are for lattice files. Edit the cell file instead.")
+
+
+def finish(failed: bool) -> None:
+    if failed:
+        click.get_current_context().exit(FAILED)
