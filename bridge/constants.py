@@ -9,6 +9,8 @@ HBAR_C = 197.326_980_459_302e-9
 
 C_GAMMA = 4 * math.pi / 3 * ELECTRON_RADIUS / ELECTRON_MASS**3
 C_Q = 55 / (32 * math.sqrt(3)) * HBAR_C / ELECTRON_MASS
+# I5/I2 of the theoretical-minimum-emittance cell is θ³ over this.
+TME_FACTOR = 12 * math.sqrt(15)
 
 
 def lorentz_beta(energy: float) -> float:

@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mathieu_bridge.arrays import Pair, Real
 from mathieu_bridge.constants import C_GAMMA, C_Q, ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.errors import PhysicsWarning
@@ -52,6 +55,9 @@ class Curves:
     beta_x: Real
     beta_y: Real
     dispersion: Real
+
+    def where(self, chosen: NDArray[np.bool]) -> "Curves":
+        return Curves(self.s[chosen], self.beta_x[chosen], self.beta_y[chosen], self.dispersion[chosen])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,232 @@
-COMMANDS = ()
+"""Commands that help to choose a cell."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from mathieu_bridge import bounds
+from mathieu_bridge.cli import printing, root, terminal
+
+
+@click.command()
+@root.plot
+@root.as_json
+def stability(plot: Path | None, as_json: bool) -> None:
+    """Show the neck-tie island, and plot all stability islands."""
+    from mathieu_bridge.design.stability import tune_line
+
+    k1, tunes = [i / 10 for i in range(11)], [i / 10 for i in range(6)]
+    lines = [tune_line(tune, k1) for tune in tunes]
+    if plot:
+        from mathieu_bridge.plots.maps import stability_figure
+
+        printing.save(printing.drawn(plot, stability_figure()), quiet=as_json)
+    if as_json:
+        terminal.print_json({"tunes": tunes, "k1": k1, "k0": [line.tolist() for line in lines]})
+        return
+    terminal.say("The k0 at which tune x has each value; tune y has it at -k0. Both must lie in 0 ... 0.5.")
+    rows = [(f"{value:g}", *(f"{line[i]:.5f}" for line in lines)) for i, value in enumerate(k1)]
+    terminal.table(("k1", *(f"tune {tune:g}" for tune in tunes)), rows)
+
+
+@click.command("map")
+@root.output("The .npz file for the arrays.")
+@click.option("--points", type=int, default=99, help=f"Tunes along each axis, at most {bounds.MAP_POINTS}.")
+@click.option("--damped", is_flag=True, help="Keep to cells that damp in all planes (Jx < 3 too).")
+@root.plot
+def map_(output: Path, points: int, damped: bool, plot: Path | None) -> None:
+    """Map the best b1 for F, G, and G with P = 2 over all tunes."""
+    from mathieu_bridge.design.maps import tune_maps
+
+    root.check_npz(output)
+    maps = tune_maps(points, damped)
+    files = printing.arrays(output, maps)
+    if plot:
+        from mathieu_bridge.plots.maps import map_figure, objective_row
+
+        rows = [*map(objective_row, ("F", "G", "G2")), ("chromaticity_x", "G2_b1", "F_m0", "F_m1")]
+        files |= printing.drawn(plot, map_figure(maps, rows))
+    printing.save(files)
+
+
+@click.command()
+@click.option("--tunes", type=(float, float), required=True, help="The cell's tunes, x and y.")
+@click.option("--b1", "span", type=(float, float), default=(-2.5, 0.0), help="The first and last b1.")
+@click.option("--points", type=click.IntRange(2, 2000), default=26, help="How many values of b1.")
+@root.plot
+@root.as_json
+def scan(
+    tunes: tuple[float, float], span: tuple[float, float], points: int, plot: Path | None, as_json: bool
+) -> None:
+    """Scan b1 at one tune: F, G, Jx, I1 and max|m|."""
+    import math
+
+    import numpy as np
+
+    from mathieu_bridge.design.bending import scan_b1
+
+    found = scan_b1(tunes, np.linspace(*span, points))
+    columns = {
+        key: [v if math.isfinite(v) else None for v in row.tolist()]
+        for key, row in vars(found).items()
+        if key != "tunes"
+    }
+    if plot:
+        from mathieu_bridge.plots.maps import scan_figure
+
+        printing.save(
+            printing.drawn(plot, scan_figure(scan_b1(tunes, np.linspace(*span, 200)))), quiet=as_json
+        )
+    if as_json:
+        terminal.print_json({"tunes": tunes, **columns})
+    else:
+        rows = zip(*columns.values(), strict=True)
+        terminal.table(
+            list(columns), [["-" if value is None else f"{value:.5g}" for value in row] for row in rows]
+        )
+
+
+@click.command()
+@root.cell_file
+@root.plot
+@root.as_json
+def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
+    """Show peak fields, and the length and b1 that each limit allows."""
+    from mathieu_bridge.cellfile.design import load_design
+    from mathieu_bridge.design import magnets
+
+    design = load_design(cell)
+    peaks, allowed = (
+        asdict(magnets.peak_fields(design.cell, design.limits)),
+        magnets.allowed_by(design.cell, design.limits),
+    )
+    if plot:
+        from mathieu_bridge.plots.magnets import pole_tip_figure
+
+        printing.save(printing.drawn(plot, pole_tip_figure(design.cell, design.limits)), quiet=as_json)
+    if as_json:
+        terminal.print_json({"length": design.cell.length, "peak_fields": peaks, "allowed": allowed})
+        return
+    rows = []
+    for key, peak in peaks.items():
+        limit, bound = (
+            getattr(design.limits, key, None),
+            "|b1| <= {:.4g}" if key == "dipole" else "L >= {:.5g} m",
+        )
+        limited = (f"{limit:g}", bound.format(allowed[key])) if limit else ("", "")
+        rows.append(
+            (printing.labelled(key.replace("_", " "), magnets.PEAK_UNITS[key]), f"{peak:.5g}", *limited)
+        )
+    terminal.table((f"L = {design.cell.length:.5g} m", "peak", "limit", "allows"), rows)
+
+
+@click.command()
+@root.cell_file
+@root.output("The .npz or .csv file for the field map.")
+@click.option("--radius-mm", type=float, help="The half width of the grid; by default the pole radius.")
+@click.option("--points", type=(int, int), default=(21, 129), help="Grid points across, and along the cell.")
+@root.plot
+def field(
+    cell: Path, output: Path, radius_mm: float | None, points: tuple[int, int], plot: Path | None
+) -> None:
+    """Write the cell's 3D field as a map for magnet design."""
+    from mathieu_bridge.cellfile.design import load_design
+    from mathieu_bridge.design.field import field_map, fringe_factor
+
+    as_table = output.suffix.lower() == ".csv"
+    if not as_table:
+        root.check_npz(output)
+    design = load_design(cell)
+    found = field_map(
+        design.cell, design.limits.pole_radius if radius_mm is None else radius_mm / 1e3, *points
+    )
+    files = {output: found.as_csv().encode()} if as_table else printing.arrays(output, vars(found))
+    if plot:
+        from mathieu_bridge.plots.magnets import field_figure
+
+        files |= printing.drawn(plot, field_figure(design.cell, found))
+    printing.save(files)
+    if any(design.cell.m[1:2]):
+        f, m1 = fringe_factor(design.cell), design.cell.m[1]
+        terminal.say(
+            f"Fringe factor f = {f:.3e}: the map's poles are shaped for m1 = {m1 * (1 - f):.8g}, to give {m1:.8g}."
+        )
+
+
+@click.command()
+@root.cell_file
+@root.output("The cell file to write.")
+@click.option("--harmonics", type=int, default=3, help="The highest harmonic of b and k.")
+@click.option("--sextupole-order", type=int, default=6, help="The highest harmonic of m.")
+@click.option(
+    "--tunes", type=(float, float), default=(0.1, 0.45), help="The range allowed to both cell tunes."
+)
+@click.option("--jx", type=(float, float), default=(0.5, 2.8), help="The range allowed to Jx.")
+@root.plot
+def optimise(
+    cell: Path,
+    output: Path,
+    harmonics: int,
+    sextupole_order: int,
+    tunes: tuple[float, float],
+    jx: tuple[float, float],
+    plot: Path | None,
+) -> None:
+    """Find the lowest emittance within the cell file's [limits]."""
+    from mathieu_bridge.cellfile.design import Design, load_design
+    from mathieu_bridge.cellfile.writing import cell_file_text
+    from mathieu_bridge.design.optimiser import optimise_cell
+    from mathieu_bridge.files import check_targets
+    from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices
+    from mathieu_bridge.summary import cell_summary
+
+    check_targets([output], [cell])
+    start = load_design(cell)
+    chromaticity = round(start.optics.chromaticity_x, 9), round(start.optics.chromaticity_y, 9)
+    with terminal.progress() as progress:
+        best = optimise_cell(
+            start.cell,
+            start.limits,
+            harmonics,
+            sextupole_order,
+            chromaticity=chromaticity,
+            tunes=tunes,
+            jx=jx,
+            progress=progress,
+        )
+    slices = max(start.slices, automatic_slices(best, "compensated", SlicingError()))
+    comment = (
+        f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b and k and {sextupole_order} in m,\n"
+        f"cell tunes in {tunes[0]:g} ... {tunes[1]:g}, Jx in {jx[0]:g} ... {jx[1]:g}, and the limits below."
+    )
+    design = Design("optimised", best, slices, limits=start.limits)
+    files = {output: cell_file_text(best, start.limits, slices, comment).encode()}
+    if plot:
+        from mathieu_bridge.plots.cell import fields_figure
+
+        files |= printing.drawn(plot, fields_figure(best, design.lattice.line))
+    printing.save(files, [cell])
+    printing.summary(cell_summary(design), "one cell")
+
+
+@click.command()
+@root.output("The folder for the figures and tables.")
+def paper(output: Path) -> None:
+    """Redraw the paper's figures, and set its tables beside ours."""
+    from mathieu_bridge.design.published import as_markdown, published_numbers
+    from mathieu_bridge.plots.paper import paper_figures
+
+    tables = "\n".join(
+        f"## {title}\n\n{as_markdown(entries)}" for title, entries in published_numbers().items()
+    )
+    files = {output / "tables.md": tables.encode()}
+    with terminal.progress() as progress:
+        for name, figure in paper_figures():
+            progress(f"drawing {name}")
+            files |= printing.drawn(output / f"figure-{name}.png", figure)
+    printing.save(files)
+    terminal.say(f"\n{tables}")
+
+
+COMMANDS = (stability, map_, scan, limits, field, optimise, paper)

@@ -1,5 +1,6 @@
 """The product's results as terminal text."""
 
+import io
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,8 @@ if TYPE_CHECKING:
 
     from mathieu_bridge.exporters import Written
     from mathieu_bridge.validation import Report
+
+ARRAYS_FORMAT_VERSION = 1
 
 
 def labelled(key: str, unit: str) -> str:
@@ -101,6 +104,14 @@ def save(contents: Mapping[Path, bytes], sources: Iterable[Path] = (), quiet: bo
     write_files(contents, sources)
     for path in contents if not quiet else ():
         say(f"Wrote {path}")
+
+
+def arrays(path: Path, named: Mapping[str, Any]) -> dict[Path, bytes]:
+    import numpy as np
+
+    buffer = io.BytesIO()
+    np.savez(buffer, format=ARRAYS_FORMAT_VERSION, **named)
+    return {path: buffer.getvalue()}
 
 
 def drawn(path: Path, figure: "Figure") -> dict[Path, bytes]:

@@ -85,6 +85,11 @@ def refuse_for_cell_file(*options: object) -> None:
         raise InputError("--segment and --energy-gev are for lattice files. Edit the cell file instead.")
 
 
+def check_npz(path: Path) -> None:
+    if path.suffix.lower() != ".npz":
+        raise InputError(f"{path}: arrays are written in NumPy's format, so the name must end in .npz.")
+
+
 def finish(failed: bool) -> None:
     if failed:
         click.get_current_context().exit(FAILED)

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from mathieu_bridge.exporters.target import Target
@@ -10,6 +10,7 @@ from mathieu_bridge.lattice.model import Element, Lattice, Loss, only, summarise
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
+_LONGEST_PHASE = 2.5
 
 
 class _Fitter:
@@ -96,18 +97,23 @@ class _Fitter:
             bool(kick.normal(1) or kick.skew(1)),
         )
         kicks = [part for part in self.thin(kick) if part.kind == "corrector" or _orders(part) or not held]
-        for index, cut in enumerate(cuts):
-            first, last = index == 0, index == len(cuts) - 1
-            yield replace(
-                body,
-                length=e.length * cut,
-                angle=e.angle * cut,
-                e1=e.e1 * first,
-                fint1=e.fint1 * first,
-                e2=e.e2 * last,
-                fint2=e.fint2 * last,
-            )
-            yield from () if last else kicks
+        for index, part in enumerate(_cut(body, cuts)):
+            yield from (*kicks * (index > 0), part)
+
+
+def _cut(e: Element, shares: tuple[float, ...]) -> Iterator[Element]:
+    """Pieces of a magnet; only the outer ones keep their pole faces."""
+    for index, share in enumerate(shares):
+        first, last = index == 0, index == len(shares) - 1
+        faces = {"e1": e.e1 * first, "fint1": e.fint1 * first, "e2": e.e2 * last, "fint2": e.fint2 * last}
+        yield replace(e, length=e.length * share, angle=e.angle * share, **faces)  # type: ignore[arg-type]
+
+
+def _short_enough(e: Element) -> Iterable[Element]:
+    """At half a turn of phase in one magnet, OPA and Xsuite lose an integer of tune, and MAD-X its alfa."""
+    phase = math.sqrt(abs(e.normal(1)) * e.length**2 + e.angle**2)
+    count = math.ceil(phase / _LONGEST_PHASE) if e.length and phase < 1e3 else 1
+    return _cut(e, (1 / count,) * count) if count > 1 else (e,)
 
 
 def _orders(e: Element) -> list[int]:
@@ -131,7 +137,9 @@ def _rolled(e: Element, order: int) -> Element:
 
 def fit(lattice: Lattice, target: Target, title: str) -> tuple[Lattice, tuple[Loss, ...]]:
     fitter = _Fitter(target, title)
-    line = lattice.line.rebuilt(fitter.pieces)
+    line = lattice.line.rebuilt(
+        lambda e: (part for piece in fitter.pieces(e) for part in _short_enough(piece))
+    )
     losses = summarise_losses(fitter.losses)
     if not target.energy:
         losses += (Loss(f"{title} keeps the beam energy in its run file; here it is only a comment"),)

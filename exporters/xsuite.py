@@ -19,7 +19,7 @@ def _bend(xt: Any, e: Element) -> Any:
     edges = {
         f"edge_{side}_{key}": value
         for side, angle, fint in (("entry", e.e1, e.fint1), ("exit", e.e2, e.fint2))
-        for key, value in (("model", "dipole-only"), ("angle", angle), ("fint", fint), ("hgap", e.gap / 2))
+        for key, value in (("model", "full"), ("angle", angle), ("fint", fint), ("hgap", e.gap / 2))
     }
     return xt.Bend(
         length=e.length,

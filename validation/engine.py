@@ -48,9 +48,14 @@ class Measurement:
     allowances: Values = field(default_factory=dict)
     """What this engine's method is known to be off by on this file, as a fraction of the quantity."""
     energy_offset: float = 0.0
-    """The mean δ of the 6D closed orbit."""
+    """The mean δ of the 6D closed orbit, before the RF frequency was trimmed to remove it."""
     inapplicable: set[str] = field(default_factory=set)
     """Keys that this file gives no meaning to; a note says why."""
+
+    def skip_chromaticity(self, hamiltonian: Hamiltonian, why: str) -> None:
+        keys = (*both_planes(f"natural_{hamiltonian}"), *both_planes(f"corrected_{hamiltonian}"))
+        self.inapplicable |= {*keys, "second_order_compaction"}
+        self.notes.append(f"{why}, so that engine's chromaticity is not compared.")
 
 
 class Session(Protocol):

@@ -89,6 +89,8 @@ class MadxSession:
             integrals, summary = self.twiss(", chrom"), self.twiss()
             table = self.madx.table.twiss
             self.found.curves = Curves(table.s, table.betx, table.bety, beta * table.dx)
+            if self.job.foreign and max(np.abs(table.r11).max(), np.abs(table.r12).max()) > 1e-9:
+                self.found.skip_chromaticity("exact", "MAD-X's dq1 and dq2 hold only without coupling")
             values.update(i2=integrals["synch_2"], i3=integrals["synch_3"], i4=0.0, i5=0.0)
             if values["i2"]:
                 self.bend_integrals()
@@ -110,7 +112,7 @@ class MadxSession:
         found = integrate(self.madx.table.twiss, bends, weights, self.beam["beta"])
         self.process.run("select, flag=interpolate, clear;")
         self.found.values.update(i4=found.i4, i5=found.i5)
-        self.found.notes.append(_INTEGRALS_NOTE)
+        self.found.notes += [_INTEGRALS_NOTE] * any(e.get("k1") for e in bends)
         # What EMIT's two-point rule is known to be off by, relative to each quantity.
         i2 = self.found.values["i2"]
         shift = 1.5 * abs(found.i4_at_ends - found.i4)
@@ -118,6 +120,7 @@ class MadxSession:
         coarse = {"jx": jx, "damping_time_x": jx, "emittance": jx, "js": js, "damping_time_s": js}
         self.found.allowances = {f"envelope_{key}": part for key, part in coarse.items()}
         self.found.allowances["envelope_energy_spread"] = js / 2
+        self.found.allowances["envelope_emittance"] += (found.i5_at_ends / found.i5 - 1) ** 2
 
     def start_commands(self, command: str, pt_per_delta: float) -> list[str]:
         assert self.found.curves is not None
@@ -127,7 +130,7 @@ class MadxSession:
     def turn_by_turn(self, count: int) -> Real:
         table = self.madx.table.trackone
         number, turn = table.number, table.turn
-        data = np.full((len(turns.DELTAS), 4, count + 1), np.nan)
+        data = np.full((2 * len(turns.DELTAS), 4, count + 1), np.nan)
         for i, key in enumerate(("x", "px", "y", "py")):
             data[number.astype(int) - 1, i, turn.astype(int)] = table[key]
         return data
@@ -153,20 +156,22 @@ class MadxSession:
             self.process.run(f"{cavity}\nprobe_cell: line=({', '.join(nodes)});")
             name = "probe_ring"
             self.process.run(f"{name}: line=({cells}*probe_cell, {ring.cavity.name});")
-        self.process.run(
-            f"beam, sequence={name}, {self.particle}, radiate=true;\nuse, sequence={name};\nemit;"
-        )
-        beam, summary = self.madx.sequence[name].beam, self.madx.table.emitsumm
-        if not len(summary.ex) or not 0 < summary.ex[0] < 1 or list(beam.pdamp) == [1, 1, 2]:
-            raise EngineError("EMIT found no stable 6D motion and left its defaults: check the RF phase")
-        loss, turn = float(summary.u0[0]), cells * length / (self.beam["beta"] * SPEED_OF_LIGHT)
-        decrements = [partition * loss / (2 * self.beam["energy"]) for partition in beam.pdamp]
-        values = envelope_values(
-            float(summary.ex[0]), float(summary.sige[0]), loss * 1e9 / cells, decrements, turn
-        )
-        self.found.values |= values | {"synchrotron_tune": abs(math.remainder(summary.qs[0], 1))}
+        self.process.run(f"beam, sequence={name}, {self.particle}, radiate=true;\nuse, sequence={name};")
+        loss = float(self.emit(name, 0.0).u0[0])
         self.process.run("twiss;")
         self.found.energy_offset = float(self.madx.table.twiss.pt[0]) - loss / (2 * self.beam["energy"])
+        summary = self.emit(name, -self.found.energy_offset)
+        loss, turn = float(summary.u0[0]), cells * length / (self.beam["beta"] * SPEED_OF_LIGHT)
+        decrements = [j * loss / (2 * self.beam["energy"]) for j in self.madx.sequence[name].beam.pdamp]
+        values = envelope_values(summary.ex[0], summary.sige[0], loss * 1e9 / cells, decrements, turn)
+        self.found.values |= values | {"synchrotron_tune": abs(math.remainder(summary.qs[0], 1))}
+
+    def emit(self, name: str, deltap: float) -> Any:
+        self.process.run(f"emit, deltap={deltap!r};")
+        summary, partitions = self.madx.table.emitsumm, list(self.madx.sequence[name].beam.pdamp)
+        if not len(summary.ex) or not 0 < summary.ex[0] < 1 or partitions == [1, 1, 2]:
+            raise EngineError("EMIT found no stable 6D motion and left its defaults: check the RF phase")
+        return summary
 
 
 @contextmanager

@@ -18,6 +18,8 @@ class BendIntegrals(NamedTuple):
     i5: float
     i4_at_ends: float
     """From the mean of each bend's two ends, which is how EMIT damps."""
+    i5_at_ends: float
+    """EMIT adds the slopes at the ends here, so its error is of the order of this one's square."""
 
 
 def gauss_points(bends: list[dict[str, Any]]) -> tuple[Real, Real]:
@@ -45,4 +47,5 @@ def integrate(table: Any, bends: list[dict[str, Any]], weights: Real, beta: floa
         i4=float(weight @ (d[:, 1:-1] @ weights) - edges),
         i5=float((abs(h) ** 3 * length) @ (action[:, 1:-1] @ weights)),
         i4_at_ends=float(weight @ (d[:, 0] + d[:, -1]) / 2 - edges),
+        i5_at_ends=float((abs(h) ** 3 * length) @ (action[:, 0] + action[:, -1]) / 2),
     )

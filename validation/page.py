@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from mathieu_bridge.cellfile.design import Design, arcs_in
 from mathieu_bridge.design.magnets import PEAK_UNITS
 from mathieu_bridge.lattice.slicing import cell_line
-from mathieu_bridge.optics import UNITS, Curves
+from mathieu_bridge.optics import UNITS
 from mathieu_bridge.plots.cell import fields_figure, optics_figure
 from mathieu_bridge.plots.ring import floor_figure, working_point_figure
 from mathieu_bridge.plots.style import picture
@@ -35,8 +35,7 @@ def _figures(design: Design, report: Report, data: dict[str, Any]) -> dict[str, 
             shown, label = reference.curves_at(np.linspace(0, design.cell.length, 400)), "analytic"
         else:
             whole = reference.sliced_curves
-            first = whole.s <= whole.s[-1] / arcs_in(design) + 1e-9
-            shown, label = Curves(*(values[first] for values in vars(whole).values())), "matrix optics"
+            shown, label = whole.where(whole.s <= whole.s[-1] / arcs_in(design) + 1e-9), "matrix optics"
         figures["optics"] = optics_figure(shown, label, engines)
     if ring := data["ring"]:
         figures["floor"] = floor_figure(design.lattice)

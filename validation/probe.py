@@ -25,7 +25,8 @@ def probe_ring(cell: Optics) -> ProbeRing:
     ring = repeated(cell, cells)
     harmonic, loss = rf.usual_harmonic(ring.length), ring.energy_loss
     slip = min(abs(ring.momentum_compaction), abs(rf.slip_factor(ring)))
-    lively = (30 * loss / ring.energy) ** 2 * ring.energy / (math.tau * harmonic * slip)
+    advance = max(10 * loss / ring.energy, min(1e-4, 5 * slip))
+    lively = advance**2 * ring.energy / (math.tau * harmonic * slip)
     return ProbeRing(
         cells, rf.stable_cavity("probe_rf", ring, max(rf.USUAL_OVERVOLTAGE * loss, lively), harmonic)
     )

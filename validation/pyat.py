@@ -23,14 +23,15 @@ from mathieu_bridge.validation.engine import (
     Driver,
     Job,
     Measurement,
-    both_planes,
     envelope_keys,
     envelope_values,
     linear_keys,
     tracked_keys,
 )
 
-_DELTA = 1e-5
+_TUNE_STEP = 2e-7
+_PATH_STEP = 1e-5
+_MATRIX_STEP = 1e-9
 _DECAY = 0.02
 _FROM_INTEGRALS = ("i2", "i3", "i4", "i5", "jx", "js", "emittance", "energy_spread", "energy_loss")
 _TIMES = tuple(f"damping_time_{plane}" for plane in "xys")
@@ -65,31 +66,26 @@ class PyatSession:
                 f"as the file stands, its tunes differ by up to {moved:.1e}."
             )
         if not all(map(has_expanded_hamiltonian, self.ring)):
-            chromatic = (*both_planes("natural_expanded"), *both_planes("corrected_expanded"))
-            self.found.inapplicable |= {*chromatic, "second_order_compaction"}
-            self.found.notes.append(
-                f"{self.job.path.name} uses pass methods or fringe models of its own, "
-                "so pyAT's chromatic terms for it have no closed form here and are not compared."
-            )
+            why = f"{self.job.path.name} uses pass methods or fringe models of pyAT that have no closed form here"
+            self.found.skip_chromaticity("expanded", why)
 
     def _turn_traces(self) -> Any:
         matrix = self.at.find_m44(self.ring, 0.0)[0]
         return np.array([np.trace(matrix[:2, :2]), np.trace(matrix[2:, 2:])]) / 2
 
-    def _off_momentum(self, ring: Any) -> tuple[Any, float, float]:
-        """Chromaticity, α and α2, from pyAT's closed orbits and tunes at ±δ."""
-        tunes, paths = [], []
-        for delta in (-_DELTA, _DELTA):
-            orbit = ring.find_orbit4(delta, convergence=1e-15, max_iterations=8)[0]
-            matrix = self.at.find_m44(ring, orbit=orbit, keep_lattice=True)[0]
-            tunes.append(self.at.get_tunes_damp(matrix).tunes)
-            paths.append(ring.track(orbit, keep_lattice=True)[0][5, 0, 0, 0] / ring.cell_length)
-        moved = np.remainder(tunes[1] - tunes[0] + 0.5, 1) - 0.5
-        return (
-            self.periods * moved / (2 * _DELTA),
-            (paths[1] - paths[0]) / (2 * _DELTA),
-            sum(paths) / (2 * _DELTA**2),
-        )
+    def _off_momentum(self, ring: Any, step: float) -> list[Any]:
+        return [ring.find_orbit4(delta, convergence=1e-17, max_iterations=5)[0] for delta in (-step, step)]
+
+    def _chromaticity(self, ring: Any) -> Any:
+        matrices = (self.at.find_m44(ring, orbit=orbit)[0] for orbit in self._off_momentum(ring, _TUNE_STEP))
+        below, above = (self.at.get_tunes_damp(matrix).tunes for matrix in matrices)
+        return self.periods * (np.remainder(above - below + 0.5, 1) - 0.5) / (2 * _TUNE_STEP)
+
+    def _compaction(self, ring: Any) -> tuple[float, float]:
+        """α and α2, from the path length of the closed orbits."""
+        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in self._off_momentum(ring, _PATH_STEP))
+        scale = 2 * _PATH_STEP * ring.cell_length
+        return (above - below) / scale, (above + below) / (scale * _PATH_STEP)
 
     def optics(self) -> None:
         ring, values = self.ring, self.found.values
@@ -99,8 +95,8 @@ class PyatSession:
         if not np.isfinite(twiss.beta).all():
             raise EngineError("pyAT found no periodic solution")
         self.found.curves = Curves(twiss.s_pos, twiss.beta[:, 0], twiss.beta[:, 1], twiss.dispersion[:, 0])
-        corrected, alpha, alpha2 = self._off_momentum(ring)
-        natural = self._off_momentum(self._without_sextupoles())[0]
+        corrected, natural = self._chromaticity(ring), self._chromaticity(self._without_sextupoles())
+        alpha, alpha2 = self._compaction(ring)
         for i, plane in enumerate("xy"):
             values[f"tune_{plane}"] = self.periods * twiss.mu[-1, i] / math.tau
             values[f"natural_expanded_{plane}"], values[f"corrected_expanded_{plane}"] = (
@@ -143,22 +139,35 @@ class PyatSession:
                 cavity(self.at, plan.cavity, cells * self.ring.circumference, self.ring.energy),
             ]
         ring = self.at.Lattice(row, energy=self.ring.energy, periodicity=1).enable_6d(copy=True)
+        # The radiating orbit at a mean δ of 0 is a little longer or shorter than the design orbit. With a
+        # tiny α that would shift the energy, so the RF frequency is trimmed to fit it.
+        orbit = np.array([0, 0, 0, 0, ring.energy_loss / (2 * ring.energy), 0])
+        closing = np.eye(4) - np.linalg.matrix_power(
+            self.at.find_m44(self.ring, 0.0)[0], cells * self.periods
+        )
+        for _ in range(3):
+            after = ring.track(orbit)[0][:, 0, 0, 0]
+            orbit[:4] += np.linalg.solve(closing, after[:4] - orbit[:4])
+        stretch = after[5] / ring.circumference
+        self.found.energy_offset = -stretch / self.found.values["momentum_compaction"]
+        for e in ring.select(self.at.RFCavity):
+            e.Frequency /= 1 + stretch
         # Without a guess pyAT starts from the fixed point for positive compaction, whatever the file says.
-        orbit = ring.find_orbit6(guess=np.zeros(6))[0]
+        orbit = ring.find_orbit6(guess=orbit)[0]
         if not np.isfinite(orbit).all():
             raise EngineError("pyAT found no 6D closed orbit: check the RF voltage and phase")
         return ring, orbit, cells
 
     def radiation(self) -> None:
         ring, orbit, cells = self._radiating()
-        start, modes, _ = ring.ohmi_envelope(orbit=orbit)
+        with _fine_differences(self.at.DConstant):
+            start, modes, _ = ring.ohmi_envelope(orbit=orbit)
         loss = ring.get_energy_loss(method=self.at.ELossMethod.TRACKING) / cells
         spread, turn = math.sqrt(start.r66[4, 4]), ring.circumference / SPEED_OF_LIGHT
         self.found.values |= envelope_values(
             modes.mode_emittances[0], spread, loss, list(modes.damping_rates), turn
         )
         self.found.values["synchrotron_tune_fast"] = abs(math.remainder(modes.tunes[2], 1))
-        self.found.energy_offset = orbit[4] - cells * loss / (2 * ring.energy)
 
     def damping(self) -> None:
         """Start one particle in each mode, track with radiation, and fit the decay of its amplitude."""
@@ -185,6 +194,17 @@ class PyatSession:
             amplitude = np.hypot(normal[2 * i], normal[2 * i + 1])
             slope = np.polyfit(np.arange(len(amplitude)), np.log(amplitude), 1)[0]
             self.found.values[f"tracked_damping_time_{plane}"] = -ring.circumference / SPEED_OF_LIGHT / slope
+
+
+@contextmanager
+def _fine_differences(constants: Any) -> Iterator[None]:
+    """At pyAT's default steps, the sextupoles can spoil a matrix by as much as one cell damps."""
+    before = constants.XYStep, constants.DPStep
+    constants.XYStep, constants.DPStep = _MATRIX_STEP, 100 * _MATRIX_STEP
+    try:
+        yield
+    finally:
+        constants.XYStep, constants.DPStep = before
 
 
 class Steps(NamedTuple):

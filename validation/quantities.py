@@ -34,16 +34,13 @@ COMPACTION = (
 )
 SECOND_ORDER = "a second difference of the path length, over momentum steps of 1e-5"
 INTEGRALS = "the engines' own formulas for each magnet, and their physical constants"
-TRACKED_TUNE = "a fit to turn-by-turn data; what is left is detuning at an amplitude of 20 nm"
+TRACKED_TUNE = "a fit to turn-by-turn data; what is left is detuning at an amplitude of 2 nm"
 TRACKED_CHROMATICITY = "the difference of two tracked tunes, 8e-6 apart in momentum"
 ENVELOPE = (
     "in 6D the energy sags around the ring and the cavity couples to the dispersion, which the integrals "
     "omit; MAD-X is also allowed what its EMIT is computed to lose by radiating only at the ends of each bend"
 )
-SYNCHROTRON = (
-    "EMIT leaves out the damping and pyAT 1/gamma^2, so each has its own row; both are also allowed "
-    "what second-order compaction does at the mean energy offset of their closed orbit"
-)
+SYNCHROTRON = "as for 6D; EMIT leaves out the damping and pyAT the 1/gamma^2, so each has its own row"
 DECAY = "a straight-line fit to 2 % of decay, on top of the 6D effects"
 
 _TUNE_CAP = 5e-4

@@ -59,10 +59,30 @@ class Reference:
     analytic: Values = field(default_factory=dict)
     paper: Values = field(default_factory=dict)
     slicing_tolerance: Values = field(default_factory=dict)
+    ring_cells: int = 1
+    """How many cells the ring of the 6D checks has."""
 
     @property
     def coupled(self) -> bool:
         return isinstance(self.optics, LatticeOptics) and self.optics.coupled
+
+    def engine_tolerance(self, key: str) -> float:
+        """The quantity's own, and in 6D effects that only show in extreme cells."""
+        optics, fraction = self.optics, QUANTITIES[key].engine
+        if key.startswith("envelope"):
+            # A matrix is good to about 1e-13, and at low energy a cell damps by not much more.
+            fraction += 1e-13 * optics.energy / optics.energy_loss
+        slip = min(abs(optics.momentum_compaction), abs(rf.slip_factor(optics)))
+        if key == "envelope_energy_spread":
+            # Near α = 0 the swing of the path length within a cell adds to the spread, as its square.
+            swing = self.scale("momentum_compaction") / (10 * slip * self.ring_cells)
+            fraction += (math.tau * self.sliced["synchrotron_tune"] * swing) ** 2
+        if key == "envelope_emittance" and self.analytic:
+            # The sag within a cell beats β, which near the half integer grows as the chromaticity squared.
+            fraction += optics.energy_loss / optics.energy * optics.natural_chromaticity_x**2
+        if key.startswith("synchrotron"):  # it goes as √α, which is only as good as its own tolerance
+            fraction += self.engine_tolerance("momentum_compaction") / (2 * slip)
+        return fraction * self.scale(key)
 
     def scale(self, key: str) -> float:
         largest = float(np.abs(self.sliced_curves.dispersion).max())
@@ -139,12 +159,26 @@ def cell_reference(
     The error falls as 1/N², so it is 4/3 of the step from N to 2N, and 16/3 of that from 2N to 4N.
     """
     here = smooth.functions(sliced.curves.s)
+
+    def values(optics: LatticeOptics) -> Values:
+        """The engines see only the boundaries of the N slices."""
+        position = optics.curves.s * slices / smooth.length
+        curves = optics.curves.where(np.abs(position - position.round()) < 1e-6)
+        return _values(optics, curves, smooth.functions, ring)
+
     finer = [sliced_optics(smooth.cell, factor * slices, method) or sliced for factor in (2, 4)]
-    one, two, four = (_values(optics, optics.curves, smooth.functions, ring) for optics in (sliced, *finer))
+    one, two, four = map(values, (sliced, *finer))
     analytic = _values(smooth, here, smooth.functions, ring)
     shared = {key: value for key, value in one.items() if key in analytic}
     reference = Reference(
-        smooth, smooth.functions, sliced.curves, shared, cells, analytic, _paper_values(smooth, ring)
+        smooth,
+        smooth.functions,
+        sliced.curves,
+        shared,
+        cells,
+        analytic,
+        _paper_values(smooth, ring),
+        ring_cells=ring.cells if ring else 1,
     )
     for key in shared:
         steps = abs(one[key] - two.get(key, math.inf)), 4 * abs(two.get(key, 0) - four.get(key, math.inf))

@@ -88,6 +88,8 @@ class Report:
 
     @property
     def summary(self) -> str:
+        if not self.rows and not self.problems:
+            return f"NOT CHECKED: the optics of {self.name} were not compared."
         good = sum(row.verdict == "pass" for row in self.rows)
         counts = f"{good} of {len(self.rows)} checks of {self.name} pass"
         if self.problems:

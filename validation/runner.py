@@ -10,7 +10,6 @@ from mathieu_bridge.errors import BridgeError, EngineError
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.formats import FORMATS, format_of
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.rings.rf import slip_factor
 from mathieu_bridge.validation.engine import ENGINES, Job, Measurement, Stage, driver
 from mathieu_bridge.validation.quantities import QUANTITIES
 from mathieu_bridge.validation.reference import Reference, curve_values
@@ -61,11 +60,11 @@ class Runner:
                         break
         if found.curves is not None:
             found.values |= curve_values(found.curves, self.reference.curves_at)
-        if found.energy_offset:  # off energy, the slip factor has 2·α2·δ more
-            optics = self.reference.optics
-            shift = 1.5 * abs(optics.second_order_compaction * found.energy_offset)
-            found.allowances["synchrotron_tune"] = shift / abs(slip_factor(optics))
-            found.allowances["synchrotron_tune_fast"] = shift / abs(optics.momentum_compaction)
+        if abs(found.energy_offset) > 1e-5:
+            self.notes.append(
+                f"In {column} the 6D orbit is off energy by {found.energy_offset:.1e}, as the compaction is so "
+                "small. The RF frequency was trimmed to centre it before the comparison."
+            )
         self.notes += found.notes
         self.owed[column] = {key for keys in promises.values() for key in keys} - found.inapplicable
 
@@ -109,8 +108,8 @@ class Runner:
             model_gap=None if analytic is None or paper is None else analytic - paper,
             slicing_tolerance=reference.slicing_tolerance.get(key, 0.0),
             engine_tolerances={
-                column: (quantity.engine + self.columns[column].allowances.get(key, 0.0))
-                * reference.scale(key)
+                column: reference.engine_tolerance(key)
+                + self.columns[column].allowances.get(key, 0.0) * reference.scale(key)
                 for column in engines
             },
             reason=quantity.reason,

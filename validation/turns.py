@@ -10,7 +10,7 @@ from mathieu_bridge.optics import Hamiltonian
 from mathieu_bridge.validation.engine import Values
 
 # Small enough that detuning with amplitude and third-order chromaticity do not show; far above rounding.
-AMPLITUDE = 2e-8
+AMPLITUDE = 2e-9
 DELTAS = (0.0, -4e-6, 4e-6)
 
 
@@ -19,23 +19,19 @@ def turns_for(elements: int) -> int:
 
 
 def starts(dispersion: float) -> list[tuple[float, float, float]]:
-    """(x, y, δ) of the three particles."""
-    return [(AMPLITUDE + dispersion * delta, AMPLITUDE, delta) for delta in DELTAS]
+    """(x, y, δ) of a pair of particles for each δ, on opposite sides of the orbit."""
+    return [(dispersion * delta + side, side, delta) for delta in DELTAS for side in (AMPLITUDE, -AMPLITUDE)]
 
 
 def fractional_tune(position: Real, momentum: Real) -> float:
-    """Fit the map from one turn to the next, with a free fixed point, and take its phase advance.
+    """Fit the map from one turn to the next, and take its phase advance.
 
     At small amplitude this is exact for any number of turns, where a spectrum is limited by it.
     """
     if not (np.isfinite(position).all() and np.isfinite(momentum).all()):
         raise EngineError("a tracked particle was lost")
     z = np.column_stack((position, momentum))
-    window = np.hanning(len(z) + 1)[1:-1, None]
-    before, after = (
-        window * (part - np.average(part, axis=0, weights=window[:, 0] ** 2)) for part in (z[:-1], z[1:])
-    )
-    matrix = np.linalg.lstsq(before, after)[0].T
+    matrix = np.linalg.lstsq(z[:-1], z[1:])[0].T
     half_trace = np.trace(matrix) / 2
     sine_squared = np.linalg.det(matrix) - half_trace**2
     if not sine_squared > 0:
@@ -45,7 +41,8 @@ def fractional_tune(position: Real, momentum: Real) -> float:
 
 def tracked_values(data: Real, optics: Values, hamiltonian: Hamiltonian, periods: int = 1) -> Values:
     """`data` is [particle, (x, px, y, py), turn] for one period. The integer part comes from `optics`."""
-    values = {}
+    # A pair's difference is free of the orbit, and of the sextupoles' terms of second order.
+    values, data = {}, data[::2] - data[1::2]
     for i, plane in enumerate("xy"):
         near = optics[f"tune_{plane}"] / periods
         on, below, above = (

@@ -14,6 +14,13 @@ from mathieu_bridge.validation import turns
 from mathieu_bridge.validation.engine import Driver, Job, Measurement, linear_keys, tracked_keys
 
 
+def _has_own_face_model(e: Any) -> bool:
+    if type(e).__name__ != "Bend":
+        return False
+    fringe = e.edge_entry_fint * e.edge_entry_hgap or e.edge_exit_fint * e.edge_exit_hgap
+    return bool(fringe or (e.k1 and (e.edge_entry_angle or e.edge_exit_angle)))
+
+
 class XsuiteSession:
     def __init__(self, line: Any, job: Job) -> None:
         self.line, self.found = line, Measurement(version=f"xtrack {import_xtrack().__version__}")
@@ -23,6 +30,9 @@ class XsuiteSession:
                 e.voltage = 0
             if job.foreign and hasattr(e, "knl"):
                 e.knl[0] = e.ksl[0] = 0
+        if job.foreign and any(map(_has_own_face_model, self.elements)):
+            why = "Xsuite models fringe integrals, and slanted faces on gradient bends, otherwise than MAD-X"
+            self.found.skip_chromaticity("exact", why)
         line.build_tracker()
 
     @contextlib.contextmanager

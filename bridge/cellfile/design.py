@@ -11,9 +11,8 @@ from mathieu_bridge.arrays import Pair
 from mathieu_bridge.cellfile import schema
 from mathieu_bridge.cellfile.messages import check
 from mathieu_bridge.cellfile.text import read_tables
-from mathieu_bridge.constants import rigidity
 from mathieu_bridge.design.bending import B1_RANGE, Objective, b1_limit, best_b1
-from mathieu_bridge.design.magnets import Limits, excesses, in_same_arc, peak_fields, shortest_length
+from mathieu_bridge.design.magnets import Limits, excesses, mean_field, peak_fields, shortest_cell
 from mathieu_bridge.errors import InputError, PhysicsWarning
 from mathieu_bridge.files import PathLike
 from mathieu_bridge.fourier.cell import Cell
@@ -77,10 +76,7 @@ def targets_of(table: schema.CellTable) -> Targets:
 
 def _limits(table: schema.LimitsTable) -> Limits:
     return Limits(
-        dipole=table.dipole_t,
-        sextupole=table.sextupole_per_m3,
-        pole_tip=table.pole_tip_t,
-        weighted_pole_tip=table.weighted_pole_tip_t,
+        **{name: getattr(table, key) for key, name in schema.LIMIT_KEYS.items()},
         pole_radius=table.pole_radius_mm / 1e3,
         bessel_growth=table.bessel_growth,
     )
@@ -128,20 +124,12 @@ def _cell(file: schema.CellFile, limits: Limits) -> Cell:
     def bent(cell: Cell) -> Cell:
         if not isinstance(table.b, str):
             return targets.met_by(cell)
-        mean_field = rigidity(cell.energy) * cell.angle / cell.length
-        reach = min(B1_RANGE, b1_limit(mean_field, limits.dipole)) if limits.dipole else B1_RANGE
+        reach = min(B1_RANGE, b1_limit(mean_field(cell), limits.dipole)) if limits.dipole else B1_RANGE
         b1 = best_b1(cell, targets, cast(Objective, table.b[-1]), table.min_abs_compaction, reach)
         return targets.met_by(replace(cell, b=(b1,)))
 
     cell = bent(cell)
-    if table.length_m or file.ring:
-        return cell
-    # The length sets the angle, which moves k, m and the best b1 a little; so this is iterated.
-    for _ in range(40):
-        cell, before = bent(in_same_arc(cell, shortest_length(cell, limits))), cell.length
-        if math.isclose(cell.length, before, rel_tol=2e-8):
-            return cell
-    raise InputError("[limits]: the length and b1 do not settle. Give length_m, or numbers for b.")
+    return cell if table.length_m or file.ring else shortest_cell(cell, limits, bent)
 
 
 def design_from(file: schema.CellFile, default_name: str, slices: int | None = None) -> Design:

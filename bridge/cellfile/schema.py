@@ -6,6 +6,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 
 from mathieu_bridge import bounds
 from mathieu_bridge.fourier.cell import Model
+from mathieu_bridge.lattice.convergence import SlicingError
 from mathieu_bridge.lattice.slicing import DEFAULT_SLICES, Method
 
 FORMAT_VERSION = 1
@@ -95,6 +96,14 @@ class CellTable(Table):
         return self
 
 
+LIMIT_KEYS = {
+    "dipole_t": "dipole",
+    "sextupole_per_m3": "sextupole",
+    "pole_tip_t": "pole_tip",
+    "weighted_pole_tip_t": "weighted_pole_tip",
+}
+
+
 class LimitsTable(Table):
     dipole_t: Positive | None = None
     sextupole_per_m3: Positive | None = None
@@ -105,9 +114,9 @@ class LimitsTable(Table):
 
 
 class Tolerances(Table):
-    tune: Positive = 2e-6
-    chromaticity: Positive = 1e-4
-    emittance: Positive = 1e-3
+    tune: Positive = SlicingError.tune
+    chromaticity: Positive = SlicingError.chromaticity
+    emittance: Positive = SlicingError.emittance
 
 
 class Slicing(Table):

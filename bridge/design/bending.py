@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mathieu_bridge.arrays import Pair, Real
+from mathieu_bridge.design.maps import HIGHEST_JX
 from mathieu_bridge.design.search import local_minima, refine
 from mathieu_bridge.errors import InputError
 from mathieu_bridge.fourier.cell import Cell
@@ -17,8 +18,6 @@ from mathieu_bridge.fourier.targets import Targets, with_chromaticity
 Objective = Literal["F", "G"]
 
 B1_RANGE = 5.0
-# F falls as Jx rises, so an optimum can press against Jx = 3, where the energy spread diverges.
-HIGHEST_JX = 2.999
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,11 @@ class FieldMap:
     by: Real
     bs: Real
 
+    def as_csv(self) -> str:
+        columns = (*np.meshgrid(self.x, self.y, self.s, indexing="ij"), self.bx, self.by, self.bs)
+        rows = np.column_stack([column.ravel() for column in columns]).tolist()
+        return "".join(["x_m,y_m,s_m,bx_T,by_T,bs_T\n", *(",".join(map(repr, row)) + "\n" for row in rows)])
+
 
 def _wave_numbers(cell: Cell, count: int) -> Real:
     return math.tau / cell.length * np.arange(count, dtype=float)

@@ -1,12 +1,14 @@
 """Peak fields, the limits on them, and the shortest cell within the limits."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mathieu_bridge.arrays import Real
 from mathieu_bridge.constants import rigidity
+from mathieu_bridge.design.bending import b1_limit
 from mathieu_bridge.design.field import harmonic_growth, potential
 from mathieu_bridge.errors import InputError
 from mathieu_bridge.fourier import series
@@ -61,10 +63,10 @@ def pole_series(cell: Cell, limits: Limits) -> Real:
     return result
 
 
-def peak_around(amplitudes: Real) -> Real:
-    """max over φ of |a1 sin φ + a2 sin 2φ + a3 sin 3φ|, for amplitudes[..., n − 1].
+def extremes_around(amplitudes: Real) -> Real:
+    """|a1 sin φ + a2 sin 2φ + a3 sin 3φ| at three φ that include all its extremes, for amplitudes[..., n − 1].
 
-    The extremes are the roots of a cubic in cos φ, so none can fall between grid points.
+    They are the roots of a cubic in cos φ, so none can fall between grid points.
     """
     a1, a2, a3 = np.moveaxis(amplitudes, -1, 0)
     size = np.abs(amplitudes).max(axis=-1) + 1e-300
@@ -72,36 +74,34 @@ def peak_around(amplitudes: Real) -> Real:
     companion = np.zeros((*a1.shape, 3, 3))
     companion[..., 0, :] = np.stack((-4 * a2, 9 * a3 - a1, 2 * a2), axis=-1) / lead[..., None]
     companion[..., 1, 0] = companion[..., 2, 1] = 1
-    phi = np.arccos(np.clip(np.linalg.eigvals(companion).real, -1, 1))
-    peak: Real = np.abs((np.sin(phi[..., None] * ORDERS) * amplitudes[..., None, :]).sum(axis=-1)).max(
-        axis=-1
-    )
-    return peak
+    phi = np.arccos(np.clip(np.sort(np.linalg.eigvals(companion).real), -1, 1))
+    heights: Real = np.abs((np.sin(phi[..., None] * ORDERS) * amplitudes[..., None, :]).sum(axis=-1))
+    return heights
 
 
 def peak_along(poles: Real, phase: Real) -> Real:
     """The largest |B_r| around the pole radius at each phase 2u."""
-    return peak_around(series.evaluate(poles.T, phase))
+    peak: Real = extremes_around(series.evaluate(poles.T, phase)).max(axis=-1)
+    return peak
 
 
-def summits(poles: Real) -> tuple[Real, Real]:
-    """The phases 2u and the heights of all local maxima of `peak_along`, each found by zooming in."""
+def _summit(poles: Real) -> float:
+    """The maximum of `peak_along`: every local maximum on a grid is zoomed in on."""
     phase = np.linspace(0, np.pi, 24 * poles.shape[1] + 1)
     reach, height = phase[1], np.pad(peak_along(poles, phase), 1, mode="reflect")
-    top = (height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])
-    phase = phase[top]
+    phase = phase[(height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])]
     for _ in range(7):
         near = phase[:, None] + np.linspace(-reach, reach, 9)
         height = peak_along(poles, near)
         phase, reach = near[np.arange(len(near)), height.argmax(axis=1)], reach / 4
-    return phase, height.max(axis=1)
+    return float(height.max())
 
 
 def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     """The true maxima over the cell; `limits` gives the pole radius, by default 10 mm."""
     h, kappa, mu = (series.peak(field) for field in physical_series(cell))
     poles, brho = pole_series(cell, limits or Limits()), rigidity(cell.energy)
-    plain, weighted = (float(summits(poles * weights)[1].max()) for weights in (1.0, ORDERS[:, None]))
+    plain, weighted = (_summit(poles * weights) for weights in (1.0, ORDERS[:, None]))
     return PeakFields(brho * h, brho * kappa, mu, plain, weighted)
 
 
@@ -121,7 +121,7 @@ def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
     brho = rigidity(lattice.energy)
     poles = brho * np.unique(centres, axis=0) * limits.pole_radius ** (ORDERS - 1)
     h, kappa, mu = np.abs(fields).max(axis=0).tolist()
-    plain, weighted = (float(peak_around(poles * weights).max()) for weights in (1.0, ORDERS))
+    plain, weighted = (float(extremes_around(poles * weights).max()) for weights in (1.0, ORDERS))
     return PeakFields(brho * h, brho * kappa, max(mu, float(np.abs(spread).max())), plain, weighted)
 
 
@@ -166,3 +166,27 @@ def shortest_length(cell: Cell, limits: Limits) -> float:
             f"The limits allow a cell shorter than {low:g} m, so they fix no length. Give length_m."
         )
     return float(brentq(excess, low, high, xtol=1e-13))
+
+
+def shortest_cell(cell: Cell, limits: Limits, retune: Callable[[Cell], Cell]) -> Cell:
+    """The length sets the angle, which moves what `retune` finds a little; so the two alternate."""
+    for _ in range(40):
+        cell, before = retune(in_same_arc(cell, shortest_length(cell, limits))), cell.length
+        if math.isclose(cell.length, before, rel_tol=2e-8):
+            return cell
+    raise InputError("[limits]: the length and b1 do not settle. Give length_m, or numbers for b.")
+
+
+def allowed_by(cell: Cell, limits: Limits) -> dict[str, float]:
+    """For each limit alone, the shortest length [m]; for the dipole limit, the largest |b1|."""
+    allowed = {"dipole": b1_limit(mean_field(cell), limits.dipole)} if limits.dipole else {}
+    lengths = dict.fromkeys(("sextupole", "pole_tip", "weighted_pole_tip"))
+    for key in lengths:
+        if limit := getattr(limits, key):
+            allowed[key] = shortest_length(cell, replace(limits, **lengths | {key: limit}))  # type: ignore[arg-type]
+    return allowed
+
+
+def mean_field(cell: Cell) -> float:
+    """The paper's B_c [T]."""
+    return rigidity(cell.energy) * cell.angle / cell.length

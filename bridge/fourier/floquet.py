@@ -85,6 +85,12 @@ def mode(focusing: Real, plane: str) -> tuple[float, Real]:
     return tune, np.pad(f, (0, 2 * whole)) / math.sqrt(abs(wronskian))
 
 
+def constant_terms(focusing: Real, tune: float, count: int) -> Real:
+    """The lowest `count` constants that, added to K, give a solution of this reduced tune."""
+    toeplitz = _toeplitz(focusing, truncation(focusing) + count)
+    return np.asarray(np.linalg.eigvalsh(_matrix(toeplitz, tune))[:count], dtype=float)
+
+
 def dispersion(focusing: Real, bending: Real) -> Real:
     """The cosine series of the periodic solution of η″ + K η = b."""
     order = truncation(focusing) + len(bending)

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mathieu_bridge.arrays import Complex, Real
+from mathieu_bridge.constants import TME_FACTOR
 from mathieu_bridge.errors import UnstableError
 from mathieu_bridge.fourier import floquet, series
 from mathieu_bridge.fourier.cell import Cell, normalised_series, weak_focusing, weak_strength
 from mathieu_bridge.optics import Curves, Optics
-
-TME_FACTOR = 12 * math.sqrt(15)
 
 
 @dataclass(frozen=True, eq=False)

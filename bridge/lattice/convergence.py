@@ -15,11 +15,14 @@ from mathieu_bridge.lattice.slicing import METHODS, Method, cell_line, check_sli
 
 @dataclass(frozen=True)
 class SlicingError:
-    """|sliced − smooth| per cell in the worse plane; for the emittance, relative."""
+    """|sliced − smooth| per cell in the worse plane; for the emittance, relative.
 
-    tune: float
-    chromaticity: float
-    emittance: float
+    The defaults are what `slices = "auto"` allows.
+    """
+
+    tune: float = 2e-6
+    chromaticity: float = 1e-4
+    emittance: float = 1e-3
 
     def as_dict(self) -> dict[str, float | None]:
         """None where the slices are unstable."""

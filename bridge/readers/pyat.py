@@ -38,6 +38,7 @@ _EXPANDED = (
     "StrMPoleSymplectic4",
     "ThinMPole",
     "Corrector",
+    "SolenoidLinear",
 )
 _CLASSES: dict[str, Kind] = {"Quadrupole": "quadrupole", "Sextupole": "sextupole", "Dipole": "quadrupole"}
 

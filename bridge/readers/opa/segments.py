@@ -182,6 +182,10 @@ class Builder:
         values = elements.parameters(self.source, found, kind)
         if loss := elements.KINDS[kind].loss:
             self.losses.append((found.name, loss, False))
+        if (kind == "sextupole" and values["l"]) or values["m"]:
+            self.losses.append(
+                (found.name, "sextupole fields become thick, where OPA takes n thin kicks", False)
+            )
         if kind == "undulator":
             values["rot"] *= -1 if reverse and self.negate_roll else 1
             return undulator(found.name, values, self.energy, reverse)

@@ -1,0 +1,122 @@
+"""The paper's three-parameter cell at many tunes at once, as a function of b1.
+
+With one harmonic the Floquet matrix is tridiagonal, so continued fractions solve it. The dispersion is
+linear in b1, so every integral is a low polynomial in b1, but for the kinks of |b|³ in I5.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mathieu_bridge.arrays import Real
+
+_ORDER = 5
+_Q = np.arange(-_ORDER, _ORDER + 1)
+_PHI = (np.arange(12) + 0.5) * np.pi / 12
+_ACTION_HARMONICS = 9
+
+
+def _floquet(tune: Real, level: Real, k1: Real) -> tuple[Real, Real, Real]:
+    """One Rayleigh step from the eigenvalue `level`: f, the better eigenvalue, and its slope in k1."""
+    diagonal = 4 * (_Q[:, None] + tune) ** 2 - level
+    f = np.ones_like(diagonal)
+    for side in (f[_ORDER + 1 :], diagonal[_ORDER + 1 :]), (f[_ORDER - 1 :: -1], diagonal[_ORDER - 1 :: -1]):
+        _fall_off(*side, k1)
+    norm = (f * f).sum(axis=0)
+    residual = diagonal[_ORDER] + k1 * (f[_ORDER + 1] + f[_ORDER - 1])
+    return f, level + residual / norm, 2 * (f[1:] * f[:-1]).sum(axis=0) / norm
+
+
+def _fall_off(out: Real, diagonal: Real, k1: Real) -> None:
+    """The decaying solution of diagonal[q]·f[q] + k1·(f[q − 1] + f[q + 1]) = 0, with f[−1] = 1."""
+    ratio = np.zeros_like(k1)
+    for q in reversed(range(len(out))):
+        out[q] = ratio = -k1 / (diagonal[q] + k1 * ratio)
+    for q in range(1, len(out)):
+        out[q] *= out[q - 1]
+
+
+def _gradients(tune_x: Real, tune_y: Real) -> tuple[Real, Real, Real, Real]:
+    """k0, k1 and both Floquet vectors, by Newton's method on λ(νx, k1) + λ(νy, k1) = 0."""
+    weak = 4 * (tune_x**2 + tune_y**2)
+    k1 = np.sqrt(weak) / (1 + 0.28 * weak)
+    x = 2 * (tune_x**2 - tune_y**2) * (1 - 0.3 * weak)
+    for _ in range(30):
+        (f, better_x, slope_x), (g, better_y, slope_y) = _floquet(tune_x, x, k1), _floquet(tune_y, -x, k1)
+        step = -(better_x + better_y) / (slope_x + slope_y)
+        x, k1, before = better_x + slope_x * step, k1 + step, x
+        if max(np.abs(step).max(), np.abs(x - before).max()) < 1e-11:
+            break
+    return x, k1, f, g * (-1.0) ** _Q[:, None]
+
+
+def _mode(tune: Real, f: Real) -> tuple[Real, Real, Real, Real]:
+    """Re X, Im X, Re X′ and Im X′ on the grid, less their common phase, at unit Wronskian."""
+    rate = 2 * (_Q[:, None] + tune)
+    f = f / np.sqrt((rate * f * f).sum(axis=0))
+    cosine, sine = np.cos(np.outer(_PHI, _Q)), np.sin(np.outer(_PHI, _Q))
+    return cosine @ f, sine @ f, -sine @ (rate * f), cosine @ (rate * f)
+
+
+def _dispersions(k0: Real, k1: Real) -> tuple[Real, Real]:
+    """η and η′ on the grid, [part, φ, cell]: for b = 1, and for b = −2 cos 2u."""
+    q = np.arange(_ORDER + 1)
+    tail = np.ones((_ORDER, len(k0)))
+    _fall_off(tail[1:], 4 * q[2:, None] ** 2 - k0, k1)
+    corner = k0 - 4 - k1 * tail[1]
+    determinant = k0 * corner - 2 * k1**2
+    v = np.array([np.vstack((v0, 2 * v1 * tail)) for v0, v1 in ((corner, k1), (-2 * k1, -k0))]) / determinant
+    return np.cos(np.outer(_PHI, q)) @ v, (-2 * q * np.sin(np.outer(_PHI, q))) @ v
+
+
+def cube_weights(b1: Real) -> Real:
+    """⟨|b|³ cos nφ⟩ for each harmonic n of ℋ, in closed form."""
+    kink = np.arccos(np.clip(1 / np.where(b1 == 0, 1e-300, 2 * b1), -1, 1))
+    n = np.arange(1, _ACTION_HARMONICS + 3)[:, None]
+    # ⟨sign(b) cos nφ⟩; b is negative before the kink if b1 > 0, and behind it otherwise.
+    signs = np.where(b1 < 0, -1, 1) * np.vstack((1 - 2 * kink / np.pi, -2 / np.pi * np.sin(n * kink) / n))
+    for _ in range(3):  # times b = 1 − 2 b1 cos φ
+        signs = signs[:-1] - b1 * (signs[1:] + np.vstack((signs[1:2], signs[:-2])))
+    return signs
+
+
+@dataclass(frozen=True, eq=False)
+class ManyCells:
+    """The last axis counts cells; the first axis of a polynomial counts powers of b1."""
+
+    k0: Real
+    k1: Real
+    chromaticity: Real
+    i1: Real
+    i4: Real
+    action: Real
+    """[power, harmonic of ℋ, cell]"""
+    response: Real
+    """[power, plane, harmonic of m, cell]"""
+
+
+def many_cells(tune_x: Real, tune_y: Real) -> ManyCells:
+    k0, k1, f, g = _gradients(tune_x, tune_y)
+    (real, imaginary, real_slope, imaginary_slope), y = _mode(tune_x, f), _mode(tune_y, g)
+    beta = np.array([real**2 + imaginary**2, -(y[0] ** 2) - y[1] ** 2])  # y with the sign of its focusing
+    eta, slope = _dispersions(k0, k1)
+    wave = -2 * np.cos(_PHI)[:, None]
+    k = k0 + k1 * wave
+
+    def times_b(part: Real) -> Real:
+        """∫ b·part du as a polynomial, for a part that is linear in b1."""
+        return np.pi * np.array([part[0], part[1] + wave * part[0], wave * part[1]]).mean(axis=1)
+
+    u, v = real_slope * eta - real * slope, imaginary_slope * eta - imaginary * slope
+    action = np.array([u[0] ** 2 + v[0] ** 2, 2 * (u[0] * u[1] + v[0] * v[1]), u[1] ** 2 + v[1] ** 2])
+    n = np.arange(_ACTION_HARMONICS)
+    analysis = np.cos(np.outer(n, _PHI)) * np.where(n, 2, 1)[:, None] / len(_PHI)
+    return ManyCells(
+        k0=k0,
+        k1=k1,
+        chromaticity=-(beta * k).mean(axis=1) / 4,
+        i1=times_b(eta),
+        i4=times_b(2 * k * eta),
+        action=analysis @ action,
+        response=analysis[:3] @ (eta[:, None] * beta) / 2,
+    )

@@ -1,0 +1,134 @@
+"""Stability diagrams, tune maps and scans of b1."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import BoundaryNorm
+from matplotlib.figure import Figure
+
+from mathieu_bridge.arrays import Real
+from mathieu_bridge.design.bending import B1Scan
+from mathieu_bridge.design.stability import stable_bands, tune_line
+from mathieu_bridge.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
+
+# For each array, less its objective's prefix: the label, the contour levels and whether zero is special.
+_LOOKS: dict[str, tuple[str, Sequence[float], bool]] = {
+    "b1": ("$b_1$", (-1.3, -1.2, -1.1, -1.0, -0.9, -0.8, -0.7, -0.6, -0.5), False),
+    "F": ("emittance ratio $F$", (0.7, 0.8, 1, 1.5, 2, 3, 5, 10), False),
+    "G": ("arc emittance factor $G$", (0.5, 0.7, 0.8, 1, 1.25, 1.5, 2, 3), False),
+    "jx": ("damping partition $J_x$", (1.5, 1.75, 2, 2.25, 2.5, 2.75, 3), False),
+    "i1": ("normalised $I_1$", (-1, -0.5, -0.2, -0.05, 0.05, 0.2, 0.5, 1), True),
+    "m0": ("$m_0$", (-0.8, -0.6, -0.4, -0.2, -0.1, 0.1, 0.2, 0.4, 0.6, 0.8), True),
+    "m1": ("$m_1$", (-0.7, -0.6, -0.5, -0.4, -0.3, -0.2, -0.1, -0.03), False),
+    "chromaticity_x": (
+        r"natural chromaticity $\xi_x$",
+        (-2.5, -1.5, -1, -0.7, -0.5, -0.4, -0.3, -0.2, -0.1),
+        False,
+    ),
+}
+
+
+def _shade_bands(ax: Any, k1: Real, bands: int) -> None:
+    for band, (low, high) in enumerate(zip(*stable_bands(k1, bands), strict=True)):
+        hidden = "_" * band
+        ax.fill_betweenx(k1, low, high, color=BLUE, alpha=0.35, lw=0.6, label=f"{hidden}stable in $x$")
+        ax.fill_betweenx(k1, -high, -low, color=ORANGE, alpha=0.35, lw=0.6, label=f"{hidden}stable in $y$")
+    both = np.minimum(tune_line(0.5, k1), -tune_line(0.0, k1))
+    ax.fill_betweenx(k1, -both, both, where=both > 0, color="black", alpha=0.3, lw=0, label="neck-tie island")
+    ax.set(xlabel="$k_0$", ylabel="$k_1$", ylim=(k1[0], k1[-1]))
+
+
+def stability_figure(parts: Sequence[str] = ("islands", "necktie")) -> Figure:
+    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4.8))
+    for ax, part in zip(axes, parts, strict=True):
+        if part == "islands":
+            _shade_bands(ax, np.linspace(0, 12, 300), 5)
+            ax.set_xlim(-10, 10)
+            continue
+        k1 = np.linspace(0, 1, 200)
+        _shade_bands(ax, k1, 1)
+        for tune in (0.1, 0.2, 0.3, 0.4, 0.5):
+            for sign, plane, colour, style in ((1, "x", BLUE, "-"), (-1, "y", RED, "--")):
+                line = sign * tune_line(tune, k1)
+                ax.plot(line, k1, style, color=colour, lw=0.9)
+                at = int(np.argmin(np.abs(sign * line + tune_line(0, k1) - 0.035)))
+                side = "left" if sign > 0 else "right"
+                ax.text(line[at], k1[at], rf" $\nu_{plane}$={tune} ", ha=side, va="center", size=8)
+        ax.set_xlim(-0.45, 0.45)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+def map_figure(maps: Mapping[str, Real], rows: Sequence[Sequence[str]]) -> Figure:
+    """One panel for each named array. Cells that do not damp longitudinally (Jx > 3) are grey."""
+    figure, axes = panels(len(rows), len(rows[0]), (4.1 * len(rows[0]) + 0.4, 3.5 * len(rows) + 0.2))
+    tune = maps["tune"]
+    for ax, name in zip(axes, (name for row in rows for name in row), strict=True):
+        objective, _, part = name.partition("_")
+        label, levels, signed = _LOOKS.get(name) or _LOOKS[part or "G"]
+        norm = BoundaryNorm(levels, 256, extend="both")
+        filled = ax.contourf(
+            tune, tune, maps[name], levels, norm=norm, cmap="PuOr" if signed else "viridis", extend="both"
+        )
+        ax.contour(tune, tune, maps[name], levels, colors="black", linewidths=0.4, linestyles="solid")
+        figure.colorbar(filled, ax=ax, ticks=list(levels), format="%g")
+        if (jx := maps.get(f"{objective}_jx")) is not None:
+            ax.contourf(tune, tune, np.nan_to_num(jx, nan=4), [3, np.inf], colors="#c8c8c8", zorder=3)
+            label += f", best {'$G$, $P$ = 2' if objective == 'G2' else f'${objective}$'}"
+            ax.text(
+                0.03,
+                0.96,
+                "$J_x$ > 3" * bool((~(jx <= 3))[-1, 0]),
+                transform=ax.transAxes,
+                va="top",
+                zorder=4,
+            )
+        ax.set(
+            title=label,
+            xlabel=r"cell tune $\nu_x$",
+            ylabel=r"cell tune $\nu_y$",
+            xlim=(0, 0.5),
+            ylim=(0, 0.5),
+        )
+        ax.grid(False)
+    return figure
+
+
+def objective_row(objective: str) -> tuple[str, ...]:
+    return ("F_b1" if objective == "F" else objective, f"{objective}_F", f"{objective}_jx", f"{objective}_i1")
+
+
+def scan_figure(scan: B1Scan, parts: Sequence[str] = ("integrals", "sextupoles")) -> Figure:
+    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4))
+    curves = {
+        "integrals": (
+            ("F", "$F$", BLUE, "-"),
+            ("jx", "$J_x$", GREEN, "--"),
+            ("i1", "normalised $I_1$", ORANGE, "-."),
+        ),
+        "sextupoles": (
+            ("G", "$G$, $P$ = 1", ORANGE, "-"),
+            ("G2", "$G$, $P$ = 2", PURPLE, "--"),
+            ("max_m", "max$|m|$, $P$ = 1", BLUE, "-."),
+            ("max_m2", "max$|m|$, $P$ = 2", "black", ":"),
+        ),
+    }
+    for ax, part in zip(axes, parts, strict=True):
+        for key, label, colour, style in curves[part]:
+            ax.plot(scan.b1, getattr(scan, key), style, color=colour, label=label)
+        undamped = (scan.jx <= 0) | (scan.jx >= 3)
+        ax.fill_between(
+            scan.b1,
+            -2,
+            6,
+            where=undamped,
+            color=GREY,
+            alpha=0.2,
+            lw=0,
+            label="_" * (not undamped.any()) + "not damped",
+        )
+        ax.set(xlabel="$b_1$", ylabel="dimensionless", ylim=(-1.5 * (part == "integrals"), 5))
+        ax.set_title(rf"$\nu_x$ = {scan.tunes[0]:g}, $\nu_y$ = {scan.tunes[1]:g}")
+        ax.legend()
+    return figure
