@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mathieu_bridge.design.magnets import Limits, lattice_peaks, peak_fields
 from mathieu_bridge.errors import PhysicsWarning
+from mathieu_bridge.fourier.solution import solve
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.optics import LatticeOptics, lattice_optics
 from mathieu_bridge.optics import warn_about
@@ -14,6 +15,7 @@ from mathieu_bridge.rings import rf
 
 if TYPE_CHECKING:
     from mathieu_bridge.cellfile.design import Design
+    from mathieu_bridge.rings.splice import Spliced
 
 
 def cell_summary(design: "Design") -> dict[str, Any]:
@@ -60,3 +62,12 @@ def lattice_summary(lattice: Lattice, optics: LatticeOptics) -> dict[str, Any]:
         warnings.warn(f"These optics are not all of the file: {text}.", PhysicsWarning, stacklevel=2)
     warn_about(optics)
     return _figures(lattice, optics, Limits())
+
+
+def splice_summary(done: "Spliced", limits: Limits) -> dict[str, Any]:
+    plain = {
+        key: value for key, value in vars(done).items() if key not in ("lattice", "cell", "before", "after")
+    }
+    cell = solve(done.cell).as_dict() | {"peak_fields": asdict(peak_fields(done.cell, limits))}
+    warn_about(done.after)
+    return plain | {"cell": cell, "before": done.before.as_dict(), "after": done.after.as_dict()}

@@ -72,7 +72,7 @@ def convert(
         printing.written([done.written])
         terminal.say()
         printing.report(done.report)
-    root.finish(done.failed)
+    root.finish(done.report.failed)
 
 
 COMMANDS = (optics, convert)

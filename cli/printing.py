@@ -1,6 +1,7 @@
 """The product's results as terminal text."""
 
 import io
+import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -84,6 +85,55 @@ def report(result: "Report") -> None:
         say(f"problem: {problem}")
     if result.rows or result.problems:
         say(result.summary)
+
+
+def splice(done: Mapping[str, Any]) -> None:
+    from mathieu_bridge.optics import UNITS
+
+    cell, before, after = done["cell"], done["before"], done["after"]
+    say(
+        f"Replaced {done['ranges']} ranges, each by {done['cells']} x ({cell['length']:.7g} m, "
+        f"{math.degrees(cell['angle']):.7g} deg) with cell tunes {cell['tune_x']:.4f} and {cell['tune_y']:.4f}."
+    )
+    for key in "bkm":
+        say(f"{key} = [{_shown(cell[key])}]")
+    peaks(cell["peak_fields"])
+    keys = (
+        "emittance",
+        "tune_x",
+        "tune_y",
+        "chromaticity_x",
+        "chromaticity_y",
+        "momentum_compaction",
+        "jx",
+        "energy_loss",
+    )
+    rows = [
+        (
+            labelled(key.replace("_", " "), UNITS[key]),
+            *("none" if side[key] is None else f"{side[key]:.6g}" for side in (before, after)),
+        )
+        for key in keys
+    ]
+    table(("", "before", "after"), rows)
+    if before["emittance"] and after["emittance"]:
+        change = 100 * (after["emittance"] / before["emittance"] - 1)
+        say(
+            f"The emittance is {abs(change):.1f} % {'lower' if change < 0 else 'higher: these cells are no gain'}."
+        )
+    say(
+        "Beta beat outside the new cells: {:.3g} % in x, {:.3g} % in y.".format(
+            *(100 * beat for beat in done["beta_beat"])
+        )
+    )
+    say(
+        f"Survey: the end of a range moves by {done['range_offset'] * 1e3:.4g} mm, "
+        f"and kept elements by up to {done['survey_offset'] * 1e3:.4g} mm."
+    )
+    for family, step in done["changes"].items():
+        say(f"Changed {family} by {step:+.6g}.")
+    if done["removed"]:
+        say(f"Gone with the range: {', '.join(done['removed'])}.")
 
 
 def written(files: Iterable["Written"]) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mathieu_bridge import bounds
-from mathieu_bridge.cellfile.design import Design, cells_in, is_achromat
+from mathieu_bridge.cellfile.design import Design, arcs_in, cells_in
 from mathieu_bridge.errors import InputError
 from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import as_held
@@ -134,7 +134,7 @@ def _reference(
 ) -> tuple[Reference, ProbeRing | None] | None:
     """The reference, and the ring for the 6D checks if they apply."""
     cells, ring = cells_in(design), None
-    if is_achromat(design):
+    if arcs_in(design):
         sliced = lattice_optics(design.lattice)
         smooth: Optics = sliced
         notes.append("An achromat has no closed form: the engines are compared with its own matrix optics.")

@@ -26,10 +26,6 @@ class Conversion:
     written: Written
     report: Report
 
-    @property
-    def failed(self) -> bool:
-        return bool(self.report.problems or self.report.rows) and not self.report.passed
-
 
 def convert(
     source: PathLike,

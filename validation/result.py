@@ -83,6 +83,11 @@ class Report:
         return bool(self.rows) and not self.problems and all(row.verdict == "pass" for row in self.rows)
 
     @property
+    def failed(self) -> bool:
+        """Not the opposite of `passed`: where nothing could be compared, a report is neither."""
+        return bool(self.rows or self.problems) and not self.passed
+
+    @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self._columns)
 

@@ -21,8 +21,10 @@ from mathieu_bridge.fourier.targets import Targets
 from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices, full_optics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import check_name, plain_name
+from mathieu_bridge.lattice.optics import lattice_optics
 from mathieu_bridge.lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
 from mathieu_bridge.optics import warn_about
+from mathieu_bridge.rings.achromat import Achromat, build_achromat
 from mathieu_bridge.rings.regular import regular_ring
 
 
@@ -36,6 +38,7 @@ class Design:
     method: Method = "compensated"
     limits: Limits = field(default_factory=Limits, repr=False)
     _file: schema.CellFile | None = field(default=None, repr=False, kw_only=True)
+    _achromat: Achromat | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -43,7 +46,7 @@ class Design:
 
     @property
     def is_ring(self) -> bool:
-        return bool(self._file and self._file.ring)
+        return bool(self._file and (self._file.ring or self._file.achromat))
 
     @cached_property
     def optics(self) -> CellOptics:
@@ -53,6 +56,8 @@ class Design:
     @cached_property
     def lattice(self) -> Lattice:
         """The sliced cell, or the whole ring if the file describes one."""
+        if self._achromat:
+            return build_achromat(self._achromat, self.slices, self.method, self.name).lattice
         full_optics(self.cell)  # a cell of the paper's model can be unstable as a lattice
         lattice = slice_cell(self.cell, self.slices, self.method, self.name)
         if self._file and (ring := self._file.ring):
@@ -65,11 +70,20 @@ def cells_in(design: Design) -> int:
     return design._file.ring.cells if design._file and design._file.ring else 1
 
 
+def arcs_in(design: Design) -> int:
+    """0 unless the design is an achromat."""
+    return design._achromat.arcs if design._achromat else 0
+
+
+def targets_in(design: Design) -> Targets:
+    return _targets(design._file.cell) if design._file else Targets(None, None)
+
+
 def _pair(values: list[float]) -> Pair:
     return values[0], values[1]
 
 
-def targets_of(table: schema.CellTable) -> Targets:
+def _targets(table: schema.CellTable) -> Targets:
     tunes = None if table.tunes is None else _pair(table.tunes)
     return Targets(tunes, _pair(table.chromaticity) if table.m is None else None, table.sextupole_order)
 
@@ -96,6 +110,8 @@ def _geometry(file: schema.CellFile) -> Pair:
                 f"which needs {math.degrees(closing):.8g}. Leave {'mean_radius_m' if radius else 'angle_deg'} out."
             )
         angle = closing
+    if file.achromat:
+        angle = math.tau / (file.achromat.arcs * file.achromat.cells_per_arc)
     if radius and not angle:
         length = length or radius / 20
         angle = length / radius
@@ -110,7 +126,7 @@ def _geometry(file: schema.CellFile) -> Pair:
 
 def _cell(file: schema.CellFile, limits: Limits) -> Cell:
     table, (length, angle) = file.cell, _geometry(file)
-    targets = targets_of(table)
+    targets = _targets(table)
     cell = Cell(
         energy=file.beam.energy_gev * 1e9,
         length=length,
@@ -132,17 +148,47 @@ def _cell(file: schema.CellFile, limits: Limits) -> Cell:
     return cell if table.length_m or file.ring else shortest_cell(cell, limits, bent)
 
 
+def _achromat(file: schema.CellFile, table: schema.AchromatTable, cell: Cell, limits: Limits) -> Achromat:
+    taken = table.cells_per_arc * cell.length + 2 * table.matching_m
+    straight = table.straight_m or cast(float, table.circumference_m) / table.arcs - taken
+    if straight <= 0:
+        raise InputError(
+            f"[achromat] circumference_m = {table.circumference_m:g}: the cells and matching sections alone "
+            f"take {table.arcs * taken:g} m. Raise it, or use fewer or shorter cells."
+        )
+    return Achromat(
+        cell=cell,
+        targets=_targets(file.cell),
+        limits=limits,
+        arcs=table.arcs,
+        cells=table.cells_per_arc,
+        straight=straight,
+        matching_length=table.matching_m,
+        quadrupoles=table.quadrupoles,
+        quadrupole_length=table.quadrupole_length_m,
+        strongest_quadrupole=table.quadrupole_per_m2,
+        beta=_pair(table.beta_m),
+        tunes=None if table.tunes is None else _pair(table.tunes),
+        chromaticity=_pair(table.chromaticity),
+        voltage=table.voltage,
+        harmonic=table.harmonic_number,
+    )
+
+
 def design_from(file: schema.CellFile, default_name: str, slices: int | None = None) -> Design:
     limits = _limits(file.limits)
-    cell, slicing = _cell(file, limits), file.slicing
+    cell, method = _cell(file, limits), file.slicing.method
     if slices is None:
-        allowed = SlicingError(**slicing.tolerances.model_dump())
-        slices = (
-            automatic_slices(cell, slicing.method, allowed) if slicing.slices == "auto" else slicing.slices
-        )
+        allowed, wanted = SlicingError(**file.slicing.tolerances.model_dump()), file.slicing.slices
+        slices = automatic_slices(cell, method, allowed) if wanted == "auto" else wanted
     design = Design(
-        default_name if file.name is None else file.name, cell, slices, slicing.method, limits, _file=file
+        default_name if file.name is None else file.name, cell, slices, method, limits, _file=file
     )
+    if file.achromat:
+        plan = _achromat(file, file.achromat, cell, limits)
+        built = build_achromat(plan, slices, method, design.name)
+        warn_about(lattice_optics(built.lattice))
+        return replace(design, cell=built.cell, _achromat=plan)
     warn_about(design.optics)
     if file.limits.model_fields_set:
         for excess in excesses(peak_fields(cell, limits), limits):
@@ -158,11 +204,3 @@ def load_design(path: PathLike, slices: int | None = None) -> Design:
         return design_from(check(tables), plain_name(path.stem), slices)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
-
-
-def is_achromat(design: Design) -> bool:
-    return False
-
-
-def arcs_in(design: Design) -> int:
-    return 1

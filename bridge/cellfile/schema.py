@@ -84,11 +84,9 @@ class CellTable(Table):
             self.at_most_one(*pair)
         if self.tunes is None and self.k is None:
             raise ValueError("neither tunes nor k is given; add tunes = [0.45, 0.35], for example")
-        if self.m is not None and any(self.m):
-            if "sextupole_order" in self.model_fields_set and self.sextupole_order != len(self.m) - 1:
-                raise ValueError(
-                    f"sextupole_order = {self.sextupole_order} does not fit m = {self.m}; remove it"
-                )
+        ordered = "sextupole_order" in self.model_fields_set
+        if ordered and self.m and any(self.m) and self.sextupole_order != len(self.m) - 1:
+            raise ValueError(f"sextupole_order = {self.sextupole_order} does not fit m = {self.m}; remove it")
         if self.b == "min-G" and self.m is not None:
             raise ValueError('b = "min-G" weighs the sextupoles, so it needs chromaticity in place of m')
         if self.min_abs_compaction and not isinstance(self.b, str):
@@ -144,6 +142,27 @@ class Ring(Rf):
     cells: Annotated[Whole, Field(ge=1, le=65535)]
 
 
+class AchromatTable(Rf):
+    arcs: Annotated[Whole, Field(ge=2, le=200)]
+    cells_per_arc: Annotated[Whole, Field(ge=3, le=200)]
+    circumference_m: Length | None = None
+    straight_m: Length | None = None
+    beta_m: Annotated[list[Length], Field(min_length=2, max_length=2)]
+    tunes: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
+    chromaticity: Two = [1.0, 1.0]
+    matching_m: Length = 2.4
+    quadrupoles: Annotated[Whole, Field(ge=3, le=8)] = 5
+    quadrupole_length_m: Annotated[float, Field(ge=0.01, le=5)] = 0.2
+    quadrupole_per_m2: Annotated[float, Field(ge=0.01, le=1000)] = 12.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("circumference_m", "straight_m")
+        if self.circumference_m is None and self.straight_m is None:
+            raise ValueError("neither circumference_m nor straight_m is given; add one")
+        return self
+
+
 class CellFile(Table):
     format: Whole = FORMAT_VERSION
     name: str | None = None
@@ -152,6 +171,18 @@ class CellFile(Table):
     limits: LimitsTable = LimitsTable()
     slicing: Slicing = Slicing()
     ring: Ring | None = None
+    achromat: AchromatTable | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.achromat and self.ring:
+            raise ValueError("both [ring] and [achromat] are given; keep one")
+        found = sorted(self.cell.model_fields_set & {"angle_deg", "mean_radius_m", "chromaticity", "m"})
+        if self.achromat and found:
+            raise ValueError(f"[cell] {found[0]} follows from [achromat]; leave it out")
+        if self.achromat and self.cell.model == "paper":
+            raise ValueError('[achromat] is matched with weak focusing; leave model = "paper" out')
+        return self
 
     @field_validator("format")
     @classmethod

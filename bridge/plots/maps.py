@@ -117,18 +117,20 @@ def scan_figure(scan: B1Scan, parts: Sequence[str] = ("integrals", "sextupoles")
     for ax, part in zip(axes, parts, strict=True):
         for key, label, colour, style in curves[part]:
             ax.plot(scan.b1, getattr(scan, key), style, color=colour, label=label)
+        lowest = [np.fmin.reduce(getattr(scan, key), initial=100) for key, *_ in curves[part]]
+        top = max(5, 1.6 * max(value for value in (0, *lowest) if value < 100))
         undamped = (scan.jx <= 0) | (scan.jx >= 3)
         ax.fill_between(
             scan.b1,
             -2,
-            6,
+            top,
             where=undamped,
             color=GREY,
             alpha=0.2,
             lw=0,
             label="_" * (not undamped.any()) + "not damped",
         )
-        ax.set(xlabel="$b_1$", ylabel="dimensionless", ylim=(-1.5 * (part == "integrals"), 5))
+        ax.set(xlabel="$b_1$", ylabel="dimensionless", ylim=(-1.5 * (part == "integrals"), top))
         ax.set_title(rf"$\nu_x$ = {scan.tunes[0]:g}, $\nu_y$ = {scan.tunes[1]:g}")
         ax.legend()
     return figure

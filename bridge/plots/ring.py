@@ -55,3 +55,19 @@ def working_point_figure(tunes: Pair) -> Figure:
     ax.grid(False)
     figure.legend(loc="outside upper center", ncols=3)
     return figure
+
+
+def aperture_figure(
+    x: list[float], y: list[float], momentum: Pair, bucket: Pair | None, title: str
+) -> Figure:
+    figure, (plane, band) = panels(1, 2, (10, 4), width_ratios=(3, 2))
+    plane.fill(np.multiply(x, 1e3), np.multiply(y, 1e3), color=BLUE, alpha=0.25)
+    plane.plot(np.multiply(x, 1e3), np.multiply(y, 1e3), "o-", color=BLUE)
+    plane.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title=title)
+    plane.set_ylim(bottom=0)
+    for label, span, colour in (("RF bucket", bucket, ORANGE), ("lattice, tracked", momentum, BLUE)):
+        if span:
+            band.barh(label, 100 * (span[1] - span[0]), 0.4, 100 * span[0], color=colour)
+    band.use_sticky_edges = False
+    band.set(xlabel=r"$\delta$ [%]", title="momentum acceptance")
+    return figure

@@ -144,7 +144,11 @@ class Builder:
         before, count, after, name = item.groups()
         key = name if name in source.definitions else self.cut_names.get(name[:16])
         if key is None:
-            near = difflib.get_close_matches(name[:40], list(source.definitions)[:2000], 1)
+            near = difflib.get_close_matches(
+                name[:40],
+                [other for other in list(source.definitions)[:2000] if other != found.name.lower()],
+                1,
+            )
             hint = f" (did you mean {near[0]!r}?)" if near else ""
             raise source.error(found.line, f"{found.name!r} names {name[:40]!r}, which is not defined{hint}")
         if after:

@@ -1,0 +1,63 @@
+"""Adjust named magnet families of a host ring."""
+
+import difflib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mathieu_bridge.arrays import Real
+from mathieu_bridge.errors import InputError
+from mathieu_bridge.lattice.model import Element, Lattice
+from mathieu_bridge.rings import matching
+
+Changes = dict[str, float]
+"""For each family, what was added to its K1, or to its K2."""
+
+
+def check_families(lattice: Lattice, names: Sequence[str], order: int) -> None:
+    kinds = ("quadrupole", "bend", "multipole") if order == 1 else ("sextupole", "multipole", "bend")
+    able = sorted({e.name.lower() for e in lattice.line.elements if e.kind in kinds})
+    for name in names:
+        if name.lower() not in able:
+            near = difflib.get_close_matches(name.lower(), able, 3, 0.3)
+            raise InputError(
+                f"The spliced ring has no {kinds[0]} family {name!r}."
+                + f" The nearest: {', '.join(near)}." * bool(near)
+            )
+
+
+def changed(lattice: Lattice, changes: Changes, order: int) -> Lattice:
+    def change(e: Element) -> tuple[Element]:
+        if (step := changes.get(e.name.lower())) is None:
+            return (e,)
+        return (
+            replace(e, kn=tuple(e.normal(n) + step * (n == order) for n in range(max(len(e.kn), order + 1)))),
+        )
+
+    return replace(lattice, line=lattice.line.rebuilt(change))
+
+
+def adjust(
+    lattice: Lattice,
+    names: Sequence[str],
+    order: int,
+    misses: Callable[[Lattice], Mapping[str, float]],
+    tolerance: float,
+    what: str,
+) -> tuple[Lattice, Changes]:
+    """Change the families' strength of this order, as little as needed, until `misses` is within tolerance."""
+    check_families(lattice, names, order)
+    families = list(dict.fromkeys(name.lower() for name in names))
+
+    def changes(x: Real) -> Changes:
+        return dict(zip(families, x.tolist(), strict=True))
+
+    def of_steps(x: Real) -> Mapping[str, float]:
+        return misses(changed(lattice, changes(x), order))
+
+    x = matching.descend(of_steps, np.zeros(len(families)), rounds=60)
+    matching.require(
+        of_steps(x), tolerance, f"{what} with {', '.join(families)}", "Name more families, or other ones."
+    )
+    return changed(lattice, changes(x), order), changes(x)
