@@ -42,7 +42,7 @@ def run(
     from mathieu_bridge.cellfile.design import load_design
     from mathieu_bridge.exporters.pipeline import contents, render_all
     from mathieu_bridge.files import check_targets, write_files
-    from mathieu_bridge.summary import cell_summary
+    from mathieu_bridge.summary import cell_summary, ring_summary
     from mathieu_bridge.validation.checking import formats_for, validate
 
     with terminal.progress() as progress, tempfile.TemporaryDirectory() as folder:
@@ -67,7 +67,7 @@ def run(
         )
     printing.written(files)
     terminal.say(f"Wrote {reports[0]} and {reports[1].name}")
-    printing.peaks(cell_summary(design)["peak_fields"])
+    printing.peaks((ring_summary(design) or cell_summary(design))["peak_fields"])
     terminal.say()
     printing.report(result)
     root.finish(not result.passed)

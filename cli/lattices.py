@@ -69,7 +69,7 @@ def convert(
         losses = [vars(loss) for loss in done.written.losses]
         terminal.print_json(done.report.as_dict() | {"losses": losses, "renamed": done.written.renamed})
     else:
-        printing.written([done.written])
+        printing.written([done.written], len(done.written.renamed))
         terminal.say()
         printing.report(done.report)
     root.finish(done.report.failed)

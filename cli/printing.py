@@ -136,7 +136,9 @@ def splice(done: Mapping[str, Any]) -> None:
         say(f"Gone with the range: {', '.join(done['removed'])}.")
 
 
-def written(files: Iterable["Written"]) -> None:
+def written(files: Iterable["Written"], renames_shown: int = 4) -> None:
+    from mathieu_bridge.lattice.model import some_of
+
     told: set[str] = set()
     for file in files:
         say(f"Wrote {file.path}")
@@ -145,7 +147,8 @@ def written(files: Iterable["Written"]) -> None:
                 say(f"  not kept{' (changes the optics)' * loss.changes_optics}: {loss.text}")
                 told.add(loss.text)
         if file.renamed:
-            say(f"  renamed: {', '.join(f'{old} -> {new}' for old, new in file.renamed)}")
+            pairs = [f"{old} -> {new}" for old, new in file.renamed]
+            say(f"  renamed: {some_of(pairs, renames_shown)}")
 
 
 def save(contents: Mapping[Path, bytes], sources: Iterable[Path] = (), quiet: bool = False) -> None:

@@ -164,7 +164,7 @@ def splice(
         files = render_all(done.lattice, output, formats, force)
         report = compare_files(done.lattice, files, None, progress)
     summary = splice_summary(done, design.limits)
-    data = report.as_dict() | {"splice": summary}
+    data = report.as_dict() | {"splice": summary, "renamed": {f.path.name: f.renamed for f in files}}
     record = {output / f"{title}.report.json": (json.dumps(data, indent=1, allow_nan=False) + "\n").encode()}
     printing.save({**contents(files), **record}, [host, cell], quiet=True)
     if as_json:

@@ -28,6 +28,9 @@ class _Fitter:
         if e.kind == "cavity" and not self.target.cavities:
             self.lose(e, f"{self.title} has no RF cavity, so it is left out and its length kept")
             yield from [Element(e.name, "drift", e.length, aperture=e.aperture)] * bool(e.length)
+        elif e.kind == "cavity" and not e.harmonic > 0:
+            self.lose(e, "a cavity with no frequency becomes a drift")
+            yield Element(e.name, "drift", e.length, aperture=e.aperture)
         elif e.kind == "multipole":
             yield from self.thin(e)
         elif e.length and e.kind in self.target.thin and not e.kn:

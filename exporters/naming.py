@@ -12,7 +12,7 @@ def _legal(name: str, rule: NameRule) -> str:
     if not name[:1].isalpha() or rule.reserved(name):
         name = f"x{name}"
     if len(name) > rule.longest:  # both ends of a name tend to matter
-        tail = rule.longest // 3 + 1
+        tail = min(rule.longest // 2, len(name.rpartition("_")[2]) + 1)
         name = name[: rule.longest - tail] + name[-tail:]
     return name
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.constants import SPEED_OF_LIGHT
+from mathieu_bridge.constants import SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.exporters.target import NameRule, Target, header
 from mathieu_bridge.lattice.model import Element, Kind, Lattice
 from mathieu_bridge.lattice.names import plain_name
@@ -58,8 +58,9 @@ def _monitor(at: Any, e: Element) -> Any:
 
 def cavity(at: Any, e: Element, circumference: float, energy: float, periods: int = 1) -> Any:
     """pyAT tracks at β = 1, so f = h·c/C. Its gain is V·sin(2π·TimeLag/λ) and its ct grows when late."""
-    frequency = e.harmonic * SPEED_OF_LIGHT / circumference
-    lag = (math.pi - e.phase) / math.tau * SPEED_OF_LIGHT / frequency if frequency else 0.0
+    speed = SPEED_OF_LIGHT * (lorentz_beta(energy) if e.harmonic % 1 else 1)  # off harmonic, f is as given
+    frequency = e.harmonic * speed / circumference
+    lag = (math.pi - e.phase) / math.tau * SPEED_OF_LIGHT / frequency
     method = "DriftPass" if e.length else "IdentityPass"
     return at.RFCavity(
         e.name,
@@ -81,7 +82,7 @@ BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
     "quadrupole": lambda at, e: at.Quadrupole(e.name, e.length, **_fields(e, 1)),
     "sextupole": lambda at, e: at.Sextupole(e.name, e.length, **_fields(e, 2)),
     "octupole": lambda at, e: _polynomials(lambda *ab, **kw: at.Multipole(e.name, e.length, *ab, **kw), e, 3),
-    "multipole": lambda at, e: _polynomials(lambda *ab, **kw: at.ThinMultipole(e.name, *ab, **kw), e, 1),
+    "multipole": lambda at, e: _polynomials(lambda *ab, **kw: at.ThinMultipole(e.name, *ab, **kw), e, 2),
     "corrector": lambda at, e: at.Corrector(e.name, e.length, [e.hkick, e.vkick]),
     "solenoid": lambda at, e: at.Element(
         e.name, Length=e.length, K=e.solenoid, PassMethod="SolenoidLinearPass"

@@ -83,5 +83,6 @@ TARGET = Target(
     NameRule(r"[^A-Za-z0-9_.]", 200),
     orders=ONE_ORDER_EACH,
     thin=("monitor", "corrector"),
+    skew=False,  # a thick magnet takes its skew strength as one kick
     apertures=False,
 )

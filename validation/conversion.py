@@ -58,9 +58,7 @@ def compare_files(
     except UnstableError as error:
         runner, notes, problems = None, [f"{error} So only its elements are compared, not its optics."], []
     if runner and runner.reference.coupled:
-        notes.append(
-            "The ring is coupled: x and y are its normal modes, and beta, D and I4, I5 are not compared."
-        )
+        notes.append("The ring is coupled or has tilted bends, so beta, D, I1, I4 and I5 are not compared.")
     if runner and source:
         _run_source(runner, source, lattice)
     with tempfile.TemporaryDirectory() as folder:
@@ -79,8 +77,12 @@ def compare_files(
             if entry.engine is None:
                 assert reread is not None
                 runner.run_through_us(path, reread, foreign=True)
-            elif reread is None and any(e.solenoid or e.kind == "rotation" for e in lattice.line.elements):
-                notes.append(f"That reader has no solenoid and no rotation, so {path.name} is not checked.")
+            elif reread is None and any(
+                e.solenoid or (e.tilt and e.kind in ("rotation", "bend")) for e in lattice.line.elements
+            ):
+                notes.append(
+                    f"That reader has no solenoid, rotation or tilted bend, so {path.name} is not checked."
+                )
                 return Report(lattice.name, (), tuple(problems), tuple(notes))
             else:
                 job = Job(path, None if reread else file.name, energy=lattice.energy, foreign=True)

@@ -34,6 +34,7 @@ _KICKS = {
     "tkicker": ("hkick", "vkick"),
     "hkicker": ("kick",),
     "vkicker": ("kick",),
+    **dict.fromkeys(BENDS, ("k0",)),
 }
 SEXTUPOLES = {"multipole": ("knl", "ksl"), **dict.fromkeys(("sextupole", "sbend", "rbend"), ("k2", "k2s"))}
 
@@ -43,8 +44,9 @@ class MadxSession:
         self.process, self.madx, self.job = process, process.madx, job
         self.found = Measurement(version=f"{self.madx.version.release} (cpymad)", commands=process.commands)
         self.beam = dict(self.madx.sequence[process.sequence].beam)
-        self.nodes, self.elements = process.survey("expanded", process.sequence)
+        self.nodes, self.elements = process.expanded()
         process.run(f"beam, sequence={process.sequence}, {self.particle}, radiate=false;")
+        process.run("select, flag=interpolate, clear;")
 
     @property
     def particle(self) -> str:
@@ -112,6 +114,10 @@ class MadxSession:
         found = integrate(self.madx.table.twiss, bends, weights, self.beam["beta"])
         self.process.run("select, flag=interpolate, clear;")
         self.found.values.update(i4=found.i4, i5=found.i5)
+        if any(e["base"] == "rbend" for e in bends):  # synch_2 and synch_3 take an RBEND's chord for its arc
+            self.found.values |= {
+                f"i{n}": sum(abs(e.get("angle", 0) / e["arc"]) ** n * e["arc"] for e in bends) for n in (2, 3)
+            }
         self.found.notes += [_INTEGRALS_NOTE] * any(e.get("k1") for e in bends)
         # What EMIT's two-point rule is known to be off by, relative to each quantity.
         i2 = self.found.values["i2"]

@@ -50,7 +50,9 @@ class PyatSession:
 
     def _tidy(self) -> None:
         before = self._turn_traces()
-        for e in self.ring:
+        for index, e in enumerate(self.ring):
+            if isinstance(e, self.at.RFCavity):  # idle in 4D, and pyAT fails on one with no frequency
+                self.ring[index] = self.at.Drift(e.FamName, e.Length)
             if hasattr(e, "KickAngle"):
                 e.KickAngle = np.zeros(2)
             if hasattr(e, "PolynomB") and hasattr(e, "PolynomA"):
@@ -160,7 +162,8 @@ class PyatSession:
 
     def radiation(self) -> None:
         ring, orbit, cells = self._radiating()
-        with _fine_differences(self.at.DConstant):
+        # At the default step, the sextupoles can spoil a matrix by as much as one cell damps.
+        with _differences(self.at.DConstant, _MATRIX_STEP):
             start, modes, _ = ring.ohmi_envelope(orbit=orbit)
         loss = ring.get_energy_loss(method=self.at.ELossMethod.TRACKING) / cells
         spread, turn = math.sqrt(start.r66[4, 4]), ring.circumference / SPEED_OF_LIGHT
@@ -197,10 +200,10 @@ class PyatSession:
 
 
 @contextmanager
-def _fine_differences(constants: Any) -> Iterator[None]:
-    """At pyAT's default steps, the sextupoles can spoil a matrix by as much as one cell damps."""
+def _differences(constants: Any, step: float) -> Iterator[None]:
+    """pyAT takes its matrices by finite differences; for a while, with this step [m]."""
     before = constants.XYStep, constants.DPStep
-    constants.XYStep, constants.DPStep = _MATRIX_STEP, 100 * _MATRIX_STEP
+    constants.XYStep, constants.DPStep = step, min(100 * step, constants.DPStep)
     try:
         yield
     finally:
@@ -241,9 +244,11 @@ def _load_elegant(job: Job) -> Any:
 def _open(job: Job) -> Iterator[PyatSession]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        yield PyatSession(
-            _load_elegant(job) if job.path.suffix.lower() == ".lte" else load_ring(job.path, job.segment), job
-        )
+        ring = _load_elegant(job) if job.path.suffix.lower() == ".lte" else load_ring(job.path, job.segment)
+        # The exact bends subtract lengths of the size of their radius, which drowns the default step.
+        constants, exact = import_at().DConstant, any(e.PassMethod.startswith("Exact") for e in ring)
+        with _differences(constants, 1e-6 if exact else constants.XYStep):
+            yield PyatSession(ring, job)
 
 
 DRIVER = Driver(

@@ -132,7 +132,7 @@ def scale_of(quantity: Quantity, value: float, optics: Optics, largest_dispersio
         "chromatic": max(1.0, *map(abs, optics.natural["exact"])),
         "path": compaction * optics.length,
         "compaction": compaction,
-        "i2": optics.i2,
+        "i2": max(optics.i2, abs(value)),
         "dispersion": largest_dispersion,
         "alpha2": max(abs(value), compaction),
     }[quantity.scale] + 1e-30

@@ -34,6 +34,7 @@ _DAMPED = (
 _UNCOUPLED = (
     "beta",
     "dispersion",
+    "i1",
     "i4",
     "i5",
     "j",

@@ -57,8 +57,8 @@ class XsuiteSession:
 
     def optics(self) -> None:
         with self._without_sextupoles():
-            natural = self.line.twiss(method="4d", delta_chrom=1e-5)
-        twiss, values = self.line.twiss(method="4d", delta_chrom=1e-5), self.found.values
+            natural = self.line.twiss(method="4d", delta_chrom=1e-6)
+        twiss, values = self.line.twiss(method="4d", delta_chrom=1e-6), self.found.values
         self.found.curves = Curves(twiss.s, twiss.betx, twiss.bety, twiss.dx)
         alpha, length = twiss.momentum_compaction_factor, self.line.get_length()
         values.update(length=length, momentum_compaction=alpha, i1=alpha * length)

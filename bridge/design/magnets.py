@@ -144,28 +144,40 @@ def in_same_arc(cell: Cell, length: float) -> Cell:
     return replace(cell, length=length, angle=cell.angle * length / cell.length)
 
 
+def check_fixes_length(limits: Limits) -> None:
+    if not (limits.sextupole or limits.pole_tip or limits.weighted_pole_tip):
+        raise InputError(
+            "No limit fixes the length: give sextupole_per_m3, pole_tip_t or weighted_pole_tip_t in [limits]."
+        )
+
+
 def shortest_length(cell: Cell, limits: Limits) -> float:
     """The shortest length [m] within the limits, keeping the mean radius and the normalised fields."""
     from scipy.optimize import brentq
 
     scaling = replace(limits, dipole=None)  # the dipole field does not change with the length
-    if not (limits.sextupole or limits.pole_tip or limits.weighted_pole_tip):
-        raise InputError("No limit fixes the length: give a sextupole, pole-tip or weighted pole-tip limit.")
+    check_fixes_length(limits)
 
     def excess(length: float) -> float:
         return max(usage(peak_fields(in_same_arc(cell, length), limits), scaling).values()) - 1
 
-    low, high = 4 * limits.pole_radius, math.tau * cell.length / cell.angle
-    if excess(high) > 0:
-        causes = excesses(peak_fields(in_same_arc(cell, high), limits), scaling)
+    # Higher orders can flatten the dipole's peak, so the longest cell need not have the lowest field.
+    lengths = sorted(
+        [*np.geomspace(4 * limits.pole_radius, math.tau * cell.length / cell.angle, 16), cell.length]
+    )
+    first = next((i for i, length in enumerate(lengths) if excess(length) <= 0), None)
+    if first is None:
+        causes = excesses(peak_fields(in_same_arc(cell, lengths[-1]), limits), scaling) or [
+            "the peak is at its limit"
+        ]
         raise InputError(
             f"No length is within the limits: even in a 360° cell {causes[0]}. Lower |b1| or raise it."
         )
-    if excess(low) <= 0:
+    if first == 0:
         raise InputError(
-            f"The limits allow a cell shorter than {low:g} m, so they fix no length. Give length_m."
+            f"The limits allow a cell shorter than {lengths[0]:g} m, so they fix no length. Give length_m."
         )
-    return float(brentq(excess, low, high, xtol=1e-13))
+    return float(brentq(excess, lengths[first - 1], lengths[first], xtol=1e-13))
 
 
 def shortest_cell(cell: Cell, limits: Limits, retune: Callable[[Cell], Cell]) -> Cell:

@@ -18,7 +18,7 @@ from mathieu_bridge.fourier.solution import CellOptics, sextupole_response, solv
 from mathieu_bridge.fourier.targets import with_tunes
 
 MOST_HARMONICS = 12
-_JX_MARGIN = 2e-3  # so that the last correction of the length cannot push Jx out of its range
+_JX_MARGIN = 1e-4  # the search meets its constraints only to about 1e-6
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class _Problem:
     order: int
     chromaticity: Pair
     jx: Pair
+    derating: float = 1.0
+    """How far the true peaks stand above those on the grid."""
 
     def pack(self, cell: Cell) -> Real:
         optics = solve(cell)
@@ -50,45 +52,33 @@ class _Problem:
         m = x[-self.order - 1 :]
         optics, response = self.linear(tuple(x[: -self.order - 1]))
         cell, limits = replace(optics.cell, m=tuple(m)), self.limits
-        phase = np.linspace(0, np.pi, 12 * max(self.harmonics, self.order) + 13)
+        phase = np.linspace(0, np.pi, 16 * max(self.harmonics, self.order) + 17)
         h, _, mu = (np.abs(series.evaluate(field, phase)) for field in physical_series(cell))
         poles = series.evaluate(magnets.pole_series(cell, limits).T, phase)
         margins = [[optics.jx - self.jx[0] - _JX_MARGIN, self.jx[1] - _JX_MARGIN - optics.jx]]
         for limit, values in (
-            (
-                limits.dipole,
-                lambda: 1.002 * rigidity(cell.energy) * h,
-            ),  # no length corrects what the grid misses
+            (limits.dipole, lambda: rigidity(cell.energy) * h),
             (limits.sextupole, lambda: mu),
             (limits.pole_tip, lambda: magnets.extremes_around(poles)),
             (limits.weighted_pole_tip, lambda: magnets.extremes_around(poles * magnets.ORDERS)),
         ):
             if limit:
-                margins.append(1 - values().ravel() / limit)
+                margins.append(1 - self.derating * values().ravel() / limit)
         merit = math.log(optics.i5 / optics.i2 / max(optics.jx, 0.05))
         error = response @ m + optics.natural["exact"] - np.array(self.chromaticity)
         return np.concatenate(([merit], error, *margins))
 
-    def finish(self, x: Real) -> Cell:
-        """Exactly on the chromaticity target, and exactly within the true peak fields."""
-
-        def retune(cell: Cell) -> Cell:
-            optics = solve(with_tunes(cell, (x[0], x[1])))
-            miss = np.subtract(self.chromaticity, optics.corrected())
-            return replace(
-                optics.cell,
-                m=tuple(cell.m + np.linalg.lstsq(sextupole_response(optics, self.order), miss)[0]),
-            )
-
-        cell = replace(self.linear(tuple(x[: -self.order - 1]))[0].cell, m=tuple(x[-self.order - 1 :]))
-        return magnets.shortest_cell(retune(cell), self.limits, retune)
+    def cell(self, x: Real) -> Cell:
+        """Exactly on the chromaticity target."""
+        optics, response = self.linear(tuple(x[: -self.order - 1]))
+        m = x[-self.order - 1 :]
+        return replace(optics.cell, m=tuple(m - np.linalg.lstsq(response, self.evaluate(x)[1:3])[0]))
 
 
-def _descend(problem: _Problem, cell: Cell, tunes: Pair, progress: Callable[[str], None]) -> Cell:
+def _descend(problem: _Problem, start: Real, tunes: Pair, progress: Callable[[str], None]) -> Real:
     from scipy.optimize import minimize
 
-    start = problem.pack(cell)
-    start[:2] = np.clip(start[:2], *tunes)
+    start = np.concatenate((np.clip(start[:2], *tunes), start[2:]))
     # SLSQP's first step is as long as the gradient, so the variables are scaled to keep it short.
     scale = np.concatenate(([0.02, 0.02], np.full(len(start) - 2, 0.1)))
     hopeless = np.full_like(problem.evaluate(start), -10.0)
@@ -120,7 +110,22 @@ def _descend(problem: _Problem, cell: Cell, tunes: Pair, progress: Callable[[str
         constraints=[{"type": "eq", **part(slice(1, 3))}, {"type": "ineq", **part(slice(3, None))}],
         options={"maxiter": 250, "ftol": 1e-6},
     )
-    return problem.finish(start + scale * result.x)
+    best: Real = start + scale * result.x
+    return best
+
+
+def _search(problem: _Problem, cell: Cell, tunes: Pair, progress: Callable[[str], None]) -> Cell:
+    """The limits are held on a grid, so they are lowered by what it misses until the true peaks are within."""
+    x = problem.pack(cell)
+    for _ in range(5):
+        x = _descend(problem, x, tunes, progress)
+        overshoot = max(
+            magnets.usage(magnets.peak_fields(problem.cell(x), problem.limits), problem.limits).values()
+        )
+        if overshoot <= 1:
+            break
+        problem = replace(problem, derating=problem.derating * min(overshoot + 5e-5, 1.01))
+    return problem.cell(x)
 
 
 def optimise_cell(
@@ -147,12 +152,12 @@ def optimise_cell(
         raise InputError(
             f"The ranges {tunes} and {jx} must rise, within 0 to 0.5 for tunes and 0 to 3 for Jx."
         )
-    magnets.shortest_length(start, limits)  # refuses limits that fix no length
+    magnets.check_fixes_length(limits)
     cell, best, lowest, last = start, None, math.inf, ""
     for count in range(min(max(1, len(start.b)), harmonics), harmonics + 1):
         order = min(sextupole_order, max(len(cell.m) - 1, math.ceil(sextupole_order * count / harmonics)))
         try:
-            found = _descend(_Problem(start, limits, count, order, chromaticity, jx), cell, tunes, progress)
+            found = _search(_Problem(start, limits, count, order, chromaticity, jx), cell, tunes, progress)
         except InputError as error:
             last = str(error)
             continue

@@ -23,6 +23,7 @@ class LatticeOptics(Optics):
 
     curves: Curves = field(repr=False)
     coupled: bool = False
+    """Whether x and y mix, or a bend leaves the horizontal plane."""
 
 
 def uncoupled_mode(matrix: Real, plane: str) -> Complex:
@@ -153,5 +154,5 @@ def lattice_optics(lattice: Lattice) -> LatticeOptics:
             "exact": (sums["exact_path"] + sums["sextupole_path"]) / lattice.length,
         },
         curves=Curves(s, abs(x) ** 2, abs(y) ** 2, vectors[upright, 0, 2].real),
-        coupled=coupled,
+        coupled=coupled or bool(steps.table["h"][steps.table["rolled"] != 0].any()),
     )

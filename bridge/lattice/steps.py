@@ -18,6 +18,7 @@ from mathieu_bridge.lattice.model import Element
 
 # A piece advances the phase so little that four Gauss points integrate it to 1e-11.
 _PIECE_PHASE = 0.25
+_PIECE_LENGTH = 0.3  # [m] only so that β in a long drift is drawn as a curve
 
 
 class Step(NamedTuple):
@@ -62,7 +63,7 @@ def _own_steps(e: Element) -> Iterator[Step]:
     pieces = abs(e.length) * math.sqrt(h * h + math.hypot(k1, k1s) + e.solenoid * e.solenoid) / _PIECE_PHASE
     if not pieces < 1000:
         raise InputError(f"{e!r} is far too strong for its length: check its units.")
-    count = max(1, math.ceil(pieces))
+    count = max(1, math.ceil(pieces), int(min(16, e.length / _PIECE_LENGTH)))
     faces = [
         Step(
             h=h,

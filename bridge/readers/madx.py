@@ -34,7 +34,6 @@ def _bend(name: str, a: _Attributes) -> Element:
         a["arc"],
         a["angle"],
         strengths((0, a["k1"], a["k2"]), 1),
-        strengths((0, a["k1s"])),
         e1=0.0 if a["kill_ent_fringe"] else a["e1"] + face,
         e2=0.0 if a["kill_exi_fringe"] else a["e2"] + face,
         gap=2 * a["hgap"],
@@ -55,7 +54,7 @@ def _straight(kind: Kind, order: int) -> Callable[[str, _Attributes], Element]:
 
 
 def _multipole(name: str, a: _Attributes) -> Element:
-    kn, ks = strengths(a.get("knl", ())), strengths(a.get("ksl", ()))
+    kn, ks = strengths(a.get("knl", ()), 2), strengths(a.get("ksl", ()))
     return Element(name, "multipole", kn=kn, ks=ks, tilt=a["tilt"])
 
 
@@ -114,10 +113,13 @@ def _lost(a: _Attributes) -> Iterator[tuple[str, bool]]:
         and a["k0"]
         and not math.isclose(a["k0"] * a["arc"], a["angle"], rel_tol=1e-8)
     ):
-        yield "a k0 other than angle/length is dropped", True
-    if base in ("sbend", "rbend") and any(a[key] for key in ("h1", "h2", "k2s", "k3", "k3s")):
         yield (
-            "pole-face curvature and the fields k2s, k3 and k3s of a bend are dropped",
+            "a k0 other than angle/length is dropped",
+            not math.isclose(a["k0"] * a["arc"], a["angle"], rel_tol=1e-5),
+        )
+    if base in ("sbend", "rbend") and any(a[key] for key in ("h1", "h2", "k1s", "k2s", "k3", "k3s")):
+        yield (
+            "pole-face curvature and the k1s, k2s, k3 and k3s of a bend are dropped",
             bool(a["h1"] or a["h2"]),
         )
     if base != "multipole" and (a["knl"] or a["ksl"]):
@@ -128,20 +130,24 @@ def _lost(a: _Attributes) -> Iterator[tuple[str, bool]]:
 
 def read(path: Path, segment: str | None) -> Lattice:
     with madx_with(path, segment) as process:
-        names, found = process.survey("expanded", process.sequence)
+        names, found = process.expanded()
         beam = dict(process.madx.sequence[process.sequence].beam)
-    if not process.has_energy:
+    if not process.script.sets_energy:
         warnings.warn(f"{path}: no beam energy is given; as in MAD-X, it is 1 GeV.", ReadWarning, 2)
     revolution = beam["beta"] * SPEED_OF_LIGHT / max(1e-300, math.fsum(found[name]["arc"] for name in names))
     elements, losses = {}, []
+    gaps: dict[float, Element] = {}
     for name, values in found.items():
         a = _Attributes(values)
         a["harmonic"] = float(a["harmon"]) or harmonic_number(a["freq"] * 1e6, revolution, beam["beta"])
-        label = re.sub(r"^drift_(?=\d+$)", "dr_", name)  # MAD-X's own name for a gap
-        made = _BUILDERS.get(a["base"], _passive)(label, a)
+        made = _BUILDERS.get(a["base"], _passive)(name, a)
+        if re.fullmatch(r"drift_\d+", name):  # MAD-X's own name for a gap; equal gaps become one element
+            made = gaps.setdefault(round(made.length, 11), replace(made, name=f"dr_{len(gaps)}"))
         elements[name] = replace(made, aperture=_aperture(a)) if a["aperture"] else made
         losses += [(name, text, optics) for text, optics in _lost(a)]
     summary = summarise_losses(losses)
+    if beam["bv"] != 1:
+        summary += (Loss("the beam's bv = -1, which reverses every field, is dropped", True),)
     if beam["particle"] not in ("electron", "positron"):
         summary += (Loss(f"the {beam['particle']} beam becomes one of electrons of the same total energy"),)
     return Lattice(_nest(process.sequence, names[1:-1], elements), beam["energy"] * 1e9, losses=summary)

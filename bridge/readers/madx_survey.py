@@ -18,7 +18,7 @@ def sequences() -> tuple[list[str], list[str], str | None]:
     return names, [name for name in names if name not in inner], active
 
 
-def expanded(sequence: str) -> tuple[list[str], dict[str, dict[str, Any]]]:
+def expanded(sequence: str, with_errors: bool) -> tuple[list[str], dict[str, dict[str, Any]]]:
     """The name of each node, and the attributes of each distinct element that are not zero."""
     names = [node.partition("[")[0] for node in libmadx.get_expanded_element_names(sequence)]
     elements: dict[str, dict[str, Any]] = {}
@@ -31,6 +31,9 @@ def expanded(sequence: str) -> tuple[list[str], dict[str, dict[str, Any]]]:
             } | {
                 "base": node["base_type"],
                 "arc": node["length"],
-                "errors": any(node.get(key) for key in ("align_errors", "field_errors", "phase_errors")),
             }
+        if with_errors:  # these belong to a node, not to its element
+            node = libmadx.get_expanded_element(sequence, index)
+            if any(node.get(key) for key in ("align_errors", "field_errors", "phase_errors")):
+                elements[name]["errors"] = True
     return names, elements

@@ -173,6 +173,8 @@ def _magnet(e: Any, method: str) -> dict[str, Any]:
             "fint1": _get(e, "FringeInt1") * on[0],
             "fint2": _get(e, "FringeInt2") * on[1],
         }
+        if method.startswith("Exact"):  # these take gap x integral from gK alone
+            values |= {"gap": 2 * _get(e, "gK"), "fint1": 0.5 * on[0], "fint2": 0.5 * on[1]}
     return values
 
 
@@ -216,6 +218,9 @@ def _lost(e: Any, element: Element) -> Iterator[tuple[str, bool]]:
         yield f"an element with {e.PassMethod} becomes a drift", True
     elif not has_expanded_hamiltonian(e) and element.kind not in ("rotation", "solenoid"):
         yield f"the nonlinear terms of {e.PassMethod} and its fringe model are not kept", False
+    faces = (("FringeBendEntrance", element.e1), ("FringeBendExit", element.e2))
+    if method.startswith("Exact") and any(edge and has.get(key, 1) == 0 for key, edge in faces):
+        yield "a slanted face without its fringe field gets the usual vertical focusing", True
     if method in ("Identity", "ThinMPole", "Aperture") and e.Length and element.kind != "cavity":
         yield f"a length that {e.PassMethod} does not track through", True
     if (_roll(e) is None and not inert) or any(np.any(has[key]) for key in ("T1", "T2") if key in has):

@@ -120,6 +120,10 @@ class Builder:
 
     def _entries(self, found: Statement) -> tuple[list[_Entry], int]:
         source, entries, periods = self.source, [], 1.0
+        if re.search(r"(?<!nper)(?<!nper )=", re.sub(" +", " ", found.body.lower())):
+            raise source.error(
+                found.line, f"{found.body.partition(',')[0][:40]!r} is no kind of element that OPA has"
+            )
         for token in found.body.lower().split(","):
             token = re.sub(r"(?<=[-*=]) +| (?=[*=])", "", re.sub(" +", " ", token.strip()))
             if token.startswith("nper="):
@@ -137,10 +141,9 @@ class Builder:
     def _entry(self, found: Statement, token: str) -> _Entry:
         source = self.source
         if (item := _ITEM.fullmatch(token)) is None:
-            cause = f"{token[:40]!r} in {found.name!r} is not of the form [-][count*]name"
-            if "=" in token:
-                cause += f"; if this is an element, {found.body.split(',')[0][:40]!r} is no kind that OPA has"
-            raise source.error(found.line, cause)
+            raise source.error(
+                found.line, f"{token[:40]!r} in {found.name!r} is not of the form [-][count*]name"
+            )
         before, count, after, name = item.groups()
         key = name if name in source.definitions else self.cut_names.get(name[:16])
         if key is None:

@@ -1,0 +1,119 @@
+import json
+import shutil
+
+import at
+import numpy as np
+import pytest
+from pytest import approx
+
+from mathieu_bridge import read_lattice
+from mathieu_bridge.exporters import write_lattice
+from support import LATTICES, call, cell_file, command, madx, outside_rings, pyat_tunes
+
+HOST, CELL = LATTICES / "host.opa", LATTICES / "insert.toml"
+
+
+def splice(folder, *options, host=HOST, cell=CELL):
+    report = json.loads(command("splice", host, cell, "-o", folder, "--json", *options).stdout)
+    assert report["passed"]
+    return report["splice"]
+
+
+def betas_at(path, sequence, marker):
+    with madx(f"{call(path)} use, sequence={sequence}; twiss;") as engine:
+        twiss = engine.table.twiss
+        chosen = np.char.startswith(twiss.name, marker)
+        return np.array([twiss.betx[chosen], twiss.bety[chosen]])
+
+
+def test_the_unit_cells_of_sls2(tmp_path):
+    host = outside_rings() / "sls2_dc12c.opa"
+    done = splice(
+        tmp_path,
+        "--replace",
+        "ncellr",
+        "--fit",
+        host=host,
+        cell=cell_file(tmp_path, ("1.6", "2.48"), ("= 32", "= 64")),
+    )
+    assert (done["ranges"], done["cells"]) == (48, 1)
+    assert (*done["cell"]["k"], *done["cell"]["b"]) == approx((0.18281, 0.67104, -1.41435), abs=2e-5)
+    assert done["cell"]["emittance"] == approx(195e-12, rel=0.005, abs=0)
+    assert done["after"]["emittance"] > done["before"]["emittance"]
+    assert max(done["beta_beat"]) < 0.01
+    before = betas_at(write_lattice(read_lattice(host), tmp_path / "host.madx").path, "ring", "qm")
+    assert betas_at(tmp_path / "sls2_dc12c_spliced.madx", "sls2_dc12c_spliced", "qm") == approx(
+        before, rel=0.01
+    )
+
+
+def test_a_fit_leaves_the_rest_of_the_host_alone(tmp_path):
+    original, host = HOST.read_bytes(), read_lattice(HOST)
+    done = splice(tmp_path, "--replace", "unit", "--fit")
+    result = read_lattice(tmp_path / "host_spliced.opa")
+    assert HOST.read_bytes() == original
+    assert max(done["beta_beat"]) < 1e-4
+    assert (result.length, result.angle) == approx((host.length, host.angle), rel=1e-14)
+    kept = [e for e in result.line.elements if not e.name.startswith("insert")]
+    gone = {e.name for e in read_lattice(HOST, "unit").line.elements} - {e.name for e in kept}
+    assert gone
+    assert set(kept) == {e for e in host.line.elements if e.name not in gone}
+    ends = []
+    for name, path in (
+        ("ring", write_lattice(host, tmp_path / "host.madx").path),
+        ("host_spliced", tmp_path / "host_spliced.madx"),
+    ):
+        with madx(f"{call(path)} use, sequence={name}; survey;") as engine:
+            survey = engine.table.survey
+            ends.append((survey.z + 1j * survey.x)[np.char.startswith(survey.name, "q1:")])
+    assert np.abs(ends[1] - ends[0]).max() == approx(done["survey_offset"], rel=0.02)
+
+
+@pytest.mark.parametrize("suffix", [".madx", ".json"])
+def test_a_range_between_elements_in_other_formats(suffix, tmp_path):
+    host = write_lattice(read_lattice(HOST), tmp_path / f"host{suffix}").path
+    done = splice(tmp_path, "--between", "first", "last", "--fit", "--format", "json", host=host)
+    assert (done["ranges"], done["cells"]) == (8, 3)
+    assert max(done["beta_beat"]) < 1e-4
+
+
+def test_tunes_and_chromaticity_are_restored(tmp_path):
+    options = "--replace", "unit", "--fit", "--restore-tunes", "q1,q2,q3", "--restore-chromaticity", "sfe,sde"
+    done = splice(tmp_path, *options)
+    before, ring = done["before"], at.load_lattice(tmp_path / "host_spliced.json")
+    assert pyat_tunes(ring) == approx((before["tune_x"], before["tune_y"]), abs=1e-6)
+    assert (done["after"]["chromaticity_x"], done["after"]["chromaticity_y"]) == approx(
+        (before["chromaticity_x"], before["chromaticity_y"]), abs=1e-6
+    )
+    assert set(done["changes"]) == {"q1 k1", "q2 k1", "q3 k1", "sfe k2", "sde k2"}
+
+
+def test_rematching_keeps_the_cell(tmp_path):
+    done = splice(tmp_path, "--replace", "unit", "--match", "q1,q2,q3,qfe,qde")
+    assert (done["cell"]["tune_x"], done["cell"]["tune_y"]) == approx((0.3, 0.12))
+    betas = betas_at(tmp_path / "host_spliced.madx", "host_spliced", "insert_s00")
+    assert np.ptp(betas, axis=1) / betas.mean(axis=1) == approx([0, 0], abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--replace", "nothing"], "no segment 'nothing'"),
+        (["--between", "firsd", "last"], "Did you mean 'first'"),
+        (["--between", "b", "d2"], "ambiguous"),
+        (["--between", "q2#1", "q1#1"], "bends nothing"),
+        (["--replace", "half", "--fit"], "cannot be fitted"),
+        (["--between", "d1", "b"], "unstable"),
+        (["--replace", "unit", "--match", "q1"], "Rematching with q1 misses"),
+        (["--replace", "unit", "--match", "qx"], "no quadrupole family 'qx'"),
+        ([], "--replace SEGMENT or --between"),
+    ],
+)
+def test_errors_write_nothing(options, message, tmp_path):
+    assert message in command("splice", HOST, CELL, "-o", tmp_path / "out", *options, status=2).stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_source_is_never_overwritten(tmp_path):
+    path = shutil.copy(HOST, tmp_path / "host.opa")
+    assert "never overwritten" in command("convert", path, tmp_path / "." / "host.opa", status=2).stderr

@@ -1,0 +1,97 @@
+"""Cells, small rings and engine shortcuts that the tests share. The engines are driven here directly."""
+
+import math
+import os
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from cpymad.madx import Madx
+
+from mathieu_bridge import Cell, Element, Lattice, Line, cell_from_tunes
+from mathieu_bridge.cli import main
+
+ROOT = Path(__file__).parent.parent
+LATTICES = ROOT / "lattices"
+SLS2 = LATTICES / "sls2.toml"
+GEOMETRY = {"energy": 2.4e9, "length": 1.614, "angle": math.radians(1.614 * 5 / 2.165)}
+PAPER_K = (0.048012556785, 0.855359942812)
+
+CELL_TEXT = """name = "demo"
+[beam]
+energy_gev = 2.4
+[cell]
+length_m = 1.6
+angle_deg = 3.75
+tunes = [0.44, 0.34]
+b = [-0.95]
+[slicing]
+slices = 32
+"""
+
+
+def paper_cell(model):
+    return Cell(**GEOMETRY, b=(-1.11,), k=PAPER_K, model=model)
+
+
+def tuned(tunes=(0.45, 0.35), **changes):
+    return cell_from_tunes(tunes, **{**GEOMETRY, "b": (-1.11,), **changes})
+
+
+def cell_file(folder, *edits, extra=""):
+    """CELL_TEXT with each (old, new) edit, as a file."""
+    text = CELL_TEXT
+    for old, new in edits:
+        assert old in text
+        text = text.replace(old, new)
+    path = folder / "demo.toml"
+    path.write_text(text + extra, encoding="utf-8")
+    return path
+
+
+def command(*arguments, status=0):
+    result = CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def fodo(*extra, periods=1, cells=10):
+    """A ring of FODO cells, with `extra` at the start of each period."""
+    drift, bend = Element("d", "drift", 0.4), Element("b", "bend", 1.0, math.pi / (cells * periods))
+    qf, qd = (Element(name, "quadrupole", 0.3, kn=(0, k)) for name, k in (("qf", 1.8), ("qd", -2.2)))
+    cell = Line("cell", (qf, drift, bend, drift, qd, drift, bend, drift))
+    return Lattice(Line("ring", (*extra, *[cell] * cells)), 1.5e9, periods)
+
+
+@contextmanager
+def madx(text):
+    with Madx(stdout=False) as engine:
+        assert engine.input(text)
+        yield engine
+
+
+def call(path):
+    return f'call, file="{path.as_posix()}";'
+
+
+def madx_summary(path, sequence):
+    with madx(f"{call(path)} use, sequence={sequence}; twiss, chrom;") as engine:
+        return dict(engine.table.summ[0])
+
+
+def pyat_tunes(ring):
+    """With their integer parts, for all periods."""
+    import at
+
+    twiss = ring.disable_6d(copy=True).get_optics(at.All)[2]
+    return ring.periodicity * twiss.mu[-1] / (2 * np.pi)
+
+
+def outside_rings():
+    """Real machines' OPA files have no licence, so they are not part of the project."""
+    folder = os.environ.get("MATHIEU_BRIDGE_OPA_RINGS")
+    if not folder:
+        pytest.skip("set MATHIEU_BRIDGE_OPA_RINGS to a folder of OPA rings with their expected.json")
+    return Path(folder)
