@@ -147,7 +147,8 @@ def peak_megabytes() -> str:
         return "not measured"
     import resource
 
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MB"
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit:.0f} MB"
 
 
 def shown(seconds: float) -> str:
@@ -159,7 +160,8 @@ def main() -> None:
         f"{name} {version(name)}" for name in ("numpy", "scipy", "accelerator-toolbox", "cpymad")
     )
     print(
-        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {libraries}.\n"
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python "
+        f"{platform.python_version()}, {libraries}.\n"
     )
     print("| in process | size | time | peak memory |\n|---|---|---|---|")
     for name, (_, sizes) in CASES.items():

@@ -151,9 +151,9 @@ def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool
         headings = (f"{method}: N", "tune", "chromaticity", "emittance (relative)")
         terminal.table(headings, [(str(n), *values) for n, values in zip(counts, cells, strict=True)])
         terminal.say()
-    headings = (f"pyAT at N = {design.slices}: steps a slice", "tune less the exact matrices")
+    titles = (f"pyAT at N = {design.slices}: steps a slice", "tune less the exact matrices")
     terminal.table(
-        headings, [(f"{s.steps}{' (in the file)' * s.in_file}", f"{s.tune_error:.1e}") for s in steps]
+        titles, [(f"{s.steps}{' (in the file)' * s.in_file}", f"{s.tune_error:.1e}") for s in steps]
     )
 
 

@@ -150,7 +150,8 @@ def field(
     if any(design.cell.m[1:2]):
         f, m1 = fringe_factor(design.cell), design.cell.m[1]
         terminal.say(
-            f"Fringe factor f = {f:.3e}: the map's poles are shaped for m1 = {m1 * (1 - f):.8g}, to give {m1:.8g}."
+            f"Fringe factor f = {f:.3e}: the map's poles are shaped for m1 = "
+            f"{m1 * (1 - f):.8g}, to give {m1:.8g}."
         )
 
 
@@ -197,7 +198,8 @@ def optimise(
         )
     slices = max(start.slices, automatic_slices(best, "compensated", SlicingError()))
     comment = (
-        f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b and k and {sextupole_order} in m,\n"
+        f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b "
+        f"and k and {sextupole_order} in m,\n"
         f"cell tunes in {tunes[0]:g} ... {tunes[1]:g}, Jx in {jx[0]:g} ... {jx[1]:g}, and the limits below."
     )
     design = Design("optimised", best, slices, limits=start.limits)

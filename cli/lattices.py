@@ -19,6 +19,7 @@ def optics(
     """Show a cell file's analytic results, or a lattice file's optics."""
     import numpy as np
 
+    from mathieu_bridge.optics import Curves
     from mathieu_bridge.summary import cell_summary, lattice_summary, ring_summary
 
     if root.is_cell_file(file):
@@ -27,7 +28,7 @@ def optics(
         root.refuse_for_cell_file(segment, energy_gev)
         design = load_design(file)
         values = cell_summary(design) | {"ring": ring_summary(design)}
-        curves = design.optics.functions(np.linspace(0, design.cell.length, 400))
+        curves: Curves = design.optics.functions(np.linspace(0, design.cell.length, 400))
     else:
         from mathieu_bridge.lattice.optics import lattice_optics
         from mathieu_bridge.readers import read_lattice
@@ -43,9 +44,9 @@ def optics(
         terminal.print_json(values)
         return
     printing.summary(values, "one cell" if root.is_cell_file(file) else "whole lattice")
-    if values.get("ring"):
+    if ring := values.get("ring"):
         terminal.say()
-        printing.summary(values["ring"], "whole ring")
+        printing.summary(ring, "whole ring")
 
 
 @click.command()

@@ -93,7 +93,8 @@ def splice(done: Mapping[str, Any]) -> None:
     cell, before, after = done["cell"], done["before"], done["after"]
     say(
         f"Replaced {done['ranges']} ranges, each by {done['cells']} x ({cell['length']:.7g} m, "
-        f"{math.degrees(cell['angle']):.7g} deg) with cell tunes {cell['tune_x']:.4f} and {cell['tune_y']:.4f}."
+        f"{math.degrees(cell['angle']):.7g} deg) with cell tunes "
+        f"{cell['tune_x']:.4f} and {cell['tune_y']:.4f}."
     )
     for key in "bkm":
         say(f"{key} = [{_shown(cell[key])}]")
@@ -118,9 +119,8 @@ def splice(done: Mapping[str, Any]) -> None:
     table(("", "before", "after"), rows)
     if before["emittance"] and after["emittance"]:
         change = 100 * (after["emittance"] / before["emittance"] - 1)
-        say(
-            f"The emittance is {abs(change):.1f} % {'lower' if change < 0 else 'higher: these cells are no gain'}."
-        )
+        verdict = "lower" if change < 0 else "higher: these cells are no gain"
+        say(f"The emittance is {abs(change):.1f} % {verdict}.")
     say(
         "Beta beat outside the new cells: {:.3g} % in x, {:.3g} % in y.".format(
             *(100 * beat for beat in done["beta_beat"])

@@ -1,7 +1,7 @@
 """Commands on whole rings."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -64,7 +64,7 @@ def aperture(
             terminal.say(f"{label}: {100 * span[0]:+.2f} % to {100 * span[1]:+.2f} %")
 
 
-def _families(option: str, name: str, text: str) -> Any:
+def _families(option: str, name: str, text: str) -> Callable[[root.Command], root.Command]:
     def split(_context: object, _option: object, values: Sequence[str]) -> list[str]:
         return [family.strip() for value in values for family in value.split(",") if family.strip()]
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from mathieu_bridge import bounds
 from mathieu_bridge.cellfile.design import Design, arcs_in, cells_in
 from mathieu_bridge.errors import InputError
@@ -146,7 +148,8 @@ def _reference(
         notes += _model_notes(design, full)
     if not (smooth.damped and sliced.damped):
         notes.append(
-            f"Jx = {smooth.jx:.4g} leaves no equilibrium beam, so emittance, damping and 6D checks do not apply."
+            f"Jx = {smooth.jx:.4g} leaves no equilibrium beam, so emittance, damping "
+            "and 6D checks do not apply."
         )
     elif cavity:
         ring = ProbeRing(cells, cavity)
@@ -168,17 +171,25 @@ def _reference(
 
 def _model_notes(design: Design, smooth: CellOptics) -> Iterator[str]:
     if cells_in(design) > 1:
-        yield f"The files hold a ring of {cells_in(design)} cells; tunes, chromaticity and integrals are shown per cell."
+        yield (
+            f"The files hold a ring of {cells_in(design)} cells; tunes, chromaticity and "
+            "integrals are shown per cell."
+        )
     if design.cell.model == "paper":
         yield (
-            "The targets were met in the paper's model. A lattice file has weak focusing, so the analytic column "
-            f"is the full model at the same k and m: its tune x is higher by {smooth.tune_x - design.optics.tune_x:.2e}."
+            "The targets were met in the paper's model. A lattice file has weak "
+            "focusing, so the analytic column "
+            "is the full model at the same k and m: its tune x is higher by "
+            f"{smooth.tune_x - design.optics.tune_x:.2e}."
         )
-    gaps = [
-        "{} is ({:+.2e}, {:+.2e})".format(name, *(a - b for a, b in zip(smooth.natural[key], smooth.natural["exact"], strict=True)))
-        for name, key in (("expanded (pyAT, OPA, MAD-X TRACK)", "expanded"), ("the paper's formula", "paper"))
-    ]  # fmt: skip
-    yield f"Each engine meets the chromaticity of its own Hamiltonian. Less the exact one, {' and '.join(gaps)} a cell."
+    expanded, paper = (
+        "({:+.2e}, {:+.2e})".format(*np.subtract(other, smooth.natural["exact"]))
+        for other in (smooth.natural["expanded"], smooth.natural["paper"])
+    )
+    yield (
+        "Each engine meets the chromaticity of its own Hamiltonian. Less the exact one, the expanded one "
+        f"(pyAT, OPA, MAD-X TRACK) is {expanded} a cell, and the paper's formula {paper}."
+    )
 
 
 def _acceptance_note(ring: Optics, cavity: Element | None) -> str:
@@ -187,7 +198,8 @@ def _acceptance_note(ring: Optics, cavity: Element | None) -> str:
     if not cavity:
         bucket = f"{bucket} at any RF voltage" if high - low < 0.3 else "that only the RF voltage limits"
     return (
-        f"Momentum compaction {ring.momentum_compaction:.4g} and its second order {ring.second_order_compaction:.4g} "
+        f"Momentum compaction {ring.momentum_compaction:.4g} and its second order "
+        f"{ring.second_order_compaction:.4g} "
         f"leave a momentum acceptance {'of ' * (bucket[0] != 't')}{bucket}."
     )
 

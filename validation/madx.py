@@ -1,7 +1,7 @@
 """MAD-X: TWISS (exact Hamiltonian), TRACK (expanded) and EMIT."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -54,9 +54,10 @@ class MadxSession:
         return f"particle={name}, energy={self.beam['energy']!r}"
 
     @contextmanager
-    def without(self, attributes: dict[str, tuple[str, ...]]) -> Iterator[None]:
+    def without(self, attributes: Mapping[str, tuple[str, ...]]) -> Iterator[None]:
         """Zero these attributes of each class for a while; of a multipole's arrays, the sextupole entry."""
-        off, on = [], []
+        off: list[str] = []
+        on: list[str] = []
         for name, element in self.elements.items():
             for key in attributes.get(element["base"], ()):
                 if value := element.get(key):

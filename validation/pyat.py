@@ -68,7 +68,10 @@ class PyatSession:
                 f"as the file stands, its tunes differ by up to {moved:.1e}."
             )
         if not all(map(has_expanded_hamiltonian, self.ring)):
-            why = f"{self.job.path.name} uses pass methods or fringe models of pyAT that have no closed form here"
+            why = (
+                f"{self.job.path.name} uses pass methods or fringe models of pyAT "
+                "that have no closed form here"
+            )
             self.found.skip_chromaticity("expanded", why)
 
     def _turn_traces(self) -> Any:

@@ -4,6 +4,7 @@ A tolerance is a fraction of the quantity's scale. The cap bounds the slicing er
 lattice no longer stands for its cell.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -124,7 +125,7 @@ QUANTITIES = {quantity.key: quantity for quantity in _TABLE}
 
 def scale_of(quantity: Quantity, value: float, optics: Optics, largest_dispersion: float) -> float:
     """What a tolerance is a fraction of, for one cell (or a whole lattice that has no equal cells)."""
-    compaction = (optics.i2 / optics.length) ** 0.5 * largest_dispersion
+    compaction = math.sqrt(optics.i2 / optics.length) * largest_dispersion
     return {
         "relative": abs(value),
         "one": 1.0,

@@ -62,7 +62,8 @@ class Runner:
             found.values |= curve_values(found.curves, self.reference.curves_at)
         if abs(found.energy_offset) > 1e-5:
             self.notes.append(
-                f"In {column} the 6D orbit is off energy by {found.energy_offset:.1e}, as the compaction is so "
+                f"In {column} the 6D orbit is off energy by "
+                f"{found.energy_offset:.1e}, as the compaction is so "
                 "small. The RF frequency was trimmed to centre it before the comparison."
             )
         self.notes += found.notes

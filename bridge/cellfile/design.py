@@ -106,8 +106,10 @@ def _geometry(file: schema.CellFile) -> Pair:
         given = length / radius if length and radius else angle
         if given is not None and not math.isclose(given, closing, rel_tol=1e-6):
             raise InputError(
-                f"[cell] angle_deg = {math.degrees(given):.8g} does not close a ring of cells = {file.ring.cells}, "
-                f"which needs {math.degrees(closing):.8g}. Leave {'mean_radius_m' if radius else 'angle_deg'} out."
+                f"[cell] angle_deg = {math.degrees(given):.8g} does not close a ring of "
+                f"cells = {file.ring.cells}, "
+                f"which needs {math.degrees(closing):.8g}. Leave "
+                f"{'mean_radius_m' if radius else 'angle_deg'} out."
             )
         angle = closing
     if file.achromat:

@@ -28,7 +28,8 @@ def _unknown(key: tuple[str, ...], value: object, known: list[tuple[str, ...]]) 
     shown = _label(key, True) if isinstance(value, dict) else f"{_label(key)} = {value!r:.80}"
     siblings = [other[-1] for other in known if other[:-1] == key[:-1]]
     if homes := [other[:-1] for other in known if other[-1] == key[-1]]:
-        return f"{shown}: this key belongs {'under ' + _label(homes[0], True) if homes[0] else 'above the first table'}."
+        home = f"under {_label(homes[0], True)}" if homes[0] else "above the first table"
+        return f"{shown}: this key belongs {home}."
     stem = key[-1].rpartition("_")[0] or key[-1]
     near = [name for name in siblings if name.startswith(f"{stem}_")] or difflib.get_close_matches(
         key[-1], siblings

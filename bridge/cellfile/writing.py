@@ -21,7 +21,8 @@ def cell_file_text(cell: Cell, limits: Limits, slices: int, comment: str) -> str
         *(listed(key, getattr(cell, key)) for key in "bkm"),
         "\n[limits]",
         *(f"{key} = {value!r}" for key, value in given.items() if value),
-        f"pole_radius_mm = {limits.pole_radius * 1e3:.14g}\nbessel_growth = {str(limits.bessel_growth).lower()}",
+        f"pole_radius_mm = {limits.pole_radius * 1e3:.14g}",
+        f"bessel_growth = {str(limits.bessel_growth).lower()}",
         f"\n[slicing]\nslices = {slices}\n",
     ]
     return "\n".join(lines)

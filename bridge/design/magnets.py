@@ -64,7 +64,7 @@ def pole_series(cell: Cell, limits: Limits) -> Real:
 
 
 def extremes_around(amplitudes: Real) -> Real:
-    """|a1 sin φ + a2 sin 2φ + a3 sin 3φ| at three φ that include all its extremes, for amplitudes[..., n − 1].
+    """|a1 sin φ + a2 sin 2φ + a3 sin 3φ| at three φ that include its extremes; a_n is amplitudes[..., n − 1].
 
     They are the roots of a cubic in cos φ, so none can fall between grid points.
     """

@@ -77,7 +77,7 @@ def cube_weights(b1: Real) -> Real:
     signs = np.where(b1 < 0, -1, 1) * np.vstack((1 - 2 * kink / np.pi, -2 / np.pi * np.sin(n * kink) / n))
     for _ in range(3):  # times b = 1 − 2 b1 cos φ
         signs = signs[:-1] - b1 * (signs[1:] + np.vstack((signs[1:2], signs[:-2])))
-    return signs
+    return np.asarray(signs, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ HIGHEST_JX = 2.999
 _OBJECTIVES = {"F": None, "G": first_order, "G2": second_order}
 _STEP = 0.1
 # With k1 > 0 the optimum has its peak dipole field where βx is small, so b1 < 0. The paper stops at −5 too.
-_GRID = np.arange(-50, 4) * _STEP
+_GRID = np.arange(-50, 4, dtype=np.float64) * _STEP
 _STARTS = 2
 _GOLDEN_STEPS = 20
 _CHUNK = 2500

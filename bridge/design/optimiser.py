@@ -55,7 +55,7 @@ class _Problem:
         phase = np.linspace(0, np.pi, 16 * max(self.harmonics, self.order) + 17)
         h, _, mu = (np.abs(series.evaluate(field, phase)) for field in physical_series(cell))
         poles = series.evaluate(magnets.pole_series(cell, limits).T, phase)
-        margins = [[optics.jx - self.jx[0] - _JX_MARGIN, self.jx[1] - _JX_MARGIN - optics.jx]]
+        margins = [np.array([optics.jx - self.jx[0], self.jx[1] - optics.jx]) - _JX_MARGIN]
         for limit, values in (
             (limits.dipole, lambda: rigidity(cell.energy) * h),
             (limits.sextupole, lambda: mu),
@@ -115,7 +115,7 @@ def _descend(problem: _Problem, start: Real, tunes: Pair, progress: Callable[[st
 
 
 def _search(problem: _Problem, cell: Cell, tunes: Pair, progress: Callable[[str], None]) -> Cell:
-    """The limits are held on a grid, so they are lowered by what it misses until the true peaks are within."""
+    """Limits are held on a grid, so they are lowered by what it misses until the true peaks are within."""
     x = problem.pack(cell)
     for _ in range(5):
         x = _descend(problem, x, tunes, progress)

@@ -28,7 +28,8 @@ def _toeplitz(focusing: Real, order: int) -> Real:
 
 def _matrix(toeplitz: Real, tune: float) -> Real:
     order = len(toeplitz) // 2
-    return np.diag(4 * (np.arange(-order, order + 1) + tune) ** 2) - toeplitz
+    matrix: Real = np.diag(4 * (np.arange(-order, order + 1) + tune) ** 2) - toeplitz
+    return matrix
 
 
 def _eigenpair(toeplitz: Real, tune: float, band: int = 0) -> tuple[float, Real]:

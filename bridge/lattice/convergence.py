@@ -94,7 +94,8 @@ def automatic_slices(cell: Cell, method: Method, allowed: SlicingError) -> int:
     slices = fewest_that(lambda count: not missed(count), fewest_slices(cell))
     if slices is None:
         raise InputError(
-            f'slices = "auto": even {bounds.MAX_SLICES} slices miss {" and ".join(missed(bounds.MAX_SLICES))}. '
+            f'slices = "auto": even {bounds.MAX_SLICES} slices miss '
+            f"{' and '.join(missed(bounds.MAX_SLICES))}. "
             "Loosen [slicing.tolerances]."
         )
     return slices

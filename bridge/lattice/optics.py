@@ -33,7 +33,7 @@ def uncoupled_mode(matrix: Real, plane: str) -> Complex:
         raise UnstableError(f"the {plane} plane has no periodic solution (cos μ = {cosine:.6g})")
     sine = math.copysign(math.sqrt(1 - cosine**2), matrix[0, 1])
     beta, alpha = matrix[0, 1] / sine, (matrix[0, 0] - matrix[1, 1]) / (2 * sine)
-    return np.array([beta, 1j - alpha]) / math.sqrt(beta)
+    return np.array([math.sqrt(beta), (1j - alpha) / math.sqrt(beta)])
 
 
 def _periodic_vectors(turn: Real, coupled: bool) -> Complex:

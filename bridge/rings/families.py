@@ -46,7 +46,7 @@ def adjust(
     tolerance: float,
     what: str,
 ) -> tuple[Lattice, Changes]:
-    """Change the families' strength of this order, as little as needed, until `misses` is within tolerance."""
+    """Change the families' strength of this order until `misses` is within tolerance."""
     check_families(lattice, names, order)
     families = list(dict.fromkeys(name.lower() for name in names))
 

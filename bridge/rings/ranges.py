@@ -88,7 +88,8 @@ def range_spans(host: Line, first: str, last: str) -> list[Span]:
         raise InputError(f"In the host, no {last!r} follows {first!r}. Swap them, or choose others.")
     if len(variants) > 1:
         told = (
-            f"{sum(e.length for e in row[a:b]):.6g} m from {row[a].name}#{_places(row, row[a].name).index(a) + 1}"
+            f"{sum(e.length for e in row[a:b]):.6g} m from "
+            f"{row[a].name}#{_places(row, row[a].name).index(a) + 1}"
             for a, b in list(variants.values())[:4]
         )
         raise InputError(

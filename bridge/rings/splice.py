@@ -89,7 +89,8 @@ def _fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
         ) from None
     if max(abs(alpha_x), abs(alpha_y)) > _SYMMETRIC:
         raise InputError(
-            f"The range does not end on symmetry points (αx = {alpha_x:.3g}, αy = {alpha_y:.3g}), so it cannot "
+            f"The range does not end on symmetry points (αx = {alpha_x:.3g}, αy = "
+            f"{alpha_y:.3g}), so it cannot "
             "be fitted. Choose one that does, or use --match."
         )
 
@@ -128,7 +129,7 @@ def _mismatch(lattice: Lattice, cell: Line) -> dict[str, float]:
         (row + row)[a + size : b] for a, b in zip(starts, [*starts[1:], starts[0] + len(row)], strict=True)
     )
     distinct = {tuple(map(id, gap)): gap for gap in gaps if any(e.length for e in gap)}
-    misses = {}
+    misses: dict[str, float] = {}
     for number, gap in enumerate(distinct.values(), 1):
         matrix, where = transfer_matrix(gap), f" behind gap {number}" * (len(distinct) > 1)
         for i, plane in ((0, "x"), (2, "y")):

@@ -107,6 +107,9 @@ def match_section(section: Section) -> list[Pair]:
         best = matching.descend(
             section.misses, matching.closest(section.misses, found), (-highest, highest), rounds=2000
         )
-    remedy = "Move those targets that way (leave tunes out to see where they fall), or allow more or stronger quadrupoles."
+    remedy = (
+        "Move those targets that way (leave tunes out to see where they fall), or "
+        "allow more or stronger quadrupoles."
+    )
     matching.require(section.misses(best), _TOLERANCE, "The achromat's matching section", remedy)
     return section.layout(best)

@@ -18,8 +18,9 @@ from mathieu_bridge.design import magnetic_field
 from support import LATTICES, SLS2, cell_file, command, madx
 
 PROGRAM = [sys.executable, "-m", "mathieu_bridge.cli"]
-KEYS = """length tune_x tune_y natural_chromaticity_x natural_chromaticity_y chromaticity_x chromaticity_y momentum_compaction
-i1 i2 i3 i4 i5 jx emittance energy_spread energy_loss damping_time_x damping_time_y damping_time_s"""
+KEYS = """length tune_x tune_y natural_chromaticity_x natural_chromaticity_y chromaticity_x
+chromaticity_y momentum_compaction i1 i2 i3 i4 i5 jx emittance energy_spread energy_loss
+damping_time_x damping_time_y damping_time_s"""
 
 
 def test_run_writes_its_files_and_the_table(sls2_run):

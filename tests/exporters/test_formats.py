@@ -135,7 +135,7 @@ def test_an_opa_ring_uses_nper(tmp_path):
 
 
 def test_what_opa_cannot_hold_is_refused_and_nothing_is_written(tmp_path):
-    with pytest.raises(FormatError, match="6000 element definitions.*fewer slices"):
+    with pytest.raises(FormatError, match=r"6000 element definitions.*fewer slices"):
         export(slice_cell(tuned(), 6200), tmp_path / "out", ["madx", "opa"])
     assert not (tmp_path / "out").exists()
 

@@ -121,7 +121,8 @@ def test_nested_sequences_and_one_element_used_many_times(tmp_path):
     inner = "cell: sequence, l=2; q, at=0.5; q, at=1.5; endsequence;"
     source = written(
         tmp_path / "a.madx",
-        f"{BEAM} q: quadrupole, l=0.2, k1:=g; g=0.3; {inner} s: sequence, l=7; cell, at=1; q, at=3; cell, at=6; endsequence;",
+        f"{BEAM} q: quadrupole, l=0.2, k1:=g; g=0.3; {inner} s: sequence, l=7; cell, at=1; "
+        "q, at=3; cell, at=6; endsequence;",
     )
     lattice = read_lattice(source)
     assert lattice.line.items[0] is lattice.line.items[-1]
@@ -166,7 +167,7 @@ def test_a_matrix_is_the_same_in_every_code(tmp_path, definition):
 def test_what_changes_the_optics_is_refused_unless_forced(tmp_path):
     source = write_lattice(fodo(Element("x", "marker")), tmp_path / "a.madx").path
     source.write_text(source.read_text().replace("x: marker", "x: matrix, rm21=0.05"))
-    with pytest.raises(FormatError, match="matrix becomes a drift: x.*--force"):
+    with pytest.raises(FormatError, match=r"matrix becomes a drift: x.*--force"):
         convert(source, tmp_path / "b.json")
     assert not (tmp_path / "b.json").exists()
     assert "With all of it, the tunes are" in " ".join(
