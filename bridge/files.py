@@ -57,7 +57,9 @@ def read_text(path: Path, limit: int) -> str:
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text.removesuffix("\x1a") if text.isascii() else text.translate(_TYPOGRAPHY)
+    # Nobody types JSON, and a curly quote inside one of its strings must not become the string's end.
+    as_it_is = text.isascii() or path.suffix.lower() == ".json"
+    return text.removesuffix("\x1a") if as_it_is else text.translate(_TYPOGRAPHY)
 
 
 def check_targets(targets: Iterable[Path], sources: Iterable[Path] = ()) -> None:
@@ -74,6 +76,15 @@ def check_targets(targets: Iterable[Path], sources: Iterable[Path] = ()) -> None
             raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
         if not folder.is_dir():
             raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
+
+
+def check_replaceable(path: Path, mark: str) -> None:
+    """Refuse to replace a file that may be someone's own work: ours carry `mark`."""
+    with suppress(OSError):  # whatever else is wrong with the path, writing will tell
+        if path.is_file() and path.stat().st_size and mark.encode() not in path.read_bytes():
+            raise InputError(
+                f"{path} exists and is not this command's output. Move it, or choose another name."
+            )
 
 
 def write_files(contents: Mapping[Path, bytes], sources: Iterable[Path] = ()) -> None:

@@ -41,6 +41,8 @@ def format_named(key: str) -> Format:
 
 
 def format_of(path: Path) -> Format:
+    if path.name.lower().endswith(".report.json"):
+        raise InputError(f"{path} is a report, not a lattice. Leave it out.")
     for entry in FORMATS.values():
         if path.name.lower().endswith(entry.suffixes):
             return entry

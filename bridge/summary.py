@@ -5,7 +5,7 @@ import warnings
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from mathieu_bridge.design.magnets import Limits, lattice_peaks, peak_fields
+from mathieu_bridge.design.magnets import Limits, lattice_peaks, peak_fields, warn_of_excess
 from mathieu_bridge.errors import PhysicsWarning
 from mathieu_bridge.fourier.solution import solve
 from mathieu_bridge.lattice.model import Lattice
@@ -70,4 +70,10 @@ def splice_summary(done: "Spliced", limits: Limits) -> dict[str, Any]:
     }
     cell = solve(done.cell).as_dict() | {"peak_fields": asdict(peak_fields(done.cell, limits))}
     warn_about(done.after)
+    warn_of_excess(done.cell, limits)
+    voltage = done.lattice.periods * sum(abs(e.voltage) for e in done.lattice.line.elements)
+    if 0 < voltage <= done.after.energy_loss:
+        loss, supply = done.after.energy_loss / 1e3, voltage / 1e3
+        message = f"The ring now loses {loss:.4g} keV a turn, more than its {supply:.4g} kV of RF."
+        warnings.warn(message, PhysicsWarning, stacklevel=2)
     return plain | {"cell": cell, "before": done.before.as_dict(), "after": done.after.as_dict()}

@@ -39,7 +39,7 @@ def map_(output: Path, points: int, damped: bool, plot: Path | None) -> None:
     """Map the best b1 for F, G, and G with P = 2 over all tunes."""
     from mathieu_bridge.design.maps import tune_maps
 
-    root.check_npz(output)
+    root.check_suffix(output, ".npz")
     maps = tune_maps(points, damped)
     files = printing.arrays(output, maps)
     if plot:
@@ -134,14 +134,16 @@ def field(
     from mathieu_bridge.cellfile.design import load_design
     from mathieu_bridge.design.field import field_map, fringe_factor
 
-    as_table = output.suffix.lower() == ".csv"
-    if not as_table:
-        root.check_npz(output)
+    root.check_suffix(output, ".npz", ".csv")
     design = load_design(cell)
     found = field_map(
         design.cell, design.limits.pole_radius if radius_mm is None else radius_mm / 1e3, *points
     )
-    files = {output: found.as_csv().encode()} if as_table else printing.arrays(output, vars(found))
+    files = (
+        {output: found.as_csv().encode()}
+        if output.suffix.lower() == ".csv"
+        else printing.arrays(output, vars(found))
+    )
     if plot:
         from mathieu_bridge.plots.magnets import field_figure
 
@@ -178,11 +180,12 @@ def optimise(
     from mathieu_bridge.cellfile.design import Design, load_design
     from mathieu_bridge.cellfile.writing import cell_file_text
     from mathieu_bridge.design.optimiser import optimise_cell
-    from mathieu_bridge.files import check_targets
+    from mathieu_bridge.files import check_replaceable, check_targets
     from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices
     from mathieu_bridge.summary import cell_summary
 
     check_targets([output], [cell])
+    check_replaceable(output, "mathieu-bridge optimise")
     start = load_design(cell)
     chromaticity = round(start.optics.chromaticity_x, 9), round(start.optics.chromaticity_y, 9)
     with terminal.progress() as progress:

@@ -93,7 +93,7 @@ def splice(done: Mapping[str, Any]) -> None:
     cell, before, after = done["cell"], done["before"], done["after"]
     say(
         f"Replaced {done['ranges']} ranges, each by {done['cells']} x ({cell['length']:.7g} m, "
-        f"{math.degrees(cell['angle']):.7g} deg) with cell tunes "
+        f"{math.degrees(cell['angle']):.7g} deg, {cell['energy'] / 1e9:g} GeV) with cell tunes "
         f"{cell['tune_x']:.4f} and {cell['tune_y']:.4f}."
     )
     for key in "bkm":

@@ -1,6 +1,7 @@
 """Commands on whole rings."""
 
 import json
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -138,26 +139,26 @@ def splice(
     **how: Any,
 ) -> None:
     """Replace a part of a HOST ring with Mathieu cells."""
-    from mathieu_bridge.cellfile.design import load_design, targets_in
+    from mathieu_bridge.cellfile.design import load_design, recipe_of
     from mathieu_bridge.exporters.pipeline import contents, render_all
     from mathieu_bridge.lattice.names import plain_name
     from mathieu_bridge.readers import read_lattice
     from mathieu_bridge.rings import splice as splicing
+    from mathieu_bridge.rings.insert import Insert
     from mathieu_bridge.summary import splice_summary
     from mathieu_bridge.validation.conversion import compare_files
 
     with terminal.progress() as progress:
         progress(f"reading {host.name}")
-        ring, design = read_lattice(host, segment, root.in_ev(energy_gev)), load_design(cell, slices)
+        ring = read_lattice(host, segment, root.in_ev(energy_gev))
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore"
+            )  # they would be about the file's length and angle, not the range's
+            design = load_design(cell, slices)
         progress("splicing")
-        insert = splicing.Insert(
-            cell=design.cell,
-            targets=targets_in(design),
-            slices=design.slices,
-            method=design.method,
-            name=design.name,
-            count=cells,
-            **how,
+        insert = Insert(
+            design.cell, *recipe_of(design), design.slices, design.method, design.name, cells, **how
         )
         title = f"{plain_name(host.name.partition('.')[0])[:24]}_spliced"
         done = splicing.splice(ring, _spans(ring, host, name, between), insert, title)

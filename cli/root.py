@@ -1,5 +1,6 @@
 """The command group: exit statuses, warnings, and the options that commands share."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -27,7 +28,8 @@ class _Group(click.Group):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # those of libraries are not the user's concern
             warnings.simplefilter("default", BridgeWarning)
-            warnings.showwarning = lambda message, *_, **__: terminal.say(f"warning: {message}", error=True)
+            say_once = functools.cache(lambda text: terminal.say(f"warning: {text}", error=True))
+            warnings.showwarning = lambda message, *_, **__: say_once(str(message))
             try:
                 return super().invoke(ctx)
             except BridgeError as error:
@@ -85,9 +87,9 @@ def refuse_for_cell_file(*options: object) -> None:
         raise InputError("--segment and --energy-gev are for lattice files. Edit the cell file instead.")
 
 
-def check_npz(path: Path) -> None:
-    if path.suffix.lower() != ".npz":
-        raise InputError(f"{path}: arrays are written in NumPy's format, so the name must end in .npz.")
+def check_suffix(path: Path, *allowed: str) -> None:
+    if path.suffix.lower() not in allowed:
+        raise InputError(f"{path}: the name must end in {' or '.join(allowed)}.")
 
 
 def finish(failed: bool) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 from mathieu_bridge.errors import FormatError
 from mathieu_bridge.exporters.fitting import fit
 from mathieu_bridge.exporters.naming import rename
-from mathieu_bridge.exporters.target import Target
-from mathieu_bridge.files import PathLike, write_files
+from mathieu_bridge.exporters.target import MARK, Target
+from mathieu_bridge.files import PathLike, check_replaceable, write_files
 from mathieu_bridge.formats import DEFAULT_FORMATS, Format, format_named, format_of
 from mathieu_bridge.lattice.model import Lattice, Loss
 from mathieu_bridge.lattice.names import plain_name
@@ -26,6 +26,9 @@ class Written:
     name: str = field(repr=False)
     """What the whole lattice is called in the file."""
 
+    def __fspath__(self) -> str:
+        return str(self.path)
+
 
 def _target(entry: Format) -> Target:
     target: Target = import_module(f"mathieu_bridge.exporters.{entry.exporter}").TARGET
@@ -40,6 +43,7 @@ def as_held(lattice: Lattice, entry: Format) -> Lattice:
 def render(lattice: Lattice, path: Path, force: bool = False) -> Written:
     """The file for `path`, in memory."""
     entry = format_of(path)
+    check_replaceable(path, MARK)
     target = _target(entry)
     fitted, losses = fit(lattice, target, entry.title)
     losses = lattice.losses + losses

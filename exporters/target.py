@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from mathieu_bridge._version import __version__
 from mathieu_bridge.lattice.model import Item, Kind, Lattice, Line, runs
 
+MARK = "written by mathieu-bridge"
+
 
 @dataclass(frozen=True)
 class NameRule:
@@ -48,7 +50,7 @@ ONE_ORDER_EACH: Mapping[Kind, tuple[int, ...]] = {
 
 def header(lattice: Lattice) -> list[str]:
     """The version and the lattice's notes, cut down to characters that end no comment in any format."""
-    lines = (f"{lattice.name}, written by mathieu-bridge {__version__}", *lattice.notes)
+    lines = (f"{MARK} {__version__}: {lattice.name}", *lattice.notes)
     plain = (re.sub(r"[^A-Za-z0-9 _.,:=+()\[\]-]", "?", line) for line in lines)
     return [part for line in plain for part in textwrap.wrap(line, 110, break_on_hyphens=False)]
 

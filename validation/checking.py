@@ -1,6 +1,7 @@
 """Validation of a design: its written files in the real engines, against the analytic cell."""
 
 import math
+import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -44,7 +45,7 @@ def formats_for(engines: Iterable[str], formats: Iterable[str] = DEFAULT_FORMATS
 
 def validate(
     design: Design,
-    files: Sequence[PathLike] = (),
+    files: PathLike | Sequence[PathLike] = (),
     *,
     engines: Sequence[str] = (),
     tracking: bool = True,
@@ -63,7 +64,7 @@ def validate(
     stages: list[Stage] = ["optics", "tracking", "radiation", "damping"]
     stages = [stage for stage in stages if {"tracking": tracking, "damping": damping}.get(stage, True)]
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(file) for file in files]
+        paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
         if not paths:
             progress("exporting")
             paths = [file.path for file in export(design.lattice, folder, formats_for(engines))]

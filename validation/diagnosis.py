@@ -152,8 +152,15 @@ def differences(found: Lattice, expected: Lattice) -> Iterator[str]:
     if not math.isclose(found.energy, expected.energy, rel_tol=_RELATIVE):
         yield f"the beam energy is {found.energy / 1e9:.9g} GeV, expected {expected.energy / 1e9:.9g} GeV"
     yield from (
-        f"it holds what the reference does not ({loss.text})" for loss in found.losses if loss.changes_optics
+        f"it holds what the reference does not ({loss.text})"
+        for loss in found.losses
+        if loss.changes_optics or loss.changes_beam
     )
+    if (copies := round(found.length / expected.length)) > 1 and math.isclose(
+        found.length, copies * expected.length
+    ):
+        yield f"it is {copies} times as long as the design; a ring of cells needs [ring] in the cell file"
+        return
     for magnets in (False, True):  # another tool may have cut magnets into pieces
         theirs, ours = _pieces(found, magnets), _pieces(expected, magnets)
         if [piece.kind for piece in theirs] == [piece.kind for piece in ours]:

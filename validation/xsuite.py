@@ -55,17 +55,22 @@ class XsuiteSession:
             if not factor:
                 yield
 
+    def _twiss(self) -> tuple[Any, dict[str, float]]:
+        """Xsuite's tunes are too noisy for a tiny step in δ, so two larger ones are extrapolated to none."""
+        near, far = (self.line.twiss(method="4d", delta_chrom=step) for step in (2e-5, 4e-5))
+        return near, {plane: (4 * near[f"dq{plane}"] - far[f"dq{plane}"]) / 3 for plane in "xy"}
+
     def optics(self) -> None:
         with self._without_sextupoles():
-            natural = self.line.twiss(method="4d", delta_chrom=1e-6)
-        twiss, values = self.line.twiss(method="4d", delta_chrom=1e-6), self.found.values
+            natural = self._twiss()[1]
+        (twiss, corrected), values = self._twiss(), self.found.values
         self.found.curves = Curves(twiss.s, twiss.betx, twiss.bety, twiss.dx)
         alpha, length = twiss.momentum_compaction_factor, self.line.get_length()
         values.update(length=length, momentum_compaction=alpha, i1=alpha * length)
         for plane in "xy":
             values[f"tune_{plane}"] = twiss[f"q{plane}"]
-            values[f"natural_exact_{plane}"] = natural[f"dq{plane}"]
-            values[f"corrected_exact_{plane}"] = twiss[f"dq{plane}"]
+            values[f"natural_exact_{plane}"] = natural[plane]
+            values[f"corrected_exact_{plane}"] = corrected[plane]
 
     def tracking(self) -> None:
         assert self.found.curves is not None

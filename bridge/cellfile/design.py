@@ -1,9 +1,9 @@
 """What a cell file describes: a cell, its slicing and, optionally, a ring."""
 
 import math
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import cast
 
@@ -12,9 +12,10 @@ from mathieu_bridge.cellfile import schema
 from mathieu_bridge.cellfile.messages import check
 from mathieu_bridge.cellfile.text import read_tables
 from mathieu_bridge.design.bending import B1_RANGE, Objective, b1_limit, best_b1
-from mathieu_bridge.design.magnets import Limits, excesses, mean_field, peak_fields, shortest_cell
-from mathieu_bridge.errors import InputError, PhysicsWarning
+from mathieu_bridge.design.magnets import Limits, mean_field, shortest_cell, warn_of_excess
+from mathieu_bridge.errors import InputError
 from mathieu_bridge.files import PathLike
+from mathieu_bridge.formats import FORMATS
 from mathieu_bridge.fourier.cell import Cell
 from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.fourier.targets import Targets
@@ -75,8 +76,10 @@ def arcs_in(design: Design) -> int:
     return design._achromat.arcs if design._achromat else 0
 
 
-def targets_in(design: Design) -> Targets:
-    return _targets(design._file.cell) if design._file else Targets(None, None)
+def recipe_of(design: Design) -> tuple[Callable[[Cell], Cell], Targets]:
+    """What the design's file does to a cell of another length and angle, and the targets in it."""
+    assert design._file is not None
+    return partial(_shaped, design._file.cell, design.limits), _targets(design._file.cell)
 
 
 def _pair(values: list[float]) -> Pair:
@@ -126,9 +129,18 @@ def _geometry(file: schema.CellFile) -> Pair:
     return length or angle * cast(float, radius), angle
 
 
+def _shaped(table: schema.CellTable, limits: Limits, cell: Cell) -> Cell:
+    """The cell with the b1, k and m that the file asks for, at the cell's own length and angle."""
+    targets = _targets(table)
+    if not isinstance(table.b, str):
+        return targets.met_by(cell)
+    reach = min(B1_RANGE, b1_limit(mean_field(cell), limits.dipole)) if limits.dipole else B1_RANGE
+    b1 = best_b1(cell, targets, cast(Objective, table.b[-1]), table.min_abs_compaction, reach)
+    return targets.met_by(replace(cell, b=(b1,)))
+
+
 def _cell(file: schema.CellFile, limits: Limits) -> Cell:
     table, (length, angle) = file.cell, _geometry(file)
-    targets = _targets(table)
     cell = Cell(
         energy=file.beam.energy_gev * 1e9,
         length=length,
@@ -139,13 +151,7 @@ def _cell(file: schema.CellFile, limits: Limits) -> Cell:
         model=table.model,
     )
 
-    def bent(cell: Cell) -> Cell:
-        if not isinstance(table.b, str):
-            return targets.met_by(cell)
-        reach = min(B1_RANGE, b1_limit(mean_field(cell), limits.dipole)) if limits.dipole else B1_RANGE
-        b1 = best_b1(cell, targets, cast(Objective, table.b[-1]), table.min_abs_compaction, reach)
-        return targets.met_by(replace(cell, b=(b1,)))
-
+    bent = partial(_shaped, table, limits)
     cell = bent(cell)
     return cell if table.length_m or file.ring else shortest_cell(cell, limits, bent)
 
@@ -192,15 +198,15 @@ def design_from(file: schema.CellFile, default_name: str, slices: int | None = N
         warn_about(lattice_optics(built.lattice))
         return replace(design, cell=built.cell, _achromat=plan)
     warn_about(design.optics)
-    if file.limits.model_fields_set:
-        for excess in excesses(peak_fields(cell, limits), limits):
-            warnings.warn(f"In the cell, {excess}.", PhysicsWarning, stacklevel=3)
+    warn_of_excess(cell, limits)
     return design
 
 
 def load_design(path: PathLike, slices: int | None = None) -> Design:
     """Read and solve a cell file. `slices` overrides the file's."""
     path = Path(path)
+    if any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values()):
+        raise InputError(f"{path} is a lattice file, and a cell file (.toml) is needed here.")
     tables = read_tables(path)
     try:
         return design_from(check(tables), plain_name(path.stem), slices)

@@ -1,6 +1,7 @@
 """Peak fields, the limits on them, and the shortest cell within the limits."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from mathieu_bridge.arrays import Real
 from mathieu_bridge.constants import rigidity
 from mathieu_bridge.design.bending import b1_limit
 from mathieu_bridge.design.field import harmonic_growth, potential
-from mathieu_bridge.errors import InputError
+from mathieu_bridge.errors import InputError, PhysicsWarning
 from mathieu_bridge.fourier import series
 from mathieu_bridge.fourier.cell import Cell, physical_series
 from mathieu_bridge.lattice.model import Lattice
@@ -137,6 +138,11 @@ def excesses(peaks: PeakFields, limits: Limits) -> list[str]:
         for key, ratio in usage(peaks, limits).items()
         if ratio > 1 + 1e-7
     ]
+
+
+def warn_of_excess(cell: Cell, limits: Limits) -> None:
+    for excess in excesses(peak_fields(cell, limits), limits) if limits != Limits() else ():
+        warnings.warn(f"In the cell, {excess}.", PhysicsWarning, stacklevel=3)
 
 
 def in_same_arc(cell: Cell, length: float) -> Cell:

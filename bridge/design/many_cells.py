@@ -71,13 +71,13 @@ def _dispersions(k0: Real, k1: Real) -> tuple[Real, Real]:
 
 def cube_weights(b1: Real) -> Real:
     """⟨|b|³ cos nφ⟩ for each harmonic n of ℋ, in closed form."""
-    kink = np.arccos(np.clip(1 / np.where(b1 == 0, 1e-300, 2 * b1), -1, 1))
+    kink: Real = np.arccos(np.clip(1 / np.where(b1 == 0, 1e-300, 2 * b1), -1, 1))
     n = np.arange(1, _ACTION_HARMONICS + 3)[:, None]
     # ⟨sign(b) cos nφ⟩; b is negative before the kink if b1 > 0, and behind it otherwise.
     signs = np.where(b1 < 0, -1, 1) * np.vstack((1 - 2 * kink / np.pi, -2 / np.pi * np.sin(n * kink) / n))
     for _ in range(3):  # times b = 1 − 2 b1 cos φ
         signs = signs[:-1] - b1 * (signs[1:] + np.vstack((signs[1:2], signs[:-2])))
-    return np.asarray(signs, dtype=float)
+    return signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,8 @@ def many_cells(tune_x: Real, tune_y: Real) -> ManyCells:
 
     def times_b(part: Real) -> Real:
         """∫ b·part du as a polynomial, for a part that is linear in b1."""
-        return np.pi * np.array([part[0], part[1] + wave * part[0], wave * part[1]]).mean(axis=1)
+        means: Real = np.array([part[0], part[1] + wave * part[0], wave * part[1]]).mean(axis=1)
+        return np.pi * means
 
     u, v = real_slope * eta - real * slope, imaginary_slope * eta - imaginary * slope
     action = np.array([u[0] ** 2 + v[0] ** 2, 2 * (u[0] * u[1] + v[0] * v[1]), u[1] ** 2 + v[1] ** 2])

@@ -39,7 +39,10 @@ class Cell:
                 raise InputError(f"{key} = {value:g}: must be finite and above {floor:g} (eV, m and rad).")
             object.__setattr__(self, key, value)
         for key, fewest in (("b", 0), ("k", 1), ("m", 1)):
-            values = tuple(float(value) for value in getattr(self, key))
+            try:
+                values = tuple(float(value) for value in getattr(self, key))
+            except (TypeError, ValueError):
+                raise InputError(f"{key} = {getattr(self, key)!r}: needs a list of numbers.") from None
             most = bounds.HARMONICS + fewest
             if not (fewest <= len(values) <= most and all(map(math.isfinite, values))):
                 raise InputError(f"{key} = {list(values)}: needs {fewest} to {most} finite numbers.")

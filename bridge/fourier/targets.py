@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -58,5 +59,12 @@ def cell_from_tunes(
     model: Model = "full",
 ) -> Cell:
     """The cell with these tunes and this chromaticity. Units are eV, m and rad."""
-    cell = Cell(energy=energy, length=length, angle=angle, b=tuple(b), k=(0.0, 0.0, *k_higher), model=model)
+    cell = Cell(
+        energy=energy,
+        length=length,
+        angle=angle,
+        b=cast(tuple[float, ...], b),
+        k=(0.0, 0.0, *k_higher),
+        model=model,
+    )
     return Targets(tunes, chromaticity, sextupole_order).met_by(cell)

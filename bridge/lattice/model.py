@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, get_args
 
 from mathieu_bridge import bounds
 from mathieu_bridge.arrays import Pair
@@ -25,6 +25,7 @@ Kind = Literal[
     "rotation",
     "cavity",
 ]
+_KINDS: tuple[Kind, ...] = get_args(Kind)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,6 +61,10 @@ class Element:
     aperture: Pair | None = None
 
     def __post_init__(self) -> None:
+        if self.kind not in _KINDS:
+            raise InputError(
+                f"Element {self.name!r}: {self.kind!r} is no kind. Use one of: {', '.join(_KINDS)}."
+            )
         total = self.length + self.angle + sum(self.kn) + sum(self.ks) + self.e1 + self.e2 + self.tilt
         total += self.gap + self.fint1 + self.fint2 + self.hkick + self.vkick + self.solenoid
         if not math.isfinite(total + self.voltage + self.harmonic + self.phase):
@@ -168,6 +173,7 @@ class Loss:
 
     text: str
     changes_optics: bool = False
+    changes_beam: bool = False
 
 
 def summarise_losses(found: Iterable[tuple[str, str, bool]]) -> tuple[Loss, ...]:

@@ -23,7 +23,7 @@ def fewest_slices(cell: Cell) -> int:
 
 
 def check_slices(cell: Cell, slices: int) -> None:
-    if not fewest_slices(cell) <= slices <= bounds.MAX_SLICES:
+    if slices not in range(fewest_slices(cell), bounds.MAX_SLICES + 1):
         raise InputError(
             f"slices = {slices}: this cell needs between {fewest_slices(cell)} (more than its highest "
             f"harmonic) and {bounds.MAX_SLICES}. {DEFAULT_SLICES} suits most cells."

@@ -28,6 +28,6 @@ def read_lattice(path: PathLike, segment: str | None = None, energy: float | Non
     """
     lattice = read_as_is(Path(path), segment)
     energy = lattice.energy if energy is None else energy
-    if not 2 * ELECTRON_MASS <= energy <= 1e14:
-        raise InputError(f"{path}: {energy:g} eV is no energy for an electron ring. Check its unit.")
+    if not 2 * ELECTRON_MASS <= energy <= 1e12:
+        raise InputError(f"{path}: {energy / 1e9:g} GeV is no energy for an electron ring. Check its unit.")
     return replace(lattice, energy=energy)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from mathieu_bridge.lattice.model import Kind
+from mathieu_bridge.lattice.model import Kind, Loss
 
 _BY_ORDER: dict[int, Kind] = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
 
@@ -28,3 +28,11 @@ def harmonic_number(frequency: float, revolution: float, beta: float) -> float:
     harmonic = frequency / revolution
     whole = round(harmonic * math.sqrt(beta))
     return float(whole) if abs(harmonic - whole) <= whole * (1e-6 + 1.01 * (1 / beta - 1)) else harmonic
+
+
+def particle_loss(particle: str) -> tuple[Loss, ...]:
+    if particle in ("electron", "positron", "relativistic"):
+        return ()
+    return (
+        Loss(f"the {particle} beam becomes one of electrons of the same total energy", changes_beam=True),
+    )

@@ -11,8 +11,18 @@ from typing import Any
 from mathieu_bridge.arrays import Pair
 from mathieu_bridge.constants import SPEED_OF_LIGHT
 from mathieu_bridge.errors import ReadWarning
-from mathieu_bridge.lattice.model import Element, Item, Kind, Lattice, Line, Loss, only, summarise_losses
-from mathieu_bridge.readers.common import harmonic_number, strengths
+from mathieu_bridge.lattice.model import (
+    Element,
+    Item,
+    Kind,
+    Lattice,
+    Line,
+    Loss,
+    only,
+    some_of,
+    summarise_losses,
+)
+from mathieu_bridge.readers.common import harmonic_number, particle_loss, strengths
 from mathieu_bridge.readers.madx_process import madx_with
 
 
@@ -132,6 +142,9 @@ def read(path: Path, segment: str | None) -> Lattice:
     with madx_with(path, segment) as process:
         names, found = process.expanded()
         beam = dict(process.madx.sequence[process.sequence].beam)
+        undefined = process.script.never_set(process.survey("zero_variables"))
+    if undefined:
+        warnings.warn(f"{path}: never set, so taken as 0 by MAD-X: {some_of(undefined, 8)}.", ReadWarning, 2)
     if not process.script.sets_energy:
         warnings.warn(f"{path}: no beam energy is given; as in MAD-X, it is 1 GeV.", ReadWarning, 2)
     revolution = beam["beta"] * SPEED_OF_LIGHT / max(1e-300, math.fsum(found[name]["arc"] for name in names))
@@ -148,8 +161,7 @@ def read(path: Path, segment: str | None) -> Lattice:
     summary = summarise_losses(losses)
     if beam["bv"] != 1:
         summary += (Loss("the beam's bv = -1, which reverses every field, is dropped", True),)
-    if beam["particle"] not in ("electron", "positron"):
-        summary += (Loss(f"the {beam['particle']} beam becomes one of electrons of the same total energy"),)
+    summary += particle_loss(beam["particle"])
     return Lattice(_nest(process.sequence, names[1:-1], elements), beam["energy"] * 1e9, losses=summary)
 
 

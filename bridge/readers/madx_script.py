@@ -59,6 +59,10 @@ class Script:
         inner = set(re.findall(r"[a-z][\w.$]*", " ".join(bodies.values())))
         return list(bodies), [name for name in bodies if name not in inner]
 
+    def never_set(self, variables: list[str]) -> list[str]:
+        assigned = set(re.findall(r"(?<![\w.$])([a-z][\w.$]*)\s*:?=", self.code)) if variables else set()
+        return [name for name in variables if name not in assigned]
+
     @property
     def sets_errors(self) -> bool:
         return bool(re.search(r"\b(?:ealign|efcomp|seterr)\b", self.code))

@@ -37,3 +37,8 @@ def expanded(sequence: str, with_errors: bool) -> tuple[list[str], dict[str, dic
             if any(node.get(key) for key in ("align_errors", "field_errors", "phase_errors")):
                 elements[name]["errors"] = True
     return names, elements
+
+
+def zero_variables() -> list[str]:
+    """Among them are those that an expression asked for and that nothing set."""
+    return [name for name in libmadx.get_globals() if not libmadx.get_var(name).value]

@@ -18,9 +18,9 @@ from mathieu_bridge import bounds
 from mathieu_bridge.constants import SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.errors import EngineError, InputError
 from mathieu_bridge.files import read_bytes, read_text
-from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, Loss, check_size, summarise_losses
+from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, check_size, summarise_losses
 from mathieu_bridge.lattice.names import plain_name
-from mathieu_bridge.readers.common import harmonic_number, straight_kind, strengths
+from mathieu_bridge.readers.common import harmonic_number, particle_loss, straight_kind, strengths
 
 _PASSIVE = ("Identity", "Drift", "ExactDrift", "Aperture", "EAperture")
 _BENDS = (
@@ -64,6 +64,8 @@ def load_ring(path: Path, variable: str | None = None, **options: object) -> Any
         if suffix == ".m":
             text = "\n".join(row for line in text.split("\n") if (row := line.strip()) and row[0] != "%")
         data = text.encode("ascii", "backslashreplace") if suffix != ".json" else _json_escaped(text)
+    if not data.strip():
+        raise InputError(f"{path}: the file is empty.")
     if variable and suffix in (".mat", ".lte"):
         options["use"] = variable
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as heard:
@@ -245,9 +247,7 @@ def to_neutral(ring: Any, name: str) -> Lattice:
         element = Element(str(e.FamName), aperture=aperture, **_values(e, circumference, beta))
         row.append(known.setdefault(element, element))
         losses += [(element.name, text, optics) for text, optics in _lost(e, element)]
-    summary = summarise_losses(losses)
-    if ring.particle.name not in ("relativistic", "electron", "positron"):
-        summary += (Loss(f"the {ring.particle.name} beam becomes one of electrons of the same total energy"),)
+    summary = summarise_losses(losses) + particle_loss(ring.particle.name)
     return Lattice(Line(name, tuple(row)), energy, max(1, int(ring.periodicity)), losses=summary)
 
 

@@ -1,6 +1,5 @@
 """Adjust named magnet families of a host ring."""
 
-import difflib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from mathieu_bridge.arrays import Real
 from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Element, Lattice
+from mathieu_bridge.lattice.model import Element, Lattice, some_of
 from mathieu_bridge.rings import matching
 
 Changes = dict[str, float]
@@ -16,14 +15,13 @@ Changes = dict[str, float]
 
 
 def check_families(lattice: Lattice, names: Sequence[str], order: int) -> None:
-    kinds = ("quadrupole", "bend", "multipole") if order == 1 else ("sextupole", "multipole", "bend")
-    able = sorted({e.name.lower() for e in lattice.line.elements if e.kind in kinds})
+    kind = "quadrupole" if order == 1 else "sextupole"
+    able = sorted({e.name.lower() for e in lattice.line.elements if e.kind == kind or e.normal(order)})
     for name in names:
         if name.lower() not in able:
-            near = difflib.get_close_matches(name.lower(), able, 3, 0.3)
             raise InputError(
-                f"The spliced ring has no {kinds[0]} family {name!r}."
-                + f" The nearest: {', '.join(near)}." * bool(near)
+                f"Once spliced, the ring has no {kind} family {name!r}. "
+                f"It has: {some_of(able, 30) or 'none'}."
             )
 
 

@@ -1,4 +1,4 @@
-{ sls2, written by mathieu-bridge 0.1.0 }
+{ written by mathieu-bridge 0.1.0: sls2 }
 { Mathieu cell in 128 slices (compensated), model = full }
 { energy = 2400000000.0 eV, length = 1.614 m, angle = 0.06505684555932674 rad }
 { b = [-1.11] }

@@ -50,13 +50,13 @@ def test_bad_input_gets_one_message_and_touches_nothing(case, tmp_path):
     edit, words = BAD[case]
     path, kept = cell_file(tmp_path, *zip(edit[::2], edit[1::2], strict=True)), tmp_path / "out" / "demo.madx"
     kept.parent.mkdir()
-    kept.write_text("earlier work")
+    kept.write_text("! written by mathieu-bridge, earlier")
     result = command("export", path, "-o", kept.parent, status=2)
     errors = [line for line in result.stderr.splitlines() if not line.startswith("warning:")]
     assert len(errors) == 1
     assert [word for word in words if word not in errors[0]] == []
     assert list(kept.parent.iterdir()) == [kept]
-    assert kept.read_text() == "earlier work"
+    assert kept.read_text() == "! written by mathieu-bridge, earlier"
 
 
 ACCENTED = CELL_TEXT + "# größe 3.75°\n"

@@ -142,4 +142,4 @@ def test_the_optimiser_beats_the_papers_cell():
 
 
 def test_the_shipped_optimum():
-    assert within_the_brief(load_design(LATTICES / "low_emittance.toml").cell) < 10.5e-12
+    assert within_the_brief(load_design(LATTICES / "low_emittance.toml").cell) < 10e-12

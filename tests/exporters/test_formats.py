@@ -216,3 +216,14 @@ def test_the_exported_set_is_current(sls2_run):
             assert number.sub("0", kept.read_text()).split() == number.sub("0", fresh.read_text()).split()
         assert f"mathieu-bridge {__version__}" in kept.read_text()
     assert madx_summary(LATTICES / "exported" / "sls2.madx", "sls2")["q2"] == approx(0.35, abs=1e-7)
+
+
+@pytest.mark.parametrize("key", FORMATS)
+def test_only_our_own_files_are_replaced(key, tmp_path):
+    (first,) = export(slice_cell(tuned(), 8), tmp_path, [key])
+    (second,) = export(slice_cell(tuned(), 16), tmp_path, [key])
+    assert first.path.read_bytes() == second.data != first.data
+    first.path.write_text("my own ring")
+    with pytest.raises(InputError, match="Move it"):
+        export(slice_cell(tuned(), 16), tmp_path, [key])
+    assert first.path.read_text() == "my own ring"

@@ -4,7 +4,7 @@ import at
 import pytest
 from pytest import approx
 
-from mathieu_bridge import FormatError, read_lattice
+from mathieu_bridge import FormatError, ReadWarning, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.validation import convert
 from support import fodo
@@ -60,3 +60,15 @@ def test_pyats_exact_bends_have_their_own_fringe(fringe, tmp_path):
     ring.save(tmp_path / "a.mat")
     assert convert(tmp_path / "a.mat", tmp_path / "b.json").report.passed
     assert at.load_lattice(tmp_path / "b.json").get_tune() == approx(ring.get_tune(), abs=1e-5)
+
+
+def test_curly_quotes_in_a_json_string_stay_text(tmp_path):
+    path = write_lattice(fodo(), tmp_path / "a.json").path
+    path.write_text(path.read_text().replace('"qf"', '"\u201cqf\u201d"'), encoding="utf-8-sig")
+    assert read_lattice(path).line.elements[0].name == "\u201cqf\u201d"
+
+
+def test_a_forgotten_strength_is_told(tmp_path):
+    (tmp_path / "a.madx").write_text("zero = 0;" + USED.replace("k1=1.9", "k1:=kqf + zero"))
+    with pytest.warns(ReadWarning, match=r"taken as 0 by MAD-X: kqf\.$"):
+        read_lattice(tmp_path / "a.madx")

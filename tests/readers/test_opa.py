@@ -140,6 +140,7 @@ DOUBLING = "s0 : d, d;" + "".join(f"s{i + 1} : s{i}, s{i};" for i in range(60))
         ("e : quad, l = 1; r : e;", "no kind"),
         ("e : bending, t = 5; r : e, d;", "in no length"),
         ("e : undulator, l = 1; r : e;", "lamb"),
+        ("größe\nenergy = 3; r : d;", "is not a name"),
         ("r : d; { never closed", "no closing"),
     ],
     ids=lambda value: value[:20],

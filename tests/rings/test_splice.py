@@ -1,12 +1,13 @@
 import json
 import shutil
+from dataclasses import replace
 
 import at
 import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import read_lattice
+from mathieu_bridge import Element, Line, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from support import LATTICES, call, cell_file, command, madx, outside_rings, pyat_tunes
 
@@ -117,3 +118,14 @@ def test_errors_write_nothing(options, message, tmp_path):
 def test_a_source_is_never_overwritten(tmp_path):
     path = shutil.copy(HOST, tmp_path / "host.opa")
     assert "never overwritten" in command("convert", path, tmp_path / "." / "host.opa", status=2).stderr
+
+
+def test_warnings_are_about_the_ring_that_results(tmp_path):
+    ring = read_lattice(HOST)
+    cavity = Element("rf", "cavity", voltage=100, harmonic=240, phase=3)
+    host = write_lattice(replace(ring, line=Line("ring", (*ring.line.items, cavity))), tmp_path / "host.json")
+    (tmp_path / "cell.toml").write_text(CELL.read_text().replace("9.0", "1.0") + "[limits]\ndipole_t = 0.5")
+    options = "--between", "first", "last", "--fit", "--format", "json"
+    said = command("splice", host.path, tmp_path / "cell.toml", "-o", tmp_path, *options).stderr
+    assert "above its limit of 0.5" in said
+    assert "more than its 0.8 kV of RF" in said

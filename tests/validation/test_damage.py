@@ -120,3 +120,17 @@ def test_files_with_another_number_of_slices_are_judged_as_such(tmp_path):
     cell = cell_file(tmp_path)
     command("export", cell, "-o", tmp_path, "--slices", 45, "--format", "json")
     assert "have 45 slices" in command("validate", cell, tmp_path / "demo.json").stdout
+
+
+@pytest.mark.parametrize(
+    ("edit", "finding"),
+    [
+        (("electron", "proton"), "the proton beam"),
+        (("beam, sequence=demo,", "four: line=(4*demo); beam, sequence=four,"), "4 times as long"),
+    ],
+)
+def test_another_beam_or_a_whole_ring(edit, finding, tmp_path):
+    cell, path = exported(tmp_path, "madx")
+    text = path.read_text().replace(*edit)
+    path.write_text(text + "use, sequence=four;" * ("four" in text))
+    assert finding in command("validate", cell, path, "--no-tracking", status=1).stdout

@@ -135,7 +135,7 @@ def parse(path: Path) -> Source:
     for line, statement in _statements(source, text):
         name, mark, body = (part.strip() for part in re.split("([:=])", statement, maxsplit=1))
         key, found = name.lower(), Statement(line, name, body)
-        if not re.fullmatch(r"[^\s,]+", name):
+        if not re.fullmatch(r"[^\s,]+" if mark == ":" else r"[!-+\--~]+", name):
             raise source.error(line, f"{name[:60]!r} is not a name; OPA's only comment is {{ … }}")
         if mark == ":" and (body.startswith("=") or ":" in body):
             raise source.error(line, f"{name!r} has a second : or a :=; a ; may be missing")
