@@ -79,14 +79,15 @@ def converting(suffix: str) -> Callable[[int, Path], Work]:
         from mathieu_bridge import Element, Lattice, Line, read_lattice
         from mathieu_bridge.exporters import write_lattice
 
-        # Every magnet differs, which is the slow case. OPA holds 6000 definitions, so there the ring repeats.
-        periods = size // 3000 if suffix == ".opa" else 1
-        drift = Element("d", "drift", 0.3)
-        magnets = (
-            Element(f"q{i}", "quadrupole", 0.2, kn=(0, 1 + i / size)) for i in range(size // periods // 2)
-        )
-        ring = Lattice(Line("ring", tuple(e for magnet in magnets for e in (magnet, drift))), 3e9, periods)
-        source = write_lattice(ring, folder / f"in{suffix}").path
+        # Every magnet differs, which is the slow case. Ten times that is past what OPA itself takes.
+        drift, source = Element("d", "drift", 0.3), folder / f"in{suffix}"
+        magnets = [Element(f"q{i}", "quadrupole", 0.2, kn=(0, 1 + i / size)) for i in range(size // 2)]
+        if suffix == ".opa":
+            definitions = "".join(f"{e.name} : quadrupole, l = 0.2, k = {e.kn[1]};\n" for e in magnets)
+            row = ",\n".join(f"{e.name}, d" for e in magnets)
+            source.write_text(f"energy = 3; d : drift, l = 0.3;\n{definitions}ring : {row};")
+        else:
+            write_lattice(Lattice(Line("ring", tuple(e for q in magnets for e in (q, drift))), 3e9), source)
         return lambda: write_lattice(read_lattice(source), folder / f"out{suffix.replace('.opa', '.madx')}")
 
     return prepare

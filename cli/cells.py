@@ -129,7 +129,7 @@ def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool
     from mathieu_bridge.cellfile.design import load_design
     from mathieu_bridge.lattice.convergence import convergence, full_optics
     from mathieu_bridge.lattice.slicing import fewest_slices, slice_cell
-    from mathieu_bridge.validation.pyat import step_convergence
+    from mathieu_bridge.validation.integration_steps import step_convergence
 
     design = load_design(cell)
     counts = sorted(set(slices)) or [2**n for n in range(3, 11) if 2**n >= fewest_slices(design.cell)]

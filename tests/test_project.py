@@ -53,7 +53,8 @@ def test_the_readme_shows_the_table_that_run_prints(sls2_run):
         ours, theirs = (
             [float(word) for word in words[:-3]] for words in (line[34:].split(), printed[line[:34].strip()])
         )
-        assert ours == pytest.approx(theirs, rel=1e-6, abs=0)
+        # Digits far below the row's tolerance depend on the machine's rounding.
+        assert ours == pytest.approx(theirs, rel=1e-7, abs=float(line.split()[-2]) / 100)
 
 
 def test_the_manual_names_everything():

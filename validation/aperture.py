@@ -18,7 +18,7 @@ from mathieu_bridge.errors import InputError
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.optics import lattice_optics
-from mathieu_bridge.readers.pyat import load_ring
+from mathieu_bridge.readers.pyat_loading import load_ring
 from mathieu_bridge.validation.runner import Progress, silent
 
 FARTHEST = 0.2

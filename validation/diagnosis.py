@@ -101,9 +101,11 @@ def _pieces(lattice: Lattice, magnets: bool) -> list[_Piece]:
 def slice_count(lattice: Lattice, cell_length: float) -> int | None:
     """The number of equal slices that a cell of this length was cut into, if that is what the bends are."""
     lengths = [piece.values["length"] for piece in _pieces(lattice, True) if piece.kind == "magnet"]
-    counts = [length / min(lengths) for length in lengths]
-    equal = lengths and all(abs(count - round(count)) < 1e-8 for count in counts)
-    slices = cell_length / min(lengths) if equal else 0.5
+    if not lengths:
+        return None
+    shortest = min(lengths)
+    equal = all(abs(math.remainder(length / shortest, 1)) < 1e-8 for length in set(lengths))
+    slices = cell_length / shortest if equal else 0.5
     return round(slices) if abs(slices - round(slices)) < 1e-7 * slices else None
 
 

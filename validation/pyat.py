@@ -1,23 +1,19 @@
 """pyAT, with the expanded Hamiltonian: optics, tracking, Ohmi's envelope and tracked damping."""
 
 import math
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mathieu_bridge.constants import SPEED_OF_LIGHT
 from mathieu_bridge.errors import EngineError
-from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.exporters.pyat import cavity, integration_steps
-from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.optics import lattice_optics
 from mathieu_bridge.optics import Curves
-from mathieu_bridge.readers.pyat import has_expanded_hamiltonian, import_at, load_ring
+from mathieu_bridge.readers.pyat import has_expanded_hamiltonian
+from mathieu_bridge.readers.pyat_loading import import_at, load_ring
 from mathieu_bridge.validation import turns
 from mathieu_bridge.validation.engine import (
     Driver,
@@ -211,27 +207,6 @@ def _differences(constants: Any, step: float) -> Iterator[None]:
         yield
     finally:
         constants.XYStep, constants.DPStep = before
-
-
-class Steps(NamedTuple):
-    steps: int
-    in_file: bool
-    tune_error: float
-
-
-def step_convergence(lattice: Lattice) -> list[Steps]:
-    """pyAT's tune error on an exported file, with the steps that the file has, fewer, and more."""
-    exact = lattice_optics(lattice)
-    with tempfile.TemporaryDirectory() as folder:
-        ring = load_ring(write_lattice(lattice, Path(folder) / "steps.json").path)
-    written = [(e, e.NumIntSteps) for e in ring if e.Length]
-    rows = []
-    for factor in (0.25, 0.5, 1, 2, 4):
-        for e, steps in written:
-            e.NumIntSteps = math.ceil(factor * steps)
-        error = np.remainder(ring.get_tune() - (exact.tune_x, exact.tune_y) + 0.5, 1) - 0.5
-        rows.append(Steps(max(e.NumIntSteps for e, _ in written), factor == 1, float(np.abs(error).max())))
-    return rows
 
 
 def _load_elegant(job: Job) -> Any:

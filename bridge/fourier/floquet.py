@@ -28,7 +28,8 @@ def _toeplitz(focusing: Real, order: int) -> Real:
 
 def _matrix(toeplitz: Real, tune: float) -> Real:
     order = len(toeplitz) // 2
-    matrix: Real = np.diag(4 * (np.arange(-order, order + 1) + tune) ** 2) - toeplitz
+    matrix = -toeplitz
+    matrix.flat[:: len(matrix) + 1] += 4 * (np.arange(-order, order + 1) + tune) ** 2
     return matrix
 
 
@@ -47,7 +48,7 @@ def truncation(focusing: Real) -> int:
             f"The normalised focusing reaches {strength:.3g}, past the limit of {_STRONGEST:g}. "
             "Stable cells have |k| of order 1: check k, b and the angle."
         )
-    order = 8 + 2 * len(focusing) + int(math.sqrt(strength))
+    order = 5 + 2 * len(focusing) + int(math.sqrt(strength))
     while True:
         f = _eigenpair(_toeplitz(focusing, order), 0.25)[1]
         if np.abs(f[: len(focusing)]).max() < _TAIL or order > 12 * len(focusing) + 40:
@@ -69,7 +70,10 @@ def mode(focusing: Real, plane: str) -> tuple[float, Real]:
 
     # Newton's method in w = sin²πν, in which the eigenvalue is smooth up to the band edges.
     low, high = 0.0, 1.0
-    w = float(at_zero[band] / (at_zero[band] - at_half[band]))
+    # Hill's determinants at the two edges stand as sin²πν to cos²πν, which gives the start.
+    free = np.sort((q + 0.5) ** 2) / np.sort(np.maximum(q**2, 1 / math.pi**2))
+    odds = abs(float(np.prod(at_zero / at_half * free)))
+    w = odds / (1 + odds)
     for _ in range(80):
         reduced = math.asin(math.sqrt(w)) / math.pi
         value, f = _eigenpair(toeplitz, reduced, band)
@@ -92,9 +96,9 @@ def constant_terms(focusing: Real, tune: float, count: int) -> Real:
     return np.asarray(np.linalg.eigvalsh(_matrix(toeplitz, tune))[:count], dtype=float)
 
 
-def dispersion(focusing: Real, bending: Real) -> Real:
-    """The cosine series of the periodic solution of η″ + K η = b."""
-    order = truncation(focusing) + len(bending)
+def dispersion(focusing: Real, bending: Real, order: int) -> Real:
+    """The cosine series of the periodic solution of η″ + K η = b; `order` is that of the mode."""
+    order += len(bending)
     source = _toeplitz(bending, order)[order]
     v = np.linalg.solve(-_matrix(_toeplitz(focusing, order), 0.0), source)
     return series.amplitudes(v[order], v[order + 1 :], 1)

@@ -34,7 +34,8 @@ def square(series: Real) -> Real:
 
 def zeros(series: Real) -> Real:
     """The roots in 0 < φ < π, ascending."""
-    trimmed = chebyshev.chebtrim(series, 1e-14 * float(np.abs(series).max()))
+    kept = np.flatnonzero(np.abs(series) > 1e-14 * np.abs(series).max())
+    trimmed = series[: kept.max(initial=0) + 1]
     roots = np.asarray(chebyshev.chebroots(trimmed), dtype=complex)
     real = roots.real[(np.abs(roots.imag) < 1e-9) & (np.abs(roots.real) < 1)]
     return np.sort(np.arccos(real))

@@ -111,7 +111,7 @@ def _modes(cell: Cell) -> _Modes:
             f"k = {list(cell.k)}: {' '.join(dict.fromkeys(problems))} "
             "Give tunes in place of k, or choose k inside the neck-tie island."
         )
-    return _Modes(found[0], found[1], floquet.dispersion(focusing_x, b))
+    return _Modes(found[0], found[1], floquet.dispersion(focusing_x, b, len(found[0][1]) // 2))
 
 
 def _sample(cell: Cell, modes: _Modes, harmonics: int) -> CellFunctions:

@@ -14,10 +14,11 @@ from mathieu_bridge.optics import Curves
 from mathieu_bridge.plots.style import BLUE, DASHES, ORANGE, SERIES, panels
 
 _MARKERS = "oxs+^v"
+_MARGINS = {"left": 0.12, "right": 0.98, "bottom": 0.09, "top": 0.9, "wspace": 0.32, "hspace": 0.2}
 
 
 def fields_figure(cell: Cell, sliced: Line) -> Figure:
-    figure, axes = panels(3, 1, (7, 5.5), sharex=True)
+    figure, axes = panels(3, 1, (7, 5.5), sharex=True, gridspec_kw=_MARGINS | {"top": 0.98})
     s, brho = np.linspace(0, cell.length, 400), rigidity(cell.energy)
     bends, kicks = sliced.elements[1::2], sliced.elements[::2]
     edges = np.linspace(0, cell.length, len(bends) + 1)
@@ -40,7 +41,7 @@ def optics_figure(
     reference: Curves, label: str, engines: Mapping[str, tuple[Curves, tuple[Real, Real, Real]]]
 ) -> Figure:
     """The reference with each engine's points over it; beside it, each engine's residuals."""
-    figure, axes = panels(3, 2 if engines else 1, (8, 6), sharex=True)
+    figure, axes = panels(3, 2 if engines else 1, (8, 6), sharex=True, gridspec_kw=_MARGINS)
     left, right = (axes[::2], axes[1::2]) if engines else (axes, [])
     names = (
         ("beta_x", r"$\beta_x$ [m]", 1),
@@ -64,7 +65,7 @@ def optics_figure(
         ax.set_ylabel(title)
     for ax in axes[-2 if engines else -1 :]:
         ax.set_xlabel("$s$ [m]")
-    figure.legend(*left[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(*left[0].get_legend_handles_labels(), loc="upper center", ncols=6, columnspacing=1)
     return figure
 
 

@@ -242,3 +242,9 @@ def test_mangled_text_gives_a_lattice_or_a_message(tmp_path_factory, edits):
     except BridgeError as error:
         outcome = len(str(error))
     assert outcome > 0
+
+
+def test_a_flood_of_faults_in_unused_segments_is_cut_short(read):
+    with pytest.warns(ReadWarning) as heard:
+        assert names(read(START + "".join(f"s{i} : z{i};" for i in range(20_000)) + "r : d;")) == "d"
+    assert len(heard) == 41

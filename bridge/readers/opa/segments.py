@@ -1,8 +1,10 @@
 """OPA's segments as neutral lines."""
 
 import difflib
+import itertools
 import re
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from mathieu_bridge import bounds
@@ -38,11 +40,6 @@ class Builder:
         self.segments: dict[str, _Segment] = {}
         self.built: dict[tuple[str, bool], Item] = {}
         self.losses: list[tuple[str, str, bool]] = []
-        for key, found in source.variables.items():
-            try:
-                source.variable(key, found.line)
-            except InputError as error:
-                source.say(f"{error} The variable stays undefined.")
         self.energy = source.setting("energy", 1.0) * 1e9
         if not self.energy > 0:
             raise source.error(source.settings["energy"].line, "the energy must be above 0")
@@ -85,14 +82,26 @@ class Builder:
             raise source.error(source.definitions[key].line, str(error).rstrip(".")) from None
 
     def _check_unused(self) -> None:
-        for key, kind in self.kinds.items():
+        source = self.source
+        checks = itertools.chain(
+            (partial(source.variable, key, found.line) for key, found in source.variables.items()),
+            (
+                partial(elements.parameters, source, source.definitions[key], kind)
+                if kind
+                else partial(self._check, key, ())
+                for key, kind in self.kinds.items()
+                if (key, False) not in self.built
+            ),
+        )
+        failures = 0
+        for check in checks:
             try:
-                if kind is None:
-                    self._check(key, ())
-                elif (key, False) not in self.built:
-                    elements.parameters(self.source, self.source.definitions[key], kind)
-            except SourceError as error:
-                self.source.say(f"{error} The lattice does not use it.")
+                check()
+            except InputError as error:
+                source.say(f"{error} The lattice does not use it.")
+                failures += 1
+            if source.has_said_enough or failures > 1000:
+                return
 
     def _check(self, key: str, inside: tuple[str, ...]) -> _Segment:
         if key not in self.segments:

@@ -49,11 +49,15 @@ class Source:
     def differs(self, line: int, cause: str) -> None:
         self.warn(line, f"read as meant, but OPA differs: {cause}")
 
+    @property
+    def has_said_enough(self) -> bool:
+        return len(self._warned) > _MOST_WARNINGS
+
     def say(self, message: str) -> None:
-        if message not in self._warned and len(self._warned) <= _MOST_WARNINGS:
+        if message not in self._warned and not self.has_said_enough:
             self._warned.add(message)
-            full = len(self._warned) > _MOST_WARNINGS
-            warnings.warn(f"{self.path}: more warnings are not shown." if full else message, ReadWarning, 2)
+            last = f"{self.path}: more warnings are not shown."
+            warnings.warn(last if self.has_said_enough else message, ReadWarning, 2)
 
     def value(self, line: int, label: str, text: str) -> float:
         """Evaluate the right-hand side of `label = text`."""
