@@ -16,6 +16,7 @@ from mathieu_bridge.formats import ALIASES, DEFAULT_FORMATS, FORMATS
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+_FORMAT_NAMES = (*FORMATS, *ALIASES)
 PATH = click.Path(path_type=Path, readable=False)
 
 
@@ -23,6 +24,15 @@ class _Group(click.Group):
     def main(self, *arguments: Any, **options: Any) -> Any:
         terminal.tolerate_encoding()
         return super().main(*arguments, **options)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Take `--format a b` as `--format a --format b`, which is the only form that click knows."""
+        spread: list[str] = []
+        for word in args:
+            if spread[-2:-1] == ["--format"] and word.lower() in _FORMAT_NAMES:
+                spread.append("--format")
+            spread.append(word)
+        return super().parse_args(ctx, spread)
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
@@ -67,10 +77,10 @@ force = click.option(
 formats = click.option(
     "--format",
     "formats",
-    type=click.Choice([*FORMATS, *ALIASES], case_sensitive=False),
+    type=click.Choice(_FORMAT_NAMES, case_sensitive=False),
     multiple=True,
     default=DEFAULT_FORMATS,
-    help="A format to write; repeat the option for more.",
+    help="One or more formats to write.",
 )
 
 

@@ -128,6 +128,7 @@ def test_the_best_b1_keeps_to_the_floor_and_the_dipole_limit(tmp_path):
 def within_the_brief(cell):
     optics = solve(cell)
     assert 1.998 < peak_fields(cell, Limits(bessel_growth=True)).weighted_pole_tip < 2 + 1e-7
+    assert peak_fields(cell, Limits(bessel_growth=True)).pole_tip <= 2
     assert (cell.length / cell.angle, cell.energy) == approx((24.81, 2.4e9))
     assert optics.corrected() == approx((0, 0), abs=1e-9)
     assert 0.5 < optics.jx < 2.8
