@@ -39,8 +39,8 @@ TRACKED_TUNE = "a fit to turn-by-turn data; what is left is detuning at an ampli
 TRACKED_CHROMATICITY = "the difference of two tracked tunes, 8e-6 apart in momentum"
 ENVELOPE = (
     "in 6D the energy sags around the ring and the cavity couples to the dispersion, which the integrals "
-    "omit; MAD-X is also allowed what its EMIT is computed to lose by radiating only at the ends of each bend; "
-    "extreme cells get the further terms that the manual lists"
+    "omit; MAD-X is also allowed what its EMIT is computed to lose by radiating only at the ends of each "
+    "bend; extreme cells get the further terms that the manual lists"
 )
 SYNCHROTRON = "as for 6D; EMIT leaves out the damping and pyAT the 1/gamma^2, so each has its own row"
 DECAY = "a straight-line fit to 2 % of decay, on top of the 6D effects"

@@ -1,4 +1,5 @@
 import json
+import math
 import shutil
 from dataclasses import replace
 
@@ -7,9 +8,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import Element, Line, read_lattice
+from mathieu_bridge import Element, Lattice, Line, read_lattice, slice_cell
 from mathieu_bridge.exporters import write_lattice
-from support import LATTICES, call, cell_file, command, madx, outside_rings, pyat_tunes
+from support import LATTICES, call, cell_file, command, madx, outside_rings, pyat_tunes, tuned
 
 HOST, CELL = LATTICES / "host.opa", LATTICES / "insert.toml"
 
@@ -129,3 +130,21 @@ def test_warnings_are_about_the_ring_that_results(tmp_path):
     said = command("splice", host.path, tmp_path / "cell.toml", "-o", tmp_path, *options).stderr
     assert "above its limit of 0.5" in said
     assert "more than its 0.8 kV of RF" in said
+
+
+def test_a_fit_finds_a_known_cell_that_begins_at_its_middle(tmp_path):
+    cell = tuned((0.31, 0.17), b=(-0.8,), angle=math.tau / 40)
+    row = slice_cell(cell, 32, name="old").line.elements
+    ring = Lattice(Line("ring", (Line("unit", row[33:] + row[:33]),)), cell.energy, 40)
+    done = splice(
+        tmp_path,
+        "--replace",
+        "unit",
+        "--fit",
+        "--cells",
+        1,
+        "--format",
+        "json",
+        host=write_lattice(ring, tmp_path / "host.opa").path,
+    )
+    assert (*done["cell"]["b"], *done["cell"]["k"]) == approx((0.8, cell.k[0], -cell.k[1]), abs=1e-8)
