@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 
-from mathieu_bridge.constants import SPEED_OF_LIGHT, lorentz_beta
+from mathieu_bridge.constants import lorentz_beta
 from mathieu_bridge.exporters.pyat import integration_steps
 from mathieu_bridge.exporters.target import (
     ONE_ORDER_EACH,
+    Definition,
     NameRule,
     Target,
     assignments,
@@ -17,8 +18,8 @@ from mathieu_bridge.exporters.target import (
     wrapped,
 )
 from mathieu_bridge.lattice.model import Element, Kind, Lattice
+from mathieu_bridge.rings import rf
 
-Definition = tuple[str, dict[str, float]]
 _WORDS = {
     "line",
     "use",
@@ -101,7 +102,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
         if isinstance(item, Element):
             keyword, values = DEFINITIONS[item.kind](item)
             values = {"L": item.length, **values, "TILT": item.tilt}
-            values["FREQ"] = item.harmonic * beta * SPEED_OF_LIGHT / lattice.length
+            values["FREQ"] = rf.frequency(item, lattice.length, lattice.energy)
             text.append(f"{item.name}: {', '.join([keyword, *assignments(values)])}")
         else:
             text.append(wrapped(f"{item.name}: LINE=(", counted(item), " )", " &"))

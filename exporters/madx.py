@@ -8,9 +8,9 @@ import re
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 
-from mathieu_bridge.constants import SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.exporters.target import (
     ONE_ORDER_EACH,
+    Definition,
     NameRule,
     Target,
     assignments,
@@ -22,8 +22,7 @@ from mathieu_bridge.exporters.target import (
 )
 from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line
 from mathieu_bridge.lattice.names import madx_reserves
-
-Definition = tuple[str, dict[str, float]]
+from mathieu_bridge.rings import rf
 
 
 def _bend(e: Element) -> Definition:
@@ -67,7 +66,7 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
 def definition(e: Element, lattice_length: float, energy: float) -> str:
     keyword, values = DEFINITIONS[e.kind](e)
     if e.kind == "cavity":
-        values["freq"] = e.harmonic * lorentz_beta(energy) * SPEED_OF_LIGHT / lattice_length / 1e6
+        values["freq"] = rf.frequency(e, lattice_length, energy) / 1e6
     parts = [keyword, *assignments({"l": e.length, **values})]
     if e.aperture:
         if e.kind == "drift":  # a MAD-X drift takes no aperture

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from mathieu_bridge.errors import FormatError
-from mathieu_bridge.exporters.target import NameRule, Target, assignments, header, number, wrapped
+from mathieu_bridge.exporters.target import Definition, NameRule, Target, assignments, header, number, wrapped
 from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, runs
 from mathieu_bridge.readers.opa.elements import KINDS
 
@@ -16,8 +16,6 @@ _MOST_DEFINITIONS = 6000
 _MOST_SEGMENTS = 500
 _MOST_ELEMENTS = 15000
 _KICKS = "n = 10"  # OPA takes a thick sextupole as thin kicks, by default one
-
-Definition = tuple[str, dict[str, float]]
 
 
 def _bend(e: Element) -> Definition:

@@ -10,6 +10,9 @@ from mathieu_bridge.lattice.model import Item, Kind, Lattice, Line, runs
 
 MARK = "written by mathieu-bridge"
 
+Definition = tuple[str, dict[str, float]]
+"""An element's keyword with any fixed text, and the values that are written unless zero."""
+
 
 @dataclass(frozen=True)
 class NameRule:

@@ -8,11 +8,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from mathieu_bridge.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
+from mathieu_bridge.constants import ELECTRON_MASS
 from mathieu_bridge.exporters.pyat import integration_steps
 from mathieu_bridge.exporters.target import ONE_ORDER_EACH, NameRule, Target, header
 from mathieu_bridge.lattice.model import Element, Kind, Lattice
 from mathieu_bridge.readers.xsuite import import_xtrack
+from mathieu_bridge.rings import rf
 
 
 def _bend(xt: Any, e: Element) -> Any:
@@ -67,9 +68,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
         if isinstance(e, Element):
             made[e.name] = BUILDERS[e.kind](xt, e)
             if e.kind == "cavity":
-                made[e.name].frequency = (
-                    e.harmonic * lorentz_beta(lattice.energy) * SPEED_OF_LIGHT / lattice.length
-                )
+                made[e.name].frequency = rf.frequency(e, lattice.length, lattice.energy)
     line = xt.Line(elements=made, element_names=[e.name for e in lattice.line.elements])
     line.particle_ref = xt.Particles(mass0=ELECTRON_MASS, q0=-1, energy0=lattice.energy)
     line.metadata["description"] = header(lattice)

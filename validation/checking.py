@@ -32,14 +32,15 @@ from mathieu_bridge.validation.reference import Reference, cell_reference, latti
 from mathieu_bridge.validation.result import Report
 from mathieu_bridge.validation.runner import Progress, Runner, silent, with_problem
 
-EXTRA_ENGINES = ("xsuite", "ptc")
+EXTRA_ENGINES = {"xsuite": "xsuite", "ptc": "madx"}
+"""Each engine that is run on request, and the format that it reads."""
 
 
 def formats_for(engines: Iterable[str], formats: Iterable[str] = DEFAULT_FORMATS) -> tuple[str, ...]:
     """The formats, and those that the extra engines read."""
     return (
         *formats,
-        *({"xsuite": "xsuite", "ptc": "madx"}[engine] for engine in engines if engine in EXTRA_ENGINES),
+        *(EXTRA_ENGINES[engine] for engine in engines if engine in EXTRA_ENGINES),
     )
 
 
@@ -75,7 +76,7 @@ def _check(
     design: Design, paths: list[Path], engines: Sequence[str], stages: list[Stage], progress: Progress
 ) -> Report:
     present = {format_of(path).engine for path in paths}
-    for wanted, needs in (("ptc", "madx"), ("xsuite", "xsuite"), ("damping", "pyat")):
+    for wanted, needs in (*sorted(EXTRA_ENGINES.items()), ("damping", "pyat")):
         if wanted in (*engines, *stages) and needs not in present:
             raise InputError(f"The {wanted} check needs a file for {needs}, and none is among those given.")
     progress("reading the files back")
@@ -195,13 +196,12 @@ def _model_notes(design: Design, smooth: CellOptics) -> Iterator[str]:
 
 def _acceptance_note(ring: Optics, cavity: Element | None) -> str:
     low, high = rf.momentum_acceptance(ring, cavity)
-    bucket = f"{100 * low:+.3g} % to {100 * high:+.3g} %"
+    bucket = f"of {100 * low:+.3g} % to {100 * high:+.3g} %"
     if not cavity:
         bucket = f"{bucket} at any RF voltage" if high - low < 0.3 else "that only the RF voltage limits"
     return (
         f"Momentum compaction {ring.momentum_compaction:.4g} and its second order "
-        f"{ring.second_order_compaction:.4g} "
-        f"leave a momentum acceptance {'of ' * (bucket[0] != 't')}{bucket}."
+        f"{ring.second_order_compaction:.4g} leave a momentum acceptance {bucket}."
     )
 
 

@@ -17,6 +17,11 @@ def strengths(values: Iterable[float], order: int = 0) -> tuple[float, ...]:
     return tuple(row) if len(row) > 1 else ()
 
 
+def rolled_kick(kick: complex, tilt: float) -> complex:
+    """A tilted element's hkick + i·vkick in the lattice's frame, where the neutral lattice keeps it."""
+    return kick * complex(math.cos(tilt), math.sin(tilt))
+
+
 def straight_kind(kn: tuple[float, ...], ks: tuple[float, ...], nominal: Kind) -> Kind:
     """The kind of a thick straight magnet: by its lowest field, or as labelled if it is switched off."""
     orders = [order for row in (kn, ks) for order, value in enumerate(row) if value]

@@ -22,7 +22,7 @@ from mathieu_bridge.lattice.model import (
     some_of,
     summarise_losses,
 )
-from mathieu_bridge.readers.common import harmonic_number, particle_loss, strengths
+from mathieu_bridge.readers.common import harmonic_number, particle_loss, rolled_kick, strengths
 from mathieu_bridge.readers.madx_process import madx_with
 
 
@@ -70,7 +70,7 @@ def _multipole(name: str, a: _Attributes) -> Element:
 
 def _corrector(name: str, a: _Attributes) -> Element:
     kick = {"hkicker": complex(a["kick"], 0), "vkicker": complex(0, a["kick"])}.get(a["base"])
-    kick = (kick or complex(a["hkick"], a["vkick"])) * complex(math.cos(a["tilt"]), math.sin(a["tilt"]))
+    kick = rolled_kick(kick or complex(a["hkick"], a["vkick"]), a["tilt"])
     return Element(name, "corrector", a["arc"], hkick=kick.real, vkick=kick.imag)
 
 

@@ -15,7 +15,13 @@ from mathieu_bridge.constants import SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.errors import InputError
 from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, check_size, summarise_losses
 from mathieu_bridge.lattice.names import plain_name
-from mathieu_bridge.readers.common import harmonic_number, particle_loss, straight_kind, strengths
+from mathieu_bridge.readers.common import (
+    harmonic_number,
+    particle_loss,
+    rolled_kick,
+    straight_kind,
+    strengths,
+)
 from mathieu_bridge.readers.pyat_loading import load_ring
 
 _PASSIVE = ("Identity", "Drift", "ExactDrift", "Aperture", "EAperture")
@@ -101,7 +107,7 @@ def _magnet(e: Any, method: str) -> dict[str, Any]:
     length, tilt = 0.0 if thin else float(e.Length), _roll(e) or 0.0
     kick = complex(-b[0], a[0]) * (0 if linear else 1 if thin else length)
     kick += complex(*np.sin(getattr(e, "KickAngle", (0, 0))))
-    kick *= complex(math.cos(tilt), math.sin(tilt))
+    kick = rolled_kick(kick, tilt)
     nominal = _CLASSES.get(type(e).__name__, "octupole")
     order = {"quadrupole": 1, "sextupole": 2}.get(nominal, 3 if length else min(top, 2))
     kind: Kind = "bend" if method in _BENDS else straight_kind(strengths(kn), strengths(ks), nominal)

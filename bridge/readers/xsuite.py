@@ -13,7 +13,7 @@ from mathieu_bridge.errors import EngineError, InputError
 from mathieu_bridge.files import read_text
 from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, only, summarise_losses
 from mathieu_bridge.lattice.names import plain_name
-from mathieu_bridge.readers.common import harmonic_number, strengths
+from mathieu_bridge.readers.common import harmonic_number, rolled_kick, strengths
 
 _STRAIGHTS: dict[str, tuple[Kind, int]] = {
     "Quadrupole": ("quadrupole", 1),
@@ -52,7 +52,7 @@ def _element(name: str, e: Any, revolution: float, beta: float) -> Element | Non
         return None
     if kind == "Multipole" and not e.hxl and not e.isthick:
         kn, ks = strengths(e.knl), strengths(e.ksl)
-        kick = complex(-e.knl[0], e.ksl[0]) * complex(math.cos(tilt), math.sin(tilt))
+        kick = rolled_kick(complex(-e.knl[0], e.ksl[0]), tilt)
         return Element(name, "multipole", kn=kn, ks=ks, tilt=tilt, hkick=kick.real, vkick=kick.imag)
     if np.any(getattr(e, "knl", 0)) or np.any(getattr(e, "ksl", 0)):
         return None

@@ -25,6 +25,11 @@ def at_transition(optics: Integrals) -> bool:
     return optics.momentum_compaction * slip_factor(optics) <= 0
 
 
+def frequency(cavity: Element, circumference: float, energy: float) -> float:
+    """[Hz], for the beam's true speed."""
+    return cavity.harmonic * lorentz_beta(energy) * SPEED_OF_LIGHT / circumference
+
+
 def usual_harmonic(circumference: float) -> int:
     return max(1, round(USUAL_FREQUENCY * circumference / SPEED_OF_LIGHT))
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from mathieu_bridge import bounds
 from mathieu_bridge.errors import InputError
 from mathieu_bridge.lattice.model import Element, Kind, only
+from mathieu_bridge.readers.common import rolled_kick
 from mathieu_bridge.readers.opa.expressions import NUMBER
 from mathieu_bridge.readers.opa.source import Source, Statement
 
@@ -116,6 +117,6 @@ def element(name: str, kind: str, p: Values) -> Element:
     ax, ay = (p.get(key, DEFAULT_APERTURE_MM) for key in ("ax", "ay"))
     aperture = None if ax == ay == DEFAULT_APERTURE_MM or min(ax, ay) <= 0 else (ax / 1e3, ay / 1e3)
     if made.kind == "corrector":
-        kick = complex(made.hkick, made.vkick) * complex(math.cos(tilt), math.sin(tilt))
+        kick = rolled_kick(complex(made.hkick, made.vkick), tilt)
         return replace(made, hkick=kick.real, vkick=kick.imag, aperture=aperture)
     return replace(made, tilt=0.0 if made.kind in ("drift", "marker", "monitor") else tilt, aperture=aperture)
