@@ -61,6 +61,7 @@ def compare_files(
         notes.append("The ring is coupled or has tilted bends, so beta, D, I1, I4 and I5 are not compared.")
     if runner and source:
         _run_source(runner, source, lattice)
+    unchecked = 0
     with tempfile.TemporaryDirectory() as folder:
         for file in files:
             entry, path = format_of(file.path), Path(folder) / file.path.name
@@ -83,13 +84,15 @@ def compare_files(
                 notes.append(
                     f"That reader has no solenoid, rotation or tilted bend, so {path.name} is not checked."
                 )
-                return Report(lattice.name, (), tuple(problems), tuple(notes))
+                unchecked += 1
             else:
                 job = Job(path, None if reread else file.name, energy=lattice.energy, foreign=True)
                 runner.run(
                     entry.engine, job, ["optics"], f"{'result: ' * bool(source)}{ENGINES[entry.engine]}"
                 )
-    return runner.report(lattice.name) if runner else Report(lattice.name, (), tuple(problems), tuple(notes))
+    if runner is None or unchecked == len(files):
+        return Report(lattice.name, (), tuple(problems), tuple(notes))
+    return runner.report(lattice.name)
 
 
 def _run_source(runner: Runner, source: Job, lattice: Lattice) -> None:
