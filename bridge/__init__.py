@@ -5,9 +5,8 @@ The public API is what `__all__` names here and in `.design`, `.exporters` and `
 
 from typing import TYPE_CHECKING
 
-from mathieu_bridge._lazy import lazy_names
-from mathieu_bridge._version import __version__
-from mathieu_bridge.errors import (
+from ._version import __version__
+from .support.errors import (
     BridgeError,
     BridgeWarning,
     EngineError,
@@ -18,16 +17,17 @@ from mathieu_bridge.errors import (
     ReadWarning,
     UnstableError,
 )
+from .support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from mathieu_bridge.cellfile.design import Design, load_design
-    from mathieu_bridge.fourier.cell import Cell
-    from mathieu_bridge.fourier.solution import CellOptics, solve
-    from mathieu_bridge.fourier.targets import cell_from_tunes
-    from mathieu_bridge.lattice.model import Element, Lattice, Line
-    from mathieu_bridge.lattice.optics import LatticeOptics, lattice_optics
-    from mathieu_bridge.lattice.slicing import slice_cell
-    from mathieu_bridge.readers import read_lattice
+    from .cellfile.design import Design, load_design
+    from .fourier.cell import Cell
+    from .fourier.solution import CellOptics, solve
+    from .fourier.targets import cell_from_tunes
+    from .lattice.matrix_optics import LatticeOptics, lattice_optics
+    from .lattice.model import Element, Lattice, Line
+    from .lattice.slicing import slice_cell
+    from .readers import read_lattice
 else:
     __getattr__ = lazy_names(
         __name__,
@@ -37,7 +37,7 @@ else:
             "fourier.solution": "CellOptics solve",
             "fourier.targets": "cell_from_tunes",
             "lattice.model": "Element Lattice Line",
-            "lattice.optics": "LatticeOptics lattice_optics",
+            "lattice.matrix_optics": "LatticeOptics lattice_optics",
             "lattice.slicing": "slice_cell",
             "readers": "read_lattice",
         },

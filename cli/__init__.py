@@ -1,7 +1,7 @@
 """The `mathieu-bridge` command. Each command imports what it needs when it runs, so that help is quick."""
 
-from mathieu_bridge.cli import cells, design, lattices, rings
-from mathieu_bridge.cli.root import main
+from . import cells, design, lattices, rings
+from .root import main
 
 for _module in (cells, design, lattices, rings):
     for _command in _module.COMMANDS:

@@ -1,6 +1,6 @@
 """`python -m mathieu_bridge.cli`, where the script is not on the path."""
 
-from mathieu_bridge.cli import main
+from . import main
 
 if __name__ == "__main__":
     main(prog_name="mathieu-bridge")

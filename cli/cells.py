@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from mathieu_bridge.cli import printing, root, terminal
+from . import printing, root, terminal
 
 _engines = click.option(
     "--engine",
@@ -41,9 +41,9 @@ def run(
     """Solve, slice, export, validate and report: the main job."""
     from mathieu_bridge.cellfile.design import load_design
     from mathieu_bridge.exporters.pipeline import contents, render_all
-    from mathieu_bridge.files import check_targets, write_files
-    from mathieu_bridge.summary import cell_summary, ring_summary
-    from mathieu_bridge.validation.checking import formats_for, validate
+    from mathieu_bridge.rings.summary import cell_summary, ring_summary
+    from mathieu_bridge.support.files import check_targets, write_files
+    from mathieu_bridge.validation.compare.checking import formats_for, validate
 
     with terminal.progress() as progress, tempfile.TemporaryDirectory() as folder:
         progress("solving the cell")
@@ -59,7 +59,7 @@ def run(
             design, list(staged), engines=engines, tracking=tracking, damping=damping, progress=progress
         )
         progress("drawing the report")
-        from mathieu_bridge.validation.page import report_files
+        from mathieu_bridge.validation.report.page import report_files
 
         write_files(
             {**contents(files), **dict(zip(reports, report_files(design, result, cell.name), strict=True))},
@@ -129,7 +129,7 @@ def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool
     from mathieu_bridge.cellfile.design import load_design
     from mathieu_bridge.lattice.convergence import convergence, full_optics
     from mathieu_bridge.lattice.slicing import fewest_slices, slice_cell
-    from mathieu_bridge.validation.integration_steps import step_convergence
+    from mathieu_bridge.validation.studies.integration_steps import step_convergence
 
     design = load_design(cell)
     counts = sorted(set(slices)) or [2**n for n in range(3, 11) if 2**n >= fewest_slices(design.cell)]
@@ -163,7 +163,7 @@ def example(output: Path | None) -> None:
     """Give a commented cell file to start from."""
     from importlib.resources import files
 
-    from mathieu_bridge.errors import InputError
+    from mathieu_bridge.support.errors import InputError
 
     text = files("mathieu_bridge.cellfile").joinpath("example.toml").read_text(encoding="utf-8")
     if output is None:

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import click
 
-from mathieu_bridge import bounds
-from mathieu_bridge.cli import printing, root, terminal
+from mathieu_bridge.support import bounds
+
+from . import printing, root, terminal
 
 
 @click.command()
@@ -180,9 +181,9 @@ def optimise(
     from mathieu_bridge.cellfile.design import Design, load_design
     from mathieu_bridge.cellfile.writing import cell_file_text
     from mathieu_bridge.design.optimiser import optimise_cell
-    from mathieu_bridge.files import check_replaceable, check_targets
     from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices
-    from mathieu_bridge.summary import cell_summary
+    from mathieu_bridge.rings.summary import cell_summary
+    from mathieu_bridge.support.files import check_replaceable, check_targets
 
     check_targets([output], [cell])
     check_replaceable(output, "mathieu-bridge optimise")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from mathieu_bridge.cli import printing, root, terminal
+from . import printing, root, terminal
 
 
 @click.command()
@@ -19,8 +19,8 @@ def optics(
     """Show a cell file's analytic results, or a lattice file's optics."""
     import numpy as np
 
-    from mathieu_bridge.optics import Curves
-    from mathieu_bridge.summary import cell_summary, lattice_summary, ring_summary
+    from mathieu_bridge.physics.beam_parameters import Curves
+    from mathieu_bridge.rings.summary import cell_summary, lattice_summary, ring_summary
 
     if root.is_cell_file(file):
         from mathieu_bridge.cellfile.design import load_design
@@ -30,7 +30,7 @@ def optics(
         values = cell_summary(design) | {"ring": ring_summary(design)}
         curves: Curves = design.optics.functions(np.linspace(0, design.cell.length, 400))
     else:
-        from mathieu_bridge.lattice.optics import lattice_optics
+        from mathieu_bridge.lattice.matrix_optics import lattice_optics
         from mathieu_bridge.readers import read_lattice
 
         lattice = read_lattice(file, segment, root.in_ev(energy_gev))

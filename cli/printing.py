@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mathieu_bridge.cli.terminal import say, table
+from .terminal import say, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +30,7 @@ def _shown(value: Any) -> str:
 def summary(values: Mapping[str, Any], heading: str) -> None:
     """Figures by name. One that does not exist, such as an undamped cell's emittance, is left out."""
     from mathieu_bridge.design.magnets import PEAK_UNITS
-    from mathieu_bridge.optics import UNITS
+    from mathieu_bridge.physics.beam_parameters import UNITS
 
     units = UNITS | {"angle": "rad", "beta_x": "m", "beta_y": "m", "dispersion": "m", "rf_voltage": "V"}
     plain = {key: value for key, value in values.items() if value is not None and not isinstance(value, dict)}
@@ -88,7 +88,7 @@ def report(result: "Report") -> None:
 
 
 def splice(done: Mapping[str, Any]) -> None:
-    from mathieu_bridge.optics import UNITS
+    from mathieu_bridge.physics.beam_parameters import UNITS
 
     cell, before, after = done["cell"], done["before"], done["after"]
     say(
@@ -152,7 +152,7 @@ def written(files: Iterable["Written"], renames_shown: int = 4) -> None:
 
 
 def save(contents: Mapping[Path, bytes], sources: Iterable[Path] = (), quiet: bool = False) -> None:
-    from mathieu_bridge.files import write_files
+    from mathieu_bridge.support.files import write_files
 
     write_files(contents, sources)
     for path in contents if not quiet else ():

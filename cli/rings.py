@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mathieu_bridge.cli import printing, root, terminal
+from . import printing, root, terminal
 
 if TYPE_CHECKING:
     from mathieu_bridge.lattice.model import Lattice
@@ -28,10 +28,10 @@ def aperture(
 ) -> None:
     """Track a ring's dynamic aperture and momentum acceptance in pyAT."""
     from mathieu_bridge.cellfile.design import load_design
-    from mathieu_bridge.lattice.optics import lattice_optics
+    from mathieu_bridge.lattice.matrix_optics import lattice_optics
     from mathieu_bridge.readers import read_lattice
-    from mathieu_bridge.summary import lattice_summary
-    from mathieu_bridge.validation.aperture import track_aperture
+    from mathieu_bridge.rings.summary import lattice_summary
+    from mathieu_bridge.validation.studies.aperture import track_aperture
 
     if root.is_cell_file(file):
         root.refuse_for_cell_file(segment)
@@ -73,9 +73,9 @@ def _families(option: str, name: str, text: str) -> Callable[[root.Command], roo
 
 
 def _spans(host: "Lattice", path: Path, name: str | None, between: tuple[str, str] | None) -> list["Span"]:
-    from mathieu_bridge.errors import InputError
     from mathieu_bridge.readers import read_lattice
     from mathieu_bridge.rings import ranges
+    from mathieu_bridge.support.errors import InputError
 
     if between and not name:
         spans = ranges.range_spans(host.line, *between)
@@ -145,8 +145,8 @@ def splice(
     from mathieu_bridge.readers import read_lattice
     from mathieu_bridge.rings import splice as splicing
     from mathieu_bridge.rings.insert import Insert
-    from mathieu_bridge.summary import splice_summary
-    from mathieu_bridge.validation.conversion import compare_files
+    from mathieu_bridge.rings.summary import splice_summary
+    from mathieu_bridge.validation.compare.conversion import compare_files
 
     with terminal.progress() as progress:
         progress(f"reading {host.name}")

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import click
 
 from mathieu_bridge._version import __version__
-from mathieu_bridge.cli import terminal
-from mathieu_bridge.errors import BridgeError, BridgeWarning, InputError
-from mathieu_bridge.formats import ALIASES, DEFAULT_FORMATS, FORMATS
+from mathieu_bridge.engines.formats import ALIASES, DEFAULT_FORMATS, FORMATS
+from mathieu_bridge.support.errors import BridgeError, BridgeWarning, InputError
+
+from . import terminal
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -1,5 +1,5 @@
 """Neutral lattices out, as MAD-X, pyAT, OPA, Xsuite and elegant files."""
 
-from mathieu_bridge.exporters.pipeline import Written, export, write_lattice
+from .pipeline import Written, export, write_lattice
 
 __all__ = ["Written", "export", "write_lattice"]

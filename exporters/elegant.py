@@ -3,22 +3,23 @@
 import math
 from collections.abc import Callable
 
-from mathieu_bridge.constants import lorentz_beta
-from mathieu_bridge.exporters.pyat import integration_steps
-from mathieu_bridge.exporters.target import (
+from mathieu_bridge.lattice import rf
+from mathieu_bridge.lattice.model import Element, Kind, Lattice
+from mathieu_bridge.physics.constants import lorentz_beta
+
+from .pyat import integration_steps
+from .target import (
     ONE_ORDER_EACH,
     Definition,
     NameRule,
     Target,
     assignments,
     counted,
+    expand_for_sequences,
     header,
     number,
-    whole_and_solid,
     wrapped,
 )
-from mathieu_bridge.lattice.model import Element, Kind, Lattice
-from mathieu_bridge.rings import rf
 
 _WORDS = {
     "line",
@@ -112,7 +113,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
 TARGET = Target(
     _render,
     NameRule(r"[^A-Za-z0-9_.]", 60, lambda name: name.lower() in _WORDS),
-    whole_and_solid,
+    expand_for_sequences,
     orders=ONE_ORDER_EACH,
     skew=False,
     mixed_multipoles=False,

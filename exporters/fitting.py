@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from mathieu_bridge.exporters.target import Target
-from mathieu_bridge.lattice.model import Element, Lattice, Loss, only, summarise_losses
+from mathieu_bridge.lattice.model import Element, Lattice, Loss, single_order, summarise_losses
+
+from .target import Target
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
@@ -51,7 +52,9 @@ class _Fitter:
         orders = _orders(e) or [max(2, len(e.kn) - 1)]
         for n in orders:
             name = e.name if len(orders) == 1 else f"{e.name}_{n}"
-            yield _rolled(replace(e, name=name, kn=only(n, e.normal(n)), ks=only(n, e.skew(n))), n)
+            yield _rolled(
+                replace(e, name=name, kn=single_order(n, e.normal(n)), ks=single_order(n, e.skew(n))), n
+            )
 
     def thick(self, e: Element) -> Iterator[Element]:
         if e.kind == "bend" and not e.angle and not e.normal(2):
@@ -135,7 +138,7 @@ def _rolled(e: Element, order: int) -> Element:
     if not e.skew(order):
         return replace(e, ks=())
     size, phase = cmath.polar(complex(e.normal(order), e.skew(order)))
-    return replace(e, kn=only(order, size), ks=(), tilt=e.tilt - phase / (order + 1))
+    return replace(e, kn=single_order(order, size), ks=(), tilt=e.tilt - phase / (order + 1))
 
 
 def fit(lattice: Lattice, target: Target, title: str) -> tuple[Lattice, tuple[Loss, ...]]:

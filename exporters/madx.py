@@ -8,21 +8,22 @@ import re
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 
-from mathieu_bridge.exporters.target import (
+from mathieu_bridge.lattice import rf
+from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line
+from mathieu_bridge.lattice.names import madx_reserves
+
+from .target import (
     ONE_ORDER_EACH,
     Definition,
     NameRule,
     Target,
     assignments,
     counted,
+    expand_for_sequences,
     header,
     number,
-    whole_and_solid,
     wrapped,
 )
-from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line
-from mathieu_bridge.lattice.names import madx_reserves
-from mathieu_bridge.rings import rf
 
 
 def _bend(e: Element) -> Definition:
@@ -117,6 +118,6 @@ TARGET = Target(
     NameRule(
         r"[^A-Za-z0-9_.]", 40, lambda name: madx_reserves(name) or bool(re.fullmatch(r"(?i)drift_\d+", name))
     ),
-    whole_and_solid,
+    expand_for_sequences,
     orders=ONE_ORDER_EACH,
 )

@@ -3,8 +3,9 @@
 import re
 from dataclasses import replace
 
-from mathieu_bridge.exporters.target import NameRule
 from mathieu_bridge.lattice.model import Element, Item, Lattice, Line
+
+from .target import NameRule
 
 
 def _legal(name: str, rule: NameRule) -> str:

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from mathieu_bridge.errors import FormatError
-from mathieu_bridge.exporters.target import Definition, NameRule, Target, assignments, header, number, wrapped
+from mathieu_bridge.engines.opa import KIND_NAMES
 from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, runs
-from mathieu_bridge.readers.opa.elements import KINDS
+from mathieu_bridge.support.errors import FormatError
+
+from .target import Definition, NameRule, Target, assignments, header, number, wrapped
 
 _LONGEST = 16
 _MOST_COPIES = 255
@@ -105,7 +106,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
 TARGET = Target(
     _render,
     # A segment whose first item begins with a kind's name would be read as an element.
-    NameRule(r"[^A-Za-z0-9_.]", _LONGEST, lambda name: name.lower().startswith((*KINDS, "nper"))),
+    NameRule(r"[^A-Za-z0-9_.]", _LONGEST, lambda name: name.lower().startswith((*KIND_NAMES, "nper"))),
     _arrange,
     orders={"bend": (1, 2), "quadrupole": (1,), "sextupole": (2,)},
     thin=("monitor", "corrector"),

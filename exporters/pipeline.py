@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 
-from mathieu_bridge.errors import FormatError
-from mathieu_bridge.exporters.fitting import fit
-from mathieu_bridge.exporters.naming import rename
-from mathieu_bridge.exporters.target import MARK, Target
-from mathieu_bridge.files import PathLike, check_replaceable, write_files
-from mathieu_bridge.formats import DEFAULT_FORMATS, Format, format_named, format_of
+from mathieu_bridge.engines.formats import DEFAULT_FORMATS, Format, format_named, format_of
 from mathieu_bridge.lattice.model import Lattice, Loss
 from mathieu_bridge.lattice.names import plain_name
+from mathieu_bridge.support.errors import FormatError
+from mathieu_bridge.support.files import PathLike, check_replaceable, write_files
+
+from .fitting import fit
+from .naming import rename
+from .target import MARK, Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,11 @@ class Written:
 
 
 def _target(entry: Format) -> Target:
-    target: Target = import_module(f"mathieu_bridge.exporters.{entry.exporter}").TARGET
+    target: Target = import_module(f".{entry.exporter}", __package__).TARGET
     return target
 
 
-def as_held(lattice: Lattice, entry: Format) -> Lattice:
+def fitted_to_format(lattice: Lattice, entry: Format) -> Lattice:
     """The lattice as a file of this format holds it."""
     return fit(lattice, _target(entry), entry.title)[0]
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.constants import SPEED_OF_LIGHT, lorentz_beta
-from mathieu_bridge.exporters.target import NameRule, Target, header
+from mathieu_bridge.engines.pyat import import_at, roll_matrix
 from mathieu_bridge.lattice.model import Element, Kind, Lattice
 from mathieu_bridge.lattice.names import plain_name
-from mathieu_bridge.readers.pyat import roll_matrix
-from mathieu_bridge.readers.pyat_loading import import_at
+from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
+
+from .target import NameRule, Target, header
 
 # pyAT's integrator is of fourth order: at this phase per step its tune error is below 1e-8 of the tune.
 _STEP_PHASE = 0.012

@@ -84,7 +84,7 @@ def counted(line: Line) -> list[str]:
     return [item.name if count == 1 else f"{count}*{item.name}" for item, count in runs(line.items)]
 
 
-def whole_and_solid(lattice: Lattice) -> Lattice:
+def expand_for_sequences(lattice: Lattice) -> Lattice:
     """Write out the periods, and dissolve lines of no length: MAD-X has no such sequence."""
     new: dict[int, tuple[Item, ...]] = {}
     lattice = lattice.whole()

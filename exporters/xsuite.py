@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from mathieu_bridge.constants import ELECTRON_MASS
-from mathieu_bridge.exporters.pyat import integration_steps
-from mathieu_bridge.exporters.target import ONE_ORDER_EACH, NameRule, Target, header
+from mathieu_bridge.engines.xsuite import import_xtrack
+from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.model import Element, Kind, Lattice
-from mathieu_bridge.readers.xsuite import import_xtrack
-from mathieu_bridge.rings import rf
+from mathieu_bridge.physics.constants import ELECTRON_MASS
+
+from .pyat import integration_steps
+from .target import ONE_ORDER_EACH, NameRule, Target, header
 
 
 def _bend(xt: Any, e: Element) -> Any:

@@ -1,7 +1,7 @@
 """Written files in the real engines, compared with the analytic cell or with each other."""
 
-from mathieu_bridge.validation.checking import validate
-from mathieu_bridge.validation.conversion import Conversion, convert
-from mathieu_bridge.validation.result import Report, Row
+from .compare.checking import validate
+from .compare.conversion import Conversion, convert
+from .compare.result import Report, Row
 
 __all__ = ["Conversion", "Report", "Row", "convert", "validate"]

@@ -7,26 +7,26 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import cast
 
-from mathieu_bridge.arrays import Pair
-from mathieu_bridge.cellfile import schema
-from mathieu_bridge.cellfile.messages import check
-from mathieu_bridge.cellfile.text import read_tables
-from mathieu_bridge.design.bending import B1_RANGE, Objective, b1_limit, best_b1
-from mathieu_bridge.design.magnets import Limits, mean_field, shortest_cell, warn_of_excess
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.files import PathLike
-from mathieu_bridge.formats import FORMATS
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.fourier.solution import CellOptics, solve
-from mathieu_bridge.fourier.targets import Targets
-from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices, full_optics
-from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.names import check_name, plain_name
-from mathieu_bridge.lattice.optics import lattice_optics
-from mathieu_bridge.lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
-from mathieu_bridge.optics import warn_about
-from mathieu_bridge.rings.achromat import Achromat, build_achromat
-from mathieu_bridge.rings.regular import regular_ring
+from ..design.bending import B1_RANGE, Objective, b1_limit, best_b1
+from ..design.magnets import Limits, mean_field, shortest_cell, warn_of_excess
+from ..engines.formats import FORMATS
+from ..fourier.cell import Cell
+from ..fourier.solution import CellOptics, solve
+from ..fourier.targets import Targets
+from ..lattice.convergence import SlicingError, automatic_slices, full_optics
+from ..lattice.matrix_optics import lattice_optics
+from ..lattice.model import Lattice
+from ..lattice.names import check_name, plain_name
+from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
+from ..physics.beam_parameters import warn_about
+from ..rings.achromat import Achromat, build_achromat
+from ..rings.regular import regular_ring
+from ..support.arrays import Pair
+from ..support.errors import InputError
+from ..support.files import PathLike
+from . import schema
+from .messages import check
+from .text import read_tables
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from mathieu_bridge.cellfile.schema import CellFile
-from mathieu_bridge.errors import InputError
+from ..support.errors import InputError
+from .schema import CellFile
 
 
 def _keys(model: type[BaseModel], table: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:

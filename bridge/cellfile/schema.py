@@ -4,10 +4,10 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from mathieu_bridge import bounds
-from mathieu_bridge.fourier.cell import Model
-from mathieu_bridge.lattice.convergence import SlicingError
-from mathieu_bridge.lattice.slicing import DEFAULT_SLICES, Method
+from ..fourier.cell import Model
+from ..lattice.convergence import SlicingError
+from ..lattice.slicing import DEFAULT_SLICES, Method
+from ..support import bounds
 
 FORMAT_VERSION = 1
 

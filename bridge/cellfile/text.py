@@ -5,9 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from mathieu_bridge import bounds
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.files import read_text
+from ..support import bounds
+from ..support.errors import InputError
+from ..support.files import read_text
 
 # Lists of free length, in which "-1,11" could be one number or two.
 _OPEN_LIST = re.compile(r"\s*(?:b|k|m|k_higher)\s*=\s*\[([^\]#]*)", re.IGNORECASE)

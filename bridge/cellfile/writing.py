@@ -1,8 +1,8 @@
 """A cell as the text of a cell file."""
 
-from mathieu_bridge.cellfile.schema import FORMAT_VERSION, LIMIT_KEYS
-from mathieu_bridge.design.magnets import Limits
-from mathieu_bridge.fourier.cell import Cell
+from ..design.magnets import Limits
+from ..fourier.cell import Cell
+from .schema import FORMAT_VERSION, LIMIT_KEYS
 
 
 def cell_file_text(cell: Cell, limits: Limits, slices: int, comment: str) -> str:

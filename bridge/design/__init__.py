@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from mathieu_bridge._lazy import lazy_names
+from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from mathieu_bridge.design.bending import b1_limit, scan_b1
-    from mathieu_bridge.design.field import field_map, fringe_factor, harmonic_growth, magnetic_field
-    from mathieu_bridge.design.magnets import Limits, peak_fields, shortest_length
-    from mathieu_bridge.design.maps import tune_maps
-    from mathieu_bridge.design.optimiser import optimise_cell
-    from mathieu_bridge.design.stability import stable_bands, tune_line
+    from .bending import b1_limit, scan_b1
+    from .field import field_map, fringe_factor, harmonic_growth, magnetic_field
+    from .magnets import Limits, peak_fields, shortest_length
+    from .maps import tune_maps
+    from .optimiser import optimise_cell
+    from .stability import stable_bands, tune_line
 else:
     __getattr__ = lazy_names(
         __name__,

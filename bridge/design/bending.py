@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mathieu_bridge.arrays import Pair, Real
-from mathieu_bridge.design.maps import HIGHEST_JX
-from mathieu_bridge.design.search import local_minima, refine
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.fourier.solution import CellOptics, solve
-from mathieu_bridge.fourier.targets import Targets, with_chromaticity
+from ..fourier.cell import Cell
+from ..fourier.solution import CellOptics, solve
+from ..fourier.targets import Targets, with_chromaticity
+from ..support.arrays import Pair, Real
+from ..support.errors import InputError
+from .maps import HIGHEST_JX
+from .search import local_minima, refine
 
 Objective = Literal["F", "G"]
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mathieu_bridge import bounds
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.constants import rigidity
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier import series
-from mathieu_bridge.fourier.cell import Cell, physical_series
+from ..fourier import series
+from ..fourier.cell import Cell, physical_series
+from ..physics.constants import rigidity
+from ..support import bounds
+from ..support.arrays import Real
+from ..support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.constants import rigidity
-from mathieu_bridge.design.bending import b1_limit
-from mathieu_bridge.design.field import harmonic_growth, potential
-from mathieu_bridge.errors import InputError, PhysicsWarning
-from mathieu_bridge.fourier import series
-from mathieu_bridge.fourier.cell import Cell, physical_series
-from mathieu_bridge.lattice.model import Lattice
+from ..fourier import series
+from ..fourier.cell import Cell, physical_series
+from ..lattice.model import Lattice
+from ..physics.constants import rigidity
+from ..support.arrays import Real
+from ..support.errors import InputError, PhysicsWarning
+from .bending import b1_limit
+from .field import harmonic_growth, potential
 
 ORDERS = np.array([1.0, 2.0, 3.0])
 

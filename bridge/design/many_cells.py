@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mathieu_bridge.arrays import Real
+from ..support.arrays import Real
 
 _ORDER = 5
 _Q = np.arange(-_ORDER, _ORDER + 1)

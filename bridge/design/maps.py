@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mathieu_bridge import bounds
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.constants import TME_FACTOR
-from mathieu_bridge.design.many_cells import ManyCells, cube_weights, many_cells
-from mathieu_bridge.design.search import local_minima, refine
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier.sextupoles import first_order, second_order
+from ..fourier.sextupoles import first_order, second_order
+from ..physics.constants import TME_FACTOR
+from ..support import bounds
+from ..support.arrays import Real
+from ..support.errors import InputError
+from .many_cells import ManyCells, cube_weights, many_cells
+from .search import local_minima, refine
 
 # F falls as Jx rises, so an optimum can press against Jx = 3, where the energy spread diverges.
 HIGHEST_JX = 2.999

@@ -7,15 +7,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from mathieu_bridge.arrays import Pair, Real
-from mathieu_bridge.constants import rigidity
-from mathieu_bridge.design import magnets
-from mathieu_bridge.design.magnets import Limits
-from mathieu_bridge.errors import InputError, MatchError
-from mathieu_bridge.fourier import series
-from mathieu_bridge.fourier.cell import Cell, physical_series
-from mathieu_bridge.fourier.solution import CellOptics, sextupole_response, solve
-from mathieu_bridge.fourier.targets import with_tunes
+from ..fourier import series
+from ..fourier.cell import Cell, physical_series
+from ..fourier.solution import CellOptics, sextupole_response, solve
+from ..fourier.targets import with_tunes
+from ..physics.constants import rigidity
+from ..support.arrays import Pair, Real
+from ..support.errors import InputError, MatchError
+from . import magnets
+from .magnets import Limits
 
 MOST_HARMONICS = 12
 _JX_MARGIN = 1e-4  # the search meets its constraints only to about 1e-6

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.constants import rigidity
-from mathieu_bridge.design.bending import b1_limit, normalised_i1
-from mathieu_bridge.design.magnets import Limits, in_same_arc, peak_fields, shortest_length
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.fourier.solution import solve
-from mathieu_bridge.fourier.targets import cell_from_tunes
+from ..fourier.cell import Cell
+from ..fourier.solution import solve
+from ..fourier.targets import cell_from_tunes
+from ..physics.constants import rigidity
+from .bending import b1_limit, normalised_i1
+from .magnets import Limits, in_same_arc, peak_fields, shortest_length
 
 TUNES = (0.45, 0.35)
 RADIUS = 2.165 / math.radians(5)

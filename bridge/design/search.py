@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mathieu_bridge.arrays import Real
+from ..support.arrays import Real
 
 _GOLDEN = (3 - 5**0.5) / 2
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier.floquet import constant_terms
+from ..fourier.floquet import constant_terms
+from ..support.arrays import Real
+from ..support.errors import InputError
 
 
 def _levels(tune: float, k1: ArrayLike, count: int) -> Real:

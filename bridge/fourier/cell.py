@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from mathieu_bridge import bounds
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.constants import ELECTRON_MASS
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier import series
+from ..physics.constants import ELECTRON_MASS
+from ..support import bounds
+from ..support.arrays import Real
+from ..support.errors import InputError
+from . import series
 
 Model = Literal["full", "paper"]
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mathieu_bridge.arrays import Pair, Real
-from mathieu_bridge.errors import UnstableError
-from mathieu_bridge.fourier import series
+from ..support.arrays import Pair, Real
+from ..support.errors import UnstableError
+from . import series
 
 _TAIL = 1e-13
 _STRONGEST = 400.0

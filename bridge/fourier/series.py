@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike
 
-from mathieu_bridge.arrays import Real
+from ..support.arrays import Real
 
 
 def amplitudes(constant: float, harmonics: ArrayLike, sign: int) -> Real:

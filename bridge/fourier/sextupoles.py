@@ -5,9 +5,9 @@ A response is an array [plane, harmonic, ...]; the closed forms broadcast over i
 
 import numpy as np
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier import series
+from ..support.arrays import Real
+from ..support.errors import InputError
+from . import series
 
 
 def first_order(response: Real, wanted: Real) -> tuple[Real, Real]:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mathieu_bridge.arrays import Complex, Real
-from mathieu_bridge.constants import TME_FACTOR
-from mathieu_bridge.errors import UnstableError
-from mathieu_bridge.fourier import floquet, series
-from mathieu_bridge.fourier.cell import Cell, normalised_series, weak_focusing, weak_strength
-from mathieu_bridge.optics import Curves, Optics
+from ..physics.beam_parameters import Curves, Optics
+from ..physics.constants import TME_FACTOR
+from ..support.arrays import Complex, Real
+from ..support.errors import UnstableError
+from . import floquet, series
+from .cell import Cell, normalised_series, weak_focusing, weak_strength
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from typing import cast
 
 import numpy as np
 
-from mathieu_bridge import bounds
-from mathieu_bridge.arrays import Pair
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier import floquet, sextupoles
-from mathieu_bridge.fourier.cell import Cell, Model, weak_focusing
-from mathieu_bridge.fourier.solution import sextupole_response, solve
+from ..support import bounds
+from ..support.arrays import Pair
+from ..support.errors import InputError
+from . import floquet, sextupoles
+from .cell import Cell, Model, weak_focusing
+from .solution import sextupole_response, solve
 
 
 def with_tunes(cell: Cell, tunes: Pair) -> Cell:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.arrays import Complex, Real
+from ..support.arrays import Complex, Real
 
 Table = NDArray[np.void]
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from mathieu_bridge import bounds
-from mathieu_bridge.errors import InputError, UnstableError
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.fourier.solution import CellOptics, solve
-from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.optics import LatticeOptics, lattice_optics
-from mathieu_bridge.lattice.slicing import METHODS, Method, cell_line, check_slices, fewest_slices
+from ..fourier.cell import Cell
+from ..fourier.solution import CellOptics, solve
+from ..support import bounds
+from ..support.errors import InputError, UnstableError
+from .matrix_optics import LatticeOptics, lattice_optics
+from .model import Lattice
+from .slicing import METHODS, Method, cell_line, check_slices, fewest_slices
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Literal, get_args
 
-from mathieu_bridge import bounds
-from mathieu_bridge.arrays import Pair
-from mathieu_bridge.constants import ELECTRON_MASS
-from mathieu_bridge.errors import InputError
+from ..physics.constants import ELECTRON_MASS
+from ..support import bounds
+from ..support.arrays import Pair
+from ..support.errors import InputError
 
 Kind = Literal[
     "drift",
@@ -89,7 +89,7 @@ class Element:
         return replace(self, e1=self.e2, e2=self.e1, fint1=self.fint2, fint2=self.fint1)
 
 
-def only(order: int, strength: float) -> tuple[float, ...]:
+def single_order(order: int, strength: float) -> tuple[float, ...]:
     """A `kn` or `ks` with one entry."""
     return (0.0,) * order + (strength,)
 

@@ -3,8 +3,8 @@
 import re
 import unicodedata
 
-from mathieu_bridge import bounds
-from mathieu_bridge.errors import InputError
+from ..support import bounds
+from ..support.errors import InputError
 
 # Commands, element classes, constants and statement words of MAD-X 5.09; "ptc_…" is matched as a prefix.
 MADX_WORDS = frozenset(

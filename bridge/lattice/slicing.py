@@ -4,13 +4,13 @@ from typing import Literal
 
 import numpy as np
 
-from mathieu_bridge import bounds
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.fourier import series
-from mathieu_bridge.fourier.cell import Cell, physical_series
-from mathieu_bridge.lattice.model import Element, Lattice, Line, only
-from mathieu_bridge.lattice.names import check_name
+from ..fourier import series
+from ..fourier.cell import Cell, physical_series
+from ..support import bounds
+from ..support.arrays import Real
+from ..support.errors import InputError
+from .model import Element, Lattice, Line, single_order
+from .names import check_name
 
 Method = Literal["compensated", "midpoint"]
 METHODS: tuple[Method, ...] = ("compensated", "midpoint")
@@ -47,13 +47,14 @@ def cell_line(cell: Cell, slices: int, method: Method, name: str) -> Line:
     k2l[0] /= 2
     digits = len(str(half))
     bends = [
-        Element(f"{name}_b{i + 1:0{digits}}", "bend", length, angle, only(1, k1))
+        Element(f"{name}_b{i + 1:0{digits}}", "bend", length, angle, single_order(1, k1))
         for i, (angle, k1) in enumerate(
             zip((staircase(h) * length).tolist(), staircase(kappa).tolist(), strict=True)
         )
     ]
     kicks = [
-        Element(f"{name}_s{i:0{digits}}", "multipole", kn=only(2, k)) for i, k in enumerate(k2l.tolist())
+        Element(f"{name}_s{i:0{digits}}", "multipole", kn=single_order(2, k))
+        for i, k in enumerate(k2l.tolist())
     ]
     row = [kicks[0]]
     for i in range(slices):

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge import bounds
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Element
+from ..support import bounds
+from ..support.arrays import Real
+from ..support.errors import InputError
+from .model import Element
 
 # A piece advances the phase so little that four Gauss points integrate it to 1e-11.
 _PIECE_PHASE = 0.25

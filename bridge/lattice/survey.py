@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mathieu_bridge.arrays import Complex
-from mathieu_bridge.lattice.model import Element
+from ..support.arrays import Complex
+from .model import Element
 
 
 def floor_plan(elements: Sequence[Element]) -> Complex:

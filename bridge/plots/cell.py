@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.constants import rigidity
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.lattice.convergence import SlicingError
-from mathieu_bridge.lattice.model import Line
-from mathieu_bridge.optics import Curves
-from mathieu_bridge.plots.style import BLUE, DASHES, ORANGE, SERIES, panels
+from ..fourier.cell import Cell
+from ..lattice.convergence import SlicingError
+from ..lattice.model import Line
+from ..physics.beam_parameters import Curves
+from ..physics.constants import rigidity
+from ..support.arrays import Real
+from .style import BLUE, DASHES, ORANGE, SERIES, panels
 
 _MARKERS = "oxs+^v"
 _MARGINS = {"left": 0.12, "right": 0.98, "bottom": 0.09, "top": 0.9, "wspace": 0.32, "hspace": 0.2}

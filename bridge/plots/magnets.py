@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mathieu_bridge.design.field import FieldMap, harmonic_growth
-from mathieu_bridge.design.magnets import ORDERS, Limits, in_same_arc, peak_along, peak_fields, pole_series
-from mathieu_bridge.fourier import series
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.plots.style import BLUE, DASHES, GREY, ORANGE, RED, SERIES, panels
+from ..design.field import FieldMap, harmonic_growth
+from ..design.magnets import ORDERS, Limits, in_same_arc, peak_along, peak_fields, pole_series
+from ..fourier import series
+from ..fourier.cell import Cell
+from .style import BLUE, DASHES, GREY, ORANGE, RED, SERIES, panels
 
 _POLES = ("dipole", "quadrupole", "sextupole")
 

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.design.bending import B1Scan
-from mathieu_bridge.design.stability import stable_bands, tune_line
-from mathieu_bridge.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
+from ..design.bending import B1Scan
+from ..design.stability import stable_bands, tune_line
+from ..support.arrays import Real
+from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
 
 # For each array, less its objective's prefix: the label, the contour levels and whether zero is special.
 _LOOKS: dict[str, tuple[str, Sequence[float], bool]] = {

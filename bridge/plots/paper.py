@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from mathieu_bridge.design.bending import scan_b1
-from mathieu_bridge.design.magnets import Limits
-from mathieu_bridge.design.maps import tune_maps
-from mathieu_bridge.design.published import TUNES, example_cell
-from mathieu_bridge.fourier import series
-from mathieu_bridge.fourier.cell import Cell, normalised_series
-from mathieu_bridge.fourier.solution import solve
-from mathieu_bridge.lattice.optics import lattice_optics
-from mathieu_bridge.lattice.slicing import slice_cell
-from mathieu_bridge.plots.cell import fields_figure, optics_figure
-from mathieu_bridge.plots.magnets import pole_tip_figure
-from mathieu_bridge.plots.maps import map_figure, objective_row, scan_figure, stability_figure
-from mathieu_bridge.plots.style import BLUE, ORANGE, RED, panels
+from ..design.bending import scan_b1
+from ..design.magnets import Limits
+from ..design.maps import tune_maps
+from ..design.published import TUNES, example_cell
+from ..fourier import series
+from ..fourier.cell import Cell, normalised_series
+from ..fourier.solution import solve
+from ..lattice.matrix_optics import lattice_optics
+from ..lattice.slicing import slice_cell
+from .cell import fields_figure, optics_figure
+from .magnets import pole_tip_figure
+from .maps import map_figure, objective_row, scan_figure, stability_figure
+from .style import BLUE, ORANGE, RED, panels
 
 
 def _normalised_figure(cell: Cell) -> Figure:

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from mathieu_bridge.arrays import Pair
-from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.survey import floor_plan
-from mathieu_bridge.plots.style import BLUE, DASHES, GREEN, GREY, ORANGE, RED, panels
+from ..lattice.model import Lattice
+from ..lattice.survey import floor_plan
+from ..support.arrays import Pair
+from .style import BLUE, DASHES, GREEN, GREY, ORANGE, RED, panels
 
 
 def floor_figure(lattice: Lattice) -> Figure:

@@ -4,11 +4,11 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from mathieu_bridge.constants import ELECTRON_MASS
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.files import PathLike
-from mathieu_bridge.formats import format_of
-from mathieu_bridge.lattice.model import Lattice
+from ..engines.formats import format_of
+from ..lattice.model import Lattice
+from ..physics.constants import ELECTRON_MASS
+from ..support.errors import InputError
+from ..support.files import PathLike
 
 
 def read_as_is(path: Path, segment: str | None = None) -> Lattice:

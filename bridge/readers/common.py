@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from mathieu_bridge.lattice.model import Kind, Loss
+from ..lattice.model import Kind, Loss
 
 _BY_ORDER: dict[int, Kind] = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
 

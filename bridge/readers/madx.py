@@ -8,22 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mathieu_bridge.arrays import Pair
-from mathieu_bridge.constants import SPEED_OF_LIGHT
-from mathieu_bridge.errors import ReadWarning
-from mathieu_bridge.lattice.model import (
-    Element,
-    Item,
-    Kind,
-    Lattice,
-    Line,
-    Loss,
-    only,
-    some_of,
-    summarise_losses,
-)
-from mathieu_bridge.readers.common import harmonic_number, particle_loss, rolled_kick, strengths
-from mathieu_bridge.readers.madx_process import madx_with
+from ..engines.madx_process import madx_with
+from ..lattice.model import Element, Item, Kind, Lattice, Line, Loss, single_order, some_of, summarise_losses
+from ..physics.constants import SPEED_OF_LIGHT
+from ..support.arrays import Pair
+from ..support.errors import ReadWarning
+from .common import harmonic_number, particle_loss, rolled_kick, strengths
 
 
 class _Attributes(dict[str, Any]):
@@ -57,7 +47,7 @@ def _straight(kind: Kind, order: int) -> Callable[[str, _Attributes], Element]:
     def build(name: str, a: _Attributes) -> Element:
         if not a["arc"]:
             return Element(name, "marker")
-        kn, ks = only(order, a[f"k{order}"]), strengths(only(order, a[f"k{order}s"]))
+        kn, ks = single_order(order, a[f"k{order}"]), strengths(single_order(order, a[f"k{order}s"]))
         return Element(name, kind, a["arc"], kn=kn, ks=ks, tilt=a["tilt"])
 
     return build
@@ -142,7 +132,7 @@ def read(path: Path, segment: str | None) -> Lattice:
     with madx_with(path, segment) as process:
         names, found = process.expanded()
         beam = dict(process.madx.sequence[process.sequence].beam)
-        undefined = process.script.never_set(process.survey("zero_variables"))
+        undefined = process.script.never_set(process.query("zero_variables"))
     if undefined:
         warnings.warn(f"{path}: never set, so taken as 0 by MAD-X: {some_of(undefined, 8)}.", ReadWarning, 2)
     if not process.script.sets_energy:

@@ -10,19 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge import bounds
-from mathieu_bridge.constants import SPEED_OF_LIGHT, lorentz_beta
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, check_size, summarise_losses
-from mathieu_bridge.lattice.names import plain_name
-from mathieu_bridge.readers.common import (
-    harmonic_number,
-    particle_loss,
-    rolled_kick,
-    straight_kind,
-    strengths,
-)
-from mathieu_bridge.readers.pyat_loading import load_ring
+from ..engines.pyat import load_ring, roll_matrix
+from ..lattice.model import Element, Kind, Lattice, Line, check_size, summarise_losses
+from ..lattice.names import plain_name
+from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from ..support import bounds
+from ..support.errors import InputError
+from .common import harmonic_number, particle_loss, rolled_kick, straight_kind, strengths
 
 _PASSIVE = ("Identity", "Drift", "ExactDrift", "Aperture", "EAperture")
 _BENDS = (
@@ -80,12 +74,6 @@ def _roll(e: Any) -> float | None:
     tilt = math.atan2(first[0, 2], first[0, 0])
     pure = np.allclose(first, roll_matrix(tilt), atol=1e-9) and np.allclose(second, first.T, atol=1e-9)
     return tilt if pure else None
-
-
-def roll_matrix(tilt: float) -> Any:
-    matrix = np.eye(6)
-    matrix[:4, :4] = np.kron([[math.cos(tilt), math.sin(tilt)], [-math.sin(tilt), math.cos(tilt)]], np.eye(2))
-    return matrix
 
 
 def _frame_roll(e: Any) -> float | None:

@@ -1,19 +1,17 @@
 """Xsuite lines, through xtrack's own loader. It takes the element classes that the exporter writes."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mathieu_bridge import bounds
-from mathieu_bridge.constants import SPEED_OF_LIGHT
-from mathieu_bridge.errors import EngineError, InputError
-from mathieu_bridge.files import read_text
-from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, only, summarise_losses
-from mathieu_bridge.lattice.names import plain_name
-from mathieu_bridge.readers.common import harmonic_number, rolled_kick, strengths
+from ..engines.xsuite import load_line
+from ..lattice.model import Element, Kind, Lattice, Line, single_order, summarise_losses
+from ..lattice.names import plain_name
+from ..physics.constants import SPEED_OF_LIGHT
+from ..support.errors import InputError
+from .common import harmonic_number, rolled_kick, strengths
 
 _STRAIGHTS: dict[str, tuple[Kind, int]] = {
     "Quadrupole": ("quadrupole", 1),
@@ -21,27 +19,6 @@ _STRAIGHTS: dict[str, tuple[Kind, int]] = {
     "Octupole": ("octupole", 3),
 }
 _MISALIGNMENTS = ("shift_x", "shift_y", "shift_s", "rot_x_rad", "rot_y_rad", "rot_s_rad_no_frame")
-
-
-def import_xtrack() -> Any:
-    try:
-        import xtrack
-    except ImportError:
-        raise EngineError(
-            'Xsuite is missing. In the checkout, install it with: pip install ".[xsuite]"'
-        ) from None
-    return xtrack
-
-
-def load_line(path: Path) -> Any:
-    xt, text = import_xtrack(), read_text(path, bounds.LATTICE_FILE_BYTES)
-    try:
-        line = xt.Line.from_dict(json.loads(text), verbose=False, with_progress=False)
-    except Exception as error:  # the loader raises whatever its parser meets
-        raise InputError(f"{path}: Xsuite cannot load it: {type(error).__name__}: {error}") from None
-    if line.particle_ref is None:
-        raise InputError(f"{path}: the line has no particle_ref, so no energy. Set one and save it again.")
-    return line
 
 
 def _element(name: str, e: Any, revolution: float, beta: float) -> Element | None:
@@ -67,7 +44,7 @@ def _element(name: str, e: Any, revolution: float, beta: float) -> Element | Non
         return Element(name, "bend", length, float(e.angle), kn, (), *faces, float(gap), fint1, fint2, tilt)
     if kind in _STRAIGHTS:
         ours, order = _STRAIGHTS[kind]
-        normal, skew = (only(order, float(getattr(e, f"k{order}{end}"))) for end in ("", "s"))
+        normal, skew = (single_order(order, float(getattr(e, f"k{order}{end}"))) for end in ("", "s"))
         return Element(name, ours, length, kn=normal, ks=strengths(skew), tilt=tilt)
     if kind == "Cavity":
         harmonic = harmonic_number(e.frequency, revolution, beta) + float(e.harmonic)

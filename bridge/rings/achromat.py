@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.arrays import Pair, Real
-from mathieu_bridge.constants import rigidity
-from mathieu_bridge.design.magnets import Limits, excesses, lattice_peaks, peak_fields
-from mathieu_bridge.errors import InputError, MatchError
-from mathieu_bridge.fourier import sextupoles
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.fourier.targets import Targets
-from mathieu_bridge.lattice.model import Element, Lattice, Line, check_size, only
-from mathieu_bridge.lattice.optics import lattice_optics
-from mathieu_bridge.lattice.slicing import Method, cell_line, describe
-from mathieu_bridge.lattice.steps import transfer_matrix
-from mathieu_bridge.rings import matching, rf
-from mathieu_bridge.rings.straight import Section, match_section
+from ..design.magnets import Limits, excesses, lattice_peaks, peak_fields
+from ..fourier import sextupoles
+from ..fourier.cell import Cell
+from ..fourier.targets import Targets
+from ..lattice import rf
+from ..lattice.matrix_optics import lattice_optics
+from ..lattice.model import Element, Lattice, Line, check_size, single_order
+from ..lattice.slicing import Method, cell_line, describe
+from ..lattice.steps import transfer_matrix
+from ..physics.constants import rigidity
+from ..support.arrays import Pair, Real
+from ..support.errors import InputError, MatchError
+from . import matching
+from .straight import Section, match_section
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +131,9 @@ class _Arc:
         for n, (gap, strength) in enumerate(match_section(section), 1):
             row.append(Element(f"{self.name}_d{n}", "drift", gap))
             row.append(
-                Element(f"{self.name}_q{n}", "quadrupole", plan.quadrupole_length, kn=only(1, strength))
+                Element(
+                    f"{self.name}_q{n}", "quadrupole", plan.quadrupole_length, kn=single_order(1, strength)
+                )
             )
         return Line(f"{self.name}_mout", (*row, Element(f"{self.name}_str", "drift", plan.straight / 2)))
 

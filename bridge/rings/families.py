@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Element, Lattice, some_of
-from mathieu_bridge.rings import matching
+from ..lattice.model import Element, Lattice, some_of
+from ..support.arrays import Real
+from ..support.errors import InputError
+from . import matching
 
 Changes = dict[str, float]
 """For each family, what was added to its K1, or to its K2."""

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.errors import InputError, UnstableError
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.fourier.targets import Targets, with_tunes
-from mathieu_bridge.lattice.model import Element, Lattice, Line
-from mathieu_bridge.lattice.optics import uncoupled_mode
-from mathieu_bridge.lattice.slicing import Method, cell_line
-from mathieu_bridge.lattice.steps import transfer_matrix
-from mathieu_bridge.rings import matching
+from ..fourier.cell import Cell
+from ..fourier.targets import Targets, with_tunes
+from ..lattice.matrix_optics import uncoupled_mode
+from ..lattice.model import Element, Lattice, Line
+from ..lattice.slicing import Method, cell_line
+from ..lattice.steps import transfer_matrix
+from ..support.arrays import Real
+from ..support.errors import InputError, UnstableError
+from . import matching
 
 _SYMMETRIC = 0.02
 

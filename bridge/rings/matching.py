@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from mathieu_bridge.arrays import Real
-from mathieu_bridge.errors import InputError, MatchError
+from ..support.arrays import Real
+from ..support.errors import InputError, MatchError
 
 Misses = Callable[[Real], Mapping[str, float]]
 """From the variables to how far each named target is missed."""

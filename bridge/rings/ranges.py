@@ -5,8 +5,8 @@ import difflib
 import re
 from collections.abc import Iterator, Sequence
 
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Element, Item, Line
+from ..lattice.model import Element, Item, Line
+from ..support.errors import InputError
 
 Span = tuple[int, int]
 """A slice of the expanded row."""

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import TypeVar
 
-from mathieu_bridge.lattice.model import Lattice, Line, check_size
-from mathieu_bridge.lattice.optics import lattice_optics
-from mathieu_bridge.optics import Optics
-from mathieu_bridge.rings import rf
+from ..lattice import rf
+from ..lattice.matrix_optics import lattice_optics
+from ..lattice.model import Lattice, Line, check_size
+from ..physics.beam_parameters import Optics
 
 AnyOptics = TypeVar("AnyOptics", bound=Optics)
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mathieu_bridge.errors import InputError, UnstableError
-from mathieu_bridge.fourier.cell import Cell
-from mathieu_bridge.lattice.model import Lattice, Line, check_size
-from mathieu_bridge.lattice.optics import LatticeOptics, lattice_optics
-from mathieu_bridge.lattice.slicing import describe
-from mathieu_bridge.lattice.survey import floor_plan
-from mathieu_bridge.rings import families
-from mathieu_bridge.rings.insert import Insert, fitted, mismatch
-from mathieu_bridge.rings.ranges import Span, replaced
+from ..fourier.cell import Cell
+from ..lattice.matrix_optics import LatticeOptics, lattice_optics
+from ..lattice.model import Lattice, Line, check_size
+from ..lattice.slicing import describe
+from ..lattice.survey import floor_plan
+from ..support.errors import InputError, UnstableError
+from . import families
+from .insert import Insert, fitted, mismatch
+from .ranges import Span, replaced
 
 _MATCHED = 1e-3
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mathieu_bridge.arrays import Pair, Real
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.rings import matching
+from ..support.arrays import Pair, Real
+from ..support.errors import InputError
+from . import matching
 
 SHORTEST_GAP = 0.08
 _STARTS = 24

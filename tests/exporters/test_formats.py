@@ -27,7 +27,7 @@ from mathieu_bridge.exporters import export, write_lattice
 from mathieu_bridge.lattice.model import Kind
 from mathieu_bridge.lattice.names import madx_reserves
 from mathieu_bridge.validation import convert
-from mathieu_bridge.validation.diagnosis import differences
+from mathieu_bridge.validation.compare.diagnosis import differences
 from support import LATTICES, SLS2, call, fodo, madx, madx_summary, pyat_tunes, tuned
 
 FORMATS = [

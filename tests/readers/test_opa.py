@@ -19,7 +19,7 @@ from mathieu_bridge import (
 )
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.steps import transfer_matrix
-from mathieu_bridge.validation.diagnosis import differences
+from mathieu_bridge.validation.compare.diagnosis import differences
 from support import LATTICES
 
 START = "energy = 2; d : drift, l = 1; b : bending, l = 1, t = 10, t1 = 3, gap = 40, k1ex = 0.5;\n"

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.readers.opa.segments import Builder
-from mathieu_bridge.readers.opa.source import parse
+from ...lattice.model import Lattice
+from .segments import Builder
+from .source import parse
 
 
 def read(path: Path, segment: str | None) -> Lattice:

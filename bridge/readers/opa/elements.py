@@ -7,12 +7,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from mathieu_bridge import bounds
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Element, Kind, only
-from mathieu_bridge.readers.common import rolled_kick
-from mathieu_bridge.readers.opa.expressions import NUMBER
-from mathieu_bridge.readers.opa.source import Source, Statement
+from ...engines.opa import KIND_NAMES
+from ...lattice.model import Element, Kind, single_order
+from ...support import bounds
+from ...support.errors import InputError
+from ..common import rolled_kick
+from .expressions import NUMBER
+from .source import Source, Statement
 
 Values = defaultdict[str, float]
 DEFAULT_APERTURE_MM = 50.0
@@ -24,11 +25,13 @@ def _plain(kind: Kind) -> Callable[[str, Values], Element]:
 
 
 def _quadrupole(name: str, p: Values) -> Element:
-    return Element(name, "quadrupole", p["l"], kn=only(1, p["k"])) if p["l"] else Element(name, "marker")
+    return (
+        Element(name, "quadrupole", p["l"], kn=single_order(1, p["k"])) if p["l"] else Element(name, "marker")
+    )
 
 
 def _bend(name: str, p: Values) -> Element:
-    kn = (0.0, p["k"], 2 * p["m"]) if p["m"] else only(1, p["k"])
+    kn = (0.0, p["k"], 2 * p["m"]) if p["m"] else single_order(1, p["k"])
     if not p["t"]:
         return Element(name, "quadrupole", p["l"], kn=kn) if p["l"] else Element(name, "marker")
     angle, e1, e2 = (math.radians(p[key]) for key in ("t", "t1", "t2"))
@@ -36,7 +39,7 @@ def _bend(name: str, p: Values) -> Element:
 
 
 def _sextupole(name: str, p: Values) -> Element:
-    return Element(name, "sextupole" if p["l"] else "multipole", p["l"], kn=only(2, 2 * p["k"]))
+    return Element(name, "sextupole" if p["l"] else "multipole", p["l"], kn=single_order(2, 2 * p["k"]))
 
 
 def _multipole(name: str, p: Values, poles: int | None = None) -> Element:
@@ -47,7 +50,7 @@ def _multipole(name: str, p: Values, poles: int | None = None) -> Element:
         return Element(name, "marker")
     if order == 0:
         return Element(name, "corrector", hkick=-p["k"])
-    return Element(name, "multipole", kn=only(order, math.factorial(order) * p["k"]))
+    return Element(name, "multipole", kn=single_order(order, math.factorial(order) * p["k"]))
 
 
 class _Kind(NamedTuple):
@@ -90,7 +93,7 @@ KINDS = {
 def kind_of(statement: Statement) -> str | None:
     """The kind whose name begins the definition, as OPA decides it."""
     body = statement.body.lower()
-    return next((kind for kind in KINDS if body.startswith(kind)), None)
+    return next((kind for kind in KIND_NAMES if body.startswith(kind)), None)
 
 
 def parameters(source: Source, statement: Statement, kind: str) -> Values:

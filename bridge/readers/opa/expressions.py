@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Callable
 
-from mathieu_bridge import bounds
-from mathieu_bridge.errors import InputError
+from ...support import bounds
+from ...support.errors import InputError
 
 NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?", re.ASCII)
 _TOKEN = re.compile(r"(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|[a-z_][\w.]*|.", re.ASCII | re.DOTALL)

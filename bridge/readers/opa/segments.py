@@ -7,12 +7,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from mathieu_bridge import bounds
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Item, Lattice, Line, Loss, check_size, summarise_losses
-from mathieu_bridge.readers.opa import elements
-from mathieu_bridge.readers.opa.source import Source, SourceError, Statement
-from mathieu_bridge.readers.opa.undulator import undulator
+from ...lattice.model import Item, Lattice, Line, Loss, check_size, summarise_losses
+from ...support import bounds
+from ...support.errors import InputError
+from . import elements
+from .source import Source, SourceError, Statement
+from .undulator import undulator
 
 _ITEM = re.compile(r"(-?)(?:(\d{1,9})\*)?(-?)([^-*()=]+)")
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from mathieu_bridge import bounds
-from mathieu_bridge.errors import InputError, ReadWarning
-from mathieu_bridge.files import read_bytes, read_text
-from mathieu_bridge.readers.opa import expressions
+from ...support import bounds
+from ...support.errors import InputError, ReadWarning
+from ...support.files import read_bytes, read_text
+from . import expressions
 
 _TEXTS = {"title", "allocation", "calibration"}
 _START_VALUES = re.compile(r"(beta|alpha)[xy]|(eta|orbit)[xy]p?|(orbit)?dpp")

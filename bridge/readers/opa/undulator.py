@@ -2,10 +2,10 @@
 
 import math
 
-from mathieu_bridge.constants import SPEED_OF_LIGHT
-from mathieu_bridge.errors import InputError
-from mathieu_bridge.lattice.model import Element, Line, check_size
-from mathieu_bridge.readers.opa.elements import Values, element
+from ...lattice.model import Element, Line, check_size
+from ...physics.constants import SPEED_OF_LIGHT
+from ...support.errors import InputError
+from .elements import Values, element
 
 
 def _profile(f1: float, f2: float, f3: float) -> list[tuple[float, float]]:

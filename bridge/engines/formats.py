@@ -1,0 +1,50 @@
+"""The table of lattice formats. Readers, exporters and engines are named here, and imported on use."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Format:
+    key: str
+    title: str
+    suffixes: tuple[str, ...]
+    """The first is the one written."""
+    exporter: str
+    reader: str | None
+    engine: str | None
+    """The engine that loads the file itself; without one, it is read by us and passed on."""
+
+
+FORMATS = {
+    entry.key: entry
+    for entry in (
+        Format("madx", "MAD-X", (".madx", ".seq", ".mad"), "madx", "madx", "madx"),
+        Format("xsuite", "Xsuite", (".xsuite.json",), "xsuite", "xsuite", "xsuite"),
+        Format("json", "pyAT", (".json",), "pyat", "pyat", "pyat"),
+        Format("mat", "AT .mat", (".mat",), "pyat", "pyat", "pyat"),
+        Format("m", "AT .m", (".m",), "pyat", "pyat", "pyat"),
+        Format("opa", "OPA", (".opa",), "opa", "opa", None),
+        Format("elegant", "elegant", (".lte",), "elegant", None, "pyat"),
+    )
+}
+ALIASES = {"pyat": "json", "lte": "elegant"}
+DEFAULT_FORMATS = ("madx", "json", "opa")
+
+
+def format_named(key: str) -> Format:
+    if (entry := FORMATS.get(ALIASES.get(key, key))) is None:
+        raise InputError(f"Unknown format {key!r}. Use one of: {', '.join(FORMATS)}.")
+    return entry
+
+
+def format_of(path: Path) -> Format:
+    if path.name.lower().endswith(".report.json"):
+        raise InputError(f"{path} is a report, not a lattice. Leave it out.")
+    for entry in FORMATS.values():
+        if path.name.lower().endswith(entry.suffixes):
+            return entry
+    known = ", ".join(suffix for entry in FORMATS.values() for suffix in entry.suffixes)
+    raise InputError(f"{path}: the extension names no lattice format. Use one of: {known}.")

@@ -1,0 +1,117 @@
+"""MAD-X in a child process, with a folder of its own and a log of commands that a user can replay."""
+
+import re
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ..support.errors import EngineError, InputError
+from .madx_script import Script
+
+
+class MadxProcess:
+    """A running MAD-X that has called one file. Use `madx_with` to get one."""
+
+    def __init__(self, client: Any, script: Script, log: Path) -> None:
+        from cpymad.madx import Madx
+
+        self.client, self.script, self.log = client, script, log
+        self.madx = Madx(libmadx=client.get_module("cpymad.libmadx"))
+        self.commands: list[str] = []
+        self.sequence = ""
+
+    def last_words(self) -> str:
+        with self.log.open("rb") as log:
+            log.seek(max(0, self.log.stat().st_size - 4000))
+            lines = log.read().decode(errors="replace").splitlines()
+        said = [line.strip() for line in lines if line.strip() and not line.startswith("  +")]
+        return " | ".join(said[-5:])[-600:] or "(none)"
+
+    def run(self, command: str, shown: str | None = None) -> None:
+        self.commands.append(shown or command)
+        try:
+            succeeded = self.madx.input(command)
+        except RuntimeError:
+            raise EngineError(
+                f"MAD-X died on `{self.commands[-1][:80]}`. Its last words: {self.last_words()}"
+            ) from None
+        if not succeeded:
+            raise EngineError(
+                f"MAD-X failed on `{self.commands[-1][:80]}`. Its last words: {self.last_words()}"
+            )
+
+    def query(self, function: str, *arguments: object) -> Any:
+        """Call a function of `madx_queries` inside the child, which saves a round trip per element."""
+        try:
+            return getattr(self.client.get_module("mathieu_bridge.engines.madx_queries"), function)(
+                *arguments
+            )
+        except Exception as error:  # whatever the child raised comes back under its own type
+            cause = str(error).strip().rpartition("\n")[2] or "it died"
+            raise EngineError(
+                f"MAD-X cannot list the lattice ({cause}). Its last words: {self.last_words()}"
+            ) from None
+
+    def expanded(self) -> tuple[list[str], dict[str, dict[str, Any]]]:
+        """The name of each node, and the attributes of each distinct element that are not zero."""
+        names, elements = self.query("expanded", self.sequence, self.script.sets_errors)
+        return names, elements
+
+    def load(self, copy: str, wanted: str | None) -> None:
+        shown = re.sub(r'["\n]', "_", self.script.main.name)
+        self.run(f'call, file="{copy}";', f'call, file="{shown}";')
+        self.sequence, active = self._choose(wanted)
+        if self.sequence not in list(self.madx.beams):
+            self.run("beam;" if self.script.sets_energy else "beam, particle=electron;")
+        # `use` brings the sequence up to date with any edits, but clears the errors that the script has set.
+        if not (active and self.script.sets_errors):
+            self.run(f"use, sequence={self.sequence};")
+
+    def _choose(self, wanted: str | None) -> tuple[str, bool]:
+        sequences, outermost, active = self.query("sequences")
+        path, (lines, outer_lines) = self.script.main, self.script.lines()
+        if wanted is None:
+            candidates = [active] if active else outermost or outer_lines
+            if len(candidates) == 1:
+                return candidates[0], bool(active)
+        elif wanted.lower() in (*sequences, *lines):
+            return wanted.lower(), wanted.lower() == active
+        known = ", ".join(dict.fromkeys((*sequences, *lines)))
+        if not known:
+            raise InputError(f"{path}: it defines no sequence and no line. MAD-X said: {self.last_words()}")
+        cause = "it has several sequences" if wanted is None else f"it has no sequence {wanted!r}"
+        raise InputError(f"{path}: {cause}. Choose with --segment among: {known}.")
+
+
+@contextmanager
+def madx_with(path: Path, sequence: str | None = None) -> Iterator[MadxProcess]:
+    """MAD-X after `call` and `use`. The process and its folder are gone afterwards, come what may."""
+    try:
+        import cpymad  # noqa: F401
+        from minrpc.client import Client
+    except ImportError as error:
+        raise EngineError(f"MAD-X is missing ({error}). Install it with: pip install cpymad") from None
+    with tempfile.TemporaryDirectory() as folder, (Path(folder) / "madx.log").open("wb") as log:
+        script = Script(path, Path(folder))
+        copy = script.copy(path)
+        client, child = Client.spawn_subprocess(cwd=folder, stdin=False, stdout=log, stderr=subprocess.STDOUT)
+        try:
+            process = MadxProcess(client, script, Path(folder) / "madx.log")
+            try:
+                process.load(copy, sequence)
+                yield process
+            except RuntimeError as error:
+                cause = str(error).strip().splitlines()[-1:] or ["it died"]
+                raise EngineError(
+                    f"MAD-X failed ({cause[0]}). Its last words: {process.last_words()}"
+                ) from None
+        except EngineError as error:
+            raise EngineError(f"{path}: {error}") from None
+        finally:
+            child.kill()
+            child.wait()
+            with suppress(OSError, RuntimeError, ValueError):
+                client.close()

@@ -1,0 +1,158 @@
+"""Linear optics of a neutral lattice on its design orbit, from closed-form matrices and no engine."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..physics.beam_parameters import Curves, Optics
+from ..support.arrays import Complex, Real
+from ..support.errors import UnstableError
+from . import chromatic
+from .model import Lattice
+from .steps import Steps, accumulate, body_matrices, steps_of
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_CHUNK = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeOptics(Optics):
+    """Optics of a whole lattice; `curves` cover one period. If coupled, x and y are the normal modes."""
+
+    curves: Curves = field(repr=False)
+    coupled: bool = False
+    """Whether x and y mix, or a bend leaves the horizontal plane."""
+
+
+def uncoupled_mode(matrix: Real, plane: str) -> Complex:
+    """The periodic (√β, (i − α)/√β) of a 2 × 2 matrix."""
+    cosine = np.trace(matrix) / 2
+    if not abs(cosine) < 1:
+        raise UnstableError(f"the {plane} plane has no periodic solution (cos μ = {cosine:.6g})")
+    sine = math.copysign(math.sqrt(1 - cosine**2), matrix[0, 1])
+    beta, alpha = matrix[0, 1] / sine, (matrix[0, 0] - matrix[1, 1]) / (2 * sine)
+    return np.array([math.sqrt(beta), (1j - alpha) / math.sqrt(beta)])
+
+
+def _periodic_vectors(turn: Real, coupled: bool) -> Complex:
+    """Columns: the two modes, each with Im(x* px + y* py) = 1, and the dispersion."""
+    start = np.zeros((5, 3), dtype=complex)
+    if not np.isfinite(turn).all():
+        raise UnstableError("its matrix overflows")
+    if coupled:
+        values, vectors = np.linalg.eig(turn[:4, :4])
+        norms = (vectors[0].conj() * vectors[1] + vectors[2].conj() * vectors[3]).imag
+        if np.abs(values).max() > 1 + 1e-8 or (norms > 0).sum() != 2:
+            raise UnstableError(f"the coupled motion grows by a factor {np.abs(values).max():.6g} a period")
+        modes = vectors[:, norms > 0] / np.sqrt(norms[norms > 0])
+        start[:4, :2] = modes[:, np.argsort(-(modes[0].conj() * modes[1]).imag)]
+    else:
+        problems = []
+        for i, plane in enumerate(("horizontal", "vertical")):
+            block = slice(2 * i, 2 * i + 2)
+            try:
+                start[block, i] = uncoupled_mode(turn[block, block], plane)
+            except UnstableError as error:
+                problems.append(str(error))
+        if problems:
+            raise UnstableError(" and ".join(problems))
+    start[:, 2] = *np.linalg.solve(np.eye(4) - turn[:4, :4], turn[:4, 4]), 1
+    return start
+
+
+def _body_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
+    """Integrands at one point of each body; z is [vector, coordinate, step]."""
+    d, h = z[2].real, t["h"]
+    yield from (("i1", h * d[0]), ("i2", h * h), ("i3", abs(h) ** 3))
+    for plane, v in zip("xy", z[:2], strict=True):
+        amplitude, share = _project(d, v)
+        yield f"i4_{plane}", h * ((h * h + 2 * t["k1"]) * share[0] - 2 * t["k1s"] * share[2])
+        yield f"i5_{plane}", abs(h) ** 3 * abs(amplitude) ** 2
+        yield from zip((f"expanded_{plane}", f"exact_{plane}"), chromatic.body(t, d, v), strict=True)
+    yield from zip(("expanded_path", "exact_path"), chromatic.body_path(t, d), strict=True)
+    yield from _sextupole_terms(t, z)
+
+
+def _sextupole_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
+    yield "sextupole_path", chromatic.sextupole_path(t, z[2].real)
+    for plane, v in zip("xy", z[:2], strict=True):
+        yield f"sextupole_{plane}", chromatic.sextupole(t, z[2].real, v)
+
+
+def _face_terms(t: chromatic.Table, z: Complex, out: Complex) -> Iterator[tuple[str, Real]]:
+    d = z[2].real
+    yield "exact_path", chromatic.face_path(t, d, out[2].real)
+    for plane, v, behind in zip("xy", z[:2], out[:2], strict=True):
+        yield f"i4_{plane}", -(t["h"] ** 2) * np.tan(t["edge"]) * _project(d, v)[1][0]
+        yield from zip((f"expanded_{plane}", f"exact_{plane}"), chromatic.face(t, d, v, behind), strict=True)
+
+
+def _project(d: Real, v: Complex) -> tuple[Complex, Real]:
+    """The amplitude of the dispersion in one mode (its square is ℋ), and that mode's share of it."""
+    amplitude = v[0].conj() * d[1] - v[1].conj() * d[0] + v[2].conj() * d[3] - v[3].conj() * d[2]
+    return amplitude, (amplitude * v).imag
+
+
+def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
+    """Sum every term over the steps; `vectors` is [step, coordinate, vector] at each step's end."""
+    sums: dict[str, float] = {}
+
+    def gather(terms: Iterator[tuple[str, Real]], weight: Real | float = 1.0) -> None:
+        for key, values in terms:
+            sums[key] = sums.get(key, 0.0) + float((weight * values).sum())
+
+    partial = [body_matrices(steps.table, (1 + node) / 2) for node in _NODES]
+    for first in range(1, len(steps.order), _CHUNK):
+        at = np.arange(first, min(first + _CHUNK, len(steps.order)))
+        t = steps.table[steps.order[at]]
+        bodies, faces, thin = (t[key] != 0 for key in ("length", "face", "thin"))
+        rows, entering = steps.order[at[bodies]], vectors[at[bodies] - 1]
+        for matrices, weight in zip(partial, _WEIGHTS, strict=True):
+            gather(_body_terms(t[bodies], (matrices[rows] @ entering).T), t["length"][bodies] * weight / 2)
+        gather(_face_terms(t[faces], vectors[at[faces] - 1].T, vectors[at[faces]].T))
+        gather(_sextupole_terms(t[thin], vectors[at[thin]].T))
+    return sums
+
+
+def lattice_optics(lattice: Lattice) -> LatticeOptics:
+    """The periodic solution of a lattice. Raises `UnstableError`, naming the plane."""
+    steps = steps_of(lattice.line.elements)
+    total = accumulate(steps)
+    upright = steps.table["rolled"][steps.order] == 0
+    coupled = bool(np.abs(total[upright, :2, 2:4]).max() > 1e-10)
+    try:
+        vectors = total @ _periodic_vectors(total[-1], coupled)
+    except UnstableError as error:
+        raise UnstableError(f"Lattice {lattice.name!r} is unstable: {error}.") from None
+    sums = {key: lattice.periods * value for key, value in _integrate(steps, vectors).items()}
+    x, y = vectors[upright, 0, 0], vectors[upright, 2, 1]
+    tune_x, tune_y = (
+        lattice.periods * float(np.angle(z[1:] * z[:-1].conj()).sum()) / math.tau for z in (x, y)
+    )
+    s = np.cumsum(steps.table["length"][steps.order])[upright]
+
+    def chromaticity(key: str) -> tuple[float, float]:
+        return sums[f"{key}_x"] / (4 * math.pi), sums[f"{key}_y"] / (4 * math.pi)
+
+    return LatticeOptics(
+        energy=lattice.energy,
+        length=lattice.length,
+        tune_x=tune_x,
+        tune_y=tune_y,
+        i1=sums["i1"],
+        i2=sums["i2"],
+        i3=sums["i3"],
+        i4=sums["i4_x"] + sums["i4_y"],
+        i4_y=sums["i4_y"],
+        i5=sums["i5_x"],
+        natural={"expanded": chromaticity("expanded"), "exact": chromaticity("exact")},
+        from_sextupoles=chromaticity("sextupole"),
+        alpha2={
+            "expanded": (sums["expanded_path"] + sums["sextupole_path"]) / lattice.length,
+            "exact": (sums["exact_path"] + sums["sextupole_path"]) / lattice.length,
+        },
+        curves=Curves(s, abs(x) ** 2, abs(y) ** 2, vectors[upright, 0, 2].real),
+        coupled=coupled or bool(steps.table["h"][steps.table["rolled"] != 0].any()),
+    )

@@ -1,0 +1,105 @@
+"""The RF system of a ring: stable phase, synchrotron tune and momentum acceptance."""
+
+import math
+
+import numpy as np
+
+from ..physics.beam_parameters import Integrals, Optics
+from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
+from ..support.arrays import Pair
+from ..support.errors import InputError
+from .model import Element
+
+USUAL_FREQUENCY = 500e6
+USUAL_OVERVOLTAGE = 3.0
+RESONANCE_MARGIN = 0.005
+
+
+def slip_factor(optics: Integrals) -> float:
+    """η = α − 1/γ². pyAT tracks at β = 1, where it is α alone."""
+    return optics.momentum_compaction - (ELECTRON_MASS / optics.energy) ** 2
+
+
+def at_transition(optics: Integrals) -> bool:
+    """Whether α and η differ in sign, so that no one phase is stable in every engine."""
+    return optics.momentum_compaction * slip_factor(optics) <= 0
+
+
+def frequency(cavity: Element, circumference: float, energy: float) -> float:
+    """[Hz], for the beam's true speed."""
+    return cavity.harmonic * lorentz_beta(energy) * SPEED_OF_LIGHT / circumference
+
+
+def usual_harmonic(circumference: float) -> int:
+    return max(1, round(USUAL_FREQUENCY * circumference / SPEED_OF_LIGHT))
+
+
+def stable_cavity(name: str, ring: Integrals, voltage: float | None, harmonic: int | None) -> Element:
+    """A cavity that makes up the ring's energy loss on the stable side, for either sign of α."""
+    loss = ring.energy_loss
+    voltage = USUAL_OVERVOLTAGE * loss if voltage is None else voltage
+    if voltage <= loss:
+        raise InputError(
+            f"rf_voltage_mv = {voltage / 1e6:g}: the ring loses {loss / 1e6:.4g} MeV a turn, so there is no "
+            f"synchronous phase. Raise it; about {USUAL_OVERVOLTAGE * loss / 1e6:.2g} is usual."
+        )
+    if at_transition(ring):
+        raise InputError(
+            f"The momentum compaction {ring.momentum_compaction:.3g} lies between 0 and 1/γ² = "
+            f"{(ELECTRON_MASS / ring.energy) ** 2:.3g}: the ring is at transition. Change b1."
+        )
+    rising = math.asin(loss / voltage)
+    phase = rising if ring.momentum_compaction < 0 else math.pi - rising
+    harmonic = harmonic or usual_harmonic(ring.length)
+    cavity = Element(name, "cavity", voltage=voltage, harmonic=harmonic, phase=phase)
+    if (strength := _focusing(ring, cavity, slip_factor(ring))) >= 4:
+        raise InputError(
+            f"rf_voltage_mv = {voltage / 1e6:g} at harmonic_number = {harmonic} over-focuses the beam in "
+            f"phase (cos μs = {1 - strength / 2:.3g}). Lower one of them."
+        )
+    return cavity
+
+
+def _focusing(ring: Integrals, cavity: Element, slip: float) -> float:
+    slope = cavity.voltage * math.cos(cavity.phase) / (lorentz_beta(ring.energy) ** 2 * ring.energy)
+    return math.tau * cavity.harmonic * abs(slip * slope)
+
+
+def synchrotron_tune(ring: Integrals, cavity: Element, slip: float, damped: bool = False) -> float:
+    """For one thin cavity. Damping lowers the frequency, which shows when α is tiny."""
+    undamped = math.acos(max(-1.0, 1 - _focusing(ring, cavity, slip) / 2))
+    decrement = damped * ring.js * ring.energy_loss / (2 * ring.energy)
+    return math.sqrt(max(0.0, undamped**2 - decrement**2)) / math.tau
+
+
+def momentum_acceptance(ring: Optics, cavity: Element | None) -> Pair:
+    """The lowest and highest δ in the bucket, with second-order compaction; no cavity: at any voltage.
+
+    The bucket ends where |η| δ²/2 ± α2 δ³/3 reaches the RF potential's barrier, or that function's own
+    barrier at δ = −η/α2 if it is lower.
+    """
+    slip, alpha2 = slip_factor(ring), ring.second_order_compaction
+    far = -slip / alpha2
+    depth = math.inf
+    if cavity is not None:
+        rising = math.asin(math.sin(cavity.phase))
+        shape = 2 * math.cos(rising) - (math.pi - 2 * rising) * math.sin(rising)
+        depth = cavity.voltage * shape / (math.tau * cavity.harmonic * ring.energy * abs(slip) * far**2)
+    # In units of `far`: z²/2 − z³/3 = depth, whose own barrier is 1/6 at z = 1.
+    inner = np.sort(np.roots([-1 / 3, 1 / 2, 0, -depth]).real)[:2] if depth < 1 / 6 else np.array([-0.5, 1.0])
+    low, high = sorted(far * inner)
+    return float(low), float(high)
+
+
+def resonance_distance(tune: float) -> float:
+    """How far a tune is from the nearest integer or half integer."""
+    return abs(tune - round(2 * tune) / 2)
+
+
+def check_off_resonance(tunes: Pair, remedy: str) -> None:
+    for tune, plane in zip(tunes, ("horizontal", "vertical"), strict=True):
+        if resonance_distance(tune) < RESONANCE_MARGIN:
+            raise InputError(
+                f"The ring's {plane} tune {tune:.4f} is on the resonance {round(2 * tune) / 2:g} "
+                f"(closer than {RESONANCE_MARGIN}). {remedy}"
+            )

@@ -1,0 +1,1 @@
+"""Constants, and the beam parameters that follow from the radiation integrals."""

@@ -1,0 +1,1 @@
+"""Plumbing without physics: errors, size limits, files, progress and tables."""

@@ -1,0 +1,106 @@
+"""The one place that decodes text files, and the one that writes files."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from .errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# What word processors and PDF viewers put in place of ASCII.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
+    | dict.fromkeys("\u201c\u201d\u201e", '"')
+    | dict.fromkeys("\u2018\u2019", "'")
+    | dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | dict.fromkeys("\u200b\ufeff\x1a", "")
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a regular file of at most `limit` bytes."""
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
+        if (size := path.stat().st_size) > limit:
+            raise InputError(f"{path}: {size} bytes is past the limit of {limit} for this kind of file.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
+def read_text(path: Path, limit: int) -> str:
+    """A file's text with LF line ends and ASCII punctuation, whichever way it was saved."""
+    data = read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{path}: byte {error.start} is not {encoding}. Save it as UTF-8.") from None
+        # All syntax is ASCII, so a wrong guess of the code page can only garble comments.
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # Nobody types JSON, and a curly quote inside one of its strings must not become the string's end.
+    as_it_is = text.isascii() or path.suffix.lower() == ".json"
+    return text.removesuffix("\x1a") if as_it_is else text.translate(_TYPOGRAPHY)
+
+
+def check_targets(targets: Iterable[Path], sources: Iterable[Path] = ()) -> None:
+    """Refuse targets that cannot be files, or that are one of the inputs."""
+    sources = [source for source in sources if source.exists()]
+    for path in targets:
+        try:
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Choose another output name.")
+            if path.exists() and any(path.samefile(source) for source in sources):
+                raise InputError(f"{path} is an input file and is never overwritten. Choose another output.")
+            folder = next(parent for parent in path.absolute().parents if parent.exists())
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
+        if not folder.is_dir():
+            raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
+
+
+def check_replaceable(path: Path, mark: str) -> None:
+    """Refuse to replace a file that may be someone's own work: ours carry `mark`."""
+    with suppress(OSError):  # whatever else is wrong with the path, writing will tell
+        if path.is_file() and path.stat().st_size and mark.encode() not in path.read_bytes():
+            raise InputError(
+                f"{path} exists and is not this command's output. Move it, or choose another name."
+            )
+
+
+def write_files(contents: Mapping[Path, bytes], sources: Iterable[Path] = ()) -> None:
+    """Write all the files or none: each is staged beside its target, then moved into place."""
+    check_targets(contents, sources)
+    staged: dict[Path, Path] = {}
+    try:
+        for path, data in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            staged[path] = path.with_name(f".{secrets.token_hex(8)}.part")
+            staged[path].write_bytes(data)
+        for path, part in staged.items():
+            part.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
+    finally:
+        for part in staged.values():
+            with suppress(OSError):
+                part.unlink()

@@ -1,0 +1,1 @@
+"""Reference values, tolerances, the diagnosis of faults, and conversion."""

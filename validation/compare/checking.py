@@ -1,0 +1,213 @@
+"""Validation of a design: its written files in the real engines, against the analytic cell."""
+
+import math
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mathieu_bridge.cellfile.design import Design, arcs_in, cells_in
+from mathieu_bridge.engines.formats import DEFAULT_FORMATS, format_of
+from mathieu_bridge.exporters import export
+from mathieu_bridge.exporters.pipeline import fitted_to_format
+from mathieu_bridge.fourier.solution import CellOptics
+from mathieu_bridge.lattice import rf
+from mathieu_bridge.lattice.convergence import full_optics, sliced_optics
+from mathieu_bridge.lattice.matrix_optics import lattice_optics
+from mathieu_bridge.lattice.model import Element, Lattice
+from mathieu_bridge.lattice.slicing import fewest_slices
+from mathieu_bridge.physics.beam_parameters import Optics
+from mathieu_bridge.readers import read_as_is
+from mathieu_bridge.rings.regular import repeated
+from mathieu_bridge.support import bounds
+from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.files import PathLike
+from mathieu_bridge.support.progress import Progress, silent
+
+from ..drivers.interface import Job, ProbeRing, Stage
+from .diagnosis import differences, slice_count
+from .probe import probe_ring
+from .reference import Reference, cell_reference, lattice_reference, slices_that_pass
+from .result import Report
+from .runner import Runner, with_problem
+
+EXTRA_ENGINES = {"xsuite": "xsuite", "ptc": "madx"}
+"""Each engine that is run on request, and the format that it reads."""
+
+
+def formats_for(engines: Iterable[str], formats: Iterable[str] = DEFAULT_FORMATS) -> tuple[str, ...]:
+    """The formats, and those that the extra engines read."""
+    return (
+        *formats,
+        *(EXTRA_ENGINES[engine] for engine in engines if engine in EXTRA_ENGINES),
+    )
+
+
+def validate(
+    design: Design,
+    files: PathLike | Sequence[PathLike] = (),
+    *,
+    engines: Sequence[str] = (),
+    tracking: bool = True,
+    damping: bool = False,
+    progress: Progress = silent,
+) -> Report:
+    """Check lattice files against a design; with no files, fresh exports of it.
+
+    Each file runs in its own engine. `engines` adds "xsuite" and "ptc". `damping` also measures the
+    damping times by tracking. A file that fails gives a report that has not `passed`, not an error.
+    """
+    if unknown := set(engines) - {*EXTRA_ENGINES, "madx", "pyat"}:
+        raise InputError(
+            f"Unknown engine {sorted(unknown)[0]!r}. The extra ones are: {', '.join(EXTRA_ENGINES)}."
+        )
+    stages: list[Stage] = ["optics", "tracking", "radiation", "damping"]
+    stages = [stage for stage in stages if {"tracking": tracking, "damping": damping}.get(stage, True)]
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
+        if not paths:
+            progress("exporting")
+            paths = [file.path for file in export(design.lattice, folder, formats_for(engines))]
+        return _check(design, paths, engines, stages, progress)
+
+
+def _check(
+    design: Design, paths: list[Path], engines: Sequence[str], stages: list[Stage], progress: Progress
+) -> Report:
+    present = {format_of(path).engine for path in paths}
+    for wanted, needs in (*sorted(EXTRA_ENGINES.items()), ("damping", "pyat")):
+        if wanted in (*engines, *stages) and needs not in present:
+            raise InputError(f"The {wanted} check needs a file for {needs}, and none is among those given.")
+    progress("reading the files back")
+    lattices = {path: read_as_is(path) for path in paths}
+    notes: list[str] = []
+    design = _as_sliced(design, lattices.values(), notes)
+
+    progress("solving the reference")
+    own = next((e for e in design.lattice.line.elements[::-1] if e.kind == "cavity"), None)
+    if (prepared := _reference(design, own, notes)) is None:
+        return Report(
+            design.name, (), (_too_coarse(design, full_optics(design.cell), "are unstable"),), tuple(notes)
+        )
+    reference, ring = prepared
+    runner = Runner(reference, progress, notes)
+    stages = [stage for stage in stages if ring or stage in ("optics", "tracking")]
+    for path, lattice in lattices.items():
+        entry = format_of(path)
+        runner.problems += [
+            f"{path.name}: {text}." for text in differences(lattice, fitted_to_format(design.lattice, entry))
+        ]
+        if entry.engine is None:
+            runner.run_via_exports(path, lattice)
+            continue
+        for engine in (entry.engine, *["ptc"] * (entry.engine == "madx" and "ptc" in engines)):
+            runner.run(engine, Job(path, probe_ring=None if own else ring), stages)
+    report = runner.report(design.name)
+    coarse = any(abs(row.slicing_error) > row.slicing_tolerance for row in report.rows)
+    if isinstance(reference.optics, CellOptics) and (
+        coarse or reference.optics.damped != ("jx" in reference.sliced)
+    ):
+        return with_problem(report, _too_coarse(design, reference.optics, "do not stand for the cell"))
+    return report
+
+
+def _as_sliced(design: Design, lattices: Iterable[Lattice], notes: list[str]) -> Design:
+    """Files that all hold the cell at another number of slices are judged at that number."""
+    length = cells_in(design) * design.cell.length
+    counts = {
+        slice_count(found, design.cell.length) if math.isclose(found.length, length, rel_tol=1e-8) else None
+        for found in lattices
+    }
+    count = counts.pop()
+    if (
+        counts
+        or count is None
+        or count == design.slices
+        or not fewest_slices(design.cell) <= count <= bounds.MAX_SLICES
+    ):
+        return design
+    if slice_count(design.lattice, design.cell.length) == count:  # equal neighbours count as one slice
+        return design
+    notes.append(f"The files have {count} slices, not the design's {design.slices}, and are judged as such.")
+    return replace(design, slices=count)
+
+
+def _reference(
+    design: Design, cavity: Element | None, notes: list[str]
+) -> tuple[Reference, ProbeRing | None] | None:
+    """The reference, and the ring for the 6D checks if they apply."""
+    cells, ring = cells_in(design), None
+    if arcs_in(design):
+        sliced = lattice_optics(design.lattice)
+        smooth: Optics = sliced
+        notes.append("An achromat has no closed form: the engines are compared with its own matrix optics.")
+    else:
+        smooth = full = full_optics(design.cell)
+        if (found := sliced_optics(design.cell, design.slices, design.method)) is None:
+            return None
+        sliced = found
+        notes += _model_notes(design, full)
+    if not (smooth.damped and sliced.damped):
+        notes.append(
+            f"Jx = {smooth.jx:.4g} leaves no equilibrium beam, so emittance, damping "
+            "and 6D checks do not apply."
+        )
+    elif cavity:
+        ring = ProbeRing(cells, cavity)
+    elif rf.at_transition(sliced) or rf.at_transition(smooth):
+        notes.append("The cell is at transition, where RF cannot hold a beam, so the 6D checks do not apply.")
+    else:
+        ring = probe_ring(sliced)
+        notes.append(
+            f"For 6D, each engine joins {ring.cells} of the file's cell with a cavity of "
+            f"{ring.cavity.voltage / 1e3:.4g} kV at harmonic {ring.cavity.harmonic:g}."
+        )
+    notes.append(_acceptance_note(repeated(smooth, cells), cavity))
+    if cavity:
+        notes.append("OPA has no RF cavity, so an OPA file holds the ring without it.")
+    if isinstance(smooth, CellOptics):
+        return cell_reference(smooth, sliced, design.slices, design.method, cells, ring), ring
+    return lattice_reference(sliced, design.lattice.line.length, cavity), ring
+
+
+def _model_notes(design: Design, smooth: CellOptics) -> Iterator[str]:
+    if cells_in(design) > 1:
+        yield (
+            f"The files hold a ring of {cells_in(design)} cells; tunes, chromaticity and "
+            "integrals are shown per cell."
+        )
+    if design.cell.model == "paper":
+        yield (
+            "The targets were met in the paper's model. A lattice file has weak "
+            "focusing, so the analytic column "
+            "is the full model at the same k and m: its tune x is higher by "
+            f"{smooth.tune_x - design.optics.tune_x:.2e}."
+        )
+    expanded, paper = (
+        "({:+.2e}, {:+.2e})".format(*np.subtract(other, smooth.natural["exact"]))
+        for other in (smooth.natural["expanded"], smooth.natural["paper"])
+    )
+    yield (
+        "Each engine meets the chromaticity of its own Hamiltonian. Less the exact one, the expanded one "
+        f"(pyAT, OPA, MAD-X TRACK) is {expanded} a cell, and the paper's formula {paper}."
+    )
+
+
+def _acceptance_note(ring: Optics, cavity: Element | None) -> str:
+    low, high = rf.momentum_acceptance(ring, cavity)
+    bucket = f"of {100 * low:+.3g} % to {100 * high:+.3g} %"
+    if not cavity:
+        bucket = f"{bucket} at any RF voltage" if high - low < 0.3 else "that only the RF voltage limits"
+    return (
+        f"Momentum compaction {ring.momentum_compaction:.4g} and its second order "
+        f"{ring.second_order_compaction:.4g} leave a momentum acceptance {bucket}."
+    )
+
+
+def _too_coarse(design: Design, smooth: CellOptics, fault: str) -> str:
+    enough = slices_that_pass(smooth, design.method, design.slices)
+    remedy = f"slices = {enough} would pass" if enough else f"not even {bounds.MAX_SLICES} would pass"
+    return f"{design.slices} slices {fault}: {remedy}."

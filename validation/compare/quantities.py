@@ -1,0 +1,140 @@
+"""Every quantity that is compared: its scale, its engine tolerance with the reason, and its cap.
+
+A tolerance is a fraction of the quantity's scale. The cap bounds the slicing error: past it, a
+lattice no longer stands for its cell.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from mathieu_bridge.physics.beam_parameters import Optics
+
+Scale = Literal["relative", "one", "tune", "chromatic", "path", "compaction", "i2", "dispersion", "alpha2"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    key: str
+    label: str
+    unit: str
+    scale: Scale
+    engine: float
+    reason: str
+    cap: float | None
+    summed: bool = False
+    """Grows with the number of cells, and is shown per cell."""
+
+
+EXACT = "no approximation on either side; this allows for files saved with ten digits"
+MATRICES = "pyAT, PTC and Xsuite integrate in steps, and pyAT takes its matrices by finite differences"
+DIFFERENCES = "the engines differentiate the tune over a small step in momentum"
+COMPACTION = (
+    "it passes through zero, so it is judged against <|h|> max|D|; the engines take it by finite differences"
+)
+SECOND_ORDER = "a second difference of the path length, over momentum steps of 1e-5"
+INTEGRALS = "the engines' own formulas for each magnet, and their physical constants"
+TRACKED_TUNE = "a fit to turn-by-turn data; what is left is detuning at an amplitude of 2 nm"
+TRACKED_CHROMATICITY = "the difference of two tracked tunes, 8e-6 apart in momentum"
+ENVELOPE = (
+    "in 6D the energy sags around the ring and the cavity couples to the dispersion, which the integrals "
+    "omit; MAD-X is also allowed what its EMIT is computed to lose by radiating only at the ends of each "
+    "bend; extreme cells get the further terms that the manual lists"
+)
+SYNCHROTRON = "as for 6D; EMIT leaves out the damping and pyAT the 1/gamma^2, so each has its own row"
+DECAY = "a straight-line fit to 2 % of decay, on top of the 6D effects"
+
+_TUNE_CAP = 5e-4
+_CHROMATIC_CAP = 1e-2
+_CAP = 0.02
+
+
+def _planes(make: Callable[[str], Quantity], planes: str = "xy") -> list[Quantity]:
+    return [make(plane) for plane in planes]
+
+
+def _chromatic(stage: str, engine: float, reason: str) -> list[Quantity]:
+    return [
+        Quantity(
+            f"{stage}_{h}_{p}",
+            f"{stage} chromaticity {p}, {h}",
+            "",
+            "chromatic",
+            engine,
+            reason,
+            _CHROMATIC_CAP,
+            True,
+        )
+        for h in ("exact", "expanded")
+        for p in "xy"
+    ]
+
+
+def _times(prefix: str, label: str, engine: float, reason: str) -> list[Quantity]:
+    return [
+        Quantity(
+            f"{prefix}damping_time_{p}", f"{label}damping time {p}", "s", "relative", engine, reason, _CAP
+        )
+        for p in "xys"
+    ]
+
+
+_TABLE = [
+    Quantity("length", "length", "m", "relative", 1e-8, EXACT, 1e-12, True),
+    *_planes(lambda p: Quantity(f"tune_{p}", f"tune {p}", "", "tune", 1e-7, MATRICES, _TUNE_CAP, True)),
+    *_chromatic("natural", 1e-5, DIFFERENCES),
+    *_chromatic("corrected", 1e-5, DIFFERENCES),
+    *_planes(lambda p: Quantity(f"beta_{p}", f"beta {p} at s = 0", "m", "relative", 1e-5, MATRICES, _CAP)),
+    Quantity("dispersion", "D at s = 0", "m", "dispersion", 1e-5, MATRICES, _CAP),
+    Quantity("beta_residual", "largest beta residual", "", "one", 1e-5, MATRICES, _CAP),
+    Quantity("dispersion_residual", "largest D residual", "", "one", 1e-5, MATRICES, _CAP),
+    Quantity("momentum_compaction", "momentum compaction", "", "compaction", 1e-6, COMPACTION, _CAP),
+    Quantity("second_order_compaction", "second-order compaction", "", "alpha2", 1e-3, SECOND_ORDER, _CAP),
+    Quantity("i1", "I1", "m", "path", 1e-6, COMPACTION, _CAP, True),
+    Quantity("i2", "I2", "1/m", "relative", 1e-6, INTEGRALS, _CAP, True),
+    Quantity("i3", "I3", "1/m^2", "relative", 1e-6, INTEGRALS, _CAP, True),
+    Quantity("i4", "I4", "1/m", "i2", 1e-5, INTEGRALS, _CAP, True),
+    Quantity("i5", "I5", "1/m", "relative", 1e-4, INTEGRALS, _CAP, True),
+    Quantity("emittance", "emittance", "m", "relative", 1e-4, INTEGRALS, _CAP),
+    Quantity("energy_spread", "energy spread", "", "relative", 1e-5, INTEGRALS, _CAP),
+    Quantity("energy_loss", "energy loss", "eV", "relative", 1e-6, INTEGRALS, _CAP, True),
+    *_planes(lambda p: Quantity(f"j{p}", f"partition J{p}", "", "one", 1e-5, INTEGRALS, _CAP), "xs"),
+    *_times("", "", 1e-5, INTEGRALS),
+    *_planes(
+        lambda p: Quantity(
+            f"tracked_tune_{p}", f"tracked tune {p}", "", "tune", 1e-7, TRACKED_TUNE, _TUNE_CAP, True
+        )
+    ),
+    *_chromatic("tracked", 1e-4, TRACKED_CHROMATICITY),
+    Quantity("envelope_emittance", "6D emittance", "m", "relative", 5e-5, ENVELOPE, _CAP),
+    Quantity("envelope_energy_spread", "6D energy spread", "", "relative", 5e-5, ENVELOPE, _CAP),
+    Quantity("envelope_energy_loss", "6D energy loss", "eV", "relative", 5e-5, ENVELOPE, _CAP, True),
+    *_planes(
+        lambda p: Quantity(f"envelope_j{p}", f"6D partition J{p}", "", "relative", 5e-5, ENVELOPE, _CAP),
+        "xys",
+    ),
+    *_times("envelope_", "6D ", 5e-5, ENVELOPE),
+    Quantity("synchrotron_tune", "synchrotron tune", "", "relative", 2e-4, SYNCHROTRON, None),
+    Quantity(
+        "synchrotron_tune_fast", "synchrotron tune, damped, v = c", "", "relative", 2e-4, SYNCHROTRON, None
+    ),
+    *_times("tracked_", "tracked ", 2e-3, DECAY),
+]
+QUANTITIES = {quantity.key: quantity for quantity in _TABLE}
+
+
+def scale_of(quantity: Quantity, value: float, optics: Optics, largest_dispersion: float) -> float:
+    """What a tolerance is a fraction of, for one cell (or a whole lattice that has no equal cells)."""
+    compaction = math.sqrt(optics.i2 / optics.length) * largest_dispersion
+    return {
+        "relative": abs(value),
+        "one": 1.0,
+        "tune": max(1.0, value),
+        "chromatic": max(1.0, *map(abs, optics.natural["exact"])),
+        "path": compaction * optics.length,
+        "compaction": compaction,
+        "i2": max(optics.i2, abs(value)),
+        "dispersion": largest_dispersion,
+        "alpha2": max(abs(value), compaction),
+    }[quantity.scale] + 1e-30

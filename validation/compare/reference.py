@@ -1,0 +1,213 @@
+"""The values that the engines should find, and how much of the difference slicing explains."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mathieu_bridge.fourier.solution import CellOptics, solve
+from mathieu_bridge.lattice import rf
+from mathieu_bridge.lattice.convergence import fewest_that, sliced_optics
+from mathieu_bridge.lattice.matrix_optics import LatticeOptics
+from mathieu_bridge.lattice.model import Element
+from mathieu_bridge.lattice.slicing import Method
+from mathieu_bridge.physics.beam_parameters import Curves, Optics
+from mathieu_bridge.rings.regular import repeated
+from mathieu_bridge.support.arrays import Real
+from mathieu_bridge.support.errors import UnstableError
+
+from ..drivers.interface import ProbeRing, Values
+from .quantities import QUANTITIES, scale_of
+
+_SAFETY = 1.5
+_PLAIN = ("length", "tune_x", "tune_y", "momentum_compaction", "i1", "i2", "i3", "i4", "i5", "energy_loss")
+_DAMPED = (
+    "emittance",
+    "energy_spread",
+    "jx",
+    "jy",
+    "js",
+    "damping_time_x",
+    "damping_time_y",
+    "damping_time_s",
+)
+_UNCOUPLED = (
+    "beta",
+    "dispersion",
+    "i1",
+    "i4",
+    "i5",
+    "j",
+    "emittance",
+    "energy_spread",
+    "damping",
+    "envelope",
+    "tracked",
+)
+
+CurvesAt = Callable[[Real], Curves]
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """Per cell where `cells` > 1. `analytic` is empty for a lattice that is no row of equal cells."""
+
+    optics: Optics
+    curves_at: CurvesAt
+    sliced_curves: Curves
+    sliced: Values
+    cells: int = 1
+    analytic: Values = field(default_factory=dict)
+    paper: Values = field(default_factory=dict)
+    slicing_tolerance: Values = field(default_factory=dict)
+    ring_cells: int = 1
+    """How many cells the ring of the 6D checks has."""
+
+    @property
+    def coupled(self) -> bool:
+        return isinstance(self.optics, LatticeOptics) and self.optics.coupled
+
+    def engine_tolerance(self, key: str) -> float:
+        """The quantity's own, and in 6D effects that only show in extreme cells."""
+        optics, fraction = self.optics, QUANTITIES[key].engine
+        if key.startswith("envelope"):
+            # A matrix is good to about 1e-13, and at low energy a cell damps by not much more.
+            fraction += 1e-13 * optics.energy / optics.energy_loss
+        slip = min(abs(optics.momentum_compaction), abs(rf.slip_factor(optics)))
+        if key == "envelope_energy_spread":
+            # Near α = 0 the swing of the path length within a cell adds to the spread, as its square.
+            swing = self.scale("momentum_compaction") / (10 * slip * self.ring_cells)
+            fraction += (math.tau * self.sliced["synchrotron_tune"] * swing) ** 2
+        if key == "envelope_emittance" and self.analytic:
+            # The sag within a cell beats β, which near the half integer grows as the chromaticity squared.
+            fraction += optics.energy_loss / optics.energy * optics.natural_chromaticity_x**2
+        if key.startswith("synchrotron"):  # it goes as √α, which is only as good as its own tolerance
+            fraction += self.engine_tolerance("momentum_compaction") / (2 * slip)
+        return fraction * self.scale(key)
+
+    def scale(self, key: str) -> float:
+        largest = float(np.abs(self.sliced_curves.dispersion).max())
+        return scale_of(QUANTITIES[key], self.sliced[key], self.optics, largest)
+
+
+def residuals(curves: Curves, curves_at: CurvesAt) -> tuple[Real, Real, Real]:
+    """Relative differences in βx and βy, and that in D over its peak; NaN where there is no reference."""
+    ours = curves_at(curves.s)
+    peak = np.nanmax(np.abs(ours.dispersion), initial=1e-9)
+    return (
+        curves.beta_x / ours.beta_x - 1,
+        curves.beta_y / ours.beta_y - 1,
+        (curves.dispersion - ours.dispersion) / peak,
+    )
+
+
+def curve_values(curves: Curves, curves_at: CurvesAt) -> Values:
+    x, y, d = (float(np.nanmax(np.abs(residual))) for residual in residuals(curves, curves_at))
+    start = {key: float(getattr(curves, key)[0]) for key in ("beta_x", "beta_y", "dispersion")}
+    return start | {"beta_residual": max(x, y), "dispersion_residual": d}
+
+
+def _values(optics: Optics, curves: Curves, curves_at: CurvesAt, ring: ProbeRing | None) -> Values:
+    values = {key: getattr(optics, key) for key in (*_PLAIN, *_DAMPED * optics.damped)}
+    values |= curve_values(curves, curves_at) | {"second_order_compaction": optics.alpha2["expanded"]}
+    for i, plane in enumerate("xy"):
+        values[f"tracked_tune_{plane}"] = values[f"tune_{plane}"]
+        for h in ("exact", "expanded"):
+            values[f"natural_{h}_{plane}"] = optics.natural[h][i]
+            values[f"corrected_{h}_{plane}"] = values[f"tracked_{h}_{plane}"] = optics.corrected(h)[i]
+    if ring and optics.damped:
+        whole = repeated(optics, ring.cells)
+        values |= {
+            f"{prefix}_{key}": values[key]
+            for prefix in ("envelope", "tracked")
+            for key in (*_DAMPED, "energy_loss")
+        }
+        values["synchrotron_tune"] = rf.synchrotron_tune(whole, ring.cavity, rf.slip_factor(whole))
+        values["synchrotron_tune_fast"] = rf.synchrotron_tune(
+            whole, ring.cavity, whole.momentum_compaction, True
+        )
+    return {key: value for key, value in values.items() if key in QUANTITIES}
+
+
+def lattice_reference(optics: LatticeOptics, period: float, cavity: Element | None) -> Reference:
+    """For any lattice: its own matrices are the reference, at every element boundary."""
+    known = optics.curves
+    order = np.argsort(known.s, kind="stable")
+
+    def curves_at(s: Real) -> Curves:
+        within = s - period * np.floor(s / period + 1e-9)
+        index = order[np.minimum(np.searchsorted(known.s[order], within - 1e-6), len(order) - 1)]
+        near = np.where(np.abs(known.s[index] - within) < 1e-6, 1.0, np.nan)
+        return Curves(
+            s, near * known.beta_x[index], near * known.beta_y[index], near * known.dispersion[index]
+        )
+
+    values = _values(optics, known, curves_at, ProbeRing(1, cavity) if cavity else None)
+    # The engines define these for uncoupled rings only, or each in its own way.
+    dropped = (
+        _UNCOUPLED if optics.coupled else ("beta_res", "dispersion_res") if np.diff(known.s).min() < 0 else ()
+    )
+    return Reference(
+        optics, curves_at, known, {key: value for key, value in values.items() if not key.startswith(dropped)}
+    )
+
+
+def cell_reference(
+    smooth: CellOptics, sliced: LatticeOptics, slices: int, method: Method, cells: int, ring: ProbeRing | None
+) -> Reference:
+    """The slicing tolerance comes from 2N and 4N slices alone, and knows nothing of the analytic value.
+
+    The error falls as 1/N², so it is 4/3 of the step from N to 2N, and 16/3 of that from 2N to 4N.
+    """
+    here = smooth.functions(sliced.curves.s)
+
+    def values(optics: LatticeOptics) -> Values:
+        """The engines see only the boundaries of the N slices."""
+        position = optics.curves.s * slices / smooth.length
+        curves = optics.curves.where(np.abs(position - position.round()) < 1e-6)
+        return _values(optics, curves, smooth.functions, ring)
+
+    finer = [sliced_optics(smooth.cell, factor * slices, method) or sliced for factor in (2, 4)]
+    one, two, four = map(values, (sliced, *finer))
+    analytic = _values(smooth, here, smooth.functions, ring)
+    shared = {key: value for key, value in one.items() if key in analytic}
+    reference = Reference(
+        smooth,
+        smooth.functions,
+        sliced.curves,
+        shared,
+        cells,
+        analytic,
+        _paper_values(smooth, ring),
+        ring_cells=ring.cells if ring else 1,
+    )
+    for key in shared:
+        steps = abs(one[key] - two.get(key, math.inf)), 4 * abs(two.get(key, 0) - four.get(key, math.inf))
+        quantity, scale = QUANTITIES[key], reference.scale(key)
+        estimate = _SAFETY * 4 / 3 * max(steps) + quantity.engine * scale / 10
+        reference.slicing_tolerance[key] = min(estimate, (quantity.cap or math.inf) * scale)
+    return reference
+
+
+def _paper_values(smooth: CellOptics, ring: ProbeRing | None) -> Values:
+    try:
+        paper = solve(replace(smooth.cell, model="paper"))
+    except UnstableError:
+        return {}
+    return _values(paper, paper.functions(np.linspace(0, paper.length, 129)), smooth.functions, ring)
+
+
+def slices_that_pass(smooth: CellOptics, method: Method, above: int) -> int | None:
+    """The fewest slices above the given number at which every quantity is within its cap."""
+
+    def passes(slices: int) -> bool:
+        if (sliced := sliced_optics(smooth.cell, slices, method)) is None or sliced.damped != smooth.damped:
+            return False
+        found = cell_reference(smooth, sliced, slices, method, 1, None)
+        return all(
+            abs(value - found.analytic[key]) <= found.slicing_tolerance[key]
+            for key, value in found.sliced.items()
+        )
+
+    return fewest_that(passes, above + 1)

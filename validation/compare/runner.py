@@ -1,0 +1,124 @@
+"""Run files in engines, and set the results against a reference."""
+
+import math
+import tempfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from mathieu_bridge.engines.formats import FORMATS, format_of
+from mathieu_bridge.exporters import write_lattice
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.support.errors import BridgeError, EngineError
+from mathieu_bridge.support.progress import Progress, silent
+
+from ..drivers.interface import ENGINES, Job, Measurement, Stage, driver
+from .quantities import QUANTITIES
+from .reference import Reference, curve_values
+from .result import Report, Row
+
+
+@dataclass
+class Runner:
+    """Collects one column for each engine and file."""
+
+    reference: Reference
+    progress: Progress = silent
+    notes: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    columns: dict[str, Measurement] = field(default_factory=dict)
+    expected_keys: dict[str, set[str]] = field(default_factory=dict)
+
+    def run(self, engine: str, job: Job, stages: Sequence[Stage], column: str | None = None) -> None:
+        """An engine that cannot load the file raises; one that fails later leaves checks that did not run."""
+        column = first = column or ENGINES[engine]
+        for count in range(2, len(self.columns) + 3):
+            column = f"{first} ({count})" if column in self.columns else column
+        if column != first:
+            self.notes.append(f"The column {column} is {job.path.name}.")
+        promises = {stage: keys for stage, keys in driver(engine).promises.items() if stage in stages}
+        self.progress(f"{column}: loading {job.path.name}")
+        with driver(engine).open(job) as session:
+            found = self.columns[column] = session.found
+            for stage in promises:
+                self.progress(f"{column}: {stage}")
+                try:
+                    getattr(session, stage)()
+                except Exception as error:  # engines raise what they like on a lattice that they cannot solve
+                    cause = (
+                        str(error) if isinstance(error, EngineError) else f"{type(error).__name__}: {error}"
+                    )
+                    self.problems.append(
+                        f"{column}, {stage} of {job.path.name}: {cause.strip().rstrip('.')}."
+                    )
+                    if stage == "optics":
+                        break
+        if found.curves is not None:
+            found.values |= curve_values(found.curves, self.reference.curves_at)
+        if abs(found.energy_offset) > 1e-5:
+            self.notes.append(
+                f"In {column} the 6D orbit is off energy by "
+                f"{found.energy_offset:.1e}, as the compaction is so "
+                "small. The RF frequency was trimmed to centre it before the comparison."
+            )
+        self.notes += found.notes
+        self.expected_keys[column] = {key for keys in promises.values() for key in keys} - found.inapplicable
+
+    def run_via_exports(self, path: Path, lattice: Lattice, foreign: bool = False) -> None:
+        """For a format with no engine: the lattice that we read from it, written out for both."""
+        title = format_of(path).title
+        self.notes.append(
+            f"{title} itself did not run: {path.name} was read back by this package's reader, and that "
+            f"lattice was run in the engines (the columns {title}>MAD-X and {title}>pyAT)."
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            for entry in (FORMATS["madx"], FORMATS["json"]):
+                assert entry.engine is not None
+                copy = Path(folder) / f"from_{title.lower()}{entry.suffixes[0]}"
+                try:
+                    write_lattice(lattice, copy, force=True)
+                    self.run(
+                        entry.engine,
+                        Job(copy, foreign=foreign),
+                        ["optics"],
+                        f"{title}>{ENGINES[entry.engine]}",
+                    )
+                except BridgeError as error:
+                    self.problems.append(f"{path.name} could not be passed on to {entry.title}: {error}")
+
+    def _row(self, key: str) -> Row:
+        reference, quantity = self.reference, QUANTITIES[key]
+        engines: dict[str, float | None] = {}
+        for column, found in self.columns.items():
+            if key in self.expected_keys[column]:
+                value = float(found.values.get(key, math.nan)) / (reference.cells if quantity.summed else 1)
+                engines[column] = value if math.isfinite(value) else None
+        analytic, paper = reference.analytic.get(key), reference.paper.get(key)
+        return Row(
+            key=key,
+            label=quantity.label,
+            unit=quantity.unit,
+            analytic=analytic,
+            sliced=reference.sliced[key],
+            engines=engines,
+            model_gap=None if analytic is None or paper is None else analytic - paper,
+            slicing_tolerance=reference.slicing_tolerance.get(key, 0.0),
+            engine_tolerances={
+                column: reference.engine_tolerance(key)
+                + self.columns[column].allowances.get(key, 0.0) * reference.scale(key)
+                for column in engines
+            },
+            reason=quantity.reason,
+        )
+
+    def rows(self) -> Iterable[Row]:
+        rows = (self._row(key) for key in QUANTITIES if key in self.reference.sliced)
+        return (row for row in rows if row.engines)
+
+    def report(self, name: str) -> Report:
+        notes = tuple(dict.fromkeys(self.notes))
+        return Report(name, tuple(self.rows()), tuple(self.problems), notes, self.columns, self.reference)
+
+
+def with_problem(report: Report, problem: str) -> Report:
+    return replace(report, problems=(problem, *report.problems))

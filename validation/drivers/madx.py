@@ -1,0 +1,190 @@
+"""MAD-X: TWISS (exact Hamiltonian), TRACK (expanded) and EMIT."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mathieu_bridge.engines.madx_process import MadxProcess, madx_with
+from mathieu_bridge.exporters.madx import definition
+from mathieu_bridge.physics.beam_parameters import Curves
+from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
+from mathieu_bridge.support.arrays import Real
+from mathieu_bridge.support.errors import EngineError
+
+from . import turns
+from .interface import Driver, Job, Measurement, envelope_keys, envelope_values, linear_keys, tracked_keys
+from .madx_integrals import BENDS, gauss_points, integrate
+
+_INTEGRALS_NOTE = (
+    "MAD-X's synch_1, synch_4 and synch_5 are wrong for bends with a gradient. Its I1 is alfa times "
+    "the length here, and its I4 and I5 are sums over its own TWISS functions inside the bends."
+)
+_KICKS = {
+    "kicker": ("hkick", "vkick"),
+    "tkicker": ("hkick", "vkick"),
+    "hkicker": ("kick",),
+    "vkicker": ("kick",),
+    **dict.fromkeys(BENDS, ("k0",)),
+}
+SEXTUPOLES = {"multipole": ("knl", "ksl"), **dict.fromkeys(("sextupole", "sbend", "rbend"), ("k2", "k2s"))}
+
+
+class MadxSession:
+    def __init__(self, process: MadxProcess, job: Job) -> None:
+        self.process, self.madx, self.job = process, process.madx, job
+        self.found = Measurement(version=f"{self.madx.version.release} (cpymad)", commands=process.commands)
+        self.beam = dict(self.madx.sequence[process.sequence].beam)
+        self.nodes, self.elements = process.expanded()
+        process.run(f"beam, sequence={process.sequence}, {self.particle}, radiate=false;")
+        process.run("select, flag=interpolate, clear;")
+
+    @property
+    def particle(self) -> str:
+        name = self.beam["particle"]
+        return f"particle={name}, energy={self.beam['energy']!r}"
+
+    @contextmanager
+    def without(self, attributes: Mapping[str, tuple[str, ...]]) -> Iterator[None]:
+        """Zero these attributes of each class for a while; of a multipole's arrays, the sextupole entry."""
+        off: list[str] = []
+        on: list[str] = []
+        for name, element in self.elements.items():
+            for key in attributes.get(element["base"], ()):
+                if value := element.get(key):
+                    zero = [k * (n != 2) for n, k in enumerate(value)] if isinstance(value, list) else 0
+                    for commands, setting in ((off, zero), (on, value)):
+                        commands.append(f"{name}, {key}={str(setting).replace('[', '{').replace(']', '}')};")
+        if off:
+            self.process.run("\n".join(off))
+        yield
+        if on:
+            self.process.run("\n".join(on))
+
+    def four_dimensions(self) -> Any:
+        return self.without({"rfcavity": ("volt",)} | (_KICKS if self.job.foreign else {}))
+
+    def twiss(self, options: str = "") -> dict[str, float]:
+        self.process.run(f"twiss{options};")
+        summary = {key: float(value) for key, value in self.madx.table.summ[0].items()}
+        if not summary["q1"]:
+            raise EngineError(
+                f"TWISS found no periodic solution. Its last words: {self.process.last_words()}"
+            )
+        return summary
+
+    def optics(self) -> None:
+        # MAD-X differentiates with respect to pt = βδ.
+        beta, values = self.beam["beta"], self.found.values
+        with self.four_dimensions():
+            with self.without(SEXTUPOLES):
+                natural = self.twiss()
+            # Only CHROM fills the integrals, but it also takes dq1 by a noisy finite difference.
+            integrals, summary = self.twiss(", chrom"), self.twiss()
+            table = self.madx.table.twiss
+            self.found.curves = Curves(table.s, table.betx, table.bety, beta * table.dx)
+            if self.job.foreign and max(np.abs(table.r11).max(), np.abs(table.r12).max()) > 1e-9:
+                self.found.skip_chromaticity("exact", "MAD-X's dq1 and dq2 hold only without coupling")
+            values.update(i2=integrals["synch_2"], i3=integrals["synch_3"], i4=0.0, i5=0.0)
+            if values["i2"]:
+                self.bend_integrals()
+        values.update(length=summary["length"], momentum_compaction=summary["alfa"])
+        values["i1"] = summary["alfa"] * summary["length"]
+        for n, plane in enumerate("xy", 1):
+            values[f"tune_{plane}"] = summary[f"q{n}"]
+            values[f"natural_exact_{plane}"] = beta * natural[f"dq{n}"]
+            values[f"corrected_exact_{plane}"] = beta * summary[f"dq{n}"]
+
+    def bend_integrals(self) -> None:
+        bends = [e for node in self.nodes if (e := self.elements[node])["base"] in BENDS and e["arc"]]
+        nodes, weights = gauss_points(bends)
+        points = ", ".join(map(repr, [*nodes.tolist(), 1]))
+        self.process.run(
+            "\n".join(f"select, flag=interpolate, class={kind}, at={{{points}}};" for kind in BENDS)
+        )
+        self.twiss()
+        found = integrate(self.madx.table.twiss, bends, weights, self.beam["beta"])
+        self.process.run("select, flag=interpolate, clear;")
+        self.found.values.update(i4=found.i4, i5=found.i5)
+        if any(e["base"] == "rbend" for e in bends):  # synch_2 and synch_3 take an RBEND's chord for its arc
+            self.found.values |= {
+                f"i{n}": sum(abs(e.get("angle", 0) / e["arc"]) ** n * e["arc"] for e in bends) for n in (2, 3)
+            }
+        self.found.notes += [_INTEGRALS_NOTE] * any(e.get("k1") for e in bends)
+        # What EMIT's two-point rule is known to be off by, relative to each quantity.
+        i2 = self.found.values["i2"]
+        shift = 1.5 * abs(found.i4_at_ends - found.i4)
+        jx, js = shift / (abs(i2 - found.i4) + 1e-300), shift / (abs(2 * i2 + found.i4) + 1e-300)
+        coarse = {"jx": jx, "damping_time_x": jx, "emittance": jx, "js": js, "damping_time_s": js}
+        self.found.allowances = {f"envelope_{key}": part for key, part in coarse.items()}
+        self.found.allowances["envelope_energy_spread"] = js / 2
+        self.found.allowances["envelope_emittance"] += (found.i5_at_ends / found.i5 - 1) ** 2
+
+    def start_commands(self, command: str, pt_per_delta: float) -> list[str]:
+        assert self.found.curves is not None
+        particles = turns.starts(float(self.found.curves.dispersion[0]))
+        return [f"{command}, x={x!r}, y={y!r}, pt={delta * pt_per_delta!r};" for x, y, delta in particles]
+
+    def turn_by_turn(self, count: int) -> Real:
+        table = self.madx.table.trackone
+        number, turn = table.number, table.turn
+        data = np.full((2 * len(turns.DELTAS), 4, count + 1), np.nan)
+        for i, key in enumerate(("x", "px", "y", "py")):
+            data[number.astype(int) - 1, i, turn.astype(int)] = table[key]
+        return data
+
+    def tracking(self) -> None:
+        count = turns.turns_for(len(self.nodes))
+        with self.four_dimensions():
+            commands = (
+                "track, onepass, onetable;",
+                *self.start_commands("start", self.beam["beta"]),
+                f"run, turns={count};",
+                "endtrack;",
+            )
+            self.process.run("\n".join(commands))
+        self.found.values |= turns.tracked_values(self.turn_by_turn(count), self.found.values, "expanded")
+
+    def radiation(self) -> None:
+        name, length, cells = self.process.sequence, self.found.values["length"], 1
+        if ring := self.job.probe_ring:
+            cells = ring.cells
+            cavity = definition(ring.cavity, cells * length, self.beam["energy"] * 1e9)
+            nodes = [node for node in self.nodes if "$" not in node]
+            self.process.run(f"{cavity}\nprobe_cell: line=({', '.join(nodes)});")
+            name = "probe_ring"
+            self.process.run(f"{name}: line=({cells}*probe_cell, {ring.cavity.name});")
+        self.process.run(f"beam, sequence={name}, {self.particle}, radiate=true;\nuse, sequence={name};")
+        loss = float(self.emit(name, 0.0).u0[0])
+        self.process.run("twiss;")
+        self.found.energy_offset = float(self.madx.table.twiss.pt[0]) - loss / (2 * self.beam["energy"])
+        summary = self.emit(name, -self.found.energy_offset)
+        loss, turn = float(summary.u0[0]), cells * length / (self.beam["beta"] * SPEED_OF_LIGHT)
+        decrements = [j * loss / (2 * self.beam["energy"]) for j in self.madx.sequence[name].beam.pdamp]
+        values = envelope_values(summary.ex[0], summary.sige[0], loss * 1e9 / cells, decrements, turn)
+        self.found.values |= values | {"synchrotron_tune": abs(math.remainder(summary.qs[0], 1))}
+
+    def emit(self, name: str, deltap: float) -> Any:
+        self.process.run(f"emit, deltap={deltap!r};")
+        summary, partitions = self.madx.table.emitsumm, list(self.madx.sequence[name].beam.pdamp)
+        if not len(summary.ex) or not 0 < summary.ex[0] < 1 or partitions == [1, 1, 2]:
+            raise EngineError("EMIT found no stable 6D motion and left its defaults: check the RF phase")
+        return summary
+
+
+@contextmanager
+def _open(job: Job) -> Iterator[MadxSession]:
+    with madx_with(job.path, job.segment) as process:
+        yield MadxSession(process, job)
+
+
+DRIVER = Driver(
+    _open,
+    {
+        "optics": (*linear_keys("exact"), "i2", "i3", "i4", "i5"),
+        "tracking": tracked_keys("expanded"),
+        "radiation": envelope_keys("synchrotron_tune"),
+    },
+)

@@ -1,0 +1,51 @@
+"""I4 and I5 from MAD-X's own optical functions inside the bends.
+
+MAD-X's `synch_1`, `synch_4` and `synch_5` carry the dispersion through a bend with h² + 2·K1 in place
+of h² + K1 (5.09, `calcsyncint`), so they are wrong wherever a bend has a gradient. TWISS is not.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mathieu_bridge.support.arrays import Real
+
+BENDS = ("sbend", "rbend")
+
+
+class BendIntegrals(NamedTuple):
+    i4: float
+    i5: float
+    i4_at_ends: float
+    """From the mean of each bend's two ends, which is how EMIT damps."""
+    i5_at_ends: float
+    """EMIT adds the slopes at the ends here, so its error is of the order of this one's square."""
+
+
+def gauss_points(bends: list[dict[str, Any]]) -> tuple[Real, Real]:
+    """Fractions of a bend's length, and their weights: enough for the longest bend."""
+    phase = max(np.sqrt(abs(e.get("k1", 0)) * e["arc"] ** 2 + e.get("angle", 0) ** 2) for e in bends)
+    nodes, weights = np.polynomial.legendre.leggauss(min(16, 3 + int(3 * phase)))
+    return (1 + nodes) / 2, weights / 2
+
+
+def integrate(table: Any, bends: list[dict[str, Any]], weights: Real, beta: float) -> BendIntegrals:
+    """`table` has a row at each Gauss point and at the exit of each of `bends`, in order."""
+    rows = np.flatnonzero(np.isin(table.keyword, BENDS)).reshape(len(bends), len(weights) + 1)
+    rows = np.column_stack((rows[:, 0] - 1, rows))
+    length, angle, k1, e1, e2, tilt = (
+        np.array([e.get(key, 0.0) for e in bends]) for key in ("arc", "angle", "k1", "e1", "e2", "tilt")
+    )
+    faces = angle / 2 * [e["base"] == "rbend" for e in bends]
+    h = angle / length
+    d, slope, b, a = beta * table.dx[rows], beta * table.dpx[rows], table.betx[rows], table.alfx[rows]
+    action = (d**2 + (a * d + b * slope) ** 2) / b
+    d = d * np.cos(tilt)[:, None]
+    edges = h**2 @ (d[:, 0] * np.tan(e1 + faces) + d[:, -1] * np.tan(e2 + faces))
+    weight = h * (h**2 + 2 * k1) * length
+    return BendIntegrals(
+        i4=float(weight @ (d[:, 1:-1] @ weights) - edges),
+        i5=float((abs(h) ** 3 * length) @ (action[:, 1:-1] @ weights)),
+        i4_at_ends=float(weight @ (d[:, 0] + d[:, -1]) / 2 - edges),
+        i5_at_ends=float((abs(h) ** 3 * length) @ (action[:, 0] + action[:, -1]) / 2),
+    )

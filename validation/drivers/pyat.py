@@ -1,0 +1,233 @@
+"""pyAT, with the expanded Hamiltonian: optics, tracking, Ohmi's envelope and tracked damping."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mathieu_bridge.engines.pyat import import_at, load_ring
+from mathieu_bridge.exporters.pyat import cavity, integration_steps
+from mathieu_bridge.physics.beam_parameters import Curves
+from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
+from mathieu_bridge.readers.pyat import has_expanded_hamiltonian
+from mathieu_bridge.support.errors import EngineError
+
+from . import turns
+from .interface import Driver, Job, Measurement, envelope_keys, envelope_values, linear_keys, tracked_keys
+
+_TUNE_STEP = 2e-7
+_PATH_STEP = 1e-5
+_MATRIX_STEP = 1e-9
+_DECAY = 0.02
+_FROM_INTEGRALS = ("i2", "i3", "i4", "i5", "jx", "js", "emittance", "energy_spread", "energy_loss")
+_TIMES = tuple(f"damping_time_{plane}" for plane in "xys")
+
+
+class PyatSession:
+    def __init__(self, ring: Any, job: Job) -> None:
+        self.at, self.job, self.ring = import_at(), job, ring
+        self.found = Measurement(version=self.at.__version__)
+        self.periods = max(1, ring.periodicity)
+        ring.disable_6d()
+        if job.energy:
+            ring.energy = job.energy
+        if job.foreign:
+            self._tidy()
+
+    def _tidy(self) -> None:
+        before = self._turn_traces()
+        for index, e in enumerate(self.ring):
+            if isinstance(e, self.at.RFCavity):  # idle in 4D, and pyAT fails on one with no frequency
+                self.ring[index] = self.at.Drift(e.FamName, e.Length)
+            if hasattr(e, "KickAngle"):
+                e.KickAngle = np.zeros(2)
+            if hasattr(e, "PolynomB") and hasattr(e, "PolynomA"):
+                e.PolynomB[0] = e.PolynomA[0] = 0
+                if e.Length and hasattr(e, "NumIntSteps"):
+                    gradient = np.hypot(*(np.append(row, 0)[1] for row in (e.PolynomB, e.PolynomA)))
+                    focusing = gradient + (getattr(e, "BendingAngle", 0) / e.Length) ** 2
+                    e.NumIntSteps = integration_steps(e.Length, focusing, e.NumIntSteps)
+        moved = self.periods * np.abs(np.arccos(self._turn_traces()) - np.arccos(before)).max() / math.tau
+        if moved > 1e-6:
+            self.found.notes.append(
+                f"pyAT ran {self.job.path.name} with converged integration steps and no orbit kicks; "
+                f"as the file stands, its tunes differ by up to {moved:.1e}."
+            )
+        if not all(map(has_expanded_hamiltonian, self.ring)):
+            why = (
+                f"{self.job.path.name} uses pass methods or fringe models of pyAT "
+                "that have no closed form here"
+            )
+            self.found.skip_chromaticity("expanded", why)
+
+    def _turn_traces(self) -> Any:
+        matrix = self.at.find_m44(self.ring, 0.0)[0]
+        return np.array([np.trace(matrix[:2, :2]), np.trace(matrix[2:, 2:])]) / 2
+
+    def _off_momentum(self, ring: Any, step: float) -> list[Any]:
+        return [ring.find_orbit4(delta, convergence=1e-17, max_iterations=5)[0] for delta in (-step, step)]
+
+    def _chromaticity(self, ring: Any) -> Any:
+        matrices = (self.at.find_m44(ring, orbit=orbit)[0] for orbit in self._off_momentum(ring, _TUNE_STEP))
+        below, above = (self.at.get_tunes_damp(matrix).tunes for matrix in matrices)
+        return self.periods * (np.remainder(above - below + 0.5, 1) - 0.5) / (2 * _TUNE_STEP)
+
+    def _compaction(self, ring: Any) -> tuple[float, float]:
+        """α and α2, from the path length of the closed orbits."""
+        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in self._off_momentum(ring, _PATH_STEP))
+        scale = 2 * _PATH_STEP * ring.cell_length
+        return (above - below) / scale, (above + below) / (scale * _PATH_STEP)
+
+    def optics(self) -> None:
+        ring, values = self.ring, self.found.values
+        coupled = np.abs(self.at.find_m44(ring, 0.0)[0][:2, 2:]).max() > 1e-10
+        method = self.at.linopt6 if coupled else self.at.linopt2
+        twiss = ring.get_optics(self.at.All, dp=0.0, method=method)[2]
+        if not np.isfinite(twiss.beta).all():
+            raise EngineError("pyAT found no periodic solution")
+        self.found.curves = Curves(twiss.s_pos, twiss.beta[:, 0], twiss.beta[:, 1], twiss.dispersion[:, 0])
+        corrected, natural = self._chromaticity(ring), self._chromaticity(self._without_sextupoles())
+        alpha, alpha2 = self._compaction(ring)
+        for i, plane in enumerate("xy"):
+            values[f"tune_{plane}"] = self.periods * twiss.mu[-1, i] / math.tau
+            values[f"natural_expanded_{plane}"], values[f"corrected_expanded_{plane}"] = (
+                natural[i],
+                corrected[i],
+            )
+        values.update(length=ring.circumference, momentum_compaction=alpha, second_order_compaction=alpha2)
+        integrals = self.periods * np.array(ring.get_radiation_integrals(twiss=twiss))
+        values.update({f"i{n}": value for n, value in enumerate(integrals, 1)})
+        if integrals[1] > 0 and -2 < integrals[3] / integrals[1] < 1:  # else pyAT has no equilibrium to give
+            beam = ring.radiation_parameters(dp=0.0, method=method)
+            values.update(
+                jx=beam.J[0], js=beam.J[2], emittance=beam.emittances[0], energy_spread=beam.sigma_e
+            )
+            values.update(zip(_TIMES, beam.Tau, strict=True))
+        values["energy_loss"] = ring.energy_loss
+
+    def _without_sextupoles(self) -> Any:
+        bare = self.ring.copy()
+        for index, e in enumerate(bare):
+            if len(getattr(e, "PolynomB", ())) > 2:
+                bare[index] = e = e.deepcopy()
+                e.PolynomB[2] = e.PolynomA[2] = 0
+        return bare
+
+    def tracking(self) -> None:
+        assert self.found.curves is not None
+        particles = [[x, 0, y, 0, delta, 0] for x, y, delta in turns.starts(self.found.curves.dispersion[0])]
+        data = self.ring.track(np.asfortranarray(np.transpose(particles)), turns.turns_for(len(self.ring)))[0]
+        tracked = data[:4, :, 0].transpose(1, 0, 2)
+        self.found.values |= turns.tracked_values(tracked, self.found.values, "expanded", self.periods)
+
+    def _radiating(self) -> tuple[Any, Any, int]:
+        """The ring in 6D, its closed orbit, and how many of the file's lattices it holds."""
+        row, cells = list(self.ring) * self.periods, 1
+        if plan := self.job.probe_ring:
+            cells = plan.cells
+            row = [
+                *row * cells,
+                cavity(self.at, plan.cavity, cells * self.ring.circumference, self.ring.energy),
+            ]
+        ring = self.at.Lattice(row, energy=self.ring.energy, periodicity=1).enable_6d(copy=True)
+        # The radiating orbit at a mean δ of 0 is a little longer or shorter than the design orbit. With a
+        # tiny α that would shift the energy, so the RF frequency is trimmed to fit it.
+        orbit = np.array([0, 0, 0, 0, ring.energy_loss / (2 * ring.energy), 0])
+        closing = np.eye(4) - np.linalg.matrix_power(
+            self.at.find_m44(self.ring, 0.0)[0], cells * self.periods
+        )
+        for _ in range(3):
+            after = ring.track(orbit)[0][:, 0, 0, 0]
+            orbit[:4] += np.linalg.solve(closing, after[:4] - orbit[:4])
+        stretch = after[5] / ring.circumference
+        self.found.energy_offset = -stretch / self.found.values["momentum_compaction"]
+        for e in ring.select(self.at.RFCavity):
+            e.Frequency /= 1 + stretch
+        # Without a guess pyAT starts from the fixed point for positive compaction, whatever the file says.
+        orbit = ring.find_orbit6(guess=orbit)[0]
+        if not np.isfinite(orbit).all():
+            raise EngineError("pyAT found no 6D closed orbit: check the RF voltage and phase")
+        return ring, orbit, cells
+
+    def radiation(self) -> None:
+        ring, orbit, cells = self._radiating()
+        # At the default step, the sextupoles can spoil a matrix by as much as one cell damps.
+        with _differences(self.at.DConstant, _MATRIX_STEP):
+            start, modes, _ = ring.ohmi_envelope(orbit=orbit)
+        loss = ring.get_energy_loss(method=self.at.ELossMethod.TRACKING) / cells
+        spread, turn = math.sqrt(start.r66[4, 4]), ring.circumference / SPEED_OF_LIGHT
+        self.found.values |= envelope_values(
+            modes.mode_emittances[0], spread, loss, list(modes.damping_rates), turn
+        )
+        self.found.values["synchrotron_tune_fast"] = abs(math.remainder(modes.tunes[2], 1))
+
+    def damping(self) -> None:
+        """Start one particle in each mode, track with radiation, and fit the decay of its amplitude."""
+        ring, orbit, _ = self._radiating()
+        matrix = ring.find_m66(orbit=orbit)[0]
+        basis = self.at.a_matrix(matrix)[0]
+        decrement = ring.energy_loss / (2 * ring.energy)
+        count = max(200, round(_DECAY / decrement))
+        # Tiny amplitudes, or second-order compaction would show; a fourth particle marks the orbit.
+        kicks = [
+            1e-8 * basis[:, 2 * i] / np.abs(basis[row, 2 * i : 2 * i + 2]).max()
+            for i, row in enumerate((0, 2, 4))
+        ]
+        particles, rows = np.asfortranarray(np.transpose(orbit + np.array([*kicks, np.zeros(6)]))), []
+        for done in range(0, count, 1000):  # in pieces, so that Ctrl-C is heard
+            rows.append(
+                ring.track(particles, 1000 if count > 1000 else count, in_place=True, keep_lattice=done > 0)[
+                    0
+                ]
+            )
+        data = np.concatenate(rows, axis=-1)[:, :, 0]
+        for i, plane in enumerate("xys"):
+            normal = np.linalg.solve(basis, data[:, i] - data[:, 3])
+            amplitude = np.hypot(normal[2 * i], normal[2 * i + 1])
+            slope = np.polyfit(np.arange(len(amplitude)), np.log(amplitude), 1)[0]
+            self.found.values[f"tracked_damping_time_{plane}"] = -ring.circumference / SPEED_OF_LIGHT / slope
+
+
+@contextmanager
+def _differences(constants: Any, step: float) -> Iterator[None]:
+    """pyAT takes its matrices by finite differences; for a while, with this step [m]."""
+    before = constants.XYStep, constants.DPStep
+    constants.XYStep, constants.DPStep = step, min(100 * step, constants.DPStep)
+    try:
+        yield
+    finally:
+        constants.XYStep, constants.DPStep = before
+
+
+def _load_elegant(job: Job) -> Any:
+    """pyAT's elegant reader, which keeps FINT1 and FINT2 as plain attributes and does not act on them."""
+    ring = load_ring(job.path, job.segment, energy=job.energy)
+    for e in ring:
+        if hasattr(e, "fint1"):
+            e.FringeInt1, e.FringeInt2 = e.fint1, e.fint2
+    return ring
+
+
+@contextmanager
+def _open(job: Job) -> Iterator[PyatSession]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        ring = _load_elegant(job) if job.path.suffix.lower() == ".lte" else load_ring(job.path, job.segment)
+        # The exact bends subtract lengths of the size of their radius, which drowns the default step.
+        constants, exact = import_at().DConstant, any(e.PassMethod.startswith("Exact") for e in ring)
+        with _differences(constants, 1e-6 if exact else constants.XYStep):
+            yield PyatSession(ring, job)
+
+
+DRIVER = Driver(
+    _open,
+    {
+        "optics": (*linear_keys("expanded"), "second_order_compaction", *_FROM_INTEGRALS, *_TIMES),
+        "tracking": tracked_keys("expanded"),
+        "radiation": envelope_keys("synchrotron_tune_fast"),
+        "damping": tuple(f"tracked_{key}" for key in _TIMES),
+    },
+)

@@ -1,0 +1,1 @@
+"""Studies that an engine runs on a whole ring."""
