@@ -24,8 +24,9 @@ if TYPE_CHECKING:
     from .fourier.cell import Cell
     from .fourier.solution import CellOptics, solve
     from .fourier.targets import cell_from_tunes
+    from .lattice.element import Element
     from .lattice.matrix_optics import LatticeOptics, lattice_optics
-    from .lattice.model import Element, Lattice, Line
+    from .lattice.model import Lattice, Line
     from .lattice.slicing import slice_cell
     from .readers import read_lattice
 else:
@@ -36,7 +37,8 @@ else:
             "fourier.cell": "Cell",
             "fourier.solution": "CellOptics solve",
             "fourier.targets": "cell_from_tunes",
-            "lattice.model": "Element Lattice Line",
+            "lattice.element": "Element",
+            "lattice.model": "Lattice Line",
             "lattice.matrix_optics": "LatticeOptics lattice_optics",
             "lattice.slicing": "slice_cell",
             "readers": "read_lattice",

@@ -137,7 +137,7 @@ def splice(done: Mapping[str, Any]) -> None:
 
 
 def written(files: Iterable["Written"], renames_shown: int = 4) -> None:
-    from mathieu_bridge.lattice.model import some_of
+    from mathieu_bridge.support.text import some_of
 
     told: set[str] = set()
     for file in files:

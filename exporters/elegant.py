@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 
+from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.model import Element, Kind, Lattice
+from mathieu_bridge.lattice.element import Element, Kind, phase_of
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import lorentz_beta
 
-from .pyat import integration_steps
 from .target import (
     ONE_ORDER_EACH,
     Definition,
@@ -64,7 +65,7 @@ _WORDS |= {
 
 
 def _slices(e: Element) -> str:
-    return f"N_SLICES={integration_steps(e.length, abs(e.normal(1)) + (e.angle / e.length) ** 2)}"
+    return f"N_SLICES={integration_steps(phase_of(e))}"
 
 
 def _bend(e: Element) -> Definition:

@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from mathieu_bridge.lattice.model import Element, Lattice, Loss, single_order, summarise_losses
+from mathieu_bridge.lattice.element import Element, phase_of, single_order
+from mathieu_bridge.lattice.losses import Loss, summarise_losses
+from mathieu_bridge.lattice.model import Lattice
 
 from .target import Target
 
@@ -117,7 +119,7 @@ def _cut(e: Element, shares: tuple[float, ...]) -> Iterator[Element]:
 
 def _short_enough(e: Element) -> Iterable[Element]:
     """At half a turn of phase in one magnet, OPA and Xsuite lose an integer of tune, and MAD-X its alfa."""
-    phase = math.sqrt(abs(e.normal(1)) * e.length**2 + e.angle**2)
+    phase = phase_of(e)
     count = math.ceil(phase / _LONGEST_PHASE) if e.length and phase < 1e3 else 1
     return _cut(e, (1 / count,) * count) if count > 1 else (e,)
 

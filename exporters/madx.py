@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from fractions import Fraction
 
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line
+from mathieu_bridge.lattice.element import Element, Kind
+from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.lattice.names import madx_reserves
 
 from .target import (

@@ -3,7 +3,8 @@
 import re
 from dataclasses import replace
 
-from mathieu_bridge.lattice.model import Element, Item, Lattice, Line
+from mathieu_bridge.lattice.element import Element
+from mathieu_bridge.lattice.model import Item, Lattice, Line
 
 from .target import NameRule
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from mathieu_bridge.engines.opa import KIND_NAMES
-from mathieu_bridge.lattice.model import Element, Kind, Lattice, Line, runs
+from mathieu_bridge.lattice.element import Element, Kind
+from mathieu_bridge.lattice.model import Lattice, Line, runs
 from mathieu_bridge.support.errors import FormatError
 
 from .target import Definition, NameRule, Target, assignments, header, number, wrapped

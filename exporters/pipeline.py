@@ -6,7 +6,8 @@ from importlib import import_module
 from pathlib import Path
 
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, Format, format_named, format_of
-from mathieu_bridge.lattice.model import Lattice, Loss
+from mathieu_bridge.lattice.losses import Loss
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.support.errors import FormatError
 from mathieu_bridge.support.files import PathLike, check_replaceable, write_files

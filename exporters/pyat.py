@@ -9,20 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.engines.pyat import import_at, roll_matrix
-from mathieu_bridge.lattice.model import Element, Kind, Lattice
+from mathieu_bridge.lattice.element import Element, Kind, phase_of
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
 
 from .target import NameRule, Target, header
 
-# pyAT's integrator is of fourth order: at this phase per step its tune error is below 1e-8 of the tune.
-_STEP_PHASE = 0.012
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
-
-
-def integration_steps(length: float, focusing: float, fewest: int = 4) -> int:
-    return max(fewest, min(10_000, math.ceil(abs(length) * math.sqrt(abs(focusing)) / _STEP_PHASE)))
 
 
 def _fields(e: Element, lowest: int) -> dict[str, Any]:
@@ -34,8 +30,7 @@ def _fields(e: Element, lowest: int) -> dict[str, Any]:
         "MaxOrder": top,
     }
     if e.length:
-        focusing = math.hypot(e.normal(1), e.skew(1)) + (e.angle / e.length) ** 2
-        fields["NumIntSteps"] = integration_steps(e.length, focusing, 4 if top == 1 else 10)
+        fields["NumIntSteps"] = integration_steps(phase_of(e), 4 if top == 1 else 10)
     if e.tilt:
         fields |= {"R1": roll_matrix(e.tilt), "R2": roll_matrix(-e.tilt)}
     return fields

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from mathieu_bridge._version import __version__
-from mathieu_bridge.lattice.model import Item, Kind, Lattice, Line, runs
+from mathieu_bridge.lattice.element import Kind
+from mathieu_bridge.lattice.model import Item, Lattice, Line, runs
 
 MARK = "written by mathieu-bridge"
 

@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.engines.xsuite import import_xtrack
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.model import Element, Kind, Lattice
+from mathieu_bridge.lattice.element import Element, Kind, phase_of
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import ELECTRON_MASS
 
-from .pyat import integration_steps
 from .target import ONE_ORDER_EACH, NameRule, Target, header
 
 
@@ -31,7 +32,7 @@ def _bend(xt: Any, e: Element) -> Any:
         rot_s_rad=e.tilt,
         model="rot-kick-rot",
         integrator="yoshida4",
-        num_multipole_kicks=2 * integration_steps(e.length, abs(e.normal(1)) + (e.angle / e.length) ** 2, 3),
+        num_multipole_kicks=2 * integration_steps(phase_of(e), 3),
         **edges,
     )
 

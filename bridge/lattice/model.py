@@ -1,107 +1,46 @@
 """The neutral lattice: all that passes from slicing, rings and readers to the exporters."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, get_args
+from typing import Protocol
 
 from ..physics.constants import ELECTRON_MASS
 from ..support import bounds
-from ..support.arrays import Pair
 from ..support.errors import InputError
-
-Kind = Literal[
-    "drift",
-    "marker",
-    "monitor",
-    "bend",
-    "quadrupole",
-    "sextupole",
-    "octupole",
-    "multipole",
-    "corrector",
-    "solenoid",
-    "rotation",
-    "cavity",
-]
-_KINDS: tuple[Kind, ...] = get_args(Kind)
-
-
-@dataclass(frozen=True, repr=False)
-class Element:
-    """One element, in SI units and with MAD-X's signs.
-
-    `kn[n]` and `ks[n]` are the normal and skew strengths K_n, per metre in a thick magnet and
-    integrated in a "multipole", which is always thin. Index 0 is unused: a dipole error is a kick.
-    A bend is a sector of arc `length`, with face angles `e1` and `e2` and a full `gap`.
-    `tilt` rolls an element about the beam axis; in a "rotation" it rolls the frame.
-    A cavity gives `voltage`·sin(`phase`) to the reference particle; `harmonic` counts the whole ring.
-    `aperture` holds the half axes of an ellipse.
-    """
-
-    name: str
-    kind: Kind
-    length: float = 0.0
-    angle: float = 0.0
-    kn: tuple[float, ...] = ()
-    ks: tuple[float, ...] = ()
-    e1: float = 0.0
-    e2: float = 0.0
-    gap: float = 0.0
-    fint1: float = 0.0
-    fint2: float = 0.0
-    tilt: float = 0.0
-    hkick: float = 0.0
-    vkick: float = 0.0
-    solenoid: float = 0.0
-    voltage: float = 0.0
-    harmonic: float = 0.0
-    phase: float = 0.0
-    aperture: Pair | None = None
-
-    def __post_init__(self) -> None:
-        if self.kind not in _KINDS:
-            raise InputError(
-                f"Element {self.name!r}: {self.kind!r} is no kind. Use one of: {', '.join(_KINDS)}."
-            )
-        total = self.length + self.angle + sum(self.kn) + sum(self.ks) + self.e1 + self.e2 + self.tilt
-        total += self.gap + self.fint1 + self.fint2 + self.hkick + self.vkick + self.solenoid
-        if not math.isfinite(total + self.voltage + self.harmonic + self.phase):
-            raise InputError(f"{self!r} holds a value that is not a finite number.")
-        if self.angle and not self.length:
-            raise InputError(f"Element {self.name!r} bends by {self.angle:g} rad in no length. Give it one.")
-
-    def __repr__(self) -> str:
-        given = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self)[2:] if getattr(self, f.name))
-        return f"Element({', '.join((repr(self.name), repr(self.kind), *given))})"
-
-    def normal(self, order: int) -> float:
-        return self.kn[order] if order < len(self.kn) else 0.0
-
-    def skew(self, order: int) -> float:
-        return self.ks[order] if order < len(self.ks) else 0.0
-
-    def reversed(self) -> "Element":
-        """The element met from its other end."""
-        if self.e1 == self.e2 and self.fint1 == self.fint2:
-            return self
-        return replace(self, e1=self.e2, e2=self.e1, fint1=self.fint2, fint2=self.fint1)
-
-
-def single_order(order: int, strength: float) -> tuple[float, ...]:
-    """A `kn` or `ks` with one entry."""
-    return (0.0,) * order + (strength,)
+from ..support.tables import Table
+from .element import Element
+from .losses import Loss
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Line:
-    """A named row of elements and lines. An item that repeats is one shared object."""
+    """A named row of elements and lines. An item that repeats is one shared object.
+
+    Parameters
+    ----------
+    name : str
+    items : tuple of Element or Line
+
+    Attributes
+    ----------
+    size : int
+        The number of elements once expanded.
+    length : float
+        [m]
+
+    Examples
+    --------
+    >>> cell = Line("cell", (Element("q", "quadrupole", 0.5, kn=(0, 1.2)), Element("d", "drift", 1.0)))
+    >>> Line("arc", (cell,) * 4)
+    Line('arc', 8 elements, 6 m)
+    """
 
     name: str
     items: tuple["Element | Line", ...]
     size: int = field(init=False)
-    """The number of elements once expanded."""
     length: float = field(init=False)
 
     def __post_init__(self) -> None:
@@ -167,32 +106,27 @@ def runs(items: Iterable[Item]) -> Iterator[tuple[Item, int]]:
         yield last, count
 
 
-@dataclass(frozen=True)
-class Loss:
-    """Something in a source that its copy does not hold."""
-
-    text: str
-    changes_optics: bool = False
-    changes_beam: bool = False
-
-
-def summarise_losses(found: Iterable[tuple[str, str, bool]]) -> tuple[Loss, ...]:
-    """One `Loss` for each distinct text among (element name, text, changes optics)."""
-    names: dict[tuple[str, bool], dict[str, None]] = {}
-    for name, text, changes_optics in found:
-        names.setdefault((text, changes_optics), {})[name] = None
-    return tuple(Loss(f"{text}: {some_of(list(group))}", optics) for (text, optics), group in names.items())
-
-
-def some_of(names: list[str], shown: int = 4) -> str:
-    return ", ".join(names[:shown]) + (f" and {len(names) - shown} more" if len(names) > shown else "")
-
-
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """`periods` copies of a line, for electrons of `energy` [eV].
+    """A ring, or a piece of one: copies of a line, and the energy of its electrons.
 
-    `notes` go into the header of every export. `losses` lists what reading left behind.
+    Parameters
+    ----------
+    line : Line
+        One period.
+    energy : float
+        Total energy [eV].
+    periods : int
+        How many copies of the line make the lattice.
+    notes : tuple of str
+        Text for the header of every export.
+    losses : tuple of Loss
+        What reading the lattice from a file left behind.
+
+    Examples
+    --------
+    >>> Lattice(Line("period", (Element("d", "drift", 2.5),)), energy=3e9, periods=4).length
+    10.0
     """
 
     line: Line
@@ -230,3 +164,41 @@ class Lattice:
             return self
         period = Line(f"{self.name}_period", self.line.items)
         return replace(self, line=Line(self.name, (period,) * self.periods), periods=1)
+
+    def shortest_period(self) -> Line:
+        """The line that the ring repeats, if it is written as one line many times and a thin cavity."""
+        thick = [item for item in self.line.items if item.length]
+        first = thick[0]
+        if isinstance(first, Line) and all(item is first for item in thick):
+            return first
+        return self.line
+
+    def _repr_html_(self) -> str:
+        counts = Counter(e.kind for e in self.line.elements)
+        rows = [
+            ("energy [GeV]", f"{self.energy / 1e9:.6g}"),
+            ("length [m]", f"{self.length:.9g}"),
+            ("angle [deg]", f"{math.degrees(self.angle):.9g}"),
+            ("periods", str(self.periods)),
+        ]
+        rows += [(f"{kind} elements", str(count * self.periods)) for kind, count in counts.items()]
+        return Table((f"lattice {self.name}", ""), rows).as_html()
+
+
+class HasLattice(Protocol):
+    """What holds a lattice, as a `Design` does."""
+
+    @property
+    def lattice(self) -> Lattice: ...
+
+
+def as_lattice(source: Lattice | HasLattice) -> Lattice:
+    """The lattice itself, or that of a `Design`."""
+    if isinstance(source, Lattice):
+        return source
+    if hasattr(type(source), "lattice") or "lattice" in getattr(source, "__dict__", ()):
+        return source.lattice
+    raise InputError(
+        f"A Lattice or a Design is needed here, not a {type(source).__name__}. "
+        "Get one from load_design, read_lattice or slice_cell."
+    )

@@ -8,7 +8,7 @@ from ..physics.beam_parameters import Integrals, Optics
 from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from ..support.arrays import Pair
 from ..support.errors import InputError
-from .model import Element
+from .element import Element
 
 USUAL_FREQUENCY = 500e6
 USUAL_OVERVOLTAGE = 3.0

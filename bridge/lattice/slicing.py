@@ -9,7 +9,8 @@ from ..fourier.cell import Cell, physical_series
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
-from .model import Element, Lattice, Line, single_order
+from .element import Element, single_order
+from .model import Lattice, Line
 from .names import check_name
 
 Method = Literal["compensated", "midpoint"]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
-from .model import Element
+from .element import Element, phase_of
 
 # A piece advances the phase so little that four Gauss points integrate it to 1e-11.
 _PIECE_PHASE = 0.25
@@ -60,7 +60,7 @@ def _own_steps(e: Element) -> Iterator[Step]:
     if not e.length:
         return
     h = e.angle / e.length
-    pieces = abs(e.length) * math.sqrt(h * h + math.hypot(k1, k1s) + e.solenoid * e.solenoid) / _PIECE_PHASE
+    pieces = phase_of(e) / _PIECE_PHASE
     if not pieces < 1000:
         raise InputError(f"{e!r} is far too strong for its length: check its units.")
     count = max(1, math.ceil(pieces), int(min(16, e.length / _PIECE_LENGTH)))

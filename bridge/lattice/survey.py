@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..support.arrays import Complex
-from .model import Element
+from .element import Element
 
 
 def floor_plan(elements: Sequence[Element]) -> Complex:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from ..lattice.model import Kind, Loss
+from ..lattice.element import Kind
+from ..lattice.losses import Loss
 
 _BY_ORDER: dict[int, Kind] = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
 

@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from ..engines.madx_process import madx_with
-from ..lattice.model import Element, Item, Kind, Lattice, Line, Loss, single_order, some_of, summarise_losses
+from ..lattice.element import Element, Kind, single_order
+from ..lattice.losses import Loss, summarise_losses
+from ..lattice.model import Item, Lattice, Line
 from ..physics.constants import SPEED_OF_LIGHT
 from ..support.arrays import Pair
 from ..support.errors import ReadWarning
+from ..support.text import some_of
 from .common import harmonic_number, particle_loss, rolled_kick, strengths
 
 

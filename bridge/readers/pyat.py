@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..engines.pyat import load_ring, roll_matrix
-from ..lattice.model import Element, Kind, Lattice, Line, check_size, summarise_losses
+from ..lattice.element import Element, Kind
+from ..lattice.losses import summarise_losses
+from ..lattice.model import Lattice, Line, check_size
 from ..lattice.names import plain_name
 from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ..support import bounds

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..engines.xsuite import load_line
-from ..lattice.model import Element, Kind, Lattice, Line, single_order, summarise_losses
+from ..lattice.element import Element, Kind, single_order
+from ..lattice.losses import summarise_losses
+from ..lattice.model import Lattice, Line
 from ..lattice.names import plain_name
 from ..physics.constants import SPEED_OF_LIGHT
 from ..support.errors import InputError

@@ -12,8 +12,9 @@ from ..fourier import sextupoles
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets
 from ..lattice import rf
+from ..lattice.element import Element, single_order
 from ..lattice.matrix_optics import lattice_optics
-from ..lattice.model import Element, Lattice, Line, check_size, single_order
+from ..lattice.model import Lattice, Line, check_size
 from ..lattice.slicing import Method, cell_line, describe
 from ..lattice.steps import transfer_matrix
 from ..physics.constants import rigidity

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..lattice.model import Element, Lattice, some_of
+from ..lattice.element import Element
+from ..lattice.model import Lattice
 from ..support.arrays import Real
 from ..support.errors import InputError
+from ..support.text import some_of
 from . import matching
 
 Changes = dict[str, float]

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets, with_tunes
+from ..lattice.element import Element
 from ..lattice.matrix_optics import uncoupled_mode
-from ..lattice.model import Element, Lattice, Line
+from ..lattice.model import Lattice, Line
 from ..lattice.slicing import Method, cell_line
 from ..lattice.steps import transfer_matrix
 from ..support.arrays import Real

@@ -5,7 +5,8 @@ import difflib
 import re
 from collections.abc import Iterator, Sequence
 
-from ..lattice.model import Element, Item, Line
+from ..lattice.element import Element
+from ..lattice.model import Item, Line
 from ..support.errors import InputError
 
 Span = tuple[int, int]

@@ -24,7 +24,7 @@ from mathieu_bridge import (
     solve,
 )
 from mathieu_bridge.exporters import export, write_lattice
-from mathieu_bridge.lattice.model import Kind
+from mathieu_bridge.lattice.element import Kind
 from mathieu_bridge.lattice.names import madx_reserves
 from mathieu_bridge.validation import convert
 from mathieu_bridge.validation.compare.diagnosis import differences

@@ -18,7 +18,7 @@ from click.testing import CliRunner
 from mathieu_bridge import Lattice, lattice_optics, load_design, solve
 from mathieu_bridge.cli import main
 from mathieu_bridge.design import field_map, peak_fields, scan_b1
-from mathieu_bridge.lattice.model import Loss
+from mathieu_bridge.lattice.losses import Loss
 
 HERE = Path(__file__).parent
 CELL_FILES = HERE / "cell_files"

@@ -6,7 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mathieu_bridge.lattice.model import Element, Lattice, some_of
+from mathieu_bridge.lattice.element import Element
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.support.text import some_of
 
 # Ten significant digits, as MAD-X saves them, are within this; six decimals are not.
 _RELATIVE = 2e-9

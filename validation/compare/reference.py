@@ -9,8 +9,8 @@ import numpy as np
 from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.convergence import fewest_that, sliced_optics
+from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.matrix_optics import LatticeOptics
-from mathieu_bridge.lattice.model import Element
 from mathieu_bridge.lattice.slicing import Method
 from mathieu_bridge.physics.beam_parameters import Curves, Optics
 from mathieu_bridge.rings.regular import repeated

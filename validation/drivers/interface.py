@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Literal, Protocol
 
-from mathieu_bridge.lattice.model import Element
+from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.physics.beam_parameters import Curves, Hamiltonian
 
 Stage = Literal["optics", "tracking", "radiation", "damping"]

@@ -4,10 +4,12 @@ MAD-X's `synch_1`, `synch_4` and `synch_5` carry the dispersion through a bend w
 of h² + K1 (5.09, `calcsyncint`), so they are wrong wherever a bend has a gradient. TWISS is not.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mathieu_bridge.lattice.element import focusing_phase
 from mathieu_bridge.support.arrays import Real
 
 BENDS = ("sbend", "rbend")
@@ -22,9 +24,14 @@ class BendIntegrals(NamedTuple):
     """EMIT adds the slopes at the ends here, so its error is of the order of this one's square."""
 
 
+def largest_phase(elements: Iterable[dict[str, Any]]) -> float:
+    """The largest `focusing_phase` [rad] among MAD-X elements, each given by its attributes."""
+    return max(focusing_phase(e["arc"], e.get("angle", 0), e.get("k1", 0)) for e in elements)
+
+
 def gauss_points(bends: list[dict[str, Any]]) -> tuple[Real, Real]:
     """Fractions of a bend's length, and their weights: enough for the longest bend."""
-    phase = max(np.sqrt(abs(e.get("k1", 0)) * e["arc"] ** 2 + e.get("angle", 0) ** 2) for e in bends)
+    phase = largest_phase(bends)
     nodes, weights = np.polynomial.legendre.leggauss(min(16, 3 + int(3 * phase)))
     return (1 + nodes) / 2, weights / 2
 

@@ -11,6 +11,7 @@ from mathieu_bridge.physics.beam_parameters import Curves
 from . import turns
 from .interface import Driver, Job, linear_keys, tracked_keys
 from .madx import SEXTUPOLES, MadxSession
+from .madx_integrals import largest_phase
 
 # PTC's sixth-order integrator is converged at this phase advance per step.
 _STEP_PHASE = 0.05
@@ -19,11 +20,7 @@ _STEP_PHASE = 0.05
 class PtcSession(MadxSession):
     @contextmanager
     def universe(self) -> Iterator[None]:
-        phases = (
-            math.sqrt(abs(e.get("k1", 0)) * e["arc"] ** 2 + e.get("angle", 0) ** 2)
-            for e in self.elements.values()
-        )
-        steps = max(1, math.ceil(max(phases) / _STEP_PHASE))
+        steps = max(1, math.ceil(largest_phase(self.elements.values()) / _STEP_PHASE))
         # With time=false the fifth coordinate is δ itself.
         self.process.run(
             f"ptc_create_universe;\nptc_create_layout, model=1, method=6, nst={steps}, exact, time=false;"

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.engines.pyat import import_at, load_ring
-from mathieu_bridge.exporters.pyat import cavity, integration_steps
+from mathieu_bridge.exporters.pyat import cavity
+from mathieu_bridge.lattice.element import focusing_phase
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.readers.pyat import has_expanded_hamiltonian
@@ -48,8 +50,8 @@ class PyatSession:
                 e.PolynomB[0] = e.PolynomA[0] = 0
                 if e.Length and hasattr(e, "NumIntSteps"):
                     gradient = np.hypot(*(np.append(row, 0)[1] for row in (e.PolynomB, e.PolynomA)))
-                    focusing = gradient + (getattr(e, "BendingAngle", 0) / e.Length) ** 2
-                    e.NumIntSteps = integration_steps(e.Length, focusing, e.NumIntSteps)
+                    phase = focusing_phase(e.Length, getattr(e, "BendingAngle", 0), gradient)
+                    e.NumIntSteps = integration_steps(phase, e.NumIntSteps)
         moved = self.periods * np.abs(np.arccos(self._turn_traces()) - np.arccos(before)).max() / math.tau
         if moved > 1e-6:
             self.found.notes.append(

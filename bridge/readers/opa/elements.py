@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...engines.opa import KIND_NAMES
-from ...lattice.model import Element, Kind, single_order
+from ...lattice.element import Element, Kind, single_order
 from ...support import bounds
 from ...support.errors import InputError
 from ..common import rolled_kick

@@ -7,7 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ...lattice.model import Item, Lattice, Line, Loss, check_size, summarise_losses
+from ...lattice.losses import Loss, summarise_losses
+from ...lattice.model import Item, Lattice, Line, check_size
 from ...support import bounds
 from ...support.errors import InputError
 from . import elements

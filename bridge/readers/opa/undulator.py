@@ -2,7 +2,8 @@
 
 import math
 
-from ...lattice.model import Element, Line, check_size
+from ...lattice.element import Element
+from ...lattice.model import Line, check_size
 from ...physics.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError
 from .elements import Values, element

@@ -1,0 +1,21 @@
+"""Numbers, labels and lists as text for people."""
+
+from collections.abc import Sequence
+
+
+def some_of(names: Sequence[str], shown: int = 4) -> str:
+    """The first few names, and how many more there are."""
+    text = ", ".join(names[:shown])
+    if len(names) > shown:
+        text += f" and {len(names) - shown} more"
+    return text
+
+
+def with_unit(label: str, unit: str) -> str:
+    """`label [unit]`, or the label alone for a pure number."""
+    return f"{label} [{unit}]" if unit else label
+
+
+def counted_noun(count: int, noun: str) -> str:
+    """Such as "1 problem" or "2 problems"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
