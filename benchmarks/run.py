@@ -95,10 +95,10 @@ def converting(suffix: str) -> Callable[[int, Path], Work]:
 
 def achromat(size: int, folder: Path) -> Work:
     from mathieu_bridge import load_design
-    from mathieu_bridge.rings.achromat import build_achromat
+    from mathieu_bridge.rings.achromat import _build
 
     def build() -> object:
-        build_achromat.cache_clear()
+        _build.cache_clear()
         return load_design(LATTICES / "achromat-288m.toml", size).lattice
 
     return build

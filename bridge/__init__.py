@@ -1,6 +1,7 @@
 """Mathieu unit cells as lattices for MAD-X, pyAT and OPA.
 
-The public API is what `__all__` names here and in `.design`, `.exporters` and `.validation`.
+The public API is what `__all__` names here and in the subpackages `design`, `rings`, `plots`, `exporters`
+and `validation`.
 """
 
 from typing import TYPE_CHECKING
@@ -20,7 +21,8 @@ from .support.errors import (
 from .support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from .cellfile.design import Design, load_design
+    from .cellfile.loading import load_design
+    from .cellfile.saving import save_design
     from .fourier.cell import Cell
     from .fourier.solution import CellOptics, solve
     from .fourier.targets import cell_from_tunes
@@ -28,20 +30,30 @@ if TYPE_CHECKING:
     from .lattice.matrix_optics import LatticeOptics, lattice_optics
     from .lattice.model import Lattice, Line
     from .lattice.slicing import slice_cell
+    from .lattice.twiss_table import twiss
     from .readers import read_lattice
+    from .rings.design import Design
 else:
-    __getattr__ = lazy_names(
+    __getattr__, __dir__ = lazy_names(
         __name__,
         {
-            "cellfile.design": "Design load_design",
-            "fourier.cell": "Cell",
-            "fourier.solution": "CellOptics solve",
-            "fourier.targets": "cell_from_tunes",
-            "lattice.element": "Element",
-            "lattice.model": "Lattice Line",
-            "lattice.matrix_optics": "LatticeOptics lattice_optics",
-            "lattice.slicing": "slice_cell",
-            "readers": "read_lattice",
+            ".cellfile.loading": "load_design",
+            ".cellfile.saving": "save_design",
+            ".fourier.cell": "Cell",
+            ".fourier.solution": "CellOptics solve",
+            ".fourier.targets": "cell_from_tunes",
+            ".lattice.element": "Element",
+            ".lattice.matrix_optics": "LatticeOptics lattice_optics",
+            ".lattice.model": "Lattice Line",
+            ".lattice.slicing": "slice_cell",
+            ".lattice.twiss_table": "twiss",
+            ".readers": "read_lattice",
+            ".rings.design": "Design",
+            ".design": "",
+            ".exporters": "",
+            ".plots": "",
+            ".rings": "",
+            ".validation": "",
         },
     )
 
@@ -67,6 +79,8 @@ __all__ = [
     "lattice_optics",
     "load_design",
     "read_lattice",
+    "save_design",
     "slice_cell",
     "solve",
+    "twiss",
 ]

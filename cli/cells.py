@@ -1,6 +1,5 @@
 """Commands on a cell file: the main job and its parts."""
 
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -29,6 +28,7 @@ _damping = click.option("--damping", is_flag=True, help="Measure the damping tim
 @_engines
 @_tracking
 @_damping
+@root.everything
 def run(
     cell: Path,
     output: Path,
@@ -37,40 +37,32 @@ def run(
     engines: Sequence[str],
     tracking: bool,
     damping: bool,
+    everything: bool,
 ) -> None:
     """Solve, slice, export, validate and report: the main job."""
-    from mathieu_bridge.cellfile.design import load_design
-    from mathieu_bridge.exporters.pipeline import contents, render_all
-    from mathieu_bridge.rings.summary import cell_summary, ring_summary
-    from mathieu_bridge.support.files import check_targets, write_files
-    from mathieu_bridge.validation.compare.checking import formats_for, validate
+    from mathieu_bridge import load_design, validation
+    from mathieu_bridge.rings.summary import cell_figures, ring_figures
 
-    with terminal.progress() as progress, tempfile.TemporaryDirectory() as folder:
+    with terminal.progress() as progress:
         progress("solving the cell")
         design = load_design(cell, slices)
-        reports = [output / f"{design.name}.report.{kind}" for kind in ("html", "json")]
-        check_targets(reports, [cell])
-        progress("exporting")
-        files = render_all(design.lattice, output, formats_for(engines, formats))
-        # The engines read the very bytes that are published once the check has run to its end.
-        staged = {Path(folder) / file.path.name: file.data for file in files}
-        write_files(staged)
-        result = validate(
-            design, list(staged), engines=engines, tracking=tracking, damping=damping, progress=progress
+        done = validation.run(
+            design,
+            output,
+            formats,
+            engines=engines,
+            tracking=tracking,
+            damping=damping,
+            source=cell.name,
+            progress=progress,
         )
-        progress("drawing the report")
-        from mathieu_bridge.validation.report.page import report_files
-
-        write_files(
-            {**contents(files), **dict(zip(reports, report_files(design, result, cell.name), strict=True))},
-            [cell],
-        )
-    printing.written(files)
-    terminal.say(f"Wrote {reports[0]} and {reports[1].name}")
-    printing.peaks((ring_summary(design) or cell_summary(design))["peak_fields"])
+    printing.written(done.files)
+    terminal.say(f"Wrote {done.page} and {done.data.name}")
+    figures = ring_figures(design) if design.is_ring else cell_figures(design)
+    printing.peaks(figures["peak_fields"])
     terminal.say()
-    printing.report(result)
-    root.finish(not result.passed)
+    printing.report(done.report, everything)
+    root.finish(not done.report.passed)
 
 
 @click.command()
@@ -81,9 +73,9 @@ def run(
 def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str]) -> None:
     """Write the lattice files, without checking them."""
     from mathieu_bridge import exporters
-    from mathieu_bridge.cellfile.design import load_design
+    from mathieu_bridge.cellfile.loading import load_design
 
-    printing.written(exporters.export(load_design(cell, slices).lattice, output, formats))
+    printing.written(exporters.export(load_design(cell, slices), output, formats))
 
 
 @click.command()
@@ -93,6 +85,7 @@ def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str])
 @_engines
 @_tracking
 @_damping
+@root.everything
 @root.as_json
 def validate(
     cell: Path,
@@ -101,11 +94,12 @@ def validate(
     engines: Sequence[str],
     tracking: bool,
     damping: bool,
+    everything: bool,
     as_json: bool,
 ) -> None:
     """Check lattice FILES, or else fresh exports, against the cell."""
     from mathieu_bridge import validation
-    from mathieu_bridge.cellfile.design import load_design
+    from mathieu_bridge.cellfile.loading import load_design
 
     with terminal.progress() as progress:
         design = load_design(cell, slices)
@@ -115,7 +109,7 @@ def validate(
     if as_json:
         terminal.print_json(result.as_dict())
     else:
-        printing.report(result)
+        printing.report(result, everything)
     root.finish(not result.passed)
 
 
@@ -126,35 +120,18 @@ def validate(
 @root.as_json
 def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool) -> None:
     """Show the slicing error against N, and that of pyAT's steps."""
-    from mathieu_bridge.cellfile.design import load_design
-    from mathieu_bridge.lattice.convergence import convergence, full_optics
-    from mathieu_bridge.lattice.slicing import fewest_slices, slice_cell
-    from mathieu_bridge.validation.studies.integration_steps import step_convergence
+    from mathieu_bridge import load_design, plots, validation
+    from mathieu_bridge.validation.studies.convergence import convergence_tables
 
-    design = load_design(cell)
-    counts = sorted(set(slices)) or [2**n for n in range(3, 11) if 2**n >= fewest_slices(design.cell)]
-    errors = convergence(full_optics(design.cell), counts)
-    steps = step_convergence(slice_cell(design.cell, design.slices, design.method))
+    found = validation.converge(load_design(cell), slices)
     if plot:
-        from mathieu_bridge.plots.cell import convergence_figure
-
-        printing.save(printing.drawn(plot, convergence_figure(counts, errors)), quiet=as_json)
+        printing.save(printing.drawn(plot, plots.plot_convergence(found)), quiet=as_json)
     if as_json:
-        listed = {method: [error.as_dict() for error in row] for method, row in errors.items()}
-        terminal.print_json({"slices": counts, **listed, "pyat_steps": [step._asdict() for step in steps]})
+        terminal.print_json(found.as_dict())
         return
-    for method, row in errors.items():
-        cells = [
-            ["unstable" if value is None else f"{value:.1e}" for value in error.as_dict().values()]
-            for error in row
-        ]
-        headings = (f"{method}: N", "tune", "chromaticity", "emittance (relative)")
-        terminal.table(headings, [(str(n), *values) for n, values in zip(counts, cells, strict=True)])
+    for table in convergence_tables(found):
+        terminal.table(table)
         terminal.say()
-    titles = (f"pyAT at N = {design.slices}: steps a slice", "tune less the exact matrices")
-    terminal.table(
-        titles, [(f"{s.steps}{' (in the file)' * s.in_file}", f"{s.tune_error:.1e}") for s in steps]
-    )
 
 
 @click.command()

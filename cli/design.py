@@ -5,7 +5,11 @@ from pathlib import Path
 
 import click
 
+from mathieu_bridge import plots
+from mathieu_bridge.physics.figures import PEAK_UNITS
 from mathieu_bridge.support import bounds
+from mathieu_bridge.support.tables import Table
+from mathieu_bridge.support.text import with_unit
 
 from . import printing, root, terminal
 
@@ -20,15 +24,13 @@ def stability(plot: Path | None, as_json: bool) -> None:
     k1, tunes = [i / 10 for i in range(11)], [i / 10 for i in range(6)]
     lines = [tune_line(tune, k1) for tune in tunes]
     if plot:
-        from mathieu_bridge.plots.maps import stability_figure
-
-        printing.save(printing.drawn(plot, stability_figure()), quiet=as_json)
+        printing.save(printing.drawn(plot, plots.plot_stability()), quiet=as_json)
     if as_json:
         terminal.print_json({"tunes": tunes, "k1": k1, "k0": [line.tolist() for line in lines]})
         return
     terminal.say("The k0 at which tune x has each value; tune y has it at -k0. Both must lie in 0 ... 0.5.")
     rows = [(f"{value:g}", *(f"{line[i]:.5f}" for line in lines)) for i, value in enumerate(k1)]
-    terminal.table(("k1", *(f"tune {tune:g}" for tune in tunes)), rows)
+    terminal.table(Table(("k1", *(f"tune {tune:g}" for tune in tunes)), rows))
 
 
 @click.command("map")
@@ -44,10 +46,7 @@ def map_(output: Path, points: int, damped: bool, plot: Path | None) -> None:
     maps = tune_maps(points, damped)
     files = printing.arrays(output, maps)
     if plot:
-        from mathieu_bridge.plots.maps import map_figure, objective_row
-
-        rows = [*map(objective_row, ("F", "G", "G2")), ("chromaticity_x", "G2_b1", "F_m0", "F_m1")]
-        files |= printing.drawn(plot, map_figure(maps, rows))
+        files |= printing.drawn(plot, plots.plot_tune_maps(maps))
     printing.save(files)
 
 
@@ -74,18 +73,15 @@ def scan(
         if key != "tunes"
     }
     if plot:
-        from mathieu_bridge.plots.maps import scan_figure
-
         printing.save(
-            printing.drawn(plot, scan_figure(scan_b1(tunes, np.linspace(*span, 200)))), quiet=as_json
+            printing.drawn(plot, plots.plot_scan(scan_b1(tunes, np.linspace(*span, 200)))), quiet=as_json
         )
     if as_json:
         terminal.print_json({"tunes": tunes, **columns})
     else:
         rows = zip(*columns.values(), strict=True)
-        terminal.table(
-            list(columns), [["-" if value is None else f"{value:.5g}" for value in row] for row in rows]
-        )
+        texts = [["-" if value is None else f"{value:.5g}" for value in row] for row in rows]
+        terminal.table(Table(list(columns), texts))
 
 
 @click.command()
@@ -94,7 +90,7 @@ def scan(
 @root.as_json
 def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
     """Show peak fields, and the length and b1 that each limit allows."""
-    from mathieu_bridge.cellfile.design import load_design
+    from mathieu_bridge.cellfile.loading import load_design
     from mathieu_bridge.design import magnets
 
     design = load_design(cell)
@@ -103,9 +99,7 @@ def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
         magnets.allowed_by(design.cell, design.limits),
     )
     if plot:
-        from mathieu_bridge.plots.magnets import pole_tip_figure
-
-        printing.save(printing.drawn(plot, pole_tip_figure(design.cell, design.limits)), quiet=as_json)
+        printing.save(printing.drawn(plot, plots.plot_pole_tip(design)), quiet=as_json)
     if as_json:
         terminal.print_json({"length": design.cell.length, "peak_fields": peaks, "allowed": allowed})
         return
@@ -116,10 +110,8 @@ def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
             "|b1| <= {:.4g}" if key == "dipole" else "L >= {:.5g} m",
         )
         limited = (f"{limit:g}", bound.format(allowed[key])) if limit else ("", "")
-        rows.append(
-            (printing.labelled(key.replace("_", " "), magnets.PEAK_UNITS[key]), f"{peak:.5g}", *limited)
-        )
-    terminal.table((f"L = {design.cell.length:.5g} m", "peak", "limit", "allows"), rows)
+        rows.append((with_unit(key.replace("_", " "), PEAK_UNITS[key]), f"{peak:.5g}", *limited))
+    terminal.table(Table((f"L = {design.cell.length:.5g} m", "peak", "limit", "allows"), rows))
 
 
 @click.command()
@@ -132,7 +124,7 @@ def field(
     cell: Path, output: Path, radius_mm: float | None, points: tuple[int, int], plot: Path | None
 ) -> None:
     """Write the cell's 3D field as a map for magnet design."""
-    from mathieu_bridge.cellfile.design import load_design
+    from mathieu_bridge.cellfile.loading import load_design
     from mathieu_bridge.design.field import field_map, fringe_factor
 
     root.check_suffix(output, ".npz", ".csv")
@@ -146,9 +138,7 @@ def field(
         else printing.arrays(output, vars(found))
     )
     if plot:
-        from mathieu_bridge.plots.magnets import field_figure
-
-        files |= printing.drawn(plot, field_figure(design.cell, found))
+        files |= printing.drawn(plot, plots.plot_field_map(design.cell, found))
     printing.save(files)
     if any(design.cell.m[1:2]):
         f, m1 = fringe_factor(design.cell), design.cell.m[1]
@@ -178,11 +168,12 @@ def optimise(
     plot: Path | None,
 ) -> None:
     """Find the lowest emittance within the cell file's [limits]."""
-    from mathieu_bridge.cellfile.design import Design, load_design
-    from mathieu_bridge.cellfile.writing import cell_file_text
+    from mathieu_bridge.cellfile.loading import load_design
+    from mathieu_bridge.cellfile.saving import cell_file_text
     from mathieu_bridge.design.optimiser import optimise_cell
     from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices
-    from mathieu_bridge.rings.summary import cell_summary
+    from mathieu_bridge.rings.design import Design
+    from mathieu_bridge.rings.summary import cell_figures
     from mathieu_bridge.support.files import check_replaceable, check_targets
 
     check_targets([output], [cell])
@@ -206,14 +197,12 @@ def optimise(
         f"and k and {sextupole_order} in m,\n"
         f"cell tunes in {tunes[0]:g} ... {tunes[1]:g}, Jx in {jx[0]:g} ... {jx[1]:g}, and the limits below."
     )
-    design = Design("optimised", best, slices, limits=start.limits)
-    files = {output: cell_file_text(best, start.limits, slices, comment).encode()}
+    design = Design("optimised", best, slices, limits=start.limits, keep=())
+    files = {output: cell_file_text(design, comment, named=False).encode()}
     if plot:
-        from mathieu_bridge.plots.cell import fields_figure
-
-        files |= printing.drawn(plot, fields_figure(best, design.lattice.line))
+        files |= printing.drawn(plot, plots.plot_fields(design))
     printing.save(files, [cell])
-    printing.summary(cell_summary(design), "one cell")
+    printing.figures({"one cell": cell_figures(design)})
 
 
 @click.command()

@@ -17,36 +17,45 @@ def optics(
     file: Path, segment: str | None, energy_gev: float | None, plot: Path | None, as_json: bool
 ) -> None:
     """Show a cell file's analytic results, or a lattice file's optics."""
-    import numpy as np
+    from mathieu_bridge import Design, plots
+    from mathieu_bridge.rings.design import described
+    from mathieu_bridge.rings.summary import cell_figures, ring_figures
 
-    from mathieu_bridge.physics.beam_parameters import Curves
-    from mathieu_bridge.rings.summary import cell_summary, lattice_summary, ring_summary
-
-    if root.is_cell_file(file):
-        from mathieu_bridge.cellfile.design import load_design
-
-        root.refuse_for_cell_file(segment, energy_gev)
-        design = load_design(file)
-        values = cell_summary(design) | {"ring": ring_summary(design)}
-        curves: Curves = design.optics.functions(np.linspace(0, design.cell.length, 400))
+    source = root.lattice_or_design(file, segment, energy_gev)
+    if isinstance(source, Design):
+        columns = {"one cell": cell_figures(source)}
+        if source.is_ring:
+            columns["whole ring"] = ring_figures(source)
+        data = columns["one cell"] | {"ring": columns.get("whole ring")}
     else:
-        from mathieu_bridge.lattice.matrix_optics import lattice_optics
-        from mathieu_bridge.readers import read_lattice
-
-        lattice = read_lattice(file, segment, root.in_ev(energy_gev))
-        found = lattice_optics(lattice)
-        values, curves = lattice_summary(lattice, found), found.curves
+        data = ring_figures(source)
+        columns = {"whole lattice": data}
     if plot:
-        from mathieu_bridge.plots.cell import optics_figure
-
-        printing.save(printing.drawn(plot, optics_figure(curves, "linear optics", {})), [file], quiet=as_json)
+        printing.save(printing.drawn(plot, plots.plot_optics(source)), [file], quiet=as_json)
     if as_json:
-        terminal.print_json(values)
+        terminal.print_json(data)
         return
-    printing.summary(values, "one cell" if root.is_cell_file(file) else "whole lattice")
-    if ring := values.get("ring"):
-        terminal.say()
-        printing.summary(ring, "whole ring")
+    if isinstance(source, Design):
+        terminal.say(f"{source.name} is {described(source)}.")
+    printing.figures(columns)
+
+
+@click.command()
+@click.argument("file", type=root.PATH)
+@root.output("The .tfs or .csv file to write.")
+@root.segment
+@root.energy
+def twiss(file: Path, output: Path, segment: str | None, energy_gev: float | None) -> None:
+    """Write the optics at each element as a table, with MAD-X's columns."""
+    from mathieu_bridge.lattice import twiss_table
+    from mathieu_bridge.lattice.model import as_lattice
+    from mathieu_bridge.rings.summary import warn_of_omissions
+
+    root.check_suffix(output, ".tfs", ".csv")
+    lattice = as_lattice(root.lattice_or_design(file, segment, energy_gev))
+    warn_of_omissions(lattice)
+    as_bytes = twiss_table.as_csv if output.suffix.lower() == ".csv" else twiss_table.as_tfs
+    printing.save({output: as_bytes(twiss_table.twiss(lattice))}, [file])
 
 
 @click.command()
@@ -55,9 +64,16 @@ def optics(
 @root.segment
 @root.energy
 @root.force
+@root.everything
 @root.as_json
 def convert(
-    source: Path, target: Path, segment: str | None, energy_gev: float | None, force: bool, as_json: bool
+    source: Path,
+    target: Path,
+    segment: str | None,
+    energy_gev: float | None,
+    force: bool,
+    everything: bool,
+    as_json: bool,
 ) -> None:
     """Convert a lattice file by extension, and compare both in the engines."""
     from mathieu_bridge import validation
@@ -70,10 +86,10 @@ def convert(
         losses = [vars(loss) for loss in done.written.losses]
         terminal.print_json(done.report.as_dict() | {"losses": losses, "renamed": done.written.renamed})
     else:
-        printing.written([done.written], len(done.written.renamed))
+        printing.written([done.written])
         terminal.say()
-        printing.report(done.report)
+        printing.report(done.report, everything)
     root.finish(done.report.failed)
 
 
-COMMANDS = (optics, convert)
+COMMANDS = (optics, twiss, convert)

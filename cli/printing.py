@@ -2,102 +2,86 @@
 
 import io
 import math
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .terminal import say, table
+from mathieu_bridge.physics.figures import PEAK_UNITS, coefficients_text, figures_table
+from mathieu_bridge.support.tables import Table
+from mathieu_bridge.support.text import some_of
+
+from .terminal import USUAL_WIDTH, fits, say, table, width_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mathieu_bridge.exporters import Written
-    from mathieu_bridge.validation import Report
+    from mathieu_bridge.validation import Report, Row
 
 ARRAYS_FORMAT_VERSION = 1
 
 
-def labelled(key: str, unit: str) -> str:
-    return key + f" [{unit}]" * bool(unit)
+def figures(columns: Mapping[str, Mapping[str, Any]]) -> None:
+    """Sets of figures side by side, then any series among them."""
+    table(figures_table(columns))
+    for values in columns.values():
+        series(values)
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, list):
-        return ", ".join(map(_shown, value))
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
-def summary(values: Mapping[str, Any], heading: str) -> None:
-    """Figures by name. One that does not exist, such as an undamped cell's emittance, is left out."""
-    from mathieu_bridge.design.magnets import PEAK_UNITS
-    from mathieu_bridge.physics.beam_parameters import UNITS
-
-    units = UNITS | {"angle": "rad", "beta_x": "m", "beta_y": "m", "dispersion": "m", "rf_voltage": "V"}
-    plain = {key: value for key, value in values.items() if value is not None and not isinstance(value, dict)}
-    rows = [
-        (labelled(key.replace("_", " "), units.get(key, "")), _shown(v))
-        for key, v in plain.items()
-        if not isinstance(v, list)
-    ]
-    for key, value in values.get("peak_fields", {}).items():
-        rows.append((labelled(f"peak {key.replace('_', ' ')}", PEAK_UNITS[key]), f"{value:.5g}"))
-    table((heading, ""), rows)
-    for key, value in plain.items():
+def series(values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
         if isinstance(value, list):
-            say(f"{key} = [{_shown(value)}]")
+            say(f"{key} = {coefficients_text(value)}")
 
 
 def peaks(values: Mapping[str, float]) -> None:
-    from mathieu_bridge.design.magnets import PEAK_UNITS
-
     listed = ", ".join(
         f"{key.replace('_', ' ')} {value:.4g} {PEAK_UNITS[key]}" for key, value in values.items()
     )
     say(f"Peak fields: {listed}.")
 
 
-def report(result: "Report") -> None:
-    analytic = any(row.analytic is not None for row in result.rows)
+def report(result: "Report", everything: bool = False) -> None:
+    """The verdict, the main rows and all that failed; or with `everything`, each row, column and note."""
+    from mathieu_bridge.validation.report.tables import comparison_table, headline_rows
 
-    def number(value: float | None, form: str = ".8g") -> str:
-        return "not run" if value is None else format(value, form)
-
-    rows = [
-        (
-            labelled(row.label, row.unit),
-            *[number(row.analytic)] * analytic,
-            number(row.sliced),
-            *(number(row.engines[column]) if column in row.engines else "" for column in result.columns),
-            number(row.difference, ".1e"),
-            number(row.tolerance, ".1e"),
-            row.verdict,
-        )
-        for row in result.rows
-    ]
-    if rows:
-        ours = ("analytic", "sliced") if analytic else ("matrix optics",)
-        failed = [index for index, row in enumerate(result.rows) if row.verdict != "pass"]
-        table(("quantity", *ours, *result.columns, "difference", "tolerance", "verdict"), rows, failed)
+    say(result.summary)
+    for problem in result.problems:
+        say(f"problem: {problem}")
+    if result.rows:
+        say()
+        if everything:
+            table(comparison_table(result, result.rows))
+        else:
+            shown = headline_rows(result)
+            width = width_of(sys.stdout) or USUAL_WIDTH
+            table(_narrowed(comparison_table(result, shown, 7), shown, width), width)
+            say(f"{len(shown)} of {len(result.rows)} rows are shown; --all prints every row and column.")
         say()
     for note in result.notes:
         say(f"note: {note}")
-    for problem in result.problems:
-        say(f"problem: {problem}")
-    if result.rows or result.problems:
-        say(result.summary)
+
+
+def _narrowed(content: Table, rows: Sequence["Row"], width: int) -> Table:
+    """Leave out the columns that matter least until the table fits. An engine that failed stays."""
+    engines = list(dict.fromkeys(column for row in rows for column in row.engines))
+    failing = {column for row in rows for column in row.failing_engines}
+    order = [heading for heading in content.headings if heading in engines]
+    for heading in (*reversed(order[2:]), "sliced", "tolerance", "difference"):
+        if heading not in failing and not fits(content, width):
+            content = content.columns([i for i, other in enumerate(content.headings) if other != heading])
+    return content
 
 
 def splice(done: Mapping[str, Any]) -> None:
-    from mathieu_bridge.physics.beam_parameters import UNITS
-
     cell, before, after = done["cell"], done["before"], done["after"]
     say(
         f"Replaced {done['ranges']} ranges, each by {done['cells']} x ({cell['length']:.7g} m, "
         f"{math.degrees(cell['angle']):.7g} deg, {cell['energy'] / 1e9:g} GeV) with cell tunes "
         f"{cell['tune_x']:.4f} and {cell['tune_y']:.4f}."
     )
-    for key in "bkm":
-        say(f"{key} = [{_shown(cell[key])}]")
+    series(cell)
     peaks(cell["peak_fields"])
     keys = (
         "emittance",
@@ -109,14 +93,8 @@ def splice(done: Mapping[str, Any]) -> None:
         "jx",
         "energy_loss",
     )
-    rows = [
-        (
-            labelled(key.replace("_", " "), UNITS[key]),
-            *("none" if side[key] is None else f"{side[key]:.6g}" for side in (before, after)),
-        )
-        for key in keys
-    ]
-    table(("", "before", "after"), rows)
+    sides = {"before": before, "after": after}
+    table(figures_table({title: {key: side[key] for key in keys} for title, side in sides.items()}, 6))
     if before["emittance"] and after["emittance"]:
         change = 100 * (after["emittance"] / before["emittance"] - 1)
         verdict = "lower" if change < 0 else "higher: these cells are no gain"
@@ -133,30 +111,30 @@ def splice(done: Mapping[str, Any]) -> None:
     for family, step in done["changes"].items():
         say(f"Changed {family} by {step:+.6g}.")
     if done["removed"]:
-        say(f"Gone with the range: {', '.join(done['removed'])}.")
+        say(f"Gone with the range: {some_of(done['removed'], 8)}.")
 
 
-def written(files: Iterable["Written"], renames_shown: int = 4) -> None:
-    from mathieu_bridge.support.text import some_of
-
+def written(files: Iterable["Written"]) -> None:
     told: set[str] = set()
     for file in files:
         say(f"Wrote {file.path}")
         for loss in file.losses:
             if loss.text not in told:
-                say(f"  not kept{' (changes the optics)' * loss.changes_optics}: {loss.text}")
+                label = "not kept (changes the optics)" if loss.changes_optics else "not kept"
+                say(f"  {label}: {loss.text}")
                 told.add(loss.text)
         if file.renamed:
             pairs = [f"{old} -> {new}" for old, new in file.renamed]
-            say(f"  renamed: {some_of(pairs, renames_shown)}")
+            say(f"  renamed: {some_of(pairs)}")
 
 
 def save(contents: Mapping[Path, bytes], sources: Iterable[Path] = (), quiet: bool = False) -> None:
     from mathieu_bridge.support.files import write_files
 
     write_files(contents, sources)
-    for path in contents if not quiet else ():
-        say(f"Wrote {path}")
+    if not quiet:
+        for path in contents:
+            say(f"Wrote {path}")
 
 
 def arrays(path: Path, named: Mapping[str, Any]) -> dict[Path, bytes]:

@@ -4,15 +4,19 @@ import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+import mathieu_bridge
 from mathieu_bridge._version import __version__
 from mathieu_bridge.engines.formats import ALIASES, DEFAULT_FORMATS, FORMATS
 from mathieu_bridge.support.errors import BridgeError, BridgeWarning, InputError
 
 from . import terminal
+
+if TYPE_CHECKING:
+    from mathieu_bridge import Design, Lattice
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -68,6 +72,9 @@ def output(what: str, required: bool = True) -> Callable[[Command], Command]:
 
 cell_file = click.argument("cell", type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+everything = click.option(
+    "--all", "everything", is_flag=True, help="Print every row and column of the comparison."
+)
 plot = click.option("--plot", type=PATH, help="Also draw it, into this .png, .svg or .pdf file.")
 slices = click.option("--slices", type=int, help="The number of slices, in place of the cell file's.")
 segment = click.option("--segment", help="The OPA segment, MAD-X sequence or .mat variable to read.")
@@ -106,3 +113,11 @@ def check_suffix(path: Path, *allowed: str) -> None:
 def finish(failed: bool) -> None:
     if failed:
         click.get_current_context().exit(FAILED)
+
+
+def lattice_or_design(path: Path, segment: str | None, energy_gev: float | None) -> "Lattice | Design":
+    """What a cell file or a lattice file holds."""
+    if not is_cell_file(path):
+        return mathieu_bridge.read_lattice(path, segment, in_ev(energy_gev))
+    refuse_for_cell_file(segment, energy_gev)
+    return mathieu_bridge.load_design(path)

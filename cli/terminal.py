@@ -3,12 +3,27 @@
 import codecs
 import io
 import json
+import os
 import re
+import shutil
 import sys
+import textwrap
+import threading
+import time
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TextIO
 
+import click
+
+from mathieu_bridge.support.tables import Table
+
+PROGRESS_INTERVAL = 10.0
+"""[s]"""
+USUAL_WIDTH = 80
+_GAP = 2
+_NARROWEST_LABEL = 26
 _SPELLED = {"²": "^2", "³": "^3", "−": "-", "…": "...", "±": "+-", "°": " deg", "×": "x"}
 
 
@@ -17,9 +32,9 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     letter = error.object[error.start]
     name = unicodedata.name(letter, "")
     plain = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
-    return _SPELLED.get(letter) or (
-        name.split()[-1].lower() if "GREEK" in name else plain or "?"
-    ), error.start + 1
+    if "GREEK" in name:
+        plain = name.split()[-1].lower()
+    return _SPELLED.get(letter) or plain or "?", error.start + 1
 
 
 def tolerate_encoding() -> None:
@@ -30,39 +45,101 @@ def tolerate_encoding() -> None:
             stream.reconfigure(errors="mathieu-bridge")
 
 
-def _inert(text: str) -> str:
+def _without_control_codes(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
+def width_of(stream: TextIO) -> int | None:
+    """The columns of the terminal, or those that COLUMNS gives; None for a pipe or a file."""
+    if stream.isatty() or os.environ.get("COLUMNS", "").isdigit():
+        return max(40, shutil.get_terminal_size().columns)
+    return None
+
+
 def say(text: str = "", error: bool = False) -> None:
-    print(_inert(text), file=sys.stderr if error else sys.stdout, flush=True)
+    """Print text, wrapped between words. In a pipe a message stays on one line, for programs to search."""
+    stream = sys.stderr if error else sys.stdout
+    width = width_of(stream)
+    for line in _without_control_codes(text).split("\n"):
+        if width is not None:
+            line = textwrap.fill(
+                line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+            )
+        print(line, file=stream, flush=True)
 
 
 def print_json(data: object) -> None:
     print(json.dumps(data, indent=1, allow_nan=False))
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]], failed: Iterable[int] = ()) -> None:
-    """At its natural width: a narrow terminal wraps the lines, but no digit is ever cut."""
-    from rich.console import Console
-    from rich.table import Table
+def _column_widths(content: Table) -> list[int]:
+    return [max(map(len, column)) for column in zip(content.headings, *content.rows, strict=True)]
 
-    grid, marked = Table(box=None, pad_edge=False), set(failed)
-    for index, heading in enumerate(headings):
-        grid.add_column(heading, justify="right" if index else "left", no_wrap=True)
-    for index, row in enumerate(rows):
-        grid.add_row(*map(_inert, row), style="bold red" if index in marked else None)
-    Console(width=1000, markup=False, highlight=False, emoji=False).print(grid)
+
+def fits(content: Table, width: int) -> bool:
+    """Whether the table is no wider than this, with its labels wrapped if need be."""
+    label, *numbers = _column_widths(content)
+    return min(label, _NARROWEST_LABEL) + sum(numbers) + _GAP * len(numbers) <= width
+
+
+def table(content: Table, width: int | None = None) -> None:
+    """Print a table within `width`, or the terminal's. One that is too wide is printed in several parts."""
+    width = width or width_of(sys.stdout) or sys.maxsize
+    parts = [[0]]
+    for column in range(1, len(content.headings)):
+        if len(parts[-1]) > 1 and not fits(content.columns([*parts[-1], column]), width):
+            parts.append([0])
+        parts[-1].append(column)
+    for number, columns in enumerate(parts):
+        if number:
+            say()
+        _print_table(content.columns(columns), width)
+
+
+def _print_table(content: Table, width: int) -> None:
+    """Only the labels are wrapped: no number is ever cut."""
+    label_width, *widths = _column_widths(content)
+    label_width = min(label_width, max(10, width - sum(widths) - _GAP * len(widths)))
+    for index, (label, *cells) in enumerate([content.headings, *content.rows], -1):
+        label_lines = textwrap.wrap(_without_control_codes(label), label_width, subsequent_indent=" ") or [""]
+        numbers = "".join(cell.rjust(size + _GAP) for cell, size in zip(cells, widths, strict=True))
+        first = label_lines[0].ljust(label_width) + _without_control_codes(numbers)
+        text = "\n".join([first.rstrip(), *label_lines[1:]])
+        if index in content.marked:
+            text = click.style(text, fg="red", bold=True)
+        click.echo(text, file=sys.stdout)
 
 
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
-    """A status line on standard error, if that is a terminal."""
+    """A status line on standard error. If that is no terminal, a plain line now and then."""
     if not sys.stderr.isatty():
-        yield lambda message: None
+        with _occasional_lines() as tell:
+            yield tell
         return
     from rich.console import Console
     from rich.text import Text
 
     with Console(stderr=True).status("starting", spinner="line") as status:
-        yield lambda message: status.update(Text(_inert(message)))
+        yield lambda message: status.update(Text(_without_control_codes(message)))
+
+
+@contextmanager
+def _occasional_lines() -> Iterator[Callable[[str], None]]:
+    latest, finished, start = "working", threading.Event(), time.monotonic()
+
+    def tell(message: str) -> None:
+        nonlocal latest
+        latest = message
+
+    def repeat() -> None:
+        while not finished.wait(PROGRESS_INTERVAL):
+            say(f"[{time.monotonic() - start:.0f} s] {latest}", error=True)
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield tell
+    finally:
+        finished.set()
+        thread.join()

@@ -1,5 +1,6 @@
-"""Neutral lattices out, as MAD-X, pyAT, OPA, Xsuite and elegant files."""
+"""Lattices out: as MAD-X, pyAT, OPA, Xsuite and elegant files, or as live objects of the engines."""
 
+from .live import to_madx, to_pyat, to_xsuite
 from .pipeline import Written, export, write_lattice
 
-__all__ = ["Written", "export", "write_lattice"]
+__all__ = ["Written", "export", "to_madx", "to_pyat", "to_xsuite", "write_lattice"]

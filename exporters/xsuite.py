@@ -64,7 +64,8 @@ BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
 }
 
 
-def _render(lattice: Lattice, suffix: str) -> bytes:
+def to_line(lattice: Lattice) -> Any:
+    """The `xtrack.Line` of a fitted lattice with legal names."""
     xt, made = import_xtrack(), {}
     for e in lattice.line.definitions():
         if isinstance(e, Element):
@@ -74,9 +75,14 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     line = xt.Line(elements=made, element_names=[e.name for e in lattice.line.elements])
     line.particle_ref = xt.Particles(mass0=ELECTRON_MASS, q0=-1, energy0=lattice.energy)
     line.metadata["description"] = header(lattice)
-    return (
-        json.dumps(line.to_dict(), default=lambda value: value.tolist(), indent=1, sort_keys=True) + "\n"
-    ).encode()
+    return line
+
+
+def _render(lattice: Lattice, suffix: str) -> bytes:
+    text = json.dumps(
+        to_line(lattice).to_dict(), default=lambda value: value.tolist(), indent=1, sort_keys=True
+    )
+    return f"{text}\n".encode()
 
 
 TARGET = Target(

@@ -5,6 +5,7 @@ from hypothesis import HealthCheck, settings
 
 # The matrices are small, and the tests already run on every core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("COLUMNS", None)  # it would wrap the messages that the tests look for
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

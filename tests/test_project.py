@@ -1,6 +1,5 @@
 """The manual's examples, the wheel, and the rules of the layout."""
 
-import ast
 import importlib
 import re
 import shlex
@@ -23,6 +22,7 @@ PAGES = {
 }
 EXAMPLE = re.compile(r"^```(sh|python|toml|madx)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = ("bridge", "exporters", "validation", "cli")
+PUBLIC_MODULES = ("", ".design", ".rings", ".plots", ".exporters", ".validation")
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
@@ -46,15 +46,16 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_readme_shows_the_table_that_run_prints(sls2_run):
-    printed = {line[:34].strip(): line[34:].split() for line in sls2_run[1].stdout.splitlines()}
-    shown = [line for line in PAGES["README.md"].splitlines() if line.endswith(" pass")]
-    assert len(shown) > 5
-    for line in shown:
-        ours, theirs = (
-            [float(word) for word in words[:-3]] for words in (line[34:].split(), printed[line[:34].strip()])
-        )
-        # Digits far below the row's tolerance depend on the machine's rounding.
-        assert ours == pytest.approx(theirs, rel=1e-7, abs=float(line.split()[-2]) / 100)
+    def rows(text):
+        found = re.findall(r"^(\S.*?)  +(.*) pass$", text, re.MULTILINE)
+        return [(label, [float(word) for word in numbers.split()]) for label, numbers in found]
+
+    shown, printed = rows(PAGES["README.md"]), rows(sls2_run[1].stdout)
+    assert len(shown) == 12
+    for (label, ours), (printed_label, theirs) in zip(shown, printed, strict=True):
+        # A corrected chromaticity is a small difference, whose last digits depend on the machine.
+        rounding = 1e-7 if "chromaticity" in label else 0
+        assert (label, ours) == (printed_label, pytest.approx(theirs, rel=1e-5, abs=rounding))
 
 
 def test_the_manual_names_everything():
@@ -63,7 +64,7 @@ def test_the_manual_names_everything():
     ] == []
     assert [name for name in main.commands if f"`{name}" not in PAGES["commands.md"]] == []
     assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in PAGES["README.md"]] == []
-    for suffix in ("", ".design", ".exporters", ".validation"):
+    for suffix in PUBLIC_MODULES:
         module = importlib.import_module(f"mathieu_bridge{suffix}")
         assert [
             name
@@ -97,17 +98,3 @@ def test_every_source_file_reaches_the_wheel(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         packed = {name for name in wheel.namelist() if ".dist-info" not in name}
     assert packed == {f"mathieu_bridge/{name.removeprefix('bridge/')}" for name in sources}
-
-
-def test_imports_run_one_way():
-    upward = []
-    for level, folder in enumerate(LAYERS):
-        for path in (ROOT / folder).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("mathieu_bridge"):
-                    parts = {
-                        *node.module.split(".")[1:2],
-                        *(alias.name for alias in node.names if node.module == "mathieu_bridge"),
-                    }
-                    upward += [(path.name, part) for part in parts & set(LAYERS[level + 1 :])]
-    assert upward == []

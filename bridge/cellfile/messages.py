@@ -7,7 +7,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from ..support.errors import InputError
-from .schema import CellFile
+from .schema import SI_KEYS, CellFile
 
 
 def _keys(model: type[BaseModel], table: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
@@ -26,7 +26,7 @@ def _label(key: tuple[str, ...], is_table: bool = False) -> str:
 
 def _unknown(key: tuple[str, ...], value: object, known: list[tuple[str, ...]]) -> str:
     shown = _label(key, True) if isinstance(value, dict) else f"{_label(key)} = {value!r:.80}"
-    siblings = [other[-1] for other in known if other[:-1] == key[:-1]]
+    siblings = [other[-1] for other in known if other[:-1] == key[:-1] and other[-1] not in SI_KEYS]
     if homes := [other[:-1] for other in known if other[-1] == key[-1]]:
         home = f"under {_label(homes[0], True)}" if homes[0] else "above the first table"
         return f"{shown}: this key belongs {home}."

@@ -1,15 +1,21 @@
 """The tables and keys of a cell file."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from ..design.shaping import Kept
 from ..fourier.cell import Model
 from ..lattice.convergence import SlicingError
 from ..lattice.slicing import DEFAULT_SLICES, Method
+from ..rings.plans import Achromat
 from ..support import bounds
+from ..support.errors import InputError
 
 FORMAT_VERSION = 1
+SI_KEYS = ("energy_ev", "angle_rad", "pole_radius_m", "rf_voltage_v")
+"""A saved design uses these where the usual unit would change a number's last digit."""
 
 
 def _whole(value: object) -> object:
@@ -46,7 +52,8 @@ class Table(BaseModel):
 
 
 class Beam(Table):
-    energy_gev: float
+    energy_gev: float | None = None
+    energy_ev: Annotated[float, Field(gt=0, le=1e12)] | None = None
 
     @field_validator("energy_gev")
     @classmethod
@@ -58,10 +65,25 @@ class Beam(Table):
             raise ValueError("must lie between 0.002 and 1000 GeV")
         return value
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("energy_gev", "energy_ev")
+        return self
+
+    @property
+    def energy(self) -> float:
+        """[eV]"""
+        if self.energy_gev is not None:
+            return self.energy_gev * 1e9
+        if self.energy_ev is None:
+            raise InputError("[beam] energy_gev is missing; add it.")
+        return self.energy_ev
+
 
 class CellTable(Table):
     length_m: Length | None = None
     angle_deg: Annotated[float, Field(ge=1e-6, le=360)] | None = None
+    angle_rad: Annotated[float, Field(gt=0, le=math.tau)] | None = None
     mean_radius_m: Length | None = None
     tunes: CellTunes | None = None
     k: Series | None = None
@@ -72,6 +94,12 @@ class CellTable(Table):
     m: Series | None = None
     sextupole_order: Annotated[Whole, Field(ge=1, le=bounds.HARMONICS)] = 1
     model: Annotated[Model, BeforeValidator(_word)] = "full"
+    keep: list[Annotated[Kept, BeforeValidator(_word)]] = []
+
+    @property
+    def angle(self) -> float | None:
+        """[rad], if it is given."""
+        return self.angle_rad if self.angle_deg is None else math.radians(self.angle_deg)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -80,6 +108,8 @@ class CellTable(Table):
             ("k", "k_higher"),
             ("chromaticity", "m"),
             ("angle_deg", "mean_radius_m"),
+            ("angle_rad", "mean_radius_m"),
+            ("angle_deg", "angle_rad"),
         ):
             self.at_most_one(*pair)
         if self.tunes is None and self.k is None:
@@ -108,7 +138,14 @@ class LimitsTable(Table):
     pole_tip_t: Positive | None = None
     weighted_pole_tip_t: Positive | None = None
     pole_radius_mm: Annotated[float, Field(ge=0.01, le=1000)] = 10.0
+    pole_radius_m: Annotated[float, Field(gt=0, le=1)] | None = None
     bessel_growth: bool = False
+    min_abs_compaction: Annotated[float, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("pole_radius_mm", "pole_radius_m")
+        return self
 
 
 class Tolerances(Table):
@@ -131,15 +168,39 @@ class Slicing(Table):
 
 class Rf(Table):
     rf_voltage_mv: Annotated[float, Field(gt=0, le=1e5)] | None = None
+    rf_voltage_v: Annotated[float, Field(gt=0, le=1e11)] | None = None
     harmonic_number: Annotated[Whole, Field(ge=1, le=10**7)] | None = None
 
     @property
     def voltage(self) -> float | None:
-        return None if self.rf_voltage_mv is None else self.rf_voltage_mv * 1e6
+        """[V], if it is given."""
+        return self.rf_voltage_v if self.rf_voltage_mv is None else self.rf_voltage_mv * 1e6
+
+    @model_validator(mode="after")
+    def _one_voltage(self) -> Self:
+        self.at_most_one("rf_voltage_mv", "rf_voltage_v")
+        return self
 
 
-class Ring(Rf):
+class RingTable(Rf):
     cells: Annotated[Whole, Field(ge=1, le=65535)]
+
+
+ACHROMAT_KEYS = {
+    "arcs": "arcs",
+    "cells_per_arc": "cells_per_arc",
+    "circumference_m": "circumference",
+    "straight_m": "straight",
+    "beta_m": "beta",
+    "tunes": "tunes",
+    "chromaticity": "chromaticity",
+    "matching_m": "matching_length",
+    "quadrupoles": "quadrupoles",
+    "quadrupole_length_m": "quadrupole_length",
+    "quadrupole_per_m2": "strongest_quadrupole",
+    "harmonic_number": "harmonic",
+}
+"""The field of `Achromat` that each key gives, where both have the same unit."""
 
 
 class AchromatTable(Rf):
@@ -149,11 +210,11 @@ class AchromatTable(Rf):
     straight_m: Length | None = None
     beta_m: Annotated[list[Length], Field(min_length=2, max_length=2)]
     tunes: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
-    chromaticity: Two = [1.0, 1.0]
-    matching_m: Length = 2.4
-    quadrupoles: Annotated[Whole, Field(ge=3, le=8)] = 5
-    quadrupole_length_m: Annotated[float, Field(ge=0.01, le=5)] = 0.2
-    quadrupole_per_m2: Annotated[float, Field(ge=0.01, le=1000)] = 12.0
+    chromaticity: Two = list(Achromat.chromaticity)
+    matching_m: Length = Achromat.matching_length
+    quadrupoles: Annotated[Whole, Field(ge=3, le=8)] = Achromat.quadrupoles
+    quadrupole_length_m: Annotated[float, Field(ge=0.01, le=5)] = Achromat.quadrupole_length
+    quadrupole_per_m2: Annotated[float, Field(ge=0.01, le=1000)] = Achromat.strongest_quadrupole
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -170,14 +231,17 @@ class CellFile(Table):
     cell: CellTable
     limits: LimitsTable = LimitsTable()
     slicing: Slicing = Slicing()
-    ring: Ring | None = None
+    ring: RingTable | None = None
     achromat: AchromatTable | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.achromat and self.ring:
             raise ValueError("both [ring] and [achromat] are given; keep one")
-        found = sorted(self.cell.model_fields_set & {"angle_deg", "mean_radius_m", "chromaticity", "m"})
+        set_by_achromat = {"mean_radius_m", "chromaticity"}
+        if self.cell.angle is None or self.cell.m is None:  # a saved design gives both
+            set_by_achromat |= {"angle_deg", "angle_rad", "m"}
+        found = sorted(self.cell.model_fields_set & set_by_achromat)
         if self.achromat and found:
             raise ValueError(f"[cell] {found[0]} follows from [achromat]; leave it out")
         if self.achromat and self.cell.model == "paper":

@@ -7,25 +7,28 @@ from ..support.lazy import lazy_names
 if TYPE_CHECKING:
     from .bending import b1_limit, scan_b1
     from .field import field_map, fringe_factor, harmonic_growth, magnetic_field
-    from .magnets import Limits, peak_fields, shortest_length
+    from .magnets import Limits, allowed_by, peak_fields, shortest_length
     from .maps import tune_maps
     from .optimiser import optimise_cell
+    from .published import published_numbers
     from .stability import stable_bands, tune_line
 else:
-    __getattr__ = lazy_names(
+    __getattr__, __dir__ = lazy_names(
         __name__,
         {
-            "bending": "b1_limit scan_b1",
-            "field": "field_map fringe_factor harmonic_growth magnetic_field",
-            "magnets": "Limits peak_fields shortest_length",
-            "maps": "tune_maps",
-            "optimiser": "optimise_cell",
-            "stability": "stable_bands tune_line",
+            ".bending": "b1_limit scan_b1",
+            ".field": "field_map fringe_factor harmonic_growth magnetic_field",
+            ".magnets": "Limits allowed_by peak_fields shortest_length",
+            ".maps": "tune_maps",
+            ".optimiser": "optimise_cell",
+            ".published": "published_numbers",
+            ".stability": "stable_bands tune_line",
         },
     )
 
 __all__ = [
     "Limits",
+    "allowed_by",
     "b1_limit",
     "field_map",
     "fringe_factor",
@@ -33,6 +36,7 @@ __all__ = [
     "magnetic_field",
     "optimise_cell",
     "peak_fields",
+    "published_numbers",
     "scan_b1",
     "shortest_length",
     "stable_bands",

@@ -11,6 +11,7 @@ from ..fourier import series
 from ..fourier.cell import Cell, physical_series
 from ..lattice.model import Lattice
 from ..physics.constants import rigidity
+from ..physics.figures import PEAK_UNITS, figures_table
 from ..support.arrays import Real
 from ..support.errors import InputError, PhysicsWarning
 from .bending import b1_limit
@@ -21,9 +22,29 @@ ORDERS = np.array([1.0, 2.0, 3.0])
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Highest fields [T] and sextupole strength μ [1/m³]; None is no limit.
+    """What the magnets can do. None means no limit.
 
-    Pole-tip fields are taken at `pole_radius` [m]; with `bessel_growth`, from the 3D potential.
+    Parameters
+    ----------
+    dipole : float, optional
+        The highest dipole field on the axis [T].
+    sextupole : float, optional
+        The highest sextupole strength μ = K2/2 [1/m³].
+    pole_tip : float, optional
+        The highest radial field of all orders together on the pole radius [T].
+    weighted_pole_tip : float, optional
+        The same, with dipole, quadrupole and sextupole counted 1, 2 and 3 times [T].
+    pole_radius : float
+        [m]
+    bessel_growth : bool
+        Take pole-tip fields from the 3D field, in which each harmonic grows with the radius.
+    min_abs_compaction : float
+        The least absolute momentum compaction that a search for b1 may end at.
+
+    Examples
+    --------
+    >>> Limits(sextupole=650, weighted_pole_tip=2.0).pole_radius
+    0.01
     """
 
     dipole: float | None = None
@@ -32,6 +53,7 @@ class Limits:
     weighted_pole_tip: float | None = None
     pole_radius: float = 0.01
     bessel_growth: bool = False
+    min_abs_compaction: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -44,14 +66,8 @@ class PeakFields:
     pole_tip: float
     weighted_pole_tip: float
 
-
-PEAK_UNITS = {
-    "dipole": "T",
-    "gradient": "T/m",
-    "sextupole": "1/m^3",
-    "pole_tip": "T",
-    "weighted_pole_tip": "T",
-}
+    def _repr_html_(self) -> str:
+        return figures_table({"value": {"peak_fields": vars(self)}}).as_html()
 
 
 def pole_series(cell: Cell, limits: Limits) -> Real:

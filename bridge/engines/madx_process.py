@@ -86,14 +86,31 @@ class MadxProcess:
         raise InputError(f"{path}: {cause}. Choose with --segment among: {known}.")
 
 
+def _check_installed() -> None:
+    try:
+        import cpymad.madx  # noqa: F401
+    except ImportError as error:
+        raise EngineError(f"MAD-X is missing ({error}). Install it with: pip install cpymad") from None
+
+
+def started_madx(script: str) -> Any:
+    """A silent `cpymad.madx.Madx` that has run the script. The caller ends it."""
+    _check_installed()
+    from cpymad.madx import Madx
+
+    engine = Madx(stdout=False)
+    if not engine.input(script):
+        engine.quit()
+        raise EngineError("MAD-X did not take the lattice. Export it, and call the file to see why.")
+    return engine
+
+
 @contextmanager
 def madx_with(path: Path, sequence: str | None = None) -> Iterator[MadxProcess]:
     """MAD-X after `call` and `use`. The process and its folder are gone afterwards, come what may."""
-    try:
-        import cpymad  # noqa: F401
-        from minrpc.client import Client
-    except ImportError as error:
-        raise EngineError(f"MAD-X is missing ({error}). Install it with: pip install cpymad") from None
+    _check_installed()
+    from minrpc.client import Client
+
     with tempfile.TemporaryDirectory() as folder, (Path(folder) / "madx.log").open("wb") as log:
         script = Script(path, Path(folder))
         copy = script.copy(path)

@@ -60,7 +60,15 @@ def slicing_error(smooth: CellOptics, slices: int, method: Method) -> SlicingErr
     )
 
 
-def convergence(smooth: CellOptics, counts: Sequence[int]) -> dict[str, list[SlicingError]]:
+@dataclass(frozen=True, eq=False)
+class SlicingConvergence:
+    """For each method, the error at each number of slices."""
+
+    slices: list[int]
+    errors: dict[str, list[SlicingError]]
+
+
+def slicing_errors(smooth: CellOptics, counts: Sequence[int]) -> dict[str, list[SlicingError]]:
     """The error at each number of slices, for each method."""
     for slices in counts:
         check_slices(smooth.cell, slices)

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..physics.beam_parameters import Curves, Optics
 from ..support.arrays import Complex, Real
 from ..support.errors import UnstableError
 from . import chromatic
-from .model import Lattice
+from .model import HasLattice, Lattice, as_lattice
 from .steps import Steps, accumulate, body_matrices, steps_of
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -116,22 +118,79 @@ def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
     return sums
 
 
-def lattice_optics(lattice: Lattice) -> LatticeOptics:
-    """The periodic solution of a lattice. Raises `UnstableError`, naming the plane."""
+class Modes(NamedTuple):
+    """The periodic solution along one period."""
+
+    steps: Steps
+    vectors: Complex
+    """[step, coordinate, (first mode, second mode, dispersion)] at the end of each step."""
+    upright: NDArray[np.bool]
+    """Which steps end in the lattice's own frame, and not inside a rolled magnet."""
+    planes_mix: bool
+
+    def phases(self) -> tuple[Real, Real]:
+        """The phase advance [turns] of each mode from the start to each step's end."""
+        advances = np.zeros((2, len(self.upright)))
+        later = np.flatnonzero(self.upright)[1:]
+        for mode in (0, 1):
+            z = self.vectors[self.upright, 2 * mode, mode]
+            advances[mode, later] = np.angle(z[1:] * z[:-1].conj())
+        x, y = np.cumsum(advances, axis=1) / math.tau
+        return x, y
+
+
+def periodic_modes(lattice: Lattice) -> Modes:
+    """Raises `UnstableError`, naming the plane."""
     steps = steps_of(lattice.line.elements)
     total = accumulate(steps)
     upright = steps.table["rolled"][steps.order] == 0
-    coupled = bool(np.abs(total[upright, :2, 2:4]).max() > 1e-10)
+    planes_mix = bool(np.abs(total[upright, :2, 2:4]).max() > 1e-10)
     try:
-        vectors = total @ _periodic_vectors(total[-1], coupled)
+        vectors = total @ _periodic_vectors(total[-1], planes_mix)
     except UnstableError as error:
-        raise UnstableError(f"Lattice {lattice.name!r} is unstable: {error}.") from None
+        message = f"Lattice {lattice.name!r} is unstable: {error}."
+        dropped = [loss.text for loss in lattice.losses if loss.changes_optics]
+        if dropped:
+            message += f" The cause may be what was not read from its file: {'; '.join(dropped)}."
+        raise UnstableError(message) from None
+    return Modes(steps, vectors, upright, planes_mix)
+
+
+def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
+    """The periodic optics of a lattice on its design orbit, from closed-form matrices.
+
+    Parameters
+    ----------
+    lattice : Lattice or Design
+
+    Returns
+    -------
+    LatticeOptics
+        Tunes, chromaticities and radiation integrals of all periods together, in SI units and eV.
+
+    Raises
+    ------
+    UnstableError
+        If there is no periodic solution. It names the plane.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> round(lattice_optics(read_lattice("lattices/host.opa")).length, 2)
+    139.52
+    """
+    lattice = as_lattice(lattice)
+    modes = periodic_modes(lattice)
+    steps, vectors, upright = modes.steps, modes.vectors, modes.upright
     sums = {key: lattice.periods * value for key, value in _integrate(steps, vectors).items()}
-    x, y = vectors[upright, 0, 0], vectors[upright, 2, 1]
-    tune_x, tune_y = (
-        lattice.periods * float(np.angle(z[1:] * z[:-1].conj()).sum()) / math.tau for z in (x, y)
+    phase_x, phase_y = modes.phases()
+    curves = Curves(
+        s=np.cumsum(steps.table["length"][steps.order])[upright],
+        beta_x=np.abs(vectors[upright, 0, 0]) ** 2,
+        beta_y=np.abs(vectors[upright, 2, 1]) ** 2,
+        dispersion=vectors[upright, 0, 2].real,
     )
-    s = np.cumsum(steps.table["length"][steps.order])[upright]
+    has_tilted_bends = bool(steps.table["h"][steps.table["rolled"] != 0].any())
 
     def chromaticity(key: str) -> tuple[float, float]:
         return sums[f"{key}_x"] / (4 * math.pi), sums[f"{key}_y"] / (4 * math.pi)
@@ -139,8 +198,8 @@ def lattice_optics(lattice: Lattice) -> LatticeOptics:
     return LatticeOptics(
         energy=lattice.energy,
         length=lattice.length,
-        tune_x=tune_x,
-        tune_y=tune_y,
+        tune_x=lattice.periods * float(phase_x[-1]),
+        tune_y=lattice.periods * float(phase_y[-1]),
         i1=sums["i1"],
         i2=sums["i2"],
         i3=sums["i3"],
@@ -153,6 +212,6 @@ def lattice_optics(lattice: Lattice) -> LatticeOptics:
             "expanded": (sums["expanded_path"] + sums["sextupole_path"]) / lattice.length,
             "exact": (sums["exact_path"] + sums["sextupole_path"]) / lattice.length,
         },
-        curves=Curves(s, abs(x) ** 2, abs(y) ** 2, vectors[upright, 0, 2].real),
-        coupled=coupled or bool(steps.table["h"][steps.table["rolled"] != 0].any()),
+        curves=curves,
+        coupled=modes.planes_mix or has_tilted_bends,
     )

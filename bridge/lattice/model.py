@@ -165,14 +165,6 @@ class Lattice:
         period = Line(f"{self.name}_period", self.line.items)
         return replace(self, line=Line(self.name, (period,) * self.periods), periods=1)
 
-    def shortest_period(self) -> Line:
-        """The line that the ring repeats, if it is written as one line many times and a thin cavity."""
-        thick = [item for item in self.line.items if item.length]
-        first = thick[0]
-        if isinstance(first, Line) and all(item is first for item in thick):
-            return first
-        return self.line
-
     def _repr_html_(self) -> str:
         counts = Counter(e.kind for e in self.line.elements)
         rows = [

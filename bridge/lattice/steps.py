@@ -51,6 +51,8 @@ class Steps:
     table: NDArray[np.void]
     order: NDArray[np.intp]
     matrices: Real
+    ends: NDArray[np.intp]
+    """For each element, the place in `order` of its last step."""
 
 
 def _own_steps(e: Element) -> Iterator[Step]:
@@ -92,15 +94,17 @@ def _steps(element: Element) -> list[Step]:
 def steps_of(elements: Sequence[Element]) -> Steps:
     rows: dict[Step, int] = {Step(): 0}
     known: dict[int, list[int]] = {}
-    order = [0]
+    order, ends = [0], []
     for element in elements:
         if id(element) not in known:
             known[id(element)] = [rows.setdefault(step, len(rows)) for step in _steps(element)]
         order += known[id(element)]
+        ends.append(len(order) - 1)
         if len(order) > 8 * bounds.ELEMENTS:
             raise InputError("The magnets are far too strong for their lengths: check their units.")
     table = np.array(list(rows), dtype=float).view(_ROW)[:, 0]
-    return Steps(table, np.array(order), _thin_matrices(table) @ body_matrices(table, 1.0))
+    matrices = _thin_matrices(table) @ body_matrices(table, 1.0)
+    return Steps(table, np.array(order), matrices, np.array(ends, dtype=np.intp))
 
 
 def _trajectories(focusing: Real, length: Real) -> tuple[Real, Real, Real]:

@@ -12,39 +12,13 @@ from numpy.typing import NDArray
 from ..support.arrays import Pair, Real
 from ..support.errors import PhysicsWarning
 from .constants import C_GAMMA, C_Q, ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
+from .figures import UNITS, figures_table
 
 Hamiltonian = Literal["paper", "expanded", "exact"]
 
 # Below this, second-order compaction closes the RF bucket at a few per cent of momentum deviation.
 NEARLY_ISOCHRONOUS = 1e-5
 BARELY_DAMPED = 0.01
-
-UNITS = {
-    "energy": "eV",
-    "length": "m",
-    "tune_x": "",
-    "tune_y": "",
-    "natural_chromaticity_x": "",
-    "natural_chromaticity_y": "",
-    "chromaticity_x": "",
-    "chromaticity_y": "",
-    "momentum_compaction": "",
-    "second_order_compaction": "",
-    "i1": "m",
-    "i2": "1/m",
-    "i3": "1/m^2",
-    "i4": "1/m",
-    "i5": "1/m",
-    "jx": "",
-    "jy": "",
-    "js": "",
-    "emittance": "m",
-    "energy_spread": "",
-    "energy_loss": "eV",
-    "damping_time_x": "s",
-    "damping_time_y": "s",
-    "damping_time_s": "s",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +149,9 @@ class Optics(Integrals):
     def as_dict(self) -> dict[str, object]:
         """The figures under the names that `optics --json` prints."""
         return {key: getattr(self, key) for key in UNITS}
+
+    def _repr_html_(self) -> str:
+        return figures_table({"value": self.as_dict()}).as_html()
 
 
 def warn_about(optics: Optics) -> None:

@@ -1,15 +1,16 @@
 """Fields, optical functions and slicing error."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..fourier.cell import Cell
-from ..lattice.convergence import SlicingError
-from ..lattice.model import Line
+from ..lattice.convergence import SlicingConvergence
+from ..lattice.slicing import cell_line
 from ..physics.beam_parameters import Curves
 from ..physics.constants import rigidity
+from ..rings.design import Design
 from ..support.arrays import Real
 from .style import BLUE, DASHES, ORANGE, SERIES, panels
 
@@ -17,8 +18,27 @@ _MARKERS = "oxs+^v"
 _MARGINS = {"left": 0.12, "right": 0.98, "bottom": 0.09, "top": 0.9, "wspace": 0.32, "hspace": 0.2}
 
 
-def fields_figure(cell: Cell, sliced: Line) -> Figure:
-    figure, axes = panels(3, 1, (7, 5.5), sharex=True, gridspec_kw=_MARGINS | {"top": 0.98})
+def plot_fields(design: Design, ax: Any = None) -> Figure:
+    """The dipole, gradient and sextupole along one cell, with its slices.
+
+    Parameters
+    ----------
+    design : Design
+    ax : matplotlib Axes, optional
+        Where to draw: three axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> figure = plot_fields(load_design("lattices/sls2.toml"))
+    """
+    cell = design.unit_cell
+    sliced = cell_line(cell, design.slices, design.method, design.name)
+    figure, axes = panels(3, 1, (7, 5.5), ax, sharex=True, gridspec_kw=_MARGINS | {"top": 0.98})
     s, brho = np.linspace(0, cell.length, 400), rigidity(cell.energy)
     bends, kicks = sliced.elements[1::2], sliced.elements[::2]
     edges = np.linspace(0, cell.length, len(bends) + 1)
@@ -37,7 +57,7 @@ def fields_figure(cell: Cell, sliced: Line) -> Figure:
     return figure
 
 
-def optics_figure(
+def comparison_figure(
     reference: Curves, label: str, engines: Mapping[str, tuple[Curves, tuple[Real, Real, Real]]]
 ) -> Figure:
     """The reference with each engine's points over it; beside it, each engine's residuals."""
@@ -69,8 +89,28 @@ def optics_figure(
     return figure
 
 
-def convergence_figure(slices: Sequence[int], errors: Mapping[str, Sequence[SlicingError]]) -> Figure:
-    figure, axes = panels(1, 3, (10, 3.4))
+def plot_convergence(convergence: SlicingConvergence, ax: Any = None) -> Figure:
+    """The slicing error of tune, chromaticity and emittance against the number of slices.
+
+    Parameters
+    ----------
+    convergence : Convergence
+        From `validation.converge`.
+    ax : matplotlib Axes, optional
+        Where to draw: three axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> from mathieu_bridge.validation import converge
+    >>> figure = plot_convergence(converge(load_design("lattices/sls2.toml"), [16, 32]))
+    """
+    slices, errors = convergence.slices, convergence.errors
+    figure, axes = panels(1, 3, (10, 3.4), ax)
     labels = {
         "tune": "tune error a cell",
         "chromaticity": "chromaticity error a cell",

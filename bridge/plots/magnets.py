@@ -1,6 +1,7 @@
 """Pole-tip fields and the three-dimensional field."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,13 +10,35 @@ from ..design.field import FieldMap, harmonic_growth
 from ..design.magnets import ORDERS, Limits, in_same_arc, peak_along, peak_fields, pole_series
 from ..fourier import series
 from ..fourier.cell import Cell
+from ..rings.design import Design
 from .style import BLUE, DASHES, GREY, ORANGE, RED, SERIES, panels
 
 _POLES = ("dipole", "quadrupole", "sextupole")
 
 
-def pole_tip_figure(cell: Cell, limits: Limits, parts: Sequence[str] = ("length", "along")) -> Figure:
-    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4))
+def plot_pole_tip(design: Design, ax: Any = None) -> Figure:
+    """The peak pole-tip field against the cell's length, and along the cell.
+
+    Parameters
+    ----------
+    design : Design
+    ax : matplotlib Axes, optional
+        Where to draw: two axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> figure = plot_pole_tip(load_design("lattices/sls2.toml"))
+    """
+    return pole_tip_figure(design.unit_cell, design.limits, ("length", "along"), ax)
+
+
+def pole_tip_figure(cell: Cell, limits: Limits, parts: Sequence[str], given: Any = None) -> Figure:
+    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4), given)
     for ax, part in zip(axes, parts, strict=True):
         if part == "length":
             x = cell.length * np.linspace(0.65, 2.0, 40)
@@ -55,8 +78,29 @@ def pole_tip_figure(cell: Cell, limits: Limits, parts: Sequence[str] = ("length"
     return figure
 
 
-def field_figure(cell: Cell, field: FieldMap) -> Figure:
-    figure, (plane, growth) = panels(1, 2, (10.4, 4))
+def plot_field_map(cell: Cell, field: FieldMap, ax: Any = None) -> Figure:
+    """The field in the midplane, and how its harmonics grow with the radius.
+
+    Parameters
+    ----------
+    cell : Cell
+    field : FieldMap
+        From `design.field_map`.
+    ax : matplotlib Axes, optional
+        Where to draw: two axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> from mathieu_bridge.design import field_map
+    >>> cell = load_design("lattices/sls2.toml").cell
+    >>> figure = plot_field_map(cell, field_map(cell, radius=0.01))
+    """
+    figure, (plane, growth) = panels(1, 2, (10.4, 4), ax)
     midplane = field.by[:, len(field.y) // 2]
     top = np.abs(midplane).max()
     filled = plane.contourf(field.s, field.x * 1e3, midplane, np.linspace(-top, top, 21), cmap="PuOr_r")

@@ -39,8 +39,27 @@ def _shade_bands(ax: Any, k1: Real, bands: int) -> None:
     ax.set(xlabel="$k_0$", ylabel="$k_1$", ylim=(k1[0], k1[-1]))
 
 
-def stability_figure(parts: Sequence[str] = ("islands", "necktie")) -> Figure:
-    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4.8))
+def plot_stability(ax: Any = None) -> Figure:
+    """The stable islands of the (k0, k1) plane, and the first of them with its lines of equal tune.
+
+    Parameters
+    ----------
+    ax : matplotlib Axes, optional
+        Where to draw: two axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = plot_stability()
+    """
+    return stability_figure(("islands", "necktie"), ax)
+
+
+def stability_figure(parts: Sequence[str], given: Any = None) -> Figure:
+    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4.8), given)
     for ax, part in zip(axes, parts, strict=True):
         if part == "islands":
             _shade_bands(ax, np.linspace(0, 12, 300), 5)
@@ -56,13 +75,36 @@ def stability_figure(parts: Sequence[str] = ("islands", "necktie")) -> Figure:
                 side = "left" if sign > 0 else "right"
                 ax.text(line[at], k1[at], rf" $\nu_{plane}$={tune} ", ha=side, va="center", size=8)
         ax.set_xlim(-0.45, 0.45)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    axes[-1].legend(loc="lower left", fontsize=8)
     return figure
 
 
-def map_figure(maps: Mapping[str, Real], rows: Sequence[Sequence[str]]) -> Figure:
+def plot_tune_maps(maps: Mapping[str, Real], ax: Any = None) -> Figure:
+    """The best b1 for F, G and G with two sextupole harmonics, and what it gives, over all tunes.
+
+    Parameters
+    ----------
+    maps : dict
+        From `design.tune_maps`.
+    ax : matplotlib Axes, optional
+        Where to draw: sixteen axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge.design import tune_maps
+    >>> figure = plot_tune_maps(tune_maps(9))
+    """
+    rows = [objective_row(objective) for objective in ("F", "G", "G2")]
+    return map_figure(maps, [*rows, ("chromaticity_x", "G2_b1", "F_m0", "F_m1")], ax)
+
+
+def map_figure(maps: Mapping[str, Real], rows: Sequence[Sequence[str]], given: Any = None) -> Figure:
     """One panel for each named array. Cells that do not damp longitudinally (Jx > 3) are grey."""
-    figure, axes = panels(len(rows), len(rows[0]), (4.1 * len(rows[0]) + 0.4, 3.5 * len(rows) + 0.2))
+    figure, axes = panels(len(rows), len(rows[0]), (4.1 * len(rows[0]) + 0.4, 3.5 * len(rows) + 0.2), given)
     tune = maps["tune"]
     for ax, name in zip(axes, (name for row in rows for name in row), strict=True):
         objective, _, part = name.partition("_")
@@ -99,8 +141,30 @@ def objective_row(objective: str) -> tuple[str, ...]:
     return ("F_b1" if objective == "F" else objective, f"{objective}_F", f"{objective}_jx", f"{objective}_i1")
 
 
-def scan_figure(scan: B1Scan, parts: Sequence[str] = ("integrals", "sextupoles")) -> Figure:
-    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4))
+def plot_scan(scan: B1Scan, ax: Any = None) -> Figure:
+    """F, Jx, I1, G and the peak sextupole against b1.
+
+    Parameters
+    ----------
+    scan : B1Scan
+        From `design.scan_b1`.
+    ax : matplotlib Axes, optional
+        Where to draw: two axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge.design import scan_b1
+    >>> figure = plot_scan(scan_b1((0.45, 0.35), [-1.2, -1.1, -1.0]))
+    """
+    return scan_figure(scan, ("integrals", "sextupoles"), ax)
+
+
+def scan_figure(scan: B1Scan, parts: Sequence[str], given: Any = None) -> Figure:
+    figure, axes = panels(1, len(parts), (5.2 * len(parts), 4), given)
     curves = {
         "integrals": (
             ("F", "$F$", BLUE, "-"),

@@ -13,11 +13,11 @@ from ..design.published import TUNES, example_cell
 from ..fourier import series
 from ..fourier.cell import Cell, normalised_series
 from ..fourier.solution import solve
-from ..lattice.matrix_optics import lattice_optics
-from ..lattice.slicing import slice_cell
-from .cell import fields_figure, optics_figure
+from ..rings.design import Design
+from .cell import plot_fields
 from .magnets import pole_tip_figure
-from .maps import map_figure, objective_row, scan_figure, stability_figure
+from .maps import map_figure, objective_row, plot_scan, scan_figure, stability_figure
+from .optics import plot_optics
 from .style import BLUE, ORANGE, RED, panels
 
 
@@ -42,7 +42,7 @@ def _normalised_figure(cell: Cell) -> Figure:
 def paper_figures() -> Iterator[tuple[str, Figure]]:
     maps, b1 = tune_maps(), np.linspace(-2.5, 0, 126)
     scan, one, two = scan_b1(TUNES, b1), example_cell(1), example_cell(2)
-    sliced = slice_cell(two)
+    design = Design("example", two)
     yield "01-islands", stability_figure(["islands"])
     yield "02-necktie", stability_figure(["necktie"])
     yield "03-chromaticity", map_figure(maps, [["chromaticity_x"]])
@@ -50,12 +50,12 @@ def paper_figures() -> Iterator[tuple[str, Figure]]:
     yield "05-scan", scan_figure(scan, ["integrals"])
     yield "06-example", _normalised_figure(one)
     yield "07-sextupoles", map_figure(maps, [["F_m0", "F_m1"]])
-    yield "08-scan-low-tune", scan_figure(scan_b1((0.15, 0.35), b1))
+    yield "08-scan-low-tune", plot_scan(scan_b1((0.15, 0.35), b1))
     yield "09-scan-G", scan_figure(scan, ["sextupoles"])
     yield "10-best-G", map_figure(maps, [objective_row("G")])
     yield "11-example-P2", _normalised_figure(two)
     yield "12-best-G-P2", map_figure(maps, [objective_row("G2")])
     yield "13-pole-tip-length", pole_tip_figure(two, Limits(), ["length"])
     yield "14-pole-tip-along", pole_tip_figure(two, Limits(), ["along"])
-    yield "15a-slices", fields_figure(two, sliced.line)
-    yield "15b-optics", optics_figure(lattice_optics(sliced).curves, "128 slices", {})
+    yield "15a-slices", plot_fields(design)
+    yield "15b-optics", plot_optics(design)

@@ -1,19 +1,39 @@
 """A ring's floor plan, working point and aperture."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ..lattice.model import Lattice
+from ..lattice.matrix_optics import lattice_optics
+from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.survey import floor_plan
-from ..support.arrays import Pair
+from ..rings.acceptance import Aperture
 from .style import BLUE, DASHES, GREEN, GREY, ORANGE, RED, panels
 
 
-def floor_figure(lattice: Lattice) -> Figure:
-    figure, (ax,) = panels(1, 1, (5.5, 5.5))
+def plot_floor(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
+    """The lattice from above, with its bends and quadrupoles.
+
+    Parameters
+    ----------
+    lattice : Lattice or Design
+    ax : matplotlib Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> figure = plot_floor(read_lattice("lattices/host.opa"))
+    """
+    lattice = as_lattice(lattice)
+    figure, (ax,) = panels(1, 1, (5.5, 5.5), ax)
     elements = lattice.line.elements * lattice.periods
     plan = floor_plan(elements)
     points = np.column_stack((plan.real, plan.imag))
@@ -35,9 +55,27 @@ def floor_figure(lattice: Lattice) -> Figure:
     return figure
 
 
-def working_point_figure(tunes: Pair) -> Figure:
-    """The unit square of tunes about the working point, with resonances up to the fourth order."""
-    figure, (ax,) = panels(1, 1, (5.5, 5.5))
+def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
+    """The ring's tunes among the resonances up to the fourth order.
+
+    Parameters
+    ----------
+    lattice : Lattice or Design
+    ax : matplotlib Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> figure = plot_working_point(read_lattice("lattices/host.opa"))
+    """
+    optics = lattice_optics(lattice)
+    tunes = optics.tune_x, optics.tune_y
+    figure, (ax,) = panels(1, 1, (5.5, 5.5), ax)
     corner = np.floor(tunes)
     for order, colour in zip((1, 2, 3, 4), ("black", BLUE, ORANGE, GREY), strict=True):
         lines = [
@@ -53,21 +91,45 @@ def working_point_figure(tunes: Pair) -> Figure:
     ax.set(xlim=(corner[0], corner[0] + 1), ylim=(corner[1], corner[1] + 1), aspect="equal")
     ax.set(xlabel=r"ring tune $Q_x$", ylabel=r"ring tune $Q_y$")
     ax.grid(False)
-    figure.legend(loc="outside upper center", ncols=3)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return figure
 
 
-def aperture_figure(
-    x: list[float], y: list[float], momentum: Pair, bucket: Pair | None, title: str
-) -> Figure:
-    figure, (plane, band) = panels(1, 2, (10, 4), width_ratios=(3, 2))
-    plane.fill(np.multiply(x, 1e3), np.multiply(y, 1e3), color=BLUE, alpha=0.25)
-    plane.plot(np.multiply(x, 1e3), np.multiply(y, 1e3), "o-", color=BLUE)
-    plane.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title=title)
+def plot_aperture(aperture: Aperture, ax: Any = None) -> Figure:
+    """The dynamic aperture, and the momentum acceptance beside the RF bucket.
+
+    Parameters
+    ----------
+    aperture : Aperture
+        From `validation.track_aperture`.
+    ax : matplotlib Axes, optional
+        Where to draw: two axes, or one to divide.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> from mathieu_bridge.validation import track_aperture
+    >>> figure = plot_aperture(track_aperture(read_lattice("lattices/host.opa"), turns=10, rays=3))
+    """
+    figure, (plane, band) = panels(1, 2, (10, 4), ax, width_ratios=(3, 2))
+    x, y = np.multiply(aperture.x, 1e3), np.multiply(aperture.y, 1e3)
+    plane.fill(x, y, color=BLUE, alpha=0.25)
+    plane.plot(x, y, "o-", color=BLUE)
+    betas = rf"$\beta_x$ = {aperture.beta_x:.3g} m, $\beta_y$ = {aperture.beta_y:.3g} m"
+    plane.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title=f"{aperture.turns} turns, {betas}")
     plane.set_ylim(bottom=0)
-    for label, span, colour in (("RF bucket", bucket, ORANGE), ("lattice, tracked", momentum, BLUE)):
+    tracked = aperture.momentum_low, aperture.momentum_high
+    for label, span, colour in (
+        ("RF bucket", aperture.rf_bucket, ORANGE),
+        ("lattice, tracked", tracked, BLUE),
+    ):
         if span:
-            band.barh(label, 100 * (span[1] - span[0]), 0.4, 100 * span[0], color=colour)
+            low, high = span
+            band.barh(label, 100 * (high - low), 0.4, 100 * low, color=colour)
     band.use_sticky_edges = False
     band.set(xlabel=r"$\delta$ [%]", title="momentum acceptance")
     return figure

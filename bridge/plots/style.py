@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from ..support.errors import InputError
@@ -16,13 +17,44 @@ DASHES = ("-", "--", "-.", ":")
 _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
 
 
-def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, list[Any]]:
-    """Given `gridspec_kw`, the margins are fixed, which saves the pass that measures every label."""
-    figure = Figure(figsize=size, layout=None if "gridspec_kw" in options else "constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for ax in axes:
-        ax.grid(alpha=0.25)
+class NotebookFigure(Figure):
+    """A figure that Jupyter shows although pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return picture(self)
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], ax: Any = None, **options: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure of `size` [inches] and its axes, row by row.
+
+    The caller's `ax` may be all the axes, or one axis whose place is then divided among them.
+    Given `gridspec_kw`, the margins are fixed, which saves the pass that measures every label.
+    """
+    if ax is None:
+        figure: Figure = NotebookFigure(
+            figsize=size, layout=None if "gridspec_kw" in options else "constrained"
+        )
+        axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    else:
+        axes = _given_axes(ax, rows, columns)
+        figure = axes[0].figure.figure  # past a subfigure, to the whole one
+    for axis in axes:
+        axis.grid(alpha=0.25)
     return figure, axes
+
+
+def _given_axes(ax: Any, rows: int, columns: int) -> list[Any]:
+    axes, count = list(np.ravel(ax)), rows * columns
+    if len(axes) == count:
+        return axes
+    if len(axes) != 1 or axes[0].get_subplotspec() is None:
+        raise InputError(f"This plot has {count} panels. Pass that many axes, or one subplot to divide.")
+    first = axes[0]
+    grid = first.get_subplotspec().subgridspec(rows, columns)
+    first.set_subplotspec(grid[0])
+    return [first, *(first.figure.add_subplot(grid[index]) for index in range(1, count))]
 
 
 def picture_format(path: Path) -> str:

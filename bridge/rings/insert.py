@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..design.magnets import Limits
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets, with_tunes
 from ..lattice.element import Element
@@ -35,6 +36,7 @@ class Insert:
     match: Sequence[str] = ()
     tune_families: Sequence[str] = ()
     chromatic_families: Sequence[str] = ()
+    limits: Limits = field(default_factory=Limits)
 
     def line(self, cell: Cell) -> Line:
         return cell_line(cell, self.slices, self.method, self.name)

@@ -19,3 +19,8 @@ def with_unit(label: str, unit: str) -> str:
 def counted_noun(count: int, noun: str) -> str:
     """Such as "1 problem" or "2 problems"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def spreadsheet_text(name: str) -> str:
+    """A name for a CSV file. One that a spreadsheet would run as a formula gets a leading '."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -28,9 +28,7 @@ def test_run_writes_its_files_and_the_table(sls2_run):
     assert sorted(path.name for path in folder.iterdir()) == [
         f"sls2.{end}" for end in ("json", "madx", "opa", "report.html", "report.json")
     ]
-    assert re.search(
-        r"quantity +analytic +sliced +MAD-X +pyAT .* difference +tolerance +verdict", result.stdout
-    )
+    assert re.search(r"quantity +analytic +MAD-X +pyAT .*verdict", result.stdout)
     assert "Peak fields: dipole 1.039 T" in result.stdout
 
 

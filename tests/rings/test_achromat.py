@@ -8,7 +8,7 @@ from pytest import approx
 
 from mathieu_bridge import load_design
 from mathieu_bridge.exporters import export
-from mathieu_bridge.rings.achromat import build_achromat
+from mathieu_bridge.rings.achromat import _build
 from support import LATTICES, call, command, madx
 
 ACHROMAT = LATTICES / "achromat-288m.toml"
@@ -40,7 +40,7 @@ def test_the_shipped_ring_in_the_engines(tmp_path):
 
 def test_building_is_deterministic_and_shares_definitions(tmp_path):
     first = load_design(ACHROMAT).lattice
-    build_achromat.cache_clear()
+    _build.cache_clear()
     second = load_design(ACHROMAT).lattice
     assert first is not second
     assert export(first, tmp_path, ["madx"])[0].data == export(second, tmp_path, ["madx"])[0].data

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mathieu_bridge.cellfile.design import Design, arcs_in, cells_in
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, format_of
 from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import fitted_to_format
@@ -22,6 +21,8 @@ from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import fewest_slices
 from mathieu_bridge.physics.beam_parameters import Optics
 from mathieu_bridge.readers import read_as_is
+from mathieu_bridge.rings.design import Design, equal_cells
+from mathieu_bridge.rings.plans import Achromat
 from mathieu_bridge.rings.regular import repeated
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
@@ -117,7 +118,7 @@ def _check(
 
 def _as_sliced(design: Design, lattices: Iterable[Lattice], notes: list[str]) -> Design:
     """Files that all hold the cell at another number of slices are judged at that number."""
-    length = cells_in(design) * design.cell.length
+    length = equal_cells(design) * design.cell.length
     counts = {
         slice_count(found, design.cell.length) if math.isclose(found.length, length, rel_tol=1e-8) else None
         for found in lattices
@@ -140,8 +141,8 @@ def _reference(
     design: Design, cavity: Element | None, notes: list[str]
 ) -> tuple[Reference, ProbeRing | None] | None:
     """The reference, and the ring for the 6D checks if they apply."""
-    cells, ring = cells_in(design), None
-    if arcs_in(design):
+    cells, ring = equal_cells(design), None
+    if isinstance(design.ring, Achromat):
         sliced = lattice_optics(design.lattice)
         smooth: Optics = sliced
         notes.append("An achromat has no closed form: the engines are compared with its own matrix optics.")
@@ -175,9 +176,9 @@ def _reference(
 
 
 def _model_notes(design: Design, smooth: CellOptics) -> Iterator[str]:
-    if cells_in(design) > 1:
+    if equal_cells(design) > 1:
         yield (
-            f"The files hold a ring of {cells_in(design)} cells; tunes, chromaticity and "
+            f"The files hold a ring of {equal_cells(design)} cells; tunes, chromaticity and "
             "integrals are shown per cell."
         )
     if design.cell.model == "paper":

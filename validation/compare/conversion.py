@@ -1,14 +1,14 @@
 """Convert a lattice file, then run source and result and compare them."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mathieu_bridge.engines.formats import format_of
-from mathieu_bridge.exporters.pipeline import Written, contents, fitted_to_format, render
+from mathieu_bridge.engines.formats import DEFAULT_FORMATS, format_of
+from mathieu_bridge.exporters.pipeline import Written, contents, fitted_to_format, render, render_all
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
-from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.readers import read_as_is, read_lattice
 from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
@@ -48,6 +48,40 @@ def convert(
     report = compare_files(lattice, [written], Job(source, segment, energy=energy, foreign=True), progress)
     write_files(contents([written]), [source])
     return Conversion(written, report)
+
+
+def check_lattice(
+    lattice: Lattice | HasLattice,
+    formats: Iterable[str] = DEFAULT_FORMATS,
+    *,
+    force: bool = False,
+    progress: Progress = silent,
+) -> Report:
+    """Run any lattice in the engines, and compare them with our own optics of it.
+
+    Parameters
+    ----------
+    lattice : Lattice or Design
+    formats : sequence of str
+        The formats to try, as for `exporters.export`. No file is kept.
+    force : bool
+        Accept losses that change the optics.
+    progress : function, optional
+        Is called with a line of text before each step.
+
+    Returns
+    -------
+    Report
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> check_lattice(read_lattice("lattices/host.opa"), ["json"]).passed
+    True
+    """
+    lattice = as_lattice(lattice)
+    with tempfile.TemporaryDirectory() as folder:
+        return compare_files(lattice, render_all(lattice, Path(folder), formats, force), None, progress)
 
 
 def compare_files(

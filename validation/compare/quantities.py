@@ -58,7 +58,7 @@ def _chromatic(stage: str, engine: float, reason: str) -> list[Quantity]:
     return [
         Quantity(
             f"{stage}_{h}_{p}",
-            f"{stage} chromaticity {p}, {h}",
+            f"{stage} chromaticity {p}, {h}".removeprefix("corrected "),
             "",
             "chromatic",
             engine,

@@ -6,8 +6,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 from mathieu_bridge._version import __version__
+from mathieu_bridge.support.tables import html_paragraph
+from mathieu_bridge.support.text import counted_noun
 
 from ..drivers.interface import Measurement
+from ..report.tables import comparison_table, headline_rows
 from .reference import Reference
 
 FORMAT_VERSION = 1
@@ -53,10 +56,18 @@ class Row:
         return self.slicing_tolerance + self.engine_tolerance
 
     @property
+    def failing_engines(self) -> list[str]:
+        """The columns that gave no value, or one outside their tolerance."""
+        return [
+            column
+            for column, value in self.engines.items()
+            if value is None or abs(value - self.sliced) > self.engine_tolerances[column]
+        ]
+
+    @property
     def verdict(self) -> Verdict:
         """Each part must be within its own tolerance, so that neither can hide the other."""
-        found = {column: value for column, value in self.engines.items() if value is not None}
-        if any(abs(value - self.sliced) > self.engine_tolerances[column] for column, value in found.items()):
+        if any(self.engines[column] is not None for column in self.failing_engines):
             return "FAIL (engine)"
         if abs(self.slicing_error) > self.slicing_tolerance:
             return "FAIL (slicing)"
@@ -99,8 +110,12 @@ class Report:
         good = sum(row.verdict == "pass" for row in self.rows)
         counts = f"{good} of {len(self.rows)} checks of {self.name} pass"
         if self.problems:
-            counts += f"; {len(self.problems)} problem{'s' * (len(self.problems) > 1)} found"
+            counts += f"; {counted_noun(len(self.problems), 'problem')} found"
         return f"{'PASS' if self.passed else 'FAIL'}: {counts}."
+
+    def _repr_html_(self) -> str:
+        paragraphs = "".join(map(html_paragraph, (self.summary, *self.problems)))
+        return paragraphs + comparison_table(self, headline_rows(self)).as_html()
 
     def as_dict(self) -> dict[str, object]:
         """The data of `validate --json`."""

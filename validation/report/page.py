@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -9,55 +10,82 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from mathieu_bridge.cellfile.design import Design, arcs_in
-from mathieu_bridge.design.magnets import PEAK_UNITS
-from mathieu_bridge.lattice.slicing import cell_line
-from mathieu_bridge.physics.beam_parameters import UNITS
-from mathieu_bridge.plots.cell import fields_figure, optics_figure
-from mathieu_bridge.plots.ring import floor_figure, working_point_figure
+from mathieu_bridge.physics.figures import coefficients_text, figures_table
+from mathieu_bridge.plots.cell import comparison_figure, plot_fields
+from mathieu_bridge.plots.optics import plot_optics, shown_part
+from mathieu_bridge.plots.ring import plot_floor, plot_working_point
 from mathieu_bridge.plots.style import picture
-from mathieu_bridge.rings.summary import cell_summary, ring_summary
+from mathieu_bridge.rings.design import Design, described
+from mathieu_bridge.rings.summary import cell_figures, ring_figures
 
-from ..compare.reference import residuals
+from ..compare.reference import Reference, residuals
 from ..compare.result import Report
+from .tables import comparison_table
 
 
-def _figures(design: Design, report: Report, data: dict[str, Any]) -> dict[str, Figure]:
-    figures = {
-        "fields": fields_figure(design.cell, cell_line(design.cell, design.slices, design.method, "cell"))
-    }
-    if reference := report._reference:
-        engines = {
-            column: (found.curves, residuals(found.curves, reference.curves_at))
-            for column, found in report._columns.items()
-            if found.curves is not None
-        }
-        if reference.analytic:
-            shown, label = reference.curves_at(np.linspace(0, design.cell.length, 400)), "analytic"
-        else:
-            whole = reference.sliced_curves
-            shown, label = whole.where(whole.s <= whole.s[-1] / arcs_in(design) + 1e-9), "matrix optics"
-        figures["optics"] = optics_figure(shown, label, engines)
-    if ring := data["ring"]:
-        figures["floor"] = floor_figure(design.lattice)
-        figures["tunes"] = working_point_figure((ring["tune_x"], ring["tune_y"]))
+def _engines_figure(design: Design, report: Report, reference: Reference) -> Figure:
+    engines = {}
+    for column, found in report._columns.items():
+        if found.curves is not None:
+            engines[column] = found.curves, residuals(found.curves, reference.curves_at)
+    if reference.analytic:
+        one_cell = reference.curves_at(np.linspace(0, design.cell.length, 400))
+        return comparison_figure(one_cell, "analytic", engines)
+    whole, (period, _) = reference.sliced_curves, shown_part(design.lattice)
+    return comparison_figure(whole.where(whole.s <= period + 1e-9), "our optics", engines)
+
+
+def _figures(design: Design, report: Report) -> dict[str, Figure]:
+    figures = {"fields": plot_fields(design)}
+    if report._reference is not None:
+        figures["optics"] = _engines_figure(design, report, report._reference)
+    if design.is_ring:
+        figures["period"] = plot_optics(design)
+        figures["floor"] = plot_floor(design)
+        figures["tunes"] = plot_working_point(design)
     return figures
+
+
+def _number(value: float | None, form: str = ".8g") -> str:
+    return "–" if value is None else format(value, form)
+
+
+def rendered_page(template: str, figures: Mapping[str, Figure], **values: Any) -> bytes:
+    """A page of this folder, filled in. All text is escaped, and the pictures are embedded."""
+
+    def source_of(name: str) -> str:
+        return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(source_of),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, coefficients=coefficients_text)
+    pictures = {key: base64.b64encode(picture(figure, "svg")).decode() for key, figure in figures.items()}
+    page = environment.get_template(template).render(pictures=pictures, **values)
+    return page.encode(errors="xmlcharrefreplace")
+
+
+def json_bytes(data: Mapping[str, Any]) -> bytes:
+    return (json.dumps(data, indent=1, allow_nan=False) + "\n").encode()
 
 
 def report_files(design: Design, report: Report, source: str) -> tuple[bytes, bytes]:
     """The HTML page and the JSON. `source` names the cell file."""
-    data = report.as_dict() | {"source": source, "cell": cell_summary(design), "ring": ring_summary(design)}
-    pictures = {
-        key: base64.b64encode(picture(figure, "svg")).decode()
-        for key, figure in _figures(design, report, data).items()
-    }
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    data: dict[str, Any] = report.as_dict() | {"source": source, "cell": cell_figures(design), "ring": None}
+    columns = {"one cell": data["cell"]}
+    if design.is_ring:
+        columns["the ring"] = data["ring"] = ring_figures(design)
+    page = rendered_page(
+        "page.html",
+        _figures(design, report),
+        **data,
+        described=described(design),
+        comparison=comparison_table(report, report.rows),
+        parameters=figures_table(columns, 8),
+        reasons=list(dict.fromkeys(row.reason for row in report.rows)),
     )
-    environment.filters["number"] = lambda value, form=".8g": "–" if value is None else format(value, form)
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
-    reasons = list(dict.fromkeys(row.reason for row in report.rows))
-    page = template.render(data, pictures=pictures, reasons=reasons, units=UNITS, peak_units=PEAK_UNITS)
-    return page.encode(errors="xmlcharrefreplace"), (
-        json.dumps(data, indent=1, allow_nan=False) + "\n"
-    ).encode()
+    return page, json_bytes(data)

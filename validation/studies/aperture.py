@@ -1,22 +1,15 @@
 """Dynamic aperture and momentum acceptance, tracked in pyAT on all cores."""
 
 import math
-import multiprocessing
-import os
-import signal
-import tempfile
 import warnings
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.engines.pyat import load_ring
-from mathieu_bridge.exporters import write_lattice
-from mathieu_bridge.lattice.matrix_optics import lattice_optics
-from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.exporters import to_pyat
+from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
+from mathieu_bridge.rings.acceptance import Aperture
+from mathieu_bridge.rings.summary import ring_figures
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.progress import Progress, silent
@@ -26,25 +19,11 @@ FARTHEST = 0.2
 _SEED = 1e-6  # keeps a particle off the invariant planes
 _STEPS, _HALVINGS = 8, 3
 
-Direction = tuple[float, float, float]
 
-
-@dataclass(frozen=True)
-class Aperture:
-    """The last stable point [m] on each ray from +x over +y to −x, and the stable range of δ."""
-
-    turns: int
-    beta_x: float
-    beta_y: float
-    x: list[float]
-    y: list[float]
-    momentum_low: float
-    momentum_high: float
-
-
-@cache
-def _ring(path: Path) -> Any:
-    return load_ring(path).disable_6d(copy=True)
+class Direction(NamedTuple):
+    x: float
+    y: float
+    delta: float
 
 
 def _survives(ring: Any, direction: Direction, size: float, turns: int) -> bool:
@@ -54,31 +33,56 @@ def _survives(ring: Any, direction: Direction, size: float, turns: int) -> bool:
     return bool(np.isfinite(particle).all())
 
 
-def _boundary(task: tuple[Path, Direction, int]) -> float:
+def _boundary(lattice: Lattice, direction: Direction, turns: int) -> float:
     """Outwards in even steps to the first loss, so that a stable island beyond it does not count."""
-    path, direction, turns = task
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ring, reach = _ring(path), 2e-5
+        ring = to_pyat(lattice, force=True).disable_6d(copy=True)
+        reach = 2e-5
         while reach < FARTHEST and _survives(ring, direction, reach, max(1, turns // 50)):
             reach = min(1.5 * reach, FARTHEST)
-        good, step = 0.0, reach / _STEPS
-        while good + step <= reach * (1 + 1e-9) and _survives(ring, direction, good + step, turns):
-            good += step
-        for _ in range(_HALVINGS * (good < FARTHEST * (1 - 1e-9))):
+        stable, step = 0.0, reach / _STEPS
+        while stable + step <= reach * (1 + 1e-9) and _survives(ring, direction, stable + step, turns):
+            stable += step
+        if math.isclose(stable, FARTHEST):
+            return stable
+        for _ in range(_HALVINGS):
             step /= 2
-            good += step * _survives(ring, direction, good + step, turns)
-    return good
-
-
-def _leave_ctrl_c_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+            if _survives(ring, direction, stable + step, turns):
+                stable += step
+    return stable
 
 
 def track_aperture(
-    lattice: Lattice, turns: int = 1000, rays: int = 7, progress: Progress = silent
+    lattice: Lattice | HasLattice, turns: int = 1000, rays: int = 7, *, progress: Progress = silent
 ) -> Aperture:
-    """In 4D at the start of the ring, without radiation or errors, from the lattice's exported pyAT file."""
+    """Track a ring's dynamic aperture and momentum acceptance in pyAT, in 4D and without radiation.
+
+    Parameters
+    ----------
+    lattice : Lattice or Design
+        A whole ring.
+    turns : int
+        How long a particle must survive.
+    rays : int
+        The number of directions, from +x over +y to −x.
+    progress : function, optional
+        Is called with a line of text after each ray.
+
+    Returns
+    -------
+    Aperture
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> found = track_aperture(read_lattice("lattices/host.opa"), turns=10, rays=3)
+    >>> found.x[-1] < 0 < found.x[0]
+    True
+    """
+    from joblib import Parallel, delayed
+
+    lattice = as_lattice(lattice)
     if not (1 <= turns <= bounds.TURNS and 2 <= rays <= bounds.RAYS):
         raise InputError(f"{turns} turns on {rays} rays: use 1 to {bounds.TURNS}, and 2 to {bounds.RAYS}.")
     if not math.isclose(abs(lattice.angle), math.tau, rel_tol=0.01):
@@ -86,22 +90,27 @@ def track_aperture(
             f"{lattice.name!r} bends by {math.degrees(lattice.angle):.5g}°, so it has no turns. "
             "Give a whole ring: a cell file needs [ring] or [achromat]."
         )
-    curves = lattice_optics(lattice).curves
+    figures = ring_figures(lattice)
     angles = np.linspace(0, math.pi, rays)
-    directions = [
-        *((math.cos(angle), math.sin(angle), 0.0) for angle in angles),
-        (0.0, 0.0, -1.0),
-        (0.0, 0.0, 1.0),
-    ]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    directions = [Direction(math.cos(angle), math.sin(angle), 0.0) for angle in angles]
+    directions += [Direction(0.0, 0.0, -1.0), Direction(0.0, 0.0, 1.0)]
+    tasks = [delayed(_boundary)(lattice.whole(), direction, turns) for direction in directions]
     sizes: list[float] = []
-    with tempfile.TemporaryDirectory() as folder:
-        path = write_lattice(lattice.whole(), Path(folder) / "ring.json", force=True).path
-        workers = min(cores, len(directions))
-        progress(f"tracking on {workers} cores: 0 of {len(directions)} rays")
-        with multiprocessing.get_context("spawn").Pool(workers, _leave_ctrl_c_to_parent) as pool:
-            for size in pool.imap(_boundary, [(path, direction, turns) for direction in directions]):
-                sizes.append(size)
-                progress(f"tracking on {workers} cores: {len(sizes)} of {len(directions)} rays")
-    x, y = (np.round(sizes[:rays] * part(angles), 12).tolist() for part in (np.cos, np.sin))
-    return Aperture(turns, float(curves.beta_x[0]), float(curves.beta_y[0]), x, y, -sizes[-2], sizes[-1])
+    progress(f"tracking: 0 of {len(tasks)} rays")
+    for size in Parallel(n_jobs=-1, return_as="generator")(tasks):
+        sizes.append(size)
+        progress(f"tracking: {len(sizes)} of {len(tasks)} rays")
+    *radii, below, above = sizes
+    bucket = None
+    if "rf_voltage" in figures:
+        bucket = figures["rf_acceptance_low"], figures["rf_acceptance_high"]
+    return Aperture(
+        turns=turns,
+        beta_x=figures["beta_x"],
+        beta_y=figures["beta_y"],
+        x=(np.round(radii * np.cos(angles), 12) + 0.0).tolist(),
+        y=(np.round(radii * np.sin(angles), 12) + 0.0).tolist(),
+        momentum_low=-below,
+        momentum_high=above,
+        rf_bucket=bucket,
+    )

@@ -1,18 +1,26 @@
 """Mathieu cells in place of a range of a host ring."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from ..design.magnets import Limits, peak_fields, warn_of_excess
 from ..fourier.cell import Cell
+from ..fourier.solution import solve
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
-from ..lattice.model import Lattice, Line, check_size
+from ..lattice.model import HasLattice, Lattice, Line, as_lattice, check_size
+from ..lattice.names import plain_name
 from ..lattice.slicing import describe
 from ..lattice.survey import floor_plan
-from ..support.errors import InputError, UnstableError
-from . import families
+from ..physics.beam_parameters import warn_about
+from ..physics.figures import figures_table
+from ..support.errors import InputError, PhysicsWarning, UnstableError
+from . import families, ranges
+from .design import Design, shaping
 from .insert import Insert, fitted, mismatch
 from .ranges import Span, replaced
 
@@ -21,6 +29,26 @@ _MATCHED = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Spliced:
+    """A host ring with new cells in it.
+
+    Attributes
+    ----------
+    lattice : Lattice
+        The new ring.
+    cell : Cell
+        The cell that went in.
+    ranges, cells : int
+        How many parts were replaced, and by how many cells each.
+    before, after : LatticeOptics
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design, read_lattice
+    >>> host, design = read_lattice("lattices/host.opa"), load_design("lattices/insert.toml")
+    >>> max(splice(host, design, segment="unit", fit=True).beta_beat) < 1e-4
+    True
+    """
+
     lattice: Lattice
     cell: Cell
     ranges: int
@@ -35,6 +63,17 @@ class Spliced:
     """The largest move of any kept element, with the start held fixed [m]."""
     changes: dict[str, float] = field(default_factory=dict)
     removed: tuple[str, ...] = ()
+    limits: Limits = field(default_factory=Limits, repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The `splice` entry of `splice --json`."""
+        plain = ("ranges", "cells", "beta_beat", "range_offset", "survey_offset", "changes", "removed")
+        cell = solve(self.cell).as_dict() | {"peak_fields": asdict(peak_fields(self.cell, self.limits))}
+        sides = {"cell": cell, "before": self.before.as_dict(), "after": self.after.as_dict()}
+        return {key: getattr(self, key) for key in plain} | sides
+
+    def _repr_html_(self) -> str:
+        return figures_table({"before": self.before.as_dict(), "after": self.after.as_dict()}, 6).as_html()
 
 
 def _retuned(
@@ -91,7 +130,87 @@ def _side_effects(
     return (x, y), float(np.abs(np.subtract(*plans)).max())
 
 
-def splice(host: Lattice, spans: Sequence[Span], insert: Insert, name: str) -> Spliced:
+def _spans(host: Lattice, segment: str | Lattice | None, between: tuple[str, str] | None) -> list[Span]:
+    if between and not segment:
+        spans = ranges.range_spans(host.line, *between)
+    elif isinstance(segment, Lattice) and not between:
+        spans = ranges.occurrences(host.line, segment.line.elements)
+    elif isinstance(segment, str) and not between:
+        spans = ranges.segment_spans(host.line, segment)
+    else:
+        raise InputError("Say what to replace: either --replace SEGMENT or --between FIRST LAST.")
+    if not spans:
+        raise InputError(
+            f"The range holds no magnets, or its elements stand nowhere in {host.name!r} in a row."
+        )
+    return spans
+
+
+def splice(
+    host: Lattice | HasLattice,
+    design: Design,
+    *,
+    segment: str | Lattice | None = None,
+    between: tuple[str, str] | None = None,
+    cells: int | None = None,
+    fit: bool = False,
+    match: Sequence[str] = (),
+    restore_tunes: Sequence[str] = (),
+    restore_chromaticity: Sequence[str] = (),
+    name: str | None = None,
+) -> Spliced:
+    """Put a design's cells in place of a part of a ring, wherever that part occurs.
+
+    Parameters
+    ----------
+    host : Lattice or Design
+    design : Design
+        Its cell takes the length and angle of the part, and the host's energy.
+    segment : str or Lattice, optional
+        The part to replace: the name of a line of the host, or a lattice with the same elements.
+    between : (str, str), optional
+        Or its first and last element. "NAME#2" is the second NAME.
+    cells : int, optional
+        Cells in each part; by default the part's length over the cell's.
+    fit : bool
+        Fit k0, k1 and b1 to the host's optics at the ends of the part.
+    match : sequence of str
+        Quadrupole families with which to rematch the host to the cell.
+    restore_tunes, restore_chromaticity : sequence of str
+        Quadrupole and sextupole families with which to restore the host's values.
+    name : str, optional
+        Of the new lattice.
+
+    Returns
+    -------
+    Spliced
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design, read_lattice
+    >>> host, design = read_lattice("lattices/host.opa"), load_design("lattices/insert.toml")
+    >>> splice(host, design, segment="unit", fit=True).ranges
+    24
+    """
+    host, rules = as_lattice(host), shaping(design)
+    insert = Insert(
+        design.cell, rules.applied_to, rules.targets, design.slices, design.method, design.name,
+        cells, fit, match, restore_tunes, restore_chromaticity, design.limits,
+    )  # fmt: skip
+    done = _splice(
+        host, _spans(host, segment, between), insert, name or f"{plain_name(host.name)[:24]}_spliced"
+    )
+    warn_about(done.after)
+    warn_of_excess(done.cell, design.limits)
+    voltage = done.lattice.periods * sum(abs(e.voltage) for e in done.lattice.line.elements)
+    if 0 < voltage <= done.after.energy_loss:
+        loss, supply = done.after.energy_loss / 1e3, voltage / 1e3
+        message = f"The ring now loses {loss:.4g} keV a turn, more than its {supply:.4g} kV of RF."
+        warnings.warn(message, PhysicsWarning, stacklevel=2)
+    return done
+
+
+def _splice(host: Lattice, spans: Sequence[Span], insert: Insert, name: str) -> Spliced:
     """Put cells of the same total length and angle into each span of the host."""
     row = host.line.elements
     old = row[slice(*spans[0])]
@@ -146,6 +265,7 @@ def splice(host: Lattice, spans: Sequence[Span], insert: Insert, name: str) -> S
         range_offset=float(abs(floor_plan(line.elements * count)[-1] - floor_plan(old)[-1])),
         survey_offset=survey,
         changes=changes,
+        limits=insert.limits,
         removed=tuple(
             dict.fromkeys(e.name for e in old if e.kind in ("monitor", "corrector", "cavity", "marker"))
         ),

@@ -1,0 +1,220 @@
+"""From a cell file, or its tables, to a `Design`."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..design.magnets import Limits, shortest_cell, warn_of_excess
+from ..design.shaping import Kept, Shaping
+from ..engines.formats import FORMATS
+from ..fourier.cell import Cell
+from ..fourier.targets import Targets
+from ..lattice.convergence import SlicingError, automatic_slices
+from ..lattice.names import plain_name
+from ..physics.beam_parameters import warn_about
+from ..rings.design import CLOSED, Design
+from ..rings.plans import Achromat, Ring
+from ..support.arrays import Pair
+from ..support.errors import InputError, PhysicsWarning
+from ..support.files import PathLike
+from . import schema
+from .messages import check
+from .text import read_tables
+
+
+def load_design(path: PathLike | Mapping[str, Any], slices: int | None = None) -> Design:
+    """Read a cell file and find what it leaves open, such as k from the tunes.
+
+    Parameters
+    ----------
+    path : path or dict
+        The cell file, or a dict of its tables.
+    slices : int, optional
+        In place of the file's.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    InputError
+        If the file is wrong, or describes no stable cell or ring.
+
+    Examples
+    --------
+    >>> cell = {"length_m": 1.6, "angle_deg": 3.75, "tunes": [0.44, 0.34], "b": [-1.0]}
+    >>> design = load_design({"beam": {"energy_gev": 2.4}, "cell": cell})
+    >>> round(design.optics.tune_x, 6)
+    0.44
+    """
+    if isinstance(path, Mapping):
+        return _design(check(_plain(path)), "cell", slices)
+    path = Path(path)
+    if any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values()):
+        raise InputError(f"{path} is a lattice file, and a cell file (.toml) is needed here.")
+    tables = read_tables(path)
+    try:
+        return _design(check(tables), plain_name(path.stem), slices)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    """Python's tuples and NumPy's numbers and arrays as the types that TOML has."""
+    if isinstance(value, Mapping):
+        return {str(key).lower(): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value
+
+
+def _design(file: schema.CellFile, default_name: str, slices: int | None) -> Design:
+    limits, plan = limits_from(file.limits), _plan(file)
+    if file.cell.min_abs_compaction:
+        limits = replace(limits, min_abs_compaction=file.cell.min_abs_compaction)
+    cell = _cell(file, limits, plan)
+    if slices is None:
+        slices = _slices(file.slicing, cell)
+    name = default_name if file.name is None else file.name
+    design = Design(name, cell, slices, file.slicing.method, limits, ring=plan, keep=_kept(file.cell))
+    if not isinstance(plan, Achromat):
+        warn_about(design.optics)
+        warn_of_excess(cell, limits)
+        return design
+    if file.cell.m is None:
+        design = replace(design, cell=design.unit_cell)
+    else:
+        _warn_if_changed(cell, design.unit_cell)
+    assert design.ring_optics is not None
+    warn_about(design.ring_optics)
+    return design
+
+
+def _warn_if_changed(given: Cell, built: Cell) -> None:
+    same_sextupoles = len(given.m) == len(built.m) and np.allclose(given.m, built.m, rtol=1e-4)
+    if not (same_sextupoles and math.isclose(given.angle, built.angle, rel_tol=1e-6)):
+        message = (
+            f"The achromat sets its cell's angle to {math.degrees(built.angle):.8g}° and its m to "
+            f"{[round(value, 6) for value in built.m]}, in place of the file's."
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=4)
+
+
+def limits_from(table: schema.LimitsTable) -> Limits:
+    peaks = {name: getattr(table, key) for key, name in schema.LIMIT_KEYS.items()}
+    return Limits(
+        **peaks,
+        pole_radius=table.pole_radius_m or table.pole_radius_mm / 1e3,
+        bessel_growth=table.bessel_growth,
+        min_abs_compaction=table.min_abs_compaction,
+    )
+
+
+def _plan(file: schema.CellFile) -> Ring | Achromat | None:
+    if file.ring:
+        return Ring(file.ring.cells, file.ring.voltage, file.ring.harmonic_number)
+    if file.achromat:
+        values = {name: getattr(file.achromat, key) for key, name in schema.ACHROMAT_KEYS.items()}
+        return Achromat(**values, voltage=file.achromat.voltage)
+    return None
+
+
+def _slices(table: schema.Slicing, cell: Cell) -> int:
+    if table.slices == "auto":
+        return automatic_slices(cell, table.method, SlicingError(**table.tolerances.model_dump()))
+    return table.slices
+
+
+def _kept(table: schema.CellTable) -> tuple[Kept, ...]:
+    """What the file gives as a target is kept, and so is what it lists."""
+    kept = list(table.keep)
+    if table.tunes is not None:
+        kept.append("tunes")
+    if table.m is None:
+        kept.append("chromaticity")
+    if isinstance(table.b, str):
+        kept.append(table.b)
+    return tuple(kept)
+
+
+def _shaping(table: schema.CellTable, limits: Limits) -> Shaping:
+    tunes = chromaticity = None
+    if table.tunes is not None:
+        tunes = table.tunes[0], table.tunes[1]
+    if table.m is None:
+        chromaticity = table.chromaticity[0], table.chromaticity[1]
+    targets = Targets(tunes, chromaticity, table.sextupole_order)
+    if table.b == "min-F":
+        return Shaping(targets, limits, "F")
+    if table.b == "min-G":
+        return Shaping(targets, limits, "G")
+    return Shaping(targets, limits)
+
+
+def _cell(file: schema.CellFile, limits: Limits, plan: Ring | Achromat | None) -> Cell:
+    table = file.cell
+    energy = file.beam.energy
+    length, angle = _geometry(table, plan)
+    start = Cell(
+        energy=energy,
+        length=length,
+        angle=angle,
+        b=(0.0,) if isinstance(table.b, str) else tuple(table.b),
+        k=tuple(table.k or (0.0, 0.0, *table.k_higher)),
+        m=tuple(table.m or (0.0,)),
+        model=table.model,
+    )
+    shaping = _shaping(table, limits)
+    cell = shaping.applied_to(start)
+    if table.length_m or plan:
+        return cell
+    return shortest_cell(cell, limits, shaping.applied_to)
+
+
+def _geometry(table: schema.CellTable, plan: Ring | Achromat | None) -> Pair:
+    """Length [m] and angle [rad]. Where the limits fix the length, these are only a start."""
+    length, radius, angle = table.length_m, table.mean_radius_m, table.angle
+    if isinstance(plan, Ring):
+        angle = _closing_angle(table, plan)
+    if isinstance(plan, Achromat):
+        angle = angle or plan.mean_cell_angle
+        if length is None:
+            raise InputError("[cell] length_m is missing; an achromat needs it.")
+    if radius and angle:
+        return length or angle * radius, angle
+    if radius:
+        length = length or radius / 20
+        return length, length / radius
+    if angle is None:
+        raise InputError("[cell] angle_deg is missing; add it, or mean_radius_m, or a [ring].")
+    if length is None:
+        raise InputError(
+            "[cell] length_m is missing; add it, or give mean_radius_m and [limits] to have it found."
+        )
+    return length, angle
+
+
+def _closing_angle(table: schema.CellTable, ring: Ring) -> float:
+    closing = math.tau / ring.cells
+    given = table.angle
+    if table.length_m and table.mean_radius_m:
+        given = table.length_m / table.mean_radius_m
+    if given is None:
+        return closing
+    if math.isclose(given * ring.cells, math.tau, rel_tol=CLOSED):
+        return given
+    if math.isclose(given, closing, rel_tol=1e-6):  # it was rounded
+        return closing
+    key = "mean_radius_m" if table.mean_radius_m else "angle_deg"
+    raise InputError(
+        f"[cell] angle_deg = {math.degrees(given):.8g} does not close a ring of cells = {ring.cells}, "
+        f"which needs {math.degrees(closing):.8g}. Leave {key} out."
+    )

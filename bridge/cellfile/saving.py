@@ -1,0 +1,119 @@
+"""From a `Design` to a cell file, with every number at full precision."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from ..design.magnets import Limits
+from ..rings.design import Design
+from ..rings.plans import Achromat, Ring
+from ..support.errors import InputError
+from ..support.files import PathLike, check_replaceable, write_files
+from . import schema
+from .messages import check
+
+MARK = "`mathieu-bridge"
+"""Stands in the opening comment of every cell file that the package writes."""
+
+
+def save_design(design: Design, path: PathLike) -> None:
+    """Write a cell file from which `load_design` gives an equal design.
+
+    Parameters
+    ----------
+    design : Design
+    path : path
+        A file that is there already is replaced only if this package wrote it.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> design = load_design("lattices/sls2.toml")
+    >>> save_design(design, "copy.toml")
+    >>> load_design("copy.toml") == design
+    True
+    """
+    path = Path(path)
+    check_replaceable(path, MARK)
+    write_files({path: cell_file_text(design).encode()})
+
+
+def cell_file_text(design: Design, comment: str = "Saved by `mathieu-bridge`.", named: bool = True) -> str:
+    """`comment` is the package's own text. Unless `named`, the design takes its name from the file's."""
+    if not isinstance(design, Design):
+        raise InputError(f"A Design is needed here, not a {type(design).__name__}.")
+    tables = _tables(design)
+    if not named:
+        del tables["name"]
+    try:
+        check(tables)
+    except InputError as error:
+        raise InputError(f"A cell file cannot hold the design {design.name!r}: {error}") from None
+    heading = "".join(f"# {line}\n" for line in comment.splitlines())
+    return heading + tomli_w.dumps(tables)
+
+
+def _exactly(
+    value: float, rough: float, to_si: Callable[[float], float], key: str, si_key: str
+) -> dict[str, float]:
+    """The value under its usual key if a number in that unit reads back exactly, else under its SI key."""
+    candidates = (float(f"{rough:.15g}"), rough, math.nextafter(rough, 0), math.nextafter(rough, math.inf))
+    for candidate in candidates:
+        if to_si(candidate) == value:
+            return {key: candidate}
+    return {si_key: value}
+
+
+def _tables(design: Design) -> dict[str, Any]:
+    cell = design.cell
+    cell_table: dict[str, Any] = {
+        "length_m": cell.length,
+        **_exactly(cell.angle, math.degrees(cell.angle), math.radians, "angle_deg", "angle_rad"),
+        "model": cell.model,
+        "b": list(cell.b),
+        "k": list(cell.k),
+        "m": list(cell.m),
+    }
+    if design.keep:
+        cell_table["keep"] = list(design.keep)
+    tables = {
+        "format": schema.FORMAT_VERSION,
+        "name": design.name,
+        "beam": _exactly(cell.energy, cell.energy / 1e9, lambda gev: gev * 1e9, "energy_gev", "energy_ev"),
+        "cell": cell_table,
+        "limits": _limits_table(design.limits),
+        "slicing": {"slices": int(design.slices), "method": design.method},
+    }
+    if isinstance(design.ring, Ring):
+        given = {"cells": design.ring.cells, "harmonic_number": design.ring.harmonic}
+        tables["ring"] = _without_none(given) | _voltage(design.ring.voltage)
+    if isinstance(design.ring, Achromat):
+        given = {key: getattr(design.ring, name) for key, name in schema.ACHROMAT_KEYS.items()}
+        tables["achromat"] = _without_none(given) | _voltage(design.ring.voltage)
+    return tables
+
+
+def _without_none(table: dict[str, Any]) -> dict[str, Any]:
+    """The entries that are given, as the types that TOML has."""
+    return {key: np.asarray(value).tolist() for key, value in table.items() if value is not None}
+
+
+def _voltage(voltage: float | None) -> dict[str, float]:
+    if voltage is None:
+        return {}
+    voltage = float(voltage)
+    return _exactly(voltage, voltage / 1e6, lambda mv: mv * 1e6, "rf_voltage_mv", "rf_voltage_v")
+
+
+def _limits_table(limits: Limits) -> dict[str, Any]:
+    table = _without_none({key: getattr(limits, name) for key, name in schema.LIMIT_KEYS.items()})
+    radius = float(limits.pole_radius)
+    table |= _exactly(radius, radius * 1e3, lambda mm: mm / 1e3, "pole_radius_mm", "pole_radius_m")
+    table["bessel_growth"] = bool(limits.bessel_growth)
+    if limits.min_abs_compaction:
+        table["min_abs_compaction"] = float(limits.min_abs_compaction)
+    return table

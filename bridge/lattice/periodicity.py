@@ -1,0 +1,74 @@
+"""How often a ring repeats itself, judged by its fields and not by its names."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..support.arrays import Real
+from .element import Element
+from .model import Lattice
+
+_MOST_PERIODS = 500
+
+
+def boundaries(elements: Sequence[Element]) -> Real:
+    """s [m] at the start, and behind each element."""
+    return np.concatenate(([0.0], np.cumsum([e.length for e in elements])))
+
+
+def integrated(e: Element, order: int) -> float:
+    """The angle for order 0; otherwise K_n·l."""
+    if order == 0:
+        return e.angle
+    return e.normal(order) * (e.length or 1.0)
+
+
+def running_integral(elements: Sequence[Element], order: int) -> Callable[[Real], Real]:
+    """The integral of a field from the start to any s [m], round and round the ring."""
+    s = np.maximum.accumulate(boundaries(elements))
+    totals = np.concatenate(([0.0], np.cumsum([integrated(e, order) for e in elements])))
+
+    def integral(position: Real) -> Real:
+        turns, within = np.divmod(position, s[-1])
+        values: Real = turns * totals[-1] + np.interp(within, s, totals)
+        return values
+
+    return integral
+
+
+def periodicity(lattice: Lattice) -> int:
+    """The number of periods with equal dipole and quadrupole fields."""
+    return _most_periods(lattice, tolerance=2e-3, share=1.0)
+
+
+def rough_periodicity(lattice: Lattice) -> int:
+    """The same, overlooking a few insertions and small differences between magnets."""
+    return _most_periods(lattice, tolerance=0.05, share=0.7)
+
+
+def _most_periods(lattice: Lattice, tolerance: float, share: float) -> int:
+    """Any stretch of one period's length holds the same field integrals, wherever it begins.
+
+    That must hold for `share` of the beginnings, to `tolerance` times the strongest element's integral.
+    """
+    elements = lattice.line.elements
+    s = boundaries(elements)
+    # Off the centre of each element, where another period may have a thin one and its integral jumps.
+    starts = (s[:-1] + 0.382 * np.diff(s))[np.diff(s) > 1e-4]
+    fields = []
+    for order in (0, 1):
+        largest = max(abs(integrated(e, order)) for e in elements)
+        fields.append((running_integral(elements, order), tolerance * largest))
+
+    def repeats(count: int, points: Real, share: float) -> bool:
+        for integral, allowed in fields:
+            over_a_period = integral(points + s[-1] / count) - integral(points)
+            if np.quantile(np.abs(over_a_period - np.median(over_a_period)), share) > allowed:
+                return False
+        return True
+
+    few = starts[:: max(1, len(starts) // 37)]
+    for count in range(min(_MOST_PERIODS, len(starts) // 2), 1, -1):
+        if repeats(count, few, share / 2) and repeats(count, starts, share):
+            return count * lattice.periods
+    return lattice.periods

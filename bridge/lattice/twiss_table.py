@@ -1,0 +1,111 @@
+"""A lattice's optics as a table with MAD-X's columns, and that table as TFS and CSV."""
+
+import re
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..support.text import spreadsheet_text
+from .element import Element
+from .matrix_optics import lattice_optics, periodic_modes
+from .model import HasLattice, Lattice, as_lattice
+
+# MAD-X's names, where they are not ours.
+_KEYWORDS = {"bend": "sbend", "corrector": "kicker", "rotation": "srotation", "cavity": "rfcavity"}
+_COLUMN_WIDTH = 24  # tfs-pandas takes the digits from the width; this gives 16
+
+
+def twiss(lattice: Lattice | HasLattice) -> Any:
+    """The periodic optics at the exit of each element of the whole lattice.
+
+    Parameters
+    ----------
+    lattice : Lattice or Design
+
+    Returns
+    -------
+    tfs.TfsDataFrame
+        A row an element, with MAD-X's columns: NAME, KEYWORD, S, L [m]; BETX, BETY [m]; ALFX, ALFY;
+        MUX, MUY [turns]; DX, DY [m], DPX, DPY; ANGLE, TILT, E1, E2, HKICK, VKICK [rad]; and the integrated
+        strengths K1L, K1SL, K2L, K2SL, K3L, K3SL and KSI. Its `headers` hold the tunes Q1 and Q2, the
+        chromaticities DQ1 and DQ2, ALFA, LENGTH [m] and ENERGY [GeV]. Dispersion is with respect to Δp/p.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> table = twiss(load_design("lattices/sls2.toml"))
+    >>> round(float(table.MUY.iloc[-1]), 4)
+    0.35
+    """
+    import tfs
+
+    lattice = as_lattice(lattice).whole()
+    elements, optics = lattice.line.elements, lattice_optics(lattice)
+    lengths = np.array([e.length for e in elements])
+    columns: dict[str, Any] = {
+        "NAME": [e.name for e in elements],
+        "KEYWORD": [_KEYWORDS.get(e.kind, e.kind).upper() for e in elements],
+        "S": np.cumsum(lengths),
+        "L": lengths,
+    }
+    headers = {
+        "NAME": "TWISS",
+        "TYPE": "TWISS",
+        "SEQUENCE": lattice.name,
+        "ENERGY": lattice.energy / 1e9,
+        "LENGTH": lattice.length,
+        "ALFA": optics.momentum_compaction,
+        "Q1": optics.tune_x,
+        "Q2": optics.tune_y,
+        "DQ1": optics.chromaticity_x,
+        "DQ2": optics.chromaticity_y,
+    }
+    return tfs.TfsDataFrame(columns | _functions(lattice) | _strengths(elements), headers=headers)
+
+
+def _functions(lattice: Lattice) -> dict[str, Any]:
+    modes = periodic_modes(lattice)
+    ends = modes.steps.ends
+    vectors, columns = modes.vectors[ends], {}
+    for mode, (plane, phase) in enumerate(zip("XY", modes.phases(), strict=True)):
+        position, momentum = vectors[:, 2 * mode, mode], vectors[:, 2 * mode + 1, mode]
+        columns[f"BET{plane}"] = abs(position) ** 2
+        columns[f"ALF{plane}"] = -(position.conj() * momentum).real
+        columns[f"MU{plane}"] = phase[ends]
+    for coordinate, name in enumerate(("DX", "DPX", "DY", "DPY")):
+        columns[name] = vectors[:, coordinate, 2].real
+    return columns
+
+
+def _strengths(elements: Sequence[Element]) -> dict[str, Any]:
+    columns = {}
+    for key in ("angle", "tilt", "e1", "e2", "hkick", "vkick"):
+        columns[key.upper()] = np.array([getattr(e, key) for e in elements], dtype=float)
+    spans = np.array([e.length or 1.0 for e in elements])  # a thin element's strengths are integrated
+    for order in (1, 2, 3):
+        columns[f"K{order}L"] = spans * [e.normal(order) for e in elements]
+        columns[f"K{order}SL"] = spans * [e.skew(order) for e in elements]
+    columns["KSI"] = spans * [e.solenoid for e in elements]
+    return columns
+
+
+def as_tfs(table: Any) -> bytes:
+    """TFS cannot escape a quote or a line break in a name, so those become _."""
+    import tfs
+
+    def plain(name: str) -> str:
+        return re.sub(r"""["'\s\x00-\x1f]""", "_", name)
+
+    headers = table.headers | {"SEQUENCE": plain(table.headers["SEQUENCE"])}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "twiss.tfs"
+        tfs.write(path, table.assign(NAME=table.NAME.map(plain)), headers, colwidth=_COLUMN_WIDTH)
+        return path.read_bytes()
+
+
+def as_csv(table: Any) -> bytes:
+    text: str = table.assign(NAME=table.NAME.map(spreadsheet_text)).to_csv(index=False, lineterminator="\n")
+    return text.encode()

@@ -1,0 +1,85 @@
+"""The names and units of a cell's or a ring's figures, and those figures as a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..support.tables import Table
+from ..support.text import with_unit
+
+UNITS = {
+    "energy": "eV",
+    "length": "m",
+    "tune_x": "",
+    "tune_y": "",
+    "natural_chromaticity_x": "",
+    "natural_chromaticity_y": "",
+    "chromaticity_x": "",
+    "chromaticity_y": "",
+    "momentum_compaction": "",
+    "second_order_compaction": "",
+    "i1": "m",
+    "i2": "1/m",
+    "i3": "1/m^2",
+    "i4": "1/m",
+    "i5": "1/m",
+    "jx": "",
+    "jy": "",
+    "js": "",
+    "emittance": "m",
+    "energy_spread": "",
+    "energy_loss": "eV",
+    "damping_time_x": "s",
+    "damping_time_y": "s",
+    "damping_time_s": "s",
+}
+PEAK_UNITS = {
+    "dipole": "T",
+    "gradient": "T/m",
+    "sextupole": "1/m^3",
+    "pole_tip": "T",
+    "weighted_pole_tip": "T",
+}
+_OTHER_UNITS = {"angle": "rad", "beta_x": "m", "beta_y": "m", "dispersion": "m", "rf_voltage": "V"}
+
+# These are often zero by design. Below this size they are only rounding errors.
+_MAY_BE_ZERO = ("chromaticity", "dispersion")
+_ROUNDING = 1e-10
+
+
+def coefficients_text(values: list[float]) -> str:
+    """A series such as b, k or m, with rounding errors shown as 0."""
+    return "[" + ", ".join(f"{round(value, 13) + 0.0:.10g}" for value in values) + "]"
+
+
+def _text(key: str, value: Any, digits: int) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if key.startswith(_MAY_BE_ZERO) and abs(value) < _ROUNDING:
+        return "0"
+    return f"{value:.{digits}g}"
+
+
+def _labelled_texts(figures: Mapping[str, Any], digits: int) -> dict[str, str]:
+    units = UNITS | _OTHER_UNITS
+    texts = {}
+    for key, value in figures.items():
+        if value is not None and not isinstance(value, dict | list):
+            texts[with_unit(key.replace("_", " "), units.get(key, ""))] = _text(key, value, digits)
+    for key, value in figures.get("peak_fields", {}).items():
+        texts[with_unit(f"peak {key.replace('_', ' ')}", PEAK_UNITS[key])] = f"{value:.5g}"
+    return texts
+
+
+def figures_table(columns: Mapping[str, Mapping[str, Any]], digits: int = 10) -> Table:
+    """One column for each set of figures. A figure that exists in none of them is left out."""
+    texts = [_labelled_texts(figures, digits) for figures in columns.values()]
+    labels = dict.fromkeys(label for column in texts for label in column)
+    rows = [(label, *(column.get(label, "") for column in texts)) for label in labels]
+    return Table(("", *columns), rows)
+
+
+class Figures(dict[str, Any]):
+    """Figures by name, which Jupyter shows as a table."""
+
+    def _repr_html_(self) -> str:
+        return figures_table({"value": self}).as_html()

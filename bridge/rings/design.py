@@ -1,0 +1,150 @@
+"""A design: a cell, its slicing, its limits and, optionally, the plan of a ring."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from ..design.magnets import Limits
+from ..design.shaping import KEPT, Kept, Shaping, shaping_of
+from ..fourier.cell import Cell
+from ..fourier.solution import CellOptics, solve
+from ..lattice.convergence import full_optics
+from ..lattice.matrix_optics import LatticeOptics, lattice_optics
+from ..lattice.model import Lattice
+from ..lattice.names import check_name
+from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
+from ..physics.figures import figures_table
+from ..support.errors import InputError
+from ..support.tables import html_paragraph
+from .achromat import Built, build_achromat
+from .plans import Achromat, Ring
+from .regular import regular_ring
+
+
+@dataclass(frozen=True)
+class Design:
+    """A cell with everything needed to make a lattice of it.
+
+    It is plain data: `dataclasses.replace` gives a changed design, whose results follow the change.
+
+    Parameters
+    ----------
+    name : str
+        Names the files and the MAD-X sequence, and begins every element's name.
+    cell : Cell
+    slices : int
+        How many slices a cell is cut into.
+    method : {"compensated", "midpoint"}
+        How the slices sample the fields.
+    limits : Limits
+    ring : Ring or Achromat, optional
+        Without it, the lattice is one cell.
+    keep : tuple of str
+        What the cell keeps when an achromat or a splice gives it another length or angle: its "tunes"
+        (otherwise its k), its "chromaticity" (otherwise its m), and "min-F" or "min-G" for the best b1.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import cell_from_tunes
+    >>> from mathieu_bridge.rings import Ring
+    >>> cell = cell_from_tunes((0.442, 0.153), energy=2.4e9, length=1.55, angle=math.tau / 100, b=[-1.0])
+    >>> design = Design("mine", cell, slices=32, ring=Ring(100))
+    >>> round(design.ring_optics.tune_x, 2)
+    44.2
+    """
+
+    name: str
+    cell: Cell
+    slices: int = DEFAULT_SLICES
+    method: Method = "compensated"
+    limits: Limits = field(default_factory=Limits, repr=False)
+    ring: Ring | Achromat | None = field(default=None, kw_only=True)
+    keep: tuple[Kept, ...] = field(default=("tunes", "chromaticity"), kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        check_slices(self.cell, self.slices)
+        if not set(self.keep) <= set(KEPT):
+            raise InputError(f"keep = {self.keep!r}: give a tuple of some of {', '.join(KEPT)}.")
+        object.__setattr__(self, "keep", tuple(word for word in KEPT if word in self.keep))
+        if isinstance(self.ring, Ring):
+            self._check_closes(self.ring)
+        elif isinstance(self.ring, Achromat):
+            if self.cell.model == "paper":
+                raise InputError('An achromat is matched with weak focusing: its cell needs model = "full".')
+        elif self.ring is not None:
+            raise InputError(f"ring = {self.ring!r}: give a Ring or an Achromat of mathieu_bridge.rings.")
+
+    def _check_closes(self, ring: Ring) -> None:
+        if not math.isclose(self.cell.angle * ring.cells, math.tau, rel_tol=CLOSED):
+            raise InputError(
+                f"A cell of {math.degrees(self.cell.angle):.12g}° does not close a ring of {ring.cells} "
+                f"cells. Give it angle = math.tau / {ring.cells}."
+            )
+
+    @property
+    def is_ring(self) -> bool:
+        """Whether `lattice` is a whole ring."""
+        return self.ring is not None
+
+    @property
+    def unit_cell(self) -> Cell:
+        """The cell as it stands in `lattice`. An achromat sets its angle and its sextupoles."""
+        if isinstance(self.ring, Achromat):
+            return self._achromat(self.ring).cell
+        return self.cell
+
+    @cached_property
+    def optics(self) -> CellOptics:
+        """The analytic results for one cell. `ring_optics` has those of the ring."""
+        return solve(self.unit_cell)
+
+    @cached_property
+    def ring_optics(self) -> LatticeOptics | None:
+        """The optics of the whole ring; None for a lone cell."""
+        return lattice_optics(self.lattice) if self.is_ring else None
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """The sliced cell, or the whole ring if there is a plan for one."""
+        if isinstance(self.ring, Achromat):
+            return self._achromat(self.ring).lattice
+        full_optics(self.cell)  # a cell of the paper's model can be unstable as a lattice
+        sliced = slice_cell(self.cell, self.slices, self.method, self.name)
+        if self.ring is None:
+            return sliced
+        return regular_ring(sliced, self.ring.cells, self.ring.voltage, self.ring.harmonic)
+
+    def _achromat(self, plan: Achromat) -> Built:
+        return build_achromat(plan, self.cell, shaping(self), self.slices, self.method, self.name)
+
+    def _repr_html_(self) -> str:
+        columns = {"one cell": self.optics.as_dict()}
+        if self.ring_optics is not None:
+            columns["the ring"] = self.ring_optics.as_dict()
+        return html_paragraph(f"{self.name}: {described(self)}.") + figures_table(columns, 6).as_html()
+
+
+CLOSED = 1e-12
+"""How nearly the cells of a ring must bend by 360°, relative."""
+
+
+def shaping(design: Design) -> Shaping:
+    """The rules by which the design's cell is remade at another length or angle."""
+    return shaping_of(design.cell, design.keep, design.limits)
+
+
+def equal_cells(design: Design) -> int:
+    """How many equal cells make up the design's lattice; 1 unless it is a `Ring`."""
+    return design.ring.cells if isinstance(design.ring, Ring) else 1
+
+
+def described(design: Design) -> str:
+    """What the design is, in a few words."""
+    plan = design.ring
+    if isinstance(plan, Achromat):
+        straight = plan.straight_length(design.cell.length)
+        return f"a ring of {plan.arcs} arcs of {plan.cells_per_arc} cells, with straights of {straight:.4g} m"
+    if isinstance(plan, Ring):
+        return f"a ring of {plan.cells} equal cells"
+    return f"one cell in {design.slices} slices"

@@ -1,0 +1,124 @@
+"""Plans for making a ring of cells. They are plain data; `Design.lattice` carries them out."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+from ..support.arrays import Pair
+from ..support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Ring:
+    """A ring of equal cells with one cavity.
+
+    Parameters
+    ----------
+    cells : int
+        Each must bend by 360°/cells.
+    voltage : float, optional
+        RF voltage [V]; by default three times the energy loss.
+    harmonic : int, optional
+        The harmonic number; by default that nearest to 500 MHz.
+
+    Examples
+    --------
+    >>> Ring(96, voltage=1.2e6)
+    Ring(cells=96, voltage=1200000.0, harmonic=None)
+    """
+
+    cells: int
+    voltage: float | None = None
+    harmonic: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_count("cells", self.cells, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Achromat:
+    """A multi-bend achromat: arcs of cells, joined by straights without dispersion.
+
+    Parameters
+    ----------
+    arcs : int
+    cells_per_arc : int
+        With the two end cells.
+    beta : (float, float)
+        βx and βy at the centre of a straight [m].
+    circumference, straight : float, optional
+        Give one of them [m]. A straight runs from quadrupole to quadrupole.
+    tunes : (float, float), optional
+        The ring's, with their integer parts. By default they are left free.
+    chromaticity : (float, float)
+        The ring's.
+    matching_length : float
+        From the end of an arc to the start of the straight [m].
+    quadrupoles : int
+        In each matching section.
+    quadrupole_length : float
+        [m]
+    strongest_quadrupole : float
+        The largest |K1| of those quadrupoles [1/m²].
+    voltage, harmonic : optional
+        As for `Ring`.
+
+    Examples
+    --------
+    >>> Achromat(arcs=12, cells_per_arc=9, circumference=288, beta=(6, 3)).quadrupoles
+    5
+    """
+
+    arcs: int
+    cells_per_arc: int
+    beta: Pair
+    circumference: float | None = None
+    straight: float | None = None
+    tunes: Pair | None = None
+    chromaticity: Pair = (1.0, 1.0)
+    matching_length: float = 2.4
+    quadrupoles: int = 5
+    quadrupole_length: float = 0.2
+    strongest_quadrupole: float = 12.0
+    voltage: float | None = None
+    harmonic: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_count("arcs", self.arcs, 2)
+        _check_count("cells_per_arc", self.cells_per_arc, 3)
+        _check_count("quadrupoles", self.quadrupoles, 3)
+        if (self.circumference is None) == (self.straight is None):
+            raise InputError("An achromat needs either its circumference or its straight, and not both.")
+        for key in ("beta", "tunes", "chromaticity"):
+            pair = getattr(self, key)
+            if pair is None:
+                continue
+            if len(pair) != 2:
+                raise InputError(f"{key} = {pair!r}: give two numbers, for x and y.")
+            object.__setattr__(self, key, (float(pair[0]), float(pair[1])))
+        if min(self.beta) <= 0:
+            raise InputError(f"beta = {self.beta}: both must be above 0.")
+
+    @property
+    def mean_cell_angle(self) -> float:
+        """[rad]"""
+        return math.tau / (self.arcs * self.cells_per_arc)
+
+    def straight_length(self, cell_length: float) -> float:
+        """The length [m] of each straight, with cells of this length [m]."""
+        if self.straight is not None:
+            return self.straight
+        assert self.circumference is not None
+        taken = self.cells_per_arc * cell_length + 2 * self.matching_length
+        straight = self.circumference / self.arcs - taken
+        if straight <= 0:
+            raise InputError(
+                f"[achromat] circumference_m = {self.circumference:g}: the cells and matching sections alone "
+                f"take {self.arcs * taken:g} m. Raise it, or use fewer or shorter cells."
+            )
+        return straight
+
+
+def _check_count(key: str, count: object, least: int) -> None:
+    if not (isinstance(count, Integral) and int(count) >= least):
+        raise InputError(f"{key} = {count!r}: give a whole number of at least {least}.")

@@ -1,0 +1,61 @@
+"""Imports run one way, and are relative within each top-level folder."""
+
+import ast
+from importlib.util import resolve_name
+
+from support import ROOT
+
+FOLDERS = ("bridge", "exporters", "validation", "cli")
+# Each part may import only those before it.
+ORDER = [
+    "_version",
+    "support",
+    "physics",
+    "fourier",
+    "lattice",
+    "engines",
+    "readers",
+    "design",
+    "rings",
+    "cellfile",
+    "plots",
+    "exporters",
+    "validation",
+    "cli",
+]
+
+
+def imports():
+    """(file, its part of the package, the part that it imports, whether that import is relative)."""
+    for folder in FOLDERS:
+        for path in (ROOT / folder).rglob("*.py"):
+            parts = [part for part in path.relative_to(ROOT).parent.parts if part != "bridge"]
+            package = ".".join(["mathieu_bridge", *parts])
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom):
+                    module = resolve_name("." * node.level + (node.module or ""), package).split(".")
+                    if parts and module[0] == "mathieu_bridge" and len(module) > 1:
+                        yield str(path.relative_to(ROOT)), parts[0], module[1], node.level > 0
+
+
+def folder_of(part):
+    return part if part in FOLDERS else "bridge"
+
+
+def test_imports_run_one_way():
+    upward = [(path, used) for path, own, used, _ in imports() if ORDER.index(used) > ORDER.index(own)]
+    assert upward == []
+
+
+def test_exporters_import_no_reader():
+    assert [path for path, own, used, _ in imports() if (own, used) == ("exporters", "readers")] == []
+
+
+def test_imports_are_relative_within_a_folder_and_only_there():
+    found = list(imports())
+    wrong = [path for path, own, used, relative in found if relative != (folder_of(own) == folder_of(used))]
+    assert (len(found) > 300, wrong) == (True, [])
+
+
+def test_bridge_has_no_loose_modules():
+    assert sorted(path.name for path in (ROOT / "bridge").glob("*.py")) == ["__init__.py", "_version.py"]

@@ -1,0 +1,98 @@
+"""The main job: export a design, validate the files, and write the report."""
+
+import tempfile
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from mathieu_bridge.engines.formats import DEFAULT_FORMATS
+from mathieu_bridge.exporters.pipeline import Written, contents, render_all
+from mathieu_bridge.rings.design import Design
+from mathieu_bridge.support.files import PathLike, check_targets, write_files
+from mathieu_bridge.support.progress import Progress, silent
+
+from ..compare.checking import formats_for, validate
+from ..compare.result import Report
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What `run` wrote and found.
+
+    Attributes
+    ----------
+    files : list of Written
+        The lattice files.
+    page, data : Path
+        The report as HTML and as JSON.
+    report : Report
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> run(load_design("lattices/insert.toml"), "out", ["json"]).page.name
+    'insert.report.html'
+    """
+
+    files: list[Written]
+    page: Path
+    data: Path
+    report: Report
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+
+def run(
+    design: Design,
+    folder: PathLike,
+    formats: Iterable[str] = DEFAULT_FORMATS,
+    *,
+    engines: Sequence[str] = (),
+    tracking: bool = True,
+    damping: bool = False,
+    source: str | None = None,
+    progress: Progress = silent,
+) -> Run:
+    """Write a design's lattice files, check them in the engines, and write the report.
+
+    Parameters
+    ----------
+    design : Design
+    folder : path
+    formats : sequence of str
+        As for `exporters.export`.
+    engines, tracking, damping, progress
+        As for `validate`.
+    source : str, optional
+        What the report calls the design's cell file.
+
+    Returns
+    -------
+    Run
+        The files are written even if the validation fails, so that you can look at them.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> run(load_design("lattices/insert.toml"), "out", ["json"]).report.passed
+    True
+    """
+    folder = Path(folder)
+    page, data = folder / f"{design.name}.report.html", folder / f"{design.name}.report.json"
+    check_targets([page, data])
+    progress("exporting")
+    files = render_all(design.lattice, folder, formats_for(engines, formats))
+    with tempfile.TemporaryDirectory() as scratch:
+        # The engines read the very bytes that are published once the check has run to its end.
+        staged = {Path(scratch) / file.path.name: file.data for file in files}
+        write_files(staged)
+        report = validate(
+            design, list(staged), engines=engines, tracking=tracking, damping=damping, progress=progress
+        )
+    progress("drawing the report")
+    from .page import report_files
+
+    page_bytes, data_bytes = report_files(design, report, source or design.name)
+    write_files({**contents(files), page: page_bytes, data: data_bytes})
+    return Run(files, page, data, report)

@@ -1,0 +1,56 @@
+"""A report's comparison as a table."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from mathieu_bridge.support.tables import Table
+from mathieu_bridge.support.text import with_unit
+
+if TYPE_CHECKING:
+    from ..compare.result import Report, Row
+
+HEADLINE_KEYS = (
+    "tune_x",
+    "tune_y",
+    "corrected_exact_x",
+    "corrected_exact_y",
+    "corrected_expanded_x",
+    "corrected_expanded_y",
+    "momentum_compaction",
+    "emittance",
+    "jx",
+    "energy_loss",
+    "envelope_emittance",
+    "envelope_energy_spread",
+)
+"""What a designer looks at first."""
+
+
+def headline_rows(report: "Report") -> list["Row"]:
+    """Those rows, and every row that did not pass."""
+    return [row for row in report.rows if row.key in HEADLINE_KEYS or row.verdict != "pass"]
+
+
+def value_text(row: "Row", value: float | None, form: str) -> str:
+    """A value a million times smaller than the row's tolerance is a rounding error, and is shown as 0."""
+    if value is None:
+        return "not run"
+    return "0" if abs(value) < 1e-6 * row.engine_tolerance else format(value, form)
+
+
+def comparison_table(report: "Report", rows: Sequence["Row"], digits: int = 8) -> Table:
+    """The analytic column is left out for a lattice that has no closed form."""
+    has_analytic = any(row.analytic is not None for row in report.rows)
+    ours = ("analytic", "sliced" if has_analytic else "our optics")
+    form, lines = f".{digits}g", []
+    for row in rows:
+        line = [with_unit(row.label, row.unit)]
+        line.append(value_text(row, row.analytic, form) if has_analytic else "")
+        line.append(value_text(row, row.sliced, form))
+        for column in report.columns:
+            line.append(value_text(row, row.engines[column], form) if column in row.engines else "")
+        line += [value_text(row, row.difference, ".1e"), f"{row.tolerance:.1e}", row.verdict]
+        lines.append(line)
+    failed = [index for index, row in enumerate(rows) if row.verdict != "pass"]
+    headings = ("quantity", *ours, *report.columns, "difference", "tolerance", "verdict")
+    return Table(headings, lines, failed).without_empty_columns()

@@ -1,0 +1,107 @@
+"""How the results depend on the number of slices, and on pyAT's integration steps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mathieu_bridge.exporters import to_pyat
+from mathieu_bridge.lattice.convergence import SlicingConvergence, full_optics, slicing_errors
+from mathieu_bridge.lattice.matrix_optics import lattice_optics
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.lattice.slicing import fewest_slices, slice_cell
+from mathieu_bridge.rings.design import Design
+from mathieu_bridge.support.tables import Table
+
+
+class StepError(NamedTuple):
+    steps: int
+    in_file: bool
+    tune_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Convergence(SlicingConvergence):
+    """The errors that slicing and pyAT's integrator make on one cell.
+
+    Attributes
+    ----------
+    slices : list of int
+    errors : dict
+        For each slicing method, a list with the `tune`, `chromaticity` and relative `emittance` errors.
+    pyat_steps : list
+        pyAT's `tune_error` for several numbers of `steps` a slice; `in_file` marks that of an export.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> converge(load_design("lattices/sls2.toml"), [128]).errors["compensated"][0].tune < 1e-6
+    True
+    """
+
+    pyat_steps: list[StepError]
+
+    def as_dict(self) -> dict[str, object]:
+        """The data of `converge --json`."""
+        errors = {method: [error.as_dict() for error in row] for method, row in self.errors.items()}
+        return {"slices": self.slices, **errors, "pyat_steps": [step._asdict() for step in self.pyat_steps]}
+
+    def _repr_html_(self) -> str:
+        return "".join(table.as_html() for table in convergence_tables(self))
+
+
+def converge(design: Design, slices: Sequence[int] = ()) -> Convergence:
+    """Compare the sliced cell with the smooth one, for several numbers of slices.
+
+    Parameters
+    ----------
+    design : Design
+    slices : sequence of int
+        The numbers to try; by default 8, 16, … 1024.
+
+    Returns
+    -------
+    Convergence
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> converge(load_design("lattices/sls2.toml"), [32, 16]).slices
+    [16, 32]
+    """
+    cell = design.unit_cell
+    counts = sorted(set(slices)) or [2**n for n in range(3, 11) if 2**n >= fewest_slices(cell)]
+    errors = slicing_errors(full_optics(cell), counts)
+    return Convergence(counts, errors, _step_errors(slice_cell(cell, design.slices, design.method)))
+
+
+def _step_errors(lattice: Lattice) -> list[StepError]:
+    """pyAT's tune error with the steps of an export, with fewer, and with more."""
+    exact, ring = lattice_optics(lattice), to_pyat(lattice)
+    exported = [(e, e.NumIntSteps) for e in ring if e.Length]
+    rows = []
+    for factor in (0.25, 0.5, 1, 2, 4):
+        for e, steps in exported:
+            e.NumIntSteps = math.ceil(factor * steps)
+        error = np.remainder(ring.get_tune() - (exact.tune_x, exact.tune_y) + 0.5, 1) - 0.5
+        rows.append(
+            StepError(max(e.NumIntSteps for e, _ in exported), factor == 1, float(np.abs(error).max()))
+        )
+    return rows
+
+
+def convergence_tables(found: Convergence) -> list[Table]:
+    tables = []
+    for method, errors in found.errors.items():
+        rows = []
+        for slices, error in zip(found.slices, errors, strict=True):
+            texts = ["unstable" if value is None else f"{value:.1e}" for value in error.as_dict().values()]
+            rows.append((str(slices), *texts))
+        tables.append(Table((f"{method}: N", "tune", "chromaticity", "emittance (relative)"), rows))
+    rows = []
+    for step in found.pyat_steps:
+        label = f"{step.steps} (in the file)" if step.in_file else str(step.steps)
+        rows.append((label, f"{step.tune_error:.1e}"))
+    return [*tables, Table(("pyAT: steps a slice", "tune error"), rows)]
