@@ -85,7 +85,9 @@ def comparison_figure(
         ax.set_ylabel(title)
     for ax in axes[-2 if engines else -1 :]:
         ax.set_xlabel("$s$ [m]")
-    figure.legend(*left[0].get_legend_handles_labels(), loc="upper center", ncols=6, columnspacing=1)
+    figure.legend(
+        *left[0].get_legend_handles_labels(), loc="upper center", ncols=7, columnspacing=0.8, fontsize=8
+    )
     return figure
 
 

@@ -20,7 +20,7 @@ from mathieu_bridge.rings.summary import cell_figures, ring_figures
 
 from ..compare.reference import Reference, residuals
 from ..compare.result import Report
-from .tables import comparison_table
+from .tables import comparison_tables
 
 
 def _engines_figure(design: Design, report: Report, reference: Reference) -> Figure:
@@ -84,7 +84,7 @@ def report_files(design: Design, report: Report, source: str) -> tuple[bytes, by
         _figures(design, report),
         **data,
         described=described(design),
-        comparison=comparison_table(report, report.rows),
+        comparison=comparison_tables(report),
         parameters=figures_table(columns, 8),
         reasons=list(dict.fromkeys(row.reason for row in report.rows)),
     )
