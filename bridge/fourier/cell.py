@@ -17,11 +17,37 @@ Model = Literal["full", "paper"]
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """A cell of `length` [m] that bends electrons of `energy` [eV] by `angle` [rad].
+    """A Mathieu cell: smooth dipole, quadrupole and sextupole fields, each a cosine series.
 
     With u = πs/length, the normalised fields are
     b = 1 − 2 Σ b_p cos 2pu, k = k0 − 2 Σ k_p cos 2pu and m = m0 + 2 Σ m_p cos 2pu.
-    `b` starts at b1; `k` and `m` start at k0 and m0. The "paper" model leaves out weak focusing.
+
+    Parameters
+    ----------
+    energy : float
+        Of the electrons [eV].
+    length : float
+        Along the orbit [m].
+    angle : float
+        The net bending angle [rad].
+    b : tuple of float
+        (b1, b2, …). The curvature is (angle/length)·b [1/m].
+    k : tuple of float
+        (k0, k1, …). The gradient K1 is (π/length)²·k [1/m²].
+    m : tuple of float
+        (m0, m1, …). The sextupole strength K2/2 is π⁴/(angle·length³)·m [1/m³].
+    model : {"full", "paper"}
+        The "paper" model leaves out the weak focusing of the bends.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range or not finite. Stability is tested only by `solve`.
+
+    Examples
+    --------
+    >>> Cell(energy=2.4e9, length=1.614, angle=0.065, b=[-1.11], k=[0.048, 0.855]).k
+    (0.048, 0.855)
     """
 
     energy: float
@@ -33,10 +59,10 @@ class Cell:
     model: Model = "full"
 
     def __post_init__(self) -> None:
-        for key, floor in (("energy", ELECTRON_MASS), ("length", 0.0), ("angle", 0.0)):
+        for key, lowest in (("energy", ELECTRON_MASS), ("length", 0.0), ("angle", 0.0)):
             value = float(getattr(self, key))
-            if not floor < value < math.inf:
-                raise InputError(f"{key} = {value:g}: must be finite and above {floor:g} (eV, m and rad).")
+            if not lowest < value < math.inf:
+                raise InputError(f"{key} = {value:g}: must be finite and above {lowest:g} (eV, m and rad).")
             object.__setattr__(self, key, value)
         for key, fewest in (("b", 0), ("k", 1), ("m", 1)):
             try:
@@ -51,7 +77,25 @@ class Cell:
             raise InputError(f"model = {self.model!r}: use 'full' or 'paper'.")
 
     def fields(self, s: Real) -> tuple[Real, Real, Real]:
-        """Curvature h [1/m], gradient κ = K1 [1/m²] and sextupole μ = K2/2 [1/m³] at s [m]."""
+        """The fields along the cell, divided by the rigidity.
+
+        Parameters
+        ----------
+        s : array
+            Positions [m]. The cell repeats beyond its ends.
+
+        Returns
+        -------
+        h, kappa, mu : array
+            Curvature [1/m], gradient κ = K1 [1/m²] and sextupole μ = K2/2 [1/m³].
+
+        Examples
+        --------
+        >>> cell = Cell(energy=2.4e9, length=2.0, angle=0.1, b=[-1.0], k=[0.048, 0.855])
+        >>> h, kappa, mu = cell.fields([0.0, 1.0])
+        >>> h.round(3).tolist()
+        [0.15, -0.05]
+        """
         phi = 2 * np.pi * np.asarray(s, dtype=float) / self.length
         h, kappa, mu = (series.evaluate(field, phi) for field in physical_series(self))
         return h, kappa, mu

@@ -6,6 +6,7 @@ and symmetric. Nothing is divided by k0, so k0 = 0 is an ordinary point.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,25 @@ from ..support.arrays import Pair, Real
 from ..support.errors import UnstableError
 from . import series
 
-_TAIL = 1e-13
+_NEGLIGIBLE_COEFFICIENT = 1e-13
 _STRONGEST = 400.0
 
 
+class Mode(NamedTuple):
+    """The Floquet solution of one plane."""
+
+    tune: float
+    coefficients: Real
+    """f_q for q = −Q … Q, scaled to a Wronskian Im(X* X′) of 1."""
+
+    @property
+    def order(self) -> int:
+        """The highest harmonic Q."""
+        return len(self.coefficients) // 2
+
+
 def _toeplitz(focusing: Real, order: int) -> Real:
+    """The matrix that multiplies the coefficients f_q, |q| ≤ order, by a cosine series."""
     column = np.zeros(2 * order + 1)
     column[: len(focusing)] = focusing / 2
     column[0] = focusing[0]
@@ -26,7 +41,8 @@ def _toeplitz(focusing: Real, order: int) -> Real:
     return matrix
 
 
-def _matrix(toeplitz: Real, tune: float) -> Real:
+def _hill_matrix(toeplitz: Real, tune: float) -> Real:
+    """A(ν), from the Toeplitz matrix of K."""
     order = len(toeplitz) // 2
     matrix = -toeplitz
     matrix.flat[:: len(matrix) + 1] += 4 * (np.arange(-order, order + 1) + tune) ** 2
@@ -34,7 +50,8 @@ def _matrix(toeplitz: Real, tune: float) -> Real:
 
 
 def _eigenpair(toeplitz: Real, tune: float, band: int = 0) -> tuple[float, Real]:
-    matrix = _matrix(toeplitz, tune)
+    """An eigenvalue of A(ν), counted from the lowest by `band`, and its unit eigenvector."""
+    matrix = _hill_matrix(toeplitz, tune)
     f = np.linalg.eigh(matrix)[1][:, band]
     # The Rayleigh quotient is good to 1e-16; the solver's own value only to 1e-16 · |A|.
     return float(f @ matrix @ f), f
@@ -51,16 +68,17 @@ def truncation(focusing: Real) -> int:
     order = 5 + 2 * len(focusing) + int(math.sqrt(strength))
     while True:
         f = _eigenpair(_toeplitz(focusing, order), 0.25)[1]
-        if np.abs(f[: len(focusing)]).max() < _TAIL or order > 12 * len(focusing) + 40:
+        if np.abs(f[: len(focusing)]).max() < _NEGLIGIBLE_COEFFICIENT or order > 12 * len(focusing) + 40:
             return order
         order += 2 + len(focusing)
 
 
-def mode(focusing: Real, plane: str) -> tuple[float, Real]:
-    """The tune, and the coefficients f_q scaled to a Wronskian Im(X* X′) of 1."""
+def mode(focusing: Real, plane: str) -> Mode:
+    """The Floquet solution for the cosine series K. `plane` names it in an `UnstableError`."""
     order = truncation(focusing)
     toeplitz = _toeplitz(focusing, order)
-    at_zero, at_half = (np.linalg.eigvalsh(_matrix(toeplitz, tune)) for tune in (0.0, 0.5))
+    at_zero, at_half = (np.linalg.eigvalsh(_hill_matrix(toeplitz, tune)) for tune in (0.0, 0.5))
+    # A solution exists where an eigenvalue passes through zero between ν = 0 and ν = 1/2.
     crossing = np.flatnonzero((at_zero * at_half < 0) & (np.minimum(abs(at_zero), abs(at_half)) > 1e-12))
     if not crossing.size:
         cause = "is not focused" if at_zero[0] >= -1e-12 else "is over-focused, in a stop band"
@@ -70,58 +88,67 @@ def mode(focusing: Real, plane: str) -> tuple[float, Real]:
 
     # Newton's method in w = sin²πν, in which the eigenvalue is smooth up to the band edges.
     low, high = 0.0, 1.0
-    # Hill's determinants at the two edges stand as sin²πν to cos²πν, which gives the start.
-    free = np.sort((q + 0.5) ** 2) / np.sort(np.maximum(q**2, 1 / math.pi**2))
-    odds = abs(float(np.prod(at_zero / at_half * free)))
-    w = odds / (1 + odds)
+    # The start: Hill's determinants at ν = 0 and ν = 1/2 are in the ratio sin²πν : cos²πν.
+    normalisation = np.sort((q + 0.5) ** 2) / np.sort(np.maximum(q**2, 1 / math.pi**2))
+    tan_squared = abs(float(np.prod(at_zero / at_half * normalisation)))
+    w = tan_squared / (1 + tan_squared)
     for _ in range(80):
         reduced = math.asin(math.sqrt(w)) / math.pi
         value, f = _eigenpair(toeplitz, reduced, band)
         wronskian = float(2 * (q + reduced) @ f**2)
-        low, high = (w, high) if value * at_zero[band] > 0 else (low, w)
+        if value * at_zero[band] > 0:
+            low = w
+        else:
+            high = w
         step = value * math.pi * math.sin(2 * math.pi * reduced) / (4 * wronskian)
         if abs(step) < 2e-15 or high - low < 2e-15:
             break
-        w = w - step if low < w - step < high else (low + high) / 2
+        w -= step
+        if not low < w < high:  # Newton's step left the bracket, so bisect
+            w = (low + high) / 2
 
     # Unfold the reduced tune into its band; the harmonics are renumbered to match.
     whole = (band + 1) // 2
-    tune, f = (whole - reduced, f[::-1]) if band % 2 else (whole + reduced, f)
-    return tune, np.pad(f, (0, 2 * whole)) / math.sqrt(abs(wronskian))
+    if band % 2:
+        tune, f = whole - reduced, f[::-1]
+    else:
+        tune = whole + reduced
+    return Mode(tune, np.pad(f, (0, 2 * whole)) / math.sqrt(abs(wronskian)))
 
 
 def constant_terms(focusing: Real, tune: float, count: int) -> Real:
     """The lowest `count` constants that, added to K, give a solution of this reduced tune."""
     toeplitz = _toeplitz(focusing, truncation(focusing) + count)
-    return np.asarray(np.linalg.eigvalsh(_matrix(toeplitz, tune))[:count], dtype=float)
+    return np.asarray(np.linalg.eigvalsh(_hill_matrix(toeplitz, tune))[:count], dtype=float)
 
 
 def dispersion(focusing: Real, bending: Real, order: int) -> Real:
     """The cosine series of the periodic solution of η″ + K η = b; `order` is that of the mode."""
     order += len(bending)
     source = _toeplitz(bending, order)[order]
-    v = np.linalg.solve(-_matrix(_toeplitz(focusing, order), 0.0), source)
+    v = np.linalg.solve(-_hill_matrix(_toeplitz(focusing, order), 0.0), source)
     return series.amplitudes(v[order], v[order + 1 :], 1)
 
 
 def gradients_for(tunes: Pair, higher: Sequence[float], weak: Real) -> tuple[float, ...]:
     """(k0, k1, *higher) that give the tunes, with k1 > 0. `weak` focuses in x alone.
 
-    Left out of K, k0 is the lowest eigenvalue in x and minus that in y. Their sum is concave in k1,
-    so Newton's method from above cannot overshoot its largest root.
+    With k0 left out of K, the lowest eigenvalue of A is the k0 that x needs, and minus the k0 that y needs.
+    So the two must sum to zero. The sum is concave in k1, and Newton's method from above cannot overshoot
+    its largest root.
     """
     k1 = 1.5 + 2 * float(np.abs(higher).sum())
     order = truncation(series.add(series.amplitudes(0.0, [k1, *higher], -1), weak))
     for _ in range(200):
         k = series.amplitudes(0.0, [k1, *higher], -1)
-        x, f = _eigenpair(_toeplitz(series.add(k, weak), order), tunes[0])
-        y, g = _eigenpair(_toeplitz(-k, order), tunes[1])
+        k0_for_x, f = _eigenpair(_toeplitz(series.add(k, weak), order), tunes[0])
+        minus_k0_for_y, g = _eigenpair(_toeplitz(-k, order), tunes[1])
         slope = 2 * float(f[1:] @ f[:-1] - g[1:] @ g[:-1])
         if slope >= 0:
             break
-        step = (x + y) / slope
+        step = (k0_for_x + minus_k0_for_y) / slope
         if step < 2e-15:
-            return (x, k1, *higher)
+            return (k0_for_x, k1, *higher)
         k1 -= step
     raise UnstableError(
         f"No (k0, k1) gives the tunes {tunes[0]:g} and {tunes[1]:g}: the weak focusing and the higher "

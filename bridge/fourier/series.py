@@ -16,6 +16,7 @@ def amplitudes(constant: float, harmonics: ArrayLike, sign: int) -> Real:
 
 
 def evaluate(series: Real, phi: Real) -> Real:
+    """The value of the series at each φ [rad]."""
     return np.cos(np.multiply.outer(phi, np.arange(len(series)))) @ series
 
 
@@ -27,6 +28,7 @@ def add(first: Real, second: Real) -> Real:
 
 
 def square(series: Real) -> Real:
+    """The series of the square, which has twice as many harmonics."""
     two_sided = np.concatenate((series[:0:-1] / 2, series[:1], series[1:] / 2))
     product = np.convolve(two_sided, two_sided)[len(two_sided) - 1 :]
     return amplitudes(product[0], product[1:], 1)

@@ -3,6 +3,8 @@
 A response is an array [plane, harmonic, ...]; the closed forms broadcast over its trailing axes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..support.arrays import Real
@@ -10,15 +12,23 @@ from ..support.errors import InputError
 from . import series
 
 
-def first_order(response: Real, wanted: Real) -> tuple[Real, Real]:
+class Sextupoles(NamedTuple):
+    """The harmonics (m0, m1, …), and max|m| along the cell."""
+
+    m: Real
+    peak: Real
+
+
+def first_order(response: Real, wanted: Real) -> Sextupoles:
     """(m0, m1) and max|m| for P = 1, where the solution is unique."""
     (a, b), (c, d) = response[0, :2], response[1, :2]
     determinant = a * d - b * c
-    m0, m1 = (d * wanted[0] - b * wanted[1]) / determinant, (a * wanted[1] - c * wanted[0]) / determinant
-    return np.array([m0, m1]), np.abs(m0) + 2 * np.abs(m1)
+    m0 = (d * wanted[0] - b * wanted[1]) / determinant
+    m1 = (a * wanted[1] - c * wanted[0]) / determinant
+    return Sextupoles(np.array([m0, m1]), np.abs(m0) + 2 * np.abs(m1))
 
 
-def second_order(response: Real, wanted: Real) -> tuple[Real, Real]:
+def second_order(response: Real, wanted: Real) -> Sextupoles:
     """(m0, m1, m2) and max|m| for P = 2, in closed form.
 
     m is a parabola A + B c + C c² in c = cos 2u, and the solutions form a line with parameter t.
@@ -28,7 +38,8 @@ def second_order(response: Real, wanted: Real) -> tuple[Real, Real]:
     x, y = response
     null = _cross(x, y)
     base = (wanted[0] * _cross(y, null) + wanted[1] * _cross(null, x)) / (null**2).sum(axis=0)
-    (a0, b0, c0), (a1, b1, c1) = ((m[0] - 2 * m[2], 2 * m[1], 4 * m[2]) for m in (base, null))
+    a0, b0, c0 = _parabola(base)
+    a1, b1, c1 = _parabola(null)
 
     candidates = [-b0 / b1, -(a0 + c0) / (a1 + c1)]
     for sign in (1, -1):  # m(±1) = −m(vertex), that is 4C(2A ± B + C) = B²
@@ -43,7 +54,12 @@ def second_order(response: Real, wanted: Real) -> tuple[Real, Real]:
         peak = np.fmax(np.abs(a + c) + b, np.abs(a + vertex * (b + vertex * c)))
         best_t = np.where(peak < best, t, best_t)
         best = np.fmin(best, peak)
-    return base + best_t * null, best
+    return Sextupoles(base + best_t * null, best)
+
+
+def _parabola(m: Real) -> tuple[Real, Real, Real]:
+    """A, B and C of m = A + B c + C c², from (m0, m1, m2)."""
+    return m[0] - 2 * m[2], 2 * m[1], 4 * m[2]
 
 
 def _cross(x: Real, y: Real) -> Real:
@@ -57,7 +73,10 @@ def _roots(a: Real, half_b: Real, c: Real) -> list[Real]:
 
 
 def _any_order(response: Real, wanted: Real) -> Real:
-    """A linear programme on a grid, to which the true extremes are added until none sticks out."""
+    """(m0 … mP) for any P, by a linear programme whose variables are those and a bound on |m|.
+
+    The bound holds on a grid. The true extremes of m join the grid until none of them exceeds it.
+    """
     from scipy.optimize import linprog
 
     size = response.shape[1]
@@ -75,8 +94,8 @@ def _any_order(response: Real, wanted: Real) -> Real:
         )
         if result.x is None:
             return np.full(size, np.nan)
-        m = np.asarray(result.x[:-1], dtype=float)
-        if series.peak(m * weights) < result.x[-1] * (1 + 1e-7) + 1e-7:
+        m, bound = np.asarray(result.x[:size], dtype=float), result.x[size]
+        if series.peak(m * weights) < bound * (1 + 1e-7) + 1e-7:
             break
         phi = np.concatenate((phi, series.turning_points(m * weights)))
     # The solver meets equalities to 1e-7 only; this puts the chromaticity exactly on target.
@@ -88,7 +107,7 @@ def smallest(response: Real, wanted: Real) -> tuple[float, ...]:
     """(m0 … mP) for one cell."""
     closed_form = {2: first_order, 3: second_order}.get(response.shape[1])
     with np.errstate(all="ignore"):
-        m = closed_form(response, wanted)[0] if closed_form else _any_order(response, wanted)
+        m = closed_form(response, wanted).m if closed_form else _any_order(response, wanted)
     if not np.abs(response @ m - wanted).max() < 1e-8 * (1 + np.abs(wanted).max()):
         raise InputError(
             "The sextupole harmonics act alike on both planes in this cell, so they cannot meet the "

@@ -39,6 +39,7 @@ class Targets:
     sextupole_order: int = 1
 
     def met_by(self, cell: Cell) -> Cell:
+        """The cell with k0 and k1 set for the tunes, and then m for the chromaticity."""
         if self.tunes is not None:
             cell = with_tunes(cell, self.tunes)
         if self.chromaticity is not None:
@@ -58,7 +59,46 @@ def cell_from_tunes(
     sextupole_order: int = 1,
     model: Model = "full",
 ) -> Cell:
-    """The cell with these tunes and this chromaticity. Units are eV, m and rad."""
+    """The cell that has these tunes and this chromaticity.
+
+    Parameters
+    ----------
+    tunes : (float, float)
+        νx and νy per cell, each between 0 and 0.5. They fix k0 and k1.
+    energy : float
+        [eV]
+    length : float
+        [m]
+    angle : float
+        The net bending angle [rad].
+    b : sequence of float
+        The dipole harmonics (b1, b2, …), as in `Cell`.
+    k_higher : sequence of float
+        The gradient harmonics (k2, k3, …).
+    chromaticity : (float, float)
+        Per cell, in x and y. It fixes m.
+    sextupole_order : int
+        The highest harmonic P of m. Above 1, the freedom is used to minimise max|m|.
+    model : {"full", "paper"}
+        The "paper" model leaves out the weak focusing of the bends.
+
+    Returns
+    -------
+    Cell
+
+    Raises
+    ------
+    UnstableError
+        If no (k0, k1) gives the tunes.
+    InputError
+        If a value is out of range, or the sextupoles cannot give the chromaticity.
+
+    Examples
+    --------
+    >>> cell = cell_from_tunes((0.45, 0.35), energy=2.4e9, length=1.614, angle=0.065, b=[-1.11])
+    >>> [round(k, 2) for k in cell.k]
+    [0.05, 0.86]
+    """
     cell = Cell(
         energy=energy,
         length=length,

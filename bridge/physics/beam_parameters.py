@@ -23,7 +23,24 @@ BARELY_DAMPED = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Optical functions at the positions `s` [m]. Dispersion is with respect to δ = Δp/p."""
+    """Optical functions along a cell or a lattice.
+
+    Attributes
+    ----------
+    s : array
+        Positions [m].
+    beta_x, beta_y : array
+        [m]
+    dispersion : array
+        Horizontal, with respect to δ = Δp/p [m].
+
+    Examples
+    --------
+    >>> from mathieu_bridge import lattice_optics, load_design
+    >>> curves = lattice_optics(load_design("lattices/sls2.toml")).curves
+    >>> print(f"{curves.beta_x.max():.1f} m")
+    8.7 m
+    """
 
     s: Real
     beta_x: Real
@@ -31,6 +48,24 @@ class Curves:
     dispersion: Real
 
     def where(self, chosen: NDArray[np.bool]) -> "Curves":
+        """The curves at some of their points.
+
+        Parameters
+        ----------
+        chosen : array of bool
+            One for each position.
+
+        Returns
+        -------
+        Curves
+
+        Examples
+        --------
+        >>> from mathieu_bridge import load_design
+        >>> curves = load_design("lattices/sls2.toml").optics.functions([0.0, 0.4, 0.8])
+        >>> curves.where(curves.s < 0.5).s.tolist()
+        [0.0, 0.4]
+        """
         return Curves(self.s[chosen], self.beta_x[chosen], self.beta_y[chosen], self.dispersion[chosen])
 
 
@@ -79,12 +114,16 @@ class Integrals:
     @property
     def emittance(self) -> float | None:
         """Natural emittance [m]; None without an equilibrium."""
-        return self._excitation * self.i5 / (self.jx * self.i2) if self.damped else None
+        if not self.damped:
+            return None
+        return self._excitation * self.i5 / (self.jx * self.i2)
 
     @property
     def energy_spread(self) -> float | None:
         """Relative rms energy spread; None without an equilibrium."""
-        return math.sqrt(self._excitation * self.i3 / (self.js * self.i2)) if self.damped else None
+        if not self.damped:
+            return None
+        return math.sqrt(self._excitation * self.i3 / (self.js * self.i2))
 
     @property
     def damping_time_x(self) -> float | None:
@@ -100,6 +139,7 @@ class Integrals:
 
     @property
     def _excitation(self) -> float:
+        """C_q γ² [m]."""
         return C_Q * (self.energy / ELECTRON_MASS) ** 2
 
     def _damping_time(self, partition: float) -> float | None:
@@ -122,7 +162,26 @@ class Optics(Integrals):
     """Second-order compaction: ΔL/L = α δ + α2 δ²."""
 
     def corrected(self, hamiltonian: Hamiltonian = "exact") -> Pair:
-        """Chromaticity (x, y) with the sextupoles."""
+        """The chromaticity with the sextupoles.
+
+        Parameters
+        ----------
+        hamiltonian : {"exact", "expanded", "paper"}
+            MAD-X TWISS, PTC and Xsuite use the exact one; pyAT and OPA the expanded one. Only a cell has
+            "paper", the paper's formula.
+
+        Returns
+        -------
+        (float, float)
+            dν/dδ in x and y.
+
+        Examples
+        --------
+        >>> from mathieu_bridge import load_design
+        >>> x, y = load_design("lattices/sls2.toml").optics.corrected()
+        >>> abs(x) < 1e-9
+        True
+        """
         x, y = self.natural[hamiltonian]
         return x + self.from_sextupoles[0], y + self.from_sextupoles[1]
 
@@ -147,7 +206,19 @@ class Optics(Integrals):
         return self.alpha2["exact"]
 
     def as_dict(self) -> dict[str, object]:
-        """The figures under the names that `optics --json` prints."""
+        """The figures under the names that `optics --json` prints.
+
+        Returns
+        -------
+        dict
+            In eV, m and s.
+
+        Examples
+        --------
+        >>> from mathieu_bridge import lattice_optics, load_design
+        >>> lattice_optics(load_design("lattices/sls2.toml")).as_dict()["energy"]
+        2400000000.0
+        """
         return {key: getattr(self, key) for key in UNITS}
 
     def _repr_html_(self) -> str:
@@ -158,7 +229,12 @@ def warn_about(optics: Optics) -> None:
     """Warn where the optics are sound but a ring made of them would not work well."""
     messages = []
     if optics.i2 > 0 and not optics.damped:
-        plane = "horizontal" if optics.jx <= 0 else "longitudinal" if optics.js <= 0 else "vertical"
+        if optics.jx <= 0:
+            plane = "horizontal"
+        elif optics.js <= 0:
+            plane = "longitudinal"
+        else:
+            plane = "vertical"
         messages.append(
             f"Jx = {optics.jx:.4g}: the {plane} motion is not damped (Jx must lie between 0 and 3), "
             "so there is no equilibrium emittance or energy spread."

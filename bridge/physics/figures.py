@@ -1,6 +1,7 @@
 """The names and units of a cell's or a ring's figures, and those figures as a table."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 from ..support.tables import Table
@@ -48,6 +49,7 @@ _ROUNDING = 1e-10
 
 def coefficients_text(values: list[float]) -> str:
     """A series such as b, k or m, with rounding errors shown as 0."""
+    # Adding 0.0 turns −0.0 into 0.0.
     return "[" + ", ".join(f"{round(value, 13) + 0.0:.10g}" for value in values) + "]"
 
 
@@ -60,6 +62,7 @@ def _text(key: str, value: Any, digits: int) -> str:
 
 
 def _labelled_texts(figures: Mapping[str, Any], digits: int) -> dict[str, str]:
+    """Each scalar figure and peak field as text, under a label with its unit."""
     units = UNITS | _OTHER_UNITS
     texts = {}
     for key, value in figures.items():
@@ -73,8 +76,10 @@ def _labelled_texts(figures: Mapping[str, Any], digits: int) -> dict[str, str]:
 def figures_table(columns: Mapping[str, Mapping[str, Any]], digits: int = 10) -> Table:
     """One column for each set of figures. A figure that exists in none of them is left out."""
     texts = [_labelled_texts(figures, digits) for figures in columns.values()]
-    labels = dict.fromkeys(label for column in texts for label in column)
-    rows = [(label, *(column.get(label, "") for column in texts)) for label in labels]
+    rows = []
+    for label in dict.fromkeys(chain.from_iterable(texts)):
+        values = [column.get(label, "") for column in texts]
+        rows.append((label, *values))
     return Table(("", *columns), rows)
 
 
