@@ -21,16 +21,21 @@ def stability(plot: Path | None, as_json: bool) -> None:
     """Show the neck-tie island, and plot all stability islands."""
     from mathieu_bridge.design.stability import tune_line
 
-    k1, tunes = [i / 10 for i in range(11)], [i / 10 for i in range(6)]
-    lines = [tune_line(tune, k1) for tune in tunes]
+    k1 = [i / 10 for i in range(11)]
+    tunes = [i / 10 for i in range(6)]
+    lines = [tune_line(tune, k1).tolist() for tune in tunes]
     if plot:
         printing.save(printing.drawn(plot, plots.plot_stability()), quiet=as_json)
     if as_json:
-        terminal.print_json({"tunes": tunes, "k1": k1, "k0": [line.tolist() for line in lines]})
+        terminal.print_json({"tunes": tunes, "k1": k1, "k0": lines})
         return
     terminal.say("The k0 at which tune x has each value; tune y has it at -k0. Both must lie in 0 ... 0.5.")
-    rows = [(f"{value:g}", *(f"{line[i]:.5f}" for line in lines)) for i, value in enumerate(k1)]
-    terminal.table(Table(("k1", *(f"tune {tune:g}" for tune in tunes)), rows))
+    headings = [f"tune {tune:g}" for tune in tunes]
+    rows = []
+    for i, value in enumerate(k1):
+        k0 = [f"{line[i]:.5f}" for line in lines]
+        rows.append((f"{value:g}", *k0))
+    terminal.table(Table(("k1", *headings), rows))
 
 
 @click.command("map")
@@ -67,21 +72,20 @@ def scan(
     from mathieu_bridge.design.bending import scan_b1
 
     found = scan_b1(tunes, np.linspace(*span, points))
-    columns = {
-        key: [v if math.isfinite(v) else None for v in row.tolist()]
-        for key, row in vars(found).items()
-        if key != "tunes"
-    }
+    columns = {}
+    for key, values in vars(found).items():
+        if key != "tunes":
+            columns[key] = [value if math.isfinite(value) else None for value in values.tolist()]
     if plot:
-        printing.save(
-            printing.drawn(plot, plots.plot_scan(scan_b1(tunes, np.linspace(*span, 200)))), quiet=as_json
-        )
+        fine_scan = scan_b1(tunes, np.linspace(*span, 200))
+        printing.save(printing.drawn(plot, plots.plot_scan(fine_scan)), quiet=as_json)
     if as_json:
         terminal.print_json({"tunes": tunes, **columns})
-    else:
-        rows = zip(*columns.values(), strict=True)
-        texts = [["-" if value is None else f"{value:.5g}" for value in row] for row in rows]
-        terminal.table(Table(list(columns), texts))
+        return
+    rows = []
+    for row in zip(*columns.values(), strict=True):
+        rows.append(["-" if value is None else f"{value:.5g}" for value in row])
+    terminal.table(Table(list(columns), rows))
 
 
 @click.command()
@@ -94,10 +98,8 @@ def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
     from mathieu_bridge.design import magnets
 
     design = load_design(cell)
-    peaks, allowed = (
-        asdict(magnets.peak_fields(design.cell, design.limits)),
-        magnets.allowed_by(design.cell, design.limits),
-    )
+    peaks = asdict(magnets.peak_fields(design.cell, design.limits))
+    allowed = magnets.allowed_by(design.cell, design.limits)
     if plot:
         printing.save(printing.drawn(plot, plots.plot_pole_tip(design)), quiet=as_json)
     if as_json:
@@ -105,12 +107,14 @@ def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
         return
     rows = []
     for key, peak in peaks.items():
-        limit, bound = (
-            getattr(design.limits, key, None),
-            "|b1| <= {:.4g}" if key == "dipole" else "L >= {:.5g} m",
-        )
-        limited = (f"{limit:g}", bound.format(allowed[key])) if limit else ("", "")
-        rows.append((with_unit(key.replace("_", " "), PEAK_UNITS[key]), f"{peak:.5g}", *limited))
+        label = with_unit(key.replace("_", " "), PEAK_UNITS[key])
+        limit = getattr(design.limits, key, None)
+        if not limit:
+            rows.append((label, f"{peak:.5g}", "", ""))
+        elif key == "dipole":
+            rows.append((label, f"{peak:.5g}", f"{limit:g}", f"|b1| <= {allowed[key]:.4g}"))
+        else:
+            rows.append((label, f"{peak:.5g}", f"{limit:g}", f"L >= {allowed[key]:.5g} m"))
     terminal.table(Table((f"L = {design.cell.length:.5g} m", "peak", "limit", "allows"), rows))
 
 
@@ -129,19 +133,18 @@ def field(
 
     root.check_suffix(output, ".npz", ".csv")
     design = load_design(cell)
-    found = field_map(
-        design.cell, design.limits.pole_radius if radius_mm is None else radius_mm / 1e3, *points
-    )
-    files = (
-        {output: found.as_csv().encode()}
-        if output.suffix.lower() == ".csv"
-        else printing.arrays(output, vars(found))
-    )
+    radius = design.limits.pole_radius if radius_mm is None else radius_mm / 1e3
+    found = field_map(design.cell, radius, *points)
+    if output.suffix.lower() == ".csv":
+        files = {output: found.as_csv().encode()}
+    else:
+        files = printing.arrays(output, vars(found))
     if plot:
         files |= printing.drawn(plot, plots.plot_field_map(design.cell, found))
     printing.save(files)
-    if any(design.cell.m[1:2]):
-        f, m1 = fringe_factor(design.cell), design.cell.m[1]
+    m1 = design.cell.m[1] if len(design.cell.m) > 1 else 0.0
+    if m1:
+        f = fringe_factor(design.cell)
         terminal.say(
             f"Fringe factor f = {f:.3e}: the map's poles are shaped for m1 = "
             f"{m1 * (1 - f):.8g}, to give {m1:.8g}."

@@ -22,7 +22,30 @@ B1_RANGE = 5.0
 
 @dataclass(frozen=True, eq=False)
 class B1Scan:
-    """Figures of merit against b1, NaN where undefined. `i1` is normalised; "2" marks P = 2."""
+    """Figures of merit against b1, from `scan_b1`. Each array is NaN where its figure is undefined.
+
+    Attributes
+    ----------
+    tunes : (float, float)
+        Of the cell.
+    b1 : array
+    F : array
+        The emittance over that of the theoretical-minimum-emittance cell.
+    G, G2 : array
+        F·max|m|^(3/4), with sextupole harmonics up to P = 1 and P = 2.
+    jx : array
+        The horizontal damping partition number.
+    i1 : array
+        The normalised first radiation integral, ∫ b η du.
+    max_m, max_m2 : array
+        The peak normalised sextupole, for P = 1 and P = 2.
+
+    Examples
+    --------
+    >>> scan = scan_b1((0.45, 0.35), [-1.11])
+    >>> scan.G.round(2).tolist(), scan.G2.round(2).tolist()
+    ([1.0], [0.73])
+    """
 
     tunes: Pair
     b1: Real
@@ -46,11 +69,36 @@ def unit_cell(b1: float = 0.0) -> Cell:
 
 
 def scan_b1(tunes: Pair, b1: ArrayLike) -> B1Scan:
-    """The paper's model at fixed tunes and zero chromaticity, for each b1."""
-    values, tuned = np.atleast_1d(np.asarray(b1, dtype=float)), Targets(tunes, None).met_by(unit_cell())
+    """The figures of merit against b1, at fixed tunes and zero chromaticity, in the paper's model.
+
+    Parameters
+    ----------
+    tunes : (float, float)
+        νx and νy per cell, each between 0 and 0.5.
+    b1 : float or array
+        The values of the dipole harmonic.
+
+    Returns
+    -------
+    B1Scan
+
+    Raises
+    ------
+    InputError
+        If a tune is out of range, or the sextupoles cannot correct the chromaticity.
+
+    Examples
+    --------
+    >>> scan_b1((0.45, 0.35), [-1.11]).F.round(4).tolist()
+    [0.6617]
+    """
+    values = np.atleast_1d(np.asarray(b1, dtype=float))
+    tuned = Targets(tunes, chromaticity=None).met_by(unit_cell())
     rows = []
     for value in values:
-        one, two = (solve(with_chromaticity(replace(tuned, b=(value,)), (0, 0), order)) for order in (1, 2))
+        cell = replace(tuned, b=(value,))
+        one = solve(with_chromaticity(cell, sextupole_order=1))
+        two = solve(with_chromaticity(cell, sextupole_order=2))
         rows.append((one.F, one.G, two.G, one.jx, normalised_i1(one), one.max_m, two.max_m))
     return B1Scan(tunes, values, *np.array(rows, dtype=float).reshape(-1, 7).T)
 
@@ -63,15 +111,18 @@ def best_b1(
     reach: float = B1_RANGE,
 ) -> float:
     """The b1 within ±reach of lowest F or G, among cells that damp and have enough momentum compaction."""
-    held = targets if objective == "G" else replace(targets, chromaticity=None)
+    if objective == "F":  # F does not depend on the sextupoles
+        targets = replace(targets, chromaticity=None)
 
     def merit(b1: float) -> float:
         try:
-            optics = solve(held.met_by(replace(cell, b=(b1,))))
+            optics = solve(targets.met_by(replace(cell, b=(b1,))))
         except InputError:
             return math.inf
         allowed = 0 < optics.jx <= HIGHEST_JX and abs(optics.momentum_compaction) >= min_abs_compaction
-        return float(getattr(optics, objective)) if allowed and abs(b1) <= reach else math.inf
+        if allowed and abs(b1) <= reach:
+            return float(getattr(optics, objective))
+        return math.inf
 
     def merits(b1: Real) -> Real:
         return np.array([merit(value) for value in b1])
@@ -90,7 +141,29 @@ def best_b1(
 
 
 def b1_limit(characteristic_field: float, dipole_field: float) -> float:
-    """The largest |b1| under a dipole field [T], given the cell's mean field [T]."""
+    """The largest |b1| that keeps the peak dipole field, B_c (1 + 2|b1|), within a limit.
+
+    Parameters
+    ----------
+    characteristic_field : float
+        The cell's mean field B_c [T].
+    dipole_field : float
+        The limit [T].
+
+    Returns
+    -------
+    float
+
+    Raises
+    ------
+    InputError
+        If the mean field already reaches the limit.
+
+    Examples
+    --------
+    >>> b1_limit(0.5, 2.0)
+    1.5
+    """
     if dipole_field <= characteristic_field:
         raise InputError(
             f"dipole_t = {dipole_field:g}: the cell's mean field is already {characteristic_field:.4g} T. "

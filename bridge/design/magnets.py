@@ -18,6 +18,8 @@ from .bending import b1_limit
 from .field import harmonic_growth, potential
 
 ORDERS = np.array([1.0, 2.0, 3.0])
+"""n of the dipole, quadrupole and sextupole, which is also each one's weight in the weighted pole tip."""
+_LENGTH_LIMITS = ("sextupole", "pole_tip", "weighted_pole_tip")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +60,28 @@ class Limits:
 
 @dataclass(frozen=True)
 class PeakFields:
-    """Maxima: fields [T], gradient [T/m] and sextupole strength μ = K2/2 [1/m³]."""
+    """The largest absolute fields, from `peak_fields`.
+
+    Attributes
+    ----------
+    dipole : float
+        On the axis [T].
+    gradient : float
+        [T/m]
+    sextupole : float
+        μ = K2/2 [1/m³].
+    pole_tip : float
+        The radial field of all orders together on the pole radius [T].
+    weighted_pole_tip : float
+        The same, with dipole, quadrupole and sextupole counted 1, 2 and 3 times [T].
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> cell = load_design("lattices/sls2.toml").cell
+    >>> print(f"{peak_fields(cell).gradient:.1f} T/m")
+    53.3 T/m
+    """
 
     dipole: float
     gradient: float
@@ -72,11 +95,13 @@ class PeakFields:
 
 def pole_series(cell: Cell, limits: Limits) -> Real:
     """B_r = Σ result[n − 1, p] · sin nφ · cos 2pu [T] on the pole radius."""
-    rows, radius = potential(cell, corrected=limits.bessel_growth), limits.pole_radius
+    rows = potential(cell, corrected=limits.bessel_growth)
+    radius = limits.pole_radius
     result = np.zeros((3, max(map(len, rows))))
     for n, row in enumerate(rows, 1):
-        growth = harmonic_growth(n, np.arange(len(row)), radius, cell.length) if limits.bessel_growth else 1.0
-        result[n - 1, : len(row)] = row * radius ** (n - 1) / math.factorial(n - 1) * growth
+        result[n - 1, : len(row)] = row * radius ** (n - 1) / math.factorial(n - 1)
+        if limits.bessel_growth:
+            result[n - 1, : len(row)] *= harmonic_growth(n, np.arange(len(row)), radius, cell.length)
     return result
 
 
@@ -86,6 +111,7 @@ def extremes_around(amplitudes: Real) -> Real:
     They are the roots of a cubic in cos φ, so none can fall between grid points.
     """
     a1, a2, a3 = np.moveaxis(amplitudes, -1, 0)
+    # The roots are the eigenvalues of the cubic's companion matrix; its leading term must not vanish.
     size = np.abs(amplitudes).max(axis=-1) + 1e-300
     lead = 12 * np.where(np.abs(a3) > 1e-9 * size, a3, 1e-9 * size)
     companion = np.zeros((*a1.shape, 3, 3))
@@ -102,62 +128,109 @@ def peak_along(poles: Real, phase: Real) -> Real:
     return peak
 
 
-def _summit(poles: Real) -> float:
-    """The maximum of `peak_along`: every local maximum on a grid is zoomed in on."""
+def _peak_pole_tip(poles: Real) -> float:
+    """The maximum of `peak_along` [T], found by refining the grid around each local maximum."""
     phase = np.linspace(0, np.pi, 24 * poles.shape[1] + 1)
-    reach, height = phase[1], np.pad(peak_along(poles, phase), 1, mode="reflect")
-    phase = phase[(height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])]
+    spacing = phase[1]
+    padded = np.pad(peak_along(poles, phase), 1, mode="reflect")
+    before, here, after = padded[:-2], padded[1:-1], padded[2:]
+    phase = phase[(here >= before) & (here >= after)]
     for _ in range(7):
-        near = phase[:, None] + np.linspace(-reach, reach, 9)
+        near = phase[:, None] + np.linspace(-spacing, spacing, 9)
         height = peak_along(poles, near)
-        phase, reach = near[np.arange(len(near)), height.argmax(axis=1)], reach / 4
+        phase = near[np.arange(len(near)), height.argmax(axis=1)]
+        spacing /= 4
     return float(height.max())
 
 
 def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
-    """The true maxima over the cell; `limits` gives the pole radius, by default 10 mm."""
+    """The largest fields anywhere in a smooth cell.
+
+    Parameters
+    ----------
+    cell : Cell
+    limits : Limits, optional
+        Only its `pole_radius` (by default 10 mm) and `bessel_growth` are used.
+
+    Returns
+    -------
+    PeakFields
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> cell = load_design("lattices/sls2.toml").cell
+    >>> print(f"{peak_fields(cell).pole_tip:.2f} T")
+    1.44 T
+    """
     h, kappa, mu = (series.peak(field) for field in physical_series(cell))
-    poles, brho = pole_series(cell, limits or Limits()), rigidity(cell.energy)
-    plain, weighted = (_summit(poles * weights) for weights in (1.0, ORDERS[:, None]))
+    brho = rigidity(cell.energy)
+    poles = pole_series(cell, limits or Limits())
+    plain = _peak_pole_tip(poles)
+    weighted = _peak_pole_tip(poles * ORDERS[:, None])
     return PeakFields(brho * h, brho * kappa, mu, plain, weighted)
 
 
 def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
     """The maxima over a lattice's magnets. A thin sextupole is spread over half of each neighbour."""
-    row = lattice.line.elements
-    thick = [e for e in row if e.length > 0]
-    index = np.cumsum([e.length > 0 for e in row])
+    thick = []
+    kicks = [0.0]  # K2·l of the thin sextupoles in front of each thick element [1/m²]
+    for e in lattice.line.elements:
+        if e.length > 0:
+            thick.append(e)
+            kicks.append(0.0)
+        elif e.kind == "multipole":
+            kicks[-1] += e.normal(2)
+    kicks[0] += kicks.pop()  # the end of the lattice joins its start
     lengths = np.array([e.length for e in thick])
-    kicks = np.bincount(index % len(thick), [e.normal(2) * (e.kind == "multipole") for e in row], len(thick))
-    spread = kicks / (lengths + np.roll(lengths, 1))
-    fields = np.array(
-        [(e.angle / e.length, math.hypot(e.normal(1), e.skew(1)), e.normal(2) / 2) for e in thick]
-    )
-    fields[:, 1] = np.copysign(fields[:, 1], [e.normal(1) for e in thick])
-    centres = fields + np.outer((spread + np.roll(spread, -1)) / 2, (0, 0, 1))
+    thin_mu = np.array(kicks) / (lengths + np.roll(lengths, 1))
+
+    rows = []
+    for e in thick:
+        gradient = math.copysign(math.hypot(e.normal(1), e.skew(1)), e.normal(1))
+        rows.append((e.angle / e.length, gradient, e.normal(2) / 2))
+    fields = np.array(rows)
+    h, kappa, mu = np.abs(fields).max(axis=0).tolist()
+
+    # At its centre, a magnet also has the mean of the thin sextupoles on its two ends.
+    centres = fields + np.outer((thin_mu + np.roll(thin_mu, -1)) / 2, (0, 0, 1))
     brho = rigidity(lattice.energy)
     poles = brho * np.unique(centres, axis=0) * limits.pole_radius ** (ORDERS - 1)
-    h, kappa, mu = np.abs(fields).max(axis=0).tolist()
-    plain, weighted = (float(extremes_around(poles * weights).max()) for weights in (1.0, ORDERS))
-    return PeakFields(brho * h, brho * kappa, max(mu, float(np.abs(spread).max())), plain, weighted)
+    return PeakFields(
+        dipole=brho * h,
+        gradient=brho * kappa,
+        sextupole=max(mu, float(np.abs(thin_mu).max())),
+        pole_tip=float(extremes_around(poles).max()),
+        weighted_pole_tip=float(extremes_around(poles * ORDERS).max()),
+    )
 
 
 def usage(peaks: PeakFields, limits: Limits) -> dict[str, float]:
     """Peak over limit, for each limit that is set."""
-    return {key: getattr(peaks, key) / limit for key in PEAK_UNITS if (limit := getattr(limits, key, None))}
+    ratios = {}
+    for key in PEAK_UNITS:
+        limit = getattr(limits, key, None)
+        if limit:
+            ratios[key] = getattr(peaks, key) / limit
+    return ratios
 
 
 def excesses(peaks: PeakFields, limits: Limits) -> list[str]:
-    return [
-        f"the peak {key.replace('_', ' ')} of {getattr(peaks, key):.5g} {PEAK_UNITS[key]} is "
-        f"{100 * (ratio - 1):.2g} % above its limit of {getattr(limits, key):g}"
-        for key, ratio in usage(peaks, limits).items()
-        if ratio > 1 + 1e-7
-    ]
+    """A phrase for each peak that is above its limit."""
+    phrases = []
+    for key, ratio in usage(peaks, limits).items():
+        if ratio > 1 + 1e-7:
+            phrases.append(
+                f"the peak {key.replace('_', ' ')} of {getattr(peaks, key):.5g} {PEAK_UNITS[key]} is "
+                f"{100 * (ratio - 1):.2g} % above its limit of {getattr(limits, key):g}"
+            )
+    return phrases
 
 
 def warn_of_excess(cell: Cell, limits: Limits) -> None:
-    for excess in excesses(peak_fields(cell, limits), limits) if limits != Limits() else ():
+    if limits == Limits():
+        return
+    for excess in excesses(peak_fields(cell, limits), limits):
         warnings.warn(f"In the cell, {excess}.", PhysicsWarning, stacklevel=3)
 
 
@@ -174,7 +247,32 @@ def check_fixes_length(limits: Limits) -> None:
 
 
 def shortest_length(cell: Cell, limits: Limits) -> float:
-    """The shortest length [m] within the limits, keeping the mean radius and the normalised fields."""
+    """The shortest cell length within the limits, at the same mean radius and normalised fields.
+
+    Parameters
+    ----------
+    cell : Cell
+    limits : Limits
+        The dipole limit is ignored, because that field does not change with the length.
+
+    Returns
+    -------
+    float
+        [m]
+
+    Raises
+    ------
+    InputError
+        If there is no sextupole or pole-tip limit, no length meets them, or they allow a cell shorter than
+        four pole radii.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> cell = load_design("lattices/sls2.toml").cell
+    >>> round(shortest_length(cell, Limits(sextupole=650)), 3)
+    1.435
+    """
     from scipy.optimize import brentq
 
     scaling = replace(limits, dipole=None)  # the dipole field does not change with the length
@@ -184,16 +282,14 @@ def shortest_length(cell: Cell, limits: Limits) -> float:
         return max(usage(peak_fields(in_same_arc(cell, length), limits), scaling).values()) - 1
 
     # Higher orders can flatten the dipole's peak, so the longest cell need not have the lowest field.
-    lengths = sorted(
-        [*np.geomspace(4 * limits.pole_radius, math.tau * cell.length / cell.angle, 16), cell.length]
-    )
+    full_circle = math.tau * cell.length / cell.angle
+    lengths = sorted([*np.geomspace(4 * limits.pole_radius, full_circle, 16), cell.length])
     first = next((i for i, length in enumerate(lengths) if excess(length) <= 0), None)
     if first is None:
-        causes = excesses(peak_fields(in_same_arc(cell, lengths[-1]), limits), scaling) or [
-            "the peak is at its limit"
-        ]
+        causes = excesses(peak_fields(in_same_arc(cell, lengths[-1]), limits), scaling)
+        cause = causes[0] if causes else "the peak is at its limit"
         raise InputError(
-            f"No length is within the limits: even in a 360° cell {causes[0]}. Lower |b1| or raise it."
+            f"No length is within the limits: even in a 360° cell {cause}. Lower |b1|, or raise the limit."
         )
     if first == 0:
         raise InputError(
@@ -203,21 +299,53 @@ def shortest_length(cell: Cell, limits: Limits) -> float:
 
 
 def shortest_cell(cell: Cell, limits: Limits, retune: Callable[[Cell], Cell]) -> Cell:
-    """The length sets the angle, which moves what `retune` finds a little; so the two alternate."""
+    """The shortest cell within the limits that `retune` leaves as it is.
+
+    A new length changes the angle, and with it the retuned fields, so the two steps alternate.
+    """
     for _ in range(40):
-        cell, before = retune(in_same_arc(cell, shortest_length(cell, limits))), cell.length
+        before = cell.length
+        cell = retune(in_same_arc(cell, shortest_length(cell, limits)))
         if math.isclose(cell.length, before, rel_tol=2e-8):
             return cell
     raise InputError("[limits]: the length and b1 do not settle. Give length_m, or numbers for b.")
 
 
 def allowed_by(cell: Cell, limits: Limits) -> dict[str, float]:
-    """For each limit alone, the shortest length [m]; for the dipole limit, the largest |b1|."""
-    allowed = {"dipole": b1_limit(mean_field(cell), limits.dipole)} if limits.dipole else {}
-    lengths = dict.fromkeys(("sextupole", "pole_tip", "weighted_pole_tip"))
-    for key in lengths:
-        if limit := getattr(limits, key):
-            allowed[key] = shortest_length(cell, replace(limits, **lengths | {key: limit}))  # type: ignore[arg-type]
+    """What each limit allows when it is the only one.
+
+    Parameters
+    ----------
+    cell : Cell
+    limits : Limits
+
+    Returns
+    -------
+    dict
+        For each limit that is set: under "dipole" the largest |b1|, and under "sextupole", "pole_tip" and
+        "weighted_pole_tip" the shortest length [m].
+
+    Raises
+    ------
+    InputError
+        As `b1_limit` and `shortest_length` do.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> cell = load_design("lattices/sls2.toml").cell
+    >>> allowed = allowed_by(cell, Limits(dipole=2.0, sextupole=650))
+    >>> round(allowed["dipole"], 1), round(allowed["sextupole"], 3)
+    (2.6, 1.435)
+    """
+    allowed = {}
+    if limits.dipole:
+        allowed["dipole"] = b1_limit(mean_field(cell), limits.dipole)
+    unlimited = replace(limits, sextupole=None, pole_tip=None, weighted_pole_tip=None)
+    for key in _LENGTH_LIMITS:
+        limit = getattr(limits, key)
+        if limit:
+            allowed[key] = shortest_length(cell, replace(unlimited, **{key: limit}))
     return allowed
 
 

@@ -1,7 +1,7 @@
 """The paper's three-parameter cell at many tunes at once, as a function of b1.
 
 With one harmonic the Floquet matrix is tridiagonal, so continued fractions solve it. The dispersion is
-linear in b1, so every integral is a low polynomial in b1, but for the kinks of |b|³ in I5.
+linear in b1, so every integral is a polynomial of low degree in b1, except I5 with its |b|³.
 """
 
 from dataclasses import dataclass
@@ -10,25 +10,26 @@ import numpy as np
 
 from ..support.arrays import Real
 
-_ORDER = 5
+_ORDER = 5  # the highest Floquet harmonic, and so also the index of q = 0
 _Q = np.arange(-_ORDER, _ORDER + 1)
-_PHI = (np.arange(12) + 0.5) * np.pi / 12
-_ACTION_HARMONICS = 9
+_PHI = (np.arange(12) + 0.5) * np.pi / 12  # the grid in φ = 2u, over half a cell
+_ACTION_HARMONICS = 9  # of the dispersion action ℋ
 
 
-def _floquet(tune: Real, level: Real, k1: Real) -> tuple[Real, Real, Real]:
-    """One Rayleigh step from the eigenvalue `level`: f, the better eigenvalue, and its slope in k1."""
-    diagonal = 4 * (_Q[:, None] + tune) ** 2 - level
+def _rayleigh_step(tune: Real, eigenvalue: Real, k1: Real) -> tuple[Real, Real, Real]:
+    """One Rayleigh step from an estimate of the eigenvalue: f, a better eigenvalue, and its slope in k1."""
+    diagonal = 4 * (_Q[:, None] + tune) ** 2 - eigenvalue
     f = np.ones_like(diagonal)
-    for side in (f[_ORDER + 1 :], diagonal[_ORDER + 1 :]), (f[_ORDER - 1 :: -1], diagonal[_ORDER - 1 :: -1]):
-        _fall_off(*side, k1)
+    upwards, downwards = slice(_ORDER + 1, None), slice(_ORDER - 1, None, -1)  # from q = 0
+    _fill_decaying(f[upwards], diagonal[upwards], k1)
+    _fill_decaying(f[downwards], diagonal[downwards], k1)
     norm = (f * f).sum(axis=0)
     residual = diagonal[_ORDER] + k1 * (f[_ORDER + 1] + f[_ORDER - 1])
-    return f, level + residual / norm, 2 * (f[1:] * f[:-1]).sum(axis=0) / norm
+    return f, eigenvalue + residual / norm, 2 * (f[1:] * f[:-1]).sum(axis=0) / norm
 
 
-def _fall_off(out: Real, diagonal: Real, k1: Real) -> None:
-    """The decaying solution of diagonal[q]·f[q] + k1·(f[q − 1] + f[q + 1]) = 0, with f[−1] = 1."""
+def _fill_decaying(out: Real, diagonal: Real, k1: Real) -> None:
+    """Fill `out` with the decaying f of diagonal[q]·f[q] + k1·(f[q − 1] + f[q + 1]) = 0, with f[−1] = 1."""
     ratio = np.zeros_like(k1)
     for q in reversed(range(len(out))):
         out[q] = ratio = -k1 / (diagonal[q] + k1 * ratio)
@@ -38,20 +39,25 @@ def _fall_off(out: Real, diagonal: Real, k1: Real) -> None:
 
 def _gradients(tune_x: Real, tune_y: Real) -> tuple[Real, Real, Real, Real]:
     """k0, k1 and both Floquet vectors, by Newton's method on λ(νx, k1) + λ(νy, k1) = 0."""
-    weak = 4 * (tune_x**2 + tune_y**2)
-    k1 = np.sqrt(weak) / (1 + 0.28 * weak)
-    x = 2 * (tune_x**2 - tune_y**2) * (1 - 0.3 * weak)
+    # The start is the smooth approximation, with fitted corrections for high tunes.
+    focusing = 4 * (tune_x**2 + tune_y**2)
+    k1 = np.sqrt(focusing) / (1 + 0.28 * focusing)
+    k0 = 2 * (tune_x**2 - tune_y**2) * (1 - 0.3 * focusing)
     for _ in range(30):
-        (f, better_x, slope_x), (g, better_y, slope_y) = _floquet(tune_x, x, k1), _floquet(tune_y, -x, k1)
+        f, better_x, slope_x = _rayleigh_step(tune_x, k0, k1)
+        g, better_y, slope_y = _rayleigh_step(tune_y, -k0, k1)
         step = -(better_x + better_y) / (slope_x + slope_y)
-        x, k1, before = better_x + slope_x * step, k1 + step, x
-        if max(np.abs(step).max(), np.abs(x - before).max()) < 1e-11:
+        previous_k0 = k0
+        k0 = better_x + slope_x * step
+        k1 = k1 + step
+        if max(np.abs(step).max(), np.abs(k0 - previous_k0).max()) < 1e-11:
             break
-    return x, k1, f, g * (-1.0) ** _Q[:, None]
+    # The vertical plane sees −k1, which changes the sign of the odd harmonics.
+    return k0, k1, f, g * (-1.0) ** _Q[:, None]
 
 
 def _mode(tune: Real, f: Real) -> tuple[Real, Real, Real, Real]:
-    """Re X, Im X, Re X′ and Im X′ on the grid, less their common phase, at unit Wronskian."""
+    """Re X, Im X, Re X′ and Im X′ on the grid, without the common factor exp(2iνu), at unit Wronskian."""
     rate = 2 * (_Q[:, None] + tune)
     f = f / np.sqrt((rate * f * f).sum(axis=0))
     cosine, sine = np.cos(np.outer(_PHI, _Q)), np.sin(np.outer(_PHI, _Q))
@@ -62,10 +68,12 @@ def _dispersions(k0: Real, k1: Real) -> tuple[Real, Real]:
     """η and η′ on the grid, [part, φ, cell]: for b = 1, and for b = −2 cos 2u."""
     q = np.arange(_ORDER + 1)
     tail = np.ones((_ORDER, len(k0)))
-    _fall_off(tail[1:], 4 * q[2:, None] ** 2 - k0, k1)
+    _fill_decaying(tail[1:], 4 * q[2:, None] ** 2 - k0, k1)
     corner = k0 - 4 - k1 * tail[1]
     determinant = k0 * corner - 2 * k1**2
-    v = np.array([np.vstack((v0, 2 * v1 * tail)) for v0, v1 in ((corner, k1), (-2 * k1, -k0))]) / determinant
+    of_constant = np.vstack((corner, 2 * k1 * tail))
+    of_harmonic = np.vstack((-2 * k1, -2 * k0 * tail))
+    v = np.array([of_constant, of_harmonic]) / determinant
     return np.cos(np.outer(_PHI, q)) @ v, (-2 * q * np.sin(np.outer(_PHI, q))) @ v
 
 
@@ -97,27 +105,30 @@ class ManyCells:
 
 def many_cells(tune_x: Real, tune_y: Real) -> ManyCells:
     k0, k1, f, g = _gradients(tune_x, tune_y)
-    (real, imaginary, real_slope, imaginary_slope), y = _mode(tune_x, f), _mode(tune_y, g)
-    beta = np.array([real**2 + imaginary**2, -(y[0] ** 2) - y[1] ** 2])  # y with the sign of its focusing
+    real, imaginary, real_slope, imaginary_slope = _mode(tune_x, f)
+    real_y, imaginary_y, _, _ = _mode(tune_y, g)
+    beta = np.array([real**2 + imaginary**2, -(real_y**2) - imaginary_y**2])  # βx and −βy
     eta, slope = _dispersions(k0, k1)
     wave = -2 * np.cos(_PHI)[:, None]
     k = k0 + k1 * wave
 
     def times_b(part: Real) -> Real:
         """∫ b·part du as a polynomial, for a part that is linear in b1."""
-        means: Real = np.array([part[0], part[1] + wave * part[0], wave * part[1]]).mean(axis=1)
+        constant, linear = part
+        means: Real = np.array([constant, linear + wave * constant, wave * linear]).mean(axis=1)
         return np.pi * means
 
+    # ℋ = u² + v², where u and v are linear in b1.
     u, v = real_slope * eta - real * slope, imaginary_slope * eta - imaginary * slope
     action = np.array([u[0] ** 2 + v[0] ** 2, 2 * (u[0] * u[1] + v[0] * v[1]), u[1] ** 2 + v[1] ** 2])
     n = np.arange(_ACTION_HARMONICS)
-    analysis = np.cos(np.outer(n, _PHI)) * np.where(n, 2, 1)[:, None] / len(_PHI)
+    to_harmonics = np.cos(np.outer(n, _PHI)) * np.where(n, 2, 1)[:, None] / len(_PHI)
     return ManyCells(
         k0=k0,
         k1=k1,
         chromaticity=-(beta * k).mean(axis=1) / 4,
         i1=times_b(eta),
         i4=times_b(2 * k * eta),
-        action=analysis @ action,
-        response=analysis[:3] @ (eta[:, None] * beta) / 2,
+        action=to_harmonics @ action,
+        response=to_harmonics[:3] @ (eta[:, None] * beta) / 2,
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..fourier.sextupoles import first_order, second_order
+from ..fourier.sextupoles import Sextupoles, first_order, second_order
 from ..physics.constants import TME_FACTOR
 from ..support import bounds
 from ..support.arrays import Real
@@ -24,10 +24,11 @@ _GOLDEN_STEPS = 20
 _CHUNK = 2500
 _STENCIL = np.arange(-3, 4)
 
-Sextupoles = Callable[[Real, Real], tuple[Real, Real]]
+SextupoleSolver = Callable[[Real, Real], Sextupoles]
 
 
 def _polynomial(coefficients: Real, x: Real) -> Real:
+    """Σ coefficients[n]·xⁿ, by Horner's rule."""
     value: Real = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient
@@ -38,47 +39,55 @@ def _jx(cells: ManyCells, b1: Real) -> Real:
     return 1 - _polynomial(cells.i4, b1) / (np.pi * (1 + 2 * b1 * b1))
 
 
-def _ratio(cells: ManyCells, b1: Real, cubed: Real, highest_jx: float) -> Real:
+def _emittance_ratio(cells: ManyCells, b1: Real, excitation: Real, highest_jx: float) -> Real:
     """F from ⟨|b|³ℋ⟩; inf where Jx is not allowed."""
     jx = _jx(cells, b1)
     return np.where(
-        (jx > 0) & (jx <= highest_jx), TME_FACTOR / np.pi**3 * cubed / ((1 + 2 * b1 * b1) * jx), np.inf
+        (jx > 0) & (jx <= highest_jx), TME_FACTOR / np.pi**3 * excitation / ((1 + 2 * b1 * b1) * jx), np.inf
     )
 
 
-def _sextupoles(cells: ManyCells, b1: Real, solver: Sextupoles) -> tuple[Real, Real]:
+def _sextupoles(cells: ManyCells, b1: Real, solver: SextupoleSolver) -> Sextupoles:
+    """The smallest sextupoles that cancel the natural chromaticity."""
     return solver(_polynomial(cells.response, b1), -cells.chromaticity)
 
 
-def _merit(cells: ManyCells, b1: Real, ratio: Real, solver: Sextupoles | None) -> Real:
+def _merit(cells: ManyCells, b1: Real, ratio: Real, solver: SextupoleSolver | None) -> Real:
+    """F without a sextupole solver, and G = F·max|m|^(3/4) with one; inf where it is undefined."""
     if solver is None:
         return ratio
-    root = np.sqrt(_sextupoles(cells, b1, solver)[1])
+    root = np.sqrt(_sextupoles(cells, b1, solver).peak)
     return np.fmin(ratio * root * np.sqrt(root), np.inf)
 
 
 def _descend(
-    cells: ManyCells, cubed: Real, start: Real, value: Real, solver: Sextupoles | None, highest_jx: float
+    cells: ManyCells,
+    excitation: Real,
+    start: Real,
+    value: Real,
+    solver: SextupoleSolver | None,
+    highest_jx: float,
 ) -> tuple[Real, Real]:
-    """Refine from the grid index `start`. I5 is interpolated here, which can only move the optimum."""
+    """Refine from the grid index `start`. I5 is interpolated, so `_optima` evaluates it again."""
     centre = np.clip(start.astype(int), 3, len(_GRID) - 4)
-    nearby = np.take_along_axis(cubed, centre + _STENCIL[:, None], axis=0)
+    nearby = np.take_along_axis(excitation, centre + _STENCIL[:, None], axis=0)
     local = np.linalg.inv(np.vander(_STENCIL * _STEP, increasing=True)) @ nearby
     origin = _GRID[centre]
 
     def objective(b1: Real) -> Real:
-        ratio = _ratio(cells, b1, _polynomial(local, b1 - origin), highest_jx)
+        ratio = _emittance_ratio(cells, b1, _polynomial(local, b1 - origin), highest_jx)
         return _merit(cells, b1, np.where(b1 < _GRID[0], np.inf, ratio), solver)
 
     return refine(objective, _GRID[start.astype(int)], value, _STEP, _GOLDEN_STEPS)
 
 
 def _optima(cells: ManyCells, highest_jx: float) -> Iterator[tuple[str, Real]]:
+    """Each objective's map, and the maps of the other figures at its best b1, with their names."""
+    # ⟨|b|³ℋ⟩ [b1, cell], as one matrix product over the powers of b1 and the harmonics of ℋ.
     powers = _GRID ** np.arange(3)[:, None]
-    cubed = (powers[:, None] * cube_weights(_GRID)).reshape(-1, len(_GRID)).T @ cells.action.reshape(
-        -1, len(cells.k0)
-    )
-    ratios = _ratio(cells, _GRID[:, None], cubed, highest_jx)
+    weights = (powers[:, None] * cube_weights(_GRID)).reshape(-1, len(_GRID))
+    excitation = weights.T @ cells.action.reshape(-1, len(cells.k0))
+    ratios = _emittance_ratio(cells, _GRID[:, None], excitation, highest_jx)
     for name, solver in _OBJECTIVES.items():
         minima = local_minima(
             np.array([_merit(cells, b, row, solver) for b, row in zip(_GRID, ratios, strict=True)])
@@ -86,22 +95,54 @@ def _optima(cells: ManyCells, highest_jx: float) -> Iterator[tuple[str, Real]]:
         b1, best = np.full_like(cells.k0, np.nan), np.full_like(cells.k0, np.inf)
         for _ in range(_STARTS):
             start = minima.argmin(axis=0)
-            found, value = _descend(cells, cubed, start, minima.min(axis=0), solver, highest_jx)
+            found, value = _descend(cells, excitation, start, minima.min(axis=0), solver, highest_jx)
             b1, best = np.where(value < best, found, b1), np.fmin(value, best)
             minima[start, np.arange(len(start))] = np.inf
-        ratio = _ratio(cells, b1, (_polynomial(cells.action, b1) * cube_weights(b1)).sum(axis=0), np.inf)
+        exact_excitation = (_polynomial(cells.action, b1) * cube_weights(b1)).sum(axis=0)
+        ratio = _emittance_ratio(cells, b1, exact_excitation, np.inf)
         ratio[np.isnan(b1)] = np.nan
         m, peak = _sextupoles(cells, b1, solver or first_order)
-        yield name, ratio * peak**0.75 if solver else ratio
-        columns = {"b1": b1, "F": ratio, "jx": _jx(cells, b1), "i1": _polynomial(cells.i1, b1), "max_m": peak}
-        columns |= {f"m{p}": row for p, row in enumerate(m)}
-        yield from ((f"{name}_{key}", column) for key, column in columns.items())
+        if solver is None:
+            yield name, ratio
+        else:
+            yield name, ratio * peak**0.75
+        yield f"{name}_b1", b1
+        yield f"{name}_F", ratio
+        yield f"{name}_jx", _jx(cells, b1)
+        yield f"{name}_i1", _polynomial(cells.i1, b1)
+        yield f"{name}_max_m", peak
+        for p, harmonic in enumerate(m):
+            yield f"{name}_m{p}", harmonic
 
 
 def tune_maps(points: int = 99, damped: bool = False) -> dict[str, Real]:
-    """Arrays [iy, ix] over ν = 0.5·i/(points + 1), i = 1 … points, which `tune` holds.
+    """The best b1 and its figures over all cell tunes, in the paper's model.
 
-    The optima are under Jx > 0 alone, as in the paper; `damped` also keeps Jx below 3.
+    Parameters
+    ----------
+    points : int
+        The number of tunes on each axis: ν = 0.5·i/(points + 1) for i = 1 … points.
+    damped : bool
+        Also require Jx < 3. Otherwise only Jx > 0 is required, as in the paper.
+
+    Returns
+    -------
+    dict of arrays
+        "tune" is the axis; the others are dimensionless and indexed [iy, ix]. "k0", "k1", "chromaticity_x"
+        and "chromaticity_y" (natural) do not depend on b1. "F", "G" and "G2" (G with P = 2) are the lowest
+        values of each objective. With the suffix "_b1", "_F", "_jx", "_i1", "_max_m", "_m0" or "_m1", the
+        name gives that figure at the objective's best b1. There is also "G2_m2".
+
+    Raises
+    ------
+    InputError
+        If `points` is not between 2 and 999.
+
+    Examples
+    --------
+    >>> maps = tune_maps(9)
+    >>> print(f"{maps['F_b1'][6, 8]:.1f}")  # at νx = 0.45, νy = 0.35
+    -1.1
     """
     if not 2 <= points <= bounds.MAP_POINTS:
         raise InputError(f"points = {points}: must lie between 2 and {bounds.MAP_POINTS}.")
@@ -112,11 +153,11 @@ def tune_maps(points: int = 99, damped: bool = False) -> dict[str, Real]:
         for first in range(0, points**2, _CHUNK):
             part = slice(first, first + _CHUNK)
             cells = many_cells(tune_x[part], tune_y[part])
-            plain = {
-                "k0": cells.k0,
-                "k1": cells.k1,
-                **dict(zip(("chromaticity_x", "chromaticity_y"), cells.chromaticity, strict=True)),
-            }
-            for name, values in (*plain.items(), *_optima(cells, HIGHEST_JX if damped else np.inf)):
-                maps.setdefault(name, np.empty((points, points))).reshape(-1)[part] = values
+            xi_x, xi_y = cells.chromaticity
+            found = {"k0": cells.k0, "k1": cells.k1, "chromaticity_x": xi_x, "chromaticity_y": xi_y}
+            found.update(_optima(cells, HIGHEST_JX if damped else np.inf))
+            for name, values in found.items():
+                if name not in maps:
+                    maps[name] = np.empty((points, points))
+                maps[name].reshape(-1)[part] = values
     return {"tune": tune, **maps}

@@ -21,6 +21,22 @@ RADIUS = 2.165 / math.radians(5)
 
 
 class Entry(NamedTuple):
+    """One of the paper's numbers beside ours.
+
+    Attributes
+    ----------
+    quantity : str
+        Its name, with its unit.
+    published : str
+        As the paper prints it.
+    ours : float or None
+
+    Examples
+    --------
+    >>> published_numbers()["Table I"][0]
+    Entry(quantity='b1', published='-1.1100', ours=-1.11)
+    """
+
     quantity: str
     published: str
     ours: float | None
@@ -28,8 +44,15 @@ class Entry(NamedTuple):
 
 def example_cell(sextupole_order: int) -> Cell:
     """The SLS 2.0 example in the paper's model."""
-    geometry = {"energy": 2.4e9, "length": 1.614, "angle": 1.614 / RADIUS}
-    return cell_from_tunes(TUNES, **geometry, b=[-1.11], sextupole_order=sextupole_order, model="paper")  # type: ignore[arg-type]
+    return cell_from_tunes(
+        TUNES,
+        energy=2.4e9,
+        length=1.614,
+        angle=1.614 / RADIUS,
+        b=[-1.11],
+        sextupole_order=sextupole_order,
+        model="paper",
+    )
 
 
 def _table_1() -> list[Entry]:
@@ -54,7 +77,7 @@ def _table_1() -> list[Entry]:
 
 def _table_2() -> list[Entry]:
     optics = solve(replace(example_cell(2), model="full"))
-    values = np.array(
+    tau_x, tau_y, tau_s, emittance = np.array(
         [optics.damping_time_x, optics.damping_time_y, optics.damping_time_s, optics.emittance], dtype=float
     )
     return [
@@ -66,10 +89,10 @@ def _table_2() -> list[Entry]:
         Entry("Jx", "1.8207", optics.jx),
         Entry("energy loss a cell [keV]", "4.243", optics.energy_loss / 1e3),
         Entry("energy spread", "8.6422e-04", optics.energy_spread),
-        Entry("damping time x [ms]", "3.345", values[0] * 1e3),
-        Entry("damping time y [ms]", "6.090", values[1] * 1e3),
-        Entry("damping time s [ms]", "5.164", values[2] * 1e3),
-        Entry("emittance [pm]", "33.19", values[3] * 1e12),
+        Entry("damping time x [ms]", "3.345", tau_x * 1e3),
+        Entry("damping time y [ms]", "6.090", tau_y * 1e3),
+        Entry("damping time s [ms]", "5.164", tau_s * 1e3),
+        Entry("emittance [pm]", "33.19", emittance * 1e12),
         Entry("I1 [m]", "-4.387e-06", optics.i1),
         Entry("I2 [1/m]", "9.084e-03", optics.i2),
         Entry("I3 [1/m²]", "9.467e-04", optics.i3),
@@ -80,7 +103,8 @@ def _table_2() -> list[Entry]:
 
 def _in_the_text() -> list[Entry]:
     one, two = example_cell(1), example_cell(2)
-    field, by_sextupole = rigidity(one.energy) / RADIUS, Limits(sextupole=650)
+    field = rigidity(one.energy) / RADIUS
+    by_sextupole = Limits(sextupole=650)
     length = shortest_length(two, Limits(weighted_pole_tip=2))
     return [
         Entry("mean field B_c [mT]", "322.5", field * 1e3),
@@ -100,6 +124,19 @@ def _in_the_text() -> list[Entry]:
 
 
 def published_numbers() -> dict[str, list[Entry]]:
+    """The numbers that the paper prints, each beside the one computed here.
+
+    Returns
+    -------
+    dict
+        A list of `Entry` for each of "Table I", "Table II" and "In the text".
+
+    Examples
+    --------
+    >>> quantity, published, ours = published_numbers()["Table I"][2]
+    >>> quantity, published, round(ours, 4)
+    ('k1', '0.8554', 0.8554)
+    """
     return {"Table I": _table_1(), "Table II": _table_2(), "In the text": _in_the_text()}
 
 

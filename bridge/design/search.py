@@ -19,8 +19,10 @@ def refine(
         probe = x + _GOLDEN * (np.where(right, high, low) - x)
         found = objective(probe)
         better = found < value
-        edge = np.where(better, x, probe)
-        low, high = np.where(right == better, edge, low), np.where(right == better, high, edge)
+        # The worse of the two points becomes the end of the bracket on its side.
+        worse = np.where(better, x, probe)
+        worse_is_left = right == better
+        low, high = np.where(worse_is_left, worse, low), np.where(worse_is_left, high, worse)
         x, value = np.where(better, probe, x), np.where(better, found, value)
     return x, value
 
