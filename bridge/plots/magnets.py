@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from ..design.field import FieldMap, harmonic_growth
 from ..design.magnets import ORDERS, Limits, in_same_arc, peak_along, peak_fields, pole_series
@@ -38,44 +39,52 @@ def plot_pole_tip(design: Design, ax: Any = None) -> Figure:
 
 
 def pole_tip_figure(cell: Cell, limits: Limits, parts: Sequence[str], given: Any = None) -> Figure:
+    """One panel for each of `parts`, which are "length" and "along"."""
     figure, axes = panels(1, len(parts), (5.2 * len(parts), 4), given)
     for ax, part in zip(axes, parts, strict=True):
         if part == "length":
-            x = cell.length * np.linspace(0.65, 2.0, 40)
-            scaled = [in_same_arc(cell, length) for length in x]
-            peaks = [peak_fields(other, limits) for other in scaled]
-            plain, weighted = (
-                np.array([getattr(p, key) for p in peaks]) for key in ("pole_tip", "weighted_pole_tip")
-            )
-            ax.plot(
-                x,
-                [series.peak(pole_series(other, limits)[2]) for other in scaled],
-                "-.",
-                color=ORANGE,
-                label="sextupole",
-            )
-            ax.axvline(cell.length, color="black", ls=":", label="this cell")
-            ax.set(
-                xlabel="cell length $L$ [m], in the same arc",
-                ylim=(0, 2 * peak_fields(cell, limits).weighted_pole_tip),
-            )
+            _draw_against_length(ax, cell, limits)
         else:
-            phase, poles = np.linspace(0, 2 * np.pi, 300), pole_series(cell, limits)
-            x, plain, weighted = (
-                phase / (2 * np.pi) * cell.length,
-                peak_along(poles, phase),
-                peak_along(poles * ORDERS[:, None], phase),
-            )
-            for row, label, colour, style in zip(
-                poles, _POLES, ("black", BLUE, ORANGE), (":", "--", "-."), strict=True
-            ):
-                ax.plot(x, np.abs(series.evaluate(row, phase)), style, color=colour, label=label)
-            ax.set(xlabel="$s$ [m]", ylim=(0, 1.35 * weighted.max()))
-        ax.plot(x, plain, color=GREY, label="all orders")
-        ax.plot(x, weighted, color=RED, lw=2.2, label="weighted by order")
+            _draw_along_cell(ax, cell, limits)
         ax.set_ylabel(f"peak field at $R$ = {limits.pole_radius * 1e3:g} mm [T]")
-        ax.legend(ncols=1 if part == "length" else 3, fontsize=8, loc="upper right")
     return figure
+
+
+def _draw_against_length(ax: Any, cell: Cell, limits: Limits) -> None:
+    lengths = cell.length * np.linspace(0.65, 2.0, 40)
+    sextupole, plain, weighted = [], [], []
+    for length in lengths:
+        scaled = in_same_arc(cell, length)
+        _, _, sextupole_series = pole_series(scaled, limits)
+        peaks = peak_fields(scaled, limits)
+        sextupole.append(series.peak(sextupole_series))
+        plain.append(peaks.pole_tip)
+        weighted.append(peaks.weighted_pole_tip)
+    ax.plot(lengths, sextupole, "-.", color=ORANGE, label="sextupole")
+    ax.axvline(cell.length, color="black", ls=":", label="this cell")
+    top = 2 * peak_fields(cell, limits).weighted_pole_tip
+    ax.set(xlabel="cell length $L$ [m], in the same arc", ylim=(0, top))
+    _draw_totals(ax, lengths, plain, weighted, legend_columns=1)
+
+
+def _draw_along_cell(ax: Any, cell: Cell, limits: Limits) -> None:
+    phase = np.linspace(0, 2 * np.pi, 300)
+    s = phase / (2 * np.pi) * cell.length
+    poles = pole_series(cell, limits)
+    for row, label, colour, style in zip(
+        poles, _POLES, ("black", BLUE, ORANGE), (":", "--", "-."), strict=True
+    ):
+        ax.plot(s, np.abs(series.evaluate(row, phase)), style, color=colour, label=label)
+    weighted = peak_along(poles * ORDERS[:, None], phase)
+    ax.set(xlabel="$s$ [m]", ylim=(0, 1.35 * weighted.max()))
+    _draw_totals(ax, s, peak_along(poles, phase), weighted, legend_columns=3)
+
+
+def _draw_totals(ax: Any, x: ArrayLike, plain: ArrayLike, weighted: ArrayLike, legend_columns: int) -> None:
+    """The plain and the weighted pole-tip field [T], and the legend."""
+    ax.plot(x, plain, color=GREY, label="all orders")
+    ax.plot(x, weighted, color=RED, lw=2.2, label="weighted by order")
+    ax.legend(ncols=legend_columns, fontsize=8, loc="upper right")
 
 
 def plot_field_map(cell: Cell, field: FieldMap, ax: Any = None) -> Figure:

@@ -72,7 +72,7 @@ def draw_period(axis: Any, lattice: Lattice, length: float, title: str) -> None:
 
 
 def _draw_magnets(strip: Any, elements: Sequence[Element], length: float) -> list[Any]:
-    """One band a field. Each magnet's height is its strength, as a part of the strongest."""
+    """One band for each multipole order. A magnet's height is its strength relative to the strongest."""
     s = boundaries(elements)
     shown = [(e, start) for e, start in zip(elements, s, strict=False) if start < length + 1e-6]
     shapes = []

@@ -40,8 +40,24 @@ def _normalised_figure(cell: Cell) -> Figure:
 
 
 def paper_figures() -> Iterator[tuple[str, Figure]]:
-    maps, b1 = tune_maps(), np.linspace(-2.5, 0, 126)
-    scan, one, two = scan_b1(TUNES, b1), example_cell(1), example_cell(2)
+    """The paper's figures, drawn one at a time in its order.
+
+    Yields
+    ------
+    name : str
+        The figure's number in the paper and a short title, fit for a file name.
+    figure : matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> name, figure = next(paper_figures())
+    >>> name
+    '01-islands'
+    """
+    maps = tune_maps()
+    b1 = np.linspace(-2.5, 0, 126)
+    scan = scan_b1(TUNES, b1)
+    one, two = example_cell(sextupole_order=1), example_cell(sextupole_order=2)
     design = Design("example", two)
     yield "01-islands", stability_figure(["islands"])
     yield "02-necktie", stability_figure(["necktie"])

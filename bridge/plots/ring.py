@@ -11,6 +11,7 @@ from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.survey import floor_plan
 from ..rings.acceptance import Aperture
+from ..support.arrays import Real
 from .style import BLUE, DASHES, GREEN, GREY, ORANGE, RED, panels
 
 
@@ -38,21 +39,36 @@ def plot_floor(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     plan = floor_plan(elements)
     points = np.column_stack((plan.real, plan.imag))
     ax.plot(*points[:: max(1, len(points) // 3000)].T, color=GREY, lw=0.8)
+    thick = [e for e in elements if e.length]
+    ends = points[np.flatnonzero([True, *(e.length != 0 for e in elements)])]
+    angles = np.array([e.angle for e in thick])
     for label, colour, width, chosen in (
-        ("forward bend", BLUE, 4, [e.angle > 0 for e in elements if e.length]),
-        ("reverse bend", ORANGE, 4, [e.angle < 0 for e in elements if e.length]),
-        ("quadrupole", GREEN, 9, [e.kind == "quadrupole" for e in elements if e.length]),
+        ("forward bend", BLUE, 4, angles > 0),
+        ("reverse bend", ORANGE, 4, angles < 0),
+        ("quadrupole", GREEN, 9, np.array([e.kind == "quadrupole" for e in thick])),
     ):
-        ends = points[np.flatnonzero([True, *(e.length != 0 for e in elements)])]
-        # Neighbours of one kind are drawn as one stroke.
-        bounds = np.flatnonzero(np.diff(np.concatenate(([0], chosen, [0])))).reshape(-1, 2)
-        strokes = [ends[np.unique(np.linspace(first, last, 6).round().astype(int))] for first, last in bounds]
+        # Neighbours of one kind are drawn as one stroke, through at most six points.
+        runs = np.flatnonzero(np.diff(np.concatenate(([0], chosen, [0])))).reshape(-1, 2)
+        strokes = [ends[np.unique(np.linspace(first, last, 6).round().astype(int))] for first, last in runs]
         if strokes:
             ax.add_collection(LineCollection(strokes, colors=colour, linewidths=width, label=label))
     ax.plot(0, 0, "k>", label="start")
     ax.set(xlabel="$Z$ [m]", ylabel="$X$ [m]", aspect="equal")
     ax.legend(loc="center")
     return figure
+
+
+def _resonance_lines(order: int) -> Real:
+    """The two ends [line, end, (Qx, Qy)] of each line a Qx + b Qy = p with |a| + |b| = order."""
+    lines = []
+    for a in range(order + 1):
+        for b in {order - a, a - order}:
+            for p in range(-order, order + 1):
+                if math.gcd(a, b, p) == 1:  # otherwise it is a line of lower order
+                    nearest_to_origin = p * np.array([a, b]) / (a * a + b * b)
+                    along = 2 * np.array([-b, a])
+                    lines.append([nearest_to_origin - along, nearest_to_origin + along])
+    return np.array(lines)
 
 
 def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
@@ -78,15 +94,9 @@ def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     figure, (ax,) = panels(1, 1, (5.5, 5.5), ax)
     corner = np.floor(tunes)
     for order, colour in zip((1, 2, 3, 4), ("black", BLUE, ORANGE, GREY), strict=True):
-        lines = [
-            [corner + (p * np.array([a, b]) / (a * a + b * b) + t * np.array([-b, a])) for t in (-2, 2)]
-            for a in range(order + 1)
-            for b in {order - a, a - order}
-            for p in range(-order, order + 1)
-            if math.gcd(a, b, p) == 1
-        ]
+        lines = corner + _resonance_lines(order)
         style = {"colors": colour, "linestyles": DASHES[order - 1], "linewidths": 2 - 0.35 * order}
-        ax.add_collection(LineCollection(np.array(lines).tolist(), label=f"order {order}", **style))  # type: ignore[arg-type]
+        ax.add_collection(LineCollection(lines.tolist(), label=f"order {order}", **style))  # type: ignore[arg-type]
     ax.plot(*tunes, "o", color=RED, mec="black", ms=9, label=f"({tunes[0]:.3f}, {tunes[1]:.3f})")
     ax.set(xlim=(corner[0], corner[0] + 1), ylim=(corner[1], corner[1] + 1), aspect="equal")
     ax.set(xlabel=r"ring tune $Q_x$", ylabel=r"ring tune $Q_y$")

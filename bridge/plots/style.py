@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -15,6 +15,15 @@ PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#777777"
 SERIES = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY)
 DASHES = ("-", "--", "-.", ":")
 _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
+
+
+class Trace(NamedTuple):
+    """One curve: the attribute that holds its values, and how it is drawn."""
+
+    key: str
+    label: str
+    colour: str
+    style: str
 
 
 class NotebookFigure(Figure):
@@ -58,12 +67,14 @@ def _given_axes(ax: Any, rows: int, columns: int) -> list[Any]:
 
 
 def picture_format(path: Path) -> str:
-    if (kind := path.suffix.lower().lstrip(".")) not in _UNDATED:
+    kind = path.suffix.lower().lstrip(".")
+    if kind not in _UNDATED:
         raise InputError(f"{path}: a plot's extension must be .png, .svg or .pdf.")
     return kind
 
 
 def picture(figure: Figure, kind: str = "png") -> bytes:
+    """The figure as the bytes of a file, with no date or random name in them."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "mathieu-bridge"}):
         figure.savefig(buffer, format=kind, dpi=130, metadata=_UNDATED[kind])
