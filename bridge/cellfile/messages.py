@@ -1,7 +1,7 @@
 """One clear message for a cell file that does not fit the schema."""
 
 import difflib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -9,8 +9,12 @@ from pydantic import BaseModel, ValidationError
 from ..support.errors import InputError
 from .schema import SI_KEYS, CellFile
 
+Key = tuple[str, ...]
+"""The path to a key or a table, such as ("slicing", "tolerances", "tune")."""
 
-def _keys(model: type[BaseModel], table: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+
+def _keys(model: type[BaseModel], table: Key = ()) -> Iterator[Key]:
+    """Every key and table that the schema has."""
     for key, info in model.model_fields.items():
         yield (*table, key)
         for kind in (info.annotation, *get_args(info.annotation)):
@@ -18,55 +22,92 @@ def _keys(model: type[BaseModel], table: tuple[str, ...] = ()) -> Iterator[tuple
                 yield from _keys(kind, (*table, key))
 
 
-def _label(key: tuple[str, ...], is_table: bool = False) -> str:
+def _label(key: Key, is_table: bool = False) -> str:
+    """The key as a message shows it: "[cell]", "[cell] tunes" or "name"."""
     if is_table:
         return f"[{'.'.join(key)}]"
-    return f"[{'.'.join(key[:-1])}] {key[-1]}" if len(key) > 1 else key[0]
+    *table, name = key
+    if table:
+        return f"[{'.'.join(table)}] {name}"
+    return name
 
 
-def _unknown(key: tuple[str, ...], value: object, known: list[tuple[str, ...]]) -> str:
-    shown = _label(key, True) if isinstance(value, dict) else f"{_label(key)} = {value!r:.80}"
-    siblings = [other[-1] for other in known if other[:-1] == key[:-1] and other[-1] not in SI_KEYS]
-    if homes := [other[:-1] for other in known if other[-1] == key[-1]]:
-        home = f"under {_label(homes[0], True)}" if homes[0] else "above the first table"
-        return f"{shown}: this key belongs {home}."
-    stem = key[-1].rpartition("_")[0] or key[-1]
-    near = [name for name in siblings if name.startswith(f"{stem}_")] or difflib.get_close_matches(
-        key[-1], siblings
-    )
-    near = difflib.get_close_matches(key[-1], near, 1, 0)
-    return f"{shown}: unknown key; " + (f"did you mean {near[0]}?" if near else f"use {', '.join(siblings)}.")
+def _closest_name(name: str, candidates: list[str]) -> str | None:
+    """The key that was probably meant. The same quantity in another unit is preferred."""
+    stem = name.rpartition("_")[0] or name
+    near = [other for other in candidates if other.startswith(f"{stem}_")]
+    if not near:
+        near = difflib.get_close_matches(name, candidates)
+    if not near:
+        return None
+    return difflib.get_close_matches(name, near, n=1, cutoff=0)[0]
 
 
-def check(tables: dict[str, Any]) -> CellFile:
-    try:
-        return CellFile.model_validate(tables)
-    except ValidationError as failure:
-        # A misspelt key also leaves one missing; the misspelling is the cause.
-        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    known, error = list(_keys(CellFile)), errors[0]
-    place = tuple(map(str, error["loc"]))
-    if error["type"] == "extra_forbidden":
-        raise InputError(_unknown(place, error["input"], known))
-    key = max((other for other in known if place[: len(other)] == other), key=len, default=())
+def _unknown_key_message(key: Key, value: object, known: list[Key]) -> str:
+    shown = _label(key, is_table=isinstance(value, dict))
+    if not isinstance(value, dict):
+        shown += f" = {value!r:.80}"
+    table, name = key[:-1], key[-1]
+    siblings = []
+    for other in known:
+        other_table, other_name = other[:-1], other[-1]
+        if other_name == name:
+            if other_table:
+                return f"{shown}: this key belongs under {_label(other_table, is_table=True)}."
+            return f"{shown}: this key belongs above the first table."
+        if other_table == table and other_name not in SI_KEYS:
+            siblings.append(other_name)
+    meant = _closest_name(name, siblings)
+    if meant:
+        return f"{shown}: unknown key; did you mean {meant}?"
+    return f"{shown}: unknown key; use {', '.join(siblings)}."
+
+
+def _causes(errors: Sequence[Mapping[str, Any]], key: Key) -> list[str]:
+    """What is wrong with the key. One with two allowed forms fails as both, so it has two causes."""
+    causes = []
+    for error in errors:
+        if error["loc"][: len(key)] == key:
+            cause = error["msg"].removeprefix("Value error, ")
+            cause = cause.replace("Input should", "should").replace(" after validation", "")
+            if cause not in causes:
+                causes.append(cause)
+    return causes
+
+
+def _message(errors: Sequence[Mapping[str, Any]], tables: dict[str, Any]) -> str:
+    """One sentence for the first of pydantic's errors."""
+    known = list(_keys(CellFile))
+    # A misspelt key also leaves one missing; the misspelling is the cause.
+    for error in errors:
+        if error["type"] == "extra_forbidden":
+            return _unknown_key_message(tuple(map(str, error["loc"])), error["input"], known)
+
+    error = errors[0]
+    key = tuple(map(str, error["loc"]))
+    while key and key not in known:  # pydantic's location goes on into lists and alternative types
+        key = key[:-1]
     is_table = any(other[:-1] == key for other in known)
     if error["type"] == "missing":
-        raise InputError(f"{_label(key, is_table)} is missing; add it.")
+        return f"{_label(key, is_table)} is missing; add it."
+
     value: Any = tables
     for part in key:
         value = value[part]
-    # A key with two forms fails in both; both are told.
-    causes = dict.fromkeys(
-        other["msg"]
-        .removeprefix("Value error, ")
-        .replace("Input should", "should")
-        .replace(" after validation", "")
-        for other in errors
-        if other["loc"][: len(key)] == key
-    )
+    causes = _causes(errors, key)
+    if not key:
+        return f"{causes[0]}."
     if is_table and isinstance(value, dict):
-        raise InputError(f"{_label(key, True) + ': ' if key else ''}{next(iter(causes))}.")
+        return f"{_label(key, is_table=True)}: {causes[0]}."
     cause = "should be a table" if is_table else ", or ".join(causes)
     if error["type"] == "too_long" and all(isinstance(entry, int) for entry in value):
         cause += "; write decimal points, not commas"
-    raise InputError(f"{_label(key)} = {value!r:.80}: {cause}.")
+    return f"{_label(key)} = {value!r:.80}: {cause}."
+
+
+def check(tables: dict[str, Any]) -> CellFile:
+    """The tables as a `CellFile`. Raises an `InputError` that names the key at fault."""
+    try:
+        return CellFile.model_validate(tables)
+    except ValidationError as failure:
+        raise InputError(_message(failure.errors(), tables)) from None

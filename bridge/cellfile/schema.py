@@ -19,16 +19,16 @@ SI_KEYS = ("energy_ev", "angle_rad", "pole_radius_m", "rf_voltage_v")
 
 
 def _whole(value: object) -> object:
+    """Accept 128.0 for 128."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _word(value: object) -> object:
+def _keyword(value: object) -> object:
     """Keywords in any case; the objectives keep their capital."""
-    return (
-        {"min-f": "min-F", "min-g": "min-G"}.get(value.lower(), value.lower())
-        if isinstance(value, str)
-        else value
-    )
+    if not isinstance(value, str):
+        return value
+    word = value.lower()
+    return {"min-f": "min-F", "min-g": "min-G"}.get(word, word)
 
 
 Whole = Annotated[int, BeforeValidator(_whole)]
@@ -88,13 +88,13 @@ class CellTable(Table):
     tunes: CellTunes | None = None
     k: Series | None = None
     k_higher: Annotated[list[Coefficient], Field(max_length=bounds.HARMONICS - 1)] = []
-    b: Annotated[Harmonics | Literal["min-F", "min-G"], BeforeValidator(_word)]
+    b: Annotated[Harmonics | Literal["min-F", "min-G"], BeforeValidator(_keyword)]
     min_abs_compaction: Annotated[float, Field(ge=0)] = 0.0
     chromaticity: Two = [0.0, 0.0]
     m: Series | None = None
     sextupole_order: Annotated[Whole, Field(ge=1, le=bounds.HARMONICS)] = 1
-    model: Annotated[Model, BeforeValidator(_word)] = "full"
-    keep: list[Annotated[Kept, BeforeValidator(_word)]] = []
+    model: Annotated[Model, BeforeValidator(_keyword)] = "full"
+    keep: list[Annotated[Kept, BeforeValidator(_keyword)]] = []
 
     @property
     def angle(self) -> float | None:
@@ -114,8 +114,8 @@ class CellTable(Table):
             self.at_most_one(*pair)
         if self.tunes is None and self.k is None:
             raise ValueError("neither tunes nor k is given; add tunes = [0.45, 0.35], for example")
-        ordered = "sextupole_order" in self.model_fields_set
-        if ordered and self.m and any(self.m) and self.sextupole_order != len(self.m) - 1:
+        order_is_given = "sextupole_order" in self.model_fields_set
+        if order_is_given and self.m and any(self.m) and self.sextupole_order != len(self.m) - 1:
             raise ValueError(f"sextupole_order = {self.sextupole_order} does not fit m = {self.m}; remove it")
         if self.b == "min-G" and self.m is not None:
             raise ValueError('b = "min-G" weighs the sextupoles, so it needs chromaticity in place of m')
@@ -155,8 +155,8 @@ class Tolerances(Table):
 
 
 class Slicing(Table):
-    slices: Annotated[Slices | Literal["auto"], BeforeValidator(_word)] = DEFAULT_SLICES
-    method: Annotated[Method, BeforeValidator(_word)] = "compensated"
+    slices: Annotated[Slices | Literal["auto"], BeforeValidator(_keyword)] = DEFAULT_SLICES
+    method: Annotated[Method, BeforeValidator(_keyword)] = "compensated"
     tolerances: Tolerances = Tolerances()
 
     @model_validator(mode="after")

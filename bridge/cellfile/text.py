@@ -28,20 +28,32 @@ def _syntax_error(path: Path, lines: list[str], error: tomllib.TOMLDecodeError) 
     if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         cause = "this is given twice; keep one"
     else:
-        cause = next((hint for pattern, hint in _HINTS if pattern.search(line.partition("#")[0])), cause)
+        code = line.partition("#")[0]
+        for pattern, hint in _HINTS:
+            if pattern.search(code):
+                cause = hint
+                break
     return InputError(f"{path}, line {number}: {line[:80]!r}: {cause}.")
 
 
+def _line_of_key(lines: list[str], key: str) -> int:
+    """The number of the first line that begins with the key, or 1 if there is none."""
+    for number, line in enumerate(lines, 1):
+        if re.match(rf"[\s\[\"']*{re.escape(key)}\b", line):
+            return number
+    return 1
+
+
 def _lower_keys(path: Path, lines: list[str], table: dict[str, Any], depth: int = 0) -> dict[str, Any]:
+    """The table and those in it, with their keys in lower case."""
     lowered: dict[str, Any] = {}
     for key, value in table.items():
         if key.lower() in lowered:
-            number = next(
-                (n for n, line in enumerate(lines, 1) if re.match(rf"[\s\[\"']*{re.escape(key)}\b", line)), 1
-            )
+            number = _line_of_key(lines, key)
             raise InputError(f"{path}, line {number}: {key!r} is given twice, in different case; keep one.")
-        nested = isinstance(value, dict) and depth < 3
-        lowered[key.lower()] = _lower_keys(path, lines, value, depth + 1) if nested else value
+        if isinstance(value, dict) and depth < 3:
+            value = _lower_keys(path, lines, value, depth + 1)
+        lowered[key.lower()] = value
     return lowered
 
 
@@ -49,7 +61,11 @@ def read_tables(path: Path) -> dict[str, Any]:
     text = read_text(path, bounds.CELL_FILE_BYTES)
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
-        if (found := _OPEN_LIST.match(line)) and (comma := _COMMA_IN_NUMBER.search(found[1])):
+        open_list = _OPEN_LIST.match(line)
+        if not open_list:
+            continue
+        comma = _COMMA_IN_NUMBER.search(open_list[1])
+        if comma:
             raise InputError(
                 f"{path}, line {number}: {line.strip()[:80]!r}: {comma[0]!r} could be one number or two. "
                 "Write a decimal point, or a space after the comma."
@@ -58,7 +74,7 @@ def read_tables(path: Path) -> dict[str, Any]:
         return _lower_keys(path, lines, tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise _syntax_error(path, lines, error) from None
-    except (RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+    except InputError:  # also a ValueError
+        raise
+    except (RecursionError, ValueError):
         raise InputError(f"{path}: a value nests too deeply or has too many digits.") from None

@@ -12,7 +12,7 @@ from .errors import InputError
 PathLike = str | os.PathLike[str]
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -32,21 +32,34 @@ _TYPOGRAPHY = str.maketrans(
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a regular file of at most `limit` bytes."""
     try:
+        if not path.exists():
+            raise InputError(f"{path}: no such file.")
         if not path.is_file():
-            raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
-        if (size := path.stat().st_size) > limit:
+            raise InputError(f"{path}: not a regular file.")
+        size = path.stat().st_size
+        if size > limit:
             raise InputError(f"{path}: {size} bytes is past the limit of {limit} for this kind of file.")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
 
 
+def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zero byte in a first character of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[:1] == b"\0":
+        return "utf-16-be"
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return None
+
+
 def read_text(path: Path, limit: int) -> str:
     """A file's text with LF line ends and ASCII punctuation, whichever way it was saved."""
     data = read_bytes(path, limit)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = _evident_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -57,9 +70,10 @@ def read_text(path: Path, limit: int) -> str:
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # Nobody types JSON, and a curly quote inside one of its strings must not become the string's end.
-    as_it_is = text.isascii() or path.suffix.lower() == ".json"
-    return text.removesuffix("\x1a") if as_it_is else text.translate(_TYPOGRAPHY)
+    # JSON is written by programs, and a curly quote inside one of its strings must not end that string.
+    if text.isascii() or path.suffix.lower() == ".json":
+        return text.removesuffix("\x1a")  # the end-of-file mark of DOS
+    return text.translate(_TYPOGRAPHY)
 
 
 def check_targets(targets: Iterable[Path], sources: Iterable[Path] = ()) -> None:
@@ -79,8 +93,8 @@ def check_targets(targets: Iterable[Path], sources: Iterable[Path] = ()) -> None
 
 
 def check_replaceable(path: Path, mark: str) -> None:
-    """Refuse to replace a file that may be someone's own work: ours carry `mark`."""
-    with suppress(OSError):  # whatever else is wrong with the path, writing will tell
+    """Refuse to replace a file that may be someone's own work. This package's files contain `mark`."""
+    with suppress(OSError):  # any other fault of the path is reported on writing
         if path.is_file() and path.stat().st_size and mark.encode() not in path.read_bytes():
             raise InputError(
                 f"{path} exists and is not this command's output. Move it, or choose another name."
