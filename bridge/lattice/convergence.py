@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
+from ..physics.beam_parameters import Optics
 from ..support import bounds
 from ..support.errors import InputError, UnstableError
 from .matrix_optics import LatticeOptics, lattice_optics
@@ -34,8 +35,10 @@ def full_optics(cell: Cell) -> CellOptics:
     try:
         return solve(replace(cell, model="full"))
     except UnstableError as error:
-        hint = ' A lattice has the weak focusing that the paper leaves out: set model = "full".'
-        raise UnstableError(str(error) + hint * (cell.model == "paper")) from None
+        message = str(error)
+        if cell.model == "paper":
+            message += ' A lattice has the weak focusing that the paper leaves out: set model = "full".'
+        raise UnstableError(message) from None
 
 
 def sliced_optics(cell: Cell, slices: int, method: Method) -> LatticeOptics | None:
@@ -46,16 +49,25 @@ def sliced_optics(cell: Cell, slices: int, method: Method) -> LatticeOptics | No
         return None
 
 
+def _chromaticities(optics: Optics) -> tuple[float, ...]:
+    """Natural x and y, then corrected x and y."""
+    return (*optics.natural["exact"], *optics.corrected())
+
+
 def slicing_error(smooth: CellOptics, slices: int, method: Method) -> SlicingError:
     sliced = sliced_optics(smooth.cell, slices, method)
     if sliced is None:
         return SlicingError(math.inf, math.inf, math.inf)
-    ours, theirs = ((*optics.natural["exact"], *optics.corrected()) for optics in (sliced, smooth))
+    chromaticity_errors = []
+    for of_slices, of_cell in zip(_chromaticities(sliced), _chromaticities(smooth), strict=True):
+        chromaticity_errors.append(abs(of_slices - of_cell))
     # Without an equilibrium, I5/I2 stands in for the emittance.
-    ratio = sliced.i5 / sliced.i2 / (smooth.i5 / smooth.i2) * (smooth.jx / sliced.jx if smooth.damped else 1)
+    ratio = sliced.i5 / sliced.i2 / (smooth.i5 / smooth.i2)
+    if smooth.damped:
+        ratio *= smooth.jx / sliced.jx
     return SlicingError(
         tune=max(abs(sliced.tune_x - smooth.tune_x), abs(sliced.tune_y - smooth.tune_y)),
-        chromaticity=max(abs(a - b) for a, b in zip(ours, theirs, strict=True)),
+        chromaticity=max(chromaticity_errors),
         emittance=abs(ratio - 1),
     )
 
@@ -72,7 +84,10 @@ def slicing_errors(smooth: CellOptics, counts: Sequence[int]) -> dict[str, list[
     """The error at each number of slices, for each method."""
     for slices in counts:
         check_slices(smooth.cell, slices)
-    return {method: [slicing_error(smooth, slices, method) for slices in counts] for method in METHODS}
+    errors: dict[str, list[SlicingError]] = {}
+    for method in METHODS:
+        errors[method] = [slicing_error(smooth, slices, method) for slices in counts]
+    return errors
 
 
 def fewest_that(suffice: Callable[[int], bool], fewest: int) -> int | None:
@@ -84,11 +99,15 @@ def fewest_that(suffice: Callable[[int], bool], fewest: int) -> int | None:
         low, high = high, min(2 * high, bounds.MAX_SLICES)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if suffice(middle) else (middle, high)
+        if suffice(middle):
+            high = middle
+        else:
+            low = middle
     return high
 
 
 def automatic_slices(cell: Cell, method: Method, allowed: SlicingError) -> int:
+    """The fewest slices whose error is within `allowed`."""
     smooth = full_optics(cell)
 
     def missed(slices: int) -> list[str]:

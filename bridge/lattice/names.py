@@ -25,7 +25,7 @@ MADX_WORDS = frozenset(
     usemonitor vacdipole value vary version vkicker vmonitor weight while wire write xrotation
     yrotation""".split()  # noqa: SIM905
 )
-_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # no file names on Windows
+_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)  # Windows forbids these file names
 
 
 def madx_reserves(name: str) -> bool:

@@ -37,7 +37,8 @@ def usual_harmonic(circumference: float) -> int:
 def stable_cavity(name: str, ring: Integrals, voltage: float | None, harmonic: int | None) -> Element:
     """A cavity that makes up the ring's energy loss on the stable side, for either sign of α."""
     loss = ring.energy_loss
-    voltage = USUAL_OVERVOLTAGE * loss if voltage is None else voltage
+    if voltage is None:
+        voltage = USUAL_OVERVOLTAGE * loss
     if voltage <= loss:
         raise InputError(
             f"rf_voltage_mv = {voltage / 1e6:g}: the ring loses {loss / 1e6:.4g} MeV a turn, so there is no "
@@ -52,7 +53,8 @@ def stable_cavity(name: str, ring: Integrals, voltage: float | None, harmonic: i
     phase = rising if ring.momentum_compaction < 0 else math.pi - rising
     harmonic = harmonic or usual_harmonic(ring.length)
     cavity = Element(name, "cavity", voltage=voltage, harmonic=harmonic, phase=phase)
-    if (strength := _focusing(ring, cavity, slip_factor(ring))) >= 4:
+    strength = _focusing(ring, cavity, slip_factor(ring))
+    if strength >= 4:
         raise InputError(
             f"rf_voltage_mv = {voltage / 1e6:g} at harmonic_number = {harmonic} over-focuses the beam in "
             f"phase (cos μs = {1 - strength / 2:.3g}). Lower one of them."
@@ -61,6 +63,7 @@ def stable_cavity(name: str, ring: Integrals, voltage: float | None, harmonic: i
 
 
 def _focusing(ring: Integrals, cavity: Element, slip: float) -> float:
+    """The longitudinal focusing of one turn, 2 − 2 cos μs."""
     slope = cavity.voltage * math.cos(cavity.phase) / (lorentz_beta(ring.energy) ** 2 * ring.energy)
     return math.tau * cavity.harmonic * abs(slip * slope)
 
@@ -68,26 +71,34 @@ def _focusing(ring: Integrals, cavity: Element, slip: float) -> float:
 def synchrotron_tune(ring: Integrals, cavity: Element, slip: float, damped: bool = False) -> float:
     """For one thin cavity. Damping lowers the frequency, which shows when α is tiny."""
     undamped = math.acos(max(-1.0, 1 - _focusing(ring, cavity, slip) / 2))
-    decrement = damped * ring.js * ring.energy_loss / (2 * ring.energy)
+    decrement = 0.0
+    if damped:
+        decrement = ring.js * ring.energy_loss / (2 * ring.energy)
     return math.sqrt(max(0.0, undamped**2 - decrement**2)) / math.tau
 
 
 def momentum_acceptance(ring: Optics, cavity: Element | None) -> Pair:
-    """The lowest and highest δ in the bucket, with second-order compaction; no cavity: at any voltage.
+    """The lowest and highest δ in the bucket, with second-order compaction.
 
     The bucket ends where |η| δ²/2 ± α2 δ³/3 reaches the RF potential's barrier, or that function's own
-    barrier at δ = −η/α2 if it is lower.
+    barrier at δ = −η/α2 if it is lower. Without a cavity, this is the largest bucket at any voltage.
     """
     slip, alpha2 = slip_factor(ring), ring.second_order_compaction
-    far = -slip / alpha2
+    delta_barrier = -slip / alpha2
     depth = math.inf
     if cavity is not None:
         rising = math.asin(math.sin(cavity.phase))
         shape = 2 * math.cos(rising) - (math.pi - 2 * rising) * math.sin(rising)
-        depth = cavity.voltage * shape / (math.tau * cavity.harmonic * ring.energy * abs(slip) * far**2)
-    # In units of `far`: z²/2 − z³/3 = depth, whose own barrier is 1/6 at z = 1.
-    inner = np.sort(np.roots([-1 / 3, 1 / 2, 0, -depth]).real)[:2] if depth < 1 / 6 else np.array([-0.5, 1.0])
-    low, high = sorted(far * inner)
+        depth = (
+            cavity.voltage * shape / (math.tau * cavity.harmonic * ring.energy * abs(slip) * delta_barrier**2)
+        )
+    # With z = δ/delta_barrier, the edges solve z²/2 − z³/3 = depth. The left side peaks at 1/6, at z = 1.
+    if depth < 1 / 6:
+        roots = np.sort(np.roots([-1 / 3, 1 / 2, 0, -depth]).real)
+        edges = roots[:2]  # the third lies beyond the barrier
+    else:
+        edges = np.array([-0.5, 1.0])
+    low, high = sorted(delta_barrier * edges)
     return float(low), float(high)
 
 

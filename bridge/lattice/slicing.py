@@ -38,28 +38,31 @@ def cell_line(cell: Cell, slices: int, method: Method, name: str) -> Line:
     The second half reuses the elements of the first, so the mirror symmetry is exact.
     """
     h, kappa, mu = physical_series(cell)
-    length, half = cell.length / slices, (slices + 1) // 2
+    length = cell.length / slices
+    half = (slices + 1) // 2
 
     def staircase(field: Real) -> Real:
-        kept = np.sinc(np.arange(len(field)) / slices) if method == "compensated" else 1.0
-        return series.evaluate(field / kept, 2 * np.pi * (np.arange(half) + 0.5) / slices)
+        """The field of each slice in the first half of the cell."""
+        if method == "compensated":
+            field = field / np.sinc(np.arange(len(field)) / slices)
+        return series.evaluate(field, 2 * np.pi * (np.arange(half) + 0.5) / slices)
 
+    angles = (staircase(h) * length).tolist()
+    gradients = staircase(kappa).tolist()
     k2l = 2 * length * series.evaluate(mu, 2 * np.pi * np.arange(slices // 2 + 1) / slices)
     k2l[0] /= 2
+
     digits = len(str(half))
-    bends = [
-        Element(f"{name}_b{i + 1:0{digits}}", "bend", length, angle, single_order(1, k1))
-        for i, (angle, k1) in enumerate(
-            zip((staircase(h) * length).tolist(), staircase(kappa).tolist(), strict=True)
-        )
-    ]
-    kicks = [
-        Element(f"{name}_s{i:0{digits}}", "multipole", kn=single_order(2, k))
-        for i, k in enumerate(k2l.tolist())
-    ]
+    bends, kicks = [], []
+    for i, (angle, k1) in enumerate(zip(angles, gradients, strict=True), 1):
+        bends.append(Element(f"{name}_b{i:0{digits}}", "bend", length, angle, single_order(1, k1)))
+    for i, strength in enumerate(k2l.tolist()):
+        kicks.append(Element(f"{name}_s{i:0{digits}}", "multipole", kn=single_order(2, strength)))
     row = [kicks[0]]
     for i in range(slices):
-        row += bends[min(i, slices - 1 - i)], kicks[min(i + 1, slices - 1 - i)]
+        mirrored = slices - 1 - i
+        row.append(bends[min(i, mirrored)])
+        row.append(kicks[min(i + 1, mirrored)])
     return Line(name, tuple(row))
 
 
@@ -77,7 +80,34 @@ def describe(cell: Cell, slices: int, method: Method) -> tuple[str, ...]:
 def slice_cell(
     cell: Cell, slices: int = DEFAULT_SLICES, method: Method = "compensated", name: str = "cell"
 ) -> Lattice:
-    """One cell as a neutral lattice. Every element's name begins with `name`."""
+    """One cell as equal combined-function bends, with a thin sextupole on every boundary.
+
+    Parameters
+    ----------
+    cell : Cell
+    slices : int
+        The number of bends: more than the cell's highest harmonic, and at most 8192.
+    method : {"compensated", "midpoint"}
+        "midpoint" takes the fields at each slice's centre. "compensated" first raises each harmonic by the
+        factor that the staircase loses.
+    name : str
+        The name of the lattice, with which every element's name begins.
+
+    Returns
+    -------
+    Lattice
+
+    Raises
+    ------
+    InputError
+        If the number of slices, the method or the name cannot be used.
+
+    Examples
+    --------
+    >>> cell = Cell(energy=2.4e9, length=1.614, angle=0.065, b=[-1.11], k=[0.048, 0.855])
+    >>> [e.name for e in slice_cell(cell, 4).line.elements[:4]]
+    ['cell_s0', 'cell_b1', 'cell_s1', 'cell_b2']
+    """
     check_slices(cell, slices)
     check_name(name)
     if method not in METHODS:
