@@ -13,31 +13,50 @@ _TOKEN = re.compile(r"(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?|[a-z_][\w.]*|.", 
 
 class _Parser:
     def __init__(self, text: str, variable: Callable[[str], float], differs: Callable[[str], None]) -> None:
-        self.tokens = [*_TOKEN.findall(text), ""][::-1]
-        self.variable, self.differs = variable, differs
+        self.tokens = [*_TOKEN.findall(text), ""][::-1]  # a stack, with "" for the end of the text
+        self.variable = variable
+        self.differs = differs
 
-    def take(self, *wanted: str) -> str | None:
-        return str(self.tokens.pop()) if self.tokens[-1] in wanted else None
+    @property
+    def next_token(self) -> str:
+        return str(self.tokens[-1])
+
+    def take(self, wanted: str) -> bool:
+        """Step over the next token if it is the wanted one."""
+        if self.next_token != wanted:
+            return False
+        self.tokens.pop()
+        return True
 
     def sum(self, depth: int) -> float:
         value = self.product(depth)
-        while sign := self.take("+", "-"):
-            value += self.product(depth) * (1 if sign == "+" else -1)
-        return value
+        while True:
+            if self.take("+"):
+                value += self.product(depth)
+            elif self.take("-"):
+                value -= self.product(depth)
+            else:
+                return value
 
     def product(self, depth: int) -> float:
         value = self.factor(depth)
-        while operator := self.take("*", "/"):
-            value = value * self.factor(depth) if operator == "*" else value / self.factor(depth)
-        return value
+        while True:
+            if self.take("*"):
+                value *= self.factor(depth)
+            elif self.take("/"):
+                value /= self.factor(depth)
+            else:
+                return value
 
     def factor(self, depth: int) -> float:
         if depth > bounds.NESTING:
             raise InputError(f"it nests deeper than {bounds.NESTING}")
-        if sign := self.take("+", "-"):
-            if self.tokens[-1] == "(":
+        if self.next_token in ("+", "-"):
+            sign = self.tokens.pop()
+            if self.next_token == "(":
                 self.differs("a sign before a parenthesis is an error in OPA")
-            return self.factor(depth + 1) * (1 if sign == "+" else -1)
+            value = self.factor(depth + 1)
+            return -value if sign == "-" else value
         value = self.atom(depth)
         if self.take("^"):
             self.differs("OPA has no power and stops reading at ^")
@@ -57,19 +76,24 @@ class _Parser:
             return float(token.replace("d", "e"))
         if token[:1].isalpha() or token[:1] == "_":
             return self.variable(token)
-        raise InputError(f"{token!r} is not a number or a variable" if token else "a value is missing")
+        if not token:
+            raise InputError("a value is missing")
+        raise InputError(f"{token!r} is not a number or a variable")
 
 
 def evaluate(text: str, variable: Callable[[str], float], differs: Callable[[str], None]) -> float:
-    """The value of lower-case `text` without spaces. `differs` hears of what OPA reads otherwise."""
+    """The value of `text`, which is in lower case and has no spaces.
+
+    `variable` gives the value of a name. `differs` is called with each thing that OPA would read differently.
+    """
     try:
         if NUMBER.fullmatch(text):
             value = float(text)
         else:
             parser = _Parser(text, variable, differs)
             value = parser.sum(0)
-            if parser.tokens[-1]:
-                raise InputError(f"an operator is missing before {parser.tokens[-1]!r}")
+            if parser.next_token:
+                raise InputError(f"an operator is missing before {parser.next_token!r}")
     except InputError:
         raise
     except ZeroDivisionError:

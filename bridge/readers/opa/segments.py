@@ -1,8 +1,8 @@
 """OPA's segments as neutral lines."""
 
 import difflib
-import itertools
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -19,12 +19,16 @@ _ITEM = re.compile(r"(-?)(?:(\d{1,9})\*)?(-?)([^-*()=]+)")
 
 
 class _Entry(NamedTuple):
+    """One item of a segment, such as -3*cell. `key` is the lower-case name."""
+
     key: str
     copies: int
     reverse: bool
 
 
 class _Segment(NamedTuple):
+    """A checked segment. `size` counts its elements once expanded, and `depth` its levels of nesting."""
+
     entries: list[_Entry]
     periods: int
     size: int
@@ -47,6 +51,7 @@ class Builder:
         self.negate_roll = source.setting("rotinv", 0) == 1
 
     def _kind(self, found: Statement) -> str | None:
+        """The kind of element that a definition makes, or None for a segment."""
         kind = elements.kind_of(found)
         words = [word.strip() for word in found.body.lower().split(",")]
         if kind and words[0] in self.source.definitions and words[0] != found.name.lower():
@@ -57,6 +62,7 @@ class Builder:
         return kind
 
     def lattice(self, wanted: str | None) -> Lattice:
+        """The wanted segment as a lattice; by default the last one in the file."""
         source = self.source
         names = [key for key, kind in self.kinds.items() if kind is None]
         if not names:
@@ -72,7 +78,7 @@ class Builder:
         losses = summarise_losses(self.losses)
         self._check_unused()
         if "energy" not in source.settings:
-            source.say(f"{source.path}: no energy is given; as in OPA, it is 1 GeV.")
+            source.warn_once(f"{source.path}: no energy is given; as in OPA, it is 1 GeV.")
         if source.dropped:
             losses += (Loss(f"OPA settings are dropped: {', '.join(dict.fromkeys(source.dropped))}"),)
         if source.variables:
@@ -82,29 +88,34 @@ class Builder:
         except InputError as error:
             raise source.error(source.definitions[key].line, str(error).rstrip(".")) from None
 
-    def _check_unused(self) -> None:
+    def _checks_of_unused(self) -> Iterator[Callable[[], object]]:
+        """For each variable and each unbuilt definition, a call that raises if it is faulty."""
         source = self.source
-        checks = itertools.chain(
-            (partial(source.variable, key, found.line) for key, found in source.variables.items()),
-            (
-                partial(elements.parameters, source, source.definitions[key], kind)
-                if kind
-                else partial(self._check, key, ())
-                for key, kind in self.kinds.items()
-                if (key, False) not in self.built
-            ),
-        )
+        for key, found in source.variables.items():
+            yield partial(source.variable, key, found.line)
+        for key, kind in self.kinds.items():
+            if (key, False) in self.built:
+                continue
+            if kind:
+                yield partial(elements.parameters, source, source.definitions[key], kind)
+            else:
+                yield partial(self._check, key, ())
+
+    def _check_unused(self) -> None:
+        """Faults in what the lattice does not use are only warnings."""
+        source = self.source
         failures = 0
-        for check in checks:
+        for check in self._checks_of_unused():
             try:
                 check()
             except InputError as error:
-                source.say(f"{error} The lattice does not use it.")
+                source.warn_once(f"{error} The lattice does not use it.")
                 failures += 1
-            if source.has_said_enough or failures > 1000:
+            if source.warning_limit_reached or failures > 1000:
                 return
 
     def _check(self, key: str, inside: tuple[str, ...]) -> _Segment:
+        """Check a segment and all that it holds. `inside` names the segments that enclose it."""
         if key not in self.segments:
             found = self.source.definitions[key]
             if key in inside:
@@ -116,9 +127,12 @@ class Builder:
             entries, periods = self._entries(found)
             size = depth = 0
             for entry in entries:
-                inner = None if self.kinds[entry.key] else self._check(entry.key, (*inside, key))
-                size += entry.copies * (max(1, inner.size) if inner else 1)
-                depth = max(depth, inner.depth if inner else 0)
+                if self.kinds[entry.key]:  # an element
+                    size += entry.copies
+                else:
+                    inner = self._check(entry.key, (*inside, key))
+                    size += entry.copies * max(1, inner.size)
+                    depth = max(depth, inner.depth)
             if depth >= bounds.NESTING:
                 raise too_deep
             try:
@@ -129,7 +143,11 @@ class Builder:
         return self.segments[key]
 
     def _entries(self, found: Statement) -> tuple[list[_Entry], int]:
-        source, entries, periods = self.source, [], 1.0
+        """A segment's items, and its number of periods (nper)."""
+        source = self.source
+        entries = []
+        periods = 1.0
+        # In a segment only nper takes a value, so this was meant as an element.
         if re.search(r"(?<!nper)(?<!nper )=", re.sub(" +", " ", found.body.lower())):
             raise source.error(
                 found.line, f"{found.body.partition(',')[0][:40]!r} is no kind of element that OPA has"
@@ -137,8 +155,9 @@ class Builder:
         for token in found.body.lower().split(","):
             token = re.sub(r"(?<=[-*=]) +| (?=[*=])", "", re.sub(" +", " ", token.strip()))
             if token.startswith("nper="):
-                periods = source.value(found.line, "nper", token[5:])
-                if not token[5:].isdigit():
+                text = token.removeprefix("nper=")
+                periods = source.value(found.line, "nper", text)
+                if not text.isdigit():
                     source.differs(found.line, "it takes only a plain whole number for nper")
                 if periods < 1 or periods % 1:
                     raise source.error(found.line, f"nper = {periods:g} is not a whole number above 0")
@@ -150,31 +169,30 @@ class Builder:
 
     def _entry(self, found: Statement, token: str) -> _Entry:
         source = self.source
-        if (item := _ITEM.fullmatch(token)) is None:
+        item = _ITEM.fullmatch(token)
+        if item is None:
             raise source.error(
                 found.line, f"{token[:40]!r} in {found.name!r} is not of the form [-][count*]name"
             )
-        before, count, after, name = item.groups()
+        minus_before, count, minus_after, name = item.groups()
         key = name if name in source.definitions else self.cut_names.get(name[:16])
         if key is None:
-            near = difflib.get_close_matches(
-                name[:40],
-                [other for other in list(source.definitions)[:2000] if other != found.name.lower()],
-                1,
-            )
+            others = [other for other in list(source.definitions)[:2000] if other != found.name.lower()]
+            near = difflib.get_close_matches(name[:40], others, 1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
             raise source.error(found.line, f"{found.name!r} names {name[:40]!r}, which is not defined{hint}")
-        if after:
+        if minus_after:
             source.differs(found.line, f"it makes one reversed copy of {token}; write -{count}*{name}")
         if len(token) > 16 or int(count or 1) > 255:
             source.differs(found.line, f"it takes at most 16 characters and a count of 255 in {token[:40]}")
         if self.kinds[key] and source.definitions[key].line > found.line:
             source.differs(found.line, f"it needs the element {name!r} to be defined before the segment")
-        return _Entry(key, int(count or 1), before != after)
+        return _Entry(key, int(count or 1), reverse=minus_before != minus_after)
 
     def _build(self, key: str, reverse: bool) -> Item:
         if (key, reverse) not in self.built:
-            found, kind = self.source.definitions[key], self.kinds[key]
+            found = self.source.definitions[key]
+            kind = self.kinds[key]
             try:
                 made = self._element(found, kind, reverse) if kind else self._line(key, reverse)
             except SourceError:
@@ -189,21 +207,27 @@ class Builder:
         for entry in self.segments[key].entries:
             if entry.copies:
                 items += [self._build(entry.key, reverse != entry.reverse)] * entry.copies
-        return Line(self.source.definitions[key].name, tuple(items[::-1] if reverse else items))
+        if reverse:
+            items.reverse()
+        return Line(self.source.definitions[key].name, tuple(items))
 
     def _element(self, found: Statement, kind: str, reverse: bool) -> Item:
         if reverse and kind != "undulator":
             ahead = self._build(found.name.lower(), False)
             assert not isinstance(ahead, Line)
-            return (replace(ahead, tilt=-ahead.tilt) if self.negate_roll and ahead.tilt else ahead).reversed()
+            if self.negate_roll and ahead.tilt:
+                ahead = replace(ahead, tilt=-ahead.tilt)
+            return ahead.reversed()
         values = elements.parameters(self.source, found, kind)
-        if loss := elements.KINDS[kind].loss:
+        loss = elements.KINDS[kind].loss
+        if loss:
             self.losses.append((found.name, loss, False))
         if (kind == "sextupole" and values["l"]) or values["m"]:
             self.losses.append(
                 (found.name, "sextupole fields become thick, where OPA takes n thin kicks", False)
             )
         if kind == "undulator":
-            values["rot"] *= -1 if reverse and self.negate_roll else 1
+            if reverse and self.negate_roll:
+                values["rot"] *= -1
             return undulator(found.name, values, self.energy, reverse)
         return elements.element(found.name, kind, values)

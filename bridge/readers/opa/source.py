@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class SourceError(InputError):
 
 @dataclass
 class Source:
+    """The statements of one file by lower-case name, with the warnings given so far."""
+
     path: Path
     description: list[str] = field(default_factory=list)
     settings: dict[str, Statement] = field(default_factory=dict)
@@ -37,35 +40,37 @@ class Source:
     definitions: dict[str, Statement] = field(default_factory=dict)
     dropped: list[str] = field(default_factory=list)
     _values: dict[str, float] = field(default_factory=dict)
-    _open: list[str] = field(default_factory=list)
+    _being_evaluated: list[str] = field(default_factory=list)
     _warned: set[str] = field(default_factory=set)
 
     def error(self, line: int, cause: str) -> SourceError:
         return SourceError(f"{self.path}, line {line}: {cause}.")
 
     def warn(self, line: int, cause: str) -> None:
-        self.say(f"{self.path}, line {line}: {cause}.")
+        self.warn_once(f"{self.path}, line {line}: {cause}.")
 
     def differs(self, line: int, cause: str) -> None:
+        """Warn that OPA itself would not read this line as its author meant it."""
         self.warn(line, f"read as meant, but OPA differs: {cause}")
 
     @property
-    def has_said_enough(self) -> bool:
+    def warning_limit_reached(self) -> bool:
         return len(self._warned) > _MOST_WARNINGS
 
-    def say(self, message: str) -> None:
-        if message not in self._warned and not self.has_said_enough:
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned and not self.warning_limit_reached:
             self._warned.add(message)
-            last = f"{self.path}: more warnings are not shown."
-            warnings.warn(last if self.has_said_enough else message, ReadWarning, 2)
+            if self.warning_limit_reached:
+                message = f"{self.path}: more warnings are not shown."
+            warnings.warn(message, ReadWarning, 2)
 
     def value(self, line: int, label: str, text: str) -> float:
         """Evaluate the right-hand side of `label = text`."""
         try:
             return expressions.evaluate(
                 text.lower().replace(" ", ""),
-                lambda name: self.variable(name, line),
-                lambda cause: self.differs(line, cause),
+                variable=partial(self.variable, used_in=line),
+                differs=partial(self.differs, line),
             )
         except SourceError:
             raise
@@ -73,24 +78,27 @@ class Source:
             raise self.error(line, f"cannot read {label} = {text[:60]!r}: {error}") from None
 
     def variable(self, name: str, used_in: int) -> float:
-        if (found := self.variables.get(name)) is None:
+        """The value of a variable that the line `used_in` refers to."""
+        found = self.variables.get(name)
+        if found is None:
             raise InputError(f"the variable {name!r} is not defined")
         if found.line > used_in:
             self.differs(used_in, f"it needs {name!r} to be defined before its use")
         if name not in self._values:
-            if name in self._open:
+            if name in self._being_evaluated:
                 raise InputError(f"the variable {name!r} depends on itself")
-            if len(self._open) >= bounds.NESTING:
+            if len(self._being_evaluated) >= bounds.NESTING:
                 raise InputError(f"its variables nest deeper than {bounds.NESTING}")
-            self._open.append(name)
+            self._being_evaluated.append(name)
             try:
                 self._values[name] = self._single_value(found)
             finally:
-                self._open.pop()
+                self._being_evaluated.pop()
         return self._values[name]
 
     def setting(self, name: str, default: float) -> float:
-        if (found := self.settings.get(name)) is None:
+        found = self.settings.get(name)
+        if found is None:
             return default
         if not expressions.NUMBER.fullmatch(found.body.lower()):
             self.differs(found.line, f"it takes only a plain number for {name}")
@@ -108,6 +116,7 @@ def _statements(source: Source, text: str) -> Iterator[tuple[int, str]]:
     """Each statement with its first line. Like OPA, this joins lines with nothing in between."""
 
     def blank(comment: re.Match[str]) -> str:
+        """Only the comment's line ends. The text of a {com … com} comment joins the description."""
         body = comment[0]
         if not body.endswith("}"):
             raise source.error(text.count("\n", 0, comment.start()) + 1, "this comment has no closing }")
@@ -130,6 +139,53 @@ def _statements(source: Source, text: str) -> Iterator[tuple[int, str]]:
             source.warn(first, f"{chunk.strip()[:40]!r} has neither : nor =, and is ignored")
 
 
+def _check_name(source: Source, found: Statement, pattern: str) -> None:
+    if not re.fullmatch(pattern, found.name):
+        raise source.error(found.line, f"{found.name[:60]!r} is not a name; OPA's only comment is {{ … }}")
+
+
+def _warn_of_long_name(source: Source, found: Statement, longest: int) -> None:
+    if len(found.name) > longest:
+        source.differs(found.line, f"it cuts the name {found.name[:60]!r} to {longest} characters")
+
+
+def _keep_first(source: Source, table: dict[str, Statement], found: Statement) -> None:
+    first = table.setdefault(found.name.lower(), found)
+    if first is not found:
+        source.warn(found.line, f"{found.name!r} is defined again; as in OPA, line {first.line} counts")
+
+
+def _add_definition(source: Source, found: Statement) -> None:
+    """`name : body`, which is an element or a segment."""
+    _check_name(source, found, r"[^\s,]+")
+    if found.body.startswith("=") or ":" in found.body:
+        raise source.error(found.line, f"{found.name!r} has a second : or a :=; a ; may be missing")
+    _warn_of_long_name(source, found, 16)
+    _keep_first(source, source.definitions, found)
+
+
+def _add_assignment(source: Source, found: Statement) -> None:
+    """`name = body`, which is a setting or a variable."""
+    _check_name(source, found, r"[!-+\--~]+")  # printable ASCII without the space and the comma
+    line, name, body = found
+    key = name.lower()
+    if key in _TEXTS:
+        source.dropped.append(key)
+    elif _START_VALUES.fullmatch(key):
+        if ":" in body or "=" in body:
+            raise source.error(line, f"a ; is missing after {name}")
+        source.dropped.append(key)
+    elif key in ("energy", "rotinv"):
+        source.settings[key] = found
+    else:
+        if ":" in body:
+            raise source.error(line, f"a ; is missing after {name}")
+        _warn_of_long_name(source, found, 12)
+        if " " in body:
+            source.differs(line, f"it stops reading {name} = {body[:60]} at the first space")
+        _keep_first(source, source.variables, found)
+
+
 def parse(path: Path) -> Source:
     source = Source(path)
     text = read_text(path, bounds.OPA_FILE_BYTES)
@@ -137,26 +193,10 @@ def parse(path: Path) -> Source:
     if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in start:
         source.differs(1, "it misreads a byte-order mark, and UTF-16")
     for line, statement in _statements(source, text):
-        name, mark, body = (part.strip() for part in re.split("([:=])", statement, maxsplit=1))
-        key, found = name.lower(), Statement(line, name, body)
-        if not re.fullmatch(r"[^\s,]+" if mark == ":" else r"[!-+\--~]+", name):
-            raise source.error(line, f"{name[:60]!r} is not a name; OPA's only comment is {{ … }}")
-        if mark == ":" and (body.startswith("=") or ":" in body):
-            raise source.error(line, f"{name!r} has a second : or a :=; a ; may be missing")
-        if mark == "=" and (key in _TEXTS or _START_VALUES.fullmatch(key)):
-            if re.search(r"[:=]", body) and key not in _TEXTS:
-                raise source.error(line, f"a ; is missing after {name}")
-            source.dropped.append(key)
-        elif mark == "=" and key in ("energy", "rotinv"):
-            source.settings[key] = found
+        name, mark, body = map(str.strip, re.split("([:=])", statement, maxsplit=1))
+        found = Statement(line, name, body)
+        if mark == ":":
+            _add_definition(source, found)
         else:
-            if mark == "=" and ":" in body:
-                raise source.error(line, f"a ; is missing after {name}")
-            table, longest = (source.variables, 12) if mark == "=" else (source.definitions, 16)
-            if len(name) > longest:
-                source.differs(line, f"it cuts the name {name[:60]!r} to {longest} characters")
-            if mark == "=" and " " in body:
-                source.differs(line, f"it stops reading {name} = {body[:60]} at the first space")
-            if table.setdefault(key, found) is not found:
-                source.warn(line, f"{name!r} is defined again; as in OPA, line {table[key].line} counts")
+            _add_assignment(source, found)
     return source

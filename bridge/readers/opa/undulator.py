@@ -1,6 +1,7 @@
 """An OPA undulator as a row of rectangular poles."""
 
 import math
+from typing import NamedTuple
 
 from ...lattice.element import Element
 from ...lattice.model import Line, check_size
@@ -9,8 +10,22 @@ from ...support.errors import InputError
 from .elements import Values, element
 
 
-def _profile(f1: float, f2: float, f3: float) -> list[tuple[float, float]]:
-    """(share of a half period, field over peak) for the steps of one pole.
+class _Step(NamedTuple):
+    """A piece of a pole: its length as a share of a half period, and its field over the peak field."""
+
+    share: float
+    level: float
+
+
+class _Pole(NamedTuple):
+    """The orbit's angle to the axis at the entrance, and the bending, in quarters of a full pole's angle."""
+
+    entrance: int
+    bending: int
+
+
+def _profile(f1: float, f2: float, f3: float) -> list[_Step]:
+    """The steps of one pole.
 
     OPA weights one hard-edged pole by the means f1, f2, f3 of |B|, B² and |B|³. No other code can,
     so the pole gets a full-field top and two shoulders that have those three means themselves.
@@ -19,50 +34,67 @@ def _profile(f1: float, f2: float, f3: float) -> list[tuple[float, float]]:
         raise InputError(f"f1, f2, f3 = {f1:g}, {f2:g}, {f3:g} are not the means of |B|, B² and |B|³")
     if f1 > f2 > f3:
         low = (f2 - f3) / (f1 - f2)
-        shoulders = (f1 - f2) / (low * (1 - low)) if low < 1 else math.inf
-        top = f1 - shoulders * low
-        if top > 0 and top + shoulders <= 1:
-            return [(shoulders / 2, low), (top, 1.0), (shoulders / 2, low)]
-    return [(min(1.0, f1**2 / f2), max(f1, f2 / f1))]
+        if low < 1:
+            shoulders = (f1 - f2) / (low * (1 - low))
+            top = f1 - shoulders * low
+            if top > 0 and top + shoulders <= 1:
+                return [_Step(shoulders / 2, low), _Step(top, 1.0), _Step(shoulders / 2, low)]
+    # No such shape exists; one step still has the right f1 and f2.
+    return [_Step(min(1.0, f1**2 / f2), max(f1, f2 / f1))]
+
+
+def _poles(count: int, half: bool, reverse: bool) -> list[_Pole]:
+    """Alternating poles. The end poles bend by 1/4 and 3/4; a `half` has them only at its entrance."""
+    if count < (2 if half else 4):
+        raise InputError(f"{count} poles are too few: each end needs two")
+    poles = []
+    entrance = 0
+    for i in range(count):
+        from_end = i if half else min(i, count - 1 - i)
+        bending = (-1) ** (i + 1) * min(4, 2 * from_end + 1)
+        poles.append(_Pole(entrance, bending))
+        entrance += bending
+    if reverse:
+        return [_Pole(pole.entrance + pole.bending, -pole.bending) for pole in reversed(poles)]
+    return poles
 
 
 def undulator(name: str, p: Values, energy: float, reverse: bool) -> Line:
-    """Reversed, the field changes sign as in OPA, so that a `half` and its mirror image join up."""
+    """The line of poles for OPA's parameters `p`, at `energy` [eV].
+
+    Reversed, the field changes sign as in OPA, so that a `half` and its mirror image join up.
+    """
     if not p["lamb"] > 0 or not p["l"] > 0:
         raise InputError("an undulator needs a length l and a period lamb")
     check_size(4 * 2 * p["l"] / p["lamb"], f"Undulator {name!r}")
-    count, ends = round(2 * p["l"] / p["lamb"]), 1 if p["half"] else 2
-    if count < 2 * ends:
-        raise InputError(f"{count} poles are too few: each end needs two")
-    quarters = [
-        (-1) ** (i + 1) * min(4, 2 * i + 1, 4 if p["half"] else 2 * (count - i) - 1) for i in range(count)
-    ]
-    # The orbit's angle to the axis at each pole's entrance, in quarters of a full pole's bending.
-    entering = [0]
-    for quarter in quarters:
-        entering.append(entering[-1] + quarter)
-    poles = list(zip(entering, quarters, strict=False))
-    if reverse:
-        poles = [(before + quarter, -quarter) for before, quarter in poles[::-1]]
+    poles = _poles(round(2 * p["l"] / p["lamb"]), bool(p["half"]), reverse)
 
-    like = element(name, "drift", p)
-    pitch, peak = p["l"] / count, p["bmax"] * SPEED_OF_LIGHT / energy
+    aperture = element(name, "drift", p).aperture
+    pitch = p["l"] / len(poles)
+    peak_curvature = p["bmax"] * SPEED_OF_LIGHT / energy
     profile = _profile(p.get("f1", 2 / math.pi), p.get("f2", 0.5), p.get("f3", 4 / (3 * math.pi)))
-    unit = pitch * peak / 4 * sum(share * level for share, level in profile)
-    gap = Element(
-        f"{name}_d", "drift", pitch * (1 - sum(share for share, _ in profile)) / 2, aperture=like.aperture
-    )
-    made: dict[tuple[int, int], Line] = {}
-    for before, quarter in dict.fromkeys(poles):
-        label, slope, steps = f"{name}_{'r' if reverse else 'p'}{len(made) + 1}", before * unit, []
-        for letter, (share, level) in zip("abc", profile, strict=False):
-            angle = pitch * share * level * peak * quarter / 4
-            steps.append(
-                Element(
-                    label + letter, "bend", pitch * share, angle, e1=-slope, e2=slope + angle,
-                    tilt=math.radians(p["rot"]), aperture=like.aperture,
-                )
-            )  # fmt: skip
+    quarter_angle = pitch * peak_curvature / 4 * sum(step.share * step.level for step in profile)
+    filled = sum(step.share for step in profile)
+    gap = Element(f"{name}_d", "drift", pitch * (1 - filled) / 2, aperture=aperture)
+
+    prefix = f"{name}_r" if reverse else f"{name}_p"
+    lines: dict[_Pole, Line] = {}
+    for number, pole in enumerate(dict.fromkeys(poles), 1):
+        slope = pole.entrance * quarter_angle
+        bends = []
+        for letter, step in zip("abc", profile, strict=False):
+            angle = pitch * step.share * step.level * peak_curvature * pole.bending / 4
+            bend = Element(
+                f"{prefix}{number}{letter}",
+                "bend",
+                pitch * step.share,
+                angle,
+                e1=-slope,
+                e2=slope + angle,
+                tilt=math.radians(p["rot"]),
+                aperture=aperture,
+            )
+            bends.append(bend)
             slope += angle
-        made[before, quarter] = Line(label, (gap, *steps, gap))
-    return Line(name, tuple(made[pole] for pole in poles))
+        lines[pole] = Line(f"{prefix}{number}", (gap, *bends, gap))
+    return Line(name, tuple(lines[pole] for pole in poles))
