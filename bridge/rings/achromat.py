@@ -19,7 +19,7 @@ from ..lattice.model import Lattice, Line, check_size
 from ..lattice.slicing import Method, cell_line, describe
 from ..lattice.steps import transfer_matrix
 from ..physics.constants import rigidity
-from ..support.arrays import Pair, Real
+from ..support.arrays import Real
 from ..support.errors import InputError, MatchError
 from . import matching
 from .plans import Achromat
@@ -29,6 +29,14 @@ from .straight import Section, match_section
 class Built(NamedTuple):
     cell: Cell
     lattice: Lattice
+
+
+class _CellStart(NamedTuple):
+    """The periodic optics at the start of a unit cell [m]. By symmetry, α and D′ are zero there."""
+
+    beta_x: float
+    beta_y: float
+    dispersion: float
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,7 @@ class _Arc:
         return self.plan.straight_length(self.cell.length)
 
     def unit_cell(self, angle: float) -> Cell:
+        """The cell at this angle [rad] and its target tunes. The sextupoles are set later, for the ring."""
         return replace(self.targets, chromaticity=None).met_by(replace(self.cell, angle=angle, model="full"))
 
     def lines(self, cell: Cell, scales: Real) -> tuple[Line, Line]:
@@ -59,107 +68,120 @@ class _Arc:
         unit = Line(f"{self.name}_cell", cell_line(cell, self.slices, self.method, self.name).items)
         row = list(unit.elements)
         middle = [i for i, e in enumerate(row) if e.angle < 0 and self.cell.b[0] < 0]
-        middle = middle or list(range(len(row) // 3, 2 * len(row) // 3))
+        if not middle:
+            middle = list(range(len(row) // 3, 2 * len(row) // 3))
+        first, last = middle[0], middle[-1]
+        middle_scale, outer_scale = scales.tolist()
+        digits = len(str(self.slices))
         for i, e in enumerate(row):
-            if e.angle and i >= middle[0]:
-                scale = float(scales[0] if i <= middle[-1] else scales[1])
-                row[i] = replace(
-                    e, name=f"{self.name}_e{i // 2 + 1:0{len(str(self.slices))}}", angle=scale * e.angle
-                )
+            if e.angle and i >= first:
+                scale = middle_scale if i <= last else outer_scale
+                number = i // 2 + 1  # bends and thin sextupoles alternate
+                row[i] = replace(e, name=f"{self.name}_e{number:0{digits}}", angle=scale * e.angle)
         return unit, Line(f"{self.name}_out", tuple(row))
 
-    def closed(self) -> tuple[Cell, Real]:
+    def close_dispersion(self) -> tuple[Cell, Real]:
         """The unit cell and the end cell's scales that close the dispersion and the ring."""
         plan = self.plan
 
+        def cell_and_scales(x: Real) -> tuple[Cell, Real]:
+            """The variables scale the unit cell's angle, then the end cell's two groups of slices."""
+            return self.unit_cell(x[0] * self.cell.angle), x[1:]
+
         def misses(x: Real) -> dict[str, float]:
-            unit, end = self.lines(self.unit_cell(x[0] * self.cell.angle), x[1:])
-            leaving = transfer_matrix(end.elements) @ [*self.periodic(unit)[2], 0, 0, 1]
-            bent = [math.fsum(e.angle for e in line.elements) for line in (unit, end)]
+            unit, end = self.lines(*cell_and_scales(x))
+            entering = [self.cell_start(unit).dispersion, 0, 0, 0, 1]  # (x, px, y, py, δ)
+            dispersion, slope, *_ = transfer_matrix(end.elements) @ entering
+            unit_angle = math.fsum(e.angle for e in unit.elements)
+            end_angle = math.fsum(e.angle for e in end.elements)
+            arc_angle = (plan.cells_per_arc - 2) * unit_angle + 2 * end_angle
             return {
-                "D in the straight [m]": leaving[0],
-                "D' in the straight": leaving[1],
-                "the ring's angle [rad]": plan.arcs * ((plan.cells_per_arc - 2) * bent[0] + 2 * bent[1])
-                - math.tau,
+                "D in the straight [m]": dispersion,
+                "D' in the straight": slope,
+                "the ring's angle [rad]": plan.arcs * arc_angle - math.tau,
             }
 
         x = matching.descend(misses, np.ones(3))
         matching.require(misses(x), 1e-11, "The achromat's end cell", "Change b1 or the cell's tunes.")
-        return self.unit_cell(x[0] * self.cell.angle), x[1:]
+        return cell_and_scales(x)
 
-    def periodic(self, unit: Line) -> tuple[float, float, Pair]:
+    def cell_start(self, unit: Line) -> _CellStart:
         curves = lattice_optics(Lattice(unit, self.cell.energy)).curves
-        return curves.beta_x[0], curves.beta_y[0], (curves.dispersion[0], 0.0)
+        return _CellStart(curves.beta_x[0], curves.beta_y[0], curves.dispersion[0])
+
+    @property
+    def strongest_quadrupole(self) -> float:
+        """The highest |K1| [1/m²] that the plan and the pole-tip limits allow."""
+        pole_tip = min(self.limits.pole_tip or math.inf, (self.limits.weighted_pole_tip or math.inf) / 2)
+        field_per_k1 = rigidity(self.cell.energy) * self.limits.pole_radius
+        return min(self.plan.strongest_quadrupole, pole_tip / field_per_k1)
 
     def outer_section(self, unit: Line, end: Line) -> Line:
-        plan, matrix, advance = self.plan, transfer_matrix(end.elements), None
-        betas = self.periodic(unit)[:2]
-        blocks = (matrix[:2, :2], matrix[2:4, 2:4])
+        """The matched quadrupoles and half a straight, from the end cell outwards."""
+        plan = self.plan
+        start = self.cell_start(unit)
+        matrix = transfer_matrix(end.elements)
+        matrix_x, matrix_y = matrix[:2, :2], matrix[2:4, 2:4]
+        advance = None
         if plan.tunes:
+            # The section supplies the phase advance of half a period that the cells do not.
             optics = lattice_optics(Lattice(unit, self.cell.energy))
-            inner = (plan.cells_per_arc - 2) / 2 * np.array([optics.tune_x, optics.tune_y])
-            ends = [
-                math.atan2(m[0, 1], m[0, 0] * beta) / math.tau % 1
-                for m, beta in zip(blocks, betas, strict=True)
-            ]
-            x, y = np.array(plan.tunes) / (2 * plan.arcs) - inner - ends
+            in_unit_cells = (plan.cells_per_arc - 2) / 2 * np.array([optics.tune_x, optics.tune_y])
+            in_end_cell = [_phase_advance(matrix_x, start.beta_x), _phase_advance(matrix_y, start.beta_y)]
+            x, y = np.array(plan.tunes) / (2 * plan.arcs) - in_unit_cells - in_end_cell
             advance = (x, y)
-        gradient = rigidity(self.cell.energy) * self.limits.pole_radius
-        by_field = (self.limits.pole_tip or math.inf, (self.limits.weighted_pole_tip or math.inf) / 2)
         section = Section(
-            arriving=(matching.carried(blocks[0], betas[0], 0.0), matching.carried(blocks[1], betas[1], 0.0)),
+            arriving=(
+                matching.carried(matrix_x, start.beta_x, 0.0),
+                matching.carried(matrix_y, start.beta_y, 0.0),
+            ),
             length=plan.matching_length,
             half_straight=self.straight / 2,
             count=plan.quadrupoles,
             magnet_length=plan.quadrupole_length,
-            strongest=min(plan.strongest_quadrupole, min(by_field) / gradient),
+            strongest=self.strongest_quadrupole,
             beta=plan.beta,
             advance=advance,
             sections=2 * plan.arcs,
         )
         row = []
         for n, (gap, strength) in enumerate(match_section(section), 1):
+            kn = single_order(1, strength)
             row.append(Element(f"{self.name}_d{n}", "drift", gap))
-            row.append(
-                Element(
-                    f"{self.name}_q{n}", "quadrupole", plan.quadrupole_length, kn=single_order(1, strength)
-                )
-            )
+            row.append(Element(f"{self.name}_q{n}", "quadrupole", plan.quadrupole_length, kn=kn))
         return Line(f"{self.name}_mout", (*row, Element(f"{self.name}_str", "drift", self.straight / 2)))
 
     def period(self, cell: Cell, scales: Real, outer: Line) -> Line:
         """From the centre of one straight to that of the next."""
         unit, end = self.lines(cell, scales)
-        inward = (
-            Line(f"{self.name}_{label}", line.items[::-1]) for label, line in (("min", outer), ("in", end))
-        )
         centre = Element(f"{self.name}_mid", "marker")
-        return Line(
-            f"{self.name}_arc", (centre, *inward, *[unit] * (self.plan.cells_per_arc - 2), end, outer)
-        )
+        outer_inwards = Line(f"{self.name}_min", outer.items[::-1])
+        end_inwards = Line(f"{self.name}_in", end.items[::-1])
+        unit_cells = [unit] * (self.plan.cells_per_arc - 2)
+        return Line(f"{self.name}_arc", (centre, outer_inwards, end_inwards, *unit_cells, end, outer))
 
-    def corrected(self, cell: Cell, scales: Real, outer: Line) -> Cell:
+    def correct_chromaticity(self, cell: Cell, scales: Real, outer: Line) -> Cell:
         """The cell with the smallest sextupoles that give the whole ring its chromaticity."""
         plan = self.plan
-        rings = (
-            lattice_optics(
-                Lattice(self.period(replace(cell, m=tuple(m)), scales, outer), cell.energy, plan.arcs)
-            )
-            for m in np.eye(self.targets.sextupole_order + 1)
-        )
-        natural, response = zip(
-            *((ring.natural["exact"], ring.from_sextupoles) for ring in rings), strict=True
-        )
-        return replace(
-            cell, m=sextupoles.smallest(np.transpose(response), np.subtract(plan.chromaticity, natural[0]))
-        )
+        response = []
+        for m in np.eye(self.targets.sextupole_order + 1):  # one harmonic at a time
+            period = self.period(replace(cell, m=tuple(m)), scales, outer)
+            ring = lattice_optics(Lattice(period, cell.energy, plan.arcs))
+            response.append(ring.from_sextupoles)
+        wanted = np.subtract(plan.chromaticity, ring.natural["exact"])  # the same for every m
+        return replace(cell, m=sextupoles.smallest(np.transpose(response), wanted))
+
+
+def _phase_advance(matrix: Real, beta: float) -> float:
+    """Through a 2 × 2 matrix, from a point with this β [m] and α = 0 [turns]."""
+    return math.atan2(matrix[0, 1], matrix[0, 0] * beta) / math.tau % 1
 
 
 def build_achromat(
     plan: Achromat, cell: Cell, shaping: Shaping, slices: int, method: Method, name: str
 ) -> Built:
     """The ring, and its unit cell with the angle and the sextupoles that the ring needs."""
-    # Whatever the ring sets is blanked, so that a cell taken from a built ring finds that ring in the cache.
+    # Reset the angle, k and m, which the ring sets: a cell taken from a built ring then hits the cache.
     targets = replace(shaping.targets, chromaticity=None)
     template = replace(cell, angle=plan.mean_cell_angle, m=(0.0,))
     if targets.tunes:
@@ -175,9 +197,9 @@ def _build(arc: _Arc) -> Built:
         raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
     if plan.tunes:
         rf.check_off_resonance(plan.tunes, "Change [achromat] tunes.")
-    cell, scales = arc.closed()
+    cell, scales = arc.close_dispersion()
     outer = arc.outer_section(*arc.lines(cell, scales))
-    cell = arc.corrected(cell, scales, outer)
+    cell = arc.correct_chromaticity(cell, scales, outer)
     period = Lattice(arc.period(cell, scales, outer), cell.energy, plan.arcs)
     optics = lattice_optics(period)
     rf.check_off_resonance((optics.tune_x, optics.tune_y), "Give [achromat] tunes.")

@@ -18,22 +18,25 @@ Changes = dict[str, float]
 
 def check_families(lattice: Lattice, names: Sequence[str], order: int) -> None:
     kind = "quadrupole" if order == 1 else "sextupole"
-    able = sorted({e.name.lower() for e in lattice.line.elements if e.kind == kind or e.normal(order)})
+    available = sorted({e.name.lower() for e in lattice.line.elements if e.kind == kind or e.normal(order)})
     for name in names:
-        if name.lower() not in able:
+        if name.lower() not in available:
             raise InputError(
                 f"Once spliced, the ring has no {kind} family {name!r}. "
-                f"It has: {some_of(able, 30) or 'none'}."
+                f"It has: {some_of(available, 30) or 'none'}."
             )
 
 
 def changed(lattice: Lattice, changes: Changes, order: int) -> Lattice:
+    """The lattice with the changes added to the families' K1 (order 1) or K2 (order 2)."""
+
     def change(e: Element) -> tuple[Element]:
-        if (step := changes.get(e.name.lower())) is None:
+        step = changes.get(e.name.lower())
+        if step is None:
             return (e,)
-        return (
-            replace(e, kn=tuple(e.normal(n) + step * (n == order) for n in range(max(len(e.kn), order + 1)))),
-        )
+        kn = [float(e.normal(n)) for n in range(max(len(e.kn), order + 1))]
+        kn[order] += step
+        return (replace(e, kn=tuple(kn)),)
 
     return replace(lattice, line=lattice.line.rebuilt(change))
 
@@ -53,11 +56,11 @@ def adjust(
     def changes(x: Real) -> Changes:
         return dict(zip(families, x.tolist(), strict=True))
 
-    def of_steps(x: Real) -> Mapping[str, float]:
+    def misses_after(x: Real) -> Mapping[str, float]:
         return misses(changed(lattice, changes(x), order))
 
-    x = matching.descend(of_steps, np.zeros(len(families)), rounds=60)
+    x = matching.descend(misses_after, np.zeros(len(families)), rounds=60)
     matching.require(
-        of_steps(x), tolerance, f"{what} with {', '.join(families)}", "Name more families, or other ones."
+        misses_after(x), tolerance, f"{what} with {', '.join(families)}", "Name more families, or other ones."
     )
     return changed(lattice, changes(x), order), changes(x)

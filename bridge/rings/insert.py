@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
 from . import matching
 
-_SYMMETRIC = 0.02
+_SYMMETRIC = 0.02  # the largest |α| that still counts as a symmetry point
 
 
 @dataclass(frozen=True)
@@ -42,51 +44,58 @@ class Insert:
         return cell_line(cell, self.slices, self.method, self.name)
 
 
-def _periodic(row: Sequence[Element]) -> Real:
-    """βx, αx, βy, αy, D and D′ of a row that repeats."""
+class _Twiss(NamedTuple):
+    """The optical functions at one point; β and the dispersion in m."""
+
+    beta_x: float
+    alpha_x: float
+    beta_y: float
+    alpha_y: float
+    dispersion: float
+
+
+def _periodic_twiss(row: Sequence[Element]) -> _Twiss:
+    """At the start of a row that repeats."""
     matrix = transfer_matrix(row)
-    modes = (
-        uncoupled_mode(matrix[i : i + 2, i : i + 2], plane)
-        for i, plane in ((0, "horizontal"), (2, "vertical"))
-    )
-    twiss = [value for z, slope in modes for value in (z.real**2, -(z * slope).real)]
-    return np.array([*twiss, *np.linalg.solve(np.eye(2) - matrix[:2, :2], matrix[:2, 4])])
+    x, x_slope = uncoupled_mode(matrix[:2, :2], "horizontal")
+    y, y_slope = uncoupled_mode(matrix[2:4, 2:4], "vertical")
+    dispersion, _ = np.linalg.solve(np.eye(2) - matrix[:2, :2], matrix[:2, 4])
+    return _Twiss(x.real**2, -(x * x_slope).real, y.real**2, -(y * y_slope).real, dispersion)
 
 
-def _shifted(cell: Cell) -> Cell:
-    """The same cell, begun at its middle."""
-    b, k = (
-        tuple(value * (-1) ** p for p, value in enumerate(row, first))
-        for row, first in ((cell.b, 1), (cell.k, 0))
-    )
+def _shifted_by_half(cell: Cell) -> Cell:
+    """The same cell, begun at its middle: the odd harmonics of b and k change sign."""
+    b = tuple(value * (-1) ** p for p, value in enumerate(cell.b, 1))
+    k = tuple(value * (-1) ** p for p, value in enumerate(cell.k))
     return replace(cell, b=b, k=k)
 
 
 def fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
     """The (k0, k1, b1) with the βx, βy and D that the host's own cell has at its ends."""
     try:
-        beta_x, alpha_x, beta_y, alpha_y, dispersion, _ = _periodic(old)
+        beta_x, alpha_x, beta_y, alpha_y, dispersion = _periodic_twiss(old)
     except UnstableError as error:
         raise InputError(
             f"The range is no periodic cell ({error}), so it cannot be fitted. Use --match."
         ) from None
     if max(abs(alpha_x), abs(alpha_y)) > _SYMMETRIC:
         raise InputError(
-            f"The range does not end on symmetry points (αx = {alpha_x:.3g}, αy = "
-            f"{alpha_y:.3g}), so it cannot "
-            "be fitted. Choose one that does, or use --match."
+            f"The range does not end on symmetry points (αx = {alpha_x:.3g}, αy = {alpha_y:.3g}), "
+            "so it cannot be fitted. Choose one that does, or use --match."
         )
 
     def trial(x: Real) -> Cell:
-        tuned = with_tunes(replace(cell, b=(x[2], *cell.b[1:]), model="full"), (x[0], x[1]))
-        return _shifted(tuned) if beta_x > beta_y else tuned
+        tune_x, tune_y, b1 = x
+        tuned = with_tunes(replace(cell, b=(b1, *cell.b[1:]), model="full"), (tune_x, tune_y))
+        # A Mathieu cell with k1 > 0 begins where βx is smallest.
+        return _shifted_by_half(tuned) if beta_x > beta_y else tuned
 
     def misses(x: Real) -> dict[str, float]:
-        found = _periodic(insert.line(trial(x)).elements)
+        found = _periodic_twiss(insert.line(trial(x)).elements)
         return {
-            "beta x (relative)": math.log(found[0] / beta_x),
-            "beta y (relative)": math.log(found[2] / beta_y),
-            "D (over length x angle)": (found[4] - dispersion) / (cell.length * cell.angle),
+            "beta x (relative)": math.log(found.beta_x / beta_x),
+            "beta y (relative)": math.log(found.beta_y / beta_y),
+            "D (over length x angle)": (found.dispersion - dispersion) / (cell.length * cell.angle),
         }
 
     limits = np.array([0.002, 0.002, -20]), np.array([0.498, 0.498, 20])
@@ -105,29 +114,40 @@ def fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
     return trial(best)
 
 
+def _gaps_between_cells(lattice: Lattice, cell: Line) -> list[Sequence[Element]]:
+    """The distinct stretches of the ring that lead from one inserted cell to the next."""
+    row = lattice.line.elements
+    starts = []
+    for i, e in enumerate(row):
+        # A cell ends with the element that it begins with, so the second element is compared too.
+        if e is cell.elements[0] and row[i + 1 : i + 2] == cell.elements[1:2]:
+            starts.append(i)
+    two_turns = row + row
+    distinct: dict[tuple[int, ...], Sequence[Element]] = {}
+    for start, next_start in pairwise([*starts, starts[0] + len(row)]):
+        gap = two_turns[start + cell.size : next_start]
+        if any(e.length for e in gap):
+            distinct[tuple(map(id, gap))] = gap
+    return list(distinct.values())
+
+
 def mismatch(lattice: Lattice, cell: Line) -> dict[str, float]:
     """Between each cell and the next, how far the optics are from the cell's own."""
-    own, row, size = _periodic(cell.elements), lattice.line.elements, cell.size
-    starts = [
-        i for i, e in enumerate(row) if e is cell.elements[0] and row[i + 1 : i + 2] == cell.elements[1:2]
-    ]
-    gaps = (
-        (row + row)[a + size : b] for a, b in zip(starts, [*starts[1:], starts[0] + len(row)], strict=True)
-    )
-    distinct = {tuple(map(id, gap)): gap for gap in gaps if any(e.length for e in gap)}
+    own = _periodic_twiss(cell.elements)
+    angle = abs(sum(e.angle for e in cell.elements))
+    gaps = _gaps_between_cells(lattice, cell)
     misses: dict[str, float] = {}
-    for number, gap in enumerate(distinct.values(), 1):
-        matrix, where = transfer_matrix(gap), f" behind gap {number}" * (len(distinct) > 1)
-        for i, plane in ((0, "x"), (2, "y")):
-            beta, alpha = matching.carried(matrix[i : i + 2, i : i + 2], own[i], 0.0)
-            misses |= {
-                f"beta {plane} (relative){where}": math.log(beta / own[i]),
-                f"alpha {plane}{where}": math.asinh(alpha),
-            }
-        d, slope = matrix[:2] @ [own[4], 0, 0, 0, 1]
-        angle = abs(sum(e.angle for e in cell.elements))
-        misses |= {
-            f"D (over length x angle){where}": (d - own[4]) / (cell.length * angle),
-            f"D' (over angle){where}": slope / angle,
-        }
+    for number, gap in enumerate(gaps, 1):
+        matrix = transfer_matrix(gap)
+        where = f" behind gap {number}" if len(gaps) > 1 else ""
+        for plane, block, own_beta in (
+            ("x", matrix[:2, :2], own.beta_x),
+            ("y", matrix[2:4, 2:4], own.beta_y),
+        ):
+            beta, alpha = matching.carried(block, own_beta, 0.0)
+            misses[f"beta {plane} (relative){where}"] = math.log(beta / own_beta)
+            misses[f"alpha {plane}{where}"] = math.asinh(alpha)
+        dispersion, slope = matrix[:2] @ [own.dispersion, 0, 0, 0, 1]
+        misses[f"D (over length x angle){where}"] = (dispersion - own.dispersion) / (cell.length * angle)
+        misses[f"D' (over angle){where}"] = slope / angle
     return misses or {"nothing": 0.0}

@@ -11,7 +11,7 @@ from ..support.errors import InputError, MatchError
 Misses = Callable[[Real], Mapping[str, float]]
 """From the variables to how far each named target is missed."""
 
-_HOPELESS = 1e6
+_HUGE_MISS = 1e6
 
 
 def descend(
@@ -21,7 +21,10 @@ def descend(
     penalty: Callable[[Real], Real] | None = None,
     rounds: int = 100,
 ) -> Real:
-    """The variables that miss least. A point at which `misses` raises `InputError` is stepped back from."""
+    """The variables within `limits` that minimise the squares of the misses and of the `penalty`.
+
+    Where `misses` raises `InputError`, it counts as a huge miss, so the search steps back.
+    """
     from scipy.optimize import least_squares
 
     size = len(misses(start))
@@ -29,11 +32,13 @@ def descend(
     def residuals(x: Real) -> Real:
         try:
             values = np.nan_to_num(
-                list(misses(x).values()), nan=_HOPELESS, posinf=_HOPELESS, neginf=_HOPELESS
+                list(misses(x).values()), nan=_HUGE_MISS, posinf=_HUGE_MISS, neginf=_HUGE_MISS
             )
         except (InputError, OverflowError):
-            values = np.full(size, _HOPELESS)
-        return np.concatenate((values, penalty(x) if penalty else ()))
+            values = np.full(size, _HUGE_MISS)
+        if penalty:
+            return np.concatenate((values, penalty(x)))
+        return values
 
     tolerance = 1e-6 if penalty else 1e-14
     with np.errstate(all="ignore"):
@@ -44,6 +49,7 @@ def descend(
 
 
 def worst(misses: Mapping[str, float]) -> float:
+    """The largest absolute miss; inf if one is not finite."""
     return max(abs(value) if math.isfinite(value) else math.inf for value in misses.values())
 
 
@@ -52,15 +58,17 @@ def closest(misses: Misses, candidates: Iterable[Real]) -> Real:
 
 
 def require(misses: Mapping[str, float], tolerance: float, what: str, remedy: str) -> None:
-    missed = sorted(
-        (item for item in misses.items() if not abs(item[1]) <= tolerance), key=lambda item: -abs(item[1])
-    )
+    """Raise a `MatchError` that lists the largest misses, unless all are within the tolerance."""
+    missed = [name for name, value in misses.items() if not abs(value) <= tolerance]
     if missed:
-        listed = ", ".join(f"{name} by {value:+.3g}" for name, value in missed[:6])
+        missed.sort(key=lambda name: -abs(misses[name]))
+        listed = ", ".join(f"{name} by {misses[name]:+.3g}" for name in missed[:6])
         raise MatchError(f"{what} misses {listed}. {remedy}")
 
 
 def carried(matrix: Real, beta: float, alpha: float) -> tuple[float, float]:
     """β and α behind a 2 × 2 matrix."""
-    cosine, sine = matrix[0, 0] * beta - matrix[0, 1] * alpha, matrix[1, 0] * beta - matrix[1, 1] * alpha
-    return (cosine**2 + matrix[0, 1] ** 2) / beta, -(cosine * sine + matrix[0, 1] * matrix[1, 1]) / beta
+    (m11, m12), (m21, m22) = matrix
+    u = m11 * beta - m12 * alpha
+    v = m21 * beta - m22 * alpha
+    return (u**2 + m12**2) / beta, -(u * v + m12 * m22) / beta

@@ -14,6 +14,7 @@ Span = tuple[int, int]
 
 
 def _inert(e: Element) -> bool:
+    """Whether the element does nothing to the beam, like a marker."""
     return not e.length and not any((*e.kn, *e.ks, e.hkick, e.vkick, e.voltage, e.tilt))
 
 
@@ -27,6 +28,7 @@ def _trimmed(row: Sequence[Element], first: int, last: int) -> Span:
 
 
 def _signature(row: Sequence[Element]) -> list[tuple[object, ...]]:
+    """What must agree for two rows to count as the same."""
     return [(e.name.lower(), e.length, e.angle, e.kn) for e in row if not _inert(e)]
 
 
@@ -34,13 +36,19 @@ def occurrences(host: Line, pattern: Sequence[Element]) -> list[Span]:
     """Where the host has these elements in a row, either way round; markers do not count."""
     row = host.elements
     active = [index for index, e in enumerate(row) if not _inert(e)]
-    ours, wanted = _signature(row), _signature(pattern)
-    spans, index, size = [], 0, len(wanted)
-    while size and index + size <= len(ours):
-        if ours[index] in (wanted[0], wanted[-1]) and ours[index : index + size] in (wanted, wanted[::-1]):
+    in_host, wanted = _signature(row), _signature(pattern)
+    if not wanted:
+        return []
+    size = len(wanted)
+    spans = []
+    index = 0
+    while index + size <= len(in_host):
+        could_start = in_host[index] in (wanted[0], wanted[-1])  # a cheap test first
+        if could_start and in_host[index : index + size] in (wanted, wanted[::-1]):
             spans.append((active[index], active[index + size - 1] + 1))
-            index += size - 1
-        index += 1
+            index += size
+        else:
+            index += 1
     return spans
 
 
@@ -54,7 +62,9 @@ def segment_spans(host: Line, name: str) -> list[Span]:
         for item in line.items:
             if isinstance(item, Line):
                 yield from walk(item, offset)
-            offset += item.size if isinstance(item, Line) else 1
+                offset += item.size
+            else:
+                offset += 1
 
     return list(walk(host, 0))
 
@@ -65,13 +75,25 @@ def _places(row: Sequence[Element], label: str) -> list[int]:
     name = (numbered[1] if numbered else label).lower()
     places = [index for index, e in enumerate(row) if e.name.lower() == name]
     if not places:
+        message = f"The host has no element {name!r}."
         near = difflib.get_close_matches(name, sorted({e.name.lower() for e in row}), 1)
-        raise InputError(
-            f"The host has no element {name!r}." + (f" Did you mean {near[0]!r}?" if near else "")
-        )
-    if numbered and not 1 <= int(numbered[2]) <= len(places):
+        if near:
+            message += f" Did you mean {near[0]!r}?"
+        raise InputError(message)
+    if not numbered:
+        return places
+    occurrence = int(numbered[2])
+    if not 1 <= occurrence <= len(places):
         raise InputError(f"{label!r}: the host has {name!r} {len(places)} times, counted from 1.")
-    return [places[int(numbered[2]) - 1]] if numbered else places
+    return [places[occurrence - 1]]
+
+
+def _describe(row: Sequence[Element], span: Span) -> str:
+    """Such as "2.5 m from qf#3"."""
+    start, end = span
+    name = row[start].name
+    length = sum(e.length for e in row[start:end])
+    return f"{length:.6g} m from {name}#{_places(row, name).index(start) + 1}"
 
 
 def range_spans(host: Line, first: str, last: str) -> list[Span]:
@@ -88,17 +110,25 @@ def range_spans(host: Line, first: str, last: str) -> list[Span]:
     if not variants:
         raise InputError(f"In the host, no {last!r} follows {first!r}. Swap them, or choose others.")
     if len(variants) > 1:
-        told = (
-            f"{sum(e.length for e in row[a:b]):.6g} m from "
-            f"{row[a].name}#{_places(row, row[a].name).index(a) + 1}"
-            for a, b in list(variants.values())[:4]
-        )
+        examples = [_describe(row, span) for span in list(variants.values())[:4]]
         raise InputError(
             f"The range from {first!r} to {last!r} is ambiguous: it is {len(variants)} different things "
-            f"({'; '.join(told)}). Choose one with NAME#n, the n-th occurrence."
+            f"({'; '.join(examples)}). Choose one with NAME#n, the n-th occurrence."
         )
     ((start, end),) = variants.values()
     return occurrences(host, row[start:end])
+
+
+def _spans_within(spans: Sequence[Span], offset: int, size: int) -> tuple[Span, ...]:
+    """The spans that touch `size` elements from `offset` on, counted from there.
+
+    A span that reaches further is clipped to one element beyond, so that equal cases compare equal.
+    """
+    touching = []
+    for start, end in spans:
+        if start < offset + size and end > offset:
+            touching.append((max(start - offset, -1), min(end - offset, size + 1)))
+    return tuple(touching)
 
 
 def replaced(host: Line, spans: Sequence[Span], new: Sequence[Item]) -> Line:
@@ -106,22 +136,30 @@ def replaced(host: Line, spans: Sequence[Span], new: Sequence[Item]) -> Line:
     known: dict[tuple[object, ...], Sequence[Item]] = {}
 
     def rebuild(item: Item, local: tuple[Span, ...]) -> Sequence[Item]:
+        """What replaces `item`. `local` holds the spans that touch it, counted from its first element."""
         if not local:
             return (item,)
         if isinstance(item, Element):
-            return new if local[0][0] == 0 else ()
+            start, _ = local[0]
+            return new if start == 0 else ()  # `new` takes the place of a span's first element
         if (id(item), local) not in known:
-            items: list[Item] = []
-            offset = 0
-            for part in item.items:
-                size = part.size if isinstance(part, Line) else 1
-                inside = ((a - offset, b - offset) for a, b in local if a < offset + size and b > offset)
-                items += rebuild(part, tuple((max(a, -1), min(b, size + 1)) for a, b in inside))
-                offset += size
-            # A line that a span covers, or cuts through, is no longer that line.
-            cut = local[0][0] < 0 or local[-1][1] > item.size or local == ((0, item.size),)
-            known[id(item), local] = items if cut and item is not host else (Line(item.name, tuple(items)),)
+            known[id(item), local] = rebuild_line(item, local)
         return known[id(item), local]
+
+    def rebuild_line(line: Line, local: tuple[Span, ...]) -> Sequence[Item]:
+        items: list[Item] = []
+        offset = 0
+        for part in line.items:
+            size = part.size if isinstance(part, Line) else 1
+            items += rebuild(part, _spans_within(local, offset, size))
+            offset += size
+        first_start, _ = local[0]
+        _, last_end = local[-1]
+        # A line that a span covers, or cuts through, is no longer that line: its items join its parent.
+        is_cut = first_start < 0 or last_end > line.size or local == ((0, line.size),)
+        if is_cut and line is not host:
+            return items
+        return (Line(line.name, tuple(items)),)
 
     (line,) = rebuild(host, tuple(spans))
     assert isinstance(line, Line)

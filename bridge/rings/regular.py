@@ -29,7 +29,7 @@ def regular_ring(cell: Lattice, cells: int, voltage: float | None, harmonic: int
     """
     check_size(cells * cell.line.size + 1, f"A ring with cells = {cells}")
     optics = repeated(lattice_optics(cell), cells)
-    remedy = f"It is {cells} times the cell's: move that by about {0.1 / cells:.2g}, or change cells."
+    remedy = f"It is {cells} times the cell's tune: move that by about {0.1 / cells:.2g}, or change cells."
     rf.check_off_resonance((optics.tune_x, optics.tune_y), remedy)
     cavity = rf.stable_cavity(f"{cell.name}_rf", optics, voltage, harmonic)
     period = Line(f"{cell.name}_cell", cell.line.items)

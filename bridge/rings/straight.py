@@ -3,6 +3,7 @@
 import cmath
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from . import matching
 SHORTEST_GAP = 0.08
 _STARTS = 24
 _TOLERANCE = 1e-9
+
+
+class _Transport(NamedTuple):
+    """One plane at the centre of the straight: β [m], α and the phase advance [turns]."""
+
+    beta: float
+    alpha: float
+    advance: float
+    quadrupole_betas: list[float]
+    """The geometric mean of β on the two faces of each quadrupole [m]."""
 
 
 @dataclass(frozen=True)
@@ -36,77 +47,88 @@ class Section:
     """How many there are in the ring."""
 
     def layout(self, x: Real) -> list[Pair]:
-        """(gap, strength) for each quadrupole."""
-        shares = np.exp(np.append(x[self.count :], 0.0))
+        """(gap [m], K1 [1/m²]) for each quadrupole."""
+        strengths, log_shares = x[: self.count], x[self.count :]
+        shares = np.exp(np.append(log_shares, 0.0))
         free = self.length - self.count * (self.magnet_length + SHORTEST_GAP)
-        return list(
-            zip((SHORTEST_GAP + free * shares / shares.sum()).tolist(), x[: self.count].tolist(), strict=True)
-        )
+        gaps = SHORTEST_GAP + free * shares / shares.sum()
+        return list(zip(gaps.tolist(), strengths.tolist(), strict=True))
 
-    def _plane(self, layout: list[Pair], plane: int) -> tuple[float, float, float, list[float]]:
-        """β, α and the phase advance at the centre of the straight, and β at each quadrupole."""
+    def _transport(self, layout: list[Pair], plane: int) -> _Transport:
+        """Follow the complex ray z = √β exp(iμ) through the section; plane 0 is x and 1 is y."""
         beta, alpha = self.arriving[plane]
-        z, slope, phase, betas = complex(math.sqrt(beta)), complex(-alpha, 1) / math.sqrt(beta), 0.0, []
+        sign = 1 if plane == 0 else -1
+        z = complex(math.sqrt(beta))
+        slope = complex(-alpha, 1) / math.sqrt(beta)
+        phase = 0.0
+        betas = []
         for gap, strength in layout:
-            root = cmath.sqrt((1 - 2 * plane) * strength or 1e-300)
-            cosine, sine = (
-                cmath.cos(root * self.magnet_length).real,
-                (cmath.sin(root * self.magnet_length) / root).real,
-            )
+            root = cmath.sqrt(sign * strength or 1e-300)  # imaginary where it defocuses, and never 0
+            cosine = cmath.cos(root * self.magnet_length).real
+            sine = (cmath.sin(root * self.magnet_length) / root).real
             entering = z + gap * slope
-            leaving, slope = (
-                cosine * entering + sine * slope,
-                cosine * slope - (root * root).real * sine * entering,
-            )
+            leaving = cosine * entering + sine * slope
+            slope = cosine * slope - (root * root).real * sine * entering
             phase += cmath.phase(entering / z) + cmath.phase(leaving / entering)
             betas.append(abs(entering * leaving))
             z = leaving
         end = z + self.half_straight * slope
-        return (
-            abs(end) ** 2,
-            -(end.conjugate() * slope).real,
-            (phase + cmath.phase(end / z)) / math.tau,
-            betas,
-        )
+        phase += cmath.phase(end / z)
+        return _Transport(abs(end) ** 2, -(end.conjugate() * slope).real, phase / math.tau, betas)
 
     def misses(self, x: Real) -> dict[str, float]:
-        layout, found = self.layout(x), {}
+        layout = self.layout(x)
+        found = {}
         for plane, name in enumerate("xy"):
-            beta, alpha, advance, _ = self._plane(layout, plane)
+            beta, alpha, advance, _ = self._transport(layout, plane)
             found[f"beta {name} in the straight (relative)"] = math.log(beta / self.beta[plane])
             found[f"alpha {name} in the straight"] = math.asinh(alpha)
             if self.advance:
                 found[f"the ring's tune {name}"] = self.sections * (advance - self.advance[plane])
         return found
 
-    def burden(self, x: Real) -> Real:
-        """Each quadrupole's chromatic kick, which the sextupoles will have to undo."""
+    def chromatic_kicks(self, x: Real) -> Real:
+        """β·K1·l of each quadrupole in x and y: the chromaticity that the sextupoles will have to undo."""
+        strengths = x[: self.count]
         layout = self.layout(x)
         return np.ravel(
-            [self._plane(layout, plane)[3] * x[: self.count] * self.magnet_length for plane in (0, 1)]
+            [
+                self._transport(layout, plane).quadrupole_betas * strengths * self.magnet_length
+                for plane in (0, 1)
+            ]
         )
 
 
 def match_section(section: Section) -> list[Pair]:
     """Of the layouts that meet the targets from a fixed set of starts, the least chromatic."""
-    count, needed = section.count, section.count * (section.magnet_length + SHORTEST_GAP)
+    count = section.count
+    needed = count * (section.magnet_length + SHORTEST_GAP)
     if section.length <= needed:
         raise InputError(
             f"[achromat] matching_m = {section.length:g}: {count} quadrupoles need more than {needed:g} m."
         )
     highest = np.concatenate((np.full(count, section.strongest), np.full(count - 1, 6.0)))
-    random, found = np.random.RandomState(0), []  # this generator's stream never changes with NumPy
+    limits = (-highest, highest)
+    start_range = np.minimum(highest, [6.0] * count + [1.0] * (count - 1))
+
+    def penalty(x: Real) -> Real:
+        return 3e-3 * section.chromatic_kicks(x)
+
+    def total_kick(x: Real) -> float:
+        return float(np.abs(section.chromatic_kicks(x)).sum())
+
+    random = np.random.RandomState(0)  # this generator's stream never changes with NumPy
+    found = []
     for _ in range(_STARTS):
-        x = random.uniform(-1, 1, len(highest)) * np.minimum(highest, [6.0] * count + [1.0] * (count - 1))
-        x = matching.descend(section.misses, x, (-highest, highest), lambda x: 3e-3 * section.burden(x), 60)
-        found.append(matching.descend(section.misses, x, (-highest, highest), rounds=40))
-    good = [x for x in found if matching.worst(section.misses(x)) < _TOLERANCE]
-    if good:
-        best = min(good, key=lambda x: float(np.abs(section.burden(x)).sum()))
+        x = random.uniform(-1, 1, len(highest)) * start_range
+        # First towards low chromaticity, then onto the targets alone.
+        x = matching.descend(section.misses, x, limits, penalty, rounds=60)
+        found.append(matching.descend(section.misses, x, limits, rounds=40))
+    matched = [x for x in found if matching.worst(section.misses(x)) < _TOLERANCE]
+    if matched:
+        best = min(matched, key=total_kick)
     else:
-        best = matching.descend(
-            section.misses, matching.closest(section.misses, found), (-highest, highest), rounds=2000
-        )
+        best = matching.descend(section.misses, matching.closest(section.misses, found), limits, rounds=2000)
     remedy = (
         "Move those targets that way (leave tunes out to see where they fall), or "
         "allow more or stronger quadrupoles."
