@@ -42,10 +42,8 @@ EXTRA_ENGINES = {"xsuite": "xsuite", "ptc": "madx"}
 
 def formats_for(engines: Iterable[str], formats: Iterable[str] = DEFAULT_FORMATS) -> tuple[str, ...]:
     """The formats, and those that the extra engines read."""
-    return (
-        *formats,
-        *(EXTRA_ENGINES[engine] for engine in engines if engine in EXTRA_ENGINES),
-    )
+    extra = [EXTRA_ENGINES[engine] for engine in engines if engine in EXTRA_ENGINES]
+    return (*formats, *extra)
 
 
 def validate(
@@ -57,19 +55,52 @@ def validate(
     damping: bool = False,
     progress: Progress = silent,
 ) -> Report:
-    """Check lattice files against a design; with no files, fresh exports of it.
+    """Run lattice files in their own engines, and compare the results with a design.
 
-    Each file runs in its own engine. `engines` adds "xsuite" and "ptc". `damping` also measures the
-    damping times by tracking. A file that fails gives a report that has not `passed`, not an error.
+    Parameters
+    ----------
+    design : Design
+    files : path or sequence of paths
+        By default, fresh exports of the design.
+    engines : sequence of str
+        Further engines to run: "xsuite" and "ptc".
+    tracking : bool
+        Also measure the tunes and the chromaticity by tracking.
+    damping : bool
+        Also measure the damping times by tracking in pyAT.
+    progress : callable
+        Called with a line of text at each step.
+
+    Returns
+    -------
+    Report
+        A file that fails a check gives a report that has not `passed`, not an error.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, an engine is unknown, or a check needs a format that is not among the files.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> validate(load_design("lattices/sls2.toml"), "lattices/exported/sls2.madx", tracking=False).passed
+    True
     """
-    if unknown := set(engines) - {*EXTRA_ENGINES, "madx", "pyat"}:
+    unknown = set(engines) - {*EXTRA_ENGINES, "madx", "pyat"}
+    if unknown:
         raise InputError(
             f"Unknown engine {sorted(unknown)[0]!r}. The extra ones are: {', '.join(EXTRA_ENGINES)}."
         )
     stages: list[Stage] = ["optics", "tracking", "radiation", "damping"]
-    stages = [stage for stage in stages if {"tracking": tracking, "damping": damping}.get(stage, True)]
+    if not tracking:
+        stages.remove("tracking")
+    if not damping:
+        stages.remove("damping")
+    if isinstance(files, str | os.PathLike):
+        files = [Path(files)]
+    paths = [Path(file) for file in files]
     with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(files)] if isinstance(files, str | os.PathLike) else [Path(file) for file in files]
         if not paths:
             progress("exporting")
             paths = [file.path for file in export(design.lattice, folder, formats_for(engines))]
@@ -86,50 +117,61 @@ def _check(
     progress("reading the files back")
     lattices = {path: read_as_is(path) for path in paths}
     notes: list[str] = []
-    design = _as_sliced(design, lattices.values(), notes)
+    design = _with_slices_of_files(design, lattices.values(), notes)
 
     progress("solving the reference")
-    own = next((e for e in design.lattice.line.elements[::-1] if e.kind == "cavity"), None)
-    if (prepared := _reference(design, own, notes)) is None:
-        return Report(
-            design.name, (), (_too_coarse(design, full_optics(design.cell), "are unstable"),), tuple(notes)
-        )
+    cavity = _last_cavity(design.lattice)
+    prepared = _reference(design, cavity, notes)
+    if prepared is None:
+        problem = _too_coarse(design, full_optics(design.cell), "are unstable")
+        return Report(design.name, rows=(), problems=(problem,), notes=tuple(notes))
     reference, ring = prepared
+    if ring is None:  # the 6D checks do not apply
+        stages = [stage for stage in stages if stage in ("optics", "tracking")]
+    probe = None if cavity else ring  # a file with its own cavity is already a ring
+
     runner = Runner(reference, progress, notes)
-    stages = [stage for stage in stages if ring or stage in ("optics", "tracking")]
     for path, lattice in lattices.items():
-        entry = format_of(path)
-        runner.problems += [
-            f"{path.name}: {text}." for text in differences(lattice, fitted_to_format(design.lattice, entry))
-        ]
-        if entry.engine is None:
+        file_format = format_of(path)
+        for text in differences(lattice, fitted_to_format(design.lattice, file_format)):
+            runner.problems.append(f"{path.name}: {text}.")
+        if file_format.engine is None:
             runner.run_via_exports(path, lattice)
             continue
-        for engine in (entry.engine, *["ptc"] * (entry.engine == "madx" and "ptc" in engines)):
-            runner.run(engine, Job(path, probe_ring=None if own else ring), stages)
+        runner.run(file_format.engine, Job(path, probe_ring=probe), stages)
+        if file_format.engine == "madx" and "ptc" in engines:
+            runner.run("ptc", Job(path, probe_ring=probe), stages)
     report = runner.report(design.name)
-    coarse = any(abs(row.slicing_error) > row.slicing_tolerance for row in report.rows)
-    if isinstance(reference.optics, CellOptics) and (
-        coarse or reference.optics.damped != ("jx" in reference.sliced)
-    ):
-        return with_problem(report, _too_coarse(design, reference.optics, "do not stand for the cell"))
+
+    if isinstance(reference.optics, CellOptics):
+        too_coarse = any(abs(row.slicing_error) > row.slicing_tolerance for row in report.rows)
+        slices_are_damped = "jx" in reference.sliced
+        if too_coarse or reference.optics.damped != slices_are_damped:
+            return with_problem(report, _too_coarse(design, reference.optics, "do not stand for the cell"))
     return report
 
 
-def _as_sliced(design: Design, lattices: Iterable[Lattice], notes: list[str]) -> Design:
+def _last_cavity(lattice: Lattice) -> Element | None:
+    for element in reversed(lattice.line.elements):
+        if element.kind == "cavity":
+            return element
+    return None
+
+
+def _with_slices_of_files(design: Design, lattices: Iterable[Lattice], notes: list[str]) -> Design:
     """Files that all hold the cell at another number of slices are judged at that number."""
     length = equal_cells(design) * design.cell.length
-    counts = {
-        slice_count(found, design.cell.length) if math.isclose(found.length, length, rel_tol=1e-8) else None
-        for found in lattices
-    }
+    counts = set()
+    for lattice in lattices:
+        if not math.isclose(lattice.length, length, rel_tol=1e-8):
+            return design
+        counts.add(slice_count(lattice, design.cell.length))
+    if len(counts) > 1:
+        return design
     count = counts.pop()
-    if (
-        counts
-        or count is None
-        or count == design.slices
-        or not fewest_slices(design.cell) <= count <= bounds.MAX_SLICES
-    ):
+    if count is None or count == design.slices:
+        return design
+    if not fewest_slices(design.cell) <= count <= bounds.MAX_SLICES:
         return design
     if slice_count(design.lattice, design.cell.length) == count:  # equal neighbours count as one slice
         return design
@@ -140,15 +182,17 @@ def _as_sliced(design: Design, lattices: Iterable[Lattice], notes: list[str]) ->
 def _reference(
     design: Design, cavity: Element | None, notes: list[str]
 ) -> tuple[Reference, ProbeRing | None] | None:
-    """The reference, and the ring for the 6D checks if they apply."""
-    cells, ring = equal_cells(design), None
+    """The reference, and the ring for the 6D checks if they apply. None if the slices are unstable."""
+    cells = equal_cells(design)
+    ring = None
     if isinstance(design.ring, Achromat):
         sliced = lattice_optics(design.lattice)
         smooth: Optics = sliced
         notes.append("An achromat has no closed form: the engines are compared with its own matrix optics.")
     else:
         smooth = full = full_optics(design.cell)
-        if (found := sliced_optics(design.cell, design.slices, design.method)) is None:
+        found = sliced_optics(design.cell, design.slices, design.method)
+        if found is None:
             return None
         sliced = found
         notes += _model_notes(design, full)
@@ -183,18 +227,16 @@ def _model_notes(design: Design, smooth: CellOptics) -> Iterator[str]:
         )
     if design.cell.model == "paper":
         yield (
-            "The targets were met in the paper's model. A lattice file has weak "
-            "focusing, so the analytic column "
-            "is the full model at the same k and m: its tune x is higher by "
+            "The targets were met in the paper's model. A lattice file has weak focusing, so the analytic "
+            "column is the full model at the same k and m: its tune x is higher by "
             f"{smooth.tune_x - design.optics.tune_x:.2e}."
         )
-    expanded, paper = (
-        "({:+.2e}, {:+.2e})".format(*np.subtract(other, smooth.natural["exact"]))
-        for other in (smooth.natural["expanded"], smooth.natural["paper"])
-    )
+    expanded_x, expanded_y = np.subtract(smooth.natural["expanded"], smooth.natural["exact"])
+    paper_x, paper_y = np.subtract(smooth.natural["paper"], smooth.natural["exact"])
     yield (
-        "Each engine meets the chromaticity of its own Hamiltonian. Less the exact one, the expanded one "
-        f"(pyAT, OPA, MAD-X TRACK) is {expanded} a cell, and the paper's formula {paper}."
+        "Each engine is compared with the chromaticity of its own Hamiltonian. Per cell, the expanded one "
+        f"(pyAT, OPA, MAD-X TRACK) minus the exact one is ({expanded_x:+.2e}, {expanded_y:+.2e}), and the "
+        f"paper's formula minus the exact one is ({paper_x:+.2e}, {paper_y:+.2e})."
     )
 
 
@@ -202,7 +244,10 @@ def _acceptance_note(ring: Optics, cavity: Element | None) -> str:
     low, high = rf.momentum_acceptance(ring, cavity)
     bucket = f"of {100 * low:+.3g} % to {100 * high:+.3g} %"
     if not cavity:
-        bucket = f"{bucket} at any RF voltage" if high - low < 0.3 else "that only the RF voltage limits"
+        if high - low < 0.3:
+            bucket += " at any RF voltage"
+        else:
+            bucket = "that only the RF voltage limits"
     return (
         f"Momentum compaction {ring.momentum_compaction:.4g} and its second order "
         f"{ring.second_order_compaction:.4g} leave a momentum acceptance {bucket}."
@@ -210,6 +255,7 @@ def _acceptance_note(ring: Optics, cavity: Element | None) -> str:
 
 
 def _too_coarse(design: Design, smooth: CellOptics, fault: str) -> str:
+    """The message for too few slices, with the number that would pass."""
     enough = slices_that_pass(smooth, design.method, design.slices)
     remedy = f"slices = {enough} would pass" if enough else f"not even {bounds.MAX_SLICES} would pass"
     return f"{design.slices} slices {fault}: {remedy}."

@@ -8,7 +8,7 @@ from mathieu_bridge.rings.regular import repeated
 
 from ..drivers.interface import ProbeRing
 
-_CLEAR = 0.04
+_ENOUGH_CLEARANCE = 0.04  # in tune, from the nearest integer or half integer
 _MOST_CELLS = 12
 
 
@@ -20,15 +20,16 @@ def probe_ring(cell: Optics) -> ProbeRing:
     """
 
     def clearance(count: int) -> float:
-        return min(_CLEAR, *(rf.resonance_distance(count * tune) for tune in (cell.tune_x, cell.tune_y)))
+        x = rf.resonance_distance(count * cell.tune_x)
+        y = rf.resonance_distance(count * cell.tune_y)
+        return min(_ENOUGH_CLEARANCE, x, y)
 
     cells = max(range(1, _MOST_CELLS + 1), key=clearance)
     ring = repeated(cell, cells)
-    harmonic, loss = rf.usual_harmonic(ring.length), ring.energy_loss
+    harmonic = rf.usual_harmonic(ring.length)
+    loss = ring.energy_loss
     slip = min(abs(ring.momentum_compaction), abs(rf.slip_factor(ring)))
-    advance = max(10 * loss / ring.energy, min(1e-4, 5 * slip))
+    advance = max(10 * loss / ring.energy, min(1e-4, 5 * slip))  # the synchrotron phase per turn [rad]
     voltage_for_advance = advance**2 * ring.energy / (math.tau * harmonic * slip)
-    return ProbeRing(
-        cells,
-        rf.stable_cavity("probe_rf", ring, max(rf.USUAL_OVERVOLTAGE * loss, voltage_for_advance), harmonic),
-    )
+    voltage = max(rf.USUAL_OVERVOLTAGE * loss, voltage_for_advance)
+    return ProbeRing(cells, rf.stable_cavity("probe_rf", ring, voltage, harmonic))

@@ -5,8 +5,7 @@ lattice no longer stands for its cell.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from mathieu_bridge.physics.beam_parameters import Optics
@@ -16,6 +15,8 @@ Scale = Literal["relative", "one", "tune", "chromatic", "path", "compaction", "i
 
 @dataclass(frozen=True)
 class Quantity:
+    """One row of the comparison. The tolerance `engine` and the `cap` are fractions of the scale."""
+
     key: str
     label: str
     unit: str
@@ -38,9 +39,9 @@ INTEGRALS = "the engines' own formulas for each magnet, and their physical const
 TRACKED_TUNE = "a fit to turn-by-turn data; what is left is detuning at an amplitude of 2 nm"
 TRACKED_CHROMATICITY = "the difference of two tracked tunes, 8e-6 apart in momentum"
 ENVELOPE = (
-    "in 6D the energy sags around the ring and the cavity couples to the dispersion, which the integrals "
-    "omit; MAD-X is also allowed what its EMIT is computed to lose by radiating only at the ends of each "
-    "bend; extreme cells get the further terms that the manual lists"
+    "in 6D the energy has a sawtooth around the ring and the cavity couples to the dispersion, which the "
+    "integrals omit; MAD-X is also allowed the computed error of its EMIT, which radiates only at the ends "
+    "of each bend; extreme cells get the further terms that the manual lists"
 )
 SYNCHROTRON = "as for 6D; EMIT leaves out the damping and pyAT the 1/gamma^2, so each has its own row"
 DECAY = "a straight-line fit to 2 % of decay, on top of the 6D effects"
@@ -50,76 +51,67 @@ _CHROMATIC_CAP = 1e-2
 _CAP = 0.02
 
 
-def _planes(make: Callable[[str], Quantity], planes: str = "xy") -> list[Quantity]:
-    return [make(plane) for plane in planes]
+def _planes(template: Quantity, planes: str = "xy") -> list[Quantity]:
+    """One quantity for each plane, whose letter replaces {} in the key and the label."""
+    return [replace(template, key=template.key.format(p), label=template.label.format(p)) for p in planes]
 
 
 def _chromatic(stage: str, engine: float, reason: str) -> list[Quantity]:
-    return [
-        Quantity(
-            f"{stage}_{h}_{p}",
-            f"{stage} chromaticity {p}, {h}".removeprefix("corrected "),
-            "",
-            "chromatic",
-            engine,
-            reason,
-            _CHROMATIC_CAP,
-            True,
-        )
-        for h in ("exact", "expanded")
-        for p in "xy"
-    ]
+    """The chromaticity in x and y, for both Hamiltonians."""
+    quantities = []
+    for hamiltonian in ("exact", "expanded"):
+        for plane in "xy":
+            key = f"{stage}_{hamiltonian}_{plane}"
+            label = f"{stage} chromaticity {plane}, {hamiltonian}".removeprefix("corrected ")
+            quantities.append(
+                Quantity(key, label, "", "chromatic", engine, reason, _CHROMATIC_CAP, summed=True)
+            )
+    return quantities
 
 
-def _times(prefix: str, label: str, engine: float, reason: str) -> list[Quantity]:
-    return [
-        Quantity(
-            f"{prefix}damping_time_{p}", f"{label}damping time {p}", "s", "relative", engine, reason, _CAP
-        )
-        for p in "xys"
-    ]
+def _damping_times(key_prefix: str, label_prefix: str, engine: float, reason: str) -> list[Quantity]:
+    key, label = key_prefix + "damping_time_{}", label_prefix + "damping time {}"
+    return _planes(Quantity(key, label, "s", "relative", engine, reason, _CAP), "xys")
 
 
 _TABLE = [
-    Quantity("length", "length", "m", "relative", 1e-8, EXACT, 1e-12, True),
-    *_planes(lambda p: Quantity(f"tune_{p}", f"tune {p}", "", "tune", 1e-7, MATRICES, _TUNE_CAP, True)),
+    Quantity("length", "length", "m", "relative", 1e-8, EXACT, 1e-12, summed=True),
+    *_planes(Quantity("tune_{}", "tune {}", "", "tune", 1e-7, MATRICES, _TUNE_CAP, summed=True)),
     *_chromatic("natural", 1e-5, DIFFERENCES),
     *_chromatic("corrected", 1e-5, DIFFERENCES),
-    *_planes(lambda p: Quantity(f"beta_{p}", f"beta {p} at s = 0", "m", "relative", 1e-5, MATRICES, _CAP)),
+    *_planes(Quantity("beta_{}", "beta {} at s = 0", "m", "relative", 1e-5, MATRICES, _CAP)),
     Quantity("dispersion", "D at s = 0", "m", "dispersion", 1e-5, MATRICES, _CAP),
     Quantity("beta_residual", "largest beta residual", "", "one", 1e-5, MATRICES, _CAP),
     Quantity("dispersion_residual", "largest D residual", "", "one", 1e-5, MATRICES, _CAP),
     Quantity("momentum_compaction", "momentum compaction", "", "compaction", 1e-6, COMPACTION, _CAP),
     Quantity("second_order_compaction", "second-order compaction", "", "alpha2", 1e-3, SECOND_ORDER, _CAP),
-    Quantity("i1", "I1", "m", "path", 1e-6, COMPACTION, _CAP, True),
-    Quantity("i2", "I2", "1/m", "relative", 1e-6, INTEGRALS, _CAP, True),
-    Quantity("i3", "I3", "1/m^2", "relative", 1e-6, INTEGRALS, _CAP, True),
-    Quantity("i4", "I4", "1/m", "i2", 1e-5, INTEGRALS, _CAP, True),
-    Quantity("i5", "I5", "1/m", "relative", 1e-4, INTEGRALS, _CAP, True),
+    Quantity("i1", "I1", "m", "path", 1e-6, COMPACTION, _CAP, summed=True),
+    Quantity("i2", "I2", "1/m", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
+    Quantity("i3", "I3", "1/m^2", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
+    Quantity("i4", "I4", "1/m", "i2", 1e-5, INTEGRALS, _CAP, summed=True),
+    Quantity("i5", "I5", "1/m", "relative", 1e-4, INTEGRALS, _CAP, summed=True),
     Quantity("emittance", "emittance", "m", "relative", 1e-4, INTEGRALS, _CAP),
     Quantity("energy_spread", "energy spread", "", "relative", 1e-5, INTEGRALS, _CAP),
-    Quantity("energy_loss", "energy loss", "eV", "relative", 1e-6, INTEGRALS, _CAP, True),
-    *_planes(lambda p: Quantity(f"j{p}", f"partition J{p}", "", "one", 1e-5, INTEGRALS, _CAP), "xs"),
-    *_times("", "", 1e-5, INTEGRALS),
+    Quantity("energy_loss", "energy loss", "eV", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
+    *_planes(Quantity("j{}", "partition J{}", "", "one", 1e-5, INTEGRALS, _CAP), "xs"),
+    *_damping_times("", "", 1e-5, INTEGRALS),
     *_planes(
-        lambda p: Quantity(
-            f"tracked_tune_{p}", f"tracked tune {p}", "", "tune", 1e-7, TRACKED_TUNE, _TUNE_CAP, True
-        )
+        Quantity("tracked_tune_{}", "tracked tune {}", "", "tune", 1e-7, TRACKED_TUNE, _TUNE_CAP, summed=True)
     ),
     *_chromatic("tracked", 1e-4, TRACKED_CHROMATICITY),
     Quantity("envelope_emittance", "6D emittance", "m", "relative", 5e-5, ENVELOPE, _CAP),
     Quantity("envelope_energy_spread", "6D energy spread", "", "relative", 5e-5, ENVELOPE, _CAP),
-    Quantity("envelope_energy_loss", "6D energy loss", "eV", "relative", 5e-5, ENVELOPE, _CAP, True),
+    Quantity("envelope_energy_loss", "6D energy loss", "eV", "relative", 5e-5, ENVELOPE, _CAP, summed=True),
     *_planes(
-        lambda p: Quantity(f"envelope_j{p}", f"6D partition J{p}", "", "relative", 5e-5, ENVELOPE, _CAP),
+        Quantity("envelope_j{}", "6D partition J{}", "", "relative", 5e-5, ENVELOPE, _CAP),
         "xys",
     ),
-    *_times("envelope_", "6D ", 5e-5, ENVELOPE),
+    *_damping_times("envelope_", "6D ", 5e-5, ENVELOPE),
     Quantity("synchrotron_tune", "synchrotron tune", "", "relative", 2e-4, SYNCHROTRON, None),
     Quantity(
         "synchrotron_tune_fast", "synchrotron tune, damped, v = c", "", "relative", 2e-4, SYNCHROTRON, None
     ),
-    *_times("tracked_", "tracked ", 2e-3, DECAY),
+    *_damping_times("tracked_", "tracked ", 2e-3, DECAY),
 ]
 QUANTITIES = {quantity.key: quantity for quantity in _TABLE}
 
@@ -127,7 +119,7 @@ QUANTITIES = {quantity.key: quantity for quantity in _TABLE}
 def scale_of(quantity: Quantity, value: float, optics: Optics, largest_dispersion: float) -> float:
     """What a tolerance is a fraction of, for one cell (or a whole lattice that has no equal cells)."""
     compaction = math.sqrt(optics.i2 / optics.length) * largest_dispersion
-    return {
+    scales = {
         "relative": abs(value),
         "one": 1.0,
         "tune": max(1.0, value),
@@ -137,4 +129,5 @@ def scale_of(quantity: Quantity, value: float, optics: Optics, largest_dispersio
         "i2": max(optics.i2, abs(value)),
         "dispersion": largest_dispersion,
         "alpha2": max(abs(value), compaction),
-    }[quantity.scale] + 1e-30
+    }
+    return scales[quantity.scale] + 1e-30  # never zero

@@ -19,7 +19,45 @@ Verdict = Literal["pass", "FAIL (engine)", "FAIL (slicing)", "NOT RUN"]
 
 @dataclass(frozen=True)
 class Row:
-    """One quantity. `engines` has an entry for each column that owes a value: None if it gave none."""
+    """One quantity of a `Report`, from the smooth cell, the sliced lattice and each engine.
+
+    Attributes
+    ----------
+    key, label : str
+        Its name in JSON, and in tables.
+    unit : str
+        Of all the values and tolerances below.
+    analytic : float or None
+        The smooth cell's value; None where there is none.
+    sliced : float
+        The sliced lattice's value, from this package's matrix optics.
+    engines : dict
+        The value of each engine that should give one; None if it did not.
+    model_gap : float or None
+        The full model minus the paper's, at the same k and m. It is shown, but widens no tolerance.
+    slicing_tolerance : float
+        The largest |sliced − analytic| allowed.
+    engine_tolerances : dict
+        The largest |engine − sliced| allowed, for each engine.
+    reason : str
+        Why the engines may differ by that much.
+    slicing_error, engine_error, difference : float
+        sliced − analytic, the worst engine − sliced, and the worst engine − analytic. The last two are None
+        if no engine gave a value.
+    engine_tolerance, tolerance : float
+        The widest of `engine_tolerances`, and that plus `slicing_tolerance`.
+    failing_engines : list of str
+    verdict : {"pass", "FAIL (engine)", "FAIL (slicing)", "NOT RUN"}
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> from mathieu_bridge.validation import validate
+    >>> design = load_design("lattices/sls2.toml")
+    >>> row = validate(design, "lattices/exported/sls2.madx", tracking=False).rows[1]
+    >>> row.label, round(row.analytic, 4), row.verdict
+    ('tune x', 0.4509, 'pass')
+    """
 
     key: str
     label: str
@@ -28,7 +66,6 @@ class Row:
     sliced: float
     engines: Mapping[str, float | None]
     model_gap: float | None
-    """The full model less the paper's, at the same k and m. It is shown, and never tolerated."""
     slicing_tolerance: float
     engine_tolerances: Mapping[str, float]
     reason: str
@@ -43,12 +80,12 @@ class Row:
 
     @property
     def engine_error(self) -> float | None:
-        """The worst engine less the sliced lattice."""
+        """The worst engine minus the sliced lattice."""
         return self._worst(self.sliced)
 
     @property
     def difference(self) -> float | None:
-        """The worst engine less the analytic value."""
+        """The worst engine minus the analytic value."""
         return self._worst(self.sliced - self.slicing_error)
 
     @property
@@ -58,11 +95,11 @@ class Row:
     @property
     def failing_engines(self) -> list[str]:
         """The columns that gave no value, or one outside their tolerance."""
-        return [
-            column
-            for column, value in self.engines.items()
-            if value is None or abs(value - self.sliced) > self.engine_tolerances[column]
-        ]
+        failing = []
+        for column, value in self.engines.items():
+            if value is None or abs(value - self.sliced) > self.engine_tolerances[column]:
+                failing.append(column)
+        return failing
 
     @property
     def verdict(self) -> Verdict:
@@ -71,17 +108,56 @@ class Row:
             return "FAIL (engine)"
         if abs(self.slicing_error) > self.slicing_tolerance:
             return "FAIL (slicing)"
-        return "NOT RUN" if None in self.engines.values() else "pass"
+        if None in self.engines.values():
+            return "NOT RUN"
+        return "pass"
 
     def _worst(self, reference: float) -> float | None:
-        return max(
-            (value - reference for value in self.engines.values() if value is not None), key=abs, default=None
-        )
+        """The engines' largest deviation from `reference`, with its sign."""
+        deviations = [value - reference for value in self.engines.values() if value is not None]
+        return max(deviations, key=abs, default=None)
+
+
+def _row_as_dict(row: Row) -> dict[str, object]:
+    """The fields and the derived values. JSON has no infinity, so that becomes None."""
+    data = asdict(row)
+    for key in ("slicing_error", "engine_error", "engine_tolerance", "difference", "tolerance", "verdict"):
+        data[key] = getattr(row, key)
+    for key, value in data.items():
+        if value == math.inf:
+            data[key] = None
+    return data
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """`problems` are failures outside the table; `notes` say what was done, and what does not apply."""
+    """The outcome of a validation or a comparison. Jupyter shows it as a table.
+
+    Attributes
+    ----------
+    name : str
+        Of the design or the lattice.
+    rows : tuple of Row
+        One for each quantity that was compared.
+    problems : tuple of str
+        Failures that belong to no row, such as a file that differs from the design.
+    notes : tuple of str
+        What was done, and which checks do not apply.
+    passed, failed : bool
+        Both are False if nothing could be compared.
+    columns : tuple of str
+        The engine runs, named as in `Row.engines`.
+    summary : str
+        The verdict in one line.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> from mathieu_bridge.validation import validate
+    >>> report = validate(load_design("lattices/sls2.toml"), "lattices/exported/sls2.madx", tracking=False)
+    >>> report.passed, report.problems
+    (True, ())
+    """
 
     name: str
     rows: tuple[Row, ...] = field(repr=False)
@@ -118,9 +194,18 @@ class Report:
         return paragraphs + comparison_table(self, headline_rows(self)).as_html()
 
     def as_dict(self) -> dict[str, object]:
-        """The data of `validate --json`."""
-        derived = ("slicing_error", "engine_error", "engine_tolerance", "difference", "tolerance", "verdict")
-        rows = [asdict(row) | {key: getattr(row, key) for key in derived} for row in self.rows]
+        """The report as `validate --json` prints it.
+
+        Returns
+        -------
+        dict
+            Plain data: the verdict, every row, and each engine's version and commands.
+
+        Examples
+        --------
+        >>> Report("cell", rows=(), problems=("A file differs.",), notes=()).as_dict()["passed"]
+        False
+        """
         return {
             "format": FORMAT_VERSION,
             "version": __version__,
@@ -129,9 +214,7 @@ class Report:
             "summary": self.summary,
             "problems": list(self.problems),
             "notes": list(self.notes),
-            "rows": [
-                {key: None if value == math.inf else value for key, value in row.items()} for row in rows
-            ],
+            "rows": [_row_as_dict(row) for row in self.rows],
             "engines": {
                 column: {"version": found.version, "commands": found.commands}
                 for column, found in self._columns.items()

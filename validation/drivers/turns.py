@@ -16,6 +16,7 @@ DELTAS = (0.0, -4e-6, 4e-6)
 
 
 def turns_for(elements: int) -> int:
+    """As many turns, from 12 to 128, as fit in 200 000 element passages."""
     return max(12, min(128, 200_000 // elements))
 
 
@@ -27,7 +28,7 @@ def starts(dispersion: float) -> list[tuple[float, float, float]]:
 def fractional_tune(position: Real, momentum: Real) -> float:
     """Fit the map from one turn to the next, and take its phase advance.
 
-    At small amplitude this is exact for any number of turns, where a spectrum is limited by it.
+    At small amplitude this is exact for any number of turns, whereas a spectrum needs many.
     """
     if not (np.isfinite(position).all() and np.isfinite(momentum).all()):
         raise EngineError("a tracked particle was lost")
@@ -43,13 +44,16 @@ def fractional_tune(position: Real, momentum: Real) -> float:
 def tracked_values(data: Real, optics: Values, hamiltonian: Hamiltonian, periods: int = 1) -> Values:
     """`data` is [particle, (x, px, y, py), turn] for one period. The integer part comes from `optics`."""
     # A pair's difference is free of the orbit, and of the sextupoles' terms of second order.
-    values, data = {}, data[::2] - data[1::2]
-    for i, plane in enumerate("xy"):
-        near = optics[f"tune_{plane}"] / periods
-        on, below, above = (
-            periods * (near + math.remainder(fractional_tune(*particle[2 * i : 2 * i + 2]) - near, 1))
-            for particle in data
-        )
-        values[f"tracked_tune_{plane}"] = on
-        values[f"tracked_{hamiltonian}_{plane}"] = (above - below) / (DELTAS[2] - DELTAS[1])
+    differences = data[::2] - data[1::2]
+    _, delta_below, delta_above = DELTAS
+    values = {}
+    for plane, coordinates in (("x", slice(0, 2)), ("y", slice(2, 4))):
+        expected = optics[f"tune_{plane}"] / periods
+        tunes = []
+        for position, momentum in differences[:, coordinates]:
+            offset = math.remainder(fractional_tune(position, momentum) - expected, 1)
+            tunes.append(periods * (expected + offset))
+        on_momentum, below, above = tunes
+        values[f"tracked_tune_{plane}"] = on_momentum
+        values[f"tracked_{hamiltonian}_{plane}"] = (above - below) / (delta_above - delta_below)
     return values
