@@ -159,7 +159,7 @@ def write_lattice(lattice: Lattice | HasLattice, path: PathLike, *, force: bool 
     Examples
     --------
     >>> from mathieu_bridge import read_lattice
-    >>> write_lattice(read_lattice("lattices/host.opa"), "host.madx").renamed
+    >>> write_lattice(read_lattice("lattices/host.opa"), "host.madx").losses
     ()
     """
     file = render(as_lattice(lattice), Path(path), force)

@@ -1,6 +1,7 @@
 """What a cell keeps when it is given another length or angle."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Literal
 
 from ..fourier.cell import Cell
@@ -34,12 +35,21 @@ class Shaping:
         return self.targets.met_by(replace(cell, b=(b1,)))
 
 
+def _as_given(tune: float) -> float:
+    """The tune without the solver's rounding errors: a simple fraction such as 4/9, or a short decimal.
+
+    An achromat's matching section is one of a family of solutions, and the last digit can move the choice.
+    """
+    fraction = float(Fraction(tune).limit_denominator(1000))
+    return fraction if abs(fraction - tune) < 1e-13 else round(tune, _DIGITS)
+
+
 def shaping_of(cell: Cell, keep: tuple[Kept, ...], limits: Limits) -> Shaping:
     """The rules under which another cell has the `keep` properties of this one."""
     optics = solve(cell)
     tunes = chromaticity = None
     if "tunes" in keep:
-        tunes = round(optics.tune_x, _DIGITS), round(optics.tune_y, _DIGITS)
+        tunes = _as_given(optics.tune_x), _as_given(optics.tune_y)
     if "chromaticity" in keep:
         chromaticity = round(optics.chromaticity_x, _DIGITS), round(optics.chromaticity_y, _DIGITS)
     objective: Objective | None = None

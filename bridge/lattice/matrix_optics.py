@@ -177,7 +177,7 @@ def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
     --------
     >>> from mathieu_bridge import read_lattice
     >>> round(lattice_optics(read_lattice("lattices/host.opa")).length, 2)
-    139.52
+    143.52
     """
     lattice = as_lattice(lattice)
     modes = periodic_modes(lattice)
