@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -25,6 +26,7 @@ _damping = click.option("--damping", is_flag=True, help="Measure the damping tim
 @root.output("The folder for the lattice files and the report.")
 @root.slices
 @root.formats
+@root.hamiltonian
 @_engines
 @_tracking
 @_damping
@@ -34,6 +36,7 @@ def run(
     output: Path,
     slices: int | None,
     formats: Sequence[str],
+    hamiltonian: Any,
     engines: Sequence[str],
     tracking: bool,
     damping: bool,
@@ -53,6 +56,7 @@ def run(
             engines=engines,
             tracking=tracking,
             damping=damping,
+            hamiltonian=hamiltonian,
             source=cell.name,
             progress=progress,
         )
@@ -70,12 +74,13 @@ def run(
 @root.output("The folder for the lattice files.")
 @root.slices
 @root.formats
-def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str]) -> None:
+@root.hamiltonian
+def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str], hamiltonian: Any) -> None:
     """Write the lattice files, without checking them."""
     from mathieu_bridge import exporters
     from mathieu_bridge.cellfile.loading import load_design
 
-    printing.written(exporters.export(load_design(cell, slices), output, formats))
+    printing.written(exporters.export(load_design(cell, slices), output, formats, hamiltonian=hamiltonian))
 
 
 @click.command()

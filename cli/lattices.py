@@ -1,35 +1,64 @@
 """Commands that take lattice files."""
 
+import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from mathieu_bridge.support.errors import EngineError, PhysicsWarning
+
 from . import printing, root, terminal
+
+if TYPE_CHECKING:
+    from mathieu_bridge import Design, Lattice
+
+
+def _whole(file: Path, reading: root.Reading, force: bool) -> "Lattice | Design":
+    """What the file holds. Unless forced, it must hold nothing that our optics would miss."""
+    from mathieu_bridge.lattice.losses import require_whole
+    from mathieu_bridge.lattice.model import Lattice
+
+    source = reading.lattice_or_design(file)
+    if isinstance(source, Lattice):
+        require_whole(source.losses, force, "optics")
+    return source
+
+
+def _own_code(file: Path, reading: root.Reading, lattice: "Lattice") -> dict[str, Any] | None:
+    from mathieu_bridge.validation.studies.own_optics import own_figures
+
+    try:
+        return own_figures(reading.file(file), lattice)
+    except EngineError as error:
+        warnings.warn(str(error), PhysicsWarning, stacklevel=1)
+        return None
 
 
 @click.command()
 @click.argument("file", type=root.PATH)
-@root.segment
-@root.energy
+@root.reading
+@root.force
 @root.plot
 @root.as_json
-def optics(
-    file: Path, segment: str | None, energy_gev: float | None, plot: Path | None, as_json: bool
-) -> None:
+def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as_json: bool) -> None:
     """Show a cell file's analytic results, or a lattice file's optics."""
     from mathieu_bridge import Design, plots
+    from mathieu_bridge.lattice.losses import texts_of
     from mathieu_bridge.rings.design import described
     from mathieu_bridge.rings.summary import cell_figures, ring_figures
 
-    source = root.lattice_or_design(file, segment, energy_gev)
+    source = _whole(file, reading, force)
+    data: dict[str, Any]
     if isinstance(source, Design):
         columns = {"one cell": cell_figures(source)}
         if source.is_ring:
             columns["whole ring"] = ring_figures(source)
         data = columns["one cell"] | {"ring": columns.get("whole ring")}
     else:
-        data = ring_figures(source)
-        columns = {"whole lattice": data}
+        columns = {"whole lattice": ring_figures(source)}
+        left_out = texts_of(source.losses, "optics", "approximate", "tracking")
+        data = columns["whole lattice"] | {"own_code": _own_code(file, reading, source), "left_out": left_out}
     if plot:
         printing.save(printing.drawn(plot, plots.plot_optics(source)), [file], quiet=as_json)
     if as_json:
@@ -38,57 +67,68 @@ def optics(
     if isinstance(source, Design):
         terminal.say(f"{source.name} is {described(source)}.")
     printing.figures(columns)
+    if data.get("own_code"):
+        terminal.say()
+        printing.figures({"the file as it stands": data["own_code"]})
+    for text in data.get("left_out", ()):
+        terminal.say(f"note: in our optics, {text}.")
 
 
 @click.command()
 @click.argument("file", type=root.PATH)
 @root.output("The .tfs or .csv file to write.")
-@root.segment
-@root.energy
-def twiss(file: Path, output: Path, segment: str | None, energy_gev: float | None) -> None:
+@root.reading
+@root.force
+def twiss(file: Path, output: Path, reading: root.Reading, force: bool) -> None:
     """Write the optics at each element as a table, with MAD-X's columns."""
     from mathieu_bridge.lattice import twiss_table
-    from mathieu_bridge.lattice.model import as_lattice
-    from mathieu_bridge.rings.summary import warn_of_omissions
 
     root.check_suffix(output, ".tfs", ".csv")
-    lattice = as_lattice(root.lattice_or_design(file, segment, energy_gev))
-    warn_of_omissions(lattice)
+    table = twiss_table.twiss(_whole(file, reading, force))
     as_bytes = twiss_table.as_csv if output.suffix.lower() == ".csv" else twiss_table.as_tfs
-    printing.save({output: as_bytes(twiss_table.twiss(lattice))}, [file])
+    printing.save({output: as_bytes(table)}, [file])
 
 
 @click.command()
 @click.argument("source", type=root.PATH)
 @click.argument("target", type=root.PATH)
-@root.segment
-@root.energy
+@root.reading
+@click.option(
+    "--to", "target_format", type=root.FORMAT, help="The target's format, where its name does not tell."
+)
+@root.hamiltonian
+@root.families(
+    "--retune-chromaticity",
+    "retune_chromaticity",
+    "Give the result its source's chromaticity with these sextupole families.",
+)
 @root.force
 @root.everything
 @root.as_json
 def convert(
-    source: Path,
-    target: Path,
-    segment: str | None,
-    energy_gev: float | None,
-    force: bool,
-    everything: bool,
-    as_json: bool,
+    source: Path, target: Path, reading: root.Reading, everything: bool, as_json: bool, **options: Any
 ) -> None:
-    """Convert a lattice file by extension, and compare both in the engines."""
+    """Convert a lattice file, and compare source and result in their own codes."""
     from mathieu_bridge import validation
 
     with terminal.progress() as progress:
         done = validation.convert(
-            source, target, segment=segment, energy=root.in_ev(energy_gev), force=force, progress=progress
+            source,
+            target,
+            segment=reading.segment,
+            energy=reading.energy,
+            source_format=reading.format,
+            strengths=reading.strengths,
+            progress=progress,
+            **options,
         )
     if as_json:
         losses = [vars(loss) for loss in done.written.losses]
         terminal.print_json(done.report.as_dict() | {"losses": losses, "renamed": done.written.renamed})
     else:
-        printing.written([done.written])
-        terminal.say()
         printing.report(done.report, everything)
+        terminal.say()
+        printing.written([done.written])
     root.finish(done.report.failed)
 
 

@@ -44,12 +44,21 @@ def peaks(values: Mapping[str, float]) -> None:
 
 def report(result: "Report", everything: bool = False) -> None:
     """The verdict, the main rows and all that failed; or with `everything`, each row, column and note."""
+    from mathieu_bridge.validation.compare.result import source_table
     from mathieu_bridge.validation.report.tables import comparison_table, headline_rows
 
     say(result.summary)
     for problem in result.problems:
         say(f"problem: {problem}")
-    if result.rows:
+    if result.against_source:
+        say()
+        table(source_table(result), width_of(sys.stdout) or USUAL_WIDTH)
+        say()
+        for change in result.changes:
+            say(f"changed: {change}")
+    if result.rows and result.against_source and result.passed and not everything:
+        say("On the design orbit each file also agrees with our own optics; --all prints those rows.")
+    elif result.rows:
         say()
         if everything:
             table(comparison_table(result, result.rows))

@@ -2,9 +2,9 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import click
 
@@ -17,11 +17,13 @@ from . import terminal
 
 if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
+    from mathieu_bridge.engines.lattice_file import LatticeFile
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 _FORMAT_NAMES = (*FORMATS, *ALIASES)
+FORMAT = click.Choice(_FORMAT_NAMES, case_sensitive=False)
 PATH = click.Path(path_type=Path, readable=False)
 
 
@@ -77,32 +79,26 @@ everything = click.option(
 )
 plot = click.option("--plot", type=PATH, help="Also draw it, into this .png, .svg or .pdf file.")
 slices = click.option("--slices", type=int, help="The number of slices, in place of the cell file's.")
-segment = click.option("--segment", help="The OPA segment, MAD-X sequence or .mat variable to read.")
-energy = click.option("--energy-gev", type=float, help="The beam energy, in place of the lattice file's.")
+hamiltonian = click.option(
+    "--hamiltonian",
+    type=click.Choice(["exact", "expanded"], case_sensitive=False),
+    help="For pyAT files: 'exact' gives MAD-X's chromaticity. By default that of the source, or 'expanded'.",
+)
 force = click.option(
     "--force", is_flag=True, help="Go on even where something that changes the optics is lost."
 )
 formats = click.option(
     "--format",
     "formats",
-    type=click.Choice(_FORMAT_NAMES, case_sensitive=False),
+    type=FORMAT,
     multiple=True,
     default=DEFAULT_FORMATS,
     help="One or more formats to write.",
 )
 
 
-def in_ev(energy_gev: float | None) -> float | None:
-    return None if energy_gev is None else energy_gev * 1e9
-
-
 def is_cell_file(path: Path) -> bool:
     return path.suffix.lower() == ".toml"
-
-
-def refuse_for_cell_file(*options: object) -> None:
-    if any(option is not None for option in options):
-        raise InputError("--segment and --energy-gev are for lattice files. Edit the cell file instead.")
 
 
 def check_suffix(path: Path, *allowed: str) -> None:
@@ -115,9 +111,73 @@ def finish(failed: bool) -> None:
         click.get_current_context().exit(FAILED)
 
 
-def lattice_or_design(path: Path, segment: str | None, energy_gev: float | None) -> "Lattice | Design":
-    """What a cell file or a lattice file holds."""
-    if not is_cell_file(path):
-        return mathieu_bridge.read_lattice(path, segment, in_ev(energy_gev))
-    refuse_for_cell_file(segment, energy_gev)
-    return mathieu_bridge.load_design(path)
+_READING_OPTIONS = (
+    click.option(
+        "--segment", help="The OPA segment, MAD-X sequence, Xsuite or elegant line or .mat variable."
+    ),
+    click.option("--energy-gev", type=float, help="The beam energy, in place of the lattice file's."),
+    click.option(
+        "--from", "source_format", type=FORMAT, help="The file's format, where its name does not tell."
+    ),
+    click.option(
+        "--strengths", type=PATH, multiple=True, help="Another MAD-X file to run with it; may be repeated."
+    ),
+)
+
+
+class Reading(NamedTuple):
+    """How to read a lattice file, in the order of `read_lattice`'s arguments."""
+
+    segment: str | None
+    energy: float | None
+    format: str | None
+    strengths: tuple[Path, ...]
+
+    def file(self, path: Path) -> "LatticeFile":
+        from mathieu_bridge.readers import lattice_file
+
+        return lattice_file(path, *self)
+
+    def lattice(self, path: Path) -> "Lattice":
+        from mathieu_bridge.readers import read_file
+
+        return read_file(self.file(path))
+
+    def lattice_or_design(self, path: Path) -> "Lattice | Design":
+        if not is_cell_file(path):
+            return self.lattice(path)
+        if self != Reading(None, None, None, ()):
+            raise InputError(
+                "--segment, --energy-gev, --from and --strengths are not for a cell file. Edit that."
+            )
+        return mathieu_bridge.load_design(path)
+
+
+def reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for reading a lattice file, as its one argument `reading`."""
+
+    @functools.wraps(command)
+    def with_reading(
+        segment: str | None,
+        energy_gev: float | None,
+        source_format: str | None,
+        strengths: tuple[Path, ...],
+        **others: Any,
+    ) -> None:
+        energy = None if energy_gev is None else energy_gev * 1e9
+        command(reading=Reading(segment, energy, source_format, strengths), **others)
+
+    decorated: Callable[..., None] = with_reading
+    for option in reversed(_READING_OPTIONS):
+        decorated = option(decorated)
+    return decorated
+
+
+def families(option: str, name: str, text: str) -> Callable[[Command], Command]:
+    """An option that takes names, separated by commas or in several options."""
+
+    def split(_context: object, _option: object, values: Sequence[str]) -> list[str]:
+        names = (family.strip() for value in values for family in value.split(","))
+        return [family for family in names if family]
+
+    return click.option(option, name, multiple=True, metavar="A,B,...", callback=split, help=text)

@@ -118,6 +118,9 @@ TARGET = Target(
     orders=ONE_ORDER_EACH,
     skew=False,
     mixed_multipoles=False,
-    apertures=False,
+    apertures="none",
+    misalignments=(),
+    thin_bends=False,
+    matrices=False,
     energy=False,
 )

@@ -2,47 +2,132 @@
 
 import cmath
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
-from mathieu_bridge.lattice.element import Element, phase_of, single_order
-from mathieu_bridge.lattice.losses import Loss, summarise_losses
-from mathieu_bridge.lattice.model import Lattice
+import numpy as np
+
+from mathieu_bridge.engines.pyat import roll_matrix
+from mathieu_bridge.lattice.alignment import further_along
+from mathieu_bridge.lattice.element import (
+    Element,
+    Misalignment,
+    apertures_of,
+    kept_origin,
+    phase_of,
+    single_order,
+)
+from mathieu_bridge.lattice.losses import Dropped, Effect, Loss, summarise_losses
+from mathieu_bridge.lattice.model import Lattice, Line
+from mathieu_bridge.lattice.steps import matrix_with_path
 
 from .target import Target
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
 _LONGEST_PHASE = 2.5
+_THICKENED = "a thin bend becomes a real one between negative drifts"
+_SHORT_BEND = 1e-3
+"""The length [m] given to a thin bend that stands for none."""
 
 
 class _Fitter:
+    """Fits one element after another, and collects what is lost."""
+
     def __init__(self, target: Target, title: str) -> None:
         self.target, self.title = target, title
-        self.losses: list[tuple[str, str, bool]] = []
+        self.dropped: list[Dropped] = []
 
-    def lose(self, e: Element, text: str, changes_optics: bool = False) -> None:
-        self.losses.append((e.name, text, changes_optics))
+    def lose(self, e: Element, text: str, effect: Effect) -> None:
+        self.dropped.append(Dropped(e.name, text, effect))
 
-    def pieces(self, e: Element) -> Iterator[Element]:
-        if e.aperture and not self.target.apertures:
-            self.lose(e, f"apertures are not written for {self.title}")
-            e = replace(e, aperture=None)
-        if e.kind == "cavity" and not self.target.cavities:
-            self.lose(e, f"{self.title} has no RF cavity, so it is left out and its length kept")
-            yield from [Element(e.name, "drift", e.length, aperture=e.aperture)] * bool(e.length)
-        elif e.kind == "cavity" and not e.harmonic > 0:
-            self.lose(e, "a cavity with no frequency becomes a drift")
-            yield Element(e.name, "drift", e.length, aperture=e.aperture)
-        elif e.kind == "multipole":
-            yield from self.thin(e)
-        elif e.length and e.kind in self.target.thin and not e.kn:
-            half = Element(f"{e.name}_d", "drift", e.length / 2, aperture=e.aperture)
-            yield from (half, replace(e, length=0.0), half)
-        elif e.kn or e.ks or e.kind == "bend":
-            yield from self.thick(e)
-        else:
-            yield e
+    def fitted(self, e: Element) -> list[Element]:
+        if kept_origin(e, self.target.code):
+            return [e]
+        if e.origin and e.origin.code == self.target.code:
+            self.lose(e, "an element that was changed is written anew, without its other attributes", "note")
+        e, ends = self.with_allowed_apertures(self.with_allowed_misalignment(e))
+        pieces = [self.safe(part) for piece in self.pieces(e) for part in _short_enough(piece)]
+        if ends and not e.length and e.kind == "marker":
+            return ends if len(ends) > 1 else [replace(ends[0], name=e.name)]
+        return [*ends, *pieces, *ends] if e.length else [*ends, *pieces]
+
+    def safe(self, e: Element) -> Element:
+        if self.target.work_around is None:
+            return e
+        e, loss = self.target.work_around(e)
+        if loss:
+            self.lose(e, loss, "approximate")
+        return e
+
+    def with_allowed_misalignment(self, e: Element) -> Element:
+        if e.misalignment is None:
+            return e
+        kept = Misalignment(**{key: getattr(e.misalignment, key) for key in self.target.misalignments})
+        if kept == e.misalignment:
+            return e
+        self.lose(e, f"misalignments that {self.title} has no place for are dropped", "optics")
+        return replace(e, misalignment=kept if any(kept) else None)
+
+    def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element]]:
+        """The element, and markers for its ends that carry the apertures which it cannot."""
+        allowed, box = self.target.apertures, e.rectangle
+        if allowed == "any" or not (e.aperture or box):
+            return e, []
+        bare = replace(e, aperture=None, rectangle=None)
+        if allowed == "none":
+            self.lose(e, f"apertures are not written for {self.title}", "aperture")
+            return bare, []
+        if allowed == "ellipses":
+            if box is None:
+                return e, []
+            self.lose(
+                e,
+                f"a rectangular aperture becomes the centred ellipse inside it for {self.title}",
+                "aperture",
+            )
+            width, height = e.aperture or (math.inf, math.inf)
+            inside = min(width, -box.x_min, box.x_max), min(height, -box.y_min, box.y_max)
+            return replace(bare, aperture=inside if min(inside) > 0 else None), []
+        markers = []
+        if box:
+            markers.append(Element(f"{e.name}_ar", "marker", rectangle=box))
+        if allowed == "one shape":
+            if box and e.aperture and (box.x_min + box.x_max or box.y_min + box.y_max):
+                return replace(e, rectangle=None), markers if e.kind != "marker" else [
+                    *markers,
+                    replace(e, rectangle=None),
+                ]
+            return e, []
+        if e.aperture:
+            markers.append(Element(f"{e.name}_ae", "marker", aperture=e.aperture))
+        return bare, markers
+
+    def pieces(self, e: Element) -> Iterable[Element]:
+        target = self.target
+        if e.kind == "cavity" and not target.cavities:
+            self.lose(e, f"{self.title} has no RF cavity, so it is left out and its length kept", "note")
+            return _space_of(e)
+        if e.kind == "cavity" and not e.harmonic > 0:
+            self.lose(e, "a cavity with no frequency becomes a drift", "note")
+            return [Element(e.name, "drift", e.length, **apertures_of(e))]
+        if e.kind == "energy_loss" and not target.energy_losses:
+            self.lose(e, f"{self.title} has no lumped energy loss, so its damping is dropped", "optics")
+            return [Element(e.name, "marker", **apertures_of(e))]
+        if e.kind == "matrix" and not target.matrices:
+            self.lose(e, f"{self.title} has no matrix element, so it becomes a drift", "optics")
+            return _space_of(e)
+        if e.kind == "thin_bend" and not target.thin_bends:
+            return self.thickened(e)
+        if e.kind in ("multipole", "thin_bend"):
+            return self.thin(e)
+        if e.length and e.kind in target.thin:
+            half = Element(f"{e.name}_d", "drift", e.length / 2, **apertures_of(e))
+            return half, replace(e, length=0.0), half
+        if e.kn or e.ks or e.kind == "bend" or (e.kind != "corrector" and (e.hkick or e.vkick)):
+            return self.thick(e)
+        return [e]
 
     def thin(self, e: Element) -> Iterator[Element]:
         if e.hkick or e.vkick:
@@ -54,88 +139,129 @@ class _Fitter:
         orders = _orders(e) or [max(2, len(e.kn) - 1)]
         for n in orders:
             name = e.name if len(orders) == 1 else f"{e.name}_{n}"
-            yield _rolled(
-                replace(e, name=name, kn=single_order(n, e.normal(n)), ks=single_order(n, e.skew(n))), n
-            )
+            one = replace(e, name=name, kn=single_order(n, e.normal(n)), ks=single_order(n, e.skew(n)))
+            yield _skew_as_roll(one, n)
+
+    def thickened(self, e: Element) -> Iterator[Element]:
+        """A thin bend as a real one between two negative drifts, so that it radiates.
+
+        A matrix then takes away what the real bend's length adds to the linear map.
+        """
+        length = e.radiation_length or _SHORT_BEND
+        back = Element(f"{e.name}_d", "drift", -length / 2)
+        shift = e.misalignment
+        bend = Element(e.name, "bend", length, e.angle, (0.0, e.normal(1) / length), **apertures_of(e))
+        rest = matrix_with_path(replace(e, kind="thin_bend", tilt=0.0, kn=e.kn[:2], ks=())) @ np.linalg.inv(
+            matrix_with_path(back) @ matrix_with_path(bend) @ matrix_with_path(back)
+        )
+        rest = roll_matrix(-e.tilt) @ rest @ roll_matrix(e.tilt)
+        yield back
+        yield from self.thick(
+            replace(bend, tilt=e.tilt, misalignment=shift and further_along(bend, shift, -length / 2))
+        )
+        yield back
+        if self.target.matrices:
+            self.lose(e, f"{_THICKENED}, and a matrix; pyAT's integer tunes count each as a turn", "tracking")
+            self.lose(e, "a thin bend's chromaticity and radiation change a little", "approximate")
+            yield Element(f"{e.name}_m", "matrix", matrix=tuple((rest + 0.0).ravel().tolist()))
+        else:
+            self.lose(e, _THICKENED, "optics")
+        others = replace(
+            e, name=f"{e.name}_k", kind="multipole", angle=0.0, radiation_length=0.0, kn=(0.0, 0.0, *e.kn[2:])
+        )
+        if _orders(others) or others.hkick or others.vkick:
+            yield from self.thin(others)
 
     def thick(self, e: Element) -> Iterator[Element]:
-        if e.kind == "bend" and not e.angle and not e.normal(2):
-            e = Element(
-                e.name,
-                "quadrupole",
-                e.length,
-                kn=e.kn,
-                ks=e.ks,
-                tilt=e.tilt,
-                hkick=e.hkick,
-                vkick=e.vkick,
-                aperture=e.aperture,
-            )
-        held = (
-            range(max(len(e.kn), len(e.ks)))
-            if self.target.orders is None
-            else self.target.orders.get(e.kind, ())
-        )
-        skew_held = () if e.kind == "bend" and self.target.orders is not None else held
-        kn, extra_n = _split(e.kn, held)
-        ks, extra_s = _split(e.ks, skew_held)
-        if not (any(extra_n) or any(extra_s) or e.hkick or e.vkick or not held):
-            yield e if self.target.skew or not any(ks) else _rolled(e, held[0])
-            return
-        body = replace(e, kn=kn, ks=ks, hkick=0.0, vkick=0.0)
-        if not held and self.target.orders is not None:
-            body = Element(f"{e.name}_d", "drift", e.length, aperture=e.aperture)
+        """The magnet with the fields that it can hold, and the others as thin kicks inside it."""
+        if e.kind == "bend" and not e.angle:  # codes disagree on a bend that does not bend
+            no_faces: dict[str, Any] = dict.fromkeys(("e1", "e2", "gap", "fint1", "fint2"), 0.0)
+            e = replace(e, kind="quadrupole", **no_faces)
+        held: Sequence[int] = range(max(2, len(e.kn), len(e.ks)))
+        if self.target.orders is not None:
+            held = self.target.orders.get(e.kind, ())
+        kn, extra_kn = _split(e.kn, held)
+        ks, extra_ks = _split(e.ks, held if e.kind != "bend" or self.target.skew_bends else ())
+        has_extras = any(extra_kn) or any(extra_ks) or e.hkick or e.vkick
+        body = replace(e, kn=kn, ks=ks, hkick=0.0, vkick=0.0) if has_extras else e
+        if not held:
+            body = Element(f"{e.name}_d", "drift", e.length, **apertures_of(e))
         elif any(ks) and not self.target.skew:
-            body = _rolled(body, held[0])
-        low_order = any(extra_n[:3]) or any(extra_s[:3])
-        cuts = (_GAUSS, 1 - 2 * _GAUSS, _GAUSS) if low_order else (0.5, 0.5)
-        share = 1 / (len(cuts) - 1)
+            body = _skew_as_roll(body, held[0])
+        if held and not has_extras:
+            yield body
+            return
+        low_order = any(extra_kn[:3]) or any(extra_ks[:3])
+        shares = (_GAUSS, 1 - 2 * _GAUSS, _GAUSS) if low_order else (0.5, 0.5)
+        weight = 1 / (len(shares) - 1)
         kick = Element(
             f"{e.name}_k" if held else e.name,
             "multipole",
-            kn=tuple(k * e.length * share for k in extra_n),
-            ks=tuple(k * e.length * share for k in extra_s),
+            kn=tuple(k * e.length * weight for k in extra_kn),
+            ks=tuple(k * e.length * weight for k in extra_ks),
             tilt=e.tilt,
-            hkick=e.hkick * share,
-            vkick=e.vkick * share,
+            hkick=e.hkick * weight,
+            vkick=e.vkick * weight,
         )
-        self.lose(
-            e,
-            "fields that the magnet cannot hold become thin kicks in it",
-            bool(kick.normal(1) or kick.skew(1)),
-        )
-        kicks = [part for part in self.thin(kick) if part.kind == "corrector" or _orders(part) or not held]
-        for index, part in enumerate(_cut(body, cuts)):
-            yield from (*kicks * (index > 0), part)
+        effect: Effect = "approximate" if kick.normal(1) or kick.skew(1) else "note"
+        self.lose(e, "fields that the magnet cannot hold become thin kicks in it", effect)
+        distance = 0.0
+        for index, part in enumerate(_cut(body, shares)):
+            if index:
+                placed = replace(
+                    kick, misalignment=e.misalignment and further_along(e, e.misalignment, distance)
+                )
+                yield from (
+                    thin
+                    for thin in self.thin(placed)
+                    if thin.kind == "corrector" or _orders(thin) or not held
+                )
+            yield part
+            distance += part.length
+
+
+def _space_of(e: Element) -> list[Element]:
+    """What is left of an element that is dropped."""
+    if e.length or e.aperture or e.rectangle:
+        return [Element(e.name, "drift", e.length, **apertures_of(e))]
+    return []
 
 
 def _cut(e: Element, shares: tuple[float, ...]) -> Iterator[Element]:
-    """Pieces of a magnet; only the outer ones keep their pole faces."""
+    """Pieces of a magnet. Only the outer ones keep their pole faces."""
+    distance = 0.0
     for index, share in enumerate(shares):
-        first, last = index == 0, index == len(shares) - 1
-        faces = {"e1": e.e1 * first, "fint1": e.fint1 * first, "e2": e.e2 * last, "fint2": e.fint2 * last}
-        yield replace(e, length=e.length * share, angle=e.angle * share, **faces)  # type: ignore[arg-type]
+        piece = replace(e, length=e.length * share, angle=e.angle * share, origin=None)
+        if index > 0:
+            piece = replace(piece, e1=0.0, fint1=0.0)
+        if index < len(shares) - 1:
+            piece = replace(piece, e2=0.0, fint2=0.0)
+        if e.misalignment:
+            piece = replace(piece, misalignment=further_along(e, e.misalignment, distance))
+        yield piece
+        distance += piece.length
 
 
 def _short_enough(e: Element) -> Iterable[Element]:
     """At half a turn of phase in one magnet, OPA and Xsuite lose an integer of tune, and MAD-X its alfa."""
     phase = phase_of(e)
-    count = math.ceil(phase / _LONGEST_PHASE) if e.length and phase < 1e3 else 1
-    return _cut(e, (1 / count,) * count) if count > 1 else (e,)
+    if not (e.length and _LONGEST_PHASE < phase < 1e3):
+        return (e,)
+    count = math.ceil(phase / _LONGEST_PHASE)
+    return _cut(e, (1 / count,) * count)
 
 
 def _orders(e: Element) -> list[int]:
     return [n for n in range(1, max(len(e.kn), len(e.ks))) if e.normal(n) or e.skew(n)]
 
 
-def _split(
-    row: tuple[float, ...], held: range | tuple[int, ...]
-) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _split(row: tuple[float, ...], held: Sequence[int]) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The strengths of the held orders, and those of the others."""
     kept = tuple(k if n in held else 0.0 for n, k in enumerate(row))
     return kept, tuple(k - keep for k, keep in zip(row, kept, strict=True))
 
 
-def _rolled(e: Element, order: int) -> Element:
+def _skew_as_roll(e: Element, order: int) -> Element:
     """A magnet of one order, with its skew part turned into a roll."""
     if not e.skew(order):
         return replace(e, ks=())
@@ -143,12 +269,16 @@ def _rolled(e: Element, order: int) -> Element:
     return replace(e, kn=single_order(order, size), ks=(), tilt=e.tilt - phase / (order + 1))
 
 
+def stands_for_element(line: Line, code: str) -> bool:
+    """Whether the line was made of one element of this code, and can be written as that again."""
+    return line.origin is not None and line.origin.code == code
+
+
 def fit(lattice: Lattice, target: Target, title: str) -> tuple[Lattice, tuple[Loss, ...]]:
+    """The lattice with only such elements as the target holds, and what that costs."""
     fitter = _Fitter(target, title)
-    line = lattice.line.rebuilt(
-        lambda e: (part for piece in fitter.pieces(e) for part in _short_enough(piece))
-    )
-    losses = summarise_losses(fitter.losses)
+    line = lattice.line.rebuilt(fitter.fitted, lambda inner: stands_for_element(inner, target.code))
+    losses = summarise_losses(fitter.dropped)
     if not target.energy:
         losses += (Loss(f"{title} keeps the beam energy in its run file; here it is only a comment"),)
     return replace(lattice, line=line), losses

@@ -7,10 +7,12 @@ from mathieu_bridge.engines.madx_process import started_madx
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 
 from . import madx, pyat, xsuite
-from .pipeline import prepared
+from .pipeline import HamiltonianChoice, prepared, with_hamiltonian
 
 
-def to_pyat(lattice: Lattice | HasLattice, *, force: bool = False) -> Any:
+def to_pyat(
+    lattice: Lattice | HasLattice, *, force: bool = False, hamiltonian: HamiltonianChoice = None
+) -> Any:
     """The lattice in pyAT.
 
     Parameters
@@ -18,6 +20,9 @@ def to_pyat(lattice: Lattice | HasLattice, *, force: bool = False) -> Any:
     lattice : Lattice or Design
     force : bool
         Accept losses that change the optics.
+    hamiltonian : {"exact", "expanded"}, optional
+        For pyAT: "exact" gives the bends the pass method that has MAD-X's chromaticity. By default a
+        lattice keeps that of the code it came from, and a design gets "expanded".
 
     Returns
     -------
@@ -31,7 +36,7 @@ def to_pyat(lattice: Lattice | HasLattice, *, force: bool = False) -> Any:
     >>> round(float(ring.get_tune()[1]), 4)
     0.35
     """
-    ready = prepared(as_lattice(lattice), FORMATS["json"], force, "Passing it to pyAT")
+    ready = prepared(with_hamiltonian(lattice, hamiltonian), FORMATS["json"], force, "Passing it to pyAT")
     ring = pyat.to_ring(ready.lattice)
     ring[:] = [element.deepcopy() for element in ring]
     return ring

@@ -3,15 +3,23 @@
 The file defines elements, sequences and a beam for its own sequence, and sets nothing else.
 """
 
+import itertools
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
+import numpy as np
+
+from mathieu_bridge.engines.madx import CODE, coordinates
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.element import Element, Kind
+from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.lattice.names import madx_reserves
+from mathieu_bridge.physics.constants import lorentz_beta
+from mathieu_bridge.support.errors import FormatError
 
 from .target import (
     ONE_ORDER_EACH,
@@ -38,9 +46,22 @@ def _straight(order: int) -> Callable[[Element], Definition]:
     return lambda e: (e.kind, {f"k{order}": e.normal(order), f"k{order}s": e.skew(order), "tilt": e.tilt})
 
 
+def _array(values: Iterable[float]) -> str:
+    return "{" + ", ".join(map(number, values)) + "}"
+
+
 def _multipole(e: Element) -> Definition:
-    rows = [f"{key}={{{', '.join(map(number, row))}}}" for key, row in (("knl", e.kn), ("ksl", e.ks)) if row]
-    return ", ".join(["multipole", *rows]), {"tilt": e.tilt}
+    normal = (e.angle, *e.kn[1:]) if e.angle else e.kn
+    arrays = [f"{key}={_array(row)}" for key, row in (("knl", normal), ("ksl", e.ks)) if row]
+    return ", ".join(["multipole", *arrays]), {"lrad": e.radiation_length, "tilt": e.tilt}
+
+
+def _matrix(e: Element, energy: float) -> Definition:
+    """MAD-X starts from the identity, so a zero on the diagonal must be written too."""
+    to_madx = coordinates(lorentz_beta(energy))
+    matrix = to_madx @ np.reshape(e.matrix, (6, 6)) @ np.linalg.inv(to_madx)
+    changed = np.argwhere(matrix != np.eye(6)).tolist()
+    return ", ".join(["matrix", *(f"rm{i + 1}{j + 1}={number(matrix[i, j])}" for i, j in changed)]), {}
 
 
 def _cavity(e: Element) -> Definition:
@@ -58,6 +79,7 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
     "sextupole": _straight(2),
     "octupole": _straight(3),
     "multipole": _multipole,
+    "thin_bend": _multipole,
     "corrector": lambda e: ("kicker", {"hkick": e.hkick, "vkick": e.vkick}),
     "solenoid": lambda e: ("solenoid", {"ks": e.solenoid}),
     "rotation": lambda e: ("srotation", {"angle": e.tilt}),
@@ -65,30 +87,109 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
 }
 
 
+def _aperture(e: Element) -> list[str]:
+    box = e.rectangle
+    if box is None:
+        return [f"apertype=ellipse, aperture={_array(e.aperture)}"] if e.aperture else []
+    half_sides = (box.x_max - box.x_min) / 2, (box.y_max - box.y_min) / 2
+    centre = (box.x_max + box.x_min) / 2, (box.y_max + box.y_min) / 2
+    if e.aperture:
+        return [f"apertype=rectellipse, aperture={_array((*half_sides, *e.aperture))}"]
+    offset = [f"aper_offset={_array(centre)}"] if any(centre) else []
+    return [f"apertype=rectangle, aperture={_array(half_sides)}", *offset]
+
+
 def definition(e: Element, lattice_length: float, energy: float) -> str:
-    keyword, values = DEFINITIONS[e.kind](e)
+    """The statement that defines a new element, in a ring of this length [m] and energy [eV]."""
+    keyword, values = _matrix(e, energy) if e.kind == "matrix" else DEFINITIONS[e.kind](e)
     if e.kind == "cavity":
         values["freq"] = rf.frequency(e, lattice_length, energy) / 1e6
-    parts = [keyword, *assignments({"l": e.length, **values})]
-    if e.aperture:
-        if e.kind == "drift":  # a MAD-X drift takes no aperture
-            parts[0] = "collimator"
-        parts.append(f"apertype=ellipse, aperture={{{number(e.aperture[0])}, {number(e.aperture[1])}}}")
-    return f"{e.name}: {', '.join(parts)};"
+    if e.misalignment:
+        values |= e.misalignment._asdict()
+    aperture = _aperture(e)
+    if aperture and e.kind == "drift":  # a MAD-X drift takes no aperture
+        keyword = "collimator"
+    return f"{e.name}: {', '.join([keyword, *assignments({'l': e.length, **values}), *aperture])};"
 
 
-def _position(s: Fraction) -> str:
-    """SAVE rounds a number to ten digits, which far along a ring leaves overlaps; it keeps a sum as text."""
+def _value_text(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str):  # it stays text, whatever it holds
+        return '"' + re.sub(r"[^A-Za-z0-9 _.:+/()-]", "_", value) + '"'
+    if isinstance(value, list):
+        return _array(value)
+    return str(value) if isinstance(value, int) else number(value)
+
+
+def _original_definition(e: Element, origin: Origin, parent: str) -> str:
+    """The element as its file had it, with any strengths and phase that were changed since."""
+    before, attributes = origin.as_read, dict(origin.data.attributes)
+    assert before is not None
+    changes = [e.normal(n) - before.normal(n) for n in range(max(len(e.kn), len(before.kn)))]
+    if any(changes) and origin.data.base == "multipole":
+        pairs = itertools.zip_longest(attributes.get("knl", ()), changes, fillvalue=0.0)
+        attributes["knl"] = [value + change for value, change in pairs]
+    elif any(changes):
+        attributes |= {f"k{n}": e.normal(n) for n, change in enumerate(changes) if change}
+    if e.phase != before.phase:
+        attributes["lag"] = e.phase / math.tau
+    if any(changes) and origin.data.base == "dipedge":
+        return definition(e, 1.0, 1e9)
+    texts = [f"{key}={_value_text(value)}" for key, value in attributes.items()]
+    return f"{e.name}: {', '.join([parent, *texts])};"
+
+
+def _definitions(elements: list[Element], lattice: Lattice, taken: set[str]) -> Iterator[str]:
+    """Each element, after the class that it was derived from. A class holds no more than a bend's length."""
+    classes: dict[str, str] = {}
+    for e in elements:
+        origin = kept_origin(e, CODE)
+        if origin is None:
+            yield definition(e, lattice.length, lattice.energy)
+            continue
+        parent = base = origin.data.base
+        if origin.family and origin.family not in taken:
+            if origin.family not in classes:
+                classes[origin.family] = base
+                length = f", l={number(e.length)}" if e.kind == "bend" else ""
+                yield f"{origin.family}: {base}{length};"
+            if classes[origin.family] == base:
+                parent = origin.family
+        yield _original_definition(e, origin, parent)
+
+
+def _beam(lattice: Lattice) -> str:
+    particle = "particle=electron"
+    if lattice.origin is not None and lattice.origin.code == CODE:
+        beam = lattice.origin.data
+        particle = f"particle={_value_text(beam['particle'])}"
+        if beam["particle"] not in ("electron", "positron", "proton"):
+            particle += f", mass={number(beam['mass'])}, charge={number(beam['charge'])}"
+    return f"beam, sequence={lattice.name}, {particle}, energy={number(lattice.energy / 1e9)};"
+
+
+def _with_safe_length(e: Element) -> tuple[Element, str]:
+    """AT files give thin correctors a token length, by whose square EMIT would divide."""
+    if e.kind == "corrector" and 0 < e.length < 1e-9:
+        return replace(e, length=0.0), ""
+    return e, ""
+
+
+def _position(key: str, s: Fraction) -> str:
+    """SAVE rounds a number to ten digits, which far along a ring leaves overlaps. It keeps an expression."""
     whole = math.floor(s)
-    return number(float(s)) if whole < 10 else f"{whole} + {float(s - whole):.17f}"
+    if whole < 10:
+        return f"{key}={number(float(s))}"
+    return f"{key}:={whole} + {float(s - whole):.17f}"
 
 
 def sequence(line: Line) -> Iterator[str]:
     nodes, s = [], Fraction(0)
     for item in line.items:
-        nodes.append(f"  {item.name}, at={_position(s)};")
+        nodes.append(f"  {item.name}, {_position('at', s)};")
         s += Fraction(item.length)
-    yield f"{line.name}: sequence, refer=entry, l={_position(s)};"
+    yield f"{line.name}: sequence, refer=entry, {_position('l', s)};"
     yield from nodes
     yield "endsequence;"
 
@@ -98,17 +199,20 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     elements = [item for item in items if isinstance(item, Element)]
     lines = [item for item in items if isinstance(item, Line)]
     text = [f"! {line}" for line in header(lattice)]
-    text += ["", *(definition(e, lattice.length, lattice.energy) for e in elements)]
+    text += ["", *_definitions(elements, lattice, {item.name.lower() for item in items})]
     # A host's sequence takes only sequences and a host's line only lines, but one name can be both.
     # So a piece of a ring is written both ways. A sequence cannot hold a negative drift.
     backwards = any(e.length < 0 for e in elements)
     if not backwards:
         text += [row for line in lines for row in ("", *sequence(line))]
-    if backwards or (abs(lattice.angle) < 0.99 * math.tau and lattice.length < 100):
+    misaligned = any(e.misalignment for e in elements)
+    if backwards and misaligned:
+        raise FormatError("MAD-X holds misalignments only in a sequence, and negative drifts only in a line.")
+    if backwards or (abs(lattice.angle) < 0.99 * math.tau and lattice.length < 100 and not misaligned):
         text += ["", *(wrapped(f"{line.name}: line = (", counted(line), " );") for line in lines)]
     text += [
         "",
-        f"beam, sequence={lattice.name}, particle=electron, energy={number(lattice.energy / 1e9)};",
+        _beam(lattice),
         "",
     ]
     return "\n".join(text).encode()
@@ -121,4 +225,7 @@ TARGET = Target(
     ),
     expand_for_sequences,
     orders=ONE_ORDER_EACH,
+    apertures="one shape",
+    work_around=_with_safe_length,
+    code=CODE,
 )

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from mathieu_bridge.lattice.element import Element
+from mathieu_bridge.lattice.element import Element, kept_origin
 from mathieu_bridge.lattice.model import Item, Lattice, Line
 
 from .target import NameRule
@@ -19,19 +19,25 @@ def _legal(name: str, rule: NameRule) -> str:
     return name
 
 
-def _distinct(line: Line) -> tuple[list[Item], dict[int, Item]]:
+def _distinct(line: Line, code: str) -> tuple[list[Item], dict[int, Item]]:
     """One object for each distinct definition, and that object for each id."""
     first: dict[object, Item] = {}
     same: dict[int, Item] = {}
     for item in line.definitions():
-        key = item if isinstance(item, Element) else (item.name, *(id(same[id(part)]) for part in item.items))
+        key: tuple[object, ...]
+        if isinstance(item, Line):
+            key = (item.name, *(id(same[id(part)]) for part in item.items))
+        else:  # equal elements may differ in attributes that only their own code gets back
+            key = (item, kept_origin(item, code))
         same[id(item)] = first.setdefault(key, item)
     return list(first.values()), same
 
 
-def _choose(items: list[Item], rule: NameRule) -> dict[int, str]:
+def _choose(items: list[Item], rule: NameRule, code: str) -> dict[int, str]:
     """The whole lattice has first choice, then the names that are legal as they stand."""
     legal = {id(item): _legal(item.name, rule) for item in items}
+    if rule.spares_origins:
+        legal |= {id(e): e.name for e in items if isinstance(e, Element) and kept_origin(e, code)}
     if not rule.unique:
         return legal
     names: dict[int, str] = {}
@@ -54,10 +60,10 @@ def _choose(items: list[Item], rule: NameRule) -> dict[int, str]:
     return names
 
 
-def rename(lattice: Lattice, rule: NameRule) -> tuple[Lattice, tuple[tuple[str, str], ...]]:
+def rename(lattice: Lattice, rule: NameRule, code: str) -> tuple[Lattice, tuple[tuple[str, str], ...]]:
     """The lattice with equal definitions merged and legal names, and each (old, new) name."""
-    items, same = _distinct(lattice.line)
-    names = _choose(items, rule)
+    items, same = _distinct(lattice.line, code)
+    names = _choose(items, rule, code)
     new: dict[int, Item] = {}
     for item in items:
         name = names[id(item)]

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from mathieu_bridge.engines.opa import KIND_NAMES
-from mathieu_bridge.lattice.element import Element, Kind
+from mathieu_bridge.engines.opa import CODE, FLAGS, KICKS, KIND_NAMES
+from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.model import Lattice, Line, runs
 from mathieu_bridge.support.errors import FormatError
 
@@ -17,7 +17,8 @@ _MOST_PERIODS = 65535
 _MOST_DEFINITIONS = 6000
 _MOST_SEGMENTS = 500
 _MOST_ELEMENTS = 15000
-_KICKS = "n = 10"  # OPA takes a thick sextupole as thin kicks, by default one
+_KICKS = f"n = {KICKS}"
+_NEARLY_VERTICAL = 89.999  # [deg] within a thousandth of a degree of ±90, OPA divides by nearly zero
 
 
 def _bend(e: Element) -> Definition:
@@ -49,12 +50,53 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
 }
 
 
+def _original_definition(e: Element, origin: Origin) -> str:
+    """The element as its file had it, with any strengths that were changed since."""
+    kind, parameters = origin.data
+    before = origin.as_read
+    assert before is not None
+    parameters = dict(parameters)
+    for order in range(1, max(len(e.kn), len(before.kn))):
+        if e.normal(order) != before.normal(order):
+            key = "m" if order == 2 and kind == "combined" else "k"
+            parameters[key] = e.normal(order) / math.factorial(order)
+    words = [kind]
+    for key, value in parameters.items():
+        if key not in FLAGS:
+            words.append(f"{key} = {number(value).removesuffix('.0')}")
+        elif value:
+            words.append(key)
+    return f"{e.name} : {', '.join(words)};"
+
+
 def _definition(e: Element) -> str:
+    origin = kept_origin(e, CODE)
+    if origin is not None and origin.as_read is not None and len(e.kn) == len(origin.as_read.kn):
+        return _original_definition(e, origin)
     keyword, values = DEFINITIONS[e.kind](e)
     values = {"l": e.length, **values, "rot": math.degrees(e.tilt)}
     if e.aperture:
         values |= {"ax": round(e.aperture[0] * 1e3, 12), "ay": round(e.aperture[1] * 1e3, 12)}
     return f"{e.name} : {', '.join([keyword, *assignments(values, ' ')])};"
+
+
+def _with_safe_tilt(e: Element) -> tuple[Element, str]:
+    """OPA aborts on a magnet rolled by ±90°, and past that it miscounts the tune.
+
+    Half a turn of roll is the same as the opposite sign of the angle, the faces and the even orders.
+    Returns the element, and what was lost.
+    """
+    if e.kind == "rotation" or abs(math.degrees(e.tilt)) <= _NEARLY_VERTICAL:
+        return e, ""
+    half_turns = round(e.tilt / math.pi)
+    sign = -1 if half_turns % 2 else 1
+    kn = tuple(k * sign ** (order + 1) for order, k in enumerate(e.kn))
+    tilt = e.tilt - half_turns * math.pi
+    loss = ""
+    if e.kind != "quadrupole" and abs(math.degrees(tilt)) > _NEARLY_VERTICAL:
+        tilt = math.copysign(math.radians(_NEARLY_VERTICAL), tilt)
+        loss = f"OPA fails at a roll of ±90°, so that becomes ±{_NEARLY_VERTICAL}°"
+    return replace(e, tilt=tilt, kn=kn, angle=sign * e.angle, e1=sign * e.e1, e2=sign * e.e2), loss
 
 
 def _items(line: Line) -> Iterator[str]:
@@ -66,7 +108,7 @@ def _items(line: Line) -> Iterator[str]:
 
 
 def _one_plane_each(e: Element) -> list[Element]:
-    if e.hkick and e.vkick:
+    if e.hkick and e.vkick and not kept_origin(e, CODE):
         return [replace(e, name=f"{e.name}_h", vkick=0.0), replace(e, name=f"{e.name}_v", hkick=0.0)]
     return [e]
 
@@ -114,4 +156,10 @@ TARGET = Target(
     skew=False,
     mixed_multipoles=False,
     cavities=False,
+    apertures="ellipses",
+    misalignments=(),
+    thin_bends=False,
+    matrices=False,
+    code=CODE,
+    work_around=_with_safe_tilt,
 )

@@ -1,21 +1,24 @@
 """The steps of every export: fit the elements to the format, make the names legal, render, write."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, Format, format_named, format_of
-from mathieu_bridge.lattice.losses import Loss
-from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
+from mathieu_bridge.lattice.element import Element, with_origin
+from mathieu_bridge.lattice.losses import Loss, texts_of
+from mathieu_bridge.lattice.model import HasLattice, Item, Lattice, Line, as_lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.support.errors import FormatError
 from mathieu_bridge.support.files import PathLike, check_replaceable, write_files
 
-from .fitting import fit
+from .fitting import fit, stands_for_element
 from .naming import rename
 from .target import MARK, Target
+
+HamiltonianChoice = Literal["exact", "expanded"] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class Written:
     renamed: tuple[tuple[str, str], ...]
     data: bytes = field(repr=False)
     name: str = field(repr=False)
+    _format: str | None = field(default=None, repr=False, kw_only=True)
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -59,38 +63,68 @@ class Prepared(NamedTuple):
     renamed: tuple[tuple[str, str], ...]
 
 
-def _target(entry: Format) -> Target:
+def _target(entry: Format, lattice: Lattice) -> Target:
     target: Target = import_module(f".{entry.exporter}", __package__).TARGET
+    if entry.exporter == "pyat" and lattice.hamiltonian == "exact":
+        return replace(target, skew_bends=False)  # that pass method ignores skew fields
     return target
 
 
 def fitted_to_format(lattice: Lattice, entry: Format) -> Lattice:
     """The lattice as a file of this format holds it."""
-    return fit(lattice, _target(entry), entry.title)[0]
+    return fit(lattice, _target(entry, lattice), entry.title)[0]
+
+
+def remaining_losses(lattice: Lattice, entry: Format) -> tuple[Loss, ...]:
+    """The lattice's losses, without those that a file of this format gets back."""
+    return tuple(loss for loss in lattice.losses if loss.kept_in != entry.exporter)
+
+
+def _as_elements_again(line: Line, code: str) -> Line:
+    """Each line that was made of one element of this code becomes a stand-in for that element."""
+    done: dict[int, Item] = {}
+    for item in line.definitions():
+        if isinstance(item, Element):
+            done[id(item)] = item
+        elif item.origin is not None and stands_for_element(item, code):
+            done[id(item)] = with_origin(Element(item.name, "drift", item.length), code, item.origin.data)
+        else:
+            done[id(item)] = line = Line(item.name, tuple(done[id(part)] for part in item.items))
+    return line
 
 
 def prepared(lattice: Lattice, entry: Format, force: bool, what: str) -> Prepared:
     """The lattice as the format's writer takes it. `what` names the output in an error."""
-    target = _target(entry)
+    target = _target(entry, lattice)
     fitted, losses = fit(lattice, target, entry.title)
-    losses = lattice.losses + losses
-    grave = [loss.text for loss in losses if loss.changes_optics]
+    losses = remaining_losses(lattice, entry) + losses
+    grave = texts_of(losses, "optics")
     if grave and not force:
         raise FormatError(
             f"{what} would change the optics: {'; '.join(grave)}. "
             "Pass --force (in Python, force=True) to go on."
         )
-    named, renamed = rename(target.arrange(fitted), target.names)
+    if lattice.origin is not None and lattice.origin.code == target.code:
+        fitted = replace(fitted, line=_as_elements_again(fitted.line, target.code))
+    # These two formats take any name. The others are text that an engine parses.
+    rule = replace(target.names, spares_origins=entry.key in ("json", "mat"))
+    named, renamed = rename(target.arrange(fitted), rule, target.code)
     return Prepared(named, losses, renamed)
 
 
-def render(lattice: Lattice, path: Path, force: bool = False) -> Written:
+def with_hamiltonian(source: Lattice | HasLattice, hamiltonian: HamiltonianChoice) -> Lattice:
+    """The lattice, set to be written for pyAT with this Hamiltonian; with None, with its own."""
+    lattice = as_lattice(source)
+    return lattice if hamiltonian is None else replace(lattice, hamiltonian=hamiltonian)
+
+
+def render(lattice: Lattice, path: Path, force: bool = False, entry: Format | None = None) -> Written:
     """The file for `path`, in memory."""
-    entry = format_of(path)
+    entry = entry or format_of(path)
     check_replaceable(path, MARK)
     ready = prepared(lattice, entry, force, f"Writing {path.name}")
-    data = _target(entry).render(ready.lattice, entry.suffixes[0])
-    return Written(path, ready.losses, ready.renamed, data, ready.lattice.name)
+    data = _target(entry, lattice).render(ready.lattice, entry.suffixes[0])
+    return Written(path, ready.losses, ready.renamed, data, ready.lattice.name, _format=entry.key)
 
 
 def render_all(lattice: Lattice, folder: Path, formats: Iterable[str], force: bool = False) -> list[Written]:
@@ -109,6 +143,7 @@ def export(
     formats: Iterable[str] = DEFAULT_FORMATS,
     *,
     force: bool = False,
+    hamiltonian: HamiltonianChoice = None,
 ) -> list[Written]:
     """Write a lattice under its own name in several formats: all of the files or none.
 
@@ -117,9 +152,12 @@ def export(
     lattice : Lattice or Design
     folder : path
     formats : sequence of str
-        Of "madx", "json" (pyAT), "mat", "m", "opa", "xsuite" and "elegant".
+        Of "madx", "json" (pyAT), "mat", "m", "repr", "opa", "xsuite" and "elegant".
     force : bool
         Accept losses that change the optics.
+    hamiltonian : {"exact", "expanded"}, optional
+        For pyAT: "exact" gives the bends the pass method that has MAD-X's chromaticity. By default a
+        lattice keeps that of the code it came from, and a design gets "expanded".
 
     Returns
     -------
@@ -136,12 +174,18 @@ def export(
     >>> [file.path.name for file in export(load_design("lattices/sls2.toml"), "out")]
     ['sls2.madx', 'sls2.json', 'sls2.opa']
     """
-    files = render_all(as_lattice(lattice), Path(folder), formats, force)
+    files = render_all(with_hamiltonian(lattice, hamiltonian), Path(folder), formats, force)
     write_files(contents(files))
     return files
 
 
-def write_lattice(lattice: Lattice | HasLattice, path: PathLike, *, force: bool = False) -> Written:
+def write_lattice(
+    lattice: Lattice | HasLattice,
+    path: PathLike,
+    *,
+    force: bool = False,
+    hamiltonian: HamiltonianChoice = None,
+) -> Written:
     """Write one file, in the format that its extension names.
 
     Parameters
@@ -151,6 +195,9 @@ def write_lattice(lattice: Lattice | HasLattice, path: PathLike, *, force: bool 
         A file that is there already is replaced only if this package wrote it.
     force : bool
         Accept losses that change the optics.
+    hamiltonian : {"exact", "expanded"}, optional
+        For pyAT: "exact" gives the bends the pass method that has MAD-X's chromaticity. By default a
+        lattice keeps that of the code it came from, and a design gets "expanded".
 
     Returns
     -------
@@ -162,6 +209,6 @@ def write_lattice(lattice: Lattice | HasLattice, path: PathLike, *, force: bool 
     >>> write_lattice(read_lattice("lattices/host.opa"), "host.madx").losses
     ()
     """
-    file = render(as_lattice(lattice), Path(path), force)
+    file = render(with_hamiltonian(lattice, hamiltonian), Path(path), force)
     write_files(contents([file]))
     return file

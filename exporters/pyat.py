@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.integration import integration_steps
-from mathieu_bridge.engines.pyat import import_at, roll_matrix
-from mathieu_bridge.lattice.element import Element, Kind, phase_of
+from mathieu_bridge.engines.integration import integration_steps, step_refinement
+from mathieu_bridge.engines.pyat import BEND_METHODS, CODE, import_at, place, roll_matrix
+from mathieu_bridge.lattice.element import FIELDS_OF_KIND, Element, Kind, Origin, kept_origin, phase_of
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
 
-from .target import NameRule, Target, header
+from .target import MARK, NameRule, Target, header
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
 
@@ -31,8 +31,6 @@ def _fields(e: Element, lowest: int) -> dict[str, Any]:
     }
     if e.length:
         fields["NumIntSteps"] = integration_steps(phase_of(e), 4 if top == 1 else 10)
-    if e.tilt:
-        fields |= {"R1": roll_matrix(e.tilt), "R2": roll_matrix(-e.tilt)}
     return fields
 
 
@@ -43,18 +41,29 @@ def _bend(at: Any, e: Element) -> Any:
     return at.Dipole(e.name, e.length, e.angle, **faces, **_fields(e, 1))
 
 
-def _polynomials(make: Callable[..., Any], e: Element, lowest: int) -> Any:
-    fields = _fields(e, lowest)
-    return make(fields.pop("PolynomA"), fields.pop("PolynomB"), **fields)
+def _multipole(at: Any, e: Element) -> Any:
+    fields = _fields(e, 3 if e.length else 2)
+    skew, normal = fields.pop("PolynomA"), fields.pop("PolynomB")
+    if e.length:
+        return at.Multipole(e.name, e.length, skew, normal, **fields)
+    return at.ThinMultipole(e.name, skew, normal, **fields)
 
 
 def _monitor(at: Any, e: Element) -> Any:
     return at.Monitor(e.name, **({"Length": e.length, "PassMethod": "DriftPass"} if e.length else {}))
 
 
+def _matrix(at: Any, e: Element) -> Any:
+    """A thin matrix goes on a marker: pyAT's envelope fails on its own matrix elements."""
+    matrix = np.asfortranarray(np.reshape(e.matrix, (6, 6)))
+    return at.M66(e.name, matrix, Length=e.length) if e.length else at.Marker(e.name, R1=matrix)
+
+
 def cavity(at: Any, e: Element, circumference: float, energy: float, periods: int = 1) -> Any:
     """pyAT tracks at β = 1, so f = h·c/C. Its gain is V·sin(2π·TimeLag/λ) and its ct grows when late."""
-    speed = SPEED_OF_LIGHT * (lorentz_beta(energy) if e.harmonic % 1 else 1)  # off harmonic, f is as given
+    speed = SPEED_OF_LIGHT
+    if e.harmonic % 1:  # off harmonic, the frequency is as given
+        speed *= lorentz_beta(energy)
     frequency = e.harmonic * speed / circumference
     lag = (math.pi - e.phase) / math.tau * SPEED_OF_LIGHT / frequency
     method = "DriftPass" if e.length else "IdentityPass"
@@ -77,49 +86,130 @@ BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
     "bend": _bend,
     "quadrupole": lambda at, e: at.Quadrupole(e.name, e.length, **_fields(e, 1)),
     "sextupole": lambda at, e: at.Sextupole(e.name, e.length, **_fields(e, 2)),
-    "octupole": lambda at, e: _polynomials(lambda *ab, **kw: at.Multipole(e.name, e.length, *ab, **kw), e, 3),
-    "multipole": lambda at, e: _polynomials(lambda *ab, **kw: at.ThinMultipole(e.name, *ab, **kw), e, 2),
+    "octupole": _multipole,
+    "multipole": _multipole,
     "corrector": lambda at, e: at.Corrector(e.name, e.length, [e.hkick, e.vkick]),
     "solenoid": lambda at, e: at.Element(
         e.name, Length=e.length, K=e.solenoid, PassMethod="SolenoidLinearPass"
     ),
-    "rotation": lambda at, e: at.M66(e.name, np.asfortranarray(roll_matrix(e.tilt))),
+    "rotation": lambda at, e: at.Marker(e.name, R1=roll_matrix(e.tilt)),
+    "matrix": _matrix,
+    "energy_loss": lambda at, e: at.EnergyLoss(e.name, e.energy_loss),
 }
 
 
+def _new_element(at: Any, e: Element, lattice: Lattice, refinement: float) -> Any:
+    if e.kind == "cavity":
+        made = cavity(at, e, lattice.length, lattice.energy, lattice.periods)
+    else:
+        made = BUILDERS[e.kind](at, e)
+    if e.kind == "bend":
+        made.PassMethod = BEND_METHODS[lattice.hamiltonian or "expanded"] + "Pass"
+    if hasattr(made, "NumIntSteps"):
+        made.NumIntSteps = integration_steps(refinement * phase_of(e), made.NumIntSteps)
+    if "misalignment" in FIELDS_OF_KIND[e.kind]:
+        place(made, e.misalignment, e.tilt)
+    if e.aperture:
+        made.EApertures = np.array(e.aperture)
+    if e.rectangle:
+        made.RApertures = np.array(e.rectangle)
+    return made
+
+
+def _original_element(e: Element, origin: Origin, lattice: Lattice) -> Any:
+    """The element as its file had it, with any strengths and phase that were changed since."""
+    made, before = origin.data.copy(), origin.as_read
+    assert before is not None
+    made.FamName = e.name
+    if e.kn != before.kn:
+        size = max(len(e.kn), len(before.kn), len(made.PolynomB))
+        change = [(e.normal(n) - before.normal(n)) / math.factorial(n) for n in range(size)]
+        made.PolynomA = np.pad(made.PolynomA, (0, max(0, size - len(made.PolynomA))))
+        made.PolynomB = np.pad(made.PolynomB, (0, size - len(made.PolynomB))) + change
+        made.MaxOrder = max(made.MaxOrder, len(e.kn) - 1)
+    if e.phase != before.phase:
+        wavelength = SPEED_OF_LIGHT / made.Frequency
+        made.TimeLag = getattr(made, "TimeLag", 0.0) - (e.phase - before.phase) / math.tau * wavelength
+    if hasattr(made, "Energy"):
+        made.Energy = lattice.energy
+    settings = _original_settings(lattice)
+    if e.kind == "cavity" and settings.get("attributes", {}).get("periodicity") != lattice.periods:
+        made.HarmNumber = round(e.harmonic / lattice.periods)
+    if e.kind == "bend" and settings.get("exact") == (
+        lattice.hamiltonian == "expanded"
+    ):  # the other was asked for
+        ending = "RadPass" if made.PassMethod.endswith("RadPass") else "Pass"
+        made.PassMethod = BEND_METHODS[lattice.hamiltonian or "expanded"] + ending
+    return made
+
+
+def _original_settings(lattice: Lattice) -> dict[str, Any]:
+    origin = lattice.origin
+    return dict(origin.data) if origin is not None and origin.code == CODE else {}
+
+
+def _ring_attributes(lattice: Lattice) -> dict[str, Any]:
+    attributes = dict(_original_settings(lattice).get("attributes", {}))
+    if attributes.get("periodicity") != lattice.periods:
+        attributes.pop("harmonic_number", None)
+    for key in ("in_file", "use"):
+        attributes.pop(key, None)
+    return attributes | {"name": lattice.name, "energy": lattice.energy, "periodicity": lattice.periods}
+
+
 def to_ring(lattice: Lattice) -> Any:
-    """The `at.Lattice`, in 4D: `enable_6d` switches its cavities and radiation on."""
-    at, made = import_at(), {}
+    """The `at.Lattice`. New elements are in 4D, unless the ring came from pyAT in 6D."""
+    at, made, new = import_at(), {}, []
+    elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
+    origins = [kept_origin(e, CODE) for e in elements]
+    refinement = 1.0 if all(origins) else step_refinement(lattice)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", at.AtWarning)
-        for e in lattice.line.definitions():
-            if isinstance(e, Element):
-                if e.kind == "cavity":
-                    made[id(e)] = cavity(at, e, lattice.length, lattice.energy, lattice.periods)
-                else:
-                    made[id(e)] = BUILDERS[e.kind](at, e)
-                if e.aperture:
-                    made[id(e)].EApertures = np.array(e.aperture)
-        row = [made[id(e)] for e in lattice.line.elements]
-        return at.Lattice(row, name=lattice.name, energy=lattice.energy, periodicity=lattice.periods)
+        for e, origin in zip(elements, origins, strict=True):
+            if origin is None:
+                made[id(e)] = _new_element(at, e, lattice, refinement)
+                new.append(made[id(e)])
+            else:
+                made[id(e)] = _original_element(e, origin, lattice)
+        if any(
+            origin and origin.data.PassMethod.startswith("Bnd") and "Rad" in origin.data.PassMethod
+            for origin in origins
+        ):
+            for bend in (element for element in new if isinstance(element, at.Dipole)):
+                bend.set_longt_motion(True)
+        return at.Lattice([made[id(e)] for e in lattice.line.elements], **_ring_attributes(lattice))
 
 
 def _arrange(lattice: Lattice) -> Lattice:
     """pyAT keeps the periodicity, but needs a whole number of RF cycles in a period."""
-    cavities = (e for e in lattice.line.elements if e.kind == "cavity")
+    cavities = (e for e in lattice.line.elements if e.kind == "cavity" and not kept_origin(e, CODE))
     return lattice.whole() if any(e.harmonic % lattice.periods for e in cavities) else lattice
+
+
+def _own_description(ring: Any) -> list[str]:
+    """The description that the source had, unless it is a header of ours."""
+    text = str(getattr(ring, "description", ""))
+    return [text] if text and MARK not in text else []
 
 
 def _render(lattice: Lattice, suffix: str) -> bytes:
     ring, notes = to_ring(lattice), header(lattice)
-    if suffix != ".m":  # pyAT cannot read commas in a string of an .m file back, so that gets comments
-        ring.description = " | ".join(notes)
+    if suffix == ".json":
+        for element in ring:
+            if element.PassMethod == "EAperturePass":  # pyAT cannot track its Axes once they were in JSON
+                element.update(PassMethod="IdentityPass", EApertures=element.Axes)
+    if suffix == ".m":
+        vars(ring).pop("description", None)
+    else:  # pyAT cannot read commas in a string of an .m file back, so that gets comments
+        ring.description = " | ".join([*notes, *_own_description(ring)])
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / f"{plain_name(lattice.name)}{suffix}"
         ring.save(path, **({"compact": True} if suffix == ".json" else {}))
         data = path.read_bytes()
     if suffix == ".mat":
         return _MAT_HEADER + data[len(_MAT_HEADER) :]  # in place of the time of day
+    if suffix == ".repr":
+        return data
     if suffix == ".json":
         return (
             data.replace(b'{"FamName"', b'\n{"FamName"').replace(b' "properties"', b'\n"properties"') + b"\n"
@@ -127,4 +217,12 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     return data.replace(b"\r\n", b"\n") + "".join(f"% {line}\n" for line in notes).encode()
 
 
-TARGET = Target(_render, NameRule(r"[^A-Za-z0-9_.:$+-]", 200, unique=False), _arrange)
+TARGET = Target(
+    _render,
+    NameRule(r"[^A-Za-z0-9_.:$+-]", 200, unique=False),
+    _arrange,
+    thin_bends=False,
+    energy_losses=True,
+    skew_bends=True,
+    code=CODE,
+)

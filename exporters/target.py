@@ -4,9 +4,10 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from mathieu_bridge._version import __version__
-from mathieu_bridge.lattice.element import Kind
+from mathieu_bridge.lattice.element import Element, Kind, Misalignment
 from mathieu_bridge.lattice.model import Item, Lattice, Line, runs
 
 MARK = "written by mathieu-bridge"
@@ -23,6 +24,8 @@ class NameRule:
     reserved: Callable[[str], bool] = lambda name: False
     unique: bool = True
     """Whether different elements need different names, whatever their case."""
+    spares_origins: bool = False
+    """Whether an element that goes back to its own code keeps its name, whatever that is."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,19 @@ class Target:
     """Whether straight magnets have skew strengths; without, they are rolled."""
     mixed_multipoles: bool = True
     cavities: bool = True
-    apertures: bool = True
+    apertures: Literal["any", "one shape", "ellipses", "on markers", "none"] = "any"
+    """Which apertures an element can have. "One shape" allows both only if they share their centre."""
+    misalignments: tuple[str, ...] = Misalignment._fields
+    """The parts of a misalignment that the format holds."""
+    thin_bends: bool = True
+    matrices: bool = True
+    energy_losses: bool = False
+    skew_bends: bool = False
     energy: bool = True
+    work_around: Callable[[Element], tuple[Element, str]] | None = None
+    """Rewrites a fitted element on which the code would fail, and says what that loses."""
+    code: str = ""
+    """Elements that were read from a file of this code are written as they were."""
 
 
 ONE_ORDER_EACH: Mapping[Kind, tuple[int, ...]] = {

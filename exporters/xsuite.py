@@ -1,4 +1,4 @@
-"""Xsuite, through xtrack's writer. The line is flat and whole, and apertures are not written.
+"""Xsuite, through xtrack's writer. The line is flat and whole, and apertures are elements of their own.
 
 Bends get full edges: the default linear ones drop the h′ term of the exact vertical chromaticity.
 """
@@ -8,12 +8,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from mathieu_bridge.engines.integration import integration_steps
-from mathieu_bridge.engines.xsuite import import_xtrack
+import numpy as np
+
+from mathieu_bridge.engines.integration import integration_steps, step_refinement
+from mathieu_bridge.engines.madx import coordinates
+from mathieu_bridge.engines.xsuite import ALIGNMENT_KEYS, CODE, import_xtrack
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.element import Element, Kind, phase_of
+from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.physics.constants import ELECTRON_MASS
+from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 
 from .target import ONE_ORDER_EACH, NameRule, Target, header
 
@@ -31,8 +34,7 @@ def _bend(xt: Any, e: Element) -> Any:
         k2=e.normal(2),
         rot_s_rad=e.tilt,
         model="rot-kick-rot",
-        integrator="yoshida4",
-        num_multipole_kicks=2 * integration_steps(phase_of(e), 3),
+        integrator="yoshida-6",
         **edges,
     )
 
@@ -40,21 +42,36 @@ def _bend(xt: Any, e: Element) -> Any:
 def _straight(order: int) -> Callable[[Any, Element], Any]:
     def build(xt: Any, e: Element) -> Any:
         strengths = {f"k{order}": e.normal(order), f"k{order}s": e.skew(order)}
-        kicks = {"integrator": "yoshida4", "num_multipole_kicks": 7} if order > 1 else {}
+        kicks = {"integrator": "yoshida-6", "num_multipole_kicks": 7} if order > 1 else {}
         return getattr(xt, e.kind.title())(length=e.length, rot_s_rad=e.tilt, **strengths, **kicks)
 
     return build
 
 
+def _multipole(xt: Any, e: Element) -> Any:
+    bending = {"hxl": e.angle, "length": e.radiation_length} if e.angle else {}
+    return xt.Multipole(knl=[e.angle, *e.kn[1:]], ksl=list(e.ks or (0,)), rot_s_rad=e.tilt, **bending)
+
+
+def _marker(xt: Any, e: Element) -> Any:
+    if e.rectangle:
+        box = e.rectangle
+        return xt.LimitRect(min_x=box.x_min, max_x=box.x_max, min_y=box.y_min, max_y=box.y_max)
+    if e.aperture:
+        return xt.LimitEllipse(a=e.aperture[0], b=e.aperture[1])
+    return xt.Marker()
+
+
 BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
     "drift": lambda xt, e: xt.Drift(length=e.length),
-    "marker": lambda xt, e: xt.Marker(),
+    "marker": _marker,
     "monitor": lambda xt, e: xt.Marker(),
     "bend": _bend,
     "quadrupole": _straight(1),
     "sextupole": _straight(2),
     "octupole": _straight(3),
-    "multipole": lambda xt, e: xt.Multipole(knl=list(e.kn or (0,)), ksl=list(e.ks or (0,)), rot_s_rad=e.tilt),
+    "multipole": _multipole,
+    "thin_bend": _multipole,
     "corrector": lambda xt, e: xt.Multipole(knl=[-e.hkick], ksl=[e.vkick]),
     "solenoid": lambda xt, e: xt.UniformSolenoid(length=e.length, ks=e.solenoid),
     "rotation": lambda xt, e: xt.Rotation(rot_s_rad=e.tilt),
@@ -64,16 +81,67 @@ BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
 }
 
 
+def _new_element(xt: Any, e: Element, lattice: Lattice, refinement: float) -> Any:
+    if e.kind == "matrix":
+        to_theirs = coordinates(lorentz_beta(lattice.energy))
+        matrix = to_theirs @ np.reshape(e.matrix, (6, 6)) @ np.linalg.inv(to_theirs)
+        return xt.FirstOrderTaylorMap(length=e.length, m1=matrix)
+    made = BUILDERS[e.kind](xt, e)
+    if e.kind == "cavity":
+        made.frequency = rf.frequency(e, lattice.length, lattice.energy)
+    if e.kind == "bend":
+        made.num_multipole_kicks = 2 * integration_steps(refinement * phase_of(e), 3)
+    if e.misalignment:
+        for key, value in zip(ALIGNMENT_KEYS, e.misalignment, strict=True):
+            setattr(made, key, value)
+    return made
+
+
+def _original_element(e: Element, origin: Origin) -> Any:
+    """The element as its file had it, with any strengths and phase that were changed since."""
+    made, before = origin.data[0].copy(), origin.as_read
+    assert before is not None
+    for n in range(1, max(len(e.kn), len(before.kn))):
+        change = e.normal(n) - before.normal(n)
+        if change and hasattr(made, f"k{n}"):
+            setattr(made, f"k{n}", getattr(made, f"k{n}") + change)
+        elif change:
+            made.knl[n] += change * (e.length or 1.0)
+    if e.phase != before.phase:
+        made.phase += e.phase - before.phase
+    return made
+
+
+def _is_writable_as_read(e: Element, origin: Origin) -> bool:
+    """A slice holds no strengths of its own, and a multipole only those up to its order."""
+    element, parent = origin.data
+    if origin.as_read is None or (e.kn, e.phase) == (origin.as_read.kn, origin.as_read.phase):
+        return True
+    return parent is None and len(e.kn) <= len(getattr(element, "knl", ()))
+
+
 def to_line(lattice: Lattice) -> Any:
     """The `xtrack.Line` of a fitted lattice with legal names."""
     xt, made = import_xtrack(), {}
-    for e in lattice.line.definitions():
-        if isinstance(e, Element):
-            made[e.name] = BUILDERS[e.kind](xt, e)
-            if e.kind == "cavity":
-                made[e.name].frequency = rf.frequency(e, lattice.length, lattice.energy)
+    elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
+    taken, refinement = {e.name for e in elements}, step_refinement(lattice)
+    for e in elements:
+        origin = kept_origin(e, CODE)
+        if origin is None or not _is_writable_as_read(e, origin):
+            made[e.name] = _new_element(xt, e, lattice, refinement)
+            continue
+        made[e.name], parent = _original_element(e, origin), origin.data[1]
+        if parent is not None:
+            while made[e.name].parent_name in taken:
+                made[e.name].parent_name += "_parent"
+            made[made[e.name].parent_name] = parent.copy()
     line = xt.Line(elements=made, element_names=[e.name for e in lattice.line.elements])
-    line.particle_ref = xt.Particles(mass0=ELECTRON_MASS, q0=-1, energy0=lattice.energy)
+    settings = {"mass": ELECTRON_MASS, "charge": -1}
+    if lattice.origin is not None and lattice.origin.code == CODE:
+        settings = lattice.origin.data
+        for key in ("config", "twiss_default", "metadata"):
+            getattr(line, key).update(settings[key])
+    line.particle_ref = xt.Particles(mass0=settings["mass"], q0=settings["charge"], energy0=lattice.energy)
     line.metadata["description"] = header(lattice)
     return line
 
@@ -91,5 +159,6 @@ TARGET = Target(
     orders=ONE_ORDER_EACH,
     thin=("monitor", "corrector"),
     skew=False,  # a thick magnet takes its skew strength as one kick
-    apertures=False,
+    apertures="on markers",
+    code=CODE,
 )

@@ -15,6 +15,7 @@ from mathieu_bridge.cli import main
 
 ROOT = Path(__file__).parent.parent
 LATTICES = ROOT / "lattices"
+CASES = ROOT / "tests" / "cases"
 SLS2 = LATTICES / "sls2.toml"
 GEOMETRY = {"energy": 2.4e9, "length": 1.614, "angle": math.radians(1.614 * 5 / 2.165)}
 PAPER_K = (0.048012556785, 0.855359942812)

@@ -7,18 +7,22 @@ from mathieu_bridge.support.lazy import lazy_names
 if TYPE_CHECKING:
     from mathieu_bridge.rings.acceptance import Aperture
 
+    from .compare.against_model import check_lattice
     from .compare.checking import validate
-    from .compare.conversion import Conversion, check_lattice, convert
+    from .compare.conversion import Conversion, convert
     from .compare.result import Report, Row
     from .report.main_job import Run, run
     from .studies.aperture import track_aperture
     from .studies.convergence import Convergence, converge
+    from .studies.own_optics import optics_in_own_code
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
             ".compare.checking": "validate",
-            ".compare.conversion": "Conversion check_lattice convert",
+            ".compare.conversion": "Conversion convert",
+            ".compare.against_model": "check_lattice",
+            ".studies.own_optics": "optics_in_own_code",
             ".compare.result": "Report Row",
             ".report.main_job": "Run run",
             ".studies.aperture": "track_aperture",
@@ -37,6 +41,7 @@ __all__ = [
     "check_lattice",
     "converge",
     "convert",
+    "optics_in_own_code",
     "run",
     "track_aperture",
     "validate",

@@ -13,9 +13,15 @@ class Format:
     suffixes: tuple[str, ...]
     """The first is the one written."""
     exporter: str
+    """Also names the code, where several formats belong to one."""
     reader: str | None
     engine: str | None
     """The engine that loads the file itself; without one, it is read by us and passed on."""
+
+    @property
+    def runs_here(self) -> bool:
+        """Whether the format's own code is one of our engines."""
+        return self.engine == self.exporter
 
 
 FORMATS = {
@@ -26,6 +32,7 @@ FORMATS = {
         Format("json", "pyAT", (".json",), "pyat", "pyat", "pyat"),
         Format("mat", "AT .mat", (".mat",), "pyat", "pyat", "pyat"),
         Format("m", "AT .m", (".m",), "pyat", "pyat", "pyat"),
+        Format("repr", "pyAT .repr", (".repr",), "pyat", "pyat", "pyat"),
         Format("opa", "OPA", (".opa",), "opa", "opa", None),
         Format("elegant", "elegant", (".lte",), "elegant", None, "pyat"),
     )

@@ -2,14 +2,18 @@
 
 import re
 import subprocess
+import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from ..support import bounds
 from ..support.errors import EngineError, InputError
-from .madx_script import Script
+from .lattice_file import LatticeFile
+from .madx_script import Script, sets_only_variables
 
 
 class MadxProcess:
@@ -22,6 +26,7 @@ class MadxProcess:
         self.madx = Madx(libmadx=client.get_module("cpymad.libmadx"))
         self.commands: list[str] = []
         self.sequence = ""
+        self.used_range: str | None = None
 
     def last_words(self) -> str:
         with self.log.open("rb") as log:
@@ -56,19 +61,43 @@ class MadxProcess:
             ) from None
 
     def expanded(self) -> tuple[list[str], dict[str, dict[str, Any]]]:
-        """The name of each node, and the attributes of each distinct element that are not zero."""
+        """The name of each node in use, and the attributes of each distinct element (see `madx_queries`)."""
         names, elements = self.query("expanded", self.sequence, self.script.sets_errors)
-        return names, elements
+        if self.used_range:
+            self.run("survey;")
+            nodes = list(self.madx.table.survey.name)
+            first, _, occurrence = nodes[0].partition(":")
+            places = [index for index, name in enumerate(names) if name.partition("[")[0] == first]
+            start = places[int(occurrence or 1) - 1]
+            names = names[start : start + len(nodes)]
+        return names, {name: elements[name] for name in names}
 
-    def load(self, copy: str, wanted: str | None) -> None:
-        shown = re.sub(r'["\n]', "_", self.script.main.name)
-        self.run(f'call, file="{copy}";', f'call, file="{shown}";')
-        self.sequence, active = self._choose(wanted)
+    def load(self, file: LatticeFile, copies: dict[Path, str]) -> None:
+        """Run the script and its files of strengths, and put the sequence in use."""
+        # Variables are set before the script too, in case it takes their values at once.
+        early = [path for path in file.strengths if sets_only_variables(path)]
+        for path in (*early, file.path, *file.strengths):
+            shown = re.sub(r'["\n]', "_", path.name)
+            self.run(f'call, file="{copies[path]}";', f'call, file="{shown}";')
+        self.sequence, active = self._choose(file.segment)
+        if active and file.segment is None:
+            self.used_range = self.script.used_range(self.sequence)
         if self.sequence not in list(self.madx.beams):
             self.run("beam;" if self.script.sets_energy else "beam, particle=electron;")
         # `use` brings the sequence up to date with any edits, but clears the errors that the script has set.
         if not (active and self.script.sets_errors):
-            self.run(f"use, sequence={self.sequence};")
+            self.use()
+        if file.energy is not None:
+            self.set_beam(f"energy={file.energy / 1e9!r}")
+
+    def set_beam(self, settings: str) -> None:
+        """Change the beam of the sequence in use. A new beam would need a new USE, which clears errors."""
+        own = f"sequence={self.sequence}, " if self.sequence in list(self.madx.beams) else ""
+        self.run(f"beam, {own}{settings};")
+
+    def use(self) -> None:
+        part = f", range={self.used_range}" if self.used_range else ""
+        self.run(f"use, sequence={self.sequence}{part};")
 
     def _choose(self, wanted: str | None) -> tuple[str, bool]:
         sequences, outermost, active = self.query("sequences")
@@ -105,28 +134,61 @@ def started_madx(script: str) -> Any:
     return engine
 
 
+def _limit_memory(child: subprocess.Popen[bytes]) -> None:
+    if sys.platform == "linux":
+        import resource
+
+        with suppress(OSError, ValueError):  # a lower limit may be in force already
+            resource.prlimit(child.pid, resource.RLIMIT_AS, (bounds.MADX_MEMORY_BYTES,) * 2)
+
+
 @contextmanager
-def madx_with(path: Path, sequence: str | None = None) -> Iterator[MadxProcess]:
+def _time_limit(child: subprocess.Popen[bytes]) -> Iterator[None]:
+    expired = threading.Event()
+
+    def stop() -> None:
+        expired.set()
+        child.kill()
+
+    timer = threading.Timer(bounds.MADX_SCRIPT_SECONDS, stop)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    except (EngineError, RuntimeError):
+        if expired.is_set():
+            raise EngineError(
+                f"MAD-X was stopped after {bounds.MADX_SCRIPT_SECONDS:g} s. Take matching and tracking "
+                "out of the script, or SAVE its sequence and give that file."
+            ) from None
+        raise
+    finally:
+        timer.cancel()
+
+
+@contextmanager
+def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
     """MAD-X after `call` and `use`. The process and its folder are gone afterwards, come what may."""
     _check_installed()
     from minrpc.client import Client
 
     with tempfile.TemporaryDirectory() as folder, (Path(folder) / "madx.log").open("wb") as log:
-        script = Script(path, Path(folder))
-        copy = script.copy(path)
+        script = Script(file.path, Path(folder))
+        copies = {path: script.copy(path) for path in (file.path, *file.strengths)}
+        script.check_sizes(file.segment)
         client, child = Client.spawn_subprocess(cwd=folder, stdin=False, stdout=log, stderr=subprocess.STDOUT)
         try:
             process = MadxProcess(client, script, Path(folder) / "madx.log")
+            _limit_memory(child)
             try:
-                process.load(copy, sequence)
+                with _time_limit(child):
+                    process.load(file, copies)
                 yield process
             except RuntimeError as error:
-                cause = str(error).strip().splitlines()[-1:] or ["it died"]
-                raise EngineError(
-                    f"MAD-X failed ({cause[0]}). Its last words: {process.last_words()}"
-                ) from None
+                cause = str(error).strip().rpartition("\n")[2] or "it died"
+                raise EngineError(f"MAD-X failed ({cause}). Its last words: {process.last_words()}") from None
         except EngineError as error:
-            raise EngineError(f"{path}: {error}") from None
+            raise EngineError(f"{file.path}: {error}") from None
         finally:
             child.kill()
             child.wait()

@@ -19,24 +19,60 @@ def sequences() -> tuple[list[str], list[str], str | None]:
 
 
 def expanded(sequence: str, with_errors: bool) -> tuple[list[str], dict[str, dict[str, Any]]]:
-    """The name of each node, and the attributes of each distinct element that are not zero."""
-    names = [node.partition("[")[0] for node in libmadx.get_expanded_element_names(sequence)]
-    elements: dict[str, dict[str, Any]] = {}
-    for index, name in enumerate(names):
-        if name not in elements:
+    """The name of each node, and the attributes of each distinct element that are not zero.
+
+    Added to them are `base`, `parent`, `arc` (the length along the orbit), and `given`: the attributes that
+    differ from those of the base class. Errors belong to a node, so one that has any counts as an element
+    of its own, under the name NAME[n].
+    """
+    names, elements = [], {}
+    defaults: dict[str, dict[str, Any]] = {}
+    for index, node_name in enumerate(libmadx.get_expanded_element_names(sequence)):
+        name = node_name.partition("[")[0]
+        if name not in elements or with_errors:
             node = libmadx.get_expanded_element(sequence, index)
-            values = {key: p.value for key, p in node["data"].items()}
-            elements[name] = {
-                key: value for key, value in values.items() if (any(value) if type(value) is list else value)
-            } | {
-                "base": node["base_type"],
-                "arc": node["length"],
-            }
-        if with_errors:  # these belong to a node, not to its element
-            node = libmadx.get_expanded_element(sequence, index)
-            if any(node.get(key) for key in ("align_errors", "field_errors", "phase_errors")):
-                elements[name]["errors"] = True
+            errors = _errors(node)
+            if errors:
+                name = f"{name}[{node['occ_cnt']}]"
+            base = node["base_type"]
+            if base not in defaults:
+                defaults[base] = _values(libmadx.get_global_element(libmadx.get_global_element_index(base)))
+            elements[name] = _described(node, defaults[base]) | errors
+        names.append(name)
     return names, elements
+
+
+def _values(node: dict[str, Any]) -> dict[str, Any]:
+    return {key: parameter.value for key, parameter in node["data"].items()}
+
+
+def _is_zero(value: Any) -> bool:
+    return not (any(value) if type(value) is list else value)
+
+
+def _described(node: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    values = _values(node)
+    described = {key: value for key, value in values.items() if not _is_zero(value)}
+    given = {key: value for key, value in values.items() if value != defaults.get(key)}
+    return described | {
+        "base": node["base_type"],
+        "parent": node["parent"],
+        "arc": node["length"],
+        "given": given,
+    }
+
+
+def _errors(node: dict[str, Any]) -> dict[str, Any]:
+    errors: dict[str, Any] = {}
+    alignment = node.get("align_errors")
+    if alignment and any(alignment):
+        errors["alignment_errors"] = alignment._asdict()
+    for key in ("field_errors", "phase_errors"):
+        if node.get(key) and any(any(row) for row in node[key]):
+            errors["field_errors"] = True
+    if node.get("chkick") or node.get("cvkick"):
+        errors["correction"] = node["chkick"], node["cvkick"]
+    return errors
 
 
 def zero_variables() -> list[str]:

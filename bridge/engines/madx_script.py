@@ -8,6 +8,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..lattice.model import check_size
 from ..support import bounds
 from ..support.errors import InputError
 from ..support.files import read_text
@@ -38,10 +39,7 @@ class Script:
             name = self._copies[path.resolve()] = f"input{len(self._copies)}.madx"
             if is_code:
                 text = _COMMENT.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
-                if text.strip() and not text.rstrip().endswith((";", "}")):
-                    raise InputError(
-                        f"{path}: the last statement has no ;, so MAD-X would ignore it. Add one."
-                    )
+                text = _ended(path, text)
                 text = _READ.sub(lambda found: self._redirected(found, depth), _LEAVE.sub("return", text))
                 self.code += text.lower()
             (self.folder / name).write_text(text + "\n", encoding="utf-8")
@@ -63,10 +61,92 @@ class Script:
         assigned = set(re.findall(r"(?<![\w.$])([a-z][\w.$]*)\s*:?=", self.code)) if variables else set()
         return [name for name in variables if name not in assigned]
 
+    def check_sizes(self, wanted: str | None) -> None:
+        """Refuse a line past the size limit before MAD-X begins to expand it."""
+        bodies = dict(_LINE.findall(self.code))
+        used = [name for name, _ in self._uses()] or self.lines()[1]
+        sizes: dict[str, float] = {}
+        for name in [*used, (wanted or "").lower()]:
+            if name in bodies:
+                check_size(_line_size(name, bodies, sizes), f"{self.main}: the line {name!r}")
+
+    def _uses(self) -> list[tuple[str, str]]:
+        """The sequence and the whole text of each USE."""
+        uses = []
+        for text in re.findall(r"(?<![\w.$])use\s*[,\s]([^;]*)", self.code):
+            named = re.search(r"(?:sequence|period)\s*=\s*[\"']?([\w.$]+)", text) or re.match(
+                r"\s*([\w.$]+)", text
+            )
+            if named:
+                uses.append((named[1], text))
+        return uses
+
+    def used_range(self, sequence: str) -> str | None:
+        """The range of the last USE of this sequence, if it has one."""
+        texts = [text for name, text in self._uses() if name == sequence]
+        found = re.search(r"range\s*=\s*[\"']?([\w.$#/\[\] ]+)", texts[-1]) if texts else None
+        return found[1].replace(" ", "") if found else None
+
+    @property
+    def misaligns_nodes(self) -> bool:
+        """Whether a sequence gives a misalignment where it places an element. cpymad cannot see those."""
+        for statement in self.code.split(";"):
+            is_placement = re.match(r"\s*[\w.$]+\s*,", statement) and re.search(r"\bat\s*:?=", statement)
+            if is_placement and re.search(r",\s*d(x|y|s|theta|phi|psi)\s*:?=", statement):
+                return True
+        return False
+
     @property
     def sets_errors(self) -> bool:
-        return bool(re.search(r"\b(?:ealign|efcomp|seterr)\b", self.code))
+        return bool(re.search(r"\b(?:ealign|efcomp|seterr|correct|setcorr)\b", self.code))
 
     @property
     def sets_energy(self) -> bool:
         return bool(re.search(r"\bbeam\b[^;]*\b(?:energy|pc|gamma|brho|beta)\b", self.code))
+
+
+def sets_only_variables(path: Path) -> bool:
+    """Whether a file does nothing but set variables and the beam."""
+    text = _COMMENT.sub("", read_text(path, bounds.LATTICE_FILE_BYTES)).lower()
+    harmless = re.compile(r"\s*((real|const|int)\s+)*[\w.$]+\s*:?=|\s*(beam|return)\b|\s*$")
+    return all(harmless.match(statement) for statement in text.split(";"))
+
+
+def _ended(path: Path, code: str) -> str:
+    """The code with its last statement closed. MAD-X ignores one without a ;, so only a STOP may lack it."""
+    code = code.rstrip()
+    if not code or code.endswith((";", "}")):
+        return code
+    if re.search(r"(?<![^;{}\s])(?:stop|exit|quit|return)\Z", code, re.IGNORECASE):
+        return code + ";"
+    if ";" not in code and code.count("\n") > 1:
+        raise InputError(
+            f"{path}: this looks like MAD8, which MAD-X cannot read. End each statement with a ;, "
+            "remove the & at the ends of continued lines, and write := for an expression that may change."
+        )
+    raise InputError(f"{path}: the last statement has no ;, so MAD-X would ignore it. Add one.")
+
+
+def _line_size(name: str, bodies: dict[str, str], sizes: dict[str, float], depth: int = 0) -> float:
+    """How many elements a line expands to. A name that is no line counts as one."""
+    if name not in bodies:
+        return 1
+    if depth > bounds.NESTING:
+        raise InputError(f"The line {name!r} contains itself, or nests deeper than {bounds.NESTING}.")
+    if name not in sizes:
+        totals, factors, factor = [0.0], [], 1.0
+        for count, token in re.findall(r"(\d+)\s*\*|([a-z][\w.$]*|[()])", bodies[name]):
+            if count:
+                factor *= float(count)
+                continue
+            if token == "(":
+                totals.append(0.0)
+                factors.append(factor)
+            elif token == ")" and factors:
+                inner = totals.pop()
+                totals[-1] += factors.pop() * inner
+            elif token != ")":
+                totals[-1] += factor * _line_size(token, bodies, sizes, depth + 1)
+            factor = 1.0
+        sizes[name] = sum(totals)
+    return sizes[name]

@@ -1,5 +1,7 @@
 """OPA's conventions that its reader and its exporter share."""
 
+from typing import NamedTuple
+
 # fmt: off
 KIND_NAMES = (
     "drift", "quadrupole", "bending", "combined", "sextupole", "multipole", "octupole", "decapole",
@@ -8,3 +10,15 @@ KIND_NAMES = (
 )
 # fmt: on
 """A definition that begins with one of these is an element; any other is a segment."""
+
+CODE = "opa"
+FLAGS = ("block", "half")
+KICKS = 10
+"""OPA takes a thick sextupole as thin kicks, by default one. So many stand for a truly thick one."""
+
+
+class Definition(NamedTuple):
+    """An element as an OPA file defines it, in OPA's units."""
+
+    kind: str
+    parameters: dict[str, float]

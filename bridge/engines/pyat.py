@@ -1,18 +1,26 @@
-"""pyAT itself, imported on use, and its loaders run on a clean copy of a file."""
+"""pyAT itself, imported on use, and its conventions that its reader, exporter and driver share."""
 
 import contextlib
 import io
 import math
-import tempfile
-import warnings
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 
-from ..support import bounds
-from ..support.errors import EngineError, InputError
-from ..support.files import read_bytes, read_text
+from ..lattice.alignment import in_tilted_frame, rotation_of
+from ..lattice.element import Misalignment
+from ..support.errors import EngineError
+
+CODE = "pyat"
+BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4E2"}
+"""The pass method that gives a bend the chromaticity of each Hamiltonian."""
+
+# Elements with these pass methods have the same chromatic terms under both Hamiltonians.
+_NEUTRAL_METHODS = frozenset(
+    """Identity Drift ExactDrift Aperture EAperture StrMPoleSymplectic4 ThinMPole Corrector SolenoidLinear
+    RFCavity Cavity EnergyLoss BeamMoments SliceMoments""".split()  # noqa: SIM905
+)
 
 
 def import_at() -> Any:
@@ -26,44 +34,62 @@ def import_at() -> Any:
     return at
 
 
-def load_ring(path: Path, variable: str | None = None, **options: object) -> Any:
-    """The `at.Lattice` in a file. pyAT gets a clean copy, because its loaders take only plain UTF-8."""
-    at, suffix = import_at(), path.suffix.lower()
-    if suffix == ".mat":
-        data = read_bytes(path, bounds.LATTICE_FILE_BYTES)
-    else:
-        text = read_text(path, bounds.LATTICE_FILE_BYTES)
-        if suffix == ".m":
-            text = "\n".join(row for line in text.split("\n") if (row := line.strip()) and row[0] != "%")
-        data = text.encode("ascii", "backslashreplace") if suffix != ".json" else _json_escaped(text)
-    if not data.strip():
-        raise InputError(f"{path}: the file is empty.")
-    if variable and suffix in (".mat", ".lte"):
-        options["use"] = variable
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
-        copy = Path(folder) / f"lattice{suffix}"
-        copy.write_bytes(data)
-        try:
-            with contextlib.redirect_stdout(io.StringIO()):
-                ring = at.load_lattice(copy, **options)
-        except Exception as error:  # the loaders raise whatever their parsers meet
-            raise InputError(f"{path}: pyAT cannot load it: {type(error).__name__}: {error}") from None
-    for warning in heard:
-        if "skipped" in str(warning.message) or "Unknown class" in str(warning.message):
-            raise InputError(f"{path}: pyAT would leave out an element: {warning.message}")
-    return ring
-
-
-def _json_escaped(text: str) -> bytes:
-    if not text.isascii():
-        units = np.frombuffer(text.encode("utf-16-le"), dtype="<u2").tolist()
-        text = "".join(chr(unit) if unit < 128 else f"\\u{unit:04x}" for unit in units)
-    return text.encode()
-
-
 def roll_matrix(tilt: float) -> Any:
     """The 6 × 6 matrix that rolls pyAT's coordinates by `tilt` [rad] about the beam axis."""
     matrix = np.eye(6)
-    matrix[:4, :4] = np.kron([[math.cos(tilt), math.sin(tilt)], [-math.sin(tilt), math.cos(tilt)]], np.eye(2))
+    for i in (0, 1):
+        matrix[i, i] = matrix[i + 2, i + 2] = math.cos(tilt)
+        matrix[i, i + 2], matrix[i + 2, i] = math.sin(tilt), -math.sin(tilt)
     return matrix
+
+
+def method_of(e: Any) -> str:
+    """An element's pass method, without the endings for radiation."""
+    return str(e.PassMethod).removesuffix("Pass").removesuffix("Rad").removesuffix("Quant")
+
+
+def number_of(e: Any, key: str, default: float = 0.0) -> float:
+    """An attribute as a number. MATLAB's files hold some as arrays."""
+    values = np.ravel(getattr(e, key, default))
+    return float(values[0]) if len(values) else default
+
+
+def hamiltonian_of(elements: Iterable[Any]) -> Literal["exact", "expanded"] | None:
+    """The Hamiltonian whose closed-form chromaticity these elements have, if there is one."""
+    found = set()
+    for e in elements:
+        method = method_of(e)
+        if method == BEND_METHODS["expanded"]:
+            usual = max(number_of(e, "FringeBendEntrance"), number_of(e, "FringeBendExit")) <= 1
+            found.add("expanded" if usual else "other")
+        elif method == BEND_METHODS["exact"]:
+            found.add("other" if number_of(e, "H1") or number_of(e, "H2") else "exact")
+        elif method not in _NEUTRAL_METHODS and not (method == "Matrix66" and not e.Length):
+            found.add("other")
+    if found == {"exact"}:
+        return "exact"
+    return "expanded" if found <= {"expanded"} else None
+
+
+def place(element: Any, shift: Misalignment | None, tilt: float) -> None:
+    """Give a pyAT element a tilt [rad] and a misalignment."""
+    if shift is None:
+        if tilt:
+            element.R1, element.R2 = roll_matrix(tilt), roll_matrix(-tilt)
+        return
+    local = in_tilted_frame(shift, tilt)
+    axes = rotation_of(local)
+    # pyAT turns about x, y and s in that order, and MAD-X about y, x and s.
+    angles = {
+        "pitch": math.atan2(-axes[1, 2], axes[2, 2]),
+        "yaw": math.asin(axes[0, 2]),
+        "tilt": math.atan2(-axes[0, 1], axes[0, 0]),
+    }
+    # pyAT's own tilt of the frame leaves a misaligned bend's exit in the horizontal plane. So the
+    # misalignment of a tilted magnet is worked out on a copy, and only the matrices are kept.
+    upright = element.deepcopy() if tilt else element
+    upright.transform(local.dx, local.dy, local.ds, **angles, reference=import_at().ReferencePoint.ENTRANCE)
+    if tilt:
+        into, back = roll_matrix(tilt), roll_matrix(-tilt)
+        element.R1, element.T1 = upright.R1 @ into, back @ upright.T1
+        element.R2, element.T2 = back @ upright.R2, back @ upright.T2

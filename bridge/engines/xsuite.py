@@ -1,12 +1,16 @@
 """Xsuite itself, imported on use, and its loader."""
 
+import contextlib
+import io
 import json
-from pathlib import Path
+import warnings
 from typing import Any
 
+from ..physics.constants import ELECTRON_MASS
 from ..support import bounds
 from ..support.errors import EngineError, InputError
 from ..support.files import read_text
+from .lattice_file import LatticeFile
 
 
 def import_xtrack() -> Any:
@@ -19,12 +23,70 @@ def import_xtrack() -> Any:
     return xtrack
 
 
-def load_line(path: Path) -> Any:
-    xt, text = import_xtrack(), read_text(path, bounds.LATTICE_FILE_BYTES)
+CODE = "xsuite"
+ALIGNMENT_KEYS = ("shift_x", "shift_y", "shift_s", "rot_y_rad", "rot_x_rad", "rot_s_rad_no_frame")
+"""In the order of `Misalignment`."""
+
+
+def load_line(file: LatticeFile) -> Any:
+    """The `xtrack.Line` in a file that holds a line or an environment."""
+    xt, text = import_xtrack(), read_text(file.path, bounds.LATTICE_FILE_BYTES)
     try:
-        line = xt.Line.from_dict(json.loads(text), verbose=False, with_progress=False)
+        with (
+            contextlib.redirect_stdout(io.StringIO()),
+            contextlib.redirect_stderr(io.StringIO()),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore")
+            line = _chosen_line(xt, json.loads(text), file.segment)
+    except InputError as error:
+        raise InputError(f"{file.path}: {error}") from None
     except Exception as error:  # the loader raises whatever its parser meets
-        raise InputError(f"{path}: Xsuite cannot load it: {type(error).__name__}: {error}") from None
+        raise InputError(f"{file.path}: Xsuite cannot load it: {type(error).__name__}: {error}") from None
+    if file.energy is not None:
+        particle = line.particle_ref
+        mass, charge = (ELECTRON_MASS, -1) if particle is None else (particle.mass0, particle.q0)
+        line.particle_ref = xt.Particles(mass0=mass, q0=charge, energy0=file.energy)
     if line.particle_ref is None:
-        raise InputError(f"{path}: the line has no particle_ref, so no energy. Set one and save it again.")
+        raise InputError(
+            f"{file.path}: the line has no particle_ref, so no energy. Give one with --energy-gev "
+            "(in Python, energy=)."
+        )
     return line
+
+
+def _chosen_line(xt: Any, content: dict[str, Any], wanted: str | None) -> Any:
+    if "lines" not in content:
+        if wanted:
+            raise InputError(f"it holds one line, so there is no {wanted!r} to choose.")
+        return xt.Line.from_dict(content.get("line", content), verbose=False, with_progress=False)
+    environment = xt.Environment.from_dict(content)
+    lines = dict(environment.lines)
+    for line in lines.values():
+        if line.mode == "compose":
+            line.end_compose()
+    if wanted is None:  # a ring is longer than any of its parts
+        longest = max((len(line) for line in lines.values()), default=0)
+        candidates = [name for name, line in lines.items() if len(line) == longest]
+        wanted = candidates[0] if len(candidates) == 1 else None
+    if wanted not in lines:
+        raise InputError(f"choose one of its lines with --segment: {', '.join(lines) or 'it has none'}.")
+    line = lines[wanted]
+    if line.particle_ref is None and environment.particle_ref is not None:
+        line.particle_ref = environment.particle_ref.copy()
+    return line
+
+
+def has_exact_chromaticity(e: Any) -> bool:
+    """Whether the element's chromatic terms are those of MAD-X. Xsuite's default edges are linear."""
+    if hasattr(e, "_parent"):
+        return False
+    if type(e).__name__ not in ("Bend", "RBend"):
+        return not getattr(e, "hxl", 0) and type(e).__name__ != "DipoleEdge"
+    full_edges = (
+        e.edge_entry_active and e.edge_exit_active and e.edge_entry_model == e.edge_exit_model == "full"
+    )
+    fringe = e.edge_entry_fint * e.edge_entry_hgap or e.edge_exit_fint * e.edge_exit_hgap
+    slanted = e.edge_entry_angle or e.edge_exit_angle or type(e).__name__ == "RBend"
+    exact_body = not e.model.startswith(("mat-kick", "drift-kick"))
+    return bool(full_edges and exact_body and not fringe and not (e.k1 and slanted))

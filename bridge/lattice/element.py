@@ -1,8 +1,9 @@
 """One element of a neutral lattice, and the table of what each kind may hold."""
 
+import copy
 import math
-from dataclasses import dataclass, fields, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 from ..support.arrays import Pair
 from ..support.errors import InputError
@@ -20,11 +21,15 @@ Kind = Literal[
     "solenoid",
     "rotation",
     "cavity",
+    "thin_bend",
+    "matrix",
+    "energy_loss",
 ]
 
-_MAGNET = ("kn", "ks", "tilt", "hkick", "vkick")
+_MAGNET = ("kn", "ks", "tilt", "hkick", "vkick", "misalignment")
 _FACES = ("e1", "e2", "gap", "fint1", "fint2")
 
+# The numbers that each kind may hold. Any kind may have apertures.
 FIELDS_OF_KIND: dict[Kind, tuple[str, ...]] = {
     "drift": ("length", "tilt"),
     "marker": ("tilt",),
@@ -35,11 +40,14 @@ FIELDS_OF_KIND: dict[Kind, tuple[str, ...]] = {
     "octupole": ("length", *_MAGNET),
     "multipole": _MAGNET,
     "corrector": ("length", "hkick", "vkick"),
-    "solenoid": ("length", "solenoid", "tilt"),
+    "solenoid": ("length", "solenoid", "tilt", "misalignment"),
     "rotation": ("tilt",),
     "cavity": ("length", "voltage", "harmonic", "phase", "tilt"),
+    "thin_bend": ("angle", "radiation_length", *_MAGNET),
+    "matrix": ("length", "matrix"),
+    "energy_loss": ("energy_loss",),
 }
-"""The numbers that each kind may hold. Any kind may have an aperture."""
+THIN_MAGNETS = ("multipole", "thin_bend")
 
 _NUMBERS = tuple(dict.fromkeys(key for keys in FIELDS_OF_KIND.values() for key in keys))
 _PROBABLY_MEANT = {
@@ -49,10 +57,51 @@ _PROBABLY_MEANT = {
     "ks": "Use a magnet's kind for a skew field, or solenoid= for a solenoid's strength",
     "tilt": "Give the kick in the lattice's own frame, as hkick and vkick",
     "solenoid": "Use the kind 'solenoid'",
+    "matrix": "Use the kind 'matrix'",
+    "energy_loss": "Use the kind 'energy_loss'",
+    "radiation_length": "Use the kind 'thin_bend'",
+    "misalignment": "Only magnets can be misaligned",
     **dict.fromkeys(_FACES, "Only the kind 'bend' has pole faces"),
     **dict.fromkeys(("hkick", "vkick"), "Use the kind 'corrector'"),
     **dict.fromkeys(("voltage", "harmonic", "phase"), "Use the kind 'cavity'"),
 }
+
+
+class Misalignment(NamedTuple):
+    """A magnet's displacement [m], and its rotation about its entrance [rad], as in MAD-X's EALIGN."""
+
+    dx: float = 0.0
+    dy: float = 0.0
+    ds: float = 0.0
+    dtheta: float = 0.0
+    """Turns the exit towards +x."""
+    dphi: float = 0.0
+    """Turns the exit towards +y."""
+    dpsi: float = 0.0
+    """A roll. Unlike `tilt`, it leaves the design orbit where it is."""
+
+
+class Rectangle(NamedTuple):
+    """The edges of a rectangular aperture [m]."""
+
+    x_min: float
+    x_max: float
+    y_min: float
+    y_max: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Origin:
+    """An element, a line or a lattice as its file defined it, so that the same code can get it back."""
+
+    code: str
+    """"madx", "pyat", "xsuite" or "opa"."""
+    data: Any
+    """The definition, in a form that this code's reader and exporter agree on."""
+    as_read: "Element | None" = None
+    """The element that was made of it. One that differs from this has been changed since."""
+    family: str | None = None
+    """The class that a MAD-X element was derived from."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,13 +114,14 @@ class Element:
         Any text. An export makes it legal in its format.
     kind : str
         "drift", "marker", "monitor", "bend", "quadrupole", "sextupole", "octupole", "multipole" (always
-        thin), "corrector", "solenoid", "rotation" (of the frame about the beam axis) or "cavity".
+        thin), "corrector", "solenoid", "rotation" (of the frame about the beam axis), "cavity",
+        "thin_bend", "matrix" or "energy_loss".
     length : float
         Along the orbit [m].
     angle : float
         Of a bend, which is a sector [rad].
     kn, ks : tuple of float
-        Normal and skew strengths: `kn[n]` is K_n [1/m^(n+1)], or K_n·l in a "multipole".
+        Normal and skew strengths: `kn[n]` is K_n [1/m^(n+1)], or K_n·l in a thin magnet.
         Index 0 must be zero: a dipole field is an `angle` or a kick.
     e1, e2 : float
         Angles of a bend's entrance and exit faces [rad].
@@ -90,6 +140,18 @@ class Element:
         RF cycles in one turn of the whole ring.
     aperture : (float, float), optional
         The half axes of an ellipse [m].
+    rectangle : (float, float, float, float), optional
+        A rectangular aperture: the lowest and highest x, then y [m].
+    misalignment : tuple of six floats, optional
+        dx, dy, ds [m] and dtheta, dphi, dpsi [rad] about the entrance, as in MAD-X's EALIGN.
+    radiation_length : float
+        The length [m] that a "thin_bend" stands for, which sets its weak focusing and its radiation.
+    matrix : tuple of 36 floats
+        Of a "matrix", row by row, on (x, px, y, py, Δp/p, extra path length).
+    energy_loss : float
+        Of an "energy_loss", which damps the beam and does not excite it [eV].
+    origin : optional
+        Set by the readers: the element as its file defined it. It does not count in comparisons.
 
     Raises
     ------
@@ -121,18 +183,36 @@ class Element:
     harmonic: float = 0.0
     phase: float = 0.0
     aperture: Pair | None = None
+    rectangle: Rectangle | None = None
+    misalignment: Misalignment | None = None
+    radiation_length: float = 0.0
+    matrix: tuple[float, ...] = ()
+    energy_loss: float = 0.0
+    origin: Origin | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if self.kind not in FIELDS_OF_KIND:
             raise self._error(f"{self.kind!r} is no kind. Use one of: {', '.join(FIELDS_OF_KIND)}")
-        for key in ("kn", "ks", "aperture"):
+        for key in ("kn", "ks", "aperture", "matrix"):
             if isinstance(getattr(self, key), list):
                 object.__setattr__(self, key, tuple(getattr(self, key)))
+        if self.rectangle is not None:
+            self._convert("rectangle", Rectangle)
+        if self.misalignment is not None:
+            self._convert("misalignment", Misalignment)
         for key in _NUMBERS:
             if getattr(self, key):
                 self._check_field(key)
-        if self.kind != "multipole" and not self.length:
+        if self.kind not in THIN_MAGNETS and not self.length:
             self._check_needs_no_length()
+        if self.kind == "matrix" and len(self.matrix) != 36:
+            raise self._error("a matrix needs a tuple of 36 numbers, row by row")
+
+    def _convert(self, key: str, form: Any) -> None:
+        try:
+            object.__setattr__(self, key, form(*map(float, getattr(self, key))))
+        except (TypeError, ValueError):
+            raise self._error(f"{key} needs the numbers {', '.join(form._fields)}") from None
 
     def _error(self, text: str) -> InputError:
         return InputError(f"Element {self.name!r}: {text}.")
@@ -140,7 +220,7 @@ class Element:
     def _check_field(self, key: str) -> None:
         value = getattr(self, key)
         numbers = (value,)
-        if key in ("kn", "ks"):
+        if key in ("kn", "ks", "matrix", "misalignment"):
             if not isinstance(value, tuple):
                 raise self._error(f"{key} = {value!r} needs a tuple, such as (0, {value!r}) for a gradient")
             numbers = value
@@ -165,10 +245,10 @@ class Element:
 
     def __repr__(self) -> str:
         words = [repr(self.name), repr(self.kind)]
-        for field in fields(self)[2:]:
-            value = getattr(self, field.name)
+        for key in (*_NUMBERS, "aperture", "rectangle"):
+            value = getattr(self, key)
             if value:
-                words.append(f"{field.name}={value!r}")
+                words.append(f"{key}={value!r}")
         return f"Element({', '.join(words)})"
 
     def normal(self, order: int) -> float:
@@ -203,3 +283,30 @@ def phase_of(e: Element) -> float:
     """The `focusing_phase` of an element, with its skew gradient and its solenoid field."""
     gradient = math.hypot(e.normal(1), e.skew(1)) + e.solenoid * e.solenoid
     return focusing_phase(e.length, e.angle, gradient)
+
+
+def with_origin(e: Element, code: str, data: Any, family: str | None = None) -> Element:
+    """The element, remembering its definition in a file of this code."""
+    remembering = copy.copy(e)
+    object.__setattr__(remembering, "origin", Origin(code, data, e, family))
+    return remembering
+
+
+RETUNABLE = ("kn", "phase")
+"""What can be changed in an element that is otherwise written as its file defined it."""
+
+
+def kept_origin(e: Element, code: str) -> Origin | None:
+    """The element's origin, if it is in this code and only the name and `RETUNABLE` values have changed."""
+    origin = e.origin
+    if origin is None or origin.code != code or origin.as_read is None:
+        return None
+    if e == origin.as_read:
+        return origin
+    now = {key: getattr(e, key) for key in ("name", *RETUNABLE)}
+    return origin if e.kind == origin.as_read.kind and replace(origin.as_read, **now) == e else None
+
+
+def apertures_of(e: Element) -> dict[str, Any]:
+    """The element's apertures, as keyword arguments for another."""
+    return {"aperture": e.aperture, "rectangle": e.rectangle}

@@ -1,9 +1,15 @@
-"""What a reader or an exporter could not keep."""
+"""What a reader or an exporter could not keep, and which results that bears on."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
+from ..support.errors import InputError
 from ..support.text import some_of
+
+Effect = Literal["optics", "approximate", "tracking", "aperture", "note"]
+"""What a loss bears on: the linear optics or the equilibrium beam; their last digits; the chromaticity or
+the motion at large amplitude; where particles are lost; or nothing that the beam feels."""
 
 
 @dataclass(frozen=True)
@@ -18,16 +24,56 @@ class Loss:
         Whether the copy may have other optics. An export then needs `force`.
     changes_beam : bool
         Whether the copy has another particle.
+    effect : str
+        "optics"; "approximate" for their last digits; "tracking" for chromaticity and large amplitudes;
+        "aperture"; or "note" where the beam feels nothing.
+    kept_in : str or None
+        The code to which it is written back all the same, because the element came from there.
+    elements : tuple of str
+        The names of all the elements concerned.
     """
 
     text: str
     changes_optics: bool = False
     changes_beam: bool = False
+    effect: Effect = "note"
+    kept_in: str | None = None
+    elements: tuple[str, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        if self.changes_optics:
+            object.__setattr__(self, "effect", "optics")
 
 
-def summarise_losses(found: Iterable[tuple[str, str, bool]]) -> tuple[Loss, ...]:
-    """One `Loss` for each distinct text among (element name, text, changes optics)."""
-    names: dict[tuple[str, bool], dict[str, None]] = {}
-    for name, text, changes_optics in found:
-        names.setdefault((text, changes_optics), {})[name] = None
-    return tuple(Loss(f"{text}: {some_of(list(group))}", optics) for (text, optics), group in names.items())
+class Dropped(NamedTuple):
+    """One element's part in a loss."""
+
+    element: str
+    text: str
+    effect: Effect
+
+
+def summarise_losses(found: Iterable[Dropped], kept_in: str | None = None) -> tuple[Loss, ...]:
+    """One `Loss` for each distinct text."""
+    names: dict[tuple[str, Effect], dict[str, None]] = {}
+    for name, text, effect in found:
+        names.setdefault((text, effect), {})[name] = None
+    losses = []
+    for (text, effect), group in names.items():
+        listed = f"{text}: {some_of(list(group))}"
+        losses.append(Loss(listed, effect == "optics", effect=effect, kept_in=kept_in, elements=tuple(group)))
+    return tuple(losses)
+
+
+def texts_of(losses: Iterable[Loss], *effects: Effect) -> list[str]:
+    return [loss.text for loss in losses if loss.effect in effects]
+
+
+def require_whole(losses: Iterable[Loss], force: bool, *effects: Effect) -> None:
+    """Refuse to go on with a lattice that lacks something of these effects, unless forced."""
+    missing = texts_of(losses, *effects)
+    if missing and not force:
+        raise InputError(
+            f"The figures would be those of another ring than the file's: {'; '.join(missing)}. "
+            "Pass --force (in Python, force=True) to go on."
+        )

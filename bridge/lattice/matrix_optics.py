@@ -1,6 +1,7 @@
 """Linear optics of a neutral lattice on its design orbit, from closed-form matrices and no engine."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..physics.beam_parameters import Curves, Optics
+from ..physics.constants import C_GAMMA, C_Q, ELECTRON_MASS
 from ..support.arrays import Complex, Real
 from ..support.errors import UnstableError
 from . import chromatic
+from .losses import texts_of
 from .model import HasLattice, Lattice, as_lattice
 from .steps import Steps, accumulate, body_matrices, steps_of
 
@@ -21,11 +24,46 @@ _CHUNK = 8192
 
 @dataclass(frozen=True, eq=False)
 class LatticeOptics(Optics):
-    """Optics of a whole lattice; `curves` cover one period. If coupled, x and y are the normal modes."""
+    """The optics of a whole lattice. It has the same figures as `CellOptics`, and those below.
+
+    Attributes
+    ----------
+    energy, length : float
+        [eV] and [m].
+    tune_x, tune_y : float
+        With their integer parts. In a coupled ring, x and y stand for the two normal modes.
+    i1, i2, i3, i4, i5 : float
+        The radiation integrals, in SI units.
+    i4_y, i5_y : float
+        The vertical mode's part of I4, and its own I5 [1/m].
+    natural, from_sextupoles, alpha2
+        As in `CellOptics`.
+    curves : Curves
+        s, β and the dispersion [m] over one period.
+    coupled : bool
+        Whether x and y mix, or a bend leaves the horizontal plane.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> lattice_optics(read_lattice("lattices/host.opa")).emittance_y
+    0.0
+    """
 
     curves: Curves = field(repr=False)
     coupled: bool = False
-    """Whether x and y mix, or a bend leaves the horizontal plane."""
+    i5_y: float = field(default=0.0, kw_only=True, repr=False)
+
+    @property
+    def emittance_y(self) -> float | None:
+        """The vertical emittance [m] that vertical bends and coupling cause; None without an equilibrium."""
+        if not self.damped:
+            return None
+        return C_Q * (self.energy / ELECTRON_MASS) ** 2 * self.i5_y / (self.jy * self.i2)
+
+    def as_dict(self) -> dict[str, object]:
+        """The figures under the names that `optics --json` prints."""
+        return super().as_dict() | {"emittance_y": self.emittance_y}
 
 
 def uncoupled_mode(matrix: Real, plane: str) -> Complex:
@@ -64,14 +102,23 @@ def _periodic_vectors(turn: Real, coupled: bool) -> Complex:
     return start
 
 
-def _body_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
-    """Integrands at one point of each body; z is [vector, coordinate, step]."""
+def _radiation_terms(t: chromatic.Table, z: Complex, k1: Real, k1s: Real) -> Iterator[tuple[str, Real]]:
+    """The integrands of I2 to I5 at one point of each step; z is [vector, coordinate, step]."""
     d, h = z[2].real, t["h"]
-    yield from (("i1", h * d[0]), ("i2", h * h), ("i3", abs(h) ** 3))
+    yield "i2", h * h
+    yield "i3", abs(h) ** 3
     for plane, v in zip("xy", z[:2], strict=True):
         amplitude, share = _project(d, v)
-        yield f"i4_{plane}", h * ((h * h + 2 * t["k1"]) * share[0] - 2 * t["k1s"] * share[2])
+        yield f"i4_{plane}", h * ((h * h + 2 * k1) * share[0] - 2 * k1s * share[2])
         yield f"i5_{plane}", abs(h) ** 3 * abs(amplitude) ** 2
+
+
+def _body_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
+    """All integrands at one point of each body."""
+    d = z[2].real
+    yield "i1", t["h"] * d[0]
+    yield from _radiation_terms(t, z, t["k1"], t["k1s"])
+    for plane, v in zip("xy", z[:2], strict=True):
         yield from zip((f"expanded_{plane}", f"exact_{plane}"), chromatic.body(t, d, v), strict=True)
     yield from zip(("expanded_path", "exact_path"), chromatic.body_path(t, d), strict=True)
     yield from _sextupole_terms(t, z)
@@ -99,22 +146,36 @@ def _project(d: Real, v: Complex) -> tuple[Complex, Real]:
 
 def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
     """Sum every term over the steps; `vectors` is [step, coordinate, vector] at each step's end."""
-    sums: dict[str, float] = {}
+    sums: dict[str, float] = defaultdict(float)
 
     def gather(terms: Iterator[tuple[str, Real]], weight: Real | float = 1.0) -> None:
         for key, values in terms:
-            sums[key] = sums.get(key, 0.0) + float((weight * values).sum())
+            sums[key] += float((weight * values).sum())
 
-    partial = [body_matrices(steps.table, (1 + node) / 2) for node in _NODES]
+    to_nodes = [body_matrices(steps.table, (1 + node) / 2) for node in _NODES]
     for first in range(1, len(steps.order), _CHUNK):
-        at = np.arange(first, min(first + _CHUNK, len(steps.order)))
-        t = steps.table[steps.order[at]]
-        bodies, faces, thin = (t[key] != 0 for key in ("length", "face", "thin"))
-        rows, entering = steps.order[at[bodies]], vectors[at[bodies] - 1]
-        for matrices, weight in zip(partial, _WEIGHTS, strict=True):
-            gather(_body_terms(t[bodies], (matrices[rows] @ entering).T), t["length"][bodies] * weight / 2)
-        gather(_face_terms(t[faces], vectors[at[faces] - 1].T, vectors[at[faces]].T))
-        gather(_sextupole_terms(t[thin], vectors[at[thin]].T))
+        places = np.arange(first, min(first + _CHUNK, len(steps.order)))
+        rows = steps.order[places]
+        t, entering, leaving = steps.table[rows], vectors[places - 1], vectors[places]
+
+        bodies = t["length"] != 0
+        for matrices, weight in zip(to_nodes, _WEIGHTS, strict=True):
+            at_node = matrices[rows[bodies]] @ entering[bodies]
+            gather(_body_terms(t[bodies], at_node.T), t["length"][bodies] * weight / 2)
+        faces = t["face"] != 0
+        gather(_face_terms(t[faces], entering[faces].T, leaving[faces].T))
+        thin = t["thin"] != 0
+        gather(_sextupole_terms(t[thin], leaving[thin].T))
+
+        sums["i1"] += float(t["angle"] @ leaving[:, 0, 2].real)
+        radiating = thin & (t["h"] != 0)
+        if radiating.any():
+            bends, centre = t[radiating], (entering[radiating] + leaving[radiating]) / 2
+            length = bends["angle"] / bends["h"]
+            gather(_radiation_terms(bends, centre.T, bends["k1"] / length, bends["k1s"] / length), length)
+        given = t["matrix"] > 0
+        path_rows = steps.given[t["matrix"][given].astype(int) - 1, 5, :5]
+        sums["i1"] += float((path_rows * entering[given, :, 2].real).sum())
     return sums
 
 
@@ -128,13 +189,15 @@ class Modes(NamedTuple):
     """Which steps end in the lattice's own frame, and not inside a rolled magnet."""
     planes_mix: bool
 
+    def advances(self, mode: int) -> Real:
+        """A mode's phase advance [rad] from each upright step to the next."""
+        z = self.vectors[self.upright, 2 * mode, mode]
+        return np.asarray(np.angle(z[1:] * z[:-1].conj()), dtype=float)
+
     def phases(self) -> tuple[Real, Real]:
         """The phase advance [turns] of each mode from the start to each step's end."""
         advances = np.zeros((2, len(self.upright)))
-        later = np.flatnonzero(self.upright)[1:]
-        for mode in (0, 1):
-            z = self.vectors[self.upright, 2 * mode, mode]
-            advances[mode, later] = np.angle(z[1:] * z[:-1].conj())
+        advances[:, np.flatnonzero(self.upright)[1:]] = self.advances(0), self.advances(1)
         x, y = np.cumsum(advances, axis=1) / math.tau
         return x, y
 
@@ -149,7 +212,7 @@ def periodic_modes(lattice: Lattice) -> Modes:
         vectors = total @ _periodic_vectors(total[-1], planes_mix)
     except UnstableError as error:
         message = f"Lattice {lattice.name!r} is unstable: {error}."
-        dropped = [loss.text for loss in lattice.losses if loss.changes_optics]
+        dropped = texts_of(lattice.losses, "optics")
         if dropped:
             message += f" The cause may be what was not read from its file: {'; '.join(dropped)}."
         raise UnstableError(message) from None
@@ -182,10 +245,14 @@ def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
     lattice = as_lattice(lattice)
     modes = periodic_modes(lattice)
     steps, vectors, upright = modes.steps, modes.vectors, modes.upright
-    sums = {key: lattice.periods * value for key, value in _integrate(steps, vectors).items()}
-    phase_x, phase_y = modes.phases()
+    sums = _integrate(steps, vectors)
+    # An energy loss damps as bends of that I2 would.
+    lumped_loss = sum(e.energy_loss for e in lattice.line.elements)
+    sums["i2"] += lumped_loss / (C_GAMMA / math.tau * lattice.energy**4)
+    for key in sums:
+        sums[key] *= lattice.periods
     curves = Curves(
-        s=np.cumsum(steps.table["length"][steps.order])[upright],
+        s=np.cumsum((steps.table["length"] + steps.table["span"])[steps.order])[upright],
         beta_x=np.abs(vectors[upright, 0, 0]) ** 2,
         beta_y=np.abs(vectors[upright, 2, 1]) ** 2,
         dispersion=vectors[upright, 0, 2].real,
@@ -198,14 +265,15 @@ def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
     return LatticeOptics(
         energy=lattice.energy,
         length=lattice.length,
-        tune_x=lattice.periods * float(phase_x[-1]),
-        tune_y=lattice.periods * float(phase_y[-1]),
+        tune_x=lattice.periods * float(modes.advances(0).sum()) / math.tau,
+        tune_y=lattice.periods * float(modes.advances(1).sum()) / math.tau,
         i1=sums["i1"],
         i2=sums["i2"],
         i3=sums["i3"],
         i4=sums["i4_x"] + sums["i4_y"],
         i4_y=sums["i4_y"],
         i5=sums["i5_x"],
+        i5_y=sums["i5_y"],
         natural={"expanded": chromaticity("expanded"), "exact": chromaticity("exact")},
         from_sextupoles=chromaticity("sextupole"),
         alpha2={

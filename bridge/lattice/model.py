@@ -1,17 +1,18 @@
 """The neutral lattice: all that passes from slicing, rings and readers to the exporters."""
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Literal, Protocol
 
 from ..physics.constants import ELECTRON_MASS
 from ..support import bounds
 from ..support.errors import InputError
 from ..support.tables import Table
-from .element import Element
+from .element import Element, Origin
 from .losses import Loss
 
 
@@ -23,6 +24,8 @@ class Line:
     ----------
     name : str
     items : tuple of Element or Line
+    origin : optional
+        Set by a reader where the line stands for one element of its file, such as a wiggler.
 
     Attributes
     ----------
@@ -42,6 +45,7 @@ class Line:
     items: tuple["Element | Line", ...]
     size: int = field(init=False)
     length: float = field(init=False)
+    origin: Origin | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         size = sum(item.size if isinstance(item, Line) else 1 for item in self.items)
@@ -74,16 +78,31 @@ class Line:
         visit(self)
         return [*seen.values(), self]
 
-    def rebuilt(self, change: Callable[[Element], Iterable["Element | Line"]]) -> "Line":
-        """The same structure with each element replaced by what `change` returns for it."""
-        new: dict[int, tuple[Element | Line, ...]] = {}
-        for item in self.definitions():
-            if isinstance(item, Line):
-                line = Line(item.name, tuple(part for old in item.items for part in new[id(old)]))
-                new[id(item)] = (line,)
-            else:
-                new[id(item)] = tuple(change(item))
-        return line
+    def rebuilt(
+        self,
+        change: Callable[[Element], Iterable["Element | Line"]],
+        spare: Callable[["Line"], bool] = lambda line: False,
+    ) -> "Line":
+        """The same structure with each element replaced by what `change` returns for it.
+
+        A line in which nothing changes stays the same object, and so does one that `spare` is true of.
+        """
+        done: dict[int, tuple[Element | Line, ...]] = {}
+
+        def rebuild(line: Line) -> Line:
+            items: list[Element | Line] = []
+            for item in line.items:
+                if id(item) not in done:
+                    if isinstance(item, Element):
+                        done[id(item)] = tuple(change(item))
+                    else:
+                        done[id(item)] = (item if spare(item) else rebuild(item),)
+                items += done[id(item)]
+            if len(items) == len(line.items) and all(map(operator.is_, items, line.items)):
+                return line
+            return Line(line.name, tuple(items))
+
+        return rebuild(self)
 
 
 Item = Element | Line
@@ -122,6 +141,10 @@ class Lattice:
         Text for the header of every export.
     losses : tuple of Loss
         What reading the lattice from a file left behind.
+    hamiltonian : {"exact", "expanded"}, optional
+        That of the code which the lattice came from. A pyAT export follows it.
+    origin : optional
+        Set by the readers: the file's particle and other settings, for an export to the same code.
 
     Examples
     --------
@@ -134,12 +157,16 @@ class Lattice:
     periods: int = 1
     notes: tuple[str, ...] = field(default=(), repr=False)
     losses: tuple[Loss, ...] = field(default=(), repr=False)
+    hamiltonian: Literal["exact", "expanded"] | None = field(default=None, repr=False, kw_only=True)
+    origin: Origin | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not ELECTRON_MASS < self.energy < 1e15:
             raise InputError(f"Lattice {self.name!r}: {self.energy:g} eV is no energy for an electron beam.")
         if self.periods < 1:
             raise InputError(f"Lattice {self.name!r}: {self.periods} periods; there must be at least 1.")
+        if self.hamiltonian not in (None, "exact", "expanded"):
+            raise InputError(f"hamiltonian = {self.hamiltonian!r}: use 'exact' or 'expanded'.")
         if not self.line.length > 0:
             raise InputError(f"Lattice {self.name!r} has no length.")
         check_size(self.line.size * self.periods, f"Lattice {self.name!r}")

@@ -1,6 +1,6 @@
 """Elements as rows of short steps, each with its matrix on (x, px, y, py, δ).
 
-A step is a piece of a body, a thin multipole, a pole face or a roll about the beam axis.
+A step is a piece of a body, a thin magnet, a pole face, a roll about the beam axis or a given matrix.
 """
 
 import math
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
-from .element import Element, phase_of
+from .element import THIN_MAGNETS, Element, phase_of
 
 # A piece advances the phase so little that four Gauss points integrate it to 1e-11.
 _PIECE_PHASE = 0.25
@@ -39,6 +39,12 @@ class Step(NamedTuple):
     roll: float = 0.0
     rolled: float = 0.0
     """1 where the step ends in a magnet's rolled frame."""
+    angle: float = 0.0
+    """Of a thin bend. Its `h` is this over the length that it stands for."""
+    matrix: float = 0.0
+    """For a matrix element, its place in `Steps.given`, counted from 1."""
+    span: float = 0.0
+    """The length of a matrix element, which has no body."""
 
 
 _ROW = np.dtype([(name, float) for name in Step._fields])
@@ -51,14 +57,18 @@ class Steps:
     table: NDArray[np.void]
     order: NDArray[np.intp]
     matrices: Real
+    given: Real
+    """The 6 × 6 matrices of the matrix elements."""
     ends: NDArray[np.intp]
     """For each element, the place in `order` of its last step."""
 
 
 def _own_steps(e: Element) -> Iterator[Step]:
+    """The steps of an element in its own, possibly rolled, frame."""
     k1, k1s, k2, k2s = e.normal(1), e.skew(1), e.normal(2), e.skew(2)
-    if e.kind == "multipole":
-        yield Step(k1=k1, k1s=k1s, k2=k2, k2s=k2s, thin=1.0)
+    if e.kind in THIN_MAGNETS:
+        h = e.angle / e.radiation_length if e.radiation_length else 0.0
+        yield Step(h=h, k1=k1, k1s=k1s, k2=k2, k2s=k2s, thin=1.0, angle=e.angle)
     if not e.length:
         return
     h = e.angle / e.length
@@ -66,20 +76,16 @@ def _own_steps(e: Element) -> Iterator[Step]:
     if not pieces < 1000:
         raise InputError(f"{e!r} is far too strong for its length: check its units.")
     count = max(1, math.ceil(pieces), int(min(16, e.length / _PIECE_LENGTH)))
-    faces = [
-        Step(
-            h=h,
-            k1=k1,
-            face=side,
-            edge=edge,
-            fringe=h * e.gap * fint * (1 + math.sin(edge) ** 2) / math.cos(edge),
-        )
-        for side, edge, fint in ((1.0, e.e1, e.fint1), (-1.0, e.e2, e.fint2))
-        if h
-    ]
-    yield from faces[:1]
+    if h:
+        yield Step(h=h, k1=k1, face=1.0, edge=e.e1, fringe=fringe_angle(h, e.e1, e.gap * e.fint1))
     yield from [Step(e.length / count, h, k1, k1s, k2, k2s, e.solenoid)] * count
-    yield from faces[1:]
+    if h:
+        yield Step(h=h, k1=k1, face=-1.0, edge=e.e2, fringe=fringe_angle(h, e.e2, e.gap * e.fint2))
+
+
+def fringe_angle(h: float, edge: float, gap_times_fint: float) -> float:
+    """By how much [rad] the fringe field lowers a pole face's angle in the vertical plane."""
+    return h * gap_times_fint * (1 + math.sin(edge) ** 2) / math.cos(edge)
 
 
 def _steps(element: Element) -> list[Step]:
@@ -93,18 +99,26 @@ def _steps(element: Element) -> list[Step]:
 
 def steps_of(elements: Sequence[Element]) -> Steps:
     rows: dict[Step, int] = {Step(): 0}
+    given: dict[tuple[float, ...], int] = {}
     known: dict[int, list[int]] = {}
     order, ends = [0], []
     for element in elements:
         if id(element) not in known:
-            known[id(element)] = [rows.setdefault(step, len(rows)) for step in _steps(element)]
+            if element.kind == "matrix":
+                steps = [Step(matrix=given.setdefault(element.matrix, len(given) + 1), span=element.length)]
+            else:
+                steps = _steps(element)
+            known[id(element)] = [rows.setdefault(step, len(rows)) for step in steps]
         order += known[id(element)]
         ends.append(len(order) - 1)
         if len(order) > 8 * bounds.ELEMENTS:
             raise InputError("The magnets are far too strong for their lengths: check their units.")
     table = np.array(list(rows), dtype=float).view(_ROW)[:, 0]
     matrices = _thin_matrices(table) @ body_matrices(table, 1.0)
-    return Steps(table, np.array(order), matrices, np.array(ends, dtype=np.intp))
+    given_matrices = np.array(list(given), dtype=float).reshape(-1, 6, 6)
+    is_given = table["matrix"] > 0
+    matrices[is_given] = given_matrices[table["matrix"][is_given].astype(int) - 1, :5, :5]
+    return Steps(table, np.array(order), matrices, given_matrices, np.array(ends, dtype=np.intp))
 
 
 def _trajectories(focusing: Real, length: Real) -> tuple[Real, Real, Real]:
@@ -149,7 +163,8 @@ def _thin_matrices(table: NDArray[np.void]) -> Real:
         m[:, i, i] = m[:, i + 2, i + 2] = cosine
         m[:, i, i + 2], m[:, i + 2, i] = sine, -sine
     k1 = table["thin"] * table["k1"]
-    m[:, 1, 0] = table["h"] * np.tan(table["edge"]) - k1
+    m[:, 1, 0] = table["h"] * (np.tan(table["edge"]) - table["angle"]) - k1
+    m[:, 1, 4] = table["angle"]
     m[:, 3, 2] = k1 - table["h"] * np.tan(table["edge"] - table["fringe"])
     m[:, 1, 2] = m[:, 3, 0] = table["thin"] * table["k1s"]
     return m
@@ -172,4 +187,18 @@ def accumulate(steps: Steps) -> Real:
 def transfer_matrix(elements: Sequence[Element]) -> Real:
     """The 5 × 5 matrix of a row of elements."""
     matrix: Real = accumulate(steps_of(elements))[-1]
+    return matrix
+
+
+def matrix_with_path(e: Element) -> Real:
+    """The 6 × 6 matrix of one upright magnet or drift, whose last row is the extra path length."""
+    matrix = np.eye(6)
+    matrix[:5, :5] = transfer_matrix([e])
+    # The path's dependence on x and px follows from the dispersion, since the map is symplectic.
+    matrix[5, :2] = matrix[0, :2] * matrix[1, 4] - matrix[1, :2] * matrix[0, 4]
+    if e.kind == "bend" and e.angle:
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        h = e.angle / e.length
+        versine = _trajectories(np.full(8, e.normal(1) + h * h), e.length * (1 + nodes) / 2)[2]
+        matrix[5, 4] = h * h * e.length * float(weights @ versine) / 2
     return matrix

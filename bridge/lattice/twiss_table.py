@@ -12,9 +12,16 @@ from ..support.text import spreadsheet_text
 from .element import Element
 from .matrix_optics import lattice_optics, periodic_modes
 from .model import HasLattice, Lattice, as_lattice
+from .omissions import warn_of_omissions
 
 # MAD-X's names, where they are not ours.
-_KEYWORDS = {"bend": "sbend", "corrector": "kicker", "rotation": "srotation", "cavity": "rfcavity"}
+_KEYWORDS = {
+    "bend": "sbend",
+    "corrector": "kicker",
+    "rotation": "srotation",
+    "cavity": "rfcavity",
+    "thin_bend": "multipole",
+}
 _COLUMN_WIDTH = 24  # tfs-pandas takes the digits from the width; this gives 16
 
 
@@ -43,6 +50,7 @@ def twiss(lattice: Lattice | HasLattice) -> Any:
     import tfs
 
     lattice = as_lattice(lattice).whole()
+    warn_of_omissions(lattice)
     elements, optics = lattice.line.elements, lattice_optics(lattice)
     lengths = np.array([e.length for e in elements])
     columns: dict[str, Any] = {

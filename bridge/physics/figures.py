@@ -40,7 +40,14 @@ PEAK_UNITS = {
     "pole_tip": "T",
     "weighted_pole_tip": "T",
 }
-_OTHER_UNITS = {"angle": "rad", "beta_x": "m", "beta_y": "m", "dispersion": "m", "rf_voltage": "V"}
+_OTHER_UNITS = {
+    "emittance_y": "m",
+    "angle": "rad",
+    "beta_x": "m",
+    "beta_y": "m",
+    "dispersion": "m",
+    "rf_voltage": "V",
+}
 
 # These are often zero by design. Below this size they are only rounding errors.
 _MAY_BE_ZERO = ("chromaticity", "dispersion")
@@ -56,7 +63,7 @@ def coefficients_text(values: list[float]) -> str:
 def _text(key: str, value: Any, digits: int) -> str:
     if not isinstance(value, float):
         return str(value)
-    if key.startswith(_MAY_BE_ZERO) and abs(value) < _ROUNDING:
+    if (key.startswith(_MAY_BE_ZERO) and abs(value) < _ROUNDING) or (key == "emittance_y" and value < 1e-24):
         return "0"
     return f"{value:.{digits}g}"
 
@@ -67,7 +74,12 @@ def _labelled_texts(figures: Mapping[str, Any], digits: int) -> dict[str, str]:
     texts = {}
     for key, value in figures.items():
         if value is not None and not isinstance(value, dict | list):
-            texts[with_unit(key.replace("_", " "), units.get(key, ""))] = _text(key, value, digits)
+            label = key.replace("_", " ")
+            if "chromaticity" in key and "code" not in figures and not key.endswith("expanded"):
+                label += ", exact"
+            texts[with_unit(label.replace(" expanded", ", expanded"), units.get(key, ""))] = _text(
+                key, value, digits
+            )
     for key, value in figures.get("peak_fields", {}).items():
         texts[with_unit(f"peak {key.replace('_', ' ')}", PEAK_UNITS[key])] = f"{value:.5g}"
     return texts

@@ -1,33 +1,101 @@
-"""Lattice files in, neutral lattices out."""
+"""Lattice files in, neutral lattices out.
 
+Each reader declares which attributes it understands and which do nothing. Any other attribute that differs
+from its default is listed in `Lattice.losses`.
+"""
+
+import os
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from ..engines.formats import format_of
+from ..engines.lattice_file import LatticeFile
 from ..lattice.model import Lattice
 from ..physics.constants import ELECTRON_MASS
 from ..support.errors import InputError
 from ..support.files import PathLike
 
 
-def read_as_is(path: Path, segment: str | None = None) -> Lattice:
+def lattice_file(
+    path: PathLike,
+    segment: str | None = None,
+    energy: float | None = None,
+    format: str | None = None,
+    strengths: PathLike | Sequence[PathLike] = (),
+) -> LatticeFile:
+    """The arguments of `read_lattice` as one object."""
+    if isinstance(strengths, str | os.PathLike):
+        strengths = [strengths]
+    return LatticeFile(Path(path), segment, energy, format, tuple(map(Path, strengths)))
+
+
+def read_as_is(file: Path | LatticeFile) -> Lattice:
     """Read a file without judging its beam energy."""
-    reader = format_of(path).reader
-    if reader is None:
-        raise InputError(f"{path}: {format_of(path).title} files can be written but not read.")
-    lattice: Lattice = import_module(f"{__name__}.{reader}").read(path, segment)
+    if isinstance(file, Path):
+        file = LatticeFile(file)
+    entry = file.entry
+    if entry.reader is None:
+        raise InputError(f"{file.path}: {entry.title} files can be written but not read.")
+    if file.strengths and entry.key != "madx":
+        raise InputError(f"{file.path}: files of strengths are for MAD-X, and this is a {entry.title} file.")
+    lattice: Lattice = import_module(f".{entry.reader}", __name__).read(file)
     return lattice
 
 
-def read_lattice(path: PathLike, segment: str | None = None, energy: float | None = None) -> Lattice:
-    """Read an OPA, MAD-X, pyAT or Xsuite file. MAD-X and pyAT `.m` files are programs, and are run.
+def read_file(file: LatticeFile) -> Lattice:
+    if file.energy is not None:
+        _check_energy(file.path, file.energy)
+    lattice = read_as_is(file)
+    if file.energy is not None:
+        return replace(lattice, energy=file.energy)
+    _check_energy(file.path, lattice.energy)
+    return lattice
 
-    `segment` names an OPA segment, a MAD-X sequence or line, or a variable of a `.mat` file.
-    `energy` [eV] replaces that of the file.
-    """
-    lattice = read_as_is(Path(path), segment)
-    energy = lattice.energy if energy is None else energy
+
+def _check_energy(path: Path, energy: float) -> None:
     if not 2 * ELECTRON_MASS <= energy <= 1e12:
         raise InputError(f"{path}: {energy / 1e9:g} GeV is no energy for an electron ring. Check its unit.")
-    return replace(lattice, energy=energy)
+
+
+def read_lattice(
+    path: PathLike,
+    segment: str | None = None,
+    energy: float | None = None,
+    *,
+    format: str | None = None,
+    strengths: PathLike | Sequence[PathLike] = (),
+) -> Lattice:
+    """Read an OPA, MAD-X, AT, Xsuite or elegant file.
+
+    MAD-X files and pyAT's `.m` and `.repr` files are programs: reading one runs it.
+
+    Parameters
+    ----------
+    path : path
+    segment : str, optional
+        The OPA segment, MAD-X sequence, line of an Xsuite environment, elegant beamline or `.mat` variable.
+    energy : float, optional
+        In place of the file's [eV].
+    format : str, optional
+        "madx", "json", "mat", "m", "repr", "opa", "xsuite" or "elegant". By default the extension tells,
+        or else the content.
+    strengths : path or sequence of paths
+        More MAD-X files to run with this one.
+
+    Returns
+    -------
+    Lattice
+        Its `losses` list whatever the file holds and the lattice does not.
+
+    Raises
+    ------
+    InputError, EngineError
+        If the file cannot be read.
+
+    Examples
+    --------
+    >>> read_lattice("lattices/host.opa").periods
+    8
+    """
+    return read_file(lattice_file(path, segment, energy, format, strengths))

@@ -1,10 +1,21 @@
 """What the readers share."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Literal
 
-from ..lattice.element import Kind
-from ..lattice.losses import Loss
+import numpy as np
+from numpy.typing import NDArray
+
+from ..engines.pyat import roll_matrix
+from ..lattice.element import FIELDS_OF_KIND, Element, Kind, Misalignment
+from ..lattice.losses import Effect, Loss
+from ..lattice.model import Line
+from ..lattice.steps import fringe_angle
+
+Finding = tuple[str, Effect]
+"""What is lost of one element, and what that bears on."""
 
 _BY_ORDER: dict[int, Kind] = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
 
@@ -29,16 +40,97 @@ def straight_kind(kn: tuple[float, ...], ks: tuple[float, ...], nominal: Kind) -
     return _BY_ORDER[min(3, *orders)] if orders else nominal
 
 
-def harmonic_number(frequency: float, revolution: float, beta: float) -> float:
-    """Cycles a turn; whole if the frequency fits one, for the true speed or for β = 1."""
-    harmonic = frequency / revolution
-    whole = round(harmonic * math.sqrt(beta))
-    return float(whole) if abs(harmonic - whole) <= whole * (1e-6 + 1.01 * (1 / beta - 1)) else harmonic
+def empty_space(name: str, length: float) -> Element:
+    return Element(name, "drift", length) if length else Element(name, "marker")
 
 
-def particle_loss(particle: str) -> tuple[Loss, ...]:
+def harmonic_number(frequency: float, revolution: float, beta: float) -> tuple[float, list[Finding]]:
+    """The nearest whole number of RF cycles a turn, with a note if the frequency does not fit it.
+
+    A frequency fits if it is right for the beam's true speed, or for the speed of light.
+    """
+    cycles = frequency / revolution
+    if not (math.isfinite(cycles) and cycles >= 0.5):
+        return 0.0, []
+    whole = max(1, round(cycles * math.sqrt(beta)))
+    if abs(cycles - whole) <= whole * (1e-7 + 1.01 * (1 / beta - 1)):
+        return float(whole), []
+    text = (
+        f"the RF frequency of {frequency / 1e6:.9g} MHz goes to the nearest harmonic, {whole}, "
+        f"at {whole * revolution / 1e6:.9g} MHz"
+    )
+    return float(whole), [(text, "note")]
+
+
+def particle_loss(particle: str, code: str) -> tuple[Loss, ...]:
     if particle in ("electron", "positron", "relativistic"):
         return ()
-    return (
-        Loss(f"the {particle} beam becomes one of electrons of the same total energy", changes_beam=True),
-    )
+    text = f"the {particle} beam becomes one of electrons of the same total energy"
+    return (Loss(text, changes_beam=True, kept_in=code),)
+
+
+def misaligned(e: Element, shift: Misalignment) -> tuple[Element, list[Finding]]:
+    """The element with this misalignment. The roll of a straight magnet is the same as a tilt."""
+    if not any(shift):
+        return e, []
+    findings: list[Finding] = []
+    if (e.aperture or e.rectangle) and "misalignment" not in FIELDS_OF_KIND[e.kind]:
+        findings.append(("the aperture of a misaligned element is centred", "aperture"))
+    if shift.dpsi and not e.angle:
+        kick = rolled_kick(complex(e.hkick, e.vkick), shift.dpsi)
+        e = replace(e, hkick=kick.real, vkick=kick.imag)
+        if "kn" in FIELDS_OF_KIND[e.kind]:
+            e = replace(e, tilt=e.tilt + shift.dpsi)
+            shift = shift._replace(dpsi=0.0)
+    if not any(shift) or e.kind in ("drift", "marker", "monitor"):
+        return e, findings
+    if "misalignment" in FIELDS_OF_KIND[e.kind]:
+        return replace(e, misalignment=shift), findings
+    if e.kind == "corrector" or (e.kind == "cavity" and not (shift.ds or shift.dtheta or shift.dphi)):
+        return e, findings  # their fields are uniform, so a displacement does nothing
+    return e, [*findings, (f"the misalignment of a {e.kind} is dropped", "optics")]
+
+
+def pole_face(name: str, h: float, edge: float, gap_times_fint: float, tilt: float = 0.0) -> Element:
+    """A pole face that stands alone. It acts linearly: as a thin quadrupole, but for its fringe field."""
+    horizontal = h * math.tan(edge)
+    if not gap_times_fint:
+        return Element(name, "multipole", kn=(0.0, -horizontal + 0.0), tilt=tilt)
+    matrix = np.eye(6)
+    matrix[1, 0] = horizontal
+    matrix[3, 2] = -h * math.tan(edge - fringe_angle(h, edge, gap_times_fint))
+    return matrix_element(name, 0.0, roll_matrix(-tilt) @ matrix @ roll_matrix(tilt))[0]
+
+
+def matrix_element(name: str, length: float, matrix: NDArray[np.floating]) -> tuple[Element, list[Finding]]:
+    """A matrix on pyAT's coordinates as the plainest element that acts the same."""
+    drift = np.eye(6)
+    drift[0, 1] = drift[2, 3] = length
+    if np.abs(matrix - drift).max() < 1e-12:
+        findings: list[Finding] = [("a drift's matrix becomes a drift", "tracking")] if length else []
+        return empty_space(name, length), findings
+    tilt = math.atan2(matrix[0, 2], matrix[0, 0])
+    if not length and np.abs(matrix - roll_matrix(tilt)).max() < 1e-12:
+        return Element(name, "rotation", tilt=tilt), []
+    element = Element(name, "matrix", length, matrix=tuple((matrix + 0.0).ravel().tolist()))
+    if np.abs(matrix[4] - drift[4]).max() > 1e-12 or np.abs(matrix[:, 5] - drift[:, 5]).max() > 1e-12:
+        return element, [("our optics ignore a matrix's terms that change the energy", "optics")]
+    return element, []
+
+
+def unknown_attributes(what: str, keys: Sequence[str], effect: Effect = "optics") -> Iterator[Finding]:
+    """One finding for each attribute that a reader does not act on."""
+    for key in sorted(keys):
+        yield f"{key} of {what} is dropped", effect
+
+
+def label_attributes(keys: Iterable[str]) -> Iterator[Finding]:
+    """One finding for each attribute that the beam does not feel."""
+    for key in sorted(keys):
+        yield f"the attribute {key}, which does not act on the beam, is dropped", "note"
+
+
+def hamiltonian_of_exact_code(line: Line) -> Literal["exact", "expanded"]:
+    """Thin bends have no terms in the curvature, so in a thin lattice such a code solves the expanded one."""
+    kinds = {e.kind for e in line.elements if e.angle}
+    return "expanded" if kinds == {"thin_bend"} else "exact"

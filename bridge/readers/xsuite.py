@@ -1,83 +1,75 @@
-"""Xsuite lines, through xtrack's own loader. It takes the element classes that the exporter writes."""
+"""Xsuite lines and environments, through xtrack's own loader."""
 
-import math
-from pathlib import Path
+import warnings
 from typing import Any
 
-import numpy as np
-
-from ..engines.xsuite import load_line
-from ..lattice.element import Element, Kind, single_order
-from ..lattice.losses import summarise_losses
-from ..lattice.model import Lattice, Line
+from ..engines.lattice_file import LatticeFile
+from ..engines.xsuite import CODE, load_line
+from ..lattice.element import Origin, with_origin
+from ..lattice.losses import Dropped, Loss, summarise_losses
+from ..lattice.model import Item, Lattice, Line, check_size
 from ..lattice.names import plain_name
-from ..physics.constants import SPEED_OF_LIGHT
+from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT
 from ..support.errors import InputError
-from .common import harmonic_number, rolled_kick, strengths
-
-_STRAIGHTS: dict[str, tuple[Kind, int]] = {
-    "Quadrupole": ("quadrupole", 1),
-    "Sextupole": ("sextupole", 2),
-    "Octupole": ("octupole", 3),
-}
-_MISALIGNMENTS = ("shift_x", "shift_y", "shift_s", "rot_x_rad", "rot_y_rad", "rot_s_rad_no_frame")
+from . import xsuite_elements
+from .common import hamiltonian_of_exact_code, particle_loss
 
 
-def _element(name: str, e: Any, revolution: float, beta: float) -> Element | None:
-    """None for an element that the neutral lattice cannot hold."""
-    kind, length = type(e).__name__, float(getattr(e, "length", 0.0))
-    tilt = float(getattr(e, "rot_s_rad", 0.0))
-    if any(getattr(e, key, 0) for key in _MISALIGNMENTS):
-        return None
-    if kind == "Multipole" and not e.hxl and not e.isthick:
-        kn, ks = strengths(e.knl), strengths(e.ksl)
-        kick = rolled_kick(complex(-e.knl[0], e.ksl[0]), tilt)
-        return Element(name, "multipole", kn=kn, ks=ks, tilt=tilt, hkick=kick.real, vkick=kick.imag)
-    if np.any(getattr(e, "knl", 0)) or np.any(getattr(e, "ksl", 0)):
-        return None
-    if kind == "Bend" and (e.k0_from_h or math.isclose(e.k0, e.h, rel_tol=1e-9)):
-        gap = 2 * max(e.edge_entry_hgap, e.edge_exit_hgap)
-        fint1, fint2 = (
-            float(2 * hgap / gap * fint if gap else fint)
-            for hgap, fint in ((e.edge_entry_hgap, e.edge_entry_fint), (e.edge_exit_hgap, e.edge_exit_fint))
-        )
-        faces = float(e.edge_entry_angle), float(e.edge_exit_angle)
-        kn = strengths((0, e.k1, e.k2), 1)
-        return Element(name, "bend", length, float(e.angle), kn, (), *faces, float(gap), fint1, fint2, tilt)
-    if kind in _STRAIGHTS:
-        ours, order = _STRAIGHTS[kind]
-        normal, skew = (single_order(order, float(getattr(e, f"k{order}{end}"))) for end in ("", "s"))
-        return Element(name, ours, length, kn=normal, ks=strengths(skew), tilt=tilt)
-    if kind == "Cavity":
-        harmonic = harmonic_number(e.frequency, revolution, beta) + float(e.harmonic)
-        phase = float(e.phase) + math.radians(e.lag)
-        return Element(name, "cavity", length, voltage=float(e.voltage), harmonic=harmonic, phase=phase)
-    if kind == "UniformSolenoid":
-        return Element(name, "solenoid", length, solenoid=float(e.ks))
-    if kind == "Rotation":
-        return Element(name, "rotation", tilt=tilt)
-    return (
-        Element(name, "drift" if kind == "Drift" else "marker", length)
-        if kind in ("Drift", "Marker")
-        else None
-    )
+def _resolved(line: Any, name: str) -> Any:
+    """The element of this name, or the one that it is a replica of."""
+    e = line.get(name)
+    while type(e).__name__ == "Replica":
+        e = line.get(e.parent_name)
+    return e
 
 
-def read(path: Path, segment: str | None) -> Lattice:
-    if segment:
-        raise InputError(f"{path}: it holds one line, so there is no {segment!r} to choose.")
-    line = load_line(path)
-    beta, energy = float(line.particle_ref.beta0[0]), float(line.particle_ref.energy0[0])
-    revolution = beta * SPEED_OF_LIGHT / max(1e-300, line.get_length())
-    elements, losses = {}, []
+def _particle_name(particle: Any) -> str:
+    if abs(particle.mass0 / ELECTRON_MASS - 1) < 1e-4 and abs(particle.q0) == 1:
+        return "electron"
+    return "proton" if abs(particle.mass0 / 938.272e6 - 1) < 1e-4 else f"{particle.mass0 / 1e6:.6g} MeV/c²"
+
+
+def to_neutral(line: Any, title: str) -> Lattice:
+    check_size(len(line.element_names), f"Lattice {title!r}")
+    particle = line.particle_ref
+    beta = float(particle.beta0[0])
+    beam = xsuite_elements.Beam(beta, beta * SPEED_OF_LIGHT / max(1e-300, line.get_length()))
+    elements: dict[str, Item] = {}
+    dropped = []
     for name in dict.fromkeys(line.element_names):
-        e = line.get(name)
-        e = e.resolve(line) if type(e).__name__ == "Replica" else e
-        made = _element(name, e, revolution, beta)
-        if made is None:
-            losses.append((name, f"this Xsuite {type(e).__name__} becomes a drift", True))
-        elements[name] = made or Element(name, "drift", float(e.length) if e.isthick else 0.0)
-    row = tuple(elements[name] for name in line.element_names)
+        e = _resolved(line, name)
+        parent = _resolved(line, e.parent_name) if hasattr(e, "parent_name") else None
+        made, findings = xsuite_elements.element(name, e, parent, beam)
+        dropped += [Dropped(name, *finding) for finding in findings]
+        parts = xsuite_elements.as_tracked(e, made)
+        if parts:
+            dropped.append(
+                Dropped(name, "a gradient in knl or ksl is one thin kick, as in Xsuite", "approximate")
+            )
+            elements[name] = Line(name, parts, origin=Origin(CODE, (e, parent)))
+        else:
+            elements[name] = with_origin(made, CODE, (e, parent))
+    losses = summarise_losses(dropped, CODE) + particle_loss(_particle_name(particle), CODE)
+    if line.ref_manager is not None and line.ref_manager.tasks:
+        losses += (Loss("variables and expressions become numbers"),)
+    settings = {"mass": float(particle.mass0), "charge": float(particle.q0), "config": dict(line.config)}
+    row = Line(title, tuple(elements[name] for name in line.element_names))
     return Lattice(
-        Line(plain_name(path.name.partition(".")[0]), row), energy, losses=summarise_losses(losses)
+        row,
+        float(particle.energy0[0]),
+        losses=losses,
+        hamiltonian=hamiltonian_of_exact_code(row),
+        origin=Origin(
+            CODE, settings | {"twiss_default": dict(line.twiss_default), "metadata": dict(line.metadata)}
+        ),
     )
+
+
+def read(file: LatticeFile) -> Lattice:
+    line = load_line(file)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            return to_neutral(line, plain_name(file.segment or file.path.name.partition(".")[0]))
+    except InputError as error:
+        raise InputError(f"{file.path}: {error}") from None

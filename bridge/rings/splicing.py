@@ -40,6 +40,15 @@ class Spliced:
     ranges, cells : int
         How many parts were replaced, and by how many cells each.
     before, after : LatticeOptics
+    beta_beat : (float, float)
+        The largest relative change of β outside the new cells.
+    range_offset, survey_offset : float
+        How far the end of one part, and at most any kept element, moves on the floor [m].
+    changes : dict
+        What was added to each family's strength.
+    removed : tuple of str
+        The elements other than magnets that went with the part.
+    limits : Limits
 
     Examples
     --------

@@ -1,7 +1,6 @@
 """The figures of a design or a lattice by name, as `optics --json` and the report give them."""
 
 import math
-import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -9,16 +8,26 @@ from ..design.magnets import Limits, lattice_peaks, peak_fields
 from ..lattice import rf
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice, as_lattice
-from ..physics.beam_parameters import warn_about
+from ..lattice.omissions import warn_of_omissions
+from ..physics.beam_parameters import Optics, warn_about
 from ..physics.figures import Figures
-from ..support.errors import PhysicsWarning
 from .design import Design
+
+
+def _expanded_chromaticity(optics: Optics) -> dict[str, float]:
+    x, y = optics.corrected("expanded")
+    return {"chromaticity_x_expanded": x, "chromaticity_y_expanded": y}
 
 
 def cell_figures(design: Design) -> dict[str, Any]:
     figures = {"name": design.name, "slices": design.slices, "method": design.method}
     peaks = peak_fields(design.unit_cell, design.limits)
-    return figures | design.optics.as_dict() | {"peak_fields": asdict(peaks)}
+    return (
+        figures
+        | design.optics.as_dict()
+        | _expanded_chromaticity(design.optics)
+        | {"peak_fields": asdict(peaks)}
+    )
 
 
 def ring_figures(lattice: Lattice | Design) -> Figures:
@@ -48,18 +57,10 @@ def ring_figures(lattice: Lattice | Design) -> Figures:
     return _figures(lattice, optics, Limits())
 
 
-def warn_of_omissions(lattice: Lattice) -> None:
-    """Warn of all in a lattice's file that its optics leave out."""
-    left_out = [loss.text for loss in lattice.losses if loss.changes_optics]
-    if any(e.hkick or e.vkick for e in lattice.line.elements):
-        left_out.append("the closed orbit that its kicks cause")
-    for text in left_out:
-        warnings.warn(f"These optics are not all of the file: {text}.", PhysicsWarning, stacklevel=3)
-
-
 def _figures(lattice: Lattice, optics: LatticeOptics, limits: Limits) -> Figures:
     figures = Figures(name=lattice.name, periods=lattice.periods, angle=lattice.angle, coupled=optics.coupled)
     figures.update(optics.as_dict())
+    figures.update(_expanded_chromaticity(optics))
     for key in ("beta_x", "beta_y", "dispersion"):
         figures[key] = float(getattr(optics.curves, key)[0])
     figures.update(_rf_figures(lattice, optics))

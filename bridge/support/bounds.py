@@ -16,3 +16,7 @@ MAP_POINTS = 999
 FIELD_MAP_POINTS = 2_000_000
 TURNS = 100_000
 RAYS = 181
+
+# MAD-X runs the user's script, so the work is bounded by stopping it.
+MADX_MEMORY_BYTES = 8 * 1024 * MIB
+MADX_SCRIPT_SECONDS = 300

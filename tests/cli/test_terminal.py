@@ -34,7 +34,7 @@ def test_all_rows_and_every_failure_fit_the_terminal(width, tmp_path, monkeypatc
 
 
 def test_rounding_noise_is_shown_as_zero():
-    assert re.search(r"^chromaticity x +0$", command("optics", SLS2).stdout, re.MULTILINE)
+    assert re.search(r"^chromaticity x, exact +0$", command("optics", SLS2).stdout, re.MULTILINE)
 
 
 def test_a_long_list_of_renamed_elements_is_cut(tmp_path):

@@ -35,6 +35,7 @@ FORMATS = [
     "json",
     "mat",
     "m",
+    "repr",
     "opa",
     "elegant",
     *["xsuite"] * bool(importlib.util.find_spec("xtrack")),
@@ -174,21 +175,29 @@ EXAMPLES = {
     "solenoid": {"length": 0.3, "solenoid": 0.1},
     "rotation": {"tilt": 0.01},
     "cavity": {"length": 0.3, "voltage": 1e6, "harmonic": 30, "phase": 2.9},
+    "thin_bend": {"angle": 0.02, "radiation_length": 0.1, "kn": (0, 0.02, 1)},
+    "matrix": {"matrix": tuple((np.eye(6) + np.diag([0.05, 0, -0.01, 0, 0], -1)).ravel())},
+    "energy_loss": {"energy_loss": 2e4},
+}
+REFUSED = {
+    "thin_bend": (".opa", ".lte"),
+    "matrix": (".opa", ".lte"),
+    "energy_loss": (".madx", ".opa", ".lte", ".xsuite.json"),
 }
 
 
 @pytest.mark.parametrize("kind", get_args(Kind))
 def test_every_kind_in_every_format(kind, tmp_path):
-    """Fails for a new kind until it has an example, and every exporter can write it."""
+    """Fails for a new kind until it has an example, and every exporter writes it or refuses."""
     source = write_lattice(fodo(Element("x", kind, **EXAMPLES[kind])), tmp_path / "source.json").path
     for suffix in (".madx", ".opa", ".m", ".lte", *[".xsuite.json"] * ("xsuite" in FORMATS)):
+        if suffix in REFUSED.get(kind, ()):
+            with pytest.raises(FormatError, match="would change the optics"):
+                convert(source, tmp_path / f"a{suffix}")
+            continue
         report = convert(source, tmp_path / f"a{suffix}").report
-        unreadable = suffix == ".lte" and kind in ("solenoid", "rotation")
-        assert (report.passed, report.failed) == (not unreadable, False), (
-            suffix,
-            report.problems,
-            [r for r in report.rows if r.verdict != "pass"],
-        )
+        assert report.passed, (suffix, report.problems)
+        assert [row.label for row in report.against_source if row.changed and "tune" in row.key] == []
 
 
 def test_elegant_files_in_an_outside_reader(tmp_path):

@@ -41,6 +41,7 @@ def test_known_slicing_errors(slices, method, tune, emittance):
 def test_many_slices_give_the_smooth_cell():
     cell = tuned(b=(-1.0, -0.2), k_higher=(0.05,), sextupole_order=3)
     sliced, smooth = lattice_optics(slice_cell(cell, 8192)).as_dict(), solve(cell).as_dict()
+    assert sliced.pop("emittance_y") == 0
     assert sliced == approx({key: smooth[key] for key in sliced}, rel=1e-6, abs=1e-9)
 
 

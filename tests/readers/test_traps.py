@@ -166,13 +166,13 @@ def test_a_matrix_is_the_same_in_every_code(tmp_path, definition):
 
 def test_what_changes_the_optics_is_refused_unless_forced(tmp_path):
     source = write_lattice(fodo(Element("x", "marker")), tmp_path / "a.madx").path
-    source.write_text(source.read_text().replace("x: marker", "x: matrix, rm21=0.05"))
-    with pytest.raises(FormatError, match=r"matrix becomes a drift: x.*--force"):
+    source.write_text(source.read_text().replace("x: marker", "x: nllens, knll=0.025, cnll=1"))
+    with pytest.raises(FormatError, match=r"nllens becomes a drift: x.*--force"):
         convert(source, tmp_path / "b.json")
     assert not (tmp_path / "b.json").exists()
-    assert "With all of it, the tunes are" in " ".join(
-        convert(source, tmp_path / "b.json", force=True).report.notes
-    )
+    report = convert(source, tmp_path / "b.json", force=True).report
+    assert report.summary.startswith("CHANGED")
+    assert "tune x goes from" in report.changes[0]
 
 
 def test_a_script_with_calls_and_an_exit(tmp_path):

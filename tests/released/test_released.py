@@ -62,8 +62,11 @@ def test_json_keys_and_arrays(tmp_path):
 def test_cell_files_give_the_same_lattice(name):
     old, new = RELEASE["cell_files"][name], surface.figures(surface.CELL_FILES / name)
     assert (new["name"], new["counts"]) == (old["name"], old["counts"])
-    # An achromat's matching section is one of a family of solutions, chosen to 1e-6 in its merit.
-    close = 1e-4 if "achromat" in name else 1e-9
-    assert new["cell"] == approx(old["cell"], rel=close)
-    assert new["lattice"] == approx(old["lattice"], rel=close)
+    # An achromat's search for its quadrupoles ends in a flat valley. In the release itself, a change in the
+    # last digit of a tune moves them by 2e-3, and with them the natural chromaticity and m.
+    searched = 2e-3 if "achromat" in name else 1e-9
+    assert new["cell"][:6] == approx(old["cell"][:6], rel=1e-9)
+    assert new["cell"] == approx(old["cell"], rel=searched)
+    assert new["lattice"][:3] == approx(old["lattice"][:3], rel=1e-9)
+    assert new["lattice"] == approx(old["lattice"], rel=searched)
     assert new["emittance"] == approx(old["emittance"], rel=1e-9, abs=0)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mathieu_bridge.engines.formats import DEFAULT_FORMATS, format_of
+from mathieu_bridge.engines.formats import DEFAULT_FORMATS
+from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.fourier.solution import CellOptics
@@ -28,9 +29,10 @@ from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike
 from mathieu_bridge.support.progress import Progress, silent
+from mathieu_bridge.support.text import counted_noun
 
 from ..drivers.interface import Job, ProbeRing, Stage
-from .diagnosis import differences, slice_count
+from .diagnosis import differences, extra_fields, slice_count
 from .probe import probe_ring
 from .reference import Reference, cell_reference, lattice_reference, slices_that_pass
 from .result import Report
@@ -110,7 +112,7 @@ def validate(
 def _check(
     design: Design, paths: list[Path], engines: Sequence[str], stages: list[Stage], progress: Progress
 ) -> Report:
-    present = {format_of(path).engine for path in paths}
+    present = {LatticeFile(path).entry.engine for path in paths}
     for wanted, needs in (*sorted(EXTRA_ENGINES.items()), ("damping", "pyat")):
         if wanted in (*engines, *stages) and needs not in present:
             raise InputError(f"The {wanted} check needs a file for {needs}, and none is among those given.")
@@ -132,22 +134,25 @@ def _check(
 
     runner = Runner(reference, progress, notes)
     for path, lattice in lattices.items():
-        file_format = format_of(path)
-        for text in differences(lattice, fitted_to_format(design.lattice, file_format)):
+        file_format = LatticeFile(path).entry
+        expected = fitted_to_format(design.lattice, file_format)
+        for text in (*extra_fields(lattice), *differences(lattice, expected)):
             runner.problems.append(f"{path.name}: {text}.")
         if file_format.engine is None:
             runner.run_via_exports(path, lattice)
             continue
-        runner.run(file_format.engine, Job(path, probe_ring=probe), stages)
+        runner.run(file_format.engine, Job(LatticeFile(path), probe_ring=probe), stages)
         if file_format.engine == "madx" and "ptc" in engines:
-            runner.run("ptc", Job(path, probe_ring=probe), stages)
+            runner.run("ptc", Job(LatticeFile(path), probe_ring=probe), stages)
     report = runner.report(design.name)
 
     if isinstance(reference.optics, CellOptics):
         too_coarse = any(abs(row.slicing_error) > row.slicing_tolerance for row in report.rows)
         slices_are_damped = "jx" in reference.sliced
         if too_coarse or reference.optics.damped != slices_are_damped:
-            return with_problem(report, _too_coarse(design, reference.optics, "do not stand for the cell"))
+            return with_problem(
+                report, _too_coarse(design, reference.optics, "are too few to represent the cell")
+            )
     return report
 
 
@@ -208,7 +213,7 @@ def _reference(
     else:
         ring = probe_ring(sliced)
         notes.append(
-            f"For 6D, each engine joins {ring.cells} of the file's cell with a cavity of "
+            f"For 6D, each engine makes a ring of {counted_noun(ring.cells, 'cell')} and a cavity of "
             f"{ring.cavity.voltage / 1e3:.4g} kV at harmonic {ring.cavity.harmonic:g}."
         )
     notes.append(_acceptance_note(repeated(smooth, cells), cavity))
@@ -216,7 +221,7 @@ def _reference(
         notes.append("OPA has no RF cavity, so an OPA file holds the ring without it.")
     if isinstance(smooth, CellOptics):
         return cell_reference(smooth, sliced, design.slices, design.method, cells, ring), ring
-    return lattice_reference(sliced, design.lattice.line.length, cavity), ring
+    return lattice_reference(design.lattice, cavity), ring
 
 
 def _model_notes(design: Design, smooth: CellOptics) -> Iterator[str]:

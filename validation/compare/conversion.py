@@ -1,32 +1,50 @@
 """Convert a lattice file, then run source and result and compare them."""
 
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mathieu_bridge.engines.formats import DEFAULT_FORMATS, format_of
-from mathieu_bridge.exporters.pipeline import Written, contents, fitted_to_format, render, render_all
+from mathieu_bridge.engines.formats import Format, format_named, format_of
+from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.exporters.pipeline import HamiltonianChoice, Written, contents, render, with_hamiltonian
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
-from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
-from mathieu_bridge.readers import read_as_is, read_lattice
-from mathieu_bridge.support.errors import UnstableError
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.physics.beam_parameters import Integrals
+from mathieu_bridge.readers import lattice_file, read_file
+from mathieu_bridge.rings import families
+from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
 
-from ..drivers.interface import ENGINES, Job
-from .diagnosis import differences
-from .reference import lattice_reference
+from ..drivers.as_written import AsWritten, measure
+from . import against_source
+from .against_model import compare_files, read_back
 from .result import Report
-from .runner import Runner
 
 
 @dataclass(frozen=True, eq=False)
 class Conversion:
-    """`report` has no rows where optics could not be compared; its notes say why."""
+    """What `convert` wrote and found.
+
+    Attributes
+    ----------
+    written : Written
+    report : Report
+        Its `against_source` sets source and result side by side, and its `changes` name the differences
+        that matter. It has no rows where optics could not be compared; its notes say why.
+
+    Examples
+    --------
+    >>> convert("lattices/host.opa", "host.json").report.changes
+    ()
+    """
 
     written: Written
     report: Report
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
 
 
 def convert(
@@ -37,118 +55,145 @@ def convert(
     energy: float | None = None,
     force: bool = False,
     progress: Progress = silent,
+    source_format: str | None = None,
+    target_format: str | None = None,
+    strengths: PathLike | Sequence[PathLike] = (),
+    hamiltonian: HamiltonianChoice = None,
+    retune_chromaticity: Sequence[str] = (),
 ) -> Conversion:
-    """From one format to another, by extension. `force` accepts losses that change the optics."""
-    source, target = Path(source), Path(target)
-    format_of(target)
-    check_targets([target], [source])
-    progress(f"reading {source.name}")
-    lattice = read_lattice(source, segment, energy)
-    written = render(lattice, target, force)
-    report = compare_files(lattice, [written], Job(source, segment, energy=energy, foreign=True), progress)
-    write_files(contents([written]), [source])
-    return Conversion(written, report)
-
-
-def check_lattice(
-    lattice: Lattice | HasLattice,
-    formats: Iterable[str] = DEFAULT_FORMATS,
-    *,
-    force: bool = False,
-    progress: Progress = silent,
-) -> Report:
-    """Run any lattice in the engines, and compare them with our own optics of it.
+    """Write a lattice file in another format, run both as they stand, and compare them.
 
     Parameters
     ----------
-    lattice : Lattice or Design
-    formats : sequence of str
-        The formats to try, as for `exporters.export`. No file is kept.
+    source, target : path
+    segment, energy, strengths
+        As for `read_lattice`; `energy` is in eV.
     force : bool
         Accept losses that change the optics.
     progress : function, optional
         Is called with a line of text before each step.
+    source_format, target_format : str, optional
+        In place of what the extensions say.
+    hamiltonian : {"exact", "expanded"}, optional
+        For a pyAT target; by default that of the source's code.
+    retune_chromaticity : sequence of str
+        Sextupole families with which to give the result the chromaticity of its source.
 
     Returns
     -------
-    Report
+    Conversion
+
+    Raises
+    ------
+    FormatError
+        If the result would have other optics, unless `force` is set. Nothing is written then.
 
     Examples
     --------
-    >>> from mathieu_bridge import read_lattice
-    >>> check_lattice(read_lattice("lattices/host.opa"), ["json"]).passed
+    >>> convert("lattices/host.opa", "host.madx").report.passed
     True
     """
-    lattice = as_lattice(lattice)
+    file, target = lattice_file(source, segment, energy, source_format, strengths), Path(target)
+    entry = format_named(target_format.lower()) if target_format else format_of(target)
+    check_targets([target], [file.path, *file.strengths])
+    progress(f"reading {file.path.name}")
+    as_read = read_file(file)
+    lattice = with_hamiltonian(as_read, hamiltonian)
+    written = render(lattice, target, force, entry)
+    progress("running the source as it stands")
+    before = measure(file, as_read)
+    progress("running the result as it stands")
+    after = measure_written(written, lattice)
+    notes: list[str] = []
+    if retune_chromaticity:
+        lattice, notes = _retuned(lattice, retune_chromaticity, before, after)
+        written = render(lattice, target, force, entry)
+        after = measure_written(written, lattice)
+    report = compare_files(lattice, [written], progress, None if retune_chromaticity else file)
+    for found, side, side_entry in ((before, "source", file.entry), (after, "result", entry)):
+        _add_integrals(found, report, side, side_entry, lattice)
+    report = _with_source(report, before, after, lattice, written)
+    write_files(contents([written]), [file.path])
+    return Conversion(written, replace(report, notes=(*notes, *report.notes)))
+
+
+def measure_written(written: Written, lattice: Lattice) -> AsWritten:
+    """A rendered file as it stands in its own code."""
     with tempfile.TemporaryDirectory() as folder:
-        return compare_files(lattice, render_all(lattice, Path(folder), formats, force), None, progress)
+        file = LatticeFile(Path(folder) / written.path.name, format=written._format)
+        file.path.write_bytes(written.data)
+        if not file.entry.runs_here and file.entry.reader:
+            lattice = read_back(file, lattice.energy)
+        return measure(file, lattice)
 
 
-def compare_files(
-    lattice: Lattice, files: Sequence[Written], source: Job | None, progress: Progress
+def _retuned(
+    lattice: Lattice, names: Sequence[str], before: AsWritten, after: AsWritten
+) -> tuple[Lattice, list[str]]:
+    """The lattice with the sextupoles that make up for what the result's chromaticity lacks."""
+    if before.failure or after.failure:
+        raise InputError(f"The chromaticity cannot be retuned: {before.failure or after.failure}.")
+    keys, ours = ("chromaticity_x", "chromaticity_y"), lattice_optics(lattice)
+    wanted = {key: getattr(ours, key) + before.values[key] - after.values[key] for key in keys}
+
+    def misses(trial: Lattice) -> dict[str, float]:
+        optics = lattice_optics(trial)
+        return {key.replace("_", " "): getattr(optics, key) - wanted[key] for key in keys}
+
+    retuned, steps = families.adjust(lattice, names, 2, misses, 1e-6, "Retuning the chromaticity")
+    return retuned, [f"The K2 of {name} was changed by {step:+.6g}." for name, step in steps.items()]
+
+
+def _add_integrals(found: AsWritten, report: Report, side: str, entry: Format, lattice: Lattice) -> None:
+    """The emittance and the energy loss from the radiation integrals, which a ring without RF has too."""
+    columns = [column for column in report.columns if column.startswith((side, f"{entry.title}>"))]
+    keys = ("length", "tune_x", "tune_y", "i1", "i2", "i3", "i4", "i5")
+    if not {"i2", "i4", "i5"} <= {row.key for row in report.rows}:
+        return
+    integrals: Integrals
+    if columns and set(keys) <= set(report._columns[columns[0]].values):
+        integrals = Integrals(lattice.energy, *(report._columns[columns[0]].values[key] for key in keys))
+    elif side == "source" and not entry.runs_here:
+        integrals = lattice_optics(lattice)
+    else:
+        return
+    found.values["energy_loss"] = float(integrals.energy_loss)
+    if integrals.emittance is not None:
+        found.values["emittance"] = float(integrals.emittance)
+
+
+def _with_source(
+    report: Report, before: AsWritten, after: AsWritten, lattice: Lattice, written: Written
 ) -> Report:
-    """Run rendered files, and the source that they came from, against the lattice's own matrix optics."""
-    try:
-        runner = Runner(lattice_reference(lattice_optics(lattice), lattice.line.length, None), progress)
-        notes, problems = runner.notes, runner.problems
-    except UnstableError as error:
-        runner, notes, problems = None, [f"{error} So only its elements are compared, not its optics."], []
-    if runner and runner.reference.coupled:
-        notes.append("The ring is coupled or has tilted bends, so beta, D, I1, I4 and I5 are not compared.")
-    if runner and source:
-        _run_source(runner, source, lattice)
-    unchecked = 0
-    with tempfile.TemporaryDirectory() as folder:
-        for file in files:
-            entry, path = format_of(file.path), Path(folder) / file.path.name
-            path.write_bytes(file.data)
-            reread = read_as_is(path) if entry.reader else None
-            if reread:
-                problems += [
-                    f"{path.name}: {text}." for text in differences(reread, fitted_to_format(lattice, entry))
-                ]
-            else:
-                notes.append(
-                    f"{entry.title} itself did not run: {path.name} was read by pyAT's {entry.title} reader."
-                )
-            if runner is None:
-                continue
-            if entry.engine is None:
-                assert reread is not None
-                runner.run_via_exports(path, reread, foreign=True)
-            elif reread is None and any(
-                e.solenoid or (e.tilt and e.kind in ("rotation", "bend")) for e in lattice.line.elements
-            ):
-                notes.append(
-                    f"That reader has no solenoid, rotation or tilted bend, so {path.name} is not checked."
-                )
-                unchecked += 1
-            else:
-                job = Job(path, None if reread else file.name, energy=lattice.energy, foreign=True)
-                runner.run(
-                    entry.engine, job, ["optics"], f"{'result: ' * bool(source)}{ENGINES[entry.engine]}"
-                )
-    if runner is None or unchecked == len(files):
-        return Report(lattice.name, (), tuple(problems), tuple(notes))
-    return runner.report(lattice.name)
-
-
-def _run_source(runner: Runner, source: Job, lattice: Lattice) -> None:
-    entry = format_of(source.path)
-    if entry.engine is None:
-        runner.notes.append(
-            f"{entry.title} itself did not run: the source's column is this package's matrix optics."
+    codes = before.code, after.code
+    rows = against_source.compare(before, after)
+    changes = against_source.describe_changes(rows, lattice, codes)
+    for loss in written.losses:
+        if loss.effect in ("optics", "tracking", "aperture") or loss.changes_beam:
+            changes.append(f"Not kept: {loss.text}.")
+    problems, notes = list(report.problems), list(report.notes)
+    if before.failure:
+        notes.append(f"As it stands, the source has no optics in {before.code}: {before.failure}.")
+    elif after.failure:
+        problems.append(f"As it stands, the result has no optics in {after.code}: {after.failure}.")
+    if before.failure_6d:
+        notes.append(f"The source has no 6D equilibrium in {before.code}: {before.failure_6d}.")
+    if after.failure_6d and "orbit_delta" in before.values:
+        changes.append(
+            f"The source has a 6D equilibrium, and the result has none in {after.code}: {after.failure_6d}."
         )
-        return
-    column = f"source: {ENGINES[entry.engine]}"
-    if not any(loss.changes_optics for loss in lattice.losses):
-        runner.run(entry.engine, source, ["optics"], column)
-        return
-    apart = replace(runner, notes=[], problems=[], columns={}, expected_keys={})
-    apart.run(entry.engine, source, ["optics"], column)
-    tunes = ", ".join(
-        f"{apart.columns[column].values.get(f'tune_{plane}', float('nan')):.6f}" for plane in "xy"
-    )
-    runner.notes.append(
-        f"The result is compared with what was kept of the source. With all of it, the tunes are {tunes}."
+    elif "orbit_delta" in before.values and "orbit_delta" not in after.values and not after.failure:
+        changes.append("The source has RF and a 6D equilibrium, which the result does not hold.")
+    for code in dict.fromkeys(codes):
+        if ">" in code:
+            notes.append(
+                f"{code.partition('>')[0]} itself did not run: {code} is its file as we read it, run in pyAT."
+            )
+    return replace(
+        report,
+        problems=tuple(problems),
+        notes=tuple(notes),
+        changes=tuple(changes),
+        against_source=rows,
+        _codes=codes,
     )

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from mathieu_bridge.lattice.element import Element
+from mathieu_bridge.lattice.element import Element, Misalignment
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.support.text import some_of
 
@@ -14,6 +14,8 @@ from mathieu_bridge.support.text import some_of
 _RELATIVE = 2e-9
 _POSITION = 2e-6
 """MAD-X saves positions along a ring to ten digits too, so drifts are only this good [m]."""
+_DERIVED = 1e-11
+"""For numbers that a file holds in another form, and that reading works out again."""
 _FACTORS = (
     (-1.0, "has the opposite sign"),
     (2.0, "is twice too large: MAD-X's K2 is twice the coefficient that pyAT and OPA take"),
@@ -31,44 +33,59 @@ class _Piece(NamedTuple):
     values: dict[str, float]
 
 
-def _piece(e: Element) -> _Piece:
-    values = {"length": e.length, "hkick": e.hkick, "vkick": e.vkick, "solenoid ks": e.solenoid}
-    roll = 0.0 if e.angle else e.tilt  # a straight magnet's roll is the same as a skew field
+def _field_values(e: Element, roll: float) -> dict[str, float]:
+    values = {}
+    integrated = "" if e.length else "l"
     for n in range(1, max(len(e.kn), len(e.ks))):
         field = complex(e.normal(n), e.skew(n)) * cmath.exp(-1j * (n + 1) * roll)
-        per = "" if e.length else "l"
-        values |= {
-            f"k{n}{per}": field.real,
-            f"k{n}s{per}": field.imag if abs(field.imag) > 1e-14 * abs(field) else 0,
-        }
+        for key, part in ((f"k{n}{integrated}", field.real), (f"k{n}s{integrated}", field.imag)):
+            if abs(part) > 1e-14 * abs(field):
+                values[key] = part
+    return values
+
+
+def _kind_of_piece(e: Element, values: dict[str, float]) -> str:
+    if set(values) <= {"length"}:
+        return "drift"
+    if e.kind in ("cavity", "rotation", "matrix", "energy_loss"):
+        return e.kind
+    return "magnet" if e.length else "thin"
+
+
+def _piece(e: Element) -> _Piece:
+    values = {"length": e.length, "hkick": e.hkick, "vkick": e.vkick, "solenoid ks": e.solenoid}
+    values |= {"energy loss": e.energy_loss, "radiation length": e.radiation_length}
+    shift = e.misalignment or Misalignment()
     if e.angle:
-        fringes = {
+        values |= _field_values(e, 0.0)
+        values |= {"angle": e.angle, "edge angle e1": e.e1, "edge angle e2": e.e2}
+        values |= {
             "entrance fringe (gap x fint)": e.gap * e.fint1,
             "exit fringe (gap x fint)": e.gap * e.fint2,
         }
-        values |= {"angle": e.angle, "edge angle e1": e.e1, "edge angle e2": e.e2, "tilt": e.tilt, **fringes}
+        values["tilt"] = math.remainder(e.tilt + 1, math.tau) - 1 if abs(e.tilt) > 2 else e.tilt
+    else:  # a straight magnet's roll is the same as a skew field
+        values |= _field_values(e, e.tilt + shift.dpsi)
+        shift = shift._replace(dpsi=0.0)
+    if any(e.kn) or any(e.ks) or e.angle or e.solenoid:
+        values |= {f"misalignment {key}": value for key, value in shift._asdict().items()}
     if e.kind == "rotation":
-        values["roll"] = e.tilt
+        values["roll"] = math.remainder(e.tilt, math.tau)
     if e.kind == "cavity":
         phase = math.remainder(e.phase - math.pi / 2, math.tau) + math.pi / 2
         values |= {"RF voltage": e.voltage, "harmonic number": e.harmonic, "RF phase": phase}
+    for index, value in enumerate(e.matrix):
+        values[f"matrix element {index // 6 + 1}{index % 6 + 1}"] = value
     values = {key: value for key, value in values.items() if value}
-    kind = (
-        "drift"
-        if set(values) <= {"length"}
-        else "cavity"
-        if e.kind == "cavity"
-        else "magnet"
-        if e.length
-        else "thin"
-    )
-    return _Piece(e.name, "rotation" if e.kind == "rotation" and e.tilt else kind, values)
+    return _Piece(e.name, _kind_of_piece(e, values), values)
 
 
 def _joined(first: _Piece, second: _Piece, magnets: bool) -> _Piece | None:
     """One piece for two neighbours, where that is the same physics."""
     a, b = defaultdict(float, first.values), defaultdict(float, second.values)
     if first.kind != second.kind or first.kind not in ("drift", "thin", "magnet"):
+        return None
+    if any(key.startswith("misalignment") for key in (*a, *b)):
         return None
     if first.kind != "magnet":
         return first._replace(values={key: a[key] + b[key] for key in {*a, *b}})
@@ -151,18 +168,32 @@ def _structure(found: list[_Piece], expected: list[_Piece]) -> str:
     )
 
 
+def extra_fields(found: Lattice) -> Iterator[str]:
+    """One sentence for each thing in a file that acts on the beam and that reading left out."""
+    for loss in found.losses:
+        if loss.effect in ("optics", "approximate", "tracking") or loss.changes_beam:
+            yield f"it holds what the design does not ({loss.text})"
+
+
+def aperture_differences(found: Lattice, expected: Lattice) -> Iterator[str]:
+    def sizes(lattice: Lattice) -> set[tuple[float, ...]]:
+        elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
+        shapes = [shape for e in elements for shape in (e.aperture, e.rectangle) if shape]
+        return {tuple(round(size, 9) for size in shape) for shape in shapes}
+
+    theirs, ours = sizes(found), sizes(expected)
+    for shape in sorted(ours - theirs)[:1]:
+        yield f"it lacks the aperture {shape} m"
+    for shape in sorted(theirs - ours)[:1]:
+        yield f"it has an aperture {shape} m that its source does not"
+
+
 def differences(found: Lattice, expected: Lattice) -> Iterator[str]:
     """One sentence for each attribute that differs; none if the physics is the same."""
     if not math.isclose(found.energy, expected.energy, rel_tol=_RELATIVE):
         yield f"the beam energy is {found.energy / 1e9:.9g} GeV, expected {expected.energy / 1e9:.9g} GeV"
-    yield from (
-        f"it holds what the reference does not ({loss.text})"
-        for loss in found.losses
-        if loss.changes_optics or loss.changes_beam
-    )
-    if (copies := round(found.length / expected.length)) > 1 and math.isclose(
-        found.length, copies * expected.length
-    ):
+    copies = round(found.length / expected.length)
+    if copies > 1 and math.isclose(found.length, copies * expected.length):
         yield f"it is {copies} times as long as the design; a ring of cells needs [ring] in the cell file"
         return
     for magnets in (False, True):  # another tool may have cut magnets into pieces
@@ -181,7 +212,10 @@ def differences(found: Lattice, expected: Lattice) -> Iterator[str]:
     for a, b in pairs:
         for key in dict.fromkeys((*b.values, *a.values)):
             have, want = a.values.get(key, 0.0), b.values.get(key, 0.0)
-            if abs(have - want) > (_POSITION if b.kind == "drift" else _RELATIVE * largest[key] + 1e-14):
+            allowed = _RELATIVE * largest[key] + 1e-14
+            if key.startswith(("misalignment", "matrix", "tilt")):
+                allowed += _DERIVED
+            if abs(have - want) > (_POSITION if b.kind == "drift" else allowed):
                 wrong[key][a.name, have, want] = None
     for key, cases in wrong.items():
         name, have, want = max(cases, key=lambda case: abs(case[1] - case[2]))

@@ -10,7 +10,8 @@ from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.convergence import fewest_that, sliced_optics
 from mathieu_bridge.lattice.element import Element
-from mathieu_bridge.lattice.matrix_optics import LatticeOptics
+from mathieu_bridge.lattice.matrix_optics import LatticeOptics, lattice_optics
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import Method
 from mathieu_bridge.physics.beam_parameters import Curves, Optics
 from mathieu_bridge.rings.regular import repeated
@@ -32,6 +33,9 @@ _DAMPED = (
     "damping_time_y",
     "damping_time_s",
 )
+# The engines leave thin bends and matrices out of their radiation integrals.
+_OF_THICK_BENDS = ("i1", "i2", "i3", "i4", "i5", "j", "emittance", "energy", "damping", "second_order")
+# They define these for uncoupled rings only, or each in its own way.
 _UNCOUPLED = (
     "beta",
     "dispersion",
@@ -80,7 +84,7 @@ class Reference:
             swing = self.scale("momentum_compaction") / (10 * slip * self.ring_cells)
             fraction += (math.tau * self.sliced["synchrotron_tune"] * swing) ** 2
         if key == "envelope_emittance" and self.analytic:
-            # The sag within a cell beats β, which near the half integer grows as the chromaticity squared.
+            # The energy sawtooth causes a β beat, which near the half integer grows as ξ².
             fraction += optics.energy_loss / optics.energy * optics.natural_chromaticity_x**2
         if key.startswith("synchrotron"):  # it goes as √α, which is only as good as its own tolerance
             fraction += self.engine_tolerance("momentum_compaction") / (2 * slip)
@@ -109,7 +113,8 @@ def curve_values(curves: Curves, curves_at: CurvesAt) -> Values:
 
 
 def _values(optics: Optics, curves: Curves, curves_at: CurvesAt, ring: ProbeRing | None) -> Values:
-    values = {key: getattr(optics, key) for key in (*_PLAIN, *_DAMPED * optics.damped)}
+    keys = (*_PLAIN, *_DAMPED) if optics.damped else _PLAIN
+    values = {key: getattr(optics, key) for key in keys}
     values |= curve_values(curves, curves_at) | {"second_order_compaction": optics.alpha2["expanded"]}
     for i, plane in enumerate("xy"):
         values[f"tracked_tune_{plane}"] = values[f"tune_{plane}"]
@@ -130,8 +135,9 @@ def _values(optics: Optics, curves: Curves, curves_at: CurvesAt, ring: ProbeRing
     return {key: value for key, value in values.items() if key in QUANTITIES}
 
 
-def lattice_reference(optics: LatticeOptics, period: float, cavity: Element | None) -> Reference:
+def lattice_reference(lattice: Lattice, cavity: Element | None) -> Reference:
     """For any lattice: its own matrices are the reference, at every element boundary."""
+    optics, period = lattice_optics(lattice), lattice.line.length
     known = optics.curves
     order = np.argsort(known.s, kind="stable")
 
@@ -144,13 +150,19 @@ def lattice_reference(optics: LatticeOptics, period: float, cavity: Element | No
         )
 
     values = _values(optics, known, curves_at, ProbeRing(1, cavity) if cavity else None)
-    # The engines define these for uncoupled rings only, or each in its own way.
-    dropped = (
-        _UNCOUPLED if optics.coupled else ("beta_res", "dispersion_res") if np.diff(known.s).min() < 0 else ()
-    )
-    return Reference(
-        optics, curves_at, known, {key: value for key, value in values.items() if not key.startswith(dropped)}
-    )
+    kinds = {e.kind for e in lattice.line.elements}
+    left_out: list[str] = []
+    if optics.coupled:
+        left_out += _UNCOUPLED
+    if np.diff(known.s).min() < 0 or kinds & {
+        "thin_bend",
+        "matrix",
+    }:  # there, one position has several values
+        left_out += ["beta_residual", "dispersion_residual"]
+    if kinds & {"thin_bend", "matrix"}:
+        left_out += _OF_THICK_BENDS
+    kept = {key: value for key, value in values.items() if not key.startswith(tuple(left_out))}
+    return Reference(optics, curves_at, known, kept)
 
 
 def cell_reference(

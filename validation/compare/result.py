@@ -6,11 +6,12 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 from mathieu_bridge._version import __version__
-from mathieu_bridge.support.tables import html_paragraph
+from mathieu_bridge.support.tables import Table, html_paragraph
 from mathieu_bridge.support.text import counted_noun
 
 from ..drivers.interface import Measurement
 from ..report.tables import comparison_table, headline_rows
+from .against_source import Comparison, as_table
 from .reference import Reference
 
 FORMAT_VERSION = 1
@@ -143,6 +144,11 @@ class Report:
         Failures that belong to no row, such as a file that differs from the design.
     notes : tuple of str
         What was done, and which checks do not apply.
+    changes : tuple of str
+        For a conversion: each difference between source and result that a designer would notice.
+    against_source : tuple
+        For a conversion: each quantity's `label`, its value in the `source` and in the `result`, and
+        whether it has `changed`.
     passed, failed : bool
         Both are False if nothing could be compared.
     columns : tuple of str
@@ -165,10 +171,14 @@ class Report:
     notes: tuple[str, ...] = field(repr=False)
     _columns: Mapping[str, Measurement] = field(default_factory=dict, repr=False)
     _reference: Reference | None = field(default=None, repr=False)
+    changes: tuple[str, ...] = field(default=(), kw_only=True)
+    against_source: tuple[Comparison, ...] = field(default=(), repr=False, kw_only=True)
+    _codes: tuple[str, str] = field(default=("", ""), repr=False, kw_only=True)
 
     @property
     def passed(self) -> bool:
-        return bool(self.rows) and not self.problems and all(row.verdict == "pass" for row in self.rows)
+        compared = bool(self.rows or self.against_source)
+        return compared and not self.problems and all(row.verdict == "pass" for row in self.rows)
 
     @property
     def failed(self) -> bool:
@@ -181,16 +191,23 @@ class Report:
 
     @property
     def summary(self) -> str:
-        if not self.rows and not self.problems:
+        if not (self.passed or self.failed):
             return f"NOT CHECKED: the optics of {self.name} were not compared."
         good = sum(row.verdict == "pass" for row in self.rows)
         counts = f"{good} of {len(self.rows)} checks of {self.name} pass"
+        if not self.rows and self.against_source:
+            counts = f"{self.name} was compared with its source in {len(self.against_source)} figures"
+        if self.passed and self.changes:
+            ways = counted_noun(len(self.changes), "way")
+            return f"CHANGED: the result differs from its source in {ways}; {counts}."
         if self.problems:
             counts += f"; {counted_noun(len(self.problems), 'problem')} found"
         return f"{'PASS' if self.passed else 'FAIL'}: {counts}."
 
     def _repr_html_(self) -> str:
-        paragraphs = "".join(map(html_paragraph, (self.summary, *self.problems)))
+        paragraphs = "".join(map(html_paragraph, (self.summary, *self.problems, *self.changes)))
+        if self.against_source:
+            paragraphs += source_table(self).as_html()
         return paragraphs + comparison_table(self, headline_rows(self)).as_html()
 
     def as_dict(self) -> dict[str, object]:
@@ -214,9 +231,16 @@ class Report:
             "summary": self.summary,
             "problems": list(self.problems),
             "notes": list(self.notes),
+            "changes": list(self.changes),
+            "against_source": [asdict(row) for row in self.against_source],
             "rows": [_row_as_dict(row) for row in self.rows],
             "engines": {
                 column: {"version": found.version, "commands": found.commands}
                 for column, found in self._columns.items()
             },
         }
+
+
+def source_table(report: Report) -> Table:
+    """A conversion's source and result side by side."""
+    return as_table(report.against_source, report._codes)

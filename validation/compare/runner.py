@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mathieu_bridge.engines.formats import FORMATS, format_of
+from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.support.errors import BridgeError, EngineError
@@ -32,12 +33,14 @@ class Runner:
     def run(self, engine: str, job: Job, stages: Sequence[Stage], column: str | None = None) -> None:
         """An engine that cannot load the file raises; one that fails later leaves checks that did not run."""
         column = first = column or ENGINES[engine]
-        for count in range(2, len(self.columns) + 3):
-            column = f"{first} ({count})" if column in self.columns else column
+        count = 1
+        while column in self.columns:
+            count += 1
+            column = f"{first} ({count})"
         if column != first:
-            self.notes.append(f"The column {column} is {job.path.name}.")
+            self.notes.append(f"The column {column} is {job.file.path.name}.")
         promises = {stage: keys for stage, keys in driver(engine).promises.items() if stage in stages}
-        self.progress(f"{column}: loading {job.path.name}")
+        self.progress(f"{column}: loading {job.file.path.name}")
         with driver(engine).open(job) as session:
             found = self.columns[column] = session.found
             for stage in promises:
@@ -49,7 +52,7 @@ class Runner:
                         str(error) if isinstance(error, EngineError) else f"{type(error).__name__}: {error}"
                     )
                     self.problems.append(
-                        f"{column}, {stage} of {job.path.name}: {cause.strip().rstrip('.')}."
+                        f"{column}, {stage} of {job.file.path.name}: {cause.strip().rstrip('.')}."
                     )
                     if stage == "optics":
                         break
@@ -69,17 +72,17 @@ class Runner:
         title = format_of(path).title
         self.notes.append(
             f"{title} itself did not run: {path.name} was read back by this package's reader, and that "
-            f"lattice was run in the engines (the columns {title}>MAD-X and {title}>pyAT)."
+            f"lattice was run in the engines (the columns {title}>MAD-X and {title}>pyAT of the full table)."
         )
         with tempfile.TemporaryDirectory() as folder:
             for entry in (FORMATS["madx"], FORMATS["json"]):
                 assert entry.engine is not None
                 copy = Path(folder) / f"from_{title.lower()}{entry.suffixes[0]}"
                 try:
-                    write_lattice(lattice, copy, force=True)
+                    write_lattice(lattice, copy, force=True, hamiltonian="expanded")
                     self.run(
                         entry.engine,
-                        Job(copy, foreign=foreign),
+                        Job(LatticeFile(copy), foreign=foreign),
                         ["optics"],
                         f"{title}>{ENGINES[entry.engine]}",
                     )

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from importlib import import_module
-from pathlib import Path
 from typing import Literal, Protocol
 
+from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.physics.beam_parameters import Curves, Hamiltonian
 
@@ -27,13 +27,10 @@ class ProbeRing:
 
 @dataclass(frozen=True)
 class Job:
-    path: Path
-    segment: str | None = None
+    file: LatticeFile
     probe_ring: ProbeRing | None = None
-    energy: float | None = None
-    """In place of the file's [eV]."""
     foreign: bool = False
-    """Another author's file: kicks are switched off, and coarse integration steps are refined."""
+    """Another author's file: kicks are switched off, and the numerics are refined until they converge."""
 
 
 @dataclass
@@ -52,10 +49,18 @@ class Measurement:
     inapplicable: set[str] = field(default_factory=set)
     """Keys that this file gives no meaning to; a note says why."""
 
-    def skip_chromaticity(self, hamiltonian: Hamiltonian, why: str) -> None:
-        keys = (*both_planes(f"natural_{hamiltonian}"), *both_planes(f"corrected_{hamiltonian}"))
-        self.inapplicable |= {*keys, "second_order_compaction"}
-        self.notes.append(f"{why}, so that engine's chromaticity is not compared.")
+    def keep_chromaticity_of(self, hamiltonian: Hamiltonian | None) -> None:
+        """Mark the chromatic keys of every other Hamiltonian as not applying; with None, of all."""
+        for other in ("exact", "expanded"):
+            if other != hamiltonian:
+                for stage in ("natural", "corrected", "tracked"):
+                    self.inapplicable.update(both_planes(f"{stage}_{other}"))
+        if hamiltonian != "expanded":
+            self.inapplicable.add("second_order_compaction")
+
+    def skip_chromaticity(self, why: str) -> None:
+        self.keep_chromaticity_of(None)
+        self.notes.append(f"{why}, so that engine's chromaticity is not held to ours.")
 
 
 class Session(Protocol):

@@ -25,11 +25,16 @@ _INTEGRALS_NOTE = (
 _KICKS = {
     "kicker": ("hkick", "vkick"),
     "tkicker": ("hkick", "vkick"),
-    "hkicker": ("kick",),
-    "vkicker": ("kick",),
+    "hkicker": ("kick", "hkick"),
+    "vkicker": ("kick", "vkick"),
     **dict.fromkeys(BENDS, ("k0",)),
 }
 SEXTUPOLES = {"multipole": ("knl", "ksl"), **dict.fromkeys(("sextupole", "sbend", "rbend"), ("k2", "k2s"))}
+
+
+def _assignment(node: str, key: str, value: object) -> str:
+    text = str(value).replace("[", "{").replace("]", "}")
+    return f"{node.partition('[')[0]}, {key}={text};"
 
 
 class MadxSession:
@@ -38,8 +43,12 @@ class MadxSession:
         self.found = Measurement(version=f"{self.madx.version.release} (cpymad)", commands=process.commands)
         self.beam = dict(self.madx.sequence[process.sequence].beam)
         self.nodes, self.elements = process.expanded()
-        process.run(f"beam, sequence={process.sequence}, {self.particle}, radiate=false;")
+        process.set_beam(f"{self.particle}, radiate=false")
         process.run("select, flag=interpolate, clear;")
+        if job.foreign and any(
+            e.get("kill_ent_fringe") or e.get("kill_exi_fringe") for e in self.elements.values()
+        ):
+            self.found.skip_chromaticity(f"{job.file.path.name} has pole faces that are switched off")
 
     @property
     def particle(self) -> str:
@@ -53,10 +62,11 @@ class MadxSession:
         on: list[str] = []
         for name, element in self.elements.items():
             for key in attributes.get(element["base"], ()):
-                if value := element.get(key):
-                    zero = [k * (n != 2) for n, k in enumerate(value)] if isinstance(value, list) else 0
-                    for commands, setting in ((off, zero), (on, value)):
-                        commands.append(f"{name}, {key}={str(setting).replace('[', '{').replace(']', '}')};")
+                value = element.get(key)
+                if value:
+                    zero = [*value[:2], 0, *value[3:]][: len(value)] if isinstance(value, list) else 0
+                    off.append(_assignment(name, key, zero))
+                    on.append(_assignment(name, key, value))
         if off:
             self.process.run("\n".join(off))
         yield
@@ -84,11 +94,16 @@ class MadxSession:
             # Only CHROM fills the integrals, but it also takes dq1 by a noisy finite difference.
             integrals, summary = self.twiss(", chrom"), self.twiss()
             table = self.madx.table.twiss
-            self.found.curves = Curves(table.s, table.betx, table.bety, beta * table.dx)
+            columns = np.array([table.s, table.betx, table.bety, beta * table.dx])
+            if (
+                self.process.used_range
+            ):  # its table has no row at the start, where the optics are as at the end
+                columns = np.column_stack((columns[:, -1] * (0, 1, 1, 1), columns))
+            self.found.curves = Curves(*columns)
             if self.job.foreign and max(np.abs(table.r11).max(), np.abs(table.r12).max()) > 1e-9:
-                self.found.skip_chromaticity("exact", "MAD-X's dq1 and dq2 hold only without coupling")
+                self.found.skip_chromaticity("MAD-X's dq1 and dq2 hold only without coupling")
             values.update(i2=integrals["synch_2"], i3=integrals["synch_3"], i4=0.0, i5=0.0)
-            if values["i2"]:
+            if any(e["base"] in BENDS and e.get("angle") for e in self.elements.values()):
                 self.bend_integrals()
         values.update(length=summary["length"], momentum_compaction=summary["alfa"])
         values["i1"] = summary["alfa"] * summary["length"]
@@ -112,7 +127,8 @@ class MadxSession:
             self.found.values |= {
                 f"i{n}": sum(abs(e.get("angle", 0) / e["arc"]) ** n * e["arc"] for e in bends) for n in (2, 3)
             }
-        self.found.notes += [_INTEGRALS_NOTE] * any(e.get("k1") for e in bends)
+        if any(e.get("k1") for e in bends):
+            self.found.notes.append(_INTEGRALS_NOTE)
         # What EMIT's two-point rule is known to be off by, relative to each quantity.
         i2 = self.found.values["i2"]
         shift = 1.5 * abs(found.i4_at_ends - found.i4)
@@ -176,7 +192,7 @@ class MadxSession:
 
 @contextmanager
 def _open(job: Job) -> Iterator[MadxSession]:
-    with madx_with(job.path, job.segment) as process:
+    with madx_with(job.file) as process:
         yield MadxSession(process, job)
 
 

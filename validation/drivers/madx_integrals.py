@@ -43,12 +43,14 @@ def integrate(table: Any, bends: list[dict[str, Any]], weights: Real, beta: floa
     length, angle, k1, e1, e2, tilt = (
         np.array([e.get(key, 0.0) for e in bends]) for key in ("arc", "angle", "k1", "e1", "e2", "tilt")
     )
-    faces = angle / 2 * [e["base"] == "rbend" for e in bends]
+    half_angle = np.where([e["base"] == "rbend" for e in bends], angle / 2, 0.0)
+    e1 = np.where([bool(e.get("kill_ent_fringe")) for e in bends], 0.0, e1 + half_angle)
+    e2 = np.where([bool(e.get("kill_exi_fringe")) for e in bends], 0.0, e2 + half_angle)
     h = angle / length
     d, slope, b, a = beta * table.dx[rows], beta * table.dpx[rows], table.betx[rows], table.alfx[rows]
     action = (d**2 + (a * d + b * slope) ** 2) / b
     d = d * np.cos(tilt)[:, None]
-    edges = h**2 @ (d[:, 0] * np.tan(e1 + faces) + d[:, -1] * np.tan(e2 + faces))
+    edges = h**2 @ (d[:, 0] * np.tan(e1) + d[:, -1] * np.tan(e2))
     weight = h * (h**2 + 2 * k1) * length
     return BendIntegrals(
         i4=float(weight @ (d[:, 1:-1] @ weights) - edges),

@@ -58,7 +58,7 @@ class PtcSession(MadxSession):
 
 @contextmanager
 def _open(job: Job) -> Iterator[PtcSession]:
-    with madx_with(job.path, job.segment) as process:
+    with madx_with(job.file) as process:
         yield PtcSession(process, job)
 
 

@@ -1,4 +1,4 @@
-"""pyAT, with the expanded Hamiltonian: optics, tracking, Ohmi's envelope and tracked damping."""
+"""pyAT, with a file's own pass methods: optics, tracking, Ohmi's envelope and tracked damping."""
 
 import math
 import warnings
@@ -9,23 +9,58 @@ from typing import Any
 import numpy as np
 
 from mathieu_bridge.engines.integration import integration_steps
-from mathieu_bridge.engines.pyat import import_at, load_ring
+from mathieu_bridge.engines.pyat import hamiltonian_of, import_at, number_of
+from mathieu_bridge.engines.pyat_loading import load_ring
 from mathieu_bridge.exporters.pyat import cavity
 from mathieu_bridge.lattice.element import focusing_phase
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
-from mathieu_bridge.readers.pyat import has_expanded_hamiltonian
 from mathieu_bridge.support.errors import EngineError
 
 from . import turns
+from .differences import converged_slope, tune_slope
 from .interface import Driver, Job, Measurement, envelope_keys, envelope_values, linear_keys, tracked_keys
 
 _TUNE_STEP = 2e-7
+_TUNE_STEPS = [2e-4 / 4**n for n in range(10)]
+_MOST_DOUBLINGS = 5
+_CONVERGED_TUNE = 2e-7
+"""The change at a doubling of the steps. A fifteenth of it is left."""
 _PATH_STEP = 1e-5
 _MATRIX_STEP = 1e-9
 _DECAY = 0.02
 _FROM_INTEGRALS = ("i2", "i3", "i4", "i5", "jx", "js", "emittance", "energy_spread", "energy_loss")
 _TIMES = tuple(f"damping_time_{plane}" for plane in "xys")
+
+
+def _off_momentum(ring: Any, step: float) -> list[Any]:
+    """The closed orbits at δ = ±step."""
+    return [ring.find_orbit4(delta, convergence=1e-17, max_iterations=8)[0] for delta in (-step, step)]
+
+
+def _tune_slope(ring: Any, step: float) -> Any:
+    at = import_at()
+    matrices = [at.find_m44(ring, orbit=orbit)[0] for orbit in _off_momentum(ring, step)]
+    try:
+        below, above = (at.get_tunes_damp(matrix).tunes for matrix in matrices)
+    except at.AtError as error:
+        raise ValueError(str(error)) from None
+    return tune_slope(below, above, step)
+
+
+def tunes_of(ring: Any, twiss: Any) -> Any:
+    """The tunes of one period with their integer parts, from the optics at every element.
+
+    pyAT counts a small step back in phase, as at a negative drift or a rotation, as nearly a whole turn.
+    """
+    steps = np.diff(twiss.mu[:, :2], axis=0)
+    cannot_turn = np.array([e.Length <= 0 for e in ring])[:, None]
+    return twiss.mu[-1, :2] / math.tau - (cannot_turn & (steps > math.pi)).sum(axis=0)
+
+
+def chromaticity(ring: Any) -> Any:
+    """Of all periods of a 4D ring, converged in the momentum step."""
+    return max(1, ring.periodicity) * converged_slope(lambda step: _tune_slope(ring, step), _TUNE_STEPS)
 
 
 class PyatSession:
@@ -34,13 +69,15 @@ class PyatSession:
         self.found = Measurement(version=self.at.__version__)
         self.periods = max(1, ring.periodicity)
         ring.disable_6d()
-        if job.energy:
-            ring.energy = job.energy
-        if job.foreign:
-            self._tidy()
+        self.hamiltonian = hamiltonian_of(ring) or "expanded"
+        self.found.keep_chromaticity_of(self.hamiltonian)
+        if job.foreign and hamiltonian_of(ring) is None:
+            self.found.skip_chromaticity(
+                f"{job.file.path.name} has pass methods or fringe models of their own"
+            )
 
     def _tidy(self) -> None:
-        before = self._turn_traces()
+        """Switch the kicks off, and take more integration steps until the tunes converge."""
         for index, e in enumerate(self.ring):
             if isinstance(e, self.at.RFCavity):  # idle in 4D, and pyAT fails on one with no frequency
                 self.ring[index] = self.at.Drift(e.FamName, e.Length)
@@ -48,42 +85,39 @@ class PyatSession:
                 e.KickAngle = np.zeros(2)
             if hasattr(e, "PolynomB") and hasattr(e, "PolynomA"):
                 e.PolynomB[0] = e.PolynomA[0] = 0
-                if e.Length and hasattr(e, "NumIntSteps"):
-                    gradient = np.hypot(*(np.append(row, 0)[1] for row in (e.PolynomB, e.PolynomA)))
-                    phase = focusing_phase(e.Length, getattr(e, "BendingAngle", 0), gradient)
-                    e.NumIntSteps = integration_steps(phase, e.NumIntSteps)
-        moved = self.periods * np.abs(np.arccos(self._turn_traces()) - np.arccos(before)).max() / math.tau
-        if moved > 1e-6:
-            self.found.notes.append(
-                f"pyAT ran {self.job.path.name} with converged integration steps and no orbit kicks; "
-                f"as the file stands, its tunes differ by up to {moved:.1e}."
+        magnets = [e for e in self.ring if e.Length and hasattr(e, "NumIntSteps") and hasattr(e, "PolynomB")]
+        for e in magnets:
+            gradient = math.hypot(
+                *(np.append(row, 0)[1] for row in (e.PolynomB, getattr(e, "PolynomA", [0])))
             )
-        if not all(map(has_expanded_hamiltonian, self.ring)):
-            why = (
-                f"{self.job.path.name} uses pass methods or fringe models of pyAT "
-                "that have no closed form here"
-            )
-            self.found.skip_chromaticity("expanded", why)
+            phase = focusing_phase(e.Length, number_of(e, "BendingAngle"), gradient)
+            e.NumIntSteps = integration_steps(phase, e.NumIntSteps)
+        tunes = self._rough_tunes()
+        for _ in range(_MOST_DOUBLINGS):
+            for e in magnets:
+                e.NumIntSteps *= 2
+            tunes, before = self._rough_tunes(), tunes
+            if not np.abs(tunes - before).max() > _CONVERGED_TUNE:
+                break
 
-    def _turn_traces(self) -> Any:
+    def _rough_tunes(self) -> Any:
         matrix = self.at.find_m44(self.ring, 0.0)[0]
-        return np.array([np.trace(matrix[:2, :2]), np.trace(matrix[2:, 2:])]) / 2
-
-    def _off_momentum(self, ring: Any, step: float) -> list[Any]:
-        return [ring.find_orbit4(delta, convergence=1e-17, max_iterations=5)[0] for delta in (-step, step)]
+        return np.arccos(np.array([np.trace(matrix[:2, :2]), np.trace(matrix[2:, 2:])]) / 2) / math.tau
 
     def _chromaticity(self, ring: Any) -> Any:
-        matrices = (self.at.find_m44(ring, orbit=orbit)[0] for orbit in self._off_momentum(ring, _TUNE_STEP))
-        below, above = (self.at.get_tunes_damp(matrix).tunes for matrix in matrices)
-        return self.periods * (np.remainder(above - below + 0.5, 1) - 0.5) / (2 * _TUNE_STEP)
+        if self.job.foreign:
+            return chromaticity(ring)
+        return self.periods * _tune_slope(ring, _TUNE_STEP)
 
-    def _compaction(self, ring: Any) -> tuple[float, float]:
+    def _compaction(self, ring: Any, step: float) -> tuple[float, float]:
         """α and α2, from the path length of the closed orbits."""
-        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in self._off_momentum(ring, _PATH_STEP))
-        scale = 2 * _PATH_STEP * ring.cell_length
-        return (above - below) / scale, (above + below) / (scale * _PATH_STEP)
+        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in _off_momentum(ring, step))
+        scale = 2 * step * ring.cell_length
+        return (above - below) / scale, (above + below) / (scale * step)
 
     def optics(self) -> None:
+        if self.job.foreign:
+            self._tidy()
         ring, values = self.ring, self.found.values
         coupled = np.abs(self.at.find_m44(ring, 0.0)[0][:2, 2:]).max() > 1e-10
         method = self.at.linopt6 if coupled else self.at.linopt2
@@ -92,13 +126,14 @@ class PyatSession:
             raise EngineError("pyAT found no periodic solution")
         self.found.curves = Curves(twiss.s_pos, twiss.beta[:, 0], twiss.beta[:, 1], twiss.dispersion[:, 0])
         corrected, natural = self._chromaticity(ring), self._chromaticity(self._without_sextupoles())
-        alpha, alpha2 = self._compaction(ring)
+        alpha, alpha2 = self._compaction(ring, _PATH_STEP)
+        if self.job.foreign:  # strong sextupoles make the third order show, so it is extrapolated away
+            alpha += (alpha - self._compaction(ring, 2 * _PATH_STEP)[0]) / 3
+        tunes = tunes_of(ring, twiss)
         for i, plane in enumerate("xy"):
-            values[f"tune_{plane}"] = self.periods * twiss.mu[-1, i] / math.tau
-            values[f"natural_expanded_{plane}"], values[f"corrected_expanded_{plane}"] = (
-                natural[i],
-                corrected[i],
-            )
+            values[f"tune_{plane}"] = self.periods * tunes[i]
+            values[f"natural_{self.hamiltonian}_{plane}"] = natural[i]
+            values[f"corrected_{self.hamiltonian}_{plane}"] = corrected[i]
         values.update(length=ring.circumference, momentum_compaction=alpha, second_order_compaction=alpha2)
         integrals = self.periods * np.array(ring.get_radiation_integrals(twiss=twiss))
         values.update({f"i{n}": value for n, value in enumerate(integrals, 1)})
@@ -108,7 +143,7 @@ class PyatSession:
                 jx=beam.J[0], js=beam.J[2], emittance=beam.emittances[0], energy_spread=beam.sigma_e
             )
             values.update(zip(_TIMES, beam.Tau, strict=True))
-        values["energy_loss"] = ring.energy_loss
+        values["energy_loss"] = self.at.constants.Cgamma / math.tau * ring.energy**4 * integrals[1]
 
     def _without_sextupoles(self) -> Any:
         bare = self.ring.copy()
@@ -123,7 +158,7 @@ class PyatSession:
         particles = [[x, 0, y, 0, delta, 0] for x, y, delta in turns.starts(self.found.curves.dispersion[0])]
         data = self.ring.track(np.asfortranarray(np.transpose(particles)), turns.turns_for(len(self.ring)))[0]
         tracked = data[:4, :, 0].transpose(1, 0, 2)
-        self.found.values |= turns.tracked_values(tracked, self.found.values, "expanded", self.periods)
+        self.found.values |= turns.tracked_values(tracked, self.found.values, self.hamiltonian, self.periods)
 
     def _radiating(self) -> tuple[Any, Any, int]:
         """The ring in 6D, its closed orbit, and how many of the file's lattices it holds."""
@@ -180,11 +215,8 @@ class PyatSession:
         ]
         particles, rows = np.asfortranarray(np.transpose(orbit + np.array([*kicks, np.zeros(6)]))), []
         for done in range(0, count, 1000):  # in pieces, so that Ctrl-C is heard
-            rows.append(
-                ring.track(particles, 1000 if count > 1000 else count, in_place=True, keep_lattice=done > 0)[
-                    0
-                ]
-            )
+            tracked, *_ = ring.track(particles, min(1000, count), in_place=True, keep_lattice=done > 0)
+            rows.append(tracked)
         data = np.concatenate(rows, axis=-1)[:, :, 0]
         for i, plane in enumerate("xys"):
             normal = np.linalg.solve(basis, data[:, i] - data[:, 3])
@@ -206,7 +238,7 @@ def _differences(constants: Any, step: float) -> Iterator[None]:
 
 def _load_elegant(job: Job) -> Any:
     """pyAT's elegant reader, which keeps FINT1 and FINT2 as plain attributes and does not act on them."""
-    ring = load_ring(job.path, job.segment, energy=job.energy)
+    ring = load_ring(job.file)
     for e in ring:
         if hasattr(e, "fint1"):
             e.FringeInt1, e.FringeInt2 = e.fint1, e.fint2
@@ -214,21 +246,36 @@ def _load_elegant(job: Job) -> Any:
 
 
 @contextmanager
+def quiet_and_precise(ring: Any) -> Iterator[None]:
+    """No warnings, and a step for pyAT's matrices that suits the ring."""
+    constants = import_at().DConstant
+    # The exact bends subtract lengths of the size of their radius, which drowns the default step.
+    step = 1e-6 if any(e.PassMethod.startswith("Exact") for e in ring) else constants.XYStep
+    with warnings.catch_warnings(), np.errstate(all="ignore"), _differences(constants, step):
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
 def _open(job: Job) -> Iterator[PyatSession]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        ring = _load_elegant(job) if job.path.suffix.lower() == ".lte" else load_ring(job.path, job.segment)
-        # The exact bends subtract lengths of the size of their radius, which drowns the default step.
-        constants, exact = import_at().DConstant, any(e.PassMethod.startswith("Exact") for e in ring)
-        with _differences(constants, 1e-6 if exact else constants.XYStep):
-            yield PyatSession(ring, job)
+        ring = _load_elegant(job) if job.file.entry.key == "elegant" else load_ring(job.file)
+    with quiet_and_precise(ring):
+        yield PyatSession(ring, job)
 
 
 DRIVER = Driver(
     _open,
     {
-        "optics": (*linear_keys("expanded"), "second_order_compaction", *_FROM_INTEGRALS, *_TIMES),
-        "tracking": tracked_keys("expanded"),
+        "optics": (
+            *linear_keys("expanded"),
+            *linear_keys("exact"),
+            "second_order_compaction",
+            *_FROM_INTEGRALS,
+            *_TIMES,
+        ),
+        "tracking": (*tracked_keys("expanded"), *tracked_keys("exact")),
         "radiation": envelope_keys("synchrotron_tune_fast"),
         "damping": tuple(f"tracked_{key}" for key in _TIMES),
     },

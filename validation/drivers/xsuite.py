@@ -8,70 +8,112 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.xsuite import import_xtrack, load_line
+from mathieu_bridge.engines.xsuite import has_exact_chromaticity, import_xtrack, load_line
 from mathieu_bridge.physics.beam_parameters import Curves
 
 from . import turns
+from .differences import converged_slope, tune_slope
 from .interface import Driver, Job, Measurement, linear_keys, tracked_keys
 
+_DELTA_STEPS = [1e-3 / 4**n for n in range(10)]
+SMALL_DELTA = 1e-7
+"""For the chromaticity that Xsuite always takes. At its own step a very chromatic ring is unstable."""
+_MOST_DOUBLINGS = 6
+_CONVERGED_TUNE = 3e-8
 
-def _has_own_face_model(e: Any) -> bool:
-    if type(e).__name__ != "Bend":
-        return False
-    fringe = e.edge_entry_fint * e.edge_entry_hgap or e.edge_exit_fint * e.edge_exit_hgap
-    return bool(fringe or (e.k1 and (e.edge_entry_angle or e.edge_exit_angle)))
+
+def _tunes(line: Any, delta: float) -> Any:
+    try:
+        twiss = line.twiss(method="4d", delta0=delta, compute_chromatic_properties=False)
+    except Exception as error:  # each way of failing has its own class
+        raise ValueError(str(error) or type(error).__name__) from None
+    return np.array([twiss.qx, twiss.qy])
+
+
+def twiss_4d(line: Any) -> Any:
+    return line.twiss(method="4d", delta_chrom=SMALL_DELTA)
+
+
+def chromaticity(line: Any) -> Any:
+    """Converged in the momentum step."""
+    return converged_slope(
+        lambda step: tune_slope(_tunes(line, -step), _tunes(line, step), step), _DELTA_STEPS
+    )
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        yield
 
 
 class XsuiteSession:
     def __init__(self, line: Any, job: Job) -> None:
         self.line, self.found = line, Measurement(version=f"xtrack {import_xtrack().__version__}")
-        self.elements = [line.get(name) for name in dict.fromkeys(line.element_names)]
+        line.build_tracker()
+        in_line = [line.get(name) for name in dict.fromkeys(line.element_names)]
+        parents = {e.parent_name: line.get(e.parent_name) for e in in_line if hasattr(e, "parent_name")}
+        self.elements = [*(e for e in in_line if not hasattr(e, "parent_name")), *parents.values()]
         for e in self.elements:
             if hasattr(e, "voltage"):
                 e.voltage = 0
-            if job.foreign and hasattr(e, "knl"):
-                e.knl[0] = e.ksl[0] = 0
-        if job.foreign and any(map(_has_own_face_model, self.elements)):
-            why = "Xsuite models fringe integrals, and slanted faces on gradient bends, otherwise than MAD-X"
-            self.found.skip_chromaticity("exact", why)
-        line.build_tracker()
+        self.foreign = job.foreign
+        if job.foreign and not all(map(has_exact_chromaticity, [*in_line, *parents.values()])):
+            self.found.skip_chromaticity(f"Xsuite has its own model of the bends in {job.file.path.name}")
+
+    def _tidy(self) -> None:
+        """Switch the kicks off, and take more integration steps until the tunes converge."""
+        for e in self.elements:
+            if hasattr(e, "knl") and hasattr(e, "ksl"):
+                e.knl[0], e.ksl[0] = 0.0 if e.isthick else getattr(e, "hxl", 0.0), 0.0
+        magnets = [e for e in self.elements if hasattr(e, "num_multipole_kicks") and e.isthick and e.length]
+        tunes = _tunes(self.line, 0.0)
+        for _ in range(_MOST_DOUBLINGS):
+            kicks = [e.num_multipole_kicks for e in magnets]
+            for e, count in zip(magnets, kicks, strict=True):
+                e.num_multipole_kicks = 2 * max(28, count)
+            try:
+                tunes, before = _tunes(self.line, 0.0), tunes
+            except ValueError:  # with too many steps, rounding defeats Xsuite's search for the orbit
+                before = tunes
+            if np.abs(tunes - before).max() < _CONVERGED_TUNE:
+                for e, count in zip(magnets, kicks, strict=True):
+                    e.num_multipole_kicks = count
+                break
 
     @contextlib.contextmanager
     def _without_sextupoles(self) -> Iterator[None]:
-        arrays = [
-            getattr(e, key) for e in self.elements for key in ("knl", "ksl") if len(getattr(e, key, ())) > 2
-        ]
-        thick = [
-            (e, key, float(getattr(e, key)))
-            for e in self.elements
-            for key in ("k2", "k2s")
-            if hasattr(e, key)
-        ]
-        thin = [(array, float(array[2])) for array in arrays]
-        for factor in (0, 1):
+        thick, thin = [], []
+        for e in self.elements:
+            thick += [(e, key, float(getattr(e, key))) for key in ("k2", "k2s") if hasattr(e, key)]
+            arrays: list[Any] = [getattr(e, key, ()) for key in ("knl", "ksl", "knl_rel", "ksl_rel")]
+            thin += [(array, float(array[2])) for array in arrays if len(array) > 2]
+
+        def scale(factor: float) -> None:
             for e, key, value in thick:
                 setattr(e, key, factor * value)
             for array, value in thin:
                 array[2] = factor * value
-            if not factor:
-                yield
 
-    def _twiss(self) -> tuple[Any, dict[str, float]]:
-        """Xsuite's tunes are too noisy for a tiny step in δ, so two larger ones are extrapolated to none."""
-        near, far = (self.line.twiss(method="4d", delta_chrom=step) for step in (2e-5, 4e-5))
-        return near, {plane: (4 * near[f"dq{plane}"] - far[f"dq{plane}"]) / 3 for plane in "xy"}
+        scale(0.0)
+        yield
+        scale(1.0)
 
     def optics(self) -> None:
+        if self.foreign:
+            self._tidy()
         with self._without_sextupoles():
-            natural = self._twiss()[1]
-        (twiss, corrected), values = self._twiss(), self.found.values
+            natural = chromaticity(self.line)
+        twiss, corrected = twiss_4d(self.line), chromaticity(self.line)
+        values = self.found.values
         self.found.curves = Curves(twiss.s, twiss.betx, twiss.bety, twiss.dx)
         alpha, length = twiss.momentum_compaction_factor, self.line.get_length()
         values.update(length=length, momentum_compaction=alpha, i1=alpha * length)
-        for plane in "xy":
+        for i, plane in enumerate("xy"):
             values[f"tune_{plane}"] = twiss[f"q{plane}"]
-            values[f"natural_exact_{plane}"] = natural[plane]
-            values[f"corrected_exact_{plane}"] = corrected[plane]
+            values[f"natural_exact_{plane}"] = natural[i]
+            values[f"corrected_exact_{plane}"] = corrected[i]
 
     def tracking(self) -> None:
         assert self.found.curves is not None
@@ -85,9 +127,8 @@ class XsuiteSession:
 
 @contextlib.contextmanager
 def _open(job: Job) -> Iterator[XsuiteSession]:
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter("ignore")
-        yield XsuiteSession(load_line(job.path), job)
+    with quiet():
+        yield XsuiteSession(load_line(job.file), job)
 
 
 DRIVER = Driver(_open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")})

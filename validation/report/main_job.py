@@ -6,7 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS
-from mathieu_bridge.exporters.pipeline import Written, contents, render_all
+from mathieu_bridge.exporters.pipeline import (
+    HamiltonianChoice,
+    Written,
+    contents,
+    render_all,
+    with_hamiltonian,
+)
 from mathieu_bridge.rings.design import Design
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
@@ -51,6 +57,7 @@ def run(
     engines: Sequence[str] = (),
     tracking: bool = True,
     damping: bool = False,
+    hamiltonian: HamiltonianChoice = None,
     source: str | None = None,
     progress: Progress = silent,
 ) -> Run:
@@ -60,7 +67,7 @@ def run(
     ----------
     design : Design
     folder : path
-    formats : sequence of str
+    formats, hamiltonian
         As for `exporters.export`.
     engines, tracking, damping, progress
         As for `validate`.
@@ -82,7 +89,7 @@ def run(
     page, data = folder / f"{design.name}.report.html", folder / f"{design.name}.report.json"
     check_targets([page, data])
     progress("exporting")
-    files = render_all(design.lattice, folder, formats_for(engines, formats))
+    files = render_all(with_hamiltonian(design, hamiltonian), folder, formats_for(engines, formats))
     with tempfile.TemporaryDirectory() as scratch:
         # The engines read the very bytes that are published once the check has run to its end.
         staged = {Path(scratch) / file.path.name: file.data for file in files}

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mathieu_bridge.engines.formats import FORMATS
 from mathieu_bridge.exporters import to_pyat
+from mathieu_bridge.exporters.pipeline import HamiltonianChoice, prepared
+from mathieu_bridge.lattice.losses import require_whole, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.rings.acceptance import Aperture
 from mathieu_bridge.rings.summary import ring_figures
 from mathieu_bridge.support import bounds
-from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.errors import InputError, PhysicsWarning
 from mathieu_bridge.support.progress import Progress, silent
 
 FARTHEST = 0.2
@@ -33,11 +36,16 @@ def _survives(ring: Any, direction: Direction, size: float, turns: int) -> bool:
     return bool(np.isfinite(particle).all())
 
 
+def _hamiltonian(lattice: Lattice) -> HamiltonianChoice:
+    """A ring from pyAT keeps its pass methods. Others get the bends that are symplectic."""
+    return None if lattice.origin is not None and lattice.origin.code == "pyat" else "expanded"
+
+
 def _boundary(lattice: Lattice, direction: Direction, turns: int) -> float:
     """Outwards in even steps to the first loss, so that a stable island beyond it does not count."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ring = to_pyat(lattice, force=True).disable_6d(copy=True)
+        ring = to_pyat(lattice, force=True, hamiltonian=_hamiltonian(lattice)).disable_6d(copy=True)
         reach = 2e-5
         while reach < FARTHEST and _survives(ring, direction, reach, max(1, turns // 50)):
             reach = min(1.5 * reach, FARTHEST)
@@ -54,7 +62,12 @@ def _boundary(lattice: Lattice, direction: Direction, turns: int) -> float:
 
 
 def track_aperture(
-    lattice: Lattice | HasLattice, turns: int = 1000, rays: int = 7, *, progress: Progress = silent
+    lattice: Lattice | HasLattice,
+    turns: int = 1000,
+    rays: int = 7,
+    *,
+    force: bool = False,
+    progress: Progress = silent,
 ) -> Aperture:
     """Track a ring's dynamic aperture and momentum acceptance in pyAT, in 4D and without radiation.
 
@@ -66,6 +79,8 @@ def track_aperture(
         How long a particle must survive.
     rays : int
         The number of directions, from +x over +y to −x.
+    force : bool
+        Go on although pyAT would not get all of the lattice's file that bears on the aperture.
     progress : function, optional
         Is called with a line of text after each ray.
 
@@ -90,7 +105,15 @@ def track_aperture(
             f"{lattice.name!r} bends by {math.degrees(lattice.angle):.5g}°, so it has no turns. "
             "Give a whole ring: a cell file needs [ring] or [achromat]."
         )
-    figures = ring_figures(lattice)
+    losses = prepared(lattice, FORMATS["json"], True, "Tracking").losses
+    require_whole(losses, force, "optics", "aperture")
+    for text in texts_of(losses, "optics", "tracking", "aperture"):
+        warnings.warn(f"The tracked ring is not all of the file: {text}.", PhysicsWarning, stacklevel=2)
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", PhysicsWarning
+        )  # they are about our optics, and pyAT does the tracking
+        figures = ring_figures(lattice)
     angles = np.linspace(0, math.pi, rays)
     directions = [Direction(math.cos(angle), math.sin(angle), 0.0) for angle in angles]
     directions += [Direction(0.0, 0.0, -1.0), Direction(0.0, 0.0, 1.0)]

@@ -1,11 +1,10 @@
 """OPA lattice files. Where OPA would silently misread a file, this reads what was meant, and warns."""
 
-from pathlib import Path
-
+from ...engines.lattice_file import LatticeFile
 from ...lattice.model import Lattice
 from .segments import Builder
 from .source import parse
 
 
-def read(path: Path, segment: str | None) -> Lattice:
-    return Builder(parse(path)).lattice(segment)
+def read(file: LatticeFile) -> Lattice:
+    return Builder(parse(file.path), file.energy).lattice(file.segment)

@@ -3,21 +3,20 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...engines.opa import KIND_NAMES
+from ...engines.opa import FLAGS, KICKS, KIND_NAMES
 from ...lattice.element import Element, Kind, single_order
 from ...support import bounds
 from ...support.errors import InputError
-from ..common import rolled_kick
+from ..common import Finding, rolled_kick
 from .expressions import NUMBER
 from .source import Source, Statement
 
 Values = defaultdict[str, float]
 DEFAULT_APERTURE_MM = 50.0
-FLAGS = ("block", "half")
 
 
 def _plain(kind: Kind) -> Callable[[str, Values], Element]:
@@ -53,6 +52,16 @@ def _multipole(name: str, p: Values, poles: int | None = None) -> Element:
     return Element(name, "multipole", kn=single_order(order, math.factorial(order) * p["k"]))
 
 
+def _solenoid(name: str, p: Values) -> Element:
+    if not p["l"]:
+        return Element(name, "marker")
+    return Element(name, "solenoid", p["l"], solenoid=-2 * p["k"])
+
+
+def _thin(kind: Kind) -> Callable[[str, Values], Element]:
+    return lambda name, p: Element(name, kind)
+
+
 class _Kind(NamedTuple):
     build: Callable[[str, Values], Element]
     parameters: str
@@ -70,23 +79,18 @@ KINDS = {
     "multipole": _Kind(_multipole, "n k lmag"),
     "octupole": _Kind(lambda name, p: _multipole(name, p, 4), "k n lmag"),
     "decapole": _Kind(lambda name, p: _multipole(name, p, 5), "k n lmag"),
-    "solenoid": _Kind(
-        lambda name, p: Element(
-            name, "solenoid" if p["l"] else "marker", p["l"], solenoid=-2 * p["k"] * bool(p["l"])
-        ),
-        "l k",
-    ),
-    "rotation": _Kind(_plain("rotation"), ""),
+    "solenoid": _Kind(_solenoid, "l k"),
+    "rotation": _Kind(_thin("rotation"), ""),
     "h-corrector": _Kind(lambda name, p: Element(name, "corrector", hkick=p["dxp"] / 1e3), "dxp"),
     "v-corrector": _Kind(lambda name, p: Element(name, "corrector", vkick=p["dyp"] / 1e3), "dyp"),
     "undulator": _Kind(_plain("drift"), "l lamb bmax gap f1 f2 f3 half", "undulators become rows of poles"),
     "kicker": _Kind(_plain("drift"), "l n k x t delay nk", "pulsed kickers become drifts"),
     "septum": _Kind(_plain("drift"), "l angle dist thick", "septa become drifts"),
-    "marker": _Kind(_plain("marker"), ""),
-    "monitor": _Kind(_plain("monitor"), ""),
-    "opticsmarker": _Kind(_plain("marker"), f"{_STORED} c11 c12 c21 c22", "stored optics are dropped"),
-    "photonbeam": _Kind(_plain("marker"), "xl style snap", "photon beam lines become markers"),
-    "girder": _Kind(_plain("marker"), "typ shift", "girder ends become markers"),
+    "marker": _Kind(_thin("marker"), ""),
+    "monitor": _Kind(_thin("monitor"), ""),
+    "opticsmarker": _Kind(_thin("marker"), f"{_STORED} c11 c12 c21 c22", "stored optics are dropped"),
+    "photonbeam": _Kind(_thin("marker"), "xl style snap", "photon beam lines become markers"),
+    "girder": _Kind(_thin("marker"), "typ shift", "girder ends become markers"),
 }
 
 
@@ -123,3 +127,11 @@ def element(name: str, kind: str, p: Values) -> Element:
         kick = rolled_kick(complex(made.hkick, made.vkick), tilt)
         return replace(made, hkick=kick.real, vkick=kick.imag, aperture=aperture)
     return replace(made, tilt=0.0 if made.kind in ("drift", "marker", "monitor") else tilt, aperture=aperture)
+
+
+def findings(kind: str, p: Values) -> Iterator[Finding]:
+    """What the neutral element does not hold of an OPA element."""
+    if KINDS[kind].loss:
+        yield KINDS[kind].loss, "note"
+    if ((kind == "sextupole" and p.get("l")) or p.get("m")) and p.get("n", 1) < KICKS:
+        yield "sextupole fields become thick, where OPA takes a few thin kicks", "tracking"

@@ -7,7 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from ...lattice.losses import Loss, summarise_losses
+from ...engines.opa import CODE, FLAGS, Definition
+from ...lattice.element import Element, Origin, with_origin
+from ...lattice.losses import Dropped, Loss, summarise_losses
 from ...lattice.model import Item, Lattice, Line, check_size
 from ...support import bounds
 from ...support.errors import InputError
@@ -16,6 +18,9 @@ from .source import Source, SourceError, Statement
 from .undulator import undulator
 
 _ITEM = re.compile(r"(-?)(?:(\d{1,9})\*)?(-?)([^-*()=]+)")
+
+
+_OTHER_END = {"t1": "t2", "t2": "t1", "k1in": "k1ex", "k1ex": "k1in", "k2in": "k2ex", "k2ex": "k2in"}
 
 
 class _Entry(NamedTuple):
@@ -38,14 +43,16 @@ class _Segment(NamedTuple):
 class Builder:
     """Checks segments without expanding them, then builds only the one that is wanted."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, energy: float | None = None) -> None:
+        """`energy` [eV] is taken in place of the file's."""
         self.source = source
         self.kinds = {key: self._kind(found) for key, found in source.definitions.items()}
         self.cut_names = {key[:16]: key for key in source.definitions}
         self.segments: dict[str, _Segment] = {}
         self.built: dict[tuple[str, bool], Item] = {}
-        self.losses: list[tuple[str, str, bool]] = []
-        self.energy = source.setting("energy", 1.0) * 1e9
+        self.losses: list[Dropped] = []
+        self.energy = energy or source.setting("energy", 1.0) * 1e9
+        self.has_energy = energy is not None or "energy" in source.settings
         if not self.energy > 0:
             raise source.error(source.settings["energy"].line, "the energy must be above 0")
         self.negate_roll = source.setting("rotinv", 0) == 1
@@ -55,7 +62,7 @@ class Builder:
         kind = elements.kind_of(found)
         words = [word.strip() for word in found.body.lower().split(",")]
         if kind and words[0] in self.source.definitions and words[0] != found.name.lower():
-            items = [word for word in words[1:] if "=" not in word and word not in elements.FLAGS]
+            items = [word for word in words[1:] if "=" not in word and word not in FLAGS]
             if words[0] != kind or items:
                 self.source.differs(found.line, f"it takes the segment {found.name!r} for a {kind}")
                 return None
@@ -75,16 +82,24 @@ class Builder:
         periods = self._check(key, ()).periods
         line = self._build(key, False)
         assert isinstance(line, Line)
-        losses = summarise_losses(self.losses)
+        losses = summarise_losses(self.losses, CODE)
         self._check_unused()
-        if "energy" not in source.settings:
+        if not self.has_energy:
             source.warn_once(f"{source.path}: no energy is given; as in OPA, it is 1 GeV.")
         if source.dropped:
             losses += (Loss(f"OPA settings are dropped: {', '.join(dict.fromkeys(source.dropped))}"),)
         if source.variables:
             losses += (Loss("variables and expressions become numbers"),)
         try:
-            return Lattice(line, self.energy, periods, tuple(source.description), losses)
+            return Lattice(
+                line,
+                self.energy,
+                periods,
+                tuple(source.description),
+                losses,
+                hamiltonian="expanded",
+                origin=Origin(CODE, None),
+            )
         except InputError as error:
             raise source.error(source.definitions[key].line, str(error).rstrip(".")) from None
 
@@ -213,21 +228,26 @@ class Builder:
 
     def _element(self, found: Statement, kind: str, reverse: bool) -> Item:
         if reverse and kind != "undulator":
-            ahead = self._build(found.name.lower(), False)
-            assert not isinstance(ahead, Line)
-            if self.negate_roll and ahead.tilt:
-                ahead = replace(ahead, tilt=-ahead.tilt)
-            return ahead.reversed()
+            return self._reversed(self._build(found.name.lower(), False))
         values = elements.parameters(self.source, found, kind)
-        loss = elements.KINDS[kind].loss
-        if loss:
-            self.losses.append((found.name, loss, False))
-        if (kind == "sextupole" and values["l"]) or values["m"]:
-            self.losses.append(
-                (found.name, "sextupole fields become thick, where OPA takes n thin kicks", False)
-            )
-        if kind == "undulator":
-            if reverse and self.negate_roll:
-                values["rot"] *= -1
-            return undulator(found.name, values, self.energy, reverse)
-        return elements.element(found.name, kind, values)
+        if reverse and self.negate_roll:
+            values["rot"] *= -1
+        definition = Definition(kind, dict(values))
+        self.losses += [Dropped(found.name, *finding) for finding in elements.findings(kind, values)]
+        if kind != "undulator":
+            return with_origin(elements.element(found.name, kind, values), CODE, definition)
+        poles = undulator(found.name, values, self.energy, reverse)
+        if reverse and values["half"]:  # no definition of OPA's gives this without reversing it
+            return poles
+        return Line(poles.name, poles.items, origin=Origin(CODE, definition))
+
+    def _reversed(self, ahead: Item) -> Element:
+        assert isinstance(ahead, Element)
+        assert ahead.origin is not None
+        turned = ahead.reversed()
+        kind, values = ahead.origin.data
+        values = {_OTHER_END.get(key, key): value for key, value in values.items()}
+        if self.negate_roll and ahead.tilt:
+            turned = replace(turned, tilt=-ahead.tilt)
+            values["rot"] *= -1
+        return ahead if turned is ahead else with_origin(turned, CODE, Definition(kind, values))

@@ -7,14 +7,8 @@ from ...lattice.element import Element
 from ...lattice.model import Line, check_size
 from ...physics.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError
+from ..wiggler import SINE_MEANS, pole_profile
 from .elements import Values, element
-
-
-class _Step(NamedTuple):
-    """A piece of a pole: its length as a share of a half period, and its field over the peak field."""
-
-    share: float
-    level: float
 
 
 class _Pole(NamedTuple):
@@ -22,25 +16,6 @@ class _Pole(NamedTuple):
 
     entrance: int
     bending: int
-
-
-def _profile(f1: float, f2: float, f3: float) -> list[_Step]:
-    """The steps of one pole.
-
-    OPA weights one hard-edged pole by the means f1, f2, f3 of |B|, B² and |B|³. No other code can,
-    so the pole gets a full-field top and two shoulders that have those three means themselves.
-    """
-    if not 0 < f3 <= f2 <= f1 <= 1:
-        raise InputError(f"f1, f2, f3 = {f1:g}, {f2:g}, {f3:g} are not the means of |B|, B² and |B|³")
-    if f1 > f2 > f3:
-        low = (f2 - f3) / (f1 - f2)
-        if low < 1:
-            shoulders = (f1 - f2) / (low * (1 - low))
-            top = f1 - shoulders * low
-            if top > 0 and top + shoulders <= 1:
-                return [_Step(shoulders / 2, low), _Step(top, 1.0), _Step(shoulders / 2, low)]
-    # No such shape exists; one step still has the right f1 and f2.
-    return [_Step(min(1.0, f1**2 / f2), max(f1, f2 / f1))]
 
 
 def _poles(count: int, half: bool, reverse: bool) -> list[_Pole]:
@@ -72,7 +47,7 @@ def undulator(name: str, p: Values, energy: float, reverse: bool) -> Line:
     aperture = element(name, "drift", p).aperture
     pitch = p["l"] / len(poles)
     peak_curvature = p["bmax"] * SPEED_OF_LIGHT / energy
-    profile = _profile(p.get("f1", 2 / math.pi), p.get("f2", 0.5), p.get("f3", 4 / (3 * math.pi)))
+    profile = pole_profile(*map(p.get, ("f1", "f2", "f3"), SINE_MEANS))
     quarter_angle = pitch * peak_curvature / 4 * sum(step.share * step.level for step in profile)
     filled = sum(step.share for step in profile)
     gap = Element(f"{name}_d", "drift", pitch * (1 - filled) / 2, aperture=aperture)

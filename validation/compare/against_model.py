@@ -1,0 +1,160 @@
+"""Files of any lattice in their engines, against our own optics of that lattice."""
+
+import tempfile
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from mathieu_bridge.engines.formats import DEFAULT_FORMATS
+from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.exporters.pipeline import Written, fitted_to_format, render, render_all
+from mathieu_bridge.lattice.element import Element
+from mathieu_bridge.lattice.losses import Loss, texts_of
+from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
+from mathieu_bridge.readers import read_as_is
+from mathieu_bridge.support.errors import UnstableError
+from mathieu_bridge.support.progress import Progress, silent
+from mathieu_bridge.support.text import some_of
+
+from ..drivers.interface import ENGINES, Job
+from .diagnosis import aperture_differences, differences
+from .reference import lattice_reference
+from .result import Report
+from .runner import Runner, with_problem
+
+
+def check_lattice(
+    lattice: Lattice | HasLattice,
+    formats: Iterable[str] = DEFAULT_FORMATS,
+    *,
+    force: bool = False,
+    progress: Progress = silent,
+) -> Report:
+    """Run any lattice in the engines, and compare them with our own optics of it.
+
+    Parameters
+    ----------
+    lattice : Lattice or Design
+    formats : sequence of str
+        The formats to try, as for `exporters.export`. No file is kept.
+    force : bool
+        Accept losses that change the optics.
+    progress : function, optional
+        Is called with a line of text before each step.
+
+    Returns
+    -------
+    Report
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> check_lattice(read_lattice("lattices/host.opa"), ["json"]).passed
+    True
+    """
+    lattice = as_lattice(lattice)
+    with tempfile.TemporaryDirectory() as folder:
+        return compare_files(lattice, render_all(lattice, Path(folder), formats, force), progress)
+
+
+def _departs_from_model(losses: Iterable[Loss]) -> bool:
+    return bool(texts_of(losses, "optics", "approximate"))
+
+
+def _aligned(e: Element) -> list[Element]:
+    return [replace(e, misalignment=None, origin=None) if e.misalignment else e]
+
+
+def _is_misaligned(lattice: Lattice) -> bool:
+    return any(e.misalignment for e in lattice.line.elements)
+
+
+def compare_files(
+    lattice: Lattice, files: Sequence[Written], progress: Progress, source: LatticeFile | None = None
+) -> Report:
+    """Read rendered files back, and run them and their source on the design orbit."""
+    notes: list[str] = []
+    problems: list[str] = []
+    runner = None
+    try:
+        runner = Runner(lattice_reference(lattice, None), progress, notes, problems)
+    except UnstableError as error:
+        notes.append(f"{error} So only its elements are compared, not its optics.")
+    if runner and runner.reference.coupled:
+        notes.append("The ring is coupled or has tilted bends, so beta, D, I1, I4 and I5 are not compared.")
+    is_our_model = not (_departs_from_model(lattice.losses) or _is_misaligned(lattice))
+    if runner and source and is_our_model and source.entry.runs_here:
+        engine = source.entry.exporter
+        runner.run(engine, Job(source, foreign=True), ["optics"], f"source: {ENGINES[engine]}")
+    with tempfile.TemporaryDirectory() as folder:
+        for written in files:
+            file = LatticeFile(Path(folder) / written.path.name, energy=None, format=written._format)
+            file.path.write_bytes(written.data)
+            problems += _element_problems(lattice, file)
+            if runner:
+                _run_result(runner, lattice, written, file, "result: " if source else "")
+    if runner is None or not runner.columns:
+        return Report(lattice.name, (), tuple(problems), tuple(notes))
+    return _with_cause(runner.report(lattice.name))
+
+
+def read_back(file: LatticeFile, energy: float) -> Lattice:
+    """A file that we wrote. An elegant file holds no energy."""
+    return read_as_is(replace(file, energy=energy) if file.entry.key == "elegant" else file)
+
+
+def _element_problems(lattice: Lattice, file: LatticeFile) -> list[str]:
+    if file.entry.reader is None:
+        return []
+    found, expected = read_back(file, lattice.energy), fitted_to_format(lattice, file.entry)
+    texts = (*differences(found, expected), *aperture_differences(found, expected))
+    return [f"{file.path.name}: {text}." for text in texts]
+
+
+def _run_result(runner: Runner, lattice: Lattice, written: Written, file: LatticeFile, prefix: str) -> None:
+    entry, name = file.entry, file.path.name
+    of_export = [loss for loss in written.losses if loss not in lattice.losses]
+    written_back = [loss for loss in lattice.losses if loss.kept_in == entry.exporter]
+    if _departs_from_model([*of_export, *written_back]):
+        runner.notes.append(f"{name} is not quite our model of the ring, so it is not held to our optics.")
+        return
+    if _is_misaligned(lattice):
+        runner.notes.append(
+            "Our optics are for aligned magnets, so the engines ran a copy without misalignments."
+        )
+        aligned = replace(lattice, line=lattice.line.rebuilt(_aligned))
+        file.path.write_bytes(render(aligned, file.path, True, entry).data)
+    if entry.engine is None:
+        runner.run_via_exports(file.path, read_as_is(file), foreign=True)
+        return
+    if entry.key == "elegant":
+        runner.notes.append(f"elegant itself did not run: {name} was read by pyAT's elegant reader.")
+        if any(
+            e.solenoid or e.matrix or (e.tilt and e.kind in ("rotation", "bend")) or e.kind == "thin_bend"
+            for e in lattice.line.elements
+        ):
+            runner.notes.append(
+                f"That reader has no solenoid, matrix, rotation or tilted bend, so {name} is not checked."
+            )
+            return
+        file = replace(file, segment=written.name, energy=lattice.energy)
+    runner.run(entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine])
+
+
+def _with_cause(report: Report) -> Report:
+    """Say what is known of failed rows that no problem explains."""
+    failed = [row for row in report.rows if row.verdict != "pass"]
+    if not failed or report.problems:
+        return report
+    columns = list(dict.fromkeys(column for row in failed for column in row.failing_engines))
+    labels = some_of([row.label for row in failed], 3)
+    if len(columns) == len(report.columns) > 1:
+        cause = "Every engine differs from our optics, so the fault is likely in our model of an element"
+    elif all(column.startswith("source") for column in columns):
+        cause = "The result agrees with our reading of the source, so that reading may have missed something"
+    else:
+        cause = (
+            "The file holds the right elements and its numerics have converged, so that code models one of "
+            "them otherwise than we do"
+        )
+    return with_problem(report, f"In {', '.join(columns)}, these differ from our optics: {labels}. {cause}.")

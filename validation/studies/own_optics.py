@@ -1,0 +1,64 @@
+"""The tunes and chromaticity that a lattice file's own code gives."""
+
+from collections.abc import Sequence
+
+from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.lattice.matrix_optics import lattice_optics
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.physics.figures import Figures
+from mathieu_bridge.readers import lattice_file, read_file
+from mathieu_bridge.support.errors import EngineError
+from mathieu_bridge.support.files import PathLike
+
+_KEYS = ("tune_x", "tune_y", "chromaticity_x", "chromaticity_y")
+
+
+def optics_in_own_code(
+    path: PathLike,
+    segment: str | None = None,
+    energy: float | None = None,
+    *,
+    format: str | None = None,
+    strengths: PathLike | Sequence[PathLike] = (),
+) -> Figures:
+    """Run a lattice file as it stands in its own code, with its kicks and misalignments.
+
+    OPA and elegant do not run. For them this gives our optics with that code's Hamiltonian.
+
+    Parameters
+    ----------
+    path, segment, energy, format, strengths
+        As for `read_lattice`.
+
+    Returns
+    -------
+    dict
+        `code`, `tune_x`, `tune_y`, `chromaticity_x` and `chromaticity_y`.
+
+    Raises
+    ------
+    EngineError
+        If the code finds no periodic solution.
+
+    Examples
+    --------
+    >>> round(optics_in_own_code("lattices/exported/sls2.json")["chromaticity_x"], 5)
+    0.00185
+    """
+    file = lattice_file(path, segment, energy, format, strengths)
+    return own_figures(file, read_file(file))
+
+
+def own_figures(file: LatticeFile, lattice: Lattice) -> Figures:
+    if not file.entry.runs_here:
+        optics, hamiltonian = lattice_optics(lattice), lattice.hamiltonian or "expanded"
+        values = optics.tune_x, optics.tune_y, *optics.corrected(hamiltonian)
+        return Figures(
+            code=f"{file.entry.title} (our {hamiltonian} formula)", **dict(zip(_KEYS, values, strict=True))
+        )
+    from ..drivers.as_written import measure
+
+    found = measure(file, lattice, six_d=False)
+    if found.failure:
+        raise EngineError(f"{file.path} has no optics in {found.code}: {found.failure}.")
+    return Figures(code=found.code, **{key: found.values[key] for key in _KEYS})
