@@ -73,6 +73,8 @@ class _Fitter:
     def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element]]:
         """The element, and markers for its ends that carry the apertures which it cannot."""
         allowed, box = self.target.apertures, e.rectangle
+        if e.kind in self.target.without_apertures:
+            allowed = "on markers"
         if allowed == "any" or not (e.aperture or box):
             return e, []
         bare = replace(e, aperture=None, rectangle=None)
@@ -95,10 +97,8 @@ class _Fitter:
             markers.append(Element(f"{e.name}_ar", "marker", rectangle=box))
         if allowed == "one shape":
             if box and e.aperture and (box.x_min + box.x_max or box.y_min + box.y_max):
-                return replace(e, rectangle=None), markers if e.kind != "marker" else [
-                    *markers,
-                    replace(e, rectangle=None),
-                ]
+                elliptical = replace(e, rectangle=None)
+                return elliptical, [*markers, elliptical] if e.kind == "marker" else markers
             return e, []
         if e.aperture:
             markers.append(Element(f"{e.name}_ae", "marker", aperture=e.aperture))
@@ -182,7 +182,9 @@ class _Fitter:
             held = self.target.orders.get(e.kind, ())
         kn, extra_kn = _split(e.kn, held)
         ks, extra_ks = _split(e.ks, held if e.kind != "bend" or self.target.skew_bends else ())
-        has_extras = any(extra_kn) or any(extra_ks) or e.hkick or e.vkick
+        needs_skew_bend = e.kind == "bend" and bool(e.vkick or e.tilt)
+        holds_kicks = self.target.kicks_in_magnets and (self.target.skew_bends or not needs_skew_bend)
+        has_extras = any(extra_kn) or any(extra_ks) or ((e.hkick or e.vkick) and not holds_kicks)
         body = replace(e, kn=kn, ks=ks, hkick=0.0, vkick=0.0) if has_extras else e
         if not held:
             body = Element(f"{e.name}_d", "drift", e.length, **apertures_of(e))

@@ -18,8 +18,8 @@ from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.lattice.names import madx_reserves
+from mathieu_bridge.lattice.steps import matrix_with_path
 from mathieu_bridge.physics.constants import lorentz_beta
-from mathieu_bridge.support.errors import FormatError
 
 from .target import (
     ONE_ORDER_EACH,
@@ -170,9 +170,12 @@ def _beam(lattice: Lattice) -> str:
 
 
 def _with_safe_length(e: Element) -> tuple[Element, str]:
-    """AT files give thin correctors a token length, by whose square EMIT would divide."""
     if e.kind == "corrector" and 0 < e.length < 1e-9:
+        # AT files give thin correctors a token length, by whose square EMIT would divide.
         return replace(e, length=0.0), ""
+    if e.length < 0 and e.kind in ("drift", "monitor"):
+        matrix = Element(e.name, "matrix", matrix=tuple(matrix_with_path(e).ravel().tolist()))
+        return matrix, "a negative drift, which MAD-X refuses, becomes a thin matrix: the ring gets longer"
     return e, ""
 
 
@@ -201,20 +204,12 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     text = [f"! {line}" for line in header(lattice)]
     text += ["", *_definitions(elements, lattice, {item.name.lower() for item in items})]
     # A host's sequence takes only sequences and a host's line only lines, but one name can be both.
-    # So a piece of a ring is written both ways. A sequence cannot hold a negative drift.
-    backwards = any(e.length < 0 for e in elements)
-    if not backwards:
-        text += [row for line in lines for row in ("", *sequence(line))]
-    misaligned = any(e.misalignment for e in elements)
-    if backwards and misaligned:
-        raise FormatError("MAD-X holds misalignments only in a sequence, and negative drifts only in a line.")
-    if backwards or (abs(lattice.angle) < 0.99 * math.tau and lattice.length < 100 and not misaligned):
+    # So a piece of a ring is written both ways, unless it has misalignments, which a line ignores.
+    text += [row for line in lines for row in ("", *sequence(line))]
+    is_piece = abs(lattice.angle) < 0.99 * math.tau and lattice.length < 100
+    if is_piece and not any(e.misalignment for e in elements):
         text += ["", *(wrapped(f"{line.name}: line = (", counted(line), " );") for line in lines)]
-    text += [
-        "",
-        _beam(lattice),
-        "",
-    ]
+    text += ["", _beam(lattice), ""]
     return "\n".join(text).encode()
 
 
@@ -226,6 +221,7 @@ TARGET = Target(
     expand_for_sequences,
     orders=ONE_ORDER_EACH,
     apertures="one shape",
+    without_apertures=("matrix", "rotation"),
     work_around=_with_safe_length,
     code=CODE,
 )

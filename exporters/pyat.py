@@ -1,5 +1,6 @@
 """pyAT and MATLAB AT, through accelerator-toolbox's writers. The list is flat, so nesting is not kept."""
 
+import cmath
 import math
 import tempfile
 import warnings
@@ -29,6 +30,9 @@ def _fields(e: Element, lowest: int) -> dict[str, Any]:
         "PolynomA": [e.skew(n) / math.factorial(n) for n in range(top + 1)],
         "MaxOrder": top,
     }
+    if e.hkick or e.vkick:  # pyAT takes the sine of each, in the magnet's own frame
+        kick = complex(e.hkick, e.vkick) * cmath.exp(-1j * e.tilt)
+        fields["KickAngle"] = np.arcsin([kick.real, kick.imag])
     if e.length:
         fields["NumIntSteps"] = integration_steps(phase_of(e), 4 if top == 1 else 10)
     return fields
@@ -224,5 +228,7 @@ TARGET = Target(
     thin_bends=False,
     energy_losses=True,
     skew_bends=True,
+    kicks_in_magnets=True,
+    without_apertures=("solenoid", "matrix"),
     code=CODE,
 )

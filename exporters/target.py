@@ -45,6 +45,9 @@ class Target:
     cavities: bool = True
     apertures: Literal["any", "one shape", "ellipses", "on markers", "none"] = "any"
     """Which apertures an element can have. "One shape" allows both only if they share their centre."""
+    without_apertures: tuple[Kind, ...] = ()
+    """Kinds whose apertures go on markers at their ends in any case."""
+    kicks_in_magnets: bool = False
     misalignments: tuple[str, ...] = Misalignment._fields
     """The parts of a misalignment that the format holds."""
     thin_bends: bool = True

@@ -3,6 +3,7 @@
 import math
 import os
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,11 @@ def fodo(*extra, periods=1, cells=10):
     qf, qd = (Element(name, "quadrupole", 0.3, kn=(0, k)) for name, k in (("qf", 1.8), ("qd", -2.2)))
     cell = Line("cell", (qf, drift, bend, drift, qd, drift, bend, drift))
     return Lattice(Line("ring", (*extra, *[cell] * cells)), 1.5e9, periods)
+
+
+def without_origins(lattice):
+    """The lattice as we understand it, with no memory of its file."""
+    return replace(lattice, line=lattice.line.rebuilt(lambda e: [replace(e, origin=None)]), origin=None)
 
 
 @contextmanager

@@ -86,8 +86,10 @@ def misaligned(e: Element, shift: Misalignment) -> tuple[Element, list[Finding]]
         return e, findings
     if "misalignment" in FIELDS_OF_KIND[e.kind]:
         return replace(e, misalignment=shift), findings
+    if e.kind == "corrector" and shift.ds:
+        return e, [*findings, ("a corrector's shift along the beam is dropped", "approximate")]
     if e.kind == "corrector" or (e.kind == "cavity" and not (shift.ds or shift.dtheta or shift.dphi)):
-        return e, findings  # their fields are uniform, so a displacement does nothing
+        return e, findings  # their fields are uniform, so a displacement across the beam does nothing
     return e, [*findings, (f"the misalignment of a {e.kind} is dropped", "optics")]
 
 

@@ -181,6 +181,10 @@ POWERED_BY = {
     "translation": "dx dy ds",
     "changeref": "patch_ang patch_trans",
 }
+# Given a length, these take up the space, but TWISS does not carry the beam through it.
+_ALWAYS_THIN = frozenset(
+    "xrotation yrotation translation changeref thinwire hacdipole vacdipole rfmultipole sixmarker".split()  # noqa: SIM905
+)
 _UNDERSTOOD_EVERYWHERE = frozenset(
     ("l", "tilt", "at", "from", "apertype", "aperture", "aper_offset", *ALIGNMENT_KEYS)
 )
@@ -262,6 +266,8 @@ def element(name: str, a: Attributes) -> Built:
         )
     else:
         made, findings = empty_space(name, a["arc"]), [(f"a MAD-X {base} becomes a drift", "optics")]
+    if base in _ALWAYS_THIN and a["arc"]:
+        findings.append((f"the length of a {base}, which MAD-X does not track through, is a drift", "optics"))
     apertures, of_apertures = _apertures(a)
     if apertures:
         made = replace(made, **apertures)

@@ -24,6 +24,8 @@ class Position(NamedTuple):
     shift: Misalignment
     misfit: float
     """How far the element's own transforms are from those of this rigid position."""
+    exit_error: tuple[float, ...] = ()
+    """The part of that in x, px, y and py at the exit."""
 
 
 def transforms_of(e: Any) -> Transforms:
@@ -60,7 +62,17 @@ def _fitted(e: Any, found: Transforms, tilt: float) -> Position:
     misfit = max(float(np.abs(difference).max()) for difference in differences)
     if small_terms > _EXACT + 2 * np.abs(wanted[:5]).max():
         misfit = max(misfit, small_terms)
-    return Position(tilt, shift, misfit)
+    return Position(tilt, shift, misfit, tuple((found.t2 - ours.t2)[:4].tolist()))
+
+
+def _tilt_from_exit(e: Any, found: Transforms, roll: float) -> float:
+    """The part of a bend's roll that is a tilt. The rest moves its exit, in proportion."""
+    tilt, step = roll, 1e-6
+    for _ in range(2):
+        here, there = (np.array(_fitted(e, found, each).exit_error) for each in (tilt, tilt + step))
+        slope = (there - here) / step
+        tilt -= float(slope @ here / (slope @ slope)) if slope.any() else 0.0
+    return tilt
 
 
 def position_of(e: Any) -> Position:
@@ -78,4 +90,7 @@ def position_of(e: Any) -> Position:
     # A bend's roll is a tilt of its orbit, or an error that kicks the beam, or a little of that on a tilt.
     quarter_turns = round(roll / (math.pi / 2)) * math.pi / 2
     tilts = dict.fromkeys((roll, number_of(e, "_tilt_frame"), quarter_turns))
-    return min((_fitted(e, found, tilt) for tilt in tilts), key=lambda position: position.misfit)
+    best = min((_fitted(e, found, tilt) for tilt in tilts), key=lambda position: position.misfit)
+    if best.misfit < _EXACT:
+        return best
+    return min(best, _fitted(e, found, _tilt_from_exit(e, found, roll)), key=lambda position: position.misfit)

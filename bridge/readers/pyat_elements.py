@@ -220,6 +220,7 @@ _ACTS_IN = {
 }
 _STRAIGHT_AXIS = ("ExactRectangularBend", "ExactRectBend", "BndStrMPoleSymplectic4")
 _NO_LENGTH = ("Identity", "ThinMPole", "Aperture", "EAperture", "BeamMoments", "SliceMoments", "EnergyLoss")
+_NO_APERTURES = ("Aperture", "EAperture", "Matrix66", "GWigSymplectic")
 _NO_TRANSFORMS = ("Aperture", "EAperture", "RFCavity", "Cavity", "BeamMoments", "SliceMoments", "EnergyLoss")
 
 
@@ -260,10 +261,12 @@ def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
 
 def _apertures(e: Any) -> dict[str, Any]:
     method, found = method_of(e), {}
-    half_axes = getattr(e, "Axes" if method == "EAperture" else "EApertures", None)
+    half_axes, edges = getattr(e, "EApertures", None), getattr(e, "RApertures", None)
+    if method in _NO_APERTURES or "Linear" in method:
+        half_axes = e.Axes if method == "EAperture" else None
+        edges = e.Limits if method == "Aperture" else None
     if half_axes is not None:
         found["aperture"] = tuple(np.ravel(half_axes).astype(float).tolist())
-    edges = getattr(e, "Limits" if method == "Aperture" else "RApertures", None)
     if edges is not None:
         found["rectangle"] = Rectangle(*np.ravel(edges).tolist())
     return found
@@ -345,6 +348,8 @@ def _with_matrices(e: Any, made: Element) -> tuple[Element, list[Finding]]:
     if np.abs(total - inner).max() < 1e-12:
         return made, []
     matrix, findings = matrix_element(made.name, made.length, total)
+    if made.length and not made.matrix:
+        findings.append(("a drift with R1 or R2 becomes a matrix, which has no chromaticity", "tracking"))
     return replace(matrix, **apertures_of(made)), findings
 
 
@@ -361,9 +366,6 @@ def item(e: Any, ring: RingData) -> Built:
         position = position_of(e)
         if position.misfit > 1e-9 or any(position.shift):
             findings.append(("the misalignment of a wiggler is dropped", "optics"))
-        if apertures:
-            ends = Element(f"{built.name}_a", "marker", **apertures)
-            built = Line(built.name, (ends, *built.items, ends))
         return built, findings
     made, of_position = _placed(e, replace(built, **apertures) if apertures else built)
     findings += of_position

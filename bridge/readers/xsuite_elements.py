@@ -224,7 +224,7 @@ POWERED_BY = {
     "Wire": "current post_subtract_px post_subtract_py",
     "NonLinearLens": "knll",
     "XYShift": "dx dy",
-    "Translation": "shift_x shift_y",
+    "Translation": "shift_x shift_y shift_s",
     "XRotation": "angle",
     "YRotation": "angle",
     "ZetaShift": "dzeta",

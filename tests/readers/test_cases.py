@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 from pytest import approx
 
-from mathieu_bridge import EngineError, InputError, lattice_optics, read_lattice
+from mathieu_bridge import EngineError, InputError, lattice_optics, read_lattice, twiss
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.support import bounds
 from mathieu_bridge.validation import convert
@@ -116,7 +116,7 @@ def test_radiation_of_wigglers_and_lumped_losses():
 
 
 def test_vertical_bends_give_the_emittance_that_the_engines_converge_to(tmp_path):
-    """EMIT and pyAT's envelope sample a bend only at its ends, and so give 69.5 and 52.2 pm on whole bends."""
+    """EMIT and pyAT's envelope sample a bend only at its ends: on whole bends they give 69.5 and 52 pm."""
     source = case("madx/vertical_bends.madx")
     ours = lattice_optics(read_lattice(source)).emittance_y
     pieces = "u: sbend, l=0.1/32, angle=0.03/32, tilt=pi/2; d: u, angle=-0.03/32;"
@@ -145,7 +145,7 @@ def test_a_refusal_says_what_to_do(name, words):
 
 def test_an_endless_script_is_stopped(tmp_path, monkeypatch):
     monkeypatch.setattr(bounds, "MADX_SCRIPT_SECONDS", 1)
-    (tmp_path / "a.madx").write_text("option, -info; n = 0; while (n < 1) { m = 1; }")
+    (tmp_path / "a.madx").write_text("option, -info;\nn = 0;\nwhile (n < 1) {\nn = n - 1;\n}\n")
     with pytest.raises(EngineError, match="stopped after 1 s"):
         read_lattice(tmp_path / "a.madx")
 
@@ -193,7 +193,7 @@ def test_named_sextupoles_restore_the_chromaticity(tmp_path):
     assert "from 7.22264 to 8.27469" in said
     assert "--retune-chromaticity" in said
     command("convert", case("at/plain.json"), tmp_path / "a.madx", "--retune-chromaticity", "sf,sd")
-    with madx(f"{call(tmp_path / 'a.madx')} use, sequence=toy; twiss;") as engine:
+    with madx(f"{call(tmp_path / 'a.madx')} rf, volt=0; use, sequence=toy; twiss;") as engine:
         assert (engine.table.summ.dq1[0], engine.table.summ.dq2[0]) == approx((7.2226, 3.0119), abs=1e-4)
 
 
@@ -233,13 +233,17 @@ def test_an_aperture_given_by_its_axes_still_stops_particles(tmp_path):
     assert np.isfinite(ends).tolist() == [True, False]
 
 
-@pytest.mark.parametrize(
-    ("name", "x", "y"), [("madx/rect_aperture.madx", 4e-3, 2e-3), ("at/rect_aperture.json", 1.15e-3, 1.05e-3)]
-)
-def test_the_tracked_aperture_is_inside_a_rectangular_chamber(name, x, y):
-    found = json.loads(command("aperture", case(name), "--turns", 50, "--rays", 3, "--json").stdout)
-    assert 0.7 * x < found["x"][0] <= x
-    assert 0.7 * y < found["y"][1] <= y
+@pytest.mark.parametrize("name", ["madx/rect_aperture.madx", "at/rect_aperture.json"])
+def test_the_tracked_aperture_is_where_a_rectangular_chamber_scrapes(name):
+    found = json.loads(command("aperture", case(name), "--turns", 200, "--rays", 3, "--json").stdout)
+    table, elements = twiss(read_lattice(case(name)).whole()), read_lattice(case(name)).whole().line.elements
+    ends = [row for index, e in enumerate(elements) if e.rectangle for row in (index - 1, index)]
+    box = next(e.rectangle for e in elements if e.rectangle)
+    for plane, edge, tracked in (("X", box.x_max, found["x"][0]), ("Y", box.y_max, found["y"][1])):
+        beta, alpha = table[f"BET{plane}"].to_numpy(), table[f"ALF{plane}"].to_numpy()
+        # A particle that starts without an angle has the invariant gamma times its position squared.
+        linear = edge / np.sqrt(beta[ends].max() * (1 + alpha[-1] ** 2) / beta[-1])
+        assert tracked == approx(linear, rel=0.1)  # the sextupoles bend the ellipse a little
 
 
 def test_a_field_that_the_design_lacks_fails_validation():

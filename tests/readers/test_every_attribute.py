@@ -15,7 +15,9 @@ import pytest
 from cpymad.madx import Madx
 
 from mathieu_bridge import Element, Lattice, Line, read_lattice
+from mathieu_bridge.engines.formats import FORMATS
 from mathieu_bridge.exporters import to_pyat, to_xsuite, write_lattice
+from mathieu_bridge.exporters.pipeline import prepared
 from mathieu_bridge.readers import pyat, xsuite
 from support import call
 
@@ -115,7 +117,7 @@ def test_madx(tmp_path):
             )
             if np.abs(madx_tracked(engine, "part") - madx_tracked(engine, "theirs")).max() > CLOSE:
                 unseen.append(variants[name])
-    assert unseen == []
+    assert not unseen, f"neither followed nor reported: {unseen}"
 
 
 def subclasses(cls):
@@ -133,7 +135,8 @@ def pyat_examples():
         "FamName": "x", "Length": 0.48, "BendingAngle": 0.05, "K": 0.4, "H": 3.0, "KickAngle": [1e-4, 2e-4],
         "PolynomA": [0, 0, 0, 0], "PolynomB": [0, 0.1, 1, 10], "Voltage": 1e6, "Voltages": [1e6, 0],
         "Frequency": 5e8, "HarmNumber": 1, "Energy": ENERGY, "Lw": 0.06, "Bmax": 1.0, "EnergyLoss": 1e4,
-        "Limits": [-1, 1, -1, 1], "RApertures": [-1, 1, -1, 1], "M66": np.eye(6), "nslice": 1, "Lmatp": np.eye(6),
+        "Limits": [-1, 1, -1, 1], "RApertures": [-1, 1, -1, 1], "M66": np.eye(6), "nslice": 1,
+        "Lmatp": np.eye(6),
     }  # fmt: skip
     for cls in dict.fromkeys(subclasses(at.Element)):
         try:
@@ -193,7 +196,7 @@ def test_pyat():
             element.Frequency = 3 * 299792458 / (element.Length + 1)
         ring = at.Lattice([element, at.Drift("tail", 1.0)], energy=ENERGY, periodicity=1)
         lattice = pyat.to_neutral(ring, "ring")
-        if reported(lattice):
+        if reported(lattice) or "Moments" in element.PassMethod:  # those only record, and need a beam
             continue
         ours = to_pyat(understood(lattice.line.items[0], lattice))
         if ring.is_6d:
@@ -202,7 +205,7 @@ def test_pyat():
         checked += 1
         if not np.allclose(theirs, mine, rtol=0, atol=CLOSE, equal_nan=True):
             unseen.append((type(element).__name__, element.PassMethod, key))
-    assert unseen == []
+    assert not unseen, f"neither followed nor reported: {unseen}"
     assert checked > 300
 
 
@@ -229,7 +232,7 @@ def xsuite_variants(xt):
             XSUITE_EXACT if name.endswith("Bend") and "Thin" not in name else {}
         )
         for key in ("nothing", *getattr(cls, "_xofields", ())):
-            if key.startswith("_") or key in (
+            if key.startswith(("_", "cos_", "sin_", "num_")) or key in (
                 "order",
                 "inv_factorial_order",
                 "radiation_flag",
@@ -265,8 +268,10 @@ def test_xsuite():
         for name, key, element in variants:
             line = xt.Line(elements=[element, xt.Drift(length=1.0)], particle_ref=particle)
             lattice = xsuite.to_neutral(line, "ring")
-            if not reported(lattice) and "Monitor" not in name:
-                ours = to_xsuite(understood(lattice.line.items[0], lattice))
+            part = understood(lattice.line.items[0], lattice)
+            exported = prepared(part, FORMATS["xsuite"], True, name)
+            if not (reported(lattice) or reported(exported)) and "Monitor" not in name:
+                ours = to_xsuite(part)
                 rows += [list(line.elements), list(ours.elements)]
                 labels.append((name, key))
         everything = xt.Line(elements=[e.copy() for row in rows for e in row], particle_ref=particle)
