@@ -126,6 +126,8 @@ class CellTable(Table):
 
 LIMIT_KEYS = {
     "dipole_t": "dipole",
+    "gradient_t_per_m": "gradient",
+    "jx": "jx",
     "sextupole_per_m3": "sextupole",
     "pole_tip_t": "pole_tip",
     "weighted_pole_tip_t": "weighted_pole_tip",
@@ -134,6 +136,8 @@ LIMIT_KEYS = {
 
 class LimitsTable(Table):
     dipole_t: Positive | None = None
+    gradient_t_per_m: Positive | None = None
+    jx: Two | None = None
     sextupole_per_m3: Positive | None = None
     pole_tip_t: Positive | None = None
     weighted_pole_tip_t: Positive | None = None

@@ -12,14 +12,14 @@ from ..fourier.cell import Cell, physical_series
 from ..lattice.model import Lattice
 from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS, figures_table
-from ..support.arrays import Real
+from ..support.arrays import Pair, Real
 from ..support.errors import InputError, PhysicsWarning
 from .bending import b1_limit
 from .field import harmonic_growth, potential
 
 ORDERS = np.array([1.0, 2.0, 3.0])
 """n of the dipole, quadrupole and sextupole, which is also each one's weight in the weighted pole tip."""
-_LENGTH_LIMITS = ("sextupole", "pole_tip", "weighted_pole_tip")
+_LENGTH_LIMITS = ("gradient", "sextupole", "pole_tip", "weighted_pole_tip")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,8 @@ class Limits:
     ----------
     dipole : float, optional
         The highest dipole field on the axis [T].
+    gradient : float, optional
+        The highest quadrupole gradient [T/m].
     sextupole : float, optional
         The highest sextupole strength μ = K2/2 [1/m³].
     pole_tip : float, optional
@@ -41,7 +43,9 @@ class Limits:
     bessel_growth : bool
         Take pole-tip fields from the 3D field, in which each harmonic grows with the radius.
     min_abs_compaction : float
-        The least absolute momentum compaction that a search for b1 may end at.
+        The least absolute momentum compaction that a search may end at.
+    jx : (float, float), optional
+        The lowest and highest damping partition number Jx that a search may end at.
 
     Examples
     --------
@@ -50,12 +54,24 @@ class Limits:
     """
 
     dipole: float | None = None
+    gradient: float | None = None
     sextupole: float | None = None
     pole_tip: float | None = None
     weighted_pole_tip: float | None = None
     pole_radius: float = 0.01
     bessel_growth: bool = False
     min_abs_compaction: float = 0.0
+    jx: Pair | None = None
+
+    def __post_init__(self) -> None:
+        for key in (*PEAK_UNITS, "pole_radius"):
+            value = getattr(self, key)
+            if value is not None and not value >= 0:
+                raise InputError(f"The limit {key} = {value!r} must be a positive number.")
+        if self.jx is not None:
+            if len(self.jx) != 2 or not 0 < self.jx[0] < self.jx[1] < 3:
+                raise InputError(f"jx = {list(self.jx)}: give a lowest and a highest value, within 0 to 3.")
+            object.__setattr__(self, "jx", (float(self.jx[0]), float(self.jx[1])))
 
 
 @dataclass(frozen=True)
@@ -240,7 +256,7 @@ def in_same_arc(cell: Cell, length: float) -> Cell:
 
 
 def check_fixes_length(limits: Limits) -> None:
-    if not (limits.sextupole or limits.pole_tip or limits.weighted_pole_tip):
+    if not any(getattr(limits, key) for key in _LENGTH_LIMITS):
         raise InputError(
             "No limit fixes the length: give sextupole_per_m3, pole_tip_t or weighted_pole_tip_t in [limits]."
         )
@@ -341,7 +357,7 @@ def allowed_by(cell: Cell, limits: Limits) -> dict[str, float]:
     allowed = {}
     if limits.dipole:
         allowed["dipole"] = b1_limit(mean_field(cell), limits.dipole)
-    unlimited = replace(limits, sextupole=None, pole_tip=None, weighted_pole_tip=None)
+    unlimited = replace(limits, gradient=None, sextupole=None, pole_tip=None, weighted_pole_tip=None)
     for key in _LENGTH_LIMITS:
         limit = getattr(limits, key)
         if limit:

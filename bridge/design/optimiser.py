@@ -1,193 +1,83 @@
 """The cell of lowest emittance within the magnet limits: tunes, length and all harmonics together."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from ..fourier import series
-from ..fourier.cell import Cell, physical_series
-from ..fourier.solution import CellOptics, sextupole_response, solve
-from ..fourier.targets import with_tunes
-from ..physics.constants import rigidity
+from ..fourier.cell import Cell
+from ..fourier.solution import sextupole_response, solve
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError
 from ..support.progress import Progress, silent
 from . import magnets
+from .batch_optics import asymmetry, damping_partition, log_emittance, passage
+from .descent import Verdict, minimise, together, variables
+from .field_margins import tightened
+from .fourier_shape import FourierShape
 from .magnets import Limits
 
 MOST_HARMONICS = 12
-_JX_MARGIN = 1e-4  # the search meets its constraints only to about 1e-6
-
-# The rows of `_Problem.evaluate`.
-_MERIT = 0
-_CHROMATICITY_ERRORS = slice(1, 3)
-_MARGINS = slice(3, None)
-
-
-class _LinearVariables(NamedTuple):
-    """The variables that fix the linear optics."""
-
-    tunes: Pair
-    log_length: float
-    b: tuple[float, ...]
-    k_higher: tuple[float, ...]
-
-
-def _padded(values: tuple[float, ...], size: int) -> Real:
-    """The first `size` values, filled up with zeros."""
-    return np.pad(values[:size], (0, max(0, size - len(values))))
+# The search sees slices, whose Jx and tunes differ from the smooth cell's by less than these.
+_JX_MARGIN = 5e-3
+_TUNE_MARGIN = 2e-5
 
 
 @dataclass(frozen=True)
-class _Problem:
-    """The variables are νx, νy, log L, b1 … bB, k2 … kB, then m0 … mP."""
+class _Search:
+    """The variables are log L; then log(βx/L), log(βy/L) and D/(Lθ) at the start; then the harmonics.
 
-    start: Cell
-    limits: Limits
-    harmonics: int
-    order: int
-    chromaticity: Pair
-    jx: Pair
-    derating: float = 1.0
-    """The ratio of the true peak fields to those on the grid."""
-
-    def pack(self, cell: Cell) -> Real:
-        optics = solve(cell)
-        return np.concatenate(
-            (
-                [optics.tune_x, optics.tune_y, math.log(cell.length)],
-                _padded(cell.b, self.harmonics),
-                _padded(cell.k[2:], self.harmonics - 1),
-                _padded(cell.m, self.order + 1),
-            )
-        )
-
-    def unpack(self, x: Real) -> tuple[_LinearVariables, Real]:
-        """The variables of the linear optics, and the sextupole harmonics m."""
-        tune_x, tune_y, log_length = x[:3]
-        b, k_higher, m = np.split(x[3:], [self.harmonics, 2 * self.harmonics - 1])
-        return _LinearVariables((tune_x, tune_y), log_length, tuple(b), tuple(k_higher)), m
-
-    @lru_cache(maxsize=4)  # noqa: B019  A step in m alone needs no new solution.
-    def linear_optics(self, variables: _LinearVariables) -> tuple[CellOptics, Real]:
-        """The optics without sextupoles, and the response of the chromaticity to m."""
-        cell = magnets.in_same_arc(self.start, math.exp(variables.log_length))
-        cell = replace(cell, b=variables.b, k=(0.0, 0.0, *variables.k_higher), m=(0.0,))
-        optics = solve(with_tunes(cell, variables.tunes))
-        return optics, sextupole_response(optics, self.order)
-
-    def field_margins(self, cell: Cell) -> list[Real]:
-        """1 − field/limit on a grid along the cell, for each limit that is set."""
-        limits = self.limits
-        phase = np.linspace(0, np.pi, 16 * max(self.harmonics, self.order) + 17)
-        h, _, mu = (np.abs(series.evaluate(field, phase)) for field in physical_series(cell))
-        poles = series.evaluate(magnets.pole_series(cell, limits).T, phase)
-
-        def margin(values: Real, limit: float) -> Real:
-            return 1 - self.derating * values.ravel() / limit
-
-        margins = []
-        if limits.dipole:
-            margins.append(margin(rigidity(cell.energy) * h, limits.dipole))
-        if limits.sextupole:
-            margins.append(margin(mu, limits.sextupole))
-        if limits.pole_tip:
-            margins.append(margin(magnets.extremes_around(poles), limits.pole_tip))
-        if limits.weighted_pole_tip:
-            margins.append(margin(magnets.extremes_around(poles * magnets.ORDERS), limits.weighted_pole_tip))
-        return margins
-
-    def evaluate(self, x: Real) -> Real:
-        """log emittance, the two chromaticity errors, then the margins that must stay above 0."""
-        variables, m = self.unpack(x)
-        optics, response = self.linear_optics(variables)
-        field_margins = self.field_margins(replace(optics.cell, m=tuple(m)))
-        lowest_jx, highest_jx = self.jx
-        jx_margins = np.array([optics.jx - lowest_jx, highest_jx - optics.jx]) - _JX_MARGIN
-        merit = math.log(optics.i5 / optics.i2 / max(optics.jx, 0.05))
-        error = response @ m + optics.natural["exact"] - np.array(self.chromaticity)
-        return np.concatenate(([merit], error, jx_margins, *field_margins))
-
-    def cell(self, x: Real) -> Cell:
-        """The cell at x, with m corrected so that it meets the chromaticity exactly."""
-        variables, m = self.unpack(x)
-        optics, response = self.linear_optics(variables)
-        correction = np.linalg.lstsq(response, self.evaluate(x)[_CHROMATICITY_ERRORS])[0]
-        return replace(optics.cell, m=tuple(m - correction))
-
-
-def _descend(problem: _Problem, start: Real, tunes: Pair, progress: Progress) -> Real:
-    """One run of SLSQP from `start`. It works on z = (x − start)/scale, cached by the bytes of z."""
-    from scipy.optimize import minimize
-
-    start = np.concatenate((np.clip(start[:2], *tunes), start[2:]))
-    # SLSQP's first step is as long as the gradient, so the variables are scaled to keep it short.
-    scale = np.concatenate(([0.02, 0.02], np.full(len(start) - 2, 0.1)))
-    if_unstable = np.full_like(problem.evaluate(start), -10.0)
-    if_unstable[_MERIT] = 10.0
-
-    @lru_cache(maxsize=2)
-    def values(z: bytes) -> Real:
-        try:
-            return problem.evaluate(start + scale * np.frombuffer(z))
-        except InputError:
-            return if_unstable
-
-    @lru_cache(maxsize=1)
-    def slopes(z: bytes) -> Real:
-        here = values(z)
-        merit = here[_MERIT]
-        progress(f"{problem.harmonics} harmonics in b and k, {problem.order} in m: log merit {merit:.4f}")
-        moved = np.frombuffer(z) + 1e-6 * np.eye(len(start))
-        # The steps in m come first, while the linear optics of this point are still cached.
-        changes = [values(step.tobytes()) - here for step in moved[::-1]]
-        return np.column_stack(changes[::-1]) / 1e-6
-
-    def with_jacobian(rows: int | slice) -> dict[str, Callable[[Real], Real]]:
-        def function(z: Real) -> Real:
-            return values(z.tobytes())[rows]
-
-        def jacobian(z: Real) -> Real:
-            return slopes(z.tobytes())[rows].copy()
-
-        return {"fun": function, "jac": jacobian}
-
-    log_length = problem.unpack(start)[0].log_length
-    harmonic_ranges = [(-6, 6)] * (len(start) - 3)
-    ranges = [tunes, tunes, (log_length - 1.5, log_length + 1.5), *harmonic_ranges]
-    result = minimize(  # type: ignore[call-overload]
-        x0=np.zeros(len(start)),
-        **with_jacobian(_MERIT),
-        method="SLSQP",
-        bounds=(np.array(ranges) - start[:, None]) / scale[:, None],
-        constraints=[
-            {"type": "eq", **with_jacobian(_CHROMATICITY_ERRORS)},
-            {"type": "ineq", **with_jacobian(_MARGINS)},
-        ],
-        options={"maxiter": 250, "ftol": 1e-6},
-    )
-    best: Real = start + scale * result.x
-    return best
-
-
-def _search(problem: _Problem, cell: Cell, tunes: Pair, progress: Progress) -> Cell:
-    """Descend until the true peak fields are within the limits.
-
-    A descent sees the fields only on a grid, so each repeat tightens the limits by the last overshoot.
+    With the optics at the start among the variables, the search never meets an unstable cell.
     """
-    x = problem.pack(cell)
-    for _ in range(5):
-        x = _descend(problem, x, tunes, progress)
-        peaks = magnets.peak_fields(problem.cell(x), problem.limits)
-        overshoot = max(magnets.usage(peaks, problem.limits).values())
-        if overshoot <= 1:
-            break
-        problem = replace(problem, derating=problem.derating * min(overshoot + 5e-5, 1.01))
-    return problem.cell(x)
+
+    shape: FourierShape
+    limits: Limits
+    chromaticity: Pair
+    tunes: Pair
+    jx: Pair
+
+    def judge(self, like: Cell, limits: Limits, x: Real) -> Verdict:
+        length, harmonics = np.exp(x[:, 0]), x[:, 4:]
+        angle = like.angle * length / like.length
+        pieces = self.shape.half_cell(harmonics, length, angle)
+        half = passage(pieces, length * np.exp(x[:, 1:3].T), x[:, 3] * length * angle, like.model == "full")
+        tunes, jx = 2 * half.advance.T, damping_partition(half.integrals)
+        margins = [
+            10 * (tunes - self.tunes[0] - _TUNE_MARGIN),
+            10 * (self.tunes[1] - tunes - _TUNE_MARGIN),
+            jx - self.jx[0] - _JX_MARGIN,
+            self.jx[1] - jx - _JX_MARGIN,
+            *self.shape.margins(harmonics, length, angle, like.energy, limits),
+        ]
+        misses = [*asymmetry(half, angle), 2 * half.chromaticity.T - self.chromaticity]
+        return Verdict(log_emittance(half.integrals), misses, margins)
+
+    def with_exact_chromaticity(self, cell: Cell) -> Cell:
+        optics = solve(cell)
+        error = np.subtract(optics.corrected(), self.chromaticity)
+        correction = np.linalg.lstsq(sextupole_response(optics, self.shape.sextupole_order), error)[0]
+        return replace(cell, m=tuple(cell.m - correction))
+
+    def descend(self, cell: Cell, limits: Limits) -> Cell:
+        at_start, log_length = solve(cell).functions(np.zeros(1)), math.log(cell.length)
+        free = together(
+            variables(log_length, 0.1, log_length - 1.5, log_length + 1.5),
+            variables(np.log([at_start.beta_x, at_start.beta_y]) - log_length, 0.3, -9, 6),
+            variables(at_start.dispersion / (cell.length * cell.angle), 0.02),
+            self.shape.variables_of(cell),
+        )
+        x = minimise(partial(self.judge, cell, limits), free, rounds=150).x
+        return self.with_exact_chromaticity(self.shape.cell(x[4:], magnets.in_same_arc(cell, math.exp(x[0]))))
+
+    def best_from(self, cell: Cell) -> Cell:
+        """Descend until the true peak fields are within the limits. A descent sees them only on a grid."""
+        limits: Limits | None = self.limits
+        for _ in range(5):
+            if limits is not None:
+                cell = self.descend(cell, limits)
+                limits = tightened(limits, self.limits, magnets.peak_fields(cell, self.limits))
+        return cell
 
 
 def optimise_cell(
@@ -221,7 +111,7 @@ def optimise_cell(
     tunes : (float, float)
         The lowest and highest value allowed for both cell tunes.
     jx : (float, float)
-        The lowest and highest Jx allowed.
+        The lowest and highest Jx allowed. `limits.jx` narrows it.
     progress : callable
         Called with a line of text at each step.
 
@@ -253,6 +143,8 @@ def optimise_cell(
         raise InputError(
             f"The ranges {tunes} and {jx} must rise, within 0 to 0.5 for tunes and 0 to 3 for Jx."
         )
+    if limits.jx:
+        jx = max(jx[0], limits.jx[0]), min(jx[1], limits.jx[1])
     magnets.check_fixes_length(limits)
     best = None
     lowest_emittance = math.inf
@@ -263,8 +155,10 @@ def optimise_cell(
         # The sextupole order grows in step with the other harmonics.
         order = max(len(cell.m) - 1, math.ceil(sextupole_order * count / harmonics))
         order = min(order, sextupole_order)
+        progress(f"{count} harmonics in b and k, {order} in m")
         try:
-            found = _search(_Problem(start, limits, count, order, chromaticity, jx), cell, tunes, progress)
+            shape = FourierShape(count, order, slices=max(96, 8 * order, 16 * count))
+            found = _Search(shape, limits, chromaticity, tunes, jx).best_from(cell)
         except InputError as error:
             last_failure = str(error)
             continue

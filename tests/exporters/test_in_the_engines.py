@@ -1,6 +1,7 @@
 """What a written file does in its own code. A sign that reader and writer both get wrong shows here."""
 
 import json
+import math
 import warnings
 
 import at
@@ -134,3 +135,12 @@ def test_xsuite_gets_its_elements_back_as_they_were(name, tmp_path):
 def test_a_negative_drift(suffix, tmp_path):
     path = written([Element("back", "drift", -0.5)], tmp_path / f"a{suffix}")
     assert end_points(path, [0, 1e-5, 0, 2e-5])[0] == approx([1.5e-5, 1e-5, 3e-5, 2e-5], rel=1e-6)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize(("kind", "order", "strength"), [("sextupole", 2, 20.0), ("octupole", 3, 1e4)])
+def test_a_positive_multipole_kicks_towards_the_axis(kind, order, strength, suffix, tmp_path):
+    magnet = Element("m", kind, 0.01, kn=(*[0.0] * order, strength))
+    kick = -strength * 0.01 * 5e-3**order / math.factorial(order)
+    path = written([magnet], tmp_path / f"a{suffix}")
+    assert end_points(path, [5e-3, 0, 0, 0])[0, 1] == approx(kick, rel=1e-4)

@@ -1,0 +1,150 @@
+"""The optics of many similar beam lines at once, so that a search gets all its derivatives in one pass.
+
+The first axis of every array counts the lines. The results steer a search; `lattice_optics` judges it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from ..support.arrays import Real
+
+# cos √z, sin √z/√z and (1 − cos √z)/z as power series. They hold for either sign, to 1e-13 if |z| < 2.
+_SERIES = np.array([[(-1) ** n / math.factorial(2 * n + shift) for shift in range(3)] for n in range(9)])
+
+
+class Pieces(NamedTuple):
+    """Short magnets of constant field, indexed [line, piece]."""
+
+    length: Real
+    h: Real
+    """Curvature [1/m]."""
+    k1: Real
+    mu: Real
+    """The sextupole field K2/2 in the piece [1/m³]."""
+    end_kicks: Real
+    """[line, piece, entrance or exit]: μ·l of thin sextupoles on its two ends [1/m²]."""
+
+    def reversed(self) -> "Pieces":
+        length, h, k1, mu, end_kicks = (values[:, ::-1] for values in self)
+        return Pieces(length, h, k1, mu, end_kicks[..., ::-1])
+
+
+def thick_pieces(length: Real, h: Real, k1: Real, mu: Real, parts: int) -> Pieces:
+    """Magnets without thin sextupoles, each cut into `parts`."""
+    length, h, k1, mu = (np.repeat(values, parts, axis=1) for values in (length / parts, h, k1, mu))
+    return Pieces(length, h, k1, mu, np.zeros((*length.shape, 2)))
+
+
+def joined(*rows: Pieces) -> Pieces:
+    return Pieces(*(np.concatenate(values, axis=1) for values in zip(*rows, strict=True)))
+
+
+class Passage(NamedTuple):
+    """What a beam meets along each line. Pairs are indexed [x or y, line]."""
+
+    beta: Real
+    """This and the next three are at the end."""
+    alpha: Real
+    dispersion: Real
+    dispersion_slope: Real
+    advance: Real
+    """The phase advance [turns]."""
+    chromaticity: Real
+    """For the exact Hamiltonian, with the sextupoles."""
+    natural_chromaticity: Real
+    integrals: Real
+    """I1, I2, I4 and I5, indexed [which, line]."""
+    peak_beta: Real
+
+
+def _matrices(length: Real, focusing: Real, h: Real) -> Real:
+    """3 × 3 matrices on (position, slope, δ)."""
+    cosine, sine, versine = polyval(focusing * length**2, _SERIES)
+    matrices = np.zeros((*focusing.shape, 3, 3))
+    matrices[..., 0, 0] = matrices[..., 1, 1] = cosine
+    matrices[..., 0, 1] = length * sine
+    matrices[..., 1, 0] = -focusing * length * sine
+    matrices[..., 0, 2] = h * length**2 * versine
+    matrices[..., 1, 2] = h * length * sine
+    matrices[..., 2, 2] = 1
+    return matrices
+
+
+def _from_the_start(matrices: Real) -> Real:
+    """The product of all matrices up to each piece's exit. The reach doubles in each round."""
+    total, reach = matrices.copy(), 1
+    while reach < total.shape[2]:
+        total[:, :, reach:] = total[:, :, reach:] @ total[:, :, :-reach]
+        reach *= 2
+    return total
+
+
+def passage(pieces: Pieces, beta: Real, dispersion: Real, weak_focusing: bool = True) -> Passage:
+    """Follow a beam that starts with this β [x or y, line] and dispersion [m], and with α = D′ = 0."""
+    length, h, k1, mu, end_kicks = pieces
+    curved = h if weak_focusing else 0 * h
+    focusing, bending = np.stack((k1 + h * curved, -k1)), np.stack((h, 0 * h))
+    half_steps = _matrices(length / 2, focusing, bending)
+    exits = _from_the_start(half_steps @ half_steps)
+    entrances = np.concatenate((np.broadcast_to(np.eye(3), exits[:, :, :1].shape), exits[:, :, :-1]), axis=2)
+    # From here on, arrays are indexed [entrance, middle or exit; x or y; line; piece].
+    m = np.stack((entrances, half_steps @ entrances, exits))
+    root = np.sqrt(beta)[..., None]
+    ray, ray_slope = (m[..., row, 0] * root + 1j * m[..., row, 1] / root for row in (0, 1))
+    betas, gammas = np.abs(ray) ** 2, np.abs(ray_slope) ** 2
+    alphas = -(ray.conj() * ray_slope).real
+    d, slope = (m[:, 0, ..., row, 0] * dispersion[:, None] + m[:, 0, ..., row, 2] for row in (0, 1))
+    (beta_x, beta_y), (alpha_x, alpha_y), (gamma_x, gamma_y) = (
+        values.swapaxes(0, 1) for values in (betas, alphas, gammas)
+    )
+
+    def integral(values: Real) -> Real:
+        """By Simpson's rule."""
+        total: Real = ((values[0] + 4 * values[1] + values[2]) * length).sum(axis=-1) / 6
+        return total
+
+    # The exact Hamiltonian's term βy h′ D′ is integrated by parts, so that it also holds at hard edges.
+    d_curvature = h - focusing[0] * d
+    natural_x = curved * (gamma_x * d - 2 * alpha_x * slope + 2 * beta_x * k1 * d) - gamma_x
+    natural_y = curved * (d * (gamma_y - beta_y * k1) + 2 * alpha_y * slope - beta_y * d_curvature) - gamma_y
+    natural = np.stack((integral(natural_x), integral(natural_y))) / (4 * math.pi)
+    response = betas * d[:, None] * np.array([1.0, -1.0])[:, None, None] / math.tau
+    thin = (response[0] * end_kicks[..., 0] + response[2] * end_kicks[..., 1]).sum(axis=-1)
+    curly_h = gamma_x * d**2 + 2 * alpha_x * d * slope + beta_x * slope**2
+    integrals = (
+        integral(h * d),
+        (h * h * length).sum(axis=-1),
+        integral(h * d * (h * curved + 2 * k1)),
+        integral(np.abs(h) ** 3 * curly_h),
+    )
+    return Passage(
+        beta=betas[2, ..., -1],
+        alpha=alphas[2, ..., -1],
+        dispersion=d[2, :, -1],
+        dispersion_slope=slope[2, :, -1],
+        advance=np.angle(ray[1:] * ray[:-1].conj()).sum(axis=(0, -1)) / math.tau,
+        chromaticity=natural + thin + integral(mu * response),
+        natural_chromaticity=natural,
+        integrals=np.stack(integrals),
+        peak_beta=betas.max(axis=(0, -1)),
+    )
+
+
+def asymmetry(half: Passage, angle: Real | float) -> list[Real]:
+    """αx, αy and D′/angle at the middle of a cell. All are zero if the cell is periodic."""
+    return [*np.arcsinh(half.alpha), half.dispersion_slope / angle]
+
+
+def damping_partition(integrals: Real) -> Real:
+    """Jx."""
+    _, i2, i4, _ = integrals
+    return np.asarray(1 - i4 / i2)
+
+
+def log_emittance(integrals: Real) -> Real:
+    """Up to a constant. It stays finite where the beam is not damped."""
+    _, i2, _, i5 = integrals
+    return np.asarray(np.log(i5 / i2 / np.maximum(damping_partition(integrals), 0.05)))

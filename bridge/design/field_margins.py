@@ -1,0 +1,69 @@
+"""How far a batch of cells stays within the magnet limits, in a form that a search can follow."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..physics.constants import rigidity
+from ..support.arrays import Real
+from .magnets import ORDERS, Limits, PeakFields, usage
+
+# Around the pole radius, the field has at most three extremes. Each lobe of sin 3φ is searched for one.
+_LOBES, _ANGLES = 3, 48
+_AROUND = np.sin(np.outer(ORDERS, (np.arange(_LOBES * _ANGLES) + 0.5) * np.pi / (_LOBES * _ANGLES)))
+
+
+def _peaks_on_axis(values: Real, windows: int) -> Real:
+    """The largest |value| in each window of points. The first row chooses the point for all."""
+    grouped = np.abs(values).reshape(len(values), windows, -1)
+    return grouped[:, np.arange(windows), grouped[0].argmax(axis=1)]
+
+
+def _peaks_on_pole(poles: Real, windows: int) -> Real:
+    """The same for the radial field, in each window and lobe; `poles` is [row, point, order]."""
+    width = poles.shape[1] // windows
+    field = np.abs(poles[0] @ _AROUND).reshape(windows, width, _LOBES, _ANGLES)
+    point, angle = np.divmod(field.swapaxes(1, 2).reshape(windows, _LOBES, -1).argmax(axis=2), _ANGLES)
+    points = (point + width * np.arange(windows)[:, None]).ravel()
+    angles = (angle + _ANGLES * np.arange(_LOBES)).ravel()
+    return np.asarray(np.abs((poles[:, points] * _AROUND.T[angles]).sum(axis=2)))
+
+
+def field_margins(
+    fields: Real, energy: float, limits: Limits, windows: int | None = None, poles: Real | None = None
+) -> list[Real]:
+    """1 − peak/limit for each limit that is set.
+
+    `fields` is h, K1 and μ as [row, point, order]. One peak is taken in each of `windows` groups of points;
+    by default each point counts. `poles` is each order's pole-tip field [T], if not that of uniform magnets.
+    """
+    windows = windows or fields.shape[1]
+    brho = rigidity(energy)
+    if poles is None:
+        poles = brho * fields * limits.pole_radius ** (ORDERS - 1)
+    margins = []
+    for order, (limit, unit) in enumerate(
+        ((limits.dipole, brho), (limits.gradient, brho), (limits.sextupole, 1))
+    ):
+        if limit:
+            margins.append(1 - _peaks_on_axis(fields[..., order], windows) * unit / limit)
+    if limits.pole_tip:
+        margins.append(1 - _peaks_on_pole(poles, windows) / limits.pole_tip)
+    if limits.weighted_pole_tip:
+        margins.append(1 - _peaks_on_pole(poles * ORDERS, windows) / limits.weighted_pole_tip)
+    return margins
+
+
+def tightened(working: Limits, true_limits: Limits, *peaks: PeakFields) -> Limits | None:
+    """The limits for the next search, lowered by what the true peaks overshoot; None if they do not."""
+    overshoots: dict[str, float] = {}
+    for each in peaks:
+        for key, ratio in usage(each, true_limits).items():
+            if ratio > overshoots.get(key, 1.0):
+                overshoots[key] = ratio
+    if not overshoots:
+        return None
+    lower = {
+        key: getattr(working, key) / min(1.2 * ratio - 0.2 + 2e-4, 1.05) for key, ratio in overshoots.items()
+    }
+    return replace(working, **lower)
