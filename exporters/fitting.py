@@ -23,6 +23,7 @@ from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.lattice.steps import matrix_with_path
 
 from .target import Target
+from mathieu_bridge.lattice.cutting import pieces_of
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
@@ -208,7 +209,7 @@ class _Fitter:
         effect: Effect = "approximate" if kick.normal(1) or kick.skew(1) else "note"
         self.lose(e, "fields that the magnet cannot hold become thin kicks in it", effect)
         distance = 0.0
-        for index, part in enumerate(_cut(body, shares)):
+        for index, part in enumerate(pieces_of(body, shares)):
             if index:
                 placed = replace(
                     kick, misalignment=e.misalignment and further_along(e, e.misalignment, distance)
@@ -229,19 +230,6 @@ def _space_of(e: Element) -> list[Element]:
     return []
 
 
-def _cut(e: Element, shares: tuple[float, ...]) -> Iterator[Element]:
-    """Pieces of a magnet. Only the outer ones keep their pole faces."""
-    distance = 0.0
-    for index, share in enumerate(shares):
-        piece = replace(e, length=e.length * share, angle=e.angle * share, origin=None)
-        if index > 0:
-            piece = replace(piece, e1=0.0, fint1=0.0)
-        if index < len(shares) - 1:
-            piece = replace(piece, e2=0.0, fint2=0.0)
-        if e.misalignment:
-            piece = replace(piece, misalignment=further_along(e, e.misalignment, distance))
-        yield piece
-        distance += piece.length
 
 
 def _short_enough(e: Element) -> Iterable[Element]:
@@ -250,7 +238,7 @@ def _short_enough(e: Element) -> Iterable[Element]:
     if not (e.length and _LONGEST_PHASE < phase < 1e3):
         return (e,)
     count = math.ceil(phase / _LONGEST_PHASE)
-    return _cut(e, (1 / count,) * count)
+    return pieces_of(e, (1 / count,) * count)
 
 
 def _orders(e: Element) -> list[int]:
