@@ -1,13 +1,14 @@
 """OPA. It has no RF cavity, no thick octupole and no skew strengths, and its tables are of fixed size."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from mathieu_bridge.engines.opa import CODE, FLAGS, KICKS, KIND_NAMES
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.model import Lattice, Line, runs
-from mathieu_bridge.support.errors import FormatError
+from mathieu_bridge.support.errors import FormatError, PhysicsWarning
 
 from .target import Definition, NameRule, Target, assignments, header, number, wrapped
 
@@ -56,6 +57,16 @@ def _original_definition(e: Element, origin: Origin) -> str:
     before = origin.as_read
     assert before is not None
     parameters = dict(parameters)
+    if _is_vertical(e) and e.kind in ("sextupole", "multipole"):
+        e = _with_least_tilt(e)
+        parameters["rot"] = math.degrees(e.tilt)
+    elif _is_vertical(e) and kind in ("bending", "combined"):
+        warnings.warn(
+            f"The bend {e.name!r} keeps the roll of {parameters['rot']:g}° that its file gave it, at which "
+            f"OPA fails. Change that by {90 - _NEARLY_VERTICAL:.3f}°.",
+            PhysicsWarning,
+            stacklevel=2,
+        )
     for order in range(1, max(len(e.kn), len(before.kn))):
         if e.normal(order) != before.normal(order):
             key = "m" if order == 2 and kind == "combined" else "k"
@@ -80,20 +91,35 @@ def _definition(e: Element) -> str:
     return f"{e.name} : {', '.join([keyword, *assignments(values, ' ')])};"
 
 
-def _with_safe_tilt(e: Element) -> tuple[Element, str]:
-    """OPA aborts on a magnet rolled by ±90°, and past that it miscounts the tune.
+def _is_vertical(e: Element) -> bool:
+    """Whether the element is rolled by ±90°, or so nearly that OPA fails."""
+    off_level = abs(math.degrees(math.remainder(e.tilt, math.pi)))
+    return off_level > _NEARLY_VERTICAL + 1e-9
 
-    Half a turn of roll is the same as the opposite sign of the angle, the faces and the even orders.
+
+def _with_least_tilt(e: Element) -> Element:
+    """A straight magnet of one order n, rolled by 45° at most: a roll of 180°/(n + 1) changes its sign."""
+    pole = math.pi / len(e.kn)
+    poles = round(e.tilt / pole)
+    return replace(e, tilt=e.tilt - poles * pole, kn=tuple(k * (-1) ** poles for k in e.kn))
+
+
+def _with_safe_tilt(e: Element) -> tuple[Element, str]:
+    """OPA aborts on a bend or a multipole that is rolled by ±90°, and its chromaticity is wrong close by.
+
+    For a bend, half a turn of roll is the same as the opposite sign of the angle, the faces and K2.
     Returns the element, and what was lost.
     """
-    if e.kind == "rotation" or abs(math.degrees(e.tilt)) <= _NEARLY_VERTICAL:
+    if e.kind in ("sextupole", "multipole") and e.kn and abs(e.tilt) > math.pi / 4:
+        return _with_least_tilt(e), ""
+    if e.kind != "bend" or abs(math.degrees(e.tilt)) <= _NEARLY_VERTICAL:
         return e, ""
     half_turns = round(e.tilt / math.pi)
     sign = -1 if half_turns % 2 else 1
     kn = tuple(k * sign ** (order + 1) for order, k in enumerate(e.kn))
     tilt = e.tilt - half_turns * math.pi
     loss = ""
-    if e.kind != "quadrupole" and abs(math.degrees(tilt)) > _NEARLY_VERTICAL:
+    if _is_vertical(e):
         tilt = math.copysign(math.radians(_NEARLY_VERTICAL), tilt)
         loss = f"OPA fails at a roll of ±90°, so that becomes ±{_NEARLY_VERTICAL}°"
     return replace(e, tilt=tilt, kn=kn, angle=sign * e.angle, e1=sign * e.e1, e2=sign * e.e2), loss

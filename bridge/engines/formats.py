@@ -34,7 +34,7 @@ FORMATS = {
         Format("m", "AT .m", (".m",), "pyat", "pyat", "pyat"),
         Format("repr", "pyAT .repr", (".repr",), "pyat", "pyat", "pyat"),
         Format("opa", "OPA", (".opa",), "opa", "opa", None),
-        Format("elegant", "elegant", (".lte",), "elegant", None, "pyat"),
+        Format("elegant", "elegant", (".lte",), "elegant", "elegant", "pyat"),
     )
 }
 ALIASES = {"pyat": "json", "lte": "elegant"}

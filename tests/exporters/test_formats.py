@@ -180,8 +180,8 @@ EXAMPLES = {
     "energy_loss": {"energy_loss": 2e4},
 }
 REFUSED = {
-    "thin_bend": (".opa", ".lte"),
-    "matrix": (".opa", ".lte"),
+    "thin_bend": (".opa",),
+    "matrix": (".opa",),
     "energy_loss": (".madx", ".opa", ".lte", ".xsuite.json"),
 }
 

@@ -128,13 +128,17 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
         runner.run_via_exports(file.path, read_as_is(file), foreign=True)
         return
     if entry.key == "elegant":
-        runner.notes.append(f"elegant itself did not run: {name} was read by pyAT's elegant reader.")
+        runner.notes.append(
+            f"elegant itself did not run: the elements of {name} were read back by this package's reader, "
+            "and its optics are left to pyAT's elegant reader."
+        )
         if any(
             e.solenoid or e.matrix or (e.tilt and e.kind in ("rotation", "bend")) or e.kind == "thin_bend"
             for e in lattice.line.elements
         ):
             runner.notes.append(
-                f"That reader has no solenoid, matrix, rotation or tilted bend, so {name} is not checked."
+                f"That reader has no solenoid, matrix, rotation or tilted bend, so {name} is not checked "
+                "for its optics."
             )
             return
         file = replace(file, segment=written.name, energy=lattice.energy)

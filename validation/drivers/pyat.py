@@ -11,10 +11,12 @@ import numpy as np
 from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.engines.pyat import hamiltonian_of, import_at, number_of
 from mathieu_bridge.engines.pyat_loading import load_ring
+from mathieu_bridge.exporters.live import to_pyat
 from mathieu_bridge.exporters.pyat import cavity
 from mathieu_bridge.lattice.element import focusing_phase
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
+from mathieu_bridge.readers import read_file
 from mathieu_bridge.support.errors import EngineError
 
 from . import turns
@@ -237,7 +239,13 @@ def _differences(constants: Any, step: float) -> Iterator[None]:
 
 
 def _load_elegant(job: Job) -> Any:
-    """pyAT's elegant reader, which keeps FINT1 and FINT2 as plain attributes and does not act on them."""
+    """A file that we have just written goes through pyAT's elegant reader, as an outside check.
+
+    That reader keeps FINT1 and FINT2 as plain attributes. It misreads or skips much that other files hold,
+    so those go through ours.
+    """
+    if not job.foreign:
+        return to_pyat(read_file(job.file), force=True)
     ring = load_ring(job.file)
     for e in ring:
         if hasattr(e, "fint1"):
