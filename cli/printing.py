@@ -42,8 +42,11 @@ def peaks(values: Mapping[str, float]) -> None:
     say(f"Peak fields: {listed}.")
 
 
-def report(result: "Report", everything: bool = False) -> None:
-    """The verdict, the main rows and all that failed; or with `everything`, each row, column and note."""
+def report(result: "Report", everything: bool = False, brief: bool = False) -> None:
+    """The verdict, the main rows and all that failed; or with `everything`, each row, column and note.
+
+    `brief` leaves out the rows of a report that passed.
+    """
     from mathieu_bridge.validation.compare.result import source_table
     from mathieu_bridge.validation.report.tables import comparison_table, headline_rows
 
@@ -58,7 +61,7 @@ def report(result: "Report", everything: bool = False) -> None:
             say(f"changed: {change}")
     if result.rows and result.against_source and result.passed and not everything:
         say("On the design orbit each file also agrees with our own optics; --all prints those rows.")
-    elif result.rows:
+    elif result.rows and (everything or not (brief and result.passed)):
         say()
         if everything:
             table(comparison_table(result, result.rows))
@@ -91,7 +94,7 @@ def splice(done: Mapping[str, Any]) -> None:
         f"{cell['tune_x']:.4f} and {cell['tune_y']:.4f}."
     )
     series(cell)
-    peaks(cell["peak_fields"])
+    peaks(done["peak_fields"])
     keys = (
         "emittance",
         "tune_x",

@@ -10,6 +10,7 @@ import numpy as np
 
 from mathieu_bridge.engines.pyat import roll_matrix
 from mathieu_bridge.lattice.alignment import further_along
+from mathieu_bridge.lattice.cutting import pieces_of
 from mathieu_bridge.lattice.element import (
     Element,
     Misalignment,
@@ -23,7 +24,6 @@ from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.lattice.steps import matrix_with_path
 
 from .target import Target
-from mathieu_bridge.lattice.cutting import pieces_of
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
@@ -228,8 +228,6 @@ def _space_of(e: Element) -> list[Element]:
     if e.length or e.aperture or e.rectangle:
         return [Element(e.name, "drift", e.length, **apertures_of(e))]
     return []
-
-
 
 
 def _short_enough(e: Element) -> Iterable[Element]:

@@ -53,7 +53,7 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
 
 def _original_definition(e: Element, origin: Origin) -> str:
     """The element as its file had it, with any strengths that were changed since."""
-    kind, parameters = origin.data
+    kind, parameters, _ = origin.data
     before = origin.as_read
     assert before is not None
     parameters = dict(parameters)
@@ -128,9 +128,11 @@ def _with_safe_tilt(e: Element) -> tuple[Element, str]:
 def _items(line: Line) -> Iterator[str]:
     for item, count in runs(line.items):
         most = min(_MOST_COPIES, max(1, 10 ** max(0, _LONGEST - len(item.name) - 1) - 1))
+        origin = kept_origin(item, CODE) if isinstance(item, Element) else None
+        sign = "-" if origin and origin.data.backwards else ""
         for start in range(0, count, most):
             copies = min(most, count - start)
-            yield item.name if copies == 1 else f"{copies}*{item.name}"
+            yield sign + (item.name if copies == 1 else f"{copies}*{item.name}")
 
 
 def _one_plane_each(e: Element) -> list[Element]:

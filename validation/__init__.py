@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .compare.conversion import Conversion, convert
     from .compare.result import Report, Row
     from .report.main_job import Run, run
+    from .report.upgrade_job import write_upgrade
     from .studies.aperture import track_aperture
     from .studies.convergence import Convergence, converge
     from .studies.own_optics import optics_in_own_code
@@ -25,6 +26,7 @@ else:
             ".studies.own_optics": "optics_in_own_code",
             ".compare.result": "Report Row",
             ".report.main_job": "Run run",
+            ".report.upgrade_job": "write_upgrade",
             ".studies.aperture": "track_aperture",
             "mathieu_bridge.rings.acceptance": "Aperture",
             ".studies.convergence": "Convergence converge",
@@ -45,4 +47,5 @@ __all__ = [
     "run",
     "track_aperture",
     "validate",
+    "write_upgrade",
 ]

@@ -23,7 +23,7 @@ from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
 from ..support.files import PathLike
 from . import schema
-from .messages import check
+from .messages import check, check_as
 from .text import read_tables
 
 
@@ -106,6 +106,15 @@ def _warn_if_changed(given: Cell, built: Cell) -> None:
             f"{[round(value, 6) for value in built.m]}, in place of the file's."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=4)
+
+
+def load_limits(path: Path) -> Limits:
+    """The [limits] of a cell file, or of a file that has only that table."""
+    tables = read_tables(path)
+    try:
+        return limits_from(check_as(schema.LimitsFile, tables).limits)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def limits_from(table: schema.LimitsTable) -> Limits:

@@ -2,13 +2,14 @@
 
 import difflib
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
 from ..support.errors import InputError
 from .schema import SI_KEYS, CellFile
 
+Model = TypeVar("Model", bound=BaseModel)
 Key = tuple[str, ...]
 """The path to a key or a table, such as ("slicing", "tolerances", "tune")."""
 
@@ -107,7 +108,12 @@ def _message(errors: Sequence[Mapping[str, Any]], tables: dict[str, Any]) -> str
 
 def check(tables: dict[str, Any]) -> CellFile:
     """The tables as a `CellFile`. Raises an `InputError` that names the key at fault."""
+    return check_as(CellFile, tables)
+
+
+def check_as(model: type[Model], tables: dict[str, Any]) -> Model:
+    """The same for a model that has some of a cell file's tables."""
     try:
-        return CellFile.model_validate(tables)
+        return model.model_validate(tables)
     except ValidationError as failure:
         raise InputError(_message(failure.errors(), tables)) from None

@@ -228,6 +228,13 @@ class AchromatTable(Rf):
         return self
 
 
+class LimitsFile(Table):
+    """Any file with a [limits] table."""
+
+    model_config = Table.model_config | {"extra": "ignore"}
+    limits: LimitsTable
+
+
 class CellFile(Table):
     format: Whole = FORMAT_VERSION
     name: str | None = None

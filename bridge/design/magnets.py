@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -219,6 +219,11 @@ def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
         pole_tip=float(extremes_around(poles).max()),
         weighted_pole_tip=float(extremes_around(poles * ORDERS).max()),
     )
+
+
+def highest(peaks: Iterable[PeakFields]) -> PeakFields:
+    """The largest of each field."""
+    return PeakFields(*np.max([astuple(each) for each in peaks], axis=0).tolist())
 
 
 def usage(peaks: PeakFields, limits: Limits) -> dict[str, float]:

@@ -22,3 +22,5 @@ class Definition(NamedTuple):
 
     kind: str
     parameters: dict[str, float]
+    backwards: bool = False
+    """Whether a segment names it with a minus, as the mirror image of a half undulator needs."""

@@ -14,6 +14,9 @@ from .periodicity import boundaries
 SAME_PLACE = 1e-5
 """A cut this close [m] to the end of an element falls on that end. Files round their positions."""
 
+Known = dict[int, dict[tuple[float, ...], list[Element]]]
+"""The pieces that were made so far: by the element's identity, and by where it was cut."""
+
 
 def pieces_of(e: Element, shares: Sequence[float]) -> Iterator[Element]:
     """An element as pieces with these shares of its length. Only the outer ones keep their pole faces."""
@@ -31,7 +34,9 @@ def pieces_of(e: Element, shares: Sequence[float]) -> Iterator[Element]:
         distance += piece.length
 
 
-def cuts_of(row: Sequence[Element], positions: Sequence[float]) -> dict[int, list[Element]]:
+def cuts_of(
+    row: Sequence[Element], positions: Sequence[float], known: Known | None = None
+) -> dict[int, list[Element]]:
     """The pieces of each element that has one of these positions [m] inside it, by its index.
 
     They are named NAME_a, NAME_b and so on. An element that is cut alike in two places gives the same pieces.
@@ -45,26 +50,26 @@ def cuts_of(row: Sequence[Element], positions: Sequence[float]) -> dict[int, lis
             earlier = distances.get(index, [0.0])[-1]
             if min(distance - earlier, row[index].length - distance) > SAME_PLACE:
                 distances.setdefault(index, []).append(distance)
-    known: dict[tuple[float, ...], list[Element]] = {}
+    known = {} if known is None else known
     cuts = {}
     for index, within in distances.items():
         e = row[index]
         if e.kind == "matrix":
             raise InputError(f"The matrix {e.name!r} would have to be cut. Choose another range.")
-        key = (id(e), *(round(distance, 9) for distance in within))
-        if key not in known:
+        ways, key = known.setdefault(id(e), {}), tuple(round(distance, 8) for distance in within)
+        if key not in ways:
             shares = [(end - start) / e.length for start, end in pairwise([0.0, *within, e.length])]
-            known[key] = [
-                replace(piece, name=f"{e.name}_{ascii_lowercase[number % 26]}")
-                for number, piece in enumerate(pieces_of(e, shares))
+            ways[key] = [
+                replace(piece, name=f"{e.name}_{ascii_lowercase[number % 26]}", origin=e.origin)
+                for number, piece in enumerate(pieces_of(e, shares), sum(map(len, ways.values())))
             ]
-        cuts[index] = known[key]
+        cuts[index] = ways[key]
     return cuts
 
 
-def cut_at(row: Sequence[Element], positions: Sequence[float]) -> list[Element]:
+def cut_at(row: Sequence[Element], positions: Sequence[float], known: Known | None = None) -> list[Element]:
     """The row with an element boundary at each position [m]."""
-    cuts = cuts_of(row, positions)
+    cuts = cuts_of(row, positions, known)
     return [piece for index, e in enumerate(row) for piece in cuts.get(index, (e,))]
 
 

@@ -1,6 +1,7 @@
 """The RF system of a ring: stable phase, synchrotron tune and momentum acceptance."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from ..support.arrays import Pair
 from ..support.errors import InputError
 from .element import Element
+from .model import Lattice
 
 USUAL_FREQUENCY = 500e6
 USUAL_OVERVOLTAGE = 3.0
@@ -114,3 +116,36 @@ def check_off_resonance(tunes: Pair, remedy: str) -> None:
                 f"The ring's {plane} tune {tune:.4f} is on the resonance {round(2 * tune) / 2:g} "
                 f"(closer than {RESONANCE_MARGIN}). {remedy}"
             )
+
+
+def _powered_cavities(lattice: Lattice) -> list[Element]:
+    return [e for e in lattice.line.elements if e.voltage and e.harmonic > 0]
+
+
+def main_voltage(lattice: Lattice) -> float:
+    """The voltage [V] of all cavities of the lowest frequency in the whole ring."""
+    cavities = _powered_cavities(lattice)
+    lowest = min((e.harmonic for e in cavities), default=0.0)
+    return lattice.periods * sum(abs(e.voltage) for e in cavities if e.harmonic < 1.01 * lowest)
+
+
+def with_synchronous_phase(lattice: Lattice, energy_loss: float) -> Lattice:
+    """The ring with its RF shifted in time until it makes up this loss [eV] a turn, on the same slope.
+
+    A ring whose RF cannot do that is returned as it is.
+    """
+    cavities = _powered_cavities(lattice)
+    if main_voltage(lattice) <= energy_loss:
+        return lattice
+    voltage, harmonic, phase = np.array([(e.voltage, e.harmonic, e.phase) for e in cavities]).T
+    voltage, delay = lattice.periods * voltage, 0.0
+    for _ in range(50):
+        phases = phase + harmonic * delay
+        missing, slope = energy_loss - voltage @ np.sin(phases), (voltage * harmonic) @ np.cos(phases)
+        if abs(missing) < 1e-12 * energy_loss:
+            break
+        delay += float(np.clip(missing / (slope or 1e-300), -0.3 / harmonic.min(), 0.3 / harmonic.min()))
+    else:
+        return lattice
+    shifted = {id(e): replace(e, phase=e.phase + e.harmonic * delay) for e in cavities}
+    return replace(lattice, line=lattice.line.rebuilt(lambda e: [shifted.get(id(e), e)]))

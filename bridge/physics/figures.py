@@ -100,3 +100,43 @@ class Figures(dict[str, Any]):
 
     def _repr_html_(self) -> str:
         return figures_table({"value": self}).as_html()
+
+
+# Each figure that a design review asks for: its label, its size in the label's unit, and its digits.
+_FOR_DESIGNERS = {
+    "energy": ("energy [GeV]", 1e-9, 6),
+    "length": ("circumference [m]", 1, 8),
+    "emittance": ("emittance [pm]", 1e12, 5),
+    "tune_x": ("tune x", 1, 8),
+    "tune_y": ("tune y", 1, 8),
+    "natural_chromaticity_x": ("natural chromaticity x, exact", 1, 5),
+    "natural_chromaticity_y": ("natural chromaticity y, exact", 1, 5),
+    "chromaticity_x": ("chromaticity x, exact", 1, 4),
+    "chromaticity_y": ("chromaticity y, exact", 1, 4),
+    "chromaticity_x_expanded": ("chromaticity x, expanded", 1, 4),
+    "chromaticity_y_expanded": ("chromaticity y, expanded", 1, 4),
+    "momentum_compaction": ("momentum compaction", 1, 4),
+    "energy_spread": ("energy spread [%]", 100, 4),
+    "energy_loss": ("energy loss [keV]", 1e-3, 5),
+    "jx": ("Jx", 1, 4),
+    **{f"damping_time_{mode}": (f"damping time {mode} [ms]", 1e3, 4) for mode in "xys"},
+}
+
+
+def designers_table(columns: Mapping[str, Mapping[str, Any]], hamiltonian: str = "exact") -> Table:
+    """The main figures of rings in the field's own units, with the chromaticity of one Hamiltonian."""
+    rows = []
+    for key, (label, size, digits) in _FOR_DESIGNERS.items():
+        values = [column.get(key) for column in columns.values()]
+        is_wanted = not key.startswith("chromaticity") or label.endswith(hamiltonian)
+        if is_wanted and any(value is not None for value in values):
+            rows.append(
+                (
+                    label,
+                    *("" if value is None else _text(key, float(value * size), digits) for value in values),
+                )
+            )
+    for key, unit in PEAK_UNITS.items():
+        label = with_unit(f"peak {key.replace('_', ' ')}", unit)
+        rows.append((label, *(f"{column['peak_fields'][key]:.4g}" for column in columns.values())))
+    return Table(("", *columns), rows)

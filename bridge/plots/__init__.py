@@ -9,6 +9,7 @@ from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from .cell import plot_convergence, plot_fields
+    from .hosts import plot_unit_cells, plot_upgrade
     from .magnets import plot_field_map, plot_pole_tip
     from .maps import plot_scan, plot_stability, plot_tune_maps
     from .optics import plot_optics
@@ -19,6 +20,7 @@ else:
         __name__,
         {
             ".cell": "plot_convergence plot_fields",
+            ".hosts": "plot_unit_cells plot_upgrade",
             ".magnets": "plot_field_map plot_pole_tip",
             ".maps": "plot_scan plot_stability plot_tune_maps",
             ".optics": "plot_optics",
@@ -39,5 +41,7 @@ __all__ = [
     "plot_scan",
     "plot_stability",
     "plot_tune_maps",
+    "plot_unit_cells",
+    "plot_upgrade",
     "plot_working_point",
 ]

@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
 
 
 def _linear_fields(e: Element) -> tuple[float, float]:
-    """h and K1; for a thin lens their integrals. NaN, which equals nothing, where flat magnets will not do."""
+    """h and K1, integrated if thin. For anything but flat magnets NaN, which equals nothing."""
     if e.kind in _NOT_FLAT_MAGNETS or e.skew(1) or (e.tilt and (e.angle or e.normal(1))):
         return np.nan, np.nan
     return e.angle / (e.length or 1.0), e.normal(1)
@@ -49,7 +49,9 @@ class Profile:
 
     def __init__(self, row: Sequence[Element]) -> None:
         self.row, self.length = row, float(boundaries(row)[-1])
-        starts, fields, is_thin = [], [], []
+        starts: list[float] = []
+        fields: list[tuple[float, float]] = []
+        is_thin: list[bool] = []
         for e, s in zip(row, boundaries(row), strict=False):
             own = _linear_fields(e)
             if not e.length and own == (0, 0):
@@ -122,7 +124,8 @@ class Profile:
 
     def copies(self, given: Sequence[Stretch]) -> list[Stretch]:
         """The stretches with the transfer matrix of the first given one that overlap none of those given."""
-        template, found = given[0], []
+        template = given[0]
+        found: list[Stretch] = []
         forwards = self.elements_in(template)
         for backwards in (False, True):
             wanted = transfer_matrix([e.reversed() for e in forwards[::-1]] if backwards else forwards)

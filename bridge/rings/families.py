@@ -1,7 +1,8 @@
-"""Adjust named magnet families of a host ring."""
+"""The magnet families of a host ring: by name, by MAD-X class or by a pattern, and their adjustment."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -16,26 +17,52 @@ Changes = dict[str, float]
 """For each family, what was added to its K1, or to its K2."""
 
 
-def check_families(lattice: Lattice, names: Sequence[str], order: int) -> None:
+def listed(families: Sequence[str]) -> list[str]:
+    """One string stands for its comma-separated names, not for its letters."""
+    return (
+        [name.strip() for name in families.split(",") if name]
+        if isinstance(families, str)
+        else list(families)
+    )
+
+
+def name_in_file(e: Element) -> str:
+    """In lower case. A piece of a magnet has the name of the whole."""
+    return (e.origin.as_read if e.origin and e.origin.as_read else e).name.lower()
+
+
+def class_of(e: Element) -> str:
+    """The MAD-X class that the element was derived from, in lower case; "" if there is none."""
+    return (e.origin.family or "").lower() if e.origin else ""
+
+
+def _members(lattice: Lattice, family: str, order: int, ours: Collection[int]) -> set[int]:
+    """The identities of a family's magnets. Those in `ours` belong to no family."""
     kind = "quadrupole" if order == 1 else "sextupole"
-    available = sorted({e.name.lower() for e in lattice.line.elements if e.kind == kind or e.normal(order)})
-    for name in names:
-        if name.lower() not in available:
-            raise InputError(
-                f"Once spliced, the ring has no {kind} family {name!r}. "
-                f"It has: {some_of(available, 30) or 'none'}."
-            )
+    elements = [e for e in lattice.line.definitions() if isinstance(e, Element) and id(e) not in ours]
+    magnets = [e for e in elements if e.kind == kind or e.normal(order)]
+    for members in (
+        [e for e in magnets if family in (e.name.lower(), name_in_file(e))],
+        [e for e in magnets if class_of(e) == family],
+        [e for e in magnets if fnmatchcase(name_in_file(e), family) or fnmatchcase(class_of(e), family)],
+    ):
+        if members:
+            return set(map(id, members))
+    available = sorted({class_of(e) or name_in_file(e) for e in magnets})
+    raise InputError(
+        f"The ring has no {kind} family {family!r} outside the new cells. It has: "
+        f"{some_of(available, 30) or 'none'}. A pattern such as 'qf*' makes one family of several names."
+    )
 
 
-def changed(lattice: Lattice, changes: Changes, order: int) -> Lattice:
-    """The lattice with the changes added to the families' K1 (order 1) or K2 (order 2)."""
+def _changed(lattice: Lattice, steps: Mapping[int, float], order: int) -> Lattice:
+    """The lattice with a step added to the K1 (order 1) or K2 (order 2) of each element, by its identity."""
 
     def change(e: Element) -> tuple[Element]:
-        step = changes.get(e.name.lower())
-        if step is None:
+        if id(e) not in steps:
             return (e,)
         kn = [float(e.normal(n)) for n in range(max(len(e.kn), order + 1))]
-        kn[order] += step
+        kn[order] += steps[id(e)]
         return (replace(e, kn=tuple(kn)),)
 
     return replace(lattice, line=lattice.line.rebuilt(change))
@@ -48,19 +75,22 @@ def adjust(
     misses: Callable[[Lattice], Mapping[str, float]],
     tolerance: float,
     what: str,
+    ours: Collection[int] = (),
 ) -> tuple[Lattice, Changes]:
     """Change the families' strength of this order until `misses` is within tolerance."""
-    check_families(lattice, names, order)
-    families = list(dict.fromkeys(name.lower() for name in names))
+    families = {name.lower(): _members(lattice, name.lower(), order, ours) for name in listed(names)}
 
-    def changes(x: Real) -> Changes:
-        return dict(zip(families, x.tolist(), strict=True))
+    def changed(x: Real) -> Lattice:
+        steps: dict[int, float] = {}
+        for members, step in zip(families.values(), x.tolist(), strict=True):
+            steps |= {member: steps.get(member, 0.0) + step for member in members}
+        return _changed(lattice, steps, order)
 
-    def misses_after(x: Real) -> Mapping[str, float]:
-        return misses(changed(lattice, changes(x), order))
-
-    x = matching.descend(misses_after, np.zeros(len(families)), rounds=60)
+    x = matching.descend(lambda x: misses(changed(x)), np.zeros(len(families)), rounds=60)
     matching.require(
-        misses_after(x), tolerance, f"{what} with {', '.join(families)}", "Name more families, or other ones."
+        misses(changed(x)),
+        tolerance,
+        f"{what} with {', '.join(families)}",
+        "Name more families, or other ones.",
     )
-    return changed(lattice, changes(x), order), changes(x)
+    return changed(x), dict(zip(families, x.tolist(), strict=True))

@@ -1,9 +1,9 @@
 """The cell that is spliced in: its fit to a host, and a host's mismatch to it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -114,28 +114,26 @@ def fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
     return trial(best)
 
 
-def _gaps_between_cells(lattice: Lattice, cell: Line) -> list[Sequence[Element]]:
+def _gaps_between_cells(lattice: Lattice, ours: Collection[int]) -> list[Sequence[Element]]:
     """The distinct stretches of the ring that lead from one inserted cell to the next."""
     row = lattice.line.elements
-    starts = []
-    for i, e in enumerate(row):
-        # A cell ends with the element that it begins with, so the second element is compared too.
-        if e is cell.elements[0] and row[i + 1 : i + 2] == cell.elements[1:2]:
-            starts.append(i)
-    two_turns = row + row
+    start = next(index for index, e in enumerate(row) if id(e) in ours)
     distinct: dict[tuple[int, ...], Sequence[Element]] = {}
-    for start, next_start in pairwise([*starts, starts[0] + len(row)]):
-        gap = two_turns[start + cell.size : next_start]
-        if any(e.length for e in gap):
+    for is_ours, stretch in groupby(row[start:] + row[:start], lambda e: id(e) in ours):
+        gap = tuple(stretch)
+        if not is_ours and any(e.length for e in gap):
             distinct[tuple(map(id, gap))] = gap
     return list(distinct.values())
 
 
-def mismatch(lattice: Lattice, cell: Line) -> dict[str, float]:
-    """Between each cell and the next, how far the optics are from the cell's own."""
+def mismatch(lattice: Lattice, cell: Line, ours: Collection[int]) -> dict[str, float]:
+    """Between each cell and the next, how far the optics are from the cell's own.
+
+    `ours` holds the identities of the inserted elements.
+    """
     own = _periodic_twiss(cell.elements)
     angle = abs(sum(e.angle for e in cell.elements))
-    gaps = _gaps_between_cells(lattice, cell)
+    gaps = _gaps_between_cells(lattice, ours)
     misses: dict[str, float] = {}
     for number, gap in enumerate(gaps, 1):
         matrix = transfer_matrix(gap)

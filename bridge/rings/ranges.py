@@ -1,4 +1,4 @@
-"""Find a range in a host lattice wherever it occurs, and put something else in its place."""
+"""Find a range in a host lattice by the names that a user gives."""
 
 import bisect
 import difflib
@@ -6,36 +6,36 @@ import re
 from collections.abc import Iterator, Sequence
 
 from ..lattice.element import Element
-from ..lattice.model import Item, Line
+from ..lattice.model import Line
 from ..support.errors import InputError
 
 Span = tuple[int, int]
 """A slice of the expanded row."""
 
 
-def _inert(e: Element) -> bool:
+def is_inert(e: Element) -> bool:
     """Whether the element does nothing to the beam, like a marker."""
     return not e.length and not any((*e.kn, *e.ks, e.hkick, e.vkick, e.voltage, e.tilt))
 
 
 def _trimmed(row: Sequence[Element], first: int, last: int) -> Span:
     """Markers on the ends of a range stay in the host."""
-    while first < last and _inert(row[first]):
+    while first < last and is_inert(row[first]):
         first += 1
-    while first < last and _inert(row[last - 1]):
+    while first < last and is_inert(row[last - 1]):
         last -= 1
     return first, last
 
 
 def _signature(row: Sequence[Element]) -> list[tuple[object, ...]]:
     """What must agree for two rows to count as the same."""
-    return [(e.name.lower(), e.length, e.angle, e.kn) for e in row if not _inert(e)]
+    return [(e.name.lower(), e.length, e.angle, e.kn) for e in row if not is_inert(e)]
 
 
 def occurrences(host: Line, pattern: Sequence[Element]) -> list[Span]:
     """Where the host has these elements in a row, either way round; markers do not count."""
     row = host.elements
-    active = [index for index, e in enumerate(row) if not _inert(e)]
+    active = [index for index, e in enumerate(row) if not is_inert(e)]
     in_host, wanted = _signature(row), _signature(pattern)
     if not wanted:
         return []
@@ -117,50 +117,3 @@ def range_spans(host: Line, first: str, last: str) -> list[Span]:
         )
     ((start, end),) = variants.values()
     return occurrences(host, row[start:end])
-
-
-def _spans_within(spans: Sequence[Span], offset: int, size: int) -> tuple[Span, ...]:
-    """The spans that touch `size` elements from `offset` on, counted from there.
-
-    A span that reaches further is clipped to one element beyond, so that equal cases compare equal.
-    """
-    touching = []
-    for start, end in spans:
-        if start < offset + size and end > offset:
-            touching.append((max(start - offset, -1), min(end - offset, size + 1)))
-    return tuple(touching)
-
-
-def replaced(host: Line, spans: Sequence[Span], new: Sequence[Item]) -> Line:
-    """The host with `new` in each span. Lines that no span touches stay the very same objects."""
-    known: dict[tuple[object, ...], Sequence[Item]] = {}
-
-    def rebuild(item: Item, local: tuple[Span, ...]) -> Sequence[Item]:
-        """What replaces `item`. `local` holds the spans that touch it, counted from its first element."""
-        if not local:
-            return (item,)
-        if isinstance(item, Element):
-            start, _ = local[0]
-            return new if start == 0 else ()  # `new` takes the place of a span's first element
-        if (id(item), local) not in known:
-            known[id(item), local] = rebuild_line(item, local)
-        return known[id(item), local]
-
-    def rebuild_line(line: Line, local: tuple[Span, ...]) -> Sequence[Item]:
-        items: list[Item] = []
-        offset = 0
-        for part in line.items:
-            size = part.size if isinstance(part, Line) else 1
-            items += rebuild(part, _spans_within(local, offset, size))
-            offset += size
-        first_start, _ = local[0]
-        _, last_end = local[-1]
-        # A line that a span covers, or cuts through, is no longer that line: its items join its parent.
-        is_cut = first_start < 0 or last_end > line.size or local == ((0, line.size),)
-        if is_cut and line is not host:
-            return items
-        return (Line(line.name, tuple(items)),)
-
-    (line,) = rebuild(host, tuple(spans))
-    assert isinstance(line, Line)
-    return line

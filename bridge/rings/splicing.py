@@ -2,15 +2,18 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..design.magnets import Limits, peak_fields, warn_of_excess
+from ..design.magnets import Limits, PeakFields, highest, lattice_peaks, peak_fields, warn_of_excess
 from ..fourier.cell import Cell
 from ..fourier.solution import solve
+from ..lattice import rf
+from ..lattice.element import Element
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import HasLattice, Lattice, Line, as_lattice, check_size
 from ..lattice.names import plain_name
@@ -19,10 +22,13 @@ from ..lattice.survey import floor_plan
 from ..physics.beam_parameters import warn_about
 from ..physics.figures import figures_table
 from ..support.errors import InputError, PhysicsWarning, UnstableError
-from . import families, ranges
+from . import families
+from .choosing import Between, as_stretches, chosen_unit_cell, named_spans
 from .design import Design, shaping
+from .equal_ranges import Profile
 from .insert import Insert, fitted, mismatch
-from .ranges import Span, replaced
+from .soundness import UnsoundRingWarning, problems_of
+from .substitution import Opening, opened, thin_magnets_on_ends
 
 _MATCHED = 1e-3
 
@@ -49,6 +55,10 @@ class Spliced:
     removed : tuple of str
         The elements other than magnets that went with the part.
     limits : Limits
+    peak_fields : PeakFields
+        The highest in the new cell and in any magnet that was retuned.
+    problems : tuple of str
+        Why the ring would not work: no damping, a large β beat, or a magnet pushed too far.
 
     Examples
     --------
@@ -73,86 +83,111 @@ class Spliced:
     changes: dict[str, float] = field(default_factory=dict)
     removed: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits, repr=False)
+    peak_fields: PeakFields | None = field(default=None, repr=False, kw_only=True)
+    problems: tuple[str, ...] = field(default=(), kw_only=True)
 
     def as_dict(self) -> dict[str, Any]:
         """The `splice` entry of `splice --json`."""
-        plain = ("ranges", "cells", "beta_beat", "range_offset", "survey_offset", "changes", "removed")
+        plain = (
+            "ranges",
+            "cells",
+            "beta_beat",
+            "range_offset",
+            "survey_offset",
+            "changes",
+            "removed",
+            "problems",
+        )
         cell = solve(self.cell).as_dict() | {"peak_fields": asdict(peak_fields(self.cell, self.limits))}
         sides = {"cell": cell, "before": self.before.as_dict(), "after": self.after.as_dict()}
-        return {key: getattr(self, key) for key in plain} | sides
+        peaks = asdict(self.peak_fields) if self.peak_fields else cell["peak_fields"]
+        return {key: getattr(self, key) for key in plain} | sides | {"peak_fields": peaks}
 
     def _repr_html_(self) -> str:
         return figures_table({"before": self.before.as_dict(), "after": self.after.as_dict()}, 6).as_html()
 
 
 def _retuned(
-    lattice: Lattice, insert: Insert, cell: Line, host: LatticeOptics
+    lattice: Lattice, insert: Insert, cell: Line, host: LatticeOptics, ours: Collection[int]
 ) -> tuple[Lattice, dict[str, float]]:
+    """The ring with the families that `insert` names adjusted, and what was added to each."""
+
+    def optics_mismatch(trial: Lattice) -> dict[str, float]:
+        return mismatch(trial, cell, ours)
+
+    def moved(trial: Lattice, quantity: str) -> dict[str, float]:
+        optics, keys = lattice_optics(trial), (f"{quantity}_x", f"{quantity}_y")
+        return {key.replace("_", " "): getattr(optics, key) - getattr(host, key) for key in keys}
+
+    def mismatch_and_tunes(trial: Lattice) -> dict[str, float]:
+        return optics_mismatch(trial) | moved(trial, "tune")
+
+    both = [*insert.tune_families, *insert.match] if insert.tune_families and insert.match else []
     changes: dict[str, float] = {}
-
-    def apply(names: Sequence[str], order: int, tolerance: float, what: str, *parts: str) -> None:
-        nonlocal lattice
-
-        def misses(trial: Lattice) -> dict[str, float]:
-            found = mismatch(trial, cell) if "match" in parts else {}
-            if keys := [f"{part}_{plane}" for part in parts if part != "match" for plane in "xy"]:
-                optics = lattice_optics(trial)
-                found |= {key.replace("_", " "): getattr(optics, key) - getattr(host, key) for key in keys}
-            return found
-
-        lattice, steps = families.adjust(lattice, names, order, misses, tolerance, what)
-        for name, step in steps.items():
-            changes[f"{name} k{order}"] = changes.get(f"{name} k{order}", 0.0) + step
-
-    if insert.match:
-        apply(insert.match, 1, _MATCHED, "Rematching", "match")
-    if insert.tune_families and insert.match:
-        apply([*insert.tune_families, *insert.match], 1, _MATCHED, "Restoring the tunes", "tune", "match")
-    if insert.tune_families:
-        apply(insert.tune_families, 1, 1e-7, "Restoring the tunes", "tune")
-    if insert.chromatic_families:
-        apply(insert.chromatic_families, 2, 1e-6, "Restoring the chromaticity", "chromaticity")
+    for names, order, misses, tolerance, what in (
+        (insert.match, 1, optics_mismatch, _MATCHED, "Rematching"),
+        (both, 1, mismatch_and_tunes, _MATCHED, "Restoring the tunes"),
+        (insert.tune_families, 1, partial(moved, quantity="tune"), 1e-7, "Restoring the tunes"),
+        (
+            insert.chromatic_families,
+            2,
+            partial(moved, quantity="chromaticity"),
+            1e-6,
+            "Restoring the chromaticity",
+        ),
+    ):
+        if names:
+            lattice, steps = families.adjust(lattice, names, order, misses, tolerance, what, ours)
+            for name, step in steps.items():
+                changes[f"{name} k{order}"] = changes.get(f"{name} k{order}", 0.0) + step
     return lattice, changes
 
 
-def _side_effects(
-    host: Line, new: Line, spans: Sequence[Span], optics: Sequence[LatticeOptics], periods: int
-) -> tuple[tuple[float, float], float]:
-    """The β beat and the survey offset, at the ends of the elements that were kept."""
-    kept = np.ones(host.size + 1, dtype=bool)
-    for first, last in spans:
-        kept[first + 1 : last] = False
-    s = np.cumsum([0, *(e.length for e in host.elements)])[kept]
-    x, y = (
-        float(
-            np.abs(
-                np.divide(*(np.interp(s, o.curves.s, getattr(o.curves, key)) for o in optics[::-1])) - 1
-            ).max()
-        )
-        for key in ("beta_x", "beta_y")
-    )
-    around = (s + host.length * np.arange(periods)[:, None]).ravel()
-    plans = (
-        np.interp(around, np.cumsum([0, *(e.length for e in row)]), floor_plan(row))
-        for row in (host.elements * periods, new.elements * periods)
-    )
-    return (x, y), float(np.abs(np.subtract(*plans)).max())
+def _opened(
+    host: Lattice,
+    before: LatticeOptics,
+    unit_cell: int | None,
+    segment: str | Lattice | None,
+    between: Between | None,
+    only_named: bool,
+) -> Opening:
+    """The host with the chosen ranges, and all that equal them, ready to be replaced."""
+    if unit_cell is not None:
+        chosen = chosen_unit_cell(host, before, unit_cell, segment, between)
+        assert chosen is not None
+        return opened(host.line, chosen._stretches, keeps=lambda e: False)
+    spans = named_spans(host, segment, between)
+    stretches = as_stretches(host, spans)
+    first_range = host.line.elements[slice(*spans[0])]
+    _check_replaceable(first_range)
+    if not only_named:
+        stretches += Profile(host.line.elements).copies(stretches)
+    return opened(host.line, stretches, lambda e: False, thin_magnets_on_ends(first_range))
 
 
-def _spans(host: Lattice, segment: str | Lattice | None, between: tuple[str, str] | None) -> list[Span]:
-    if between and not segment:
-        spans = ranges.range_spans(host.line, *between)
-    elif isinstance(segment, Lattice) and not between:
-        spans = ranges.occurrences(host.line, segment.line.elements)
-    elif isinstance(segment, str) and not between:
-        spans = ranges.segment_spans(host.line, segment)
-    else:
-        raise InputError("Say what to replace: either --replace SEGMENT or --between FIRST LAST.")
-    if not spans:
-        raise InputError(
-            f"The range holds no magnets, or its elements stand nowhere in {host.name!r} in a row."
-        )
-    return spans
+def _check_replaceable(old: Sequence[Element]) -> None:
+    length, angle = math.fsum(e.length for e in old), math.fsum(e.angle for e in old)
+    if angle < 1e-9:
+        cause = "bends nothing" if angle > -1e-9 else f"bends backwards, by {math.degrees(angle):.4g}°"
+        raise InputError(f"The range ({length:.6g} m) {cause}. Choose one with dipoles in it.")
+    if any(e.angle and e.tilt for e in old):
+        raise InputError("The range has a tilted bend, which flat cells cannot stand in for.")
+
+
+def _common_size(opening: Opening) -> tuple[float, float]:
+    """The length [m] and the angle [rad] of the ranges, which may differ only by rounding."""
+    sizes = np.array(
+        [(math.fsum(e.length for e in old), math.fsum(e.angle for e in old)) for old in opening.ranges]
+    )
+    for size in sizes:
+        if not np.allclose(size, sizes[0], rtol=1e-4, atol=0):
+            raise InputError(
+                f"The range is ambiguous: it is {sizes[0, 0]:.6g} m and {math.degrees(sizes[0, 1]):.6g}° in "
+                f"one place, and {size[0]:.6g} m and {math.degrees(size[1]):.6g}° in another. Splice them "
+                "one after the other."
+            )
+    length, angle = (sizes[0] + (sizes - sizes[0]).mean(axis=0)).tolist()
+    return length, angle
 
 
 def splice(
@@ -160,7 +195,9 @@ def splice(
     design: Design,
     *,
     segment: str | Lattice | None = None,
-    between: tuple[str, str] | None = None,
+    between: Between | None = None,
+    unit_cell: int | None = None,
+    only_named: bool = False,
     cells: int | None = None,
     fit: bool = False,
     match: Sequence[str] = (),
@@ -178,13 +215,18 @@ def splice(
     segment : str or Lattice, optional
         The part to replace: the name of a line of the host, or a lattice with the same elements.
     between : (str, str), optional
-        Or its first and last element. "NAME#2" is the second NAME.
+        Or its first and last element. "NAME#2" is the second NAME. A list of such pairs names several parts.
+    unit_cell : int, optional
+        Or its number in `inspect_ring`, from 1.
+    only_named : bool
+        Leave the parts that have the same fields under other names.
     cells : int, optional
         Cells in each part; by default the part's length over the cell's.
     fit : bool
         Fit k0, k1 and b1 to the host's optics at the ends of the part.
     match : sequence of str
-        Quadrupole families with which to rematch the host to the cell.
+        Quadrupole families with which to rematch the host to the cell. A family is a name, a MAD-X class or a
+        pattern such as "qf*".
     restore_tunes, restore_chromaticity : sequence of str
         Quadrupole and sextupole families with which to restore the host's values.
     name : str, optional
@@ -203,13 +245,29 @@ def splice(
     """
     host, rules = as_lattice(host), shaping(design)
     insert = Insert(
-        design.cell, rules.applied_to, rules.targets, design.slices, design.method, design.name,
-        cells, fit, match, restore_tunes, restore_chromaticity, design.limits,
-    )  # fmt: skip
-    done = _splice(
-        host, _spans(host, segment, between), insert, name or f"{plain_name(host.name)[:24]}_spliced"
+        cell=design.cell,
+        shape=rules.applied_to,
+        targets=rules.targets,
+        slices=design.slices,
+        method=design.method,
+        name=design.name,
+        count=cells,
+        fit=fit,
+        match=families.listed(match),
+        tune_families=families.listed(restore_tunes),
+        chromatic_families=families.listed(restore_chromaticity),
+        limits=design.limits,
     )
-    warn_about(done.after)
+    try:
+        before = lattice_optics(host)
+    except UnstableError as error:
+        raise UnstableError(f"The host has no optics to keep: {error}") from None
+    opening = _opened(host, before, unit_cell, segment, between, only_named)
+    done = _splice(host, before, opening, insert, name or f"{plain_name(host.name)[:24]}_spliced")
+    for problem in done.problems:
+        warnings.warn(problem, UnsoundRingWarning, stacklevel=2)
+    if done.after.damped:
+        warn_about(done.after)
     warn_of_excess(done.cell, design.limits)
     voltage = done.lattice.periods * sum(abs(e.voltage) for e in done.lattice.line.elements)
     if 0 < voltage <= done.after.energy_loss:
@@ -219,54 +277,43 @@ def splice(
     return done
 
 
-def _splice(host: Lattice, spans: Sequence[Span], insert: Insert, name: str) -> Spliced:
-    """Put cells of the same total length and angle into each span of the host."""
-    row = host.line.elements
-    old = row[slice(*spans[0])]
-    length, angle = math.fsum(e.length for e in old), math.fsum(e.angle for e in old)
-    if angle < 1e-9:
-        cause = "bends nothing" if angle > -1e-9 else f"bends backwards, by {math.degrees(angle):.4g}°"
-        raise InputError(f"The range ({length:.6g} m) {cause}. Choose one with dipoles in it.")
-    if any(e.angle and e.tilt for e in old):
-        raise InputError("The range has a tilted bend, which flat cells cannot stand in for.")
-    for first, last in spans:
-        totals = [math.fsum(getattr(e, key) for e in row[first:last]) for key in ("length", "angle")]
-        if not np.allclose(totals, (length, angle), rtol=1e-9, atol=1e-12):
-            raise InputError(
-                f"The range is ambiguous: it is {length:.6g} m in one place and {totals[0]:.6g} m in another."
-            )
-    try:
-        before = lattice_optics(host)
-    except UnstableError as error:
-        raise UnstableError(f"The host has no optics to keep: {error}") from None
-
+def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Insert, name: str) -> Spliced:
+    """Put cells of the same total length and angle into each range of the host."""
+    old, (length, angle) = opening.ranges[0], _common_size(opening)
     count = insert.count or max(1, round(length / insert.cell.length))
-    check_size(count * len(spans) * (2 * insert.slices + 1), "The spliced ring")
+    check_size(count * len(opening.spans) * (2 * insert.slices + 1), "The spliced ring")
     cell = replace(insert.cell, energy=host.energy, length=length / count, angle=angle / count)
-    cell = (
-        replace(insert.targets, tunes=None).met_by(fitted(insert, cell, old))
-        if insert.fit
-        else insert.shape(cell)
-    )
+    if insert.fit:
+        cell = replace(insert.targets, tunes=None).met_by(fitted(insert, cell, old))
+    else:
+        cell = insert.shape(cell)
     line = insert.line(cell)
     notes = (
         *host.notes,
-        f"{len(spans)} ranges of {host.name} replaced by {count} of:",
+        f"{len(opening.spans)} ranges of {host.name} replaced by {count} of:",
         *describe(cell, insert.slices, insert.method),
     )
-    lattice = replace(host, line=Line(name, replaced(host.line, spans, [line] * count).items), notes=notes)
+    filled = replace(host, line=Line(name, opening.filled(line, count).items), notes=notes)
+    of_host = set(map(id, opening.line.elements))
+    ours = set(map(id, filled.line.elements)) - of_host
     try:
-        lattice, changes = _retuned(lattice, insert, line, before)
+        lattice, changes = _retuned(filled, insert, line, before, ours)
         after = lattice_optics(lattice)
     except UnstableError as error:
         raise UnstableError(
             f"The splice leaves the ring unstable. {error} Use --fit, or --match with quadrupole families."
         ) from None
-    beat, survey = _side_effects(host.line, lattice.line, spans, (before, after), host.periods)
+    cut_host = lattice_optics(replace(host, line=opening.line))
+    beat, survey = opening.side_effects(lattice.line, cut_host, after, host.periods)
+    retuned = [e for e in lattice.line.elements if id(e) not in of_host and id(e) not in ours]
+    peaks = [peak_fields(cell, insert.limits)]
+    if retuned:
+        peaks.append(lattice_peaks(_with_only(lattice, retuned), insert.limits))
+    others = (e.name for e in opening.removed if e.kind in ("monitor", "corrector", "cavity", "marker"))
     return Spliced(
-        lattice=lattice,
+        lattice=rf.with_synchronous_phase(lattice, after.energy_loss),
         cell=cell,
-        ranges=len(spans) * host.periods,
+        ranges=len(opening.spans) * host.periods,
         cells=count,
         before=before,
         after=after,
@@ -275,7 +322,14 @@ def _splice(host: Lattice, spans: Sequence[Span], insert: Insert, name: str) -> 
         survey_offset=survey,
         changes=changes,
         limits=insert.limits,
-        removed=tuple(
-            dict.fromkeys(e.name for e in old if e.kind in ("monitor", "corrector", "cavity", "marker"))
-        ),
+        removed=tuple(dict.fromkeys(others)),
+        peak_fields=highest(peaks),
+        problems=tuple(problems_of(after, beat, host.line.elements, retuned)),
     )
+
+
+def _with_only(lattice: Lattice, magnets: Sequence[Element]) -> Lattice:
+    """The lattice with empty space in place of all other elements."""
+    kept = set(map(id, magnets))
+    line = lattice.line.rebuilt(lambda e: [e if id(e) in kept else Element(e.name, "drift", e.length)])
+    return replace(lattice, line=line)

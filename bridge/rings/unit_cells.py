@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..design.magnets import Limits, PeakFields, lattice_peaks
+from ..design.magnets import Limits, PeakFields, highest, lattice_peaks
 from ..lattice.cutting import SAME_PLACE, boundaries_at, cut_at
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics, periodic_modes
 from ..lattice.model import Lattice, Line
@@ -20,6 +20,8 @@ _MOST_BLOCKS = 300
 """In half a cell."""
 _MOST_BEAT = 0.25
 """The ring's β at the ends of a unit cell may differ by this much from the cell's own periodic β."""
+_LEAST_ANGLE = 3e-3
+"""[rad] Below this, it is a piece of a wiggler."""
 _STRAIGHT = 3.0
 """An empty stretch this long [m] is a straight section, which no unit cell holds."""
 
@@ -49,8 +51,8 @@ class UnitCell:
 
     Examples
     --------
-    >>> from mathieu_bridge import read_lattice
-    >>> inspect_ring(read_lattice("lattices/host.opa")).unit_cells[0].length
+    >>> from mathieu_bridge import read_lattice, rings
+    >>> rings.inspect_ring(read_lattice("lattices/host.opa")).unit_cells[0].length
     2.2
     """
 
@@ -67,15 +69,16 @@ class UnitCell:
 
     def as_dict(self) -> dict[str, Any]:
         """Its entry in `inspect --json`."""
-        own = {key: getattr(self, key) for key in ("starts", "count", "length", "angle", "begins_at", "share")}
+        own = {
+            key: getattr(self, key) for key in ("starts", "count", "length", "angle", "begins_at", "share")
+        }
         optics = {key: getattr(self.optics, key) for key in ("tune_x", "tune_y", "emittance", "jx")}
         return own | optics | {"peak_fields": asdict(self.peak_fields)}
 
 
 def highest_fields(copies: tuple[Lattice, ...], limits: Limits) -> PeakFields:
     """Over all copies of a cell. `limits` gives the pole radius."""
-    peaks = [list(vars(lattice_peaks(copy, limits)).values()) for copy in copies]
-    return PeakFields(*np.max(peaks, axis=0).tolist())
+    return highest(lattice_peaks(copy, limits) for copy in copies)
 
 
 def _mirror_reach(profile: Profile) -> list[int]:
@@ -88,15 +91,18 @@ def _mirror_reach(profile: Profile) -> list[int]:
 
 
 def _candidates(profile: Profile, reach: list[int]) -> Iterator[tuple[int, int]]:
-    """The first and last block of each symmetric stretch that ends in a mirror point, the shortest first."""
+    """The middle block and one end block of each symmetric stretch that ends in a mirror point."""
+    mirrors = (np.array(reach) > 0) & (profile.lengths > 0)
+    angles = np.nan_to_num(profile.fields[:, 0]) * np.where(profile.lengths > 0, profile.lengths, 1)
     for middle, furthest in enumerate(reach):
-        for step in range(1, min(furthest + 1, profile.size // 2) + 1):
-            first, last = middle - step, middle + step
-            if profile.same_fields(first, last) and profile.lengths[first % profile.size] > 0:
-                for end in (first, last):
-                    if reach[end % profile.size] or 2 * step == profile.size:
-                        yield middle, end
-                        break
+        steps = np.arange(1, min(furthest + 1, profile.size // 2) + 1)
+        first, last = (middle - steps) % profile.size, (middle + steps) % profile.size
+        angle = angles[middle] + 2 * np.cumsum(angles[first]) - angles[first]
+        possible = (
+            profile.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > _LEAST_ANGLE)
+        )
+        for step in steps[possible].tolist():
+            yield middle, (middle - step if mirrors[first[step - 1]] else middle + step)
 
 
 def _optics_at_centres(host: Lattice, profile: Profile, blocks: list[int]) -> dict[int, Complex]:
@@ -144,12 +150,13 @@ def _with_copies(host: Lattice, ring: LatticeOptics, profile: Profile, template:
     stretches = tuple(sorted([template, *profile.copies([template])]))
     copies = tuple(_as_lattice(host, profile, stretch) for stretch in stretches)
     optics, count = _own_optics(copies[0]), len(copies) * host.periods
+    first_element = int(np.searchsorted(boundaries(profile.row), stretches[0].start + 2 * SAME_PLACE)) - 1
     return UnitCell(
         starts=tuple(max(0.0, stretch.start) for stretch in stretches),
         count=count,
         length=round(math.fsum(copy.length for copy in copies) / len(copies), 13),
         angle=math.fsum(copy.angle for copy in copies) / len(copies),
-        begins_at=profile.row[np.searchsorted(boundaries(profile.row), stretches[0].start + 2 * SAME_PLACE) - 1].name,
+        begins_at=profile.row[first_element].name,
         optics=optics,
         share=count * optics.i5 / ring.i5,
         peak_fields=highest_fields(copies, Limits()),
@@ -207,5 +214,7 @@ def unit_cell_at(host: Lattice, ring: LatticeOptics, stretch: Stretch) -> UnitCe
         if cell.optics.coupled or max(*np.abs(alphas), abs(vectors[1, 2]) / cell.angle) > 1e-3:
             raise InputError("it is not flat and mirror-symmetric")
     except InputError as error:
-        raise InputError(f"The range is no unit cell: {error}. `inspect` lists those that the ring has.") from None
+        raise InputError(
+            f"The range is no unit cell: {error}. `inspect` lists those that the ring has."
+        ) from None
     return cell

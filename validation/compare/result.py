@@ -193,6 +193,8 @@ class Report:
     def summary(self) -> str:
         if not (self.passed or self.failed):
             return f"NOT CHECKED: the optics of {self.name} were not compared."
+        if self.problems and not (self.rows or self.against_source):
+            return f"FAIL: {self.name} has {counted_noun(len(self.problems), 'problem')}."
         good = sum(row.verdict == "pass" for row in self.rows)
         counts = f"{good} of {len(self.rows)} checks of {self.name} pass"
         if not self.rows and self.against_source:

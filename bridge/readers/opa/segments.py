@@ -237,15 +237,14 @@ class Builder:
         if kind != "undulator":
             return with_origin(elements.element(found.name, kind, values), CODE, definition)
         poles = undulator(found.name, values, self.energy, reverse)
-        if reverse and values["half"]:  # no definition of OPA's gives this without reversing it
-            return poles
+        definition = definition._replace(backwards=bool(reverse and values["half"]))
         return Line(poles.name, poles.items, origin=Origin(CODE, definition))
 
     def _reversed(self, ahead: Item) -> Element:
         assert isinstance(ahead, Element)
         assert ahead.origin is not None
         turned = ahead.reversed()
-        kind, values = ahead.origin.data
+        kind, values, _ = ahead.origin.data
         values = {_OTHER_END.get(key, key): value for key, value in values.items()}
         if self.negate_roll and ahead.tilt:
             turned = replace(turned, tilt=-ahead.tilt)

@@ -1,0 +1,68 @@
+"""The cell of lowest emittance that has a given transfer matrix and chromaticity."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..support.arrays import Pair, Real
+from .batch_optics import Pieces, asymmetry, damping_partition, log_emittance, passage
+from .descent import Verdict
+from .magnets import Limits
+
+_JX_MARGIN = 5e-3
+
+
+class Shape(Protocol):
+    """How a row of variables becomes a mirror-symmetric cell. Lengths and angles are one for each row."""
+
+    def half_cell(self, x: Real, length: Real, angle: Real) -> Pieces: ...
+
+    def margins(self, x: Real, length: Real, angle: Real, energy: float, limits: Limits) -> list[Real]: ...
+
+
+@dataclass(frozen=True)
+class Socket:
+    """A place in a ring for `count` equal cells, and what they must do there. All is in SI units and eV."""
+
+    energy: float
+    length: float
+    angle: float
+    beta: Pair
+    """βx and βy at the ends. With the dispersion and the tunes they fix the transfer matrix."""
+    dispersion: float
+    tunes: Pair
+    chromaticity: Pair
+    count: int
+    rest: Real
+    """I1, I2, I4 and I5 of all else in the ring."""
+    least_i1: float
+    """The ring's I1 keeps this sign, and at least this size."""
+    most_i2: float
+    """What the ring's RF allows."""
+
+    def judge(self, shape: Shape, limits: Limits, x: Real) -> Verdict:
+        """The misses are αx, αy and D′ at the middle, then the tunes and the chromaticities."""
+        each = np.ones(len(x))
+        length, angle = self.length * each, self.angle * each
+        half = passage(shape.half_cell(x, length, angle), np.outer(self.beta, each), self.dispersion * each)
+        ring = self.rest[:, None] + 2 * self.count * half.integrals
+        i1, i2, _, _ = ring
+        jx, (lowest_jx, highest_jx) = damping_partition(ring), limits.jx or (0.05, 2.95)
+        margins = [
+            jx - lowest_jx - _JX_MARGIN,
+            highest_jx - jx - _JX_MARGIN,
+            0.999 - i2 / self.most_i2,
+            *shape.margins(x, length, angle, self.energy, limits),
+        ]
+        if self.least_i1:
+            margins.append((i1 - 1.001 * self.least_i1) / (np.sign(self.least_i1) * self._i1_scale))
+        tune_misses, chromatic_misses = (
+            2 * half.advance.T - self.tunes,
+            2 * half.chromaticity.T - self.chromaticity,
+        )
+        return Verdict(log_emittance(ring), [*asymmetry(half, angle), tune_misses, chromatic_misses], margins)
+
+    @property
+    def _i1_scale(self) -> float:
+        return self.count * self.length * self.angle**2 / 12
