@@ -161,6 +161,12 @@ def _ring_attributes(lattice: Lattice) -> dict[str, Any]:
     return attributes | {"name": lattice.name, "energy": lattice.energy, "periodicity": lattice.periods}
 
 
+def _is_radiating_bend(element: Any) -> bool:
+    return bool(getattr(element, "BendingAngle", 0.0)) and element.PassMethod.endswith(
+        ("RadPass", "QuantPass")
+    )
+
+
 def to_ring(lattice: Lattice) -> Any:
     """The `at.Lattice`. New elements are in 4D, unless the ring came from pyAT in 6D."""
     at, made, new = import_at(), {}, []
@@ -175,12 +181,9 @@ def to_ring(lattice: Lattice) -> Any:
                 new.append(made[id(e)])
             else:
                 made[id(e)] = _original_element(e, origin, lattice)
-        if any(
-            origin and origin.data.PassMethod.startswith("Bnd") and "Rad" in origin.data.PassMethod
-            for origin in origins
-        ):
+        if any(_is_radiating_bend(e.origin.data) for e in elements if e.origin and e.origin.code == CODE):
             for bend in (element for element in new if isinstance(element, at.Dipole)):
-                bend.set_longt_motion(True)
+                bend.PassMethod = bend.PassMethod.removesuffix("Pass") + "RadPass"
         return at.Lattice([made[id(e)] for e in lattice.line.elements], **_ring_attributes(lattice))
 
 

@@ -148,3 +148,10 @@ def log_emittance(integrals: Real) -> Real:
     """Up to a constant. It stays finite where the beam is not damped."""
     _, i2, _, i5 = integrals
     return np.asarray(np.log(i5 / i2 / np.maximum(damping_partition(integrals), 0.05)))
+
+
+def sextupole_cost(half_cell: Pieces, length: Real, angle: Real) -> Real:
+    """A small addition to the merit, as m², so that sextupoles are no stronger than they need be."""
+    mu_squared = (half_cell.mu + half_cell.end_kicks.sum(axis=-1) / half_cell.length) ** 2
+    mean = (mu_squared * half_cell.length).sum(axis=-1) * 2 / length
+    return np.asarray(2e-3 * mean * (angle * length**3 / math.pi**4) ** 2)

@@ -42,6 +42,12 @@ def variables(start: Any, scale: Any, lowest: Any = -math.inf, highest: Any = ma
     return Variables(np.clip(start, lowest, highest), scale, lowest, highest)
 
 
+def held(free: Variables, which: Any = True) -> Variables:
+    """The variables with those that `which` marks fixed at their start."""
+    lowest, highest = (np.where(which, free.start, bound) for bound in (free.lowest, free.highest))
+    return free._replace(lowest=lowest, highest=highest)
+
+
 def together(*groups: Variables) -> Variables:
     return Variables(*map(np.concatenate, zip(*groups, strict=True)))
 
@@ -69,8 +75,20 @@ def _as_columns(judge: Judge, points: Real) -> tuple[Real, int]:
     return columns, missed.shape[1]
 
 
-def minimise(judge: Judge, free: Variables, rounds: int = 250, precision: float = 1e-6) -> Outcome:
+def minimise(judge: Judge, free: Variables, rounds: int = 250) -> Outcome:
     """The best point on the way down from the start; one that meets the constraints, if there is any."""
+    movable = free.lowest < free.highest
+
+    def in_full(points: Real) -> Real:
+        full = np.tile(free.start, (len(points), 1))
+        full[:, movable] = points
+        return full
+
+    best = _minimise(lambda x: judge(in_full(x)), Variables(*(part[movable] for part in free)), rounds)
+    return best._replace(x=in_full(best.x[None])[0])
+
+
+def _minimise(judge: Judge, free: Variables, rounds: int) -> Outcome:
     from scipy.optimize import minimize
 
     count = _as_columns(judge, free.start[None])[1]
@@ -101,7 +119,7 @@ def minimise(judge: Judge, free: Variables, rounds: int = 250, precision: float 
         method="SLSQP",
         bounds=np.transpose((np.array([free.lowest, free.highest]) - free.start) / free.scale),
         constraints=[{"type": "eq", **with_slopes(misses)}, {"type": "ineq", **with_slopes(margins)}],
-        options={"maxiter": rounds, "ftol": precision},
+        options={"maxiter": rounds, "ftol": 1e-6},
     )
     # Its last point need not be its best. A violation is priced above what it could gain.
     return min(visited, key=lambda point: point.merit + 100 * point.violation)
@@ -116,13 +134,15 @@ def settle(exact_misses: Callable[[Real], Real], judge: Judge, free: Variables) 
     movable = np.minimum(free.start - free.lowest, free.highest - free.start) > 1e-2 * free.scale
     inverse = np.linalg.pinv(slopes[1 : 1 + count] * movable)
     x, best, smallest = free.start, free.start, math.inf
+    setbacks = 0
     for _ in range(25):
         missed = exact_misses(x)
         size = float(np.abs(missed).max())
-        if not size < smallest:
-            break
-        best, smallest = x, size
-        if size < 1e-11:
+        if size < smallest:
+            best, smallest = x, size
+        else:
+            setbacks += 1
+        if size < 1e-11 or size > 1 or setbacks == 3:
             break
         x = x - free.scale * (inverse @ missed)
     return best

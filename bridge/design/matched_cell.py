@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ..support.arrays import Pair, Real
-from .batch_optics import Pieces, asymmetry, damping_partition, log_emittance, passage
+from .batch_optics import Pieces, asymmetry, damping_partition, log_emittance, passage, sextupole_cost
 from .descent import Verdict
 from .magnets import Limits
 
@@ -45,7 +45,8 @@ class Socket:
         """The misses are αx, αy and D′ at the middle, then the tunes and the chromaticities."""
         each = np.ones(len(x))
         length, angle = self.length * each, self.angle * each
-        half = passage(shape.half_cell(x, length, angle), np.outer(self.beta, each), self.dispersion * each)
+        pieces = shape.half_cell(x, length, angle)
+        half = passage(pieces, np.outer(self.beta, each), self.dispersion * each)
         ring = self.rest[:, None] + 2 * self.count * half.integrals
         i1, i2, _, _ = ring
         jx, (lowest_jx, highest_jx) = damping_partition(ring), limits.jx or (0.05, 2.95)
@@ -61,7 +62,11 @@ class Socket:
             2 * half.advance.T - self.tunes,
             2 * half.chromaticity.T - self.chromaticity,
         )
-        return Verdict(log_emittance(ring), [*asymmetry(half, angle), tune_misses, chromatic_misses], margins)
+        return Verdict(
+            log_emittance(ring) + sextupole_cost(pieces, length, angle),
+            [*asymmetry(half, angle), tune_misses, chromatic_misses],
+            margins,
+        )
 
     @property
     def _i1_scale(self) -> float:

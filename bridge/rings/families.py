@@ -1,5 +1,6 @@
 """The magnet families of a host ring: by name, by MAD-X class or by a pattern, and their adjustment."""
 
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -9,7 +10,7 @@ import numpy as np
 from ..lattice.element import Element
 from ..lattice.model import Lattice
 from ..support.arrays import Real
-from ..support.errors import InputError
+from ..support.errors import InputError, PhysicsWarning
 from ..support.text import some_of
 from . import matching
 
@@ -36,10 +37,9 @@ def class_of(e: Element) -> str:
     return (e.origin.family or "").lower() if e.origin else ""
 
 
-def _members(lattice: Lattice, family: str, order: int, ours: Collection[int]) -> set[int]:
-    """The identities of a family's magnets. Those in `ours` belong to no family."""
+def _members(elements: Sequence[Element], family: str, order: int) -> set[int]:
+    """The identities of a family's magnets."""
     kind = "quadrupole" if order == 1 else "sextupole"
-    elements = [e for e in lattice.line.definitions() if isinstance(e, Element) and id(e) not in ours]
     magnets = [e for e in elements if e.kind == kind or e.normal(order)]
     for members in (
         [e for e in magnets if family in (e.name.lower(), name_in_file(e))],
@@ -53,6 +53,28 @@ def _members(lattice: Lattice, family: str, order: int, ours: Collection[int]) -
         f"The ring has no {kind} family {family!r} outside the new cells. It has: "
         f"{some_of(available, 30) or 'none'}. A pattern such as 'qf*' makes one family of several names."
     )
+
+
+def still_there(
+    names: Sequence[str], order: int, rest: Sequence[Element], rest_of_named: Sequence[Element]
+) -> list[str]:
+    """The families without those that go only because equal ranges are replaced with the named ones.
+
+    The two rows are what remains of the host in either case. If no family is left, all are returned.
+    """
+
+    def has(elements: Sequence[Element], name: str) -> bool:
+        try:
+            return bool(_members(elements, name.lower(), order))
+        except InputError:
+            return False
+
+    gone = [name for name in listed(names) if has(rest_of_named, name) and not has(rest, name)]
+    left = [name for name in listed(names) if name not in gone]
+    if gone and left:
+        message = f"All magnets of {some_of(gone, 8)} lie in the replaced ranges, so they are not adjusted."
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
+    return left or gone
 
 
 def _changed(lattice: Lattice, steps: Mapping[int, float], order: int) -> Lattice:
@@ -77,8 +99,12 @@ def adjust(
     what: str,
     ours: Collection[int] = (),
 ) -> tuple[Lattice, Changes]:
-    """Change the families' strength of this order until `misses` is within tolerance."""
-    families = {name.lower(): _members(lattice, name.lower(), order, ours) for name in listed(names)}
+    """Change the families' strength of this order until `misses` is within tolerance.
+
+    The elements whose identities are in `ours` belong to no family.
+    """
+    elements = [e for e in lattice.line.definitions() if isinstance(e, Element) and id(e) not in ours]
+    families = {name.lower(): _members(elements, name.lower(), order) for name in listed(names)}
 
     def changed(x: Real) -> Lattice:
         steps: dict[int, float] = {}

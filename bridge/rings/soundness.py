@@ -8,8 +8,8 @@ from ..support.arrays import Pair
 from ..support.errors import PhysicsWarning
 
 _MOST_BEAT = 1.0
-_MOST_STRENGTH = 2.0
-"""Relative to the host's strongest magnet of the same order."""
+# Relative to the host's strongest magnet of the same order.
+STRONG, _TOO_STRONG = 2.0, 10.0
 _REMEDIES = {
     1: "Name more quadrupole families, or use --fit.",
     2: (
@@ -23,7 +23,7 @@ class UnsoundRingWarning(PhysicsWarning):
     """One of the problems below."""
 
 
-def _pushed_magnets(host: Sequence[Element], changed: Sequence[Element]) -> Iterator[str]:
+def pushed_magnets(host: Sequence[Element], changed: Sequence[Element], factor: float) -> Iterator[str]:
     """Thin and thick magnets have strengths in different units, so each is compared with its own sort."""
     for order, remedy in _REMEDIES.items():
         ratios: dict[Element, float] = {}
@@ -32,7 +32,7 @@ def _pushed_magnets(host: Sequence[Element], changed: Sequence[Element]) -> Iter
             if strongest:
                 ratios |= {e: abs(e.normal(order)) / strongest for e in changed if bool(e.length) == is_thick}
         e = max(ratios, key=ratios.__getitem__, default=None)
-        if e is not None and ratios[e] > _MOST_STRENGTH:
+        if e is not None and ratios[e] > factor:
             yield (
                 f"The magnet {e.name!r} is pushed to K{order} = {e.normal(order):.5g}, {ratios[e]:.3g} "
                 f"times the host's strongest. {remedy}"
@@ -53,4 +53,4 @@ def problems_of(
             f"β outside the new cells changes by {100 * max(beta_beat):.0f} %. Use --fit on a periodic "
             "range, or a cell whose tunes are nearer to the host's; `inspect` lists such ranges."
         )
-    yield from _pushed_magnets(host, changed)
+    yield from pushed_magnets(host, changed, _TOO_STRONG)

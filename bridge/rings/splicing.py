@@ -27,7 +27,7 @@ from .choosing import Between, as_stretches, chosen_unit_cell, named_spans
 from .design import Design, shaping
 from .equal_ranges import Profile
 from .insert import Insert, fitted, mismatch
-from .soundness import UnsoundRingWarning, problems_of
+from .soundness import STRONG, UnsoundRingWarning, problems_of, pushed_magnets
 from .substitution import Opening, opened, thin_magnets_on_ends
 
 _MATCHED = 1e-3
@@ -244,6 +244,13 @@ def splice(
     24
     """
     host, rules = as_lattice(host), shaping(design)
+    try:
+        before = lattice_optics(host)
+    except UnstableError as error:
+        raise UnstableError(f"The host has no optics to keep: {error}") from None
+    opening = _opened(host, before, unit_cell, segment, between, only_named)
+    named = _opened(host, before, unit_cell, segment, between, only_named=True)
+    rests = opening.outside, named.outside
     insert = Insert(
         cell=design.cell,
         shape=rules.applied_to,
@@ -253,16 +260,11 @@ def splice(
         name=design.name,
         count=cells,
         fit=fit,
-        match=families.listed(match),
-        tune_families=families.listed(restore_tunes),
-        chromatic_families=families.listed(restore_chromaticity),
+        match=families.still_there(match, 1, *rests),
+        tune_families=families.still_there(restore_tunes, 1, *rests),
+        chromatic_families=families.still_there(restore_chromaticity, 2, *rests),
         limits=design.limits,
     )
-    try:
-        before = lattice_optics(host)
-    except UnstableError as error:
-        raise UnstableError(f"The host has no optics to keep: {error}") from None
-    opening = _opened(host, before, unit_cell, segment, between, only_named)
     done = _splice(host, before, opening, insert, name or f"{plain_name(host.name)[:24]}_spliced")
     for problem in done.problems:
         warnings.warn(problem, UnsoundRingWarning, stacklevel=2)
@@ -309,6 +311,9 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
     peaks = [peak_fields(cell, insert.limits)]
     if retuned:
         peaks.append(lattice_peaks(_with_only(lattice, retuned), insert.limits))
+    problems = tuple(problems_of(after, beat, host.line.elements, retuned))
+    for message in () if problems else pushed_magnets(host.line.elements, retuned, STRONG):
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
     others = (e.name for e in opening.removed if e.kind in ("monitor", "corrector", "cavity", "marker"))
     return Spliced(
         lattice=rf.with_synchronous_phase(lattice, after.energy_loss),
@@ -324,7 +329,7 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
         limits=insert.limits,
         removed=tuple(dict.fromkeys(others)),
         peak_fields=highest(peaks),
-        problems=tuple(problems_of(after, beat, host.line.elements, retuned)),
+        problems=problems,
     )
 
 

@@ -96,6 +96,12 @@ class Opening:
         return [two_turns[first:last] for first, last in self.spans]
 
     @property
+    def outside(self) -> list[Element]:
+        """The elements that are in no range."""
+        inside = {index % self.line.size for span in self.spans for index in range(*span)}
+        return [e for index, e in enumerate(self.line.elements) if index not in inside]
+
+    @property
     def removed(self) -> list[Element]:
         return [e for old in self.ranges for e in old if not self.keeps(e)]
 

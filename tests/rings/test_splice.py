@@ -1,6 +1,7 @@
 import json
 import math
 import shutil
+import warnings
 from dataclasses import replace
 
 import at
@@ -8,9 +9,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import Element, Lattice, Line, read_lattice, slice_cell
+from mathieu_bridge import Element, Lattice, Line, load_design, read_lattice, rings, slice_cell
 from mathieu_bridge.exporters import write_lattice
-from support import LATTICES, call, cell_file, command, madx, outside_rings, pyat_tunes, tuned
+from support import CASES, LATTICES, call, cell_file, command, madx, outside_rings, pyat_tunes, tuned
 
 HOST, CELL = LATTICES / "host.opa", LATTICES / "insert.toml"
 
@@ -160,3 +161,55 @@ def test_a_file_that_cannot_be_checked_hides_no_other(tmp_path):
     report = json.loads(command("splice", host.path, CELL, "-o", tmp_path, *options).stdout)
     assert (report["passed"], list(report["engines"])) == (True, ["pyAT"])
     assert any("host_spliced.lte is not checked" in note for note in report["notes"])
+
+
+def spliced_case(host, cell, **how):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return rings.splice(read_lattice(CASES / host), load_design(CASES / cell), fit=True, **how)
+
+
+def test_equal_ranges_are_found_under_other_names():
+    case = ("at/device_names.json", "at/cell.toml")
+    assert spliced_case(*case, between=("bend#1", "bend#2")).ranges == 20
+    one = spliced_case(*case, between=("bend#1", "bend#2"), only_named=True, restore_tunes="qf*,qd*")
+    assert (one.ranges, set(one.changes)) == (1, {"qf* k1", "qd* k1"})
+    assert (one.after.tune_x, one.after.tune_y) == approx((one.before.tune_x, one.before.tune_y), abs=1e-6)
+
+
+def test_the_new_cells_take_the_hosts_apertures():
+    done = spliced_case("at/family_names.json", "at/cell.toml", between=("bend#1", "bend#2"))
+    old = {(e.aperture, e.rectangle) for e in read_lattice(CASES / "at/family_names.json").line.elements}
+    new = {(e.aperture, e.rectangle) for e in done.lattice.line.elements if e.kind == "bend"}
+    assert new == old - {(None, None)} != set()
+
+
+def test_repeated_ranges_and_classes_as_families(tmp_path):
+    host = CASES / "madx" / "unique_names.madx"
+    ranges = ["--between", "c0_in", "c0_out", "--between", "c3_in", "c3_out", "--only-named", "--fit"]
+    done = splice(tmp_path, *ranges, "--restore-tunes", "qv,rev", host=host, cell=host.with_suffix(".toml"))
+    assert (done["ranges"], set(done["changes"])) == (2, {"qv k1", "rev k1"})
+    assert done["peak_fields"]["gradient"] > done["cell"]["peak_fields"]["gradient"]
+    wrong = command(
+        "splice", host, host.with_suffix(".toml"), "-o", tmp_path, *ranges, "--match", "nonesuch", status=2
+    )
+    assert "qv" in wrong.stderr
+    assert "_b0" not in wrong.stderr
+
+
+def test_an_undamped_ring_is_said_first(tmp_path):
+    host, cell = CASES / "at/family_names.json", CASES / "at/cell.toml"
+    result = command("splice", host, cell, "-o", tmp_path, "--between", "bend#1", "bend#2", "--fit", status=1)
+    verdict, problem, *_ = result.stdout.splitlines()
+    assert verdict.startswith("FAIL")
+    assert "not damped: Jx = 3.21" in problem
+
+
+def test_a_pushed_magnet_and_a_large_beat_are_not_blamed_on_an_engine(tmp_path):
+    host, cell = outside_rings() / "max4_octupoles.opa", CASES / "rings/huge_sextupole.toml"
+    options = "--between qf#4 qf#5 --fit --restore-tunes qfend,qdend --restore-chromaticity sfi,sdend --json"
+    report = json.loads(command("splice", host, cell, "-o", tmp_path, *options.split(), status=1).stdout)
+    _, beat, pushed = report["problems"]
+    assert "changes by 309 %" in beat
+    assert "'sfi' is pushed" in pushed
+    assert report["rows"] == []
