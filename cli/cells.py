@@ -48,7 +48,7 @@ def run(
 
     with terminal.progress() as progress:
         progress("solving the cell")
-        design = load_design(cell, slices)
+        design = load_design(cell, slices, progress=progress)
         done = validation.run(
             design,
             output,
@@ -62,6 +62,7 @@ def run(
         )
     printing.written(done.files)
     terminal.say(f"Wrote {done.page} and {done.data.name}")
+    printing.what_was_built(design)
     figures = ring_figures(design) if design.is_ring else cell_figures(design)
     printing.peaks(figures["peak_fields"])
     terminal.say()
@@ -80,7 +81,10 @@ def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str],
     from mathieu_bridge import exporters
     from mathieu_bridge.cellfile.loading import load_design
 
-    printing.written(exporters.export(load_design(cell, slices), output, formats, hamiltonian=hamiltonian))
+    with terminal.progress() as progress:
+        design = load_design(cell, slices, progress=progress)
+    printing.written(exporters.export(design, output, formats, hamiltonian=hamiltonian))
+    printing.what_was_built(design)
 
 
 @click.command()
@@ -125,10 +129,10 @@ def validate(
 @root.as_json
 def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool) -> None:
     """Show the slicing error against N, and that of pyAT's steps."""
-    from mathieu_bridge import load_design, plots, validation
+    from mathieu_bridge import plots, validation
     from mathieu_bridge.validation.studies.convergence import convergence_tables
 
-    found = validation.converge(load_design(cell), slices)
+    found = validation.converge(root.smooth_design(cell), slices)
     if plot:
         printing.save(printing.drawn(plot, plots.plot_convergence(found)), quiet=as_json)
     if as_json:

@@ -94,10 +94,9 @@ def scan(
 @root.as_json
 def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
     """Show peak fields, and the length and b1 that each limit allows."""
-    from mathieu_bridge.cellfile.loading import load_design
     from mathieu_bridge.design import magnets
 
-    design = load_design(cell)
+    design = root.smooth_design(cell)
     peaks = asdict(magnets.peak_fields(design.cell, design.limits))
     allowed = magnets.allowed_by(design.cell, design.limits)
     if plot:
@@ -128,11 +127,10 @@ def field(
     cell: Path, output: Path, radius_mm: float | None, points: tuple[int, int], plot: Path | None
 ) -> None:
     """Write the cell's 3D field as a map for magnet design."""
-    from mathieu_bridge.cellfile.loading import load_design
     from mathieu_bridge.design.field import field_map, fringe_factor
 
     root.check_suffix(output, ".npz", ".csv")
-    design = load_design(cell)
+    design = root.smooth_design(cell)
     radius = design.limits.pole_radius if radius_mm is None else radius_mm / 1e3
     found = field_map(design.cell, radius, *points)
     if output.suffix.lower() == ".csv":
@@ -149,63 +147,6 @@ def field(
             f"Fringe factor f = {f:.3e}: the map's poles are shaped for m1 = "
             f"{m1 * (1 - f):.8g}, to give {m1:.8g}."
         )
-
-
-@click.command()
-@root.cell_file
-@root.output("The cell file to write.")
-@click.option("--harmonics", type=int, default=3, help="The highest harmonic of b and k.")
-@click.option("--sextupole-order", type=int, default=6, help="The highest harmonic of m.")
-@click.option(
-    "--tunes", type=(float, float), default=(0.1, 0.45), help="The range allowed to both cell tunes."
-)
-@click.option("--jx", type=(float, float), default=(0.5, 2.8), help="The range allowed to Jx.")
-@root.plot
-def optimise(
-    cell: Path,
-    output: Path,
-    harmonics: int,
-    sextupole_order: int,
-    tunes: tuple[float, float],
-    jx: tuple[float, float],
-    plot: Path | None,
-) -> None:
-    """Find the lowest emittance within the cell file's [limits]."""
-    from mathieu_bridge.cellfile.loading import load_design
-    from mathieu_bridge.cellfile.saving import cell_file_text
-    from mathieu_bridge.design.optimiser import optimise_cell
-    from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices
-    from mathieu_bridge.rings.design import Design
-    from mathieu_bridge.rings.summary import cell_figures
-    from mathieu_bridge.support.files import check_replaceable, check_targets
-
-    check_targets([output], [cell])
-    check_replaceable(output, "mathieu-bridge optimise")
-    start = load_design(cell)
-    chromaticity = round(start.optics.chromaticity_x, 9), round(start.optics.chromaticity_y, 9)
-    with terminal.progress() as progress:
-        best = optimise_cell(
-            start.cell,
-            start.limits,
-            harmonics,
-            sextupole_order,
-            chromaticity=chromaticity,
-            tunes=tunes,
-            jx=jx,
-            progress=progress,
-        )
-    slices = max(start.slices, automatic_slices(best, "compensated", SlicingError()))
-    comment = (
-        f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b "
-        f"and k and {sextupole_order} in m,\n"
-        f"cell tunes in {tunes[0]:g} ... {tunes[1]:g}, Jx in {jx[0]:g} ... {jx[1]:g}, and the limits below."
-    )
-    design = Design("optimised", best, slices, limits=start.limits, keep=())
-    files = {output: cell_file_text(design, comment, named=False).encode()}
-    if plot:
-        files |= printing.drawn(plot, plots.plot_fields(design))
-    printing.save(files, [cell])
-    printing.figures({"one cell": cell_figures(design)})
 
 
 @click.command()
@@ -227,4 +168,4 @@ def paper(output: Path) -> None:
     terminal.say(f"\n{tables}")
 
 
-COMMANDS = (stability, map_, scan, limits, field, optimise, paper)
+COMMANDS = (stability, map_, scan, limits, field, paper)

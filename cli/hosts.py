@@ -103,6 +103,10 @@ def inspect(
 )
 @click.option("--harmonics", type=int, default=8, help="The highest harmonic of b, k and m.")
 @click.option("--slices", type=int, default=48, help="In each cell; an even number.")
+@click.option("--magnets", type=int, metavar="COUNT", help="Make the cell of so many separate magnets.")
+@click.option("--gap-m", type=float, default=0.05, help="The gap between those magnets.")
+@click.option("--shortest-m", type=float, default=0.1, help="The shortest of them.")
+@root.magnet_fields
 @root.reading
 @root.formats
 @root.force
@@ -118,6 +122,10 @@ def upgrade(
     compaction_share: float,
     harmonics: int,
     slices: int,
+    magnets: int | None,
+    gap_m: float,
+    shortest_m: float,
+    fields: list[str],
     reading: root.Reading,
     formats: Sequence[str],
     force: bool,
@@ -146,6 +154,10 @@ def upgrade(
             compaction_share=compaction_share,
             harmonics=harmonics,
             slices=slices,
+            magnets=magnets,
+            gap=gap_m,
+            shortest=shortest_m,
+            fields=fields or None,
             name=_title(host, "upgraded"),
             progress=progress,
         )

@@ -46,12 +46,12 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
     from mathieu_bridge import Design, plots
     from mathieu_bridge.lattice.losses import texts_of
     from mathieu_bridge.rings.design import described
-    from mathieu_bridge.rings.summary import cell_figures, ring_figures
+    from mathieu_bridge.rings.summary import cell_columns, ring_figures, what_was_built
 
     source = _whole(file, reading, force)
     data: dict[str, Any]
     if isinstance(source, Design):
-        columns = {"one cell": cell_figures(source)}
+        columns = cell_columns(source)
         if source.is_ring:
             columns["whole ring"] = ring_figures(source)
         data = columns["one cell"] | {"ring": columns.get("whole ring")}
@@ -65,7 +65,8 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
         terminal.print_json(data)
         return
     if isinstance(source, Design):
-        terminal.say(f"{source.name} is {described(source)}.")
+        for sentence in what_was_built(source) or [f"{source.name} is {described(source)}."]:
+            terminal.say(sentence)
     printing.figures(columns)
     if data.get("own_code"):
         terminal.say()

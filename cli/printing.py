@@ -16,6 +16,7 @@ from .terminal import USUAL_WIDTH, fits, say, table, width_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from mathieu_bridge import Design
     from mathieu_bridge.exporters import Written
     from mathieu_bridge.validation import Report, Row
 
@@ -31,8 +32,15 @@ def figures(columns: Mapping[str, Mapping[str, Any]]) -> None:
 
 def series(values: Mapping[str, Any]) -> None:
     for key, value in values.items():
-        if isinstance(value, list):
+        if key in ("b", "k", "m"):
             say(f"{key} = {coefficients_text(value)}")
+
+
+def what_was_built(design: "Design") -> None:
+    from mathieu_bridge.rings import summary
+
+    for sentence in summary.what_was_built(design):
+        say(sentence)
 
 
 def peaks(values: Mapping[str, float]) -> None:

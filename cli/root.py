@@ -101,6 +101,16 @@ def is_cell_file(path: Path) -> bool:
     return path.suffix.lower() == ".toml"
 
 
+def smooth_design(path: Path) -> "Design":
+    """For a command that works on Fourier series alone."""
+    design = mathieu_bridge.load_design(path)
+    if design.magnets:
+        terminal.say(
+            f"warning: This is about the smooth template of {path.name}, not its magnets.", error=True
+        )
+    return design
+
+
 def check_suffix(path: Path, *allowed: str) -> None:
     if path.suffix.lower() not in allowed:
         raise InputError(f"{path}: the name must end in {' or '.join(allowed)}.")
@@ -181,3 +191,11 @@ def families(option: str, name: str, text: str) -> Callable[[Command], Command]:
         return [family for family in names if family]
 
     return click.option(option, name, multiple=True, metavar="A,B,...", callback=split, help=text)
+
+
+magnet_fields = families(
+    "--fields",
+    "fields",
+    "For each magnet from a cell's start to its middle, the fields that it may have: some of d (dipole), q "
+    "(quadrupole) and s (sextupole), such as d,dq,s.",
+)

@@ -9,25 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from ..design.magnets import Limits, shortest_cell, warn_of_excess
+from ..design.magnet_search import blank_magnets, magnets_for
+from ..design.magnets import Limits, excesses, lattice_peaks, shortest_cell, warn_of_excess
 from ..design.shaping import Kept, Shaping
 from ..engines.formats import FORMATS
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets
 from ..lattice.convergence import SlicingError, automatic_slices
-from ..lattice.names import plain_name
+from ..lattice.matrix_optics import lattice_optics
+from ..lattice.names import check_name, plain_name
+from ..lattice.separate_magnets import Magnets
 from ..physics.beam_parameters import warn_about
-from ..rings.design import CLOSED, Design
-from ..rings.plans import Achromat, Ring
+from ..rings.design import CLOSED, Design, built_achromat, design_of, fit_the_cell, one_cell
+from ..rings.plans import Achromat, Layout, Ring
+from ..rings.tunnel import USUAL_SLICES, Tunnel, fill
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
 from ..support.files import PathLike
+from ..support.progress import Progress, silent
 from . import schema
 from .messages import check, check_as
 from .text import read_tables
 
+_USABLE_STRAIGHT = 1.5
+"""[m]"""
 
-def load_design(path: PathLike | Mapping[str, Any], slices: int | None = None) -> Design:
+
+def load_design(
+    path: PathLike | Mapping[str, Any], slices: int | None = None, *, progress: Progress = silent
+) -> Design:
     """Read a cell file and find what it leaves open, such as k from the tunes.
 
     Parameters
@@ -36,6 +46,8 @@ def load_design(path: PathLike | Mapping[str, Any], slices: int | None = None) -
         The cell file, or a dict of its tables.
     slices : int, optional
         In place of the file's.
+    progress : callable
+        Called with a line of text at each step of a search for a ring.
 
     Returns
     -------
@@ -54,13 +66,13 @@ def load_design(path: PathLike | Mapping[str, Any], slices: int | None = None) -
     0.44
     """
     if isinstance(path, Mapping):
-        return _design(check(_plain(path)), "cell", slices)
+        return _design(check(_plain(path)), "cell", slices, progress)
     path = Path(path)
     if any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values()):
         raise InputError(f"{path} is a lattice file, and a cell file (.toml) is needed here.")
     tables = read_tables(path)
     try:
-        return _design(check(tables), plain_name(path.stem), slices)
+        return _design(check(tables), plain_name(path.stem), slices, progress)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
 
@@ -76,26 +88,130 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _design(file: schema.CellFile, default_name: str, slices: int | None) -> Design:
-    limits, plan = limits_from(file.limits), _plan(file)
+def _design(file: schema.CellFile, default_name: str, slices: int | None, progress: Progress) -> Design:
+    limits = limits_from(file.limits)
     if file.cell.min_abs_compaction:
         limits = replace(limits, min_abs_compaction=file.cell.min_abs_compaction)
+    name = default_name if file.name is None else file.name
+    if file.is_tunnel:
+        return _checked_achromat(design_of(fill(_tunnel(file, name, limits, slices, progress)), limits))
+    plan = _plan(file)
     cell = _cell(file, limits, plan)
     if slices is None:
         slices = _slices(file.slicing, cell)
-    name = default_name if file.name is None else file.name
     design = Design(name, cell, slices, file.slicing.method, limits, ring=plan, keep=_kept(file.cell))
-    if not isinstance(plan, Achromat):
+    if file.magnets:
+        design = replace(design, magnets=_fitting_magnets(file.magnets, cell, limits))
+    if isinstance(plan, Achromat):
+        progress("building the achromat")
+        return _checked_achromat(_as_built(design, file.cell))
+    if design.magnets:
+        warn_about(lattice_optics(one_cell(design)))
+        for excess in excesses(lattice_peaks(one_cell(design), limits), limits):
+            warnings.warn(f"In the magnets, {excess}.", PhysicsWarning, stacklevel=3)
+    else:
         warn_about(design.optics)
         warn_of_excess(cell, limits)
-        return design
-    if file.cell.m is None:
-        design = replace(design, cell=design.unit_cell)
-    else:
-        _warn_if_changed(cell, design.unit_cell)
+    return design
+
+
+def _as_built(design: Design, table: schema.CellTable) -> Design:
+    """The design with all that building its achromat has found."""
+    if table.m is None and "sextupole_order" not in table.model_fields_set and len(design.cell.b) > 2:
+        message = (
+            f"b has {len(design.cell.b)} harmonics, and m only one. A higher sextupole_order lowers its peak."
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=4)
+    arc = built_achromat(design).arc
+    if arc.plan.layout:
+        return replace(design, cell=arc.cell, ring=arc.plan, magnets=arc.magnets)
+    if table.m is None:
+        return replace(design, cell=arc.cell)
+    _warn_if_changed(design.cell, arc.cell)
+    return design
+
+
+def _checked_achromat(design: Design) -> Design:
     assert design.ring_optics is not None
     warn_about(design.ring_optics)
+    straight = built_achromat(design).arc.straight
+    if straight < _USABLE_STRAIGHT:
+        message = (
+            f"The straights are only {straight:.3g} m long, too short for injection, RF or an insertion "
+            "device. Give straight_m, and leave length_m out."
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=4)
     return design
+
+
+def _given_magnets(table: schema.MagnetsTable) -> Magnets:
+    if table.half:
+        return Magnets(
+            table.count, table.gap_m, tuple(entry.magnet for entry in table.half), table.shortest_m
+        )
+    return blank_magnets(table.count, table.gap_m, table.shortest_m, table.fields)
+
+
+def _fitting_magnets(table: schema.MagnetsTable, cell: Cell, limits: Limits) -> Magnets:
+    """Those that the file lists; or, if it lists none or they do not fit the cell, those of a search."""
+    given = _given_magnets(table)
+    if table.half and fit_the_cell(given, cell):
+        return given
+    if table.half:
+        message = (
+            f"The listed magnets add up to {given.length:.12g} m and {math.degrees(given.angle):.12g}°, and "
+            f"the cell has {cell.length:.12g} m and {math.degrees(cell.angle):.12g}°. New magnets are found "
+            "in their place."
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=4)
+    return magnets_for(cell, given, limits)
+
+
+def _tunnel(
+    file: schema.CellFile, name: str, limits: Limits, slices: int | None, progress: Progress
+) -> Tunnel:
+    table, cell = file.achromat, file.cell
+    assert table is not None
+    check_name(name)
+    if table.layout:
+        raise InputError(
+            "[achromat.layout] needs length_m, cells_per_arc, and one of circumference_m and straight_m."
+        )
+    plan = {
+        name: getattr(table, key)
+        for key, name in schema.ACHROMAT_KEYS.items()
+        if key in table.model_fields_set
+    }
+    if slices is None and "slices" in file.slicing.model_fields_set and file.slicing.slices != "auto":
+        slices = file.slicing.slices
+    b = tuple(cell.b) if isinstance(cell.b, list) else None
+    k = cell.k or ([0.0, 0.0, *cell.k_higher] if cell.k_higher else None)
+    return Tunnel(
+        name=name,
+        energy=file.beam.energy,
+        limits=limits,
+        plan=plan | {"voltage": table.voltage},
+        length=cell.length_m,
+        cell_tunes=(cell.tunes[0], cell.tunes[1]) if cell.tunes else None,
+        b=b,
+        k=tuple(k) if k else None,
+        sextupole_order=cell.sextupole_order if "sextupole_order" in cell.model_fields_set else None,
+        magnets=_given_magnets(file.magnets) if file.magnets else None,
+        slices=slices or max(USUAL_SLICES, 8 * len(b or ()), 2 * cell.sextupole_order),
+        method=file.slicing.method,
+        progress=progress,
+    )
+
+
+def _layout(table: schema.LayoutTable) -> Layout:
+    return Layout(
+        gaps=tuple(table.gaps_m),
+        gradients=tuple(table.k1_per_m2),
+        end_b=tuple(table.end_b),
+        end_k=tuple(table.end_k),
+        end_m=table.end_m,
+        end_magnets=tuple(entry.magnet for entry in table.end_magnets),
+    )
 
 
 def _warn_if_changed(given: Cell, built: Cell) -> None:
@@ -132,7 +248,8 @@ def _plan(file: schema.CellFile) -> Ring | Achromat | None:
         return Ring(file.ring.cells, file.ring.voltage, file.ring.harmonic_number)
     if file.achromat:
         values = {name: getattr(file.achromat, key) for key, name in schema.ACHROMAT_KEYS.items()}
-        return Achromat(**values, voltage=file.achromat.voltage)
+        layout = _layout(file.achromat.layout) if file.achromat.layout else None
+        return Achromat(**values, voltage=file.achromat.voltage, layout=layout)
     return None
 
 
@@ -176,7 +293,7 @@ def _cell(file: schema.CellFile, limits: Limits, plan: Ring | Achromat | None) -
         energy=energy,
         length=length,
         angle=angle,
-        b=(0.0,) if isinstance(table.b, str) else tuple(table.b),
+        b=tuple(table.b) if isinstance(table.b, list) else (0.0,),
         k=tuple(table.k or (0.0, 0.0, *table.k_higher)),
         m=tuple(table.m or (0.0,)),
         model=table.model,
@@ -195,8 +312,6 @@ def _geometry(table: schema.CellTable, plan: Ring | Achromat | None) -> Pair:
         angle = _closing_angle(table, plan)
     if isinstance(plan, Achromat):
         angle = angle or plan.mean_cell_angle
-        if length is None:
-            raise InputError("[cell] length_m is missing; an achromat needs it.")
     if radius and angle:
         return length or angle * radius, angle
     if radius:

@@ -79,6 +79,15 @@ def _causes(errors: Sequence[Mapping[str, Any]], key: Key) -> list[str]:
 def _message(errors: Sequence[Mapping[str, Any]], tables: dict[str, Any]) -> str:
     """One sentence for the first of pydantic's errors."""
     known = list(_keys(CellFile))
+    for error in errors:
+        place = error["loc"]
+        if place[:2] == ("magnets", "half") or "end_magnets" in place:
+            *table, number, name = (*place, "") if isinstance(place[-1], int) else place
+            if isinstance(number, int):
+                return (
+                    f"Magnet {number + 1} of {_label(tuple(table))}: {name} "
+                    f"{_causes([error], ())[0].lower()}."
+                )
     # A misspelt key also leaves one missing; the misspelling is the cause.
     for error in errors:
         if error["type"] == "extra_forbidden":

@@ -9,8 +9,9 @@ import numpy as np
 import tomli_w
 
 from ..design.magnets import Limits
+from ..lattice.separate_magnets import Magnet
 from ..rings.design import Design
-from ..rings.plans import Achromat, Ring
+from ..rings.plans import Achromat, Layout, Ring
 from ..support.errors import InputError
 from ..support.files import PathLike, check_replaceable, write_files
 from . import schema
@@ -80,7 +81,7 @@ def _tables(design: Design) -> dict[str, Any]:
     }
     if design.keep:
         cell_table["keep"] = list(design.keep)
-    tables = {
+    tables: dict[str, Any] = {
         "format": schema.FORMAT_VERSION,
         "name": design.name,
         "beam": _exactly(cell.energy, cell.energy / 1e9, lambda gev: gev * 1e9, "energy_gev", "energy_ev"),
@@ -94,7 +95,29 @@ def _tables(design: Design) -> dict[str, Any]:
     if isinstance(design.ring, Achromat):
         given = {key: getattr(design.ring, name) for key, name in schema.ACHROMAT_KEYS.items()}
         tables["achromat"] = _without_none(given) | _voltage(design.ring.voltage)
+        if design.ring.layout:
+            tables["achromat"]["layout"] = _layout_table(design.ring.layout)
+    if design.magnets:
+        tables["magnets"] = {
+            "count": int(design.magnets.count),
+            "gap_m": float(design.magnets.gap),
+            "shortest_m": float(design.magnets.shortest),
+            "half": [_magnet_entry(magnet) for magnet in design.magnets.half],
+        }
     return tables
+
+
+def _magnet_entry(magnet: Magnet) -> dict[str, Any]:
+    angle = _exactly(magnet.angle, math.degrees(magnet.angle), math.radians, "angle_deg", "angle_rad")
+    values = {"length_m": magnet.length, **angle, "k1_per_m2": magnet.k1, "k2_per_m3": magnet.k2}
+    return {key: float(value) for key, value in values.items() if value} | {"fields": magnet.fields}
+
+
+def _layout_table(layout: Layout) -> dict[str, Any]:
+    table = {"gaps_m": list(layout.gaps), "k1_per_m2": list(layout.gradients)}
+    if layout.end_magnets:
+        return table | {"end_magnets": [_magnet_entry(magnet) for magnet in layout.end_magnets]}
+    return table | {"end_b": list(layout.end_b), "end_k": list(layout.end_k), "end_m": float(layout.end_m)}
 
 
 def _without_none(table: dict[str, Any]) -> dict[str, Any]:

@@ -5,9 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from ..design.magnet_search import MOST_MAGNETS
 from ..design.shaping import Kept
 from ..fourier.cell import Model
 from ..lattice.convergence import SlicingError
+from ..lattice.separate_magnets import FIELD_LETTERS, Magnet
 from ..lattice.slicing import DEFAULT_SLICES, Method
 from ..rings.plans import Achromat
 from ..support import bounds
@@ -88,7 +90,7 @@ class CellTable(Table):
     tunes: CellTunes | None = None
     k: Series | None = None
     k_higher: Annotated[list[Coefficient], Field(max_length=bounds.HARMONICS - 1)] = []
-    b: Annotated[Harmonics | Literal["min-F", "min-G"], BeforeValidator(_keyword)]
+    b: Annotated[Harmonics | Literal["min-F", "min-G"], BeforeValidator(_keyword)] | None = None
     min_abs_compaction: Annotated[float, Field(ge=0)] = 0.0
     chromaticity: Two = [0.0, 0.0]
     m: Series | None = None
@@ -112,14 +114,12 @@ class CellTable(Table):
             ("angle_deg", "angle_rad"),
         ):
             self.at_most_one(*pair)
-        if self.tunes is None and self.k is None:
-            raise ValueError("neither tunes nor k is given; add tunes = [0.45, 0.35], for example")
         order_is_given = "sextupole_order" in self.model_fields_set
         if order_is_given and self.m and any(self.m) and self.sextupole_order != len(self.m) - 1:
             raise ValueError(f"sextupole_order = {self.sextupole_order} does not fit m = {self.m}; remove it")
         if self.b == "min-G" and self.m is not None:
             raise ValueError('b = "min-G" weighs the sextupoles, so it needs chromaticity in place of m')
-        if self.min_abs_compaction and not isinstance(self.b, str):
+        if self.min_abs_compaction and isinstance(self.b, list):
             raise ValueError('min_abs_compaction steers the choice of b1, so it needs b = "min-F" or "min-G"')
         return self
 
@@ -170,6 +170,47 @@ class Slicing(Table):
         return self
 
 
+class MagnetEntry(Table):
+    length_m: Annotated[float, Field(gt=0, le=1e5)]
+    angle_deg: Coefficient = 0.0
+    angle_rad: Coefficient | None = None
+    k1_per_m2: Coefficient = 0.0
+    k2_per_m3: Coefficient = 0.0
+    fields: Annotated[str, BeforeValidator(_keyword)] = FIELD_LETTERS
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("angle_deg", "angle_rad")
+        return self
+
+    @property
+    def magnet(self) -> Magnet:
+        angle = math.radians(self.angle_deg) if self.angle_rad is None else self.angle_rad
+        return Magnet(self.length_m, angle, self.k1_per_m2, self.k2_per_m3, self.fields)
+
+
+class MagnetsTable(Table):
+    count: Annotated[Whole, Field(ge=2, le=MOST_MAGNETS)]
+    gap_m: Annotated[float, Field(ge=0, le=100)] = 0.05
+    shortest_m: Length = 0.1
+    fields: list[str] | None = None
+    half: list[MagnetEntry] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("fields", "half")
+        return self
+
+
+class LayoutTable(Table):
+    gaps_m: list[Annotated[float, Field(ge=0, le=1e5)]]
+    k1_per_m2: list[Coefficient]
+    end_b: Annotated[list[Coefficient], Field(max_length=4 * bounds.HARMONICS)] = []
+    end_k: Annotated[list[Coefficient], Field(max_length=4 * bounds.HARMONICS)] = []
+    end_m: Coefficient = 1.0
+    end_magnets: list[MagnetEntry] = []
+
+
 class Rf(Table):
     rf_voltage_mv: Annotated[float, Field(gt=0, le=1e5)] | None = None
     rf_voltage_v: Annotated[float, Field(gt=0, le=1e11)] | None = None
@@ -197,6 +238,8 @@ ACHROMAT_KEYS = {
     "straight_m": "straight",
     "beta_m": "beta",
     "tunes": "tunes",
+    "fractional_tunes": "fractional_tunes",
+    "orbit_correction": "orbit_correction",
     "chromaticity": "chromaticity",
     "matching_m": "matching_length",
     "quadrupoles": "quadrupoles",
@@ -209,11 +252,16 @@ ACHROMAT_KEYS = {
 
 class AchromatTable(Rf):
     arcs: Annotated[Whole, Field(ge=2, le=200)]
-    cells_per_arc: Annotated[Whole, Field(ge=3, le=200)]
+    cells_per_arc: Annotated[Whole, Field(ge=3, le=200)] | None = None
     circumference_m: Length | None = None
     straight_m: Length | None = None
     beta_m: Annotated[list[Length], Field(min_length=2, max_length=2)]
     tunes: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
+    fractional_tunes: (
+        Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=2, max_length=2)] | None
+    ) = None
+    orbit_correction: bool = False
+    layout: LayoutTable | None = None
     chromaticity: Two = list(Achromat.chromaticity)
     matching_m: Length = Achromat.matching_length
     quadrupoles: Annotated[Whole, Field(ge=3, le=8)] = Achromat.quadrupoles
@@ -222,7 +270,7 @@ class AchromatTable(Rf):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.at_most_one("circumference_m", "straight_m")
+        self.at_most_one("tunes", "fractional_tunes")
         if self.circumference_m is None and self.straight_m is None:
             raise ValueError("neither circumference_m nor straight_m is given; add one")
         return self
@@ -239,7 +287,8 @@ class CellFile(Table):
     format: Whole = FORMAT_VERSION
     name: str | None = None
     beam: Beam
-    cell: CellTable
+    cell: CellTable = CellTable()
+    magnets: MagnetsTable | None = None
     limits: LimitsTable = LimitsTable()
     slicing: Slicing = Slicing()
     ring: RingTable | None = None
@@ -249,6 +298,8 @@ class CellFile(Table):
     def _consistent(self) -> Self:
         if self.achromat and self.ring:
             raise ValueError("both [ring] and [achromat] are given; keep one")
+        if self.achromat is None or self.achromat.layout:
+            self._check_cell_is_whole()
         set_by_achromat = {"mean_radius_m", "chromaticity"}
         if self.cell.angle is None or self.cell.m is None:  # a saved design gives both
             set_by_achromat |= {"angle_deg", "angle_rad", "m"}
@@ -258,6 +309,23 @@ class CellFile(Table):
         if self.achromat and self.cell.model == "paper":
             raise ValueError('[achromat] is matched with weak focusing; leave model = "paper" out')
         return self
+
+    def _check_cell_is_whole(self) -> None:
+        if "cell" not in self.model_fields_set:
+            raise ValueError("[cell] is missing; add it")
+        if self.cell.b is None:
+            raise ValueError("[cell] b is missing; add it")
+        if self.cell.tunes is None and self.cell.k is None:
+            raise ValueError("[cell]: neither tunes nor k is given; add tunes = [0.45, 0.35], for example")
+
+    @property
+    def is_tunnel(self) -> bool:
+        """Whether it is an achromat that leaves its size or its cell to a search."""
+        cell, achromat = self.cell, self.achromat
+        if achromat is None:
+            return False
+        needed = (achromat.cells_per_arc, cell.length_m, cell.b, cell.tunes or cell.k)
+        return None in needed or None not in (achromat.circumference_m, achromat.straight_m)
 
     @field_validator("format")
     @classmethod

@@ -27,10 +27,6 @@ class Pieces(NamedTuple):
     end_kicks: Real
     """[line, piece, entrance or exit]: μ·l of thin sextupoles on its two ends [1/m²]."""
 
-    def reversed(self) -> "Pieces":
-        length, h, k1, mu, end_kicks = (values[:, ::-1] for values in self)
-        return Pieces(length, h, k1, mu, end_kicks[..., ::-1])
-
 
 def thick_pieces(length: Real, h: Real, k1: Real, mu: Real, parts: int) -> Pieces:
     """Magnets without thin sextupoles, each cut into `parts`."""
@@ -58,6 +54,8 @@ class Passage(NamedTuple):
     integrals: Real
     """I1, I2, I4 and I5, indexed [which, line]."""
     peak_beta: Real
+    second_order_path: Real
+    """α2 times the length [m], for the expanded Hamiltonian."""
 
 
 def _matrices(length: Real, focusing: Real, h: Real) -> Real:
@@ -113,6 +111,7 @@ def passage(pieces: Pieces, beta: Real, dispersion: Real, weak_focusing: bool = 
     natural = np.stack((integral(natural_x), integral(natural_y))) / (4 * math.pi)
     response = betas * d[:, None] * np.array([1.0, -1.0])[:, None, None] / math.tau
     thin = (response[0] * end_kicks[..., 0] + response[2] * end_kicks[..., 1]).sum(axis=-1)
+    thin_path = (d[0] ** 3 * end_kicks[..., 0] + d[2] ** 3 * end_kicks[..., 1]).sum(axis=-1)
     curly_h = gamma_x * d**2 + 2 * alpha_x * d * slope + beta_x * slope**2
     integrals = (
         integral(h * d),
@@ -130,6 +129,7 @@ def passage(pieces: Pieces, beta: Real, dispersion: Real, weak_focusing: bool = 
         natural_chromaticity=natural,
         integrals=np.stack(integrals),
         peak_beta=betas.max(axis=(0, -1)),
+        second_order_path=integral(1.5 * slope**2 - mu * d**3) - thin_path,
     )
 
 
@@ -152,6 +152,6 @@ def log_emittance(integrals: Real) -> Real:
 
 def sextupole_cost(half_cell: Pieces, length: Real, angle: Real) -> Real:
     """A small addition to the merit, as m², so that sextupoles are no stronger than they need be."""
-    mu_squared = (half_cell.mu + half_cell.end_kicks.sum(axis=-1) / half_cell.length) ** 2
+    mu_squared = (half_cell.mu + half_cell.end_kicks.sum(axis=-1) / (half_cell.length + 1e-30)) ** 2
     mean = (mu_squared * half_cell.length).sum(axis=-1) * 2 / length
     return np.asarray(2e-3 * mean * (angle * length**3 / math.pi**4) ** 2)

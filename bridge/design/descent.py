@@ -144,5 +144,5 @@ def settle(exact_misses: Callable[[Real], Real], judge: Judge, free: Variables) 
             setbacks += 1
         if size < 1e-11 or size > 1 or setbacks == 3:
             break
-        x = x - free.scale * (inverse @ missed)
+        x = x - movable * free.scale * (inverse @ missed)
     return best

@@ -1,16 +1,18 @@
-"""The cell of lowest emittance that has a given transfer matrix and chromaticity."""
+"""What a cell of any shape must do to stand in for another."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from ..fourier.solution import CellOptics
 from ..support.arrays import Pair, Real
 from .batch_optics import Pieces, asymmetry, damping_partition, log_emittance, passage, sextupole_cost
-from .descent import Verdict
+from .descent import Variables, Verdict, together, variables
 from .magnets import Limits
 
 _JX_MARGIN = 5e-3
+USUAL_JX = (0.8, 2.5)
 
 
 class Shape(Protocol):
@@ -71,3 +73,35 @@ class Socket:
     @property
     def _i1_scale(self) -> float:
         return self.count * self.length * self.angle**2 / 12
+
+
+def start_optics(optics: CellOptics) -> Variables:
+    """log(βx/L), log(βy/L) and D/(Lθ) at the start of a cell. As variables they keep every trial stable."""
+    cell, ends = optics.cell, optics.functions(np.zeros(1))
+    return together(
+        variables(np.log(np.array([ends.beta_x, ends.beta_y]) / cell.length), 0.3, -9, 6),
+        variables(ends.dispersion / (cell.length * cell.angle), 0.02),
+    )
+
+
+def judge_like(shape: Shape, template: CellOptics, limits: Limits, same_tunes: bool, x: Real) -> Verdict:
+    """For a cell of the template's size and chromaticity. The variables begin with `start_optics`."""
+    length, angle = (np.full(len(x), value) for value in (template.length, template.cell.angle))
+    pieces = shape.half_cell(x[:, 3:], length, angle)
+    half = passage(pieces, length * np.exp(x[:, :2].T), x[:, 2] * length * angle)
+    jx, (lowest, highest) = damping_partition(half.integrals), limits.jx or USUAL_JX
+    margins = [
+        jx - lowest - 1e-3,
+        highest - jx - 1e-3,
+        *shape.margins(x[:, 3:], length, angle, template.energy, limits),
+    ]
+    if limits.min_abs_compaction:
+        compaction = 2 * half.integrals[0] / length * np.sign(template.momentum_compaction)
+        margins.append((compaction - 1.001 * limits.min_abs_compaction) / angle**2)
+    misses = asymmetry(half, angle)
+    if same_tunes:
+        misses.append(2 * half.advance.T - (template.tune_x, template.tune_y))
+    misses.append(2 * half.chromaticity.T - template.corrected())
+    return Verdict(
+        log_emittance(half.integrals) + 0.1 * sextupole_cost(pieces, length, angle), misses, margins
+    )

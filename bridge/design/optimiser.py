@@ -8,6 +8,8 @@ import numpy as np
 
 from ..fourier.cell import Cell
 from ..fourier.solution import sextupole_response, solve
+from ..fourier.targets import with_tunes
+from ..lattice.convergence import full_optics
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError
 from ..support.progress import Progress, silent
@@ -17,11 +19,19 @@ from .descent import Verdict, minimise, together, variables
 from .field_margins import tightened
 from .fourier_shape import FourierShape
 from .magnets import Limits
+from .matched_cell import judge_like, start_optics
 
 MOST_HARMONICS = 12
 # The search sees slices, whose Jx and tunes differ from the smooth cell's by less than these.
 _JX_MARGIN = 5e-3
 _TUNE_MARGIN = 2e-5
+
+
+def _with_exact_chromaticity(cell: Cell, chromaticity: Pair) -> Cell:
+    optics = solve(cell)
+    error = np.subtract(optics.corrected(), chromaticity)
+    correction = np.linalg.lstsq(sextupole_response(optics, len(cell.m) - 1), error)[0]
+    return replace(cell, m=tuple(cell.m - correction))
 
 
 @dataclass(frozen=True)
@@ -53,22 +63,17 @@ class _Search:
         misses = [*asymmetry(half, angle), 2 * half.chromaticity.T - self.chromaticity]
         return Verdict(log_emittance(half.integrals), misses, margins)
 
-    def with_exact_chromaticity(self, cell: Cell) -> Cell:
-        optics = solve(cell)
-        error = np.subtract(optics.corrected(), self.chromaticity)
-        correction = np.linalg.lstsq(sextupole_response(optics, self.shape.sextupole_order), error)[0]
-        return replace(cell, m=tuple(cell.m - correction))
-
     def descend(self, cell: Cell, limits: Limits) -> Cell:
-        at_start, log_length = solve(cell).functions(np.zeros(1)), math.log(cell.length)
+        log_length = math.log(cell.length)
         free = together(
             variables(log_length, 0.1, log_length - 1.5, log_length + 1.5),
-            variables(np.log([at_start.beta_x, at_start.beta_y]) - log_length, 0.3, -9, 6),
-            variables(at_start.dispersion / (cell.length * cell.angle), 0.02),
+            start_optics(solve(cell)),
             self.shape.variables_of(cell),
         )
         x = minimise(partial(self.judge, cell, limits), free, rounds=150).x
-        return self.with_exact_chromaticity(self.shape.cell(x[4:], magnets.in_same_arc(cell, math.exp(x[0]))))
+        return _with_exact_chromaticity(
+            self.shape.cell(x[4:], magnets.in_same_arc(cell, math.exp(x[0]))), self.chromaticity
+        )
 
     def best_from(self, cell: Cell) -> Cell:
         """Descend until the true peak fields are within the limits. A descent sees them only on a grid."""
@@ -78,6 +83,37 @@ class _Search:
                 cell = self.descend(cell, limits)
                 limits = tightened(limits, self.limits, magnets.peak_fields(cell, self.limits))
         return cell
+
+
+def check_harmonics(harmonics: int, sextupole_order: int) -> None:
+    if not (1 <= harmonics <= MOST_HARMONICS and 1 <= sextupole_order <= 2 * MOST_HARMONICS):
+        raise InputError(
+            f"{harmonics} harmonics and sextupole order {sextupole_order}: "
+            f"use 1 to {MOST_HARMONICS}, and 1 to {2 * MOST_HARMONICS}."
+        )
+
+
+def reshaped(cell: Cell, limits: Limits, harmonics: int, sextupole_order: int, progress: Progress) -> Cell:
+    """The cell of lowest emittance with this one's length, angle, tunes and chromaticity."""
+    template = full_optics(cell)
+    cell = template.cell
+    for count in range(min(max(1, len(cell.b)), harmonics), harmonics + 1):
+        progress(f"{count} harmonics in b and k")
+        order = max(1, math.ceil(sextupole_order * count / harmonics))
+        shape = FourierShape(count, order, slices=max(96, 8 * order, 16 * count))
+        working: Limits | None = limits
+        for _ in range(5):
+            if working is None:
+                break
+            free = together(start_optics(solve(cell)), shape.variables_of(cell))
+            outcome = minimise(partial(judge_like, shape, template, working, True), free, 150)
+            if not outcome.feasible:
+                break
+            found = with_tunes(shape.cell(outcome.x[3:], cell), (template.tune_x, template.tune_y))
+            found = _with_exact_chromaticity(found, template.corrected())
+            working = tightened(working, limits, magnets.peak_fields(found, limits))
+            cell = found if working is None else cell
+    return cell
 
 
 def optimise_cell(
@@ -134,11 +170,7 @@ def optimise_cell(
     >>> solve(best).emittance < solve(cell).emittance
     True
     """
-    if not (1 <= harmonics <= MOST_HARMONICS and 1 <= sextupole_order <= 2 * MOST_HARMONICS):
-        raise InputError(
-            f"{harmonics} harmonics and sextupole order {sextupole_order}: "
-            f"use 1 to {MOST_HARMONICS}, and 1 to {2 * MOST_HARMONICS}."
-        )
+    check_harmonics(harmonics, sextupole_order)
     if not (0 < tunes[0] < tunes[1] < 0.5 and 0 < jx[0] < jx[1] < 3):
         raise InputError(
             f"The ranges {tunes} and {jx} must rise, within 0 to 0.5 for tunes and 0 to 3 for Jx."

@@ -6,6 +6,8 @@ import json
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +20,30 @@ from ..support.files import read_bytes, read_text
 from .lattice_file import LatticeFile
 from .pyat import import_at
 
+_loaded: ContextVar[dict[LatticeFile, Any] | None] = ContextVar("loaded", default=None)
+
+
+@contextlib.contextmanager
+def loading_once() -> Iterator[None]:
+    """For a while, pyAT loads each file only once. All who ask for it then share one ring."""
+    token = _loaded.set({})
+    try:
+        yield
+    finally:
+        _loaded.reset(token)
+
 
 def load_ring(file: LatticeFile) -> Any:
     """The `at.Lattice` in a file."""
+    loaded = _loaded.get()
+    if loaded is None:
+        return _load_ring(file)
+    if file not in loaded:
+        loaded[file] = _load_ring(file)
+    return loaded[file]
+
+
+def _load_ring(file: LatticeFile) -> Any:
     suffix = file.entry.suffixes[0]
     if file.segment and suffix not in (".mat", ".lte"):
         raise InputError(f"{file.path}: it holds one lattice, so there is no {file.segment!r} to choose.")

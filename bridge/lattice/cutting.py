@@ -77,3 +77,14 @@ def boundaries_at(s: Sequence[float], position: float) -> tuple[int, int]:
     """The first and the last index at which the boundaries `s` [m] lie at this position."""
     reach = 1.001 * SAME_PLACE
     return bisect.bisect_left(s, position - reach), bisect.bisect_right(s, position + reach) - 1
+
+
+def with_thin_elements(
+    row: Sequence[Element], placed: Sequence[tuple[float, Element]], known: Known | None = None
+) -> tuple[Element, ...]:
+    """The row with each element at its position [m], cut where need be. The positions must not fall."""
+    merged = cut_at(row, [position for position, _ in placed], known)
+    s, size = boundaries(merged).tolist(), len(merged)
+    for position, e in reversed(placed):
+        merged.insert(min(boundaries_at(s, position)[0], size), e)
+    return tuple(merged)

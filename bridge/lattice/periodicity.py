@@ -1,6 +1,6 @@
 """How often a ring repeats itself, judged by its fields and not by its names."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -72,3 +72,10 @@ def _most_periods(lattice: Lattice, tolerance: float, share: float) -> int:
         if repeats(count, few, share / 2) and repeats(count, starts, share):
             return count * lattice.periods
     return lattice.periods
+
+
+def exact_repeats(row: Sequence[Hashable]) -> int:
+    """How many times the row's shortest period stands in it."""
+    size = len(row)
+    periods = (n for n in range(1, size // 2 + 1) if size % n == 0 and row[n] == row[0])
+    return next((size // n for n in periods if row[n:] == row[:-n]), 1)

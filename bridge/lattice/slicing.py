@@ -24,6 +24,8 @@ def fewest_slices(cell: Cell) -> int:
 
 
 def check_slices(cell: Cell, slices: int) -> None:
+    if isinstance(slices, str):
+        raise InputError(f'slices = {slices!r}: give a number. Only a cell file or its dict takes "auto".')
     if slices not in range(fewest_slices(cell), bounds.MAX_SLICES + 1):
         raise InputError(
             f"slices = {slices}: this cell needs between {fewest_slices(cell)} (more than its highest "

@@ -47,6 +47,9 @@ _OTHER_UNITS = {
     "beta_y": "m",
     "dispersion": "m",
     "rf_voltage": "V",
+    "rf_frequency": "Hz",
+    "bunch_length": "m",
+    "straight": "m",
 }
 
 # These are often zero by design. Below this size they are only rounding errors.
@@ -106,6 +109,8 @@ class Figures(dict[str, Any]):
 _FOR_DESIGNERS = {
     "energy": ("energy [GeV]", 1e-9, 6),
     "length": ("circumference [m]", 1, 8),
+    "straight": ("straight [m]", 1, 4),
+    "cells_per_arc": ("cells in an arc", 1, 3),
     "emittance": ("emittance [pm]", 1e12, 5),
     "tune_x": ("tune x", 1, 8),
     "tune_y": ("tune y", 1, 8),
@@ -120,6 +125,15 @@ _FOR_DESIGNERS = {
     "energy_loss": ("energy loss [keV]", 1e-3, 5),
     "jx": ("Jx", 1, 4),
     **{f"damping_time_{mode}": (f"damping time {mode} [ms]", 1e3, 4) for mode in "xys"},
+    "beta_x": ("beta x at the start [m]", 1, 4),
+    "beta_y": ("beta y at the start [m]", 1, 4),
+    "rf_frequency": ("RF frequency [MHz]", 1e-6, 7),
+    "harmonic_number": ("harmonic number", 1, 8),
+    "rf_voltage": ("RF voltage [MV]", 1e-6, 4),
+    "rf_acceptance_low": ("RF bucket from [%]", 100, 3),
+    "rf_acceptance_high": ("RF bucket to [%]", 100, 3),
+    "synchrotron_tune": ("synchrotron tune", 1, 4),
+    "bunch_length": ("bunch length at no current [mm]", 1e3, 3),
 }
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..lattice.convergence import SlicingConvergence
-from ..lattice.slicing import cell_line
+from ..lattice.periodicity import boundaries
 from ..physics.beam_parameters import Curves
 from ..physics.constants import rigidity
-from ..rings.design import Design
+from ..rings.design import Design, as_design, one_cell
 from ..support.arrays import Real
 from .style import BLUE, DASHES, ORANGE, SERIES, panels
 
@@ -35,7 +35,7 @@ _FUNCTIONS = (
 
 
 def plot_fields(design: Design, ax: Any = None) -> Figure:
-    """The dipole, gradient and sextupole along one cell, with its slices.
+    """The dipole, gradient and sextupole along one cell, with its slices or its separate magnets.
 
     Parameters
     ----------
@@ -52,19 +52,22 @@ def plot_fields(design: Design, ax: Any = None) -> Figure:
     >>> from mathieu_bridge import load_design
     >>> figure = plot_fields(load_design("lattices/sls2.toml"))
     """
-    cell = design.unit_cell
-    sliced = cell_line(cell, design.slices, design.method, design.name)
+    design = as_design(design)
+    cell, row = design.unit_cell, one_cell(design).line.elements
     figure, axes = panels(3, 1, (7, 5.5), ax, sharex=True, gridspec_kw=_MARGINS | {"top": 0.98})
     dipole, gradient, sextupole = axes
     s = np.linspace(0, cell.length, 400)
     brho = rigidity(cell.energy)
-    kicks, bends = sliced.elements[::2], sliced.elements[1::2]  # they alternate
-    edges = np.linspace(0, cell.length, len(bends) + 1)
-    spans = np.convolve(np.diff(edges), [0.5, 0.5])  # the length that each thin sextupole stands for
-    filled = {"color": ORANGE, "fill": True, "alpha": 0.6}
-    dipole.stairs([brho * e.angle / e.length for e in bends], edges, label="slices", **filled)
-    gradient.stairs([brho * e.normal(1) for e in bends], edges, **filled)
-    sextupole.vlines(edges, 0, np.array([e.normal(2) / 2 for e in kicks]) / spans, color=ORANGE)
+    thick = [e for e in row if e.length]
+    edges, filled = boundaries(thick), {"color": ORANGE, "fill": True, "alpha": 0.6}
+    label = "magnets" if design.magnets else "slices"
+    dipole.stairs([brho * e.angle / e.length for e in thick], edges, label=label, **filled)
+    gradient.stairs([brho * e.normal(1) for e in thick], edges, **filled)
+    if design.magnets:
+        sextupole.stairs([e.normal(2) / 2 for e in thick], edges, **filled)
+    else:
+        spans = np.convolve(np.diff(edges), [0.5, 0.5])  # the length that each thin sextupole stands for
+        sextupole.vlines(edges, 0, np.array([e.normal(2) / 2 for e in row[::2]]) / spans, color=ORANGE)
     labels = ("dipole $B$ [T]", "gradient [T/m]", r"sextupole $\mu$ [m$^{-3}$]")
     for ax, field, scale, label in zip(axes, cell.fields(s), (brho, brho, 1), labels, strict=True):
         ax.plot(s, scale * field, color=BLUE, label="smooth cell")

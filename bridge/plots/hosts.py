@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from ..lattice.element import Element
 from ..lattice.periodicity import boundaries
 from ..physics.constants import rigidity
+from ..rings.design import one_cell
 from ..rings.inspection import Inspection
 from ..rings.unit_cells import UnitCell
 from ..rings.upgrading import Upgraded
@@ -99,14 +100,19 @@ def old_and_new_fields(done: Upgraded) -> Figure:
     energy, cell = done.host.energy, done.design.cell
     thick = [e for e in done.replaced._copies[0].line.elements if e.length > 0]
     s = np.linspace(0, cell.length, 400)
+    magnets = one_cell(done.design).line.elements if done.design.magnets else ()
     new = np.array(cell.fields(s)) * np.array([[rigidity(energy)], [rigidity(energy)], [1.0]])
     old = np.transpose([_on_axis(e, energy) for e in thick])
     labels = ("$B$ [T]", "gradient [T/m]", r"$\mu$ [m$^{-3}$]")
-    for axis, label, before, after in zip(axes, labels, old, new, strict=True):
+    for order, (axis, label, before, after) in enumerate(zip(axes, labels, old, new, strict=True)):
         axis.stairs(
             before, boundaries(thick), fill=True, color=ORANGE, alpha=0.5, label="host's thick magnets"
         )
-        axis.plot(s, after, color=BLUE, label="Mathieu cell")
+        if magnets:
+            fields = [_on_axis(e, energy)[order] for e in magnets]
+            axis.stairs(fields, boundaries(magnets), color=BLUE, lw=1.5, label="new magnets")
+        else:
+            axis.plot(s, after, color=BLUE, label="Mathieu cell")
         axis.set(ylabel=label)
     axes[0].legend(fontsize=8)
     axes[-1].set(xlabel="$s$ [m]", xlim=(0, cell.length))

@@ -5,20 +5,28 @@ from typing import TYPE_CHECKING
 from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from ..lattice.separate_magnets import Magnet, Magnets
+    from .improving import optimise_ring, separate_magnets
     from .inspection import Inspection, inspect_ring
-    from .plans import Achromat, Ring
+    from .parts_list import magnet_list
+    from .plans import Achromat, Layout, Ring
     from .splicing import Spliced, splice
     from .summary import ring_figures
     from .unit_cells import UnitCell
-    from .upgrading import NoUpgradeError, Upgraded, upgrade
+    from .upgrade_search import NoUpgradeError
+    from .upgrading import Upgraded, upgrade
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
+            "..lattice.separate_magnets": "Magnet Magnets",
+            ".improving": "optimise_ring separate_magnets",
+            ".parts_list": "magnet_list",
             ".inspection": "Inspection inspect_ring",
             ".unit_cells": "UnitCell",
-            ".upgrading": "NoUpgradeError Upgraded upgrade",
-            ".plans": "Achromat Ring",
+            ".upgrading": "Upgraded upgrade",
+            ".upgrade_search": "NoUpgradeError",
+            ".plans": "Achromat Layout Ring",
             ".splicing": "Spliced splice",
             ".summary": "ring_figures",
         },
@@ -27,13 +35,19 @@ else:
 __all__ = [
     "Achromat",
     "Inspection",
+    "Layout",
+    "Magnet",
+    "Magnets",
     "NoUpgradeError",
     "Ring",
     "Spliced",
     "UnitCell",
     "Upgraded",
     "inspect_ring",
+    "magnet_list",
+    "optimise_ring",
     "ring_figures",
+    "separate_magnets",
     "splice",
     "upgrade",
 ]

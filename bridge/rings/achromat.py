@@ -1,222 +1,129 @@
-"""A multi-bend achromat: arcs of Mathieu cells, with end cells, matching quadrupoles and straights."""
+"""Build an achromat: from its stored layout, by scaling its end cells, or by a search for the whole arc."""
 
-import math
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..design.magnets import Limits, PeakFields, excesses, lattice_peaks, peak_fields
+from ..design.magnets import Limits
 from ..design.shaping import Shaping
-from ..fourier import sextupoles
-from ..fourier.cell import Cell
-from ..fourier.targets import Targets
 from ..lattice import rf
-from ..lattice.element import Element, single_order
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice, Line, check_size
-from ..lattice.slicing import Method, cell_line, describe
-from ..lattice.steps import transfer_matrix
-from ..physics.constants import rigidity
-from ..support.arrays import Real
-from ..support.errors import InputError, MatchError
-from . import matching
-from .plans import Achromat
-from .straight import Section, match_section
+from ..support.errors import InputError, MatchError, PhysicsWarning
+from .arc_lines import Arc
+from .arc_search import Freedom, Goal
+from .plans import Layout
+from .ring_search import (
+    UnreachableTunesError,
+    at_working_point,
+    cell_tunes_of,
+    check_working_point,
+    finished,
+    fits_as_it_is,
+    with_free_tunes,
+)
+from .scaled_ends import with_scaled_ends
+from .tunnel import Tunnel, fill
 
 
 class Built(NamedTuple):
-    cell: Cell
+    arc: Arc
+    """With the cell as it stands in the ring, and with the layout if a search made one."""
     lattice: Lattice
+    matching: Layout
+    """The matching section in any case."""
 
 
-class _CellStart(NamedTuple):
-    """The periodic optics at the start of a unit cell [m]. By symmetry, α and D′ are zero there."""
-
-    beta_x: float
-    beta_y: float
-    dispersion: float
+def _closed(arc: Arc, period: Lattice, notes: tuple[str, ...], matching: Layout) -> Built:
+    cavity = rf.stable_cavity(f"{arc.name}_rf", lattice_optics(period), arc.plan.voltage, arc.plan.harmonic)
+    line = Line(arc.name, (*[period.line] * arc.plan.arcs, cavity))
+    return Built(arc, Lattice(line, period.energy, notes=notes), matching)
 
 
-@dataclass(frozen=True)
-class _Arc:
-    """All that the ring is made from. `cell` gives the length and the field shapes."""
-
-    plan: Achromat
-    cell: Cell
-    targets: Targets
-    limits: Limits
-    slices: int
-    method: Method
-    name: str
-
-    @property
-    def straight(self) -> float:
-        return self.plan.straight_length(self.cell.length)
-
-    def unit_cell(self, angle: float) -> Cell:
-        """The cell at this angle [rad] and its target tunes. The sextupoles are set later, for the ring."""
-        return replace(self.targets, chromaticity=None).met_by(replace(self.cell, angle=angle, model="full"))
-
-    def lines(self, cell: Cell, scales: Real) -> tuple[Line, Line]:
-        """The unit cell, and the end cell as met on the way out of the arc.
-
-        The end cell has two scaled groups of slices: the reverse bend (without one, the middle third),
-        and all beyond it. Gradients and sextupoles stay, so the resonances still cancel over the arc.
-        """
-        unit = Line(f"{self.name}_cell", cell_line(cell, self.slices, self.method, self.name).items)
-        row = list(unit.elements)
-        middle = [i for i, e in enumerate(row) if e.angle < 0 and self.cell.b[0] < 0]
-        if not middle:
-            middle = list(range(len(row) // 3, 2 * len(row) // 3))
-        first, last = middle[0], middle[-1]
-        middle_scale, outer_scale = scales.tolist()
-        digits = len(str(self.slices))
-        for i, e in enumerate(row):
-            if e.angle and i >= first:
-                scale = middle_scale if i <= last else outer_scale
-                number = i // 2 + 1  # bends and thin sextupoles alternate
-                row[i] = replace(e, name=f"{self.name}_e{number:0{digits}}", angle=scale * e.angle)
-        return unit, Line(f"{self.name}_out", tuple(row))
-
-    def close_dispersion(self) -> tuple[Cell, Real]:
-        """The unit cell and the end cell's scales that close the dispersion and the ring."""
-        plan = self.plan
-
-        def cell_and_scales(x: Real) -> tuple[Cell, Real]:
-            """The variables scale the unit cell's angle, then the end cell's two groups of slices."""
-            return self.unit_cell(x[0] * self.cell.angle), x[1:]
-
-        def misses(x: Real) -> dict[str, float]:
-            unit, end = self.lines(*cell_and_scales(x))
-            entering = [self.cell_start(unit).dispersion, 0, 0, 0, 1]  # (x, px, y, py, δ)
-            dispersion, slope, *_ = transfer_matrix(end.elements) @ entering
-            unit_angle = math.fsum(e.angle for e in unit.elements)
-            end_angle = math.fsum(e.angle for e in end.elements)
-            arc_angle = (plan.cells_per_arc - 2) * unit_angle + 2 * end_angle
-            return {
-                "D in the straight [m]": dispersion,
-                "D' in the straight": slope,
-                "the ring's angle [rad]": plan.arcs * arc_angle - math.tau,
-            }
-
-        x = matching.descend(misses, np.ones(3))
-        matching.require(misses(x), 1e-11, "The achromat's end cell", "Change b1 or the cell's tunes.")
-        return cell_and_scales(x)
-
-    def cell_start(self, unit: Line) -> _CellStart:
-        curves = lattice_optics(Lattice(unit, self.cell.energy)).curves
-        return _CellStart(curves.beta_x[0], curves.beta_y[0], curves.dispersion[0])
-
-    @property
-    def strongest_quadrupole(self) -> float:
-        """The highest |K1| [1/m²] that the plan and the pole-tip limits allow."""
-        pole_tip = min(self.limits.pole_tip or math.inf, (self.limits.weighted_pole_tip or math.inf) / 2)
-        field_per_k1 = rigidity(self.cell.energy) * self.limits.pole_radius
-        return min(self.plan.strongest_quadrupole, pole_tip / field_per_k1)
-
-    def outer_section(self, unit: Line, end: Line) -> Line:
-        """The matched quadrupoles and half a straight, from the end cell outwards."""
-        plan = self.plan
-        start = self.cell_start(unit)
-        matrix = transfer_matrix(end.elements)
-        matrix_x, matrix_y = matrix[:2, :2], matrix[2:4, 2:4]
-        advance = None
-        if plan.tunes:
-            # The section supplies the phase advance of half a period that the cells do not.
-            optics = lattice_optics(Lattice(unit, self.cell.energy))
-            in_unit_cells = (plan.cells_per_arc - 2) / 2 * np.array([optics.tune_x, optics.tune_y])
-            in_end_cell = [_phase_advance(matrix_x, start.beta_x), _phase_advance(matrix_y, start.beta_y)]
-            x, y = np.array(plan.tunes) / (2 * plan.arcs) - in_unit_cells - in_end_cell
-            advance = (x, y)
-        section = Section(
-            arriving=(
-                matching.carried(matrix_x, start.beta_x, 0.0),
-                matching.carried(matrix_y, start.beta_y, 0.0),
-            ),
-            length=plan.matching_length,
-            half_straight=self.straight / 2,
-            count=plan.quadrupoles,
-            magnet_length=plan.quadrupole_length,
-            strongest=self.strongest_quadrupole,
-            beta=plan.beta,
-            advance=advance,
-            sections=2 * plan.arcs,
-        )
-        row = []
-        for n, (gap, strength) in enumerate(match_section(section), 1):
-            kn = single_order(1, strength)
-            row.append(Element(f"{self.name}_d{n}", "drift", gap))
-            row.append(Element(f"{self.name}_q{n}", "quadrupole", plan.quadrupole_length, kn=kn))
-        return Line(f"{self.name}_mout", (*row, Element(f"{self.name}_str", "drift", self.straight / 2)))
-
-    def period(self, cell: Cell, scales: Real, outer: Line) -> Line:
-        """From the centre of one straight to that of the next."""
-        unit, end = self.lines(cell, scales)
-        centre = Element(f"{self.name}_mid", "marker")
-        outer_inwards = Line(f"{self.name}_min", outer.items[::-1])
-        end_inwards = Line(f"{self.name}_in", end.items[::-1])
-        unit_cells = [unit] * (self.plan.cells_per_arc - 2)
-        return Line(f"{self.name}_arc", (centre, outer_inwards, end_inwards, *unit_cells, end, outer))
-
-    def correct_chromaticity(self, cell: Cell, scales: Real, outer: Line) -> Cell:
-        """The cell with the smallest sextupoles that give the whole ring its chromaticity."""
-        plan = self.plan
-        response = []
-        for m in np.eye(self.targets.sextupole_order + 1):  # one harmonic at a time
-            period = self.period(replace(cell, m=tuple(m)), scales, outer)
-            ring = lattice_optics(Lattice(period, cell.energy, plan.arcs))
-            response.append(ring.from_sextupoles)
-        wanted = np.subtract(plan.chromaticity, ring.natural["exact"])  # the same for every m
-        return replace(cell, m=sextupoles.smallest(np.transpose(response), wanted))
+def _from_layout(arc: Arc) -> Built:
+    return _closed(arc, arc.period(), arc.notes(), arc.layout)
 
 
-def _phase_advance(matrix: Real, beta: float) -> float:
-    """Through a 2 × 2 matrix, from a point with this β [m] and α = 0 [turns]."""
-    return math.atan2(matrix[0, 1], matrix[0, 0] * beta) / math.tau % 1
-
-
-def build_achromat(
-    plan: Achromat, cell: Cell, shaping: Shaping, slices: int, method: Method, name: str
-) -> Built:
-    """The ring, and its unit cell with the angle and the sextupoles that the ring needs."""
-    # Reset the angle, k and m, which the ring sets: a cell taken from a built ring then hits the cache.
-    targets = replace(shaping.targets, chromaticity=None)
-    template = replace(cell, angle=plan.mean_cell_angle, m=(0.0,))
-    if targets.tunes:
-        template = replace(template, k=(0.0, 0.0, *cell.k[2:]))
-    return _build(_Arc(plan, template, targets, shaping.limits, slices, method, name))
-
-
-@lru_cache(maxsize=2)
-def _build(arc: _Arc) -> Built:
-    plan, name = arc.plan, arc.name
-    check_size(plan.arcs * plan.cells_per_arc * (2 * arc.slices + 1), "The achromat")
-    if arc.slices < 6 or not arc.cell.b:
-        raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
-    if plan.tunes:
-        rf.check_off_resonance(plan.tunes, "Change [achromat] tunes.")
-    cell, scales = arc.close_dispersion()
-    outer = arc.outer_section(*arc.lines(cell, scales))
-    cell = arc.correct_chromaticity(cell, scales, outer)
-    period = Lattice(arc.period(cell, scales, outer), cell.energy, plan.arcs)
-    optics = lattice_optics(period)
-    rf.check_off_resonance((optics.tune_x, optics.tune_y), "Give [achromat] tunes.")
-    _check_limits(peak_fields(cell, arc.limits), arc.limits, "unit cell")
-    _check_limits(lattice_peaks(period, arc.limits), arc.limits, "ring")
-    cavity = rf.stable_cavity(f"{name}_rf", optics, plan.voltage, plan.harmonic)
-    shape = (
-        f"achromat of {plan.arcs} arcs with {plan.cells_per_arc} cells each, "
-        f"end cells scaled by {scales.tolist()}"
+def tunnel_of(arc: Arc, limits: Limits) -> Tunnel:
+    """The arc as a tunnel in which all but the layout is given."""
+    given: dict[str, Any] = {key: value for key, value in vars(arc.plan).items() if value is not None}
+    given.pop("layout", None)
+    return Tunnel(
+        name=arc.name,
+        energy=arc.cell.energy,
+        limits=limits,
+        plan=given,
+        length=arc.cell.length,
+        b=arc.cell.b,
+        k=arc.cell.k,
+        sextupole_order=len(arc.cell.m) - 1 or None,
+        magnets=arc.magnets,
+        slices=arc.slices,
+        method=arc.method,
     )
-    line = Line(name, (*[period.line] * plan.arcs, cavity))
-    return Built(cell, Lattice(line, cell.energy, notes=(*describe(cell, arc.slices, arc.method), shape)))
 
 
-def _check_limits(peaks: PeakFields, limits: Limits, where: str) -> None:
-    over = excesses(peaks, limits)
-    if over:
-        raise MatchError(
-            f"In the achromat's {where}, {'; '.join(over)}. Lengthen the cells, or relax [limits]."
+def _refitted(arc: Arc, limits: Limits) -> Arc | None:
+    """The ring from a layout that no longer fits, since another value was changed."""
+    layout = arc.layout
+    ends_fit = len(layout.end_magnets) == (arc.magnets.count if arc.magnets else 0)
+    if len(layout.gaps) != arc.plan.quadrupoles or not ends_fit:
+        return None
+    try:
+        tunes = cell_tunes_of(arc)
+    except InputError:
+        return None
+    goal = Goal(tunes)
+    free = with_free_tunes(arc, limits, goal, Freedom())
+    found = free and at_working_point(free, limits, goal, Freedom())
+    return found and finished(found, tunes)
+
+
+def _by_scaling(arc: Arc, shaping: Shaping) -> Built:
+    """Raises `MatchError` where the whole arc must be searched."""
+    cell, period, notes, matching = with_scaled_ends(
+        arc.plan, arc.cell, shaping, arc.slices, arc.method, arc.name
+    )
+    compaction, floor = lattice_optics(period).momentum_compaction, shaping.limits.min_abs_compaction
+    if abs(compaction) < floor:
+        message = (
+            f"The ring's momentum compaction of {compaction:.3g} is below min_abs_compaction = {floor:g}."
         )
+        if shaping.objective:
+            raise MatchError(message)
+        warnings.warn(f"{message} Leave b out to have it found.", PhysicsWarning, stacklevel=2)
+    return _closed(replace(arc, cell=cell), period, notes, matching)
+
+
+def _searched(arc: Arc, shaping: Shaping) -> Built:
+    tunnel = replace(tunnel_of(arc, shaping.limits), cell_tunes=shaping.targets.tunes)
+    if shaping.objective:
+        tunnel = replace(tunnel, b=None)
+    return _from_layout(fill(tunnel))
+
+
+@lru_cache(maxsize=4)
+def build_achromat(arc: Arc, shaping: Shaping) -> Built:
+    plan, cell = arc.plan, arc.cell
+    check_size(
+        plan.arcs * plan.cells_per_arc * (2 * (arc.magnets.count if arc.magnets else arc.slices) + 1),
+        "The achromat",
+    )
+    if not arc.magnets and (arc.slices < 6 or not cell.b):
+        raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
+    check_working_point(arc)
+    if plan.layout:
+        found = arc if fits_as_it_is(arc, shaping.limits) else _refitted(arc, shaping.limits)
+        return _from_layout(found) if found else _searched(arc, shaping)
+    if arc.magnets or plan.fractional_tunes:
+        return _searched(arc, shaping)
+    try:
+        return _by_scaling(arc, shaping)
+    except MatchError as first_error:
+        try:
+            return _searched(arc, shaping)
+        except UnreachableTunesError:
+            raise
+        except MatchError as error:
+            raise MatchError(f"{first_error} {error}") from None

@@ -12,11 +12,13 @@ from ..lattice.convergence import full_optics
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
 from ..lattice.names import check_name
+from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
 from ..physics.figures import figures_table
 from ..support.errors import InputError
 from ..support.tables import html_paragraph
 from .achromat import Built, build_achromat
+from .arc_lines import Arc
 from .plans import Achromat, Ring
 from .regular import regular_ring
 
@@ -42,6 +44,8 @@ class Design:
     keep : tuple of str
         What the cell keeps when an achromat or a splice gives it another length or angle: its "tunes"
         (otherwise its k), its "chromaticity" (otherwise its m), and "min-F" or "min-G" for the best b1.
+    magnets : Magnets, optional
+        Separate magnets of which the lattice is made, in place of slices. `cell` is then their template.
 
     Examples
     --------
@@ -60,10 +64,18 @@ class Design:
     limits: Limits = field(default_factory=Limits, repr=False)
     ring: Ring | Achromat | None = field(default=None, kw_only=True)
     keep: tuple[Kept, ...] = field(default=("tunes", "chromaticity"), kw_only=True, repr=False)
+    magnets: Magnets | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         check_name(self.name)
+        if not isinstance(self.cell, Cell):
+            raise InputError(f"A Design needs a Cell, not a {type(self.cell).__name__}.")
         check_slices(self.cell, self.slices)
+        if self.magnets and not fit_the_cell(self.magnets, self.cell):
+            raise InputError(
+                "The magnets do not add up to the cell's length and angle. Give magnets=None with the new "
+                "cell, and call `separate_magnets` again."
+            )
         if not set(self.keep) <= set(KEPT):
             raise InputError(f"keep = {self.keep!r}: give a tuple of some of {', '.join(KEPT)}.")
         object.__setattr__(self, "keep", tuple(word for word in KEPT if word in self.keep))
@@ -91,12 +103,12 @@ class Design:
     def unit_cell(self) -> Cell:
         """The cell as it stands in `lattice`. An achromat sets its angle and its sextupoles."""
         if isinstance(self.ring, Achromat):
-            return self._achromat(self.ring).cell
+            return built_achromat(self).arc.cell
         return self.cell
 
     @cached_property
     def optics(self) -> CellOptics:
-        """The analytic results for one cell. `ring_optics` has those of the ring."""
+        """The analytic results for one smooth cell. `ring_optics` has those of the ring."""
         return solve(self.unit_cell)
 
     @cached_property
@@ -108,18 +120,16 @@ class Design:
     def lattice(self) -> Lattice:
         """The sliced cell, or the whole ring if there is a plan for one."""
         if isinstance(self.ring, Achromat):
-            return self._achromat(self.ring).lattice
-        full_optics(self.cell)  # a cell of the paper's model can be unstable as a lattice
-        sliced = slice_cell(self.cell, self.slices, self.method, self.name)
+            return built_achromat(self).lattice
+        sliced = one_cell(self)
         if self.ring is None:
             return sliced
         return regular_ring(sliced, self.ring.cells, self.ring.voltage, self.ring.harmonic)
 
-    def _achromat(self, plan: Achromat) -> Built:
-        return build_achromat(plan, self.cell, shaping(self), self.slices, self.method, self.name)
-
     def _repr_html_(self) -> str:
-        columns = {"one cell": self.optics.as_dict()}
+        columns = {"template" if self.magnets else "one cell": self.optics.as_dict()}
+        if self.magnets:
+            columns["one cell"] = lattice_optics(one_cell(self)).as_dict()
         if self.ring_optics is not None:
             columns["the ring"] = self.ring_optics.as_dict()
         return html_paragraph(f"{self.name}: {described(self)}.") + figures_table(columns, 6).as_html()
@@ -134,6 +144,34 @@ def shaping(design: Design) -> Shaping:
     return shaping_of(design.cell, design.keep, design.limits)
 
 
+def fit_the_cell(magnets: Magnets, cell: Cell) -> bool:
+    return math.isclose(magnets.length, cell.length, rel_tol=CLOSED) and math.isclose(
+        magnets.angle, cell.angle, rel_tol=CLOSED
+    )
+
+
+def built_achromat(design: Design) -> Built:
+    assert isinstance(design.ring, Achromat)
+    arc = Arc(design.ring, design.cell, design.magnets, design.slices, design.method, design.name)
+    return build_achromat(arc, shaping(design))
+
+
+def design_of(arc: Arc, limits: Limits) -> Design:
+    """The design that builds this very achromat."""
+    return Design(arc.name, arc.cell, arc.slices, arc.method, limits, ring=arc.plan, magnets=arc.magnets)
+
+
+def one_cell(design: Design) -> Lattice:
+    """The unit cell as it stands in the design's lattice."""
+    magnets = built_achromat(design).arc.magnets if isinstance(design.ring, Achromat) else design.magnets
+    if magnets:
+        return Lattice(
+            magnets_line(magnets, design.name), design.cell.energy, notes=describe_magnets(magnets)
+        )
+    full_optics(design.unit_cell)  # a cell of the paper's model can be unstable as a lattice
+    return slice_cell(design.unit_cell, design.slices, design.method, design.name)
+
+
 def equal_cells(design: Design) -> int:
     """How many equal cells make up the design's lattice; 1 unless it is a `Ring`."""
     return design.ring.cells if isinstance(design.ring, Ring) else 1
@@ -143,8 +181,21 @@ def described(design: Design) -> str:
     """What the design is, in a few words."""
     plan = design.ring
     if isinstance(plan, Achromat):
-        straight = plan.straight_length(design.cell.length)
+        straight = built_achromat(design).arc.straight
         return f"a ring of {plan.arcs} arcs of {plan.cells_per_arc} cells, with straights of {straight:.4g} m"
     if isinstance(plan, Ring):
         return f"a ring of {plan.cells} equal cells"
-    return f"one cell in {design.slices} slices"
+    return (
+        f"one cell of {design.magnets.count} magnets"
+        if design.magnets
+        else f"one cell in {design.slices} slices"
+    )
+
+
+def as_design(source: object) -> Design:
+    """A lone `Cell` stands for its design with the default slicing."""
+    if isinstance(source, Cell):
+        return Design("cell", source)
+    if not isinstance(source, Design):
+        raise InputError(f"A Design is needed here, not a {type(source).__name__}.")
+    return source

@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.magnets import Limits
+from ..design.magnet_search import magnets_for
+from ..design.magnets import Limits, PeakFields, lattice_peaks, peak_fields
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets, with_tunes
 from ..lattice.element import Element
 from ..lattice.matrix_optics import uncoupled_mode
 from ..lattice.model import Lattice, Line
-from ..lattice.slicing import Method, cell_line
+from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
+from ..lattice.slicing import Method, cell_line, describe
 from ..lattice.steps import transfer_matrix
 from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
@@ -39,9 +41,19 @@ class Insert:
     tune_families: Sequence[str] = ()
     chromatic_families: Sequence[str] = ()
     limits: Limits = field(default_factory=Limits)
+    magnets: Magnets | None = None
 
     def line(self, cell: Cell) -> Line:
+        """The smooth cell's slices."""
         return cell_line(cell, self.slices, self.method, self.name)
+
+    def as_built(self, cell: Cell) -> tuple[Line, tuple[str, ...], PeakFields]:
+        """The elements of one cell, header lines that describe them, and their peak fields."""
+        if self.magnets is None:
+            return self.line(cell), describe(cell, self.slices, self.method), peak_fields(cell, self.limits)
+        magnets = magnets_for(cell, self.magnets, self.limits, same_ends=self.fit)
+        line = magnets_line(magnets, self.name)
+        return line, describe_magnets(magnets), lattice_peaks(Lattice(line, cell.energy), self.limits)
 
 
 class _Twiss(NamedTuple):

@@ -63,7 +63,7 @@ def require(misses: Mapping[str, float], tolerance: float, what: str, remedy: st
     if missed:
         missed.sort(key=lambda name: -abs(misses[name]))
         listed = ", ".join(f"{name} by {misses[name]:+.3g}" for name in missed[:6])
-        raise MatchError(f"{what} misses {listed}. {remedy}")
+        raise MatchError(f"{what} misses {listed}. {remedy}".strip())
 
 
 def carried(matrix: Real, beta: float, alpha: float) -> tuple[float, float]:

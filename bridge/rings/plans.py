@@ -1,9 +1,10 @@
 """Plans for making a ring of cells. They are plain data; `Design.lattice` carries them out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
+from ..lattice.separate_magnets import Magnet
 from ..support.arrays import Pair
 from ..support.errors import InputError
 
@@ -33,6 +34,44 @@ class Ring:
 
     def __post_init__(self) -> None:
         _check_count("cells", self.cells, 1)
+        _check_voltage(self.voltage)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The matching section and the end cell of an achromat, as a search found them.
+
+    Parameters
+    ----------
+    gaps, gradients : tuple of float
+        From the arc outwards: the gap [m] in front of each quadrupole, and its K1 [1/m²].
+    end_b, end_k : tuple of float
+        The c_j of Σ c_j cos(jπs/L), which the end cell has more than the unit cell's b and k. s runs
+        outwards.
+    end_m : float
+        The factor on the end cell's sextupoles.
+    end_magnets : tuple of Magnet
+        In place of those three, for separate magnets: all that follow the half magnet of the last unit cell.
+
+    Examples
+    --------
+    >>> Layout(gaps=[0.1, 0.2, 0.1], gradients=[-3, 8, -4]).gradients
+    (-3.0, 8.0, -4.0)
+    """
+
+    gaps: tuple[float, ...]
+    gradients: tuple[float, ...]
+    end_b: tuple[float, ...] = ()
+    end_k: tuple[float, ...] = ()
+    end_m: float = 1.0
+    end_magnets: tuple[Magnet, ...] = ()
+
+    def __post_init__(self) -> None:
+        for key in ("gaps", "gradients", "end_b", "end_k"):
+            object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
+        object.__setattr__(self, "end_magnets", tuple(self.end_magnets))
+        if len(self.gaps) != len(self.gradients) or min(self.gaps, default=-1) < 0:
+            raise InputError("A layout needs a gap of 0 m or more for each of its quadrupoles.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +101,12 @@ class Achromat:
         The largest |K1| of those quadrupoles [1/m²].
     voltage, harmonic : optional
         As for `Ring`.
+    fractional_tunes : (float, float), optional
+        In place of `tunes`; the integer parts are then found.
+    orbit_correction : bool
+        Add monitors and correctors: two of each to a cell, and three to a matching section.
+    layout : Layout, optional
+        With it the ring is built without a search, as long as it meets the other values.
 
     Examples
     --------
@@ -82,14 +127,20 @@ class Achromat:
     strongest_quadrupole: float = 12.0
     voltage: float | None = None
     harmonic: int | None = None
+    fractional_tunes: Pair | None = None
+    orbit_correction: bool = False
+    layout: Layout | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        _check_voltage(self.voltage)
+        if self.tunes and self.fractional_tunes:
+            raise InputError("An achromat takes either tunes or fractional_tunes, and not both.")
         _check_count("arcs", self.arcs, 2)
         _check_count("cells_per_arc", self.cells_per_arc, 3)
         _check_count("quadrupoles", self.quadrupoles, 3)
         if (self.circumference is None) == (self.straight is None):
             raise InputError("An achromat needs either its circumference or its straight, and not both.")
-        for key in ("beta", "tunes", "chromaticity"):
+        for key in ("beta", "tunes", "fractional_tunes", "chromaticity"):
             pair = getattr(self, key)
             if pair is None:
                 continue
@@ -117,6 +168,11 @@ class Achromat:
                 f"take {self.arcs * taken:g} m. Raise it, or use fewer or shorter cells."
             )
         return straight
+
+
+def _check_voltage(voltage: float | None) -> None:
+    if voltage is not None and not voltage > 0:
+        raise InputError(f"voltage = {voltage!r}: give the peak RF voltage in volts, above 0.")
 
 
 def _check_count(key: str, count: object, least: int) -> None:

@@ -17,7 +17,6 @@ from ..lattice.element import Element
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import HasLattice, Lattice, Line, as_lattice, check_size
 from ..lattice.names import plain_name
-from ..lattice.slicing import describe
 from ..lattice.survey import floor_plan
 from ..physics.beam_parameters import warn_about
 from ..physics.figures import figures_table
@@ -42,7 +41,7 @@ class Spliced:
     lattice : Lattice
         The new ring.
     cell : Cell
-        The cell that went in.
+        The cell that went in; for separate magnets, their template.
     ranges, cells : int
         How many parts were replaced, and by how many cells each.
     before, after : LatticeOptics
@@ -264,13 +263,15 @@ def splice(
         tune_families=families.still_there(restore_tunes, 1, *rests),
         chromatic_families=families.still_there(restore_chromaticity, 2, *rests),
         limits=design.limits,
+        magnets=design.magnets,
     )
     done = _splice(host, before, opening, insert, name or f"{plain_name(host.name)[:24]}_spliced")
     for problem in done.problems:
         warnings.warn(problem, UnsoundRingWarning, stacklevel=2)
     if done.after.damped:
         warn_about(done.after)
-    warn_of_excess(done.cell, design.limits)
+    if not design.magnets:
+        warn_of_excess(done.cell, design.limits)
     voltage = done.lattice.periods * sum(abs(e.voltage) for e in done.lattice.line.elements)
     if 0 < voltage <= done.after.energy_loss:
         loss, supply = done.after.energy_loss / 1e3, voltage / 1e3
@@ -289,11 +290,11 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
         cell = replace(insert.targets, tunes=None).met_by(fitted(insert, cell, old))
     else:
         cell = insert.shape(cell)
-    line = insert.line(cell)
+    line, description, cell_peaks = insert.as_built(cell)
     notes = (
         *host.notes,
         f"{len(opening.spans)} ranges of {host.name} replaced by {count} of:",
-        *describe(cell, insert.slices, insert.method),
+        *description,
     )
     filled = replace(host, line=Line(name, opening.filled(line, count).items), notes=notes)
     of_host = set(map(id, opening.line.elements))
@@ -308,7 +309,7 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
     cut_host = lattice_optics(replace(host, line=opening.line))
     beat, survey = opening.side_effects(lattice.line, cut_host, after, host.periods)
     retuned = [e for e in lattice.line.elements if id(e) not in of_host and id(e) not in ours]
-    peaks = [peak_fields(cell, insert.limits)]
+    peaks = [cell_peaks]
     if retuned:
         peaks.append(lattice_peaks(_with_only(lattice, retuned), insert.limits))
     problems = tuple(problems_of(after, beat, host.line.elements, retuned))

@@ -87,6 +87,9 @@ class Section:
                 found[f"the ring's tune {name}"] = self.sections * (advance - self.advance[plane])
         return found
 
+    def total_kick(self, x: Real) -> float:
+        return float(np.abs(self.chromatic_kicks(x)).sum())
+
     def chromatic_kicks(self, x: Real) -> Real:
         """β·K1·l of each quadrupole in x and y: the chromaticity that the sextupoles will have to undo."""
         strengths = x[: self.count]
@@ -99,8 +102,8 @@ class Section:
         )
 
 
-def match_section(section: Section) -> list[Pair]:
-    """Of the layouts that meet the targets from a fixed set of starts, the least chromatic."""
+def _descents(section: Section, starts: int) -> tuple[list[Real], tuple[Real, Real]]:
+    """Where the search ends from each of a fixed set of starts, and the bounds of its variables."""
     count = section.count
     needed = count * (section.magnet_length + SHORTEST_GAP)
     if section.length <= needed:
@@ -114,24 +117,33 @@ def match_section(section: Section) -> list[Pair]:
     def penalty(x: Real) -> Real:
         return 3e-3 * section.chromatic_kicks(x)
 
-    def total_kick(x: Real) -> float:
-        return float(np.abs(section.chromatic_kicks(x)).sum())
-
     random = np.random.RandomState(0)  # this generator's stream never changes with NumPy
     found = []
-    for _ in range(_STARTS):
+    for _ in range(starts):
         x = random.uniform(-1, 1, len(highest)) * start_range
         # First towards low chromaticity, then onto the targets alone.
         x = matching.descend(section.misses, x, limits, penalty, rounds=60)
         found.append(matching.descend(section.misses, x, limits, rounds=40))
+    return found, limits
+
+
+def best_layouts(section: Section, starts: int) -> list[list[Pair]]:
+    """Those that meet the targets first, the least chromatic of them foremost; then the nearest others."""
+
+    def rank(x: Real) -> tuple[float, float]:
+        return max(matching.worst(section.misses(x)), 1e-3), round(section.total_kick(x), 1)
+
+    distinct = {rank(x): x for x in _descents(section, starts)[0]}
+    return [section.layout(distinct[key]) for key in sorted(distinct)]
+
+
+def match_section(section: Section) -> list[Pair]:
+    """Of the layouts that meet the targets from a fixed set of starts, the least chromatic."""
+    found, limits = _descents(section, _STARTS)
     matched = [x for x in found if matching.worst(section.misses(x)) < _TOLERANCE]
     if matched:
-        best = min(matched, key=total_kick)
+        best = min(matched, key=section.total_kick)
     else:
         best = matching.descend(section.misses, matching.closest(section.misses, found), limits, rounds=2000)
-    remedy = (
-        "Move those targets that way (leave tunes out to see where they fall), or "
-        "allow more or stronger quadrupoles."
-    )
-    matching.require(section.misses(best), _TOLERANCE, "The achromat's matching section", remedy)
+    matching.require(section.misses(best), _TOLERANCE, "The achromat's matching section", "")
     return section.layout(best)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..lattice.cutting import Known, boundaries_at, cut_at, cuts_of
+from ..lattice.cutting import Known, boundaries_at, cut_at, cuts_of, with_thin_elements
 from ..lattice.element import Element, Rectangle
 from ..lattice.matrix_optics import LatticeOptics
 from ..lattice.model import Item, Line
@@ -132,9 +132,10 @@ class Opening:
             if key not in fitted:
                 fitted[key] = [with_apertures[shape]] * count
                 if kept:
-                    row = cut_at(with_apertures[shape].elements * count, places, pieces)
+                    placed = list(zip(places, kept, strict=True))
+                    row = with_thin_elements(with_apertures[shape].elements * count, placed, pieces)
                     name = f"{cell.name}_{len(fitted)}" if len(fitted) > 1 else cell.name
-                    fitted[key] = [Line(name, _with_kept(row, places, kept))]
+                    fitted[key] = [Line(name, row)]
             rows |= self._placed(first, last, fitted[key])
         return _replaced(self.line, rows)
 
@@ -175,13 +176,6 @@ class Opening:
 
 def _with_apertures(cell: Line, apertures: dict[str, Any]) -> Line:
     return cell.rebuilt(lambda e: [replace(e, **apertures) if e.length else e]) if apertures else cell
-
-
-def _with_kept(row: list[Element], places: list[float], kept: list[Element]) -> tuple[Element, ...]:
-    s, merged = boundaries(row).tolist(), list(row)
-    for place, e in reversed(list(zip(places, kept, strict=True))):
-        merged.insert(min(boundaries_at(s, place)[0], len(row)), e)
-    return tuple(merged)
 
 
 def thin_magnets_on_ends(old: Sequence[Element]) -> tuple[int, int]:

@@ -1,7 +1,8 @@
 """The figures of a design or a lattice by name, as `optics --json` and the report give them."""
 
 import math
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 from ..design.magnets import Limits, lattice_peaks, peak_fields
@@ -11,7 +12,9 @@ from ..lattice.model import Lattice, as_lattice
 from ..lattice.omissions import warn_of_omissions
 from ..physics.beam_parameters import Optics, warn_about
 from ..physics.figures import Figures
-from .design import Design
+from .design import Design, built_achromat, described, one_cell
+from .parts_list import magnet_list
+from .plans import Achromat
 
 
 def _expanded_chromaticity(optics: Optics) -> dict[str, float]:
@@ -20,14 +23,55 @@ def _expanded_chromaticity(optics: Optics) -> dict[str, float]:
 
 
 def cell_figures(design: Design) -> dict[str, Any]:
+    """For separate magnets they are those of the magnets, with the smooth cell's under "template"."""
     figures = {"name": design.name, "slices": design.slices, "method": design.method}
     peaks = peak_fields(design.unit_cell, design.limits)
-    return (
-        figures
-        | design.optics.as_dict()
-        | _expanded_chromaticity(design.optics)
-        | {"peak_fields": asdict(peaks)}
-    )
+    smooth = design.optics.as_dict() | _expanded_chromaticity(design.optics) | {"peak_fields": asdict(peaks)}
+    if not design.magnets:
+        return figures | smooth
+    cell = one_cell(design)
+    optics, peaks = lattice_optics(cell), lattice_peaks(cell, design.limits)
+    own = {"name": design.name, "angle": cell.angle} | optics.as_dict() | _expanded_chromaticity(optics)
+    listed = [family._asdict() for family in magnet_list(replace(design, ring=None))]
+    return own | {"peak_fields": asdict(peaks), "magnets": listed, "template": smooth}
+
+
+def cell_columns(design: Design) -> dict[str, dict[str, Any]]:
+    """The cell's figures by heading, and beside them the template's if it has separate magnets."""
+    figures = cell_figures(design)
+    return {"one cell": figures} | ({"template": figures["template"]} if design.magnets else {})
+
+
+def what_was_built(design: Design) -> list[str]:
+    """For an achromat, a few sentences on its size, its cell and its matching section."""
+    if not isinstance(design.ring, Achromat):
+        return []
+    built, cell, ring = built_achromat(design), lattice_optics(one_cell(design)), ring_figures(design)
+    arc, layout = built.arc, built.matching
+    made_of = f"b = {_rounded(arc.cell.b)}, sextupole order {len(arc.cell.m) - 1}"
+    if arc.magnets:
+        made_of = f"{arc.magnets.count} magnets with gaps of {1e3 * arc.magnets.gap:g} mm"
+    said = [
+        f"{design.name} is {described(design)}, {ring['length']:.7g} m round.",
+        f"A cell is {arc.cell.length:.5g} m long and bends by {math.degrees(arc.cell.angle):.5g}°, with "
+        f"tunes {cell.tune_x:.4f} and {cell.tune_y:.4f}, and {made_of}.",
+        f"A matching section is {arc.plan.matching_length:.4g} m long, with K1 = "
+        f"{_rounded(layout.gradients)} 1/m². β in the straight is {ring['beta_x']:.4g} and "
+        f"{ring['beta_y']:.4g} m.",
+        f"The ring has tunes {ring['tune_x']:.4f} and {ring['tune_y']:.4f}, and a momentum compaction of "
+        f"{ring['momentum_compaction']:.3g}.",
+    ]
+    if ring["emittance"] and "rf_voltage" in ring:
+        said.append(
+            f"Its emittance is {ring['emittance'] * 1e12:.4g} pm. {ring['rf_voltage'] / 1e6:.3g} MV of RF "
+            f"hold {100 * ring['rf_acceptance_low']:+.1f} % to {100 * ring['rf_acceptance_high']:+.1f} % in "
+            "momentum."
+        )
+    return said
+
+
+def _rounded(values: Sequence[float]) -> str:
+    return f"[{', '.join(f'{value:.3g}' for value in values)}]"
 
 
 def ring_figures(lattice: Lattice | Design) -> Figures:
@@ -49,7 +93,11 @@ def ring_figures(lattice: Lattice | Design) -> Figures:
     8
     """
     if isinstance(lattice, Design):
-        return _figures(lattice.lattice, lattice.ring_optics or lattice_optics(lattice), lattice.limits)
+        figures = _figures(lattice.lattice, lattice.ring_optics or lattice_optics(lattice), lattice.limits)
+        if isinstance(lattice.ring, Achromat):
+            arc = built_achromat(lattice).arc
+            figures.update(straight=arc.straight, cells_per_arc=arc.plan.cells_per_arc)
+        return figures
     lattice = as_lattice(lattice)
     optics = lattice_optics(lattice)
     warn_of_omissions(lattice)
@@ -78,10 +126,18 @@ def _rf_figures(lattice: Lattice, optics: LatticeOptics) -> dict[str, float]:
     if not (cavity.harmonic and math.isclose(gain, optics.energy_loss, rel_tol=1e-3)):
         return {}
     low, high = rf.momentum_acceptance(optics, cavity)
-    return {
+    tune = rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
+    bunch = (
+        abs(rf.slip_factor(optics))
+        * optics.length
+        * (optics.energy_spread or 0.0)
+        / (math.tau * tune or math.inf)
+    )
+    return ({"bunch_length": bunch} if bunch else {}) | {
+        "rf_frequency": rf.frequency(cavity, optics.length, optics.energy),
         "rf_voltage": cavity.voltage,
         "harmonic_number": cavity.harmonic,
-        "synchrotron_tune": rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics)),
+        "synchrotron_tune": tune,
         "rf_acceptance_low": low,
         "rf_acceptance_high": high,
     }

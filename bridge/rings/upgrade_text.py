@@ -24,6 +24,19 @@ def side_by_side(done: Upgraded) -> Table:
     return Table(table.headings, rows)
 
 
+def _gaps(done: Upgraded) -> str:
+    magnets, free = done.design.magnets, f"{done.old_gaps:.3g} m free for coils, monitors and flanges"
+    if magnets:
+        return (
+            f"The new cell has {magnets.count} magnets with gaps of {magnets.count * magnets.gap:.3g} m in "
+            f"all. The host's had {free}."
+        )
+    return (
+        f"The new cell has no gaps: magnets fill its whole length. The host's had {free}, so a cell that "
+        "can be built (--magnets) will gain less."
+    )
+
+
 def remarks(done: Upgraded) -> list[str]:
     old = done.replaced
     said = [
@@ -31,8 +44,7 @@ def remarks(done: Upgraded) -> list[str]:
         f"cells, β changes by {max(done.beta_beat):.1e} at most.",
         f"The new cell bends in other places, so the rest of the ring shifts on the floor by up to "
         f"{done.survey_offset * 1e3:.3g} mm.",
-        f"The new cell has no gaps: magnets fill its whole length. The host's had {done.old_gaps:.3g} m "
-        "free for coils, monitors and flanges, so a cell that can be built will gain less.",
+        _gaps(done),
     ]
     if done.removed:
         said.append(f"These multipoles went with the old cells: {some_of(done.removed, 8)}.")

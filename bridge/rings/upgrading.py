@@ -2,48 +2,33 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..design.descent import minimise, settle
-from ..design.field_margins import tightened
-from ..design.fourier_shape import FourierShape
-from ..design.magnets import Limits, PeakFields, excesses, highest, lattice_peaks, peak_fields
-from ..design.matched_cell import Socket
-from ..fourier.cell import Cell
+from ..design.magnet_search import blank_magnets
+from ..design.magnets import Limits, PeakFields
 from ..lattice import rf
 from ..lattice.element import Element
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
-from ..lattice.model import HasLattice, Lattice, Line, as_lattice
+from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.names import plain_name
-from ..lattice.periodicity import boundaries, integrated
-from ..lattice.slicing import cell_line, describe
 from ..physics.figures import PEAK_UNITS, figures_table
-from ..support.arrays import Pair, Real
-from ..support.errors import InputError, MatchError, PhysicsWarning, UnstableError
+from ..support.arrays import Pair
+from ..support.errors import InputError, PhysicsWarning, UnstableError
 from ..support.progress import Progress, silent
 from .choosing import Between, chosen_unit_cell
 from .design import Design
-from .substitution import Opening, opened
-from .unit_cells import UnitCell, highest_fields, start_betas
+from .substitution import opened
+from .summary import cell_figures
+from .unit_cells import UnitCell, highest_fields
+from .upgrade_search import CELL_NAME, NewCell, NoUpgradeError, Search
 
 USUAL_JX = (1.0, 2.2)
 _MOST_BEAT = 1e-4
 _LEAST_GAIN = 0.01
-
-
-class NoUpgradeError(MatchError):
-    """The ring has no repeated unit cell, or no Mathieu cell within the limits lowers its emittance.
-
-    Examples
-    --------
-    >>> issubclass(NoUpgradeError, ValueError)
-    True
-    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +83,7 @@ class Upgraded:
             "hamiltonian": self.host.hamiltonian or "exact",
             "replaced": self.replaced.as_dict(),
             "limits": asdict(self.design.limits),
-            "cell": self.design.optics.as_dict(),
+            "cell": cell_figures(self.design),
             "before": self._side(self.before, self.old_fields),
             "after": self._side(self.after, self.new_fields),
         }
@@ -117,10 +102,6 @@ def _stays(e: Element) -> bool:
     return e.kind in ("monitor", "corrector", "marker")
 
 
-def _integrals(optics: LatticeOptics) -> Real:
-    return np.array([optics.i1, optics.i2, optics.i4, optics.i5])
-
-
 def _own_limits(old: UnitCell, ring: LatticeOptics, given: Limits) -> Limits:
     """The given limits, and the host's own peak fields for those that are not given."""
     peaks = highest_fields(old._copies, given)
@@ -136,154 +117,34 @@ def _own_limits(old: UnitCell, ring: LatticeOptics, given: Limits) -> Limits:
     return replace(given, **missing, jx=jx)
 
 
-def _smoothed(old: UnitCell, energy: float, harmonics: int) -> Cell:
-    """The first harmonics of the host cell's dipole and quadrupole fields."""
-    row = old._copies[0].line.elements
-    s, p = boundaries(row) / old.length, np.arange(harmonics + 1)[:, None]
-    waves = np.cos(np.pi * p * (s[1:] + s[:-1])) * np.sinc(p * np.diff(s))
-    angles, gradients = (waves @ [integrated(e, order) for e in row] for order in (0, 1))
-    k = -gradients * old.length / math.pi**2
-    return Cell(
-        energy=energy, length=old.length, angle=old.angle, b=tuple(-angles[1:] / old.angle), k=(-k[0], *k[1:])
+def _result(search: Search, rough: NewCell) -> Upgraded:
+    new, opening = search.fitted_to_ring(rough), search.opening
+    ring = search.ring_with(new)
+    after = lattice_optics(ring)
+    cut_host = lattice_optics(replace(search.host, line=opening.line))
+    beat, survey = opening.side_effects(ring.line, cut_host, after, ring.periods)
+    higher = [e.name for e in opening.removed if any(e.kn[3:]) or any(e.ks)]
+    old_row = search.old._copies[0].line.elements
+
+    def lowered(excess: Pair) -> Upgraded:
+        x, y = np.subtract(search.chromaticity, excess).tolist()
+        return _result(replace(search, chromaticity=(x, y)), new)
+
+    return Upgraded(
+        host=search.host,
+        lattice=rf.with_synchronous_phase(ring, after.energy_loss),
+        before=search.before,
+        after=after,
+        replaced=search.old,
+        design=Design(CELL_NAME, new.cell, new.slices, limits=search.limits, keep=(), magnets=new.magnets),
+        old_fields=highest_fields(search.old._copies, search.limits),
+        new_fields=new.peaks(search.limits),
+        beta_beat=beat,
+        survey_offset=survey,
+        old_gaps=math.fsum(e.length for e in old_row if not (e.angle or any(e.kn))),
+        removed=tuple(dict.fromkeys(higher)),
+        _with_chromaticity_lowered=lowered,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class _Search:
-    host: Lattice
-    before: LatticeOptics
-    old: UnitCell
-    opening: Opening
-    limits: Limits
-    slices: int
-    name: str
-    chromaticity: Pair
-    """What the ring must keep, in the host's Hamiltonian."""
-
-    @cached_property
-    def socket(self) -> Socket:
-        old, ring = self.old, self.before
-        voltage = rf.main_voltage(self.host)
-        most_loss = max(0.8 * voltage, 1.01 * ring.energy_loss) if voltage > ring.energy_loss else math.inf
-        return Socket(
-            energy=self.host.energy,
-            length=old.length,
-            angle=old.angle,
-            beta=start_betas(old.optics),
-            dispersion=float(old.optics.curves.dispersion[0]),
-            tunes=(old.optics.tune_x, old.optics.tune_y),
-            chromaticity=old.optics.corrected(self.host.hamiltonian or "exact"),
-            count=old.count,
-            rest=_integrals(ring) - old.count * _integrals(old.optics),
-            least_i1=math.copysign(self.limits.min_abs_compaction * ring.length, ring.i1),
-            most_i2=ring.i2 * most_loss / ring.energy_loss,
-        )
-
-    def line(self, cell: Cell) -> Line:
-        return cell_line(cell, self.slices, "compensated", "mathieu")
-
-    def ring_with(self, cell: Cell) -> Lattice:
-        notes = (
-            *self.host.notes,
-            f"{self.old.count} unit cells of {self.host.name} replaced by:",
-            *describe(cell, self.slices, "compensated"),
-        )
-        return replace(
-            self.host, line=Line(self.name, self.opening.filled(self.line(cell)).items), notes=notes
-        )
-
-    def ring_misses(self, cell: Cell) -> Real:
-        """What each cell adds too much to the ring's tunes and chromaticity."""
-        after = lattice_optics(self.ring_with(cell))
-        found = (after.tune_x, after.tune_y, *after.corrected(self.host.hamiltonian or "exact"))
-        return np.asarray(
-            np.subtract(found, (self.before.tune_x, self.before.tune_y, *self.chromaticity)) / self.old.count
-        )
-
-    def peaks(self, cell: Cell) -> tuple[PeakFields, PeakFields]:
-        """Of the smooth cell, and of its slices."""
-        return peak_fields(cell, self.limits), lattice_peaks(
-            Lattice(self.line(cell), cell.energy), self.limits
-        )
-
-    def shape(self, harmonics: int) -> FourierShape:
-        return FourierShape(harmonics, harmonics, self.slices)
-
-    def grown(self, harmonics: int, progress: Progress) -> Cell:
-        """The best cell in the search's own model. Harmonics are added two at a time."""
-        best = None
-        for count in (*range(3, harmonics, 2), harmonics):
-            progress(f"searching with {count} harmonics")
-            shape, start = self.shape(count), best or _smoothed(self.old, self.host.energy, count)
-            outcome = minimise(partial(self.socket.judge, shape, self.limits), shape.variables_of(start), 150)
-            if outcome.feasible:
-                best = shape.cell(outcome.x, start)
-        if best is None:
-            raise NoUpgradeError(
-                f"The search found no Mathieu cell of {harmonics} harmonics with the host cell's transfer "
-                "matrix and chromaticity within the limits. More --harmonics, higher limits or another "
-                "--unit-cell may give one."
-            )
-        return best
-
-    def fitted_to_ring(self, cell: Cell) -> Cell:
-        """The cell that keeps the whole ring's tunes and chromaticity, with its true peaks in the limits."""
-        shape, socket = self.shape(len(cell.b)), self.socket
-        limits: Limits | None = self.limits
-        for _ in range(8):
-            if limits is None:
-                return cell
-            x = shape.variables_of(cell).start
-            model = np.column_stack(socket.judge(shape, limits, x[None]).misses)[0]
-            chromaticity = socket.chromaticity + model[-2:] - self.ring_misses(cell)[-2:]
-            socket = replace(socket, chromaticity=tuple(chromaticity))
-            judge = partial(socket.judge, shape, limits)
-            cell = shape.cell(minimise(judge, shape.variables_of(cell), 60).x, cell)
-            cell = self.settled(cell, socket)
-            limits = tightened(limits, self.limits, *self.peaks(cell))
-        over = [text for peaks in self.peaks(cell) for text in excesses(peaks, self.limits)]
-        if over:
-            raise NoUpgradeError(f"In the best cell that was found, {over[0]}. Raise that limit.")
-        return cell
-
-    def settled(self, cell: Cell, socket: Socket) -> Cell:
-        shape = self.shape(len(cell.b))
-        judge = partial(socket.judge, shape, self.limits)
-
-        def exact_misses(x: Real) -> Real:
-            asymmetry = np.concatenate(judge(x[None]).misses[:3])
-            return np.concatenate((asymmetry, self.ring_misses(shape.cell(x, cell))))
-
-        return shape.cell(settle(exact_misses, judge, shape.variables_of(cell)), cell)
-
-    def result(self, cell: Cell) -> Upgraded:
-        ring = self.ring_with(cell)
-        after = lattice_optics(ring)
-        cut_host = lattice_optics(replace(self.host, line=self.opening.line))
-        beat, survey = self.opening.side_effects(ring.line, cut_host, after, ring.periods)
-        higher = [e.name for e in self.opening.removed if any(e.kn[3:]) or any(e.ks)]
-        old_row = self.old._copies[0].line.elements
-
-        def lowered(excess: Pair) -> Upgraded:
-            x, y = np.subtract(self.chromaticity, excess).tolist()
-            search = replace(self, chromaticity=(x, y))
-            return search.result(search.fitted_to_ring(cell))
-
-        return Upgraded(
-            host=self.host,
-            lattice=rf.with_synchronous_phase(ring, after.energy_loss),
-            before=self.before,
-            after=after,
-            replaced=self.old,
-            design=Design("mathieu", cell, self.slices, limits=self.limits, keep=()),
-            old_fields=highest_fields(self.old._copies, self.limits),
-            new_fields=highest(self.peaks(cell)),
-            beta_beat=beat,
-            survey_offset=survey,
-            old_gaps=math.fsum(e.length for e in old_row if not (e.angle or any(e.kn))),
-            removed=tuple(dict.fromkeys(higher)),
-            _with_chromaticity_lowered=lowered,
-        )
 
 
 def upgrade(
@@ -296,6 +157,10 @@ def upgrade(
     compaction_share: float = 0.5,
     harmonics: int = 8,
     slices: int = 48,
+    magnets: int | None = None,
+    gap: float = 0.05,
+    shortest: float = 0.1,
+    fields: Sequence[str] | None = None,
     name: str | None = None,
     progress: Progress = silent,
 ) -> Upgraded:
@@ -320,6 +185,10 @@ def upgrade(
         The highest harmonic of b, k and m, from 2 to 12.
     slices : int
         An even number, at least three for each harmonic. The match holds for exactly these slices.
+    magnets : int, optional
+        Make the cell of so many separate magnets, with the smooth one as their template.
+    gap, shortest, fields
+        Of those magnets, as for `separate_magnets`.
     name : str, optional
         Of the new lattice.
     progress : callable
@@ -349,6 +218,7 @@ def upgrade(
         )
     if not 0 <= compaction_share < math.inf:
         raise InputError(f"The share of the compaction to keep is {compaction_share}; give 0 or more.")
+    like = None if magnets is None else blank_magnets(magnets, gap, shortest, fields)
     before = lattice_optics(host)
     if before.emittance is None:
         raise NoUpgradeError(
@@ -363,20 +233,21 @@ def upgrade(
         )
     held_to = _own_limits(old, before, limits or Limits())
     floor = held_to.min_abs_compaction or compaction_share * abs(before.momentum_compaction)
-    search = _Search(
+    search = Search(
         host=host,
         before=before,
         old=old,
         opening=opened(host.line, old._stretches, _stays),
         limits=replace(held_to, min_abs_compaction=floor),
-        slices=slices,
         name=name or f"{plain_name(host.name)[:23]}_upgraded",
         chromaticity=before.corrected(host.hamiltonian or "exact"),
     )
-    cell = search.grown(harmonics, progress)
+    rough = search.smooth(harmonics, slices, progress)
+    if like:
+        rough = search.separate(rough, like, progress)
     progress("fitting the cell to the whole ring")
     try:
-        done = search.result(search.fitted_to_ring(cell))
+        done = _result(search, rough)
     except UnstableError as error:
         raise NoUpgradeError(f"The best cell that was found does not fit the ring: {error}") from None
     _require_gain(done)

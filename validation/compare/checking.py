@@ -11,6 +11,7 @@ import numpy as np
 
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS
 from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.engines.pyat_loading import loading_once
 from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.fourier.solution import CellOptics
@@ -22,7 +23,7 @@ from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import fewest_slices
 from mathieu_bridge.physics.beam_parameters import Optics
 from mathieu_bridge.readers import read_as_is
-from mathieu_bridge.rings.design import Design, equal_cells
+from mathieu_bridge.rings.design import Design, as_design, equal_cells, one_cell
 from mathieu_bridge.rings.plans import Achromat
 from mathieu_bridge.rings.regular import repeated
 from mathieu_bridge.support import bounds
@@ -36,7 +37,7 @@ from .diagnosis import differences, extra_fields, slice_count
 from .probe import probe_ring
 from .reference import Reference, cell_reference, lattice_reference, slices_that_pass
 from .result import Report
-from .runner import Runner, with_problem
+from .runner import Runner, repeats_of, with_problem
 
 EXTRA_ENGINES = {"xsuite": "xsuite", "ptc": "madx"}
 """Each engine that is run on request, and the format that it reads."""
@@ -89,6 +90,7 @@ def validate(
     >>> validate(load_design("lattices/sls2.toml"), "lattices/exported/sls2.madx", tracking=False).passed
     True
     """
+    design = as_design(design)
     unknown = set(engines) - {*EXTRA_ENGINES, "madx", "pyat"}
     if unknown:
         raise InputError(
@@ -102,7 +104,7 @@ def validate(
     if isinstance(files, str | os.PathLike):
         files = [Path(files)]
     paths = [Path(file) for file in files]
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, loading_once():
         if not paths:
             progress("exporting")
             paths = [file.path for file in export(design.lattice, folder, formats_for(engines))]
@@ -133,17 +135,18 @@ def _check(
     probe = None if cavity else ring  # a file with its own cavity is already a ring
 
     runner = Runner(reference, progress, notes)
-    for path, lattice in lattices.items():
-        file_format = LatticeFile(path).entry
-        expected = fitted_to_format(design.lattice, file_format)
-        for text in (*extra_fields(lattice), *differences(lattice, expected)):
-            runner.problems.append(f"{path.name}: {text}.")
-        if file_format.engine is None:
-            runner.run_via_exports(path, lattice)
-            continue
-        runner.run(file_format.engine, Job(LatticeFile(path), probe_ring=probe), stages)
-        if file_format.engine == "madx" and "ptc" in engines:
-            runner.run("ptc", Job(LatticeFile(path), probe_ring=probe), stages)
+    with runner.side_by_side():
+        for path, lattice in lattices.items():
+            file_format = LatticeFile(path).entry
+            expected = fitted_to_format(design.lattice, file_format)
+            for text in (*extra_fields(lattice), *differences(lattice, expected)):
+                runner.problems.append(f"{path.name}: {text}.")
+            if file_format.engine is None:
+                runner.run_via_exports(path, lattice)
+                continue
+            runner.run(file_format.engine, Job(LatticeFile(path), probe, repeats=repeats_of(lattice)), stages)
+            if file_format.engine == "madx" and "ptc" in engines:
+                runner.run("ptc", Job(LatticeFile(path), probe), stages)
     report = runner.report(design.name)
 
     if isinstance(reference.optics, CellOptics):
@@ -165,6 +168,8 @@ def _last_cavity(lattice: Lattice) -> Element | None:
 
 def _with_slices_of_files(design: Design, lattices: Iterable[Lattice], notes: list[str]) -> Design:
     """Files that all hold the cell at another number of slices are judged at that number."""
+    if design.magnets:
+        return design
     length = equal_cells(design) * design.cell.length
     counts = set()
     for lattice in lattices:
@@ -188,12 +193,15 @@ def _reference(
     design: Design, cavity: Element | None, notes: list[str]
 ) -> tuple[Reference, ProbeRing | None] | None:
     """The reference, and the ring for the 6D checks if they apply. None if the slices are unstable."""
-    cells = equal_cells(design)
+    cells = 1 if design.magnets else equal_cells(design)
     ring = None
-    if isinstance(design.ring, Achromat):
+    if isinstance(design.ring, Achromat) or design.magnets:
         sliced = lattice_optics(design.lattice)
         smooth: Optics = sliced
-        notes.append("An achromat has no closed form: the engines are compared with its own matrix optics.")
+        what = "A row of separate magnets" if design.magnets else "An achromat"
+        notes.append(f"{what} has no closed form: the engines are compared with its own matrix optics.")
+        if design.magnets:
+            notes.append(_template_note(design))
     else:
         smooth = full = full_optics(design.cell)
         found = sliced_optics(design.cell, design.slices, design.method)
@@ -221,7 +229,18 @@ def _reference(
         notes.append("OPA has no RF cavity, so an OPA file holds the ring without it.")
     if isinstance(smooth, CellOptics):
         return cell_reference(smooth, sliced, design.slices, design.method, cells, ring), ring
-    return lattice_reference(design.lattice, cavity), ring
+    return lattice_reference(design.lattice, ring), ring
+
+
+def _template_note(design: Design) -> str:
+    def figures(optics: Optics) -> str:
+        emittance = f"{optics.emittance * 1e12:.4g} pm" if optics.emittance else "no damping"
+        return f"tunes {optics.tune_x:.6f} and {optics.tune_y:.6f}, Jx = {optics.jx:.4g} and {emittance}"
+
+    return (
+        f"One cell of magnets has {figures(lattice_optics(one_cell(design)))}; its smooth template "
+        f"{figures(design.optics)}."
+    )
 
 
 def _model_notes(design: Design, smooth: CellOptics) -> Iterator[str]:

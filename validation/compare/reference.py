@@ -9,7 +9,6 @@ import numpy as np
 from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.convergence import fewest_that, sliced_optics
-from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.matrix_optics import LatticeOptics, lattice_optics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import Method
@@ -135,7 +134,7 @@ def _values(optics: Optics, curves: Curves, curves_at: CurvesAt, ring: ProbeRing
     return {key: value for key, value in values.items() if key in QUANTITIES}
 
 
-def lattice_reference(lattice: Lattice, cavity: Element | None) -> Reference:
+def lattice_reference(lattice: Lattice, ring: ProbeRing | None) -> Reference:
     """For any lattice: its own matrices are the reference, at every element boundary."""
     optics, period = lattice_optics(lattice), lattice.line.length
     known = optics.curves
@@ -149,7 +148,7 @@ def lattice_reference(lattice: Lattice, cavity: Element | None) -> Reference:
             s, near * known.beta_x[index], near * known.beta_y[index], near * known.dispersion[index]
         )
 
-    values = _values(optics, known, curves_at, ProbeRing(1, cavity) if cavity else None)
+    values = _values(optics, known, curves_at, ring)
     kinds = {e.kind for e in lattice.line.elements}
     left_out: list[str] = []
     if optics.coupled:
@@ -162,7 +161,7 @@ def lattice_reference(lattice: Lattice, cavity: Element | None) -> Reference:
     if kinds & {"thin_bend", "matrix"}:
         left_out += _OF_THICK_BENDS
     kept = {key: value for key, value in values.items() if not key.startswith(tuple(left_out))}
-    return Reference(optics, curves_at, known, kept)
+    return Reference(optics, curves_at, known, kept, ring_cells=ring.cells if ring else 1)
 
 
 def cell_reference(

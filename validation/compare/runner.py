@@ -2,7 +2,9 @@
 
 import math
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from mathieu_bridge.engines.formats import FORMATS, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.lattice.periodicity import exact_repeats
 from mathieu_bridge.support.errors import BridgeError, EngineError
 from mathieu_bridge.support.progress import Progress, silent
 
@@ -17,6 +20,33 @@ from ..drivers.interface import ENGINES, Job, Measurement, Stage, driver
 from .quantities import QUANTITIES
 from .reference import Reference, curve_values
 from .result import Report, Row
+
+_IN_A_CHILD_PROCESS = ("madx", "ptc")
+
+
+def _measured(
+    engine: str, job: Job, stages: Iterable[Stage], column: str, progress: Progress
+) -> tuple[Measurement, list[str]]:
+    """An engine's results, and the problems of the stages that failed."""
+    problems = []
+    progress(f"{column}: loading {job.file.path.name}")
+    with driver(engine).open(job) as session:
+        for stage in stages:
+            progress(f"{column}: {stage}")
+            try:
+                getattr(session, stage)()
+            except Exception as error:  # engines raise what they like on a lattice that they cannot solve
+                cause = str(error) if isinstance(error, EngineError) else f"{type(error).__name__}: {error}"
+                problems.append(f"{column}, {stage} of {job.file.path.name}: {cause.strip().rstrip('.')}.")
+                if stage == "optics":
+                    break
+        return session.found, problems
+
+
+def repeats_of(lattice: Lattice) -> int:
+    """See `Job.repeats`. A reader makes one object of elements that are equal in every attribute."""
+    *body, last = lattice.line.elements
+    return exact_repeats(list(map(id, body))) if last.kind == "cavity" and not last.length else 1
 
 
 @dataclass
@@ -30,6 +60,22 @@ class Runner:
     columns: dict[str, Measurement] = field(default_factory=dict)
     expected_keys: dict[str, set[str]] = field(default_factory=dict)
 
+    _pool: ThreadPoolExecutor | None = None
+    _waiting: list[Callable[[], None]] = field(default_factory=list)
+    """For each job that was started, the step that records its results."""
+
+    @contextmanager
+    def side_by_side(self) -> Iterator[None]:
+        """For a while, MAD-X works in its own process while pyAT works in this one."""
+        self._pool = ThreadPoolExecutor(1)
+        try:
+            yield
+            for record in self._waiting:
+                record()
+        finally:
+            self._pool.shutdown(cancel_futures=True)
+            self._pool, self._waiting = None, []
+
     def run(self, engine: str, job: Job, stages: Sequence[Stage], column: str | None = None) -> None:
         """An engine that cannot load the file raises; one that fails later leaves checks that did not run."""
         column = first = column or ENGINES[engine]
@@ -40,22 +86,27 @@ class Runner:
         if column != first:
             self.notes.append(f"The column {column} is {job.file.path.name}.")
         promises = {stage: keys for stage, keys in driver(engine).promises.items() if stage in stages}
-        self.progress(f"{column}: loading {job.file.path.name}")
-        with driver(engine).open(job) as session:
-            found = self.columns[column] = session.found
-            for stage in promises:
-                self.progress(f"{column}: {stage}")
-                try:
-                    getattr(session, stage)()
-                except Exception as error:  # engines raise what they like on a lattice that they cannot solve
-                    cause = (
-                        str(error) if isinstance(error, EngineError) else f"{type(error).__name__}: {error}"
-                    )
-                    self.problems.append(
-                        f"{column}, {stage} of {job.file.path.name}: {cause.strip().rstrip('.')}."
-                    )
-                    if stage == "optics":
-                        break
+        keys = {key for keys in promises.values() for key in keys}
+        if self._pool is None:
+            self._record(column, keys, *_measured(engine, job, promises, column, self.progress))
+            return
+        self.columns[column] = Measurement()  # it holds the column's place
+        if engine in _IN_A_CHILD_PROCESS:
+            result = self._pool.submit(_measured, engine, job, promises, column, silent)
+        else:
+            result = Future()
+            result.set_result(_measured(engine, job, promises, column, self.progress))
+
+        def record() -> None:
+            if not result.done():
+                self.progress(f"waiting for {column}")
+            self._record(column, keys, *result.result())
+
+        self._waiting.append(record)
+
+    def _record(self, column: str, keys: set[str], found: Measurement, problems: list[str]) -> None:
+        self.columns[column] = found
+        self.problems += problems
         if found.curves is not None:
             found.values |= curve_values(found.curves, self.reference.curves_at)
         if abs(found.energy_offset) > 1e-5:
@@ -65,7 +116,7 @@ class Runner:
                 "small. The RF frequency was trimmed to centre it before the comparison."
             )
         self.notes += found.notes
-        self.expected_keys[column] = {key for keys in promises.values() for key in keys} - found.inapplicable
+        self.expected_keys[column] = keys - found.inapplicable
 
     def run_via_exports(self, path: Path, lattice: Lattice, foreign: bool = False) -> None:
         """For a format with no engine: the lattice that we read from it, written out for both."""
@@ -74,6 +125,8 @@ class Runner:
             f"{title} itself did not run: {path.name} was read back by this package's reader, and that "
             f"lattice was run in the engines (the columns {title}>MAD-X and {title}>pyAT of the full table)."
         )
+        pool, self._pool = self._pool, None  # the copies last only until the end of this method
+        repeats = lattice.periods if not foreign and lattice.periods > 1 else 1
         with tempfile.TemporaryDirectory() as folder:
             for entry in (FORMATS["madx"], FORMATS["json"]):
                 assert entry.engine is not None
@@ -82,12 +135,15 @@ class Runner:
                     write_lattice(lattice, copy, force=True, hamiltonian="expanded")
                     self.run(
                         entry.engine,
-                        Job(LatticeFile(copy), foreign=foreign),
+                        Job(
+                            LatticeFile(copy), foreign=foreign, repeats=repeats if entry.key == "madx" else 1
+                        ),
                         ["optics"],
                         f"{title}>{ENGINES[entry.engine]}",
                     )
                 except BridgeError as error:
                     self.problems.append(f"{path.name} could not be passed on to {entry.title}: {error}")
+        self._pool = pool
 
     def _row(self, key: str) -> Row:
         reference, quantity = self.reference, QUANTITIES[key]

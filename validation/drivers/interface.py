@@ -31,6 +31,8 @@ class Job:
     probe_ring: ProbeRing | None = None
     foreign: bool = False
     """Another author's file: kicks are switched off, and the numerics are refined until they converge."""
+    repeats: int = 1
+    """The file is one period so many times, and perhaps a thin cavity. The 4D optics take one period."""
 
 
 @dataclass

@@ -9,13 +9,23 @@ import numpy as np
 
 from mathieu_bridge.engines.madx_process import MadxProcess, madx_with
 from mathieu_bridge.exporters.madx import definition
+from mathieu_bridge.lattice.periodicity import exact_repeats
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 
 from . import turns
-from .interface import Driver, Job, Measurement, envelope_keys, envelope_values, linear_keys, tracked_keys
+from .interface import (
+    Driver,
+    Job,
+    Measurement,
+    both_planes,
+    envelope_keys,
+    envelope_values,
+    linear_keys,
+    tracked_keys,
+)
 from .madx_integrals import BENDS, gauss_points, integrate
 
 _INTEGRALS_NOTE = (
@@ -85,7 +95,33 @@ class MadxSession:
             )
         return summary
 
+    @contextmanager
+    def one_period(self) -> Iterator[int]:
+        """Put one period of the loaded sequence in use for a while, and give how many it has."""
+        whole, count = self.nodes, self.job.repeats
+        body = [node for node in whole if "$" not in node]
+        if body and self.elements[body[-1]]["base"] == "rfcavity" and not self.elements[body[-1]]["arc"]:
+            body.pop()
+        body = [node.partition("[")[0] for node in body]
+        if count == 1 or self.process.script.sets_errors or exact_repeats(body) % count:
+            yield 1
+            return
+        self.nodes = [node for node in whole if "$" not in node][: len(body) // count]
+        self.process.run(f"one_period: line=({', '.join(body[: len(self.nodes)])});")
+        self.process.run(f"beam, sequence=one_period, {self.particle};\nuse, sequence=one_period;")
+        yield count
+        self.nodes = whole
+        self.process.use()
+
     def optics(self) -> None:
+        with self.one_period() as count:
+            self.optics_in_use()
+        self.found.values = {
+            key: value * (1 if key == "momentum_compaction" else count)
+            for key, value in self.found.values.items()
+        }
+
+    def optics_in_use(self) -> None:
         # MAD-X differentiates with respect to pt = βδ.
         beta, values = self.beam["beta"], self.found.values
         with self.four_dimensions():
@@ -152,6 +188,12 @@ class MadxSession:
         return data
 
     def tracking(self) -> None:
+        if any(e["base"] in BENDS and e.get("k2") for e in self.elements.values()):
+            self.found.inapplicable.update(both_planes("tracked_expanded"))
+            self.found.notes.append(
+                "MAD-X's TRACK ignores the K2 of a thick bend, so its tracked chromaticity is not compared. "
+                "Track such a file with PTC_TRACK, or after MAKETHIN."
+            )
         count = turns.turns_for(len(self.nodes))
         with self.four_dimensions():
             commands = (

@@ -69,7 +69,11 @@ class PyatSession:
     def __init__(self, ring: Any, job: Job) -> None:
         self.at, self.job, self.ring = import_at(), job, ring
         self.found = Measurement(version=self.at.__version__)
-        self.periods = max(1, ring.periodicity)
+        self.periods, self.closing = max(1, ring.periodicity), []
+        if job.repeats > 1 and self.periods == 1 and (len(ring) - 1) % job.repeats == 0:
+            self.periods, self.closing = job.repeats, [ring[-1]]
+            period = ring[: (len(ring) - 1) // job.repeats]
+            self.ring = ring = self.at.Lattice(list(period), energy=ring.energy, periodicity=job.repeats)
         ring.disable_6d()
         self.hamiltonian = hamiltonian_of(ring) or "expanded"
         self.found.keep_chromaticity_of(self.hamiltonian)
@@ -164,26 +168,27 @@ class PyatSession:
 
     def _radiating(self) -> tuple[Any, Any, int]:
         """The ring in 6D, its closed orbit, and how many of the file's lattices it holds."""
-        row, cells = list(self.ring) * self.periods, 1
-        if plan := self.job.probe_ring:
-            cells = plan.cells
-            row = [
-                *row * cells,
-                cavity(self.at, plan.cavity, cells * self.ring.circumference, self.ring.energy),
-            ]
-        ring = self.at.Lattice(row, energy=self.ring.energy, periodicity=1).enable_6d(copy=True)
+        plan, closing, energy = self.job.probe_ring, self.closing, self.ring.energy
+        cells = plan.cells if plan else 1
+        if plan:
+            closing = [cavity(self.at, plan.cavity, cells * self.ring.circumference, energy)]
+        once = list(
+            self.at.Lattice([*self.ring, *closing], energy=energy, periodicity=1).enable_6d(copy=True)
+        )
+        row = once[: len(self.ring)] * self.periods * cells + once[len(self.ring) :]
+        ring = self.at.Lattice(row, energy=energy, periodicity=1)
         # The radiating orbit at a mean δ of 0 is a little longer or shorter than the design orbit. With a
         # tiny α that would shift the energy, so the RF frequency is trimmed to fit it.
         orbit = np.array([0, 0, 0, 0, ring.energy_loss / (2 * ring.energy), 0])
-        closing = np.eye(4) - np.linalg.matrix_power(
+        to_close = np.eye(4) - np.linalg.matrix_power(
             self.at.find_m44(self.ring, 0.0)[0], cells * self.periods
         )
         for _ in range(3):
             after = ring.track(orbit)[0][:, 0, 0, 0]
-            orbit[:4] += np.linalg.solve(closing, after[:4] - orbit[:4])
+            orbit[:4] += np.linalg.solve(to_close, after[:4] - orbit[:4])
         stretch = after[5] / ring.circumference
         self.found.energy_offset = -stretch / self.found.values["momentum_compaction"]
-        for e in ring.select(self.at.RFCavity):
+        for e in {id(e): e for e in once if isinstance(e, self.at.RFCavity)}.values():
             e.Frequency /= 1 + stretch
         # Without a guess pyAT starts from the fixed point for positive compaction, whatever the file says.
         orbit = ring.find_orbit6(guess=orbit)[0]
@@ -196,7 +201,11 @@ class PyatSession:
         # At the default step, the sextupoles can spoil a matrix by as much as one cell damps.
         with _differences(self.at.DConstant, _MATRIX_STEP):
             start, modes, _ = ring.ohmi_envelope(orbit=orbit)
-        loss = ring.get_energy_loss(method=self.at.ELossMethod.TRACKING) / cells
+        # On the closed orbit, the cavities give what the magnets take.
+        places = np.array([index for index, e in enumerate(ring) if isinstance(e, self.at.RFCavity)])
+        ends = np.unique([places, places + 1])
+        delta = dict(zip(ends, ring.track(orbit, refpts=ends)[0][4, 0, :, 0], strict=True))
+        loss = ring.energy * sum(delta[place + 1] - delta[place] for place in places) / cells
         spread, turn = math.sqrt(start.r66[4, 4]), ring.circumference / SPEED_OF_LIGHT
         self.found.values |= envelope_values(
             modes.mode_emittances[0], spread, loss, list(modes.damping_rates), turn

@@ -14,6 +14,7 @@ from mathieu_bridge.exporters.pipeline import (
     with_hamiltonian,
 )
 from mathieu_bridge.rings.design import Design
+from mathieu_bridge.rings.parts_list import as_csv, magnet_list
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
 
@@ -87,7 +88,10 @@ def run(
     """
     folder = Path(folder)
     page, data = folder / f"{design.name}.report.html", folder / f"{design.name}.report.json"
-    check_targets([page, data])
+    magnets = {}
+    if design.is_ring or design.magnets:
+        magnets[folder / f"{design.name}.magnets.csv"] = as_csv(magnet_list(design))
+    check_targets([page, data, *magnets])
     progress("exporting")
     files = render_all(with_hamiltonian(design, hamiltonian), folder, formats_for(engines, formats))
     with tempfile.TemporaryDirectory() as scratch:
@@ -101,5 +105,5 @@ def run(
     from .page import report_files
 
     page_bytes, data_bytes = report_files(design, report, source or design.name)
-    write_files({**contents(files), page: page_bytes, data: data_bytes})
+    write_files({**contents(files), **magnets, page: page_bytes, data: data_bytes})
     return Run(files, page, data, report)

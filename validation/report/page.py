@@ -10,13 +10,14 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from mathieu_bridge.physics.figures import coefficients_text, figures_table
+from mathieu_bridge.physics.figures import coefficients_text, designers_table, figures_table
 from mathieu_bridge.plots.cell import comparison_figure, plot_fields
 from mathieu_bridge.plots.optics import plot_optics, shown_part
 from mathieu_bridge.plots.ring import plot_floor, plot_working_point
 from mathieu_bridge.plots.style import picture
 from mathieu_bridge.rings.design import Design, described
-from mathieu_bridge.rings.summary import cell_figures, ring_figures
+from mathieu_bridge.rings.parts_list import as_table, magnet_list
+from mathieu_bridge.rings.summary import cell_columns, cell_figures, ring_figures, what_was_built
 
 from ..compare.reference import Reference, residuals
 from ..compare.result import Report
@@ -76,14 +77,20 @@ def json_bytes(data: Mapping[str, Any]) -> bytes:
 def report_files(design: Design, report: Report, source: str) -> tuple[bytes, bytes]:
     """The HTML page and the JSON. `source` names the cell file."""
     data: dict[str, Any] = report.as_dict() | {"source": source, "cell": cell_figures(design), "ring": None}
-    columns = {"one cell": data["cell"]}
+    columns, review = cell_columns(design), None
+    magnets = magnet_list(design) if design.is_ring or design.magnets else []
     if design.is_ring:
         columns["the ring"] = data["ring"] = ring_figures(design)
+        review = designers_table({design.name: data["ring"]})
     page = rendered_page(
         "page.html",
         _figures(design, report),
         **data,
         described=described(design),
+        built=what_was_built(design),
+        review=review,
+        magnets=as_table(magnets) if magnets else None,
+        smooth=data["cell"].get("template", data["cell"]),
         comparison=comparison_tables(report),
         parameters=figures_table(columns, 8),
         reasons=list(dict.fromkeys(row.reason for row in report.rows)),

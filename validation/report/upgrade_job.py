@@ -8,6 +8,7 @@ from typing import Any
 from mathieu_bridge.cellfile.saving import cell_file_text
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, FORMATS, format_named
 from mathieu_bridge.exporters.pipeline import Written, contents, render, render_all
+from mathieu_bridge.rings.parts_list import as_table, magnet_list
 from mathieu_bridge.rings.upgrade_text import remarks, side_by_side, verdict
 from mathieu_bridge.rings.upgrading import Upgraded
 from mathieu_bridge.support.errors import FormatError
@@ -132,6 +133,7 @@ def upgrade_job(
         {"periods": plot_upgrade(done), "fields": old_and_new_fields(done)},
         **data,
         verdict=verdict(done),
+        magnets=as_table(magnet_list(done.design)) if done.design.magnets else None,
         remarks=remarks(done),
         side_by_side=side_by_side(done),
         in_own_code=own_code_table(data["own_code"]),
