@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 
 from ..fourier import series
-from ..fourier.cell import Cell, physical_series
+from ..fourier.cell import Cell, physical_series, require_cell
 from ..lattice.model import Lattice
 from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS, figures_table
@@ -179,6 +179,7 @@ def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     >>> print(f"{peak_fields(cell).pole_tip:.2f} T")
     1.44 T
     """
+    require_cell(cell)
     h, kappa, mu = (series.peak(field) for field in physical_series(cell))
     brho = rigidity(cell.energy)
     poles = pole_series(cell, limits or Limits())

@@ -101,6 +101,12 @@ class Cell:
         return h, kappa, mu
 
 
+def require_cell(cell: object) -> None:
+    if not isinstance(cell, Cell):
+        hint = " Pass its `cell`." if hasattr(cell, "cell") else ""
+        raise InputError(f"A Cell is needed here, not a {type(cell).__name__}.{hint}")
+
+
 def normalised_series(cell: Cell) -> tuple[Real, Real, Real]:
     """The cosine series of b, k and m."""
     return (

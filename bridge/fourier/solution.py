@@ -10,7 +10,7 @@ from ..physics.constants import TME_FACTOR
 from ..support.arrays import Complex, Real
 from ..support.errors import UnstableError
 from . import floquet, series
-from .cell import Cell, normalised_series, weak_focusing, weak_strength
+from .cell import Cell, normalised_series, require_cell, weak_focusing, weak_strength
 
 
 @dataclass(frozen=True, eq=False)
@@ -255,6 +255,7 @@ def solve(cell: Cell) -> CellOptics:
     >>> round(solve(cell).tune_y, 2)
     0.35
     """
+    require_cell(cell)
     modes = _solve_modes(cell)
     f = _sample(cell, modes, len(cell.m))
     b_series, k_series, m_series = normalised_series(cell)

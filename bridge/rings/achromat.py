@@ -15,7 +15,6 @@ from .arc_lines import Arc
 from .arc_search import Freedom, Goal
 from .plans import Layout
 from .ring_search import (
-    UnreachableTunesError,
     at_working_point,
     cell_tunes_of,
     check_working_point,
@@ -123,7 +122,5 @@ def build_achromat(arc: Arc, shaping: Shaping) -> Built:
     except MatchError as first_error:
         try:
             return _searched(arc, shaping)
-        except UnreachableTunesError:
-            raise
         except MatchError as error:
             raise MatchError(f"{first_error} {error}") from None

@@ -24,10 +24,6 @@ USUAL_FRACTIONS = (0.2, 0.28)
 """The working point of a ring for which none is asked."""
 
 
-class UnreachableTunesError(MatchError):
-    """Its message gives the nearest tunes that can be reached."""
-
-
 def cell_tunes_of(arc: Arc) -> Pair:
     optics = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy))
     return optics.tune_x, optics.tune_y
@@ -123,7 +119,7 @@ def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> 
     if found is None:
         nearest = _nearest_reachable(arc, limits, goal, freedom, plan.tunes)
         if nearest:
-            raise UnreachableTunesError(
+            raise MatchError(
                 f"The achromat cannot reach tunes = {list(plan.tunes)}. The nearest that it reaches with "
                 f"the same fractional parts is tunes = {list(nearest)}."
             )
