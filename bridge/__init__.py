@@ -1,7 +1,7 @@
 """Mathieu unit cells as lattices for MAD-X, pyAT and OPA.
 
-The public API is what `__all__` names here and in the subpackages `design`, `rings`, `plots`, `exporters`
-and `validation`.
+The public API is what `__all__` names here and in the subpackages `design`, `rings`, `tracking`, `plots`,
+`exporters` and `validation`.
 """
 
 from typing import TYPE_CHECKING
@@ -53,6 +53,7 @@ else:
             ".exporters": "",
             ".plots": "",
             ".rings": "",
+            ".tracking": "",
             ".validation": "",
         },
     )

@@ -30,6 +30,7 @@ _damping = click.option("--damping", is_flag=True, help="Measure the damping tim
 @_engines
 @_tracking
 @_damping
+@click.option("--aperture", is_flag=True, help="For a ring: also track its aperture and maps for the report.")
 @root.everything
 def run(
     cell: Path,
@@ -40,6 +41,7 @@ def run(
     engines: Sequence[str],
     tracking: bool,
     damping: bool,
+    aperture: bool,
     everything: bool,
 ) -> None:
     """Solve, slice, export, validate and report: the main job."""
@@ -56,6 +58,7 @@ def run(
             engines=engines,
             tracking=tracking,
             damping=damping,
+            aperture=aperture,
             hamiltonian=hamiltonian,
             source=cell.name,
             progress=progress,

@@ -139,6 +139,7 @@ def upgrade(
     from mathieu_bridge.design.magnets import Limits
     from mathieu_bridge.rings.upgrade_text import remarks, side_by_side, verdict
     from mathieu_bridge.validation.report.upgrade_job import own_code_table, upgrade_job
+    from mathieu_bridge.validation.studies.aperture_verdict import upgrade_aperture_table
 
     limits = load_limits(limits_file) if limits_file else Limits()
     limits = replace(limits, **{key: value for key, value in given_limits.items() if value is not None})
@@ -167,8 +168,13 @@ def upgrade(
     if as_json:
         terminal.print_json(data)
     else:
-        terminal.say(f"{verdict(done)}\n")
-        for table in (side_by_side(done), own_code_table(data["own_code"])):
+        terminal.say(f"{verdict(done)}\n{data['aperture']['verdict']}\n")
+        tables = (
+            side_by_side(done),
+            own_code_table(data["own_code"]),
+            upgrade_aperture_table(data["aperture"]),
+        )
+        for table in filter(None, tables):
             terminal.table(table)
             terminal.say()
         for remark in remarks(done):

@@ -2,15 +2,33 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import click
 from click.core import ParameterSource
+
+from mathieu_bridge.support.errors import InputError
 
 from . import printing, root, terminal
 
 if TYPE_CHECKING:
     from mathieu_bridge import Design
+
+
+_OPTIONS_OF_AIM = {
+    "emittance": ("harmonics", "tunes", "jx"),
+    "aperture": ("evaluations", "seed", "workers", "scheduler"),
+}
+
+
+class _Files(NamedTuple):
+    cell: Path
+    output: Path
+    plot: Path | None
+
+
+def _is_given(option: str) -> bool:
+    return click.get_current_context().get_parameter_source(option) is not ParameterSource.DEFAULT
 
 
 def _start(cell: Path, output: Path, plot: Path | None, command: str) -> "Design":
@@ -43,6 +61,10 @@ def _print_rings(before: "Design", after: "Design") -> None:
 
     printing.what_was_built(after)
     terminal.table(designers_table({"before": ring_figures(before), "after": ring_figures(after)}))
+    if getattr(before.ring, "multipoles", None) and not getattr(after.ring, "multipoles", None):
+        terminal.say(
+            "The multipoles were made for the old optics, and are gone: run `optimise --for aperture`."
+        )
 
 
 @click.command()
@@ -59,7 +81,13 @@ def _print_rings(before: "Design", after: "Design") -> None:
     default=(0.5, 2.8),
     help="The range allowed to Jx; in an achromat by default 0.9 to 2.4.",
 )
-@click.option("--for", "aim", type=click.Choice(["emittance"]), default="emittance", help="What to improve.")
+@click.option(
+    "--for", "aim", type=click.Choice(list(_OPTIONS_OF_AIM)), default="emittance", help="What to improve."
+)
+@click.option("--evaluations", type=int, default=6000, help="For the aperture: how many rings to track.")
+@click.option("--seed", type=int, default=1, help="For the aperture: the seed of the search.")
+@root.workers
+@root.scheduler
 @root.plot
 def optimise(
     cell: Path,
@@ -69,26 +97,83 @@ def optimise(
     tunes: tuple[float, float],
     jx: tuple[float, float],
     aim: str,
+    evaluations: int,
+    seed: int,
+    workers: int | None,
+    scheduler: str | None,
     plot: Path | None,
 ) -> None:
-    """Find the lowest emittance of a cell or a ring within the cell file's [limits]."""
+    """Find the lowest emittance of a cell or a ring, or a ring's widest aperture, within its [limits]."""
+    for other, options in _OPTIONS_OF_AIM.items():
+        for option in options:
+            if other != aim and _is_given(option):
+                raise InputError(f"--{option} is for --for {other}, and does nothing for the {aim}.")
+    start = _start(cell, output, plot, "optimise")
+    if aim == "aperture":
+        _widen(start, sextupole_order, evaluations, seed, workers, scheduler, _Files(cell, output, plot))
+    else:
+        _lower_emittance(start, harmonics, sextupole_order, tunes, jx, _Files(cell, output, plot))
+
+
+def _widen(
+    start: "Design",
+    sextupole_order: int,
+    evaluations: int,
+    seed: int,
+    workers: int | None,
+    scheduler: str | None,
+    files: _Files,
+) -> None:
+    from mathieu_bridge.rings.aperture_search import search_aperture
+    from mathieu_bridge.rings.summary import ring_figures
+    from mathieu_bridge.validation.studies.aperture_verdict import aperture_figures, aperture_table
+
+    with terminal.progress() as progress:
+        search = search_aperture(start, sextupole_order, evaluations, seed, workers, scheduler, progress)
+    design = search.design
+    comment = (
+        f"The widest aperture found by `mathieu-bridge optimise` among {search.evaluations} rings, with the "
+        f"seed {seed},\nat the same linear optics and chromaticity and within the limits below."
+    )
+    _save(design, comment, *files)
+    if search.best is None:
+        terminal.say("The search found no wider aperture, so the ring is written as it was.")
+    if search.interrupted:
+        terminal.say(f"That is the best of the {search.evaluations} rings so far.")
+        raise KeyboardInterrupt
+    printing.peaks(ring_figures(design)["peak_fields"])
+    with terminal.progress() as progress:
+        progress("tracking both rings in pyAT")
+        sides = {
+            "before": aperture_figures(start.lattice, True),
+            "after": aperture_figures(design.lattice, True),
+        }
+    terminal.table(aperture_table(sides, "pyAT holds"))
+
+
+def _lower_emittance(
+    start: "Design",
+    harmonics: int,
+    sextupole_order: int,
+    tunes: tuple[float, float],
+    jx: tuple[float, float],
+    files: _Files,
+) -> None:
     from mathieu_bridge import Design, rings
     from mathieu_bridge.design.magnet_search import magnets_for
     from mathieu_bridge.design.optimiser import optimise_cell
     from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices
     from mathieu_bridge.rings.summary import cell_columns
 
-    start = _start(cell, output, plot, "optimise")
     comment = (
-        f"The lowest {aim} found by `mathieu-bridge optimise` with {harmonics} harmonics in b "
+        f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b "
         f"and k and {sextupole_order} in m,\n"
     )
     if start.is_ring:
-        gives_jx = click.get_current_context().get_parameter_source("jx") is not ParameterSource.DEFAULT
-        held = replace(start, limits=replace(start.limits, jx=jx)) if gives_jx else start
+        held = replace(start, limits=replace(start.limits, jx=jx)) if _is_given("jx") else start
         with terminal.progress() as progress:
             better = rings.optimise_ring(held, harmonics, sextupole_order, progress=progress)
-        _save(better, f"{comment}in the same tunnel and within the limits below.", cell, output, plot)
+        _save(better, f"{comment}in the same tunnel and within the limits below.", *files)
         if better is held:
             terminal.say("The search found no lower emittance, so the ring is written as it was.")
         _print_rings(start, better)
@@ -107,11 +192,13 @@ def optimise(
         )
     slices = max(start.slices, automatic_slices(best, "compensated", SlicingError()))
     separate = magnets_for(best, start.magnets, start.limits) if start.magnets else None
-    design = Design("optimised", best, slices, limits=start.limits, keep=(), magnets=separate)
+    design = Design(
+        "optimised", best, slices, limits=start.limits, keep=(), magnets=separate, errors=start.errors
+    )
     comment += (
         f"cell tunes in {tunes[0]:g} ... {tunes[1]:g}, Jx in {jx[0]:g} ... {jx[1]:g}, and the limits below."
     )
-    _save(design, comment, cell, output, plot)
+    _save(design, comment, *files)
     printing.figures(cell_columns(design))
 
 

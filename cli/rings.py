@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -12,20 +13,32 @@ from . import printing, root, terminal
 @click.argument("file", type=root.PATH)
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive.")
 @click.option("--rays", type=int, default=7, help="Directions from +x over +y to -x.")
+@click.option(
+    "--maps/--no-maps",
+    default=True,
+    help="Also the aperture against momentum, the frequency map, tune shifts and local momentum acceptance.",
+)
 @root.reading
 @root.force
 @root.plot
 @root.as_json
 def aperture(
-    file: Path, turns: int, rays: int, reading: root.Reading, force: bool, plot: Path | None, as_json: bool
+    file: Path,
+    turns: int,
+    rays: int,
+    maps: bool,
+    reading: root.Reading,
+    force: bool,
+    plot: Path | None,
+    as_json: bool,
 ) -> None:
-    """Track a ring's dynamic aperture and momentum acceptance in pyAT."""
+    """Track a ring's dynamic aperture and momentum acceptance, and confirm them in pyAT."""
     from mathieu_bridge import plots, validation
     from mathieu_bridge.rings.acceptance import aperture_text
 
     with terminal.progress() as progress:
         found = validation.track_aperture(
-            reading.lattice_or_design(file), turns, rays, force=force, progress=progress
+            reading.lattice_or_design(file), turns, rays, maps=maps, force=force, progress=progress
         )
     if plot:
         printing.save(printing.drawn(plot, plots.plot_aperture(found)), [file], as_json)
@@ -38,4 +51,134 @@ def aperture(
     terminal.say(momentum)
 
 
-COMMANDS = (aperture,)
+@click.command()
+@click.argument("file", type=root.PATH)
+@click.option("--current-ma", type=float, required=True, help="The current of all bunches together.")
+@click.option("--fill", type=float, default=1.0, help="The share of the buckets that hold a bunch.")
+@click.option("--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one.")
+@click.option(
+    "--lengthening", type=float, default=1.0, help="A harmonic cavity's factor on the bunch length."
+)
+@click.option("--acceptance", type=float, help="Take plus and minus this dp/p everywhere, and do not track.")
+@click.option("--ibs/--no-ibs", default=True, help="Whether intrabeam scattering acts.")
+@click.option("--rf-voltage-mv", type=float, help="In place of the ring's.")
+@click.option("--harmonic-number", type=int, help="In place of the ring's.")
+@click.option(
+    "--turns", type=int, help="Of the tracking; by default 1000, or a synchrotron period if longer."
+)
+@click.option(
+    "--engine",
+    "engines",
+    type=click.Choice(["xsuite"], case_sensitive=False),
+    multiple=True,
+    help="Check there too.",
+)
+@root.reading
+@root.force
+@root.plot
+@root.as_json
+def lifetime(
+    file: Path,
+    current_ma: float,
+    rf_voltage_mv: float | None,
+    harmonic_number: int | None,
+    reading: root.Reading,
+    plot: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Find a ring's beam at a current: intrabeam scattering and the Touschek lifetime."""
+    from mathieu_bridge import plots, validation
+    from mathieu_bridge.plots.style import picture_format
+    from mathieu_bridge.rings import stored_beam
+
+    if plot:
+        picture_format(plot)
+    with terminal.progress() as progress:
+        found = validation.beam_lifetime(
+            reading.lattice_or_design(file),
+            current_ma / 1e3,
+            voltage=None if rf_voltage_mv is None else rf_voltage_mv * 1e6,
+            harmonic=harmonic_number,
+            progress=progress,
+            **options,
+        )
+    if plot:
+        printing.save(printing.drawn(plot, plots.plot_lifetime(found)), [file], as_json)
+    if as_json:
+        terminal.print_json(found.as_dict())
+    else:
+        terminal.table(stored_beam.beam_table(found))
+        terminal.say("\n".join(["", *stored_beam.remarks(found), ""]))
+        terminal.table(stored_beam.checks_table(found))
+    root.finish(not found.passed)
+
+
+_ERROR_OPTIONS = {
+    "magnet_offset_um": "Of each magnet on its girder; 30 by default.",
+    "magnet_roll_urad": "Of each magnet; 100 by default.",
+    "girder_offset_um": "Of each end of a girder or smooth cell; 60 by default.",
+    "girder_roll_urad": "Of each girder; 100 by default.",
+    "monitor_offset_um": "Of each monitor on its girder; 20 by default.",
+    "dipole_error": "Of each magnet's dipole field, relative; 5e-4 by default.",
+    "gradient_error": "Of its gradient; 5e-4 by default.",
+    "sextupole_error": "Of its higher orders; 1e-3 by default.",
+    "cutoff": "No error exceeds so many standard deviations; 2 by default.",
+}
+"""The keys of [errors]."""
+
+
+def _error_options(command: root.Command) -> root.Command:
+    for key, text in reversed(_ERROR_OPTIONS.items()):
+        command = click.option(f"--{key.replace('_', '-')}", type=float, help=text)(command)
+    return command
+
+
+@click.command()
+@click.argument("file", type=root.PATH)
+@root.output("The folder for the corrected rings and the report. A study that it holds goes on.")
+@click.option("--seeds", type=int, default=10, help="How many sets of errors.")
+@click.option(
+    "--errors", "table", type=root.PATH, help="A TOML file with [errors], in place of the cell file's."
+)
+@_error_options
+@click.option("--turns", type=int, default=1000, help="How long a particle must survive, for the aperture.")
+@root.workers
+@root.scheduler
+@root.reading
+@root.force
+@root.as_json
+def errors(
+    file: Path,
+    output: Path,
+    seeds: int,
+    table: Path | None,
+    reading: root.Reading,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Give a ring rms errors, correct orbit and tunes, and report the spread over the seeds."""
+    from mathieu_bridge import validation
+    from mathieu_bridge.cellfile import loading, messages, schema
+    from mathieu_bridge.rings import Errors, error_results
+
+    sizes = {key: options.pop(key) for key in _ERROR_OPTIONS}
+    given = messages.check_as(schema.ErrorsFile, {"errors": sizes}).errors
+    with terminal.progress() as progress:
+        ring = reading.lattice_or_design(file)
+        chosen = given.over(
+            loading.load_errors(table) if table else getattr(ring, "errors", None) or Errors()
+        )
+        study = validation.study_errors(ring, output, seeds, chosen, progress=progress, **options)
+    if as_json:
+        terminal.print_json(study.as_dict())
+    else:
+        terminal.say(f"Wrote {study.page}, and each corrected ring as seed_N.json and seed_N.madx")
+        terminal.say("\n".join([error_results.errors_text(study.errors), *study.notes, "", study.summary]))
+        terminal.say("\n".join([*error_results.failures(study), ""]))
+        if len(study.values("orbit_x")):
+            terminal.table(error_results.spread_table(study))
+    root.finish(not study.passed)
+
+
+COMMANDS = (aperture, lifetime, errors)

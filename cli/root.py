@@ -87,6 +87,12 @@ hamiltonian = click.option(
 force = click.option(
     "--force", is_flag=True, help="Go on even where something that changes the optics is lost."
 )
+workers = click.option("--workers", type=int, help="Local processes; by default one for each core.")
+scheduler = click.option(
+    "--scheduler",
+    metavar="ADDRESS",
+    help="Run on the workers of this Dask scheduler, such as tcp://HOST:8786.",
+)
 formats = click.option(
     "--format",
     "formats",

@@ -28,6 +28,8 @@ from .target import Target
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
 _LONGEST_PHASE = 2.5
+_PHASE_FOR_ONE_KICK = 0.2
+"""Up to this focusing phase [rad], one kick at a magnet's centre steers as a distributed one to 0.2 %."""
 _THICKENED = "a thin bend becomes a real one between negative drifts"
 _SHORT_BEND = 1e-3
 """The length [m] given to a thin bend that stands for none."""
@@ -194,7 +196,8 @@ class _Fitter:
         if held and not has_extras:
             yield body
             return
-        low_order = any(extra_kn[:3]) or any(extra_ks[:3])
+        is_focused_kick = bool(e.hkick or e.vkick) and phase_of(e) > _PHASE_FOR_ONE_KICK
+        low_order = any(extra_kn[:3]) or any(extra_ks[:3]) or is_focused_kick
         shares = (_GAUSS, 1 - 2 * _GAUSS, _GAUSS) if low_order else (0.5, 0.5)
         weight = 1 / (len(shares) - 1)
         kick = Element(

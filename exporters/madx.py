@@ -213,10 +213,19 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     return "\n".join(text).encode()
 
 
+# In BEAM and USE, MAD-X takes a sequence of such a name for that attribute.
+_BEAM_AND_USE_WORDS = frozenset(
+    """alfa arad bcurrent beta brho bunched bv charge circ deltap dtbyds energy et ex exn ey eyn freq0 gamma
+    kbunch mass n1min npart particle pc pdamp period qs radiate range sige sigt survtest u0""".split()  # noqa: SIM905
+)
+
 TARGET = Target(
     _render,
     NameRule(
-        r"[^A-Za-z0-9_.]", 40, lambda name: madx_reserves(name) or bool(re.fullmatch(r"(?i)drift_\d+", name))
+        r"[^A-Za-z0-9_.]",
+        40,
+        lambda name: madx_reserves(name) or bool(re.fullmatch(r"(?i)drift_\d+", name)),
+        reserved_for_lattice=_BEAM_AND_USE_WORDS,
     ),
     expand_for_sequences,
     orders=ONE_ORDER_EACH,

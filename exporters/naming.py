@@ -36,6 +36,8 @@ def _distinct(line: Line, code: str) -> tuple[list[Item], dict[int, Item]]:
 def _choose(items: list[Item], rule: NameRule, code: str) -> dict[int, str]:
     """The whole lattice has first choice, then the names that are legal as they stand."""
     legal = {id(item): _legal(item.name, rule) for item in items}
+    if legal[id(items[-1])].lower() in rule.reserved_for_lattice:
+        legal[id(items[-1])] = f"x{legal[id(items[-1])]}"
     if rule.spares_origins:
         legal |= {id(e): e.name for e in items if isinstance(e, Element) and kept_origin(e, code)}
     if not rule.unique:

@@ -127,6 +127,12 @@ def render(lattice: Lattice, path: Path, force: bool = False, entry: Format | No
     return Written(path, ready.losses, ready.renamed, data, ready.lattice.name, _format=entry.key)
 
 
+def rendered_bytes(lattice: Lattice, entry: Format) -> tuple[bytes, Lattice]:
+    """A file's content whatever it loses, and the lattice as it stands there. No file is looked at."""
+    ready = prepared(lattice, entry, True, "Writing").lattice
+    return _target(entry, lattice).render(ready, entry.suffixes[0]), ready
+
+
 def render_all(lattice: Lattice, folder: Path, formats: Iterable[str], force: bool = False) -> list[Written]:
     entries = dict.fromkeys(format_named(key) for key in ([formats] if isinstance(formats, str) else formats))
     stem = plain_name(lattice.name)

@@ -26,6 +26,8 @@ class NameRule:
     """Whether different elements need different names, whatever their case."""
     spares_origins: bool = False
     """Whether an element that goes back to its own code keeps its name, whatever that is."""
+    reserved_for_lattice: frozenset[str] = frozenset()
+    """Further words, in lower case, that an element may be called but the whole lattice may not."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from mathieu_bridge.fourier.solution import CellFunctions
 from mathieu_bridge.physics.beam_parameters import Curves
 from support import ROOT
 
-PACKAGES = ("", ".design", ".rings", ".plots", ".exporters", ".validation")
+PACKAGES = ("", ".design", ".rings", ".tracking", ".plots", ".exporters", ".validation")
 # Public functions return these, although no `__all__` names them.
 RESULTS = (B1Scan, CellFunctions, Curves, Entry, FieldMap, PeakFields)
 

@@ -14,6 +14,7 @@ ORDER = [
     "fourier",
     "lattice",
     "engines",
+    "tracking",
     "readers",
     "design",
     "rings",

@@ -22,7 +22,7 @@ PAGES = {
 }
 EXAMPLE = re.compile(r"^```(sh|python|toml|madx)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 LAYERS = ("bridge", "exporters", "validation", "cli")
-PUBLIC_MODULES = ("", ".design", ".rings", ".plots", ".exporters", ".validation")
+PUBLIC_MODULES = ("", ".design", ".rings", ".tracking", ".plots", ".exporters", ".validation")
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])

@@ -6,6 +6,8 @@ from mathieu_bridge.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from mathieu_bridge.rings.acceptance import Aperture
+    from mathieu_bridge.rings.error_results import ErrorStudy
+    from mathieu_bridge.rings.stored_beam import Lifetime
 
     from .compare.against_model import check_lattice
     from .compare.checking import validate
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
     from .report.upgrade_job import write_upgrade
     from .studies.aperture import track_aperture
     from .studies.convergence import Convergence, converge
+    from .studies.errors import study_errors
+    from .studies.lifetime import beam_lifetime
     from .studies.own_optics import optics_in_own_code
 else:
     __getattr__, __dir__ = lazy_names(
@@ -29,6 +33,10 @@ else:
             ".report.upgrade_job": "write_upgrade",
             ".studies.aperture": "track_aperture",
             "mathieu_bridge.rings.acceptance": "Aperture",
+            ".studies.lifetime": "beam_lifetime",
+            "mathieu_bridge.rings.stored_beam": "Lifetime",
+            ".studies.errors": "study_errors",
+            "mathieu_bridge.rings.error_results": "ErrorStudy",
             ".studies.convergence": "Convergence converge",
         },
     )
@@ -37,14 +45,18 @@ __all__ = [
     "Aperture",
     "Convergence",
     "Conversion",
+    "ErrorStudy",
+    "Lifetime",
     "Report",
     "Row",
     "Run",
+    "beam_lifetime",
     "check_lattice",
     "converge",
     "convert",
     "optics_in_own_code",
     "run",
+    "study_errors",
     "track_aperture",
     "validate",
     "write_upgrade",

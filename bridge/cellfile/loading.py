@@ -21,7 +21,8 @@ from ..lattice.names import check_name, plain_name
 from ..lattice.separate_magnets import Magnets
 from ..physics.beam_parameters import warn_about
 from ..rings.design import CLOSED, Design, built_achromat, design_of, fit_the_cell, one_cell
-from ..rings.plans import Achromat, Layout, Ring
+from ..rings.imperfections import Errors
+from ..rings.plans import Achromat, Layout, Multipoles, Ring
 from ..rings.tunnel import USUAL_SLICES, Tunnel, fill
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
@@ -89,6 +90,11 @@ def _plain(value: Any) -> Any:
 
 
 def _design(file: schema.CellFile, default_name: str, slices: int | None, progress: Progress) -> Design:
+    design = _ideal_design(file, default_name, slices, progress)
+    return replace(design, errors=file.errors.over(Errors())) if file.errors else design
+
+
+def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, progress: Progress) -> Design:
     limits = limits_from(file.limits)
     if file.cell.min_abs_compaction:
         limits = replace(limits, min_abs_compaction=file.cell.min_abs_compaction)
@@ -125,7 +131,7 @@ def _as_built(design: Design, table: schema.CellTable) -> Design:
     arc = built_achromat(design).arc
     if arc.plan.layout:
         return replace(design, cell=arc.cell, ring=arc.plan, magnets=arc.magnets)
-    if table.m is None:
+    if table.m is None or arc.plan.multipoles:
         return replace(design, cell=arc.cell)
     _warn_if_changed(design.cell, arc.cell)
     return design
@@ -173,9 +179,10 @@ def _tunnel(
     table, cell = file.achromat, file.cell
     assert table is not None
     check_name(name)
-    if table.layout:
+    if table.layout or table.multipoles:
         raise InputError(
-            "[achromat.layout] needs length_m, cells_per_arc, and one of circumference_m and straight_m."
+            f"[achromat.{'layout' if table.layout else 'multipoles'}] needs a whole [cell], cells_per_arc, "
+            "and one of circumference_m and straight_m. `optimise` writes such a file."
         )
     plan = {
         name: getattr(table, key)
@@ -233,6 +240,15 @@ def load_limits(path: Path) -> Limits:
         raise InputError(f"{path}: {error}") from None
 
 
+def load_errors(path: Path) -> Errors:
+    """The [errors] of a cell file, or of a file that has only that table."""
+    tables = read_tables(path)
+    try:
+        return check_as(schema.ErrorsFile, tables).errors.over(Errors())
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def limits_from(table: schema.LimitsTable) -> Limits:
     peaks = {name: getattr(table, key) for key, name in schema.LIMIT_KEYS.items()}
     return Limits(
@@ -245,12 +261,22 @@ def limits_from(table: schema.LimitsTable) -> Limits:
 
 def _plan(file: schema.CellFile) -> Ring | Achromat | None:
     if file.ring:
-        return Ring(file.ring.cells, file.ring.voltage, file.ring.harmonic_number)
+        ring = file.ring
+        return Ring(ring.cells, ring.voltage, ring.harmonic_number, orbit_correction=ring.orbit_correction)
     if file.achromat:
         values = {name: getattr(file.achromat, key) for key, name in schema.ACHROMAT_KEYS.items()}
         layout = _layout(file.achromat.layout) if file.achromat.layout else None
-        return Achromat(**values, voltage=file.achromat.voltage, layout=layout)
+        return Achromat(
+            **values, voltage=file.achromat.voltage, layout=layout, multipoles=_multipoles(file.achromat)
+        )
     return None
+
+
+def _multipoles(achromat: schema.AchromatTable) -> Multipoles | None:
+    table, zeros = achromat.multipoles, [0.0] * achromat.quadrupoles
+    if table is None:
+        return None
+    return Multipoles(sextupoles=tuple(table.k2_per_m3 or zeros), octupoles=tuple(table.k3_per_m4 or zeros))
 
 
 def _slices(table: schema.Slicing, cell: Cell) -> int:

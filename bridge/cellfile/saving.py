@@ -92,11 +92,21 @@ def _tables(design: Design) -> dict[str, Any]:
     if isinstance(design.ring, Ring):
         given = {"cells": design.ring.cells, "harmonic_number": design.ring.harmonic}
         tables["ring"] = _without_none(given) | _voltage(design.ring.voltage)
+        if design.ring.orbit_correction:
+            tables["ring"]["orbit_correction"] = True
     if isinstance(design.ring, Achromat):
         given = {key: getattr(design.ring, name) for key, name in schema.ACHROMAT_KEYS.items()}
         tables["achromat"] = _without_none(given) | _voltage(design.ring.voltage)
         if design.ring.layout:
             tables["achromat"]["layout"] = _layout_table(design.ring.layout)
+        if multipoles := design.ring.multipoles:
+            strengths = {"k2_per_m3": multipoles.sextupoles, "k3_per_m4": multipoles.octupoles}
+            tables["achromat"]["multipoles"] = _without_none(strengths)
+    if design.errors:
+        tables["errors"] = {
+            key: float(f"{getattr(design.errors, name) * schema.units_per_si(key):.12g}")
+            for key, name in schema.ERROR_KEYS.items()
+        }
     if design.magnets:
         tables["magnets"] = {
             "count": int(design.magnets.count),

@@ -1,6 +1,7 @@
 """The tables and keys of a cell file."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
@@ -11,6 +12,7 @@ from ..fourier.cell import Model
 from ..lattice.convergence import SlicingError
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet
 from ..lattice.slicing import DEFAULT_SLICES, Method
+from ..rings.imperfections import Errors
 from ..rings.plans import Achromat
 from ..support import bounds
 from ..support.errors import InputError
@@ -211,6 +213,49 @@ class LayoutTable(Table):
     end_magnets: list[MagnetEntry] = []
 
 
+class MultipolesTable(Table):
+    k2_per_m3: list[Coefficient] = []
+    k3_per_m4: list[Annotated[float, Field(ge=-1e9, le=1e9)]] = []
+
+
+ERROR_KEYS = {
+    "magnet_offset_um": "magnet_offset",
+    "magnet_roll_urad": "magnet_roll",
+    "girder_offset_um": "girder_offset",
+    "girder_roll_urad": "girder_roll",
+    "monitor_offset_um": "monitor_offset",
+    "dipole_error": "dipole",
+    "gradient_error": "gradient",
+    "sextupole_error": "sextupole",
+    "cutoff": "cutoff",
+}
+"""The field of `Errors` that each key gives."""
+
+Micro = Annotated[float, Field(ge=0, le=1e5)] | None
+Relative = Annotated[float, Field(ge=0, le=0.2)] | None
+
+
+def units_per_si(key: str) -> float:
+    return 1e6 if key.endswith(("_um", "_urad")) else 1.0
+
+
+class ErrorsTable(Table):
+    magnet_offset_um: Micro = None
+    magnet_roll_urad: Micro = None
+    girder_offset_um: Micro = None
+    girder_roll_urad: Micro = None
+    monitor_offset_um: Micro = None
+    dipole_error: Relative = None
+    gradient_error: Relative = None
+    sextupole_error: Relative = None
+    cutoff: Annotated[float, Field(ge=0.1, le=100)] | None = None
+
+    def over(self, others: Errors) -> Errors:
+        """`others`, but for the keys that this table gives."""
+        given = self.model_dump(exclude_none=True)
+        return replace(others, **{ERROR_KEYS[key]: value / units_per_si(key) for key, value in given.items()})
+
+
 class Rf(Table):
     rf_voltage_mv: Annotated[float, Field(gt=0, le=1e5)] | None = None
     rf_voltage_v: Annotated[float, Field(gt=0, le=1e11)] | None = None
@@ -229,6 +274,7 @@ class Rf(Table):
 
 class RingTable(Rf):
     cells: Annotated[Whole, Field(ge=1, le=65535)]
+    orbit_correction: bool = False
 
 
 ACHROMAT_KEYS = {
@@ -262,6 +308,7 @@ class AchromatTable(Rf):
     ) = None
     orbit_correction: bool = False
     layout: LayoutTable | None = None
+    multipoles: MultipolesTable | None = None
     chromaticity: Two = list(Achromat.chromaticity)
     matching_m: Length = Achromat.matching_length
     quadrupoles: Annotated[Whole, Field(ge=3, le=8)] = Achromat.quadrupoles
@@ -283,6 +330,13 @@ class LimitsFile(Table):
     limits: LimitsTable
 
 
+class ErrorsFile(Table):
+    """Any file with an [errors] table."""
+
+    model_config = Table.model_config | {"extra": "ignore"}
+    errors: ErrorsTable
+
+
 class CellFile(Table):
     format: Whole = FORMAT_VERSION
     name: str | None = None
@@ -293,6 +347,7 @@ class CellFile(Table):
     slicing: Slicing = Slicing()
     ring: RingTable | None = None
     achromat: AchromatTable | None = None
+    errors: ErrorsTable | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -303,6 +358,8 @@ class CellFile(Table):
         set_by_achromat = {"mean_radius_m", "chromaticity"}
         if self.cell.angle is None or self.cell.m is None:  # a saved design gives both
             set_by_achromat |= {"angle_deg", "angle_rad", "m"}
+        if self.achromat and self.achromat.multipoles:
+            set_by_achromat -= {"m"}
         found = sorted(self.cell.model_fields_set & set_by_achromat)
         if self.achromat and found:
             raise ValueError(f"[cell] {found[0]} follows from [achromat]; leave it out")

@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from ..fourier import series
 from ..fourier.cell import Cell, physical_series, require_cell
+from ..lattice.element import Element
 from ..lattice.model import Lattice
 from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS, figures_table
@@ -19,6 +20,8 @@ from .field import harmonic_growth, potential
 
 ORDERS = np.array([1.0, 2.0, 3.0])
 """n of the dipole, quadrupole and sextupole, which is also each one's weight in the weighted pole tip."""
+_AROUND = np.linspace(0, np.pi, 4001)
+"""With an octupole, the peak is sought at these angles, which find it to 1e-6."""
 _LENGTH_LIMITS = ("gradient", "sextupole", "pole_tip", "weighted_pole_tip")
 
 
@@ -188,11 +191,38 @@ def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     return PeakFields(brho * h, brho * kappa, mu, plain, weighted)
 
 
+def with_face_kicks_inside(row: Sequence[Element]) -> list[Element]:
+    """The row with equal thin multipoles on both faces of a quadrupole taken as that magnet's own fields."""
+    merged: list[Element] = []
+    for e in row:
+        if e.kind == "multipole" and len(merged) > 1 and merged[-1].kind == "quadrupole" and merged[-2] == e:
+            quadrupole = merged.pop()
+            orders = range(max(len(e.kn), len(quadrupole.kn)))
+            kn = tuple(quadrupole.normal(n) + 2 * e.normal(n) / quadrupole.length for n in orders)
+            merged[-1] = replace(quadrupole, kn=kn)
+        else:
+            merged.append(e)
+    return merged
+
+
+def pole_tips(fields: Real, energy: float, radius: float) -> Pair:
+    """The highest plain and weighted pole-tip field [T] of magnets with rows of (h, K1, K2/2, K3/6)."""
+    orders = np.append(ORDERS, 4.0)
+    poles: Real = rigidity(energy) * fields * radius ** (orders - 1)
+    with_octupole = poles[:, 3] != 0
+    waves = np.sin(np.outer(orders, _AROUND))
+    tips = []
+    for weighted in (poles, poles * orders):
+        exact = extremes_around(weighted[~with_octupole, :3]).max(initial=0)
+        tips.append(float(max(exact, np.abs(weighted[with_octupole] @ waves).max(initial=0))))
+    return tips[0], tips[1]
+
+
 def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
     """The maxima over a lattice's magnets. A thin sextupole is spread over half of each neighbour."""
     thick = []
     kicks = [0.0]  # K2·l of the thin sextupoles in front of each thick element [1/m²]
-    for e in lattice.line.elements:
+    for e in with_face_kicks_inside(lattice.line.elements):
         if e.length > 0:
             thick.append(e)
             kicks.append(0.0)
@@ -205,20 +235,20 @@ def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
     rows = []
     for e in thick:
         gradient = math.copysign(math.hypot(e.normal(1), e.skew(1)), e.normal(1))
-        rows.append((e.angle / e.length, gradient, e.normal(2) / 2))
+        rows.append((e.angle / e.length, gradient, e.normal(2) / 2, e.normal(3) / 6))
     fields = np.array(rows)
-    h, kappa, mu = np.abs(fields).max(axis=0).tolist()
+    h, kappa, mu, _ = np.abs(fields).max(axis=0).tolist()
 
     # At its centre, a magnet also has the mean of the thin sextupoles on its two ends.
-    centres = fields + np.outer((thin_mu + np.roll(thin_mu, -1)) / 2, (0, 0, 1))
+    centres = fields + np.outer((thin_mu + np.roll(thin_mu, -1)) / 2, (0, 0, 1, 0))
     brho = rigidity(lattice.energy)
-    poles = brho * np.unique(centres, axis=0) * limits.pole_radius ** (ORDERS - 1)
+    plain, weighted = pole_tips(np.unique(centres, axis=0), lattice.energy, limits.pole_radius)
     return PeakFields(
         dipole=brho * h,
         gradient=brho * kappa,
         sextupole=max(mu, float(np.abs(thin_mu).max())),
-        pole_tip=float(extremes_around(poles).max()),
-        weighted_pole_tip=float(extremes_around(poles * ORDERS).max()),
+        pole_tip=plain,
+        weighted_pole_tip=weighted,
     )
 
 

@@ -1,9 +1,11 @@
 """pyAT itself, imported on use, and its conventions that its reader, exporter and driver share."""
 
 import contextlib
+import copy
 import io
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -71,13 +73,10 @@ def hamiltonian_of(elements: Iterable[Any]) -> Literal["exact", "expanded"] | No
     return "expanded" if found <= {"expanded"} else None
 
 
-def place(element: Any, shift: Misalignment | None, tilt: float) -> None:
-    """Give a pyAT element a tilt [rad] and a misalignment."""
-    if shift is None:
-        if tilt:
-            element.R1, element.R2 = roll_matrix(tilt), roll_matrix(-tilt)
-        return
-    local = in_tilted_frame(shift, tilt)
+@lru_cache(maxsize=2**14)
+def misalignment_attributes(length: float, angle: float, shift: Misalignment, tilt: float) -> dict[str, Any]:
+    """R1, T1, R2, T2 and what else pyAT keeps, for a magnet of this length [m], angle and tilt [rad]."""
+    at, local = import_at(), in_tilted_frame(shift, tilt)
     axes = rotation_of(local)
     # pyAT turns about x, y and s in that order, and MAD-X about y, x and s.
     angles = {
@@ -85,11 +84,27 @@ def place(element: Any, shift: Misalignment | None, tilt: float) -> None:
         "yaw": math.asin(axes[0, 2]),
         "tilt": math.atan2(-axes[0, 1], axes[0, 0]),
     }
-    # pyAT's own tilt of the frame leaves a misaligned bend's exit in the horizontal plane. So the
-    # misalignment of a tilted magnet is worked out on a copy, and only the matrices are kept.
-    upright = element.deepcopy() if tilt else element
-    upright.transform(local.dx, local.dy, local.ds, **angles, reference=import_at().ReferencePoint.ENTRANCE)
-    if tilt:
-        into, back = roll_matrix(tilt), roll_matrix(-tilt)
-        element.R1, element.T1 = upright.R1 @ into, back @ upright.T1
-        element.R2, element.T2 = back @ upright.R2, back @ upright.T2
+    upright = at.Element("upright", Length=length, BendingAngle=angle)
+    plain = set(vars(upright))
+    upright.transform(local.dx, local.dy, local.ds, **angles, reference=at.ReferencePoint.ENTRANCE)
+    if not tilt:
+        return {key: value for key, value in vars(upright).items() if key not in plain}
+    # pyAT's own tilt of the frame leaves a misaligned bend's exit in the horizontal plane. So of a tilted
+    # magnet only the matrices are kept, and rolled.
+    into, back = roll_matrix(tilt), roll_matrix(-tilt)
+    return {
+        "R1": upright.R1 @ into,
+        "T1": back @ upright.T1,
+        "R2": back @ upright.R2,
+        "T2": back @ upright.T2,
+    }
+
+
+def place(element: Any, shift: Misalignment | None, tilt: float) -> None:
+    """Give a pyAT element a tilt [rad] and a misalignment."""
+    if shift is not None:
+        attributes = misalignment_attributes(element.Length, number_of(element, "BendingAngle"), shift, tilt)
+        for key, value in attributes.items():
+            setattr(element, key, copy.copy(value))
+    elif tilt:
+        element.R1, element.R2 = roll_matrix(tilt), roll_matrix(-tilt)

@@ -34,7 +34,7 @@ class Mode(NamedTuple):
 def _toeplitz(focusing: Real, order: int) -> Real:
     """The matrix that multiplies the coefficients f_q, |q| ≤ order, by a cosine series."""
     column = np.zeros(2 * order + 1)
-    column[: len(focusing)] = focusing / 2
+    column[: len(focusing)] = focusing[: len(column)] / 2
     column[0] = focusing[0]
     q = np.arange(2 * order + 1)
     matrix: Real = column[np.abs(q[:, None] - q)]
@@ -73,9 +73,9 @@ def truncation(focusing: Real) -> int:
         order += 2 + len(focusing)
 
 
-def mode(focusing: Real, plane: str) -> Mode:
-    """The Floquet solution for the cosine series K. `plane` names it in an `UnstableError`."""
-    order = truncation(focusing)
+def mode(focusing: Real, plane: str, order: int | None = None) -> Mode:
+    """The Floquet solution for the cosine series K, up to this harmonic. `plane` names it in an error."""
+    order = order or truncation(focusing)
     toeplitz = _toeplitz(focusing, order)
     at_zero, at_half = (np.linalg.eigvalsh(_hill_matrix(toeplitz, tune)) for tune in (0.0, 0.5))
     # A solution exists where an eigenvalue passes through zero between ν = 0 and ν = 1/2.

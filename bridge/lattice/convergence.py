@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
@@ -78,6 +78,7 @@ class SlicingConvergence:
 
     slices: list[int]
     errors: dict[str, list[SlicingError]]
+    nonlinear: dict[str, list[dict[str, float | None]]] = field(default_factory=dict, kw_only=True)
 
 
 def slicing_errors(smooth: CellOptics, counts: Sequence[int]) -> dict[str, list[SlicingError]]:

@@ -1,12 +1,13 @@
 """How often a ring repeats itself, judged by its fields and not by its names."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..support.arrays import Real
 from .element import Element
-from .model import Lattice
+from .model import Lattice, Line
 
 _MOST_PERIODS = 500
 
@@ -79,3 +80,13 @@ def exact_repeats(row: Sequence[Hashable]) -> int:
     size = len(row)
     periods = (n for n in range(1, size // 2 + 1) if size % n == 0 and row[n] == row[0])
     return next((size // n for n in periods if row[n:] == row[:-n]), 1)
+
+
+def shortest_period(lattice: Lattice) -> Lattice:
+    """The ring without its RF, as copies of the shortest row that repeats exactly."""
+    row = [e for e in lattice.line.elements if e.length or e.kind != "cavity"]
+    count = exact_repeats(row)
+    period = (
+        Element(e.name, "drift", e.length) if e.kind == "cavity" else e for e in row[: len(row) // count]
+    )
+    return replace(lattice, line=Line(lattice.name, tuple(period)), periods=count * lattice.periods)

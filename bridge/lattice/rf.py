@@ -10,7 +10,7 @@ from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from ..support.arrays import Pair
 from ..support.errors import InputError
 from .element import Element
-from .model import Lattice
+from .model import Lattice, Line
 
 USUAL_FREQUENCY = 500e6
 USUAL_OVERVOLTAGE = 3.0
@@ -77,6 +77,13 @@ def synchrotron_tune(ring: Integrals, cavity: Element, slip: float, damped: bool
     if damped:
         decrement = ring.js * ring.energy_loss / (2 * ring.energy)
     return math.sqrt(max(0.0, undamped**2 - decrement**2)) / math.tau
+
+
+def bunch_length(ring: Integrals, cavity: Element) -> float:
+    """The rms length [m] at no current; 0 for a ring that has no equilibrium."""
+    slip = slip_factor(ring)
+    tune = synchrotron_tune(ring, cavity, slip)
+    return abs(slip) * ring.length * (ring.energy_spread or 0.0) / (math.tau * tune or math.inf)
 
 
 def momentum_acceptance(ring: Optics, cavity: Element | None) -> Pair:
@@ -149,3 +156,39 @@ def with_synchronous_phase(lattice: Lattice, energy_loss: float) -> Lattice:
         return lattice
     shifted = {id(e): replace(e, phase=e.phase + e.harmonic * delay) for e in cavities}
     return replace(lattice, line=lattice.line.rebuilt(lambda e: [shifted.get(id(e), e)]))
+
+
+def working_cavity(
+    lattice: Lattice, optics: Integrals, voltage: float | None, harmonic: int | None
+) -> Element:
+    """One cavity on the stable phase, for all those of the lowest frequency.
+
+    What is not given is the lattice's own. A lattice without RF gets the usual voltage and frequency.
+    """
+    if voltage is not None and not 0 < voltage < math.inf:
+        raise InputError(f"An RF voltage of {voltage:g} V: give one above 0.")
+    if harmonic is not None and harmonic < 1:
+        raise InputError(f"A harmonic number of {harmonic}: give one of at least 1.")
+    own = [
+        e.harmonic
+        for e in lattice.line.elements
+        if e.harmonic >= 1 and (e.voltage or not main_voltage(lattice))
+    ]
+    harmonic = harmonic or (round(min(own)) if own else None)
+    return stable_cavity("working_rf", optics, voltage or main_voltage(lattice) or None, harmonic)
+
+
+def with_working_rf(lattice: Lattice, cavity: Element, lumped_loss: bool = True) -> Lattice:
+    """The whole ring with this cavity in place of its own: at the first of those, or else at its end.
+
+    With `lumped_loss`, the energy that the cavity makes up is lost just in front of it, and nowhere else.
+    """
+    row = list(lattice.whole().line.elements)
+    places = [index for index, e in enumerate(row) if e.kind == "cavity"]
+    for index, e in enumerate(row):
+        if e.kind == "cavity" or (lumped_loss and e.kind == "energy_loss"):
+            row[index] = Element(e.name, "drift", e.length, aperture=e.aperture, rectangle=e.rectangle)
+    loss = Element("working_loss", "energy_loss", energy_loss=cavity.voltage * math.sin(cavity.phase))
+    place = places[0] if places else len(row)
+    row[place:place] = [loss, cavity] if lumped_loss else [cavity]
+    return replace(lattice, line=Line(lattice.name, tuple(row)), periods=1)

@@ -8,24 +8,30 @@ from typing import TYPE_CHECKING
 from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from .aperture import plot_aperture
     from .cell import plot_convergence, plot_fields
+    from .errors import plot_errors
     from .hosts import plot_unit_cells, plot_upgrade
+    from .lifetime import plot_lifetime
     from .magnets import plot_field_map, plot_pole_tip
     from .maps import plot_scan, plot_stability, plot_tune_maps
     from .optics import plot_optics
     from .paper import paper_figures
-    from .ring import plot_aperture, plot_floor, plot_working_point
+    from .ring import plot_floor, plot_working_point
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
             ".cell": "plot_convergence plot_fields",
+            ".errors": "plot_errors",
             ".hosts": "plot_unit_cells plot_upgrade",
+            ".lifetime": "plot_lifetime",
             ".magnets": "plot_field_map plot_pole_tip",
             ".maps": "plot_scan plot_stability plot_tune_maps",
             ".optics": "plot_optics",
             ".paper": "paper_figures",
-            ".ring": "plot_aperture plot_floor plot_working_point",
+            ".aperture": "plot_aperture",
+            ".ring": "plot_floor plot_working_point",
         },
     )
 
@@ -33,9 +39,11 @@ __all__ = [
     "paper_figures",
     "plot_aperture",
     "plot_convergence",
+    "plot_errors",
     "plot_field_map",
     "plot_fields",
     "plot_floor",
+    "plot_lifetime",
     "plot_optics",
     "plot_pole_tip",
     "plot_scan",

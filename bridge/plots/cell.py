@@ -112,6 +112,8 @@ def comparison_figure(
 def plot_convergence(convergence: SlicingConvergence, ax: Any = None) -> Figure:
     """The slicing error of tune, chromaticity and emittance against the number of slices.
 
+    Without `ax`, a second row shows the nonlinear quantities.
+
     Parameters
     ----------
     convergence : Convergence
@@ -130,15 +132,22 @@ def plot_convergence(convergence: SlicingConvergence, ax: Any = None) -> Figure:
     >>> figure = plot_convergence(converge(load_design("lattices/sls2.toml"), [16, 32]))
     """
     slices, errors = convergence.slices, convergence.errors
-    figure, axes = panels(1, 3, (10, 3.4), ax)
+    with_nonlinear = bool(convergence.nonlinear) and ax is None
+    figure, axes = panels(2, 3, (10, 6.6)) if with_nonlinear else panels(1, 3, (10, 3.4), ax)
     labels = {
         "tune": "tune error per cell",
         "chromaticity": "chromaticity error per cell",
         "emittance": "relative emittance error",
     }
-    for ax, (key, label) in zip(axes, labels.items(), strict=True):
+    for ax, (key, label) in zip(axes[:3], labels.items(), strict=True):
         for (method, row), colour, style in zip(errors.items(), SERIES, ("o-", "s--"), strict=False):
             ax.loglog(slices, [getattr(error, key) for error in row], style, color=colour, label=method)
         ax.set(xlabel="slices $N$", ylabel=label)
+    for ax, kind in zip(axes[3:], ("chromaticity_2", "tune_shifts", "driving_terms"), strict=False):
+        for relative, colour, style in zip(
+            convergence.nonlinear.values(), SERIES, ("o-", "s--"), strict=False
+        ):
+            ax.loglog(slices, [each[kind] or np.nan for each in relative], style, color=colour)
+        ax.set(xlabel="slices $N$", ylabel=f"relative error: {kind.replace('_', ' ')}")
     axes[0].legend()
     return figure

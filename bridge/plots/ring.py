@@ -1,4 +1,4 @@
-"""A ring's floor plan, working point and aperture."""
+"""A ring's floor plan and working point."""
 
 import math
 from typing import Any
@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.survey import floor_plan
-from ..rings.acceptance import Aperture
 from ..support.arrays import Real
 from .style import BLUE, DASHES, GREEN, GREY, ORANGE, RED, panels
 
@@ -71,6 +70,20 @@ def _resonance_lines(order: int) -> Real:
     return np.array(lines)
 
 
+def draw_resonances(ax: Any, corner: Real, weight: float = 1.0, labelled: bool = True) -> None:
+    """The lines up to the fourth order, in the unit square of tunes above `corner`."""
+    for order, colour in zip((1, 2, 3, 4), ("black", BLUE, ORANGE, GREY), strict=True):
+        lines = LineCollection(
+            (corner + _resonance_lines(order)).tolist(),
+            label=f"order {order}" if labelled else None,
+            colors=colour,
+            linestyles=DASHES[order - 1],
+            linewidths=weight * (2 - 0.35 * order),
+            zorder=0,
+        )
+        ax.add_collection(lines, autolim=False)
+
+
 def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     """The ring's tunes among the resonances up to the fourth order.
 
@@ -93,53 +106,10 @@ def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     tunes = optics.tune_x, optics.tune_y
     figure, (ax,) = panels(1, 1, (5.5, 5.5), ax)
     corner = np.floor(tunes)
-    for order, colour in zip((1, 2, 3, 4), ("black", BLUE, ORANGE, GREY), strict=True):
-        lines = corner + _resonance_lines(order)
-        style = {"colors": colour, "linestyles": DASHES[order - 1], "linewidths": 2 - 0.35 * order}
-        ax.add_collection(LineCollection(lines.tolist(), label=f"order {order}", **style))  # type: ignore[arg-type]
+    draw_resonances(ax, corner)
     ax.plot(*tunes, "o", color=RED, mec="black", ms=9, label=f"({tunes[0]:.3f}, {tunes[1]:.3f})")
     ax.set(xlim=(corner[0], corner[0] + 1), ylim=(corner[1], corner[1] + 1), aspect="equal")
     ax.set(xlabel=r"ring tune $Q_x$", ylabel=r"ring tune $Q_y$")
     ax.grid(False)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
-    return figure
-
-
-def plot_aperture(aperture: Aperture, ax: Any = None) -> Figure:
-    """The dynamic aperture, and the momentum acceptance beside the RF bucket.
-
-    Parameters
-    ----------
-    aperture : Aperture
-        From `validation.track_aperture`.
-    ax : matplotlib Axes, optional
-        Where to draw: two axes, or one to divide.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-
-    Examples
-    --------
-    >>> from mathieu_bridge import read_lattice
-    >>> from mathieu_bridge.validation import track_aperture
-    >>> figure = plot_aperture(track_aperture(read_lattice("lattices/host.opa"), turns=10, rays=3))
-    """
-    figure, (plane, band) = panels(1, 2, (10, 4), ax, width_ratios=(3, 2))
-    x, y = np.multiply(aperture.x, 1e3), np.multiply(aperture.y, 1e3)
-    plane.fill(x, y, color=BLUE, alpha=0.25)
-    plane.plot(x, y, "o-", color=BLUE)
-    betas = rf"$\beta_x$ = {aperture.beta_x:.3g} m, $\beta_y$ = {aperture.beta_y:.3g} m"
-    plane.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title=f"{aperture.turns} turns, {betas}")
-    plane.set_ylim(bottom=0)
-    tracked = aperture.momentum_low, aperture.momentum_high
-    for label, span, colour in (
-        ("RF bucket", aperture.rf_bucket, ORANGE),
-        ("lattice, tracked", tracked, BLUE),
-    ):
-        if span:
-            low, high = span
-            band.barh(label, 100 * (high - low), 0.4, 100 * low, color=colour)
-    band.use_sticky_edges = False
-    band.set(xlabel=r"$\delta$ [%]", title="momentum acceptance")
     return figure

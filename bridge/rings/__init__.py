@@ -6,10 +6,12 @@ from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ..lattice.separate_magnets import Magnet, Magnets
+    from .aperture_search import optimise_aperture
+    from .imperfections import Errors
     from .improving import optimise_ring, separate_magnets
     from .inspection import Inspection, inspect_ring
     from .parts_list import magnet_list
-    from .plans import Achromat, Layout, Ring
+    from .plans import Achromat, Layout, Multipoles, Ring
     from .splicing import Spliced, splice
     from .summary import ring_figures
     from .unit_cells import UnitCell
@@ -26,7 +28,9 @@ else:
             ".unit_cells": "UnitCell",
             ".upgrading": "Upgraded upgrade",
             ".upgrade_search": "NoUpgradeError",
-            ".plans": "Achromat Layout Ring",
+            ".plans": "Achromat Layout Multipoles Ring",
+            ".aperture_search": "optimise_aperture",
+            ".imperfections": "Errors",
             ".splicing": "Spliced splice",
             ".summary": "ring_figures",
         },
@@ -34,10 +38,12 @@ else:
 
 __all__ = [
     "Achromat",
+    "Errors",
     "Inspection",
     "Layout",
     "Magnet",
     "Magnets",
+    "Multipoles",
     "NoUpgradeError",
     "Ring",
     "Spliced",
@@ -45,6 +51,7 @@ __all__ = [
     "Upgraded",
     "inspect_ring",
     "magnet_list",
+    "optimise_aperture",
     "optimise_ring",
     "ring_figures",
     "separate_magnets",

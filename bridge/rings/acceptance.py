@@ -1,9 +1,68 @@
 """The result of tracking a ring's aperture."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..support.arrays import Pair
 from ..support.tables import Table, html_paragraph
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`inside[row][column]` tells whether the point at `y[row]` and `x[column]` [m] is in the stable area."""
+
+    x: list[float]
+    y: list[float]
+    inside: list[list[bool]]
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """One start [m] near the boundary, and the turns that it survives in our tracker and in pyAT."""
+
+    x: float
+    y: float
+    delta: float
+    tracker_turns: int
+    pyat_turns: int
+
+
+@dataclass(frozen=True)
+class OffMomentum:
+    """The stable range of x [m] about the closed orbit of each δ."""
+
+    delta: list[float]
+    x_low: list[float]
+    x_high: list[float]
+
+
+@dataclass(frozen=True)
+class TuneScan:
+    """The ring's tunes against x or y [m], or against δ."""
+
+    at: list[float]
+    tune_x: list[float]
+    tune_y: list[float]
+
+
+@dataclass(frozen=True)
+class FrequencyMap:
+    """The tunes of each surviving start [m]. `diffusion` is log10 of their change between two half runs."""
+
+    x: list[float]
+    y: list[float]
+    tune_x: list[float]
+    tune_y: list[float]
+    diffusion: list[float]
+
+
+@dataclass(frozen=True)
+class LocalAcceptance:
+    """The range of a sudden change in δ that a particle survives at each s [m]. It repeats after `period`."""
+
+    s: list[float]
+    low: list[float]
+    high: list[float]
+    period: float
 
 
 @dataclass(frozen=True)
@@ -22,6 +81,19 @@ class Aperture:
         The range of Δp/p in which a particle on its closed orbit survives.
     rf_bucket : (float, float) or None
         The range of Δp/p that the RF holds, if the ring has one cavity on its stable phase.
+    grid
+        The whole stable area: lists `x` and `y` [m], and `inside[row][column]`.
+    confirmations : list
+        Starts just inside and outside the boundary: `x`, `y`, `delta`, `tracker_turns` and `pyat_turns`.
+    off_momentum
+        The stable `x_low` and `x_high` [m] at each `delta`.
+    frequency_map
+        `x`, `y`, `tune_x`, `tune_y` and `diffusion` of each stable start.
+    tunes : dict
+        For "x", "y" and "delta": `tune_x` and `tune_y` `at` each value.
+    local_acceptance
+        The `low` and `high` δ at each `s` of one `period` [m], in 6D.
+    notes : list of str
 
     Examples
     --------
@@ -39,10 +111,17 @@ class Aperture:
     momentum_low: float
     momentum_high: float
     rf_bucket: Pair | None = None
+    grid: Grid | None = field(default=None, kw_only=True, repr=False)
+    confirmations: list[Confirmation] = field(default_factory=list, kw_only=True, repr=False)
+    off_momentum: OffMomentum | None = field(default=None, kw_only=True, repr=False)
+    frequency_map: FrequencyMap | None = field(default=None, kw_only=True, repr=False)
+    tunes: dict[str, TuneScan] = field(default_factory=dict, kw_only=True, repr=False)
+    local_acceptance: LocalAcceptance | None = field(default=None, kw_only=True, repr=False)
+    notes: list[str] = field(default_factory=list, kw_only=True, repr=False)
 
     def _repr_html_(self) -> str:
         first, table, last = aperture_text(self)
-        return html_paragraph(first) + table.as_html() + html_paragraph(last)
+        return html_paragraph(first) + table.as_html() + "".join(map(html_paragraph, last.splitlines()))
 
 
 def aperture_text(found: Aperture) -> tuple[str, Table, str]:
@@ -51,10 +130,34 @@ def aperture_text(found: Aperture) -> tuple[str, Table, str]:
         f"Stable for {found.turns} turns, at beta x = {found.beta_x:.4g} m and beta y = {found.beta_y:.4g} m:"
     )
     points = [(f"{x * 1e3:.3f}", f"{y * 1e3:.3f}") for x, y in zip(found.x, found.y, strict=True)]
-    momentum = f"Momentum acceptance of the lattice: {_percent((found.momentum_low, found.momentum_high))}"
+    lines = [f"Momentum acceptance of the lattice: {_percent((found.momentum_low, found.momentum_high))}"]
     if found.rf_bucket:
-        momentum += f"\nRF bucket: {_percent(found.rf_bucket)}"
-    return heading, Table(("x [mm]", "y [mm]"), points), momentum
+        lines.append(f"RF bucket: {_percent(found.rf_bucket)}")
+    if found.off_momentum:
+        scan = found.off_momentum
+        for delta, low, high in zip(scan.delta, scan.x_low, scan.x_high, strict=True):
+            if round(abs(delta), 6) == 0.03:
+                lines.append(
+                    f"At delta = {100 * delta:+.0f} %: x from {1e3 * low:+.2f} to {1e3 * high:+.2f} mm"
+                )
+    if found.local_acceptance:
+        local = found.local_acceptance
+        lines.append(
+            f"Local momentum acceptance in 6D: {_percent((max(local.low), min(local.high)))} at least, "
+            f"{_percent((min(local.low), max(local.high)))} at most"
+        )
+    if found.confirmations:
+        lines.append(_confirmed(found))
+    return heading, Table(("x [mm]", "y [mm]"), points), "\n".join([*lines, *found.notes])
+
+
+def _confirmed(found: Aperture) -> str:
+    inside = [point.pyat_turns for point in found.confirmations if point.tracker_turns == found.turns]
+    outside = [point.pyat_turns for point in found.confirmations if point.tracker_turns < found.turns]
+    return (
+        f"pyAT holds {inside.count(found.turns)} of {len(inside)} points just inside the boundary, and loses "
+        f"{len(outside) - outside.count(found.turns)} of {len(outside)} just outside it."
+    )
 
 
 def _percent(span: Pair) -> str:

@@ -13,7 +13,6 @@ from ..lattice.model import Lattice, Line, check_size
 from ..support.errors import InputError, MatchError, PhysicsWarning
 from .arc_lines import Arc
 from .arc_search import Freedom, Goal
-from .plans import Layout
 from .ring_search import (
     at_working_point,
     cell_tunes_of,
@@ -23,6 +22,7 @@ from .ring_search import (
     with_free_tunes,
 )
 from .scaled_ends import with_scaled_ends
+from .strengths import with_given_multipoles
 from .tunnel import Tunnel, fill
 
 
@@ -30,24 +30,23 @@ class Built(NamedTuple):
     arc: Arc
     """With the cell as it stands in the ring, and with the layout if a search made one."""
     lattice: Lattice
-    matching: Layout
-    """The matching section in any case."""
 
 
-def _closed(arc: Arc, period: Lattice, notes: tuple[str, ...], matching: Layout) -> Built:
+def _closed(arc: Arc, period: Lattice, notes: tuple[str, ...]) -> Built:
     cavity = rf.stable_cavity(f"{arc.name}_rf", lattice_optics(period), arc.plan.voltage, arc.plan.harmonic)
     line = Line(arc.name, (*[period.line] * arc.plan.arcs, cavity))
-    return Built(arc, Lattice(line, period.energy, notes=notes), matching)
+    return Built(arc, Lattice(line, period.energy, notes=notes))
 
 
 def _from_layout(arc: Arc) -> Built:
-    return _closed(arc, arc.period(), arc.notes(), arc.layout)
+    return _closed(arc, arc.period(), arc.notes())
 
 
 def tunnel_of(arc: Arc, limits: Limits) -> Tunnel:
     """The arc as a tunnel in which all but the layout is given."""
     given: dict[str, Any] = {key: value for key, value in vars(arc.plan).items() if value is not None}
-    given.pop("layout", None)
+    for key in ("layout", "multipoles"):
+        given.pop(key, None)
     return Tunnel(
         name=arc.name,
         energy=arc.cell.energy,
@@ -81,7 +80,7 @@ def _refitted(arc: Arc, limits: Limits) -> Arc | None:
 
 def _by_scaling(arc: Arc, shaping: Shaping) -> Built:
     """Raises `MatchError` where the whole arc must be searched."""
-    cell, period, notes, matching = with_scaled_ends(
+    cell, period, notes, scaling = with_scaled_ends(
         arc.plan, arc.cell, shaping, arc.slices, arc.method, arc.name
     )
     compaction, floor = lattice_optics(period).momentum_compaction, shaping.limits.min_abs_compaction
@@ -92,7 +91,7 @@ def _by_scaling(arc: Arc, shaping: Shaping) -> Built:
         if shaping.objective:
             raise MatchError(message)
         warnings.warn(f"{message} Leave b out to have it found.", PhysicsWarning, stacklevel=2)
-    return _closed(replace(arc, cell=cell), period, notes, matching)
+    return _closed(replace(arc, cell=cell, scaling=scaling), period, notes)
 
 
 def _searched(arc: Arc, shaping: Shaping) -> Built:
@@ -105,6 +104,9 @@ def _searched(arc: Arc, shaping: Shaping) -> Built:
 @lru_cache(maxsize=4)
 def build_achromat(arc: Arc, shaping: Shaping) -> Built:
     plan, cell = arc.plan, arc.cell
+    if plan.multipoles:
+        linear = build_achromat(replace(arc, plan=replace(plan, multipoles=None)), shaping).arc
+        return _from_layout(with_given_multipoles(linear, arc, shaping.limits))
     check_size(
         plan.arcs * plan.cells_per_arc * (2 * (arc.magnets.count if arc.magnets else arc.slices) + 1),
         "The achromat",

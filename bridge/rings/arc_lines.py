@@ -2,17 +2,46 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..fourier.cell import Cell
-from ..lattice.cutting import Known, with_thin_elements
 from ..lattice.element import Element, single_order
 from ..lattice.model import Lattice, Line
-from ..lattice.periodicity import boundaries
 from ..lattice.separate_magnets import Magnets, as_element, describe_magnets, magnets_line, with_gaps
 from ..lattice.slicing import Method, cell_line, describe
+from ..support.arrays import Pair
+from .orbit_correction import in_cell, in_matching_section, with_monitors
 from .plans import Achromat, Layout
+
+
+class Scaling(NamedTuple):
+    """What stands for the layout in an achromat that was made by scaling the bends of its end cells."""
+
+    factors: Pair
+    matching: Layout
+
+
+def scaled_end_line(unit: Line, cell: Cell, factors: Pair, name: str) -> Line:
+    """The end cell as met on the way out of the arc.
+
+    It has two scaled groups of slices: the reverse bend (without one, the middle third), and all beyond it.
+    Gradients and sextupoles stay, so the resonances still cancel over the arc.
+    """
+    row = list(unit.elements)
+    middle = [i for i, e in enumerate(row) if e.angle < 0 and cell.b[0] < 0]
+    if not middle:
+        middle = list(range(len(row) // 3, 2 * len(row) // 3))
+    first, last = middle[0], middle[-1]
+    middle_scale, outer_scale = factors
+    digits = len(str(len(row) // 2))
+    for i, e in enumerate(row):
+        if e.angle and i >= first:
+            scale = middle_scale if i <= last else outer_scale
+            number = i // 2 + 1  # bends and thin sextupoles alternate
+            row[i] = replace(e, name=f"{name}_e{number:0{digits}}", angle=scale * e.angle)
+    return Line(f"{name}_out", tuple(row))
 
 
 @dataclass(frozen=True)
@@ -25,11 +54,15 @@ class Arc:
     slices: int
     method: Method
     name: str
+    scaling: Scaling | None = None
+    """Counts only while the plan has no layout."""
 
     @property
     def layout(self) -> Layout:
-        assert self.plan.layout is not None
-        return self.plan.layout
+        if self.plan.layout is not None:
+            return self.plan.layout
+        assert self.scaling is not None
+        return self.scaling.matching
 
     @property
     def straight(self) -> float:
@@ -43,6 +76,8 @@ class Arc:
     def end_line(self, unit: Line) -> Line:
         """The end cell as met on the way out of the arc."""
         layout, cell, row = self.layout, self.cell, list(unit.elements)
+        if self.scaling and not self.plan.layout:
+            return scaled_end_line(unit, cell, self.scaling.factors, self.name)
         if self.magnets:
             own = [as_element(magnet, f"{self.name}_e{n}") for n, magnet in enumerate(layout.end_magnets, 2)]
             gap = row[1] if self.magnets.gap else Element("none", "drift")
@@ -70,8 +105,18 @@ class Arc:
         row = []
         for n, (gap, k1) in enumerate(zip(self.layout.gaps, self.layout.gradients, strict=True), 1):
             row.append(Element(f"{self.name}_d{n}", "drift", gap))
-            row.append(Element(f"{self.name}_q{n}", "quadrupole", self.plan.quadrupole_length, kn=(0.0, k1)))
+            faces = self._face_kicks(n)
+            quadrupole = Element(f"{self.name}_q{n}", "quadrupole", self.plan.quadrupole_length, kn=(0.0, k1))
+            row += [*faces, quadrupole, *faces]
         return Line(f"{self.name}_mout", (*row, Element(f"{self.name}_str", "drift", self.straight / 2)))
+
+    def _face_kicks(self, number: int) -> list[Element]:
+        """Half of a matching quadrupole's multipoles, as a thin magnet, which every format can hold."""
+        multipoles, half = self.plan.multipoles, self.plan.quadrupole_length / 2
+        if multipoles is None:
+            return []
+        kn = (0.0, 0.0, half * multipoles.sextupoles[number - 1], half * multipoles.octupoles[number - 1])
+        return [Element(f"{self.name}_n{number}", "multipole", kn=kn)] if any(kn) else []
 
     def period(self) -> Lattice:
         unit = self.unit_line()
@@ -86,39 +131,12 @@ class Arc:
         return *cell, f"achromat of {self.plan.arcs} arcs with {self.plan.cells_per_arc} cells each"
 
 
-def _with_orbit_correction(name: str, unit: Line, end: Line, outer: Line) -> list[Line]:
-    """A monitor and a corrector at two places in each cell, and at three in each matching section.
-
-    In a cell, one place is where βx is large and one where βy is. With separate magnets they are in gaps.
-    """
-    pair = Element(f"{name}_bpm", "monitor"), Element(f"{name}_cor", "corrector")
-
-    def gap_centres(line: Line) -> list[float]:
-        s = boundaries(line.elements)
-        return [float(s[i] + e.length / 2) for i, e in enumerate(line.elements) if e.kind == "drift"]
-
-    def in_cell(line: Line) -> list[float]:
-        places = gap_centres(line) or boundaries(line.elements)[1:-1].tolist()
-        first = min(places, key=lambda s: abs(s - 0.45 * line.length))
-        return [first, min((s for s in places if s != first), key=lambda s: abs(s - 0.9 * line.length))]
-
-    *gaps, _ = gap_centres(outer)
-    before_straight = outer.length - outer.elements[-1].length + min(0.05, outer.elements[-1].length / 2)
-    pieces: Known = {}
-    places = in_cell(unit), in_cell(end), [gaps[0], gaps[len(gaps) // 2], before_straight]
-    return [
-        Line(
-            line.name,
-            with_thin_elements(line.elements, [(s, e) for s in sorted(where) for e in pair], pieces),
-        )
-        for line, where in zip((unit, end, outer), places, strict=True)
-    ]
-
-
 def period_line(plan: Achromat, name: str, unit: Line, end: Line, outer: Line) -> Line:
     """From the centre of one straight to that of the next. `end` and `outer` lead out of the arc."""
     if plan.orbit_correction:
-        unit, end, outer = _with_orbit_correction(name, unit, end, outer)
+        unit, end, outer = with_monitors(
+            name, [(unit, in_cell), (end, in_cell), (outer, in_matching_section)]
+        )
     centre = Element(f"{name}_mid", "marker")
     outer_inwards = Line(f"{name}_min", outer.items[::-1])
     end_inwards = Line(f"{name}_in", end.items[::-1])

@@ -19,6 +19,7 @@ from ..support.errors import InputError
 from ..support.tables import html_paragraph
 from .achromat import Built, build_achromat
 from .arc_lines import Arc
+from .imperfections import Errors
 from .plans import Achromat, Ring
 from .regular import regular_ring
 
@@ -46,6 +47,8 @@ class Design:
         (otherwise its k), its "chromaticity" (otherwise its m), and "min-F" or "min-G" for the best b1.
     magnets : Magnets, optional
         Separate magnets of which the lattice is made, in place of slices. `cell` is then their template.
+    errors : Errors, optional
+        For `validation.study_errors`. The design's own lattice is without them.
 
     Examples
     --------
@@ -65,6 +68,7 @@ class Design:
     ring: Ring | Achromat | None = field(default=None, kw_only=True)
     keep: tuple[Kept, ...] = field(default=("tunes", "chromaticity"), kw_only=True, repr=False)
     magnets: Magnets | None = field(default=None, kw_only=True, repr=False)
+    errors: Errors | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -124,7 +128,7 @@ class Design:
         sliced = one_cell(self)
         if self.ring is None:
             return sliced
-        return regular_ring(sliced, self.ring.cells, self.ring.voltage, self.ring.harmonic)
+        return regular_ring(sliced, self.ring)
 
     def _repr_html_(self) -> str:
         columns = {"template" if self.magnets else "one cell": self.optics.as_dict()}

@@ -35,7 +35,7 @@ def _optimised_achromat(design: Design, harmonics: int, order: int, progress: Pr
     assert ring is not None
     tunes = built.arc.plan.tunes or (round(ring.tune_x, 6), round(ring.tune_y, 6))
     arc = replace(
-        built.arc, plan=replace(built.arc.plan, layout=built.arc.plan.layout or built.matching, tunes=tunes)
+        built.arc, plan=replace(built.arc.plan, layout=built.arc.layout, tunes=tunes, multipoles=None)
     )
     if not arc.magnets:
         arc = replace(arc, slices=max(arc.slices, 8 * harmonics, 3 * order))
@@ -90,7 +90,7 @@ def optimise_ring(
         arc = _optimised_achromat(design, harmonics, sextupole_order, progress)
         if arc is None:
             raise MatchError("The search lost the ring's targets within the limits. Use fewer harmonics.")
-        better = design_of(arc, design.limits)
+        better = replace(design_of(arc, design.limits), errors=design.errors)
     else:
         floor = max(design.limits.min_abs_compaction, abs(design.ring_optics.momentum_compaction) / 2)
         limits = replace(design.limits, min_abs_compaction=floor)
@@ -164,4 +164,4 @@ def separate_magnets(
         del plan["matching_length"]
         plan["straight"], tunnel = arc.straight, replace(tunnel, length=None)
     tunnel = replace(tunnel, plan=plan, cell_tunes=cell_tunes_of(arc), magnets=like, progress=progress)
-    return design_of(fill(tunnel), design.limits)
+    return replace(design_of(fill(tunnel), design.limits), errors=design.errors)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.magnets import ORDERS, Limits, extremes_around
+from ..design.magnets import Limits, pole_tips, with_face_kicks_inside
 from ..lattice.element import Element
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
@@ -28,6 +28,8 @@ class MagnetFamily(NamedTuple):
     gradient_t_per_m: float
     sextupole_per_m3: float
     """K2/2."""
+    octupole_per_m4: float
+    """K3/6."""
     pole_tip_t: float
     weighted_pole_tip_t: float
 
@@ -65,7 +67,7 @@ def _whole_magnets(row: Sequence[Element]) -> list[tuple[Element, float, float]]
 
 
 def _same_fields(first: tuple[Element, float, float], second: tuple[Element, float, float]) -> bool:
-    one, other = ((e.angle / e.length, e.normal(1), mu) for e, _, mu in (first, second))
+    one, other = ((e.angle / e.length, e.normal(1), mu, e.normal(3)) for e, _, mu in (first, second))
     return all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(one, other, strict=True))
 
 
@@ -81,7 +83,7 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     -------
     list
         Of named tuples: family, number, length_m, angle_deg, dipole_t, gradient_t_per_m, sextupole_per_m3,
-        pole_tip_t and weighted_pole_tip_t.
+        octupole_per_m4, pole_tip_t and weighted_pole_tip_t.
 
     Examples
     --------
@@ -93,14 +95,22 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     lattice = as_lattice(lattice)
     brho = rigidity(lattice.energy)
     families: dict[tuple[str, ...], MagnetFamily] = {}
-    for e, length, mu in _whole_magnets(lattice.line.elements):
+    for e, length, mu in _whole_magnets(with_face_kicks_inside(lattice.line.elements)):
         h = e.angle / e.length
-        key = tuple(f"{value:.8e}" for value in (length, h, e.normal(1), mu))
+        fields = h, e.normal(1), mu, e.normal(3) / 6
+        key = tuple(f"{value:.8e}" for value in (length, *fields))
         if key not in families:
-            poles = brho * np.array([h, e.normal(1), mu]) * radius ** (ORDERS - 1)
-            tips = (float(extremes_around(poles * weights).max()) for weights in (1, ORDERS))
+            tips = pole_tips(np.array([fields]), lattice.energy, radius)
             families[key] = MagnetFamily(
-                e.name, 0, length, math.degrees(h * length), brho * h, brho * e.normal(1), mu, *tips
+                e.name,
+                0,
+                length,
+                math.degrees(h * length),
+                brho * h,
+                brho * e.normal(1),
+                mu,
+                fields[3],
+                *tips,
             )
         families[key] = families[key]._replace(number=families[key].number + lattice.periods)
     return MagnetList(families.values())
@@ -115,6 +125,7 @@ def as_table(families: Sequence[MagnetFamily]) -> Table:
         "B [T]",
         "G [T/m]",
         "mu [1/m^3]",
+        "K3/6 [1/m^4]",
         "tip [T]",
         "weighted",
     )
@@ -122,7 +133,7 @@ def as_table(families: Sequence[MagnetFamily]) -> Table:
         (name, str(count), f"{1e3 * length:.1f}", *(f"{value:.4g}" if value else "" for value in others))
         for name, count, length, *others in families
     ]
-    return Table(headings, rows)
+    return Table(headings, rows).without_empty_columns()
 
 
 def as_csv(families: Sequence[MagnetFamily]) -> bytes:

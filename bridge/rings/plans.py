@@ -21,6 +21,8 @@ class Ring:
         RF voltage [V]; by default three times the energy loss.
     harmonic : int, optional
         The harmonic number; by default that nearest to 500 MHz.
+    orbit_correction : bool
+        Add two monitors and two correctors to each cell.
 
     Examples
     --------
@@ -31,6 +33,7 @@ class Ring:
     cells: int
     voltage: float | None = None
     harmonic: int | None = None
+    orbit_correction: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         _check_count("cells", self.cells, 1)
@@ -75,6 +78,32 @@ class Layout:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Multipoles:
+    """Sextupole and octupole fields in an achromat's matching quadrupoles, each over that magnet's length.
+
+    With them, the ring also keeps the sextupoles that its cells were given. They change only as far as the
+    chromaticity needs.
+
+    Parameters
+    ----------
+    sextupoles, octupoles : tuple of float
+        K2 [1/m³] and K3 [1/m⁴] of each quadrupole, from the arc outwards.
+
+    Examples
+    --------
+    >>> Multipoles(sextupoles=[0, 40, -25], octupoles=[0, 0, 9000]).sextupoles
+    (0.0, 40.0, -25.0)
+    """
+
+    sextupoles: tuple[float, ...]
+    octupoles: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        for key in ("sextupoles", "octupoles"):
+            object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Achromat:
     """A multi-bend achromat: arcs of cells, joined by straights without dispersion.
 
@@ -107,6 +136,7 @@ class Achromat:
         Add monitors and correctors: two of each to a cell, and three to a matching section.
     layout : Layout, optional
         With it the ring is built without a search, as long as it meets the other values.
+    multipoles : Multipoles, optional
 
     Examples
     --------
@@ -130,6 +160,7 @@ class Achromat:
     fractional_tunes: Pair | None = None
     orbit_correction: bool = False
     layout: Layout | None = field(default=None, repr=False)
+    multipoles: Multipoles | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_voltage(self.voltage)
@@ -138,6 +169,13 @@ class Achromat:
         _check_count("arcs", self.arcs, 2)
         _check_count("cells_per_arc", self.cells_per_arc, 3)
         _check_count("quadrupoles", self.quadrupoles, 3)
+        if self.multipoles:
+            counts = len(self.multipoles.sextupoles), len(self.multipoles.octupoles)
+            if counts != (self.quadrupoles, self.quadrupoles):
+                raise InputError(
+                    f"The multipoles need a K2 and a K3 for each of the {self.quadrupoles} matching "
+                    f"quadrupoles, and {counts[0]} and {counts[1]} are given."
+                )
         if (self.circumference is None) == (self.straight is None):
             raise InputError("An achromat needs either its circumference or its straight, and not both.")
         for key in ("beta", "tunes", "fractional_tunes", "chromaticity"):

@@ -7,6 +7,8 @@ from ..lattice import rf
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice, Line, check_size
 from ..physics.beam_parameters import Optics
+from .orbit_correction import in_cell, with_monitors
+from .plans import Ring
 
 AnyOptics = TypeVar("AnyOptics", bound=Optics)
 
@@ -22,16 +24,19 @@ def repeated(optics: AnyOptics, count: int) -> AnyOptics:
     )
 
 
-def regular_ring(cell: Lattice, cells: int, voltage: float | None, harmonic: int | None) -> Lattice:
-    """`cells` copies of a sliced cell, then the cavity.
+def regular_ring(cell: Lattice, plan: Ring) -> Lattice:
+    """Copies of a sliced cell, then the cavity.
 
     The cavity comes last so that an engine without radiation meets every magnet on energy.
     """
+    cells = plan.cells
     check_size(cells * cell.line.size + 1, f"A ring with cells = {cells}")
     optics = repeated(lattice_optics(cell), cells)
     remedy = f"It is {cells} times the cell's tune: move that by about {0.1 / cells:.2g}, or change cells."
     rf.check_off_resonance((optics.tune_x, optics.tune_y), remedy)
-    cavity = rf.stable_cavity(f"{cell.name}_rf", optics, voltage, harmonic)
+    cavity = rf.stable_cavity(f"{cell.name}_rf", optics, plan.voltage, plan.harmonic)
     period = Line(f"{cell.name}_cell", cell.line.items)
+    if plan.orbit_correction:
+        (period,) = with_monitors(cell.name, [(period, in_cell)])
     line = Line(cell.name, (*[period] * cells, cavity))
     return Lattice(line, cell.energy, notes=(*cell.notes, f"ring of {cells} equal cells"))

@@ -21,7 +21,7 @@ from ..lattice.steps import transfer_matrix
 from ..support.arrays import Real
 from ..support.errors import MatchError
 from . import matching
-from .arc_lines import period_line
+from .arc_lines import Scaling, period_line, scaled_end_line
 from .arc_search import strongest_quadrupole
 from .plans import Achromat, Layout
 from .straight import Section, match_section
@@ -32,7 +32,7 @@ class Scaled(NamedTuple):
     """With the angle and the sextupoles that the ring needs."""
     period: Lattice
     notes: tuple[str, ...]
-    matching: Layout
+    scaling: Scaling
 
 
 class _CellStart(NamedTuple):
@@ -64,25 +64,9 @@ class _Arc:
         return replace(self.targets, chromaticity=None).met_by(replace(self.cell, angle=angle, model="full"))
 
     def lines(self, cell: Cell, scales: Real) -> tuple[Line, Line]:
-        """The unit cell, and the end cell as met on the way out of the arc.
-
-        The end cell has two scaled groups of slices: the reverse bend (without one, the middle third),
-        and all beyond it. Gradients and sextupoles stay, so the resonances still cancel over the arc.
-        """
+        """The unit cell, and the end cell as met on the way out of the arc."""
         unit = Line(f"{self.name}_cell", cell_line(cell, self.slices, self.method, self.name).items)
-        row = list(unit.elements)
-        middle = [i for i, e in enumerate(row) if e.angle < 0 and self.cell.b[0] < 0]
-        if not middle:
-            middle = list(range(len(row) // 3, 2 * len(row) // 3))
-        first, last = middle[0], middle[-1]
-        middle_scale, outer_scale = scales.tolist()
-        digits = len(str(self.slices))
-        for i, e in enumerate(row):
-            if e.angle and i >= first:
-                scale = middle_scale if i <= last else outer_scale
-                number = i // 2 + 1  # bends and thin sextupoles alternate
-                row[i] = replace(e, name=f"{self.name}_e{number:0{digits}}", angle=scale * e.angle)
-        return unit, Line(f"{self.name}_out", tuple(row))
+        return unit, scaled_end_line(unit, cell, (float(scales[0]), float(scales[1])), self.name)
 
     def close_dispersion(self) -> tuple[Cell, Real]:
         """The unit cell and the end cell's scales that close the dispersion and the ring."""
@@ -197,7 +181,8 @@ def _build(arc: _Arc) -> Scaled:
     )
     gaps, quadrupoles = outer.elements[:-1:2], outer.elements[1::2]
     section = Layout(gaps=tuple(e.length for e in gaps), gradients=tuple(e.normal(1) for e in quadrupoles))
-    return Scaled(cell, period, (*describe(cell, arc.slices, arc.method), shape), section)
+    scaling = Scaling((float(scales[0]), float(scales[1])), section)
+    return Scaled(cell, period, (*describe(cell, arc.slices, arc.method), shape), scaling)
 
 
 def _check_limits(peaks: PeakFields, limits: Limits, where: str) -> None:

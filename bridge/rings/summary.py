@@ -46,8 +46,7 @@ def what_was_built(design: Design) -> list[str]:
     """For an achromat, a few sentences on its size, its cell and its matching section."""
     if not isinstance(design.ring, Achromat):
         return []
-    built, cell, ring = built_achromat(design), lattice_optics(one_cell(design)), ring_figures(design)
-    arc, layout = built.arc, built.matching
+    arc, cell, ring = built_achromat(design).arc, lattice_optics(one_cell(design)), ring_figures(design)
     made_of = f"b = {_rounded(arc.cell.b)}, sextupole order {len(arc.cell.m) - 1}"
     if arc.magnets:
         made_of = f"{arc.magnets.count} magnets with gaps of {1e3 * arc.magnets.gap:g} mm"
@@ -56,7 +55,7 @@ def what_was_built(design: Design) -> list[str]:
         f"A cell is {arc.cell.length:.5g} m long and bends by {math.degrees(arc.cell.angle):.5g}°, with "
         f"tunes {cell.tune_x:.4f} and {cell.tune_y:.4f}, and {made_of}.",
         f"A matching section is {arc.plan.matching_length:.4g} m long, with K1 = "
-        f"{_rounded(layout.gradients)} 1/m². β in the straight is {ring['beta_x']:.4g} and "
+        f"{_rounded(arc.layout.gradients)} 1/m². β in the straight is {ring['beta_x']:.4g} and "
         f"{ring['beta_y']:.4g} m.",
         f"The ring has tunes {ring['tune_x']:.4f} and {ring['tune_y']:.4f}, and a momentum compaction of "
         f"{ring['momentum_compaction']:.3g}.",
@@ -127,12 +126,7 @@ def _rf_figures(lattice: Lattice, optics: LatticeOptics) -> dict[str, float]:
         return {}
     low, high = rf.momentum_acceptance(optics, cavity)
     tune = rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
-    bunch = (
-        abs(rf.slip_factor(optics))
-        * optics.length
-        * (optics.energy_spread or 0.0)
-        / (math.tau * tune or math.inf)
-    )
+    bunch = rf.bunch_length(optics, cavity)
     return ({"bunch_length": bunch} if bunch else {}) | {
         "rf_frequency": rf.frequency(cavity, optics.length, optics.energy),
         "rf_voltage": cavity.voltage,

@@ -16,6 +16,9 @@ MAP_POINTS = 999
 FIELD_MAP_POINTS = 2_000_000
 TURNS = 100_000
 RAYS = 181
+SEEDS = 100_000
+WORKERS = 1024
+EVALUATIONS = 10_000_000
 
 # MAD-X runs the user's script, so the work is bounded by stopping it.
 MADX_MEMORY_BYTES = 8 * 1024 * MIB

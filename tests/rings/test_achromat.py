@@ -9,9 +9,9 @@ from pytest import approx
 from mathieu_bridge import load_design
 from mathieu_bridge.exporters import export
 from mathieu_bridge.rings import achromat, scaled_ends
-from support import LATTICES, call, command, madx
+from support import LATTICES, ROOT, call, command, madx
 
-ACHROMAT = LATTICES / "achromat-288m.toml"
+ACHROMAT = ROOT / "tests/released/cell_files/achromat-288m.toml"
 
 
 def test_the_shipped_ring_in_the_engines(tmp_path):
@@ -69,8 +69,7 @@ def test_a_straight_length_free_tunes_and_no_reverse_bend(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (("55.61", "50.2"), "the ring's tune x by +"),
-        (("= 650", "= 200"), "above its limit of 200"),
+        (("= 650", "= 20"), "above its limit of 20"),
         (("288.0", "200.0"), "alone take 227.4 m"),
         (("17.27", "17.5"), "on the resonance"),
         (("length_m = 1.6", "length_m = 1.6\nangle_deg = 3"), "follows from [achromat]"),

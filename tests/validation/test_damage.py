@@ -3,10 +3,14 @@
 import json
 import math
 import re
+from dataclasses import replace
 
 import at
 import pytest
 
+from mathieu_bridge import Line, load_design
+from mathieu_bridge.exporters import write_lattice
+from mathieu_bridge.validation import validate
 from support import call, cell_file, command, madx
 
 NUMBER = r"(-?\d[\d.]*(?:e[-+]?\d+)?)"
@@ -134,3 +138,15 @@ def test_another_beam_or_a_whole_ring(edit, finding, tmp_path):
     text = path.read_text().replace(*edit)
     path.write_text(text + "use, sequence=four;" * ("four" in text))
     assert finding in command("validate", cell, path, "--no-tracking", status=1).stdout
+
+
+@pytest.mark.parametrize("suffix", [".json", ".madx"])
+def test_a_fault_in_one_late_period_of_a_ring_is_seen_by_the_engine(suffix, tmp_path):
+    design = load_design(
+        cell_file(tmp_path, ("angle_deg = 3.75\n", ""), ("= 32", "= 16"), extra="[ring]\ncells = 96\n")
+    )
+    row = list(design.lattice.line.elements)
+    row[-3] = replace(row[-3], name="odd", kn=(0, 1.01 * row[-3].normal(1)))
+    path = write_lattice(replace(design.lattice, line=Line("demo", tuple(row))), tmp_path / f"a{suffix}").path
+    report = validate(design, path, tracking=False)
+    assert "engine" in next(row.verdict for row in report.rows if row.key == "tune_x")

@@ -34,6 +34,7 @@ from mathieu_bridge.support.text import counted_noun
 
 from ..drivers.interface import Job, ProbeRing, Stage
 from .diagnosis import differences, extra_fields, slice_count
+from .nonlinear_reference import with_nonlinear
 from .probe import probe_ring
 from .reference import Reference, cell_reference, lattice_reference, slices_that_pass
 from .result import Report
@@ -96,9 +97,10 @@ def validate(
         raise InputError(
             f"Unknown engine {sorted(unknown)[0]!r}. The extra ones are: {', '.join(EXTRA_ENGINES)}."
         )
-    stages: list[Stage] = ["optics", "tracking", "radiation", "damping"]
+    stages: list[Stage] = ["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
     if not tracking:
         stages.remove("tracking")
+        stages.remove("tracked_shifts")
     if not damping:
         stages.remove("damping")
     if isinstance(files, str | os.PathLike):
@@ -131,10 +133,10 @@ def _check(
         return Report(design.name, rows=(), problems=(problem,), notes=tuple(notes))
     reference, ring = prepared
     if ring is None:  # the 6D checks do not apply
-        stages = [stage for stage in stages if stage in ("optics", "tracking")]
+        stages = [stage for stage in stages if stage not in ("radiation", "damping")]
     probe = None if cavity else ring  # a file with its own cavity is already a ring
 
-    runner = Runner(reference, progress, notes)
+    runner = Runner(with_nonlinear(reference, design), progress, notes)
     with runner.side_by_side():
         for path, lattice in lattices.items():
             file_format = LatticeFile(path).entry
@@ -146,9 +148,10 @@ def _check(
                 continue
             runner.run(file_format.engine, Job(LatticeFile(path), probe, repeats=repeats_of(lattice)), stages)
             if file_format.engine == "madx" and "ptc" in engines:
-                runner.run("ptc", Job(LatticeFile(path), probe), stages)
+                runner.run("ptc", Job(LatticeFile(path), probe, repeats=repeats_of(lattice)), stages)
     report = runner.report(design.name)
 
+    report = _with_sawtooth_note(report, design)
     if isinstance(reference.optics, CellOptics):
         too_coarse = any(abs(row.slicing_error) > row.slicing_tolerance for row in report.rows)
         slices_are_damped = "jx" in reference.sliced
@@ -157,6 +160,21 @@ def _check(
                 report, _too_coarse(design, reference.optics, "are too few to represent the cell")
             )
     return report
+
+
+def _with_sawtooth_note(report: Report, design: Design) -> Report:
+    """Where only the 6D figures fail, in a ring whose tune is near an integer."""
+    failed = [row.key for row in report.rows if row.verdict != "pass"]
+    if not (failed and design.ring_optics and all(key.startswith("envelope") for key in failed)):
+        return report
+    tune = design.ring_optics.tune_x
+    if abs(math.remainder(tune, 1)) > 0.1:
+        return report
+    note = (
+        f"The tune {tune:.3f} is near an integer. The energy step at the ring's one cavity then drives a "
+        "large orbit, which the radiation integrals omit: trust the engines' 6D figures, or move the tune."
+    )
+    return replace(report, notes=(note, *report.notes))
 
 
 def _last_cavity(lattice: Lattice) -> Element | None:

@@ -1,7 +1,8 @@
 """Every quantity that is compared: its scale, its engine tolerance with the reason, and its cap.
 
 A tolerance is a fraction of the quantity's scale. The cap bounds the slicing error: past it, a
-lattice no longer stands for its cell.
+lattice no longer stands for its cell. The nonlinear quantities have none: how well they must be kept
+depends on what the lattice is for.
 """
 
 import math
@@ -9,8 +10,11 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from mathieu_bridge.physics.beam_parameters import Optics
+from mathieu_bridge.physics.nonlinear import RESONANCES, SHIFT_KEYS
 
-Scale = Literal["relative", "one", "tune", "chromatic", "path", "compaction", "i2", "dispersion", "alpha2"]
+Scale = Literal[
+    "relative", "one", "tune", "chromatic", "path", "compaction", "i2", "dispersion", "alpha2", "terms"
+]
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,13 @@ ENVELOPE = (
 SYNCHROTRON = "as for 6D; EMIT leaves out the damping and pyAT the 1/gamma^2, so each has its own row"
 DECAY = "a straight-line fit to 2 % of decay, on top of the 6D effects"
 
+HIGHER_CHROMATICITY = "pyAT's tunes, from finite differences, are differentiated up to three times"
+PERTURBATION = (
+    "the engines integrate in steps; it is judged against the size of the terms that make it up, which may "
+    "cancel"
+)
+TRACKED_SHIFT = "what the window leaves of the beats between the resonances"
+
 _TUNE_CAP = 5e-4
 _CHROMATIC_CAP = 1e-2
 _CAP = 0.02
@@ -72,6 +83,16 @@ def _chromatic(stage: str, engine: float, reason: str) -> list[Quantity]:
 def _damping_times(key_prefix: str, label_prefix: str, engine: float, reason: str) -> list[Quantity]:
     key, label = key_prefix + "damping_time_{}", label_prefix + "damping time {}"
     return _planes(Quantity(key, label, "s", "relative", engine, reason, _CAP), "xys")
+
+
+def _tune_shifts(method: str, engine: float, reason: str) -> list[Quantity]:
+    quantities = []
+    for key in SHIFT_KEYS:
+        label = f"{method} dQ{key[-2]}/dJ{key[-1]}".strip()
+        quantities.append(
+            Quantity(f"{method}_{key}".lstrip("_"), label, "1/m", "terms", engine, reason, None, True)
+        )
+    return quantities
 
 
 _TABLE = [
@@ -112,6 +133,26 @@ _TABLE = [
         "synchrotron_tune_fast", "synchrotron tune, damped, v = c", "", "relative", 2e-4, SYNCHROTRON, None
     ),
     *_damping_times("tracked_", "tracked ", 2e-3, DECAY),
+    *(
+        Quantity(
+            f"xi{n}_{plane}",
+            f"chromaticity {plane}, order {n}",
+            "",
+            "terms",
+            2e-3,
+            HIGHER_CHROMATICITY,
+            None,
+            True,
+        )
+        for n in (2, 3)
+        for plane in "xy"
+    ),
+    *_tune_shifts("", 1e-4, PERTURBATION),
+    *_tune_shifts("tracked", 1e-3, TRACKED_SHIFT),
+    *(
+        Quantity(key, f"driving term |{key}|", "1/sqrt(m)", "terms", 1e-5, PERTURBATION, None)
+        for key in RESONANCES
+    ),
 ]
 QUANTITIES = {quantity.key: quantity for quantity in _TABLE}
 

@@ -66,6 +66,8 @@ class Reference:
     slicing_tolerance: Values = field(default_factory=dict)
     ring_cells: int = 1
     """How many cells the ring of the 6D checks has."""
+    scales: Values = field(default_factory=dict)
+    """Of the quantities that are judged against their own terms."""
 
     @property
     def coupled(self) -> bool:
@@ -90,6 +92,8 @@ class Reference:
         return fraction * self.scale(key)
 
     def scale(self, key: str) -> float:
+        if key in self.scales:
+            return self.scales[key] + 1e-30
         largest = float(np.abs(self.sliced_curves.dispersion).max())
         return scale_of(QUANTITIES[key], self.sliced[key], self.optics, largest)
 
@@ -193,12 +197,17 @@ def cell_reference(
         _paper_values(smooth, ring),
         ring_cells=ring.cells if ring else 1,
     )
-    for key in shared:
+    set_slicing_tolerances(reference, shared, two, four)
+    return reference
+
+
+def set_slicing_tolerances(reference: Reference, one: Values, two: Values, four: Values) -> None:
+    """From the values with N, 2N and 4N slices."""
+    for key in one:
         steps = abs(one[key] - two.get(key, math.inf)), 4 * abs(two.get(key, 0) - four.get(key, math.inf))
         quantity, scale = QUANTITIES[key], reference.scale(key)
         estimate = _SAFETY * 4 / 3 * max(steps) + quantity.engine * scale / 10
         reference.slicing_tolerance[key] = min(estimate, (quantity.cap or math.inf) * scale)
-    return reference
 
 
 def _paper_values(smooth: CellOptics, ring: ProbeRing | None) -> Values:

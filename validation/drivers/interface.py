@@ -9,8 +9,9 @@ from typing import Literal, Protocol
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.physics.beam_parameters import Curves, Hamiltonian
+from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_KEYS
 
-Stage = Literal["optics", "tracking", "radiation", "damping"]
+Stage = Literal["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
 Values = dict[str, float]
 
 ENGINES = {"madx": "MAD-X", "pyat": "pyAT", "xsuite": "Xsuite", "ptc": "PTC"}
@@ -95,6 +96,16 @@ def linear_keys(hamiltonian: Hamiltonian) -> tuple[str, ...]:
 
 def tracked_keys(hamiltonian: Hamiltonian) -> tuple[str, ...]:
     return (*both_planes("tracked_tune"), *both_planes(f"tracked_{hamiltonian}"))
+
+
+GEOMETRIC_KEYS = (*SHIFT_KEYS, *RESONANCES)
+NONLINEAR_KEYS = (*CHROMATIC_KEYS, *GEOMETRIC_KEYS)
+TRACKED_SHIFT_KEYS = tuple(f"tracked_{key}" for key in SHIFT_KEYS)
+
+
+def of_all_periods(values: Values, periods: int) -> Values:
+    """From the nonlinear quantities of one period."""
+    return {key: value * (1 if key in RESONANCES else periods) for key, value in values.items()}
 
 
 def envelope_keys(synchrotron_tune: str) -> tuple[str, ...]:

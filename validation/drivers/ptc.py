@@ -1,29 +1,55 @@
-"""PTC through MAD-X, with the exact Hamiltonian: PTC_TWISS and PTC_TRACK."""
+"""PTC through MAD-X: the exact Hamiltonian in PTC_TWISS and PTC_TRACK, and the expanded in PTC_NORMAL."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from mathieu_bridge.engines.madx_process import madx_with
 from mathieu_bridge.physics.beam_parameters import Curves
+from mathieu_bridge.physics.nonlinear import is_resonant
 
 from . import turns
-from .interface import Driver, Job, linear_keys, tracked_keys
+from .interface import GEOMETRIC_KEYS, NONLINEAR_KEYS, Driver, Job, linear_keys, of_all_periods, tracked_keys
 from .madx import SEXTUPOLES, MadxSession
 from .madx_integrals import largest_phase
 
 # PTC's sixth-order integrator is converged at this phase advance per step.
 _STEP_PHASE = 0.05
+_NORMAL_FORM = """select_ptc_normal, dq1=2, dq2=2;
+select_ptc_normal, dq1=3, dq2=3;
+select_ptc_normal, anhx=1,0,0;
+select_ptc_normal, anhx=0,1,0;
+select_ptc_normal, anhy=0,1,0;
+select_ptc_normal, gnfu=3,0,0;
+ptc_normal, closed_orbit, normal, icase=5, no=4;"""
+# PTC gives derivatives, not Taylor coefficients, and takes them with respect to 2J.
+_NORMAL_FORM_ENTRIES = {
+    "xi2_x": (("dq1", 2, 0, 0, 0), 1 / 2),
+    "xi2_y": (("dq2", 2, 0, 0, 0), 1 / 2),
+    "xi3_x": (("dq1", 3, 0, 0, 0), 1 / 6),
+    "xi3_y": (("dq2", 3, 0, 0, 0), 1 / 6),
+    "shift_xx": (("anhx", 1, 0, 0, 0), 2),
+    "shift_xy": (("anhx", 0, 1, 0, 0), 2),
+    "shift_yy": (("anhy", 0, 1, 0, 0), 2),
+    "f21000": (("gnfa", 2, 1, 0, 0), 1 / 2),
+    "f30000": (("gnfa", 3, 0, 0, 0), 1 / 6),
+    "f10110": (("gnfa", 1, 0, 1, 1), 1),
+    "f10020": (("gnfa", 1, 0, 0, 2), 1 / 2),
+    "f10200": (("gnfa", 1, 0, 2, 0), 1 / 2),
+}
 
 
 class PtcSession(MadxSession):
     @contextmanager
-    def universe(self) -> Iterator[None]:
+    def universe(self, exact: bool = True) -> Iterator[None]:
         steps = max(1, math.ceil(largest_phase(self.elements.values()) / _STEP_PHASE))
         # With time=false the fifth coordinate is δ itself.
         self.process.run(
-            f"ptc_create_universe;\nptc_create_layout, model=1, method=6, nst={steps}, exact, time=false;"
+            "ptc_create_universe;\n"
+            f"ptc_create_layout, model=1, method=6, nst={steps}, exact={str(exact).lower()}, time=false;"
         )
         yield
         self.process.run("ptc_end;")
@@ -48,6 +74,24 @@ class PtcSession(MadxSession):
             values[f"natural_exact_{plane}"] = natural[f"dq{n}"]
             values[f"corrected_exact_{plane}"] = summary[f"dq{n}"]
 
+    def nonlinear(self) -> None:
+        """The normal form of one period, with the expanded Hamiltonian."""
+        with self.one_period() as count, self.four_dimensions():
+            tunes = self.found.values["tune_x"] / count, self.found.values["tune_y"] / count
+            with self.universe(exact=False):
+                self.process.run(_NORMAL_FORM)
+            table = self.madx.table.normal_results
+            orders = np.column_stack([table[f"order{n}"] for n in range(1, 5)]).astype(int).tolist()
+            found = {
+                (name, *row): value for name, row, value in zip(table.name, orders, table.value, strict=True)
+            }
+        values = {
+            key: found.get(entry, 0.0) * factor for key, (entry, factor) in _NORMAL_FORM_ENTRIES.items()
+        }
+        self.found.values |= of_all_periods(values, count)
+        if is_resonant(tunes):
+            self.found.inapplicable.update(GEOMETRIC_KEYS)
+
     def tracking(self) -> None:
         count = turns.turns_for(len(self.nodes))
         track = f"ptc_track, icase=5, turns={count}, onetable, dump=false, element_by_element=false;"
@@ -62,4 +106,6 @@ def _open(job: Job) -> Iterator[PtcSession]:
         yield PtcSession(process, job)
 
 
-DRIVER = Driver(_open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")})
+DRIVER = Driver(
+    _open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact"), "nonlinear": NONLINEAR_KEYS}
+)

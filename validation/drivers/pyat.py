@@ -16,12 +16,26 @@ from mathieu_bridge.exporters.pyat import cavity
 from mathieu_bridge.lattice.element import focusing_phase
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
+from mathieu_bridge.physics.nonlinear import SHIFT_KEYS, is_resonant, momentum_reach
 from mathieu_bridge.readers import read_file
 from mathieu_bridge.support.errors import EngineError
 
-from . import turns
+from . import pyat_nonlinear, turns
 from .differences import converged_slope, tune_slope
-from .interface import Driver, Job, Measurement, envelope_keys, envelope_values, linear_keys, tracked_keys
+from .interface import (
+    GEOMETRIC_KEYS,
+    NONLINEAR_KEYS,
+    TRACKED_SHIFT_KEYS,
+    Driver,
+    Job,
+    Measurement,
+    both_planes,
+    envelope_keys,
+    envelope_values,
+    linear_keys,
+    of_all_periods,
+    tracked_keys,
+)
 
 _TUNE_STEP = 2e-7
 _TUNE_STEPS = [2e-4 / 4**n for n in range(10)]
@@ -166,6 +180,47 @@ class PyatSession:
         tracked = data[:4, :, 0].transpose(1, 0, 2)
         self.found.values |= turns.tracked_values(tracked, self.found.values, self.hamiltonian, self.periods)
 
+    def _period_tunes(self) -> tuple[float, float]:
+        return self.found.values["tune_x"] / self.periods, self.found.values["tune_y"] / self.periods
+
+    def _skip(self, keys: tuple[str, ...], why: str) -> None:
+        self.found.inapplicable.update(keys)
+        self.found.notes.append(why)
+
+    def nonlinear(self) -> None:
+        if self.hamiltonian != "expanded":
+            why = "The nonlinear checks are for the expanded Hamiltonian, so pyAT's exact bends are left out."
+            self._skip((*NONLINEAR_KEYS, *TRACKED_SHIFT_KEYS), why)
+            return
+        ring, tunes, values = self.ring, self._period_tunes(), self.found.values
+        natural, corrected = (
+            np.array([values[key] for key in both_planes(f"{stage}_expanded")]) / self.periods
+            for stage in ("natural", "corrected")
+        )
+        found = pyat_nonlinear.chromatic_values(
+            ring, momentum_reach(tunes, np.array([natural, corrected - natural]))
+        )
+        if is_resonant(tunes):
+            why = "The tunes are on a third-order resonance, where tune shifts and driving terms diverge."
+            self._skip((*GEOMETRIC_KEYS, *TRACKED_SHIFT_KEYS), why)
+        else:
+            found |= pyat_nonlinear.driving_terms(ring)
+            if obstacle := pyat_nonlinear.why_no_formula(ring):
+                self._skip(SHIFT_KEYS, f"{obstacle}, so its tune shifts come from tracking alone.")
+            else:
+                found |= pyat_nonlinear.tune_shifts(ring)
+        values |= of_all_periods(found, self.periods)
+
+    def tracked_shifts(self) -> None:
+        if self.found.inapplicable.issuperset(TRACKED_SHIFT_KEYS):
+            return
+        count = pyat_nonlinear.turns_for_shifts(self._period_tunes(), len(self.ring))
+        if count is None:
+            why = "The tune shifts are not tracked: a resonance is so near that its beat would take too long."
+            self._skip(TRACKED_SHIFT_KEYS, why)
+        else:
+            self.found.values |= of_all_periods(pyat_nonlinear.tracked_shifts(self.ring, count), self.periods)
+
     def _radiating(self) -> tuple[Any, Any, int]:
         """The ring in 6D, its closed orbit, and how many of the file's lattices it holds."""
         plan, closing, energy = self.job.probe_ring, self.closing, self.ring.energy
@@ -293,6 +348,8 @@ DRIVER = Driver(
             *_TIMES,
         ),
         "tracking": (*tracked_keys("expanded"), *tracked_keys("exact")),
+        "nonlinear": NONLINEAR_KEYS,
+        "tracked_shifts": TRACKED_SHIFT_KEYS,
         "radiation": envelope_keys("synchrotron_tune_fast"),
         "damping": tuple(f"tracked_{key}" for key in _TIMES),
     },

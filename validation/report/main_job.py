@@ -58,6 +58,7 @@ def run(
     engines: Sequence[str] = (),
     tracking: bool = True,
     damping: bool = False,
+    aperture: bool = False,
     hamiltonian: HamiltonianChoice = None,
     source: str | None = None,
     progress: Progress = silent,
@@ -72,6 +73,8 @@ def run(
         As for `exporters.export`.
     engines, tracking, damping, progress
         As for `validate`.
+    aperture : bool
+        For a ring: also put all that `track_aperture` finds into the report.
     source : str, optional
         What the report calls the design's cell file.
 
@@ -92,6 +95,11 @@ def run(
     if design.is_ring or design.magnets:
         magnets[folder / f"{design.name}.magnets.csv"] = as_csv(magnet_list(design))
     check_targets([page, data, *magnets])
+    tracked = None
+    if aperture:
+        from ..studies.aperture import track_aperture
+
+        tracked = track_aperture(design, progress=progress)
     progress("exporting")
     files = render_all(with_hamiltonian(design, hamiltonian), folder, formats_for(engines, formats))
     with tempfile.TemporaryDirectory() as scratch:
@@ -104,6 +112,6 @@ def run(
     progress("drawing the report")
     from .page import report_files
 
-    page_bytes, data_bytes = report_files(design, report, source or design.name)
+    page_bytes, data_bytes = report_files(design, report, source or design.name, tracked)
     write_files({**contents(files), **magnets, page: page_bytes, data: data_bytes})
     return Run(files, page, data, report)

@@ -3,6 +3,7 @@
 import base64
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from importlib.resources import files
 from typing import Any
 
@@ -11,10 +12,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mathieu_bridge.physics.figures import coefficients_text, designers_table, figures_table
+from mathieu_bridge.plots.aperture import plot_aperture
 from mathieu_bridge.plots.cell import comparison_figure, plot_fields
 from mathieu_bridge.plots.optics import plot_optics, shown_part
 from mathieu_bridge.plots.ring import plot_floor, plot_working_point
 from mathieu_bridge.plots.style import picture
+from mathieu_bridge.rings.acceptance import Aperture, aperture_text
 from mathieu_bridge.rings.design import Design, described
 from mathieu_bridge.rings.parts_list import as_table, magnet_list
 from mathieu_bridge.rings.summary import cell_columns, cell_figures, ring_figures, what_was_built
@@ -74,7 +77,9 @@ def json_bytes(data: Mapping[str, Any]) -> bytes:
     return (json.dumps(data, indent=1, allow_nan=False) + "\n").encode()
 
 
-def report_files(design: Design, report: Report, source: str) -> tuple[bytes, bytes]:
+def report_files(
+    design: Design, report: Report, source: str, aperture: Aperture | None = None
+) -> tuple[bytes, bytes]:
     """The HTML page and the JSON. `source` names the cell file."""
     data: dict[str, Any] = report.as_dict() | {"source": source, "cell": cell_figures(design), "ring": None}
     columns, review = cell_columns(design), None
@@ -82,9 +87,13 @@ def report_files(design: Design, report: Report, source: str) -> tuple[bytes, by
     if design.is_ring:
         columns["the ring"] = data["ring"] = ring_figures(design)
         review = designers_table({design.name: data["ring"]})
+    figures = _figures(design, report)
+    if aperture:
+        data["aperture"], figures["aperture"] = asdict(aperture), plot_aperture(aperture)
     page = rendered_page(
         "page.html",
-        _figures(design, report),
+        figures,
+        aperture_text=aperture_text(aperture) if aperture else None,
         **data,
         described=described(design),
         built=what_was_built(design),

@@ -20,6 +20,7 @@ from ..compare.against_model import compare_files
 from ..compare.conversion import measure_written
 from ..compare.result import Report
 from ..drivers.as_written import AsWritten
+from ..studies.aperture_verdict import upgrade_aperture_table, upgrade_apertures
 from .main_job import Run
 from .tables import comparison_tables
 
@@ -114,6 +115,9 @@ def upgrade_job(
     problems = (*_own_code_problems(before, after), *checked.problems)
     report = replace(checked, problems=problems, notes=(*notes, *checked.notes))
 
+    progress("tracking the aperture of both rings")
+    aperture = upgrade_apertures(done.host, done.lattice)
+
     progress("drawing the report")
     from mathieu_bridge.plots.hosts import old_and_new_fields, plot_upgrade
 
@@ -126,6 +130,7 @@ def upgrade_job(
     data: dict[str, Any] = report.as_dict() | {
         "upgrade": done.as_dict(),
         "own_code": {"code": after.code, **sides},
+        "aperture": aperture,
         "renamed": {file.path.name: file.renamed for file in files},
     }
     page_bytes = rendered_page(
@@ -137,6 +142,7 @@ def upgrade_job(
         remarks=remarks(done),
         side_by_side=side_by_side(done),
         in_own_code=own_code_table(data["own_code"]),
+        apertures=upgrade_aperture_table(aperture),
         comparison=comparison_tables(report),
     )
     cell_text = cell_file_text(

@@ -1,64 +1,135 @@
-"""Dynamic aperture and momentum acceptance, tracked in pyAT on all cores."""
+"""Dynamic aperture and momentum acceptance: found with our tracker, and confirmed in pyAT."""
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mathieu_bridge.engines.formats import FORMATS
-from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.exporters.pipeline import HamiltonianChoice, prepared
-from mathieu_bridge.lattice.losses import require_whole, texts_of
+from mathieu_bridge.lattice import rf
+from mathieu_bridge.lattice.matrix_optics import LatticeOptics, lattice_optics
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
-from mathieu_bridge.rings.acceptance import Aperture
+from mathieu_bridge.rings.acceptance import Aperture, Confirmation, LocalAcceptance
 from mathieu_bridge.rings.summary import ring_figures
 from mathieu_bridge.support import bounds
-from mathieu_bridge.support.errors import InputError, PhysicsWarning
+from mathieu_bridge.support.arrays import Real
+from mathieu_bridge.support.errors import InputError, PhysicsWarning, UnstableError
 from mathieu_bridge.support.progress import Progress, silent
+from mathieu_bridge.tracking.boundary import FARTHEST, OFF_PLANE, fan, last_stable, survived_turns
+from mathieu_bridge.tracking.momentum import local_acceptance
+from mathieu_bridge.tracking.orbits import closed_orbits
+from mathieu_bridge.tracking.tracker import Engine, tracker_for
 
-FARTHEST = 0.2
-"""No search goes beyond this, in metres or in δ."""
-_SEED = 1e-6  # keeps a particle off the invariant planes
-_STEPS, _HALVINGS = 8, 3
+from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
+from .pyat_tracking import PyatEngine, check_is_whole_ring, pyat_ring, why_only_pyat
 
-
-class Direction(NamedTuple):
-    x: float
-    y: float
-    delta: float
-
-
-def _survives(ring: Any, direction: Direction, size: float, turns: int) -> bool:
-    x, y, delta = size * np.array(direction)
-    particle = ring.find_orbit4(delta)[0] + (x + _SEED, 0, y + _SEED, 0, 0, 0)
-    ring.track(particle, turns, refpts=None, in_place=True)  # a lost particle becomes NaN
-    return bool(np.isfinite(particle).all())
+_GRID_STEP = 0.05
+"""Of the distance to the boundary: about one step of the grid."""
+_MOST_RETREATS = 12
 
 
-def _hamiltonian(lattice: Lattice) -> HamiltonianChoice:
-    """A ring from pyAT keeps its pass methods. Others get the bends that are symplectic."""
-    return None if lattice.origin is not None and lattice.origin.code == "pyat" else "expanded"
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """Rays in x, y and δ. Each start lies about the closed orbit of its own δ, as `engine` finds that."""
+
+    engine: Engine
+    directions: Real
+    """(6, rays)"""
+    momenta: Real
+    """The δ at which each ray begins."""
+
+    def __call__(self, sizes: Real) -> Real:
+        offsets = self.directions[:, :, None] * sizes
+        deltas = offsets[4] + self.momenta[:, None]
+        offsets[4] = 0
+        orbits = closed_orbits(self.engine, deltas.ravel()) + OFF_PLANE
+        particles: Real = orbits.reshape(offsets.shape) + offsets
+        return particles
+
+    def chosen(self, indices: list[int]) -> "Rays":
+        return replace(self, directions=self.directions[:, indices], momenta=self.momenta[indices])
+
+    def reach(self, turns: int) -> Real:
+        return last_stable(self.engine, self, np.full(len(self.momenta), FARTHEST), turns)
 
 
-def _boundary(lattice: Lattice, direction: Direction, turns: int) -> float:
-    """Outwards in even steps to the first loss, so that a stable island beyond it does not count."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        ring = to_pyat(lattice, force=True, hamiltonian=_hamiltonian(lattice)).disable_6d(copy=True)
-        reach = 2e-5
-        while reach < FARTHEST and _survives(ring, direction, reach, max(1, turns // 50)):
-            reach = min(1.5 * reach, FARTHEST)
-        stable, step = 0.0, reach / _STEPS
-        while stable + step <= reach * (1 + 1e-9) and _survives(ring, direction, stable + step, turns):
-            stable += step
-        if math.isclose(stable, FARTHEST):
-            return stable
-        for _ in range(_HALVINGS):
-            step /= 2
-            if _survives(ring, direction, stable + step, turns):
-                stable += step
-    return stable
+def _tried(rays: Rays, distances: Real, judge: Engine, turns: int) -> list[Confirmation]:
+    """One start on each ray, in both engines."""
+    particles = rays(distances[:, None])[:, :, 0]
+    ours, theirs = (engine.run(particles, turns).survived.tolist() for engine in (rays.engine, judge))
+    x, y = rays.directions[[0, 2]] * distances + 0.0
+    return list(map(Confirmation, x.tolist(), y.tolist(), rays.momenta.tolist(), ours, theirs))
+
+
+def held_by(judge: Engine, rays: Rays, sizes: Real, turns: int) -> tuple[Real, list[Confirmation]]:
+    """The first point of each ray that the judge holds, going inwards in steps from just inside `sizes`."""
+    held, points = sizes.copy(), []
+    open_ = np.flatnonzero(sizes > 0).tolist()
+    for _ in range(_MOST_RETREATS):
+        if open_:
+            held[open_] *= 1 - _GRID_STEP
+            found = _tried(rays.chosen(open_), held[open_], judge, turns)
+            points += found
+            open_ = [index for index, point in zip(open_, found, strict=True) if point.pyat_turns < turns]
+    held[open_] = 0.0
+    return held, points
+
+
+def _confirmed(rays: Rays, sizes: Real, judge: Engine, turns: int) -> tuple[Real, list[Confirmation]]:
+    """Have the judge try both sides of the boundary. Where it loses the inner point, the boundary yields."""
+    held, points = held_by(judge, rays, sizes, turns)
+    beyond = np.outer(sizes, 1 + _GRID_STEP * np.arange(1, 9) / 8)
+    lives = survived_turns(rays.engine, rays(beyond), turns)
+    bounded = np.flatnonzero((lives.min(axis=1) < turns) & (sizes > 0)).tolist()
+    if bounded:
+        outside = beyond[np.arange(len(sizes)), lives.argmin(axis=1)]
+        points += _tried(rays.chosen(bounded), outside[bounded], judge, turns)
+    return np.where(held < (1 - 1.5 * _GRID_STEP) * sizes, held, sizes), points
+
+
+def tracked_acceptance(
+    lattice: Lattice,
+    optics: LatticeOptics,
+    turns: int,
+    voltage: float | None = None,
+    harmonic: int | None = None,
+) -> LocalAcceptance:
+    """In 6D, with one cavity that stands for the ring's own, and the energy loss in front of it."""
+    cavity = rf.working_cavity(lattice, optics, voltage, harmonic)
+    found = local_acceptance(
+        rf.with_working_rf(lattice, cavity), rf.momentum_acceptance(optics, cavity), turns
+    )
+    return LocalAcceptance(found.s.tolist(), found.low.tolist(), found.high.tolist(), found.period)
+
+
+def hamiltonian_notes(lattice: Lattice, optics: LatticeOptics) -> list[str]:
+    """Where the lattice's own code has another chromaticity than the tracking."""
+    (x, y), (own_x, own_y) = optics.corrected("expanded"), optics.corrected("exact")
+    if lattice.hamiltonian == "expanded" or max(abs(x - own_x), abs(y - own_y)) < 0.3:
+        return []
+    return [
+        f"Tracking has the expanded Hamiltonian, whose chromaticity here is {x:.2f} and {y:.2f}, where "
+        f"MAD-X's TWISS has {own_x:.2f} and {own_y:.2f}."
+    ]
+
+
+def _with_maps(found: Aperture, lattice: Lattice, mapper: Mapper, progress: Progress) -> Aperture:
+    assert found.grid is not None
+    momenta, notes = (found.momentum_low, found.momentum_high), list(found.notes)
+    progress("the aperture off momentum")
+    found = replace(found, off_momentum=mapper.off_momentum(momenta))
+    if found.turns >= FEWEST_TURNS_FOR_TUNES and found.grid:
+        progress("the frequency map")
+        tunes = mapper.tune_scans((found.x[-1], found.x[0]), max(found.y) or found.grid.y[-1] / 2, momenta)
+        found = replace(found, frequency_map=mapper.frequency_map(found.grid), tunes=tunes)
+    progress("the local momentum acceptance")
+    try:
+        local = tracked_acceptance(lattice, lattice_optics(lattice), found.turns)
+    except InputError as error:
+        return replace(found, notes=[*notes, f"There is no local momentum acceptance: {error}"])
+    if not rf.main_voltage(lattice):
+        notes.append("The ring has no RF. For 6D it got a cavity with three times its energy loss.")
+    return replace(found, local_acceptance=local, notes=notes)
 
 
 def track_aperture(
@@ -66,10 +137,14 @@ def track_aperture(
     turns: int = 1000,
     rays: int = 7,
     *,
+    maps: bool = True,
     force: bool = False,
     progress: Progress = silent,
 ) -> Aperture:
-    """Track a ring's dynamic aperture and momentum acceptance in pyAT, in 4D and without radiation.
+    """Track a ring's dynamic aperture and momentum acceptance, and have pyAT confirm the boundary.
+
+    The aperture is for 4D without radiation. A pyAT ring that our tracker cannot model is tracked in pyAT
+    alone, on the rays only.
 
     Parameters
     ----------
@@ -79,10 +154,13 @@ def track_aperture(
         How long a particle must survive.
     rays : int
         The number of directions, from +x over +y to −x.
+    maps : bool
+        Also find the aperture against δ, the frequency map, the tune shifts, and the local momentum
+        acceptance in 6D.
     force : bool
         Go on although pyAT would not get all of the lattice's file that bears on the aperture.
     progress : function, optional
-        Is called with a line of text after each ray.
+        Is called with a line of text before each step.
 
     Returns
     -------
@@ -95,45 +173,49 @@ def track_aperture(
     >>> found.x[-1] < 0 < found.x[0]
     True
     """
-    from joblib import Parallel, delayed
-
     lattice = as_lattice(lattice)
     if not (1 <= turns <= bounds.TURNS and 2 <= rays <= bounds.RAYS):
         raise InputError(f"{turns} turns on {rays} rays: use 1 to {bounds.TURNS}, and 2 to {bounds.RAYS}.")
-    if not math.isclose(abs(lattice.angle), math.tau, rel_tol=0.01):
-        raise InputError(
-            f"{lattice.name!r} bends by {math.degrees(lattice.angle):.5g}°, so it has no turns. "
-            "Give a whole ring: a cell file needs [ring] or [achromat]."
-        )
-    losses = prepared(lattice, FORMATS["json"], True, "Tracking").losses
-    require_whole(losses, force, "optics", "aperture")
-    for text in texts_of(losses, "optics", "tracking", "aperture"):
-        warnings.warn(f"The tracked ring is not all of the file: {text}.", PhysicsWarning, stacklevel=2)
+    check_is_whole_ring(lattice, force)
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", PhysicsWarning
-        )  # they are about our optics, and pyAT does the tracking
+        warnings.simplefilter("ignore", PhysicsWarning)  # they are about our optics, not about the tracking
         figures = ring_figures(lattice)
-    angles = np.linspace(0, math.pi, rays)
-    directions = [Direction(math.cos(angle), math.sin(angle), 0.0) for angle in angles]
-    directions += [Direction(0.0, 0.0, -1.0), Direction(0.0, 0.0, 1.0)]
-    tasks = [delayed(_boundary)(lattice.whole(), direction, turns) for direction in directions]
-    sizes: list[float] = []
-    progress(f"tracking: 0 of {len(tasks)} rays")
-    for size in Parallel(n_jobs=-1, return_as="generator")(tasks):
-        sizes.append(size)
-        progress(f"tracking: {len(sizes)} of {len(tasks)} rays")
-    *radii, below, above = sizes
+    progress("tracking along the rays")
+    pyat, obstacle = PyatEngine(pyat_ring(lattice)), why_only_pyat(lattice)
+    engine: Engine = pyat if obstacle else tracker_for(lattice)
+    orbit = closed_orbits(engine, np.zeros(1))
+    if np.isnan(orbit).any():
+        raise UnstableError(f"Lattice {lattice.name!r} has no closed orbit within its apertures.")
+    directions = np.column_stack((fan(rays), -np.eye(6)[4], np.eye(6)[4]))
+    every = Rays(engine, directions, np.zeros(rays + 2))
+    sizes, points = every.reach(turns), list[Confirmation]()
+    if obstacle:
+        notes = [f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."]
+    else:
+        progress("confirming the boundary in pyAT")
+        notes, main = hamiltonian_notes(lattice, lattice_optics(lattice)), sorted({0, rays // 2, rays - 1})
+        sizes[main], points = _confirmed(every.chosen(main), sizes[main], pyat, turns)
+    x, y = np.round(directions[[0, 2], :rays] * sizes[:rays], 12) + 0.0
     bucket = None
     if "rf_voltage" in figures:
         bucket = figures["rf_acceptance_low"], figures["rf_acceptance_high"]
-    return Aperture(
+    found = Aperture(
         turns=turns,
         beta_x=figures["beta_x"],
         beta_y=figures["beta_y"],
-        x=(np.round(radii * np.cos(angles), 12) + 0.0).tolist(),
-        y=(np.round(radii * np.sin(angles), 12) + 0.0).tolist(),
-        momentum_low=-below,
-        momentum_high=above,
+        x=x.tolist(),
+        y=y.tolist(),
+        momentum_low=-float(sizes[-2]),
+        momentum_high=float(sizes[-1]),
         rf_bucket=bucket,
+        confirmations=points,
+        notes=notes,
     )
+    width = float(np.abs(x).max())
+    if obstacle or not width:
+        return found
+    progress("finding the whole boundary")
+    mapper = Mapper(engine, orbit, (figures["tune_x"], figures["tune_y"]), turns)
+    height = float(y.max()) or width * math.sqrt(found.beta_y / found.beta_x)
+    found = replace(found, grid=mapper.grid(width, height))
+    return _with_maps(found, lattice, mapper, progress) if maps else found

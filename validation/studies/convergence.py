@@ -8,12 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from mathieu_bridge.exporters import to_pyat
+from mathieu_bridge.fourier.nonlinear import smooth_nonlinear
 from mathieu_bridge.lattice.convergence import SlicingConvergence, full_optics, slicing_errors
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.slicing import fewest_slices, slice_cell
-from mathieu_bridge.rings.design import Design
+from mathieu_bridge.lattice.slicing import METHODS, fewest_slices, slice_cell
+from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_KEYS
+from mathieu_bridge.rings.design import Design, as_design
+from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.tables import Table
+from mathieu_bridge.tracking.perturbation import lattice_nonlinear
+
+_KINDS = {
+    "chromaticity_2": CHROMATIC_KEYS[:2],
+    "chromaticity_3": CHROMATIC_KEYS[2:],
+    "tune_shifts": SHIFT_KEYS,
+    "driving_terms": tuple(RESONANCES),
+}
 
 
 class StepError(NamedTuple):
@@ -33,6 +44,9 @@ class Convergence(SlicingConvergence):
         For each slicing method, a list with the `tune`, `chromaticity` and relative `emittance` errors.
     pyat_steps : list
         pyAT's `tune_error` for several numbers of `steps` a slice; `in_file` marks that of an export.
+    nonlinear : dict
+        For each method, a list with the relative errors that matter to tracking: `chromaticity_2`,
+        `chromaticity_3`, `tune_shifts` and `driving_terms`. Each is the worst of its kind, over the largest.
 
     Examples
     --------
@@ -46,7 +60,12 @@ class Convergence(SlicingConvergence):
     def as_dict(self) -> dict[str, object]:
         """The data of `converge --json`."""
         errors = {method: [error.as_dict() for error in row] for method, row in self.errors.items()}
-        return {"slices": self.slices, **errors, "pyat_steps": [step._asdict() for step in self.pyat_steps]}
+        return {
+            "slices": self.slices,
+            **errors,
+            "pyat_steps": [step._asdict() for step in self.pyat_steps],
+            "nonlinear": self.nonlinear,
+        }
 
     def _repr_html_(self) -> str:
         return "".join(table.as_html() for table in convergence_tables(self))
@@ -71,10 +90,31 @@ def converge(design: Design, slices: Sequence[int] = ()) -> Convergence:
     >>> converge(load_design("lattices/sls2.toml"), [32, 16]).slices
     [16, 32]
     """
+    design = as_design(design)
     cell = design.unit_cell
     counts = sorted(set(slices)) or [2**n for n in range(3, 11) if 2**n >= fewest_slices(cell)]
     errors = slicing_errors(full_optics(cell), counts)
-    return Convergence(counts, errors, _step_errors(slice_cell(cell, design.slices, design.method)))
+    smooth = smooth_nonlinear(full_optics(cell)).values
+    nonlinear: dict[str, list[dict[str, float | None]]] = {
+        method: [_nonlinear_errors(slice_cell(cell, count, method), smooth) for count in counts]
+        for method in METHODS
+    }
+    steps = _step_errors(slice_cell(cell, design.slices, design.method))
+    return Convergence(counts, errors, steps, nonlinear=nonlinear)
+
+
+def _nonlinear_errors(sliced: Lattice, smooth: dict[str, float]) -> dict[str, float | None]:
+    """None where the slices are unstable, or the cell has no such quantity."""
+    try:
+        found = lattice_nonlinear(sliced).values
+    except UnstableError:
+        found = {}
+    errors: dict[str, float | None] = dict.fromkeys(_KINDS)
+    for kind, keys in _KINDS.items():
+        if all(key in found and key in smooth for key in keys):
+            largest = max(abs(smooth[key]) for key in keys)
+            errors[kind] = max(abs(found[key] - smooth[key]) for key in keys) / largest
+    return errors
 
 
 def _step_errors(lattice: Lattice) -> list[StepError]:
@@ -100,6 +140,13 @@ def convergence_tables(found: Convergence) -> list[Table]:
             texts = ["unstable" if value is None else f"{value:.1e}" for value in error.as_dict().values()]
             rows.append((str(slices), *texts))
         tables.append(Table((f"{method}: N", "tune", "chromaticity", "emittance (relative)"), rows))
+    for method, of_counts in found.nonlinear.items():
+        rows = [
+            (str(slices), *("" if value is None else f"{value:.1e}" for value in relative.values()))
+            for slices, relative in zip(found.slices, of_counts, strict=True)
+        ]
+        headings = (f"{method}, relative: N", *(kind.replace("_", " ") for kind in _KINDS))
+        tables.append(Table(headings, rows).without_empty_columns())
     rows = []
     for step in found.pyat_steps:
         label = f"{step.steps} (in the file)" if step.in_file else str(step.steps)

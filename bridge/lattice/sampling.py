@@ -1,0 +1,36 @@
+"""A lattice's optics at Gauss points, for averages around the ring."""
+
+import numpy as np
+
+from ..physics.scattering import Sampling
+from .matrix_optics import periodic_modes
+from .model import Lattice
+from .steps import body_matrices
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def sampled_optics(lattice: Lattice) -> Sampling:
+    """Over one period. In a coupled ring, x and y stand for the two normal modes."""
+    modes = periodic_modes(lattice)
+    table, order = modes.steps.table, modes.steps.order
+    places = np.flatnonzero(table["length"][order])
+    lengths = table["length"][order[places]]
+    ends = np.cumsum((table["length"] + table["span"])[order])[places]
+    # A rolled magnet's own frame would swap the planes, so there the optics of its entrance are taken.
+    upright = modes.upright[places, None, None]
+    last_upright = np.maximum.accumulate(np.where(modes.upright, np.arange(len(order)), 0))[places]
+    vectors = []
+    for node in _NODES:
+        inside = body_matrices(table, (1 + node) / 2)[order[places]] @ modes.vectors[places - 1]
+        vectors.append(np.where(upright, inside, modes.vectors[last_upright]))
+    z = np.concatenate(vectors)
+    position, momentum = z[:, (0, 2), (0, 1)].T, z[:, (1, 3), (0, 1)].T
+    return Sampling(
+        s=(ends - np.outer(1 - _NODES, lengths) / 2).ravel(),
+        lengths=np.outer(_WEIGHTS / 2, lengths).ravel(),
+        beta=np.abs(position) ** 2,
+        alpha=-(position.conj() * momentum).real,
+        dispersion=z[:, (0, 2), 2].real.T,
+        slope=z[:, (1, 3), 2].real.T,
+    )

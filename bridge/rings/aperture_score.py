@@ -1,0 +1,69 @@
+"""One number for a ring's aperture on and off momentum, quick enough to search with."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..lattice.model import Lattice
+from ..support.arrays import Real
+from ..tracking.boundary import FARTHEST, Launch, fan, last_stable, straight_rays, survived_turns
+from ..tracking.orbits import closed_orbits
+from ..tracking.tracker import Tracker, tracker_for
+
+OFF_MOMENTUM = 0.03
+_FANS = ((0.0, 7, 1.0), (OFF_MOMENTUM, 3, 0.45), (1.5 * OFF_MOMENTUM, 1, 0.25))
+"""|δ|, the number of rays at each sign of it, and the aperture wanted there, relative to that on momentum."""
+_VERTICAL = 0.75
+"""The vertical aperture that is wanted, relative to the horizontal one at the same β."""
+_POINTS = np.linspace(0.3, 1.35, 12)
+"""Along each ray, relative to the aperture that has been reached."""
+_GRADIENT_ERRORS = 0.07
+"""The root of the sum of (β K1 l)² over one thin error a period. It makes β beat by about 3 %."""
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """The score is a mean of the rays' stable lengths, as x [m], in which the shortest weigh most.
+
+    The ring is tracked with small gradient errors. A perfectly periodic one would hide most resonances, and
+    the search would spread the tunes across them.
+    """
+
+    beta_x: float
+    beta_y: float
+    """At the start of the ring [m]."""
+
+    def _rays(self, ring: Lattice) -> tuple[Tracker, Launch, int]:
+        errors = np.random.RandomState(0).normal(size=ring.periods)  # a stream that NumPy never changes
+        errors -= errors.mean()
+        errors *= _GRADIENT_ERRORS / (np.linalg.norm(errors) or 1.0) / max(self.beta_x, self.beta_y)
+        period = tracker_for(Lattice(ring.line, ring.energy)).program
+        tracker = Tracker(period.repeated_with_gradients(errors), threads=1)
+        shape = np.array([1, 0, _VERTICAL * math.sqrt(self.beta_y / self.beta_x), 0, 0, 0])[:, None]
+        momenta, directions = [], []
+        for delta, count, share in _FANS:
+            for signed in sorted({-delta, delta}):
+                momenta += [signed] * count
+                directions.append(share * shape * fan(count))
+        launch = straight_rays(closed_orbits(tracker, np.array(momenta)), np.hstack(directions))
+        return tracker, launch, len(momenta)
+
+    def quick(self, ring: Lattice, reached: float, turns: int) -> float:
+        """From a few points on each ray, around the score `reached`. Each counts by how long it lives."""
+        tracker, launch, count = self._rays(ring)
+        sizes = reached * _POINTS
+        lives = survived_turns(tracker, launch(np.tile(sizes, (count, 1))), turns)
+        shares = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
+        return _mean(shares @ np.diff(sizes, prepend=0), reached)
+
+    def thorough(self, ring: Lattice, turns: int) -> float:
+        """From the first loss on each ray."""
+        tracker, launch, count = self._rays(ring)
+        sizes = last_stable(tracker, launch, np.full(count, FARTHEST), turns, (12, 4))
+        return _mean(sizes, float(sizes.max()))
+
+
+def _mean(sizes: Real, scale: float) -> float:
+    """A ray that holds nothing counts as a short one, so that the others still matter."""
+    return float(np.mean(np.maximum(sizes, 0.1 * scale + 1e-9) ** -6.0) ** (-1 / 6))

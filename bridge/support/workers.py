@@ -1,0 +1,85 @@
+"""One executor for independent jobs: processes on this machine, or the workers of a Dask cluster."""
+
+import signal
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from contextlib import AbstractContextManager, contextmanager
+
+from .._version import __version__
+from . import bounds
+from .errors import BridgeWarning, EngineError, InputError
+
+_CONNECT_SECONDS = 15
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+"""Threads in the linear algebra would change its last digits, and the workers already fill the cores."""
+
+
+def _leave_interrupts_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def _local(count: int | None) -> Iterator[Executor]:
+    # Unlike the standard library's pool, this one does not run the caller's script again in each process.
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(count, initializer=_leave_interrupts_to_the_parent, env=_ONE_THREAD)
+    try:
+        yield pool
+    except BrokenExecutor:
+        raise EngineError("A worker process ended, perhaps for lack of memory. Use fewer workers.") from None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise EngineError(
+            'A scheduler needs Dask. Install it with: pip install "mathieu-bridge[dask]"'
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address!r}: {error}") from None
+
+    def installed_version() -> str:
+        """Sent whole, so that it also runs on a worker without the package."""
+        import importlib.metadata
+
+        return next(
+            (each.version for each in importlib.metadata.distributions(name="mathieu-bridge")), "none"
+        )
+
+    with client:
+        versions = set(client.run(installed_version).values())
+        if versions - {__version__}:
+            raise EngineError(
+                f"The workers have mathieu-bridge {', '.join(sorted(versions))}, and this is {__version__}. "
+                "Install the same version on them."
+            )
+        if not versions:
+            warnings.warn(
+                "The cluster has no workers yet. The jobs wait for them.", BridgeWarning, stacklevel=2
+            )
+        try:
+            yield client.get_executor(pure=False)
+        except KilledWorker as error:
+            raise EngineError(f"One job ended several workers in turn: {error}") from None
+        except CancelledError:
+            raise EngineError(f"The scheduler at {address} has gone.") from None
+
+
+def executor(workers: int | None = None, scheduler: str | None = None) -> AbstractContextManager[Executor]:
+    """`workers` local processes, by default one for each core; or the cluster at the address `scheduler`.
+
+    A job carries all that it needs and returns all that it finds, so workers need no shared files.
+    """
+    if workers is not None and scheduler is not None:
+        raise InputError("Give either a number of local workers or a scheduler, and not both.")
+    if workers is not None and not 1 <= workers <= bounds.WORKERS:
+        raise InputError(f"workers = {workers}: give 1 to {bounds.WORKERS}.")
+    return _local(workers) if scheduler is None else _cluster(scheduler)

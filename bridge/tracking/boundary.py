@@ -1,0 +1,96 @@
+"""Where particles stop surviving: along rays, and on a grid."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..support.arrays import Real
+from .tracker import Engine
+
+FARTHEST = 0.2
+"""No search goes beyond this, in metres or in δ."""
+OFF_PLANE = np.array([1e-6, 0, 1e-6, 0, 0, 0])[:, None]
+"""Added to each start, to keep it off the invariant planes [m]."""
+
+Launch = Callable[[Real], Real]
+"""From the distances [ray, point] along each ray to the particles [coordinate, ray, point]."""
+
+
+def straight_rays(origins: Real, directions: Real) -> Launch:
+    """`origins` and `directions` are (6, rays), or (6, 1)."""
+
+    def launch(sizes: Real) -> Real:
+        particles: Real = (origins + OFF_PLANE)[:, :, None] + directions[:, :, None] * sizes
+        return particles
+
+    return launch
+
+
+def fan(count: int) -> Real:
+    """(6, count): unit vectors from +x over +y to −x."""
+    angles = np.linspace(0, np.pi, count)
+    directions = np.zeros((6, count))
+    directions[0], directions[2] = np.cos(angles).round(15), np.sin(angles).round(15)
+    return directions
+
+
+def survived_turns(engine: Engine, particles: Real, turns: int) -> NDArray[np.int64]:
+    """For particles in an array of any shape, with the coordinates first."""
+    return engine.run(particles.reshape(6, -1), turns).survived.reshape(particles.shape[1:])
+
+
+def _leading_survivors(engine: Engine, particles: Real, turns: int) -> NDArray[np.int64]:
+    count: NDArray[np.int64] = np.cumprod(survived_turns(engine, particles, turns) == turns, axis=1).sum(
+        axis=1
+    )
+    return count
+
+
+def last_stable(
+    engine: Engine, launch: Launch, farthest: Real, turns: int, steps: tuple[int, int] = (16, 8)
+) -> Real:
+    """How far out each ray is stable, up to its `farthest`.
+
+    A short run finds the scale. Then it goes outwards in even steps to the first loss, so that a stable
+    island beyond that does not count, and divides the last step once more.
+    """
+    coarse, fine = steps
+    rays = np.arange(len(farthest))
+    scales = np.outer(farthest, 1.25 ** np.arange(-41, 1))
+    passed = _leading_survivors(engine, launch(scales), max(1, turns // 50))
+    step = scales[rays, np.minimum(passed, scales.shape[1] - 1)] / coarse
+    stable = step * _leading_survivors(engine, launch(np.outer(step, np.arange(1, coarse + 1))), turns)
+    within = stable[:, None] + np.outer(step / fine, np.arange(1, fine))
+    found: Real = np.minimum(
+        stable + step / fine * _leading_survivors(engine, launch(within), turns), farthest
+    )
+    return found
+
+
+class Flooded(NamedTuple):
+    inside: NDArray[np.bool]
+    """[row, column]: the stable area around the closed orbit."""
+    tracked: int
+    """How many of the grid's points were tracked."""
+
+
+def flood_fill(engine: Engine, particles: Real, centre: tuple[int, int], turns: int) -> Flooded:
+    """The stable area of a grid [coordinate, row, column] whose first row lies in the midplane.
+
+    The loss spreads from the grid's outer edges to each neighbour of a lost point. So only lost particles,
+    which cost little, and one layer of survivors are tracked (Riemann, Aiba, Kallestrup and Streun,
+    arXiv:2406.14407). Stable islands that do not touch the `centre` do not count.
+    """
+    from scipy import ndimage
+
+    tracked = np.zeros(particles.shape[1:], dtype=bool)
+    lost, front = tracked.copy(), tracked.copy()
+    front[-1] = front[:, 0] = front[:, -1] = True
+    while front.any():
+        lost[front] = survived_turns(engine, particles[:, front], turns) < turns
+        tracked |= front
+        front = ndimage.binary_dilation(lost) & ~tracked
+    areas = np.asarray(ndimage.label(~lost)[0])
+    return Flooded((areas == areas[centre]) & ~lost, int(tracked.sum()))

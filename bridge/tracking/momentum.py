@@ -1,0 +1,63 @@
+"""The local momentum acceptance: which sudden change of momentum a particle survives at each place."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ..lattice.model import Lattice
+from ..lattice.periodicity import boundaries, rough_periodicity
+from ..support.arrays import Pair, Real
+from ..support.errors import UnstableError
+from .boundary import OFF_PLANE, last_stable
+from .operations import Physics
+from .orbits import closed_orbits
+from .program import program_of
+from .tracker import Tracker, tracker_for
+
+PLACES = 47
+"""In one period. A prime, so that they fall on other points in each of its cells."""
+
+
+class Scanned(NamedTuple):
+    s: Real
+    """[m]"""
+    low: Real
+    high: Real
+    period: float
+    """The length [m] after which they repeat."""
+
+
+def local_acceptance(ring: Lattice, bucket: Pair, turns: int, places: int = PLACES) -> Scanned:
+    """Track in 6D. `ring` is from `rf.with_working_rf`, and nothing beyond its RF `bucket` counts."""
+    elements, period = ring.line.elements, ring.length / rough_periodicity(ring)
+    s = boundaries(elements)
+    wanted = (np.arange(places) + 0.5) * period / places
+    starts = np.unique(np.abs(s[:-1, None] - wanted).argmin(axis=0))
+    physics = Physics(ring.energy, ring.length, rf=True)
+    sections = [
+        Tracker(program_of(elements[first:last], physics), with_path=True)
+        for first, last in pairwise([0, *starts, len(elements)])
+    ]
+    orbit = closed_orbits(tracker_for(ring), np.zeros(1))
+    if np.isnan(orbit).any():
+        raise UnstableError(f"Lattice {ring.name!r} has no closed orbit.")
+    orbits = []
+    for section in sections[:-1]:
+        orbit = replace(section, threads=1).run(orbit, 1).particles
+        orbits.append(orbit)
+
+    def launch(sizes: Real) -> Real:
+        """Rays alternate between lower and higher momentum. Each particle is brought to the ring's start."""
+        particles = np.empty((6, 0))
+        for orbit, section, (below, above) in zip(
+            orbits, sections[1:], sizes.reshape(len(starts), 2, -1), strict=True
+        ):
+            scattered = orbit + OFF_PLANE + np.outer(np.eye(6)[4], np.concatenate((-below, above)))
+            particles = section.run(np.hstack((particles, scattered)), 1).particles
+        return particles.reshape(6, *sizes.shape)
+
+    farthest = np.tile(np.minimum(np.abs(bucket), 0.2), len(starts))
+    below, above = last_stable(tracker_for(ring, rf=True), launch, farthest, turns, (8, 6)).reshape(-1, 2).T
+    return Scanned(s[starts], -below, above, period)

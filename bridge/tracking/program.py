@@ -1,0 +1,119 @@
+"""A row of elements as the tables that the tracker's kernel runs through."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..lattice.element import Element
+from ..support import bounds
+from ..support.arrays import Real
+from . import linear_parts
+from .operations import AFFINE, APERTURE, DRIFT, KICK, MULTIPOLE, STEP, Operation, Physics, operations_of
+
+_WIDTH = 2 * bounds.MULTIPOLE_ORDER + 8
+_AT_A_POINT = (KICK, MULTIPOLE, APERTURE)
+"""These depend on the position alone and do not change it, so their order does not matter."""
+_IDENTITY = np.eye(6, 7)
+
+
+class Program(NamedTuple):
+    """One turn. A step is a kick and then a drift; equal steps share a row of the tables."""
+
+    order: NDArray[np.int32]
+    """[operation, (code, row)], as the particles meet them."""
+    series: Real
+    """[step, coefficient, power of u]: the first five rows of `linear_parts`, then the derivatives of the
+    first six by δ, which give the path length."""
+    sextupoles: Real
+    """K2·l/2 of each step [1/m²]."""
+    values: Real
+    """A row of numbers for each operation that is no step."""
+
+    def repeated(self, count: int) -> "Program":
+        return self._replace(order=np.tile(self.order, (count, 1)))
+
+    def repeated_with_gradients(self, k1l: Real) -> "Program":
+        """One copy for each of these thin quadrupoles [1/m], followed by it."""
+        quadrupoles = np.zeros((len(k1l), _WIDTH))
+        quadrupoles[:, 0], quadrupoles[:, 3] = 1, k1l  # the highest order, and its normal part
+        order = np.tile(np.vstack((self.order, [MULTIPOLE, 0])), (len(k1l), 1, 1)).astype(np.int32)
+        order[:, -1, 1] = len(self.values) + np.arange(len(k1l))
+        return self._replace(order=order.reshape(-1, 2), values=np.vstack((self.values, quadrupoles)))
+
+
+class _Assembler:
+    """Merges kicks and drifts into steps, and one magnet's change of frame with the next one's."""
+
+    def __init__(self) -> None:
+        self.order: list[tuple[int, int]] = []
+        self.operations: list[Operation] = []
+        self._numbers: dict[tuple[int, bytes], int] = {}
+        self.steps: dict[tuple[int, ...], int] = {}
+        self._step: list[int] = []
+        self._has_drifted = False
+
+    def number_of(self, operation: Operation) -> int:
+        number = self._numbers.setdefault((operation.code, operation.values.tobytes()), len(self.operations))
+        if number == len(self.operations):
+            self.operations.append(operation)
+        return number
+
+    def end_step(self) -> None:
+        if self._step:
+            self.order.append((STEP, self.steps.setdefault(tuple(self._step), len(self.steps))))
+        self._step, self._has_drifted = [], False
+
+    def add(self, code: int, number: int) -> None:
+        if code == DRIFT:
+            self._has_drifted = True
+        elif self._has_drifted or code not in _AT_A_POINT:
+            self.end_step()
+        if code in (KICK, DRIFT):
+            self._step.append(number)
+        elif code == AFFINE and self.order and self.order[-1][0] == AFFINE:
+            self._join_frames(number)
+        else:
+            self.order.append((code, number))
+
+    def _join_frames(self, number: int) -> None:
+        first, second = self.operations[self.order.pop()[1]].values, self.operations[number].values
+        joined = second[:, :6] @ first
+        joined[:, 6] += second[:, 6]
+        if np.abs(joined - _IDENTITY).max() > 1e-15:
+            self.order.append((AFFINE, self.number_of(Operation(AFFINE, joined))))
+
+    def program(self) -> Program:
+        self.end_step()
+        parts = np.zeros((len(self.steps), linear_parts.SEXTUPOLE + 1, len(linear_parts.POWERS)))
+        for numbers, row in self.steps.items():
+            for number in numbers:
+                parts[row] += self.operations[number].values
+        slopes = linear_parts.by_delta(parts[:, : linear_parts.SEXTUPOLE])
+        order = np.array(self.order, dtype=np.int32).reshape(-1, 2)
+        others = order[:, 0] != STEP
+        used, order[others, 1] = np.unique(order[others, 1], return_inverse=True)
+        values = np.zeros((len(used), _WIDTH))
+        for row, number in enumerate(used):
+            given = self.operations[number].values.ravel()
+            values[row, : len(given)] = given
+        return Program(
+            order,
+            np.concatenate((parts[:, : linear_parts.POTENTIAL], slopes), axis=1),
+            parts[:, linear_parts.SEXTUPOLE, linear_parts.CONSTANT].copy(),
+            values,
+        )
+
+
+def program_of(elements: Sequence[Element], physics: Physics) -> Program:
+    assembler = _Assembler()
+    by_identity: dict[int, list[tuple[int, int]]] = {}
+    for e in elements:
+        if id(e) not in by_identity:
+            by_identity[id(e)] = [
+                (part.code, assembler.number_of(part)) for part in operations_of(e, physics)
+            ]
+        for code, number in by_identity[id(e)]:
+            assembler.add(code, number)
+    return assembler.program()
