@@ -1,4 +1,4 @@
-"""Measure everything side by side, and print the tables of docs/figures.md.
+"""Time the functions and the commands side by side, for docs/figures.md.
 
 Usage: python benchmarks/run.py
 
@@ -6,16 +6,15 @@ Each case runs in a fresh process, so that its peak memory is its own. A time is
 """
 
 import json
-import os
-import platform
+import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
+
+from timing import best_time, machine, shown
 
 LATTICES = Path(__file__).resolve().parent.parent / "lattices"
 SLS2 = LATTICES / "sls2.toml"
@@ -109,8 +108,8 @@ def achromat(size: int, folder: Path) -> Work:
 CASES: dict[str, tuple[Callable[[int, Path], Work], tuple[int, ...]]] = {
     "analytic cell": (analytic, (1,)),
     "own matrix optics, by slices": (matrix_optics, (128, 1280)),
-    "pyAT optics and integrals, by slices": (pyat_optics, (128, 1280)),
-    "MAD-X `TWISS, CHROM`, by slices": (madx_optics, (128, 1280)),
+    "pyAT optics and integrals, by slices": (pyat_optics, (128,)),
+    "MAD-X `TWISS, CHROM`, by slices": (madx_optics, (128,)),
     "three tune maps, by points a side": (maps, (99, 313)),
     "export to three formats, by slices": (exporting, (128, 1280)),
     "validation, by slices": (validating, (128, 1280)),
@@ -119,30 +118,20 @@ CASES: dict[str, tuple[Callable[[int, Path], Work], tuple[int, ...]]] = {
     "read and write pyAT, by elements": (converting(".json"), (3000, 30000)),
     "build the 288 m achromat, by slices": (achromat, (32, 320)),
 }
-COMMANDS = {
-    "`mathieu-bridge --version`": ["--version"],
-    "`mathieu-bridge --help`": ["--help"],
-    "`mathieu-bridge map`": ["map", "-o", "maps.npz"],
-    "`mathieu-bridge export lattices/sls2.toml`": ["export", str(SLS2), "-o", "out"],
-    "`mathieu-bridge run lattices/sls2.toml`": ["run", str(SLS2), "-o", "out"],
-    "`mathieu-bridge run lattices/achromat-288m.toml`": [
-        "run",
-        str(LATTICES / "achromat-288m.toml"),
-        "-o",
-        "out",
-    ],
-    "`mathieu-bridge run lattices/ring96.toml`": ["run", str(LATTICES / "ring96.toml"), "-o", "out"],
-}
-
-
-def best_time(work: Work) -> float:
-    """Of at least two runs, and as many more as fit into two seconds."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times) < 2:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+COMMANDS = (
+    "--help",
+    "map -o maps.npz",
+    "export lattices/sls2.toml -o out",
+    "run lattices/sls2.toml -o out",
+    "run lattices/ring96.toml -o out",
+    "run lattices/achromat-288m.toml -o out",
+    "export lattices/tunnel-528m.toml -o out",
+    "magnets lattices/sls2_limit.toml -o four.toml",
+    "optimise lattices/sls2_limit.toml -o best.toml --harmonics 12 --sextupole-order 18",
+    "upgrade lattices/host.opa -o out",
+    "aperture lattices/achromat-288m.toml",
+    "lifetime lattices/achromat-288m.toml --current-ma 400",
+)
 
 
 def peak_megabytes() -> str:
@@ -154,18 +143,8 @@ def peak_megabytes() -> str:
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit:.0f} MB"
 
 
-def shown(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1e3:.3g} ms"
-
-
 def main() -> None:
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "scipy", "accelerator-toolbox", "cpymad")
-    )
-    print(
-        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python "
-        f"{platform.python_version()}, {libraries}.\n"
-    )
+    print(machine("numpy", "scipy", "accelerator-toolbox", "cpymad"), end="\n\n")
     print("| in process | size | time | peak memory |\n|---|---|---|---|")
     for name, (_, sizes) in CASES.items():
         for size in sizes:
@@ -175,8 +154,9 @@ def main() -> None:
             seconds, memory = json.loads(done.stdout.splitlines()[-1])
             print(f"| {name} | {size} | {shown(seconds)} | {memory} |", flush=True)
     print("\n| whole process | time |\n|---|---|")
-    programs = {name: ["-m", "mathieu_bridge.cli", *arguments] for name, arguments in COMMANDS.items()}
+    programs = {f"`{command}`": ["-m", "mathieu_bridge.cli", *command.split()] for command in COMMANDS}
     with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(LATTICES, Path(folder) / "lattices")
         for name, arguments in {"`import at` alone": ["-c", "import at"], **programs}.items():
             run = [sys.executable, *arguments]
             seconds = best_time(

@@ -134,7 +134,9 @@ class _Fitter:
 
     def thin(self, e: Element) -> Iterator[Element]:
         if e.hkick or e.vkick:
-            yield Element(f"{e.name}_c", "corrector", hkick=e.hkick, vkick=e.vkick)
+            # A corrector cannot be misaligned, so a magnet's roll goes into the kick.
+            kick = complex(e.hkick, e.vkick) * cmath.exp(1j * (e.misalignment.dpsi if e.misalignment else 0))
+            yield Element(f"{e.name}_c", "corrector", hkick=kick.real, vkick=kick.imag)
             e = replace(e, hkick=0.0, vkick=0.0)
         if self.target.mixed_multipoles:
             yield e

@@ -102,3 +102,34 @@ def outside_rings():
     if not folder:
         pytest.skip("set MATHIEU_BRIDGE_OPA_RINGS to a folder of OPA rings with their expected.json")
     return Path(folder)
+
+
+def steerable(cells=10):
+    """A small ring with sextupoles, monitors, correctors and RF, for the studies."""
+    from mathieu_bridge import lattice_optics
+    from mathieu_bridge.lattice.rf import stable_cavity
+
+    gap, bend = Element("d", "drift", 0.15), Element("b", "bend", 1.0, math.pi / cells)
+    pair = Element("bpm", "monitor"), Element("cor", "corrector")
+    row = []
+    for name, k1, k2 in (("f", 2.55, 11.0), ("d", -2.5, -18.0)):
+        quadrupole = Element(f"q{name}", "quadrupole", 0.3, kn=(0, k1))
+        row += [quadrupole, gap, *pair, Element(f"s{name}", "sextupole", 0.1, kn=(0, 0, k2)), gap, bend, gap]
+    line = (Line("cell", tuple(row)),) * cells
+    cavity = stable_cavity("rf", lattice_optics(Lattice(Line("small", line), 1.5e9)), 2e6, 60)
+    return Lattice(Line("small", (*line, cavity)), 1.5e9)
+
+
+def converged_pyat(lattice, factor=4):
+    """In 4D, with the expanded Hamiltonian, and with so many times the integration steps of an export."""
+    from mathieu_bridge.exporters import to_pyat
+
+    ring = to_pyat(lattice.whole(), force=True, hamiltonian="expanded").disable_6d(copy=True)
+    for e in ring:
+        if hasattr(e, "NumIntSteps"):
+            e.NumIntSteps *= factor
+    return ring
+
+
+def pyat_track(ring, particles, turns):
+    return ring.track(np.array(particles, order="F"), turns)[0][:, :, 0, -1]

@@ -65,9 +65,9 @@ def held_by(judge: Engine, rays: Rays, sizes: Real, turns: int) -> tuple[Real, l
     """The first point of each ray that the judge holds, going inwards in steps from just inside `sizes`."""
     held, points = sizes.copy(), []
     open_ = np.flatnonzero(sizes > 0).tolist()
-    for _ in range(_MOST_RETREATS):
+    for attempt in range(_MOST_RETREATS):
         if open_:
-            held[open_] *= 1 - _GRID_STEP
+            held[open_] *= 1 - _GRID_STEP * max(1, attempt)
             found = _tried(rays.chosen(open_), held[open_], judge, turns)
             points += found
             open_ = [index for index, point in zip(open_, found, strict=True) if point.pyat_turns < turns]

@@ -1,0 +1,224 @@
+"""Rings with errors: what is drawn, what the correction leaves, and studies that stop and go on."""
+
+import json
+import tomllib
+from dataclasses import asdict, replace
+
+import at
+import numpy as np
+import pytest
+from pytest import approx
+
+from mathieu_bridge import InputError, load_design, save_design
+from mathieu_bridge.cellfile.schema import ERROR_KEYS, units_per_si
+from mathieu_bridge.cli import main
+from mathieu_bridge.exporters import write_lattice
+from mathieu_bridge.rings import Errors, optimise_aperture
+from mathieu_bridge.rings.as_built import with_errors
+from mathieu_bridge.rings.supports import starts_of_lines, supports_of
+from mathieu_bridge.validation import study_errors
+from support import LATTICES, call, cell_file, command, converged_pyat, fodo, madx, steerable
+
+NONE = Errors(**{key: 0 for key in asdict(Errors()) if key != "cutoff"})
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    return study_errors(steerable(), tmp_path_factory.mktemp("errors"), 4, turns=50, workers=1)
+
+
+def rings_in(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("seed_*")}
+
+
+def test_errors_have_their_size_and_their_cutoff():
+    row = fodo(cells=400).line.elements
+    built = with_errors(row, supports_of(row), replace(NONE, magnet_offset=1e-4, gradient=1e-3), 1).elements
+    offsets = np.array([e.misalignment[:2] for e in built if e.misalignment])
+    gradients = np.array([new.kn[1] / old.kn[1] - 1 for new, old in zip(built, row, strict=True) if old.kn])
+    # A Gaussian that is cut off at two sigma keeps 0.88 of its width.
+    assert (offsets.std() / 1e-4, gradients.std() / 1e-3) == approx((0.88, 0.88), rel=0.05)
+    assert 1.9e-4 < np.abs(offsets).max() <= 2e-4
+    assert not any(e.hkick for e in built)
+
+
+def test_a_dipole_that_is_too_strong_bends_more():
+    lattice = fodo()
+    row = lattice.line.elements
+    built = with_errors(row, supports_of(row), replace(NONE, dipole=1e-3), 1).elements
+    ring = converged_pyat(lattice, 1)
+    for e, new in zip(ring, built, strict=True):
+        if new.angle:
+            e.PolynomB[0] = -new.hkick / new.length
+    theirs = ring.find_orbit4(0.0)[0]
+    ours = converged_pyat(replace(lattice, line=replace(lattice.line, items=tuple(built))), 1).find_orbit4(
+        0.0
+    )[0]
+    assert (ours, abs(ours[0]) > 1e-5) == (approx(theirs, abs=1e-9), True)
+
+
+def test_a_smooth_cell_moves_as_a_whole():
+    line = load_design(LATTICES / "achromat-288m.toml").lattice.line
+    supports = supports_of(line.elements, starts_of_lines(line))
+    assert (len(supports.magnets), len(supports.girders) >= 12 * 11) == (12 * 19, True)
+    built = with_errors(line.elements, supports, Errors(), 1).elements
+    slices = [built[index] for index in supports.magnets[7] if built[index].angle]
+    steps = np.diff([e.misalignment.dy for e in slices])
+    assert (len(slices), steps) == (32, approx(slices[0].misalignment.dphi * 0.05))
+
+
+def test_the_written_rings_are_corrected_and_agree(study):
+    assert study.passed
+    for seed in study.seeds:
+        ring = at.load_lattice(study.page.parent / f"seed_{seed.seed}.json")
+        ideal = converged_pyat(steerable(), 1)
+        _, summary, twiss = ring.get_optics(at.Monitor)
+        orbit = twiss.closed_orbit[:, [0, 2]].T
+        assert orbit.std(axis=1) == approx([seed.figures["orbit_x"], seed.figures["orbit_y"]], rel=0.2)
+        assert summary.tune == approx(ideal.get_tune(), abs=2e-4)
+        beat = twiss.beta / ideal.get_optics(at.Monitor)[2].beta - 1
+        assert np.sqrt(np.mean(beat[:, 1] ** 2)) == approx(seed.figures["beta_beat_y"], rel=1e-3)
+        assert seed.figures["reading_y"] < 2e-6
+        with madx(
+            f"{call(study.page.parent / f'seed_{seed.seed}.madx')} rf, volt=0; use, sequence=small; twiss;"
+        ) as engine:
+            table = engine.table.twiss
+            assert np.array([table.x, table.y])[:, table.keyword == "monitor"] == approx(orbit, abs=2e-7)
+        for e in ring[at.Corrector]:
+            e.KickAngle[:] = 0
+        assert ring.find_orbit4(0.0, at.Monitor)[1][:, 2].std() > 1.5 * orbit[1].std()
+    assert len(set(study.values("emittance_y"))) == 4
+    assert study.values("emittance_x") == approx(study.ideal["emittance_x"], rel=0.05)
+
+
+def test_without_errors_it_is_the_ideal_ring(tmp_path):
+    study = study_errors(steerable(), tmp_path, 1, NONE, turns=50)
+    figures = study.seeds[0].figures
+    assert {key: figures[key] for key in study.ideal} == approx(study.ideal, rel=0.02, abs=1e-15)
+    assert figures["corrector_max_x"] == figures["beta_beat_x"] == 0
+
+
+def test_a_stopped_study_goes_on_with_other_workers(study, tmp_path):
+    def stop(message):
+        if message.startswith("2 of"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        study_errors(steerable(), tmp_path, 4, turns=50, workers=1, progress=stop)
+    assert sorted(rings_in(tmp_path)) == ["seed_1.json", "seed_1.madx", "seed_2.json", "seed_2.madx"]
+    first = (tmp_path / "seed_1.json").stat().st_mtime_ns
+    (tmp_path / "finished/2.json").write_text("{")
+    assert study_errors(steerable(), tmp_path, 4, turns=50, workers=2).seeds == study.seeds
+    assert (tmp_path / "seed_1.json").stat().st_mtime_ns == first
+    assert rings_in(tmp_path) == rings_in(study.page.parent)
+
+
+def test_other_inputs_are_not_mixed_in(study, tmp_path):
+    folder, before = study.page.parent, rings_in(study.page.parent)
+    for lattice, options in (
+        (steerable(), {"errors": Errors(cutoff=3), "turns": 50}),
+        (steerable(), {"turns": 51}),
+        (replace(steerable(), energy=1.4e9), {"turns": 50}),
+    ):
+        with pytest.raises(InputError, match="not mixed"):
+            study_errors(lattice, folder, 5, **options)
+    assert rings_in(folder) == before
+    (tmp_path / "seed_1.json").write_text("mine")
+    with pytest.raises(InputError, match="not from a study"):
+        study_errors(steerable(), tmp_path)
+
+
+def test_seeds_that_fail_say_why(tmp_path):
+    path = write_lattice(steerable(), tmp_path / "a.madx").path
+    (tmp_path / "e.toml").write_text("[errors]\nmagnet_offset_um = 1\ngradient_error = 0.2\n")
+    words = "--errors", tmp_path / "e.toml", "--magnet-offset-um", 30000, "--turns", 5
+    result = command("errors", path, "--seeds", 2, "-o", tmp_path / "out", *words, status=1)
+    assert "Seed 2 failed: the first turn gets no further than monitor" in result.stdout
+    data = json.loads((tmp_path / "out/small.errors.json").read_bytes())
+    assert (data["errors"]["magnet_offset"], data["errors"]["gradient"]) == (0.03, 0.2)
+    assert "Seed 1 failed" in (tmp_path / "out/small.errors.html").read_text(encoding="utf-8")
+    assert rings_in(tmp_path / "out") == {}
+
+
+def test_a_ring_that_cannot_be_steered_is_told_the_key(tmp_path):
+    edits = ("angle_deg = 3.75\n", ""), ("= 32", "= 16")
+    cell = cell_file(
+        tmp_path, *edits, extra="[errors]\ngirder_offset_um = 5\nmagnet_offset_um = 2\n[ring]\ncells = 96\n"
+    )
+    words = "errors", cell, "-o", tmp_path / "out", "--seeds", 1, "--turns", 5
+    assert "Add orbit_correction = true to its [ring]" in command(*words, status=2).stderr
+    assert (
+        "no monitors and no correctors"
+        in command("errors", LATTICES / "host.opa", "-o", tmp_path, status=2).stderr
+    )
+    cell.write_text(cell.read_text() + "orbit_correction = true\n")
+    design = load_design(cell)
+    assert sum(e.kind == "monitor" for e in design.lattice.line.elements) == 192
+    assert design.errors == Errors(girder_offset=5e-6, magnet_offset=2e-6)
+    save_design(design, tmp_path / "again.toml")
+    assert load_design(tmp_path / "again.toml") == design
+    assert set(tomllib.loads((tmp_path / "again.toml").read_text())["errors"]) == set(ERROR_KEYS)
+
+
+def test_the_options_state_the_true_defaults():
+    helps = {
+        option.name: option.help for option in main.commands["errors"].params if option.name in ERROR_KEYS
+    }
+    stated = {key: float(text.split("; ")[1].split()[0]) / units_per_si(key) for key, text in helps.items()}
+    assert stated == {key: getattr(Errors(), name) for key, name in ERROR_KEYS.items()}
+    assert (
+        "magnet_roll_urad"
+        in command("errors", "a.madx", "-o", "a", "--magnet-roll-urad", -1, status=2).stderr
+    )
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
+    with LocalCluster(n_workers=2, threads_per_worker=2, **options) as running:
+        yield running
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_that_loses_a_worker_gives_the_same(study, cluster, tmp_path):
+    import psutil
+
+    ended = []
+
+    def end_a_worker(message):
+        busy = [worker for worker in cluster.scheduler.workers.values() if worker.processing]
+        if message.startswith("1 of") and busy:
+            ended.append(busy[0].address)
+            psutil.Process(busy[0].pid).kill()
+
+    folder = tmp_path / "out"
+    found = study_errors(
+        steerable(), folder, 8, turns=50, scheduler=cluster.scheduler_address, progress=end_a_worker
+    )
+    assert ended[0] not in cluster.scheduler.workers
+    assert (len(found.seeds), found.seeds[:4]) == (8, study.seeds)
+    assert rings_in(study.page.parent).items() < rings_in(folder).items()
+
+    design = load_design(LATTICES / "ring96.toml", 16)
+    there = optimise_aperture(design, 4, evaluations=48, scheduler=cluster.scheduler_address)
+    assert there == optimise_aperture(design, 4, evaluations=48, workers=1) != design
+
+
+def test_workers_and_a_scheduler_exclude_each_other(tmp_path):
+    with pytest.raises(InputError, match="and not both"):
+        study_errors(steerable(), tmp_path, workers=2, scheduler="tcp://127.0.0.1:1")
+    with pytest.raises(InputError, match="No Dask scheduler answers"):
+        study_errors(steerable(), tmp_path, scheduler="nonsense://")
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["achromat-288m", "magnets-288m"])
+def test_the_shipped_rings(name, tmp_path):
+    data = json.loads(
+        command("errors", LATTICES / f"{name}.toml", "--seeds", 2, "-o", tmp_path, "--json").stdout
+    )
+    assert [seed["failure"] for seed in data["seeds"]] == [None, None]
+    assert max(seed["figures"]["orbit_y"] for seed in data["seeds"]) < 1e-4
