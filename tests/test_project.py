@@ -45,12 +45,12 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(code, namespace)
 
 
-def test_the_readme_shows_the_table_that_run_prints(sls2_run):
+def test_the_manual_shows_the_table_that_run_prints(sls2_run):
     def rows(text):
         found = re.findall(r"^(\S.*?)  +(.*) pass$", text, re.MULTILINE)
         return [(label, [float(word) for word in numbers.split()]) for label, numbers in found]
 
-    shown, printed = rows(PAGES["README.md"]), rows(sls2_run[1].stdout)
+    shown, printed = rows(PAGES["validation.md"]), rows(sls2_run[1].stdout)
     assert len(shown) == 12
     for (label, ours), (printed_label, theirs) in zip(shown, printed, strict=True):
         # A corrected chromaticity is a small difference, whose last digits depend on the machine.

@@ -105,7 +105,7 @@ def _tune_scans(ax: Any, aperture: Aperture) -> None:
     ):
         scan = aperture.tunes[key]
         if scan.at:
-            label = f"{name} from {scale * scan.at[0]:+.1f} (ring) to {scale * scan.at[-1]:+.1f} {unit}"
+            label = f"{name} from {scale * scan.at[0]:+.1f} (circled) to {scale * scan.at[-1]:+.1f} {unit}"
             ax.plot(scan.tune_x, scan.tune_y, ".-", color=colour, label=label)
             ax.plot(scan.tune_x[0], scan.tune_y[0], "o", mfc="none", mec=GREY, ms=9)
     ax.legend(fontsize="small")

@@ -110,12 +110,12 @@ def _figures(lattice: Lattice, optics: LatticeOptics, limits: Limits) -> Figures
     figures.update(_expanded_chromaticity(optics))
     for key in ("beta_x", "beta_y", "dispersion"):
         figures[key] = float(getattr(optics.curves, key)[0])
-    figures.update(_rf_figures(lattice, optics))
+    figures.update(rf_figures(lattice, optics))
     figures["peak_fields"] = asdict(lattice_peaks(lattice, limits))
     return figures
 
 
-def _rf_figures(lattice: Lattice, optics: LatticeOptics) -> dict[str, float]:
+def rf_figures(lattice: Lattice, optics: LatticeOptics) -> dict[str, float]:
     """Empty unless the ring has one cavity, and that makes up its energy loss."""
     cavities = [e for e in lattice.line.elements * lattice.periods if e.kind == "cavity"]
     if len(cavities) != 1 or not optics.i2 or rf.at_transition(optics):

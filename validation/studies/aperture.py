@@ -1,7 +1,7 @@
 """Dynamic aperture and momentum acceptance: found with our tracker, and confirmed in pyAT."""
 
 import math
-import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,10 @@ from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.matrix_optics import LatticeOptics, lattice_optics
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.rings.acceptance import Aperture, Confirmation, LocalAcceptance
-from mathieu_bridge.rings.summary import ring_figures
+from mathieu_bridge.rings.summary import rf_figures
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.arrays import Real
-from mathieu_bridge.support.errors import InputError, PhysicsWarning, UnstableError
+from mathieu_bridge.support.errors import InputError, UnstableError
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.tracking.boundary import FARTHEST, OFF_PLANE, fan, last_stable, survived_turns
 from mathieu_bridge.tracking.momentum import local_acceptance
@@ -21,7 +21,7 @@ from mathieu_bridge.tracking.orbits import closed_orbits
 from mathieu_bridge.tracking.tracker import Engine, tracker_for
 
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
-from .pyat_tracking import PyatEngine, check_is_whole_ring, pyat_ring, why_only_pyat
+from .pyat_tracking import PyatEngine, check_is_whole_ring, pyat_beside, pyat_ring, why_only_pyat
 
 _GRID_STEP = 0.05
 """Of the distance to the boundary: about one step of the grid."""
@@ -113,22 +113,59 @@ def hamiltonian_notes(lattice: Lattice, optics: LatticeOptics) -> list[str]:
     ]
 
 
-def _with_maps(found: Aperture, lattice: Lattice, mapper: Mapper, progress: Progress) -> Aperture:
-    assert found.grid is not None
-    momenta, notes = (found.momentum_low, found.momentum_high), list(found.notes)
+def _all_rays(engine: Engine, lattice: Lattice, count: int) -> Rays:
+    """A fan in x and y, then one ray to lower and one to higher momentum."""
+    if np.isnan(closed_orbits(engine, np.zeros(1))).any():
+        raise UnstableError(f"Lattice {lattice.name!r} has no closed orbit within its apertures.")
+    return Rays(engine, np.column_stack((fan(count), -np.eye(6)[4], np.eye(6)[4])), np.zeros(count + 2))
+
+
+def _ends_of_rays(sizes: Real) -> tuple[list[float], list[float]]:
+    x, y = np.round(fan(len(sizes))[[0, 2]] * sizes, 12) + 0.0
+    return x.tolist(), y.tolist()
+
+
+def _on_rays(lattice: Lattice, sizes: Real, turns: int) -> Aperture:
+    optics = lattice_optics(lattice)
+    figures, (x, y) = rf_figures(lattice, optics), _ends_of_rays(sizes[:-2])
+    return Aperture(
+        turns=turns,
+        beta_x=float(optics.curves.beta_x[0]),
+        beta_y=float(optics.curves.beta_y[0]),
+        x=x,
+        y=y,
+        momentum_low=-float(sizes[-2]),
+        momentum_high=float(sizes[-1]),
+        rf_bucket=(figures["rf_acceptance_low"], figures["rf_acceptance_high"]) if figures else None,
+    )
+
+
+def _mapped(found: Aperture, lattice: Lattice, maps: bool, progress: Progress) -> Aperture:
+    """With the grid, and with `maps` all that lies within it."""
+    optics, width = lattice_optics(lattice), max(map(abs, found.x))
+    notes, momenta = hamiltonian_notes(lattice, optics), (found.momentum_low, found.momentum_high)
+    if not width:
+        return replace(found, notes=notes)
+    progress("finding the whole boundary")
+    mapper = Mapper(lattice, (optics.tune_x, optics.tune_y), found.turns)
+    height = max(found.y) or width * math.sqrt(found.beta_y / found.beta_x)
+    grid = mapper.grid(width, height)
+    found = replace(found, grid=grid, notes=notes)
+    if not maps:
+        return found
     progress("the aperture off momentum")
     found = replace(found, off_momentum=mapper.off_momentum(momenta))
-    if found.turns >= FEWEST_TURNS_FOR_TUNES and found.grid:
+    if found.turns >= FEWEST_TURNS_FOR_TUNES:
         progress("the frequency map")
-        tunes = mapper.tune_scans((found.x[-1], found.x[0]), max(found.y) or found.grid.y[-1] / 2, momenta)
-        found = replace(found, frequency_map=mapper.frequency_map(found.grid), tunes=tunes)
+        tunes = mapper.tune_scans((found.x[-1], found.x[0]), height, momenta)
+        found = replace(found, frequency_map=mapper.frequency_map(grid), tunes=tunes)
     progress("the local momentum acceptance")
     try:
-        local = tracked_acceptance(lattice, lattice_optics(lattice), found.turns)
+        local = tracked_acceptance(lattice, optics, found.turns)
     except InputError as error:
         return replace(found, notes=[*notes, f"There is no local momentum acceptance: {error}"])
     if not rf.main_voltage(lattice):
-        notes.append("The ring has no RF. For 6D it got a cavity with three times its energy loss.")
+        notes = [*notes, "The ring has no RF. For 6D it got a cavity with three times its energy loss."]
     return replace(found, local_acceptance=local, notes=notes)
 
 
@@ -177,45 +214,19 @@ def track_aperture(
     if not (1 <= turns <= bounds.TURNS and 2 <= rays <= bounds.RAYS):
         raise InputError(f"{turns} turns on {rays} rays: use 1 to {bounds.TURNS}, and 2 to {bounds.RAYS}.")
     check_is_whole_ring(lattice, force)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PhysicsWarning)  # they are about our optics, not about the tracking
-        figures = ring_figures(lattice)
+    lattice_optics(lattice)  # it names the plane of a ring that is unstable
     progress("tracking along the rays")
-    pyat, obstacle = PyatEngine(pyat_ring(lattice)), why_only_pyat(lattice)
-    engine: Engine = pyat if obstacle else tracker_for(lattice)
-    orbit = closed_orbits(engine, np.zeros(1))
-    if np.isnan(orbit).any():
-        raise UnstableError(f"Lattice {lattice.name!r} has no closed orbit within its apertures.")
-    directions = np.column_stack((fan(rays), -np.eye(6)[4], np.eye(6)[4]))
-    every = Rays(engine, directions, np.zeros(rays + 2))
-    sizes, points = every.reach(turns), list[Confirmation]()
+    obstacle = why_only_pyat(lattice)
     if obstacle:
-        notes = [f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."]
-    else:
+        every = _all_rays(PyatEngine(pyat_ring(lattice)), lattice, rays)
+        note = f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."
+        return replace(_on_rays(lattice, every.reach(turns), turns), notes=[note])
+    with ThreadPoolExecutor(1) as waiter, pyat_beside(lattice, turns) as pyat:
+        every, main = _all_rays(tracker_for(lattice), lattice, rays), sorted({0, rays // 2, rays - 1})
+        sizes = every.reach(turns)
+        verdict = waiter.submit(_confirmed, every.chosen(main), sizes[main], pyat, turns)
+        found = _mapped(_on_rays(lattice, sizes, turns), lattice, maps, progress)
         progress("confirming the boundary in pyAT")
-        notes, main = hamiltonian_notes(lattice, lattice_optics(lattice)), sorted({0, rays // 2, rays - 1})
-        sizes[main], points = _confirmed(every.chosen(main), sizes[main], pyat, turns)
-    x, y = np.round(directions[[0, 2], :rays] * sizes[:rays], 12) + 0.0
-    bucket = None
-    if "rf_voltage" in figures:
-        bucket = figures["rf_acceptance_low"], figures["rf_acceptance_high"]
-    found = Aperture(
-        turns=turns,
-        beta_x=figures["beta_x"],
-        beta_y=figures["beta_y"],
-        x=x.tolist(),
-        y=y.tolist(),
-        momentum_low=-float(sizes[-2]),
-        momentum_high=float(sizes[-1]),
-        rf_bucket=bucket,
-        confirmations=points,
-        notes=notes,
-    )
-    width = float(np.abs(x).max())
-    if obstacle or not width:
-        return found
-    progress("finding the whole boundary")
-    mapper = Mapper(engine, orbit, (figures["tune_x"], figures["tune_y"]), turns)
-    height = float(y.max()) or width * math.sqrt(found.beta_y / found.beta_x)
-    found = replace(found, grid=mapper.grid(width, height))
-    return _with_maps(found, lattice, mapper, progress) if maps else found
+        sizes[main], points = verdict.result()
+    x, y = _ends_of_rays(sizes[:rays])
+    return replace(found, x=x, y=y, confirmations=points)

@@ -1,16 +1,18 @@
 """What lies within an aperture: its whole area, its tunes, and how it shrinks off momentum."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.lattice.periodicity import shortest_period
 from mathieu_bridge.rings.acceptance import FrequencyMap, Grid, OffMomentum, TuneScan
 from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.tracking.boundary import FARTHEST, OFF_PLANE, fan, flood_fill, last_stable, straight_rays
 from mathieu_bridge.tracking.orbits import NormalModes, closed_orbits, normal_modes, one_turn, tracked_tunes
-from mathieu_bridge.tracking.tracker import Engine
+from mathieu_bridge.tracking.tracker import Engine, tracker_for
 
 GRID_STEPS = 25
 """From the closed orbit to the edge of the grid."""
@@ -18,27 +20,51 @@ _MARGIN = 1.25
 _SCAN_POINTS = 20
 _MOST_RECORDED_TURNS = 1024
 FEWEST_TURNS_FOR_TUNES = 64
+_PASSES = 64
 
 
-def _unwrapped(fractions: Real, centre: int, whole: float) -> Real:
-    """Tunes along a scan, continued in both directions from `whole` at the index `centre`."""
-    joined = np.unwrap(fractions, period=1)
-    continued: Real = joined + round(whole - joined[centre])
-    return continued
+def _nearest(fractions: Real, estimates: Real) -> Real:
+    """The numbers with these fractional parts that lie nearest to the estimates."""
+    nearest: Real = estimates + (fractions - estimates + 0.5) % 1 - 0.5
+    return nearest
 
 
 @dataclass(frozen=True, eq=False)
 class Mapper:
-    engine: Engine
-    orbit: Real
-    """(6, 1): the closed orbit on momentum."""
+    lattice: Lattice
     tunes: Pair
     """With their integer parts."""
     turns: int
 
     @cached_property
+    def engine(self) -> Engine:
+        return tracker_for(self.lattice)
+
+    @cached_property
+    def orbit(self) -> Real:
+        """(6, 1): the closed orbit on momentum."""
+        return closed_orbits(self.engine, np.zeros(1))
+
+    @cached_property
     def _modes(self) -> NormalModes:
         return normal_modes(one_turn(self.engine, self.orbit)[1][0])
+
+    @cached_property
+    def _period(self) -> tuple[Engine, int]:
+        """The tunes of one of several periods tell the ring's integer parts, however far those have moved."""
+        period = shortest_period(self.lattice)
+        return tracker_for(replace(period, periods=1)), period.periods
+
+    def _of_the_ring(self, period_tunes: Real) -> Real:
+        count = self._period[1]
+        return count * _nearest(period_tunes, np.array(self.tunes)[:, None] / count)
+
+    def _whole_tunes(self, x: Real, y: Real, history: Real) -> Real:
+        """[plane, particle], from the history of the particles that start at x and y."""
+        passes = self._period[0].run(self._starts(x, y), _PASSES, record=True).history
+        return _nearest(
+            tracked_tunes(history, self._modes), self._of_the_ring(tracked_tunes(passes, self._modes))
+        )
 
     def _starts(self, x: Real, y: Real) -> Real:
         particles = np.zeros((6, *np.shape(x)))
@@ -65,32 +91,32 @@ class Mapper:
         first, second = (tracked_tunes(part, self._modes) for part in (history[:half], history[half:]))
         kept = np.isfinite(first + second).all(axis=0)
         change = np.hypot(*((second - first + 0.5) % 1 - 0.5))[kept]
-        whole = np.array(self.tunes)[:, None]
-        tune_x, tune_y = whole + (first[:, kept] - whole + 0.5) % 1 - 0.5
+        tune_x, tune_y = self._whole_tunes(x, y, history[:half])[:, kept]
         diffusion = np.log10(change + 1e-16)
         return FrequencyMap(*(each.tolist() for each in (x[kept], y[kept], tune_x, tune_y, diffusion)))
 
-    def _scan(self, values: Real, fractions: Real) -> TuneScan:
-        kept = np.isfinite(fractions).all(axis=0)
-        if not kept.any():
-            return TuneScan([], [], [])
-        centre = int(np.abs(values[kept]).argmin())
-        x, y = (
-            _unwrapped(row[kept], centre, whole) for row, whole in zip(fractions, self.tunes, strict=True)
-        )
-        return TuneScan(values[kept].tolist(), x.tolist(), y.tolist())
+    def _scan(self, values: Real, tunes: Real) -> TuneScan:
+        """In a ring of one period, the integer parts are continued outwards from the closed orbit."""
+        kept = np.isfinite(tunes).all(axis=0)
+        values, tunes = values[kept], tunes[:, kept]
+        if self._period[1] == 1 and len(values):
+            joined, centre = np.unwrap(tunes, period=1), [np.abs(values).argmin()]
+            tunes = joined + (tunes[:, centre] - joined[:, centre])
+        return TuneScan(values.tolist(), *tunes.tolist())
 
     def tune_scans(self, x_range: Pair, height: float, momenta: Pair) -> dict[str, TuneScan]:
         shares = np.arange(1, _SCAN_POINTS + 1) / _SCAN_POINTS
         x, y = np.concatenate((x_range[0] * shares[::-1], x_range[1] * shares)), height * shares
-        along_x = self._history(x, np.full_like(x, y[0] / 2))
-        along_y = self._history(np.full_like(y, x[_SCAN_POINTS] / 2), y)
+        along_x, along_y = (x, np.full_like(x, y[0] / 2)), (np.full_like(y, x[_SCAN_POINTS] / 2), y)
         deltas = np.concatenate((momenta[0] * shares[::-1], [0.0], momenta[1] * shares))
-        matrices = one_turn(self.engine, closed_orbits(self.engine, deltas))[1]
+        period = self._period[0]
+        matrices = one_turn(period, closed_orbits(period, deltas))[1]
         return {
-            "x": self._scan(x, tracked_tunes(along_x, self._modes)),
-            "y": self._scan(y, tracked_tunes(along_y, self._modes)),
-            "delta": self._scan(deltas, np.transpose([normal_modes(matrix).tunes for matrix in matrices])),
+            "x": self._scan(x, self._whole_tunes(*along_x, self._history(*along_x))),
+            "y": self._scan(y, self._whole_tunes(*along_y, self._history(*along_y))),
+            "delta": self._scan(
+                deltas, self._of_the_ring(np.transpose([normal_modes(m).tunes for m in matrices]))
+            ),
         }
 
     def off_momentum(self, momenta: Pair) -> OffMomentum:

@@ -2,6 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +18,10 @@ from mathieu_bridge.lattice.losses import require_whole, texts_of
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import InputError, PhysicsWarning
-from mathieu_bridge.tracking.tracker import Tracked, tracker_for, usable_cores
+from mathieu_bridge.support.workers import executor
+from mathieu_bridge.tracking.tracker import Engine, Tracked, tracker_for, usable_cores
 
-_WORTH_A_PROCESS = 10_000_000
+_WORTH_A_PROCESS = 20_000_000
 """Passages of one particle through one element."""
 _BETWEEN_LOOKS = 2_000_000
 """The same, between two looks at Ctrl-C."""
@@ -67,6 +71,30 @@ def pyat_ring(lattice: Lattice) -> Any:
         warnings.simplefilter("ignore")
         ready = prepared(with_hamiltonian(lattice.whole(), hamiltonian), FORMATS["json"], True, "Tracking")
         return to_ring(ready.lattice).disable_6d(copy=True)
+
+
+def _track_lattice(lattice: Lattice, particles: Real, turns: int, record: bool) -> Tracked:
+    return _track(pyat_ring(lattice), particles, turns, record)
+
+
+@dataclass(frozen=True, eq=False)
+class _PyatInWorker:
+    lattice: Lattice
+    pool: Executor
+
+    def run(self, particles: Real, turns: int, record: bool = False) -> Tracked:
+        return self.pool.submit(_track_lattice, self.lattice, particles, turns, record).result()
+
+
+@contextmanager
+def pyat_beside(lattice: Lattice, turns: int) -> Iterator[Engine]:
+    """pyAT for a few particles. If they take long, it gets a process of its own and leaves this one free."""
+    if 10 * turns * lattice.line.size * lattice.periods < _WORTH_A_PROCESS:
+        yield PyatEngine(pyat_ring(lattice))
+        return
+    with executor(workers=1) as pool:
+        pool.submit(_track_lattice, lattice, np.zeros((6, 1)), 1, False)  # it loads pyAT in the meantime
+        yield _PyatInWorker(lattice, pool)
 
 
 def check_is_whole_ring(lattice: Lattice, force: bool) -> None:
