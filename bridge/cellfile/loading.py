@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..design.magnet_search import blank_magnets, magnets_for
-from ..design.magnets import Limits, excesses, lattice_peaks, shortest_cell, warn_of_excess
+from ..design.magnets import Limits, excesses, lattice_peaks, warn_of_excess
 from ..design.shaping import Kept, Shaping
+from ..design.shortest import shortest_cell
 from ..engines.formats import FORMATS
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets

@@ -7,10 +7,11 @@ from ..support.lazy import lazy_names
 if TYPE_CHECKING:
     from .bending import b1_limit, scan_b1
     from .field import field_map, fringe_factor, harmonic_growth, magnetic_field
-    from .magnets import Limits, allowed_by, peak_fields, shortest_length
+    from .magnets import Limits, peak_fields
     from .maps import tune_maps
     from .optimiser import optimise_cell
     from .published import published_numbers
+    from .shortest import allowed_by, shortest_length
     from .stability import stable_bands, tune_line
 else:
     __getattr__, __dir__ = lazy_names(
@@ -18,7 +19,8 @@ else:
         {
             ".bending": "b1_limit scan_b1",
             ".field": "field_map fringe_factor harmonic_growth magnetic_field",
-            ".magnets": "Limits allowed_by peak_fields shortest_length",
+            ".magnets": "Limits peak_fields",
+            ".shortest": "allowed_by shortest_length",
             ".maps": "tune_maps",
             ".optimiser": "optimise_cell",
             ".published": "published_numbers",

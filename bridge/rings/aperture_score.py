@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +17,19 @@ _FANS = ((0.0, 7, 1.0), (OFF_MOMENTUM, 3, 0.45), (1.5 * OFF_MOMENTUM, 1, 0.25))
 """|δ|, the number of rays at each sign of it, and the aperture wanted there, relative to that on momentum."""
 _VERTICAL = 0.75
 """The vertical aperture that is wanted, relative to the horizontal one at the same β."""
-_POINTS = np.linspace(0.3, 1.35, 12)
-"""Along each ray, relative to the aperture that has been reached."""
+_TINY = 1e-6
+"""[m]: it keeps a ring that holds nothing within the range of logarithms."""
+_POINTS = np.linspace(0.25, 1.35, 12)
+"""Along each ray, relative to the typical stable length so far."""
 _GRADIENT_ERRORS = 0.07
-"""The root of the sum of (β K1 l)² over one thin error a period. It makes β beat by about 3 %."""
+"""The root of the sum of (β K1 l)² over one thin error a period. It makes β beat by about 3 %. With three
+times that, the search no longer finds its way past the nearest half-integer resonance."""
+
+
+class Found(NamedTuple):
+    score: float
+    typical: float
+    """The median of the rays' stable lengths, as x [m]."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +45,7 @@ class Score:
     """At the start of the ring [m]."""
 
     def _rays(self, ring: Lattice) -> tuple[Tracker, Launch, int]:
-        errors = np.random.RandomState(0).normal(size=ring.periods)  # a stream that NumPy never changes
+        errors = np.random.RandomState(0).normal(size=ring.periods)  # NumPy never changes this stream
         errors -= errors.mean()
         errors *= _GRADIENT_ERRORS / (np.linalg.norm(errors) or 1.0) / max(self.beta_x, self.beta_y)
         period = tracker_for(Lattice(ring.line, ring.energy)).program
@@ -49,21 +59,22 @@ class Score:
         launch = straight_rays(closed_orbits(tracker, np.array(momenta)), np.hstack(directions))
         return tracker, launch, len(momenta)
 
-    def quick(self, ring: Lattice, reached: float, turns: int) -> float:
-        """From a few points on each ray, around the score `reached`. Each counts by how long it lives."""
+    def quick(self, ring: Lattice, typical: float, turns: int) -> float:
+        """From a few points on each ray, around the `typical` length. Each counts by how long it lives."""
         tracker, launch, count = self._rays(ring)
-        sizes = reached * _POINTS
+        sizes = typical * _POINTS
         lives = survived_turns(tracker, launch(np.tile(sizes, (count, 1))), turns)
         shares = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
-        return _mean(shares @ np.diff(sizes, prepend=0), reached)
+        return _mean(shares @ np.diff(sizes, prepend=0))
 
-    def thorough(self, ring: Lattice, turns: int) -> float:
+    def thorough(self, ring: Lattice, turns: int) -> Found:
         """From the first loss on each ray."""
         tracker, launch, count = self._rays(ring)
         sizes = last_stable(tracker, launch, np.full(count, FARTHEST), turns, (12, 4))
-        return _mean(sizes, float(sizes.max()))
+        return Found(_mean(sizes), float(np.median(sizes)) + _TINY)
 
 
-def _mean(sizes: Real, scale: float) -> float:
-    """A ray that holds nothing counts as a short one, so that the others still matter."""
-    return float(np.mean(np.maximum(sizes, 0.1 * scale + 1e-9) ** -6.0) ** (-1 / 6))
+def _mean(sizes: Real) -> float:
+    """Each ray gets a part of the median, so that the others still matter if one of them holds nothing."""
+    cushioned = 0.75 * sizes + 0.25 * np.median(sizes) + _TINY
+    return float(np.mean(cushioned**-6.0) ** (-1 / 6))

@@ -18,7 +18,7 @@ from ..support.progress import Progress, silent
 from ..support.workers import executor
 from ..tracking.tracker import tracker_for
 from .aperture_knobs import Knobs, knobs_of
-from .aperture_score import Score
+from .aperture_score import Found, Score
 from .design import Design, as_design
 
 USUAL_EVALUATIONS = 6000
@@ -33,22 +33,22 @@ _PENALTY = 10.0
 """A field 1 % above its limit costs as much as 10 % of the aperture."""
 
 
-def _costs(knobs: Knobs, score: Score, reached: float, turns: int, points: Real) -> list[tuple[float, float]]:
+def _costs(knobs: Knobs, score: Score, typical: float, turns: int, points: Real) -> list[tuple[float, float]]:
     """For each point, what the search minimises, and its excess over the limits."""
     found = []
     for x in points:
         strengths = knobs.strengths_at(x)
         ring = knobs.period_with(strengths)
         excess = knobs.excess(strengths, ring)
-        found.append((_PENALTY * excess - math.log(score.quick(ring, reached, turns)), excess))
+        found.append((_PENALTY * excess - math.log(score.quick(ring, typical, turns)), excess))
     return found
 
 
-def _thorough_score(knobs: Knobs, score: Score, x: Real) -> float:
-    """0 for a point beyond the limits."""
+def _thorough_score(knobs: Knobs, score: Score, x: Real) -> Found | None:
+    """None for a point beyond the limits."""
     strengths = knobs.strengths_at(x)
     ring = knobs.period_with(strengths)
-    return 0.0 if knobs.excess(strengths, ring) else score.thorough(ring, _THOROUGH_TURNS)
+    return None if knobs.excess(strengths, ring) else score.thorough(ring, _THOROUGH_TURNS)
 
 
 def _strategy(size: int, seed: int) -> Any:
@@ -67,8 +67,8 @@ class ApertureSearch:
 
     knobs: Knobs
     score: Score
-    reached: float
-    """The best thorough score so far [m]."""
+    reached: Found
+    """The best thorough score so far."""
     best: Real | None = None
     evaluations: int = 0
     interrupted: bool = False
@@ -80,7 +80,7 @@ class ApertureSearch:
         return self.knobs.design_with(self.knobs.strengths_at(self.best))
 
     def _stage(self, strategy: Any, pool: Executor, generations: int, turns: int) -> None:
-        job = partial(_costs, self.knobs, self.score, self.reached, turns)
+        job = partial(_costs, self.knobs, self.score, self.reached.typical, turns)
         allowed: list[tuple[float, Real]] = []
         for _ in range(generations):
             points = strategy.ask()
@@ -93,20 +93,20 @@ class ApertureSearch:
         finalists = [np.array(strategy.mean), *(x for _, x in allowed[: _FINALISTS - 1])]
         scores = pool.map(partial(_thorough_score, self.knobs, self.score), finalists)
         for x, found in zip(finalists, scores, strict=True):
-            if found > self.reached or (found and self.best is None and self._starts_beyond_limits()):
+            if found and (found > self.reached or (self.best is None and self._starts_beyond_limits())):
                 self.best, self.reached = x, found
 
     def _starts_beyond_limits(self) -> bool:
         return self.knobs.excess(self.knobs.start, self.knobs.period_with(self.knobs.start)) > 0
 
     def run(self, evaluations: int, seed: int, pool: Executor, progress: Progress) -> None:
-        strategy, first = _strategy(self.knobs.steps.shape[1], seed), self.reached
+        strategy, first = _strategy(self.knobs.steps.shape[1], seed), self.reached.score
         steps = len(tracker_for(self.knobs.period_with(self.knobs.start)).program.order)
         generations = math.ceil(evaluations / _POPULATION)
         for done in range(0, generations, _GENERATIONS_A_STAGE):
             progress(
-                f"{self.evaluations} of {generations * _POPULATION} rings tracked; the mean aperture has "
-                f"gone from {1e3 * first:.2f} to {1e3 * self.reached:.2f} mm"
+                f"{self.evaluations} of {generations * _POPULATION} rings tracked; the score has "
+                f"gone from {1e3 * first:.2f} to {1e3 * self.reached.score:.2f} mm"
             )
             turns = _TURNS[0] * (_TURNS[1] / _TURNS[0]) ** (done / generations) * min(1, _USUAL_STEPS / steps)
             self._stage(strategy, pool, min(_GENERATIONS_A_STAGE, generations - done), max(16, round(turns)))
@@ -137,7 +137,7 @@ def search_aperture(
         score = Score(float(curves.beta_x[0]), float(curves.beta_y[0]))
         as_it_is = knobs_of(design, sextupole_order, 1.0)
         reached = score.thorough(as_it_is.period_with(as_it_is.start), _THOROUGH_TURNS)
-        knobs = knobs_of(design, sextupole_order, 2 * reached / math.sqrt(score.beta_x))
+        knobs = knobs_of(design, sextupole_order, 2 * reached.typical / math.sqrt(score.beta_x))
         search = ApertureSearch(knobs, score, reached)
         try:
             search.run(evaluations, seed, pool, progress)

@@ -8,7 +8,8 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from ..design.magnet_search import magnets_for
-from ..design.magnets import Limits, check_fixes_length, peak_fields, usage
+from ..design.magnets import Limits, peak_fields, usage
+from ..design.shortest import check_fixes_length
 from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..fourier.targets import with_chromaticity, with_tunes

@@ -16,7 +16,7 @@ from .orbits import closed_orbits
 from .program import program_of
 from .tracker import Tracker, tracker_for
 
-PLACES = 47
+PLACES = 37
 """In one period. A prime, so that they fall on other points in each of its cells."""
 
 
