@@ -84,7 +84,12 @@ def _print_rings(before: "Design", after: "Design") -> None:
 @click.option(
     "--for", "aim", type=click.Choice(list(_OPTIONS_OF_AIM)), default="emittance", help="What to improve."
 )
-@click.option("--evaluations", type=int, default=6000, help="For the aperture: how many rings to track.")
+@click.option(
+    "--evaluations",
+    type=int,
+    default=6000,
+    help="For the aperture: how many rings to track, in rounds of 24.",
+)
 @click.option("--seed", type=int, default=1, help="For the aperture: the seed of the search.")
 @root.workers
 @root.scheduler
@@ -138,8 +143,10 @@ def _widen(
     _save(design, comment, *files)
     if search.best is None:
         terminal.say("The search found no wider aperture, so the ring is written as it was.")
+    else:
+        terminal.say(f"Over {search.evaluations} rings, {search.gain}.")
     if search.interrupted:
-        terminal.say(f"That is the best of the {search.evaluations} rings so far.")
+        terminal.say("That is the best so far.")
         raise KeyboardInterrupt
     printing.peaks(ring_figures(design)["peak_fields"])
     with terminal.progress() as progress:

@@ -142,6 +142,9 @@ def _error_options(command: root.Command) -> root.Command:
     "--errors", "table", type=root.PATH, help="A TOML file with [errors], in place of the cell file's."
 )
 @_error_options
+@root.families(
+    "--correctors", "correctors", "Magnets with corrector windings, by name or by a pattern such as 's*'."
+)
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive, for the aperture.")
 @root.workers
 @root.scheduler

@@ -66,8 +66,15 @@ def documented_names(docstring):
 
 
 PUBLIC = public_objects()
+LONG = ("plot_errors", "study_errors", "ErrorStudy")
 each_public_object = pytest.mark.parametrize(
-    "value", PUBLIC + methods_with_examples(PUBLIC), ids=lambda value: value.__qualname__
+    "value",
+    [
+        pytest.param(
+            value, id=value.__qualname__, marks=[pytest.mark.long] if value.__qualname__ in LONG else []
+        )
+        for value in PUBLIC + methods_with_examples(PUBLIC)
+    ],
 )
 
 

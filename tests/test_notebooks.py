@@ -24,6 +24,7 @@ from support import LATTICES, ROOT, SLS2, command, fodo, madx
 HOST = LATTICES / "host.opa"
 
 
+@pytest.mark.long
 def test_the_example_notebook_runs(tmp_path):
     notebook = nbformat.read(shutil.copy(ROOT / "docs" / "cell_to_ring.ipynb", tmp_path), as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()

@@ -26,6 +26,7 @@ PUBLIC_MODULES = ("", ".design", ".rings", ".tracking", ".plots", ".exporters", 
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
+@pytest.mark.long
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(LATTICES, tmp_path / "lattices")
     monkeypatch.chdir(tmp_path)

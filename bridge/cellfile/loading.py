@@ -132,7 +132,7 @@ def _as_built(design: Design, table: schema.CellTable) -> Design:
     arc = built_achromat(design).arc
     if arc.plan.layout:
         return replace(design, cell=arc.cell, ring=arc.plan, magnets=arc.magnets)
-    if table.m is None or arc.plan.multipoles:
+    if table.m is None or table.angle is None:
         return replace(design, cell=arc.cell)
     _warn_if_changed(design.cell, arc.cell)
     return design

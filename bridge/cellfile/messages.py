@@ -33,6 +33,11 @@ def _label(key: Key, is_table: bool = False) -> str:
     return name
 
 
+def _shortened(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:77]}..."
+
+
 def _closest_name(name: str, candidates: list[str]) -> str | None:
     """The key that was probably meant. The same quantity in another unit is preferred."""
     stem = name.rpartition("_")[0] or name
@@ -47,7 +52,7 @@ def _closest_name(name: str, candidates: list[str]) -> str | None:
 def _unknown_key_message(key: Key, value: object, known: list[Key]) -> str:
     shown = _label(key, is_table=isinstance(value, dict))
     if not isinstance(value, dict):
-        shown += f" = {value!r:.80}"
+        shown += f" = {_shortened(value)}"
     table, name = key[:-1], key[-1]
     siblings = []
     for other in known:
@@ -112,7 +117,7 @@ def _message(errors: Sequence[Mapping[str, Any]], tables: dict[str, Any]) -> str
     cause = "should be a table" if is_table else ", or ".join(causes)
     if error["type"] == "too_long" and all(isinstance(entry, int) for entry in value):
         cause += "; write decimal points, not commas"
-    return f"{_label(key)} = {value!r:.80}: {cause}."
+    return f"{_label(key)} = {_shortened(value)}: {cause}."
 
 
 def check(tables: dict[str, Any]) -> CellFile:

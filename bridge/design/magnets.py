@@ -272,7 +272,7 @@ def excesses(peaks: PeakFields, limits: Limits) -> list[str]:
         if ratio > 1 + 1e-7:
             phrases.append(
                 f"the peak {key.replace('_', ' ')} of {getattr(peaks, key):.5g} {PEAK_UNITS[key]} is "
-                f"{100 * (ratio - 1):.2g} % above its limit of {getattr(limits, key):g}"
+                f"{float(f'{100 * (ratio - 1):.2g}'):g} % above its limit of {getattr(limits, key):g}"
             )
     return phrases
 

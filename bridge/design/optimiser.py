@@ -13,7 +13,7 @@ from ..lattice.convergence import full_optics
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError
 from ..support.progress import Progress, silent
-from . import magnets
+from . import magnets, shortest
 from .batch_optics import asymmetry, damping_partition, log_emittance, passage
 from .descent import Verdict, minimise, together, variables
 from .field_margins import tightened
@@ -72,7 +72,7 @@ class _Search:
         )
         x = minimise(partial(self.judge, cell, limits), free, rounds=150).x
         return _with_exact_chromaticity(
-            self.shape.cell(x[4:], magnets.in_same_arc(cell, math.exp(x[0]))), self.chromaticity
+            self.shape.cell(x[4:], shortest.in_same_arc(cell, math.exp(x[0]))), self.chromaticity
         )
 
     def best_from(self, cell: Cell) -> Cell:
@@ -177,7 +177,7 @@ def optimise_cell(
         )
     if limits.jx:
         jx = max(jx[0], limits.jx[0]), min(jx[1], limits.jx[1])
-    magnets.check_fixes_length(limits)
+    shortest.check_fixes_length(limits)
     best = None
     lowest_emittance = math.inf
     last_failure = ""

@@ -80,7 +80,7 @@ class Aperture:
     momentum_low, momentum_high : float
         The range of Δp/p in which a particle on its closed orbit survives.
     rf_bucket : (float, float) or None
-        The range of Δp/p that the RF holds, if the ring has one cavity on its stable phase.
+        The range of Δp/p that the RF holds, if the ring has RF that makes up its energy loss.
     grid
         The whole stable area: lists `x` and `y` [m], and `inside[row][column]`.
     confirmations : list
@@ -130,9 +130,11 @@ def aperture_text(found: Aperture) -> tuple[str, Table, str]:
         f"Stable for {found.turns} turns, at beta x = {found.beta_x:.4g} m and beta y = {found.beta_y:.4g} m:"
     )
     points = [(f"{x * 1e3:.3f}", f"{y * 1e3:.3f}") for x, y in zip(found.x, found.y, strict=True)]
-    lines = [f"Momentum acceptance of the lattice: {_percent((found.momentum_low, found.momentum_high))}"]
+    lines = [
+        f"Momentum acceptance of the lattice: {percent_range((found.momentum_low, found.momentum_high))}"
+    ]
     if found.rf_bucket:
-        lines.append(f"RF bucket: {_percent(found.rf_bucket)}")
+        lines.append(f"RF bucket: {percent_range(found.rf_bucket)}")
     if found.off_momentum:
         scan = found.off_momentum
         for delta, low, high in zip(scan.delta, scan.x_low, scan.x_high, strict=True):
@@ -141,11 +143,7 @@ def aperture_text(found: Aperture) -> tuple[str, Table, str]:
                     f"At delta = {100 * delta:+.0f} %: x from {1e3 * low:+.2f} to {1e3 * high:+.2f} mm"
                 )
     if found.local_acceptance:
-        local = found.local_acceptance
-        lines.append(
-            f"Local momentum acceptance in 6D: {_percent((max(local.low), min(local.high)))} at least, "
-            f"{_percent((min(local.low), max(local.high)))} at most"
-        )
+        lines.append(f"Local momentum acceptance in 6D: {acceptance_text(found.local_acceptance)}")
     if found.confirmations:
         lines.append(_confirmed(found))
     return heading, Table(("x [mm]", "y [mm]"), points), "\n".join([*lines, *found.notes])
@@ -160,6 +158,13 @@ def _confirmed(found: Aperture) -> str:
     )
 
 
-def _percent(span: Pair) -> str:
+def percent_range(span: Pair) -> str:
     low, high = span
     return f"{100 * low:+.2f} % to {100 * high:+.2f} %"
+
+
+def acceptance_text(local: LocalAcceptance) -> str:
+    least, most = (max(local.low), min(local.high)), (min(local.low), max(local.high))
+    if least == most:
+        return percent_range(least)
+    return f"{percent_range(least)} at least, and {percent_range(most)} at most"

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,7 @@ from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import BridgeWarning, InputError
 from ..support.progress import Progress, silent
-from ..support.workers import executor
+from ..support.workers import executor, results_of
 from ..tracking.tracker import tracker_for
 from .aperture_knobs import Knobs, knobs_of
 from .aperture_score import Found, Score
@@ -67,6 +68,7 @@ class ApertureSearch:
 
     knobs: Knobs
     score: Score
+    first: Found
     reached: Found
     """The best thorough score so far."""
     best: Real | None = None
@@ -79,19 +81,27 @@ class ApertureSearch:
             return self.knobs.design
         return self.knobs.design_with(self.knobs.strengths_at(self.best))
 
-    def _stage(self, strategy: Any, pool: Executor, generations: int, turns: int) -> None:
+    @property
+    def gain(self) -> str:
+        first, now = 1e3 * self.first.score, 1e3 * self.reached.score
+        return f"the score, a mean aperture on and off momentum, has gone from {first:.2f} to {now:.2f} mm"
+
+    def _stage(
+        self, strategy: Any, pool: Executor, generations: int, turns: int, tell: Callable[[], None]
+    ) -> None:
         job = partial(_costs, self.knobs, self.score, self.reached.typical, turns)
         allowed: list[tuple[float, Real]] = []
         for _ in range(generations):
+            tell()
             points = strategy.ask()
-            parts = pool.map(job, np.array_split(np.array(points), _POPULATION // 2))
+            parts = results_of(pool, job, np.array_split(np.array(points), _POPULATION // 2))
             costs, excesses = zip(*(pair for part in parts for pair in part), strict=True)
             strategy.tell(points, list(costs))
             allowed += [(cost, x) for cost, x, over in zip(costs, points, excesses, strict=True) if not over]
             self.evaluations += len(points)
         allowed.sort(key=lambda pair: pair[0])
         finalists = [np.array(strategy.mean), *(x for _, x in allowed[: _FINALISTS - 1])]
-        scores = pool.map(partial(_thorough_score, self.knobs, self.score), finalists)
+        scores = results_of(pool, partial(_thorough_score, self.knobs, self.score), finalists)
         for x, found in zip(finalists, scores, strict=True):
             if found and (found > self.reached or (self.best is None and self._starts_beyond_limits())):
                 self.best, self.reached = x, found
@@ -100,16 +110,18 @@ class ApertureSearch:
         return self.knobs.excess(self.knobs.start, self.knobs.period_with(self.knobs.start)) > 0
 
     def run(self, evaluations: int, seed: int, pool: Executor, progress: Progress) -> None:
-        strategy, first = _strategy(self.knobs.steps.shape[1], seed), self.reached.score
+        strategy = _strategy(self.knobs.steps.shape[1], seed)
         steps = len(tracker_for(self.knobs.period_with(self.knobs.start)).program.order)
         generations = math.ceil(evaluations / _POPULATION)
+
+        def tell() -> None:
+            progress(f"{self.evaluations} of {generations * _POPULATION} rings tracked; {self.gain}")
+
         for done in range(0, generations, _GENERATIONS_A_STAGE):
-            progress(
-                f"{self.evaluations} of {generations * _POPULATION} rings tracked; the score has "
-                f"gone from {1e3 * first:.2f} to {1e3 * self.reached.score:.2f} mm"
-            )
             turns = _TURNS[0] * (_TURNS[1] / _TURNS[0]) ** (done / generations) * min(1, _USUAL_STEPS / steps)
-            self._stage(strategy, pool, min(_GENERATIONS_A_STAGE, generations - done), max(16, round(turns)))
+            self._stage(
+                strategy, pool, min(_GENERATIONS_A_STAGE, generations - done), max(16, round(turns)), tell
+            )
 
 
 def search_aperture(
@@ -138,7 +150,7 @@ def search_aperture(
         as_it_is = knobs_of(design, sextupole_order, 1.0)
         reached = score.thorough(as_it_is.period_with(as_it_is.start), _THOROUGH_TURNS)
         knobs = knobs_of(design, sextupole_order, 2 * reached.typical / math.sqrt(score.beta_x))
-        search = ApertureSearch(knobs, score, reached)
+        search = ApertureSearch(knobs, score, reached, reached)
         try:
             search.run(evaluations, seed, pool, progress)
         except KeyboardInterrupt:
@@ -168,7 +180,7 @@ def optimise_aperture(
     sextupole_order : int
         The highest harmonic of m.
     evaluations : int
-        How many rings to track. The default takes some minutes.
+        How many rings to track, rounded up to a multiple of 24. The default takes some minutes.
     seed : int
         The result depends on it, and not on the number of workers.
     workers : int, optional

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 
 from ..support.arrays import Pair
 from ..support.tables import Table, html_paragraph
-from .acceptance import LocalAcceptance
+from .acceptance import LocalAcceptance, acceptance_text, percent_range
 
 
 @dataclass(frozen=True)
@@ -110,12 +110,10 @@ def beam_table(found: Lifetime) -> Table:
 
 
 def remarks(found: Lifetime) -> list[str]:
-    (low, high), local = found.rf_bucket, found.acceptance
+    rf = f"{found.rf_voltage / 1e6:.3g} MV hold {percent_range(found.rf_bucket)} in momentum"
     return [
-        f"{found.bunches} of {found.harmonic_number} buckets are filled. {found.rf_voltage / 1e6:.3g} MV "
-        f"hold {100 * low:+.2f} % to {100 * high:+.2f} % in momentum.",
-        f"The momentum acceptance is {100 * max(local.low):+.2f} % to {100 * min(local.high):+.2f} % at "
-        f"least, and {100 * min(local.low):+.2f} % to {100 * max(local.high):+.2f} % at most.",
+        f"{found.bunches} of {found.harmonic_number} buckets are filled. {rf}.",
+        f"The momentum acceptance is {acceptance_text(found.acceptance)}.",
         *found.notes,
     ]
 

@@ -66,6 +66,12 @@ def what_was_built(design: Design) -> list[str]:
             f"hold {100 * ring['rf_acceptance_low']:+.1f} % to {100 * ring['rf_acceptance_high']:+.1f} % in "
             "momentum."
         )
+    if not arc.plan.multipoles:
+        said.append(
+            f"Its natural chromaticity is {ring['natural_chromaticity_x']:.0f} and "
+            f"{ring['natural_chromaticity_y']:.0f}, and the sextupoles only correct that: expect a small "
+            "aperture until `optimise --for aperture` has run."
+        )
     return said
 
 
@@ -110,12 +116,12 @@ def _figures(lattice: Lattice, optics: LatticeOptics, limits: Limits) -> Figures
     figures.update(_expanded_chromaticity(optics))
     for key in ("beta_x", "beta_y", "dispersion"):
         figures[key] = float(getattr(optics.curves, key)[0])
-    figures.update(rf_figures(lattice, optics))
+    figures.update(_rf_figures(lattice, optics))
     figures["peak_fields"] = asdict(lattice_peaks(lattice, limits))
     return figures
 
 
-def rf_figures(lattice: Lattice, optics: LatticeOptics) -> dict[str, float]:
+def _rf_figures(lattice: Lattice, optics: LatticeOptics) -> dict[str, float]:
     """Empty unless the ring has one cavity, and that makes up its energy loss."""
     cavities = [e for e in lattice.line.elements * lattice.periods if e.kind == "cavity"]
     if len(cavities) != 1 or not optics.i2 or rf.at_transition(optics):

@@ -257,11 +257,13 @@ def upgrade(
 def _require_gain(done: Upgraded) -> None:
     before, after = done.before.emittance or 0.0, done.after.emittance or math.inf
     if after > (1 - _LEAST_GAIN) * before:
+        magnets = done.design.magnets
+        cell = f"cell of {magnets.count} separate magnets" if magnets else "Mathieu cell"
         raise NoUpgradeError(
-            f"Nothing is gained: the best Mathieu cell within the limits gives {after * 1e12:.4g} pm, and "
+            f"Nothing is gained: the best {cell} within the limits gives {after * 1e12:.4g} pm, and "
             f"the ring has {before * 1e12:.4g} pm. Its {done.replaced.count} cells give "
-            f"{done.replaced.share:.0%} of the quantum excitation. Higher limits or more --harmonics may "
-            "help."
+            f"{done.replaced.share:.0%} of the quantum excitation. Higher limits or more "
+            f"{'--magnets' if magnets else '--harmonics'} may help."
         )
     if max(done.beta_beat) > _MOST_BEAT:
         message = (

@@ -2,13 +2,17 @@
 
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import AbstractContextManager, contextmanager
+from typing import TypeVar
 
 from .._version import __version__
 from . import bounds
 from .errors import BridgeWarning, EngineError, InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _CONNECT_SECONDS = 15
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -83,3 +87,8 @@ def executor(workers: int | None = None, scheduler: str | None = None) -> Abstra
     if workers is not None and not 1 <= workers <= bounds.WORKERS:
         raise InputError(f"workers = {workers}: give 1 to {bounds.WORKERS}.")
     return _local(workers) if scheduler is None else _cluster(scheduler)
+
+
+def results_of(pool: Executor, job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """In the order of the items. `Executor.map` cancels its jobs at Ctrl-C, and the local pool then hangs."""
+    return [future.result() for future in [pool.submit(job, item) for item in items]]

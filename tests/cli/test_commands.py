@@ -102,7 +102,7 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_cleanly(tmp_path):
     )
     os.close(theirs)
     seen = b""
-    while b"MAD-X: optics" not in seen:
+    while b"MAD-X: " not in seen:
         seen += os.read(ours, 4096)
     os.killpg(child.pid, signal.SIGINT)
     while b"Interrupted" not in seen:

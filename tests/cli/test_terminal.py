@@ -11,7 +11,7 @@ from support import SLS2, cell_file, command
 def test_the_default_table_is_short_and_fits_80_columns(sls2_run):
     output = sls2_run[1].stdout
     table = output[output.index("quantity") : output.index("rows are shown")].splitlines()
-    assert output.index("PASS: 46 of 46") < output.index("quantity")
+    assert output.index("PASS: 61 of 61") < output.index("quantity")
     assert sum(line.endswith(" pass") for line in table) == 12
     assert max(map(len, table)) <= 80
     assert not re.search(r"e-1[4-9]", output)
@@ -46,4 +46,4 @@ def test_a_long_list_of_renamed_elements_is_cut(tmp_path):
 
 def test_long_work_gives_lines_in_a_pipe(tmp_path, monkeypatch):
     monkeypatch.setattr(terminal, "PROGRESS_INTERVAL", 0.01)
-    assert re.search(r"^\[\d+ s\] MAD-X: ", command("validate", cell_file(tmp_path)).stderr, re.MULTILINE)
+    assert re.search(r"^\[\d+ s\] pyAT: ", command("validate", cell_file(tmp_path)).stderr, re.MULTILINE)

@@ -14,6 +14,7 @@ from support import LATTICES, ROOT, call, command, madx
 ACHROMAT = ROOT / "tests/released/cell_files/achromat-288m.toml"
 
 
+@pytest.mark.long
 def test_the_shipped_ring_in_the_engines(tmp_path):
     assert "PASS" in command("run", ACHROMAT, "-o", tmp_path).stdout
     assert "The floor plan" in (tmp_path / "achromat_288m.report.html").read_text(encoding="utf-8")
@@ -75,6 +76,7 @@ def test_a_straight_length_free_tunes_and_no_reverse_bend(tmp_path):
         (("length_m = 1.6", "length_m = 1.6\nangle_deg = 3"), "follows from [achromat]"),
     ],
 )
+@pytest.mark.long
 def test_a_failure_names_its_target_and_writes_nothing(tmp_path, edit, message):
     assert message in command("export", edited(tmp_path, edit), "-o", tmp_path / "out", status=2).stderr
     assert not (tmp_path / "out").exists()

@@ -1,5 +1,10 @@
 """Multipoles in a cell file, and the search for a wider aperture."""
 
+import os
+import re
+import signal
+import subprocess
+import sys
 import tomllib
 from dataclasses import replace
 
@@ -87,6 +92,7 @@ def test_a_short_search_gains_and_repeats(equal_cells):
     assert np.prod(list(after.values())) > 2 * np.prod(list(before.values()))
 
 
+@pytest.mark.long
 def test_an_interrupt_keeps_the_best_so_far(equal_cells):
     def interrupt(message):
         if message.startswith("384 of"):
@@ -118,3 +124,21 @@ def test_the_command_doubles_the_aperture_of_a_plain_achromat(tmp_path):
     assert load_design(tmp_path / "a.toml").ring_optics.emittance == approx(
         load_design(PLAIN).ring_optics.emittance
     )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs process groups")
+@pytest.mark.long
+def test_ctrl_c_writes_the_best_so_far_and_ends(equal_cells, tmp_path):
+    code = "from mathieu_bridge.cli import main, terminal; terminal.PROGRESS_INTERVAL = 0.1; main()"
+    words = "optimise", equal_cells, "-o", tmp_path / "a.toml", "--for", "aperture", "--evaluations", "99999"
+    with subprocess.Popen(
+        [sys.executable, "-c", code, *words], stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as child:
+        try:
+            next(line for line in child.stderr if re.search(r"] \d{3,} of", line))
+            os.killpg(child.pid, signal.SIGINT)
+            rest = child.communicate(timeout=120)[1]
+        finally:
+            child.kill()
+    assert (child.returncode, "Traceback" in rest) == (130, False)
+    assert load_design(tmp_path / "a.toml").is_ring

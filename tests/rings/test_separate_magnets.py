@@ -108,6 +108,7 @@ def test_in_a_ring_of_equal_cells(four, tmp_path):
     assert validate(design, tracking=False).passed
 
 
+@pytest.mark.long
 def test_in_a_host():
     host = read_lattice(LATTICES / "host.opa")
     spliced = splice(host, separate_magnets(load_design(LATTICES / "insert.toml")), segment="unit", fit=True)

@@ -29,6 +29,7 @@ def betas_at(path, sequence, marker):
         return np.array([twiss.betx[chosen], twiss.bety[chosen]])
 
 
+@pytest.mark.long
 def test_the_unit_cells_of_sls2(tmp_path):
     host = outside_rings() / "sls2_dc12c.opa"
     done = splice(

@@ -50,6 +50,7 @@ def test_the_shipped_tunnel():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_any_sensible_tunnel(seed):
     random = np.random.default_rng(seed)
     energy = round(random.uniform(1, 6), 1)
@@ -69,12 +70,14 @@ def test_the_cell_tunes_cancel_the_third_order_resonances(cells):
         assert abs(np.exp(2j * np.pi * (a * x + b * y) * np.arange(cells)).sum()) < 1e-12
 
 
+@pytest.mark.long
 def test_tunes_near_the_free_ones_say_what_gave_way():
     with pytest.warns(PhysicsWarning, match="the cell tunes are shifted by"):
         design = load_design(CASES / "rings/near_tunes.toml")
     assert to_pyat(design).get_tune() == approx((0.72, 0.62), abs=1e-5)
 
 
+@pytest.mark.long
 def test_the_advice_for_tunes_out_of_reach_works():
     tables = tunnel(2.4, 12, 288, 5, [6, 3], cells_per_arc=7, tunes=[20.2, 16.3])
     with pytest.raises(MatchError, match="The nearest that it reaches") as error:
@@ -86,6 +89,7 @@ def test_the_advice_for_tunes_out_of_reach_works():
     assert np.mod(nearest, 1) == approx((0.2, 0.3))
 
 
+@pytest.mark.long
 def test_the_advice_for_cells_that_are_too_short_works():
     tables = tunnel(2.4, 12, 288, 5, [6, 3], cells_per_arc=20)
     with pytest.raises(MatchError, match="Leave cells_per_arc out"):
@@ -112,10 +116,12 @@ def test_a_cell_without_a_length():
     assert (design.lattice.length, design.cell.b, design.ring.cells_per_arc) == (approx(528), (-0.9,), 9)
 
 
+@pytest.mark.long
 def test_the_floor_on_the_compaction_is_the_rings():
     assert to_pyat(load_design(CASES / "rings/compaction_floor.toml")).get_mcf() >= 5e-5
 
 
+@pytest.mark.long
 def test_an_optimised_ring_is_built_again_without_a_search(tmp_path, monkeypatch):
     source, output = LATTICES / "achromat-288m.toml", tmp_path / "better.toml"
     command("optimise", source, "-o", output, "--harmonics", 2, "--sextupole-order", 3)

@@ -106,6 +106,7 @@ def test_a_cell_across_the_start_of_the_ring_that_begins_inside_a_magnet():
 
 
 @pytest.mark.parametrize("bends", ["BndMPoleSymplectic4Pass", "ExactSectorBendPass"])
+@pytest.mark.long
 def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_path):
     def with_chamber(e, index):
         return [replace(e, aperture=(0.02, 0.01))] if e.name == "d1" else [e]

@@ -144,6 +144,7 @@ def test_the_aperture_in_a_rings_report(tmp_path):
     assert json.loads((tmp_path / "magnets_288m.report.json").read_bytes())["aperture"]["turns"] == 1000
 
 
+@pytest.mark.long
 def test_the_shipped_achromat_can_be_injected_into():
     design = load_design(LATTICES / "achromat-288m.toml")
     ring = pyat_ring(design.lattice)

@@ -182,6 +182,7 @@ def cluster(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_same(study, cluster, tmp_path):
     import psutil
 
@@ -222,3 +223,21 @@ def test_the_shipped_rings(name, tmp_path):
     )
     assert [seed["failure"] for seed in data["seeds"]] == [None, None]
     assert max(seed["figures"]["orbit_y"] for seed in data["seeds"]) < 1e-4
+
+
+def test_magnets_with_corrector_windings(tmp_path):
+    lattice = steerable()
+    bare = replace(lattice, line=lattice.line.rebuilt(lambda e: [] if e.kind == "corrector" else [e]))
+    ring = converged_pyat(bare, 1)
+    ring.save(tmp_path / "bare.mat")
+    for e in ring[at.Sextupole]:
+        e.KickAngle = np.zeros(2)
+    ring.save(tmp_path / "wound.mat")
+    words = "--seeds", 1, "--turns", 5, "--json", "-o"
+    assert "--correctors" in command("errors", tmp_path / "bare.mat", *words, tmp_path / "a", status=2).stderr
+    named = json.loads(
+        command("errors", tmp_path / "bare.mat", "--correctors", "S*", *words, tmp_path / "b").stdout
+    )
+    found = json.loads(command("errors", tmp_path / "wound.mat", *words, tmp_path / "c").stdout)
+    assert "20 correctors" in found["notes"][0]
+    assert named["seeds"][0]["figures"] == approx(found["seeds"][0]["figures"], rel=1e-6, abs=1e-15)

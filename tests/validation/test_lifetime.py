@@ -118,8 +118,8 @@ def test_the_command_tracks_the_acceptance(tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"current": 0}, "current = 0"),
-        ({"current": math.nan}, "current = nan"),
+        ({"current": 0}, "current of 0 mA"),
+        ({"current": math.nan}, "current of nan mA"),
         ({"acceptance": 3}, "0.03 for 3 %"),
         ({"coupling": 0}, "coupling = 0"),
         ({"fill": 80}, "fill = 80"),
@@ -135,3 +135,20 @@ def test_bad_values(options, words):
 
 def test_a_lone_cell_has_no_lifetime():
     assert "Give a whole ring" in command("lifetime", SLS2, "--current-ma", 1, status=2).stderr
+
+
+def test_a_ring_of_thin_bends():
+    def thin(e):
+        half = Element("half", "drift", e.length / 2)
+        return (
+            [half, Element("b", "thin_bend", angle=e.angle, radiation_length=e.length), half]
+            if e.angle
+            else [e]
+        )
+
+    lattice = steerable()
+    found = beam_lifetime(replace(lattice, line=lattice.line.rebuilt(thin)), 0.1, acceptance=0.01)
+    assert (found.passed, "TOUSCHEK does not run" in found.notes[-1]) == (True, True)
+    assert found.touschek_lifetime == approx(
+        beam_lifetime(lattice, 0.1, acceptance=0.01).touschek_lifetime, rel=0.1
+    )

@@ -24,6 +24,7 @@ STABLE = [
 
 
 @pytest.mark.parametrize("name", STABLE)
+@pytest.mark.long
 def test_opa_rings(name, tmp_path):
     source = outside_rings() / f"{name}.opa"
     opa = json.loads((source.parent / "expected.json").read_text())[source.name]["opa"]
@@ -59,6 +60,7 @@ def test_an_unstable_ring_converts_and_says_so(tmp_path):
 @pytest.mark.parametrize(
     "name", ["hmba.mat", "dba.mat", "soleil.m", "esrf.m", "thomx.m", "australian_synchrotron.m"]
 )
+@pytest.mark.long
 def test_pyats_rings_keep_their_tunes(name, tmp_path):
     source = files("machine_data") / name
     ring = at.load_lattice(source)

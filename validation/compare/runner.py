@@ -4,9 +4,10 @@ import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from queue import Empty, SimpleQueue
 
 from mathieu_bridge.engines.formats import FORMATS, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
@@ -91,15 +92,17 @@ class Runner:
             self._record(column, keys, *_measured(engine, job, promises, column, self.progress))
             return
         self.columns[column] = Measurement()  # it holds the column's place
+        messages: SimpleQueue[str] = SimpleQueue()  # progress is told from this thread alone
         if engine in _IN_A_CHILD_PROCESS:
-            result = self._pool.submit(_measured, engine, job, promises, column, silent)
+            result = self._pool.submit(_measured, engine, job, promises, column, messages.put)
         else:
             result = Future()
             result.set_result(_measured(engine, job, promises, column, self.progress))
 
         def record() -> None:
-            if not result.done():
-                self.progress(f"waiting for {column}")
+            while not (result.done() and messages.empty()):
+                with suppress(Empty):
+                    self.progress(messages.get(timeout=0.02))
             self._record(column, keys, *result.result())
 
         self._waiting.append(record)

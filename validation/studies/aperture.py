@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,6 @@ from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.matrix_optics import LatticeOptics, lattice_optics
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.rings.acceptance import Aperture, Confirmation, LocalAcceptance
-from mathieu_bridge.rings.summary import rf_figures
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import InputError, UnstableError
@@ -127,7 +127,10 @@ def _ends_of_rays(sizes: Real) -> tuple[list[float], list[float]]:
 
 def _on_rays(lattice: Lattice, sizes: Real, turns: int) -> Aperture:
     optics = lattice_optics(lattice)
-    figures, (x, y) = rf_figures(lattice, optics), _ends_of_rays(sizes[:-2])
+    (x, y), bucket = _ends_of_rays(sizes[:-2]), None
+    if rf.main_voltage(lattice):
+        with suppress(InputError):  # the RF holds no beam
+            bucket = rf.momentum_acceptance(optics, rf.working_cavity(lattice, optics, None, None))
     return Aperture(
         turns=turns,
         beta_x=float(optics.curves.beta_x[0]),
@@ -136,7 +139,7 @@ def _on_rays(lattice: Lattice, sizes: Real, turns: int) -> Aperture:
         y=y,
         momentum_low=-float(sizes[-2]),
         momentum_high=float(sizes[-1]),
-        rf_bucket=(figures["rf_acceptance_low"], figures["rf_acceptance_high"]) if figures else None,
+        rf_bucket=bucket,
     )
 
 

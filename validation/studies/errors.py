@@ -1,13 +1,17 @@
 """A ring with seeded errors, corrected and measured seed by seed, on this machine or on a cluster."""
 
+from collections.abc import Sequence
 from concurrent.futures import as_completed
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from numbers import Integral
 from pathlib import Path
 
 from mathieu_bridge.engines.formats import FORMATS
+from mathieu_bridge.engines.pyat import CODE
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.lattice import rf
+from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.lattice.names import plain_name
@@ -15,7 +19,7 @@ from mathieu_bridge.rings.design import Design
 from mathieu_bridge.rings.error_results import ErrorStudy, Seed
 from mathieu_bridge.rings.imperfections import Errors
 from mathieu_bridge.rings.plans import Achromat
-from mathieu_bridge.rings.supports import starts_of_lines, supports_of
+from mathieu_bridge.rings.supports import is_magnet, starts_of_lines, supports_of
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
@@ -28,13 +32,38 @@ from .pyat_tracking import check_is_whole_ring, notes_on_forcing
 from .seed_store import SeedStore
 
 
-def _check_can_be_steered(source: Lattice | HasLattice) -> None:
-    lattice = as_lattice(source)
+def _with_windings(lattice: Lattice, patterns: Sequence[str]) -> Lattice:
+    """With a thin corrector behind each magnet that steers too.
+
+    Those are the ones that `patterns` names, or else the straight ones that have a KickAngle in a pyAT file.
+    """
+    magnets = [e for e in lattice.line.definitions() if isinstance(e, Element) and is_magnet(e)]
+    chosen = set()
+    for pattern in patterns:
+        named = {id(e) for e in magnets if fnmatchcase(e.name.lower(), pattern.lower())}
+        if not named:
+            raise InputError(
+                f"No magnet of {lattice.name!r} is named {pattern!r}. `inspect` lists its families."
+            )
+        chosen |= named
+    if not patterns:
+        from_pyat = [e for e in magnets if e.origin and e.origin.code == CODE and not e.angle]
+        chosen = {id(e) for e in from_pyat if e.origin and "KickAngle" in vars(e.origin.data)}
+    line = lattice.line.rebuilt(
+        lambda e: [e, Element(f"{e.name}_cor", "corrector")] if id(e) in chosen else [e]
+    )
+    return replace(lattice, line=line)
+
+
+def _check_can_be_steered(lattice: Lattice, source: Lattice | HasLattice) -> None:
     kinds = {e.kind for e in lattice.line.elements}
     missing = [f"{kind}s" for kind in ("monitor", "corrector") if kind not in kinds]
     if not missing:
         return
-    remedy = "Add them to its file. In a cell file, the key orbit_correction = true does that."
+    remedy = (
+        "Add them to its file, or name magnets that steer with --correctors. In a cell file, the key "
+        "orbit_correction = true adds both."
+    )
     if isinstance(source, Design):
         table = "achromat" if isinstance(source.ring, Achromat) else "ring"
         remedy = f"Add orbit_correction = true to its [{table}]."
@@ -43,9 +72,10 @@ def _check_can_be_steered(source: Lattice | HasLattice) -> None:
     )
 
 
-def _setup(source: Lattice | HasLattice, errors: Errors, turns: int) -> tuple[Setup, list[str]]:
+def _setup(
+    lattice: Lattice, source: Lattice | HasLattice, errors: Errors, turns: int
+) -> tuple[Setup, list[str]]:
     """The whole ring as pyAT holds it, with the bends that the tracker has too."""
-    lattice = as_lattice(source)
     ring = fitted_to_format(replace(lattice.whole(), hamiltonian="expanded"), FORMATS["json"])
     is_smooth = isinstance(source, Design) and not source.magnets
     supports = supports_of(ring.line.elements, starts_of_lines(ring.line) if is_smooth else ())
@@ -86,6 +116,7 @@ def study_errors(
     seeds: int = 10,
     errors: Errors | None = None,
     *,
+    correctors: Sequence[str] = (),
     turns: int = 1000,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -106,6 +137,8 @@ def study_errors(
         The seeds 1 to this are run.
     errors : Errors, optional
         By default the design's, or else the defaults of `rings.Errors`.
+    correctors : sequence of str
+        Names or patterns of magnets that steer too. By default the straight ones with a KickAngle in pyAT.
     turns : int
         How long a particle must survive, for the aperture.
     workers : int, optional
@@ -137,9 +170,10 @@ def study_errors(
         raise InputError(f"seeds = {seeds!r}: give a whole number from 1 to {bounds.SEEDS}.")
     check_turns(turns)
     check_is_whole_ring(ideal, force)
-    _check_can_be_steered(lattice)
+    steered = _with_windings(ideal, [correctors] if isinstance(correctors, str) else correctors)
+    _check_can_be_steered(steered, lattice)
     forced = notes_on_forcing(ideal, force)
-    setup, notes = _setup(lattice, errors or getattr(lattice, "errors", None) or Errors(), turns)
+    setup, notes = _setup(steered, lattice, errors or getattr(lattice, "errors", None) or Errors(), turns)
     store, page = SeedStore(folder, setup.fingerprint), folder / f"{plain_name(ideal.name)}.errors.html"
     check_targets([page, page.with_suffix(".json")])
     store.check()

@@ -64,10 +64,14 @@ def _tracked(
 ) -> tuple[LocalAcceptance, list[str]]:
     """By default for more than one synchrotron period, so that each particle meets both signs of δ."""
     notes = hamiltonian_notes(lattice, optics) + notes_on_forcing(lattice, force, " Or give --acceptance.")
+    period = 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
     if turns is None:
-        period = 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
         turns = min(_MOST_USUAL_TURNS, max(_USUAL_TURNS, math.ceil(1.1 * period)))
     check_turns(turns)
+    if turns < period:
+        notes.insert(
+            0, f"That is less than the synchrotron period of {period:.0f} turns, so it may be too large."
+        )
     local = tracked_acceptance(lattice, optics, turns, cavity.voltage, round(cavity.harmonic))
     return local, [f"It was tracked in 6D for {turns} turns, at {len(local.s)} places.", *notes]
 
@@ -140,7 +144,8 @@ def beam_lifetime(
     True
     """
     lattice = as_lattice(lattice)
-    _check_range("current", current, 1e-9, 100, "the whole current in amperes")
+    if not 1e-9 <= current <= 100:
+        raise InputError(f"A current of {1e3 * current:g} mA: it must be above 0, and at most 100 000 mA.")
     _check_range("fill", fill, 1e-6, 1, "the share of the buckets that are filled")
     _check_range("coupling", coupling, 1e-6, 1, "the ratio of the emittances")
     _check_range("lengthening", lengthening, 0.1, 100, "a factor on the bunch length")
@@ -188,6 +193,8 @@ def beam_lifetime(
     logarithm = scattering.coulomb_logarithm(points, bunch)
     typical = float(np.mean([*np.abs(local.low), *local.high])) or _SMALLEST_ACCEPTANCE
     checks = [*madx_checks(period, points, bunch, typical, ibs), pyat_check(period, points, bunch, limits)]
+    if not any(check.engine == "MAD-X" and "lifetime" in check.label for check in checks):
+        notes.append("MAD-X's TOUSCHEK does not run on a ring of thin bends.")
     if "xsuite" in engines:
         of_xsuite, theirs = xsuite_checks(period, points, bunch)
         checks += of_xsuite

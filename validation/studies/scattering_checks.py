@@ -92,6 +92,8 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
             madx.input("ibs;")
             rates = np.array([0.5 / madx.globals[f"ibs.t{plane}"] for plane in "xyl"])
             checks += _rate_checks("MAD-X", ours, points, bunch, rates)
+        if not summary.synch_2:  # thin bends give none, and TOUSCHEK does not run without it
+            return checks
         megavolts, megahertz = (
             _voltage_for(height, summary, bunch.energy) / 1e6,
             SPEED_OF_LIGHT / single.length / 1e6,
