@@ -126,8 +126,9 @@ def check(tables: dict[str, Any]) -> CellFile:
 
 
 def check_as(model: type[Model], tables: dict[str, Any]) -> Model:
-    """The same for a model that has some of a cell file's tables."""
+    """The same for a model that has some of a cell file's tables. The file may hold the others too."""
+    others = CellFile.model_fields.keys() - model.model_fields.keys()
     try:
-        return model.model_validate(tables)
+        return model.model_validate({key: value for key, value in tables.items() if key not in others})
     except ValidationError as failure:
         raise InputError(_message(failure.errors(), tables)) from None

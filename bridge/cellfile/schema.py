@@ -326,14 +326,12 @@ class AchromatTable(Rf):
 class LimitsFile(Table):
     """Any file with a [limits] table."""
 
-    model_config = Table.model_config | {"extra": "ignore"}
     limits: LimitsTable
 
 
 class ErrorsFile(Table):
     """Any file with an [errors] table."""
 
-    model_config = Table.model_config | {"extra": "ignore"}
     errors: ErrorsTable
 
 

@@ -105,6 +105,18 @@ def test_every_madx_word_is_known_as_reserved():
         assert [word for word in (*engine.command, *engine.globals) if not madx_reserves(word)] == []
 
 
+def test_a_lattice_may_be_named_like_an_attribute_of_beam_or_use(tmp_path):
+    with madx("") as engine:
+        words = {word for name in ("beam", "use") for word in engine.command[name].cmdpar}
+        assert len(words) > 30
+        for word in sorted(words):
+            lattice = Lattice(Line(word, (Element("d", "drift", 1.5),)), 1e9)
+            path = write_lattice(lattice, tmp_path / "a.madx").path
+            name = re.search(r"(\S+): sequence", path.read_text())[1]
+            assert engine.input(f"{call(path)} use, sequence={name}; twiss, betx=1, bety=1;"), word
+            assert (engine.table.twiss.summary.energy, engine.table.twiss.s[-1]) == approx((1, 1.5)), word
+
+
 def check_opa_limits(data):
     assert data.isascii()
     assert b"\t" not in data

@@ -15,7 +15,18 @@ from mathieu_bridge.design import Limits, peak_fields
 from mathieu_bridge.exporters import to_madx, to_pyat, write_lattice
 from mathieu_bridge.lattice.cutting import cut_at
 from mathieu_bridge.rings import NoUpgradeError, inspect_ring, upgrade
-from support import CASES, LATTICES, call, command, madx, outside_rings, pyat_tunes, without_origins
+from support import (
+    CASES,
+    LATTICES,
+    call,
+    command,
+    converged_pyat,
+    madx,
+    outside_rings,
+    pyat_track,
+    pyat_tunes,
+    without_origins,
+)
 
 HOST = LATTICES / "host.opa"
 
@@ -61,7 +72,15 @@ def test_the_small_host_in_both_engines(tmp_path):
     old_peaks = data["upgrade"]["before"]["peak_fields"]
     assert all(value <= old_peaks[key] for key, value in vars(peak_fields(cell.cell)).items())
     assert lattice_optics(cell).tune_x == approx(data["upgrade"]["replaced"]["tune_x"], abs=1e-9)
-    assert "has no gaps" in (tmp_path / "host_upgraded.report.html").read_text()
+    page = (tmp_path / "host_upgraded.report.html").read_text()
+    assert "has no gaps" in page
+    assert "The dynamic aperture in x goes from" in page
+
+    for side, path in (("before", HOST), ("after", tmp_path / "host_upgraded.json")):
+        ring = converged_pyat(read_lattice(path), 1)
+        particles = np.zeros((6, 2))
+        particles[0] = data["aperture"][side]["x_high"] * np.array([0.9, 1.3])
+        assert np.isfinite(pyat_track(ring, particles, 1000)[0]).tolist() == [True, False]
 
 
 def test_cells_are_found_by_their_fields():

@@ -75,7 +75,8 @@ def test_each_element_is_pyats(element):
     assert ours[5] == approx(theirs[5], abs=2e-8 if element.gap else 2e-9, rel=0)
 
 
-def test_a_thin_bend_is_that_of_madx():
+def test_a_thin_bend_is_that_of_madx(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # TRACK leaves a file behind
     x, px, y, py, delta, _ = PARTICLES[:, 0] * 0.1
     with madx(
         "a: multipole, knl={0.05, 0.1, 4}, lrad=0.5; beam, particle=electron, energy=2000; "

@@ -128,6 +128,20 @@ def test_other_inputs_are_not_mixed_in(study, tmp_path):
         study_errors(steerable(), tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[error]\ngirder_offset_um = 1", "did you mean errors?"),
+        ("girder_offset_um = 1\n[errors]", "belongs under [errors]"),
+        ("[beam]\nenergy_gev = 1", "[errors] is missing"),
+    ],
+)
+def test_nothing_in_a_file_of_errors_is_passed_over(text, words, tmp_path):
+    (tmp_path / "e.toml").write_text(text)
+    options = "--errors", tmp_path / "e.toml", "-o", tmp_path / "out"
+    assert words in " ".join(command("errors", LATTICES / "host.opa", *options, status=2).stderr.split())
+
+
 def test_seeds_that_fail_say_why(tmp_path):
     path = write_lattice(steerable(), tmp_path / "a.madx").path
     (tmp_path / "e.toml").write_text("[errors]\nmagnet_offset_um = 1\ngradient_error = 0.2\n")

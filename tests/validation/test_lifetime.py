@@ -137,18 +137,20 @@ def test_a_lone_cell_has_no_lifetime():
     assert "Give a whole ring" in command("lifetime", SLS2, "--current-ma", 1, status=2).stderr
 
 
-def test_a_ring_of_thin_bends():
-    def thin(e):
-        half = Element("half", "drift", e.length / 2)
-        return (
-            [half, Element("b", "thin_bend", angle=e.angle, radiation_length=e.length), half]
-            if e.angle
-            else [e]
-        )
-
+def test_a_ring_of_thin_bends_converges_to_the_thick_one():
     lattice = steerable()
-    found = beam_lifetime(replace(lattice, line=lattice.line.rebuilt(thin)), 0.1, acceptance=0.01)
-    assert (found.passed, "TOUSCHEK does not run" in found.notes[-1]) == (True, True)
-    assert found.touschek_lifetime == approx(
-        beam_lifetime(lattice, 0.1, acceptance=0.01).touschek_lifetime, rel=0.1
-    )
+
+    def with_thin_bends(kicks):
+        def thin(e):
+            if not e.angle:
+                return [e]
+            half = Element("half", "drift", e.length / kicks / 2)
+            kick = Element("b", "thin_bend", angle=e.angle / kicks, radiation_length=e.length / kicks)
+            return [half, kick, half] * kicks
+
+        return beam_lifetime(replace(lattice, line=lattice.line.rebuilt(thin)), 0.1, acceptance=0.01)
+
+    thick = beam_lifetime(lattice, 0.1, acceptance=0.01).touschek_lifetime
+    coarse, fine = with_thin_bends(4), with_thin_bends(8)
+    assert (fine.passed, "TOUSCHEK does not run" in fine.notes[-1]) == (True, True)
+    assert (coarse.touschek_lifetime - thick) / (fine.touschek_lifetime - thick) == approx(4, rel=0.01)
