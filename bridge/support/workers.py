@@ -4,7 +4,8 @@ import signal
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from queue import Empty
 from typing import TypeVar
 
 from .._version import __version__
@@ -34,6 +35,10 @@ def _local(count: int | None) -> Iterator[Executor]:
     except BrokenExecutor:
         raise EngineError("A worker process ended, perhaps for lack of memory. Use fewer workers.") from None
     finally:
+        # When it kills its workers, loky keeps the numbers of the waiting jobs, and then prints a KeyError.
+        with suppress(Empty, AttributeError):
+            while True:
+                pool._work_ids.get_nowait()
         pool.shutdown(kill_workers=True)
 
 

@@ -140,5 +140,6 @@ def test_ctrl_c_writes_the_best_so_far_and_ends(equal_cells, tmp_path):
             rest = child.communicate(timeout=120)[1]
         finally:
             child.kill()
-    assert (child.returncode, "Traceback" in rest) == (130, False)
+    assert child.returncode == 130
+    assert "Traceback" not in rest, rest
     assert load_design(tmp_path / "a.toml").is_ring

@@ -1,6 +1,7 @@
 """Rings with errors: what is drawn, what the correction leaves, and studies that stop and go on."""
 
 import json
+import time
 import tomllib
 from dataclasses import asdict, replace
 
@@ -16,6 +17,7 @@ from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.rings import Errors, optimise_aperture
 from mathieu_bridge.rings.as_built import with_errors
 from mathieu_bridge.rings.supports import starts_of_lines, supports_of
+from mathieu_bridge.support.workers import executor
 from mathieu_bridge.validation import study_errors
 from support import LATTICES, call, cell_file, command, converged_pyat, fodo, madx, steerable
 
@@ -255,3 +257,11 @@ def test_magnets_with_corrector_windings(tmp_path):
     found = json.loads(command("errors", tmp_path / "wound.mat", *words, tmp_path / "c").stdout)
     assert "20 correctors" in found["notes"][0]
     assert named["seeds"][0]["figures"] == approx(found["seeds"][0]["figures"], rel=1e-6, abs=1e-15)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_local_workers_end_quietly_with_jobs_waiting():
+    with executor(1) as pool:
+        futures = [pool.submit(time.sleep, 0.01 if n < 5 else 600) for n in range(50)]
+        futures[4].result()
+    assert all(future.done() for future in futures)
