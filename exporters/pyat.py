@@ -1,6 +1,7 @@
 """pyAT and MATLAB AT, through accelerator-toolbox's writers. The list is flat, so nesting is not kept."""
 
 import cmath
+import json
 import math
 import tempfile
 import warnings
@@ -199,6 +200,24 @@ def _own_description(ring: Any) -> list[str]:
     return [text] if text and MARK not in text else []
 
 
+def _saved(ring: Any, file_name: str) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / file_name
+        ring.save(path)
+        return path.read_bytes()
+
+
+def _as_json(ring: Any) -> bytes:
+    """With one element on each line. pyAT is slow to save, so it gets each distinct element once."""
+    elements, distinct = list(import_at().load.utils.keep_elements(ring)), ring.copy()
+    distinct[:] = {id(e): e for e in elements}.values()
+    saved = json.loads(_saved(distinct, "distinct.json"))
+    lines = {id(e): json.dumps(entry) for e, entry in zip(distinct, saved["elements"], strict=True)}
+    parts = {key: f'"{key}": {json.dumps(value)}' for key, value in saved.items()}
+    parts["elements"] = '"elements": [\n' + ",\n".join(lines[id(e)] for e in elements) + "]"
+    return ("{" + ",\n".join(parts.values()) + "}\n").encode()
+
+
 def _render(lattice: Lattice, suffix: str) -> bytes:
     ring, notes = to_ring(lattice), header(lattice)
     if suffix == ".json":
@@ -209,18 +228,13 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
         vars(ring).pop("description", None)
     else:  # pyAT cannot read commas in a string of an .m file back, so that gets comments
         ring.description = " | ".join([*notes, *_own_description(ring)])
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"{plain_name(lattice.name)}{suffix}"
-        ring.save(path, **({"compact": True} if suffix == ".json" else {}))
-        data = path.read_bytes()
+    if suffix == ".json":
+        return _as_json(ring)
+    data = _saved(ring, f"{plain_name(lattice.name)}{suffix}")
     if suffix == ".mat":
         return _MAT_HEADER + data[len(_MAT_HEADER) :]  # in place of the time of day
     if suffix == ".repr":
         return data
-    if suffix == ".json":
-        return (
-            data.replace(b'{"FamName"', b'\n{"FamName"').replace(b' "properties"', b'\n"properties"') + b"\n"
-        )
     return data.replace(b"\r\n", b"\n") + "".join(f"% {line}\n" for line in notes).encode()
 
 

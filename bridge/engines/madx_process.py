@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from ..support import bounds
 from ..support.errors import EngineError, InputError
@@ -166,17 +166,42 @@ def _time_limit(child: subprocess.Popen[bytes]) -> Iterator[None]:
         timer.cancel()
 
 
+def _started_service(folder: str, log: IO[bytes]) -> tuple[Any, subprocess.Popen[bytes]]:
+    """A minrpc client and its child. minrpc's own start waits for ever on a child that dies at once."""
+    from minrpc.client import Client
+    from minrpc.ipc import create_ipc_connection
+
+    connection, receiving, sending = create_ipc_connection()
+    with receiving, sending:
+        child = subprocess.Popen(
+            [sys.executable, "-m", Client.module, str(int(receiving)), str(int(sending))],
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=subprocess.STDOUT,
+            close_fds=False,
+        )
+    try:
+        connection.recv()  # the child says that it is ready
+    except BaseException as error:
+        child.kill()
+        child.wait()
+        connection.close()
+        if isinstance(error, EOFError):
+            raise EngineError("The process for MAD-X ended as it started.") from None
+        raise
+    return Client(connection, proc=child), child
+
+
 @contextmanager
 def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
     """MAD-X after `call` and `use`. The process and its folder are gone afterwards, come what may."""
     _check_installed()
-    from minrpc.client import Client
-
     with tempfile.TemporaryDirectory() as folder, (Path(folder) / "madx.log").open("wb") as log:
         script = Script(file.path, Path(folder))
         copies = {path: script.copy(path) for path in (file.path, *file.strengths)}
         script.check_sizes(file.segment)
-        client, child = Client.spawn_subprocess(cwd=folder, stdin=False, stdout=log, stderr=subprocess.STDOUT)
+        client, child = _started_service(folder, log)
         try:
             process = MadxProcess(client, script, Path(folder) / "madx.log")
             _limit_memory(child)

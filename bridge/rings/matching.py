@@ -31,9 +31,7 @@ def descend(
 
     def residuals(x: Real) -> Real:
         try:
-            values = np.nan_to_num(
-                list(misses(x).values()), nan=_HUGE_MISS, posinf=_HUGE_MISS, neginf=_HUGE_MISS
-            )
+            values = np.array([miss if math.isfinite(miss) else _HUGE_MISS for miss in misses(x).values()])
         except (InputError, OverflowError):
             values = np.full(size, _HUGE_MISS)
         if penalty:

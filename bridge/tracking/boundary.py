@@ -85,12 +85,14 @@ def flood_fill(engine: Engine, particles: Real, centre: tuple[int, int], turns: 
     """
     from scipy import ndimage
 
-    tracked = np.zeros(particles.shape[1:], dtype=bool)
-    lost, front = tracked.copy(), tracked.copy()
-    front[-1] = front[:, 0] = front[:, -1] = True
-    while front.any():
-        lost[front] = survived_turns(engine, particles[:, front], turns) < turns
-        tracked |= front
-        front = ndimage.binary_dilation(lost) & ~tracked
+    lost = np.zeros(particles.shape[1:], dtype=bool)
+    edges = lost.copy()
+    edges[-1] = edges[:, 0] = edges[:, -1] = True
+    # Each wave lasts as long as its survivors, so a flood of few turns makes most of them first.
+    for length in (max(1, turns // 10), turns):
+        tracked = lost.copy()
+        while (front := (ndimage.binary_dilation(lost) | edges) & ~tracked).any():
+            lost[front] = survived_turns(engine, particles[:, front], length) < length
+            tracked |= front
     areas = np.asarray(ndimage.label(~lost)[0])
     return Flooded((areas == areas[centre]) & ~lost, int(tracked.sum()))

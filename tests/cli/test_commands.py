@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import select
 import shutil
 import signal
 import subprocess
@@ -87,6 +88,12 @@ def test_greek_is_spelt_out_where_the_console_lacks_it(tmp_path):
     assert (done.returncode, b"cos mu = 1" in done.stderr) == (2, True)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="needs the program false")
+def test_a_process_for_madx_that_dies_at_once_is_an_error(monkeypatch):
+    monkeypatch.setattr(sys, "executable", shutil.which("false"))
+    assert "ended as it started" in command("optics", LATTICES / "exported/sls2.madx", status=2).stderr
+
+
 @pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")
 def test_progress_shows_on_a_terminal_and_ctrl_c_stops_cleanly(tmp_path):
     import pty
@@ -101,13 +108,21 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_cleanly(tmp_path):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     os.close(theirs)
-    seen = b""
-    while b"MAD-X: " not in seen:
-        seen += os.read(ours, 4096)
-    os.killpg(child.pid, signal.SIGINT)
-    while b"Interrupted" not in seen:
-        seen += os.read(ours, 4096)
-    assert child.wait() == 130
+
+    def read_until(words):
+        seen = b""
+        while words not in seen:
+            assert select.select([ours], [], [], 120)[0], f"it hangs after {seen[-300:]}"
+            seen += os.read(ours, 4096)
+        return seen
+
+    try:
+        seen = read_until(b"MAD-X: ")
+        os.killpg(child.pid, signal.SIGINT)
+        seen += read_until(b"Interrupted")
+        assert child.wait(120) == 130
+    finally:
+        child.kill()
     assert b"Traceback" not in seen
     assert [path.name for path in tmp_path.rglob("*")] == ["scratch"]
     time.sleep(0.1)
@@ -218,6 +233,7 @@ def test_optimise_writes_a_cell_file(tmp_path):
     assert load_design(tmp_path / "best.toml").optics.emittance == approx(24.5e-12, rel=0.01, abs=0)
 
 
+@pytest.mark.long
 def test_paper(tmp_path):
     command("paper", "-o", tmp_path)
     assert len(list(tmp_path.glob("figure-*.png"))) == 16

@@ -99,6 +99,7 @@ def test_growth_is_the_bessel_functions(n):
         ("weighted_pole_tip_t", "weighted_pole_tip", 2),
     ],
 )
+@pytest.mark.long
 def test_the_length_follows_from_a_limit(key, field, limit, tmp_path):
     edits = ("length_m = 1.6\nangle_deg = 3.75", "mean_radius_m = 24.81"), ("[-0.95]", '"min-G"')
     design = load_design(cell_file(tmp_path, *edits, extra=f"[limits]\n{key} = {limit}"))

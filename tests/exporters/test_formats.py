@@ -23,12 +23,12 @@ from mathieu_bridge import (
     slice_cell,
     solve,
 )
-from mathieu_bridge.exporters import export, write_lattice
+from mathieu_bridge.exporters import export, to_pyat, write_lattice
 from mathieu_bridge.lattice.element import Kind
 from mathieu_bridge.lattice.names import madx_reserves
 from mathieu_bridge.validation import convert
 from mathieu_bridge.validation.compare.diagnosis import differences
-from support import LATTICES, SLS2, call, fodo, madx, madx_summary, pyat_tunes, tuned
+from support import LATTICES, SLS2, call, fodo, madx, madx_summary, pyat_tunes, steerable, tuned
 
 FORMATS = [
     "madx",
@@ -98,6 +98,13 @@ def test_two_cells_in_a_madx_host(host, tmp_path):
         assert (engine.table.twiss.summary.energy, engine.table.summ.alfa[0]) == approx(
             (3, solve(cells["two"]).momentum_compaction), rel=1e-4
         )
+
+
+def test_the_json_file_is_what_pyat_would_save(tmp_path):
+    ours = json.loads(write_lattice(steerable(), tmp_path / "a.json").path.read_bytes())
+    to_pyat(steerable()).save(tmp_path / "b.json")
+    del ours["properties"]["description"]
+    assert ours == json.loads((tmp_path / "b.json").read_bytes())
 
 
 def test_every_madx_word_is_known_as_reserved():
@@ -199,6 +206,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("kind", get_args(Kind))
+@pytest.mark.long
 def test_every_kind_in_every_format(kind, tmp_path):
     """Fails for a new kind until it has an example, and every exporter writes it or refuses."""
     source = write_lattice(fodo(Element("x", kind, **EXAMPLES[kind])), tmp_path / "source.json").path

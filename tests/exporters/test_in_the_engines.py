@@ -63,6 +63,7 @@ MAGNETS = {
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize("magnet", MAGNETS)
+@pytest.mark.long
 def test_misalignments_are_those_of_ealign(magnet, suffix, tmp_path):
     """Each of the six is of another size, so that no wrong sign can hide."""
     errors = "dx=1e-5, dy=-2.3e-5, ds=3.7e-5, dtheta=1.9e-5, dphi=3.1e-5, dpsi=4.3e-5"

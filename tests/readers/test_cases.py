@@ -169,6 +169,7 @@ def test_an_endless_script_is_stopped(tmp_path, monkeypatch):
         ("madx/high_chroma.madx", ".xsuite.json"),
     ],
 )
+@pytest.mark.long
 def test_a_right_conversion_passes(name, suffix, tmp_path):
     if suffix == ".xsuite.json":
         pytest.importorskip("xtrack", reason='needs the extra: pip install ".[xsuite]"')

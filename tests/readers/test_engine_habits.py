@@ -31,6 +31,7 @@ HARMLESS = {
 
 
 @pytest.mark.parametrize("case", HARMLESS)
+@pytest.mark.long
 def test_madx_scripts_convert(case, tmp_path):
     for name, text in (("a.madx", HARMLESS[case]), ("lines.seq", LINES), ("mine.txt", "my results")):
         (tmp_path / name).write_text(text)

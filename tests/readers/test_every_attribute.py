@@ -258,6 +258,7 @@ def xsuite_variants(xt):
             yield name, key, element
 
 
+@pytest.mark.long
 def test_xsuite():
     xt = pytest.importorskip("xtrack", reason='needs the extra: pip install ".[xsuite]"')
     particle = xt.Particles(mass0=xt.ELECTRON_MASS_EV, q0=-1, energy0=ENERGY)

@@ -156,6 +156,7 @@ def test_awkward_names_become_legal_and_stay_apart(tmp_path):
         "srotation, angle=0.2",
     ],
 )
+@pytest.mark.long
 def test_a_matrix_is_the_same_in_every_code(tmp_path, definition):
     source = written(tmp_path / "a.madx", f"{BEAM} x: {definition}; d: drift, l=1; s: line=(x, d);")
     expected = madx_matrix(source, "s")

@@ -160,6 +160,7 @@ def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_
     assert abs(after.find_orbit6()[0][5]) < 5e-5  # the beam arrives on time
 
 
+@pytest.mark.long
 def test_a_madx_host_keeps_its_own_chromaticity(tmp_path):
     source = write_lattice(read_lattice(HOST), tmp_path / "mine.madx")
     data = json.loads(command("upgrade", source.path, "-o", tmp_path, "--harmonics", 4, "--json").stdout)
@@ -226,6 +227,7 @@ def test_inspect_lists_classes_and_the_option_that_selects_a_cell(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::mathieu_bridge.ReadWarning")
 @pytest.mark.parametrize(("name", "most"), [("sls2_dc12c.opa", 118e-12), ("max4_octupoles.opa", 275e-12)])
+@pytest.mark.long
 def test_real_rings(name, most):
     host = read_lattice(outside_rings() / name)
     done = upgrade(host)

@@ -62,6 +62,7 @@ def test_shipped_cells(name):
     ],
     ids=["diagonal", "near 0.5", "near 0", "20 degrees", "isochronous", "50 MeV"],
 )
+@pytest.mark.long
 def test_extreme_cells(tunes, changes, tmp_path):
     design = Design("c", tuned(tunes, **changes))
     files = export(design.lattice, tmp_path, ["madx", "json"])
@@ -76,6 +77,7 @@ def test_an_undamped_cell_shows_no_emittance(tmp_path):
 
 
 @pytest.mark.parametrize(("slices", "method"), [(3, "compensated"), (16, "compensated"), (40, "midpoint")])
+@pytest.mark.long
 def test_too_few_slices_fail_and_name_enough(slices, method, tmp_path):
     def check(count):
         design = Design("c", tuned(), count, method)

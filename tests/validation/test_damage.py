@@ -72,6 +72,7 @@ def exported(folder, suffix):
 
 @pytest.mark.parametrize("slip", SLIPS)
 @pytest.mark.parametrize("suffix", [*PLACES, "mat", "m"])
+@pytest.mark.long
 def test_each_slip_in_each_format(suffix, slip, tmp_path):
     base = suffix if suffix in PLACES else "json"
     cell, path = exported(tmp_path, base)
@@ -141,6 +142,7 @@ def test_another_beam_or_a_whole_ring(edit, finding, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".json", ".madx"])
+@pytest.mark.long
 def test_a_fault_in_one_late_period_of_a_ring_is_seen_by_the_engine(suffix, tmp_path):
     design = load_design(
         cell_file(tmp_path, ("angle_deg = 3.75\n", ""), ("= 32", "= 16"), extra="[ring]\ncells = 96\n")

@@ -100,6 +100,7 @@ def test_without_errors_it_is_the_ideal_ring(tmp_path):
     assert figures["corrector_max_x"] == figures["beta_beat_x"] == 0
 
 
+@pytest.mark.long
 def test_a_stopped_study_goes_on_with_other_workers(study, tmp_path):
     def stop(message):
         if message.startswith("2 of"):
@@ -241,6 +242,7 @@ def test_the_shipped_rings(name, tmp_path):
     assert max(seed["figures"]["orbit_y"] for seed in data["seeds"]) < 1e-4
 
 
+@pytest.mark.long
 def test_magnets_with_corrector_windings(tmp_path):
     lattice = steerable()
     bare = replace(lattice, line=lattice.line.rebuilt(lambda e: [] if e.kind == "corrector" else [e]))
@@ -262,6 +264,6 @@ def test_magnets_with_corrector_windings(tmp_path):
 @pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 def test_local_workers_end_quietly_with_jobs_waiting():
     with executor(1) as pool:
-        futures = [pool.submit(time.sleep, 0.01 if n < 5 else 600) for n in range(50)]
-        futures[4].result()
+        pool.submit(time.sleep, 0).result()
+        futures = [pool.submit(time.sleep, 0.001) for _ in range(5000)]
     assert all(future.done() for future in futures)

@@ -23,6 +23,7 @@ def small(energy=0.4e9):
     return replace(steerable(), energy=energy)
 
 
+@pytest.mark.long
 def test_madx_finds_the_equilibrium_balanced():
     design = load_design(PLAIN)
     found, optics = beam_lifetime(design, 0.4, acceptance=0.03), design.ring_optics

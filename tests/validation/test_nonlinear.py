@@ -56,6 +56,7 @@ def test_on_a_resonance_only_the_chromaticities_are_left(tmp_path):
     assert any("third-order resonance" in note for note in report.notes)
 
 
+@pytest.mark.long
 def test_an_achromat_with_octupoles(tmp_path):
     design = load_design(LATTICES / "achromat-288m.toml")
     path = write_lattice(design, tmp_path / "a.json").path

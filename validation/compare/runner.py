@@ -3,7 +3,7 @@
 import math
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -62,18 +62,20 @@ class Runner:
     expected_keys: dict[str, set[str]] = field(default_factory=dict)
 
     _pool: ThreadPoolExecutor | None = None
+    _abandoned: bool = False
     _waiting: list[Callable[[], None]] = field(default_factory=list)
     """For each job that was started, the step that records its results."""
 
     @contextmanager
     def side_by_side(self) -> Iterator[None]:
         """For a while, MAD-X works in its own process while pyAT works in this one."""
-        self._pool = ThreadPoolExecutor(1)
+        self._pool, self._abandoned = ThreadPoolExecutor(1), False
         try:
             yield
             for record in self._waiting:
                 record()
         finally:
+            self._abandoned = True  # after an error or Ctrl-C, MAD-X starts no further stage
             self._pool.shutdown(cancel_futures=True)
             self._pool, self._waiting = None, []
 
@@ -93,8 +95,14 @@ class Runner:
             return
         self.columns[column] = Measurement()  # it holds the column's place
         messages: SimpleQueue[str] = SimpleQueue()  # progress is told from this thread alone
+
+        def tell(message: str) -> None:
+            if self._abandoned:
+                raise CancelledError
+            messages.put(message)
+
         if engine in _IN_A_CHILD_PROCESS:
-            result = self._pool.submit(_measured, engine, job, promises, column, messages.put)
+            result = self._pool.submit(_measured, engine, job, promises, column, tell)
         else:
             result = Future()
             result.set_result(_measured(engine, job, promises, column, self.progress))

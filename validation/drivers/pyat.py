@@ -238,8 +238,8 @@ class PyatSession:
         to_close = np.eye(4) - np.linalg.matrix_power(
             self.at.find_m44(self.ring, 0.0)[0], cells * self.periods
         )
-        for _ in range(3):
-            after = ring.track(orbit)[0][:, 0, 0, 0]
+        for attempt in range(3):
+            after = ring.track(orbit, keep_lattice=attempt > 0)[0][:, 0, 0, 0]
             orbit[:4] += np.linalg.solve(to_close, after[:4] - orbit[:4])
         stretch = after[5] / ring.circumference
         self.found.energy_offset = -stretch / self.found.values["momentum_compaction"]
