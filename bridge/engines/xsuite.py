@@ -43,6 +43,9 @@ def load_line(file: LatticeFile) -> Any:
         raise InputError(f"{file.path}: {error}") from None
     except Exception as error:  # the loader raises whatever its parser meets
         raise InputError(f"{file.path}: Xsuite cannot load it: {type(error).__name__}: {error}") from None
+    undefined = next((name for name in line.element_names if name not in line.element_dict), None)
+    if undefined is not None:
+        raise InputError(f"{file.path}: the line uses the element {undefined!r}, which it does not define.")
     if file.energy is not None:
         particle = line.particle_ref
         mass, charge = (ELECTRON_MASS, -1) if particle is None else (particle.mass0, particle.q0)

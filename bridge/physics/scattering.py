@@ -67,7 +67,12 @@ def coulomb_logarithm(optics: Sampling, bunch: Bunch) -> float:
 
 
 def growth_rates(optics: Sampling, bunch: Bunch) -> Real:
-    """The rates [1/s] at which the amplitudes in x, y and δ grow. Emittances grow twice as fast.
+    """The rates [1/s] at which the amplitudes in x, y and δ grow. Emittances grow twice as fast."""
+    return optics.mean(local_growth_rates(optics, bunch))
+
+
+def local_growth_rates(optics: Sampling, bunch: Bunch) -> Real:
+    """[plane, point]: the same at each point.
 
     This is the theory of Bjorken and Mtingwa (Part. Accel. 13, 115, 1983). Along the principal axes of the
     momentum distribution, its integral is Carlson's R_D (Nagaitsev, PRST-AB 8, 064403, 2005).
@@ -91,9 +96,8 @@ def growth_rates(optics: Sampling, bunch: Bunch) -> Real:
     local = (along_axes * (integrals.sum(axis=1, keepdims=True) - 3 * integrals)).sum(axis=-1)
     volume = bunch.emittance_x * bunch.emittance_y * bunch.energy_spread * bunch.length
     strength = ELECTRON_RADIUS**2 * SPEED_OF_LIGHT * bunch.electrons * coulomb_logarithm(optics, bunch)
-    return (
-        strength / (16 * math.pi * lorentz_beta(bunch.energy) ** 3 * gamma**4 * volume) * optics.mean(local)
-    )
+    rates: Real = strength / (16 * math.pi * lorentz_beta(bunch.energy) ** 3 * gamma**4 * volume) * local
+    return rates
 
 
 def equilibrium(optics: Sampling, natural: Bunch, damping_x: float, damping_s: float) -> Bunch:

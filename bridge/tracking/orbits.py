@@ -12,6 +12,12 @@ _STEP = 1e-8
 """[m] or [rad], for the differences that give a matrix."""
 _CLOSED = 1e-11
 _ROUNDS = 15
+_FORCED_HARMONICS = (-4, -2, 0, 2, 4)
+"""Of the vertical tune."""
+_SAME_LINE = 0.1
+"""Of the spacing of a spectrum's lines."""
+_LEAST_FREE_MOTION = 0.1
+"""Of the whole horizontal motion. With less beside the forced lines, the tune is on that resonance."""
 
 
 def one_turn(engine: Engine, orbits: Real) -> tuple[Real, Real]:
@@ -89,4 +95,15 @@ def frequencies(signals: Complex) -> Real:
 
 def tracked_tunes(history: Real, modes: NormalModes) -> Real:
     """[mode, particle]: the fractional tunes in a `Tracked.history`."""
-    return np.array([frequencies(row @ history[:, :4]) for row in modes.projection])
+    horizontal, vertical = (row @ history[:, :4] for row in modes.projection)
+    tune_x, tune_y = frequencies(horizontal), frequencies(vertical)
+    # Through the sextupoles, a large vertical motion forces lines on x that can outgrow x's own.
+    forced = np.outer(_FORCED_HARMONICS, tune_y)
+    is_forced = (np.abs((tune_x - forced + 0.5) % 1 - 0.5) < _SAME_LINE / len(history)).any(axis=0)
+    for particle in np.flatnonzero(is_forced):
+        signal = horizontal[:, particle]
+        lines = np.exp(1j * math.tau * np.outer(np.arange(len(signal)), forced[:, particle]))
+        rest = signal - lines @ np.linalg.lstsq(lines, signal)[0]
+        if rest.std() > _LEAST_FREE_MOTION * signal.std():
+            tune_x[particle] = frequencies(rest[:, None])[0]
+    return np.array([tune_x, tune_y])

@@ -281,3 +281,12 @@ def test_unstable_names_what_was_dropped(tmp_path):
     said = command("optics", tmp_path / "a.madx", "--force", status=2).stderr
     assert "unstable" in said
     assert "nllens becomes a drift" in said
+
+
+def test_an_xsuite_line_with_an_undefined_element(tmp_path):
+    pytest.importorskip("xtrack", reason='needs the extra: pip install ".[xsuite]"')
+    content = json.loads(case("xsuite/plain.xsuite.json").read_bytes())
+    content["element_names"][1] = "typo"
+    (tmp_path / "a.xsuite.json").write_text(json.dumps(content))
+    with pytest.raises(InputError, match="the element 'typo', which it does not define"):
+        read_lattice(tmp_path / "a.xsuite.json")

@@ -12,7 +12,7 @@ from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.periodicity import boundaries
 from mathieu_bridge.tracking.boundary import fan, flood_fill, survived_turns
-from mathieu_bridge.tracking.orbits import frequencies
+from mathieu_bridge.tracking.orbits import NormalModes, frequencies, tracked_tunes
 from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import track_aperture
 from mathieu_bridge.validation.studies.aperture import Rays, held_by
@@ -69,6 +69,17 @@ def test_frequencies_to_eight_digits():
     tunes, turns = np.array([0.0731, 0.38197, 0.6123, 0.93]), np.arange(512)[:, None]
     signals = 0.3 + np.exp(2j * np.pi * tunes * turns) + 0.1 * np.exp(-4j * np.pi * tunes * turns)
     assert frequencies(signals) == approx(tunes, abs=1e-7)
+
+
+@pytest.mark.parametrize(("free", "expected"), [(0.4, 0.61), (0.0, 0.54)])
+def test_a_line_that_y_forces_on_x_is_no_tune(free, expected):
+    def line(tune):
+        return np.exp(2j * np.pi * tune * np.arange(256))
+
+    x, y = free * line(0.61) + line(2 * 0.27) + 0.5 * line(-2 * 0.27) + 0.3, line(0.27)
+    history = np.stack([x.real, x.imag, y.real, y.imag], axis=1)[:, :, None]
+    modes = NormalModes(np.zeros(2), np.kron(np.eye(2), [1, 1j]))
+    assert tracked_tunes(history, modes)[:, 0] == approx([expected, 0.27], abs=1e-6)
 
 
 def test_the_tunes_are_pyats(found):

@@ -96,6 +96,14 @@ def test_xsuite_has_the_same_rates_but_for_its_logarithm():
     )
 
 
+@pytest.mark.long
+def test_xsuites_mean_around_an_arc_is_followed():
+    pytest.importorskip("xfields", reason='needs the extra: pip install ".[xsuite]"')
+    ring = load_design(LATTICES / "achromat-288m.toml")
+    checks = beam_lifetime(ring, 0.4, acceptance=0.03, engines=["xsuite"]).checks[-3:]
+    assert [c.theirs for c in checks] == approx([c.ours_at_their_points for c in checks], rel=1e-5)
+
+
 def test_a_wrong_formula_fails_the_command(tmp_path, monkeypatch):
     path = write_lattice(steerable(), tmp_path / "a.madx").path
     monkeypatch.setattr(scattering, "ELECTRON_RADIUS", 1.01 * scattering.ELECTRON_RADIUS)

@@ -21,7 +21,14 @@ from mathieu_bridge.physics.constants import (
     SPEED_OF_LIGHT,
     lorentz_beta,
 )
-from mathieu_bridge.physics.scattering import Bunch, Sampling, coulomb_logarithm, growth_rates, touschek_rate
+from mathieu_bridge.physics.scattering import (
+    Bunch,
+    Sampling,
+    coulomb_logarithm,
+    growth_rates,
+    local_growth_rates,
+    touschek_rate,
+)
 from mathieu_bridge.rings.stored_beam import CrossCheck
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
@@ -39,11 +46,8 @@ def lifetime_with(optics: Sampling, bunch: Bunch, acceptance: Acceptance) -> flo
     return 2 / sum(touschek_rate(optics, bunch, side) for side in acceptance(optics.s))
 
 
-def _rate_checks(
-    engine: str, ours: Sampling, points: Sampling, bunch: Bunch, theirs: Real
-) -> Iterator[CrossCheck]:
-    rates = zip("xys", growth_rates(ours, bunch), theirs, growth_rates(points, bunch), strict=True)
-    for plane, own, other, there in rates:
+def _rate_checks(engine: str, ours: Real, theirs: Real, at_their_points: Real) -> Iterator[CrossCheck]:
+    for plane, own, other, there in zip("xys", ours, theirs, at_their_points, strict=True):
         yield CrossCheck(
             f"growth rate {plane} [1/s]", engine, float(own), float(other), float(there), _TOLERANCE
         )
@@ -91,7 +95,7 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
         if ibs:
             madx.input("ibs;")
             rates = np.array([0.5 / madx.globals[f"ibs.t{plane}"] for plane in "xyl"])
-            checks += _rate_checks("MAD-X", ours, points, bunch, rates)
+            checks += _rate_checks("MAD-X", growth_rates(ours, bunch), rates, growth_rates(points, bunch))
         if not summary.synch_2:  # thin bends give none, and TOUSCHEK does not run without it
             return checks
         megavolts, megahertz = (
@@ -133,8 +137,17 @@ def pyat_check(period: Lattice, ours: Sampling, bunch: Bunch, acceptance: Accept
     return CrossCheck("lifetime [s]", "pyAT", own, float(theirs), there, _TOLERANCE)
 
 
+def _mean_as_in_xsuite(s: Real, values: Real) -> float:
+    """It gives the broken line through the values to `quad`, which may end 1e-3 short of its integral."""
+    from scipy.integrate import quad
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return float(quad(lambda place: float(np.interp(place, s, values)), s[0], s[-1])[0] / (s[-1] - s[0]))
+
+
 def xsuite_checks(period: Lattice, ours: Sampling, bunch: Bunch) -> tuple[list[CrossCheck], float]:
-    """Xsuite gives the rates of amplitudes, by the trapezoidal rule over the ends of the elements.
+    """Xsuite gives the rates of amplitudes, from the optics at the ends of the elements.
 
     Its Coulomb logarithm lacks the quantum limit, as ħ enters it in other units than the masses. So our
     rates at its points are scaled to its logarithm, which is returned too.
@@ -156,6 +169,8 @@ def xsuite_checks(period: Lattice, ours: Sampling, bunch: Bunch) -> tuple[list[C
         logarithm = float(BjorkenMtingwaIBS(twiss).coulomb_log(**beam))
     points = _table_sampling(twiss, np.convolve(np.diff(twiss["s"]), [0.5, 0.5]))
     factor = logarithm / coulomb_logarithm(points, bunch)
-    checks = _rate_checks("Xsuite", ours, points, bunch, np.array([rates.Kx, rates.Ky, rates.Kz]))
-    scaled = [replace(check, ours_at_their_points=factor * check.ours_at_their_points) for check in checks]
-    return scaled, logarithm
+    there = np.array(
+        [_mean_as_in_xsuite(points.s, row) for row in factor * local_growth_rates(points, bunch)]
+    )
+    theirs = np.array([rates.Kx, rates.Ky, rates.Kz])
+    return list(_rate_checks("Xsuite", growth_rates(ours, bunch), theirs, there)), logarithm
