@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -95,7 +96,11 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     lattice = as_lattice(lattice)
     brho = rigidity(lattice.energy)
     families: dict[tuple[str, ...], MagnetFamily] = {}
-    for e, length, mu in _whole_magnets(with_face_kicks_inside(lattice.line.elements)):
+    magnets = _whole_magnets(with_face_kicks_inside(lattice.line.elements))
+    counts = Counter((id(e), length, mu) for e, length, mu in magnets)
+    elements = {id(e): e for e, _, _ in magnets}
+    for (identity, length, mu), count in counts.items():
+        e = elements[identity]
         h = e.angle / e.length
         fields = h, e.normal(1), mu, e.normal(3) / 6
         key = tuple(f"{value:.8e}" for value in (length, *fields))
@@ -112,7 +117,7 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
                 fields[3],
                 *tips,
             )
-        families[key] = families[key]._replace(number=families[key].number + lattice.periods)
+        families[key] = families[key]._replace(number=families[key].number + count * lattice.periods)
     return MagnetList(families.values())
 
 

@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -121,9 +122,9 @@ def _check(
         if wanted in (*engines, *stages) and needs not in present:
             raise InputError(f"The {wanted} check needs a file for {needs}, and none is among those given.")
     progress("reading the files back")
-    lattices = {path: read_as_is(path) for path in paths}
+    read_back = cache(read_as_is)  # when it is needed, so that MAD-X works while pyAT loads its file
     notes: list[str] = []
-    design = _with_slices_of_files(design, lattices.values(), notes)
+    design = _with_slices_of_files(design, map(read_back, paths), notes)
 
     progress("solving the reference")
     cavity = _last_cavity(design.lattice)
@@ -138,8 +139,8 @@ def _check(
 
     runner = Runner(with_nonlinear(reference, design), progress, notes)
     with runner.side_by_side():
-        for path, lattice in lattices.items():
-            file_format = LatticeFile(path).entry
+        for path in dict.fromkeys(paths):
+            lattice, file_format = read_back(path), LatticeFile(path).entry
             expected = fitted_to_format(design.lattice, file_format)
             for text in (*extra_fields(lattice), *differences(lattice, expected)):
                 runner.problems.append(f"{path.name}: {text}.")
@@ -194,10 +195,10 @@ def _with_slices_of_files(design: Design, lattices: Iterable[Lattice], notes: li
         if not math.isclose(lattice.length, length, rel_tol=1e-8):
             return design
         counts.add(slice_count(lattice, design.cell.length))
-    if len(counts) > 1:
-        return design
+        if len(counts) > 1 or design.slices in counts:
+            return design
     count = counts.pop()
-    if count is None or count == design.slices:
+    if count is None:
         return design
     if not fewest_slices(design.cell) <= count <= bounds.MAX_SLICES:
         return design
