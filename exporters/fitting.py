@@ -28,8 +28,8 @@ from .target import Target
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
 _LONGEST_PHASE = 2.5
-_PHASE_FOR_ONE_KICK = 0.2
-"""Up to this focusing phase [rad], one kick at a magnet's centre steers as a distributed one to 0.2 %."""
+_PHASE_FOR_ONE_KICK = 0.05
+"""Up to this focusing phase [rad], one kick at a magnet's centre steers as a distributed one to 1e-4."""
 _THICKENED = "a thin bend becomes a real one between negative drifts"
 _SHORT_BEND = 1e-3
 """The length [m] given to a thin bend that stands for none."""

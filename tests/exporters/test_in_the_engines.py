@@ -145,3 +145,13 @@ def test_a_positive_multipole_kicks_towards_the_axis(kind, order, strength, suff
     kick = -strength * 0.01 * 5e-3**order / math.factorial(order)
     path = written([magnet], tmp_path / f"a{suffix}")
     assert end_points(path, [5e-3, 0, 0, 0])[0, 1] == approx(kick, rel=1e-4)
+
+
+@pytest.mark.parametrize("angle", [0.04, 0.1, 0.196, 0.4])
+def test_a_field_error_in_a_bend_steers_alike_in_madx_and_pyat(angle, tmp_path):
+    bend = Element("b", "bend", 0.855, angle, hkick=1e-5)
+    lattice = Lattice(Line("ring", (bend, Element("d", "drift", 0.5))), 1.7e9)
+    in_madx, in_pyat = (
+        end_points(write_lattice(lattice, tmp_path / name).path, np.zeros(4)) for name in ("a.madx", "a.json")
+    )
+    assert in_madx[0, :2] == approx(in_pyat[0, :2], rel=1e-4)
