@@ -132,14 +132,19 @@ def test_ctrl_c_writes_the_best_so_far_and_ends(equal_cells, tmp_path):
     code = "from mathieu_bridge.cli import main, terminal; terminal.PROGRESS_INTERVAL = 0.1; main()"
     words = "optimise", equal_cells, "-o", tmp_path / "a.toml", "--for", "aperture", "--evaluations", "99999"
     with subprocess.Popen(
-        [sys.executable, "-c", code, *words], stderr=subprocess.PIPE, text=True, start_new_session=True
+        [sys.executable, "-c", code, *words],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
     ) as child:
         try:
             next(line for line in child.stderr if re.search(r"] \d{3,} of", line))
             os.killpg(child.pid, signal.SIGINT)
             rest = child.communicate(timeout=120)[1]
         finally:
-            child.kill()
+            if child.poll() is None:
+                os.killpg(child.pid, signal.SIGKILL)
     assert child.returncode == 130
     assert "Traceback" not in rest, rest
     assert load_design(tmp_path / "a.toml").is_ring
