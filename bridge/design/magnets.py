@@ -270,9 +270,10 @@ def excesses(peaks: PeakFields, limits: Limits) -> list[str]:
     phrases = []
     for key, ratio in usage(peaks, limits).items():
         if ratio > 1 + 1e-7:
+            percent = float(f"{100 * (ratio - 1):.2g}")  # two digits, and 150 rather than 1.5e+02
             phrases.append(
                 f"the peak {key.replace('_', ' ')} of {getattr(peaks, key):.5g} {PEAK_UNITS[key]} is "
-                f"{float(f'{100 * (ratio - 1):.2g}'):g} % above its limit of {getattr(limits, key):g}"
+                f"{percent:g} % above its limit of {getattr(limits, key):g}"
             )
     return phrases
 
