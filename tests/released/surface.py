@@ -1,6 +1,7 @@
 """What a program can see of the package: names, signatures, commands, flags and JSON keys.
 
-`python tests/released/surface.py NAME.json`, run at a release, records it for `test_released.py`.
+`python tests/released/surface.py COMMIT.json`, run at a release, records it for `test_released.py`. The cell
+files that are new in that release stand in cell_files/COMMIT.
 """
 
 import dataclasses
@@ -22,7 +23,8 @@ from mathieu_bridge.lattice.losses import Loss
 
 HERE = Path(__file__).parent
 CELL_FILES = HERE / "cell_files"
-MODULES = ("", ".design", ".exporters", ".validation")
+MODULES = ("", ".design", ".rings", ".tracking", ".plots", ".exporters", ".validation")
+STEERABLE = HERE / "studies" / "dba.madx"
 
 
 def parameters(function):
@@ -136,6 +138,10 @@ def output_keys(folder):
         "stability": ("stability",),
         "scan": ("scan", "--tunes", 0.45, 0.35, "--points", 2),
         "limits": ("limits", CELL_FILES / "table1.toml"),
+        "inspect": ("inspect", host),
+        "upgrade": ("upgrade", host, "-o", folder, "--harmonics", 4, "--format", "opa"),
+        "lifetime": ("lifetime", host, "--current-ma", 200, "--acceptance", 0.02),
+        "errors": ("errors", STEERABLE, "-o", folder / "study", "--seeds", 1, "--turns", 5),
     }
     data = {name: json.loads(run(*words, "--json")) for name, words in printed.items()}
     run("run", cell, "-o", folder)
@@ -165,12 +171,13 @@ def figures(path):
 
 
 if __name__ == "__main__":
+    paths = [*CELL_FILES.glob("*.toml"), *(CELL_FILES / Path(sys.argv[1]).stem).glob("*.toml")]
     with tempfile.TemporaryDirectory() as scratch:
         record = {
             "python": python_names(),
             "commands": commands(),
             "keys": output_keys(Path(scratch)),
-            "cell_files": {path.name: figures(path) for path in sorted(CELL_FILES.glob("*.toml"))},
+            "cell_files": {path.relative_to(CELL_FILES).as_posix(): figures(path) for path in sorted(paths)},
         }
     sections = []
     for section, entries in record.items():

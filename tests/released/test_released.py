@@ -1,14 +1,26 @@
-"""Programs and cell files written for a release keep working. Its record is never edited."""
+"""Programs and cell files written for a release keep working. The records are never edited."""
 
 import json
+import shutil
 
 import pytest
 from pytest import approx
 
 from released import surface
+from support import command
 
-RELEASE = json.loads((surface.HERE / "c33482c.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(surface.HERE.glob("*.json"))}
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
+
+
+def recorded(section):
+    """A test for each name in this section of each release, which gets the name and what was recorded."""
+    cases = [
+        pytest.param(name, old, id=f"{commit}-{name}")
+        for commit, release in RELEASES.items()
+        for name, old in release[section].items()
+    ]
+    return pytest.mark.parametrize(("name", "old"), cases)
 
 
 def check_old_calls_work(old, new):
@@ -29,9 +41,9 @@ def python_names():
     return surface.python_names()
 
 
-@pytest.mark.parametrize("name", RELEASE["python"])
-def test_python_names(name, python_names):
-    old, new = RELEASE["python"][name], python_names[name]
+@recorded("python")
+def test_python_names(name, old, python_names):
+    new = python_names[name]
     assert set(old.get("parents", ())) <= set(new.get("parents", ()))
     if "parameters" in old:
         check_old_calls_work(old["parameters"], new["parameters"])
@@ -41,9 +53,9 @@ def test_python_names(name, python_names):
             check_old_calls_work(parameters, new["members"][member])
 
 
-@pytest.mark.parametrize("name", RELEASE["commands"])
-def test_commands_and_flags(name):
-    old, new = RELEASE["commands"][name], surface.commands()[name]
+@recorded("commands")
+def test_commands_and_flags(name, old):
+    new = surface.commands()[name]
     assert new["arguments"] == old["arguments"]
     for flag, option in old["options"].items():
         now = new["options"].pop(flag)
@@ -54,19 +66,33 @@ def test_commands_and_flags(name):
 
 def test_json_keys_and_arrays(tmp_path):
     now = surface.output_keys(tmp_path)
-    missing = {name: set(keys) - set(now[name]) for name, keys in RELEASE["keys"].items()}
-    assert {name: keys for name, keys in missing.items() if keys} == {}
+    for release in RELEASES.values():
+        missing = {name: set(keys) - set(now[name]) for name, keys in release["keys"].items()}
+        assert {name: keys for name, keys in missing.items() if keys} == {}
 
 
-@pytest.mark.parametrize("name", RELEASE["cell_files"])
-def test_cell_files_give_the_same_lattice(name):
-    old, new = RELEASE["cell_files"][name], surface.figures(surface.CELL_FILES / name)
+@recorded("cell_files")
+def test_cell_files_give_the_same_lattice(name, old):
+    new = surface.figures(surface.CELL_FILES / name)
     assert (new["name"], new["counts"]) == (old["name"], old["counts"])
-    # An achromat's search for its quadrupoles ends in a flat valley. In the release itself, a change in the
-    # last digit of a tune moves them by 2e-3, and with them the natural chromaticity and m.
-    searched = 2e-3 if "achromat" in name else 1e-9
-    assert new["cell"][:6] == approx(old["cell"][:6], rel=1e-9)
+    # A file that leaves something to a search gets what that search finds on this processor. The achromat's
+    # quadrupoles lie in a flat valley: in the release itself, a change in the last digit of a tune moves them
+    # by 2e-3, and with them the natural chromaticity and m. The other two searches shape the bends as well.
+    shapes_bends = "tunnel" in name or "unlisted" in name
+    searched = 2e-3 if "achromat" in name or shapes_bends else 1e-9
+    bends = searched if shapes_bends else 1e-9
+    assert new["cell"][:6] == approx(old["cell"][:6], rel=bends)
     assert new["cell"] == approx(old["cell"], rel=searched)
     assert new["lattice"][:3] == approx(old["lattice"][:3], rel=1e-9)
     assert new["lattice"] == approx(old["lattice"], rel=searched)
-    assert new["emittance"] == approx(old["emittance"], rel=1e-9, abs=0)
+    assert new["emittance"] == approx(old["emittance"], rel=bends, abs=0)
+
+
+def test_a_stored_study_of_errors_opens_and_goes_on(tmp_path):
+    folder = shutil.copytree(surface.HERE / "studies" / "c4469b7", tmp_path / "study")
+    stored = json.loads((folder / "ring.errors.json").read_bytes())
+    ring = (folder / "seed_1.json").stat().st_mtime_ns
+    words = "errors", surface.STEERABLE, "-o", folder, "--seeds", 2, "--turns", 20, "--json"
+    seeds = json.loads(command(*words).stdout)["seeds"]
+    assert (seeds[0], seeds[1]["failure"]) == (stored["seeds"][0], None)
+    assert (folder / "seed_1.json").stat().st_mtime_ns == ring
