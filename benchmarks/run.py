@@ -94,12 +94,11 @@ def converting(suffix: str) -> Callable[[int, Path], Work]:
 
 def achromat(size: int, folder: Path) -> Work:
     from mathieu_bridge import load_design
-    from mathieu_bridge.rings import achromat as whole
-    from mathieu_bridge.rings import scaled_ends
+    from mathieu_bridge.rings.achromats import building, scaled_ends
 
     def build() -> object:
         scaled_ends._build.cache_clear()
-        whole.build_achromat.cache_clear()
+        building.build_achromat.cache_clear()
         return load_design(LATTICES / "achromat-288m.toml", size).lattice
 
     return build

@@ -133,7 +133,7 @@ def validate(
 def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool) -> None:
     """Show the slicing error against N, and that of pyAT's steps."""
     from mathieu_bridge import plots, validation
-    from mathieu_bridge.validation.studies.convergence import convergence_tables
+    from mathieu_bridge.validation.compare.convergence import convergence_tables
 
     found = validation.converge(root.smooth_design(cell), slices)
     if plot:

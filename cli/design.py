@@ -94,10 +94,11 @@ def scan(
 @root.as_json
 def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
     """Show peak fields, and the length and b1 that each limit allows."""
-    from mathieu_bridge.design import magnets, shortest
+    from mathieu_bridge.design import shortest
+    from mathieu_bridge.design.limits import peak_fields
 
     design = root.smooth_design(cell)
-    peaks = asdict(magnets.peak_fields(design.cell, design.limits))
+    peaks = asdict(peak_fields(design.cell, design.limits))
     allowed = shortest.allowed_by(design.cell, design.limits)
     if plot:
         printing.save(printing.drawn(plot, plots.plot_pole_tip(design)), quiet=as_json)

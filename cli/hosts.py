@@ -38,7 +38,7 @@ def _read_host(host: Path, reading: root.Reading, force: bool) -> "Lattice":
 
 def _part(ring: "Lattice", name: str | None, host: Path, reading: root.Reading) -> "str | Lattice | None":
     """A segment that the ring does not use by name can still describe a part of it."""
-    from mathieu_bridge.rings.ranges import segment_spans
+    from mathieu_bridge.rings.hosts.ranges import segment_spans
 
     if name and not segment_spans(ring.line, name):
         return reading._replace(segment=name).lattice(host)
@@ -63,7 +63,7 @@ def inspect(
 ) -> None:
     """Show a ring's periodicity, families, segments and unit cells."""
     from mathieu_bridge import plots
-    from mathieu_bridge.rings.inspection import headline, inspect_ring, tables
+    from mathieu_bridge.rings.hosts.inspection import headline, inspect_ring, tables
 
     found = inspect_ring(_read_host(host, reading, force))
     picture = printing.drawn(plot, plots.plot_unit_cells(found)) if plot else {}
@@ -136,10 +136,10 @@ def upgrade(
     """Replace a ring's unit cells with the Mathieu cell of lowest emittance that matches them."""
     from mathieu_bridge import rings
     from mathieu_bridge.cellfile.loading import load_limits
-    from mathieu_bridge.design.magnets import Limits
-    from mathieu_bridge.rings.upgrade_text import remarks, side_by_side, verdict
+    from mathieu_bridge.design.limits import Limits
+    from mathieu_bridge.rings.hosts.upgrade_text import remarks, side_by_side, verdict
+    from mathieu_bridge.studies.aperture_figures import upgrade_aperture_table
     from mathieu_bridge.validation.report.upgrade_job import own_code_table, upgrade_job
-    from mathieu_bridge.validation.studies.aperture_verdict import upgrade_aperture_table
 
     limits = load_limits(limits_file) if limits_file else Limits()
     limits = replace(limits, **{key: value for key, value in given_limits.items() if value is not None})
@@ -232,7 +232,7 @@ def splice(
     """Replace a part of a HOST ring with a cell of your own."""
     from mathieu_bridge import load_design, rings
     from mathieu_bridge.exporters.pipeline import contents, render_all
-    from mathieu_bridge.rings.soundness import UnsoundRingWarning
+    from mathieu_bridge.rings.hosts.splice_problems import UnsoundRingWarning
     from mathieu_bridge.validation.compare.against_model import compare_files
     from mathieu_bridge.validation.compare.result import Report
     from mathieu_bridge.validation.report.page import json_bytes

@@ -26,7 +26,7 @@ def _whole(file: Path, reading: root.Reading, force: bool) -> "Lattice | Design"
 
 
 def _own_code(file: Path, reading: root.Reading, lattice: "Lattice") -> dict[str, Any] | None:
-    from mathieu_bridge.validation.studies.own_optics import own_figures
+    from mathieu_bridge.validation.compare.own_optics import own_figures
 
     try:
         return own_figures(reading.file(file), lattice)

@@ -34,7 +34,7 @@ def aperture(
 ) -> None:
     """Track a ring's dynamic aperture and momentum acceptance, and confirm them in pyAT."""
     from mathieu_bridge import plots, validation
-    from mathieu_bridge.rings.acceptance import aperture_text
+    from mathieu_bridge.studies.aperture_results import aperture_text
 
     with terminal.progress() as progress:
         found = validation.track_aperture(
@@ -90,7 +90,7 @@ def lifetime(
     """Find a ring's beam at a current: intrabeam scattering and the Touschek lifetime."""
     from mathieu_bridge import plots, validation
     from mathieu_bridge.plots.style import picture_format
-    from mathieu_bridge.rings import stored_beam
+    from mathieu_bridge.studies import lifetime_results
 
     if plot:
         picture_format(plot)
@@ -108,9 +108,9 @@ def lifetime(
     if as_json:
         terminal.print_json(found.as_dict())
     else:
-        terminal.table(stored_beam.beam_table(found))
-        terminal.say("\n".join(["", *stored_beam.remarks(found), ""]))
-        terminal.table(stored_beam.checks_table(found))
+        terminal.table(lifetime_results.beam_table(found))
+        terminal.say("\n".join(["", *lifetime_results.remarks(found), ""]))
+        terminal.table(lifetime_results.checks_table(found))
     root.finish(not found.passed)
 
 
@@ -163,7 +163,8 @@ def errors(
     """Give a ring rms errors, correct orbit and tunes, and report the spread over the seeds."""
     from mathieu_bridge import validation
     from mathieu_bridge.cellfile import loading, messages, schema
-    from mathieu_bridge.rings import Errors, error_results
+    from mathieu_bridge.rings import Errors
+    from mathieu_bridge.studies import error_results
 
     sizes = {key: options.pop(key) for key in _ERROR_OPTIONS}
     given = messages.check_as(schema.ErrorsFile, {"errors": sizes}).errors

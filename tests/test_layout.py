@@ -16,11 +16,14 @@ ORDER = [
     "engines",
     "tracking",
     "readers",
+    "optimisation",
+    "exporters",
     "design",
+    "imperfections",
+    "studies",
     "rings",
     "cellfile",
     "plots",
-    "exporters",
     "validation",
     "cli",
 ]
@@ -50,6 +53,10 @@ def test_imports_run_one_way():
 
 def test_exporters_import_no_reader():
     assert [path for path, own, used, _ in imports() if (own, used) == ("exporters", "readers")] == []
+
+
+def test_the_solvers_know_no_physics():
+    assert {used for _, own, used, _ in imports() if own == "optimisation"} <= {"optimisation", "support"}
 
 
 def test_imports_are_relative_within_a_folder_and_only_there():

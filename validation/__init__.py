@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING
 from mathieu_bridge.support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from mathieu_bridge.rings.acceptance import Aperture
-    from mathieu_bridge.rings.error_results import ErrorStudy
-    from mathieu_bridge.rings.stored_beam import Lifetime
+    from mathieu_bridge.studies.aperture import track_aperture
+    from mathieu_bridge.studies.aperture_results import Aperture
+    from mathieu_bridge.studies.error_results import ErrorStudy
+    from mathieu_bridge.studies.lifetime_results import Lifetime
 
     from .compare.against_model import check_lattice
     from .compare.checking import validate
+    from .compare.convergence import Convergence, converge
     from .compare.conversion import Conversion, convert
+    from .compare.lifetime import beam_lifetime
+    from .compare.own_optics import optics_in_own_code
     from .compare.result import Report, Row
+    from .report.errors_job import study_errors
     from .report.main_job import Run, run
     from .report.upgrade_job import write_upgrade
-    from .studies.aperture import track_aperture
-    from .studies.convergence import Convergence, converge
-    from .studies.errors import study_errors
-    from .studies.lifetime import beam_lifetime
-    from .studies.own_optics import optics_in_own_code
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
@@ -27,17 +27,17 @@ else:
             ".compare.checking": "validate",
             ".compare.conversion": "Conversion convert",
             ".compare.against_model": "check_lattice",
-            ".studies.own_optics": "optics_in_own_code",
+            ".compare.own_optics": "optics_in_own_code",
             ".compare.result": "Report Row",
             ".report.main_job": "Run run",
             ".report.upgrade_job": "write_upgrade",
-            ".studies.aperture": "track_aperture",
-            "mathieu_bridge.rings.acceptance": "Aperture",
-            ".studies.lifetime": "beam_lifetime",
-            "mathieu_bridge.rings.stored_beam": "Lifetime",
-            ".studies.errors": "study_errors",
-            "mathieu_bridge.rings.error_results": "ErrorStudy",
-            ".studies.convergence": "Convergence converge",
+            "mathieu_bridge.studies.aperture": "track_aperture",
+            "mathieu_bridge.studies.aperture_results": "Aperture",
+            ".compare.lifetime": "beam_lifetime",
+            "mathieu_bridge.studies.lifetime_results": "Lifetime",
+            ".report.errors_job": "study_errors",
+            "mathieu_bridge.studies.error_results": "ErrorStudy",
+            ".compare.convergence": "Convergence converge",
         },
     )
 

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from ..design.limits import Limits, excesses, lattice_peaks, warn_of_excess
 from ..design.magnet_search import blank_magnets, magnets_for
-from ..design.magnets import Limits, excesses, lattice_peaks, warn_of_excess
 from ..design.shaping import Kept, Shaping
 from ..design.shortest import shortest_cell
 from ..engines.formats import FORMATS
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets
+from ..imperfections.errors import Errors
 from ..lattice.convergence import SlicingError, automatic_slices
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.names import check_name, plain_name
 from ..lattice.separate_magnets import Magnets
 from ..physics.beam_parameters import warn_about
+from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
 from ..rings.design import CLOSED, Design, built_achromat, design_of, fit_the_cell, one_cell
-from ..rings.imperfections import Errors
 from ..rings.plans import Achromat, Layout, Multipoles, Ring
-from ..rings.tunnel import USUAL_SLICES, Tunnel, fill
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
 from ..support.files import PathLike

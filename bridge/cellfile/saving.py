@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ..design.magnets import Limits
+from ..design.limits import Limits
 from ..lattice.separate_magnets import Magnet
 from ..rings.design import Design
 from ..rings.plans import Achromat, Layout, Ring

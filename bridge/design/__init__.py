@@ -7,7 +7,7 @@ from ..support.lazy import lazy_names
 if TYPE_CHECKING:
     from .bending import b1_limit, scan_b1
     from .field import field_map, fringe_factor, harmonic_growth, magnetic_field
-    from .magnets import Limits, peak_fields
+    from .limits import Limits, peak_fields
     from .maps import tune_maps
     from .optimiser import optimise_cell
     from .published import published_numbers
@@ -19,7 +19,7 @@ else:
         {
             ".bending": "b1_limit scan_b1",
             ".field": "field_map fringe_factor harmonic_growth magnetic_field",
-            ".magnets": "Limits peak_fields",
+            ".limits": "Limits peak_fields",
             ".shortest": "allowed_by shortest_length",
             ".maps": "tune_maps",
             ".optimiser": "optimise_cell",

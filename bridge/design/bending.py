@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
 from ..fourier.targets import Targets, with_chromaticity
+from ..optimisation.golden_section import local_minima, refine
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from .maps import HIGHEST_JX
-from .search import local_minima, refine
 
 Objective = Literal["F", "G"]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..physics.constants import rigidity
 from ..support.arrays import Real
-from .magnets import ORDERS, Limits, PeakFields, usage
+from .limits import ORDERS, Limits, PeakFields, usage
 
 # Around the pole radius, the field has at most three extremes. Each lobe of sin 3φ is searched for one.
 _LOBES, _ANGLES = 3, 48

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..fourier.cell import Cell
+from ..optimisation.descent import Variables, together, variables
 from ..physics.constants import rigidity
 from ..support.arrays import Real
 from .batch_optics import Pieces
-from .descent import Variables, together, variables
 from .field import harmonic_growth
 from .field_margins import field_margins
-from .magnets import Limits
+from .limits import Limits
 
 _POINTS_IN_A_WINDOW = 8
 

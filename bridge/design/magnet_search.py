@@ -12,13 +12,13 @@ from ..lattice.convergence import full_optics
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, magnets_line, order_along
+from ..optimisation.descent import Outcome, held, minimise, settle, together
 from ..support.arrays import Real
 from ..support.errors import InputError, MatchError
-from .descent import Outcome, held, minimise, settle, together
+from .evaluation import judge_like, start_optics
 from .field_margins import tightened
+from .limits import Limits, excesses, lattice_peaks
 from .magnet_shape import MagnetShape, as_magnets
-from .magnets import Limits, excesses, lattice_peaks
-from .matched_cell import judge_like, start_optics
 
 MOST_MAGNETS = 24
 _STARTS = 6

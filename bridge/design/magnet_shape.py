@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, order_along
+from ..optimisation.descent import Variables, held, variables
 from ..support.arrays import Real
 from .batch_optics import Pieces, thick_pieces
-from .descent import Variables, held, variables
 from .field_margins import field_margins
-from .magnets import Limits
+from .limits import Limits
 
 _PARTS = 5
 """Each magnet is followed in so many pieces."""

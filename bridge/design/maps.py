@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..fourier.sextupoles import Sextupoles, first_order, second_order
+from ..optimisation.golden_section import local_minima, refine
 from ..physics.constants import TME_FACTOR
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
 from .many_cells import ManyCells, cube_weights, many_cells
-from .search import local_minima, refine
 
 # F falls as Jx rises, so an optimum can press against Jx = 3, where the energy spread diverges.
 HIGHEST_JX = 2.999

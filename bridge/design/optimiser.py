@@ -10,16 +10,17 @@ from ..fourier.cell import Cell
 from ..fourier.solution import sextupole_response, solve
 from ..fourier.targets import with_tunes
 from ..lattice.convergence import full_optics
+from ..optimisation.descent import Verdict, minimise, together, variables
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError
 from ..support.progress import Progress, silent
-from . import magnets, shortest
+from . import limits as magnets
+from . import shortest
 from .batch_optics import asymmetry, damping_partition, log_emittance, passage
-from .descent import Verdict, minimise, together, variables
+from .evaluation import judge_like, start_optics
 from .field_margins import tightened
 from .fourier_shape import FourierShape
-from .magnets import Limits
-from .matched_cell import judge_like, start_optics
+from .limits import Limits
 
 MOST_HARMONICS = 12
 # The search sees slices, whose Jx and tunes differ from the smooth cell's by less than these.

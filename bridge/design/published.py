@@ -14,7 +14,7 @@ from ..fourier.solution import solve
 from ..fourier.targets import cell_from_tunes
 from ..physics.constants import rigidity
 from .bending import b1_limit, normalised_i1
-from .magnets import Limits, peak_fields
+from .limits import Limits, peak_fields
 from .shortest import in_same_arc, shortest_length
 
 TUNES = (0.45, 0.35)

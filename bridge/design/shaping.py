@@ -8,7 +8,7 @@ from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..fourier.targets import Targets
 from .bending import B1_RANGE, Objective, b1_limit, best_b1
-from .magnets import Limits
+from .limits import Limits
 from .shortest import mean_field
 
 Kept = Literal["tunes", "chromaticity", "min-F", "min-G"]

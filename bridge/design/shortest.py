@@ -10,7 +10,7 @@ from ..fourier.cell import Cell
 from ..physics.constants import rigidity
 from ..support.errors import InputError
 from .bending import b1_limit
-from .magnets import Limits, excesses, peak_fields, usage
+from .limits import Limits, excesses, peak_fields, usage
 
 _LENGTH_LIMITS = ("gradient", "sextupole", "pole_tip", "weighted_pole_tip")
 

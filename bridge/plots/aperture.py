@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..rings.acceptance import Aperture, FrequencyMap
+from ..studies.aperture_results import Aperture, FrequencyMap
 from .ring import draw_resonances
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..rings.error_results import SEED_FIGURES, ErrorStudy
+from ..studies.error_results import SEED_FIGURES, ErrorStudy
 from .style import SERIES, panels
 
 _PANELS = {

@@ -9,9 +9,9 @@ from ..lattice.element import Element
 from ..lattice.periodicity import boundaries
 from ..physics.constants import rigidity
 from ..rings.design import one_cell
-from ..rings.inspection import Inspection
-from ..rings.unit_cells import UnitCell
-from ..rings.upgrading import Upgraded
+from ..rings.hosts.inspection import Inspection
+from ..rings.hosts.unit_cells import UnitCell
+from ..rings.hosts.upgrade import Upgraded
 from .optics import draw_period, shown_part
 from .style import BLUE, GREEN, ORANGE, PURPLE, panels
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..rings.stored_beam import BEAM_FIGURES, Lifetime
+from ..studies.lifetime_results import BEAM_FIGURES, Lifetime
 from .style import BLUE, panels
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..design.field import FieldMap, harmonic_growth
-from ..design.magnets import ORDERS, Limits, peak_along, peak_fields, pole_series
+from ..design.limits import ORDERS, Limits, peak_along, peak_fields, pole_series
 from ..design.shortest import in_same_arc
 from ..fourier import series
 from ..fourier.cell import Cell

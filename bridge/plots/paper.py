@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..design.bending import scan_b1
-from ..design.magnets import Limits
+from ..design.limits import Limits
 from ..design.maps import tune_maps
 from ..design.published import TUNES, example_cell
 from ..fourier import series

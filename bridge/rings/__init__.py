@@ -5,33 +5,33 @@ from typing import TYPE_CHECKING
 from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from ..imperfections.errors import Errors
     from ..lattice.separate_magnets import Magnet, Magnets
-    from .aperture_search import optimise_aperture
-    from .imperfections import Errors
-    from .improving import optimise_ring, separate_magnets
-    from .inspection import Inspection, inspect_ring
-    from .parts_list import magnet_list
+    from .emittance_search import optimise_ring, separate_magnets
+    from .hosts.inspection import Inspection, inspect_ring
+    from .hosts.splice import Spliced, splice
+    from .hosts.unit_cells import UnitCell
+    from .hosts.upgrade import Upgraded, upgrade
+    from .hosts.upgrade_search import NoUpgradeError
+    from .magnet_table import magnet_list
     from .plans import Achromat, Layout, Multipoles, Ring
-    from .splicing import Spliced, splice
+    from .sextupoles.search import optimise_aperture
     from .summary import ring_figures
-    from .unit_cells import UnitCell
-    from .upgrade_search import NoUpgradeError
-    from .upgrading import Upgraded, upgrade
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
             "..lattice.separate_magnets": "Magnet Magnets",
-            ".improving": "optimise_ring separate_magnets",
-            ".parts_list": "magnet_list",
-            ".inspection": "Inspection inspect_ring",
-            ".unit_cells": "UnitCell",
-            ".upgrading": "Upgraded upgrade",
-            ".upgrade_search": "NoUpgradeError",
+            ".emittance_search": "optimise_ring separate_magnets",
+            ".magnet_table": "magnet_list",
+            ".hosts.inspection": "Inspection inspect_ring",
+            ".hosts.unit_cells": "UnitCell",
+            ".hosts.upgrade": "Upgraded upgrade",
+            ".hosts.upgrade_search": "NoUpgradeError",
             ".plans": "Achromat Layout Multipoles Ring",
-            ".aperture_search": "optimise_aperture",
-            ".imperfections": "Errors",
-            ".splicing": "Spliced splice",
+            ".sextupoles.search": "optimise_aperture",
+            "..imperfections.errors": "Errors",
+            ".hosts.splice": "Spliced splice",
             ".summary": "ring_figures",
         },
     )

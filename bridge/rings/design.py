@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from ..design.magnets import Limits
+from ..design.limits import Limits
 from ..design.shaping import KEPT, Kept, Shaping, shaping_of
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
+from ..imperfections.errors import Errors
 from ..lattice.convergence import full_optics
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
@@ -17,11 +18,10 @@ from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
 from ..physics.figures import figures_table
 from ..support.errors import InputError
 from ..support.tables import html_paragraph
-from .achromat import Built, build_achromat
-from .arc_lines import Arc
-from .imperfections import Errors
+from .achromats.arc import Arc
+from .achromats.building import Built, build_achromat
+from .equal_cells import regular_ring
 from .plans import Achromat, Ring
-from .regular import regular_ring
 
 
 @dataclass(frozen=True)

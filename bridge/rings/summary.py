@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from ..design.magnets import Limits, lattice_peaks, peak_fields
+from ..design.limits import Limits, lattice_peaks, peak_fields
 from ..lattice import rf
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice, as_lattice
@@ -13,7 +13,7 @@ from ..lattice.omissions import warn_of_omissions
 from ..physics.beam_parameters import Optics, warn_about
 from ..physics.figures import Figures
 from .design import Design, built_achromat, described, one_cell
-from .parts_list import magnet_list
+from .magnet_table import magnet_list
 from .plans import Achromat
 
 

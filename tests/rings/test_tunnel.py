@@ -12,9 +12,10 @@ from pytest import approx
 
 from mathieu_bridge import InputError, MatchError, PhysicsWarning, load_design, save_design
 from mathieu_bridge.exporters import to_madx, to_pyat
-from mathieu_bridge.rings import achromat, magnet_list, optimise_ring, ring_figures
-from mathieu_bridge.rings.arc_search import ArcSearch
-from mathieu_bridge.rings.tunnel import cancelling_tunes
+from mathieu_bridge.rings import magnet_list, optimise_ring, ring_figures
+from mathieu_bridge.rings.achromats import building
+from mathieu_bridge.rings.achromats.arc_search import ArcSearch
+from mathieu_bridge.rings.achromats.tunnel import cancelling_tunes
 from support import CASES, LATTICES, command
 
 pytestmark = pytest.mark.filterwarnings("ignore:To meet the ring's targets")
@@ -126,7 +127,7 @@ def test_an_optimised_ring_is_built_again_without_a_search(tmp_path, monkeypatch
     source, output = LATTICES / "achromat-288m.toml", tmp_path / "better.toml"
     command("optimise", source, "-o", output, "--harmonics", 2, "--sextupole-order", 3)
     assert "layout" in tomllib.loads(output.read_text())["achromat"]
-    achromat.build_achromat.cache_clear()
+    building.build_achromat.cache_clear()
     with monkeypatch.context() as patch:
         patch.delattr(ArcSearch, "judge")
         design = load_design(output)

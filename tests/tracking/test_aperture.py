@@ -11,12 +11,12 @@ from mathieu_bridge import Element, Line, lattice_optics, load_design, read_latt
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.periodicity import boundaries
+from mathieu_bridge.studies.aperture import Rays, held_by
+from mathieu_bridge.studies.pyat_tracking import PyatEngine, pyat_ring
 from mathieu_bridge.tracking.boundary import fan, flood_fill, survived_turns
 from mathieu_bridge.tracking.orbits import NormalModes, frequencies, tracked_tunes
 from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import track_aperture
-from mathieu_bridge.validation.studies.aperture import Rays, held_by
-from mathieu_bridge.validation.studies.pyat_tracking import PyatEngine, pyat_ring
 from support import LATTICES, cell_file, command, pyat_track, steerable
 
 TURNS = 128

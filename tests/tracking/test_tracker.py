@@ -13,10 +13,10 @@ from mathieu_bridge import Element, InputError, Lattice, Line, lattice_optics, l
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.lattice.element import FIELDS_OF_KIND
 from mathieu_bridge.lattice.steps import matrix_with_path
+from mathieu_bridge.studies.pyat_tracking import PyatEngine
 from mathieu_bridge.tracking import kernel, linear_parts, operations, track
 from mathieu_bridge.tracking.orbits import normal_modes, one_turn
 from mathieu_bridge.tracking.tracker import tracker_for
-from mathieu_bridge.validation.studies.pyat_tracking import PyatEngine
 from support import LATTICES, converged_pyat, fodo, madx, outside_rings, pyat_track, steerable
 
 SHIFT = (2e-4, -1e-4, 3e-4, 2e-4, -3e-4, 1e-3)

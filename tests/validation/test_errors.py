@@ -14,9 +14,9 @@ from mathieu_bridge import InputError, load_design, save_design
 from mathieu_bridge.cellfile.schema import ERROR_KEYS, units_per_si
 from mathieu_bridge.cli import main
 from mathieu_bridge.exporters import write_lattice
+from mathieu_bridge.imperfections.girders import starts_of_lines, supports_of
+from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.rings import Errors, optimise_aperture
-from mathieu_bridge.rings.as_built import with_errors
-from mathieu_bridge.rings.supports import starts_of_lines, supports_of
 from mathieu_bridge.support.workers import executor
 from mathieu_bridge.validation import study_errors
 from support import LATTICES, call, cell_file, command, converged_pyat, fodo, madx, steerable

@@ -25,8 +25,8 @@ from mathieu_bridge.lattice.slicing import fewest_slices
 from mathieu_bridge.physics.beam_parameters import Optics
 from mathieu_bridge.readers import read_as_is
 from mathieu_bridge.rings.design import Design, as_design, equal_cells, one_cell
+from mathieu_bridge.rings.equal_cells import repeated
 from mathieu_bridge.rings.plans import Achromat
-from mathieu_bridge.rings.regular import repeated
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike

@@ -12,7 +12,7 @@ from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.beam_parameters import Integrals
 from mathieu_bridge.readers import lattice_file, read_file
-from mathieu_bridge.rings import families
+from mathieu_bridge.rings.hosts import retuning
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
@@ -140,7 +140,7 @@ def _retuned(
         optics = lattice_optics(trial)
         return {key.replace("_", " "): getattr(optics, key) - wanted[key] for key in keys}
 
-    retuned, steps = families.adjust(lattice, names, 2, misses, 1e-6, "Retuning the chromaticity")
+    retuned, steps = retuning.adjust(lattice, names, 2, misses, 1e-6, "Retuning the chromaticity")
     return retuned, [f"The K2 of {name} was changed by {step:+.6g}." for name, step in steps.items()]
 
 

@@ -13,7 +13,7 @@ from mathieu_bridge.lattice.matrix_optics import LatticeOptics, lattice_optics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import Method
 from mathieu_bridge.physics.beam_parameters import Curves, Optics
-from mathieu_bridge.rings.regular import repeated
+from mathieu_bridge.rings.equal_cells import repeated
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import UnstableError
 

@@ -1,7 +1,7 @@
 """The report of `errors`: one self-contained HTML page, and the same data as JSON."""
 
 from mathieu_bridge.plots.errors import plot_errors
-from mathieu_bridge.rings.error_results import SEED_FIGURES, ErrorStudy, errors_text, failures, spread_table
+from mathieu_bridge.studies.error_results import SEED_FIGURES, ErrorStudy, errors_text, failures, spread_table
 from mathieu_bridge.support.tables import Table
 
 from .page import json_bytes, rendered_page

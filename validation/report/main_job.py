@@ -14,7 +14,7 @@ from mathieu_bridge.exporters.pipeline import (
     with_hamiltonian,
 )
 from mathieu_bridge.rings.design import Design
-from mathieu_bridge.rings.parts_list import as_csv, magnet_list
+from mathieu_bridge.rings.magnet_table import as_csv, magnet_list
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
 
@@ -97,7 +97,7 @@ def run(
     check_targets([page, data, *magnets])
     tracked = None
     if aperture:
-        from ..studies.aperture import track_aperture
+        from mathieu_bridge.studies.aperture import track_aperture
 
         tracked = track_aperture(design, progress=progress)
     progress("exporting")

@@ -17,10 +17,10 @@ from mathieu_bridge.plots.cell import comparison_figure, plot_fields
 from mathieu_bridge.plots.optics import plot_optics, shown_part
 from mathieu_bridge.plots.ring import plot_floor, plot_working_point
 from mathieu_bridge.plots.style import picture
-from mathieu_bridge.rings.acceptance import Aperture, aperture_text
 from mathieu_bridge.rings.design import Design, described
-from mathieu_bridge.rings.parts_list import as_table, magnet_list
+from mathieu_bridge.rings.magnet_table import as_table, magnet_list
 from mathieu_bridge.rings.summary import cell_columns, cell_figures, ring_figures, what_was_built
+from mathieu_bridge.studies.aperture_results import Aperture, aperture_text
 
 from ..compare.reference import Reference, residuals
 from ..compare.result import Report

@@ -8,9 +8,10 @@ from typing import Any
 from mathieu_bridge.cellfile.saving import cell_file_text
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, FORMATS, format_named
 from mathieu_bridge.exporters.pipeline import Written, contents, render, render_all
-from mathieu_bridge.rings.parts_list import as_table, magnet_list
-from mathieu_bridge.rings.upgrade_text import remarks, side_by_side, verdict
-from mathieu_bridge.rings.upgrading import Upgraded
+from mathieu_bridge.rings.hosts.upgrade import Upgraded
+from mathieu_bridge.rings.hosts.upgrade_text import remarks, side_by_side, verdict
+from mathieu_bridge.rings.magnet_table import as_table, magnet_list
+from mathieu_bridge.studies.aperture_figures import upgrade_aperture_table, upgrade_apertures
 from mathieu_bridge.support.errors import FormatError
 from mathieu_bridge.support.files import PathLike, check_replaceable, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
@@ -20,7 +21,6 @@ from ..compare.against_model import compare_files
 from ..compare.conversion import measure_written
 from ..compare.result import Report
 from ..drivers.as_written import AsWritten
-from ..studies.aperture_verdict import upgrade_aperture_table, upgrade_apertures
 from .main_job import Run
 from .tables import comparison_tables
 

@@ -1,0 +1,145 @@
+"""The elements of an achromat whose layout is known."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...fourier.cell import Cell
+from ...lattice.element import Element, single_order
+from ...lattice.model import Lattice, Line
+from ...lattice.separate_magnets import Magnets, as_element, describe_magnets, magnets_line, with_gaps
+from ...lattice.slicing import Method, cell_line, describe
+from ...support.arrays import Pair
+from ..monitors import in_cell, in_matching_section, with_monitors
+from ..plans import Achromat, Layout
+
+
+class Scaling(NamedTuple):
+    """What stands for the layout in an achromat that was made by scaling the bends of its end cells."""
+
+    factors: Pair
+    matching: Layout
+
+
+def scaled_end_line(unit: Line, cell: Cell, factors: Pair, name: str) -> Line:
+    """The end cell as met on the way out of the arc.
+
+    It has two scaled groups of slices: the reverse bend (without one, the middle third), and all beyond it.
+    Gradients and sextupoles stay, so the resonances still cancel over the arc.
+    """
+    row = list(unit.elements)
+    middle = [i for i, e in enumerate(row) if e.angle < 0 and cell.b[0] < 0]
+    if not middle:
+        middle = list(range(len(row) // 3, 2 * len(row) // 3))
+    first, last = middle[0], middle[-1]
+    middle_scale, outer_scale = factors
+    digits = len(str(len(row) // 2))
+    for i, e in enumerate(row):
+        if e.angle and i >= first:
+            scale = middle_scale if i <= last else outer_scale
+            number = i // 2 + 1  # bends and thin sextupoles alternate
+            row[i] = replace(e, name=f"{name}_e{number:0{digits}}", angle=scale * e.angle)
+    return Line(f"{name}_out", tuple(row))
+
+
+@dataclass(frozen=True)
+class Arc:
+    """All that makes one period of an achromat. With `magnets`, `cell` is their template."""
+
+    plan: Achromat
+    cell: Cell
+    magnets: Magnets | None
+    slices: int
+    method: Method
+    name: str
+    scaling: Scaling | None = None
+    """Counts only while the plan has no layout."""
+
+    @property
+    def layout(self) -> Layout:
+        if self.plan.layout is not None:
+            return self.plan.layout
+        assert self.scaling is not None
+        return self.scaling.matching
+
+    @property
+    def straight(self) -> float:
+        return self.plan.straight_length(self.cell.length)
+
+    def unit_line(self) -> Line:
+        if self.magnets:
+            return Line(f"{self.name}_cell", magnets_line(self.magnets, self.name).items)
+        return Line(f"{self.name}_cell", cell_line(self.cell, self.slices, self.method, self.name).items)
+
+    def end_line(self, unit: Line) -> Line:
+        """The end cell as met on the way out of the arc."""
+        layout, cell, row = self.layout, self.cell, list(unit.elements)
+        if self.scaling and not self.plan.layout:
+            return scaled_end_line(unit, cell, self.scaling.factors, self.name)
+        if self.magnets:
+            own = [as_element(magnet, f"{self.name}_e{n}") for n, magnet in enumerate(layout.end_magnets, 2)]
+            gap = row[1] if self.magnets.gap else Element("none", "drift")
+            return Line(f"{self.name}_out", with_gaps([row[0], *own], gap))
+        phases = np.pi * (np.arange(self.slices) + 0.5) / self.slices
+        b, k = (
+            np.cos(np.outer(phases, np.arange(len(c)))) @ np.array(c) for c in (layout.end_b, layout.end_k)
+        )
+        digits = len(str(self.slices))
+        for index, e in enumerate(row):
+            number = index // 2  # thin sextupoles and bends alternate
+            if e.length:
+                angle = e.angle + float(b[number]) * cell.angle / self.slices
+                k1 = e.normal(1) + float(k[number]) * (math.pi / cell.length) ** 2
+                row[index] = Element(
+                    f"{self.name}_e{number + 1:0{digits}}", "bend", e.length, angle, (0.0, k1)
+                )
+            else:
+                kn = single_order(2, layout.end_m * e.normal(2))
+                row[index] = replace(e, name=f"{self.name}_t{number:0{digits}}", kn=kn)
+        return Line(f"{self.name}_out", tuple(row))
+
+    def outer_line(self) -> Line:
+        """The matching quadrupoles and half a straight, from the end cell outwards."""
+        row = []
+        for n, (gap, k1) in enumerate(zip(self.layout.gaps, self.layout.gradients, strict=True), 1):
+            row.append(Element(f"{self.name}_d{n}", "drift", gap))
+            faces = self._face_kicks(n)
+            quadrupole = Element(f"{self.name}_q{n}", "quadrupole", self.plan.quadrupole_length, kn=(0.0, k1))
+            row += [*faces, quadrupole, *faces]
+        return Line(f"{self.name}_mout", (*row, Element(f"{self.name}_str", "drift", self.straight / 2)))
+
+    def _face_kicks(self, number: int) -> list[Element]:
+        """Half of a matching quadrupole's multipoles, as a thin magnet, which every format can hold."""
+        multipoles, half = self.plan.multipoles, self.plan.quadrupole_length / 2
+        if multipoles is None:
+            return []
+        kn = (0.0, 0.0, half * multipoles.sextupoles[number - 1], half * multipoles.octupoles[number - 1])
+        return [Element(f"{self.name}_n{number}", "multipole", kn=kn)] if any(kn) else []
+
+    def period(self) -> Lattice:
+        unit = self.unit_line()
+        line = period_line(self.plan, self.name, unit, self.end_line(unit), self.outer_line())
+        return Lattice(line, self.cell.energy, self.plan.arcs)
+
+    def notes(self) -> tuple[str, ...]:
+        """Header lines for a lattice file."""
+        cell = (
+            describe_magnets(self.magnets) if self.magnets else describe(self.cell, self.slices, self.method)
+        )
+        return *cell, f"achromat of {self.plan.arcs} arcs with {self.plan.cells_per_arc} cells each"
+
+
+def period_line(plan: Achromat, name: str, unit: Line, end: Line, outer: Line) -> Line:
+    """From the centre of one straight to that of the next. `end` and `outer` lead out of the arc."""
+    if plan.orbit_correction:
+        unit, end, outer = with_monitors(
+            name, [(unit, in_cell), (end, in_cell), (outer, in_matching_section)]
+        )
+    centre = Element(f"{name}_mid", "marker")
+    outer_inwards = Line(f"{name}_min", outer.items[::-1])
+    end_inwards = Line(f"{name}_in", end.items[::-1])
+    return Line(
+        f"{name}_arc", (centre, outer_inwards, end_inwards, *[unit] * (plan.cells_per_arc - 2), end, outer)
+    )

@@ -1,0 +1,78 @@
+"""The sextupoles of a ring's cells as one vector. They leave its linear optics alone."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...design.limits import Limits, excesses
+from ...fourier.cell import Cell
+from ...lattice.matrix_optics import lattice_optics
+from ...lattice.model import Lattice
+from ...lattice.separate_magnets import Magnet, Magnets
+from ...support.arrays import Real
+from ...support.errors import PhysicsWarning
+from .arc import Arc
+from .arc_search import true_peaks
+
+_SAME_CHROMATICITY = 1e-6
+
+
+def _k2_of(magnets: Sequence[Magnet]) -> list[float]:
+    return [magnet.k2 for magnet in magnets if "s" in magnet.fields]
+
+
+def _with_k2(magnets: Sequence[Magnet], values: Real) -> tuple[Magnet, ...]:
+    k2 = iter(values.tolist())
+    return tuple(replace(magnet, k2=next(k2)) if "s" in magnet.fields else magnet for magnet in magnets)
+
+
+def cell_sextupoles(cell: Cell, magnets: Magnets | None) -> Real:
+    """The cell's m, or the K2 of each of its magnets that may have one."""
+    return np.array(_k2_of(magnets.half) if magnets else cell.m)
+
+
+def with_cell_sextupoles(cell: Cell, magnets: Magnets | None, values: Real) -> tuple[Cell, Magnets | None]:
+    if magnets:
+        return cell, replace(magnets, half=_with_k2(magnets.half, values))
+    return replace(cell, m=tuple(values)), None
+
+
+def arc_sextupoles(arc: Arc) -> Real:
+    """Those of the unit cell, then those of the end cell's own magnets."""
+    ends = _k2_of(arc.plan.layout.end_magnets) if arc.plan.layout else []
+    return np.concatenate((cell_sextupoles(arc.cell, arc.magnets), ends))
+
+
+def with_arc_sextupoles(arc: Arc, values: Real) -> Arc:
+    cell, magnets = with_cell_sextupoles(arc.cell, arc.magnets, values)
+    plan = arc.plan
+    if magnets:
+        ends = _with_k2(arc.layout.end_magnets, values[len(_k2_of(magnets.half)) :])
+        plan = replace(plan, layout=replace(arc.layout, end_magnets=ends))
+    return replace(arc, plan=plan, cell=cell, magnets=magnets)
+
+
+def chromatic_response(ring_with: Callable[[Real], Lattice], count: int) -> Real:
+    """(2, count): the chromaticity that a unit of each of the sextupole strengths adds."""
+    return np.transpose([lattice_optics(ring_with(unit)).from_sextupoles for unit in np.eye(count)])
+
+
+def with_given_multipoles(built: Arc, given: Arc, limits: Limits) -> Arc:
+    """The built ring with the given one's sextupoles and multipoles, at the chromaticity of its plan."""
+    arc = replace(built, plan=replace(built.plan, multipoles=given.plan.multipoles))
+    values = arc_sextupoles(given)
+    if not values.any() or (arc.magnets and len(values) != len(arc_sextupoles(arc))):
+        values = arc_sextupoles(arc)
+    corrected = lattice_optics(with_arc_sextupoles(arc, values).period()).corrected()
+    missing = np.subtract(arc.plan.chromaticity, corrected)
+    if np.abs(missing).max() > _SAME_CHROMATICITY:
+        response = chromatic_response(lambda unit: with_arc_sextupoles(arc, unit).period(), len(values))
+        values = values + np.linalg.lstsq(response, missing)[0]
+    arc = with_arc_sextupoles(arc, values)
+    over = [phrase for peaks in true_peaks(arc, limits) for phrase in excesses(peaks, limits)]
+    if over:
+        message = f"With the given sextupoles, {over[0]}. `optimise --for aperture` finds new ones."
+        warnings.warn(message, PhysicsWarning, stacklevel=2)
+    return arc

@@ -1,0 +1,175 @@
+"""The steps from a first guess at an achromat to a ring at its working point."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ...design.limits import Limits, excesses
+from ...lattice import rf
+from ...lattice.matrix_optics import lattice_optics
+from ...lattice.model import Lattice
+from ...optimisation import least_squares
+from ...support.arrays import Pair
+from ...support.errors import MatchError, PhysicsWarning
+from ..plans import Layout
+from .arc import Arc
+from .arc_search import BETA_FREEDOM, ArcSearch, Freedom, Goal, strongest_quadrupole, true_peaks
+from .matching_section import Section, best_layouts
+
+USUAL_FRACTIONS = (0.2, 0.28)
+"""The working point of a ring for which none is asked."""
+
+
+def cell_tunes_of(arc: Arc) -> Pair:
+    optics = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy))
+    return optics.tune_x, optics.tune_y
+
+
+def ring_tunes_of(ring: Lattice) -> Pair:
+    optics = lattice_optics(ring)
+    return optics.tune_x, optics.tune_y
+
+
+def _first_guesses(arc: Arc, limits: Limits) -> Iterator[Arc]:
+    """End cells that are copies of the unit cell, with the best few matching sections for that."""
+    plan, curves = arc.plan, lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
+    section = Section(
+        arriving=((curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)),
+        length=plan.matching_length,
+        half_straight=arc.straight / 2,
+        count=plan.quadrupoles,
+        magnet_length=plan.quadrupole_length,
+        strongest=strongest_quadrupole(plan, limits, arc.cell.energy),
+        beta=plan.beta,
+        advance=None,
+        sections=2 * plan.arcs,
+    )
+    for pairs in best_layouts(section, starts=8)[:2]:
+        gaps, gradients = zip(*pairs, strict=True)
+        yield replace(arc, plan=replace(plan, layout=Layout(gaps=gaps, gradients=gradients)))
+
+
+def _relaxed(freedom: Freedom, arc: Arc) -> Freedom:
+    """With it, the cells alone can move the ring's tunes by more than a half."""
+    shift = max(0.004, 0.6 / (arc.plan.arcs * (arc.plan.cells_per_arc - 1)))
+    return replace(freedom, cell_tunes=shift, beta=BETA_FREEDOM)
+
+
+def with_free_tunes(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc | None:
+    """The best ring at whatever tunes suit it, in the search's own model."""
+    guesses = [arc] if arc.plan.layout else list(_first_guesses(arc, limits))
+    for allowed, guess in product((freedom, _relaxed(freedom, arc)), guesses):
+        found = ArcSearch(guess, limits, goal, allowed).rough()
+        if found:
+            return found
+    return None
+
+
+def at_tunes(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, tunes: Pair) -> Arc | None:
+    """The exact ring at these tunes. The cell tunes and β in the straight give way only if they must."""
+    plain = ArcSearch(arc, limits, replace(goal, ring_tunes=tunes), freedom)
+    found = plain.solved(80)
+    emittance = lattice_optics(arc.period()).emittance or math.inf
+    if found is None or (lattice_optics(found.period()).emittance or math.inf) > 1.1 * emittance:
+        found = replace(plain, freedom=_relaxed(freedom, arc)).solved() or found
+    return found and replace(found, plan=replace(found.plan, tunes=tunes, fractional_tunes=None))
+
+
+def _with_fractions(fractions: Pair, near: Pair) -> list[Pair]:
+    """The four working points with these fractional parts around `near`, the nearest first."""
+    below = np.floor(np.subtract(near, fractions))
+    points = [np.round(below + step + fractions, 10) for step in product((0, 1), repeat=2)]
+    return [
+        (float(x), float(y))
+        for x, y in sorted(points, key=lambda point: math.dist(point, near))
+        if min(x, y) > 0
+    ]
+
+
+def _nearest_reachable(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, tunes: Pair) -> Pair | None:
+    """With the same fractional parts. Each is tried as it would be if the cell file gave it."""
+    own = ring_tunes_of(arc.period())
+    reaching = ArcSearch(
+        arc, limits, replace(goal, ring_tunes=tunes, nearest=True), _relaxed(freedom, arc)
+    ).rough()
+    furthest = ring_tunes_of((reaching or arc).period())
+    tried = {tunes}
+    for share in (1.0, 0.8, 0.5, 0.0):
+        x, y = np.add(own, share * np.subtract(furthest, own)).tolist()
+        point = min(
+            _with_fractions((tunes[0] % 1, tunes[1] % 1), (x, y)), key=lambda point: math.dist(point, own)
+        )
+        if point not in tried and at_tunes(arc, limits, goal, freedom, point):
+            return point
+        tried.add(point)
+    return None
+
+
+def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc | None:
+    """From a ring with free tunes, the one at its plan's tunes or fractional tunes."""
+    plan = arc.plan
+    if plan.tunes is None:
+        points = _with_fractions(plan.fractional_tunes or USUAL_FRACTIONS, ring_tunes_of(arc.period()))
+        return next(filter(None, (at_tunes(arc, limits, goal, freedom, point) for point in points)), None)
+    found = at_tunes(arc, limits, goal, freedom, plan.tunes)
+    if found is None:
+        nearest = _nearest_reachable(arc, limits, goal, freedom, plan.tunes)
+        if nearest:
+            raise MatchError(
+                f"The achromat cannot reach tunes = {list(plan.tunes)}. The nearest that it reaches with "
+                f"the same fractional parts is tunes = {list(nearest)}."
+            )
+    return found
+
+
+def finished(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
+    """The arc with the β that it has in its plan. A warning says what gave way."""
+    used = []
+    shifts = np.subtract(cell_tunes_of(arc), wanted_cell_tunes)
+    if np.abs(shifts).max() > 1e-5:
+        used.append(f"the cell tunes are shifted by {shifts[0]:+.2g} and {shifts[1]:+.2g}")
+    curves = lattice_optics(arc.period()).curves
+    if not np.allclose((curves.beta_x[0], curves.beta_y[0]), arc.plan.beta, rtol=1e-8):
+        used.append(f"β in the straight is {curves.beta_x[0]:.4g} and {curves.beta_y[0]:.4g} m")
+        arc = replace(arc, plan=replace(arc.plan, beta=(curves.beta_x[0], curves.beta_y[0])))
+    if used:
+        warnings.warn(f"To meet the ring's targets, {' and '.join(used)}.", PhysicsWarning, stacklevel=2)
+    return arc
+
+
+def _misses_of_layout(arc: Arc) -> dict[str, float]:
+    plan, period = arc.plan, arc.period()
+    optics = lattice_optics(period)
+    found = {
+        "angle": period.angle - math.tau,
+        "length": period.length / plan.arcs
+        - arc.straight
+        - 2 * plan.matching_length
+        - plan.cells_per_arc * arc.cell.length,
+        "dispersion": optics.curves.dispersion[0],
+        "chromaticity": math.dist(optics.corrected(), plan.chromaticity) / 100,
+        "tunes": math.dist((optics.tune_x, optics.tune_y), plan.tunes) if plan.tunes else 0.0,
+    }
+    betas = np.array([optics.curves.beta_x[0], optics.curves.beta_y[0]])
+    return found | {"beta": np.abs(betas / plan.beta - 1).max()}
+
+
+def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
+    """Whether a stored layout still gives the ring that the rest of the design asks for."""
+    try:
+        if arc.plan.fractional_tunes or least_squares.worst(_misses_of_layout(arc)) > 1e-7:
+            return False
+    except ValueError:  # it is unstable
+        return False
+    return not any(excesses(peaks, limits) for peaks in true_peaks(arc, limits))
+
+
+def check_working_point(arc: Arc) -> None:
+    for key in ("tunes", "fractional_tunes"):
+        tunes = getattr(arc.plan, key)
+        if tunes:
+            rf.check_off_resonance(tunes, f"Change [achromat] {key}.")

@@ -1,0 +1,167 @@
+"""Make a design better where it stands: higher harmonics in the same ring, or separate magnets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..design.magnet_search import blank_magnets, magnets_for
+from ..design.optimiser import check_harmonics, reshaped
+from ..fourier.cell import Cell
+from ..lattice.matrix_optics import lattice_optics
+from ..support.errors import InputError, MatchError
+from ..support.progress import Progress, silent
+from .achromats.arc import Arc
+from .achromats.arc_search import ArcSearch, Freedom, Goal
+from .achromats.building import tunnel_of
+from .achromats.tunnel import fill
+from .achromats.working_point import at_tunes, cell_tunes_of, finished, ring_tunes_of
+from .design import Design, built_achromat, design_of
+from .plans import Achromat
+
+
+def _with_harmonics(cell: Cell, harmonics: int, order: int) -> Cell:
+    """With zeros for those that it lacks."""
+
+    def padded(values: tuple[float, ...], size: int) -> tuple[float, ...]:
+        return values + (0.0,) * (size - len(values))
+
+    return replace(
+        cell, b=padded(cell.b, harmonics), k=padded(cell.k, harmonics + 1), m=padded(cell.m, order + 1)
+    )
+
+
+def _optimised_achromat(design: Design, harmonics: int, order: int, progress: Progress) -> Arc | None:
+    built, ring = built_achromat(design), design.ring_optics
+    assert ring is not None
+    tunes = built.arc.plan.tunes or (round(ring.tune_x, 6), round(ring.tune_y, 6))
+    arc = replace(
+        built.arc, plan=replace(built.arc.plan, layout=built.arc.layout, tunes=tunes, multipoles=None)
+    )
+    if not arc.magnets:
+        arc = replace(arc, slices=max(arc.slices, 8 * harmonics, 3 * order))
+    goal = Goal(cell_tunes_of(arc), tunes, compaction_sign=-1 if ring.momentum_compaction < 0 else 1)
+    freedom = Freedom(bending=True, focusing=True, length=arc.plan.circumference is not None)
+    counts = [] if arc.magnets else range(min(max(2, len(arc.cell.b)), harmonics), harmonics + 1)
+    for count in counts:
+        progress(f"{count} harmonics in b and k")
+        cell = _with_harmonics(arc.cell, count, math.ceil(order * count / harmonics))
+        grown = replace(arc, cell=cell)
+        arc = ArcSearch(grown, design.limits, goal, freedom).rough() or grown
+    progress("meeting the ring's targets exactly")
+    found = at_tunes(arc, design.limits, goal, freedom, tunes)
+    return found and finished(found, goal.cell_tunes)
+
+
+def optimise_ring(
+    design: Design, harmonics: int = 3, sextupole_order: int = 6, *, progress: Progress = silent
+) -> Design:
+    """The ring of locally lowest emittance in the same tunnel, within the design's limits.
+
+    The circumference, the straights, the number of cells, the tunes and the chromaticity stay.
+
+    Parameters
+    ----------
+    design : Design
+        A ring. In one of separate magnets, those are varied in place of harmonics.
+    harmonics : int
+        The highest harmonic of b and k, up to 12.
+    sextupole_order : int
+        The highest harmonic of m, up to 24.
+    progress : callable
+        Called with a line of text at each step.
+
+    Returns
+    -------
+    Design
+        It holds all that was found, so it is saved and built again without a search. If nothing better is
+        found, it is `design` itself.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> design = load_design("lattices/achromat-288m.toml")
+    >>> optimise_ring(design, 2, 3).ring_optics.emittance < design.ring_optics.emittance
+    True
+    """
+    check_harmonics(harmonics, sextupole_order)
+    if design.ring_optics is None:
+        raise InputError(f"{design.name!r} is a lone cell: use optimise_cell, or give it a ring.")
+    if isinstance(design.ring, Achromat):
+        arc = _optimised_achromat(design, harmonics, sextupole_order, progress)
+        if arc is None:
+            raise MatchError("The search lost the ring's targets within the limits. Use fewer harmonics.")
+        better = replace(design_of(arc, design.limits), errors=design.errors)
+    else:
+        floor = max(design.limits.min_abs_compaction, abs(design.ring_optics.momentum_compaction) / 2)
+        limits = replace(design.limits, min_abs_compaction=floor)
+        if design.magnets:
+            better = replace(design, magnets=magnets_for(design.cell, design.magnets, limits))
+        else:
+            cell = reshaped(design.cell, limits, harmonics, sextupole_order, progress)
+            better = replace(
+                design, cell=cell, slices=max(design.slices, 16 * harmonics, 3 * sextupole_order)
+            )
+    before, after = (lattice_optics(each).emittance or math.inf for each in (design, better))
+    return better if after < before else design
+
+
+def separate_magnets(
+    design: Design,
+    count: int = 4,
+    gap: float = 0.05,
+    shortest: float = 0.1,
+    fields: Sequence[str] | None = None,
+    *,
+    progress: Progress = silent,
+) -> Design:
+    """Turn a design's smooth cell into a few combined-function magnets with gaps.
+
+    They have the cell's length, angle, tunes and chromaticity, and the lowest emittance within the limits. An
+    achromat keeps its tunnel and its fractional tunes; its cells and matching sections share the length anew.
+
+    Parameters
+    ----------
+    design : Design
+    count : int
+        Magnets in a cell. One is centred on its ends.
+    gap : float
+        Between neighbours [m].
+    shortest : float
+        The shortest magnet [m].
+    fields : sequence of str, optional
+        For each of the `count // 2 + 1` magnets from the cell's start to its middle, the fields that it may
+        have: some of "d" (dipole), "q" (quadrupole) and "s" (sextupole). By default all.
+    progress : callable
+        Called with a line of text at each step.
+
+    Returns
+    -------
+    Design
+        Its `cell` is the template, and its lattice is made of its `magnets`.
+
+    Raises
+    ------
+    MatchError
+        If no such magnets are found.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import lattice_optics, load_design
+    >>> built = separate_magnets(load_design("lattices/sls2_limit.toml"))
+    >>> print(f"{lattice_optics(built).emittance * 1e12:.1f} pm")
+    20.2 pm
+    """
+    like = blank_magnets(count, gap, shortest, fields)
+    if not isinstance(design.ring, Achromat):
+        progress("searching for the magnets")
+        return replace(design, magnets=magnets_for(design.cell, like, design.limits))
+    arc = built_achromat(design).arc
+    tunnel = tunnel_of(arc, design.limits)
+    x, y = ring_tunes_of(design.lattice)
+    plan = {key: value for key, value in tunnel.plan.items() if key != "tunes"}
+    plan["fractional_tunes"] = round(x % 1, 6), round(y % 1, 6)
+    if arc.plan.circumference:
+        del plan["matching_length"]
+        plan["straight"], tunnel = arc.straight, replace(tunnel, length=None)
+    tunnel = replace(tunnel, plan=plan, cell_tunes=cell_tunes_of(arc), magnets=like, progress=progress)
+    return replace(design_of(fill(tunnel), design.limits), errors=design.errors)

@@ -1,0 +1,42 @@
+"""A ring of equal cells with one cavity."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+from ..lattice import rf
+from ..lattice.matrix_optics import lattice_optics
+from ..lattice.model import Lattice, Line, check_size
+from ..physics.beam_parameters import Optics
+from .monitors import in_cell, with_monitors
+from .plans import Ring
+
+AnyOptics = TypeVar("AnyOptics", bound=Optics)
+
+
+def repeated(optics: AnyOptics, count: int) -> AnyOptics:
+    """The optics of `count` copies in a row."""
+    summed = ("length", "tune_x", "tune_y", "i1", "i2", "i3", "i4", "i4_y", "i5")
+    return replace(
+        optics,
+        natural={key: (count * x, count * y) for key, (x, y) in optics.natural.items()},
+        from_sextupoles=(count * optics.from_sextupoles[0], count * optics.from_sextupoles[1]),
+        **{key: count * getattr(optics, key) for key in summed},
+    )
+
+
+def regular_ring(cell: Lattice, plan: Ring) -> Lattice:
+    """Copies of a sliced cell, then the cavity.
+
+    The cavity comes last so that an engine without radiation meets every magnet on energy.
+    """
+    cells = plan.cells
+    check_size(cells * cell.line.size + 1, f"A ring with cells = {cells}")
+    optics = repeated(lattice_optics(cell), cells)
+    remedy = f"It is {cells} times the cell's tune: move that by about {0.1 / cells:.2g}, or change cells."
+    rf.check_off_resonance((optics.tune_x, optics.tune_y), remedy)
+    cavity = rf.stable_cavity(f"{cell.name}_rf", optics, plan.voltage, plan.harmonic)
+    period = Line(f"{cell.name}_cell", cell.line.items)
+    if plan.orbit_correction:
+        (period,) = with_monitors(cell.name, [(period, in_cell)])
+    line = Line(cell.name, (*[period] * cells, cavity))
+    return Lattice(line, cell.energy, notes=(*cell.notes, f"ring of {cells} equal cells"))

@@ -1,0 +1,1 @@
+"""Searches over a ring's sextupoles and octupoles, at fixed linear optics."""

@@ -1,0 +1,1 @@
+"""What a ring is worth as a machine: its aperture, its lifetime, and its figures with errors."""

@@ -1,0 +1,130 @@
+"""What lies within an aperture: its whole area, its tunes, and how it shrinks off momentum."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..lattice.model import Lattice
+from ..lattice.periodicity import shortest_period
+from ..support.arrays import Pair, Real
+from ..tracking.boundary import FARTHEST, OFF_PLANE, fan, flood_fill, last_stable, straight_rays
+from ..tracking.orbits import NormalModes, closed_orbits, normal_modes, one_turn, tracked_tunes
+from ..tracking.tracker import Engine, tracker_for
+from .aperture_results import FrequencyMap, Grid, OffMomentum, TuneScan
+
+GRID_STEPS = 25
+"""From the closed orbit to the edge of the grid."""
+_MARGIN = 1.25
+_SCAN_POINTS = 20
+_MOST_RECORDED_TURNS = 1024
+FEWEST_TURNS_FOR_TUNES = 64
+_PASSES = 64
+
+
+def _nearest(fractions: Real, estimates: Real) -> Real:
+    """The numbers with these fractional parts that lie nearest to the estimates."""
+    nearest: Real = estimates + (fractions - estimates + 0.5) % 1 - 0.5
+    return nearest
+
+
+@dataclass(frozen=True, eq=False)
+class Mapper:
+    lattice: Lattice
+    tunes: Pair
+    """With their integer parts."""
+    turns: int
+
+    @cached_property
+    def engine(self) -> Engine:
+        return tracker_for(self.lattice)
+
+    @cached_property
+    def orbit(self) -> Real:
+        """(6, 1): the closed orbit on momentum."""
+        return closed_orbits(self.engine, np.zeros(1))
+
+    @cached_property
+    def _modes(self) -> NormalModes:
+        return normal_modes(one_turn(self.engine, self.orbit)[1][0])
+
+    @cached_property
+    def _period(self) -> tuple[Engine, int]:
+        """The tunes of one of several periods tell the ring's integer parts, however far those have moved."""
+        period = shortest_period(self.lattice)
+        return tracker_for(replace(period, periods=1)), period.periods
+
+    def _of_the_ring(self, period_tunes: Real) -> Real:
+        count = self._period[1]
+        return count * _nearest(period_tunes, np.array(self.tunes)[:, None] / count)
+
+    def _whole_tunes(self, x: Real, y: Real, history: Real) -> Real:
+        """[plane, particle], from the history of the particles that start at x and y."""
+        passes = self._period[0].run(self._starts(x, y), _PASSES, record=True).history
+        return _nearest(
+            tracked_tunes(history, self._modes), self._of_the_ring(tracked_tunes(passes, self._modes))
+        )
+
+    def _starts(self, x: Real, y: Real) -> Real:
+        particles = np.zeros((6, *np.shape(x)))
+        particles[0], particles[2] = x, y
+        particles += (self.orbit + OFF_PLANE).reshape(6, *[1] * np.ndim(x))
+        return particles
+
+    def _history(self, x: Real, y: Real) -> Real:
+        return self.engine.run(self._starts(x, y), min(self.turns, _MOST_RECORDED_TURNS), record=True).history
+
+    def grid(self, width: float, height: float) -> Grid:
+        """`width` and `height` [m] are the largest |x| and y that are known to be stable."""
+        x = np.arange(-GRID_STEPS, GRID_STEPS + 1) * _MARGIN * width / GRID_STEPS
+        y = np.arange(GRID_STEPS + 1) * _MARGIN * height / GRID_STEPS
+        flooded = flood_fill(self.engine, self._starts(*np.meshgrid(x, y)), (0, GRID_STEPS), self.turns)
+        return Grid(x.tolist(), y.tolist(), flooded.inside.tolist())
+
+    def frequency_map(self, grid: Grid) -> FrequencyMap:
+        """The starts lie half a step off the axes, so that both modes have an amplitude."""
+        x, y = (each[np.array(grid.inside)] for each in np.meshgrid(grid.x, grid.y))
+        x, y = np.where(x == 0, (grid.x[1] - grid.x[0]) / 2, x), np.maximum(y, grid.y[1] / 2)
+        history = self._history(x, y)
+        half = len(history) // 2
+        first, second = (tracked_tunes(part, self._modes) for part in (history[:half], history[half:]))
+        kept = np.isfinite(first + second).all(axis=0)
+        change = np.hypot(*((second - first + 0.5) % 1 - 0.5))[kept]
+        tune_x, tune_y = self._whole_tunes(x, y, history[:half])[:, kept]
+        diffusion = np.log10(change + 1e-16)
+        return FrequencyMap(*(each.tolist() for each in (x[kept], y[kept], tune_x, tune_y, diffusion)))
+
+    def _scan(self, values: Real, tunes: Real) -> TuneScan:
+        """In a ring of one period, the integer parts are continued outwards from the closed orbit."""
+        kept = np.isfinite(tunes).all(axis=0)
+        values, tunes = values[kept], tunes[:, kept]
+        if self._period[1] == 1 and len(values):
+            joined, centre = np.unwrap(tunes, period=1), [np.abs(values).argmin()]
+            tunes = joined + (tunes[:, centre] - joined[:, centre])
+        return TuneScan(values.tolist(), *tunes.tolist())
+
+    def tune_scans(self, x_range: Pair, height: float, momenta: Pair) -> dict[str, TuneScan]:
+        shares = np.arange(1, _SCAN_POINTS + 1) / _SCAN_POINTS
+        x, y = np.concatenate((x_range[0] * shares[::-1], x_range[1] * shares)), height * shares
+        along_x, along_y = (x, np.full_like(x, y[0] / 2)), (np.full_like(y, x[_SCAN_POINTS] / 2), y)
+        deltas = np.concatenate((momenta[0] * shares[::-1], [0.0], momenta[1] * shares))
+        period = self._period[0]
+        matrices = one_turn(period, closed_orbits(period, deltas))[1]
+        return {
+            "x": self._scan(x, self._whole_tunes(*along_x, self._history(*along_x))),
+            "y": self._scan(y, self._whole_tunes(*along_y, self._history(*along_y))),
+            "delta": self._scan(
+                deltas, self._of_the_ring(np.transpose([normal_modes(m).tunes for m in matrices]))
+            ),
+        }
+
+    def off_momentum(self, momenta: Pair) -> OffMomentum:
+        """At each whole percent within the momentum acceptance, or at finer steps if that is small."""
+        low, high = max(momenta[0], -0.08), min(momenta[1], 0.08)
+        step = next((step for step in (0.01, 0.005) if high - low > 6 * step), 0.002)
+        deltas = np.round(step * np.arange(math.ceil(low / step), math.floor(high / step) + 1), 6) + 0.0
+        origins = np.repeat(closed_orbits(self.engine, deltas), 2, axis=1)
+        launch = straight_rays(origins, np.tile(fan(2), len(deltas)))
+        sizes = last_stable(self.engine, launch, np.full(2 * len(deltas), FARTHEST), self.turns)
+        return OffMomentum(deltas.tolist(), (-sizes[1::2]).tolist(), sizes[::2].tolist())

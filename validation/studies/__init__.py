@@ -1,1 +1,0 @@
-"""Studies that an engine runs on a whole ring."""
