@@ -94,10 +94,9 @@ def converting(suffix: str) -> Callable[[int, Path], Work]:
 
 def achromat(size: int, folder: Path) -> Work:
     from mathieu_bridge import load_design
-    from mathieu_bridge.rings.achromats import building, scaled_ends
+    from mathieu_bridge.rings.achromats import building
 
     def build() -> object:
-        scaled_ends._build.cache_clear()
         building.build_achromat.cache_clear()
         return load_design(LATTICES / "achromat-288m.toml", size).lattice
 

@@ -97,7 +97,7 @@ def inspect(
 @click.option("--sextupole-per-m3", "sextupole", type=float, help="The peak K2/2.")
 @click.option("--pole-tip-t", "pole_tip", type=float, help="The peak field at the pole radius.")
 @click.option("--weighted-pole-tip-t", "weighted_pole_tip", type=float, help="The same, weighted by order.")
-@click.option("--jx", type=(float, float), help="The range for the ring's Jx.  [default: 1 2.2]")
+@click.option("--jx", type=(float, float), help="The range for the ring's Jx.  [default: 0.9 2.4]")
 @click.option(
     "--compaction-share", type=float, default=0.5, help="The least part of the momentum compaction to keep."
 )

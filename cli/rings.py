@@ -143,7 +143,9 @@ def _error_options(command: root.Command) -> root.Command:
 )
 @_error_options
 @root.families(
-    "--correctors", "correctors", "Magnets with corrector windings, by name or by a pattern such as 's*'."
+    "--correctors",
+    "correctors",
+    "Magnets with corrector windings, by name, MAD-X class or a pattern such as 's*'.",
 )
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive, for the aperture.")
 @root.workers

@@ -1,6 +1,5 @@
 """Commands that write a better cell file."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -79,7 +78,7 @@ def _print_rings(before: "Design", after: "Design") -> None:
     "--jx",
     type=(float, float),
     default=(0.5, 2.8),
-    help="The range allowed to Jx; in an achromat by default 0.9 to 2.4.",
+    help="The range allowed to Jx; in a ring by default 0.9 to 2.4.",
 )
 @click.option(
     "--for", "aim", type=click.Choice(list(_OPTIONS_OF_AIM)), default="emittance", help="What to improve."
@@ -117,7 +116,8 @@ def optimise(
     if aim == "aperture":
         _widen(start, sextupole_order, evaluations, seed, workers, scheduler, _Files(cell, output, plot))
     else:
-        _lower_emittance(start, harmonics, sextupole_order, tunes, jx, _Files(cell, output, plot))
+        ranges = {name: value for name, value in (("tunes", tunes), ("jx", jx)) if _is_given(name)}
+        _lower_emittance(start, harmonics, sextupole_order, ranges, _Files(cell, output, plot))
 
 
 def _widen(
@@ -155,58 +155,34 @@ def _widen(
             "before": aperture_figures(start.lattice, True),
             "after": aperture_figures(design.lattice, True),
         }
-    terminal.table(aperture_table(sides, "pyAT holds"))
+    terminal.table(aperture_table(sides, "aperture, confirmed in pyAT"))
 
 
 def _lower_emittance(
     start: "Design",
     harmonics: int,
     sextupole_order: int,
-    tunes: tuple[float, float],
-    jx: tuple[float, float],
+    ranges: dict[str, tuple[float, float]],
     files: _Files,
 ) -> None:
-    from mathieu_bridge import Design, rings
-    from mathieu_bridge.design.magnet_search import magnets_for
-    from mathieu_bridge.design.optimiser import optimise_cell
-    from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices
+    from mathieu_bridge import rings
     from mathieu_bridge.rings.summary import cell_columns
 
-    comment = (
-        f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b "
-        f"and k and {sextupole_order} in m,\n"
-    )
-    if start.is_ring:
-        held = replace(start, limits=replace(start.limits, jx=jx)) if _is_given("jx") else start
-        with terminal.progress() as progress:
-            better = rings.optimise_ring(held, harmonics, sextupole_order, progress=progress)
-        _save(better, f"{comment}in the same tunnel and within the limits below.", *files)
-        if better is held:
-            terminal.say("The search found no lower emittance, so the ring is written as it was.")
-        _print_rings(start, better)
-        return
-    chromaticity = round(start.optics.chromaticity_x, 9), round(start.optics.chromaticity_y, 9)
     with terminal.progress() as progress:
-        best = optimise_cell(
-            start.cell,
-            start.limits,
-            harmonics,
-            sextupole_order,
-            chromaticity=chromaticity,
-            tunes=tunes,
-            jx=jx,
-            progress=progress,
-        )
-    slices = max(start.slices, automatic_slices(best, "compensated", SlicingError()))
-    separate = magnets_for(best, start.magnets, start.limits) if start.magnets else None
-    design = Design(
-        "optimised", best, slices, limits=start.limits, keep=(), magnets=separate, errors=start.errors
-    )
-    comment += (
-        f"cell tunes in {tunes[0]:g} ... {tunes[1]:g}, Jx in {jx[0]:g} ... {jx[1]:g}, and the limits below."
+        design = rings.optimise_design(start, harmonics, sextupole_order, progress=progress, **ranges)
+    held = "in the same tunnel, " if start.is_ring else ""
+    held += "".join(f"{name} in {low:g} ... {high:g}, " for name, (low, high) in ranges.items())
+    comment = (
+        f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b and k and "
+        f"{sextupole_order} in m,\n{held}within the limits below."
     )
     _save(design, comment, *files)
-    printing.figures(cell_columns(design))
+    if not start.is_ring:
+        printing.figures(cell_columns(design))
+        return
+    if (design.cell, design.magnets) == (start.cell, start.magnets):
+        terminal.say("The search found no lower emittance, so the ring is written as it was.")
+    _print_rings(start, design)
 
 
 @click.command()

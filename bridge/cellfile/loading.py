@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..design.limits import Limits, excesses, lattice_peaks, warn_of_excess
+from ..design.limits import LIMIT_KEYS, Limits, excesses, lattice_peaks, warn_of_excess
 from ..design.magnet_search import blank_magnets, magnets_for
 from ..design.shaping import Kept, Shaping
 from ..design.shortest import shortest_cell
@@ -23,7 +23,7 @@ from ..lattice.names import check_name, plain_name
 from ..lattice.separate_magnets import Magnets
 from ..physics.beam_parameters import warn_about
 from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
-from ..rings.design import CLOSED, Design, built_achromat, design_of, fit_the_cell, one_cell
+from ..rings.design import CLOSED, Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
 from ..rings.plans import Achromat, Layout, Multipoles, Ring
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
@@ -35,6 +35,8 @@ from .text import read_tables
 
 _USABLE_STRAIGHT = 1.5
 """[m]"""
+_JX_OF_UNLISTED_MAGNETS = (0.8, 2.5)
+"""In format 1, a [magnets] table without `half` stands for the best magnets within this range."""
 
 
 def load_design(
@@ -111,7 +113,7 @@ def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, 
         design = replace(design, magnets=_fitting_magnets(file.magnets, cell, limits))
     if isinstance(plan, Achromat):
         progress("building the achromat")
-        return _checked_achromat(_as_built(design, file.cell))
+        return _checked_achromat(_with_layout(design, file.cell))
     if design.magnets:
         warn_about(lattice_optics(one_cell(design)))
         for excess in excesses(lattice_peaks(one_cell(design), limits), limits):
@@ -122,20 +124,22 @@ def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, 
     return design
 
 
-def _as_built(design: Design, table: schema.CellTable) -> Design:
+def _with_layout(design: Design, table: schema.CellTable) -> Design:
     """The design with all that building its achromat has found."""
     if table.m is None and "sextupole_order" not in table.model_fields_set and len(design.cell.b) > 2:
         message = (
             f"b has {len(design.cell.b)} harmonics, and m only one. A higher sextupole_order lowers its peak."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=4)
-    arc = built_achromat(design).arc
-    if arc.plan.layout:
-        return replace(design, cell=arc.cell, ring=arc.plan, magnets=arc.magnets)
-    if table.m is None or table.angle is None:
-        return replace(design, cell=arc.cell)
-    _warn_if_changed(design.cell, arc.cell)
-    return design
+    built = as_built(design)
+    if (
+        table.m is not None
+        and table.angle is not None
+        and isinstance(design.ring, Achromat)
+        and not design.ring.layout
+    ):
+        _warn_if_changed(design.cell, built.cell)
+    return built
 
 
 def _checked_achromat(design: Design) -> Design:
@@ -171,7 +175,7 @@ def _fitting_magnets(table: schema.MagnetsTable, cell: Cell, limits: Limits) -> 
             "in their place."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=4)
-    return magnets_for(cell, given, limits)
+    return magnets_for(cell, given, replace(limits, jx=limits.jx or _JX_OF_UNLISTED_MAGNETS))
 
 
 def _tunnel(
@@ -218,6 +222,7 @@ def _layout(table: schema.LayoutTable) -> Layout:
         end_b=tuple(table.end_b),
         end_k=tuple(table.end_k),
         end_m=table.end_m,
+        end_scales=(table.end_scales[0], table.end_scales[1]) if table.end_scales else None,
         end_magnets=tuple(entry.magnet for entry in table.end_magnets),
     )
 
@@ -251,7 +256,7 @@ def load_errors(path: Path) -> Errors:
 
 
 def limits_from(table: schema.LimitsTable) -> Limits:
-    peaks = {name: getattr(table, key) for key, name in schema.LIMIT_KEYS.items()}
+    peaks = {name: getattr(table, key) for key, name in LIMIT_KEYS.items()}
     return Limits(
         **peaks,
         pole_radius=table.pole_radius_m or table.pole_radius_mm / 1e3,

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ..design.limits import Limits
+from ..design.limits import LIMIT_KEYS, Limits
 from ..lattice.separate_magnets import Magnet
-from ..rings.design import Design
+from ..rings.design import Design, as_built
 from ..rings.plans import Achromat, Layout, Ring
 from ..support.errors import InputError
 from ..support.files import PathLike, check_replaceable, write_files
@@ -22,7 +22,7 @@ MARK = "`mathieu-bridge"
 
 
 def save_design(design: Design, path: PathLike) -> None:
-    """Write a cell file from which `load_design` gives an equal design.
+    """Write a cell file from which `load_design` gives an equal design, without a search.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def cell_file_text(design: Design, comment: str = "Saved by `mathieu-bridge`.", 
     """`comment` is the package's own text. Unless `named`, the design takes its name from the file's."""
     if not isinstance(design, Design):
         raise InputError(f"A Design is needed here, not a {type(design).__name__}.")
-    tables = _tables(design)
+    tables = _tables(as_built(design))
     if not named:
         del tables["name"]
     try:
@@ -125,6 +125,8 @@ def _magnet_entry(magnet: Magnet) -> dict[str, Any]:
 
 def _layout_table(layout: Layout) -> dict[str, Any]:
     table = {"gaps_m": list(layout.gaps), "k1_per_m2": list(layout.gradients)}
+    if layout.end_scales:
+        return table | {"end_scales": list(layout.end_scales)}
     if layout.end_magnets:
         return table | {"end_magnets": [_magnet_entry(magnet) for magnet in layout.end_magnets]}
     return table | {"end_b": list(layout.end_b), "end_k": list(layout.end_k), "end_m": float(layout.end_m)}
@@ -143,7 +145,7 @@ def _voltage(voltage: float | None) -> dict[str, float]:
 
 
 def _limits_table(limits: Limits) -> dict[str, Any]:
-    table = _without_none({key: getattr(limits, name) for key, name in schema.LIMIT_KEYS.items()})
+    table = _without_none({key: getattr(limits, name) for key, name in LIMIT_KEYS.items()})
     radius = float(limits.pole_radius)
     table |= _exactly(radius, radius * 1e3, lambda mm: mm / 1e3, "pole_radius_mm", "pole_radius_m")
     table["bessel_growth"] = bool(limits.bessel_growth)

@@ -126,16 +126,6 @@ class CellTable(Table):
         return self
 
 
-LIMIT_KEYS = {
-    "dipole_t": "dipole",
-    "gradient_t_per_m": "gradient",
-    "jx": "jx",
-    "sextupole_per_m3": "sextupole",
-    "pole_tip_t": "pole_tip",
-    "weighted_pole_tip_t": "weighted_pole_tip",
-}
-
-
 class LimitsTable(Table):
     dipole_t: Positive | None = None
     gradient_t_per_m: Positive | None = None
@@ -211,6 +201,7 @@ class LayoutTable(Table):
     end_k: Annotated[list[Coefficient], Field(max_length=4 * bounds.HARMONICS)] = []
     end_m: Coefficient = 1.0
     end_magnets: list[MagnetEntry] = []
+    end_scales: Two | None = None
 
 
 class MultipolesTable(Table):

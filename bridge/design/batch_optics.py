@@ -9,10 +9,54 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from ..optimisation.problem import Batch
 from ..support.arrays import Real
 
 # cos √z, sin √z/√z and (1 − cos √z)/z as power series. They hold for either sign, to 1e-13 if |z| < 2.
 _SERIES = np.array([[(-1) ** n / math.factorial(2 * n + shift) for shift in range(3)] for n in range(9)])
+
+
+class Size(NamedTuple):
+    """Of each cell of a batch."""
+
+    length: Real
+    """[m]"""
+    angle: Real
+    """[rad]"""
+
+    @staticmethod
+    def of_each_row(batch: Batch, length: float, angle: float) -> "Size":
+        rows = len(next(iter(batch.values())))
+        return Size(np.full(rows, length), np.full(rows, angle))
+
+
+class BoundaryOptics(NamedTuple):
+    """Where a line begins. Pairs are indexed [x or y, line]."""
+
+    beta: Real
+    """[m]"""
+    dispersion: Real
+    """[m]"""
+    alpha: Real | float = 0.0
+    dispersion_slope: Real | float = 0.0
+
+
+class Integrals(NamedTuple):
+    """The radiation integrals of each line, in SI units."""
+
+    i1: Real
+    i2: Real
+    i4: Real
+    i5: Real
+
+    @property
+    def jx(self) -> Real:
+        return np.asarray(1 - self.i4 / self.i2)
+
+    @property
+    def log_emittance(self) -> Real:
+        """Up to a constant. It stays finite where the beam is not damped."""
+        return np.asarray(np.log(self.i5 / self.i2 / np.maximum(self.jx, 0.05)))
 
 
 class Pieces(NamedTuple):
@@ -51,8 +95,7 @@ class Passage(NamedTuple):
     chromaticity: Real
     """For the exact Hamiltonian, with the sextupoles."""
     natural_chromaticity: Real
-    integrals: Real
-    """I1, I2, I4 and I5, indexed [which, line]."""
+    integrals: Integrals
     peak_beta: Real
     second_order_path: Real
     """α2 times the length [m], for the expanded Hamiltonian."""
@@ -73,28 +116,37 @@ def _matrices(length: Real, focusing: Real, h: Real) -> Real:
 
 def _from_the_start(matrices: Real) -> Real:
     """The product of all matrices up to each piece's exit. The reach doubles in each round."""
-    total, reach = matrices.copy(), 1
+    total = matrices.copy()
+    reach = 1
     while reach < total.shape[2]:
         total[:, :, reach:] = total[:, :, reach:] @ total[:, :, :-reach]
         reach *= 2
     return total
 
 
-def passage(pieces: Pieces, beta: Real, dispersion: Real, weak_focusing: bool = True) -> Passage:
-    """Follow a beam that starts with this β [x or y, line] and dispersion [m], and with α = D′ = 0."""
+def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -> Passage:
+    """Follow the optics from the start of each line to its end."""
     length, h, k1, mu, end_kicks = pieces
     curved = h if weak_focusing else 0 * h
-    focusing, bending = np.stack((k1 + h * curved, -k1)), np.stack((h, 0 * h))
+    focusing = np.stack((k1 + h * curved, -k1))
+    bending = np.stack((h, 0 * h))
     half_steps = _matrices(length / 2, focusing, bending)
     exits = _from_the_start(half_steps @ half_steps)
     entrances = np.concatenate((np.broadcast_to(np.eye(3), exits[:, :, :1].shape), exits[:, :, :-1]), axis=2)
     # From here on, arrays are indexed [entrance, middle or exit; x or y; line; piece].
     m = np.stack((entrances, half_steps @ entrances, exits))
-    root = np.sqrt(beta)[..., None]
-    ray, ray_slope = (m[..., row, 0] * root + 1j * m[..., row, 1] / root for row in (0, 1))
-    betas, gammas = np.abs(ray) ** 2, np.abs(ray_slope) ** 2
+    root = np.sqrt(start.beta)[..., None]
+    first_slope = (1j - np.asarray(start.alpha)[..., None]) / root
+    ray, ray_slope = (m[..., row, 0] * root + m[..., row, 1] * first_slope for row in (0, 1))
+    betas = np.abs(ray) ** 2
+    gammas = np.abs(ray_slope) ** 2
     alphas = -(ray.conj() * ray_slope).real
-    d, slope = (m[:, 0, ..., row, 0] * dispersion[:, None] + m[:, 0, ..., row, 2] for row in (0, 1))
+    first_d = start.dispersion[:, None]
+    first_d_slope = np.asarray(start.dispersion_slope)[..., None]
+    d, slope = (
+        m[:, 0, ..., row, 0] * first_d + m[:, 0, ..., row, 1] * first_d_slope + m[:, 0, ..., row, 2]
+        for row in (0, 1)
+    )
     (beta_x, beta_y), (alpha_x, alpha_y), (gamma_x, gamma_y) = (
         values.swapaxes(0, 1) for values in (betas, alphas, gammas)
     )
@@ -113,11 +165,11 @@ def passage(pieces: Pieces, beta: Real, dispersion: Real, weak_focusing: bool = 
     thin = (response[0] * end_kicks[..., 0] + response[2] * end_kicks[..., 1]).sum(axis=-1)
     thin_path = (d[0] ** 3 * end_kicks[..., 0] + d[2] ** 3 * end_kicks[..., 1]).sum(axis=-1)
     curly_h = gamma_x * d**2 + 2 * alpha_x * d * slope + beta_x * slope**2
-    integrals = (
-        integral(h * d),
-        (h * h * length).sum(axis=-1),
-        integral(h * d * (h * curved + 2 * k1)),
-        integral(np.abs(h) ** 3 * curly_h),
+    integrals = Integrals(
+        i1=integral(h * d),
+        i2=(h * h * length).sum(axis=-1),
+        i4=integral(h * d * (h * curved + 2 * k1)),
+        i5=integral(np.abs(h) ** 3 * curly_h),
     )
     return Passage(
         beta=betas[2, ..., -1],
@@ -127,31 +179,7 @@ def passage(pieces: Pieces, beta: Real, dispersion: Real, weak_focusing: bool = 
         advance=np.angle(ray[1:] * ray[:-1].conj()).sum(axis=(0, -1)) / math.tau,
         chromaticity=natural + thin + integral(mu * response),
         natural_chromaticity=natural,
-        integrals=np.stack(integrals),
+        integrals=integrals,
         peak_beta=betas.max(axis=(0, -1)),
         second_order_path=integral(1.5 * slope**2 - mu * d**3) - thin_path,
     )
-
-
-def asymmetry(half: Passage, angle: Real | float) -> list[Real]:
-    """αx, αy and D′/angle at the middle of a cell. All are zero if the cell is periodic."""
-    return [*np.arcsinh(half.alpha), half.dispersion_slope / angle]
-
-
-def damping_partition(integrals: Real) -> Real:
-    """Jx."""
-    _, i2, i4, _ = integrals
-    return np.asarray(1 - i4 / i2)
-
-
-def log_emittance(integrals: Real) -> Real:
-    """Up to a constant. It stays finite where the beam is not damped."""
-    _, i2, _, i5 = integrals
-    return np.asarray(np.log(i5 / i2 / np.maximum(damping_partition(integrals), 0.05)))
-
-
-def sextupole_cost(half_cell: Pieces, length: Real, angle: Real) -> Real:
-    """A small addition to the merit, as m², so that sextupoles are no stronger than they need be."""
-    mu_squared = (half_cell.mu + half_cell.end_kicks.sum(axis=-1) / (half_cell.length + 1e-30)) ** 2
-    mean = (mu_squared * half_cell.length).sum(axis=-1) * 2 / length
-    return np.asarray(2e-3 * mean * (angle * length**3 / math.pi**4) ** 2)

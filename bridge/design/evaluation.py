@@ -1,107 +1,165 @@
-"""What a cell of any shape must do to stand in for another."""
+"""The one evaluation of a candidate cell in its ring, which every search for a low emittance uses."""
 
+import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from ..fourier.solution import CellOptics
-from ..optimisation.descent import Variables, Verdict, together, variables
+from ..optimisation.problem import Batch, Constraints, Evaluation, Vary, merged, vary
+from ..physics.constants import ELECTRON_MASS
 from ..support.arrays import Pair, Real
-from .batch_optics import Pieces, asymmetry, damping_partition, log_emittance, passage, sextupole_cost
+from .batch_optics import BoundaryOptics, Integrals, Passage, Pieces, Size, passage
 from .limits import Limits
 
-_JX_MARGIN = 5e-3
-USUAL_JX = (0.8, 2.5)
+USUAL_JX = (0.9, 2.4)
+"""Where no limit is given. A higher Jx lowers the emittance, and raises the energy spread."""
+_BUCKET = 0.1
+"""|α/α2| must reach this. The bucket can then reach 5 % on one side, and 10 % on the other."""
 
 
 class Shape(Protocol):
-    """How a row of variables becomes a mirror-symmetric cell. Lengths and angles are one for each row."""
+    """How named variables become a mirror-symmetric cell."""
 
-    def half_cell(self, x: Real, length: Real, angle: Real) -> Pieces: ...
+    def half_cell(self, batch: Batch, size: Size) -> Pieces: ...
 
-    def margins(self, x: Real, length: Real, angle: Real, energy: float, limits: Limits) -> list[Real]: ...
+    def margins(self, batch: Batch, size: Size, energy: float, limits: Limits) -> Constraints: ...
 
 
-@dataclass(frozen=True)
-class Socket:
-    """A place in a ring for `count` equal cells, and what they must do there. All is in SI units and eV."""
+@dataclass(frozen=True, kw_only=True)
+class Demands:
+    """What a cell and its ring must do."""
 
     energy: float
-    length: float
-    angle: float
-    beta: Pair
-    """βx and βy at the ends. With the dispersion and the tunes they fix the transfer matrix."""
-    dispersion: float
-    tunes: Pair
+    """[eV]"""
+    limits: Limits
     chromaticity: Pair
-    count: int
-    rest: Real
-    """I1, I2, I4 and I5 of all else in the ring."""
-    least_i1: float
-    """The ring's I1 keeps this sign, and at least this size."""
-    most_i2: float
-    """What the ring's RF allows."""
-
-    def judge(self, shape: Shape, limits: Limits, x: Real) -> Verdict:
-        """The misses are αx, αy and D′ at the middle, then the tunes and the chromaticities."""
-        each = np.ones(len(x))
-        length, angle = self.length * each, self.angle * each
-        pieces = shape.half_cell(x, length, angle)
-        half = passage(pieces, np.outer(self.beta, each), self.dispersion * each)
-        ring = self.rest[:, None] + 2 * self.count * half.integrals
-        i1, i2, _, _ = ring
-        jx, (lowest_jx, highest_jx) = damping_partition(ring), limits.jx or (0.05, 2.95)
-        margins = [
-            jx - lowest_jx - _JX_MARGIN,
-            highest_jx - jx - _JX_MARGIN,
-            0.999 - i2 / self.most_i2,
-            *shape.margins(x, length, angle, self.energy, limits),
-        ]
-        if self.least_i1:
-            margins.append((i1 - 1.001 * self.least_i1) / (np.sign(self.least_i1) * self._i1_scale))
-        tune_misses, chromatic_misses = (
-            2 * half.advance.T - self.tunes,
-            2 * half.chromaticity.T - self.chromaticity,
-        )
-        return Verdict(
-            log_emittance(ring) + sextupole_cost(pieces, length, angle),
-            [*asymmetry(half, angle), tune_misses, chromatic_misses],
-            margins,
-        )
-
-    @property
-    def _i1_scale(self) -> float:
-        return self.count * self.length * self.angle**2 / 12
+    """Of the ring."""
+    cell_tunes: Pair | None
+    tune_freedom: float = 0.0
+    """By how much each cell tune may differ."""
+    jx_reserve: float = 5e-3
+    """Jx stays so far inside its range, since that of slices is not quite the smooth cell's."""
+    compaction_sign: Literal[-1, 1] = 1
+    needs_bucket: bool = False
+    """Whether the compaction must outweigh its second order."""
+    most_i2: float = math.inf
+    """What the ring's RF allows [1/m]."""
+    sextupole_weight: float = 1.0
+    """Of a small cost that keeps the sextupoles no stronger than they need be."""
 
 
-def start_optics(optics: CellOptics) -> Variables:
-    """log(βx/L), log(βy/L) and D/(Lθ) at the start of a cell. As variables they keep every trial stable."""
-    cell, ends = optics.cell, optics.functions(np.zeros(1))
-    return together(
-        variables(np.log(np.array([ends.beta_x, ends.beta_y]) / cell.length), 0.3, -9, 6),
-        variables(ends.dispersion / (cell.length * cell.angle), 0.02),
-    )
+class CellFigures(NamedTuple):
+    """A batch of cells."""
+
+    size: Size
+    pieces: Pieces
+    half: Passage
+    """From the start of the cell to its middle."""
+    field_margins: Constraints
 
 
-def judge_like(shape: Shape, template: CellOptics, limits: Limits, same_tunes: bool, x: Real) -> Verdict:
-    """For a cell of the template's size and chromaticity. The variables begin with `start_optics`."""
-    length, angle = (np.full(len(x), value) for value in (template.length, template.cell.angle))
-    pieces = shape.half_cell(x[:, 3:], length, angle)
-    half = passage(pieces, length * np.exp(x[:, :2].T), x[:, 2] * length * angle)
-    jx, (lowest, highest) = damping_partition(half.integrals), limits.jx or USUAL_JX
-    margins = [
-        jx - lowest - 1e-3,
-        highest - jx - 1e-3,
-        *shape.margins(x[:, 3:], length, angle, template.energy, limits),
-    ]
-    if limits.min_abs_compaction:
-        compaction = 2 * half.integrals[0] / length * np.sign(template.momentum_compaction)
-        margins.append((compaction - 1.001 * limits.min_abs_compaction) / angle**2)
-    misses = asymmetry(half, angle)
-    if same_tunes:
-        misses.append(2 * half.advance.T - (template.tune_x, template.tune_y))
-    misses.append(2 * half.chromaticity.T - template.corrected())
-    return Verdict(
-        log_emittance(half.integrals) + 0.1 * sextupole_cost(pieces, length, angle), misses, margins
-    )
+class RingFigures(NamedTuple):
+    """The ring that each cell of a batch makes."""
+
+    cells: int
+    length: Real | float
+    """[m]"""
+    integrals: Integrals
+    chromaticity: Real
+    """[x or y, row]"""
+    second_order_path: Real
+    """α2 times the length [m]."""
+
+
+def boundary_variables(beta: Pair, dispersion: float, length: float, angle: float) -> dict[str, Vary]:
+    """β and D [m] at the start of a cell of this size. As variables, they keep every trial cell stable."""
+    return {
+        "log beta": vary(np.log(np.array(beta) / length), 0.3, -9, 6),
+        "dispersion": vary(dispersion / (length * angle), 0.02),
+    }
+
+
+def boundary_optics(batch: Batch, size: Size) -> BoundaryOptics:
+    """From the variables of `boundary_variables`."""
+    beta = size.length * np.exp(batch["log beta"].T)
+    return BoundaryOptics(beta, batch["dispersion"][:, 0] * size.length * size.angle)
+
+
+def cell_figures(
+    shape: Shape,
+    batch: Batch,
+    size: Size,
+    start: BoundaryOptics,
+    demands: Demands,
+    weak_focusing: bool = True,
+) -> CellFigures:
+    pieces = shape.half_cell(batch, size)
+    margins = shape.margins(batch, size, demands.energy, demands.limits)
+    return CellFigures(size, pieces, passage(pieces, start, weak_focusing), margins)
+
+
+def ring_of(cells: int, length: Real | float, *parts: tuple[float, Passage]) -> RingFigures:
+    """The ring of so many copies of each part."""
+
+    def total(key: str) -> Real:
+        return np.asarray(sum(copies * np.asarray(getattr(part, key)) for copies, part in parts))
+
+    integrals = Integrals(*total("integrals"))
+    return RingFigures(cells, length, integrals, total("chromaticity"), total("second_order_path"))
+
+
+def alone(cell: CellFigures) -> RingFigures:
+    """The figures of a cell that is in no ring."""
+    return ring_of(1, cell.size.length, (2, cell.half))
+
+
+def held_within(name: str, deviation: Real, allowed: float) -> tuple[Constraints, Constraints]:
+    """The misses and the margins that hold a deviation within ±`allowed`, which may be 0."""
+    if allowed:
+        return {}, {name: np.column_stack((1 - deviation / allowed, 1 + deviation / allowed))}
+    return {name: np.arcsinh(deviation)}, {}
+
+
+def _beam_margins(ring: RingFigures, angle: Real, demands: Demands) -> Constraints:
+    """The ring damps, its RF makes up its loss, and its compaction is large enough."""
+    jx = ring.integrals.jx
+    lowest, highest = demands.limits.jx or USUAL_JX
+    margins = {"jx": np.column_stack((jx - lowest, highest - jx)) - demands.jx_reserve}
+    if demands.most_i2 < math.inf:
+        margins["energy loss"] = 0.999 - ring.integrals.i2 / demands.most_i2
+    floors: dict[str, Real | float] = {}
+    if demands.limits.min_abs_compaction:
+        floors["min_abs_compaction"] = 1.002 * demands.limits.min_abs_compaction
+    if demands.needs_bucket:
+        transition = (ELECTRON_MASS / demands.energy) ** 2
+        floors["RF bucket"] = _BUCKET * np.abs(ring.second_order_path) / ring.length + 3 * transition
+    compaction = demands.compaction_sign * ring.integrals.i1 / ring.length
+    return margins | {name: 30 * (compaction - floor) / angle**2 for name, floor in floors.items()}
+
+
+def _sextupole_cost(cell: CellFigures) -> Real:
+    """In proportion to the mean of m²."""
+    pieces = cell.pieces
+    length, angle = cell.size
+    mu = pieces.mu + pieces.end_kicks.sum(axis=-1) / (pieces.length + 1e-30)
+    mean_square = (mu**2 * pieces.length).sum(axis=-1) * 2 / length
+    return np.asarray(2e-3 * mean_square * (angle * length**3 / math.pi**4) ** 2)
+
+
+def evaluate(cell: CellFigures, ring: RingFigures, demands: Demands) -> Evaluation:
+    """The merit is the logarithm of the ring's emittance, up to a constant."""
+    half = cell.half
+    misses = {
+        "symmetry of β": np.arcsinh(half.alpha.T),
+        "symmetry of the dispersion": half.dispersion_slope / cell.size.angle,
+        "chromaticity": (ring.chromaticity.T - demands.chromaticity) / ring.cells,
+    }
+    margins = merged(cell.field_margins, _beam_margins(ring, cell.size.angle, demands))
+    if demands.cell_tunes:
+        deviation = 2 * half.advance.T - demands.cell_tunes
+        tune_misses, tune_margins = held_within("cell tunes", deviation, demands.tune_freedom)
+        misses |= tune_misses
+        margins |= tune_margins
+    merit = ring.integrals.log_emittance + demands.sextupole_weight * _sextupole_cost(cell)
+    return Evaluation(merit, misses, margins)

@@ -1,15 +1,14 @@
 """How far a batch of cells stays within the magnet limits, in a form that a search can follow."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..physics.constants import rigidity
 from ..support.arrays import Real
-from .limits import ORDERS, Limits, PeakFields, usage
+from .limits import ORDERS, Limits
 
 # Around the pole radius, the field has at most three extremes. Each lobe of sin 3φ is searched for one.
-_LOBES, _ANGLES = 3, 48
+_LOBES = 3
+_ANGLES = 48
 _AROUND = np.sin(np.outer(ORDERS, (np.arange(_LOBES * _ANGLES) + 0.5) * np.pi / (_LOBES * _ANGLES)))
 
 
@@ -31,8 +30,8 @@ def _peaks_on_pole(poles: Real, windows: int) -> Real:
 
 def field_margins(
     fields: Real, energy: float, limits: Limits, windows: int | None = None, poles: Real | None = None
-) -> list[Real]:
-    """1 − peak/limit for each limit that is set.
+) -> dict[str, Real]:
+    """1 − peak/limit for each limit that is set, under its name.
 
     `fields` is h, K1 and μ as [row, point, order]. One peak is taken in each of `windows` groups of points;
     by default each point counts. `poles` is each order's pole-tip field [T], if not that of uniform magnets.
@@ -41,29 +40,15 @@ def field_margins(
     brho = rigidity(energy)
     if poles is None:
         poles = brho * fields * limits.pole_radius ** (ORDERS - 1)
-    margins = []
-    for order, (limit, unit) in enumerate(
-        ((limits.dipole, brho), (limits.gradient, brho), (limits.sextupole, 1))
-    ):
-        if limit:
-            margins.append(1 - _peaks_on_axis(fields[..., order], windows) * unit / limit)
-    if limits.pole_tip:
-        margins.append(1 - _peaks_on_pole(poles, windows) / limits.pole_tip)
-    if limits.weighted_pole_tip:
-        margins.append(1 - _peaks_on_pole(poles * ORDERS, windows) / limits.weighted_pole_tip)
-    return margins
-
-
-def tightened(working: Limits, true_limits: Limits, *peaks: PeakFields) -> Limits | None:
-    """The limits for the next search, lowered by what the true peaks overshoot; None if they do not."""
-    overshoots: dict[str, float] = {}
-    for each in peaks:
-        for key, ratio in usage(each, true_limits).items():
-            if ratio > overshoots.get(key, 1.0):
-                overshoots[key] = ratio
-    if not overshoots:
-        return None
-    lower = {
-        key: getattr(working, key) / min(1.2 * ratio - 0.2 + 2e-4, 1.05) for key, ratio in overshoots.items()
+    on_axis = {
+        "dipole": brho * fields[..., 0],
+        "gradient": brho * fields[..., 1],
+        "sextupole": fields[..., 2],
     }
-    return replace(working, **lower)
+    on_pole = {"pole_tip": poles, "weighted_pole_tip": poles * ORDERS}
+    margins = {}
+    for values, peaks_of in ((on_axis, _peaks_on_axis), (on_pole, _peaks_on_pole)):
+        for name, field in values.items():
+            if getattr(limits, name):
+                margins[name] = 1 - peaks_of(field, windows) / getattr(limits, name)
+    return margins

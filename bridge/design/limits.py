@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
 from ..fourier import series
 from ..fourier.cell import Cell, physical_series, require_cell
-from ..lattice.element import Element
+from ..lattice.magnets import Fields, whole_magnets
 from ..lattice.model import Lattice
 from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS, figures_table
@@ -21,6 +21,15 @@ ORDERS = np.array([1.0, 2.0, 3.0])
 """n of the dipole, quadrupole and sextupole, which is also each one's weight in the weighted pole tip."""
 _AROUND = np.linspace(0, np.pi, 4001)
 """With an octupole, the peak is sought at these angles, which find it to 1e-6."""
+LIMIT_KEYS = {
+    "dipole_t": "dipole",
+    "gradient_t_per_m": "gradient",
+    "jx": "jx",
+    "sextupole_per_m3": "sextupole",
+    "pole_tip_t": "pole_tip",
+    "weighted_pole_tip_t": "weighted_pole_tip",
+}
+"""The field of `Limits` that each key of a cell file gives."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +55,7 @@ class Limits:
     min_abs_compaction : float
         The least absolute momentum compaction that a search may end at.
     jx : (float, float), optional
-        The lowest and highest damping partition number Jx that a search may end at.
+        The lowest and highest damping partition number Jx that a search may end at; by default 0.9 and 2.4.
 
     Examples
     --------
@@ -189,20 +198,6 @@ def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     return PeakFields(brho * h, brho * kappa, mu, plain, weighted)
 
 
-def with_face_kicks_inside(row: Sequence[Element]) -> list[Element]:
-    """The row with equal thin multipoles on both faces of a quadrupole taken as that magnet's own fields."""
-    merged: list[Element] = []
-    for e in row:
-        if e.kind == "multipole" and len(merged) > 1 and merged[-1].kind == "quadrupole" and merged[-2] == e:
-            quadrupole = merged.pop()
-            orders = range(max(len(e.kn), len(quadrupole.kn)))
-            kn = tuple(quadrupole.normal(n) + 2 * e.normal(n) / quadrupole.length for n in orders)
-            merged[-1] = replace(quadrupole, kn=kn)
-        else:
-            merged.append(e)
-    return merged
-
-
 def pole_tips(fields: Real, energy: float, radius: float) -> Pair:
     """The highest plain and weighted pole-tip field [T] of magnets with rows of (h, K1, K2/2, K3/6)."""
     orders = np.append(ORDERS, 4.0)
@@ -217,37 +212,13 @@ def pole_tips(fields: Real, energy: float, radius: float) -> Pair:
 
 
 def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
-    """The maxima over a lattice's magnets. A thin sextupole is spread over half of each neighbour."""
-    thick = []
-    kicks = [0.0]  # K2·l of the thin sextupoles in front of each thick element [1/m²]
-    for e in with_face_kicks_inside(lattice.line.elements):
-        if e.length > 0:
-            thick.append(e)
-            kicks.append(0.0)
-        elif e.kind == "multipole":
-            kicks[-1] += e.normal(2)
-    kicks[0] += kicks.pop()  # the end of the lattice joins its start
-    lengths = np.array([e.length for e in thick])
-    thin_mu = np.array(kicks) / (lengths + np.roll(lengths, 1))
-
-    rows = []
-    for e in thick:
-        gradient = math.copysign(math.hypot(e.normal(1), e.skew(1)), e.normal(1))
-        rows.append((e.angle / e.length, gradient, e.normal(2) / 2, e.normal(3) / 6))
-    fields = np.array(rows)
-    h, kappa, mu, _ = np.abs(fields).max(axis=0).tolist()
-
-    # At its centre, a magnet also has the mean of the thin sextupoles on its two ends.
-    centres = fields + np.outer((thin_mu + np.roll(thin_mu, -1)) / 2, (0, 0, 1, 0))
+    """The maxima over a lattice's `whole_magnets`. Pole-tip fields are taken at the centre of each."""
+    magnets = whole_magnets(lattice.line.elements)
+    peak = Fields(*np.abs([(0.0,) * 4, *(magnet.peak for magnet in magnets)]).max(axis=0).tolist())
+    centres = np.array(list({magnet.centre for magnet in magnets})).reshape(-1, 4)
+    plain, weighted = pole_tips(centres, lattice.energy, limits.pole_radius)
     brho = rigidity(lattice.energy)
-    plain, weighted = pole_tips(np.unique(centres, axis=0), lattice.energy, limits.pole_radius)
-    return PeakFields(
-        dipole=brho * h,
-        gradient=brho * kappa,
-        sextupole=max(mu, float(np.abs(thin_mu).max())),
-        pole_tip=plain,
-        weighted_pole_tip=weighted,
-    )
+    return PeakFields(brho * peak.h, brho * peak.k1, peak.mu, plain, weighted)
 
 
 def highest(peaks: Iterable[PeakFields]) -> PeakFields:

@@ -8,36 +8,47 @@ from functools import cached_property
 import numpy as np
 
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, order_along
-from ..optimisation.descent import Variables, held, variables
+from ..optimisation.problem import Batch, Constraints, Point, Vary, as_batch, vary
 from ..support.arrays import Real
-from .batch_optics import Pieces, thick_pieces
+from .batch_optics import Pieces, Size, thick_pieces
 from .field_margins import field_margins
 from .limits import Limits
 
 _PARTS = 5
 """Each magnet is followed in so many pieces."""
+_NAMES = ("lengths", "angles", "gradients", "sextupoles")
+LENGTH, ANGLE, K1, MU = range(4)
+"""The places of those four on the last axis of an array of magnets."""
+_SCALES = (0.02, 0.05, 0.2, 0.3)
+_LOWEST = (1e-3, -20, -200, -2000)
+_END_WEIGHTS = (3.0, 0.0, 0.02, 0.05)
 
 
-def _units(length: Real, angle: Real) -> Real:
+def _units(size: Size) -> Real:
     """[row, 1, which]: what turns normalised values into a length [m], an angle [rad], K1 and K2/2."""
-    return np.column_stack((length, angle, (math.pi / length) ** 2, math.pi**4 / (angle * length**3)))[
-        :, None
-    ]
+    length, angle = size
+    units = np.column_stack((length, angle, (math.pi / length) ** 2, math.pi**4 / (angle * length**3)))
+    return units[:, None]
 
 
 def _as_values(magnets: Sequence[Magnet]) -> Real:
     return np.array([(each.length, each.angle, each.k1, each.k2 / 2) for each in magnets])
 
 
-def as_magnets(values: Real, like: Sequence[Magnet]) -> tuple[Magnet, ...]:
-    """From rows of length, angle, K1 and μ."""
-    rows = zip(values.tolist(), like, strict=True)
+def as_magnets(values: Real, kinds: Sequence[Magnet]) -> tuple[Magnet, ...]:
+    """From rows of length, angle, K1 and μ. `kinds` say which fields each may have."""
+    rows = zip(values.tolist(), kinds, strict=True)
     return tuple(Magnet(length, angle, k1, 2 * mu, old.fields) for (length, angle, k1, mu), old in rows)
 
 
-def _carried(magnets: Sequence[Magnet]) -> Real:
-    """1 for each length, and for each field that a magnet may have."""
-    return np.array([[1.0, *(letter in each.fields for letter in FIELD_LETTERS)] for each in magnets])
+def _forbidden(magnets: Sequence[Magnet]) -> Real:
+    """[magnet, which]: true for each field that a magnet may not have."""
+    return np.array([[False, *(letter not in each.fields for letter in FIELD_LETTERS)] for each in magnets])
+
+
+def _stacked(batch: Batch, prefix: str = "") -> Real:
+    """[row, magnet, which]"""
+    return np.stack([batch[prefix + name] for name in _NAMES], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -48,88 +59,102 @@ class MagnetShape:
     differences from the unit cell, for each magnet but the first, which is half of a unit cell's magnet.
     """
 
-    like: Magnets
+    start: Magnets
 
     @cached_property
     def _main(self) -> int:
-        return int(np.argmax([each.angle if "d" in each.fields else -math.inf for each in self.like.half]))
+        return int(np.argmax([each.angle if "d" in each.fields else -math.inf for each in self.start.half]))
 
     @cached_property
     def _copies(self) -> Real:
-        return np.bincount(order_along(self.like.count)[:-1]).astype(float)
+        return np.bincount(order_along(self.start.count)[:-1]).astype(float)
 
-    def _values(self, x: Real, length: Real, angle: Real) -> Real:
-        """[row, magnet, (length, angle, K1, μ)]"""
-        values = x.reshape(len(x), -1, 4) * _units(length, angle)
-        values[:, self._main, :2] = 0
-        totals = np.column_stack((length - self.like.count * self.like.gap, angle))
-        values[:, self._main, :2] = (totals - self._copies @ values[..., :2]) / self._copies[self._main]
+    def _normalised(self, values: Real) -> Real:
+        return np.asarray(
+            values / _units(Size(np.array([self.start.length]), np.array([self.start.angle])))[0]
+        )
+
+    def _values(self, batch: Batch, size: Size) -> Real:
+        """[row, magnet, which]"""
+        values = _stacked(batch) * _units(size)
+        for which, total in ((LENGTH, size.length - self.start.count * self.start.gap), (ANGLE, size.angle)):
+            values[:, self._main, which] = 0
+            values[:, self._main, which] = (total - values[..., which] @ self._copies) / self._copies[
+                self._main
+            ]
         return np.asarray(values)
 
-    def variables_of(self, magnets: Magnets) -> Variables:
-        units = _units(np.array([magnets.length]), np.array([magnets.angle]))[0]
-        fixed = _carried(magnets.half) == 0
-        fixed[self._main, :2] = True
-        count = len(magnets.half)
-        scale, lowest = np.tile([0.02, 0.05, 0.2, 0.3], count), np.tile([1e-3, -20, -200, -2000], count)
-        return held(variables(_as_values(magnets.half) / units, scale, lowest), fixed.ravel())
+    def variables(self) -> dict[str, Vary]:
+        values = self._normalised(_as_values(self.start.half))
+        fixed = _forbidden(self.start.half)
+        fixed[self._main, [LENGTH, ANGLE]] = True
+        return {
+            name: vary(values[:, which], _SCALES[which], _LOWEST[which]).held(fixed[:, which])
+            for which, name in enumerate(_NAMES)
+        }
 
-    def magnets(self, x: Real, length: float, angle: float) -> Magnets:
-        values = self._values(x[None], np.array([length]), np.array([angle]))[0]
-        return replace(self.like, half=as_magnets(values, self.like.half))
+    def magnets(self, point: Point, length: float, angle: float) -> Magnets:
+        batch = as_batch(point)
+        values = self._values(batch, Size.of_each_row(batch, length, angle))[0]
+        return replace(self.start, half=as_magnets(values, self.start.half))
 
     def _pieces(self, values: Real, last_gap: float) -> Pieces:
         """Each magnet, and a gap behind it."""
-        row = np.zeros((len(values), 2 * values.shape[1], 4))
+        row = np.zeros((len(values), 2 * values.shape[1], len(_NAMES)))
         row[:, ::2] = values
-        row[:, ::2, 1] /= values[..., 0]
-        row[:, 1::2, 0] = self.like.gap
-        row[:, -1, 0] = last_gap
+        row[:, ::2, ANGLE] /= values[..., LENGTH]
+        row[:, 1::2, LENGTH] = self.start.gap
+        row[:, -1, LENGTH] = last_gap
         length, h, k1, mu = np.moveaxis(row, -1, 0)
         return thick_pieces(length, h, k1, mu, _PARTS)
 
-    def half_cell(self, x: Real, length: Real, angle: Real) -> Pieces:
-        values = self._values(x, length, angle)
-        values[..., :2] *= self._copies[:, None] / 2
-        return self._pieces(values, self.like.count % 2 * self.like.gap / 2)
+    def half_cell(self, batch: Batch, size: Size) -> Pieces:
+        values = self._values(batch, size)
+        values[..., [LENGTH, ANGLE]] *= self._copies[:, None] / 2
+        return self._pieces(values, self.start.count % 2 * self.start.gap / 2)
 
-    def _margins(self, values: Real, energy: float, limits: Limits) -> list[Real]:
-        fields = values[..., 1:].copy()
-        fields[..., 0] /= values[..., 0]
-        return [values[..., 0] / self.like.shortest - 1.0001, *field_margins(fields, energy, limits)]
+    def _margins(self, values: Real, energy: float, limits: Limits) -> Constraints:
+        lengths = values[..., LENGTH]
+        fields = np.stack((values[..., ANGLE] / lengths, values[..., K1], values[..., MU]), axis=-1)
+        return {"shortest magnet": lengths / self.start.shortest - 1.0001} | field_margins(
+            fields, energy, limits
+        )
 
-    def margins(self, x: Real, length: Real, angle: Real, energy: float, limits: Limits) -> list[Real]:
-        return self._margins(self._values(x, length, angle), energy, limits)
+    def margins(self, batch: Batch, size: Size, energy: float, limits: Limits) -> Constraints:
+        return self._margins(self._values(batch, size), energy, limits)
 
-    def _end_values(self, x: Real, end: Real, length: Real, angle: Real) -> Real:
+    def _end_values(self, batch: Batch, size: Size) -> Real:
         """The end cell is as long as a unit cell: its last magnet takes what the others leave."""
-        values = self._values(x, length, angle)[:, order_along(self.like.count)]
-        values[:, [0, -1], :2] /= 2
-        changes = end.reshape(len(end), -1, 4) * _units(length, angle)
-        changes[:, -1, 0] = -changes[:, :-1, 0].sum(axis=1)
+        values = self._values(batch, size)[:, order_along(self.start.count)]
+        for end in (0, -1):
+            values[:, end, [LENGTH, ANGLE]] /= 2
+        changes = _stacked(batch, "end ") * _units(size)
+        changes[:, -1, LENGTH] = -changes[:, :-1, LENGTH].sum(axis=1)
         values[:, 1:] += changes
         return values
 
-    def end_variables(self, magnets: Magnets, end_magnets: Sequence[Magnet]) -> Variables:
+    def end_variables(self, end_magnets: Sequence[Magnet]) -> dict[str, Vary]:
         """Without `end_magnets`, the end cell starts as a copy of the unit cell."""
-        units, row = _units(np.array([magnets.length]), np.array([magnets.angle]))[0], magnets.row[1:]
-        fixed = _carried(row) == 0
-        fixed[-1, 0] = True
-        changes = (_as_values(end_magnets or row) - _as_values(row)) / units
-        return held(variables(changes, np.tile([0.02, 0.05, 0.2, 0.3], len(row))), fixed.ravel())
+        row = self.start.row[1:]
+        changes = self._normalised(_as_values(end_magnets or row) - _as_values(row))
+        fixed = _forbidden(row)
+        fixed[-1, LENGTH] = True
+        return {
+            f"end {name}": vary(changes[:, which], _SCALES[which]).held(fixed[:, which])
+            for which, name in enumerate(_NAMES)
+        }
 
-    def end_magnets(self, x: Real, end: Real, length: float, angle: float) -> tuple[Magnet, ...]:
-        values = self._end_values(x[None], end[None], np.array([length]), np.array([angle]))[0]
-        return as_magnets(values[1:], self.like.row[1:])
+    def end_magnets(self, point: Point, length: float, angle: float) -> tuple[Magnet, ...]:
+        batch = as_batch(point)
+        values = self._end_values(batch, Size.of_each_row(batch, length, angle))[0]
+        return as_magnets(values[1:], self.start.row[1:])
 
-    def end_cell(self, x: Real, end: Real, length: Real, angle: Real) -> Pieces:
-        return self._pieces(self._end_values(x, end, length, angle), 0.0)
+    def end_cell(self, batch: Batch, size: Size) -> Pieces:
+        return self._pieces(self._end_values(batch, size), 0.0)
 
-    def end_margins(
-        self, x: Real, end: Real, length: Real, angle: Real, energy: float, limits: Limits
-    ) -> list[Real]:
-        return self._margins(self._end_values(x, end, length, angle)[:, 1:], energy, limits)
+    def end_margins(self, batch: Batch, size: Size, energy: float, limits: Limits) -> Constraints:
+        return self._margins(self._end_values(batch, size)[:, 1:], energy, limits)
 
-    def end_cost(self, end: Real) -> Real:
+    def end_cost(self, batch: Batch) -> Real:
         """The sextupoles' resonances cancel over an arc only if the end cells focus like the others."""
-        return np.asarray((end.reshape(len(end), -1, 4) ** 2 @ np.array([3.0, 0.0, 0.02, 0.05])).sum(axis=1))
+        return np.asarray((_stacked(batch, "end ") ** 2 @ np.array(_END_WEIGHTS)).sum(axis=1))

@@ -1,120 +1,134 @@
 """The cell of lowest emittance within the magnet limits: tunes, length and all harmonics together."""
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..fourier.cell import Cell
-from ..fourier.solution import sextupole_response, solve
-from ..fourier.targets import with_tunes
+from ..fourier.solution import solve
 from ..lattice.convergence import full_optics
-from ..optimisation.descent import Verdict, minimise, together, variables
-from ..support.arrays import Pair, Real
-from ..support.errors import InputError, MatchError
+from ..optimisation.descent import minimise
+from ..optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, vary
+from ..optimisation.tightening import tighten
+from ..support.arrays import Pair
+from ..support.bounds import whole_number
+from ..support.errors import InputError, UnstableError
 from ..support.progress import Progress, silent
-from . import limits as magnets
 from . import shortest
-from .batch_optics import asymmetry, damping_partition, log_emittance, passage
-from .evaluation import judge_like, start_optics
-from .field_margins import tightened
+from .batch_optics import Size
+from .binding_limit import naming_the_binding_limit
+from .equivalent_cell import boundary_variables_of, equivalent_cell
+from .evaluation import Demands, alone, boundary_optics, cell_figures, evaluate
 from .fourier_shape import FourierShape
-from .limits import Limits
+from .limits import Limits, peak_fields, usage
 
 MOST_HARMONICS = 12
-# The search sees slices, whose Jx and tunes differ from the smooth cell's by less than these.
-_JX_MARGIN = 5e-3
-_TUNE_MARGIN = 2e-5
+_TUNE_RESERVE = 2e-5
+"""The search sees slices, whose tunes differ from the smooth cell's by less than this."""
+_NOT_FOUND = "The search found no cell within the ranges."
 
 
-def _with_exact_chromaticity(cell: Cell, chromaticity: Pair) -> Cell:
-    optics = solve(cell)
-    error = np.subtract(optics.corrected(), chromaticity)
-    correction = np.linalg.lstsq(sextupole_response(optics, len(cell.m) - 1), error)[0]
-    return replace(cell, m=tuple(cell.m - correction))
-
-
-@dataclass(frozen=True)
-class _Search:
-    """The variables are log L; then log(βx/L), log(βy/L) and D/(Lθ) at the start; then the harmonics.
-
-    With the optics at the start among the variables, the search never meets an unstable cell.
-    """
-
-    shape: FourierShape
-    limits: Limits
-    chromaticity: Pair
-    tunes: Pair
-    jx: Pair
-
-    def judge(self, like: Cell, limits: Limits, x: Real) -> Verdict:
-        length, harmonics = np.exp(x[:, 0]), x[:, 4:]
-        angle = like.angle * length / like.length
-        pieces = self.shape.half_cell(harmonics, length, angle)
-        half = passage(pieces, length * np.exp(x[:, 1:3].T), x[:, 3] * length * angle, like.model == "full")
-        tunes, jx = 2 * half.advance.T, damping_partition(half.integrals)
-        margins = [
-            10 * (tunes - self.tunes[0] - _TUNE_MARGIN),
-            10 * (self.tunes[1] - tunes - _TUNE_MARGIN),
-            jx - self.jx[0] - _JX_MARGIN,
-            self.jx[1] - jx - _JX_MARGIN,
-            *self.shape.margins(harmonics, length, angle, like.energy, limits),
-        ]
-        misses = [*asymmetry(half, angle), 2 * half.chromaticity.T - self.chromaticity]
-        return Verdict(log_emittance(half.integrals), misses, margins)
-
-    def descend(self, cell: Cell, limits: Limits) -> Cell:
-        log_length = math.log(cell.length)
-        free = together(
-            variables(log_length, 0.1, log_length - 1.5, log_length + 1.5),
-            start_optics(solve(cell)),
-            self.shape.variables_of(cell),
-        )
-        x = minimise(partial(self.judge, cell, limits), free, rounds=150).x
-        return _with_exact_chromaticity(
-            self.shape.cell(x[4:], shortest.in_same_arc(cell, math.exp(x[0]))), self.chromaticity
-        )
-
-    def best_from(self, cell: Cell) -> Cell:
-        """Descend until the true peak fields are within the limits. A descent sees them only on a grid."""
-        limits: Limits | None = self.limits
-        for _ in range(5):
-            if limits is not None:
-                cell = self.descend(cell, limits)
-                limits = tightened(limits, self.limits, magnets.peak_fields(cell, self.limits))
-        return cell
-
-
-def check_harmonics(harmonics: int, sextupole_order: int) -> None:
+def checked_harmonics(harmonics: int, sextupole_order: int) -> tuple[int, int]:
+    harmonics = whole_number("harmonics", harmonics)
+    sextupole_order = whole_number("sextupole_order", sextupole_order)
     if not (1 <= harmonics <= MOST_HARMONICS and 1 <= sextupole_order <= 2 * MOST_HARMONICS):
         raise InputError(
             f"{harmonics} harmonics and sextupole order {sextupole_order}: "
             f"use 1 to {MOST_HARMONICS}, and 1 to {2 * MOST_HARMONICS}."
         )
+    return harmonics, sextupole_order
+
+
+def _finely_sliced(harmonics: int, sextupole_order: int) -> FourierShape:
+    return FourierShape(harmonics, sextupole_order, slices=max(96, 8 * sextupole_order, 16 * harmonics))
+
+
+def _of_free_length(start: Cell, shape: FourierShape, demands: Demands) -> Cell:
+    """The best cell of this shape and of any length, at the mean radius of `start`."""
+
+    def evaluation(batch: Batch) -> Evaluation:
+        length = np.exp(batch["log length"][:, 0])
+        size = Size(length, start.angle * length / start.length)
+        cell = cell_figures(shape, batch, size, boundary_optics(batch, size), demands, start.model == "full")
+        return evaluate(cell, alone(cell), demands)
+
+    def cell_at(point: Point) -> Cell:
+        return shape.cell(point, shortest.in_same_arc(start, math.exp(point["log length"].item())))
+
+    def true_misses(point: Point) -> Constraints:
+        return {"chromaticity": np.subtract(solve(cell_at(point)).corrected(), demands.chromaticity)}
+
+    def true_usage(point: Point) -> dict[str, float]:
+        return usage(peak_fields(cell_at(point), demands.limits), demands.limits)
+
+    log_length = math.log(start.length)
+    variables = {
+        "log length": vary(log_length, 0.1, log_length - 1.5, log_length + 1.5),
+        **boundary_variables_of(solve(start)),
+        **shape.variables_of(start),
+    }
+    problem = Problem(variables, evaluation)
+    try:
+        near = minimise(problem, 150).point
+        return cell_at(tighten(problem.starting_at(near), true_misses, true_usage, 150))
+    except UnstableError:
+        raise InfeasibleError(_NOT_FOUND, ("stability",)) from None
+
+
+def _of_same_size(start: Cell, shape: FourierShape, limits: Limits) -> Cell:
+    """The best cell of this shape with the length, angle, tunes and chromaticity of `start`."""
+    template = solve(start)
+
+    def true_misses(point: Point) -> Constraints:
+        optics = solve(shape.cell(point, start))
+        return {
+            "cell tunes": np.array([optics.tune_x - template.tune_x, optics.tune_y - template.tune_y]),
+            "chromaticity": np.subtract(optics.corrected(), template.corrected()),
+        }
+
+    def true_usage(point: Point) -> dict[str, float]:
+        return usage(peak_fields(shape.cell(point, start), limits), limits)
+
+    problem = equivalent_cell(template, shape, shape.variables_of(start), limits)
+    near = minimise(problem, 150).require_feasible(_NOT_FOUND)
+    return shape.cell(tighten(problem.starting_at(near), true_misses, true_usage, 150), start)
 
 
 def reshaped(cell: Cell, limits: Limits, harmonics: int, sextupole_order: int, progress: Progress) -> Cell:
     """The cell of lowest emittance with this one's length, angle, tunes and chromaticity."""
-    template = full_optics(cell)
-    cell = template.cell
+    cell = full_optics(cell).cell
     for count in range(min(max(1, len(cell.b)), harmonics), harmonics + 1):
         progress(f"{count} harmonics in b and k")
         order = max(1, math.ceil(sextupole_order * count / harmonics))
-        shape = FourierShape(count, order, slices=max(96, 8 * order, 16 * count))
-        working: Limits | None = limits
-        for _ in range(5):
-            if working is None:
-                break
-            free = together(start_optics(solve(cell)), shape.variables_of(cell))
-            outcome = minimise(partial(judge_like, shape, template, working, True), free, 150)
-            if not outcome.feasible:
-                break
-            found = with_tunes(shape.cell(outcome.x[3:], cell), (template.tune_x, template.tune_y))
-            found = _with_exact_chromaticity(found, template.corrected())
-            working = tightened(working, limits, magnets.peak_fields(found, limits))
-            cell = found if working is None else cell
+        with suppress(InfeasibleError, UnstableError):  # more harmonics may still do
+            cell = _of_same_size(cell, _finely_sliced(count, order), limits)
     return cell
+
+
+def _best_cell(
+    start: Cell, harmonics: int, sextupole_order: int, demands: Demands, progress: Progress, limits: Limits
+) -> Cell:
+    """Harmonics are added one at a time, and each search starts from the best cell so far."""
+    found: list[Cell] = []
+    unmet: tuple[str, ...] = ()
+    for count in range(min(max(1, len(start.b)), harmonics), harmonics + 1):
+        cell = found[-1] if found else start
+        # The sextupole order grows in step with the other harmonics.
+        order = min(sextupole_order, max(len(cell.m) - 1, math.ceil(sextupole_order * count / harmonics)))
+        progress(f"{count} harmonics in b and k, {order} in m")
+        try:
+            cell = _of_free_length(cell, _finely_sliced(count, order), replace(demands, limits=limits))
+        except InfeasibleError as error:
+            unmet = error.unmet
+            continue
+        if not found or (solve(cell).emittance or math.inf) < (solve(found[-1]).emittance or math.inf):
+            found.append(cell)
+    if not found:
+        raise InfeasibleError(_NOT_FOUND, unmet)
+    return found[-1]
 
 
 def optimise_cell(
@@ -171,40 +185,28 @@ def optimise_cell(
     >>> solve(best).emittance < solve(cell).emittance
     True
     """
-    check_harmonics(harmonics, sextupole_order)
+    harmonics, sextupole_order = checked_harmonics(harmonics, sextupole_order)
     if not (0 < tunes[0] < tunes[1] < 0.5 and 0 < jx[0] < jx[1] < 3):
         raise InputError(
             f"The ranges {tunes} and {jx} must rise, within 0 to 0.5 for tunes and 0 to 3 for Jx."
         )
     if limits.jx:
+        if limits.jx[0] >= jx[1] or limits.jx[1] <= jx[0]:
+            raise InputError(
+                f"The range {jx} for Jx and the limit jx = {list(limits.jx)} exclude each other."
+            )
         jx = max(jx[0], limits.jx[0]), min(jx[1], limits.jx[1])
     shortest.check_fixes_length(limits)
-    best = None
-    lowest_emittance = math.inf
-    last_failure = ""
-    first_count = min(max(1, len(start.b)), harmonics)
-    for count in range(first_count, harmonics + 1):
-        cell: Cell = best or start
-        # The sextupole order grows in step with the other harmonics.
-        order = max(len(cell.m) - 1, math.ceil(sextupole_order * count / harmonics))
-        order = min(order, sextupole_order)
-        progress(f"{count} harmonics in b and k, {order} in m")
-        try:
-            shape = FourierShape(count, order, slices=max(96, 8 * order, 16 * count))
-            found = _Search(shape, limits, chromaticity, tunes, jx).best_from(cell)
-        except InputError as error:
-            last_failure = str(error)
-            continue
-        optics = solve(found)
-        faults = magnets.excesses(magnets.peak_fields(found, limits), limits)
-        if not jx[0] <= optics.jx <= jx[1]:
-            faults.append(f"Jx is {optics.jx:.4g}")
-        last_failure = f"{'; '.join(faults)}."
-        if not faults and optics.emittance and optics.emittance < lowest_emittance:
-            best = found
-            lowest_emittance = optics.emittance
-    if best is None:
-        raise MatchError(
-            f"The search found no cell within the ranges: {last_failure} Start from another cell."
-        )
-    return best
+    limits = replace(limits, jx=jx)
+    middle = (tunes[0] + tunes[1]) / 2
+    demands = Demands(
+        energy=start.energy,
+        limits=limits,
+        chromaticity=chromaticity,
+        cell_tunes=(middle, middle),
+        tune_freedom=max(tunes[1] - middle - _TUNE_RESERVE, 0.0),
+        compaction_sign=-1 if solve(start).momentum_compaction < 0 else 1,
+        sextupole_weight=0.0,
+    )
+    search = partial(_best_cell, start, harmonics, sextupole_order, demands, progress)
+    return naming_the_binding_limit(search, limits, "Start from another cell.", progress)

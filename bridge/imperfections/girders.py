@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.element import FIELDS_OF_KIND, Element
+from ..lattice.element import Element
+from ..lattice.magnets import is_magnet
 from ..lattice.model import Line
 from ..lattice.periodicity import boundaries
 
@@ -22,10 +23,6 @@ class Supports(NamedTuple):
 
     magnets: list[range]
     girders: list[range]
-
-
-def is_magnet(e: Element) -> bool:
-    return "misalignment" in FIELDS_OF_KIND[e.kind]
 
 
 def starts_of_lines(line: Line) -> list[int]:
@@ -70,7 +67,8 @@ def _joined(
 
 def supports_of(row: Sequence[Element], cell_starts: Sequence[int] = ()) -> Supports:
     """Magnets that touch are one. With `cell_starts`, a smooth cell is one magnet on its own girder."""
-    s, cuts = boundaries(row).tolist(), set(cell_starts)
+    s = boundaries(row).tolist()
+    cuts = set(cell_starts)
     singles = [range(index, index + 1) for index, e in enumerate(row) if is_magnet(e)]
     magnets = _joined(singles, s, 1e-6, math.inf if cuts else LONGEST_MAGNET, cuts)
     return Supports(magnets, _joined(magnets, s, WIDEST_GAP, math.inf if cuts else LONGEST_GIRDER, cuts))

@@ -1,17 +1,18 @@
-"""One ring as it might be built: its elements with a seeded set of errors."""
+"""The one place that draws errors: a ring as it might be built, for a seed."""
 
 import cmath
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..lattice.element import Element, Misalignment
+from ..lattice.magnets import is_magnet
 from ..lattice.periodicity import boundaries
 from ..support.arrays import Real
 from .errors import Errors
-from .girders import Supports, is_magnet
+from .girders import Supports
 
 
 class AsBuilt(NamedTuple):
@@ -20,10 +21,23 @@ class AsBuilt(NamedTuple):
     """[plane, monitor]: where the beam is when each reads zero [m]."""
 
 
-def truncated_gaussian(random: np.random.RandomState, cutoff: float, *shape: int) -> Real:
+def _truncated_gaussians(seed: int, cutoff: float) -> Callable[..., Real]:
+    """A function that draws the seed's next numbers, in the shape that it is given."""
     from scipy.special import ndtr, ndtri
 
-    return np.asarray(ndtri(random.uniform(ndtr(-cutoff), ndtr(cutoff), shape)), dtype=float)
+    random = np.random.RandomState(seed)  # this generator's stream never changes with NumPy
+
+    def draw(*shape: int) -> Real:
+        return np.asarray(ndtri(random.uniform(ndtr(-cutoff), ndtr(cutoff), shape)), dtype=float)
+
+    return draw
+
+
+def gradient_errors(count: int, size: float, seed: int = 0) -> Real:
+    """K1·l [1/m] of so many thin errors, whose sum is zero and whose norm is `size`."""
+    errors = _truncated_gaussians(seed, Errors.cutoff)(count)
+    errors -= errors.mean()
+    return errors * size / (float(np.linalg.norm(errors)) or 1.0)
 
 
 def _with_field_errors(e: Element, dipole: float, gradient: float, sextupole: float) -> Element:
@@ -36,36 +50,36 @@ def _with_field_errors(e: Element, dipole: float, gradient: float, sextupole: fl
 
 def with_errors(row: Sequence[Element], supports: Supports, errors: Errors, seed: int) -> AsBuilt:
     """A seed draws the same numbers whatever the errors' sizes, so those can be varied one by one."""
-    random = np.random.RandomState(seed)  # this generator's stream never changes with NumPy
-    s, monitors = boundaries(row), [index for index, e in enumerate(row) if e.kind == "monitor"]
-
-    def draw(*shape: int) -> Real:
-        return truncated_gaussian(random, errors.cutoff, *shape)
-
-    shifts = np.zeros((len(row), len(Misalignment._fields)))
-    all_ends, all_offsets = [], []
+    draw = _truncated_gaussians(seed, errors.cutoff)
+    s = boundaries(row)
+    shifts = {name: np.zeros(len(row)) for name in Misalignment._fields}
+    girder_ends = []
+    end_offsets = []
     for girder in supports.girders:
-        ends, offsets = s[[girder.start, girder.stop]], errors.girder_offset * draw(2, 2)
-        slope = (offsets[1] - offsets[0]) / max(ends[1] - ends[0], 0.1)
-        shifts[girder, :2] = offsets[0] + np.outer(s[girder] - ends[0], slope)
-        shifts[girder, 3:] = *slope, errors.girder_roll * draw(1)[0]
-        all_ends += [*ends]
-        all_offsets += [offsets[0], offsets[0] + slope * (ends[1] - ends[0])]
+        start, end = s[[girder.start, girder.stop]]
+        at_start, at_end = errors.girder_offset * draw(2, 2)
+        slope = (at_end - at_start) / max(end - start, 0.1)
+        shifts["dx"][girder], shifts["dy"][girder] = (at_start + np.outer(s[girder] - start, slope)).T
+        shifts["dtheta"][girder], shifts["dphi"][girder] = slope
+        shifts["dpsi"][girder] = errors.girder_roll * draw(1)[0]
+        girder_ends += [start, end]
+        end_offsets += [at_start, at_start + slope * (end - start)]
     elements = list(row)
+    sizes = {"dx": errors.magnet_offset, "dy": errors.magnet_offset, "dpsi": errors.magnet_roll}
     for magnet in supports.magnets:
-        shifts[np.ix_(magnet, [0, 1, 5])] += draw(3) * (
-            errors.magnet_offset,
-            errors.magnet_offset,
-            errors.magnet_roll,
-        )
+        for name, size in sizes.items():
+            shifts[name][magnet] += size * draw(1)[0]
         fields = (draw(3) * (errors.dipole, errors.gradient, errors.sextupole)).tolist()
         for index in magnet:
             if is_magnet(row[index]):
-                shift = shifts[index] + (row[index].misalignment or 0.0)
+                shift = np.array([values[index] for values in shifts.values()]) + (
+                    row[index].misalignment or 0.0
+                )
                 moved = replace(
                     row[index], misalignment=Misalignment(*shift.tolist()) if shift.any() else None
                 )
                 elements[index] = _with_field_errors(moved, *fields)
     # A monitor between two girders follows the line from one to the other.
-    on_girders = np.array([np.interp(s[monitors], all_ends, plane) for plane in np.transpose(all_offsets)])
+    monitors = [index for index, e in enumerate(row) if e.kind == "monitor"]
+    on_girders = np.array([np.interp(s[monitors], girder_ends, plane) for plane in np.transpose(end_offsets)])
     return AsBuilt(elements, on_girders + errors.monitor_offset * draw(2, len(monitors)))

@@ -76,6 +76,14 @@ def uncoupled_mode(matrix: Real, plane: str) -> Complex:
     return np.array([math.sqrt(beta), (1j - alpha) / math.sqrt(beta)])
 
 
+def transported(matrix: Real, beta: float, alpha: float) -> tuple[float, float]:
+    """β [m] and α behind a 2 × 2 matrix."""
+    (m11, m12), (m21, m22) = matrix
+    u = m11 * beta - m12 * alpha
+    v = m21 * beta - m22 * alpha
+    return (u**2 + m12**2) / beta, -(u * v + m12 * m22) / beta
+
+
 def _periodic_vectors(turn: Real, coupled: bool) -> Complex:
     """Columns: the two modes, each with Im(x* px + y* py) = 1, and the dispersion."""
     start = np.zeros((5, 3), dtype=complex)

@@ -62,11 +62,3 @@ def require(misses: Mapping[str, float], tolerance: float, what: str, remedy: st
         missed.sort(key=lambda name: -abs(misses[name]))
         listed = ", ".join(f"{name} by {misses[name]:+.3g}" for name in missed[:6])
         raise MatchError(f"{what} misses {listed}. {remedy}".strip())
-
-
-def carried(matrix: Real, beta: float, alpha: float) -> tuple[float, float]:
-    """β and α behind a 2 × 2 matrix."""
-    (m11, m12), (m21, m22) = matrix
-    u = m11 * beta - m12 * alpha
-    v = m21 * beta - m22 * alpha
-    return (u**2 + m12**2) / beta, -(u * v + m12 * m22) / beta

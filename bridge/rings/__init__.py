@@ -7,7 +7,7 @@ from ..support.lazy import lazy_names
 if TYPE_CHECKING:
     from ..imperfections.errors import Errors
     from ..lattice.separate_magnets import Magnet, Magnets
-    from .emittance_search import optimise_ring, separate_magnets
+    from .emittance_search import optimise_design, optimise_ring, separate_magnets
     from .hosts.inspection import Inspection, inspect_ring
     from .hosts.splice import Spliced, splice
     from .hosts.unit_cells import UnitCell
@@ -22,7 +22,7 @@ else:
         __name__,
         {
             "..lattice.separate_magnets": "Magnet Magnets",
-            ".emittance_search": "optimise_ring separate_magnets",
+            ".emittance_search": "optimise_design optimise_ring separate_magnets",
             ".magnet_table": "magnet_list",
             ".hosts.inspection": "Inspection inspect_ring",
             ".hosts.unit_cells": "UnitCell",
@@ -52,6 +52,7 @@ __all__ = [
     "inspect_ring",
     "magnet_list",
     "optimise_aperture",
+    "optimise_design",
     "optimise_ring",
     "ring_figures",
     "separate_magnets",

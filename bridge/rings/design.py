@@ -1,7 +1,7 @@
 """A design: a cell, its slicing, its limits and, optionally, the plan of a ring."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 from ..design.limits import Limits
@@ -24,11 +24,12 @@ from .equal_cells import regular_ring
 from .plans import Achromat, Ring
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Design:
     """A cell with everything needed to make a lattice of it.
 
-    It is plain data: `dataclasses.replace` gives a changed design, whose results follow the change.
+    It is plain data: `dataclasses.replace` gives a changed design, whose results follow the change. An
+    achromat that leaves its layout to a search equals the one that holds what the search finds.
 
     Parameters
     ----------
@@ -91,6 +92,21 @@ class Design:
         elif self.ring is not None:
             raise InputError(f"ring = {self.ring!r}: give a Ring or an Achromat of mathieu_bridge.rings.")
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Design):
+            return NotImplemented
+        if _values(self) == _values(other):
+            return True
+        if not (isinstance(self.ring, Achromat) and isinstance(other.ring, Achromat)):
+            return False
+        try:
+            return hash(self) == hash(other) and _values(as_built(self)) == _values(as_built(other))
+        except InputError:
+            return False
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.slices, self.method, self.limits, self.errors))
+
     def _check_closes(self, ring: Ring) -> None:
         if not math.isclose(self.cell.angle * ring.cells, math.tau, rel_tol=CLOSED):
             raise InputError(
@@ -143,6 +159,10 @@ CLOSED = 1e-12
 """How nearly the cells of a ring must bend by 360°, relative."""
 
 
+def _values(design: Design) -> tuple[object, ...]:
+    return tuple(getattr(design, each.name) for each in fields(design))
+
+
 def shaping(design: Design) -> Shaping:
     """The rules by which the design's cell is remade at another length or angle."""
     return shaping_of(design.cell, design.keep, design.limits)
@@ -158,6 +178,14 @@ def built_achromat(design: Design) -> Built:
     assert isinstance(design.ring, Achromat)
     arc = Arc(design.ring, design.cell, design.magnets, design.slices, design.method, design.name)
     return build_achromat(arc, shaping(design))
+
+
+def as_built(design: Design) -> Design:
+    """The design with all that the building of its ring has searched for."""
+    if not isinstance(design.ring, Achromat):
+        return design
+    arc = built_achromat(design).arc
+    return replace(design, cell=arc.cell, ring=arc.plan, magnets=arc.magnets)
 
 
 def design_of(arc: Arc, limits: Limits) -> Design:

@@ -1,20 +1,27 @@
-"""Make a design better where it stands: higher harmonics in the same ring, or separate magnets."""
+"""Lower a design's emittance where it stands: higher harmonics in the same ring, or separate magnets."""
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
+from ..design.binding_limit import naming_the_binding_limit
+from ..design.limits import Limits
 from ..design.magnet_search import blank_magnets, magnets_for
-from ..design.optimiser import check_harmonics, reshaped
+from ..design.optimiser import checked_harmonics, optimise_cell, reshaped
 from ..fourier.cell import Cell
+from ..lattice.convergence import SlicingError, automatic_slices
 from ..lattice.matrix_optics import lattice_optics
-from ..support.errors import InputError, MatchError
+from ..optimisation.problem import InfeasibleError
+from ..support.arrays import Pair
+from ..support.errors import InputError
 from ..support.progress import Progress, silent
 from .achromats.arc import Arc
 from .achromats.arc_search import ArcSearch, Freedom, Goal
 from .achromats.building import tunnel_of
 from .achromats.tunnel import fill
-from .achromats.working_point import at_tunes, cell_tunes_of, finished, ring_tunes_of
+from .achromats.working_point import at_tunes, cell_tunes_of, ring_tunes_of, with_what_gave_way
 from .design import Design, built_achromat, design_of
 from .plans import Achromat
 
@@ -30,13 +37,15 @@ def _with_harmonics(cell: Cell, harmonics: int, order: int) -> Cell:
     )
 
 
-def _optimised_achromat(design: Design, harmonics: int, order: int, progress: Progress) -> Arc | None:
-    built, ring = built_achromat(design), design.ring_optics
+def _optimised_achromat(
+    design: Design, harmonics: int, order: int, progress: Progress, limits: Limits
+) -> Arc:
+    arc = built_achromat(design).arc
+    ring = design.ring_optics
     assert ring is not None
-    tunes = built.arc.plan.tunes or (round(ring.tune_x, 6), round(ring.tune_y, 6))
-    arc = replace(
-        built.arc, plan=replace(built.arc.plan, layout=built.arc.layout, tunes=tunes, multipoles=None)
-    )
+    tunes = arc.plan.tunes or (round(ring.tune_x, 6), round(ring.tune_y, 6))
+    layout = replace(arc.layout, end_scales=None)
+    arc = replace(arc, plan=replace(arc.plan, layout=layout, tunes=tunes, multipoles=None))
     if not arc.magnets:
         arc = replace(arc, slices=max(arc.slices, 8 * harmonics, 3 * order))
     goal = Goal(cell_tunes_of(arc), tunes, compaction_sign=-1 if ring.momentum_compaction < 0 else 1)
@@ -45,11 +54,11 @@ def _optimised_achromat(design: Design, harmonics: int, order: int, progress: Pr
     for count in counts:
         progress(f"{count} harmonics in b and k")
         cell = _with_harmonics(arc.cell, count, math.ceil(order * count / harmonics))
-        grown = replace(arc, cell=cell)
-        arc = ArcSearch(grown, design.limits, goal, freedom).rough() or grown
+        arc = replace(arc, cell=cell)
+        with suppress(InfeasibleError):  # more harmonics may still do
+            arc = ArcSearch(arc, limits, goal, freedom).rough()
     progress("meeting the ring's targets exactly")
-    found = at_tunes(arc, design.limits, goal, freedom, tunes)
-    return found and finished(found, goal.cell_tunes)
+    return with_what_gave_way(at_tunes(arc, limits, goal, freedom, tunes), goal.cell_tunes)
 
 
 def optimise_ring(
@@ -83,19 +92,20 @@ def optimise_ring(
     >>> optimise_ring(design, 2, 3).ring_optics.emittance < design.ring_optics.emittance
     True
     """
-    check_harmonics(harmonics, sextupole_order)
+    harmonics, sextupole_order = checked_harmonics(harmonics, sextupole_order)
     if design.ring_optics is None:
         raise InputError(f"{design.name!r} is a lone cell: use optimise_cell, or give it a ring.")
     if isinstance(design.ring, Achromat):
-        arc = _optimised_achromat(design, harmonics, sextupole_order, progress)
-        if arc is None:
-            raise MatchError("The search lost the ring's targets within the limits. Use fewer harmonics.")
+        search = partial(_optimised_achromat, design, harmonics, sextupole_order, progress)
+        arc = naming_the_binding_limit(search, design.limits, "Use fewer harmonics.", progress)
         better = replace(design_of(arc, design.limits), errors=design.errors)
     else:
         floor = max(design.limits.min_abs_compaction, abs(design.ring_optics.momentum_compaction) / 2)
         limits = replace(design.limits, min_abs_compaction=floor)
         if design.magnets:
-            better = replace(design, magnets=magnets_for(design.cell, design.magnets, limits))
+            better = replace(
+                design, magnets=magnets_for(design.cell, design.magnets, limits, progress=progress)
+            )
         else:
             cell = reshaped(design.cell, limits, harmonics, sextupole_order, progress)
             better = replace(
@@ -103,6 +113,67 @@ def optimise_ring(
             )
     before, after = (lattice_optics(each).emittance or math.inf for each in (design, better))
     return better if after < before else design
+
+
+def optimise_design(
+    design: Design,
+    harmonics: int = 3,
+    sextupole_order: int = 6,
+    *,
+    tunes: Pair | None = None,
+    jx: Pair | None = None,
+    progress: Progress = silent,
+) -> Design:
+    """The design of locally lowest emittance within its limits, as `optimise` writes it.
+
+    For a ring this is `optimise_ring`. A lone cell goes through `design.optimise_cell` at its own
+    chromaticity, and then gets the slices that it needs, and new separate magnets if it had any.
+
+    Parameters
+    ----------
+    design : Design
+    harmonics, sextupole_order : int
+        The highest harmonic of b and k, and that of m.
+    tunes : (float, float), optional
+        The range for both tunes of a lone cell. A ring keeps its own.
+    jx : (float, float), optional
+        The range for Jx.
+    progress : callable
+        Called with a line of text at each step.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> design = load_design("lattices/sls2_limit.toml")
+    >>> optimise_design(design, 2, 2).optics.emittance < design.optics.emittance
+    True
+    """
+    if design.is_ring:
+        if tunes is not None:
+            raise InputError(
+                f"{design.name!r} is a ring, which keeps its tunes: --tunes is for a lone cell. Change them "
+                "in the cell file."
+            )
+        held = design if jx is None else replace(design, limits=replace(design.limits, jx=jx))
+        return optimise_ring(held, harmonics, sextupole_order, progress=progress)
+    ranges = {name: given for name, given in (("tunes", tunes), ("jx", jx)) if given is not None}
+    chromaticity = round(design.optics.chromaticity_x, 9), round(design.optics.chromaticity_y, 9)
+    cell = optimise_cell(
+        design.cell,
+        design.limits,
+        harmonics,
+        sextupole_order,
+        chromaticity=chromaticity,
+        progress=progress,
+        **ranges,
+    )
+    slices = max(design.slices, automatic_slices(cell, "compensated", SlicingError()))
+    magnets = design.magnets and magnets_for(cell, design.magnets, design.limits, progress=progress)
+    return replace(design, cell=cell, slices=slices, method="compensated", keep=(), magnets=magnets)
 
 
 def separate_magnets(
@@ -151,10 +222,10 @@ def separate_magnets(
     >>> print(f"{lattice_optics(built).emittance * 1e12:.1f} pm")
     20.2 pm
     """
-    like = blank_magnets(count, gap, shortest, fields)
+    kinds = blank_magnets(count, gap, shortest, fields)
     if not isinstance(design.ring, Achromat):
         progress("searching for the magnets")
-        return replace(design, magnets=magnets_for(design.cell, like, design.limits))
+        return replace(design, magnets=magnets_for(design.cell, kinds, design.limits, progress=progress))
     arc = built_achromat(design).arc
     tunnel = tunnel_of(arc, design.limits)
     x, y = ring_tunes_of(design.lattice)
@@ -162,6 +233,7 @@ def separate_magnets(
     plan["fractional_tunes"] = round(x % 1, 6), round(y % 1, 6)
     if arc.plan.circumference:
         del plan["matching_length"]
-        plan["straight"], tunnel = arc.straight, replace(tunnel, length=None)
-    tunnel = replace(tunnel, plan=plan, cell_tunes=cell_tunes_of(arc), magnets=like, progress=progress)
+        plan["straight"] = arc.straight
+        tunnel = replace(tunnel, length=None)
+    tunnel = replace(tunnel, plan=plan, cell_tunes=cell_tunes_of(arc), magnets=kinds, progress=progress)
     return replace(design_of(fill(tunnel), design.limits), errors=design.errors)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.limits import Limits, pole_tips, with_face_kicks_inside
-from ..lattice.element import Element
+from ..design.limits import Limits, pole_tips
+from ..lattice.magnets import whole_magnets
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
 from ..support.tables import Table
@@ -28,7 +28,7 @@ class MagnetFamily(NamedTuple):
     dipole_t: float
     gradient_t_per_m: float
     sextupole_per_m3: float
-    """K2/2."""
+    """K2/2, where it is strongest."""
     octupole_per_m4: float
     """K3/6."""
     pole_tip_t: float
@@ -40,36 +40,6 @@ class MagnetList(list[MagnetFamily]):
 
     def _repr_html_(self) -> str:
         return as_table(self).as_html()
-
-
-def _whole_magnets(row: Sequence[Element]) -> list[tuple[Element, float, float]]:
-    """Each magnet's first element, its length [m] and its μ [1/m³].
-
-    Pieces of equal field that touch are one magnet, also across the start. A thin sextupole is spread over
-    half of each neighbour.
-    """
-    thick, kicks = [], [0.0]
-    for e in row:
-        if e.length > 0:
-            thick.append(e)
-            kicks.append(0.0)
-        else:
-            kicks[-1] += e.normal(2) / 2
-    kicks[0] = kicks[-1] = kicks[0] + kicks[-1]
-    magnets: list[tuple[Element, float, float]] = []
-    for index, e in enumerate(thick):
-        mu = e.normal(2) / 2 + (kicks[index] + kicks[index + 1]) / (2 * e.length)
-        magnets.append((e, e.length, mu))
-        if len(magnets) > 1 and _same_fields(*magnets[-2:]):
-            magnets[-2:] = [(magnets[-2][0], magnets[-2][1] + e.length, mu)]
-    if len(magnets) > 1 and _same_fields(magnets[0], magnets[-1]):
-        magnets[0] = (magnets[0][0], magnets[0][1] + magnets.pop()[1], magnets[0][2])
-    return [magnet for magnet in magnets if magnet[0].angle or any(magnet[0].kn)]
-
-
-def _same_fields(first: tuple[Element, float, float], second: tuple[Element, float, float]) -> bool:
-    one, other = ((e.angle / e.length, e.normal(1), mu, e.normal(3)) for e, _, mu in (first, second))
-    return all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(one, other, strict=True))
 
 
 def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
@@ -96,26 +66,21 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     lattice = as_lattice(lattice)
     brho = rigidity(lattice.energy)
     families: dict[tuple[str, ...], MagnetFamily] = {}
-    magnets = _whole_magnets(with_face_kicks_inside(lattice.line.elements))
-    counts = Counter((id(e), length, mu) for e, length, mu in magnets)
-    elements = {id(e): e for e, _, _ in magnets}
-    for (identity, length, mu), count in counts.items():
-        e = elements[identity]
-        h = e.angle / e.length
-        fields = h, e.normal(1), mu, e.normal(3) / 6
-        key = tuple(f"{value:.8e}" for value in (length, *fields))
+    for magnet, count in Counter(whole_magnets(lattice.line.elements)).items():
+        key = tuple(f"{value:.8e}" for value in (magnet.length, *magnet.peak, *magnet.centre))
         if key not in families:
-            tips = pole_tips(np.array([fields]), lattice.energy, radius)
+            pole_tip, weighted_pole_tip = pole_tips(np.array([magnet.centre]), lattice.energy, radius)
             families[key] = MagnetFamily(
-                e.name,
-                0,
-                length,
-                math.degrees(h * length),
-                brho * h,
-                brho * e.normal(1),
-                mu,
-                fields[3],
-                *tips,
+                family=magnet.name,
+                number=0,
+                length_m=magnet.length,
+                angle_deg=math.degrees(magnet.peak.h * magnet.length),
+                dipole_t=brho * magnet.peak.h,
+                gradient_t_per_m=brho * magnet.peak.k1,
+                sextupole_per_m3=magnet.peak.mu,
+                octupole_per_m4=magnet.peak.octupole,
+                pole_tip_t=pole_tip,
+                weighted_pole_tip_t=weighted_pole_tip,
             )
         families[key] = families[key]._replace(number=families[key].number + count * lattice.periods)
     return MagnetList(families.values())

@@ -55,6 +55,9 @@ class Layout:
         The factor on the end cell's sextupoles.
     end_magnets : tuple of Magnet
         In place of those three, for separate magnets: all that follow the half magnet of the last unit cell.
+    end_scales : (float, float), optional
+        In place of all those, where only the end cell's bending differs: the factors on its reverse bend, and
+        on all beyond that.
 
     Examples
     --------
@@ -68,11 +71,18 @@ class Layout:
     end_k: tuple[float, ...] = ()
     end_m: float = 1.0
     end_magnets: tuple[Magnet, ...] = ()
+    end_scales: Pair | None = None
 
     def __post_init__(self) -> None:
         for key in ("gaps", "gradients", "end_b", "end_k"):
             object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
         object.__setattr__(self, "end_magnets", tuple(self.end_magnets))
+        if self.end_scales is not None:
+            if len(self.end_scales) != 2 or self.end_b or self.end_k or self.end_m != 1 or self.end_magnets:
+                raise InputError(
+                    "end_scales takes two factors, and stands in place of the other end_ values."
+                )
+            object.__setattr__(self, "end_scales", tuple(map(float, self.end_scales)))
         if len(self.gaps) != len(self.gradients) or min(self.gaps, default=-1) < 0:
             raise InputError("A layout needs a gap of 0 m or more for each of its quadrupoles.")
 

@@ -3,7 +3,7 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,76 +14,19 @@ from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
 from ..support.progress import Progress, silent
-from ..tracking.boundary import FARTHEST, OFF_PLANE, fan, last_stable, survived_turns
+from ..tracking.boundary import fan
 from ..tracking.momentum import local_acceptance
 from ..tracking.orbits import closed_orbits
 from ..tracking.tracker import Engine, tracker_for
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
 from .aperture_results import Aperture, Confirmation, LocalAcceptance
 from .pyat_tracking import PyatEngine, check_is_whole_ring, pyat_beside, pyat_ring, why_only_pyat
-
-_GRID_STEP = 0.05
-"""Of the distance to the boundary: about one step of the grid."""
-_MOST_RETREATS = 12
+from .rays import Rays, confirmed, tried_outside
 
 
-@dataclass(frozen=True, eq=False)
-class Rays:
-    """Rays in x, y and δ. Each start lies about the closed orbit of its own δ, as `engine` finds that."""
-
-    engine: Engine
-    directions: Real
-    """(6, rays)"""
-    momenta: Real
-    """The δ at which each ray begins."""
-
-    def __call__(self, sizes: Real) -> Real:
-        offsets = self.directions[:, :, None] * sizes
-        deltas = offsets[4] + self.momenta[:, None]
-        offsets[4] = 0
-        orbits = closed_orbits(self.engine, deltas.ravel()) + OFF_PLANE
-        particles: Real = orbits.reshape(offsets.shape) + offsets
-        return particles
-
-    def chosen(self, indices: list[int]) -> "Rays":
-        return replace(self, directions=self.directions[:, indices], momenta=self.momenta[indices])
-
-    def reach(self, turns: int) -> Real:
-        return last_stable(self.engine, self, np.full(len(self.momenta), FARTHEST), turns)
-
-
-def _tried(rays: Rays, distances: Real, judge: Engine, turns: int) -> list[Confirmation]:
-    """One start on each ray, in both engines."""
-    particles = rays(distances[:, None])[:, :, 0]
-    ours, theirs = (engine.run(particles, turns).survived.tolist() for engine in (rays.engine, judge))
-    x, y = rays.directions[[0, 2]] * distances + 0.0
-    return list(map(Confirmation, x.tolist(), y.tolist(), rays.momenta.tolist(), ours, theirs))
-
-
-def held_by(judge: Engine, rays: Rays, sizes: Real, turns: int) -> tuple[Real, list[Confirmation]]:
-    """The first point of each ray that the judge holds, going inwards in steps from just inside `sizes`."""
-    held, points = sizes.copy(), []
-    open_ = np.flatnonzero(sizes > 0).tolist()
-    for attempt in range(_MOST_RETREATS):
-        if open_:
-            held[open_] *= 1 - _GRID_STEP * max(1, attempt)
-            found = _tried(rays.chosen(open_), held[open_], judge, turns)
-            points += found
-            open_ = [index for index, point in zip(open_, found, strict=True) if point.pyat_turns < turns]
-    held[open_] = 0.0
-    return held, points
-
-
-def _confirmed(rays: Rays, sizes: Real, judge: Engine, turns: int) -> tuple[Real, list[Confirmation]]:
-    """Have the judge try both sides of the boundary. Where it loses the inner point, the boundary yields."""
-    held, points = held_by(judge, rays, sizes, turns)
-    beyond = np.outer(sizes, 1 + _GRID_STEP * np.arange(1, 9) / 8)
-    lives = survived_turns(rays.engine, rays(beyond), turns)
-    bounded = np.flatnonzero((lives.min(axis=1) < turns) & (sizes > 0)).tolist()
-    if bounded:
-        outside = beyond[np.arange(len(sizes)), lives.argmin(axis=1)]
-        points += _tried(rays.chosen(bounded), outside[bounded], judge, turns)
-    return np.where(held < (1 - 1.5 * _GRID_STEP) * sizes, held, sizes), points
+def _both_sides_in_pyat(rays: Rays, reach: Real, pyat: Engine, turns: int) -> tuple[Real, list[Confirmation]]:
+    held, inside = confirmed(rays, reach, pyat, turns)
+    return held, inside + tried_outside(rays, reach, pyat, turns)
 
 
 def tracked_acceptance(
@@ -103,7 +46,8 @@ def tracked_acceptance(
 
 def hamiltonian_notes(lattice: Lattice, optics: LatticeOptics) -> list[str]:
     """Where the lattice's own code has another chromaticity than the tracking."""
-    (x, y), (own_x, own_y) = optics.corrected("expanded"), optics.corrected("exact")
+    x, y = optics.corrected("expanded")
+    own_x, own_y = optics.corrected("exact")
     if lattice.hamiltonian == "expanded" or max(abs(x - own_x), abs(y - own_y)) < 0.3:
         return []
     return [
@@ -126,7 +70,8 @@ def _ends_of_rays(sizes: Real) -> tuple[list[float], list[float]]:
 
 def _on_rays(lattice: Lattice, sizes: Real, turns: int) -> Aperture:
     optics = lattice_optics(lattice)
-    (x, y), bucket = _ends_of_rays(sizes[:-2]), None
+    x, y = _ends_of_rays(sizes[:-2])
+    bucket = None
     if rf.main_voltage(lattice):
         with suppress(InputError):  # the RF holds no beam
             bucket = rf.momentum_acceptance(optics, rf.working_cavity(lattice, optics, None, None))
@@ -144,8 +89,10 @@ def _on_rays(lattice: Lattice, sizes: Real, turns: int) -> Aperture:
 
 def _mapped(found: Aperture, lattice: Lattice, maps: bool, progress: Progress) -> Aperture:
     """With the grid, and with `maps` all that lies within it."""
-    optics, width = lattice_optics(lattice), max(map(abs, found.x))
-    notes, momenta = hamiltonian_notes(lattice, optics), (found.momentum_low, found.momentum_high)
+    optics = lattice_optics(lattice)
+    width = max(map(abs, found.x))
+    notes = hamiltonian_notes(lattice, optics)
+    momenta = found.momentum_low, found.momentum_high
     if not width:
         return replace(found, notes=notes)
     progress("finding the whole boundary")
@@ -213,6 +160,8 @@ def track_aperture(
     True
     """
     lattice = as_lattice(lattice)
+    turns = bounds.whole_number("turns", turns)
+    rays = bounds.whole_number("rays", rays)
     if not (1 <= turns <= bounds.TURNS and 2 <= rays <= bounds.RAYS):
         raise InputError(f"{turns} turns on {rays} rays: use 1 to {bounds.TURNS}, and 2 to {bounds.RAYS}.")
     check_is_whole_ring(lattice, force)
@@ -224,9 +173,10 @@ def track_aperture(
         note = f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."
         return replace(_on_rays(lattice, every.reach(turns), turns), notes=[note])
     with ThreadPoolExecutor(1) as waiter, pyat_beside(lattice, turns) as pyat:
-        every, main = _all_rays(tracker_for(lattice), lattice, rays), sorted({0, rays // 2, rays - 1})
+        every = _all_rays(tracker_for(lattice), lattice, rays)
+        main = sorted({0, rays // 2, rays - 1})
         sizes = every.reach(turns)
-        verdict = waiter.submit(_confirmed, every.chosen(main), sizes[main], pyat, turns)
+        verdict = waiter.submit(_both_sides_in_pyat, every.chosen(main), sizes[main], pyat, turns)
         found = _mapped(_on_rays(lattice, sizes, turns), lattice, maps, progress)
         progress("confirming the boundary in pyAT")
         sizes[main], points = verdict.result()

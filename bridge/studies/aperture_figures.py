@@ -10,9 +10,9 @@ from ..support.errors import InputError
 from ..support.tables import Table
 from ..tracking.boundary import fan
 from ..tracking.tracker import tracker_for
-from .aperture import Rays, held_by
 from .aperture_score import OFF_MOMENTUM
 from .pyat_tracking import PyatEngine, pyat_ring
+from .rays import Rays, confirmed
 
 TURNS = 1000
 _KEPT_SHARE = 0.8
@@ -31,12 +31,12 @@ _RAYS = {
 
 
 def aperture_figures(lattice: Lattice, in_pyat: bool) -> dict[str, float]:
-    """The distance [m] from the closed orbit to the first loss. `in_pyat`: to a point that pyAT holds too."""
+    """The distance [m] from the closed orbit to the first loss. `in_pyat` has pyAT confirm it."""
     _, directions, momenta = zip(*_RAYS.values(), strict=True)
     rays = Rays(tracker_for(lattice), fan(3)[:, directions], np.array(momenta))
     sizes = rays.reach(TURNS)
     if in_pyat:
-        sizes, _ = held_by(PyatEngine(pyat_ring(lattice)), rays, sizes, TURNS)
+        sizes, _ = confirmed(rays, sizes, PyatEngine(pyat_ring(lattice)), TURNS)
     return dict(zip(_RAYS, sizes.tolist(), strict=True))
 
 

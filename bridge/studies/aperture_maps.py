@@ -9,10 +9,11 @@ import numpy as np
 from ..lattice.model import Lattice
 from ..lattice.periodicity import shortest_period
 from ..support.arrays import Pair, Real
-from ..tracking.boundary import FARTHEST, OFF_PLANE, fan, flood_fill, last_stable, straight_rays
+from ..tracking.boundary import OFF_PLANE, fan, flood_fill
 from ..tracking.orbits import NormalModes, closed_orbits, normal_modes, one_turn, tracked_tunes
 from ..tracking.tracker import Engine, tracker_for
 from .aperture_results import FrequencyMap, Grid, OffMomentum, TuneScan
+from .rays import Rays
 
 GRID_STEPS = 25
 """From the closed orbit to the edge of the grid."""
@@ -85,7 +86,8 @@ class Mapper:
     def frequency_map(self, grid: Grid) -> FrequencyMap:
         """The starts lie half a step off the axes, so that both modes have an amplitude."""
         x, y = (each[np.array(grid.inside)] for each in np.meshgrid(grid.x, grid.y))
-        x, y = np.where(x == 0, (grid.x[1] - grid.x[0]) / 2, x), np.maximum(y, grid.y[1] / 2)
+        x = np.where(x == 0, (grid.x[1] - grid.x[0]) / 2, x)
+        y = np.maximum(y, grid.y[1] / 2)
         history = self._history(x, y)
         half = len(history) // 2
         first, second = (tracked_tunes(part, self._modes) for part in (history[:half], history[half:]))
@@ -106,8 +108,10 @@ class Mapper:
 
     def tune_scans(self, x_range: Pair, height: float, momenta: Pair) -> dict[str, TuneScan]:
         shares = np.arange(1, _SCAN_POINTS + 1) / _SCAN_POINTS
-        x, y = np.concatenate((x_range[0] * shares[::-1], x_range[1] * shares)), height * shares
-        along_x, along_y = (x, np.full_like(x, y[0] / 2)), (np.full_like(y, x[_SCAN_POINTS] / 2), y)
+        x = np.concatenate((x_range[0] * shares[::-1], x_range[1] * shares))
+        y = height * shares
+        along_x = x, np.full_like(x, y[0] / 2)
+        along_y = (np.full_like(y, x[_SCAN_POINTS] / 2), y)
         deltas = np.concatenate((momenta[0] * shares[::-1], [0.0], momenta[1] * shares))
         period = self._period[0]
         matrices = one_turn(period, closed_orbits(period, deltas))[1]
@@ -121,10 +125,9 @@ class Mapper:
 
     def off_momentum(self, momenta: Pair) -> OffMomentum:
         """At each whole percent within the momentum acceptance, or at finer steps if that is small."""
-        low, high = max(momenta[0], -0.08), min(momenta[1], 0.08)
+        low = max(momenta[0], -0.08)
+        high = min(momenta[1], 0.08)
         step = next((step for step in (0.01, 0.005) if high - low > 6 * step), 0.002)
         deltas = np.round(step * np.arange(math.ceil(low / step), math.floor(high / step) + 1), 6) + 0.0
-        origins = np.repeat(closed_orbits(self.engine, deltas), 2, axis=1)
-        launch = straight_rays(origins, np.tile(fan(2), len(deltas)))
-        sizes = last_stable(self.engine, launch, np.full(2 * len(deltas), FARTHEST), self.turns)
+        sizes = Rays(self.engine, np.tile(fan(2), len(deltas)), np.repeat(deltas, 2)).reach(self.turns)
         return OffMomentum(deltas.tolist(), (-sizes[1::2]).tolist(), sizes[::2].tolist())

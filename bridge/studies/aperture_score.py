@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..imperfections.random_errors import gradient_errors
 from ..lattice.model import Lattice
 from ..support.arrays import Real
-from ..tracking.boundary import FARTHEST, Launch, fan, last_stable, straight_rays, survived_turns
-from ..tracking.orbits import closed_orbits
+from ..tracking.boundary import fan, survived_turns
 from ..tracking.tracker import Tracker, tracker_for
+from .rays import Rays
 
 OFF_MOMENTUM = 0.03
 _FANS = ((0.0, 7, 1.0), (OFF_MOMENTUM, 3, 0.45), (1.5 * OFF_MOMENTUM, 1, 0.25))
@@ -26,7 +27,7 @@ _GRADIENT_ERRORS = 0.07
 times that, the search no longer finds its way past the nearest half-integer resonance."""
 
 
-class Found(NamedTuple):
+class Scored(NamedTuple):
     score: float
     typical: float
     """The median of the rays' stable lengths, as x [m]."""
@@ -44,34 +45,31 @@ class Score:
     beta_y: float
     """At the start of the ring [m]."""
 
-    def _rays(self, ring: Lattice) -> tuple[Tracker, Launch, int]:
-        errors = np.random.RandomState(0).normal(size=ring.periods)  # NumPy never changes this stream
-        errors -= errors.mean()
-        errors *= _GRADIENT_ERRORS / (np.linalg.norm(errors) or 1.0) / max(self.beta_x, self.beta_y)
+    def _rays(self, ring: Lattice) -> Rays:
+        errors = gradient_errors(ring.periods, _GRADIENT_ERRORS / max(self.beta_x, self.beta_y))
         period = tracker_for(Lattice(ring.line, ring.energy)).program
         tracker = Tracker(period.repeated_with_gradients(errors), threads=1)
         shape = np.array([1, 0, _VERTICAL * math.sqrt(self.beta_y / self.beta_x), 0, 0, 0])[:, None]
-        momenta, directions = [], []
+        momenta = []
+        directions = []
         for delta, count, share in _FANS:
             for signed in sorted({-delta, delta}):
                 momenta += [signed] * count
                 directions.append(share * shape * fan(count))
-        launch = straight_rays(closed_orbits(tracker, np.array(momenta)), np.hstack(directions))
-        return tracker, launch, len(momenta)
+        return Rays(tracker, np.hstack(directions), np.array(momenta))
 
     def quick(self, ring: Lattice, typical: float, turns: int) -> float:
         """From a few points on each ray, around the `typical` length. Each counts by how long it lives."""
-        tracker, launch, count = self._rays(ring)
+        rays = self._rays(ring)
         sizes = typical * _POINTS
-        lives = survived_turns(tracker, launch(np.tile(sizes, (count, 1))), turns)
+        lives = survived_turns(rays.engine, rays.particles(np.tile(sizes, (len(rays.momenta), 1))), turns)
         shares = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
         return _mean(shares @ np.diff(sizes, prepend=0))
 
-    def thorough(self, ring: Lattice, turns: int) -> Found:
+    def thorough(self, ring: Lattice, turns: int) -> Scored:
         """From the first loss on each ray."""
-        tracker, launch, count = self._rays(ring)
-        sizes = last_stable(tracker, launch, np.full(count, FARTHEST), turns, (12, 4))
-        return Found(_mean(sizes), float(np.median(sizes)) + _TINY)
+        sizes = self._rays(ring).reach(turns)
+        return Scored(_mean(sizes), float(np.median(sizes)) + _TINY)
 
 
 def _mean(sizes: Real) -> float:

@@ -5,7 +5,7 @@ import threading
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +16,19 @@ from .._version import __version__
 from ..engines.formats import FORMATS
 from ..engines.madx_process import started_madx
 from ..engines.pyat import import_at
-from ..imperfections.correction import CorrectionError, Machine, Model, model_of
+from ..imperfections.correction import correct
 from ..imperfections.errors import Errors
 from ..imperfections.girders import Supports
+from ..imperfections.machine import CorrectionError, Machine, Model, model_of, tunes_and_optics
 from ..imperfections.random_errors import with_errors
 from ..lattice import rf
 from ..lattice.element import Element
 from ..lattice.model import Lattice, Line
 from ..support.arrays import Real
-from ..tracking.boundary import FARTHEST, fan, last_stable, straight_rays
-from ..tracking.orbits import closed_orbits
+from ..tracking.boundary import fan
 from ..tracking.tracker import tracker_for
 from .error_results import Seed
+from .rays import Rays
 
 _PYAT = threading.Lock()
 """pyAT keeps its lattice between calls, so the threads of one worker take turns."""
@@ -58,12 +59,6 @@ class Setup:
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
-    def places(self, kind: str) -> list[int]:
-        return [index for index, e in enumerate(self.lattice.line.elements) if e.kind == kind]
-
-    def with_row(self, row: list[Element]) -> Lattice:
-        return replace(self.lattice, line=Line(self.lattice.name, tuple(row)))
-
 
 class Finished(NamedTuple):
     seed: Seed
@@ -71,38 +66,16 @@ class Finished(NamedTuple):
     """The corrected ring, by the suffix of its file."""
 
 
-def _in_pyat(lattice: Lattice) -> Any:
-    ring = to_pyat(lattice, force=True)
-    ring.disable_6d()
-    assert len(ring) == lattice.line.size
-    return ring
-
-
 def _model(setup: Setup) -> Model:
     if setup.fingerprint not in _MODELS:
         _MODELS.clear()
-        _MODELS[setup.fingerprint] = model_of(
-            _in_pyat(setup.lattice), setup.places("monitor"), setup.places("corrector")
-        )
+        _MODELS[setup.fingerprint] = model_of(setup.lattice)
     return _MODELS[setup.fingerprint]
-
-
-def _with_settings(row: list[Element], machine: Machine) -> list[Element]:
-    """The elements with the kicks and gradients that the correction has set in pyAT."""
-    row, ring = list(row), machine.ring
-    for index in machine.model.correctors:
-        hkick, vkick = ring[index].KickAngle.tolist()
-        row[index] = replace(row[index], hkick=hkick, vkick=vkick)
-    for index in (index for family in machine.model.quadrupoles for index in family):
-        row[index] = replace(row[index], kn=(0.0, float(ring[index].PolynomB[1]), *row[index].kn[2:]))
-    return row
 
 
 def aperture_of(lattice: Lattice, turns: int) -> dict[str, float]:
     """From the closed orbit to the first loss [m]."""
-    tracker = tracker_for(lattice, threads=1)
-    launch = straight_rays(closed_orbits(tracker, np.zeros(1)), fan(3))
-    sizes = last_stable(tracker, launch, np.full(3, FARTHEST), turns, (10, 8))
+    sizes = Rays(tracker_for(lattice, threads=1), fan(3), np.zeros(3)).reach(turns)
     return dict(zip(("aperture_x_high", "aperture_y", "aperture_x_low"), sizes.tolist(), strict=True))
 
 
@@ -144,13 +117,16 @@ def _rms(values: Real) -> Real:
 
 
 def _corrected(setup: Setup, seed: int) -> Finished:
-    model, built = _model(setup), with_errors(setup.lattice.line.elements, setup.supports, setup.errors, seed)
-    machine = Machine(_in_pyat(setup.with_row(built.elements)), model, built.monitor_zeros)
-    machine.commission()
-    (tunes, twiss), positions = machine.optics(), machine.positions()
-    row = _with_settings(built.elements, machine)
-    lattice = setup.with_row(row)
-    kicks = np.transpose([(row[index].hkick, row[index].vkick) for index in model.correctors])
+    model = _model(setup)
+    built = with_errors(setup.lattice.line.elements, setup.supports, setup.errors, seed)
+    with_its_errors = replace(setup.lattice, line=Line(setup.lattice.name, tuple(built.elements)))
+    machine = Machine(with_its_errors, model, built.monitor_zeros)
+    correct(machine)
+    tunes, twiss = tunes_and_optics(machine.ring, model.monitors)
+    positions = machine.positions()
+    lattice = machine.lattice
+    correctors = [lattice.line.elements[index] for index in model.correctors]
+    kicks = np.transpose([(e.hkick, e.vkick) for e in correctors])
     figures = {
         **_by_plane("orbit", _rms(positions)),
         **_by_plane("reading", _rms(positions - built.monitor_zeros)),
@@ -161,7 +137,8 @@ def _corrected(setup: Setup, seed: int) -> Finished:
         **(_emittances(lattice, setup.cavity, machine.orbit) if setup.cavity else {}),
         **aperture_of(lattice, setup.turns),
     }
-    (pyat, _), (madx, written) = (rendered_bytes(lattice, FORMATS[key]) for key in ("json", "madx"))
+    pyat, _ = rendered_bytes(lattice, FORMATS["json"])
+    madx, written = rendered_bytes(lattice, FORMATS["madx"])
     figures["madx_orbit_gap"] = float(np.abs(_orbit_in_madx(madx, written) - positions).max())
     return Finished(Seed(seed, None, figures), {".json": pyat, ".madx": madx})
 

@@ -56,10 +56,8 @@ class SeedStore:
 
     def save(self, done: Finished) -> None:
         """The record comes last, so it never stands without its rings."""
-        seed, record = (
-            done.seed.seed,
-            {"format": FORMAT_VERSION, "inputs": self.fingerprint} | asdict(done.seed),
-        )
+        seed = done.seed.seed
+        record = {"format": FORMAT_VERSION, "inputs": self.fingerprint} | asdict(done.seed)
         rings = {self._ring(seed, suffix): data for suffix, data in done.files.items()}
         write_files(
             {self._mark: self.fingerprint.encode(), **rings, self._record(seed): json.dumps(record).encode()}

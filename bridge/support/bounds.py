@@ -1,5 +1,9 @@
 """Every size limit on input. Each is checked before the work that it guards begins."""
 
+from numbers import Real
+
+from .errors import InputError
+
 MIB = 2**20
 
 CELL_FILE_BYTES = MIB // 16
@@ -23,3 +27,10 @@ EVALUATIONS = 10_000_000
 # MAD-X runs the user's script, so the work is bounded by stopping it.
 MADX_MEMORY_BYTES = 8 * 1024 * MIB
 MADX_SCRIPT_SECONDS = 300
+
+
+def whole_number(name: str, value: object) -> int:
+    """The argument `name` as an int. 128.0 will do, and 2.5 will not."""
+    if isinstance(value, bool) or not isinstance(value, Real) or float(value) % 1 != 0:
+        raise InputError(f"{name} = {value!r}: give a whole number.")
+    return int(float(value))

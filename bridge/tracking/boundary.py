@@ -18,16 +18,6 @@ Launch = Callable[[Real], Real]
 """From the distances [ray, point] along each ray to the particles [coordinate, ray, point]."""
 
 
-def straight_rays(origins: Real, directions: Real) -> Launch:
-    """`origins` and `directions` are (6, rays), or (6, 1)."""
-
-    def launch(sizes: Real) -> Real:
-        particles: Real = (origins + OFF_PLANE)[:, :, None] + directions[:, :, None] * sizes
-        return particles
-
-    return launch
-
-
 def fan(count: int) -> Real:
     """(6, count): unit vectors from +x over +y to −x."""
     angles = np.linspace(0, np.pi, count)

@@ -8,7 +8,7 @@ from pytest import approx
 
 from mathieu_bridge import load_design
 from mathieu_bridge.exporters import export
-from mathieu_bridge.rings.achromats import building, scaled_ends
+from mathieu_bridge.rings.achromats import building
 from support import LATTICES, ROOT, call, command, madx
 
 ACHROMAT = ROOT / "tests/released/cell_files/achromat-288m.toml"
@@ -41,7 +41,6 @@ def test_the_shipped_ring_in_the_engines(tmp_path):
 
 def test_building_is_deterministic_and_shares_definitions(tmp_path):
     first = load_design(ACHROMAT).lattice
-    scaled_ends._build.cache_clear()
     building.build_achromat.cache_clear()
     second = load_design(ACHROMAT).lattice
     assert first is not second

@@ -129,7 +129,7 @@ def test_an_optimised_ring_is_built_again_without_a_search(tmp_path, monkeypatch
     assert "layout" in tomllib.loads(output.read_text())["achromat"]
     building.build_achromat.cache_clear()
     with monkeypatch.context() as patch:
-        patch.delattr(ArcSearch, "judge")
+        patch.delattr(ArcSearch, "_evaluation")
         design = load_design(output)
         save_design(design, tmp_path / "again.toml")
         assert load_design(tmp_path / "again.toml") == design

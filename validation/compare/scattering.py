@@ -5,7 +5,7 @@ import io
 import math
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -29,21 +29,14 @@ from mathieu_bridge.physics.scattering import (
     local_growth_rates,
     touschek_rate,
 )
+from mathieu_bridge.studies.lifetime import Acceptance, lifetime_with
 from mathieu_bridge.studies.lifetime_results import CrossCheck
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 
-Acceptance = Callable[[Real], tuple[Real, Real]]
-"""From s [m] to the largest |δ| below and above."""
-
 _TOLERANCE = 1e-3
 """The engines integrate numerically, and round their constants."""
 _CAVITY = "touschek_rf"
-
-
-def lifetime_with(optics: Sampling, bunch: Bunch, acceptance: Acceptance) -> float:
-    """[s]. Each collision sends one electron to lower momentum and one to higher."""
-    return 2 / sum(touschek_rate(optics, bunch, side) for side in acceptance(optics.s))
 
 
 def _rate_checks(engine: str, ours: Real, theirs: Real, at_their_points: Real) -> Iterator[CrossCheck]:
@@ -91,17 +84,16 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
         table, summary = madx.table.twiss, madx.table.summ[0]
         if not summary.q1:
             raise EngineError("MAD-X found no periodic optics, so it cannot check the scattering.")
-        points, checks = _table_sampling(table, np.array(table["l"]), speed), list[CrossCheck]()
+        points = _table_sampling(table, np.array(table["l"]), speed)
+        checks: list[CrossCheck] = []
         if ibs:
             madx.input("ibs;")
             rates = np.array([0.5 / madx.globals[f"ibs.t{plane}"] for plane in "xyl"])
             checks += _rate_checks("MAD-X", growth_rates(ours, bunch), rates, growth_rates(points, bunch))
         if not summary.synch_2:  # thin bends give none, and TOUSCHEK does not run without it
             return checks
-        megavolts, megahertz = (
-            _voltage_for(height, summary, bunch.energy) / 1e6,
-            SPEED_OF_LIGHT / single.length / 1e6,
-        )
+        megavolts = _voltage_for(height, summary, bunch.energy) / 1e6
+        megahertz = SPEED_OF_LIGHT / single.length / 1e6
         madx.input(f"{_CAVITY}, volt={megavolts:.17g}, freq={megahertz:.17g};\ntouschek, file=touschek;")
         theirs = 1 / float(madx.table.touschek.tlitot[-1])
     own, there = (1 / touschek_rate(each, bunch, np.full_like(each.s, height)) for each in (ours, points))

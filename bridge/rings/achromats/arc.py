@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from ...design.limits import Limits, PeakFields, excesses, highest, lattice_peaks, peak_fields
 from ...fourier.cell import Cell
 from ...lattice.element import Element, single_order
 from ...lattice.model import Lattice, Line
@@ -14,13 +14,6 @@ from ...lattice.slicing import Method, cell_line, describe
 from ...support.arrays import Pair
 from ..monitors import in_cell, in_matching_section, with_monitors
 from ..plans import Achromat, Layout
-
-
-class Scaling(NamedTuple):
-    """What stands for the layout in an achromat that was made by scaling the bends of its end cells."""
-
-    factors: Pair
-    matching: Layout
 
 
 def scaled_end_line(unit: Line, cell: Cell, factors: Pair, name: str) -> Line:
@@ -33,12 +26,11 @@ def scaled_end_line(unit: Line, cell: Cell, factors: Pair, name: str) -> Line:
     middle = [i for i, e in enumerate(row) if e.angle < 0 and cell.b[0] < 0]
     if not middle:
         middle = list(range(len(row) // 3, 2 * len(row) // 3))
-    first, last = middle[0], middle[-1]
     middle_scale, outer_scale = factors
     digits = len(str(len(row) // 2))
     for i, e in enumerate(row):
-        if e.angle and i >= first:
-            scale = middle_scale if i <= last else outer_scale
+        if e.angle and i >= middle[0]:
+            scale = middle_scale if i <= middle[-1] else outer_scale
             number = i // 2 + 1  # bends and thin sextupoles alternate
             row[i] = replace(e, name=f"{name}_e{number:0{digits}}", angle=scale * e.angle)
     return Line(f"{name}_out", tuple(row))
@@ -54,19 +46,20 @@ class Arc:
     slices: int
     method: Method
     name: str
-    scaling: Scaling | None = None
-    """Counts only while the plan has no layout."""
 
     @property
     def layout(self) -> Layout:
-        if self.plan.layout is not None:
-            return self.plan.layout
-        assert self.scaling is not None
-        return self.scaling.matching
+        assert self.plan.layout is not None
+        return self.plan.layout
 
     @property
     def straight(self) -> float:
         return self.plan.straight_length(self.cell.length)
+
+    @property
+    def circumference(self) -> float:
+        plan = self.plan
+        return plan.arcs * (plan.cells_per_arc * self.cell.length + 2 * plan.matching_length + self.straight)
 
     def unit_line(self) -> Line:
         if self.magnets:
@@ -75,9 +68,11 @@ class Arc:
 
     def end_line(self, unit: Line) -> Line:
         """The end cell as met on the way out of the arc."""
-        layout, cell, row = self.layout, self.cell, list(unit.elements)
-        if self.scaling and not self.plan.layout:
-            return scaled_end_line(unit, cell, self.scaling.factors, self.name)
+        layout = self.layout
+        cell = self.cell
+        row = list(unit.elements)
+        if layout.end_scales:
+            return scaled_end_line(unit, cell, layout.end_scales, self.name)
         if self.magnets:
             own = [as_element(magnet, f"{self.name}_e{n}") for n, magnet in enumerate(layout.end_magnets, 2)]
             gap = row[1] if self.magnets.gap else Element("none", "drift")
@@ -112,7 +107,8 @@ class Arc:
 
     def _face_kicks(self, number: int) -> list[Element]:
         """Half of a matching quadrupole's multipoles, as a thin magnet, which every format can hold."""
-        multipoles, half = self.plan.multipoles, self.plan.quadrupole_length / 2
+        multipoles = self.plan.multipoles
+        half = self.plan.quadrupole_length / 2
         if multipoles is None:
             return []
         kn = (0.0, 0.0, half * multipoles.sextupoles[number - 1], half * multipoles.octupoles[number - 1])
@@ -120,18 +116,29 @@ class Arc:
 
     def period(self) -> Lattice:
         unit = self.unit_line()
-        line = period_line(self.plan, self.name, unit, self.end_line(unit), self.outer_line())
+        line = _period_line(self.plan, self.name, unit, self.end_line(unit), self.outer_line())
         return Lattice(line, self.cell.energy, self.plan.arcs)
+
+    def peaks(self, limits: Limits) -> PeakFields:
+        """Of the ring's magnets, and of the smooth cell that its slices stand for."""
+        in_ring = lattice_peaks(self.period(), limits)
+        return in_ring if self.magnets else highest([in_ring, peak_fields(self.cell, limits)])
+
+    def excesses(self, limits: Limits) -> list[str]:
+        return excesses(self.peaks(limits), limits)
 
     def notes(self) -> tuple[str, ...]:
         """Header lines for a lattice file."""
         cell = (
             describe_magnets(self.magnets) if self.magnets else describe(self.cell, self.slices, self.method)
         )
-        return *cell, f"achromat of {self.plan.arcs} arcs with {self.plan.cells_per_arc} cells each"
+        ring = f"achromat of {self.plan.arcs} arcs with {self.plan.cells_per_arc} cells each"
+        if self.layout.end_scales:
+            ring += f", end cells scaled by {list(self.layout.end_scales)}"
+        return *cell, ring
 
 
-def period_line(plan: Achromat, name: str, unit: Line, end: Line, outer: Line) -> Line:
+def _period_line(plan: Achromat, name: str, unit: Line, end: Line, outer: Line) -> Line:
     """From the centre of one straight to that of the next. `end` and `outer` lead out of the arc."""
     if plan.orbit_correction:
         unit, end, outer = with_monitors(

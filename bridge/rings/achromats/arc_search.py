@@ -3,29 +3,49 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
-from ...design import batch_optics as batch
-from ...design.field_margins import tightened
+from ...design.batch_optics import Passage, Pieces, Size, joined, passage, thick_pieces
+from ...design.evaluation import (
+    CellFigures,
+    Demands,
+    boundary_optics,
+    boundary_variables,
+    cell_figures,
+    evaluate,
+    held_within,
+    ring_of,
+)
 from ...design.fourier_shape import FourierShape
-from ...design.limits import Limits, PeakFields, lattice_peaks, peak_fields
+from ...design.limits import Limits, usage
 from ...design.magnet_shape import MagnetShape
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
-from ...optimisation.descent import Variables, Verdict, held, minimise, settle, together, variables
-from ...physics.constants import ELECTRON_MASS, rigidity
+from ...optimisation.descent import minimise
+from ...optimisation.problem import (
+    Batch,
+    Constraints,
+    Evaluation,
+    InfeasibleError,
+    Point,
+    Problem,
+    Vary,
+    merged,
+    vary,
+)
+from ...optimisation.tightening import tighten
 from ...support.arrays import Pair, Real
-from ...support.errors import InputError
-from ..plans import Achromat, Layout
+from ...support.errors import UnstableError
+from ..plans import Layout
 from .arc import Arc
-from .matching_section import SHORTEST_GAP
+from .matching_section import SHORTEST_GAP, strongest_quadrupole
 
-USUAL_JX = (0.9, 2.4)
 BETA_FREEDOM = 0.095
-_BUCKET = 0.1
-"""|α/α2| must reach this. The bucket can then reach 5 % on one side, and 10 % on the other."""
+NOT_FOUND = "No achromat within the limits was found."
+_DAMPED = (0.1, 2.9)
+"""Where the bends are given, the search cannot choose Jx, and only sees to it that the ring damps."""
 
 
 @dataclass(frozen=True)
@@ -53,37 +73,14 @@ class Goal:
     compaction_sign: Literal[-1, 1] = 1
 
 
-def strongest_quadrupole(plan: Achromat, limits: Limits, energy: float) -> float:
-    """The highest |K1| [1/m²] that the plan and the limits allow."""
-    pole_tip = min(limits.pole_tip or math.inf, (limits.weighted_pole_tip or math.inf) / 2)
-    brho = rigidity(energy)
-    by_pole_tip = pole_tip / (brho * limits.pole_radius)
-    return min(plan.strongest_quadrupole, by_pole_tip, (limits.gradient or math.inf) / brho)
-
-
-class _Parts(NamedTuple):
-    """A batch of variables, taken apart."""
-
-    start: Real
-    """log(βx/L), log(βy/L) and D/(Lθ) at the start of a unit cell."""
-    size: Real
-    """The unit cell's length and angle, relative to those of the first guess."""
-    cell: Real
-    end: Real
-    gaps: Real
-    gradients: Real
-
-
 @dataclass(frozen=True, eq=False)
 class ArcSearch:
-    """Starts from `arc`, whose straight and circumference stay."""
+    """Starts from `arc`, whose straight and circumference stay. Its searches raise `InfeasibleError`."""
 
     arc: Arc
     limits: Limits
     goal: Goal
     freedom: Freedom
-    chromaticity_offset: Pair = (0.0, 0.0)
-    """What the ring's true chromaticity has more than the search's model of it."""
 
     @cached_property
     def shape(self) -> FourierShape | MagnetShape:
@@ -94,191 +91,157 @@ class ArcSearch:
         return FourierShape(harmonics, len(arc.cell.m) - 1, arc.slices, arc.method == "compensated")
 
     @cached_property
-    def _groups(self) -> list[Variables]:
-        arc, layout, shape, cell = self.arc, self.arc.layout, self.shape, self.arc.cell
-        curves = lattice_optics(Lattice(arc.unit_line(), cell.energy)).curves
-        beta_x, beta_y, dispersion = curves.beta_x[0], curves.beta_y[0], curves.dispersion[0]
-        start = together(
-            variables(np.log(np.array([beta_x, beta_y]) / cell.length), 0.3, -9, 6),
-            variables(dispersion / (cell.length * cell.angle), 0.02),
+    def _demands(self) -> Demands:
+        shapes_bends = self.freedom.bending or bool(self.arc.magnets)
+        return Demands(
+            energy=self.arc.cell.energy,
+            limits=self.limits if shapes_bends else replace(self.limits, jx=self.limits.jx or _DAMPED),
+            chromaticity=self.arc.plan.chromaticity,
+            cell_tunes=self.goal.cell_tunes,
+            tune_freedom=self.freedom.cell_tunes,
+            compaction_sign=self.goal.compaction_sign,
+            needs_bucket=shapes_bends,
         )
-        if isinstance(shape, MagnetShape):
-            unit, end = shape.variables_of(shape.like), shape.end_variables(shape.like, layout.end_magnets)
-        else:
-            count = shape.harmonics
-            fixed = (
-                [not self.freedom.bending] * count + [False] * 2 + [not self.freedom.focusing] * (count - 1)
-            )
-            unit = held(shape.variables_of(cell), fixed + [False] * len(cell.m))
-            end = shape.end_variables(layout.end_b, layout.end_k, layout.end_m)
-        strongest = 0.9999 * strongest_quadrupole(arc.plan, self.limits, cell.energy)
-        return [
-            start,
-            held(variables([1.0, 1.0], 0.03, 0.5, 2), [not self.freedom.length, False]),
-            unit,
-            end,
-            variables(layout.gaps, 0.1 * arc.plan.matching_length / 2.4, SHORTEST_GAP),
-            variables(layout.gradients, strongest / 20, -strongest, strongest),
-        ]
 
-    def _parts(self, x: Real) -> _Parts:
-        return _Parts(*np.split(x, np.cumsum([len(group.start) for group in self._groups])[:-1], axis=1))
+    def _cell_variables(self) -> dict[str, Vary]:
+        """Of the unit cell and the end cell."""
+        layout = self.arc.layout
+        if isinstance(self.shape, MagnetShape):
+            return self.shape.variables() | self.shape.end_variables(layout.end_magnets)
+        unit = self.shape.variables_of(self.arc.cell)
+        unit["b"] = unit["b"].held(not self.freedom.bending)
+        above_k1 = np.arange(len(unit["k"].start)) > 1
+        unit["k"] = unit["k"].held(above_k1 & (not self.freedom.focusing))
+        return unit | self.shape.end_variables(layout.end_b, layout.end_k, layout.end_m)
 
-    def _outer_pieces(self, gaps: Real, gradients: Real) -> batch.Pieces:
-        length = np.full((len(gaps), 2 * gaps.shape[1] + 1), self.arc.plan.quadrupole_length)
+    @cached_property
+    def _problem(self) -> Problem:
+        arc = self.arc
+        curves = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
+        beta = curves.beta_x[0], curves.beta_y[0]
+        strongest = 0.9999 * strongest_quadrupole(arc.plan, self.limits, arc.cell.energy)
+        variables = {
+            **boundary_variables(beta, curves.dispersion[0], arc.cell.length, arc.cell.angle),
+            "relative length": vary(1.0, 0.03, 0.5, 2).held(not self.freedom.length),
+            "relative angle": vary(1.0, 0.03, 0.5, 2),
+            **self._cell_variables(),
+            "matching gaps": vary(arc.layout.gaps, 0.1 * arc.plan.matching_length / 2.4, SHORTEST_GAP),
+            "matching gradients": vary(arc.layout.gradients, strongest / 20, -strongest, strongest),
+        }
+        return Problem(variables, self._evaluation)
+
+    def _matching_section(self, batch: Batch) -> Pieces:
+        """With half of the straight."""
+        rows, count = batch["matching gaps"].shape
+        length = np.full((rows, 2 * count + 1), self.arc.plan.quadrupole_length)
+        length[:, :-1:2] = batch["matching gaps"]
+        length[:, -1] = self.arc.straight / 2
         k1 = np.zeros_like(length)
-        length[:, :-1:2], length[:, -1], k1[:, 1::2] = gaps, self.arc.straight / 2, gradients
-        return batch.thick_pieces(length, 0 * k1, k1, 0 * k1, 2)
+        k1[:, 1::2] = batch["matching gradients"]
+        return thick_pieces(length, 0 * k1, k1, 0 * k1, 2)
 
-    def judge(self, x: Real) -> Verdict:
-        """The last two misses are the chromaticities."""
-        arc, plan, goal, shape, freedom = self.arc, self.arc.plan, self.goal, self.shape, self.freedom
-        parts, energy = self._parts(x), arc.cell.energy
-        length, angle = (parts.size * (arc.cell.length, arc.cell.angle)).T
-        beta, dispersion = length * np.exp(parts.start[:, :2].T), parts.start[:, 2] * length * angle
-        half_cell, end_cell = (
-            shape.half_cell(parts.cell, length, angle),
-            shape.end_cell(parts.cell, parts.end, length, angle),
-        )
-        half = batch.passage(half_cell, beta, dispersion)
-        outwards = batch.passage(
-            batch.joined(end_cell, self._outer_pieces(parts.gaps, parts.gradients)), beta, dispersion
-        )
+    def _closure_misses(self, batch: Batch, size: Size, end_cell: Pieces, outwards: Passage) -> Constraints:
+        """The straight has no dispersion and is symmetric, and the ring closes in its tunnel."""
+        plan = self.arc.plan
+        arc_angle = (plan.cells_per_arc - 2) * size.angle + 2 * (end_cell.h * end_cell.length).sum(axis=1)
+        longer_cells = plan.cells_per_arc * (size.length - self.arc.cell.length)
+        matching = batch["matching gaps"].sum(axis=1) + plan.quadrupoles * plan.quadrupole_length
+        return {
+            "D in the straight": outwards.dispersion / (size.length * size.angle),
+            "D′ in the straight": outwards.dispersion_slope / size.angle,
+            "α in the straight": np.arcsinh(outwards.alpha.T),
+            "the ring's angle": arc_angle * plan.arcs / math.tau - 1,
+            "the ring's length": matching + longer_cells / 2 - plan.matching_length,
+        }
 
-        def in_ring(key: str) -> Real:
-            total: Real = (
-                2 * plan.arcs * ((plan.cells_per_arc - 2) * getattr(half, key) + getattr(outwards, key))
-            )
-            return total
-
-        arc_angle = (plan.cells_per_arc - 2) * angle + 2 * (end_cell.h * end_cell.length).sum(axis=1)
-        longer = plan.cells_per_arc * (length - arc.cell.length)
-        matching = parts.gaps.sum(axis=1) + len(arc.layout.gaps) * plan.quadrupole_length
-        misses = [
-            *batch.asymmetry(half, angle),
-            outwards.dispersion / (length * angle),
-            outwards.dispersion_slope / angle,
-            *np.arcsinh(outwards.alpha),
-            arc_angle * plan.arcs / math.tau - 1,
-            matching + longer / 2 - plan.matching_length,
-        ]
-        integrals = in_ring("integrals")
-        margins = [
-            *shape.margins(parts.cell, length, angle, energy, self.limits),
-            *shape.end_margins(parts.cell, parts.end, length, angle, energy, self.limits),
-            *self._beam_margins(integrals, in_ring("second_order_path"), angle),
-            np.log(max(40, 3 * max(plan.beta), 12 * arc.cell.length) / outwards.peak_beta.T),
-        ]
+    def _costs(self, batch: Batch, cell: CellFigures, outwards: Passage) -> Real:
+        """What is added to the merit: end cells unlike the others, and all that gives way."""
         # The matching section's own chromaticity must be made up in the arcs, which costs aperture.
-        merit = (
-            batch.log_emittance(integrals)
-            + batch.sextupole_cost(half_cell, length, angle)
-            + shape.end_cost(parts.end)
-        )
-        merit += 0.05 * np.abs(outwards.natural_chromaticity).sum(axis=0)
+        cost: Real = self.shape.end_cost(batch) + 0.05 * np.abs(outwards.natural_chromaticity).sum(axis=0)
         for deviation, allowed in (
-            (2 * half.advance.T - goal.cell_tunes, freedom.cell_tunes),
-            (outwards.beta.T / plan.beta - 1, freedom.beta),
+            (2 * cell.half.advance.T - self.goal.cell_tunes, self.freedom.cell_tunes),
+            (outwards.beta.T / self.arc.plan.beta - 1, self.freedom.beta),
         ):
             if allowed:
-                margins += [1 - deviation / allowed, 1 + deviation / allowed]
-                merit += 0.3 * ((deviation / allowed) ** 2).sum(axis=1)
-            else:
-                misses.append(np.arcsinh(deviation))
-        if goal.ring_tunes and goal.nearest:
-            merit = 0.01 * merit + np.hypot(*(in_ring("advance").T - goal.ring_tunes).T) / plan.arcs
-        elif goal.ring_tunes:
-            misses.append((in_ring("advance").T - goal.ring_tunes) / plan.arcs)
-        misses.append(
-            (in_ring("chromaticity").T + self.chromaticity_offset - plan.chromaticity) / self._cells
+                cost += 0.3 * ((deviation / allowed) ** 2).sum(axis=1)
+        return cost
+
+    def _evaluation(self, batch: Batch) -> Evaluation:
+        arc = self.arc
+        plan = arc.plan
+        size = Size(
+            batch["relative length"][:, 0] * arc.cell.length, batch["relative angle"][:, 0] * arc.cell.angle
         )
-        return Verdict(merit, misses, margins)
+        start = boundary_optics(batch, size)
+        cell = cell_figures(self.shape, batch, size, start, self._demands)
+        end_cell = self.shape.end_cell(batch, size)
+        outwards = passage(joined(end_cell, self._matching_section(batch)), start)
+        half_cells = 2 * plan.arcs * (plan.cells_per_arc - 2)
+        ring = ring_of(self._cells, arc.circumference, (half_cells, cell.half), (2 * plan.arcs, outwards))
+        found = evaluate(cell, ring, self._demands)
+
+        merit = found.merit + self._costs(batch, cell, outwards)
+        beta_misses, beta_margins = held_within(
+            "β in the straight", outwards.beta.T / plan.beta - 1, self.freedom.beta
+        )
+        misses = {**found.misses, **self._closure_misses(batch, size, end_cell, outwards), **beta_misses}
+        highest_beta = max(40, 3 * max(plan.beta), 12 * arc.cell.length)
+        margins = merged(
+            found.margins,
+            self.shape.end_margins(batch, size, arc.cell.energy, self.limits),
+            {"the peak of β": np.log(highest_beta / outwards.peak_beta.T)},
+            beta_margins,
+        )
+        if self.goal.ring_tunes:
+            tunes = half_cells * cell.half.advance.T + 2 * plan.arcs * outwards.advance.T
+            tune_misses = (tunes - self.goal.ring_tunes) / plan.arcs
+            if self.goal.nearest:
+                merit = 0.01 * merit + np.hypot(*tune_misses.T)
+            else:
+                misses["the ring's tunes"] = tune_misses
+        return Evaluation(merit, misses, margins)
 
     @property
     def _cells(self) -> int:
         return self.arc.plan.arcs * self.arc.plan.cells_per_arc
 
-    def _beam_margins(self, integrals: Real, second_order_path: Real, angle: Real) -> list[Real]:
-        """The ring damps. Where its bending is free, its compaction leaves an RF bucket."""
-        plan, cell = self.arc.plan, self.arc.cell
-        shapes_bends = self.freedom.bending or bool(self.arc.magnets)
-        circumference = plan.arcs * (
-            plan.cells_per_arc * cell.length + 2 * plan.matching_length + self.arc.straight
-        )
-        jx, (lowest, highest) = (
-            batch.damping_partition(integrals),
-            self.limits.jx or (USUAL_JX if shapes_bends else (0.1, 2.9)),
-        )
-        margins = [jx - lowest - 5e-3, highest - jx - 5e-3]
-        compaction = self.goal.compaction_sign * integrals[0] / circumference
-        floors: list[Real | float] = (
-            [1.002 * self.limits.min_abs_compaction] if self.limits.min_abs_compaction else []
-        )
-        if shapes_bends:
-            floors.append(
-                _BUCKET * np.abs(second_order_path) / circumference + 3 * (ELECTRON_MASS / cell.energy) ** 2
-            )
-        return margins + [30 * (compaction - floor) / angle**2 for floor in floors]
-
-    def arc_at(self, x: Real) -> Arc:
-        _, size, unit, end, gaps, gradients = (part[0] for part in self._parts(x[None]))
-        arc, shape = self.arc, self.shape
-        length, angle = (size * (arc.cell.length, arc.cell.angle)).tolist()
-        cell, magnets = replace(arc.cell, length=length, angle=angle), None
-        layout = Layout(gaps=tuple(gaps), gradients=tuple(gradients))
-        if isinstance(shape, MagnetShape):
-            magnets = shape.magnets(unit, length, angle)
-            layout = replace(layout, end_magnets=shape.end_magnets(unit, end, length, angle))
+    def _arc_at(self, point: Point) -> Arc:
+        arc = self.arc
+        length = point["relative length"].item() * arc.cell.length
+        angle = point["relative angle"].item() * arc.cell.angle
+        cell = replace(arc.cell, length=length, angle=angle)
+        magnets = None
+        layout = Layout(gaps=tuple(point["matching gaps"]), gradients=tuple(point["matching gradients"]))
+        if isinstance(self.shape, MagnetShape):
+            magnets = self.shape.magnets(point, length, angle)
+            layout = replace(layout, end_magnets=self.shape.end_magnets(point, length, angle))
         else:
-            cell, (b, k) = shape.cell(unit, cell), np.split(end[:-1], 2)
-            layout = replace(layout, end_b=tuple(b), end_k=tuple(k), end_m=float(end[-1]))
+            cell = self.shape.cell(point, cell)
+            layout = replace(
+                layout, end_b=tuple(point["end b"]), end_k=tuple(point["end k"]), end_m=point["end m"].item()
+            )
         matching = arc.plan.matching_length - arc.plan.cells_per_arc * (length - arc.cell.length) / 2
-        return replace(
-            arc, cell=cell, magnets=magnets, plan=replace(arc.plan, layout=layout, matching_length=matching)
-        )
+        plan = replace(arc.plan, layout=layout, matching_length=matching)
+        return replace(arc, cell=cell, magnets=magnets, plan=plan)
 
-    def exact_misses(self, x: Real) -> Real:
+    def _true_misses(self, point: Point) -> Constraints:
         """The model's linear optics are exact, but its chromaticity is not."""
-        linear = np.column_stack(self.judge(x[None]).misses)[0, :-2]
-        chromaticity = lattice_optics(self.arc_at(x).period()).corrected()
-        return np.concatenate((linear, np.subtract(chromaticity, self.arc.plan.chromaticity) / self._cells))
+        chromaticity = lattice_optics(self._arc_at(point).period()).corrected()
+        return {"chromaticity": np.subtract(chromaticity, self.arc.plan.chromaticity) / self._cells}
 
-    def rough(self, rounds: int = 200) -> Arc | None:
-        """The best arc in the search's own model; None if that misses the goal or the limits."""
-        outcome = minimise(self.judge, together(*self._groups), rounds)
-        return self.arc_at(outcome.x) if outcome.feasible else None
+    def _true_usage(self, point: Point) -> dict[str, float]:
+        return usage(self._arc_at(point).peaks(self.limits), self.limits)
 
-    def exact(self) -> Arc | None:
-        """From a `rough` arc, the one that meets its targets exactly, with its true peaks in the limits."""
-        search, true_limits = self, self.limits
-        for _ in range(8):
-            try:
-                free = together(*search._groups)
-                error = (
-                    search.exact_misses(free.start)
-                    - np.column_stack(search.judge(free.start[None]).misses)[0]
-                )
-                search = replace(
-                    search, chromaticity_offset=tuple(search.chromaticity_offset + self._cells * error[-2:])
-                )
-                x = minimise(search.judge, free, 40).x
-                x = settle(search.exact_misses, search.judge, free._replace(start=x))
-                if np.abs(search.exact_misses(x)).max() > 1e-9:
-                    return None
-                arc = search.arc_at(x)
-            except InputError:  # a guess on the way was unstable
-                return None
-            lower = tightened(search.limits, true_limits, *true_peaks(arc, true_limits))
-            if lower is None:
-                return arc
-            search = replace(search, arc=arc, limits=lower)
-        return None
+    def rough(self, rounds: int = 200) -> Arc:
+        """The best arc in the search's own model."""
+        return self._arc_at(minimise(self._problem, rounds).require_feasible(NOT_FOUND))
 
-    def solved(self, rounds: int = 200) -> Arc | None:
-        found = self.rough(rounds)
-        return found and replace(self, arc=found).exact()
-
-
-def true_peaks(arc: Arc, limits: Limits) -> list[PeakFields]:
-    """Of the ring's magnets, and of the smooth cell that its slices stand for."""
-    return [lattice_peaks(arc.period(), limits), *([] if arc.magnets else [peak_fields(arc.cell, limits)])]
+    def solved(self, rounds: int = 200) -> Arc:
+        """The arc that meets its targets exactly, with its true peak fields within the limits."""
+        near = replace(self, arc=self.rough(rounds))
+        try:
+            return near._arc_at(tighten(near._problem, near._true_misses, near._true_usage, 40))
+        except UnstableError:
+            raise InfeasibleError(NOT_FOUND, ("stability",)) from None
+        except InfeasibleError as error:
+            raise InfeasibleError(NOT_FOUND, error.unmet) from None

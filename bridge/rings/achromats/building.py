@@ -1,6 +1,7 @@
-"""Build an achromat: from its stored layout, by scaling its end cells, or by a search for the whole arc."""
+"""Build an achromat: from its layout, which is searched for if it has none that fits."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ from ...design.shaping import Shaping
 from ...lattice import rf
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice, Line, check_size
-from ...support.errors import InputError, MatchError, PhysicsWarning
+from ...optimisation.problem import InfeasibleError
+from ...support.errors import InputError, MatchError, PhysicsWarning, UnstableError
 from .arc import Arc
 from .arc_search import Freedom, Goal
 from .scaled_ends import with_scaled_ends
@@ -20,26 +22,16 @@ from .working_point import (
     at_working_point,
     cell_tunes_of,
     check_working_point,
-    finished,
     fits_as_it_is,
     with_free_tunes,
+    with_what_gave_way,
 )
 
 
 class Built(NamedTuple):
     arc: Arc
-    """With the cell as it stands in the ring, and with the layout if a search made one."""
+    """With the cell as it stands in the ring, and with its layout."""
     lattice: Lattice
-
-
-def _closed(arc: Arc, period: Lattice, notes: tuple[str, ...]) -> Built:
-    cavity = rf.stable_cavity(f"{arc.name}_rf", lattice_optics(period), arc.plan.voltage, arc.plan.harmonic)
-    line = Line(arc.name, (*[period.line] * arc.plan.arcs, cavity))
-    return Built(arc, Lattice(line, period.energy, notes=notes))
-
-
-def _from_layout(arc: Arc) -> Built:
-    return _closed(arc, arc.period(), arc.notes())
 
 
 def tunnel_of(arc: Arc, limits: Limits) -> Tunnel:
@@ -62,28 +54,18 @@ def tunnel_of(arc: Arc, limits: Limits) -> Tunnel:
     )
 
 
-def _refitted(arc: Arc, limits: Limits) -> Arc | None:
-    """The ring from a layout that no longer fits, since another value was changed."""
-    layout = arc.layout
-    ends_fit = len(layout.end_magnets) == (arc.magnets.count if arc.magnets else 0)
-    if len(layout.gaps) != arc.plan.quadrupoles or not ends_fit:
-        return None
-    try:
-        tunes = cell_tunes_of(arc)
-    except InputError:
-        return None
-    goal = Goal(tunes)
+def _refitted(arc: Arc, limits: Limits) -> Arc:
+    """From a layout that no longer fits, since another value was changed."""
+    goal = Goal(cell_tunes_of(arc))
     free = with_free_tunes(arc, limits, goal, Freedom())
-    found = free and at_working_point(free, limits, goal, Freedom())
-    return found and finished(found, tunes)
+    return with_what_gave_way(at_working_point(free, limits, goal, Freedom()), goal.cell_tunes)
 
 
-def _by_scaling(arc: Arc, shaping: Shaping) -> Built:
+def _scaled(arc: Arc, shaping: Shaping) -> Arc:
     """Raises `MatchError` where the whole arc must be searched."""
-    cell, period, notes, scaling = with_scaled_ends(
-        arc.plan, arc.cell, shaping, arc.slices, arc.method, arc.name
-    )
-    compaction, floor = lattice_optics(period).momentum_compaction, shaping.limits.min_abs_compaction
+    arc = with_scaled_ends(arc, shaping.targets, shaping.limits)
+    compaction = lattice_optics(arc.period()).momentum_compaction
+    floor = shaping.limits.min_abs_compaction
     if abs(compaction) < floor:
         message = (
             f"The ring's momentum compaction of {compaction:.3g} is below min_abs_compaction = {floor:g}."
@@ -91,38 +73,51 @@ def _by_scaling(arc: Arc, shaping: Shaping) -> Built:
         if shaping.objective:
             raise MatchError(message)
         warnings.warn(f"{message} Leave b out to have it found.", PhysicsWarning, stacklevel=2)
-    return _closed(replace(arc, cell=cell, scaling=scaling), period, notes)
+    return arc
 
 
-def _searched(arc: Arc, shaping: Shaping) -> Built:
+def _searched(arc: Arc, shaping: Shaping) -> Arc:
     tunnel = replace(tunnel_of(arc, shaping.limits), cell_tunes=shaping.targets.tunes)
-    if shaping.objective:
-        tunnel = replace(tunnel, b=None)
-    return _from_layout(fill(tunnel))
+    return fill(replace(tunnel, b=None) if shaping.objective else tunnel)
 
 
-@lru_cache(maxsize=4)
-def build_achromat(arc: Arc, shaping: Shaping) -> Built:
-    plan, cell = arc.plan, arc.cell
-    if plan.multipoles:
-        linear = build_achromat(replace(arc, plan=replace(plan, multipoles=None)), shaping).arc
-        return _from_layout(with_given_multipoles(linear, arc, shaping.limits))
-    check_size(
-        plan.arcs * plan.cells_per_arc * (2 * (arc.magnets.count if arc.magnets else arc.slices) + 1),
-        "The achromat",
-    )
-    if not arc.magnets and (arc.slices < 6 or not cell.b):
-        raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
-    check_working_point(arc)
-    if plan.layout:
-        found = arc if fits_as_it_is(arc, shaping.limits) else _refitted(arc, shaping.limits)
-        return _from_layout(found) if found else _searched(arc, shaping)
-    if arc.magnets or plan.fractional_tunes:
+def _has_the_parts_of_its_layout(arc: Arc) -> bool:
+    end_magnets = arc.magnets.count if arc.magnets else 0
+    return len(arc.layout.gaps) == arc.plan.quadrupoles and len(arc.layout.end_magnets) == end_magnets
+
+
+def _with_layout(arc: Arc, shaping: Shaping) -> Arc:
+    """The arc as it is if its layout fits; otherwise by the first and plainest means that succeeds."""
+    layout = arc.plan.layout
+    if layout and _has_the_parts_of_its_layout(arc):
+        if fits_as_it_is(arc, shaping.limits):
+            return arc
+        if not layout.end_scales:
+            with suppress(InfeasibleError, UnstableError):
+                return _refitted(arc, shaping.limits)
+    if arc.magnets or arc.plan.fractional_tunes or (layout and not layout.end_scales):
         return _searched(arc, shaping)
     try:
-        return _by_scaling(arc, shaping)
+        return _scaled(arc, shaping)
     except MatchError as first_error:
         try:
             return _searched(arc, shaping)
         except MatchError as error:
             raise MatchError(f"{first_error} {error}") from None
+
+
+@lru_cache(maxsize=4)
+def build_achromat(given: Arc, shaping: Shaping) -> Built:
+    plan = given.plan
+    in_a_cell = 2 * (given.magnets.count if given.magnets else given.slices) + 1
+    check_size(plan.arcs * plan.cells_per_arc * in_a_cell, "The achromat")
+    if not given.magnets and (given.slices < 6 or not given.cell.b):
+        raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
+    check_working_point(given)
+    arc = _with_layout(replace(given, plan=replace(plan, multipoles=None)), shaping)
+    if plan.multipoles:
+        arc = with_given_multipoles(arc, given, shaping.limits)
+    period = arc.period()
+    cavity = rf.stable_cavity(f"{arc.name}_rf", lattice_optics(period), arc.plan.voltage, arc.plan.harmonic)
+    line = Line(arc.name, (*[period.line] * plan.arcs, cavity))
+    return Built(arc, Lattice(line, period.energy, notes=arc.notes()))

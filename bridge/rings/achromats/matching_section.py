@@ -7,9 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...design.limits import Limits
 from ...optimisation import least_squares
+from ...physics.constants import rigidity
 from ...support.arrays import Pair, Real
 from ...support.errors import InputError
+from ..plans import Achromat
+from .arc import Arc
 
 SHORTEST_GAP = 0.08
 _STARTS = 24
@@ -48,7 +52,7 @@ class Section:
 
     def layout(self, x: Real) -> list[Pair]:
         """(gap [m], K1 [1/m²]) for each quadrupole."""
-        strengths, log_shares = x[: self.count], x[self.count :]
+        strengths, log_shares = np.split(x, [self.count])
         shares = np.exp(np.append(log_shares, 0.0))
         free = self.length - self.count * (self.magnet_length + SHORTEST_GAP)
         gaps = SHORTEST_GAP + free * shares / shares.sum()
@@ -100,6 +104,30 @@ class Section:
                 for plane in (0, 1)
             ]
         )
+
+
+def strongest_quadrupole(plan: Achromat, limits: Limits, energy: float) -> float:
+    """The highest |K1| [1/m²] that the plan and the limits allow."""
+    pole_tip = min(limits.pole_tip or math.inf, (limits.weighted_pole_tip or math.inf) / 2)
+    brho = rigidity(energy)
+    by_pole_tip = pole_tip / (brho * limits.pole_radius)
+    return min(plan.strongest_quadrupole, by_pole_tip, (limits.gradient or math.inf) / brho)
+
+
+def section_of(arc: Arc, limits: Limits, arriving: tuple[Pair, Pair]) -> Section:
+    """The arc's matching section, with its phase advance left free."""
+    plan = arc.plan
+    return Section(
+        arriving=arriving,
+        length=plan.matching_length,
+        half_straight=arc.straight / 2,
+        count=plan.quadrupoles,
+        magnet_length=plan.quadrupole_length,
+        strongest=strongest_quadrupole(plan, limits, arc.cell.energy),
+        beta=plan.beta,
+        advance=None,
+        sections=2 * plan.arcs,
+    )
 
 
 def _descents(section: Section, starts: int) -> tuple[list[Real], tuple[Real, Real]]:

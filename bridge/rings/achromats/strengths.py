@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...design.limits import Limits, excesses
+from ...design.limits import Limits
 from ...fourier.cell import Cell
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
@@ -14,7 +14,6 @@ from ...lattice.separate_magnets import Magnet, Magnets
 from ...support.arrays import Real
 from ...support.errors import PhysicsWarning
 from .arc import Arc
-from .arc_search import true_peaks
 
 _SAME_CHROMATICITY = 1e-6
 
@@ -71,7 +70,7 @@ def with_given_multipoles(built: Arc, given: Arc, limits: Limits) -> Arc:
         response = chromatic_response(lambda unit: with_arc_sextupoles(arc, unit).period(), len(values))
         values = values + np.linalg.lstsq(response, missing)[0]
     arc = with_arc_sextupoles(arc, values)
-    over = [phrase for peaks in true_peaks(arc, limits) for phrase in excesses(peaks, limits)]
+    over = arc.excesses(limits)
     if over:
         message = f"With the given sextupoles, {over[0]}. `optimise --for aperture` finds new ones."
         warnings.warn(message, PhysicsWarning, stacklevel=2)

@@ -4,11 +4,13 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
+from ...design.binding_limit import naming_the_binding_limit
 from ...design.limits import Limits, peak_fields, usage
-from ...design.magnet_search import magnets_for
+from ...design.magnet_search import best_magnets
 from ...design.shortest import check_fixes_length
 from ...fourier.cell import Cell
 from ...fourier.solution import solve
@@ -17,14 +19,15 @@ from ...lattice import rf
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.separate_magnets import Magnets
 from ...lattice.slicing import Method
+from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair
-from ...support.errors import InputError, MatchError, PhysicsWarning
+from ...support.errors import InputError, PhysicsWarning
 from ...support.progress import Progress, silent
 from ..plans import Achromat
 from .arc import Arc
-from .arc_search import Freedom, Goal, strongest_quadrupole
-from .matching_section import SHORTEST_GAP
-from .working_point import at_working_point, check_working_point, finished, with_free_tunes
+from .arc_search import NOT_FOUND, Freedom, Goal
+from .matching_section import SHORTEST_GAP, strongest_quadrupole
+from .working_point import at_working_point, check_working_point, with_free_tunes, with_what_gave_way
 
 USUAL_SLICES = 32
 _MOST_CELLS = 30
@@ -94,7 +97,8 @@ class _Guess(NamedTuple):
 
 def _template(tunnel: Tunnel, plan: Achromat, length: float, b1: float) -> tuple[Cell, Pair]:
     """A unit cell with about the sextupoles that the ring needs, and its tunes."""
-    b, k = tunnel.b or (b1, 0.0), tunnel.k or (0.0, 0.0, *[0.0] * (tunnel.b is None))
+    b = tunnel.b or (b1, 0.0)
+    k = tunnel.k or (0.0, 0.0, *[0.0] * (tunnel.b is None))
     cell = Cell(energy=tunnel.energy, length=length, angle=plan.mean_cell_angle, b=b, k=k)
     if tunnel.cell_tunes or tunnel.k is None or not any(tunnel.k[:2]):
         tunes = tunnel.cell_tunes or cancelling_tunes(plan.cells_per_arc)[0]
@@ -128,7 +132,8 @@ def _hardware(tunnel: Tunnel, cells: int) -> Achromat:
 
 def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]:
     """The cell lengths to try, each with its plan."""
-    straight, cells = tunnel.plan.get("straight"), plan.cells_per_arc
+    straight = tunnel.plan.get("straight")
+    cells = plan.cells_per_arc
     if plan.circumference is None:
         yield from (
             (plan, length)
@@ -236,29 +241,35 @@ def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
         yield guess, replace(freedom, bending=True, focusing=True) if is_saturated else freedom
 
 
+def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
+    arc = guess.arc
+    check_working_point(arc)
+    tunnel.progress(f"trying {arc.plan.cells_per_arc} cells of {arc.cell.length:.3g} m in an arc")
+    is_negative = tunnel.b is not None and not tunnel.magnets and solve(arc.cell).momentum_compaction < 0
+    goal = Goal(guess.cell_tunes, compaction_sign=-1 if is_negative else 1)
+    if tunnel.magnets:
+        try:
+            arc = replace(arc, magnets=best_magnets(arc.cell, tunnel.magnets, tunnel.limits))
+        except InfeasibleError as error:
+            raise InfeasibleError(NOT_FOUND, error.unmet) from None
+    free = with_free_tunes(arc, tunnel.limits, goal, freedom)
+    found = at_working_point(free, tunnel.limits, goal, freedom)
+    return _with_rf(with_what_gave_way(found, guess.cell_tunes))
+
+
 def fill(tunnel: Tunnel) -> Arc:
     """The ring of lowest emittance that the search finds for the tunnel. Raises `MatchError` without one."""
-    for guess, freedom in _attempts(tunnel):
-        arc = guess.arc
-        check_working_point(arc)
-        tunnel.progress(f"trying {arc.plan.cells_per_arc} cells of {arc.cell.length:.3g} m in an arc")
-        if tunnel.magnets:
-            try:
-                arc = replace(arc, magnets=magnets_for(arc.cell, tunnel.magnets, tunnel.limits))
-            except MatchError:
-                continue
-        is_negative = tunnel.b is not None and not tunnel.magnets and solve(arc.cell).momentum_compaction < 0
-        goal = Goal(guess.cell_tunes, compaction_sign=-1 if is_negative else 1)
-        free = with_free_tunes(arc, tunnel.limits, goal, freedom)
-        found = free and at_working_point(free, tunnel.limits, goal, freedom)
-        if found:
-            return _with_rf(finished(found, guess.cell_tunes))
-    raise MatchError(f"No achromat within the limits was found. {_remedy(tunnel)}")
+
+    def search(limits: Limits) -> Arc:
+        held = replace(tunnel, limits=limits)
+        return first_feasible(partial(_ring_from, held, *attempt) for attempt in _attempts(held))
+
+    return naming_the_binding_limit(search, tunnel.limits, _advice(tunnel), tunnel.progress)
 
 
-def _remedy(tunnel: Tunnel) -> str:
+def _advice(tunnel: Tunnel) -> str:
     given = [key for key, value in (("b", tunnel.b), ("length_m", tunnel.length)) if value]
     given += [key for key in ("cells_per_arc",) if key in tunnel.plan and "circumference" in tunnel.plan]
     if given:
-        return f"Leave {' and '.join(given)} out to have them found, or relax [limits]."
-    return "Use fewer arcs or shorter straights, which leave more room for the cells, or relax [limits]."
+        return f"Leave {' and '.join(given)} out to have them found."
+    return "Use fewer arcs or shorter straights, which leave more room for the cells."

@@ -1,24 +1,30 @@
-"""The steps from a first guess at an achromat to a ring at its working point."""
+"""The steps from a first guess at an achromat to a ring at its working point.
+
+A search that finds no ring raises an `InfeasibleError`.
+"""
 
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
 
-from ...design.limits import Limits, excesses
+from ...design.limits import Limits
 from ...lattice import rf
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...optimisation import least_squares
+from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair
 from ...support.errors import MatchError, PhysicsWarning
 from ..plans import Layout
 from .arc import Arc
-from .arc_search import BETA_FREEDOM, ArcSearch, Freedom, Goal, strongest_quadrupole, true_peaks
-from .matching_section import Section, best_layouts
+from .arc_search import BETA_FREEDOM, ArcSearch, Freedom, Goal
+from .matching_section import best_layouts, section_of
 
 USUAL_FRACTIONS = (0.2, 0.28)
 """The working point of a ring for which none is asked."""
@@ -36,21 +42,11 @@ def ring_tunes_of(ring: Lattice) -> Pair:
 
 def _first_guesses(arc: Arc, limits: Limits) -> Iterator[Arc]:
     """End cells that are copies of the unit cell, with the best few matching sections for that."""
-    plan, curves = arc.plan, lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
-    section = Section(
-        arriving=((curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)),
-        length=plan.matching_length,
-        half_straight=arc.straight / 2,
-        count=plan.quadrupoles,
-        magnet_length=plan.quadrupole_length,
-        strongest=strongest_quadrupole(plan, limits, arc.cell.energy),
-        beta=plan.beta,
-        advance=None,
-        sections=2 * plan.arcs,
-    )
+    curves = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
+    section = section_of(arc, limits, ((curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)))
     for pairs in best_layouts(section, starts=8)[:2]:
         gaps, gradients = zip(*pairs, strict=True)
-        yield replace(arc, plan=replace(plan, layout=Layout(gaps=gaps, gradients=gradients)))
+        yield replace(arc, plan=replace(arc.plan, layout=Layout(gaps=gaps, gradients=gradients)))
 
 
 def _relaxed(freedom: Freedom, arc: Arc) -> Freedom:
@@ -59,24 +55,27 @@ def _relaxed(freedom: Freedom, arc: Arc) -> Freedom:
     return replace(freedom, cell_tunes=shift, beta=BETA_FREEDOM)
 
 
-def with_free_tunes(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc | None:
+def with_free_tunes(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc:
     """The best ring at whatever tunes suit it, in the search's own model."""
     guesses = [arc] if arc.plan.layout else list(_first_guesses(arc, limits))
-    for allowed, guess in product((freedom, _relaxed(freedom, arc)), guesses):
-        found = ArcSearch(guess, limits, goal, allowed).rough()
-        if found:
-            return found
-    return None
+    attempts = product((freedom, _relaxed(freedom, arc)), guesses)
+    return first_feasible(ArcSearch(guess, limits, goal, allowed).rough for allowed, guess in attempts)
 
 
-def at_tunes(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, tunes: Pair) -> Arc | None:
+def at_tunes(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, tunes: Pair) -> Arc:
     """The exact ring at these tunes. The cell tunes and β in the straight give way only if they must."""
     plain = ArcSearch(arc, limits, replace(goal, ring_tunes=tunes), freedom)
-    found = plain.solved(80)
-    emittance = lattice_optics(arc.period()).emittance or math.inf
-    if found is None or (lattice_optics(found.period()).emittance or math.inf) > 1.1 * emittance:
-        found = replace(plain, freedom=_relaxed(freedom, arc)).solved() or found
-    return found and replace(found, plan=replace(found.plan, tunes=tunes, fractional_tunes=None))
+    relaxed = replace(plain, freedom=_relaxed(freedom, arc))
+    try:
+        found = plain.solved(80)
+    except InfeasibleError:
+        found = relaxed.solved()
+    else:
+        before, after = (lattice_optics(each.period()).emittance or math.inf for each in (arc, found))
+        if after > 1.1 * before:
+            with suppress(InfeasibleError):
+                found = relaxed.solved()
+    return replace(found, plan=replace(found.plan, tunes=tunes, fractional_tunes=None))
 
 
 def _with_fractions(fractions: Pair, near: Pair) -> list[Pair]:
@@ -93,40 +92,43 @@ def _with_fractions(fractions: Pair, near: Pair) -> list[Pair]:
 def _nearest_reachable(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, tunes: Pair) -> Pair | None:
     """With the same fractional parts. Each is tried as it would be if the cell file gave it."""
     own = ring_tunes_of(arc.period())
-    reaching = ArcSearch(
-        arc, limits, replace(goal, ring_tunes=tunes, nearest=True), _relaxed(freedom, arc)
-    ).rough()
-    furthest = ring_tunes_of((reaching or arc).period())
+    reaching = ArcSearch(arc, limits, replace(goal, ring_tunes=tunes, nearest=True), _relaxed(freedom, arc))
+    furthest = own
+    with suppress(InfeasibleError):
+        furthest = ring_tunes_of(reaching.rough().period())
     tried = {tunes}
     for share in (1.0, 0.8, 0.5, 0.0):
         x, y = np.add(own, share * np.subtract(furthest, own)).tolist()
         point = min(
             _with_fractions((tunes[0] % 1, tunes[1] % 1), (x, y)), key=lambda point: math.dist(point, own)
         )
-        if point not in tried and at_tunes(arc, limits, goal, freedom, point):
-            return point
+        if point not in tried:
+            with suppress(InfeasibleError):
+                at_tunes(arc, limits, goal, freedom, point)
+                return point
         tried.add(point)
     return None
 
 
-def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc | None:
+def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc:
     """From a ring with free tunes, the one at its plan's tunes or fractional tunes."""
     plan = arc.plan
     if plan.tunes is None:
         points = _with_fractions(plan.fractional_tunes or USUAL_FRACTIONS, ring_tunes_of(arc.period()))
-        return next(filter(None, (at_tunes(arc, limits, goal, freedom, point) for point in points)), None)
-    found = at_tunes(arc, limits, goal, freedom, plan.tunes)
-    if found is None:
+        return first_feasible(partial(at_tunes, arc, limits, goal, freedom, point) for point in points)
+    try:
+        return at_tunes(arc, limits, goal, freedom, plan.tunes)
+    except InfeasibleError:
         nearest = _nearest_reachable(arc, limits, goal, freedom, plan.tunes)
-        if nearest:
-            raise MatchError(
-                f"The achromat cannot reach tunes = {list(plan.tunes)}. The nearest that it reaches with "
-                f"the same fractional parts is tunes = {list(nearest)}."
-            )
-    return found
+        if nearest is None:
+            raise
+    raise MatchError(
+        f"The achromat cannot reach tunes = {list(plan.tunes)}. The nearest that it reaches with "
+        f"the same fractional parts is tunes = {list(nearest)}."
+    )
 
 
-def finished(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
+def with_what_gave_way(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
     """The arc with the β that it has in its plan. A warning says what gave way."""
     used = []
     shifts = np.subtract(cell_tunes_of(arc), wanted_cell_tunes)
@@ -142,14 +144,12 @@ def finished(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
 
 
 def _misses_of_layout(arc: Arc) -> dict[str, float]:
-    plan, period = arc.plan, arc.period()
+    plan = arc.plan
+    period = arc.period()
     optics = lattice_optics(period)
     found = {
         "angle": period.angle - math.tau,
-        "length": period.length / plan.arcs
-        - arc.straight
-        - 2 * plan.matching_length
-        - plan.cells_per_arc * arc.cell.length,
+        "length": (period.length - arc.circumference) / plan.arcs,
         "dispersion": optics.curves.dispersion[0],
         "chromaticity": math.dist(optics.corrected(), plan.chromaticity) / 100,
         "tunes": math.dist((optics.tune_x, optics.tune_y), plan.tunes) if plan.tunes else 0.0,
@@ -165,7 +165,7 @@ def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
             return False
     except ValueError:  # it is unstable
         return False
-    return not any(excesses(peaks, limits) for peaks in true_peaks(arc, limits))
+    return not arc.excesses(limits)
 
 
 def check_working_point(arc: Arc) -> None:

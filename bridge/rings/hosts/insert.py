@@ -13,7 +13,7 @@ from ...design.magnet_search import magnets_for
 from ...fourier.cell import Cell
 from ...fourier.targets import Targets, with_tunes
 from ...lattice.element import Element
-from ...lattice.matrix_optics import uncoupled_mode
+from ...lattice.matrix_optics import transported, uncoupled_mode
 from ...lattice.model import Lattice, Line
 from ...lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ...lattice.slicing import Method, cell_line, describe
@@ -154,7 +154,7 @@ def mismatch(lattice: Lattice, cell: Line, ours: Collection[int]) -> dict[str, f
             ("x", matrix[:2, :2], own.beta_x),
             ("y", matrix[2:4, 2:4], own.beta_y),
         ):
-            beta, alpha = least_squares.carried(block, own_beta, 0.0)
+            beta, alpha = transported(block, own_beta, 0.0)
             misses[f"beta {plane} (relative){where}"] = math.log(beta / own_beta)
             misses[f"alpha {plane}{where}"] = math.asinh(alpha)
         dispersion, slope = matrix[:2] @ [own.dispersion, 0, 0, 0, 1]

@@ -8,13 +8,13 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 from ...lattice.element import Element
+from ...lattice.families import class_of, distinct_elements, members
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import HasLattice, Lattice, Line, as_lattice
 from ...lattice.periodicity import periodicity, rough_periodicity
 from ...support.errors import UnstableError
 from ...support.tables import Table, html_paragraph
 from ...support.text import counted_noun, some_of
-from .retuning import class_of
 from .unit_cells import UnitCell, find_unit_cells
 
 _MAGNETS = ("bend", "thin_bend", "quadrupole", "sextupole", "octupole", "multipole")
@@ -115,19 +115,15 @@ def _selector(group: Sequence[Element], magnets: Sequence[Element]) -> str:
     if len(names) == 1:
         return names[0]
     alike = [e for e in magnets if e.kind == group[0].kind]
-    family = class_of(group[0])
-    if family and [e for e in alike if class_of(e) == family] == list(group):
-        return family
     head = _common_start(names)
     tail = _common_start([name[len(head) :][::-1] for name in names])[::-1]
-    matching = [e for e in alike if e.name.lower().startswith(head) and e.name.lower().endswith(tail)]
-    return f"{head}*{tail}" if len(matching) == len(group) else some_of(names, 2)
+    selectors = filter(None, (class_of(group[0]), f"{head}*{tail}"))
+    return next((each for each in selectors if members(alike, each) == list(group)), some_of(names, 2))
 
 
 def _families(lattice: Lattice, key: Callable[[Element], Hashable], named_by_key: bool) -> list[Family]:
     counts = Counter(map(id, lattice.line.elements))
-    elements = (e for e in lattice.line.definitions() if isinstance(e, Element))
-    magnets = [e for e in elements if e.kind in _MAGNETS and key(e)]
+    magnets = [e for e in distinct_elements(lattice) if e.kind in _MAGNETS and key(e)]
     groups: dict[Hashable, list[Element]] = {}
     for e in magnets:
         groups.setdefault(key(e), []).append(e)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ...design.binding_limit import naming_the_binding_limit
+from ...design.evaluation import USUAL_JX
 from ...design.limits import Limits, PeakFields
 from ...design.magnet_search import blank_magnets
 from ...lattice import rf
@@ -17,6 +19,7 @@ from ...lattice.model import HasLattice, Lattice, as_lattice
 from ...lattice.names import plain_name
 from ...physics.figures import PEAK_UNITS, figures_table
 from ...support.arrays import Pair
+from ...support.bounds import whole_number
 from ...support.errors import InputError, PhysicsWarning, UnstableError
 from ...support.progress import Progress, silent
 from ..design import Design
@@ -26,7 +29,6 @@ from .substitution import opened
 from .unit_cells import UnitCell, highest_fields
 from .upgrade_search import CELL_NAME, NewCell, NoUpgradeError, Search
 
-USUAL_JX = (1.0, 2.2)
 _MOST_BEAT = 1e-4
 _LEAST_GAIN = 0.01
 
@@ -176,8 +178,8 @@ def upgrade(
     segment, between : optional
         Or the cell as for `splice`.
     limits : Limits, optional
-        A field that has no limit here is held to the host cell's own peak. The ring's Jx stays within 1 to
-        2.2, widened to include the host's.
+        A field that has no limit here is held to the host cell's own peak. The ring's Jx stays within 0.9 to
+        2.4, widened to include the host's.
     compaction_share : float
         The momentum compaction keeps its sign, and at least this part of its size; or else at least
         `limits.min_abs_compaction`, if that is given.
@@ -211,6 +213,8 @@ def upgrade(
     (24, True)
     """
     host = as_lattice(host)
+    harmonics = whole_number("harmonics", harmonics)
+    slices = whole_number("slices", slices)
     if not (2 <= harmonics <= 12 and slices % 2 == 0 and 3 * harmonics <= slices <= 1024):
         raise InputError(
             f"{harmonics} harmonics in {slices} slices: use 2 to 12 harmonics, and an even number of slices "
@@ -218,7 +222,7 @@ def upgrade(
         )
     if not 0 <= compaction_share < math.inf:
         raise InputError(f"The share of the compaction to keep is {compaction_share}; give 0 or more.")
-    like = None if magnets is None else blank_magnets(magnets, gap, shortest, fields)
+    kinds = None if magnets is None else blank_magnets(magnets, gap, shortest, fields)
     before = lattice_optics(host)
     if before.emittance is None:
         raise NoUpgradeError(
@@ -242,12 +246,18 @@ def upgrade(
         name=name or f"{plain_name(host.name)[:23]}_upgraded",
         chromaticity=before.corrected(host.hamiltonian or "exact"),
     )
-    rough = search.smooth(harmonics, slices, progress)
-    if like:
-        rough = search.separate(rough, like, progress)
-    progress("fitting the cell to the whole ring")
+
+    def within(limits: Limits) -> Upgraded:
+        held = replace(search, limits=limits)
+        rough = held.smooth(harmonics, slices, progress)
+        if kinds:
+            rough = held.separate(rough, kinds, progress)
+        progress("fitting the cell to the whole ring")
+        return _result(held, rough)
+
+    advice = "More --harmonics or --magnets, smaller gaps or another --unit-cell may give one."
     try:
-        done = _result(search, rough)
+        done = naming_the_binding_limit(within, search.limits, advice, progress, NoUpgradeError)
     except UnstableError as error:
         raise NoUpgradeError(f"The best cell that was found does not fit the ring: {error}") from None
     _require_gain(done)

@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...design.evaluation import Socket
-from ...design.field_margins import tightened
+from ...design.batch_optics import BoundaryOptics, Integrals, Size
+from ...design.evaluation import Demands, RingFigures, cell_figures, evaluate
 from ...design.fourier_shape import FourierShape
-from ...design.limits import Limits, PeakFields, excesses, highest, lattice_peaks, peak_fields
+from ...design.limits import Limits, PeakFields, highest, lattice_peaks, peak_fields, usage
 from ...design.magnet_search import starts_from
 from ...design.magnet_shape import MagnetShape
 from ...fourier.cell import Cell
@@ -20,7 +19,9 @@ from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import boundaries, integrated
 from ...lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ...lattice.slicing import cell_line, describe
-from ...optimisation.descent import Outcome, Variables, minimise, settle
+from ...optimisation.descent import best_of, minimise
+from ...optimisation.problem import Batch, Constraints, Evaluation, Point, Problem, Vary
+from ...optimisation.tightening import tighten
 from ...support.arrays import Pair, Real
 from ...support.errors import MatchError
 from ...support.progress import Progress
@@ -69,19 +70,15 @@ class NewCell(NamedTuple):
         return MagnetShape(self.magnets) if self.magnets else FourierShape(harmonics, harmonics, self.slices)
 
     @property
-    def variables(self) -> Variables:
+    def variables(self) -> dict[str, Vary]:
         shape = self.shape
-        return (
-            shape.variables_of(shape.like)
-            if isinstance(shape, MagnetShape)
-            else shape.variables_of(self.cell)
-        )
+        return shape.variables() if isinstance(shape, MagnetShape) else shape.variables_of(self.cell)
 
-    def at(self, x: Real) -> "NewCell":
+    def at(self, point: Point) -> "NewCell":
         shape = self.shape
         if isinstance(shape, MagnetShape):
-            return self._replace(magnets=shape.magnets(x, self.cell.length, self.cell.angle))
-        return self._replace(cell=shape.cell(x, self.cell))
+            return self._replace(magnets=shape.magnets(point, self.cell.length, self.cell.angle))
+        return self._replace(cell=shape.cell(point, self.cell))
 
     @property
     def line(self) -> Line:
@@ -106,24 +103,39 @@ class Search:
     chromaticity: Pair
     """What the ring must keep, in the host's Hamiltonian."""
 
-    @cached_property
-    def socket(self) -> Socket:
-        old, ring = self.old, self.before
+    def _problem(self, start: NewCell) -> Problem:
+        old = self.old
         voltage = rf.main_voltage(self.host)
-        most_loss = max(0.8 * voltage, 1.01 * ring.energy_loss) if voltage > ring.energy_loss else math.inf
-        return Socket(
+        loss = self.before.energy_loss
+        most_loss = max(0.8 * voltage, 1.01 * loss) if voltage > loss else math.inf
+        demands = Demands(
             energy=self.host.energy,
-            length=old.length,
-            angle=old.angle,
-            beta=start_betas(old.optics),
-            dispersion=float(old.optics.curves.dispersion[0]),
-            tunes=(old.optics.tune_x, old.optics.tune_y),
-            chromaticity=old.optics.corrected(self.host.hamiltonian or "exact"),
-            count=old.count,
-            rest=_integrals(ring) - old.count * _integrals(old.optics),
-            least_i1=math.copysign(self.limits.min_abs_compaction * ring.length, ring.i1),
-            most_i2=ring.i2 * most_loss / ring.energy_loss,
+            limits=self.limits,
+            chromaticity=self.chromaticity,
+            cell_tunes=(old.optics.tune_x, old.optics.tune_y),
+            compaction_sign=-1 if self.before.i1 < 0 else 1,
+            most_i2=self.before.i2 * most_loss / loss,
         )
+        other_integrals = _integrals(self.before) - old.count * _integrals(old.optics)
+        other_chromaticity = np.subtract(
+            self.chromaticity, old.count * np.array(old.optics.corrected(self.host.hamiltonian or "exact"))
+        )
+        shape = start.shape
+
+        def evaluation(batch: Batch) -> Evaluation:
+            size = Size.of_each_row(batch, old.length, old.angle)
+            each = np.ones_like(size.length)
+            ends = BoundaryOptics(
+                np.outer(start_betas(old.optics), each), old.optics.curves.dispersion[0] * each
+            )
+            cell = cell_figures(shape, batch, size, ends, demands)
+            integrals = Integrals(*other_integrals[:, None] + 2 * old.count * np.array(cell.half.integrals))
+            chromaticity = other_chromaticity[:, None] + 2 * old.count * cell.half.chromaticity
+            return evaluate(
+                cell, RingFigures(old.count, self.before.length, integrals, chromaticity, 0 * each), demands
+            )
+
+        return Problem(start.variables, evaluation)
 
     def ring_with(self, new: NewCell) -> Lattice:
         notes = (
@@ -137,16 +149,6 @@ class Search:
         )
         return replace(self.host, line=Line(self.name, self.opening.filled(new.line).items), notes=notes)
 
-    def _ring_misses(self, new: NewCell) -> Real:
-        """What each cell adds too much to the ring's tunes and chromaticity."""
-        after = lattice_optics(self.ring_with(new))
-        found = (after.tune_x, after.tune_y, *after.corrected(self.host.hamiltonian or "exact"))
-        wanted = (self.before.tune_x, self.before.tune_y, *self.chromaticity)
-        return np.asarray(np.subtract(found, wanted) / self.old.count)
-
-    def _descent(self, start: NewCell, limits: Limits) -> Outcome:
-        return minimise(partial(self.socket.judge, start.shape, limits), start.variables, 150)
-
     def smooth(self, harmonics: int, slices: int, progress: Progress) -> NewCell:
         """The best smooth cell in the search's own model. Harmonics are added two at a time."""
         best = None
@@ -154,53 +156,41 @@ class Search:
             progress(f"searching with {count} harmonics")
             cell = best.cell if best else _smoothed(self.old, self.host.energy, count)
             start = NewCell(replace(cell, b=cell.b + (0.0,) * (count - len(cell.b))), slices)
-            outcome = self._descent(start, self.limits)
+            outcome = minimise(self._problem(start), 150)
             if outcome.feasible:
-                best = start.at(outcome.x)
-        if best is None:
-            raise NoUpgradeError(
+                best = start.at(outcome.point)
+        return best or start.at(
+            outcome.require_feasible(
                 f"The search found no Mathieu cell of {harmonics} harmonics with the host cell's transfer "
-                "matrix and chromaticity within the limits. More --harmonics, higher limits or another "
-                "--unit-cell may give one."
+                "matrix and chromaticity within the limits."
             )
-        return best
+        )
 
-    def separate(self, template: NewCell, like: Magnets, progress: Progress) -> NewCell:
+    def separate(self, template: NewCell, kinds: Magnets, progress: Progress) -> NewCell:
         """The best magnets in the search's own model, from averages of the template and the host's cell."""
-        progress(f"searching for {like.count} magnets")
+        progress(f"searching for {kinds.count} magnets")
         cells = template.cell, _smoothed(self.old, self.host.energy, 24)
-        starts = [template._replace(magnets=magnets) for cell in cells for magnets in starts_from(cell, like)]
-        tries = [(self._descent(start, self.limits), start) for start in starts]
-        outcome, start = min(tries, key=lambda each: (not each[0].feasible, each[0].merit))
-        if not outcome.feasible:
-            raise NoUpgradeError(
-                f"The search found no {like.count} magnets with the host cell's transfer matrix and "
-                "chromaticity within the limits. More --magnets, smaller gaps or higher limits may give "
-                "them."
-            )
-        return start.at(outcome.x)
+        starts = [
+            template._replace(magnets=magnets) for cell in cells for magnets in starts_from(cell, kinds)
+        ]
+        problems = {self._problem(start): start for start in starts}
+        outcome = best_of(minimise(problem, 150) for problem in problems)
+        point = outcome.require_feasible(
+            f"The search found no {kinds.count} magnets with the host cell's transfer matrix and "
+            "chromaticity within the limits."
+        )
+        return problems[outcome.problem].at(point)
 
     def fitted_to_ring(self, new: NewCell) -> NewCell:
         """The cell that keeps the whole ring's tunes and chromaticity, within the limits."""
-        socket, limits = self.socket, self.limits
-        for _ in range(8):
-            model = np.column_stack(socket.judge(new.shape, limits, new.variables.start[None]).misses)[0]
-            chromaticity = socket.chromaticity + model[-2:] - self._ring_misses(new)[-2:]
-            socket = replace(socket, chromaticity=tuple(chromaticity))
-            new = new.at(minimise(partial(socket.judge, new.shape, limits), new.variables, 60).x)
-            new = self._settled(new, socket)
-            lower = tightened(limits, self.limits, new.peaks(self.limits))
-            if lower is None:
-                return new
-            limits = lower
-        over = excesses(new.peaks(self.limits), self.limits)
-        raise NoUpgradeError(f"In the best cell that was found, {'; '.join(over)}. Raise that limit.")
 
-    def _settled(self, new: NewCell, socket: Socket) -> NewCell:
-        judge = partial(socket.judge, new.shape, self.limits)
+        def true_misses(point: Point) -> Constraints:
+            after = lattice_optics(self.ring_with(new.at(point)))
+            tunes = np.array([after.tune_x - self.before.tune_x, after.tune_y - self.before.tune_y])
+            chromaticity = np.subtract(after.corrected(self.host.hamiltonian or "exact"), self.chromaticity)
+            return {"cell tunes": tunes / self.old.count, "chromaticity": chromaticity / self.old.count}
 
-        def exact_misses(x: Real) -> Real:
-            asymmetry = np.concatenate(judge(x[None]).misses[:3])
-            return np.concatenate((asymmetry, self._ring_misses(new.at(x))))
+        def true_usage(point: Point) -> dict[str, float]:
+            return usage(new.at(point).peaks(self.limits), self.limits)
 
-        return new.at(settle(exact_misses, judge, new.variables))
+        return new.at(tighten(self._problem(new), true_misses, true_usage))

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ...design.optimiser import check_harmonics
+from ...design.optimiser import checked_harmonics
 from ...lattice.matrix_optics import lattice_optics
-from ...studies.aperture_score import Found, Score
+from ...optimisation.evolution import POPULATION, Evolution
+from ...studies.aperture_score import Score, Scored
 from ...support import bounds
 from ...support.arrays import Real
 from ...support.errors import BridgeWarning, InputError
@@ -23,7 +23,6 @@ from ..design import Design, as_design
 from .knobs import Knobs, knobs_of
 
 USUAL_EVALUATIONS = 6000
-_POPULATION = 24
 _GENERATIONS_A_STAGE = 16
 _TURNS = (40, 300)
 """At the start of the search and at its end, for a ring of up to `_USUAL_STEPS`. A longer one gets fewer."""
@@ -45,21 +44,11 @@ def _costs(knobs: Knobs, score: Score, typical: float, turns: int, points: Real)
     return found
 
 
-def _thorough_score(knobs: Knobs, score: Score, x: Real) -> Found | None:
+def _thorough_score(knobs: Knobs, score: Score, x: Real) -> Scored | None:
     """None for a point beyond the limits."""
     strengths = knobs.strengths_at(x)
     ring = knobs.period_with(strengths)
     return None if knobs.excess(strengths, ring) else score.thorough(ring, _THOROUGH_TURNS)
-
-
-def _strategy(size: int, seed: int) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import cma
-
-    random = np.random.RandomState(seed)  # its own generator, so that NumPy's global one is left alone
-    options = {"popsize": _POPULATION, "seed": math.nan, "randn": random.randn, "verbose": -9, "verb_log": 0}
-    return cma.CMAEvolutionStrategy(np.zeros(size), 0.5, options)
 
 
 @dataclass
@@ -68,8 +57,8 @@ class ApertureSearch:
 
     knobs: Knobs
     score: Score
-    first: Found
-    reached: Found
+    first: Scored
+    reached: Scored
     """The best thorough score so far."""
     best: Real | None = None
     evaluations: int = 0
@@ -83,39 +72,46 @@ class ApertureSearch:
 
     @property
     def gain(self) -> str:
-        first, now = 1e3 * self.first.score, 1e3 * self.reached.score
+        first = 1e3 * self.first.score
+        now = 1e3 * self.reached.score
         return f"the score, a mean aperture on and off momentum, has gone from {first:.2f} to {now:.2f} mm"
 
     def _stage(
-        self, strategy: Any, pool: Executor, generations: int, turns: int, tell: Callable[[], None]
+        self, strategy: Evolution, pool: Executor, generations: int, turns: int, tell: Callable[[], None]
     ) -> None:
         job = partial(_costs, self.knobs, self.score, self.reached.typical, turns)
         allowed: list[tuple[float, Real]] = []
+
+        def costs_of(points: Real) -> list[float]:
+            parts = results_of(pool, job, np.array_split(points, POPULATION // 2))
+            costs, excesses = zip(*(pair for part in parts for pair in part), strict=True)
+            allowed.extend(
+                (cost, x) for cost, x, over in zip(costs, points, excesses, strict=True) if not over
+            )
+            return list(costs)
+
         for _ in range(generations):
             tell()
-            points = strategy.ask()
-            parts = results_of(pool, job, np.array_split(np.array(points), _POPULATION // 2))
-            costs, excesses = zip(*(pair for part in parts for pair in part), strict=True)
-            strategy.tell(points, list(costs))
-            allowed += [(cost, x) for cost, x, over in zip(costs, points, excesses, strict=True) if not over]
-            self.evaluations += len(points)
+            strategy.generation(costs_of)
+            self.evaluations += POPULATION
         allowed.sort(key=lambda pair: pair[0])
-        finalists = [np.array(strategy.mean), *(x for _, x in allowed[: _FINALISTS - 1])]
+        finalists = [strategy.mean, *(x for _, x in allowed[: _FINALISTS - 1])]
         scores = results_of(pool, partial(_thorough_score, self.knobs, self.score), finalists)
         for x, found in zip(finalists, scores, strict=True):
             if found and (found > self.reached or (self.best is None and self._starts_beyond_limits())):
-                self.best, self.reached = x, found
+                self.best = x
+                self.reached = found
 
     def _starts_beyond_limits(self) -> bool:
         return self.knobs.excess(self.knobs.start, self.knobs.period_with(self.knobs.start)) > 0
 
     def run(self, evaluations: int, seed: int, pool: Executor, progress: Progress) -> None:
-        strategy = _strategy(self.knobs.steps.shape[1], seed)
+        strategy = Evolution(self.knobs.steps.shape[1], seed)
         steps = len(tracker_for(self.knobs.period_with(self.knobs.start)).program.order)
-        generations = math.ceil(evaluations / _POPULATION)
+        generations = math.ceil(evaluations / POPULATION)
 
         def tell() -> None:
-            progress(f"{self.evaluations} of {generations * _POPULATION} rings tracked; {self.gain}")
+            progress(f"{self.evaluations} of {generations * POPULATION} rings tracked; {self.gain}")
 
         for done in range(0, generations, _GENERATIONS_A_STAGE):
             turns = _TURNS[0] * (_TURNS[1] / _TURNS[0]) ** (done / generations) * min(1, _USUAL_STEPS / steps)
@@ -133,7 +129,9 @@ def search_aperture(
     scheduler: str | None,
     progress: Progress,
 ) -> ApertureSearch:
-    check_harmonics(1, sextupole_order)
+    _, sextupole_order = checked_harmonics(1, sextupole_order)
+    evaluations = bounds.whole_number("evaluations", evaluations)
+    seed = bounds.whole_number("seed", seed)
     if not design.is_ring:
         raise InputError(
             f"{design.name!r} is a lone cell, which has no aperture. Give it [ring] or [achromat]."

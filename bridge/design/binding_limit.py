@@ -1,0 +1,119 @@
+"""When a search fails: which limit binds, and what value would do."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from ..optimisation.problem import InfeasibleError
+from ..support.errors import InputError, MatchError
+from ..support.progress import Progress, silent
+from ..support.text import some_of
+from .evaluation import USUAL_JX
+from .limits import LIMIT_KEYS, Limits
+
+Result = TypeVar("Result")
+
+_RELAXATIONS = (2.0, 40.0)
+"""The factors by which the limits are relaxed, in turn, until the search succeeds."""
+_BISECTIONS = 3
+_KEY_OF = {name: key for key, name in LIMIT_KEYS.items()} | {"min_abs_compaction": "min_abs_compaction"}
+
+
+def _two_digits(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _relaxed_value(limits: Limits, name: str, factor: float) -> Any:
+    """Rounded, so that a message gives just what was tried."""
+    if name == "jx":
+        lowest, highest = limits.jx or USUAL_JX
+        return _two_digits(lowest / factor), math.floor(100 * (3 - (3 - highest) / factor)) / 100
+    value = getattr(limits, name)
+    return _two_digits(value / factor if name == "min_abs_compaction" else value * factor)
+
+
+def _setting(limits: Limits, name: str) -> str:
+    """As a cell file has it."""
+    value = (limits.jx or USUAL_JX) if name == "jx" else getattr(limits, name)
+    return f"{_KEY_OF[name]} = {list(value) if name == 'jx' else format(value, 'g')}"
+
+
+@dataclass(frozen=True)
+class _Trials(Generic[Result]):
+    """The search again, with some of its limits relaxed."""
+
+    search: Callable[[Limits], Result]
+    limits: Limits
+    progress: Progress
+
+    def relaxed(self, names: Iterable[str], factor: float) -> Limits:
+        return replace(self.limits, **{name: _relaxed_value(self.limits, name, factor) for name in names})
+
+    def succeeds(self, names: list[str], factor: float) -> bool:
+        limits = self.relaxed(names, factor)
+        self.progress(f"the search failed; trying {' and '.join(_setting(limits, name) for name in names)}")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self.search(limits)
+        except InputError:
+            return False
+        return True
+
+    def binding(self, suspects: list[str], factor: float) -> list[str]:
+        """A few of the suspects that are enough to relax. The likeliest is first tried alone."""
+        if len(suspects) == 1 or self.succeeds(suspects[:1], factor):
+            return suspects[:1]
+        needed = suspects
+        for name in reversed(suspects):
+            others = [other for other in needed if other != name]
+            if others and others != suspects[:1] and self.succeeds(others, factor):
+                needed = others
+        return needed
+
+    def least_factor(self, names: list[str], enough: float) -> float:
+        too_little = 1.0
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(too_little * enough)
+            if self.succeeds(names, middle):
+                enough = middle
+            else:
+                too_little = middle
+        return enough
+
+
+def _remedy(trials: _Trials[Any], unmet: tuple[str, ...], otherwise: str) -> str:
+    given = [name for name in _KEY_OF if name == "jx" or getattr(trials.limits, name)]
+    suspects = list(dict.fromkeys([*(name for name in unmet if name in given), *given]))
+    factor = next((factor for factor in _RELAXATIONS if trials.succeeds(suspects, factor)), None)
+    if factor is None:
+        missed = [name for name in unmet if name not in given]
+        cause = f"It misses these: {some_of(missed)}. " if missed else ""
+        return f"{cause}Wider limits do not help. {otherwise}"
+    names = trials.binding(suspects, factor)
+    enough = trials.relaxed(names, trials.least_factor(names, factor))
+    before, after = (" and ".join(_setting(each, name) for name in names) for each in (trials.limits, enough))
+    binds = "The limit that binds is" if len(names) == 1 else "The limits that bind are"
+    return f"{binds} {before}. With {after} the search succeeds."
+
+
+def naming_the_binding_limit(
+    search: Callable[[Limits], Result],
+    limits: Limits,
+    otherwise: str,
+    progress: Progress = silent,
+    error_class: type[MatchError] = MatchError,
+) -> Result:
+    """The result of `search(limits)`.
+
+    If that raises an `InfeasibleError`, it is run again with relaxed limits, and the error then gives values
+    with which it did succeed. `otherwise` is the advice for when no limit is the cause.
+    """
+    try:
+        return search(limits)
+    except InfeasibleError as error:
+        raise error_class(
+            f"{error} {_remedy(_Trials(search, limits, progress), error.unmet, otherwise)}"
+        ) from None

@@ -1,0 +1,83 @@
+"""The one way to choose magnets: by name, by MAD-X class, or by a pattern."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+from ..support.errors import InputError
+from ..support.text import some_of
+from .element import Element
+from .magnets import is_magnet
+from .model import Lattice
+
+_KIND_OF_ORDER = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
+
+
+def family_names(families: Sequence[str]) -> list[str]:
+    """One string stands for its comma-separated names, not for its letters."""
+    if isinstance(families, str):
+        return [name.strip() for name in families.split(",") if name.strip()]
+    return list(families)
+
+
+def name_in_file(e: Element) -> str:
+    """In lower case. A piece of a magnet has the name of the whole."""
+    return (e.origin.as_read if e.origin and e.origin.as_read else e).name.lower()
+
+
+def class_of(e: Element) -> str:
+    """The MAD-X class that the element was derived from, in lower case; "" if there is none."""
+    return (e.origin.family or "").lower() if e.origin else ""
+
+
+def magnets_among(elements: Sequence[Element], order: int | None = None) -> list[Element]:
+    """All magnets, or those that have a field of this order or are made for one."""
+    if order is None:
+        return [e for e in elements if is_magnet(e)]
+    return [e for e in elements if e.kind == _KIND_OF_ORDER[order] or e.normal(order)]
+
+
+def members(magnets: Sequence[Element], family: str) -> list[Element]:
+    """Those of this name; or else of this class; or else those whose name or class fits this pattern."""
+    family = family.lower()
+    return (
+        [e for e in magnets if family in (e.name.lower(), name_in_file(e))]
+        or [e for e in magnets if class_of(e) == family]
+        or [e for e in magnets if fnmatchcase(name_in_file(e), family) or fnmatchcase(class_of(e), family)]
+    )
+
+
+def family_of(
+    elements: Sequence[Element], family: str, order: int | None = None, where: str = ""
+) -> list[Element]:
+    """The `members` among the magnets of this order. Without any, the error lists the families `where`."""
+    magnets = magnets_among(elements, order)
+    found = members(magnets, family)
+    if not found:
+        available = sorted({class_of(e) or name_in_file(e) for e in magnets})
+        kind = _KIND_OF_ORDER[order] if order else "magnet"
+        raise InputError(
+            f"The ring has no {kind} family {family.lower()!r}{where}. "
+            f"It has: {some_of(available, 30) or 'none'}. A pattern such as 'qf*' makes one family of "
+            "several names."
+        )
+    return found
+
+
+def distinct_elements(lattice: Lattice) -> list[Element]:
+    return [e for e in lattice.line.definitions() if isinstance(e, Element)]
+
+
+def with_added_strength(e: Element, order: int, step: float) -> Element:
+    """With a step added to `kn[order]`."""
+    kn = [float(e.normal(n)) for n in range(max(len(e.kn), order + 1))]
+    kn[order] += step
+    return replace(e, kn=tuple(kn))
+
+
+def with_added_strengths(lattice: Lattice, steps: Mapping[int, float], order: int) -> Lattice:
+    """The same for a lattice. `steps` is by the identity of each element."""
+    line = lattice.line.rebuilt(
+        lambda e: [with_added_strength(e, order, steps[id(e)]) if id(e) in steps else e]
+    )
+    return replace(lattice, line=line)

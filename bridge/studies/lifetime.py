@@ -1,0 +1,187 @@
+"""A ring with current in it: the equilibrium with intrabeam scattering, and the Touschek lifetime."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..lattice import rf
+from ..lattice.element import Element
+from ..lattice.matrix_optics import LatticeOptics, lattice_optics
+from ..lattice.model import Lattice
+from ..lattice.periodicity import shortest_period
+from ..lattice.sampling import sampled_optics
+from ..physics import scattering
+from ..physics.constants import ELEMENTARY_CHARGE, SPEED_OF_LIGHT, lorentz_beta
+from ..physics.scattering import Bunch, Sampling
+from ..support.arrays import Real
+from ..support.errors import InputError
+from ..support.progress import Progress, silent
+from ..tracking.tracker import check_turns
+from .aperture import hamiltonian_notes, tracked_acceptance
+from .aperture_results import LocalAcceptance
+from .lifetime_results import Lifetime
+from .pyat_tracking import check_is_whole_ring, notes_on_forcing
+
+Acceptance = Callable[[Real], tuple[Real, Real]]
+"""From s [m] to the largest |δ| below and above."""
+
+_SHARES_OF_CURRENT = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
+_USUAL_TURNS = 1000
+_MOST_USUAL_TURNS = 5000
+SMALLEST_ACCEPTANCE = 1e-4
+"""Stands in where no tracked particle survives."""
+
+
+def _check_range(name: str, value: float, lowest: float, highest: float, meaning: str) -> None:
+    if not lowest <= value <= highest:
+        raise InputError(f"{name} = {value:g}: give {meaning}, from {lowest:g} to {highest:g}.")
+
+
+def _natural_bunch(optics: LatticeOptics, cavity: Element, coupling: float, lengthening: float) -> Bunch:
+    """Without any electrons yet."""
+    if optics.emittance is None or optics.energy_spread is None:
+        raise InputError(f"The ring does not damp (Jx = {optics.jx:.3g}), so its beam has no equilibrium.")
+    length = lengthening * rf.bunch_length(optics, cavity)
+    return Bunch(
+        optics.energy, 0.0, optics.emittance, coupling * optics.emittance, optics.energy_spread, length
+    )
+
+
+def _interpolated(local: LocalAcceptance) -> Acceptance:
+    def at(s: Real) -> tuple[Real, Real]:
+        below, above = (
+            np.interp(s, local.s, np.maximum(np.abs(side), SMALLEST_ACCEPTANCE), period=local.period)
+            for side in (local.low, local.high)
+        )
+        return below, above
+
+    return at
+
+
+def _tracked(
+    lattice: Lattice, optics: LatticeOptics, cavity: Element, turns: int | None, force: bool
+) -> tuple[LocalAcceptance, list[str]]:
+    """By default for more than one synchrotron period, so that each particle meets both signs of δ."""
+    notes = hamiltonian_notes(lattice, optics) + notes_on_forcing(lattice, force, " Or give --acceptance.")
+    period = 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
+    if turns is None:
+        turns = min(_MOST_USUAL_TURNS, max(_USUAL_TURNS, math.ceil(1.1 * period)))
+    check_turns(turns)
+    if turns < period:
+        notes.insert(
+            0, f"That is less than the synchrotron period of {period:.0f} turns, so it may be too large."
+        )
+    local = tracked_acceptance(lattice, optics, turns, cavity.voltage, round(cavity.harmonic))
+    return local, [f"It was tracked in 6D for {turns} turns, at {len(local.s)} places.", *notes]
+
+
+def _figures(bunch: Bunch, lifetime: float | None) -> dict[str, float | None]:
+    return {
+        "emittance_x": bunch.emittance_x,
+        "emittance_y": bunch.emittance_y,
+        "energy_spread": bunch.energy_spread,
+        "bunch_length": bunch.length,
+        "touschek_lifetime": lifetime,
+    }
+
+
+def lifetime_with(optics: Sampling, bunch: Bunch, acceptance: Acceptance) -> float:
+    """[s]. Each collision sends one electron to lower momentum and one to higher."""
+    return 2 / sum(scattering.touschek_rate(optics, bunch, side) for side in acceptance(optics.s))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operation:
+    """How the ring is run. The fields are the arguments of `validation.beam_lifetime`, in SI units."""
+
+    current: float
+    fill: float = 1.0
+    coupling: float = 0.1
+    lengthening: float = 1.0
+    acceptance: float | None = None
+    ibs: bool = True
+    voltage: float | None = None
+    harmonic: int | None = None
+    turns: int | None = None
+
+    def __post_init__(self) -> None:
+        if not 1e-9 <= self.current <= 100:
+            raise InputError(
+                f"A current of {1e3 * self.current:g} mA: it must be above 0, and at most 100 000 mA."
+            )
+        _check_range("fill", self.fill, 1e-6, 1, "the share of the buckets that are filled")
+        _check_range("coupling", self.coupling, 1e-6, 1, "the ratio of the emittances")
+        _check_range("lengthening", self.lengthening, 0.1, 100, "a factor on the bunch length")
+        if self.acceptance is not None:
+            _check_range(
+                "acceptance", self.acceptance, SMALLEST_ACCEPTANCE, 0.5, "Δp/p, such as 0.03 for 3 %"
+            )
+
+
+class StoredBeam(NamedTuple):
+    """A result without checks, and what an engine needs to check it."""
+
+    result: Lifetime
+    period: Lattice
+    optics: Sampling
+    bunch: Bunch
+    acceptance: Acceptance
+
+
+def stored_beam(
+    lattice: Lattice, how: Operation, force: bool = False, progress: Progress = silent
+) -> StoredBeam:
+    check_is_whole_ring(lattice, force)
+    optics = lattice_optics(lattice)
+    cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
+    natural = _natural_bunch(optics, cavity, how.coupling, how.lengthening)
+    bucket = rf.momentum_acceptance(optics, cavity)
+    notes: list[str] = []
+    if how.acceptance is None:
+        progress("tracking the local momentum acceptance")
+        local, notes = _tracked(lattice, optics, cavity, how.turns, force)
+    else:
+        local = LocalAcceptance([0.0], [-how.acceptance], [how.acceptance], lattice.length)
+        if how.acceptance > min(-bucket[0], bucket[1]):
+            notes.append("The given acceptance is larger than the RF bucket, so the ring would not reach it.")
+    if not (how.voltage or rf.main_voltage(lattice)):
+        notes.append("The ring has no RF voltage, so it got three times its energy loss.")
+
+    progress("finding the equilibrium")
+    period = shortest_period(lattice)
+    points = sampled_optics(period)
+    acceptance = _interpolated(local)
+    bunches = max(1, round(how.fill * cavity.harmonic))
+    revolution_time = lattice.length / (lorentz_beta(lattice.energy) * SPEED_OF_LIGHT)
+    electrons = how.current * revolution_time / (ELEMENTARY_CHARGE * bunches)
+    rows = [{"current": 0.0} | _figures(natural, None)]
+    for share in _SHARES_OF_CURRENT:
+        bunch = replace(natural, electrons=share * electrons)
+        if how.ibs:
+            assert optics.damping_time_x is not None
+            assert optics.damping_time_s is not None
+            bunch = scattering.equilibrium(points, bunch, optics.damping_time_x, optics.damping_time_s)
+        lifetime = lifetime_with(points, bunch, acceptance)
+        rows.append({"current": share * how.current} | _figures(bunch, lifetime))
+    result = Lifetime(
+        current=how.current,
+        bunches=bunches,
+        emittance_x=bunch.emittance_x,
+        emittance_y=bunch.emittance_y,
+        energy_spread=bunch.energy_spread,
+        bunch_length=bunch.length,
+        touschek_lifetime=lifetime,
+        against_current={key: [row[key] for row in rows] for key in rows[0]},
+        growth_rates=dict(zip("xys", scattering.growth_rates(points, bunch).tolist(), strict=True)),
+        coulomb_logarithm=scattering.coulomb_logarithm(points, bunch),
+        rf_voltage=cavity.voltage,
+        harmonic_number=round(cavity.harmonic),
+        rf_bucket=bucket,
+        acceptance=local,
+        checks=[],
+        notes=notes,
+    )
+    return StoredBeam(result, period, points, bunch, acceptance)
