@@ -7,4 +7,12 @@ for _module in (cells, design, searches, lattices, hosts, rings):
     for _command in _module.COMMANDS:
         main.add_command(_command)
 
+main.sections = {
+    "A cell": ("example", "run", "optics", "limits", "field", "converge"),
+    "A ring of ours": ("optimise", "magnets"),
+    "Your ring, or any other": ("inspect", "upgrade", "splice", "aperture", "lifetime", "errors"),
+    "Files and checks": ("export", "convert", "twiss", "validate"),
+    "The paper": ("paper", "stability", "map", "scan"),
+}
+
 __all__ = ["main"]

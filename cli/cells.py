@@ -2,23 +2,49 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from mathieu_bridge.engines.formats import Format, format_named
+from mathieu_bridge.engines.table import engines_on_request
+
 from . import printing, root, terminal
+
+if TYPE_CHECKING:
+    from mathieu_bridge import Design
 
 _engines = click.option(
     "--engine",
     "engines",
-    type=click.Choice(["xsuite", "ptc"], case_sensitive=False),
+    type=click.Choice(engines_on_request(), case_sensitive=False),
     multiple=True,
-    help="One more engine to check in; repeat the option for both.",
+    help="One more engine to check in; repeat the option for several.",
 )
 _tracking = click.option(
     "--tracking/--no-tracking", default=True, help="Take tunes and chromaticity from tracking too."
 )
 _damping = click.option("--damping", is_flag=True, help="Measure the damping times from tracked amplitudes.")
+
+
+def _refuse_tracking_without_engine(formats: Sequence[Format]) -> None:
+    if formats and not any(entry.engine for entry in formats):
+        root.refuse_if_given("tracking", f"{formats[0].title} files are not tracked in any case")
+
+
+def _refuse_slices_of_magnets(cell: Path, design: "Design", slices: int | None) -> None:
+    """Separate magnets are not sliced. But the search for an achromat's layout starts from sliced cells."""
+    from mathieu_bridge import load_design
+    from mathieu_bridge.cellfile.text import read_tables
+    from mathieu_bridge.rings.plans import Achromat
+
+    if slices is None or not design.magnets:
+        return
+    if isinstance(design.ring, Achromat):
+        lists_layout = "layout" in read_tables(cell).get("achromat", {})
+        if not lists_layout or load_design(cell).ring != design.ring:
+            return
+    root.refuse_if_given("slices", f"{design.name} is made of separate magnets, not of slices")
 
 
 @click.command()
@@ -47,10 +73,15 @@ def run(
     """Solve, slice, export, validate and report: the main job."""
     from mathieu_bridge import load_design, validation
     from mathieu_bridge.rings.summary import cell_figures, ring_figures
+    from mathieu_bridge.validation.compare.checking import formats_for
 
+    written = [format_named(key) for key in formats_for(engines, formats)]
+    root.refuse_hamiltonian_without_pyat(written)
+    _refuse_tracking_without_engine(written)
     with terminal.progress() as progress:
         progress("solving the cell")
         design = load_design(cell, slices, progress=progress)
+        _refuse_slices_of_magnets(cell, design, slices)
         done = validation.run(
             design,
             output,
@@ -84,8 +115,10 @@ def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str],
     from mathieu_bridge import exporters
     from mathieu_bridge.cellfile.loading import load_design
 
+    root.refuse_hamiltonian_without_pyat(map(format_named, formats))
     with terminal.progress() as progress:
         design = load_design(cell, slices, progress=progress)
+    _refuse_slices_of_magnets(cell, design, slices)
     printing.written(exporters.export(design, output, formats, hamiltonian=hamiltonian))
     printing.what_was_built(design)
 
@@ -112,9 +145,13 @@ def validate(
     """Check lattice FILES, or else fresh exports, against the cell."""
     from mathieu_bridge import validation
     from mathieu_bridge.cellfile.loading import load_design
+    from mathieu_bridge.engines.lattice_file import LatticeFile
 
+    root.refuse_all_with_json(as_json)
+    _refuse_tracking_without_engine([LatticeFile(path).entry for path in files])
     with terminal.progress() as progress:
         design = load_design(cell, slices)
+        _refuse_slices_of_magnets(cell, design, slices)
         result = validation.validate(
             design, files, engines=engines, tracking=tracking, damping=damping, progress=progress
         )

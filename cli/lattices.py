@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from mathieu_bridge.engines.formats import format_named, format_of
 from mathieu_bridge.support.errors import EngineError, PhysicsWarning
 
 from . import printing, root, terminal
@@ -19,6 +20,8 @@ def _whole(file: Path, reading: root.Reading, force: bool) -> "Lattice | Design"
     from mathieu_bridge.lattice.losses import require_whole
     from mathieu_bridge.lattice.model import Lattice
 
+    if root.is_cell_file(file):
+        root.refuse_if_given("force", "nothing is lost in reading a cell file")
     source = reading.lattice_or_design(file)
     if isinstance(source, Lattice):
         require_whole(source.losses, force, "optics")
@@ -112,6 +115,11 @@ def convert(
     """Convert a lattice file, and compare source and result in their own codes."""
     from mathieu_bridge import validation
 
+    root.refuse_all_with_json(as_json)
+    target_format = options["target_format"]
+    root.refuse_hamiltonian_without_pyat(
+        [format_named(target_format) if target_format else format_of(target)]
+    )
     with terminal.progress() as progress:
         done = validation.convert(
             source,

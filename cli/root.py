@@ -1,8 +1,11 @@
 """The command group: exit statuses, warnings, and the options that commands share."""
 
 import functools
+import inspect
+import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -10,8 +13,9 @@ import click
 
 import mathieu_bridge
 from mathieu_bridge._version import __version__
-from mathieu_bridge.engines.formats import ALIASES, DEFAULT_FORMATS, FORMATS
+from mathieu_bridge.engines.formats import ALIASES, DEFAULT_FORMATS, FORMATS, Format
 from mathieu_bridge.support.errors import BridgeError, BridgeWarning, InputError
+from mathieu_bridge.support.files import NO_ROOM
 
 from . import terminal
 
@@ -19,7 +23,9 @@ if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
     from mathieu_bridge.engines.lattice_file import LatticeFile
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 _FORMAT_NAMES = (*FORMATS, *ALIASES)
@@ -27,10 +33,53 @@ FORMAT = click.Choice(_FORMAT_NAMES, case_sensitive=False)
 PATH = click.Path(path_type=Path, readable=False)
 
 
+@contextmanager
+def _system_errors_as_one_line() -> Iterator[None]:
+    """End with one line and status 2 on a full disk, a closed pipe or any other refusal of the system."""
+    try:
+        try:
+            yield
+        finally:
+            terminal.flush()
+    except OSError as error:
+        cause = error.strerror or str(error)
+        if terminal.drop_if_broken(sys.stdout) or isinstance(error, BrokenPipeError):
+            cause = f"The output cannot be written: {cause}"
+        elif error.filename:
+            cause = f"{error.filename}: {cause}"
+        elif error.errno in NO_ROOM:
+            cause = f"The output or a temporary file cannot be written: {cause}"
+        with suppress(OSError):  # standard error may be what failed
+            terminal.say(f"error: {cause}.", error=True)
+        terminal.drop_if_broken(sys.stderr)
+        sys.exit(BAD_INPUT)
+
+
 class _Group(click.Group):
+    """Each of click's three stages is guarded, since click itself ends a closed pipe with status 1."""
+
+    sections: dict[str, tuple[str, ...]]
+    """The headings of the help, each with the names of its commands."""
+
     def main(self, *arguments: Any, **options: Any) -> Any:
-        terminal.tolerate_encoding()
-        return super().main(*arguments, **options)
+        with _system_errors_as_one_line():
+            terminal.prepare_streams()
+            return super().main(*arguments, **options)
+
+    def make_context(self, *arguments: Any, **options: Any) -> click.Context:
+        with _system_errors_as_one_line():
+            return super().make_context(*arguments, **options)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """By section, each with the whole first paragraph of its own help."""
+        width = max(map(len, self.commands))
+        for heading, names in self.sections.items():
+            rows = []
+            for name in names:
+                summary = inspect.cleandoc(self.commands[name].help or "").partition("\n\n")[0]
+                rows.append((name.ljust(width), summary))
+            with formatter.section(heading):
+                formatter.write_dl(rows)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Take `--format a b` as `--format a --format b`, which is the only form that click knows."""
@@ -42,7 +91,7 @@ class _Group(click.Group):
         return super().parse_args(ctx, spread)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
+        with _system_errors_as_one_line(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # those of libraries are not the user's concern
             warnings.simplefilter("default", BridgeWarning)
             say_once = functools.cache(lambda text: terminal.say(f"warning: {text}", error=True))
@@ -64,7 +113,7 @@ def main() -> None:
 
     To start: `mathieu-bridge example -o cell.toml`, then `mathieu-bridge run cell.toml -o out`.
 
-    Exit status: 0 success, 1 validation failed, 2 bad input or a missing engine.
+    Exit status: 0 success, 1 validation failed, 2 bad input, a missing engine or a failed write.
     """
 
 
@@ -120,6 +169,26 @@ def smooth_design(path: Path) -> "Design":
 def check_suffix(path: Path, *allowed: str) -> None:
     if path.suffix.lower() not in allowed:
         raise InputError(f"{path}: the name must end in {' or '.join(allowed)}.")
+
+
+def refuse_if_given(parameter: str, reason: str) -> None:
+    """Refuse an option that would do nothing. `parameter` is its name in the command's function."""
+    context = click.get_current_context()
+    if context.get_parameter_source(parameter) is not click.core.ParameterSource.COMMANDLINE:
+        return
+    option = next(option for option in context.command.params if option.name == parameter)
+    flags = option.secondary_opts if context.params[parameter] is False else option.opts
+    raise InputError(f"{flags[-1]} does not apply: {reason}. Leave it out.")
+
+
+def refuse_hamiltonian_without_pyat(formats: Iterable[Format]) -> None:
+    if not any(entry.exporter == "pyat" for entry in formats):
+        refuse_if_given("hamiltonian", "it chooses pyAT's pass methods, and no pyAT file is written")
+
+
+def refuse_all_with_json(as_json: bool) -> None:
+    if as_json:
+        refuse_if_given("everything", "--json always holds every row and column")
 
 
 def finish(failed: bool) -> None:

@@ -1,6 +1,7 @@
 """Text, tables and progress on whatever console there is. Nothing printed here is taken as markup."""
 
 import codecs
+import errno
 import io
 import json
 import os
@@ -12,7 +13,7 @@ import threading
 import time
 import unicodedata
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 import click
@@ -37,12 +38,35 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     return _SPELLED.get(letter) or plain or "?", error.start + 1
 
 
-def tolerate_encoding() -> None:
-    """Spell out what the console's encoding lacks, in place of failing on it."""
+def prepare_streams() -> None:
+    """Spell out what the console's encoding lacks, in place of failing on it. Refuse a closed output."""
+    if sys.stderr is None:
+        sys.stderr = io.StringIO()
+    if sys.stdout is None:
+        sys.stdout = io.StringIO()
+        raise BrokenPipeError(errno.EPIPE, "it is closed")
     codecs.register_error("mathieu-bridge", _spell)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="mathieu-bridge")
+
+
+def flush() -> None:
+    """Write what is still buffered, so that a failure shows now and not as Python exits."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+
+
+def drop_if_broken(stream: TextIO) -> bool:
+    """Whether the stream fails to take its buffered text. It then leads to the null device."""
+    try:
+        stream.flush()
+    except OSError:
+        null = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(null, stream.fileno())
+        os.close(null)
+        return True
+    return False
 
 
 def _without_control_codes(text: str) -> str:
@@ -126,7 +150,9 @@ def progress() -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def _occasional_lines() -> Iterator[Callable[[str], None]]:
-    latest, finished, start = "working", threading.Event(), time.monotonic()
+    latest = "working"
+    finished = threading.Event()
+    start = time.monotonic()
 
     def tell(message: str) -> None:
         nonlocal latest
@@ -134,7 +160,8 @@ def _occasional_lines() -> Iterator[Callable[[str], None]]:
 
     def repeat() -> None:
         while not finished.wait(PROGRESS_INTERVAL):
-            say(f"[{time.monotonic() - start:.0f} s] {latest}", error=True)
+            with suppress(OSError):  # the command meets it again when it ends
+                say(f"[{time.monotonic() - start:.0f} s] {latest}", error=True)
 
     thread = threading.Thread(target=repeat, daemon=True)
     thread.start()

@@ -1,9 +1,10 @@
-"""The table of lattice formats. Readers, exporters and engines are named here, and imported on use."""
+"""The table of lattice formats. Readers and exporters are named here, and imported on use."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..support.errors import InputError
+from .table import engines_of
 
 
 @dataclass(frozen=True)
@@ -15,26 +16,31 @@ class Format:
     exporter: str
     """Also names the code, where several formats belong to one."""
     reader: str | None
-    engine: str | None
-    """The engine that loads the file itself; without one, it is read by us and passed on."""
+    stand_in: str | None = None
+    """An engine of another code that can load the file, for a format without an engine of its own."""
+
+    @property
+    def engine(self) -> str | None:
+        """The engine that loads the file itself; without one, it is read by us and passed on."""
+        return engines_of(self.key)[0] if self.runs_here else self.stand_in
 
     @property
     def runs_here(self) -> bool:
         """Whether the format's own code is one of our engines."""
-        return self.engine == self.exporter
+        return bool(engines_of(self.key))
 
 
 FORMATS = {
     entry.key: entry
     for entry in (
-        Format("madx", "MAD-X", (".madx", ".seq", ".mad"), "madx", "madx", "madx"),
-        Format("xsuite", "Xsuite", (".xsuite.json",), "xsuite", "xsuite", "xsuite"),
-        Format("json", "pyAT", (".json",), "pyat", "pyat", "pyat"),
-        Format("mat", "AT .mat", (".mat",), "pyat", "pyat", "pyat"),
-        Format("m", "AT .m", (".m",), "pyat", "pyat", "pyat"),
-        Format("repr", "pyAT .repr", (".repr",), "pyat", "pyat", "pyat"),
-        Format("opa", "OPA", (".opa",), "opa", "opa", None),
-        Format("elegant", "elegant", (".lte",), "elegant", "elegant", "pyat"),
+        Format("madx", "MAD-X", (".madx", ".seq", ".mad"), "madx", "madx"),
+        Format("xsuite", "Xsuite", (".xsuite.json",), "xsuite", "xsuite"),
+        Format("json", "pyAT", (".json",), "pyat", "pyat"),
+        Format("mat", "AT .mat", (".mat",), "pyat", "pyat"),
+        Format("m", "AT .m", (".m",), "pyat", "pyat"),
+        Format("repr", "pyAT .repr", (".repr",), "pyat", "pyat"),
+        Format("opa", "OPA", (".opa",), "opa", "opa"),
+        Format("elegant", "elegant", (".lte",), "elegant", "elegant", stand_in="pyat"),
     )
 }
 ALIASES = {"pyat": "json", "lte": "elegant"}

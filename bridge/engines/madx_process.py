@@ -3,7 +3,6 @@
 import re
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +11,7 @@ from typing import IO, Any
 
 from ..support import bounds
 from ..support.errors import EngineError, InputError
+from ..support.files import check_room, scratch_folder
 from .lattice_file import LatticeFile
 from .madx_script import Script, sets_only_variables
 
@@ -19,11 +19,11 @@ from .madx_script import Script, sets_only_variables
 class MadxProcess:
     """A running MAD-X that has called one file. Use `madx_with` to get one."""
 
-    def __init__(self, client: Any, script: Script, log: Path) -> None:
-        from cpymad.madx import Madx
-
-        self.client, self.script, self.log = client, script, log
-        self.madx = Madx(libmadx=client.get_module("cpymad.libmadx"))
+    def __init__(self, madx: Any, client: Any, script: Script, log: Path) -> None:
+        self.madx = madx
+        self.client = client
+        self.script = script
+        self.log = log
         self.commands: list[str] = []
         self.sequence = ""
         self.used_range: str | None = None
@@ -40,9 +40,11 @@ class MadxProcess:
         try:
             succeeded = self.madx.input(command)
         except RuntimeError:
+            check_room(self.script.folder)
             raise EngineError(
                 f"MAD-X died on `{self.commands[-1][:80]}`. Its last words: {self.last_words()}"
             ) from None
+        check_room(self.script.folder)
         if not succeeded:
             raise EngineError(
                 f"MAD-X failed on `{self.commands[-1][:80]}`. Its last words: {self.last_words()}"
@@ -101,7 +103,8 @@ class MadxProcess:
 
     def _choose(self, wanted: str | None) -> tuple[str, bool]:
         sequences, outermost, active = self.query("sequences")
-        path, (lines, outer_lines) = self.script.main, self.script.lines()
+        path = self.script.main
+        lines, outer_lines = self.script.lines()
         if wanted is None:
             candidates = [active] if active else outermost or outer_lines
             if len(candidates) == 1:
@@ -113,25 +116,6 @@ class MadxProcess:
             raise InputError(f"{path}: it defines no sequence and no line. MAD-X said: {self.last_words()}")
         cause = "it has several sequences" if wanted is None else f"it has no sequence {wanted!r}"
         raise InputError(f"{path}: {cause}. Choose with --segment among: {known}.")
-
-
-def _check_installed() -> None:
-    try:
-        import cpymad.madx  # noqa: F401
-    except ImportError as error:
-        raise EngineError(f"MAD-X is missing ({error}). Install it with: pip install cpymad") from None
-
-
-def started_madx(script: str) -> Any:
-    """A silent `cpymad.madx.Madx` that has run the script. The caller ends it."""
-    _check_installed()
-    from cpymad.madx import Madx
-
-    engine = Madx(stdout=False)
-    if not engine.input(script):
-        engine.quit()
-        raise EngineError("MAD-X did not take the lattice. Export it, and call the file to see why.")
-    return engine
 
 
 def _limit_memory(child: subprocess.Popen[bytes]) -> None:
@@ -166,10 +150,18 @@ def _time_limit(child: subprocess.Popen[bytes]) -> Iterator[None]:
         timer.cancel()
 
 
-def _started_service(folder: str, log: IO[bytes]) -> tuple[Any, subprocess.Popen[bytes]]:
-    """A minrpc client and its child. minrpc's own start waits for ever on a child that dies at once."""
-    from minrpc.client import Client
-    from minrpc.ipc import create_ipc_connection
+def _start(folder: Path | None, log: IO[bytes] | int) -> tuple[Any, Any, subprocess.Popen[bytes]]:
+    """The one start of MAD-X: a `cpymad.madx.Madx`, its minrpc client, and the child process.
+
+    The child works in `folder`, or with None in ours, and prints to `log`. cpymad's own start waits for
+    ever on a child that dies at once.
+    """
+    try:
+        from cpymad.madx import Madx
+        from minrpc.client import Client
+        from minrpc.ipc import create_ipc_connection
+    except ImportError as error:
+        raise EngineError(f"MAD-X is missing ({error}). Install it with: pip install cpymad") from None
 
     connection, receiving, sending = create_ipc_connection()
     with receiving, sending:
@@ -181,29 +173,52 @@ def _started_service(folder: str, log: IO[bytes]) -> tuple[Any, subprocess.Popen
             stderr=subprocess.STDOUT,
             close_fds=False,
         )
+    client = Client(connection, proc=child)
     try:
         connection.recv()  # the child says that it is ready
+        madx = Madx(libmadx=client.get_module("cpymad.libmadx"))
     except BaseException as error:
-        child.kill()
-        child.wait()
-        connection.close()
-        if isinstance(error, EOFError):
+        _end(client, child)
+        if isinstance(error, EOFError | RuntimeError):
             raise EngineError("The process for MAD-X ended as it started.") from None
         raise
-    return Client(connection, proc=child), child
+    # As after cpymad's own start, so that `quit` closes the one and waits for the other.
+    madx._service = client
+    madx._process = child
+    return madx, client, child
+
+
+def _end(client: Any, child: subprocess.Popen[bytes]) -> None:
+    child.kill()
+    child.wait()
+    with suppress(OSError, RuntimeError, ValueError):
+        client.close()
+
+
+def started_madx(script: str) -> Any:
+    """A silent `cpymad.madx.Madx` that has run the script, in the current folder. The caller ends it."""
+    madx, client, child = _start(None, subprocess.DEVNULL)
+    try:
+        with suppress(RuntimeError):  # it died
+            if madx.input(script):
+                return madx
+        raise EngineError("MAD-X did not take the lattice. Export it, and call the file to see why.")
+    except BaseException:
+        _end(client, child)
+        raise
 
 
 @contextmanager
 def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
     """MAD-X after `call` and `use`. The process and its folder are gone afterwards, come what may."""
-    _check_installed()
-    with tempfile.TemporaryDirectory() as folder, (Path(folder) / "madx.log").open("wb") as log:
-        script = Script(file.path, Path(folder))
+    with scratch_folder() as folder, (folder / "madx.log").open("wb") as log:
+        script = Script(file.path, folder)
         copies = {path: script.copy(path) for path in (file.path, *file.strengths)}
+        script.check_calls()
         script.check_sizes(file.segment)
-        client, child = _started_service(folder, log)
+        madx, client, child = _start(folder, log)
         try:
-            process = MadxProcess(client, script, Path(folder) / "madx.log")
+            process = MadxProcess(madx, client, script, folder / "madx.log")
             _limit_memory(child)
             try:
                 with _time_limit(child):
@@ -213,9 +228,8 @@ def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
                 cause = str(error).strip().rpartition("\n")[2] or "it died"
                 raise EngineError(f"MAD-X failed ({cause}). Its last words: {process.last_words()}") from None
         except EngineError as error:
+            if not process.sequence and (cycle := script.cycle_of_calls(only_certain=False)):
+                raise EngineError(f"{file.path}: {cycle}, perhaps without end. {error}") from None
             raise EngineError(f"{file.path}: {error}") from None
         finally:
-            child.kill()
-            child.wait()
-            with suppress(OSError, RuntimeError, ValueError):
-                client.close()
+            _end(client, child)

@@ -6,7 +6,9 @@ the files that the script writes land in the scratch folder and not beside the u
 
 import re
 from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+from typing import NamedTuple
 
 from ..lattice.model import check_size
 from ..support import bounds
@@ -21,6 +23,13 @@ _READ = re.compile(
 _LINE = re.compile(r"(?<![\w.$])([a-z][\w.$]*)\s*:\s*line\s*=([^;]*)")
 
 
+class _Call(NamedTuple):
+    caller: Path
+    called: Path
+    is_certain: bool
+    """Whether MAD-X reaches it whenever it runs the caller."""
+
+
 @dataclass
 class Script:
     """`code` is all that MAD-X will run, in lower case and without comments."""
@@ -29,6 +38,7 @@ class Script:
     folder: Path
     code: str = ""
     _copies: dict[Path, str] = field(default_factory=dict)
+    _calls: list[_Call] = field(default_factory=list)
 
     def copy(self, path: Path, is_code: bool = True, depth: int = 0) -> str:
         """The name of the file's copy. As in MAD-X, relative paths start where the main script is run."""
@@ -40,16 +50,40 @@ class Script:
             if is_code:
                 text = _COMMENT.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
                 text = _ended(path, text)
-                text = _READ.sub(lambda found: self._redirected(found, depth), _LEAVE.sub("return", text))
+                text = _LEAVE.sub("return", text)
+                text = _READ.sub(lambda found: self._redirected(found, path, depth), text)
                 self.code += text.lower()
             (self.folder / name).write_text(text + "\n", encoding="utf-8")
         return self._copies[path.resolve()]
 
-    def _redirected(self, found: re.Match[str], depth: int) -> str:
+    def _redirected(self, found: re.Match[str], caller: Path, depth: int) -> str:
         path = self.main.parent / found[3].strip("\"'")
         if not path.is_file():  # the script may write it first, or never reach this statement
             return found[0]
-        return f'{found[1]}"{self.copy(path, found[2].lower() == "call", depth + 1)}"'
+        is_call = found[2].lower() == "call"
+        if is_call:
+            is_certain = _is_always_reached(found.string[: found.start()])
+            self._calls.append(_Call(caller.resolve(), path.resolve(), is_certain))
+        return f'{found[1]}"{self.copy(path, is_call, depth + 1)}"'
+
+    def cycle_of_calls(self, only_certain: bool) -> str | None:
+        """A clause that names a file which calls itself, directly or through others, if there is one."""
+        order: TopologicalSorter[Path] = TopologicalSorter()
+        for call in self._calls:
+            if call.is_certain or not only_certain:
+                order.add(call.called, call.caller)
+        try:
+            order.prepare()
+        except CycleError as error:
+            first, *others, _ = (path.name for path in error.args[1])
+            through = f" through {', '.join(others)}" if others else ""
+            return f"{first} calls itself{through}"
+        return None
+
+    def check_calls(self) -> None:
+        """Refuse calls that never end. Those under a condition are left to MAD-X."""
+        if cycle := self.cycle_of_calls(only_certain=True):
+            raise InputError(f"{self.main}: {cycle}, so MAD-X would never finish. Remove that call.")
 
     def lines(self) -> tuple[list[str], list[str]]:
         """The lines that it defines, and those of them that no other line names."""
@@ -103,6 +137,14 @@ class Script:
     @property
     def sets_energy(self) -> bool:
         return bool(re.search(r"\bbeam\b[^;]*\b(?:energy|pc|gamma|brho|beta)\b", self.code))
+
+
+def _is_always_reached(code_before: str) -> bool:
+    """Whether a statement is outside every IF, WHILE, macro and string, and no RETURN precedes it."""
+    code = re.sub(r""""[^"\n]*"|'[^'\n]*'""", "", code_before)
+    if code.count("{") > code.count("}") or '"' in code or "'" in code:
+        return False
+    return not re.search(r"(?<![^;{}\s])return\s*;", code, re.IGNORECASE)
 
 
 def sets_only_variables(path: Path) -> bool:

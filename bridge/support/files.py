@@ -1,15 +1,19 @@
 """The one place that decodes text files, and the one that writes files."""
 
 import codecs
+import errno
 import os
 import secrets
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .errors import InputError
 
 PathLike = str | os.PathLike[str]
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""The error numbers of a full disk, a used-up quota and a limit on the size of files."""
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = (
@@ -27,6 +31,10 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
+
+
+class WriteError(InputError):
+    """A file cannot be written. That is no finding about a lattice, so it never goes into a report."""
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -87,7 +95,7 @@ def check_targets(targets: Iterable[Path], sources: Iterable[Path] = ()) -> None
                 raise InputError(f"{path} is an input file and is never overwritten. Choose another output.")
             folder = next(parent for parent in path.absolute().parents if parent.exists())
         except OSError as error:
-            raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
+            raise WriteError(f"{path}: cannot be written: {error.strerror}.") from None
         if not folder.is_dir():
             raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
 
@@ -105,16 +113,56 @@ def write_files(contents: Mapping[Path, bytes], sources: Iterable[Path] = ()) ->
     """Write all the files or none: each is staged beside its target, then moved into place."""
     check_targets(contents, sources)
     staged: dict[Path, Path] = {}
+    new_folders: list[Path] = []
     try:
         for path, data in contents.items():
+            new_folders += [folder for folder in reversed(path.parents) if not folder.exists()]
             path.parent.mkdir(parents=True, exist_ok=True)
             staged[path] = path.with_name(f".{secrets.token_hex(8)}.part")
             staged[path].write_bytes(data)
         for path, part in staged.items():
             part.replace(path)
+        new_folders.clear()
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
+        raise WriteError(f"{path}: cannot be written: {error.strerror}.") from None
     finally:
         for part in staged.values():
             with suppress(OSError):
                 part.unlink()
+        for folder in reversed(new_folders):
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _scratch_error(error: OSError) -> WriteError:
+    return WriteError(
+        f"A temporary file cannot be written: {error.strerror}. Make room, or set TMPDIR to another folder."
+    )
+
+
+def check_room(folder: Path) -> None:
+    """Raise if the files of a scratch folder could not have grown. MAD-X does not tell when a write fails."""
+    try:
+        largest = max((path.lstat().st_size for path in folder.iterdir()), default=0)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            probe.seek(largest)
+            probe.write(b"\0")
+    except OSError as error:
+        raise _scratch_error(error) from None
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder. Whatever fails for lack of room in it raises a `WriteError` that says so."""
+    try:
+        temporary = tempfile.TemporaryDirectory()
+    except OSError as error:
+        raise _scratch_error(error) from None
+    with temporary as name:
+        try:
+            yield Path(name)
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno in NO_ROOM:
+                raise _scratch_error(error) from None
+            check_room(Path(name))
+            raise

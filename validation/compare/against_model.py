@@ -1,22 +1,22 @@
 """Files of any lattice in their engines, against our own optics of that lattice."""
 
-import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS
 from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.engines.table import ENGINES
 from mathieu_bridge.exporters.pipeline import Written, fitted_to_format, render, render_all
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.readers import read_as_is
 from mathieu_bridge.support.errors import UnstableError
+from mathieu_bridge.support.files import scratch_folder
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.support.text import some_of
 
-from ..drivers.interface import ENGINES, Job
+from ..drivers.interface import Job
 from .diagnosis import aperture_differences, differences
 from .reference import lattice_reference
 from .result import Report
@@ -53,8 +53,8 @@ def check_lattice(
     True
     """
     lattice = as_lattice(lattice)
-    with tempfile.TemporaryDirectory() as folder:
-        return compare_files(lattice, render_all(lattice, Path(folder), formats, force), progress)
+    with scratch_folder() as folder:
+        return compare_files(lattice, render_all(lattice, folder, formats, force), progress)
 
 
 def _departs_from_model(losses: Iterable[Loss]) -> bool:
@@ -84,11 +84,12 @@ def compare_files(
         notes.append("The ring is coupled or has tilted bends, so beta, D, I1, I4 and I5 are not compared.")
     is_our_model = not (_departs_from_model(lattice.losses) or _is_misaligned(lattice))
     if runner and source and is_our_model and source.entry.runs_here:
-        engine = source.entry.exporter
-        runner.run(engine, Job(source, foreign=True), ["optics"], f"source: {ENGINES[engine]}")
-    with tempfile.TemporaryDirectory() as folder:
+        engine = source.entry.engine
+        assert engine is not None
+        runner.run(engine, Job(source, foreign=True), ["optics"], f"source: {ENGINES[engine].title}")
+    with scratch_folder() as folder:
         for written in files:
-            file = LatticeFile(Path(folder) / written.path.name, energy=None, format=written._format)
+            file = LatticeFile(folder / written.path.name, energy=None, format=written._format)
             file.path.write_bytes(written.data)
             problems += _element_problems(lattice, file)
             if runner:
@@ -127,7 +128,7 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
     if entry.engine is None:
         runner.run_via_exports(file.path, read_as_is(file), foreign=True)
         return
-    if entry.key == "elegant":
+    if entry.key == "elegant" and not entry.runs_here:
         runner.notes.append(
             f"elegant itself did not run: the elements of {name} were read back by this package's reader, "
             "and its optics are left to pyAT's elegant reader."
@@ -141,8 +142,9 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
                 "for its optics."
             )
             return
+    if entry.key == "elegant":  # the file holds no energy
         file = replace(file, segment=written.name, energy=lattice.energy)
-    runner.run(entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine])
+    runner.run(entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine].title)
 
 
 def _with_cause(report: Report) -> Report:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -13,6 +12,7 @@ import numpy as np
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.pyat_loading import loading_once
+from mathieu_bridge.engines.table import ENGINES, engines_of, engines_on_request
 from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.fourier.solution import CellOptics
@@ -29,11 +29,11 @@ from mathieu_bridge.rings.equal_cells import repeated
 from mathieu_bridge.rings.plans import Achromat
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import PathLike
+from mathieu_bridge.support.files import PathLike, scratch_folder
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.support.text import counted_noun
 
-from ..drivers.interface import Job, ProbeRing, Stage
+from ..drivers.interface import Job, ProbeRing, Stage, driver
 from .diagnosis import differences, extra_fields, slice_count
 from .nonlinear_reference import with_nonlinear
 from .probe import probe_ring
@@ -41,13 +41,10 @@ from .reference import Reference, cell_reference, lattice_reference, slices_that
 from .result import Report
 from .runner import Runner, repeats_of, with_problem
 
-EXTRA_ENGINES = {"xsuite": "xsuite", "ptc": "madx"}
-"""Each engine that is run on request, and the format that it reads."""
-
 
 def formats_for(engines: Iterable[str], formats: Iterable[str] = DEFAULT_FORMATS) -> tuple[str, ...]:
     """The formats, and those that the extra engines read."""
-    extra = [EXTRA_ENGINES[engine] for engine in engines if engine in EXTRA_ENGINES]
+    extra = [ENGINES[engine].formats[0] for engine in engines if engine in engines_on_request()]
     return (*formats, *extra)
 
 
@@ -93,10 +90,10 @@ def validate(
     True
     """
     design = as_design(design)
-    unknown = set(engines) - {*EXTRA_ENGINES, "madx", "pyat"}
+    unknown = set(engines) - set(ENGINES)
     if unknown:
         raise InputError(
-            f"Unknown engine {sorted(unknown)[0]!r}. The extra ones are: {', '.join(EXTRA_ENGINES)}."
+            f"Unknown engine {sorted(unknown)[0]!r}. The extra ones are: {', '.join(engines_on_request())}."
         )
     stages: list[Stage] = ["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
     if not tracking:
@@ -107,20 +104,33 @@ def validate(
     if isinstance(files, str | os.PathLike):
         files = [Path(files)]
     paths = [Path(file) for file in files]
-    with tempfile.TemporaryDirectory() as folder, loading_once():
+    with scratch_folder() as folder, loading_once():
         if not paths:
             progress("exporting")
             paths = [file.path for file in export(design.lattice, folder, formats_for(engines))]
         return _check(design, paths, engines, stages, progress)
 
 
+def _require_files(paths: list[Path], engines: Sequence[str], stages: list[Stage]) -> None:
+    """Refuse a check that none of the files allows."""
+    formats = [LatticeFile(path).entry for path in paths]
+    for engine in engines_on_request():
+        if engine in engines and not any(entry.key in ENGINES[engine].formats for entry in formats):
+            needs = ENGINES[engine].formats[0]
+            raise InputError(f"The {engine} check needs a file for {needs}, and none is among those given.")
+    if "damping" in stages:
+        able = [engine for engine in ENGINES if "damping" in driver(engine).promises]
+        running = {entry.engine for entry in formats} | set(engines).intersection(engines_on_request())
+        if not running.intersection(able):
+            raise InputError(
+                f"The damping check needs a file for {' or '.join(able)}, and none is among those given."
+            )
+
+
 def _check(
     design: Design, paths: list[Path], engines: Sequence[str], stages: list[Stage], progress: Progress
 ) -> Report:
-    present = {LatticeFile(path).entry.engine for path in paths}
-    for wanted, needs in (*sorted(EXTRA_ENGINES.items()), ("damping", "pyat")):
-        if wanted in (*engines, *stages) and needs not in present:
-            raise InputError(f"The {wanted} check needs a file for {needs}, and none is among those given.")
+    _require_files(paths, engines, stages)
     progress("reading the files back")
     read_back = cache(read_as_is)  # when it is needed, so that MAD-X works while pyAT loads its file
     notes: list[str] = []
@@ -147,9 +157,11 @@ def _check(
             if file_format.engine is None:
                 runner.run_via_exports(path, lattice)
                 continue
-            runner.run(file_format.engine, Job(LatticeFile(path), probe, repeats=repeats_of(lattice)), stages)
-            if file_format.engine == "madx" and "ptc" in engines:
-                runner.run("ptc", Job(LatticeFile(path), probe, repeats=repeats_of(lattice)), stages)
+            job = Job(LatticeFile(path), probe, repeats=repeats_of(lattice))
+            runner.run(file_format.engine, job, stages)
+            for engine in engines_of(file_format.key):
+                if engine in engines and engine != file_format.engine:
+                    runner.run(engine, job, stages)
     report = runner.report(design.name)
 
     report = _with_sawtooth_note(report, design)

@@ -1,6 +1,5 @@
 """Convert a lattice file, then run source and result and compare them."""
 
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +13,12 @@ from mathieu_bridge.physics.beam_parameters import Integrals
 from mathieu_bridge.readers import lattice_file, read_file
 from mathieu_bridge.rings.hosts import retuning
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import PathLike, check_targets, write_files
+from mathieu_bridge.support.files import (
+    PathLike,
+    check_targets,
+    scratch_folder,
+    write_files,
+)
 from mathieu_bridge.support.progress import Progress, silent
 
 from ..drivers.as_written import AsWritten, measure
@@ -119,8 +123,8 @@ def convert(
 
 def measure_written(written: Written, lattice: Lattice) -> AsWritten:
     """A rendered file as it stands in its own code."""
-    with tempfile.TemporaryDirectory() as folder:
-        file = LatticeFile(Path(folder) / written.path.name, format=written._format)
+    with scratch_folder() as folder:
+        file = LatticeFile(folder / written.path.name, format=written._format)
         file.path.write_bytes(written.data)
         if not file.entry.runs_here and file.entry.reader:
             lattice = read_back(file, lattice.energy)

@@ -1,7 +1,6 @@
 """Run files in engines, and set the results against a reference."""
 
 import math
-import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -11,18 +10,18 @@ from queue import Empty, SimpleQueue
 
 from mathieu_bridge.engines.formats import FORMATS, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.engines.table import ENGINES
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.periodicity import exact_repeats
 from mathieu_bridge.support.errors import BridgeError, EngineError
+from mathieu_bridge.support.files import WriteError, scratch_folder
 from mathieu_bridge.support.progress import Progress, silent
 
-from ..drivers.interface import ENGINES, Job, Measurement, Stage, driver
+from ..drivers.interface import Job, Measurement, Stage, driver
 from .quantities import QUANTITIES
 from .reference import Reference, curve_values
 from .result import Report, Row
-
-_IN_A_CHILD_PROCESS = ("madx", "ptc")
 
 
 def _measured(
@@ -36,6 +35,8 @@ def _measured(
             progress(f"{column}: {stage}")
             try:
                 getattr(session, stage)()
+            except WriteError:
+                raise
             except Exception as error:  # engines raise what they like on a lattice that they cannot solve
                 cause = str(error) if isinstance(error, EngineError) else f"{type(error).__name__}: {error}"
                 problems.append(f"{column}, {stage} of {job.file.path.name}: {cause.strip().rstrip('.')}.")
@@ -69,19 +70,21 @@ class Runner:
     @contextmanager
     def side_by_side(self) -> Iterator[None]:
         """For a while, MAD-X works in its own process while pyAT works in this one."""
-        self._pool, self._abandoned = ThreadPoolExecutor(1), False
+        pool = self._pool = ThreadPoolExecutor(1)
+        self._abandoned = False
         try:
             yield
             for record in self._waiting:
                 record()
         finally:
             self._abandoned = True  # after an error or Ctrl-C, MAD-X starts no further stage
-            self._pool.shutdown(cancel_futures=True)
-            self._pool, self._waiting = None, []
+            pool.shutdown(cancel_futures=True)
+            self._pool = None
+            self._waiting = []
 
     def run(self, engine: str, job: Job, stages: Sequence[Stage], column: str | None = None) -> None:
         """An engine that cannot load the file raises; one that fails later leaves checks that did not run."""
-        column = first = column or ENGINES[engine]
+        column = first = column or ENGINES[engine].title
         count = 1
         while column in self.columns:
             count += 1
@@ -101,7 +104,7 @@ class Runner:
                 raise CancelledError
             messages.put(message)
 
-        if engine in _IN_A_CHILD_PROCESS:
+        if ENGINES[engine].in_child_process:
             result = self._pool.submit(_measured, engine, job, promises, column, tell)
         else:
             result = Future()
@@ -136,12 +139,13 @@ class Runner:
             f"{title} itself did not run: {path.name} was read back by this package's reader, and that "
             f"lattice was run in the engines (the columns {title}>MAD-X and {title}>pyAT of the full table)."
         )
-        pool, self._pool = self._pool, None  # the copies last only until the end of this method
+        pool = self._pool
+        self._pool = None  # the copies last only until the end of this method
         repeats = lattice.periods if not foreign and lattice.periods > 1 else 1
-        with tempfile.TemporaryDirectory() as folder:
+        with scratch_folder() as folder:
             for entry in (FORMATS["madx"], FORMATS["json"]):
                 assert entry.engine is not None
-                copy = Path(folder) / f"from_{title.lower()}{entry.suffixes[0]}"
+                copy = folder / f"from_{title.lower()}{entry.suffixes[0]}"
                 try:
                     write_lattice(lattice, copy, force=True, hamiltonian="expanded")
                     self.run(
@@ -150,8 +154,10 @@ class Runner:
                             LatticeFile(copy), foreign=foreign, repeats=repeats if entry.key == "madx" else 1
                         ),
                         ["optics"],
-                        f"{title}>{ENGINES[entry.engine]}",
+                        f"{title}>{ENGINES[entry.engine].title}",
                     )
+                except WriteError:
+                    raise
                 except BridgeError as error:
                     self.problems.append(f"{path.name} could not be passed on to {entry.title}: {error}")
         self._pool = pool

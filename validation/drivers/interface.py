@@ -1,21 +1,23 @@
-"""What an engine's driver provides, and the table of engines."""
+"""What an engine's driver provides."""
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
+
+import numpy as np
 
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.physics.beam_parameters import Curves, Hamiltonian
 from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_KEYS
+from mathieu_bridge.support.arrays import Real
+from mathieu_bridge.support.errors import EngineError
 
 Stage = Literal["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
 Values = dict[str, float]
-
-ENGINES = {"madx": "MAD-X", "pyat": "pyAT", "xsuite": "Xsuite", "ptc": "PTC"}
-"""Each key is a module of this package with a `DRIVER`."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,56 @@ class Measurement:
         self.notes.append(f"{why}, so that engine's chromaticity is not held to ours.")
 
 
+@dataclass
+class AsWritten:
+    """The keys of `values` are those of `compare.against_source`."""
+
+    code: str
+    values: Values = field(default_factory=dict)
+    orbit: Real = field(default_factory=lambda: np.zeros((3, 0)))
+    """Rows of s, x and y [m] of the 4D closed orbit."""
+    failure: str = ""
+    """Why there are no optics."""
+    failure_6d: str = ""
+    """Why a ring with RF has no 6D orbit."""
+
+    def note_aperture(self, *half_sizes: float) -> None:
+        """Keep the narrowest half width and half height [m]."""
+        for key, size in zip(("aperture_x", "aperture_y"), half_sizes, strict=True):
+            if size < 1e3:
+                self.values[key] = min(float(size), self.values.get(key, math.inf))
+
+    def note_rectangle(self, x_min: float, x_max: float, y_min: float, y_max: float) -> None:
+        """From the four edges [m]."""
+        self.note_aperture(min(-x_min, x_max), min(-y_min, y_max))
+
+    def note_optics(self, tunes: Any, chromaticity: Any, length: float, compaction: float) -> None:
+        """Tunes and chromaticity as (x, y), and the length [m], all for the whole ring."""
+        if not np.isfinite([*tunes, *chromaticity]).all():
+            raise EngineError("it finds no periodic solution")
+        for plane, tune, slope in zip("xy", tunes, chromaticity, strict=True):
+            self.values |= {f"tune_{plane}": float(tune), f"chromaticity_{plane}": float(slope)}
+        self.values |= {"length": float(length), "momentum_compaction": float(compaction)}
+
+    def note_equilibrium(self, delta: float, emittances: Any, loss: float) -> None:
+        """The 6D orbit's mean δ, the emittances (x, y) [m] and the energy loss in a turn [eV]."""
+        self.values |= {
+            "orbit_delta": float(delta),
+            "envelope_emittance": float(emittances[0]),
+            "envelope_emittance_y": float(emittances[1]),
+            "envelope_energy_loss": float(loss),
+        }
+
+
+def mean_along(s: Any, values: Any) -> float:
+    """The mean of values at the positions `s` [m]."""
+    return float(np.trapezoid(values, s) / (s[-1] - s[0]))
+
+
+def _no_file_of_its_own(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
+    raise EngineError("its driver has no `as_written`")
+
+
 class Session(Protocol):
     """An engine with one file loaded. It has one method for each stage, which adds to `found`."""
 
@@ -77,6 +129,8 @@ class Driver:
     open: Callable[[Job], AbstractContextManager[Session]]
     promises: Mapping[Stage, tuple[str, ...]]
     """The keys that each stage must deliver. One that is missing counts as a check that did not run."""
+    as_written: Callable[[LatticeFile, AsWritten, bool], None] = _no_file_of_its_own
+    """Notes what a file gives as it stands; in 6D too if the flag is set. A format's own engine needs it."""
 
 
 def driver(engine: str) -> Driver:

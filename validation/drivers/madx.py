@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.madx_process import MadxProcess, madx_with
 from mathieu_bridge.exporters.madx import definition
 from mathieu_bridge.lattice.periodicity import exact_repeats
@@ -17,6 +18,7 @@ from mathieu_bridge.support.errors import EngineError
 
 from . import turns
 from .interface import (
+    AsWritten,
     Driver,
     Job,
     Measurement,
@@ -24,6 +26,7 @@ from .interface import (
     envelope_keys,
     envelope_values,
     linear_keys,
+    mean_along,
     tracked_keys,
 )
 from .madx_integrals import BENDS, gauss_points, integrate
@@ -238,6 +241,45 @@ def _open(job: Job) -> Iterator[MadxSession]:
         yield MadxSession(process, job)
 
 
+def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
+    with _open(Job(file)) as session:
+        _measure(session, found, six_d)
+
+
+def _measure(session: MadxSession, found: AsWritten, six_d: bool) -> None:
+    process = session.process
+    for e in session.elements.values():
+        _note_aperture(found, e)
+    beta = session.beam["beta"]
+    with session.four_dimensions():
+        summary = session.twiss()
+        table = process.madx.table.twiss
+        found.orbit = np.array([table.s, table.x, table.y])
+        slopes = beta * summary["dq1"], beta * summary["dq2"]
+        if max(np.abs(table.r11).max(), np.abs(table.r12).max()) > 1e-9:  # dq1 and dq2 do not hold then
+            below = session.twiss(", deltap=-1e-05")
+            above = session.twiss(", deltap=1e-05")
+            slopes = (above["q1"] - below["q1"]) / 2e-5, (above["q2"] - below["q2"]) / 2e-5
+    found.note_optics((summary["q1"], summary["q2"]), slopes, summary["length"], summary["alfa"])
+    if six_d:
+        process.set_beam("radiate=true")
+        equilibrium = session.emit(process.sequence, 0.0)
+        emittances = (equilibrium.ex[0], equilibrium.ey[0])
+        loss = equilibrium.u0[0] * 1e9
+        process.run("twiss;")
+        table = process.madx.table.twiss
+        found.note_equilibrium(mean_along(table.s, table.pt), emittances, loss)
+
+
+def _note_aperture(found: AsWritten, e: dict[str, Any]) -> None:
+    sizes = [*e.get("aperture", (e.get("xsize", 0), e.get("ysize", 0))), 0, 0, 0]
+    x, y = np.abs([*e.get("aper_offset", ()), 0, 0][:2])
+    pairs = {"circle": [(0, 0)], "rectellipse": [(0, 1), (2, 3)], "rectcircle": [(0, 1), (2, 2)]}
+    for first, second in pairs.get(e.get("apertype", "") if "aperture" in e else "", [(0, 1)]):
+        if sizes[first] and sizes[second]:
+            found.note_aperture(sizes[first] - x, sizes[second] - y)
+
+
 DRIVER = Driver(
     _open,
     {
@@ -245,4 +287,5 @@ DRIVER = Driver(
         "tracking": tracked_keys("expanded"),
         "radiation": envelope_keys("synchrotron_tune"),
     },
+    _as_written,
 )

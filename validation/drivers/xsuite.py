@@ -2,18 +2,20 @@
 
 import contextlib
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.xsuite import has_exact_chromaticity, import_xtrack, load_line
 from mathieu_bridge.physics.beam_parameters import Curves
 
 from . import turns
 from .differences import converged_slope, tune_slope
-from .interface import Driver, Job, Measurement, linear_keys, tracked_keys
+from .interface import AsWritten, Driver, Job, Measurement, linear_keys, mean_along, tracked_keys
 
 _DELTA_STEPS = [1e-3 / 4**n for n in range(10)]
 SMALL_DELTA = 1e-7
@@ -131,4 +133,30 @@ def _open(job: Job) -> Iterator[XsuiteSession]:
         yield XsuiteSession(load_line(job.file), job)
 
 
-DRIVER = Driver(_open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")})
+def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
+    line = load_line(file)
+    for name in dict.fromkeys(line.element_names):
+        e = line.get(name)
+        if type(e).__name__ in ("LimitEllipse", "LimitRectEllipse"):
+            found.note_aperture(math.sqrt(e.a_squ), math.sqrt(e.b_squ))
+        if type(e).__name__ in ("LimitRect", "LimitRacetrack"):
+            x = e.shift_x
+            y = e.shift_y
+            found.note_rectangle(e.min_x + x, e.max_x + x, e.min_y + y, e.max_y + y)
+        if type(e).__name__ == "LimitRectEllipse":
+            found.note_aperture(e.max_x, e.max_y)
+    with quiet():
+        line.build_tracker()
+        line.configure_radiation(model=None)
+        twiss = twiss_4d(line)
+        slopes = chromaticity(line)
+        found.note_optics((twiss.qx, twiss.qy), slopes, line.get_length(), twiss.momentum_compaction_factor)
+        found.orbit = np.array([twiss.s, twiss.x, twiss.y])
+        if six_d:
+            line.configure_radiation(model="mean")
+            twiss = line.twiss(method="6d", radiation_analysis=True, delta_chrom=SMALL_DELTA)
+            emittances = twiss.eq_gemitt_x, twiss.eq_gemitt_y
+            found.note_equilibrium(mean_along(twiss.s, twiss.delta), emittances, twiss.energy_loss)
+
+
+DRIVER = Driver(_open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")}, _as_written)
