@@ -123,8 +123,10 @@ def render(lattice: Lattice, path: Path, force: bool = False, entry: Format | No
     entry = entry or format_of(path)
     check_replaceable(path, MARK)
     ready = prepared(lattice, entry, force, f"Writing {path.name}")
-    data = _target(entry, lattice).render(ready.lattice, entry.suffixes[0])
-    return Written(path, ready.losses, ready.renamed, data, ready.lattice.name, _format=entry.key)
+    target = _target(entry, lattice)
+    data = target.render(ready.lattice, entry.suffixes[0])
+    losses = ready.losses + target.lost_in_file(ready.lattice, entry.suffixes[0])
+    return Written(path, losses, ready.renamed, data, ready.lattice.name, _format=entry.key)
 
 
 def rendered_bytes(lattice: Lattice, entry: Format) -> tuple[bytes, Lattice]:

@@ -1,12 +1,11 @@
-"""pyAT and MATLAB AT, through accelerator-toolbox's writers. The list is flat, so nesting is not kept."""
+"""pyAT and MATLAB AT, as .json, .mat, .m or .repr. The list is flat, so nesting is not kept."""
 
 import cmath
+import copy
 import json
 import math
-import tempfile
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,13 @@ import numpy as np
 from mathieu_bridge.engines.integration import integration_steps, step_refinement
 from mathieu_bridge.engines.pyat import BEND_METHODS, CODE, import_at, place, roll_matrix
 from mathieu_bridge.lattice.element import FIELDS_OF_KIND, Element, Kind, Origin, kept_origin, phase_of
+from mathieu_bridge.lattice.losses import Dropped, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from mathieu_bridge.support.files import scratch_folder
 
+from . import pyat_attributes, pyat_text
 from .target import MARK, NameRule, Target, header
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
@@ -123,7 +125,10 @@ def _new_element(at: Any, e: Element, lattice: Lattice, refinement: float) -> An
 
 def _original_element(e: Element, origin: Origin, lattice: Lattice) -> Any:
     """The element as its file had it, with any strengths and phase that were changed since."""
-    made, before = origin.data.copy(), origin.as_read
+    made = copy.copy(origin.data)
+    for name in pyat_attributes.hidden_methods(made):
+        delattr(made, name)
+    before = origin.as_read
     assert before is not None
     made.FamName = e.name
     if e.kn != before.kn:
@@ -170,7 +175,9 @@ def _is_radiating_bend(element: Any) -> bool:
 
 def to_ring(lattice: Lattice) -> Any:
     """The `at.Lattice`. New elements are in 4D, unless the ring came from pyAT in 6D."""
-    at, made, new = import_at(), {}, []
+    at = import_at()
+    made = {}
+    new = []
     elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
     origins = [kept_origin(e, CODE) for e in elements]
     refinement = 1.0 if all(origins) else step_refinement(lattice)
@@ -201,15 +208,16 @@ def _own_description(ring: Any) -> list[str]:
 
 
 def _saved(ring: Any, file_name: str) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / file_name
+    with scratch_folder() as folder:
+        path = folder / file_name
         ring.save(path)
         return path.read_bytes()
 
 
 def _as_json(ring: Any) -> bytes:
     """With one element on each line. pyAT is slow to save, so it gets each distinct element once."""
-    elements, distinct = list(import_at().load.utils.keep_elements(ring)), ring.copy()
+    elements = list(import_at().load.utils.keep_elements(ring))
+    distinct = ring.copy()
     distinct[:] = {id(e): e for e in elements}.values()
     saved = json.loads(_saved(distinct, "distinct.json"))
     lines = {id(e): json.dumps(entry) for e, entry in zip(distinct, saved["elements"], strict=True)}
@@ -218,24 +226,55 @@ def _as_json(ring: Any) -> bytes:
     return ("{" + ",\n".join(parts.values()) + "}\n").encode()
 
 
+def _lost_attributes(lattice: Lattice, suffix: str) -> tuple[Loss, ...]:
+    """Those that the source had, and that a file with this suffix cannot hold."""
+
+    def text(name: str) -> str:
+        return f"the attribute {name!r}, which a {suffix} file cannot hold, is dropped"
+
+    dropped = []
+    for e in lattice.line.definitions():
+        if isinstance(e, Element) and (origin := kept_origin(e, CODE)):
+            for name in pyat_attributes.unwritable_in_element(origin.data, suffix):
+                acts_on_beam = name in origin.data._conversions
+                dropped.append(Dropped(e.name, text(name), "tracking" if acts_on_beam else "note"))
+    attributes = _ring_attributes(lattice)
+    if MARK in str(attributes.get("description")):
+        del attributes["description"]
+    for name in pyat_attributes.unwritable_in_ring(attributes, suffix):
+        dropped.append(Dropped(lattice.name, text(name), "note"))
+    return summarise_losses(dropped)
+
+
+def _drop_unwritable(ring: Any, suffix: str) -> None:
+    for name in pyat_attributes.unwritable_in_ring(ring.attrs, suffix):
+        vars(ring).pop(name, None)
+    for element in {id(element): element for element in ring}.values():
+        for name in pyat_attributes.unwritable_in_element(element, suffix):
+            delattr(element, name)
+        if suffix == ".mat":
+            pyat_attributes.plain_for_mat(vars(element))
+
+
 def _render(lattice: Lattice, suffix: str) -> bytes:
-    ring, notes = to_ring(lattice), header(lattice)
+    ring = to_ring(lattice)
+    _drop_unwritable(ring, suffix)
+    notes = header(lattice)
     if suffix == ".json":
         for element in ring:
             if element.PassMethod == "EAperturePass":  # pyAT cannot track its Axes once they were in JSON
                 element.update(PassMethod="IdentityPass", EApertures=element.Axes)
-    if suffix == ".m":
-        vars(ring).pop("description", None)
-    else:  # pyAT cannot read commas in a string of an .m file back, so that gets comments
-        ring.description = " | ".join([*notes, *_own_description(ring)])
+    if suffix == ".m":  # our header has commas, so here it goes into comments
+        if not _own_description(ring):
+            vars(ring).pop("description", None)
+        return pyat_text.as_m(ring, plain_name(lattice.name), notes)
+    ring.description = " | ".join([*notes, *_own_description(ring)])
     if suffix == ".json":
         return _as_json(ring)
-    data = _saved(ring, f"{plain_name(lattice.name)}{suffix}")
-    if suffix == ".mat":
-        return _MAT_HEADER + data[len(_MAT_HEADER) :]  # in place of the time of day
     if suffix == ".repr":
-        return data
-    return data.replace(b"\r\n", b"\n") + "".join(f"% {line}\n" for line in notes).encode()
+        return pyat_text.as_repr(ring)
+    data = _saved(ring, "ring.mat")
+    return _MAT_HEADER + data[len(_MAT_HEADER) :]  # in place of the time of day
 
 
 TARGET = Target(
@@ -248,4 +287,5 @@ TARGET = Target(
     kicks_in_magnets=True,
     without_apertures=("solenoid", "matrix"),
     code=CODE,
+    lost_in_file=_lost_attributes,
 )

@@ -8,6 +8,7 @@ from typing import Literal
 
 from mathieu_bridge._version import __version__
 from mathieu_bridge.lattice.element import Element, Kind, Misalignment
+from mathieu_bridge.lattice.losses import Loss
 from mathieu_bridge.lattice.model import Item, Lattice, Line, runs
 
 MARK = "written by mathieu-bridge"
@@ -61,6 +62,8 @@ class Target:
     """Rewrites a fitted element on which the code would fail, and says what that loses."""
     code: str = ""
     """Elements that were read from a file of this code are written as they were."""
+    lost_in_file: Callable[[Lattice, str], tuple[Loss, ...]] = lambda lattice, suffix: ()
+    """What `render` leaves out of such elements, for the same arguments."""
 
 
 ONE_ORDER_EACH: Mapping[Kind, tuple[int, ...]] = {

@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import re
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -16,10 +15,12 @@ import numpy as np
 from ..physics.constants import SPEED_OF_LIGHT
 from ..support import bounds
 from ..support.errors import InputError
-from ..support.files import read_bytes, read_text
+from ..support.files import read_bytes, read_text, scratch_folder
 from .lattice_file import LatticeFile
 from .pyat import import_at
 
+# A backslash is taken as Python's escape, because pyAT's own writer uses it so.
+_QUOTED = re.compile(r""""(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.|'')*'""")
 _loaded: ContextVar[dict[LatticeFile, Any] | None] = ContextVar("loaded", default=None)
 
 
@@ -53,9 +54,9 @@ def _load_ring(file: LatticeFile) -> Any:
     if file.energy is not None:
         options["energy"] = file.energy
     data = _clean_copy(file.path, suffix)
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as heard:
+    with scratch_folder() as folder, warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
-        copy = Path(folder) / f"lattice{suffix}"
+        copy = folder / f"lattice{suffix}"
         copy.write_bytes(data)
         try:
             with contextlib.redirect_stdout(io.StringIO()):
@@ -87,10 +88,21 @@ def _clean_copy(path: Path, suffix: str) -> bytes:
             text = "\n".join(line for line in lines if line and not line.startswith("%"))
         if suffix == ".m":
             _check_is_listing(path, text)
+            text = _QUOTED.sub(_as_python_text, text)
         data = _json_escaped(text) if suffix == ".json" else text.encode("ascii", "backslashreplace")
     if not data.strip():
         raise InputError(f"{path}: the file is empty.")
     return data
+
+
+def _as_python_text(quoted: re.Match[str]) -> str:
+    """A MATLAB text as pyAT can take it: it splits at commas and parentheses, and drops a doubled quote."""
+    quote = quoted[0][0]
+
+    def escaped(found: re.Match[str]) -> str:
+        return found[0] if found[0].startswith("\\") else f"\\x{ord(found[0][0]):02x}"
+
+    return quote + re.sub(rf"\\.|{quote}{quote}|[,()]", escaped, quoted[0][1:-1]) + quote
 
 
 def _check_is_listing(path: Path, text: str) -> None:

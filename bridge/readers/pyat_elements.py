@@ -240,7 +240,10 @@ def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
     others -= set(known.understood.split())
     for key in sorted(others):
         readers, idle = _ACTS_IN.get(key, ((), 0.0))
-        value = np.asarray(getattr(e, key))
+        try:
+            value = np.asarray(getattr(e, key))
+        except ValueError:  # a list whose rows differ in length
+            value = np.asarray(getattr(e, key), dtype=object)
         if key in known.beyond.split():
             if value.any():
                 yield from unknown_attributes(e.PassMethod, [key], "tracking")
