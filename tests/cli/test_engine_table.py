@@ -68,7 +68,7 @@ def test_to_madx_gives_a_madx_that_ends_with_its_block_or_with_quit(tmp_path, mo
 
 def test_a_live_madx_that_dies_is_an_error(monkeypatch):
     with pytest.raises(EngineError, match="did not take"):
-        started_madx("use, sequence=none;")
+        started_madx("q: no_such_class, l=1;")
     monkeypatch.setattr(sys, "executable", shutil.which("false"))
     with pytest.raises(EngineError, match="ended as it started"):
         to_madx(fodo())
