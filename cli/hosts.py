@@ -141,6 +141,10 @@ def upgrade(
     from mathieu_bridge.studies.aperture_figures import upgrade_aperture_table
     from mathieu_bridge.validation.report.upgrade_job import own_code_table, upgrade_job
 
+    root.refuse_all_with_json(as_json)
+    if magnets is None:
+        for option in ("gap_m", "shortest_m", "fields"):
+            root.refuse_if_given(option, "it is for --magnets")
     limits = load_limits(limits_file) if limits_file else Limits()
     limits = replace(limits, **{key: value for key, value in given_limits.items() if value is not None})
     with terminal.progress() as progress:
@@ -237,6 +241,9 @@ def splice(
     from mathieu_bridge.validation.compare.result import Report
     from mathieu_bridge.validation.report.page import json_bytes
 
+    root.refuse_all_with_json(as_json)
+    if how["unit_cell"] is not None:
+        root.refuse_if_given("only_named", "--unit-cell takes every copy of the cell")
     title = _title(host, "spliced")
     with terminal.progress() as progress:
         progress(f"reading {host.name}")
@@ -245,6 +252,8 @@ def splice(
             # They would be about the file's length and angle, not the range's.
             warnings.simplefilter("ignore")
             design = load_design(cell, slices)
+        if design.magnets:
+            root.refuse_if_given("slices", "the cell has separate magnets")
         progress("splicing")
         warnings.simplefilter("ignore", UnsoundRingWarning)  # the verdict gives them
         done = rings.splice(ring, design, segment=_part(ring, name, host, reading), name=title, **how)

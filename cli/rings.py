@@ -92,6 +92,8 @@ def lifetime(
     from mathieu_bridge.plots.style import picture_format
     from mathieu_bridge.studies import lifetime_results
 
+    if options["acceptance"] is not None:
+        root.refuse_if_given("turns", "with --acceptance nothing is tracked")
     if plot:
         picture_format(plot)
     with terminal.progress() as progress:

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import click
 from click.core import ParameterSource
 
-from mathieu_bridge.support.errors import InputError
-
 from . import printing, root, terminal
 
 if TYPE_CHECKING:
@@ -109,10 +107,12 @@ def optimise(
 ) -> None:
     """Find the lowest emittance of a cell or a ring, or a ring's widest aperture, within its [limits]."""
     for other, options in _OPTIONS_OF_AIM.items():
-        for option in options:
-            if other != aim and _is_given(option):
-                raise InputError(f"--{option} is for --for {other}, and does nothing for the {aim}.")
+        for option in options if other != aim else ():
+            root.refuse_if_given(option, f"it is for --for {other}")
     start = _start(cell, output, plot, "optimise")
+    if start.magnets and start.is_ring:
+        for option in ("harmonics", "sextupole_order"):
+            root.refuse_if_given(option, "this ring has separate magnets, and no harmonics")
     if aim == "aperture":
         _widen(start, sextupole_order, evaluations, seed, workers, scheduler, _Files(cell, output, plot))
     else:

@@ -26,6 +26,7 @@ from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
 from ..rings.design import CLOSED, Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
 from ..rings.plans import Achromat, Layout, Multipoles, Ring
 from ..support.arrays import Pair
+from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning
 from ..support.files import PathLike
 from ..support.progress import Progress, silent
@@ -69,6 +70,8 @@ def load_design(
     >>> round(design.optics.tune_x, 6)
     0.44
     """
+    if isinstance(slices, float):
+        slices = whole_number("slices", slices)
     if isinstance(path, Mapping):
         return _design(check(_plain(path)), "cell", slices, progress)
     path = Path(path)
@@ -132,12 +135,8 @@ def _with_layout(design: Design, table: schema.CellTable) -> Design:
         )
         warnings.warn(message, PhysicsWarning, stacklevel=4)
     built = as_built(design)
-    if (
-        table.m is not None
-        and table.angle is not None
-        and isinstance(design.ring, Achromat)
-        and not design.ring.layout
-    ):
+    has_scaled_ends = isinstance(built.ring, Achromat) and built.ring.layout and built.ring.layout.end_scales
+    if has_scaled_ends and table.m is not None and table.angle is not None:
         _warn_if_changed(design.cell, built.cell)
     return built
 

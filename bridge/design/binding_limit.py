@@ -62,16 +62,17 @@ class _Trials(Generic[Result]):
             return False
         return True
 
-    def binding(self, suspects: list[str], factor: float) -> list[str]:
-        """A few of the suspects that are enough to relax. The likeliest is first tried alone."""
-        if len(suspects) == 1 or self.succeeds(suspects[:1], factor):
-            return suspects[:1]
+    def binding(self, suspects: list[str], factor: float) -> list[list[str]]:
+        """Each suspect that is enough to relax alone; without one, a few that are enough together."""
+        alone = [[name] for name in suspects if len(suspects) == 1 or self.succeeds([name], factor)]
+        if alone:
+            return alone
         needed = suspects
         for name in reversed(suspects):
             others = [other for other in needed if other != name]
-            if others and others != suspects[:1] and self.succeeds(others, factor):
+            if len(others) > 1 and self.succeeds(others, factor):
                 needed = others
-        return needed
+        return [needed]
 
     def least_factor(self, names: list[str], enough: float) -> float:
         too_little = 1.0
@@ -85,18 +86,21 @@ class _Trials(Generic[Result]):
 
 
 def _remedy(trials: _Trials[Any], unmet: tuple[str, ...], otherwise: str) -> str:
-    given = [name for name in _KEY_OF if name == "jx" or getattr(trials.limits, name)]
-    suspects = list(dict.fromkeys([*(name for name in unmet if name in given), *given]))
+    suspects = [name for name in _KEY_OF if name != "jx" and getattr(trials.limits, name)] + ["jx"]
     factor = next((factor for factor in _RELAXATIONS if trials.succeeds(suspects, factor)), None)
     if factor is None:
-        missed = [name for name in unmet if name not in given]
+        missed = [name for name in unmet if name not in suspects]
         cause = f"It misses these: {some_of(missed)}. " if missed else ""
         return f"{cause}Wider limits do not help. {otherwise}"
-    names = trials.binding(suspects, factor)
-    enough = trials.relaxed(names, trials.least_factor(names, factor))
-    before, after = (" and ".join(_setting(each, name) for name in names) for each in (trials.limits, enough))
-    binds = "The limit that binds is" if len(names) == 1 else "The limits that bind are"
-    return f"{binds} {before}. With {after} the search succeeds."
+    remedies = []
+    for names in trials.binding(suspects, factor):
+        enough = trials.relaxed(names, trials.least_factor(names, factor))
+        before, after = (
+            " and ".join(_setting(each, name) for name in names) for each in (trials.limits, enough)
+        )
+        binds = f"The limit {before} binds" if len(names) == 1 else f"The limits {before} bind"
+        remedies.append(f"{binds}: with {after} the search succeeds.")
+    return " ".join(remedies)
 
 
 def naming_the_binding_limit(

@@ -146,6 +146,7 @@ def harmonic_growth(n: int, harmonic: ArrayLike, radius: ArrayLike, length: floa
     >>> print(f"{harmonic_growth(3, harmonic=2, radius=0.05, length=1.6):.3f}")
     1.016
     """
+    n = bounds.whole_number("n", n)
     kr_squared = (math.tau / length * np.asarray(harmonic) * np.asarray(radius, dtype=float)) ** 2
     growth: Real = _radial_factor(n, kr_squared) + kr_squared / (2 * n * (n + 1)) * _radial_factor(
         n + 1, kr_squared
@@ -224,6 +225,8 @@ def field_map(cell: Cell, radius: float, across: int = 21, along: int = 129) -> 
     >>> field_map(cell, radius=0.01, across=3, along=5).x.tolist()
     [-0.01, 0.0, 0.01]
     """
+    across = bounds.whole_number("across", across)
+    along = bounds.whole_number("along", along)
     if not 0 < radius <= cell.length:
         raise InputError(f"A radius of {radius:g} m: it must lie between 0 and the cell's length.")
     if min(across, along) < 2 or across**2 * along > bounds.FIELD_MAP_POINTS:

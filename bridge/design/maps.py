@@ -144,6 +144,7 @@ def tune_maps(points: int = 99, damped: bool = False) -> dict[str, Real]:
     >>> print(f"{maps['F_b1'][6, 8]:.1f}")  # at νx = 0.45, νy = 0.35
     -1.1
     """
+    points = bounds.whole_number("points", points)
     if not 2 <= points <= bounds.MAP_POINTS:
         raise InputError(f"points = {points}: must lie between 2 and {bounds.MAP_POINTS}.")
     tune = 0.5 * np.arange(1, points + 1) / (points + 1)

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..fourier.floquet import constant_terms
 from ..support.arrays import Real
+from ..support.bounds import whole_number
 from ..support.errors import InputError
 
 
@@ -42,6 +43,7 @@ def stable_bands(k1: ArrayLike, bands: int = 4) -> tuple[Real, Real]:
     >>> high.round(6).tolist()
     [[1.0], [4.0]]
     """
+    bands = whole_number("bands", bands)
     low, high = np.sort([_k0_for_tune(0.0, k1, bands), _k0_for_tune(0.5, k1, bands)], axis=0)
     return low, high
 

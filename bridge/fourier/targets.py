@@ -23,6 +23,7 @@ def with_tunes(cell: Cell, tunes: Pair) -> Cell:
 
 def with_chromaticity(cell: Cell, chromaticity: Pair = (0.0, 0.0), sextupole_order: int = 1) -> Cell:
     """The cell with the sextupoles, up to harmonic P, of smallest max|m| for the chromaticity per cell."""
+    sextupole_order = bounds.whole_number("sextupole_order", sextupole_order)
     if not 1 <= sextupole_order <= bounds.HARMONICS:
         raise InputError(f"sextupole_order = {sextupole_order}: must lie between 1 and {bounds.HARMONICS}.")
     optics = solve(cell)
@@ -107,4 +108,4 @@ def cell_from_tunes(
         k=(0.0, 0.0, *k_higher),
         model=model,
     )
-    return Targets(tunes, chromaticity, sextupole_order).met_by(cell)
+    return Targets(tunes, chromaticity, bounds.whole_number("sextupole_order", sextupole_order)).met_by(cell)

@@ -163,6 +163,7 @@ class Lattice:
     def __post_init__(self) -> None:
         if not ELECTRON_MASS < self.energy < 1e15:
             raise InputError(f"Lattice {self.name!r}: {self.energy:g} eV is no energy for an electron beam.")
+        object.__setattr__(self, "periods", bounds.whole_number("periods", self.periods))
         if self.periods < 1:
             raise InputError(f"Lattice {self.name!r}: {self.periods} periods; there must be at least 1.")
         if self.hamiltonian not in (None, "exact", "expanded"):

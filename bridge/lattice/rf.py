@@ -8,6 +8,7 @@ import numpy as np
 from ..physics.beam_parameters import Integrals, Optics
 from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from ..support.arrays import Pair
+from ..support.bounds import whole_number
 from ..support.errors import InputError
 from .element import Element
 from .model import Lattice, Line
@@ -167,7 +168,7 @@ def working_cavity(
     """
     if voltage is not None and not 0 < voltage < math.inf:
         raise InputError(f"An RF voltage of {voltage:g} V: give one above 0.")
-    if harmonic is not None and harmonic < 1:
+    if harmonic is not None and whole_number("harmonic", harmonic) < 1:
         raise InputError(f"A harmonic number of {harmonic}: give one of at least 1.")
     own = [
         e.harmonic

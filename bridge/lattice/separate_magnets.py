@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..support.bounds import whole_number
 from ..support.errors import InputError
 from .element import Element
 from .model import Line
@@ -81,6 +82,7 @@ class Magnets:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "half", tuple(self.half))
+        object.__setattr__(self, "count", whole_number("count", self.count))
         if self.count < 2 or len(self.half) != self.count // 2 + 1:
             raise InputError(
                 f"A cell of {self.count} magnets needs {max(2, self.count // 2 + 1)} from its start to its "

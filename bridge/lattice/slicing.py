@@ -26,7 +26,7 @@ def fewest_slices(cell: Cell) -> int:
 def check_slices(cell: Cell, slices: int) -> None:
     if isinstance(slices, str):
         raise InputError(f'slices = {slices!r}: give a number. Only a cell file or its dict takes "auto".')
-    if slices not in range(fewest_slices(cell), bounds.MAX_SLICES + 1):
+    if bounds.whole_number("slices", slices) not in range(fewest_slices(cell), bounds.MAX_SLICES + 1):
         raise InputError(
             f"slices = {slices}: this cell needs between {fewest_slices(cell)} (more than its highest "
             f"harmonic) and {bounds.MAX_SLICES}. {DEFAULT_SLICES} suits most cells."
@@ -114,4 +114,5 @@ def slice_cell(
     check_name(name)
     if method not in METHODS:
         raise InputError(f"method = {method!r}: use 'compensated' or 'midpoint'.")
+    slices = int(slices)
     return Lattice(cell_line(cell, slices, method, name), cell.energy, notes=describe(cell, slices, method))

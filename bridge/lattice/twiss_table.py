@@ -1,13 +1,12 @@
 """A lattice's optics as a table with MAD-X's columns, and that table as TFS and CSV."""
 
 import re
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..support.files import scratch_folder
 from ..support.text import spreadsheet_text
 from .element import Element
 from .matrix_optics import lattice_optics, periodic_modes
@@ -108,8 +107,8 @@ def as_tfs(table: Any) -> bytes:
         return re.sub(r"""["'\s\x00-\x1f]""", "_", name)
 
     headers = table.headers | {"SEQUENCE": plain(table.headers["SEQUENCE"])}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "twiss.tfs"
+    with scratch_folder() as folder:
+        path = folder / "twiss.tfs"
         tfs.write(path, table.assign(NAME=table.NAME.map(plain)), headers, colwidth=_COLUMN_WIDTH)
         return path.read_bytes()
 

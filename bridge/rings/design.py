@@ -76,6 +76,7 @@ class Design:
         if not isinstance(self.cell, Cell):
             raise InputError(f"A Design needs a Cell, not a {type(self.cell).__name__}.")
         check_slices(self.cell, self.slices)
+        object.__setattr__(self, "slices", int(self.slices))
         if self.magnets and not fit_the_cell(self.magnets, self.cell):
             raise InputError(
                 "The magnets do not add up to the cell's length and angle. Give magnets=None with the new "

@@ -220,7 +220,7 @@ def separate_magnets(
     >>> from mathieu_bridge import lattice_optics, load_design
     >>> built = separate_magnets(load_design("lattices/sls2_limit.toml"))
     >>> print(f"{lattice_optics(built).emittance * 1e12:.1f} pm")
-    20.2 pm
+    20.8 pm
     """
     kinds = blank_magnets(count, gap, shortest, fields)
     if not isinstance(design.ring, Achromat):

@@ -6,6 +6,7 @@ from numbers import Integral
 
 from ..lattice.separate_magnets import Magnet
 from ..support.arrays import Pair
+from ..support.bounds import whole_number
 from ..support.errors import InputError
 
 
@@ -37,7 +38,7 @@ class Ring:
 
     def __post_init__(self) -> None:
         _check_count("cells", self.cells, 1)
-        _check_voltage(self.voltage)
+        _check_rf(self.voltage, self.harmonic)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,7 +174,7 @@ class Achromat:
     multipoles: Multipoles | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        _check_voltage(self.voltage)
+        _check_rf(self.voltage, self.harmonic)
         if self.tunes and self.fractional_tunes:
             raise InputError("An achromat takes either tunes or fractional_tunes, and not both.")
         _check_count("arcs", self.arcs, 2)
@@ -218,7 +219,9 @@ class Achromat:
         return straight
 
 
-def _check_voltage(voltage: float | None) -> None:
+def _check_rf(voltage: float | None, harmonic: int | None) -> None:
+    if harmonic is not None:
+        whole_number("harmonic", harmonic)
     if voltage is not None and not voltage > 0:
         raise InputError(f"voltage = {voltage!r}: give the peak RF voltage in volts, above 0.")
 

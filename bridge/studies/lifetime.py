@@ -69,7 +69,6 @@ def _tracked(
     period = 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
     if turns is None:
         turns = min(_MOST_USUAL_TURNS, max(_USUAL_TURNS, math.ceil(1.1 * period)))
-    check_turns(turns)
     if turns < period:
         notes.insert(
             0, f"That is less than the synchrotron period of {period:.0f} turns, so it may be too large."
@@ -115,6 +114,8 @@ class Operation:
         _check_range("fill", self.fill, 1e-6, 1, "the share of the buckets that are filled")
         _check_range("coupling", self.coupling, 1e-6, 1, "the ratio of the emittances")
         _check_range("lengthening", self.lengthening, 0.1, 100, "a factor on the bunch length")
+        if self.turns is not None:
+            check_turns(self.turns)
         if self.acceptance is not None:
             _check_range(
                 "acceptance", self.acceptance, SMALLEST_ACCEPTANCE, 0.5, "Δp/p, such as 0.03 for 3 %"

@@ -89,6 +89,7 @@ def executor(workers: int | None = None, scheduler: str | None = None) -> Abstra
     """
     if workers is not None and scheduler is not None:
         raise InputError("Give either a number of local workers or a scheduler, and not both.")
+    workers = None if workers is None else bounds.whole_number("workers", workers)
     if workers is not None and not 1 <= workers <= bounds.WORKERS:
         raise InputError(f"workers = {workers}: give 1 to {bounds.WORKERS}.")
     return _local(workers) if scheduler is None else _cluster(scheduler)

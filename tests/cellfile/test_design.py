@@ -1,10 +1,12 @@
 """A design is plain data, and a cell file holds any design."""
 
 import math
+import tomllib
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -12,6 +14,7 @@ from pytest import approx
 from mathieu_bridge import Design, InputError, PhysicsWarning, lattice_optics, load_design, save_design
 from mathieu_bridge.design import Limits
 from mathieu_bridge.rings import Achromat, Ring
+from mathieu_bridge.rings.achromats.building import build_achromat
 from support import LATTICES, cell_file, paper_cell, tuned
 
 
@@ -50,8 +53,30 @@ def test_another_cell_gives_another_achromat(tmp_path):
     assert (changed.unit_cell.b, changed.optics.tune_x) == ((-0.8,), approx(4 / 9))
     assert changed.ring_optics.emittance > 1.1 * design.ring_optics.emittance
     assert changed.lattice.angle == approx(math.tau)
+    assert saved_and_loaded(changed, tmp_path) == changed
+
+
+def test_an_angle_that_the_achromat_cannot_keep_is_warned_of():
+    tables = tomllib.loads((LATTICES / "achromat-288m.toml").read_text(encoding="utf-8"))
+    tables["cell"]["angle_rad"] = 0.05
     with pytest.warns(PhysicsWarning, match="sets its cell's angle"):
-        assert saved_and_loaded(changed, tmp_path) == changed
+        load_design(tables)
+
+
+def test_finished_designs_are_built_without_a_search(tmp_path, monkeypatch):
+    cell = tuned((4 / 9, 1 / 9), length=1.6, b=(-0.98,), sextupole_order=2)
+    plan = Achromat(arcs=12, cells_per_arc=9, circumference=288, beta=(6, 3))
+    made_in_python = Design("mine", cell, 16, ring=plan)
+    save_design(made_in_python, tmp_path / "mine.toml")
+    build_achromat.cache_clear()
+    with monkeypatch.context() as patch:
+        for solver in ("minimize", "least_squares"):
+            patch.delattr(scipy.optimize, solver)
+        loaded = load_design(tmp_path / "mine.toml")
+        for name in ("achromat-288m", "magnets-288m"):
+            assert load_design(LATTICES / f"{name}.toml").ring_optics.tune_x == approx(55.61)
+    assert loaded.lattice.line.elements == made_in_python.lattice.line.elements
+    assert loaded == made_in_python != replace(loaded, ring=replace(loaded.ring, voltage=2e6))
 
 
 def test_another_cell_must_close_the_ring():

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from dataclasses import replace
 
 import at
@@ -12,7 +13,7 @@ from pytest import approx
 
 from mathieu_bridge import InputError, MatchError, PhysicsWarning, lattice_optics, load_design, read_lattice
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.rings import separate_magnets, splice, upgrade
+from mathieu_bridge.rings import magnet_list, ring_figures, separate_magnets, splice, upgrade
 from mathieu_bridge.validation import validate
 from support import LATTICES, command, madx_summary, pyat_tunes
 
@@ -34,7 +35,9 @@ def pole_tips(ring):
 @pytest.fixture(scope="module")
 def four(tmp_path_factory):
     path = tmp_path_factory.mktemp("magnets") / "four.toml"
-    command("magnets", TEMPLATE, "--count", 4, "--gap-m", 0.05, "-o", path)
+    template = path.with_name("template.toml")
+    template.write_text(TEMPLATE.read_text(encoding="utf-8").replace("[limits]", "[limits]\njx = [0.8, 2.5]"))
+    command("magnets", template, "--count", 4, "--gap-m", 0.05, "-o", path)
     return path
 
 
@@ -167,3 +170,29 @@ def test_the_shipped_rings_orbit_can_be_corrected():
             ring[index].KickAngle[plane] = kick
     after = ring.find_orbit4(0.0, at.All)[1]
     assert (after[:, [0, 2]].std(axis=0) < 0.1 * before[:, [0, 2]].std(axis=0)).all()
+
+
+def test_a_failed_search_names_the_limit_that_binds_and_a_value_that_does():
+    design = load_design(TEMPLATE)
+    weak = replace(design, limits=replace(design.limits, sextupole=60))
+    with pytest.raises(MatchError, match="The limit sextupole_per_m3 = 60 binds") as failure:
+        separate_magnets(weak)
+    value = float(re.search(r"with sextupole_per_m3 = (\S+) the", str(failure.value))[1])
+    ring = to_pyat(separate_magnets(replace(design, limits=replace(design.limits, sextupole=value))))
+    assert 60 < max(abs(e.PolynomB[2]) for e in ring[at.Dipole]) <= value < 650
+
+
+@pytest.mark.long
+def test_a_ring_names_the_limit_that_binds(tmp_path):
+    options = "--count", 8, "--fields", "d,dq,s,dq,s", "-o", tmp_path / "m.toml"
+    said = command("magnets", LATTICES / "achromat-288m.toml", *options, status=2).stderr
+    assert 650 < float(re.search(r"sextupole_per_m3 = 650 binds: with \S+ = (\S+)", said)[1]) <= 1300
+
+
+def test_the_list_of_magnets_has_the_peak_fields():
+    design = load_design(LATTICES / "achromat-288m.toml")
+    thin = [e.PolynomB[2] for e in to_pyat(design)["*_s[0-9]*"]]
+    listed = max(abs(family.sextupole_per_m3) for family in magnet_list(design))
+    assert (
+        listed == ring_figures(design)["peak_fields"]["sextupole"] == approx(np.abs(thin).max() / (1.6 / 32))
+    )

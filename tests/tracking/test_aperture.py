@@ -11,12 +11,13 @@ from mathieu_bridge import Element, Line, lattice_optics, load_design, read_latt
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.periodicity import boundaries
-from mathieu_bridge.studies.aperture import Rays, held_by
+from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.pyat_tracking import PyatEngine, pyat_ring
+from mathieu_bridge.studies.rays import Rays, confirmed
 from mathieu_bridge.tracking.boundary import fan, flood_fill, survived_turns
 from mathieu_bridge.tracking.orbits import NormalModes, frequencies, tracked_tunes
 from mathieu_bridge.tracking.tracker import tracker_for
-from mathieu_bridge.validation import track_aperture
+from mathieu_bridge.validation import study_errors, track_aperture
 from support import LATTICES, cell_file, command, pyat_track, steerable
 
 TURNS = 128
@@ -60,7 +61,7 @@ def test_the_boundary_yields_to_a_judge_that_holds_less():
     lattice = steerable()
     wall = Element("wall", "marker", aperture=(0.02, 0.02))
     judge = PyatEngine(pyat_ring(replace(lattice, line=Line("walled", (lattice.line, wall)))))
-    held, _ = held_by(judge, Rays(tracker_for(lattice), fan(2), np.zeros(2)), np.full(2, 0.025), 50)
+    held, _ = confirmed(Rays(tracker_for(lattice), fan(2), np.zeros(2)), np.full(2, 0.025), judge, 50)
     assert (held > 0.007).all()
     assert (held < 0.02).all()
 
@@ -165,3 +166,13 @@ def test_the_shipped_achromat_can_be_injected_into():
         ring.find_orbit4(delta)[0][:, None] + starts([3e-3, -3e-3], [0, 0]) for delta in (-0.03, 0.03)
     ]
     assert np.isfinite(pyat_track(ring, np.hstack(particles), 1000)).all()
+
+
+def test_every_study_finds_the_same_aperture(tmp_path):
+    lattice = steerable()
+    rays = track_aperture(lattice, 1000, 3, maps=False)
+    on_rays = [rays.x[0], rays.y[1], -rays.x[2]]
+    compared = aperture_figures(lattice, in_pyat=True)
+    with_seeds = study_errors(lattice, tmp_path, 1, workers=1).ideal
+    assert [compared[key] for key in ("x_high", "y", "x_low")] == approx(on_rays, abs=1e-11)
+    assert [with_seeds[f"aperture_{key}"] for key in ("x_high", "y", "x_low")] == approx(on_rays, abs=1e-11)

@@ -15,6 +15,7 @@ from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import METHODS, fewest_slices, slice_cell
 from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_KEYS
 from mathieu_bridge.rings.design import Design, as_design
+from mathieu_bridge.support.bounds import whole_number
 from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.tables import Table
 from mathieu_bridge.tracking.perturbation import lattice_nonlinear
@@ -92,7 +93,9 @@ def converge(design: Design, slices: Sequence[int] = ()) -> Convergence:
     """
     design = as_design(design)
     cell = design.unit_cell
-    counts = sorted(set(slices)) or [2**n for n in range(3, 11) if 2**n >= fewest_slices(cell)]
+    counts = sorted({whole_number("slices", count) for count in slices}) or [
+        2**n for n in range(3, 11) if 2**n >= fewest_slices(cell)
+    ]
     errors = slicing_errors(full_optics(cell), counts)
     smooth = smooth_nonlinear(full_optics(cell)).values
     nonlinear: dict[str, list[dict[str, float | None]]] = {

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import math
-import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -33,6 +32,7 @@ from mathieu_bridge.studies.lifetime import Acceptance, lifetime_with
 from mathieu_bridge.studies.lifetime_results import CrossCheck
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
+from mathieu_bridge.support.files import scratch_folder
 
 _TOLERANCE = 1e-3
 """The engines integrate numerically, and round their constants."""
@@ -74,8 +74,8 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
     speed = lorentz_beta(bunch.energy)
     cavity = Element(_CAVITY, "cavity", harmonic=1)
     single = Lattice(Line("one_period", (*period.line.elements, cavity)), period.energy)
-    with tempfile.TemporaryDirectory() as folder, to_madx(single, force=True) as madx:
-        madx.chdir(folder)  # TOUSCHEK fills its table only if it writes a file
+    with scratch_folder() as folder, to_madx(single, force=True) as madx:
+        madx.chdir(str(folder))  # TOUSCHEK fills its table only if it writes a file
         madx.input(
             f"beam, npart={bunch.electrons:.17g}, ex={bunch.emittance_x:.17g}, ey={bunch.emittance_y:.17g}, "
             f"sige={bunch.energy_spread * speed**2:.17g}, sigt={bunch.length:.17g}, sequence=one_period;\n"

@@ -1,6 +1,5 @@
 """The main job: export a design, validate the files, and write the report."""
 
-import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from mathieu_bridge.exporters.pipeline import (
 )
 from mathieu_bridge.rings.design import Design
 from mathieu_bridge.rings.magnet_table import as_csv, magnet_list
-from mathieu_bridge.support.files import PathLike, check_targets, write_files
+from mathieu_bridge.support.files import PathLike, check_targets, scratch_folder, write_files
 from mathieu_bridge.support.progress import Progress, silent
 
 from ..compare.checking import formats_for, validate
@@ -102,9 +101,9 @@ def run(
         tracked = track_aperture(design, progress=progress)
     progress("exporting")
     files = render_all(with_hamiltonian(design, hamiltonian), folder, formats_for(engines, formats))
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as scratch:
         # The engines read the very bytes that are published once the check has run to its end.
-        staged = {Path(scratch) / file.path.name: file.data for file in files}
+        staged = {scratch / file.path.name: file.data for file in files}
         write_files(staged)
         report = validate(
             design, list(staged), engines=engines, tracking=tracking, damping=damping, progress=progress

@@ -7,6 +7,7 @@ from typing import Any
 from ...lattice.matrix_optics import LatticeOptics
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries
+from ...support.bounds import whole_number
 from ...support.errors import InputError
 from . import ranges
 from .equal_ranges import Stretch
@@ -58,6 +59,7 @@ def chosen_unit_cell(
     cells = find_unit_cells(host, ring)
     if number is None:
         return cells[0] if cells else None
+    number = whole_number("unit_cell", number)
     if not 1 <= number <= len(cells):
         raise InputError(
             f"--unit-cell {number}: {host.name!r} has {len(cells)} unit cells. `inspect` lists them."

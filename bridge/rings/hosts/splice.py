@@ -20,6 +20,7 @@ from ...lattice.names import plain_name
 from ...lattice.survey import floor_plan
 from ...physics.beam_parameters import warn_about
 from ...physics.figures import figures_table
+from ...support.bounds import whole_number
 from ...support.errors import InputError, PhysicsWarning, UnstableError
 from ..design import Design, shaping
 from . import retuning
@@ -115,7 +116,8 @@ def _retuned(
         return mismatch(trial, cell, ours)
 
     def moved(trial: Lattice, quantity: str) -> dict[str, float]:
-        optics, keys = lattice_optics(trial), (f"{quantity}_x", f"{quantity}_y")
+        optics = lattice_optics(trial)
+        keys = (f"{quantity}_x", f"{quantity}_y")
         return {key.replace("_", " "): getattr(optics, key) - getattr(host, key) for key in keys}
 
     def mismatch_and_tunes(trial: Lattice) -> dict[str, float]:
@@ -242,7 +244,8 @@ def splice(
     >>> splice(host, design, segment="unit", fit=True).ranges
     24
     """
-    host, rules = as_lattice(host), shaping(design)
+    host = as_lattice(host)
+    rules = shaping(design)
     try:
         before = lattice_optics(host)
     except UnstableError as error:
@@ -257,7 +260,7 @@ def splice(
         slices=design.slices,
         method=design.method,
         name=design.name,
-        count=cells,
+        count=None if cells is None else whole_number("cells", cells),
         fit=fit,
         match=retuning.still_there(match, 1, *rests),
         tune_families=retuning.still_there(restore_tunes, 1, *rests),
@@ -274,7 +277,8 @@ def splice(
         warn_of_excess(done.cell, design.limits)
     voltage = done.lattice.periods * sum(abs(e.voltage) for e in done.lattice.line.elements)
     if 0 < voltage <= done.after.energy_loss:
-        loss, supply = done.after.energy_loss / 1e3, voltage / 1e3
+        loss = done.after.energy_loss / 1e3
+        supply = voltage / 1e3
         message = f"The ring now loses {loss:.4g} keV a turn, more than its {supply:.4g} kV of RF."
         warnings.warn(message, PhysicsWarning, stacklevel=2)
     return done
@@ -282,7 +286,8 @@ def splice(
 
 def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Insert, name: str) -> Spliced:
     """Put cells of the same total length and angle into each range of the host."""
-    old, (length, angle) = opening.ranges[0], _common_size(opening)
+    old = opening.ranges[0]
+    length, angle = _common_size(opening)
     count = insert.count or max(1, round(length / insert.cell.length))
     check_size(count * len(opening.spans) * (2 * insert.slices + 1), "The spliced ring")
     cell = replace(insert.cell, energy=host.energy, length=length / count, angle=angle / count)

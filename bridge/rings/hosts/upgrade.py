@@ -222,7 +222,9 @@ def upgrade(
         )
     if not 0 <= compaction_share < math.inf:
         raise InputError(f"The share of the compaction to keep is {compaction_share}; give 0 or more.")
-    kinds = None if magnets is None else blank_magnets(magnets, gap, shortest, fields)
+    kinds = (
+        None if magnets is None else blank_magnets(whole_number("magnets", magnets), gap, shortest, fields)
+    )
     before = lattice_optics(host)
     if before.emittance is None:
         raise NoUpgradeError(
