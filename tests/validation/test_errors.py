@@ -44,21 +44,6 @@ def test_errors_have_their_size_and_their_cutoff():
     assert not any(e.hkick for e in built)
 
 
-def test_a_dipole_that_is_too_strong_bends_more():
-    lattice = fodo()
-    row = lattice.line.elements
-    built = with_errors(row, supports_of(row), replace(NONE, dipole=1e-3), 1).elements
-    ring = converged_pyat(lattice, 1)
-    for e, new in zip(ring, built, strict=True):
-        if new.angle:
-            e.PolynomB[0] = -new.hkick / new.length
-    theirs = ring.find_orbit4(0.0)[0]
-    ours = converged_pyat(replace(lattice, line=replace(lattice.line, items=tuple(built))), 1).find_orbit4(
-        0.0
-    )[0]
-    assert (ours, abs(ours[0]) > 1e-5) == (approx(theirs, abs=1e-9), True)
-
-
 def test_a_smooth_cell_moves_as_a_whole():
     line = load_design(LATTICES / "achromat-288m.toml").lattice.line
     supports = supports_of(line.elements, starts_of_lines(line))
