@@ -11,7 +11,7 @@ from scipy.constants import c, e
 from mathieu_bridge import Element
 from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.validation import beam_lifetime
-from support import steerable
+from support import fodo, pyat_track, steerable
 
 ENERGY = 0.5e9
 """Low, so that scattering matters."""
@@ -134,3 +134,20 @@ def test_the_touschek_lifetime_is_pyats_with_the_tracked_acceptance(beam):
     assert np.abs(np.add(beam.acceptance.low, beam.acceptance.high)).max() > 0.2 * max(beam.acceptance.high)
     assert beam.touschek_lifetime == approx(pyat_lifetime(beam, -1), rel=0.01)
     assert beam.against_current["touschek_lifetime"][2] == approx(pyat_lifetime(beam, 2), rel=0.01)
+
+
+def test_each_side_of_the_acceptance_is_where_pyat_loses_the_particle(beam):
+    local = beam.acceptance
+    place = np.argmax(np.abs(np.add(local.low, local.high)))
+    whole = to_pyat(ring()).disable_6d(copy=True)
+    start = np.argmin(np.abs(whole.get_s_pos(range(len(whole))) - local.s[place]))
+    particles = np.zeros((6, 4))
+    particles[4] = np.outer([0.9, 1.1], [local.low[place], local.high[place]]).ravel()
+    survived = np.isfinite(pyat_track(whole.rotate(start), particles, TURNS + 1)[0])
+    assert survived.tolist() == [True, True, False, False]
+
+
+def test_the_voltage_is_that_of_the_cavities_in_all_periods():
+    cavity = Element("rf", "cavity", voltage=2e5, harmonic=60, phase=math.pi)
+    found = beam_lifetime(fodo(cavity, periods=4, cells=3), 0.1, acceptance=0.005, ibs=False)
+    assert found.rf_voltage == approx(4 * 2e5)

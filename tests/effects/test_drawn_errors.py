@@ -128,7 +128,8 @@ def test_a_monitor_has_its_own_offset_and_that_of_its_girder():
     (start, end), (next_start, _) = numbers.girder_ends
     on_girder = start + (end - start) * 0.5 / 0.9
     between_girders = (end + next_start) / 2
-    assert approx([on_girder, between_girders] + numbers.monitors) == as_built(errors).monitor_zeros.T
+    zeros = as_built(errors).monitor_zeros.T
+    assert zeros == approx(np.array([on_girder, between_girders]) + numbers.monitors)
 
 
 def test_errors_add_to_what_the_lattice_already_has():

@@ -17,6 +17,7 @@ from mathieu_bridge.rings import optimise_ring, separate_magnets, upgrade
 from support import LATTICES, SLS2, pyat_tunes
 
 JX = (0.9, 2.4)
+STRONG_MAGNETS = {"dipole": 3, "gradient": 40, "sextupole": 500, "pole_tip": 4, "weighted_pole_tip": 5}
 SLICING_ERROR = 2e-3
 """Of a smooth cell's peak fields and Jx, when they are measured on 128 slices."""
 
@@ -25,7 +26,11 @@ def beam(lattice):
     ring = to_pyat(lattice).disable_6d(copy=True)
     found = ring.radiation_parameters()
     return SimpleNamespace(
-        emittance=found.emittances[0], jx=found.J[0], compaction=found.alphac, tunes=pyat_tunes(ring)
+        emittance=found.emittances[0],
+        loss=found.U0,
+        jx=found.J[0],
+        compaction=found.alphac,
+        tunes=pyat_tunes(ring),
     )
 
 
@@ -161,6 +166,14 @@ def test_jx_and_the_hosts_own_gradient_bind_an_upgrade(host):
 
 
 def test_the_share_of_the_compaction_binds_an_upgrade(host):
-    strong = {"dipole": 1.5, "gradient": 40, "pole_tip": 2, "weighted_pole_tip": 3}
-    ring = upgraded(host, compaction_share=1.0, **strong)
+    ring = upgraded(host, compaction_share=1.0, **STRONG_MAGNETS)
     assert 1 <= beam(ring).compaction / beam(host).compaction < 1.005
+
+
+def test_an_upgrade_radiates_at_most_80_percent_of_the_rf_voltage():
+    """This host bends almost evenly, so a better cell radiates more: 1.65 times, if the RF allows it."""
+    cell = {"length_m": 1.7, "tunes": [0.41, 0.16], "b": [-0.3]}
+    design = load_design({"beam": {"energy_gev": 1.0}, "cell": cell, "ring": {"cells": 20}}, 8)
+    voltage = 1.6 * beam(design).loss
+    host = replace(design, ring=replace(design.ring, voltage=voltage)).lattice
+    assert 0.79 < beam(upgraded(host, **STRONG_MAGNETS)).loss / voltage <= 0.8
