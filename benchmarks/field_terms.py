@@ -21,16 +21,21 @@ from mathieu_bridge.support.arrays import Real
 LATTICES = Path(__file__).resolve().parent.parent / "lattices"
 ACTION = 1e-11
 """[m]"""
-STEPS, CELLS = 100, 200
+STEPS = 100
+CELLS = 200
 
 
 def slopes(cell: Cell, s: float, z: Real) -> Real:
     """z is [(x, x′, y, y′), (plain, 3D), particle]."""
     x, x_slope, y, y_slope = z
     h, kappa, mu = cell.fields(np.array(s))
-    by, bx, bs = kappa * x + mu * (x * x - y * y), kappa * y + 2 * mu * x * y, np.zeros_like(x)
+    by = kappa * x + mu * (x * x - y * y)
+    bx = kappa * y + 2 * mu * x * y
+    bs = np.zeros_like(x)
     full = np.array(magnetic_field(cell, x[1], y[1], s)) / rigidity(cell.energy)
-    bx[1], by[1], bs[1] = full[0], full[1] - h, full[2]
+    bx[1] = full[0]
+    by[1] = full[1] - h
+    bs[1] = full[2]
     return np.array([x_slope, y_slope * bs - by - h * h * x, y_slope, bx - x_slope * bs])
 
 

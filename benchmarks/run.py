@@ -79,7 +79,8 @@ def converting(suffix: str) -> Callable[[int, Path], Work]:
         from mathieu_bridge.exporters import write_lattice
 
         # Every magnet differs, which is the slow case. Ten times that is past what OPA itself takes.
-        drift, source = Element("d", "drift", 0.3), folder / f"in{suffix}"
+        drift = Element("d", "drift", 0.3)
+        source = folder / f"in{suffix}"
         magnets = [Element(f"q{i}", "quadrupole", 0.2, kn=(0, 1 + i / size)) for i in range(size // 2)]
         if suffix == ".opa":
             definitions = "".join(f"{e.name} : quadrupole, l = 0.2, k = {e.kn[1]};\n" for e in magnets)

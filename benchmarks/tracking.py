@@ -28,13 +28,16 @@ MODES = {"4D": {}, "6D": {"rf": True}, "6D, damped": {"damping": True}}
 
 def particles(count: int) -> Real:
     start = np.zeros((6, count))
-    start[0], start[2], start[4] = np.linspace(-5e-4, 5e-4, count), 2e-4, 1e-3
+    start[0] = np.linspace(-5e-4, 5e-4, count)
+    start[2] = 2e-4
+    start[4] = 1e-3
     return start
 
 
 def ours(lattice: Lattice, options: dict[str, bool], threads: int) -> float:
     """The whole call of `track`, with the making of its tables."""
-    start, turns = particles(512), 40 if options.get("damping") else 1000
+    start = particles(512)
+    turns = 40 if options.get("damping") else 1000
     assert np.isfinite(track(lattice, start, turns, threads=threads, force=True, **options)).all()
     return best_time(lambda: track(lattice, start, turns, threads=threads, force=True, **options)) / (
         512 * turns
@@ -82,11 +85,9 @@ def main() -> None:
     print("|---" * 8 + "|")
     for name, lattice in rings.items():
         for mode, options in MODES.items():
-            one, all_cores, pyat = (
-                ours(lattice, options, 1),
-                ours(lattice, options, cores),
-                in_pyat(lattice, options),
-            )
+            one = ours(lattice, options, 1)
+            all_cores = ours(lattice, options, cores)
+            pyat = in_pyat(lattice, options)
             xsuite = in_xsuite(lattice, options)
             steps = len(tracker_for(lattice, **options).program.order)
             times = [

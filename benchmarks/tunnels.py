@@ -38,7 +38,8 @@ def main() -> None:
         limits = {"sextupole_per_m3": 650, "weighted_pole_tip_t": 2.0}
         start = time.perf_counter()
         design = load_design({"beam": {"energy_gev": energy}, "limits": limits, "achromat": tunnel})
-        seconds, ring = time.perf_counter() - start, ring_figures(design)
+        seconds = time.perf_counter() - start
+        ring = ring_figures(design)
         print(
             f"| {energy:g} | {circumference} | {arcs} × {ring['cells_per_arc']} | {straight:g} | "
             f"{ring['emittance'] * 1e12:.3g} | {ring['jx']:.2f} | {seconds:.0f} s |",

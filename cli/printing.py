@@ -95,7 +95,9 @@ def _narrowed(content: Table, rows: Sequence["Row"], width: int) -> Table:
 
 
 def splice(done: Mapping[str, Any]) -> None:
-    cell, before, after = done["cell"], done["before"], done["after"]
+    cell = done["cell"]
+    before = done["before"]
+    after = done["after"]
     say(
         f"Replaced {done['ranges']} ranges, each by {done['cells']} x ({cell['length']:.7g} m, "
         f"{math.degrees(cell['angle']):.7g} deg, {cell['energy'] / 1e9:g} GeV) with cell tunes "

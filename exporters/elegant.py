@@ -136,7 +136,8 @@ def _arrange(lattice: Lattice) -> Lattice:
                 entrance, exit_ = ends[id(item)]
                 if _would_lose_faces(last, entrance):
                     items.append(_SEPARATOR)
-                first, last = first or entrance, exit_
+                first = first or entrance
+                last = exit_
             items.append(new[id(item)])
         if _would_lose_faces(last, first):
             items.append(_SEPARATOR)

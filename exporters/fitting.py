@@ -39,7 +39,8 @@ class _Fitter:
     """Fits one element after another, and collects what is lost."""
 
     def __init__(self, target: Target, title: str) -> None:
-        self.target, self.title = target, title
+        self.target = target
+        self.title = title
         self.dropped: list[Dropped] = []
 
     def lose(self, e: Element, text: str, effect: Effect) -> None:
@@ -75,7 +76,8 @@ class _Fitter:
 
     def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element]]:
         """The element, and markers for its ends that carry the apertures which it cannot."""
-        allowed, box = self.target.apertures, e.rectangle
+        allowed = self.target.apertures
+        box = e.rectangle
         if e.kind in self.target.without_apertures:
             allowed = "on markers"
         if allowed == "any" or not (e.aperture or box):

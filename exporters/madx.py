@@ -124,7 +124,8 @@ def _value_text(value: Any) -> str:
 
 def _original_definition(e: Element, origin: Origin, parent: str) -> str:
     """The element as its file had it, with any strengths and phase that were changed since."""
-    before, attributes = origin.as_read, dict(origin.data.attributes)
+    before = origin.as_read
+    attributes = dict(origin.data.attributes)
     assert before is not None
     changes = [e.normal(n) - before.normal(n) for n in range(max(len(e.kn), len(before.kn)))]
     if any(changes) and origin.data.base == "multipole":
@@ -188,7 +189,8 @@ def _position(key: str, s: Fraction) -> str:
 
 
 def sequence(line: Line) -> Iterator[str]:
-    nodes, s = [], Fraction(0)
+    nodes = []
+    s = Fraction(0)
     for item in line.items:
         nodes.append(f"  {item.name}, {_position('at', s)};")
         s += Fraction(item.length)

@@ -143,7 +143,8 @@ def _one_plane_each(e: Element) -> list[Element]:
 
 def _arrange(lattice: Lattice) -> Lattice:
     """A ring of one repeated segment is that segment with `nper`; OPA then expands only one period."""
-    line, periods = lattice.line.rebuilt(_one_plane_each), lattice.periods
+    line = lattice.line.rebuilt(_one_plane_each)
+    periods = lattice.periods
     first = line.items[0]
     if isinstance(first, Line) and all(item is first for item in line.items):
         line, periods = Line(line.name, (first,)), periods * len(line.items)

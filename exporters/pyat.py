@@ -50,7 +50,8 @@ def _bend(at: Any, e: Element) -> Any:
 
 def _multipole(at: Any, e: Element) -> Any:
     fields = _fields(e, 3 if e.length else 2)
-    skew, normal = fields.pop("PolynomA"), fields.pop("PolynomB")
+    skew = fields.pop("PolynomA")
+    normal = fields.pop("PolynomB")
     if e.length:
         return at.Multipole(e.name, e.length, skew, normal, **fields)
     return at.ThinMultipole(e.name, skew, normal, **fields)

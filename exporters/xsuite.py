@@ -99,7 +99,8 @@ def _new_element(xt: Any, e: Element, lattice: Lattice, refinement: float) -> An
 
 def _original_element(e: Element, origin: Origin) -> Any:
     """The element as its file had it, with any strengths and phase that were changed since."""
-    made, before = origin.data[0].copy(), origin.as_read
+    made = origin.data[0].copy()
+    before = origin.as_read
     assert before is not None
     for n in range(1, max(len(e.kn), len(before.kn))):
         change = e.normal(n) - before.normal(n)
@@ -122,15 +123,18 @@ def _is_writable_as_read(e: Element, origin: Origin) -> bool:
 
 def to_line(lattice: Lattice) -> Any:
     """The `xtrack.Line` of a fitted lattice with legal names."""
-    xt, made = import_xtrack(), {}
+    xt = import_xtrack()
+    made = {}
     elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
-    taken, refinement = {e.name for e in elements}, step_refinement(lattice)
+    taken = {e.name for e in elements}
+    refinement = step_refinement(lattice)
     for e in elements:
         origin = kept_origin(e, CODE)
         if origin is None or not _is_writable_as_read(e, origin):
             made[e.name] = _new_element(xt, e, lattice, refinement)
             continue
-        made[e.name], parent = _original_element(e, origin), origin.data[1]
+        made[e.name] = _original_element(e, origin)
+        parent = origin.data[1]
         if parent is not None:
             while made[e.name].parent_name in taken:
                 made[e.name].parent_name += "_parent"

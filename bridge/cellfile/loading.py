@@ -180,7 +180,8 @@ def _fitting_magnets(table: schema.MagnetsTable, cell: Cell, limits: Limits) -> 
 def _tunnel(
     file: schema.CellFile, name: str, limits: Limits, slices: int | None, progress: Progress
 ) -> Tunnel:
-    table, cell = file.achromat, file.cell
+    table = file.achromat
+    cell = file.cell
     assert table is not None
     check_name(name)
     if table.layout or table.multipoles:
@@ -278,7 +279,8 @@ def _plan(file: schema.CellFile) -> Ring | Achromat | None:
 
 
 def _multipoles(achromat: schema.AchromatTable) -> Multipoles | None:
-    table, zeros = achromat.multipoles, [0.0] * achromat.quadrupoles
+    table = achromat.multipoles
+    zeros = [0.0] * achromat.quadrupoles
     if table is None:
         return None
     return Multipoles(sextupoles=tuple(table.k2_per_m3 or zeros), octupoles=tuple(table.k3_per_m4 or zeros))
@@ -338,7 +340,9 @@ def _cell(file: schema.CellFile, limits: Limits, plan: Ring | Achromat | None) -
 
 def _geometry(table: schema.CellTable, plan: Ring | Achromat | None) -> Pair:
     """Length [m] and angle [rad]. Where the limits fix the length, these are only a start."""
-    length, radius, angle = table.length_m, table.mean_radius_m, table.angle
+    length = table.length_m
+    radius = table.mean_radius_m
+    angle = table.angle
     if isinstance(plan, Ring):
         angle = _closing_angle(table, plan)
     if isinstance(plan, Achromat):

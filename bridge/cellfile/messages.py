@@ -53,10 +53,12 @@ def _unknown_key_message(key: Key, value: object, known: list[Key]) -> str:
     shown = _label(key, is_table=isinstance(value, dict))
     if not isinstance(value, dict):
         shown += f" = {_shortened(value)}"
-    table, name = key[:-1], key[-1]
+    table = key[:-1]
+    name = key[-1]
     siblings = []
     for other in known:
-        other_table, other_name = other[:-1], other[-1]
+        other_table = other[:-1]
+        other_name = other[-1]
         if other_name == name:
             if other_table:
                 return f"{shown}: this key belongs under {_label(other_table, is_table=True)}."

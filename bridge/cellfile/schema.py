@@ -367,7 +367,8 @@ class CellFile(Table):
     @property
     def is_tunnel(self) -> bool:
         """Whether it is an achromat that leaves its size or its cell to a search."""
-        cell, achromat = self.cell, self.achromat
+        cell = self.cell
+        achromat = self.achromat
         if achromat is None:
             return False
         needed = (achromat.cells_per_arc, cell.length_m, cell.b, cell.tunes or cell.k)

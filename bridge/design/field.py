@@ -183,7 +183,8 @@ def magnetic_field(
     z = np.asarray(x, dtype=float) + 1j * np.asarray(y, dtype=float)
     along = np.asarray(s, dtype=float)
     shape = np.broadcast_shapes(z.shape, along.shape)
-    transverse, bs = np.zeros(shape, dtype=complex), np.zeros(shape)
+    transverse = np.zeros(shape, dtype=complex)
+    bs = np.zeros(shape)
     for n, row in enumerate(potential(cell, corrected), 1):
         angular = (z**n).imag / math.factorial(n)
         gradient = 1j * np.conj(z) ** (n - 1) / math.factorial(n - 1)  # ∂x + i∂y of `angular`
@@ -234,5 +235,6 @@ def field_map(cell: Cell, radius: float, across: int = 21, along: int = 129) -> 
             f"A grid of {across} x {across} x {along}: use at least 2 points on each axis, "
             f"and {bounds.FIELD_MAP_POINTS} in all at most."
         )
-    x, s = np.linspace(-radius, radius, across), np.linspace(0, cell.length, along)
+    x = np.linspace(-radius, radius, across)
+    s = np.linspace(0, cell.length, along)
     return FieldMap(x, x, s, *magnetic_field(cell, x[:, None, None], x[None, :, None], s))

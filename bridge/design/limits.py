@@ -159,7 +159,9 @@ def _peak_pole_tip(poles: Real) -> float:
     phase = np.linspace(0, np.pi, 24 * poles.shape[1] + 1)
     spacing = phase[1]
     padded = np.pad(peak_along(poles, phase), 1, mode="reflect")
-    before, here, after = padded[:-2], padded[1:-1], padded[2:]
+    before = padded[:-2]
+    here = padded[1:-1]
+    after = padded[2:]
     phase = phase[(here >= before) & (here >= after)]
     for _ in range(7):
         near = phase[:, None] + np.linspace(-spacing, spacing, 9)

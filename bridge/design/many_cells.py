@@ -60,7 +60,8 @@ def _mode(tune: Real, f: Real) -> tuple[Real, Real, Real, Real]:
     """Re X, Im X, Re X′ and Im X′ on the grid, without the common factor exp(2iνu), at unit Wronskian."""
     rate = 2 * (_Q[:, None] + tune)
     f = f / np.sqrt((rate * f * f).sum(axis=0))
-    cosine, sine = np.cos(np.outer(_PHI, _Q)), np.sin(np.outer(_PHI, _Q))
+    cosine = np.cos(np.outer(_PHI, _Q))
+    sine = np.sin(np.outer(_PHI, _Q))
     return cosine @ f, sine @ f, -sine @ (rate * f), cosine @ (rate * f)
 
 
@@ -119,7 +120,8 @@ def many_cells(tune_x: Real, tune_y: Real) -> ManyCells:
         return np.pi * means
 
     # ℋ = u² + v², where u and v are linear in b1.
-    u, v = real_slope * eta - real * slope, imaginary_slope * eta - imaginary * slope
+    u = real_slope * eta - real * slope
+    v = imaginary_slope * eta - imaginary * slope
     action = np.array([u[0] ** 2 + v[0] ** 2, 2 * (u[0] * u[1] + v[0] * v[1]), u[1] ** 2 + v[1] ** 2])
     n = np.arange(_ACTION_HARMONICS)
     to_harmonics = np.cos(np.outer(n, _PHI)) * np.where(n, 2, 1)[:, None] / len(_PHI)

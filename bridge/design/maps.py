@@ -92,11 +92,13 @@ def _optima(cells: ManyCells, highest_jx: float) -> Iterator[tuple[str, Real]]:
         minima = local_minima(
             np.array([_merit(cells, b, row, solver) for b, row in zip(_GRID, ratios, strict=True)])
         )
-        b1, best = np.full_like(cells.k0, np.nan), np.full_like(cells.k0, np.inf)
+        b1 = np.full_like(cells.k0, np.nan)
+        best = np.full_like(cells.k0, np.inf)
         for _ in range(_STARTS):
             start = minima.argmin(axis=0)
             found, value = _descend(cells, excitation, start, minima.min(axis=0), solver, highest_jx)
-            b1, best = np.where(value < best, found, b1), np.fmin(value, best)
+            b1 = np.where(value < best, found, b1)
+            best = np.fmin(value, best)
             minima[start, np.arange(len(start))] = np.inf
         exact_excitation = (_polynomial(cells.action, b1) * cube_weights(b1)).sum(axis=0)
         ratio = _emittance_ratio(cells, b1, exact_excitation, np.inf)

@@ -97,14 +97,16 @@ def _of_same_size(start: Cell, shape: FourierShape, limits: Limits) -> Cell:
     return shape.cell(tighten(problem.starting_at(near), true_misses, true_usage, 150), start)
 
 
-def reshaped(cell: Cell, limits: Limits, harmonics: int, sextupole_order: int, progress: Progress) -> Cell:
-    """The cell of lowest emittance with this one's length, angle, tunes and chromaticity."""
+def reshaped(
+    cell: Cell, limits: Limits, harmonics: int, sextupole_order: int, slices: int, progress: Progress
+) -> Cell:
+    """The cell of lowest emittance in so many slices, with this one's size, tunes and chromaticity."""
     cell = full_optics(cell).cell
     for count in range(min(max(1, len(cell.b)), harmonics), harmonics + 1):
         progress(f"{count} harmonics in b and k")
         order = max(1, math.ceil(sextupole_order * count / harmonics))
         with suppress(InfeasibleError, UnstableError):  # more harmonics may still do
-            cell = _of_same_size(cell, _finely_sliced(count, order), limits)
+            cell = _of_same_size(cell, FourierShape(count, order, slices), limits)
     return cell
 
 

@@ -103,7 +103,8 @@ def _table_2() -> list[Entry]:
 
 
 def _in_the_text() -> list[Entry]:
-    one, two = example_cell(1), example_cell(2)
+    one = example_cell(1)
+    two = example_cell(2)
     field = rigidity(one.energy) / RADIUS
     by_sextupole = Limits(sextupole=650)
     length = shortest_length(two, Limits(weighted_pole_tip=2))

@@ -25,7 +25,8 @@ def expanded(sequence: str, with_errors: bool) -> tuple[list[str], dict[str, dic
     differ from those of the base class. Errors belong to a node, so one that has any counts as an element
     of its own, under the name NAME[n].
     """
-    names, elements = [], {}
+    names = []
+    elements = {}
     defaults: dict[str, dict[str, Any]] = {}
     for index, node_name in enumerate(libmadx.get_expanded_element_names(sequence)):
         name = node_name.partition("[")[0]

@@ -176,7 +176,9 @@ def _line_size(name: str, bodies: dict[str, str], sizes: dict[str, float], depth
     if depth > bounds.NESTING:
         raise InputError(f"The line {name!r} contains itself, or nests deeper than {bounds.NESTING}.")
     if name not in sizes:
-        totals, factors, factor = [0.0], [], 1.0
+        totals = [0.0]
+        factors = []
+        factor = 1.0
         for count, token in re.findall(r"(\d+)\s*\*|([a-z][\w.$]*|[()])", bodies[name]):
             if count:
                 factor *= float(count)

@@ -41,7 +41,8 @@ def roll_matrix(tilt: float) -> Any:
     matrix = np.eye(6)
     for i in (0, 1):
         matrix[i, i] = matrix[i + 2, i + 2] = math.cos(tilt)
-        matrix[i, i + 2], matrix[i + 2, i] = math.sin(tilt), -math.sin(tilt)
+        matrix[i, i + 2] = math.sin(tilt)
+        matrix[i + 2, i] = -math.sin(tilt)
     return matrix
 
 
@@ -76,7 +77,8 @@ def hamiltonian_of(elements: Iterable[Any]) -> Literal["exact", "expanded"] | No
 @lru_cache(maxsize=2**14)
 def misalignment_attributes(length: float, angle: float, shift: Misalignment, tilt: float) -> dict[str, Any]:
     """R1, T1, R2, T2 and what else pyAT keeps, for a magnet of this length [m], angle and tilt [rad]."""
-    at, local = import_at(), in_tilted_frame(shift, tilt)
+    at = import_at()
+    local = in_tilted_frame(shift, tilt)
     axes = rotation_of(local)
     # pyAT turns about x, y and s in that order, and MAD-X about y, x and s.
     angles = {
@@ -91,7 +93,8 @@ def misalignment_attributes(length: float, angle: float, shift: Misalignment, ti
         return {key: value for key, value in vars(upright).items() if key not in plain}
     # pyAT's own tilt of the frame leaves a misaligned bend's exit in the horizontal plane. So of a tilted
     # magnet only the matrices are kept, and rolled.
-    into, back = roll_matrix(tilt), roll_matrix(-tilt)
+    into = roll_matrix(tilt)
+    back = roll_matrix(-tilt)
     return {
         "R1": upright.R1 @ into,
         "T1": back @ upright.T1,
@@ -107,4 +110,5 @@ def place(element: Any, shift: Misalignment | None, tilt: float) -> None:
         for key, value in attributes.items():
             setattr(element, key, copy.copy(value))
     elif tilt:
-        element.R1, element.R2 = roll_matrix(tilt), roll_matrix(-tilt)
+        element.R1 = roll_matrix(tilt)
+        element.R2 = roll_matrix(-tilt)

@@ -30,7 +30,8 @@ ALIGNMENT_KEYS = ("shift_x", "shift_y", "shift_s", "rot_y_rad", "rot_x_rad", "ro
 
 def load_line(file: LatticeFile) -> Any:
     """The `xtrack.Line` in a file that holds a line or an environment."""
-    xt, text = import_xtrack(), read_text(file.path, bounds.LATTICE_FILE_BYTES)
+    xt = import_xtrack()
+    text = read_text(file.path, bounds.LATTICE_FILE_BYTES)
     try:
         with (
             contextlib.redirect_stdout(io.StringIO()),

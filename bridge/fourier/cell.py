@@ -119,7 +119,8 @@ def normalised_series(cell: Cell) -> tuple[Real, Real, Real]:
 def physical_series(cell: Cell) -> tuple[Real, Real, Real]:
     """The cosine series of h [1/m], κ [1/m²] and μ [1/m³]."""
     b, k, m = normalised_series(cell)
-    curvature, wave = cell.angle / cell.length, math.pi / cell.length
+    curvature = cell.angle / cell.length
+    wave = math.pi / cell.length
     return curvature * b, wave**2 * k, wave**4 / curvature * m
 
 

@@ -87,7 +87,8 @@ def mode(focusing: Real, plane: str, order: int | None = None) -> Mode:
     q = np.arange(-order, order + 1)
 
     # Newton's method in w = sin²πν, in which the eigenvalue is smooth up to the band edges.
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     # The start: Hill's determinants at ν = 0 and ν = 1/2 are in the ratio sin²πν : cos²πν.
     normalisation = np.sort((q + 0.5) ** 2) / np.sort(np.maximum(q**2, 1 / math.pi**2))
     tan_squared = abs(float(np.prod(at_zero / at_half * normalisation)))
@@ -110,7 +111,8 @@ def mode(focusing: Real, plane: str, order: int | None = None) -> Mode:
     # Unfold the reduced tune into its band; the harmonics are renumbered to match.
     whole = (band + 1) // 2
     if band % 2:
-        tune, f = whole - reduced, f[::-1]
+        tune = whole - reduced
+        f = f[::-1]
     else:
         tune = whole + reduced
     return Mode(tune, np.pad(f, (0, 2 * whole)) / math.sqrt(abs(wronskian)))

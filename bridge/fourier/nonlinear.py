@@ -21,7 +21,8 @@ def _product(first: Real, second: Real) -> Real:
 def _tunes_off_momentum(cell: Cell, order: int, delta: float) -> Pair:
     """About the closed orbit X, which in normalised units solves (1 + δ) X″ + k X + m X² = b δ."""
     b, k, m = normalised_series(cell)
-    focusing, orbit = series.add(k, weak_focusing(cell)), np.zeros(1)
+    focusing = series.add(k, weak_focusing(cell))
+    orbit = np.zeros(1)
     for _ in range(5):  # Newton's method
         feed_down = _product(m, orbit)
         source = series.add(delta * b, _product(feed_down, orbit))
@@ -42,17 +43,22 @@ def _periodic_part(mode: floquet.Mode, length: float, points: int) -> Complex:
 
 def _geometric(optics: CellOptics) -> nonlinear.Nonlinear:
     """Each driving function is Σ c_p exp(2πi(p + ν)s/L), so its integrals have closed forms."""
-    cell, modes, tunes = optics.cell, optics._modes, (optics.tune_x, optics.tune_y)
+    cell = optics.cell
+    modes = optics._modes
+    tunes = (optics.tune_x, optics.tune_y)
     points = 2 * (3 * max(modes.x.order, modes.y.order) + len(cell.m))
     mu = cell.fields(np.arange(points) * cell.length / points)[2]
     functions = nonlinear.driving_functions(
         *(_periodic_part(mode, cell.length, points) for mode in (modes.x, modes.y))
     )
     harmonics = np.fft.fftfreq(points, 1 / points)
-    spectra, frequencies, sums = {}, {}, {}
+    spectra = {}
+    frequencies = {}
+    sums = {}
     for key, function in functions.items():
         tune = nonlinear.RESONANCES[key].tune(tunes)
-        spectra[key], frequencies[key] = cell.length * np.fft.fft(mu * function) / points, harmonics + tune
+        spectra[key] = cell.length * np.fft.fft(mu * function) / points
+        frequencies[key] = harmonics + tune
         total = complex(math.sin(math.pi * tune) / math.pi * np.sum(spectra[key] / frequencies[key]))
         sums[key] = total, cell.length * float(np.abs(mu * function).mean())
 
@@ -64,7 +70,8 @@ def _geometric(optics: CellOptics) -> nonlinear.Nonlinear:
 
 def smooth_nonlinear(optics: CellOptics) -> nonlinear.Nonlinear:
     """Per cell. On a third-order resonance there are only the chromatic terms."""
-    cell, tunes = optics.cell, (optics.tune_x, optics.tune_y)
+    cell = optics.cell
+    tunes = (optics.tune_x, optics.tune_y)
     order = max(optics._modes.x.order, optics._modes.y.order) + 2 * len(cell.m) + 4
     reach = nonlinear.momentum_reach(tunes, np.array([optics.natural["expanded"], optics.from_sextupoles]))
 

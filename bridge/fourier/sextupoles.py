@@ -21,7 +21,8 @@ class Sextupoles(NamedTuple):
 
 def first_order(response: Real, wanted: Real) -> Sextupoles:
     """(m0, m1) and max|m| for P = 1, where the solution is unique."""
-    (a, b), (c, d) = response[0, :2], response[1, :2]
+    a, b = response[0, :2]
+    c, d = response[1, :2]
     determinant = a * d - b * c
     m0 = (d * wanted[0] - b * wanted[1]) / determinant
     m1 = (a * wanted[1] - c * wanted[0]) / determinant
@@ -43,13 +44,17 @@ def second_order(response: Real, wanted: Real) -> Sextupoles:
 
     candidates = [-b0 / b1, -(a0 + c0) / (a1 + c1)]
     for sign in (1, -1):  # m(±1) = −m(vertex), that is 4C(2A ± B + C) = B²
-        e0, e1 = 2 * a0 + sign * b0 + c0, 2 * a1 + sign * b1 + c1
+        e0 = 2 * a0 + sign * b0 + c0
+        e1 = 2 * a1 + sign * b1 + c1
         candidates += _roots(4 * c1 * e1 - b1**2, 2 * (c0 * e1 + c1 * e0) - b0 * b1, 4 * c0 * e0 - b0**2)
     candidates += [-(b0 + 2 * c * c0) / (b1 + 2 * c * c1) for c in _roots(c1, b1 / 2, a1)]
 
-    best, best_t = np.full_like(a0, np.inf), np.zeros_like(a0)
+    best = np.full_like(a0, np.inf)
+    best_t = np.zeros_like(a0)
     for t in candidates:
-        a, b, c = a0 + t * a1, np.abs(b0 + t * b1), c0 + t * c1
+        a = a0 + t * a1
+        b = np.abs(b0 + t * b1)
+        c = c0 + t * c1
         vertex = np.clip(-b / (2 * c), -1, 1)
         peak = np.fmax(np.abs(a + c) + b, np.abs(a + vertex * (b + vertex * c)))
         best_t = np.where(peak < best, t, best_t)
@@ -94,7 +99,8 @@ def _any_order(response: Real, wanted: Real) -> Real:
         )
         if result.x is None:
             return np.full(size, np.nan)
-        m, bound = np.asarray(result.x[:size], dtype=float), result.x[size]
+        m = np.asarray(result.x[:size], dtype=float)
+        bound = result.x[size]
         if series.peak(m * weights) < bound * (1 + 1e-7) + 1e-7:
             break
         phi = np.concatenate((phi, series.turning_points(m * weights)))

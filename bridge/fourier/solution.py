@@ -149,7 +149,8 @@ class CellOptics(Optics):
         [0.07, 8.71]
         """
         s = np.asarray(s, dtype=float)
-        scale, bend = self.length / math.pi, self.cell.angle / math.pi
+        scale = self.length / math.pi
+        bend = self.cell.angle / math.pi
         f = self._modes.functions(s / scale)
         return CellFunctions(
             s=s,
@@ -204,7 +205,8 @@ class CellOptics(Optics):
 def _solve_modes(cell: Cell) -> _Modes:
     b, k, _ = normalised_series(cell)
     focusing_x = series.add(k, weak_focusing(cell))
-    found, problems = [], []
+    found = []
+    problems = []
     for focusing, plane in ((focusing_x, "horizontal"), (-k, "vertical")):
         try:
             found.append(floquet.mode(focusing, plane))
@@ -262,18 +264,21 @@ def solve(cell: Cell) -> CellOptics:
     b, k, m = (series.evaluate(z, 2 * f.s) for z in (b_series, k_series, m_series))
     p = np.arange(len(b_series))
     b_slope = np.sin(2 * np.outer(f.s, p)) @ (-2 * p * b_series)
-    eta, slope = f.dispersion, f.dispersion_slope
+    eta = f.dispersion
+    slope = f.dispersion_slope
     weak = weak_strength(cell)
     curly_h = f.gamma_x * eta**2 + 2 * f.alpha_x * eta * slope + f.beta_x * slope**2
 
     def mean(values: Real) -> float:
         return float(values.sum()) / len(values)
 
-    expanded_x, expanded_y = -mean(f.gamma_x) / 4, -mean(f.gamma_y) / 4
+    expanded_x = -mean(f.gamma_x) / 4
+    expanded_y = -mean(f.gamma_y) / 4
     # The exact Hamiltonian adds these terms in the curvature to the chromaticity.
     curved_x = mean(b * (f.gamma_x * eta - 2 * f.alpha_x * slope + 2 * f.beta_x * k * eta))
     curved_y = mean(b * eta * (f.gamma_y - f.beta_y * k) + f.beta_y * b_slope * slope)
-    scale, bend = cell.length / math.pi, cell.angle / math.pi
+    scale = cell.length / math.pi
+    bend = cell.angle / math.pi
     alpha2 = bend**2 * mean(1.5 * slope**2 - m * eta**3)
     return CellOptics(
         energy=cell.energy,

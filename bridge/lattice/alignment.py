@@ -10,7 +10,8 @@ from .element import Element, Misalignment
 
 def _about(axis: int, angle: float) -> Real:
     """A right-handed rotation about x, y or s (0, 1 or 2)."""
-    first, second = (axis + 1) % 3, (axis + 2) % 3
+    first = (axis + 1) % 3
+    second = (axis + 2) % 3
     matrix = np.eye(3)
     matrix[first, first] = matrix[second, second] = math.cos(angle)
     matrix[second, first] = math.sin(angle)
@@ -28,7 +29,8 @@ def _seen_from(shift: Misalignment, position: Real, axes: Real) -> Misalignment:
     rotation = rotation_of(shift)
     dx, dy, ds = (axes.T @ (rotation @ position - position + (shift.dx, shift.dy, shift.ds))).tolist()
     local = axes.T @ rotation @ axes
-    dtheta, dphi = math.atan2(local[0, 2], local[2, 2]), math.asin(local[1, 2])
+    dtheta = math.atan2(local[0, 2], local[2, 2])
+    dphi = math.asin(local[1, 2])
     return Misalignment(dx, dy, ds, dtheta, dphi, math.atan2(local[1, 0], local[1, 1]))
 
 

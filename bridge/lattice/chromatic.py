@@ -63,7 +63,8 @@ def _face_form(t: Table, d: Real, v: Complex, out: Complex) -> Real:
     """The second-order map of a hard pole face (K. L. Brown, SLAC-75), as a form on v."""
     h = t["h"]
     entrance = t["face"] > 0
-    tan, sec2 = np.tan(t["edge"]), 1 / np.cos(t["edge"]) ** 2
+    tan = np.tan(t["edge"])
+    sec2 = 1 / np.cos(t["edge"]) ** 2
     a = t["face"] * h * tan**2  # −2 T111
     b = t["face"] * h * sec2  # 2 T133
     c = 2 * t["k1"] * tan

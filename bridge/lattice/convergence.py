@@ -93,11 +93,13 @@ def slicing_errors(smooth: CellOptics, counts: Sequence[int]) -> dict[str, list[
 
 def fewest_that(suffice: Callable[[int], bool], fewest: int) -> int | None:
     """The smallest N from `fewest` on that suffices, by doubling and bisection; None past the limit."""
-    low, high = fewest - 1, fewest
+    low = fewest - 1
+    high = fewest
     while not suffice(high):
         if high >= bounds.MAX_SLICES:
             return None
-        low, high = high, min(2 * high, bounds.MAX_SLICES)
+        low = high
+        high = min(2 * high, bounds.MAX_SLICES)
     while high - low > 1:
         middle = (low + high) // 2
         if suffice(middle):

@@ -56,7 +56,8 @@ def cuts_of(
         e = row[index]
         if e.kind == "matrix":
             raise InputError(f"The matrix {e.name!r} would have to be cut. Choose another range.")
-        ways, key = known.setdefault(id(e), {}), tuple(round(distance, 8) for distance in within)
+        ways = known.setdefault(id(e), {})
+        key = tuple(round(distance, 8) for distance in within)
         if key not in ways:
             shares = [(end - start) / e.length for start, end in pairwise([0.0, *within, e.length])]
             ways[key] = [
@@ -84,7 +85,8 @@ def with_thin_elements(
 ) -> tuple[Element, ...]:
     """The row with each element at its position [m], cut where need be. The positions must not fall."""
     merged = cut_at(row, [position for position, _ in placed], known)
-    s, size = boundaries(merged).tolist(), len(merged)
+    s = boundaries(merged).tolist()
+    size = len(merged)
     for position, e in reversed(placed):
         merged.insert(min(boundaries_at(s, position)[0], size), e)
     return tuple(merged)

@@ -72,7 +72,8 @@ def uncoupled_mode(matrix: Real, plane: str) -> Complex:
     if not abs(cosine) < 1:
         raise UnstableError(f"the {plane} plane has no periodic solution (cos μ = {cosine:.6g})")
     sine = math.copysign(math.sqrt(1 - cosine**2), matrix[0, 1])
-    beta, alpha = matrix[0, 1] / sine, (matrix[0, 0] - matrix[1, 1]) / (2 * sine)
+    beta = matrix[0, 1] / sine
+    alpha = (matrix[0, 0] - matrix[1, 1]) / (2 * sine)
     return np.array([math.sqrt(beta), (1j - alpha) / math.sqrt(beta)])
 
 
@@ -112,7 +113,8 @@ def _periodic_vectors(turn: Real, coupled: bool) -> Complex:
 
 def _radiation_terms(t: chromatic.Table, z: Complex, k1: Real, k1s: Real) -> Iterator[tuple[str, Real]]:
     """The integrands of I2 to I5 at one point of each step; z is [vector, coordinate, step]."""
-    d, h = z[2].real, t["h"]
+    d = z[2].real
+    h = t["h"]
     yield "i2", h * h
     yield "i3", abs(h) ** 3
     for plane, v in zip("xy", z[:2], strict=True):
@@ -164,7 +166,9 @@ def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
     for first in range(1, len(steps.order), _CHUNK):
         places = np.arange(first, min(first + _CHUNK, len(steps.order)))
         rows = steps.order[places]
-        t, entering, leaving = steps.table[rows], vectors[places - 1], vectors[places]
+        t = steps.table[rows]
+        entering = vectors[places - 1]
+        leaving = vectors[places]
 
         bodies = t["length"] != 0
         for matrices, weight in zip(to_nodes, _WEIGHTS, strict=True):
@@ -178,7 +182,8 @@ def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
         sums["i1"] += float(t["angle"] @ leaving[:, 0, 2].real)
         radiating = thin & (t["h"] != 0)
         if radiating.any():
-            bends, centre = t[radiating], (entering[radiating] + leaving[radiating]) / 2
+            bends = t[radiating]
+            centre = (entering[radiating] + leaving[radiating]) / 2
             length = bends["angle"] / bends["h"]
             gather(_radiation_terms(bends, centre.T, bends["k1"] / length, bends["k1s"] / length), length)
         given = t["matrix"] > 0
@@ -252,7 +257,9 @@ def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
     """
     lattice = as_lattice(lattice)
     modes = periodic_modes(lattice)
-    steps, vectors, upright = modes.steps, modes.vectors, modes.upright
+    steps = modes.steps
+    vectors = modes.vectors
+    upright = modes.upright
     sums = _integrate(steps, vectors)
     # An energy loss damps as bends of that I2 would.
     lumped_loss = sum(e.energy_loss for e in lattice.line.elements)

@@ -115,12 +115,14 @@ def check_size(size: float, what: str) -> None:
 
 def runs(items: Iterable[Item]) -> Iterator[tuple[Item, int]]:
     """Each item with the number of times that it stands in a row."""
-    last, count = None, 0
+    last = None
+    count = 0
     for item in items:
         if item is not last and last is not None:
             yield last, count
             count = 0
-        last, count = item, count + 1
+        last = item
+        count = count + 1
     if last is not None:
         yield last, count
 

@@ -93,7 +93,8 @@ def momentum_acceptance(ring: Optics, cavity: Element | None) -> Pair:
     The bucket ends where |η| δ²/2 ± α2 δ³/3 reaches the RF potential's barrier, or that function's own
     barrier at δ = −η/α2 if it is lower. Without a cavity, this is the largest bucket at any voltage.
     """
-    slip, alpha2 = slip_factor(ring), ring.second_order_compaction
+    slip = slip_factor(ring)
+    alpha2 = ring.second_order_compaction
     delta_barrier = -slip / alpha2
     depth = math.inf
     if cavity is not None:
@@ -146,10 +147,12 @@ def with_synchronous_phase(lattice: Lattice, energy_loss: float) -> Lattice:
     if main_voltage(lattice) <= energy_loss:
         return lattice
     voltage, harmonic, phase = np.array([(e.voltage, e.harmonic, e.phase) for e in cavities]).T
-    voltage, delay = lattice.periods * voltage, 0.0
+    voltage = lattice.periods * voltage
+    delay = 0.0
     for _ in range(50):
         phases = phase + harmonic * delay
-        missing, slope = energy_loss - voltage @ np.sin(phases), (voltage * harmonic) @ np.cos(phases)
+        missing = energy_loss - voltage @ np.sin(phases)
+        slope = (voltage * harmonic) @ np.cos(phases)
         if abs(missing) < 1e-12 * energy_loss:
             break
         delay += float(np.clip(missing / (slope or 1e-300), -0.3 / harmonic.min(), 0.3 / harmonic.min()))

@@ -13,7 +13,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 def sampled_optics(lattice: Lattice) -> Sampling:
     """Over one period. In a coupled ring, x and y stand for the two normal modes."""
     modes = periodic_modes(lattice)
-    table, order = modes.steps.table, modes.steps.order
+    table = modes.steps.table
+    order = modes.steps.order
     places = np.flatnonzero(table["length"][order])
     lengths = table["length"][order[places]]
     ends = np.cumsum((table["length"] + table["span"])[order])[places]
@@ -25,7 +26,8 @@ def sampled_optics(lattice: Lattice) -> Sampling:
         inside = body_matrices(table, (1 + node) / 2)[order[places]] @ modes.vectors[places - 1]
         vectors.append(np.where(upright, inside, modes.vectors[last_upright]))
     z = np.concatenate(vectors)
-    position, momentum = z[:, (0, 2), (0, 1)].T, z[:, (1, 3), (0, 1)].T
+    position = z[:, (0, 2), (0, 1)].T
+    momentum = z[:, (1, 3), (0, 1)].T
     return Sampling(
         s=(ends - np.outer(1 - _NODES, lengths) / 2).ravel(),
         lengths=np.outer(_WEIGHTS / 2, lengths).ravel(),

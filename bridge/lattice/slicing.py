@@ -55,7 +55,8 @@ def cell_line(cell: Cell, slices: int, method: Method, name: str) -> Line:
     k2l[0] /= 2
 
     digits = len(str(half))
-    bends, kicks = [], []
+    bends = []
+    kicks = []
     for i, (angle, k1) in enumerate(zip(angles, gradients, strict=True), 1):
         bends.append(Element(f"{name}_b{i:0{digits}}", "bend", length, angle, single_order(1, k1)))
     for i, strength in enumerate(k2l.tolist()):

@@ -65,7 +65,10 @@ class Steps:
 
 def _own_steps(e: Element) -> Iterator[Step]:
     """The steps of an element in its own, possibly rolled, frame."""
-    k1, k1s, k2, k2s = e.normal(1), e.skew(1), e.normal(2), e.skew(2)
+    k1 = e.normal(1)
+    k1s = e.skew(1)
+    k2 = e.normal(2)
+    k2s = e.skew(2)
     if e.kind in THIN_MAGNETS:
         h = e.angle / e.radiation_length if e.radiation_length else 0.0
         yield Step(h=h, k1=k1, k1s=k1s, k2=k2, k2s=k2s, thin=1.0, angle=e.angle)
@@ -93,7 +96,8 @@ def _steps(element: Element) -> list[Step]:
         return [Step(roll=element.tilt)]
     if not element.tilt:
         return list(_own_steps(element))
-    into, back = Step(roll=element.tilt, rolled=1.0), Step(roll=-element.tilt)
+    into = Step(roll=element.tilt, rolled=1.0)
+    back = Step(roll=-element.tilt)
     return [step for own in _own_steps(element) for step in (into, own._replace(rolled=1.0), back)]
 
 
@@ -101,7 +105,8 @@ def steps_of(elements: Sequence[Element]) -> Steps:
     rows: dict[Step, int] = {Step(): 0}
     given: dict[tuple[float, ...], int] = {}
     known: dict[int, list[int]] = {}
-    order, ends = [0], []
+    order = [0]
+    ends = []
     for element in elements:
         if id(element) not in known:
             if element.kind == "matrix":
@@ -130,13 +135,17 @@ def _trajectories(focusing: Real, length: Real) -> tuple[Real, Real, Real]:
 
 def body_matrices(table: NDArray[np.void], fraction: float) -> Real:
     """Matrices over the first `fraction` of each step's length; the identity for thin steps."""
-    length, h, k1 = table["length"] * fraction, table["h"], table["k1"]
+    length = table["length"] * fraction
+    h = table["h"]
+    k1 = table["k1"]
     m = np.tile(np.eye(5), (len(table), 1, 1))
     for i, focusing, source in ((0, k1 + h * h, h), (2, -k1, 0 * h)):
         cosine, sine, versine = _trajectories(focusing, length)
         m[:, i, i] = m[:, i + 1, i + 1] = cosine
-        m[:, i, i + 1], m[:, i + 1, i] = sine, -focusing * sine
-        m[:, i, 4], m[:, i + 1, 4] = source * versine, source * sine
+        m[:, i, i + 1] = sine
+        m[:, i + 1, i] = -focusing * sine
+        m[:, i, 4] = source * versine
+        m[:, i + 1, 4] = source * sine
     for row in np.flatnonzero((length != 0) & ((table["k1s"] != 0) | (table["solenoid"] != 0))):
         m[row] = _coupled_body(Step(*table[row]), length[row])
     return m
@@ -158,10 +167,12 @@ def _coupled_body(step: Step, length: float) -> Real:
 
 def _thin_matrices(table: NDArray[np.void]) -> Real:
     m = np.tile(np.eye(5), (len(table), 1, 1))
-    cosine, sine = np.cos(table["roll"]), np.sin(table["roll"])
+    cosine = np.cos(table["roll"])
+    sine = np.sin(table["roll"])
     for i in (0, 1):
         m[:, i, i] = m[:, i + 2, i + 2] = cosine
-        m[:, i, i + 2], m[:, i + 2, i] = sine, -sine
+        m[:, i, i + 2] = sine
+        m[:, i + 2, i] = -sine
     k1 = table["thin"] * table["k1"]
     m[:, 1, 0] = table["h"] * (np.tan(table["edge"]) - table["angle"]) - k1
     m[:, 1, 4] = table["angle"]

@@ -50,7 +50,8 @@ def twiss(lattice: Lattice | HasLattice) -> Any:
 
     lattice = as_lattice(lattice).whole()
     warn_of_omissions(lattice)
-    elements, optics = lattice.line.elements, lattice_optics(lattice)
+    elements = lattice.line.elements
+    optics = lattice_optics(lattice)
     lengths = np.array([e.length for e in elements])
     columns: dict[str, Any] = {
         "NAME": [e.name for e in elements],
@@ -76,9 +77,11 @@ def twiss(lattice: Lattice | HasLattice) -> Any:
 def _functions(lattice: Lattice) -> dict[str, Any]:
     modes = periodic_modes(lattice)
     ends = modes.steps.ends
-    vectors, columns = modes.vectors[ends], {}
+    vectors = modes.vectors[ends]
+    columns = {}
     for mode, (plane, phase) in enumerate(zip("XY", modes.phases(), strict=True)):
-        position, momentum = vectors[:, 2 * mode, mode], vectors[:, 2 * mode + 1, mode]
+        position = vectors[:, 2 * mode, mode]
+        momentum = vectors[:, 2 * mode + 1, mode]
         columns[f"BET{plane}"] = abs(position) ** 2
         columns[f"ALF{plane}"] = -(position.conj() * momentum).real
         columns[f"MU{plane}"] = phase[ends]

@@ -13,7 +13,8 @@ def refine(
     objective: Callable[[Real], Real], x: Real, value: Real, reach: float, steps: int
 ) -> tuple[Real, Real]:
     """Descend from each x to a minimum within ±reach. Kinks are fine, and so is inf for "not allowed"."""
-    low, high = x - reach, x + reach
+    low = x - reach
+    high = x + reach
     for _ in range(steps):
         right = high - x > x - low
         probe = x + _GOLDEN * (np.where(right, high, low) - x)
@@ -22,8 +23,10 @@ def refine(
         # The worse of the two points becomes the end of the bracket on its side.
         worse = np.where(better, x, probe)
         worse_is_left = right == better
-        low, high = np.where(worse_is_left, worse, low), np.where(worse_is_left, high, worse)
-        x, value = np.where(better, probe, x), np.where(better, found, value)
+        low = np.where(worse_is_left, worse, low)
+        high = np.where(worse_is_left, high, worse)
+        x = np.where(better, probe, x)
+        value = np.where(better, found, value)
     return x, value
 
 

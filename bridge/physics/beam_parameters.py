@@ -241,7 +241,8 @@ def warn_about(optics: Optics) -> None:
         )
     elif optics.js < BARELY_DAMPED:
         messages.append(f"Jx = {optics.jx:.4g}: the longitudinal motion is barely damped.")
-    alpha, alpha2 = optics.momentum_compaction, optics.second_order_compaction
+    alpha = optics.momentum_compaction
+    alpha2 = optics.second_order_compaction
     if optics.i2 > 0 and abs(alpha) < NEARLY_ISOCHRONOUS:
         messages.append(
             f"The momentum compaction is near zero ({alpha:.3g}), so its second order ({alpha2:.3g}) "

@@ -89,7 +89,8 @@ def geometric_terms(
     values = {key: float(sum(parts)) / (16 * math.pi) for key, parts in terms.items()}
     scales = {key: float(sum(map(abs, parts))) / (16 * math.pi) for key, parts in terms.items()}
     for key, (total, magnitudes) in sums.items():
-        values[key], scales[key] = resonance_term(key, tunes, total), resonance_term(key, tunes, magnitudes)
+        values[key] = resonance_term(key, tunes, total)
+        scales[key] = resonance_term(key, tunes, magnitudes)
     return Nonlinear(values, scales)
 
 
@@ -108,7 +109,8 @@ def chromatic_terms(tunes_at: Callable[[Real], Real], reach: float) -> Nonlinear
     nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8)
     tunes = np.unwrap(tunes_at(reach * nodes), period=1)
     series = polynomial.polyfit(nodes, (tunes - tunes[:, :1]).T, len(nodes) - 1)
-    values, scales = {}, {}
+    values = {}
+    scales = {}
     for order in (2, 3):
         for plane, name in enumerate("xy"):
             values[f"xi{order}_{name}"] = float(series[order, plane]) / reach**order

@@ -56,7 +56,8 @@ def coulomb_logarithm(optics: Sampling, bunch: Bunch) -> float:
     The largest distance is the beam's width or its Debye length; the smallest is the classical or the
     quantum limit at the beam's horizontal temperature.
     """
-    beta, dispersion = optics.mean(optics.beta), optics.mean(optics.dispersion)
+    beta = optics.mean(optics.beta)
+    dispersion = optics.mean(optics.dispersion)
     width, height = np.sqrt(bunch.emittances[:, 0] * beta + (dispersion * bunch.energy_spread) ** 2)
     density = bunch.electrons / (8 * math.pi**1.5 * width * height * bunch.length)
     temperature = ELECTRON_MASS * (bunch.gamma**2 - 1) * bunch.emittance_x / beta[0]
@@ -79,10 +80,12 @@ def local_growth_rates(optics: Sampling, bunch: Bunch) -> Real:
     """
     from scipy.special import elliprd
 
-    gamma, count = bunch.gamma, len(optics.s)
+    gamma = bunch.gamma
+    count = len(optics.s)
     modes = np.zeros((3, count, 3, 3))  # each mode's invariant, as a form on (x′, y′, δ/γ)
     for plane, (emittance,) in enumerate(bunch.emittances):
-        beta, dispersion = optics.beta[plane], optics.dispersion[plane]
+        beta = optics.beta[plane]
+        dispersion = optics.dispersion[plane]
         tilt = gamma * (optics.slope[plane] + optics.alpha[plane] * dispersion / beta)
         modes[plane, :, plane, plane] = beta / emittance
         modes[plane, :, plane, 2] = modes[plane, :, 2, plane] = -tilt * beta / emittance
@@ -136,14 +139,16 @@ def touschek_rate(optics: Sampling, bunch: Bunch, acceptance: Real) -> float:
     """
     from scipy.special import i0e
 
-    speed, spread = lorentz_beta(bunch.energy), bunch.energy_spread
+    speed = lorentz_beta(bunch.energy)
+    spread = bunch.energy_spread
     sizes = bunch.emittances * optics.beta
     tilted = optics.alpha * optics.dispersion + optics.beta * optics.slope
     local_variance = 1 / (1 / spread**2 + ((optics.dispersion**2 + tilted**2) / sizes).sum(axis=0))
     scale = 2 * (speed * bunch.gamma) ** 2
     coldness = optics.beta**2 / sizes * (1 - local_variance * tilted**2 / sizes) / scale
     mixing = 2 * local_variance * (optics.beta * tilted / sizes).prod(axis=0) / scale
-    b1, b2 = coldness.sum(axis=0), np.hypot(coldness[0] - coldness[1], mixing)
+    b1 = coldness.sum(axis=0)
+    b2 = np.hypot(coldness[0] - coldness[1], mixing)
 
     lowest = (speed * acceptance)[:, None] ** 2
     span = np.log1p(40 / ((b1 - b2)[:, None] * lowest))

@@ -14,7 +14,8 @@ _DIFFUSION = {"cmap": "viridis", "vmin": -8, "vmax": -2, "marker": "s", "linewid
 
 
 def _boundary(ax: Any, aperture: Aperture) -> None:
-    x, y = np.multiply(aperture.x, 1e3), np.multiply(aperture.y, 1e3)
+    x = np.multiply(aperture.x, 1e3)
+    y = np.multiply(aperture.y, 1e3)
     grid = aperture.grid
     if grid:
         axes = np.multiply(grid.x, 1e3), np.multiply(grid.y, 1e3)
@@ -51,11 +52,9 @@ def _momentum_bands(ax: Any, aperture: Aperture) -> None:
 def _off_momentum(ax: Any, aperture: Aperture) -> None:
     scan = aperture.off_momentum
     assert scan is not None
-    delta, low, high = (
-        np.multiply(scan.delta, 100),
-        np.multiply(scan.x_low, 1e3),
-        np.multiply(scan.x_high, 1e3),
-    )
+    delta = np.multiply(scan.delta, 100)
+    low = np.multiply(scan.x_low, 1e3)
+    high = np.multiply(scan.x_high, 1e3)
     ax.fill_between(delta, low, high, color=BLUE, alpha=0.25)
     ax.plot(delta, low, "o-", delta, high, "o-", color=BLUE)
     for edge in aperture.rf_bucket or ():
@@ -69,7 +68,8 @@ def _local_acceptance(ax: Any, aperture: Aperture) -> None:
     if local is None:
         ax.set_axis_off()
         return
-    low, high = np.multiply(local.low, 100), np.multiply(local.high, 100)
+    low = np.multiply(local.low, 100)
+    high = np.multiply(local.high, 100)
     ax.fill_between(local.s, low, high, color=BLUE, alpha=0.25)
     ax.plot(local.s, low, ".-", local.s, high, ".-", color=BLUE)
     ax.set(xlabel="$s$ [m]", ylabel=r"$\delta$ [%]", title="local momentum acceptance, 6D")
@@ -88,7 +88,8 @@ def _frequency_map(ax: Any, found: FrequencyMap) -> None:
 
 def _with_resonances(ax: Any, title: str) -> None:
     """Over the range of what has been drawn."""
-    x, y = ax.get_xlim(), ax.get_ylim()
+    x = ax.get_xlim()
+    y = ax.get_ylim()
     squares = (np.arange(np.floor(low), np.ceil(high))[:4] for low, high in (x, y))
     for corner in itertools.product(*squares):
         draw_resonances(ax, np.array(corner), weight=0.6, labelled=False)

@@ -53,13 +53,15 @@ def plot_fields(design: Design, ax: Any = None) -> Figure:
     >>> figure = plot_fields(load_design("lattices/sls2.toml"))
     """
     design = as_design(design)
-    cell, row = design.unit_cell, one_cell(design).line.elements
+    cell = design.unit_cell
+    row = one_cell(design).line.elements
     figure, axes = panels(3, 1, (7, 5.5), ax, sharex=True, gridspec_kw=_MARGINS | {"top": 0.98})
     dipole, gradient, sextupole = axes
     s = np.linspace(0, cell.length, 400)
     brho = rigidity(cell.energy)
     thick = [e for e in row if e.length]
-    edges, filled = boundaries(thick), {"color": ORANGE, "fill": True, "alpha": 0.6}
+    edges = boundaries(thick)
+    filled = {"color": ORANGE, "fill": True, "alpha": 0.6}
     label = "magnets" if design.magnets else "slices"
     dipole.stairs([brho * e.angle / e.length for e in thick], edges, label=label, **filled)
     gradient.stairs([brho * e.normal(1) for e in thick], edges, **filled)
@@ -83,7 +85,8 @@ def comparison_figure(
     """The reference with each engine's points over it; beside it, each engine's residuals."""
     columns = 2 if engines else 1
     figure, axes = panels(3, columns, (8, 6), sharex=True, gridspec_kw=_MARGINS)
-    left, right = axes[::columns], axes[1::columns]
+    left = axes[::columns]
+    right = axes[1::columns]
     for ax, function in zip(left, _FUNCTIONS, strict=True):
         values = function.scale * getattr(reference, function.key)
         ax.plot(reference.s, values, color="black", lw=1, label=label)
@@ -131,7 +134,8 @@ def plot_convergence(convergence: SlicingConvergence, ax: Any = None) -> Figure:
     >>> from mathieu_bridge.validation import converge
     >>> figure = plot_convergence(converge(load_design("lattices/sls2.toml"), [16, 32]))
     """
-    slices, errors = convergence.slices, convergence.errors
+    slices = convergence.slices
+    errors = convergence.errors
     with_nonlinear = bool(convergence.nonlinear) and ax is None
     figure, axes = panels(2, 3, (10, 6.6)) if with_nonlinear else panels(1, 3, (10, 3.4), ax)
     labels = {

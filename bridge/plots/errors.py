@@ -41,7 +41,8 @@ def plot_errors(study: ErrorStudy, ax: Any = None) -> Figure:
     figure, axes = panels(2, 3, (10, 6), ax, sharey=True)
     for axis, (label, curves) in zip(axes, _PANELS.items(), strict=True):
         for (key, name), colour in zip(curves.items(), SERIES, strict=False):
-            factor, values = SEED_FIGURES[key][1], study.values(key)
+            factor = SEED_FIGURES[key][1]
+            values = study.values(key)
             if len(values):
                 axis.ecdf(factor * values, color=colour, label=name)
             if key in study.ideal:

@@ -97,7 +97,8 @@ def _on_axis(e: Element, energy: float) -> tuple[float, float, float]:
 def old_and_new_fields(done: Upgraded) -> Figure:
     """The fields along the host's cell and along the new one."""
     figure, axes = panels(3, 1, (7, 6), sharex=True)
-    energy, cell = done.host.energy, done.design.cell
+    energy = done.host.energy
+    cell = done.design.cell
     thick = [e for e in done.replaced._copies[0].line.elements if e.length > 0]
     s = np.linspace(0, cell.length, 400)
     magnets = one_cell(done.design).line.elements if done.design.magnets else ()

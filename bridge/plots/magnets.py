@@ -53,7 +53,9 @@ def pole_tip_figure(cell: Cell, limits: Limits, parts: Sequence[str], given: Any
 
 def _draw_against_length(ax: Any, cell: Cell, limits: Limits) -> None:
     lengths = cell.length * np.linspace(0.65, 2.0, 40)
-    sextupole, plain, weighted = [], [], []
+    sextupole = []
+    plain = []
+    weighted = []
     for length in lengths:
         scaled = in_same_arc(cell, length)
         _, _, sextupole_series = pole_series(scaled, limits)

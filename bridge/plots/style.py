@@ -55,7 +55,8 @@ def panels(
 
 
 def _given_axes(ax: Any, rows: int, columns: int) -> list[Any]:
-    axes, count = list(np.ravel(ax)), rows * columns
+    axes = list(np.ravel(ax))
+    count = rows * columns
     if len(axes) == count:
         return axes
     if len(axes) != 1 or axes[0].get_subplotspec() is None:

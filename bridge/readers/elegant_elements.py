@@ -84,7 +84,8 @@ def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
             return _corrector(p) if _kick(p) else _passive(p)
         normal = [0.0, p["K1"] * (1 + p["FSE1"]), p["K2"] * (1 + p["FSE2"]), p["K3"]]
         normal[order] *= 1 + p["FSE"]
-        kn, kick = strengths(normal, order), _kick(p)
+        kn = strengths(normal, order)
+        kick = _kick(p)
         kind = straight_kind(kn, (), nominal)
         return Element(p.name, kind, p["L"], kn=kn, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag), []
 
@@ -92,7 +93,8 @@ def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
 
 
 def _multipole(p: Parameters) -> Built:
-    order, strength = int(p.get("ORDER", 1)), p["KNL"] * p["FACTOR"]
+    order = int(p.get("ORDER", 1))
+    strength = p["KNL"] * p["FACTOR"]
     if not 0 <= order <= bounds.MULTIPOLE_ORDER:
         raise InputError(f"ORDER of {p.name!r} must be between 0 and {bounds.MULTIPOLE_ORDER}.")
     if order == 0:
@@ -123,7 +125,9 @@ def _cavity(p: Parameters) -> Built:
 
 
 def _aperture(p: Parameters) -> Built:
-    made, width, height = empty_space(p.name, p["L"]), p["X_MAX"], p["Y_MAX"]
+    made = empty_space(p.name, p["L"])
+    width = p["X_MAX"]
+    height = p["Y_MAX"]
     findings: list[Finding] = []
     if p.type == "MAXAMP":
         findings.append(("a MAXAMP limits the beam only at its own place, not up to the next", "aperture"))
@@ -138,7 +142,8 @@ def _aperture(p: Parameters) -> Built:
     if min(width, height) <= 0:
         findings.append((f"an aperture ends at {_UNLIMITED:g} m in the plane that it leaves open", "note"))
         width, height = (size if size > 0 else _UNLIMITED for size in (width, height))
-    x, y = p["DX"], p["DY"]
+    x = p["DX"]
+    y = p["DY"]
     return replace(made, rectangle=Rectangle(x - width, x + width, y - height, y + height)), findings
 
 

@@ -37,7 +37,8 @@ class Builder:
 
     def __init__(self, source: Source, energy: float) -> None:
         """`energy` is the total energy [eV]."""
-        self.source, self.energy = source, energy
+        self.source = source
+        self.energy = energy
         self.dropped: list[Dropped] = []
         self.second_order_faces: set[bool] = set()
         """For the bends that were built, whether they have EDGE_ORDER=2."""
@@ -81,7 +82,9 @@ class Builder:
         too_deep = InputError(f"lines nest deeper than {bounds.NESTING}.")
         if len(inside) >= bounds.NESTING:
             raise too_deep
-        size, length, depth = 0, 0.0, 0
+        size = 0
+        length = 0.0
+        depth = 0
         keys: list[str] = []
         for entry in line.entries:
             inner = self._extent(entry.key, (*inside, key))

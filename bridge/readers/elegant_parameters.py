@@ -69,8 +69,11 @@ class Parameters:
     """An element's numbers with elegant's defaults, and the beam's `energy` [eV] and `revolution` [Hz]."""
 
     def __init__(self, found: Definition, type_name: str, energy: float = 0, revolution: float = 0) -> None:
-        self.name, self.given, self.type = found.name, found.parameters, type_name
-        self.energy, self.revolution = energy, revolution
+        self.name = found.name
+        self.given = found.parameters
+        self.type = type_name
+        self.energy = energy
+        self.revolution = revolution
 
     def __getitem__(self, key: str) -> float:
         return self.get(key, DEFAULTS.get(key, 0.0))

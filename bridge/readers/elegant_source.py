@@ -145,7 +145,8 @@ class Source:
         if depth > bounds.NESTING:
             raise InputError(f"brackets nest deeper than {bounds.NESTING}")
         entries = []
-        copies, reverse = 1, False
+        copies = 1
+        reverse = False
         while (token := tokens.pop()) != ")":
             if not token:
                 raise InputError(f"the line {name!r} lacks a closing bracket")
@@ -160,7 +161,8 @@ class Source:
                     key = f"({len(self.lines)})"
                     self.lines[key] = inner
                 entries.append(Entry(key, copies, reverse))
-                copies, reverse = 1, False
+                copies = 1
+                reverse = False
         return entries
 
     def _value(self, text: str) -> float | str:

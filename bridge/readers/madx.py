@@ -78,10 +78,12 @@ def _script_losses(
 def _elements(
     found: dict[str, dict[str, Any]], of_beam: dict[str, float], is_line: bool
 ) -> tuple[dict[str, Element], tuple[Loss, ...]]:
-    elements, dropped = {}, []
+    elements = {}
+    dropped = []
     gaps: dict[float, Element] = {}
     for node, values in found.items():
-        name, a = node.partition("[")[0], Attributes(values | of_beam)
+        name = node.partition("[")[0]
+        a = Attributes(values | of_beam)
         if (
             is_line and a["base"] != "translation"
         ):  # MAD-X applies an element's misalignment only in a sequence

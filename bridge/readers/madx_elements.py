@@ -68,8 +68,12 @@ def _straight(kind: Kind, order: int) -> Callable[[str, Attributes], Built]:
 
 
 def _multipole(name: str, a: Attributes) -> Built:
-    normal, skew = a.get("knl", [0.0]), a.get("ksl", [0.0])
-    kn, ks, tilt, angle = strengths(normal, 2), strengths(skew), a["tilt"], normal[0]
+    normal = a.get("knl", [0.0])
+    skew = a.get("ksl", [0.0])
+    kn = strengths(normal, 2)
+    ks = strengths(skew)
+    tilt = a["tilt"]
+    angle = normal[0]
     findings: list[Finding] = []
     if a["angle"] and not math.isclose(a["angle"], angle, rel_tol=1e-12):
         findings.append(("a thin dipole's field is set to match its angle", "optics"))
@@ -77,7 +81,8 @@ def _multipole(name: str, a: Attributes) -> Built:
     if skew[0] and (angle or any(kn) or any(ks)):
         findings.append(("the vertical bending of a multipole with other fields is dropped", "optics"))
     elif skew[0]:
-        angle, tilt = -skew[0], tilt + math.pi / 2
+        angle = -skew[0]
+        tilt = tilt + math.pi / 2
     if not angle:
         return Element(name, "multipole", kn=kn, ks=ks, tilt=tilt), findings
     if a["lrad"] and abs(math.sin(2 * tilt)) > 1e-9:
@@ -88,11 +93,14 @@ def _multipole(name: str, a: Attributes) -> Built:
 
 def _corrector(name: str, a: Attributes) -> Built:
     correction = a.get("correction", (0.0, 0.0))
-    horizontal, vertical = a["hkick"] + correction[0], a["vkick"] + correction[1]
+    horizontal = a["hkick"] + correction[0]
+    vertical = a["vkick"] + correction[1]
     if a["base"] == "hkicker":
-        horizontal, vertical = (a["kick"] or a["hkick"]) + correction[0], 0.0
+        horizontal = (a["kick"] or a["hkick"]) + correction[0]
+        vertical = 0.0
     if a["base"] == "vkicker":
-        horizontal, vertical = 0.0, (a["kick"] or a["vkick"]) + correction[1]
+        horizontal = 0.0
+        vertical = (a["kick"] or a["vkick"]) + correction[1]
     kick = rolled_kick(complex(horizontal, vertical), a["tilt"])
     return Element(name, "corrector", a["arc"], hkick=kick.real, vkick=kick.imag), []
 
@@ -100,7 +108,8 @@ def _corrector(name: str, a: Attributes) -> Built:
 def _cavity(name: str, a: Attributes) -> Built:
     harmonic, findings = harmonic_number(a["freq"] * 1e6, a["revolution"], a["beta"])
     if a["harmon"]:
-        harmonic, findings = float(a["harmon"]), []
+        harmonic = float(a["harmon"])
+        findings = []
     phase = math.tau * a["lag"]
     return Element(
         name, "cavity", a["arc"], voltage=a["volt"] * 1e6, harmonic=harmonic, phase=phase
@@ -122,7 +131,8 @@ _MATRIX_KEYS = [f"rm{row}{column}" for row in range(1, 7) for column in range(1,
 
 
 def _matrix(name: str, a: Attributes) -> Built:
-    theirs, to_madx = np.reshape([a[key] for key in _MATRIX_KEYS], (6, 6)), coordinates(a["beta"])
+    theirs = np.reshape([a[key] for key in _MATRIX_KEYS], (6, 6))
+    to_madx = coordinates(a["beta"])
     return matrix_element(name, a["arc"], np.linalg.solve(to_madx, theirs @ to_madx))
 
 
@@ -206,7 +216,8 @@ def _apertures(a: Attributes) -> tuple[dict[str, Any], list[Finding]]:
     shape = a.get("apertype", "circle")
     if not first and a["xsize"]:
         shape = "rectangle" if a["base"] == "rcollimator" else "ellipse"
-        first, second = a["xsize"], a["ysize"]
+        first = a["xsize"]
+        second = a["ysize"]
     shapes = {
         "circle": ((first, first), None),
         "ellipse": ((first, second), None),
@@ -260,12 +271,11 @@ def element(name: str, a: Attributes) -> Built:
         made, findings = CLASSES[base].build(name, a)
         findings += _other_attributes(a, CLASSES[base].understood)
     elif base in POWERED_BY and not any(a[key] for key in POWERED_BY[base].split()):
-        made, findings = (
-            empty_space(name, a["arc"]),
-            [(f"a {base} that is switched off becomes a drift", "note")],
-        )
+        made = empty_space(name, a["arc"])
+        findings = [(f"a {base} that is switched off becomes a drift", "note")]
     else:
-        made, findings = empty_space(name, a["arc"]), [(f"a MAD-X {base} becomes a drift", "optics")]
+        made = empty_space(name, a["arc"])
+        findings = [(f"a MAD-X {base} becomes a drift", "optics")]
     if base in _ALWAYS_THIN and a["arc"]:
         findings.append((f"the length of a {base}, which MAD-X does not track through, is a drift", "optics"))
     apertures, of_apertures = _apertures(a)

@@ -41,7 +41,8 @@ def to_neutral(ring: Any, name: str) -> Lattice:
     check_size(len(ring) * periods, f"Lattice {name!r}")
     data = pyat_elements.RingData(float(ring.energy), float(ring.circumference))
     known: dict[tuple[object, ...], Item] = {}
-    row, dropped = [], []
+    row = []
+    dropped = []
     for e in ring:
         key = _fingerprint(e)
         if key not in known:

@@ -44,7 +44,8 @@ def _entrance(found: Transforms) -> Real:
 
 def _fitted(e: Any, found: Transforms, tilt: float) -> Position:
     """The misalignment with which a magnet of this tilt has the same entrance."""
-    at, wanted = import_at(), _entrance(found)
+    at = import_at()
+    wanted = _entrance(found)
     guess = wanted - (0, 0, 0, 0, 0, tilt)
     for _ in range(3):
         shift = Misalignment(*np.where(np.abs(guess) < 1e-15, 0.0, guess).tolist())
@@ -67,7 +68,8 @@ def _fitted(e: Any, found: Transforms, tilt: float) -> Position:
 
 def _tilt_from_exit(e: Any, found: Transforms, roll: float) -> float:
     """The part of a bend's roll that is a tilt. The rest moves its exit, in proportion."""
-    tilt, step = roll, 1e-6
+    tilt = roll
+    step = 1e-6
     for _ in range(2):
         here, there = (np.array(_fitted(e, found, each).exit_error) for each in (tilt, tilt + step))
         slope = (there - here) / step

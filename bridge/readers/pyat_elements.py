@@ -68,7 +68,8 @@ def _fields(e: Any) -> tuple[list[float], list[float]]:
 
 def _kick(e: Any, normal: float, skew: float) -> complex:
     """The dipole terms and KickAngle together, as hkick + i·vkick."""
-    method, angles = method_of(e), np.ravel(getattr(e, "KickAngle", (0.0, 0.0)))
+    method = method_of(e)
+    angles = np.ravel(getattr(e, "KickAngle", (0.0, 0.0)))
     if "Linear" in method:
         return 0j
     if method == "ThinMPole":
@@ -78,7 +79,8 @@ def _kick(e: Any, normal: float, skew: float) -> complex:
 
 
 def _magnet(e: Any, ring: RingData) -> Built:
-    name, (normal, skew) = str(e.FamName), _fields(e)
+    name = str(e.FamName)
+    normal, skew = _fields(e)
     kick = _kick(e, normal[0], skew[0])
     values: dict[str, Any] = {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0, "ks": strengths(skew)}
     thin = method_of(e) == "ThinMPole"
@@ -94,12 +96,15 @@ def _magnet(e: Any, ring: RingData) -> Built:
 
 
 def _bend(e: Any, ring: RingData) -> Built:
-    method, (magnet, _) = method_of(e), _magnet(e, ring)
+    method = method_of(e)
+    magnet, _ = _magnet(e, ring)
     assert isinstance(magnet, Element)
     has_switches = method in ("BndMPoleSymplectic4", "BndOld") or method.startswith("Exact")
-    gap, integrals = number_of(e, "FullGap"), [number_of(e, "FringeInt1"), number_of(e, "FringeInt2")]
+    gap = number_of(e, "FullGap")
+    integrals = [number_of(e, "FringeInt1"), number_of(e, "FringeInt2")]
     if method.startswith("Exact"):  # these take gap × integral from gK alone
-        gap, integrals = 2 * number_of(e, "gK"), [0.5, 0.5]
+        gap = 2 * number_of(e, "gK")
+        integrals = [0.5, 0.5]
     for side, key in enumerate(("FringeBendEntrance", "FringeBendExit")):
         if has_switches and not number_of(e, key, 1):
             integrals[side] = 0.0
@@ -117,7 +122,8 @@ def _bend(e: Any, ring: RingData) -> Built:
 
 
 def _cavity(e: Any, ring: RingData) -> Built:
-    frequency, beta = number_of(e, "Frequency"), lorentz_beta(max(ring.energy, 1e6))
+    frequency = number_of(e, "Frequency")
+    beta = lorentz_beta(max(ring.energy, 1e6))
     lag = math.tau * frequency * number_of(e, "TimeLag") / SPEED_OF_LIGHT + number_of(e, "PhaseLag")
     harmonic, findings = harmonic_number(frequency, beta * SPEED_OF_LIGHT / ring.circumference, beta)
     phase = math.remainder(math.pi / 2 - lag, math.tau) + math.pi / 2 if math.isfinite(lag) else math.pi
@@ -145,14 +151,17 @@ def _energy_loss(e: Any, ring: RingData) -> Built:
 
 
 def _passive(e: Any, ring: RingData) -> Built:
-    name, length, class_name = str(e.FamName), float(e.Length), type(e).__name__
+    name = str(e.FamName)
+    length = float(e.Length)
+    class_name = type(e).__name__
     if class_name == "Monitor":
         return Element(name, "monitor", length), []
     return (Element(name, "drift", length) if class_name == "Drift" else empty_space(name, length)), []
 
 
 def _wiggler(e: Any, ring: RingData) -> Built:
-    name, length = str(e.FamName), float(e.Length)
+    name = str(e.FamName)
+    length = float(e.Length)
     harmonics = np.reshape(e.By, (6, -1))[:, : int(number_of(e, "NHharm"))]
     vertical = np.reshape(e.Bx, (6, -1))[1, : int(number_of(e, "NVharm"))]
     if not e.Bmax or not (harmonics[1].any() or vertical.any()):
@@ -263,8 +272,10 @@ def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
 
 
 def _apertures(e: Any) -> dict[str, Any]:
-    method, found = method_of(e), {}
-    half_axes, edges = getattr(e, "EApertures", None), getattr(e, "RApertures", None)
+    method = method_of(e)
+    found = {}
+    half_axes = getattr(e, "EApertures", None)
+    edges = getattr(e, "RApertures", None)
     if method in _NO_APERTURES or "Linear" in method:
         half_axes = e.Axes if method == "EAperture" else None
         edges = e.Limits if method == "Aperture" else None
@@ -298,9 +309,11 @@ def _measured(e: Any, steps: int = 10) -> tuple[Any, float]:
     bare = e.deepcopy()
     for key in ("R1", "R2", "T1", "T2", "KickAngle", "EApertures", "RApertures"):
         vars(bare).pop(key, None)
-    bare.PassMethod, bare.NumIntSteps = f"{method_of(e)}Pass", steps
+    bare.PassMethod = f"{method_of(e)}Pass"
+    bare.NumIntSteps = steps
     matrix = import_at().find_elem_m66(bare, XYStep=1e-6)
-    matrix[4], matrix[:, 5] = np.eye(6)[4], np.eye(6)[5]
+    matrix[4] = np.eye(6)[4]
+    matrix[:, 5] = np.eye(6)[5]
     return matrix, float(np.abs(bare.track(np.zeros(6))[:4]).max())
 
 
@@ -311,7 +324,8 @@ def _completed(e: Any, made: Element) -> Built:
     rest = (
         roll_matrix(-made.tilt) @ theirs @ np.linalg.inv(matrix_with_path(upright)) @ roll_matrix(made.tilt)
     )
-    rest[4], rest[:, 5] = np.eye(6)[4], np.eye(6)[5]
+    rest[4] = np.eye(6)[4]
+    rest[:, 5] = np.eye(6)[5]
     findings: list[Finding] = [
         (f"what {e.PassMethod} adds to a plain magnet becomes a thin matrix", "approximate")
     ]

@@ -56,7 +56,8 @@ def _fields(e: Any, span: float, angle: float, order: int) -> dict[str, Any]:
     normal, skew = _totals(e)
     excess = 0.0 if math.isclose(normal[0], angle, rel_tol=1e-12) else normal[0] - angle
     kick = rolled_kick(complex(-excess, skew[0]), _tilt(e))
-    kn, ks = strengths(normal / span, order), strengths(skew / span)
+    kn = strengths(normal / span, order)
+    ks = strengths(skew / span)
     if getattr(e, "isthick", False) and not (np.any(e.knl) or np.any(e.knl_rel)):  # spare them the rounding
         kn = strengths([0.0, *(getattr(e, f"k{n}", 0.0) for n in (1, 2, 3))], order)
     return {"kn": kn, "ks": ks, "tilt": _tilt(e), "hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
@@ -94,7 +95,8 @@ def _mismatch(fields: dict[str, Any]) -> list[Finding]:
 def _bend(name: str, e: Any, beam: Beam) -> Built:
     if not e.length:
         return Element(name, "marker"), [("a bend of no length is dropped", "optics")]
-    angle, rectangular = float(e.angle), type(e).__name__ == "RBend"
+    angle = float(e.angle)
+    rectangular = type(e).__name__ == "RBend"
     fields = _fields(e, float(e.length), angle, 1)
     gap = 2 * float(max(e.edge_entry_hgap, e.edge_exit_hgap))
     findings = _mismatch(fields)
@@ -151,12 +153,14 @@ def _matrix(name: str, e: Any, beam: Beam) -> Built:
 
 
 def _limit(name: str, e: Any, beam: Beam) -> Built:
-    x, y = float(e.shift_x), float(e.shift_y)
+    x = float(e.shift_x)
+    y = float(e.shift_y)
     found: dict[str, Any] = {}
     if hasattr(e, "a_squ"):
         found["aperture"] = math.sqrt(e.a_squ), math.sqrt(e.b_squ)
     if hasattr(e, "max_x"):
-        low_x, low_y = getattr(e, "min_x", -e.max_x), getattr(e, "min_y", -e.max_y)
+        low_x = getattr(e, "min_x", -e.max_x)
+        low_y = getattr(e, "min_y", -e.max_y)
         found["rectangle"] = Rectangle(low_x + x, e.max_x + x, low_y + y, e.max_y + y)
     findings: list[Finding] = []
     if _tilt(e) or ("aperture" in found and (x or y)) or any(getattr(e, key) for key in ALIGNMENT_KEYS[2:]):
@@ -265,7 +269,8 @@ def _placed(e: Any, made: Element) -> Built:
 
 def _slice(name: str, e: Any, parent: Element) -> Built:
     """A slice takes its share of the neutral element that its parent is."""
-    kind, weight = type(e).__name__, float(e.weight)
+    kind = type(e).__name__
+    weight = float(e.weight)
     body = replace(parent, name=name, e1=0.0, e2=0.0, fint1=0.0, fint2=0.0)
     if parent.misalignment and parent.length:
         body = replace(body, misalignment=further_along(parent, parent.misalignment, float(e.slice_offset)))

@@ -107,10 +107,9 @@ def optimise_ring(
                 design, magnets=magnets_for(design.cell, design.magnets, limits, progress=progress)
             )
         else:
-            cell = reshaped(design.cell, limits, harmonics, sextupole_order, progress)
-            better = replace(
-                design, cell=cell, slices=max(design.slices, 16 * harmonics, 3 * sextupole_order)
-            )
+            slices = max(design.slices, 16 * harmonics, 3 * sextupole_order)
+            cell = reshaped(design.cell, limits, harmonics, sextupole_order, slices, progress)
+            better = replace(design, cell=cell, slices=slices)
     before, after = (lattice_optics(each).emittance or math.inf for each in (design, better))
     return better if after < before else design
 

@@ -30,7 +30,8 @@ def cell_figures(design: Design) -> dict[str, Any]:
     if not design.magnets:
         return figures | smooth
     cell = one_cell(design)
-    optics, peaks = lattice_optics(cell), lattice_peaks(cell, design.limits)
+    optics = lattice_optics(cell)
+    peaks = lattice_peaks(cell, design.limits)
     own = {"name": design.name, "angle": cell.angle} | optics.as_dict() | _expanded_chromaticity(optics)
     listed = [family._asdict() for family in magnet_list(replace(design, ring=None))]
     return own | {"peak_fields": asdict(peaks), "magnets": listed, "template": smooth}
@@ -46,7 +47,9 @@ def what_was_built(design: Design) -> list[str]:
     """For an achromat, a few sentences on its size, its cell and its matching section."""
     if not isinstance(design.ring, Achromat):
         return []
-    arc, cell, ring = built_achromat(design).arc, lattice_optics(one_cell(design)), ring_figures(design)
+    arc = built_achromat(design).arc
+    cell = lattice_optics(one_cell(design))
+    ring = ring_figures(design)
     made_of = f"b = {_rounded(arc.cell.b)}, sextupole order {len(arc.cell.m) - 1}"
     if arc.magnets:
         made_of = f"{arc.magnets.count} magnets with gaps of {1e3 * arc.magnets.gap:g} mm"

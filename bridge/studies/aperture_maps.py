@@ -69,7 +69,8 @@ class Mapper:
 
     def _starts(self, x: Real, y: Real) -> Real:
         particles = np.zeros((6, *np.shape(x)))
-        particles[0], particles[2] = x, y
+        particles[0] = x
+        particles[2] = y
         particles += (self.orbit + OFF_PLANE).reshape(6, *[1] * np.ndim(x))
         return particles
 
@@ -100,9 +101,11 @@ class Mapper:
     def _scan(self, values: Real, tunes: Real) -> TuneScan:
         """In a ring of one period, the integer parts are continued outwards from the closed orbit."""
         kept = np.isfinite(tunes).all(axis=0)
-        values, tunes = values[kept], tunes[:, kept]
+        values = values[kept]
+        tunes = tunes[:, kept]
         if self._period[1] == 1 and len(values):
-            joined, centre = np.unwrap(tunes, period=1), [np.abs(values).argmin()]
+            joined = np.unwrap(tunes, period=1)
+            centre = [np.abs(values).argmin()]
             tunes = joined + (tunes[:, centre] - joined[:, centre])
         return TuneScan(values.tolist(), *tunes.tolist())
 

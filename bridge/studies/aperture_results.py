@@ -164,7 +164,8 @@ def percent_range(span: Pair) -> str:
 
 
 def acceptance_text(local: LocalAcceptance) -> str:
-    least, most = (max(local.low), min(local.high)), (min(local.low), max(local.high))
+    least = (max(local.low), min(local.high))
+    most = (min(local.low), max(local.high))
     if least == most:
         return percent_range(least)
     return f"{percent_range(least)} at least, and {percent_range(most)} at most"

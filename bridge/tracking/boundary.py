@@ -22,7 +22,8 @@ def fan(count: int) -> Real:
     """(6, count): unit vectors from +x over +y to −x."""
     angles = np.linspace(0, np.pi, count)
     directions = np.zeros((6, count))
-    directions[0], directions[2] = np.cos(angles).round(15), np.sin(angles).round(15)
+    directions[0] = np.cos(angles).round(15)
+    directions[2] = np.sin(angles).round(15)
     return directions
 
 

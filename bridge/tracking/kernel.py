@@ -47,12 +47,10 @@ def _set_powers(z: Real, powers: Real) -> None:
     """u⁻², u⁻¹, … of each particle."""
     for i in range(LANES):
         momentum = 1 + z[DELTA, i]
-        powers[0, i], powers[1, i], powers[2, i], powers[3, i] = (
-            momentum * momentum,
-            momentum,
-            1,
-            1 / momentum,
-        )
+        powers[0, i] = momentum * momentum
+        powers[1, i] = momentum
+        powers[2, i] = 1
+        powers[3, i] = 1 / momentum
     for n in range(4, POWER_COUNT):
         for i in range(LANES):
             powers[n, i] = powers[n - 1, i] * powers[3, i]
@@ -73,13 +71,17 @@ def _sum_series(series: Real, row: int, powers: Real, table: Real) -> None:
 def _evaluate_field(z: Real, values: Real, row: int, first: int, field: Real) -> None:
     """By and Bx over Bρ, by Horner's rule from the packed coefficients at `values[row, first:]`."""
     top = int(values[row, first])
-    normal, skew = values[row, first + 2 * top + 1], values[row, first + 2 * top + 2]
+    normal = values[row, first + 2 * top + 1]
+    skew = values[row, first + 2 * top + 2]
     for i in range(LANES):
-        field[0, i], field[1, i] = normal, skew
+        field[0, i] = normal
+        field[1, i] = skew
     for n in range(top - 1, -1, -1):
-        normal, skew = values[row, first + 2 * n + 1], values[row, first + 2 * n + 2]
+        normal = values[row, first + 2 * n + 1]
+        skew = values[row, first + 2 * n + 2]
         for i in range(LANES):
-            by, bx = field[0, i], field[1, i]
+            by = field[0, i]
+            bx = field[1, i]
             field[0, i] = by * z[X, i] - bx * z[Y, i] + normal
             field[1, i] = bx * z[X, i] + by * z[Y, i] + skew
 
@@ -94,10 +96,15 @@ def _multipole(z: Real, values: Real, row: int, field: Real) -> None:
 
 @compiled
 def _aperture(z: Real, values: Real, row: int) -> None:
-    left, right, bottom, top = values[row, 0], values[row, 1], values[row, 2], values[row, 3]
-    curvature_x, curvature_y = values[row, 4], values[row, 5]
+    left = values[row, 0]
+    right = values[row, 1]
+    bottom = values[row, 2]
+    top = values[row, 3]
+    curvature_x = values[row, 4]
+    curvature_y = values[row, 5]
     for i in range(LANES):
-        x, y = z[X, i], z[Y, i]
+        x = z[X, i]
+        y = z[Y, i]
         outside = (x < left) | (x > right) | (y < bottom) | (y > top)
         outside |= curvature_x * x * x + curvature_y * y * y > 1
         z[X, i] = math.nan if outside else x
@@ -123,18 +130,27 @@ def _solenoid(z: Real, length: float, strength: float, with_path: bool) -> None:
     """Focusing in both planes by g = Bs/2Bρ, and a rotation."""
     g = strength / 2
     for i in range(LANES):
-        x, px, y, py, u = z[X, i], z[PX, i], z[Y, i], z[PY, i], 1 / (1 + z[DELTA, i])
+        x = z[X, i]
+        px = z[PX, i]
+        y = z[Y, i]
+        py = z[PY, i]
+        u = 1 / (1 + z[DELTA, i])
         if with_path:
             z[CT, i] += length * u * u * ((px + g * y) ** 2 + (py - g * x) ** 2) / 2
-        c, s = math.cos(g * u * length), math.sin(g * u * length)
+        c = math.cos(g * u * length)
+        s = math.sin(g * u * length)
         x, px = c * x + s * px / g, c * px - s * g * x
         y, py = c * y + s * py / g, c * py - s * g * y
-        z[X, i], z[PX, i], z[Y, i], z[PY, i] = c * x + s * y, c * px + s * py, c * y - s * x, c * py - s * px
+        z[X, i] = c * x + s * y
+        z[PX, i] = c * px + s * py
+        z[Y, i] = c * y - s * x
+        z[PY, i] = c * py - s * px
 
 
 @compiled
 def _cavity(z: Real, values: Real, row: int, turn: int) -> None:
-    height, wave_number = values[row, 0], values[row, 2]
+    height = values[row, 0]
+    wave_number = values[row, 2]
     phase = values[row, 1] + math.tau * values[row, 3] * turn
     for i in range(LANES):
         z[DELTA, i] += height * math.sin(phase + wave_number * z[CT, i])
@@ -153,11 +169,16 @@ def _lose_energy(z: Real, fractions: Real) -> None:
 @compiled
 def _radiate(z: Real, values: Real, row: int, field: Real) -> None:
     """In proportion to the path length and to the square of the field across the path."""
-    strength, h = values[row, 0], values[row, 1]
+    strength = values[row, 0]
+    h = values[row, 1]
     _evaluate_field(z, values, row, 2, field)
     for i in range(LANES):
-        u, forward = 1 / (1 + z[DELTA, i]), 1 + h * z[X, i]
-        slope_x, slope_y, by, bx = u * z[PX, i], u * z[PY, i], field[0, i] + h, field[1, i]
+        u = 1 / (1 + z[DELTA, i])
+        forward = 1 + h * z[X, i]
+        slope_x = u * z[PX, i]
+        slope_y = u * z[PY, i]
+        by = field[0, i] + h
+        bx = field[1, i]
         slopes = slope_x**2 + slope_y**2
         across = ((bx**2 + by**2) * forward**2 + (bx * slope_y - by * slope_x) ** 2) / (forward**2 + slopes)
         field[0, i] = strength * across * (forward + slopes / 2)
@@ -167,21 +188,26 @@ def _radiate(z: Real, values: Real, row: int, field: Real) -> None:
 @inlined
 def _step(z: Real, table: Real, row: int, mu: float, i: int) -> None:
     """One particle's kick, with a sextupole of K2·l/2 = `mu`, and its drift."""
-    x, y = z[X, i], z[Y, i]
+    x = z[X, i]
+    y = z[Y, i]
     px = z[PX, i] + table[row, FORCE, i] + mu * y * y - (table[row, FOCUS_X, i] + mu * x) * x
     py = z[PY, i] - (table[row, FOCUS_Y, i] - 2 * mu * x) * y
-    z[X, i], z[PX, i] = x + table[row, DRIFT_X, i] * px, px
-    z[Y, i], z[PY, i] = y + table[row, DRIFT_Y, i] * py, py
+    z[X, i] = x + table[row, DRIFT_X, i] * px
+    z[PX, i] = px
+    z[Y, i] = y + table[row, DRIFT_Y, i] * py
+    z[PY, i] = py
 
 
 @inlined
 def _step_with_path(z: Real, table: Real, row: int, mu: float, i: int) -> None:
     """The path grows by −∂H/∂δ of the kick and of the drift."""
-    x, y = z[X, i], z[Y, i]
+    x = z[X, i]
+    y = z[Y, i]
     squares = table[row, SLOPES + FOCUS_X, i] * x * x + table[row, SLOPES + FOCUS_Y, i] * y * y
     linear = table[row, SLOPES + FORCE, i] * x - table[row, POTENTIAL_SLOPE, i]
     _step(z, table, row, mu, i)
-    px, py = z[PX, i], z[PY, i]
+    px = z[PX, i]
+    py = z[PY, i]
     squares += table[row, SLOPES + DRIFT_X, i] * px * px + table[row, SLOPES + DRIFT_Y, i] * py * py
     z[CT, i] += linear - squares / 2
 
@@ -200,17 +226,21 @@ def run_block(
     history: Real,
 ) -> None:
     """Track one block in place, and count the turns. `history` is [turn, coordinate, lane] or empty."""
-    z, powers, scratch = np.empty((6, LANES)), np.empty((POWER_COUNT, LANES)), np.empty((6, LANES))
+    z = np.empty((6, LANES))
+    powers = np.empty((POWER_COUNT, LANES))
+    scratch = np.empty((6, LANES))
     table = np.empty((len(series), series.shape[1] if with_path else SLOPES, LANES))
     # The coefficients of a step are summed again only if δ has changed since they last were.
-    summed_at, changes = np.full(len(series), -1), 0
+    summed_at = np.full(len(series), -1)
+    changes = 0
     for j in range(6):
         for i in range(LANES):
             z[j, i] = block[j, i]
     _set_powers(z, powers)
     for turn in range(turns):
         for place in range(len(order)):
-            code, row = order[place, 0], order[place, 1]
+            code = order[place, 0]
+            row = order[place, 1]
             if code == STEP:
                 if summed_at[row] != changes:
                     _sum_series(series, row, powers, table)

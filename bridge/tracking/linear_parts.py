@@ -62,7 +62,8 @@ def _empty() -> Real:
 @lru_cache(maxsize=4096)
 def body(length: float, h: float, k1: float) -> tuple[Real, Real]:
     """The kick at each end of a body, and the drift between them, for l [m], h [1/m] and K1 [1/m²]."""
-    kick, drift = _empty(), _empty()
+    kick = _empty()
+    drift = _empty()
     for focusing, focus_row, drift_row in ((k1 + h * h, FOCUS_X, DRIFT_X), (-k1, FOCUS_Y, DRIFT_Y)):
         phase_powers = (focusing * length**2) ** _ORDERS
         tau = length / 2 * _TAN_HALF * phase_powers

@@ -31,7 +31,8 @@ class Scanned(NamedTuple):
 
 def local_acceptance(ring: Lattice, bucket: Pair, turns: int, places: int = PLACES) -> Scanned:
     """Track in 6D. `ring` is from `rf.with_working_rf`, and nothing beyond its RF `bucket` counts."""
-    elements, period = ring.line.elements, ring.length / rough_periodicity(ring)
+    elements = ring.line.elements
+    period = ring.length / rough_periodicity(ring)
     s = boundaries(elements)
     wanted = (np.arange(places) + 0.5) * period / places
     starts = np.unique(np.abs(s[:-1, None] - wanted).argmin(axis=0))

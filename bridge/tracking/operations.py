@@ -73,7 +73,8 @@ def _packed(field: Complex) -> list[float]:
 
 def _kick(field: Complex) -> Iterator[Operation]:
     """A thin kick. Its normal gradient and sextupole merge with the neighbouring kicks."""
-    k1l, k2l = field[1].real, 2 * field[2].real
+    k1l = field[1].real
+    k2l = 2 * field[2].real
     if k1l or k2l:
         yield Operation(KICK, linear_parts.thin_magnet(k1l, k2l))
     rest = field.copy()
@@ -130,7 +131,9 @@ def _face(e: Element, edge: float, fint: float) -> Iterator[Operation]:
 
 
 def _thick(e: Element, physics: Physics) -> Iterator[Operation]:
-    h, k1, field = e.angle / e.length, e.normal(1), _field(e, e.length)
+    h = e.angle / e.length
+    k1 = e.normal(1)
+    field = _field(e, e.length)
     others = field.copy()
     others[1] -= k1
     count = _count_of_pieces(e, others)

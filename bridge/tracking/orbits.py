@@ -29,7 +29,8 @@ def one_turn(engine: Engine, orbits: Real) -> tuple[Real, Real]:
 
 
 def _newton(engine: Engine, guesses: Real) -> Real:
-    orbits, open_ = guesses.copy(), np.flatnonzero(np.isfinite(guesses).all(axis=0))
+    orbits = guesses.copy()
+    open_ = np.flatnonzero(np.isfinite(guesses).all(axis=0))
     for _ in range(_ROUNDS):
         if not len(open_):
             break
@@ -86,7 +87,8 @@ def frequencies(signals: Complex) -> Real:
     window = np.sin(np.pi * np.arange(count) / count)[:, None] ** 2
     centred = signals - (window * signals).sum(axis=0) / window.sum()
     spectrum = np.abs(np.fft.fft(window * centred, axis=0))
-    columns, peak = np.arange(signals.shape[1]), np.nan_to_num(spectrum).argmax(axis=0)
+    columns = np.arange(signals.shape[1])
+    peak = np.nan_to_num(spectrum).argmax(axis=0)
     below, top, above = (spectrum[(peak + side) % count, columns] for side in (-1, 0, 1))
     with np.errstate(invalid="ignore"):
         found: Real = (peak + 2 * (above - below) / (below + 2 * top + above)) / count % 1
@@ -96,7 +98,8 @@ def frequencies(signals: Complex) -> Real:
 def tracked_tunes(history: Real, modes: NormalModes) -> Real:
     """[mode, particle]: the fractional tunes in a `Tracked.history`."""
     horizontal, vertical = (row @ history[:, :4] for row in modes.projection)
-    tune_x, tune_y = frequencies(horizontal), frequencies(vertical)
+    tune_x = frequencies(horizontal)
+    tune_y = frequencies(vertical)
     # Through the sextupoles, a large vertical motion forces lines on x that can outgrow x's own.
     forced = np.outer(_FORCED_HARMONICS, tune_y)
     is_forced = (np.abs((tune_x - forced + 0.5) % 1 - 0.5) < _SAME_LINE / len(history)).any(axis=0)

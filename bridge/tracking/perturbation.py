@@ -32,7 +32,8 @@ class _Kicks(NamedTuple):
 def _kicks(program: Program, deltas: Real) -> _Kicks:
     powers = (1 + deltas) ** -linear_parts.POWERS[:, None].astype(float)
     codes, rows = program.order.T
-    steps, multipoles = codes == STEP, codes == MULTIPOLE
+    steps = codes == STEP
+    multipoles = codes == MULTIPOLE
     table = np.zeros((len(codes), len(_Kicks._fields), len(deltas)))
     table[steps, :5] = (program.series[:, :5] @ powers)[rows[steps]]
     table[steps, 5] = program.sextupoles[rows[steps], None]
@@ -92,7 +93,8 @@ def _mode(focus: Real, drift: Real, plane: str) -> Complex:
 
 
 def _geometric(k: _Kicks, tunes: tuple[float, float]) -> nonlinear.Nonlinear:
-    x, y = _mode(k.focus_x, k.drift_x, "horizontal"), _mode(k.focus_y, k.drift_y, "vertical")
+    x = _mode(k.focus_x, k.drift_x, "horizontal")
+    y = _mode(k.focus_y, k.drift_y, "vertical")
     driven = {
         key: k.sextupole[:, 0] * function for key, function in nonlinear.driving_functions(x, y).items()
     }
@@ -106,7 +108,8 @@ def _geometric(k: _Kicks, tunes: tuple[float, float]) -> nonlinear.Nonlinear:
         return float((total * np.exp(-1j * half_turn)).real) / math.sin(half_turn)
 
     sums = {key: (complex(terms.sum()), float(np.abs(terms).sum())) for key, terms in driven.items()}
-    beta_x, beta_y = np.abs(x) ** 2, np.abs(y) ** 2
+    beta_x = np.abs(x) ** 2
+    beta_y = np.abs(y) ** 2
     octupoles = np.array([beta_x**2, beta_x * beta_y, beta_y**2]) @ k.octupole[:, 0]
     return nonlinear.geometric_terms(tunes, sums, pair_sum, octupoles)
 

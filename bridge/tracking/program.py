@@ -63,7 +63,8 @@ class _Assembler:
     def end_step(self) -> None:
         if self._step:
             self.order.append((STEP, self.steps.setdefault(tuple(self._step), len(self.steps))))
-        self._step, self._has_drifted = [], False
+        self._step = []
+        self._has_drifted = False
 
     def add(self, code: int, number: int) -> None:
         if code == DRIFT:
@@ -78,7 +79,8 @@ class _Assembler:
             self.order.append((code, number))
 
     def _join_frames(self, number: int) -> None:
-        first, second = self.operations[self.order.pop()[1]].values, self.operations[number].values
+        first = self.operations[self.order.pop()[1]].values
+        second = self.operations[number].values
         joined = second[:, :6] @ first
         joined[:, 6] += second[:, 6]
         if np.abs(joined - _IDENTITY).max() > 1e-15:

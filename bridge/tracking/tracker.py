@@ -63,7 +63,8 @@ class Tracker:
             np.full((turns if record else 0, 6, count), np.nan),
         )
         longest = max(1, _LONGEST_STAGE // max(1, len(self.program.order)))
-        done, alive = 0, np.arange(count)
+        done = 0
+        alive = np.arange(count)
         with ThreadPoolExecutor(self.threads or usable_cores()) as pool:
             while done < turns and len(alive):
                 stage = min(turns - done, longest, max(4, done // 2))
@@ -84,7 +85,8 @@ class Tracker:
     def _block(self, found: Tracked, turns: range, chosen: NDArray[np.intp]) -> None:
         from .kernel import LANES, run_block
 
-        block, survived = np.full((6, LANES), np.nan), np.zeros(LANES, dtype=np.int64)
+        block = np.full((6, LANES), np.nan)
+        survived = np.zeros(LANES, dtype=np.int64)
         history = np.full((len(turns) if len(found.history) else 0, 6, LANES), np.nan)
         block[:, : len(chosen)] = found.particles[:, chosen]
         run_block(*self.program, self.with_path, block, turns.start, len(turns), survived, history)

@@ -8,8 +8,9 @@ from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line
 from mathieu_bridge.studies.aperture_figures import aperture_figures
+from mathieu_bridge.studies.rays import Rays
 from mathieu_bridge.tracking import track
-from mathieu_bridge.tracking.boundary import fan, last_stable, straight_rays
+from mathieu_bridge.tracking.boundary import fan
 from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import track_aperture
 from support import converged_pyat, fodo
@@ -41,8 +42,7 @@ def test_survivors_beyond_the_first_loss_are_no_aperture():
     sextupole = Element("s", "multipole", kn=(0, 0, 2 / a))
     end = Element("wall", "marker", rectangle=(-wall, wall, -1, 1))
     lattice = replace(fodo(), line=Line("one", (sextupole, Element("d", "drift", 1.0), end)))
-    outwards = straight_rays(np.zeros((6, 1)), fan(1))
-    assert last_stable(tracker_for(lattice), outwards, np.array([0.2]), 1) == approx([0.4 * a], rel=0.02)
+    assert Rays(tracker_for(lattice), fan(1), np.zeros(1)).reach(1) == approx([0.4 * a], rel=0.02)
 
 
 def test_rings_are_compared_at_3_percent_off_momentum():

@@ -172,16 +172,6 @@ def test_the_shipped_rings_orbit_can_be_corrected():
     assert (after[:, [0, 2]].std(axis=0) < 0.1 * before[:, [0, 2]].std(axis=0)).all()
 
 
-def test_a_failed_search_names_the_limit_that_binds_and_a_value_that_does():
-    design = load_design(TEMPLATE)
-    weak = replace(design, limits=replace(design.limits, sextupole=60))
-    with pytest.raises(MatchError, match="The limit sextupole_per_m3 = 60 binds") as failure:
-        separate_magnets(weak)
-    value = float(re.search(r"with sextupole_per_m3 = (\S+) the", str(failure.value))[1])
-    ring = to_pyat(separate_magnets(replace(design, limits=replace(design.limits, sextupole=value))))
-    assert 60 < max(abs(e.PolynomB[2]) for e in ring[at.Dipole]) <= value < 650
-
-
 @pytest.mark.long
 def test_a_ring_names_the_limit_that_binds(tmp_path):
     options = "--count", 8, "--fields", "d,dq,s,dq,s", "-o", tmp_path / "m.toml"

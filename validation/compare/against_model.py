@@ -107,13 +107,15 @@ def read_back(file: LatticeFile, energy: float) -> Lattice:
 def _element_problems(lattice: Lattice, file: LatticeFile) -> list[str]:
     if file.entry.reader is None:
         return []
-    found, expected = read_back(file, lattice.energy), fitted_to_format(lattice, file.entry)
+    found = read_back(file, lattice.energy)
+    expected = fitted_to_format(lattice, file.entry)
     texts = (*differences(found, expected), *aperture_differences(found, expected))
     return [f"{file.path.name}: {text}." for text in texts]
 
 
 def _run_result(runner: Runner, lattice: Lattice, written: Written, file: LatticeFile, prefix: str) -> None:
-    entry, name = file.entry, file.path.name
+    entry = file.entry
+    name = file.path.name
     of_export = [loss for loss in written.losses if loss not in lattice.losses]
     written_back = [loss for loss in lattice.losses if loss.kept_in == entry.exporter]
     if _departs_from_model([*of_export, *written_back]):

@@ -63,7 +63,8 @@ def _orbits(source: AsWritten, result: AsWritten) -> dict[str, tuple[float, floa
     shared[1:] &= np.diff(ours[0]) > 1e-5
     found = {}
     for row, key in ((1, "orbit_x"), (2, "orbit_y")):
-        first, second = ours[row, shared], theirs[row, nearest[shared]]
+        first = ours[row, shared]
+        second = theirs[row, nearest[shared]]
         peak = int(np.argmax(np.abs(first) + np.abs(second)))
         found[key] = float(first[peak]), float(second[peak]), float(np.abs(first - second).max())
     return found
@@ -72,9 +73,11 @@ def _orbits(source: AsWritten, result: AsWritten) -> dict[str, tuple[float, floa
 def compare(source: AsWritten, result: AsWritten) -> tuple[Comparison, ...]:
     if source.failure or result.failure:
         return ()
-    orbits, rows = _orbits(source, result), []
+    orbits = _orbits(source, result)
+    rows = []
     for key, quantity in _QUANTITIES.items():
-        first, second = source.values.get(key), result.values.get(key)
+        first = source.values.get(key)
+        second = result.values.get(key)
         difference = 0.0
         if key in orbits:
             first, second, difference = orbits[key]

@@ -150,7 +150,8 @@ def _check(
     runner = Runner(with_nonlinear(reference, design), progress, notes)
     with runner.side_by_side():
         for path in dict.fromkeys(paths):
-            lattice, file_format = read_back(path), LatticeFile(path).entry
+            lattice = read_back(path)
+            file_format = LatticeFile(path).entry
             expected = fitted_to_format(design.lattice, file_format)
             for text in (*extra_fields(lattice), *differences(lattice, expected)):
                 runner.problems.append(f"{path.name}: {text}.")

@@ -122,7 +122,8 @@ def _nonlinear_errors(sliced: Lattice, smooth: dict[str, float]) -> dict[str, fl
 
 def _step_errors(lattice: Lattice) -> list[StepError]:
     """pyAT's tune error with the steps of an export, with fewer, and with more."""
-    exact, ring = lattice_optics(lattice), to_pyat(lattice)
+    exact = lattice_optics(lattice)
+    ring = to_pyat(lattice)
     exported = [(e, e.NumIntSteps) for e in ring if e.Length]
     rows = []
     for factor in (0.25, 0.5, 1, 2, 4):

@@ -97,7 +97,8 @@ def convert(
     >>> convert("lattices/host.opa", "host.madx").report.passed
     True
     """
-    file, target = lattice_file(source, segment, energy, source_format, strengths), Path(target)
+    file = lattice_file(source, segment, energy, source_format, strengths)
+    target = Path(target)
     entry = format_named(target_format.lower()) if target_format else format_of(target)
     check_targets([target], [file.path, *file.strengths])
     progress(f"reading {file.path.name}")
@@ -137,7 +138,8 @@ def _retuned(
     """The lattice with the sextupoles that make up for what the result's chromaticity lacks."""
     if before.failure or after.failure:
         raise InputError(f"The chromaticity cannot be retuned: {before.failure or after.failure}.")
-    keys, ours = ("chromaticity_x", "chromaticity_y"), lattice_optics(lattice)
+    keys = ("chromaticity_x", "chromaticity_y")
+    ours = lattice_optics(lattice)
     wanted = {key: getattr(ours, key) + before.values[key] - after.values[key] for key in keys}
 
     def misses(trial: Lattice) -> dict[str, float]:
@@ -175,7 +177,8 @@ def _with_source(
     for loss in written.losses:
         if loss.effect in ("optics", "tracking", "aperture") or loss.changes_beam:
             changes.append(f"Not kept: {loss.text}.")
-    problems, notes = list(report.problems), list(report.notes)
+    problems = list(report.problems)
+    notes = list(report.notes)
     if before.failure:
         notes.append(f"As it stands, the source has no optics in {before.code}: {before.failure}.")
     elif after.failure:

@@ -82,7 +82,8 @@ def _piece(e: Element) -> _Piece:
 
 def _joined(first: _Piece, second: _Piece, magnets: bool) -> _Piece | None:
     """One piece for two neighbours, where that is the same physics."""
-    a, b = defaultdict(float, first.values), defaultdict(float, second.values)
+    a = defaultdict(float, first.values)
+    b = defaultdict(float, second.values)
     if first.kind != second.kind or first.kind not in ("drift", "thin", "magnet"):
         return None
     if any(key.startswith("misalignment") for key in (*a, *b)):
@@ -181,7 +182,8 @@ def aperture_differences(found: Lattice, expected: Lattice) -> Iterator[str]:
         shapes = [shape for e in elements for shape in (e.aperture, e.rectangle) if shape]
         return {tuple(round(size, 9) for size in shape) for shape in shapes}
 
-    theirs, ours = sizes(found), sizes(expected)
+    theirs = sizes(found)
+    ours = sizes(expected)
     for shape in sorted(ours - theirs)[:1]:
         yield f"it lacks the aperture {shape} m"
     for shape in sorted(theirs - ours)[:1]:
@@ -197,7 +199,8 @@ def differences(found: Lattice, expected: Lattice) -> Iterator[str]:
         yield f"it is {copies} times as long as the design; a ring of cells needs [ring] in the cell file"
         return
     for magnets in (False, True):  # another tool may have cut magnets into pieces
-        theirs, ours = _pieces(found, magnets), _pieces(expected, magnets)
+        theirs = _pieces(found, magnets)
+        ours = _pieces(expected, magnets)
         if [piece.kind for piece in theirs] == [piece.kind for piece in ours]:
             break
     else:
@@ -211,7 +214,8 @@ def differences(found: Lattice, expected: Lattice) -> Iterator[str]:
     wrong: dict[str, dict[tuple[str, float, float], None]] = defaultdict(dict)
     for a, b in pairs:
         for key in dict.fromkeys((*b.values, *a.values)):
-            have, want = a.values.get(key, 0.0), b.values.get(key, 0.0)
+            have = a.values.get(key, 0.0)
+            want = b.values.get(key, 0.0)
             allowed = _RELATIVE * largest[key] + 1e-14
             if key.startswith(("misalignment", "matrix", "tilt")):
                 allowed += _DERIVED

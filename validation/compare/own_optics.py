@@ -51,7 +51,8 @@ def optics_in_own_code(
 
 def own_figures(file: LatticeFile, lattice: Lattice) -> Figures:
     if not file.entry.runs_here:
-        optics, hamiltonian = lattice_optics(lattice), lattice.hamiltonian or "expanded"
+        optics = lattice_optics(lattice)
+        hamiltonian = lattice.hamiltonian or "expanded"
         values = optics.tune_x, optics.tune_y, *optics.corrected(hamiltonian)
         return Figures(
             code=f"{file.entry.title} (our {hamiltonian} formula)", **dict(zip(_KEYS, values, strict=True))

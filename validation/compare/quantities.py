@@ -81,7 +81,8 @@ def _chromatic(stage: str, engine: float, reason: str) -> list[Quantity]:
 
 
 def _damping_times(key_prefix: str, label_prefix: str, engine: float, reason: str) -> list[Quantity]:
-    key, label = key_prefix + "damping_time_{}", label_prefix + "damping time {}"
+    key = key_prefix + "damping_time_{}"
+    label = label_prefix + "damping time {}"
     return _planes(Quantity(key, label, "s", "relative", engine, reason, _CAP), "xys")
 
 

@@ -75,7 +75,8 @@ class Reference:
 
     def engine_tolerance(self, key: str) -> float:
         """The quantity's own, and in 6D effects that only show in extreme cells."""
-        optics, fraction = self.optics, QUANTITIES[key].engine
+        optics = self.optics
+        fraction = QUANTITIES[key].engine
         if key.startswith("envelope"):
             # A matrix is good to about 1e-13, and at low energy a cell damps by not much more.
             fraction += 1e-13 * optics.energy / optics.energy_loss
@@ -140,7 +141,8 @@ def _values(optics: Optics, curves: Curves, curves_at: CurvesAt, ring: ProbeRing
 
 def lattice_reference(lattice: Lattice, ring: ProbeRing | None) -> Reference:
     """For any lattice: its own matrices are the reference, at every element boundary."""
-    optics, period = lattice_optics(lattice), lattice.line.length
+    optics = lattice_optics(lattice)
+    period = lattice.line.length
     known = optics.curves
     order = np.argsort(known.s, kind="stable")
 
@@ -205,7 +207,8 @@ def set_slicing_tolerances(reference: Reference, one: Values, two: Values, four:
     """From the values with N, 2N and 4N slices."""
     for key in one:
         steps = abs(one[key] - two.get(key, math.inf)), 4 * abs(two.get(key, 0) - four.get(key, math.inf))
-        quantity, scale = QUANTITIES[key], reference.scale(key)
+        quantity = QUANTITIES[key]
+        scale = reference.scale(key)
         estimate = _SAFETY * 4 / 3 * max(steps) + quantity.engine * scale / 10
         reference.slicing_tolerance[key] = min(estimate, (quantity.cap or math.inf) * scale)
 

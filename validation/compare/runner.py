@@ -163,13 +163,15 @@ class Runner:
         self._pool = pool
 
     def _row(self, key: str) -> Row:
-        reference, quantity = self.reference, QUANTITIES[key]
+        reference = self.reference
+        quantity = QUANTITIES[key]
         engines: dict[str, float | None] = {}
         for column, found in self.columns.items():
             if key in self.expected_keys[column]:
                 value = float(found.values.get(key, math.nan)) / (reference.cells if quantity.summed else 1)
                 engines[column] = value if math.isfinite(value) else None
-        analytic, paper = reference.analytic.get(key), reference.paper.get(key)
+        analytic = reference.analytic.get(key)
+        paper = reference.paper.get(key)
         return Row(
             key=key,
             label=quantity.label,

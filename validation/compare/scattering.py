@@ -81,7 +81,8 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
             f"sige={bunch.energy_spread * speed**2:.17g}, sigt={bunch.length:.17g}, sequence=one_period;\n"
             "use, sequence=one_period;\ntwiss, chrom, centre;"
         )
-        table, summary = madx.table.twiss, madx.table.summ[0]
+        table = madx.table.twiss
+        summary = madx.table.summ[0]
         if not summary.q1:
             raise EngineError("MAD-X found no periodic optics, so it cannot check the scattering.")
         points = _table_sampling(table, np.array(table["l"]), speed)

@@ -16,7 +16,10 @@ def converged_slope(slope_at: Callable[[float], Real], steps: Sequence[float]) -
     A large step errs by the curvature, and a small one by rounding. Each pair of steps is extrapolated to
     zero, and the result is that which agrees best with the pair before it.
     """
-    slopes, limits, best, smallest_change = [], [], None, np.inf
+    slopes = []
+    limits = []
+    best = None
+    smallest_change = np.inf
     for step in steps:
         try:
             slope = slope_at(step)
@@ -30,7 +33,8 @@ def converged_slope(slope_at: Callable[[float], Real], steps: Sequence[float]) -
         if len(limits) > 1:
             change = float(np.abs(limits[-1] - limits[-2]).max())
             if change < smallest_change:
-                best, smallest_change = limits[-1], change
+                best = limits[-1]
+                smallest_change = change
             if change < _CONVERGED * max(10.0, float(np.abs(slope).max())):
                 break
     if best is None:

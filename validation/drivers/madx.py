@@ -52,7 +52,9 @@ def _assignment(node: str, key: str, value: object) -> str:
 
 class MadxSession:
     def __init__(self, process: MadxProcess, job: Job) -> None:
-        self.process, self.madx, self.job = process, process.madx, job
+        self.process = process
+        self.madx = process.madx
+        self.job = job
         self.found = Measurement(version=f"{self.madx.version.release} (cpymad)", commands=process.commands)
         self.beam = dict(self.madx.sequence[process.sequence].beam)
         self.nodes, self.elements = process.expanded()
@@ -101,7 +103,8 @@ class MadxSession:
     @contextmanager
     def one_period(self) -> Iterator[int]:
         """Put one period of the loaded sequence in use for a while, and give how many it has."""
-        whole, count = self.nodes, self.job.repeats
+        whole = self.nodes
+        count = self.job.repeats
         body = [node for node in whole if "$" not in node]
         if body and self.elements[body[-1]]["base"] == "rfcavity" and not self.elements[body[-1]]["arc"]:
             body.pop()
@@ -126,12 +129,14 @@ class MadxSession:
 
     def optics_in_use(self) -> None:
         # MAD-X differentiates with respect to pt = βδ.
-        beta, values = self.beam["beta"], self.found.values
+        beta = self.beam["beta"]
+        values = self.found.values
         with self.four_dimensions():
             with self.without(SEXTUPOLES):
                 natural = self.twiss()
             # Only CHROM fills the integrals, but it also takes dq1 by a noisy finite difference.
-            integrals, summary = self.twiss(", chrom"), self.twiss()
+            integrals = self.twiss(", chrom")
+            summary = self.twiss()
             table = self.madx.table.twiss
             columns = np.array([table.s, table.betx, table.bety, beta * table.dx])
             if (
@@ -171,7 +176,8 @@ class MadxSession:
         # What EMIT's two-point rule is known to be off by, relative to each quantity.
         i2 = self.found.values["i2"]
         shift = 1.5 * abs(found.i4_at_ends - found.i4)
-        jx, js = shift / (abs(i2 - found.i4) + 1e-300), shift / (abs(2 * i2 + found.i4) + 1e-300)
+        jx = shift / (abs(i2 - found.i4) + 1e-300)
+        js = shift / (abs(2 * i2 + found.i4) + 1e-300)
         coarse = {"jx": jx, "damping_time_x": jx, "emittance": jx, "js": js, "damping_time_s": js}
         self.found.allowances = {f"envelope_{key}": part for key, part in coarse.items()}
         self.found.allowances["envelope_energy_spread"] = js / 2
@@ -184,7 +190,8 @@ class MadxSession:
 
     def turn_by_turn(self, count: int) -> Real:
         table = self.madx.table.trackone
-        number, turn = table.number, table.turn
+        number = table.number
+        turn = table.turn
         data = np.full((2 * len(turns.DELTAS), 4, count + 1), np.nan)
         for i, key in enumerate(("x", "px", "y", "py")):
             data[number.astype(int) - 1, i, turn.astype(int)] = table[key]
@@ -209,7 +216,9 @@ class MadxSession:
         self.found.values |= turns.tracked_values(self.turn_by_turn(count), self.found.values, "expanded")
 
     def radiation(self) -> None:
-        name, length, cells = self.process.sequence, self.found.values["length"], 1
+        name = self.process.sequence
+        length = self.found.values["length"]
+        cells = 1
         if ring := self.job.probe_ring:
             cells = ring.cells
             cavity = definition(ring.cavity, cells * length, self.beam["energy"] * 1e9)
@@ -222,14 +231,16 @@ class MadxSession:
         self.process.run("twiss;")
         self.found.energy_offset = float(self.madx.table.twiss.pt[0]) - loss / (2 * self.beam["energy"])
         summary = self.emit(name, -self.found.energy_offset)
-        loss, turn = float(summary.u0[0]), cells * length / (self.beam["beta"] * SPEED_OF_LIGHT)
+        loss = float(summary.u0[0])
+        turn = cells * length / (self.beam["beta"] * SPEED_OF_LIGHT)
         decrements = [j * loss / (2 * self.beam["energy"]) for j in self.madx.sequence[name].beam.pdamp]
         values = envelope_values(summary.ex[0], summary.sige[0], loss * 1e9 / cells, decrements, turn)
         self.found.values |= values | {"synchrotron_tune": abs(math.remainder(summary.qs[0], 1))}
 
     def emit(self, name: str, deltap: float) -> Any:
         self.process.run(f"emit, deltap={deltap!r};")
-        summary, partitions = self.madx.table.emitsumm, list(self.madx.sequence[name].beam.pdamp)
+        summary = self.madx.table.emitsumm
+        partitions = list(self.madx.sequence[name].beam.pdamp)
         if not len(summary.ex) or not 0 < summary.ex[0] < 1 or partitions == [1, 1, 2]:
             raise EngineError("EMIT found no stable 6D motion and left its defaults: check the RF phase")
         return summary

@@ -47,7 +47,10 @@ def integrate(table: Any, bends: list[dict[str, Any]], weights: Real, beta: floa
     e1 = np.where([bool(e.get("kill_ent_fringe")) for e in bends], 0.0, e1 + half_angle)
     e2 = np.where([bool(e.get("kill_exi_fringe")) for e in bends], 0.0, e2 + half_angle)
     h = angle / length
-    d, slope, b, a = beta * table.dx[rows], beta * table.dpx[rows], table.betx[rows], table.alfx[rows]
+    d = beta * table.dx[rows]
+    slope = beta * table.dpx[rows]
+    b = table.betx[rows]
+    a = table.alfx[rows]
     action = (d**2 + (a * d + b * slope) ** 2) / b
     d = d * np.cos(tilt)[:, None]
     edges = h**2 @ (d[:, 0] * np.tan(e1) + d[:, -1] * np.tan(e2))

@@ -84,11 +84,15 @@ def chromaticity(ring: Any) -> Any:
 
 class PyatSession:
     def __init__(self, ring: Any, job: Job) -> None:
-        self.at, self.job, self.ring = import_at(), job, ring
+        self.at = import_at()
+        self.job = job
+        self.ring = ring
         self.found = Measurement(version=self.at.__version__)
-        self.periods, self.closing = max(1, ring.periodicity), []
+        self.periods = max(1, ring.periodicity)
+        self.closing = []
         if job.repeats > 1 and self.periods == 1 and (len(ring) - 1) % job.repeats == 0:
-            self.periods, self.closing = job.repeats, [ring[-1]]
+            self.periods = job.repeats
+            self.closing = [ring[-1]]
             period = ring[: (len(ring) - 1) // job.repeats]
             self.ring = ring = self.at.Lattice(list(period), energy=ring.energy, periodicity=job.repeats)
         ring.disable_6d()
@@ -141,14 +145,16 @@ class PyatSession:
     def optics(self) -> None:
         if self.job.foreign:
             self._tidy()
-        ring, values = self.ring, self.found.values
+        ring = self.ring
+        values = self.found.values
         coupled = np.abs(self.at.find_m44(ring, 0.0)[0][:2, 2:]).max() > 1e-10
         method = self.at.linopt6 if coupled else self.at.linopt2
         twiss = ring.get_optics(self.at.All, dp=0.0, method=method)[2]
         if not np.isfinite(twiss.beta).all():
             raise EngineError("pyAT found no periodic solution")
         self.found.curves = Curves(twiss.s_pos, twiss.beta[:, 0], twiss.beta[:, 1], twiss.dispersion[:, 0])
-        corrected, natural = self._chromaticity(ring), self._chromaticity(self._without_sextupoles())
+        corrected = self._chromaticity(ring)
+        natural = self._chromaticity(self._without_sextupoles())
         alpha, alpha2 = self._compaction(ring, _PATH_STEP)
         if self.job.foreign:  # strong sextupoles make the third order show, so it is extrapolated away
             alpha += (alpha - self._compaction(ring, 2 * _PATH_STEP)[0]) / 3
@@ -195,7 +201,9 @@ class PyatSession:
             why = "The nonlinear checks are for the expanded Hamiltonian, so pyAT's exact bends are left out."
             self._skip((*NONLINEAR_KEYS, *TRACKED_SHIFT_KEYS), why)
             return
-        ring, tunes, values = self.ring, self._period_tunes(), self.found.values
+        ring = self.ring
+        tunes = self._period_tunes()
+        values = self.found.values
         natural, corrected = (
             np.array([values[key] for key in both_planes(f"{stage}_expanded")]) / self.periods
             for stage in ("natural", "corrected")
@@ -226,7 +234,9 @@ class PyatSession:
 
     def _radiating(self) -> tuple[Any, Any, int]:
         """The ring in 6D, its closed orbit, and how many of the file's lattices it holds."""
-        plan, closing, energy = self.job.probe_ring, self.closing, self.ring.energy
+        plan = self.job.probe_ring
+        closing = self.closing
+        energy = self.ring.energy
         cells = plan.cells if plan else 1
         if plan:
             closing = [cavity(self.at, plan.cavity, cells * self.ring.circumference, energy)]
@@ -264,7 +274,8 @@ class PyatSession:
         ends = np.unique([places, places + 1])
         delta = dict(zip(ends, ring.track(orbit, refpts=ends)[0][4, 0, :, 0], strict=True))
         loss = ring.energy * sum(delta[place + 1] - delta[place] for place in places) / cells
-        spread, turn = math.sqrt(start.r66[4, 4]), ring.circumference / SPEED_OF_LIGHT
+        spread = math.sqrt(start.r66[4, 4])
+        turn = ring.circumference / SPEED_OF_LIGHT
         self.found.values |= envelope_values(
             modes.mode_emittances[0], spread, loss, list(modes.damping_rates), turn
         )
@@ -282,7 +293,8 @@ class PyatSession:
             1e-8 * basis[:, 2 * i] / np.abs(basis[row, 2 * i : 2 * i + 2]).max()
             for i, row in enumerate((0, 2, 4))
         ]
-        particles, rows = np.asfortranarray(np.transpose(orbit + np.array([*kicks, np.zeros(6)]))), []
+        particles = np.asfortranarray(np.transpose(orbit + np.array([*kicks, np.zeros(6)])))
+        rows = []
         for done in range(0, count, 1000):  # in pieces, so that Ctrl-C is heard
             tracked, *_ = ring.track(particles, min(1000, count), in_place=True, keep_lattice=done > 0)
             rows.append(tracked)

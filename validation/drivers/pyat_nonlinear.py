@@ -54,7 +54,8 @@ def _tracked_amplitudes(ring: Any, modes: NormalModes, start: Complex, turns: in
 
 def driving_terms(ring: Any) -> Values:
     """From the second-order terms of one turn: harmonics in the starting phase, on a circle in each plane."""
-    modes, size = _modes(ring), math.sqrt(2 * _ACTION)
+    modes = _modes(ring)
+    size = math.sqrt(2 * _ACTION)
     circle = size * np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
     after = _tracked_amplitudes(ring, modes, np.kron(np.eye(2), circle).astype(complex), 1)[0, :, 0]
     from_x, from_y = np.abs(np.fft.fft(after.reshape(2, _PHASES))) / (2 * _PHASES * size**2)
@@ -84,7 +85,8 @@ def why_no_formula(ring: Any) -> str | None:
 
 def tune_shifts(ring: Any) -> Values:
     """`get_rdts` multiplies each strength by a length, and so overlooks thin magnets. They get a tiny one."""
-    at, row = import_at(), []
+    at = import_at()
+    row = []
     for e in ring:
         if not e.Length and np.any(getattr(e, "PolynomB", [])):
             e = at.Multipole(e.FamName, _SHORT, e.PolynomA / _SHORT, e.PolynomB / _SHORT, NumIntSteps=1)
@@ -106,7 +108,8 @@ def turns_for_shifts(tunes: Pair, elements: int) -> int | None:
 
 def tracked_shifts(ring: Any, turns: int) -> Values:
     """The mean phase advance a turn, under a smooth window. A pair at ±x cancels the terms of odd order."""
-    modes, large = _modes(ring), math.sqrt(2 * _ACTION)
+    modes = _modes(ring)
+    large = math.sqrt(2 * _ACTION)
     small = 1e-4 * large
     start = np.array([[small, large, -large, small], [small, small, small, large]], dtype=complex)
     amplitudes = _tracked_amplitudes(ring, modes, start, turns)

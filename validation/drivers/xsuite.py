@@ -52,7 +52,8 @@ def quiet() -> Iterator[None]:
 
 class XsuiteSession:
     def __init__(self, line: Any, job: Job) -> None:
-        self.line, self.found = line, Measurement(version=f"xtrack {import_xtrack().__version__}")
+        self.line = line
+        self.found = Measurement(version=f"xtrack {import_xtrack().__version__}")
         line.build_tracker()
         in_line = [line.get(name) for name in dict.fromkeys(line.element_names)]
         parents = {e.parent_name: line.get(e.parent_name) for e in in_line if hasattr(e, "parent_name")}
@@ -68,7 +69,8 @@ class XsuiteSession:
         """Switch the kicks off, and take more integration steps until the tunes converge."""
         for e in self.elements:
             if hasattr(e, "knl") and hasattr(e, "ksl"):
-                e.knl[0], e.ksl[0] = 0.0 if e.isthick else getattr(e, "hxl", 0.0), 0.0
+                e.knl[0] = 0.0 if e.isthick else getattr(e, "hxl", 0.0)
+                e.ksl[0] = 0.0
         magnets = [e for e in self.elements if hasattr(e, "num_multipole_kicks") and e.isthick and e.length]
         tunes = _tunes(self.line, 0.0)
         for _ in range(_MOST_DOUBLINGS):
@@ -86,7 +88,8 @@ class XsuiteSession:
 
     @contextlib.contextmanager
     def _without_sextupoles(self) -> Iterator[None]:
-        thick, thin = [], []
+        thick = []
+        thin = []
         for e in self.elements:
             thick += [(e, key, float(getattr(e, key))) for key in ("k2", "k2s") if hasattr(e, key)]
             arrays: list[Any] = [getattr(e, key, ()) for key in ("knl", "ksl", "knl_rel", "ksl_rel")]
@@ -107,10 +110,12 @@ class XsuiteSession:
             self._tidy()
         with self._without_sextupoles():
             natural = chromaticity(self.line)
-        twiss, corrected = twiss_4d(self.line), chromaticity(self.line)
+        twiss = twiss_4d(self.line)
+        corrected = chromaticity(self.line)
         values = self.found.values
         self.found.curves = Curves(twiss.s, twiss.betx, twiss.bety, twiss.dx)
-        alpha, length = twiss.momentum_compaction_factor, self.line.get_length()
+        alpha = twiss.momentum_compaction_factor
+        length = self.line.get_length()
         values.update(length=length, momentum_compaction=alpha, i1=alpha * length)
         for i, plane in enumerate("xy"):
             values[f"tune_{plane}"] = twiss[f"q{plane}"]

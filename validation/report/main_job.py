@@ -89,7 +89,8 @@ def run(
     True
     """
     folder = Path(folder)
-    page, data = folder / f"{design.name}.report.html", folder / f"{design.name}.report.json"
+    page = folder / f"{design.name}.report.html"
+    data = folder / f"{design.name}.report.json"
     magnets = {}
     if design.is_ring or design.magnets:
         magnets[folder / f"{design.name}.magnets.csv"] = as_csv(magnet_list(design))

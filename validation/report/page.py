@@ -35,7 +35,8 @@ def _engines_figure(design: Design, report: Report, reference: Reference) -> Fig
     if reference.analytic:
         one_cell = reference.curves_at(np.linspace(0, design.cell.length, 400))
         return comparison_figure(one_cell, "analytic", engines)
-    whole, (period, _) = reference.sliced_curves, shown_part(design.lattice)
+    whole = reference.sliced_curves
+    period, _ = shown_part(design.lattice)
     return comparison_figure(whole.where(whole.s <= period + 1e-9), "our optics", engines)
 
 
@@ -82,14 +83,16 @@ def report_files(
 ) -> tuple[bytes, bytes]:
     """The HTML page and the JSON. `source` names the cell file."""
     data: dict[str, Any] = report.as_dict() | {"source": source, "cell": cell_figures(design), "ring": None}
-    columns, review = cell_columns(design), None
+    columns = cell_columns(design)
+    review = None
     magnets = magnet_list(design) if design.is_ring or design.magnets else []
     if design.is_ring:
         columns["the ring"] = data["ring"] = ring_figures(design)
         review = designers_table({design.name: data["ring"]})
     figures = _figures(design, report)
     if aperture:
-        data["aperture"], figures["aperture"] = asdict(aperture), plot_aperture(aperture)
+        data["aperture"] = asdict(aperture)
+        figures["aperture"] = plot_aperture(aperture)
     page = rendered_page(
         "page.html",
         figures,

@@ -72,7 +72,8 @@ def comparison_table(report: "Report", rows: Sequence["Row"], digits: int = 8) -
     has_analytic = any(row.analytic is not None for row in report.rows)
     ours = ("analytic", "sliced" if has_analytic else "our optics")
     columns = ordered_columns(report)
-    form, lines = f".{digits}g", []
+    form = f".{digits}g"
+    lines = []
     for row in rows:
         line = [with_unit(row.label, row.unit)]
         line.append(value_text(row, row.analytic, form) if has_analytic else "")

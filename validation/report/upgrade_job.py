@@ -66,7 +66,8 @@ def _own_code_problems(before: AsWritten, after: AsWritten) -> list[str]:
         return [f"The new ring has no optics in {after.code}: {after.failure}."]
     problems = []
     for key, allowed in _KEPT.items():
-        old, new = before.values.get(key, 0.0), after.values.get(key, 0.0)
+        old = before.values.get(key, 0.0)
+        new = after.values.get(key, 0.0)
         if not before.failure and abs(new - old) > allowed:
             problems.append(f"In {after.code}, {_SHOWN[key]} goes from {old:.6g} to {new:.6g}.")
     if after.failure_6d and "orbit_delta" in before.values:
@@ -76,7 +77,8 @@ def _own_code_problems(before: AsWritten, after: AsWritten) -> list[str]:
 
 def own_code_table(figures: dict[str, Any]) -> Table:
     """From the report's `own_code` entry."""
-    before, after = figures["before"], figures["after"]
+    before = figures["before"]
+    after = figures["after"]
     rows = [(_SHOWN[key], f"{before[key]:.7g}", f"{after[key]:.7g}") for key in before if key in after]
     return Table((f"in {figures['code']}", "before", "after"), rows)
 
@@ -85,7 +87,8 @@ def _rendered(
     done: Upgraded, folder: Path, formats: list[str], force: bool
 ) -> tuple[list[Written], list[str]]:
     """The first format must work. Another that cannot hold the ring is left out, with a note."""
-    files, notes = render_all(done.lattice, folder, formats[:1], force), []
+    files = render_all(done.lattice, folder, formats[:1], force)
+    notes = []
     for key in formats[1:]:
         try:
             files += render_all(done.lattice, folder, [key], force)
@@ -103,7 +106,8 @@ def upgrade_job(
     sources: Iterable[Path] = (),
 ) -> tuple[Run, Upgraded, dict[str, Any]]:
     """The first format is the host's own. Returns also the ring as it was written, and the report's data."""
-    name, keys = done.lattice.name, list(dict.fromkeys(format_named(key).key for key in formats))
+    name = done.lattice.name
+    keys = list(dict.fromkeys(format_named(key).key for key in formats))
     page, data_path, cell_path = (
         folder / f"{name}{end}" for end in (".report.html", ".report.json", ".toml")
     )

@@ -101,7 +101,8 @@ def kind_of(statement: Statement) -> str | None:
 
 
 def parameters(source: Source, statement: Statement, kind: str) -> Values:
-    line, known = statement.line, {*KINDS[kind].parameters.split(), "ax", "ay", "rot"}
+    line = statement.line
+    known = {*KINDS[kind].parameters.split(), "ax", "ay", "rot"}
     text = re.sub(" +", " ", statement.body.lower())
     for lost in re.findall(r"[\w.)] ([a-z]\w*) ?=", text):
         if lost != "nk":  # OPA itself writes kickers without this comma
@@ -120,7 +121,8 @@ def parameters(source: Source, statement: Statement, kind: str) -> Values:
 
 
 def element(name: str, kind: str, p: Values) -> Element:
-    made, tilt = KINDS[kind].build(name, p), math.radians(p["rot"])
+    made = KINDS[kind].build(name, p)
+    tilt = math.radians(p["rot"])
     ax, ay = (p.get(key, DEFAULT_APERTURE_MM) for key in ("ax", "ay"))
     aperture = None if ax == ay == DEFAULT_APERTURE_MM or min(ax, ay) <= 0 else (ax / 1e3, ay / 1e3)
     if made.kind == "corrector":

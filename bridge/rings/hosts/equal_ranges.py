@@ -48,7 +48,8 @@ class Profile:
     """
 
     def __init__(self, row: Sequence[Element]) -> None:
-        self.row, self.length = row, float(boundaries(row)[-1])
+        self.row = row
+        self.length = float(boundaries(row)[-1])
         starts: list[float] = []
         fields: list[tuple[float, float]] = []
         is_thin: list[bool] = []
@@ -63,7 +64,8 @@ class Profile:
                 is_thin.append(not e.length)
         joins = len(starts) > 1 and not (is_thin[0] or is_thin[-1])
         first = int(joins and bool(_same_fields(np.array(fields[0]), np.array(fields[-1]))))
-        self.starts, self.fields = np.array(starts[first:]), np.array(fields[first:])
+        self.starts = np.array(starts[first:])
+        self.fields = np.array(fields[first:])
         self.lengths = np.diff(self.starts, append=self.starts[0] + self.length)
         self.size = len(self.starts)
 
@@ -99,20 +101,23 @@ class Profile:
         """Cut to the stretch, without thin elements on its two ends, and in the order of the beam."""
         row, s = self._two_turns
         first = max(0, bisect.bisect(s, stretch.start) - 1)
-        start, end = stretch.start - s[first], stretch.end - s[first]
+        start = stretch.start - s[first]
+        end = stretch.end - s[first]
         part = cut_at(row[first : bisect.bisect(s, stretch.end)], [start, end])
         within = boundaries(part).tolist()
         return part[boundaries_at(within, start)[1] : boundaries_at(within, end)[0]]
 
     def _with_equal_blocks(self, template: Stretch, backwards: bool) -> Iterable[Stretch]:
-        first, last = self.block_at(template.start + _SAME_LENGTH), self.block_at(template.end - _SAME_LENGTH)
+        first = self.block_at(template.start + _SAME_LENGTH)
+        last = self.block_at(template.end - _SAME_LENGTH)
         # How much of its first and of its last block the template takes.
         head = float(self.start_of(np.array(first + 1))) - template.start
         tail = template.end - float(self.start_of(np.array(last)))
         wanted = np.arange(first, last + 1)
         if backwards:
             wanted, head, tail = wanted[::-1], tail, head
-        found, steps = np.arange(self.size), last - first
+        found = np.arange(self.size)
+        steps = last - first
         for step, block in enumerate(wanted.tolist()):
             is_end = step in (0, steps) and steps > 0
             found = found[(self.same_fields if is_end else self.same_blocks)(block, found + step)]

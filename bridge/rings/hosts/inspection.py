@@ -175,9 +175,11 @@ def inspect_ring(lattice: Lattice | HasLattice) -> Inspection:
         "strength": _families(lattice, _strengths, named_by_key=False),
     }
     try:
-        cells, no_optics = find_unit_cells(lattice, lattice_optics(lattice)), ""
+        cells = find_unit_cells(lattice, lattice_optics(lattice))
+        no_optics = ""
     except UnstableError as error:
-        cells, no_optics = [], str(error)
+        cells = []
+        no_optics = str(error)
     periods = periodicity(lattice)
     rough = max(periods, rough_periodicity(lattice))
     return Inspection(lattice, periods, rough, families, _segments(lattice), cells, no_optics)
@@ -198,7 +200,8 @@ def headline(found: Inspection) -> str:
 
 def _cells_table(cells: Sequence[UnitCell]) -> Table:
     def column(cell: UnitCell) -> dict[str, str]:
-        optics, peaks = cell.optics, cell.peak_fields
+        optics = cell.optics
+        peaks = cell.peak_fields
         return {
             "copies": str(cell.count),
             "first at s [m]": f"{cell.starts[0]:.6g}",

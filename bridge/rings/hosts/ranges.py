@@ -36,7 +36,8 @@ def occurrences(host: Line, pattern: Sequence[Element]) -> list[Span]:
     """Where the host has these elements in a row, either way round; markers do not count."""
     row = host.elements
     active = [index for index, e in enumerate(row) if not is_inert(e)]
-    in_host, wanted = _signature(row), _signature(pattern)
+    in_host = _signature(row)
+    wanted = _signature(pattern)
     if not wanted:
         return []
     size = len(wanted)
@@ -99,7 +100,8 @@ def _describe(row: Sequence[Element], span: Span) -> str:
 def range_spans(host: Line, first: str, last: str) -> list[Span]:
     """From `first` to the next `last`, both included, and wherever else the same elements stand."""
     row = host.elements
-    starts, ends = _places(row, first), _places(row, last)
+    starts = _places(row, first)
+    ends = _places(row, last)
     variants: dict[tuple[object, ...], Span] = {}
     for start, following in zip(starts, [*starts[1:], len(row)], strict=True):
         end = bisect.bisect_right(ends, start)

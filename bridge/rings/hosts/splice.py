@@ -167,7 +167,8 @@ def _opened(
 
 
 def _check_replaceable(old: Sequence[Element]) -> None:
-    length, angle = math.fsum(e.length for e in old), math.fsum(e.angle for e in old)
+    length = math.fsum(e.length for e in old)
+    angle = math.fsum(e.angle for e in old)
     if angle < 1e-9:
         cause = "bends nothing" if angle > -1e-9 else f"bends backwards, by {math.degrees(angle):.4g}°"
         raise InputError(f"The range ({length:.6g} m) {cause}. Choose one with dipoles in it.")

@@ -9,7 +9,8 @@ from ...support.errors import PhysicsWarning
 
 _MOST_BEAT = 1.0
 # Relative to the host's strongest magnet of the same order.
-STRONG, _TOO_STRONG = 2.0, 10.0
+STRONG = 2.0
+_TOO_STRONG = 10.0
 _REMEDIES = {
     1: "Name more quadrupole families, or use --fit.",
     2: (

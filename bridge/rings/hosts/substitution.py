@@ -42,7 +42,9 @@ def _replaced(host: Line, rows: dict[Span, Sequence[Item]]) -> Line:
 
     def rebuild_line(line: Line, local: _Local) -> Sequence[Item]:
         items: list[Item] = []
-        offset, starts, ends = 0, [span[0] for span in local], [span[1] for span in local]
+        offset = 0
+        starts = [span[0] for span in local]
+        ends = [span[1] for span in local]
         for part in line.items:
             size = part.size if isinstance(part, Line) else 1
             touching = local[bisect.bisect(ends, offset) : bisect.bisect_left(starts, offset + size)]
@@ -110,7 +112,8 @@ class Opening:
         thin: dict[int, Element] = {}
         found = []
         for old in self.ranges:
-            places, kept = [], []
+            places = []
+            kept = []
             for e, s in zip(old, boundaries(old).tolist(), strict=False):
                 if self.keeps(e):
                     places.append(round(s + e.length / 2, 9))
@@ -181,7 +184,8 @@ def _with_apertures(cell: Line, apertures: dict[str, Any]) -> Line:
 def thin_magnets_on_ends(old: Sequence[Element]) -> tuple[int, int]:
     """How many elements of no length that act on the beam a range begins and ends with."""
     s = boundaries(old).tolist()
-    head, tail = old[: boundaries_at(s, 0.0)[1]], old[boundaries_at(s, s[-1])[0] :]
+    head = old[: boundaries_at(s, 0.0)[1]]
+    tail = old[boundaries_at(s, s[-1])[0] :]
     return sum(not is_inert(e) for e in head), sum(not is_inert(e) for e in tail)
 
 
@@ -203,7 +207,8 @@ def opened(
     s = boundaries(row).tolist()
     spans: list[Span] = []
     for start, end, backwards in sorted(stretches):
-        (earliest, first), (last, latest) = boundaries_at(s, start), boundaries_at(s, end)
+        earliest, first = boundaries_at(s, start)
+        last, latest = boundaries_at(s, end)
         earliest = max(earliest, spans[-1][1]) if spans else earliest
         latest = min(latest, spans[0][0] + line.size) if spans else latest
         if thin_on_ends is not None:

@@ -83,7 +83,8 @@ def highest_fields(copies: tuple[Lattice, ...], limits: Limits) -> PeakFields:
 
 def _mirror_reach(profile: Profile) -> list[int]:
     """For each block, how many blocks on its two sides mirror each other."""
-    reach, mirrored = np.zeros(profile.size, dtype=int), np.arange(profile.size)
+    reach = np.zeros(profile.size, dtype=int)
+    mirrored = np.arange(profile.size)
     for step in range(1, min(_MOST_BLOCKS, profile.size // 2) + 1):
         mirrored = mirrored[profile.same_blocks(mirrored - step, mirrored + step)]
         reach[mirrored] = step
@@ -96,7 +97,8 @@ def _candidates(profile: Profile, reach: list[int]) -> Iterator[tuple[int, int]]
     angles = np.nan_to_num(profile.fields[:, 0]) * np.where(profile.lengths > 0, profile.lengths, 1)
     for middle, furthest in enumerate(reach):
         steps = np.arange(1, min(furthest + 1, profile.size // 2) + 1)
-        first, last = (middle - steps) % profile.size, (middle + steps) % profile.size
+        first = (middle - steps) % profile.size
+        last = (middle + steps) % profile.size
         angle = angles[middle] + 2 * np.cumsum(angles[first]) - angles[first]
         possible = (
             profile.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > _LEAST_ANGLE)
@@ -110,7 +112,8 @@ def _optics_at_centres(host: Lattice, profile: Profile, blocks: list[int]) -> di
     centres = profile.centre_of(np.array(blocks, dtype=int)) % profile.length
     row = cut_at(profile.row, centres.tolist())
     modes = periodic_modes(replace(host, line=Line(host.name, tuple(row))))
-    s, at_boundaries = boundaries(row).tolist(), modes.vectors[[0, *modes.steps.ends]]
+    s = boundaries(row).tolist()
+    at_boundaries = modes.vectors[[0, *modes.steps.ends]]
     return {block: at_boundaries[boundaries_at(s, at)[0]] for block, at in zip(blocks, centres, strict=True)}
 
 
@@ -149,7 +152,8 @@ def _as_lattice(host: Lattice, profile: Profile, stretch: Stretch) -> Lattice:
 def _with_copies(host: Lattice, ring: LatticeOptics, profile: Profile, template: Stretch) -> UnitCell:
     stretches = tuple(sorted([template, *profile.copies([template])]))
     copies = tuple(_as_lattice(host, profile, stretch) for stretch in stretches)
-    optics, count = _own_optics(copies[0]), len(copies) * host.periods
+    optics = _own_optics(copies[0])
+    count = len(copies) * host.periods
     first_element = int(np.searchsorted(boundaries(profile.row), stretches[0].start + 2 * SAME_PLACE)) - 1
     return UnitCell(
         starts=tuple(max(0.0, stretch.start) for stretch in stretches),

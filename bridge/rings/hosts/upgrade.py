@@ -120,7 +120,8 @@ def _own_limits(old: UnitCell, ring: LatticeOptics, given: Limits) -> Limits:
 
 
 def _result(search: Search, rough: NewCell) -> Upgraded:
-    new, opening = search.fitted_to_ring(rough), search.opening
+    new = search.fitted_to_ring(rough)
+    opening = search.opening
     ring = search.ring_with(new)
     after = lattice_optics(ring)
     cut_host = lattice_optics(replace(search.host, line=opening.line))
@@ -267,7 +268,8 @@ def upgrade(
 
 
 def _require_gain(done: Upgraded) -> None:
-    before, after = done.before.emittance or 0.0, done.after.emittance or math.inf
+    before = done.before.emittance or 0.0
+    after = done.after.emittance or math.inf
     if after > (1 - _LEAST_GAIN) * before:
         magnets = done.design.magnets
         cell = f"cell of {magnets.count} separate magnets" if magnets else "Mathieu cell"

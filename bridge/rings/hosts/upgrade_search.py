@@ -48,7 +48,8 @@ def _integrals(optics: LatticeOptics) -> Real:
 def _smoothed(old: UnitCell, energy: float, harmonics: int) -> Cell:
     """The first harmonics of the host cell's dipole and quadrupole fields."""
     row = old._copies[0].line.elements
-    s, p = boundaries(row) / old.length, np.arange(harmonics + 1)[:, None]
+    s = boundaries(row) / old.length
+    p = np.arange(harmonics + 1)[:, None]
     waves = np.cos(np.pi * p * (s[1:] + s[:-1])) * np.sinc(p * np.diff(s))
     angles, gradients = (waves @ [integrated(e, order) for e in row] for order in (0, 1))
     k = -gradients * old.length / math.pi**2

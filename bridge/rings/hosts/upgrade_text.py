@@ -25,7 +25,8 @@ def side_by_side(done: Upgraded) -> Table:
 
 
 def _gaps(done: Upgraded) -> str:
-    magnets, free = done.design.magnets, f"{done.old_gaps:.3g} m free for coils, monitors and flanges"
+    magnets = done.design.magnets
+    free = f"{done.old_gaps:.3g} m free for coils, monitors and flanges"
     if magnets:
         return (
             f"The new cell has {magnets.count} magnets with gaps of {magnets.count * magnets.gap:.3g} m in "

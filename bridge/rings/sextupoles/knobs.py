@@ -80,8 +80,10 @@ class Knobs:
 
 def _matching_steps(arc: Arc, amplitude: float) -> Real:
     """The first steps in K2 and in K3 of each matching quadrupole, for an aperture of `amplitude` [√m]."""
-    period, length = arc.period(), arc.plan.quadrupole_length
-    curves, s = lattice_optics(period).curves, boundaries(period.line.elements)
+    period = arc.period()
+    length = arc.plan.quadrupole_length
+    curves = lattice_optics(period).curves
+    s = boundaries(period.line.elements)
     places = [s[index] for index, e in enumerate(period.line.elements) if e.kind == "quadrupole"]
     outwards = places[: arc.plan.quadrupoles][::-1]
     beta = np.interp(outwards, curves.s, np.maximum(curves.beta_x, curves.beta_y))
@@ -96,9 +98,11 @@ def knobs_of(design: Design, sextupole_order: int, amplitude: float) -> Knobs:
     cells = arc_sextupoles(arc) if arc else cell_sextupoles(design.cell, design.magnets)
     if not design.magnets:
         cells = np.pad(cells, (0, max(0, min(sextupole_order, design.slices // 2) + 1 - len(cells))))
-    matching, matching_steps = np.zeros(0), np.zeros(0)
+    matching = np.zeros(0)
+    matching_steps = np.zeros(0)
     if arc:
-        given, matching_steps = arc.plan.multipoles, _matching_steps(arc, amplitude)
+        given = arc.plan.multipoles
+        matching_steps = _matching_steps(arc, amplitude)
         matching = np.array([*given.sextupoles, *given.octupoles]) if given else 0 * matching_steps
     start = np.concatenate((cells, matching))
     knobs = Knobs(design, arc, start, np.zeros((len(start), 0)))
