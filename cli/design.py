@@ -109,8 +109,8 @@ def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
     for key, peak in peaks.items():
         label = with_unit(key.replace("_", " "), PEAK_UNITS[key])
         limit = getattr(design.limits, key, None)
-        if not limit:
-            rows.append((label, f"{peak:.5g}", "", ""))
+        if not limit or key not in allowed:
+            rows.append((label, f"{peak:.5g}", f"{limit:g}" if limit else "", ""))
         elif key == "dipole":
             rows.append((label, f"{peak:.5g}", f"{limit:g}", f"|b1| <= {allowed[key]:.4g}"))
         else:

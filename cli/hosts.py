@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from . import printing, root, terminal
+from . import limit_options, printing, root, terminal
 
 if TYPE_CHECKING:
     from mathieu_bridge.lattice.model import Lattice
+    from mathieu_bridge.rings import Upgraded
 
 _ROWS = 40
 _unit_cell = click.option(
-    "--unit-cell", type=int, metavar="N", help="The unit cell to replace, by its number in `inspect`."
+    "--unit-cell", type=int, metavar="N", help="The unit cell or stretch, by its number in `inspect`."
 )
 _segment = click.option("--replace", "name", metavar="SEGMENT", help="Or a segment, wherever it occurs.")
 _between = click.option(
@@ -25,6 +26,10 @@ _between = click.option(
     metavar="FIRST LAST",
     help="Or the range of these elements; NAME#2 is the second NAME. May be repeated.",
 )
+_only_named = click.option(
+    "--only-named", is_flag=True, help="Leave ranges that have equal fields but other names."
+)
+_copy = click.option("--copy", type=int, metavar="N", help="Replace only the Nth copy along the ring.")
 
 
 def _read_host(host: Path, reading: root.Reading, force: bool) -> "Lattice":
@@ -61,7 +66,7 @@ def _title(host: Path, ending: str) -> str:
 def inspect(
     host: Path, reading: root.Reading, force: bool, everything: bool, plot: Path | None, as_json: bool
 ) -> None:
-    """Show a ring's periodicity, families, segments and unit cells."""
+    """Show a ring's periodicity, families, segments, unit cells and symmetric stretches."""
     from mathieu_bridge import plots
     from mathieu_bridge.rings.hosts.inspection import headline, inspect_ring, tables
 
@@ -80,33 +85,61 @@ def inspect(
     printing.save(picture, [host])
 
 
+def _refuse_idle_options(how: dict[str, Any]) -> None:
+    if how["magnets"] is None:
+        for option in ("shortest", "fields"):
+            root.refuse_if_given(option, "it is for --magnets")
+    if how["gaps"] == 0:
+        root.refuse_if_given("gap", "the cell has no gaps")
+    if not (how["between"] or click.get_current_context().params["name"]):
+        root.refuse_if_given("only_named", "a unit cell has no name")
+
+
+def _print_upgrade(done: "Upgraded", data: dict[str, Any]) -> None:
+    from mathieu_bridge.rings.hosts.upgrade_text import key_figures, other_figures, remarks, verdict
+    from mathieu_bridge.validation.report.upgrade_job import own_code_table
+
+    terminal.say("\n".join([*verdict(done, data["aperture"]["verdict"]), ""]))
+    for table in (
+        key_figures(done, data["aperture"], data["with_current"]),
+        other_figures(done),
+        own_code_table(data["own_code"]),
+    ):
+        terminal.table(table)
+        terminal.say()
+    terminal.say("\n".join([*remarks(done), ""]))
+
+
 @click.command()
 @click.argument("host", type=root.PATH)
 @root.output("The folder for the new ring's files.")
 @_unit_cell
 @_segment
 @_between
-@click.option("--limits", "limits_file", type=root.PATH, help="A TOML file with a [limits] table.")
-@click.option(
-    "--dipole-t",
-    "dipole",
-    type=float,
-    help="The peak dipole field. Each limit is by default the host cell's.",
-)
-@click.option("--gradient-t-per-m", "gradient", type=float, help="The peak gradient.")
-@click.option("--sextupole-per-m3", "sextupole", type=float, help="The peak K2/2.")
-@click.option("--pole-tip-t", "pole_tip", type=float, help="The peak field at the pole radius.")
-@click.option("--weighted-pole-tip-t", "weighted_pole_tip", type=float, help="The same, weighted by order.")
+@_only_named
+@_copy
+@limit_options.field_limits("dipole", "gradient", "sextupole", "octupole", "pole_tip", "weighted_pole_tip")
 @click.option("--jx", type=(float, float), help="The range for the ring's Jx.  [default: 0.9 2.4]")
 @click.option(
-    "--compaction-share", type=float, default=0.5, help="The least part of the momentum compaction to keep."
+    "--compaction-share", type=float, default=0.9, help="The least part of the momentum compaction to keep."
 )
-@click.option("--harmonics", type=int, default=8, help="The highest harmonic of b, k and m.")
+@click.option(
+    "--aperture-share",
+    type=float,
+    default=0.9,
+    help="The least part of the aperture to keep; 0 does not look.",
+)
+@click.option("--floor-mm", type=float, help="The most that the rest of the ring may move on the floor.")
+@click.option("--current-ma", type=float, help="Also report IBS and the lifetime at this current.")
+@click.option("--harmonics", type=int, default=8, help="The highest harmonic of the fields.")
 @click.option("--slices", type=int, default=48, help="In each cell; an even number.")
-@click.option("--magnets", type=int, metavar="COUNT", help="Make the cell of so many separate magnets.")
-@click.option("--gap-m", type=float, default=0.05, help="The gap between those magnets.")
-@click.option("--shortest-m", type=float, default=0.1, help="The shortest of them.")
+@click.option("--gaps", type=int, metavar="COUNT", help="Field-free gaps in each smooth cell.  [default: 2]")
+@click.option("--magnets", type=int, metavar="COUNT", help="Or make the cell of so many uniform magnets.")
+@click.option("--gap-m", "gap", type=float, help="The length of each gap.  [default: 0.12; --magnets: 0.05]")
+@click.option("--shortest-m", "shortest", type=float, default=0.1, help="The shortest uniform magnet.")
 @root.magnet_fields
+@root.workers
+@root.scheduler
 @root.reading
 @root.formats
 @root.force
@@ -115,78 +148,55 @@ def inspect(
 def upgrade(
     host: Path,
     output: Path,
-    unit_cell: int | None,
     name: str | None,
-    between: Sequence[tuple[str, str]],
-    limits_file: Path | None,
-    compaction_share: float,
-    harmonics: int,
-    slices: int,
-    magnets: int | None,
-    gap_m: float,
-    shortest_m: float,
+    limits: limit_options.GivenLimits,
+    jx: tuple[float, float] | None,
+    floor_mm: float | None,
+    current_ma: float | None,
     fields: list[str],
     reading: root.Reading,
     formats: Sequence[str],
     force: bool,
     everything: bool,
     as_json: bool,
-    **given_limits: Any,
+    **how: Any,
 ) -> None:
-    """Replace a ring's unit cells with the Mathieu cell of lowest emittance that matches them."""
+    """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine."""
     from mathieu_bridge import rings
-    from mathieu_bridge.cellfile.loading import load_limits
-    from mathieu_bridge.design.limits import Limits
-    from mathieu_bridge.rings.hosts.upgrade_text import remarks, side_by_side, verdict
-    from mathieu_bridge.studies.aperture_figures import upgrade_aperture_table
-    from mathieu_bridge.validation.report.upgrade_job import own_code_table, upgrade_job
+    from mathieu_bridge.rings.hosts.upgraded import LostApertureWarning
+    from mathieu_bridge.studies.lifetime import Operation
+    from mathieu_bridge.validation.report.upgrade_job import check_folder, upgrade_job
 
     root.refuse_all_with_json(as_json)
-    if magnets is None:
-        for option in ("gap_m", "shortest_m", "fields"):
-            root.refuse_if_given(option, "it is for --magnets")
-    limits = load_limits(limits_file) if limits_file else Limits()
-    limits = replace(limits, **{key: value for key, value in given_limits.items() if value is not None})
+    _refuse_idle_options(how)
+    current = None if current_ma is None else Operation(current=current_ma / 1e3).current
+    title = _title(host, "upgraded")
+    sources = [host, *reading.strengths, *limits.files]
+    *_, cell_file = check_folder(output, title, sources)
+    held = limits.read()
+    warnings.simplefilter("ignore", LostApertureWarning)  # the verdict gives it
     with terminal.progress() as progress:
         progress(f"reading {host.name}")
         ring = _read_host(host, reading, force)
         done = rings.upgrade(
             ring,
-            unit_cell=unit_cell,
             segment=_part(ring, name, host, reading),
-            between=between,
-            limits=limits,
-            compaction_share=compaction_share,
-            harmonics=harmonics,
-            slices=slices,
-            magnets=magnets,
-            gap=gap_m,
-            shortest=shortest_m,
+            limits=replace(held, jx=jx or held.jx),
+            floor_shift=None if floor_mm is None else floor_mm / 1e3,
             fields=fields or None,
-            name=_title(host, "upgraded"),
+            name=title,
             progress=progress,
+            **how,
         )
         own = [] if root.is_cell_file(host) else [reading.file(host).entry.key]
-        sources = [host, *reading.strengths, *([limits_file] if limits_file else [])]
-        run, done, data = upgrade_job(done, output, [*own, *formats], force, progress, sources)
+        run, done, data = upgrade_job(done, output, [*own, *formats], force, progress, sources, current)
     if as_json:
         terminal.print_json(data)
     else:
-        terminal.say(f"{verdict(done)}\n{data['aperture']['verdict']}\n")
-        tables = (
-            side_by_side(done),
-            own_code_table(data["own_code"]),
-            upgrade_aperture_table(data["aperture"]),
-        )
-        for table in filter(None, tables):
-            terminal.table(table)
-            terminal.say()
-        for remark in remarks(done):
-            terminal.say(remark)
-        terminal.say()
+        _print_upgrade(done, data)
         printing.report(run.report, everything, brief=True)
         printing.written(run.files)
-        for path in (output / f"{done.lattice.name}.toml", run.page, run.data):
+        for path in (*([cell_file] if data["upgrade"]["cell"] else []), run.page, run.data):
             terminal.say(f"Wrote {path}")
     root.finish(run.report.failed)
 
@@ -198,7 +208,8 @@ def upgrade(
 @_unit_cell
 @_segment
 @_between
-@click.option("--only-named", is_flag=True, help="Leave ranges that have equal fields but other names.")
+@_only_named
+@_copy
 @click.option(
     "--cells",
     type=click.IntRange(1),

@@ -1,21 +1,26 @@
-"""Commands that write a better cell file."""
+"""Commands that write a better cell file or lattice."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 from click.core import ParameterSource
 
-from . import printing, root, terminal
+from . import limit_options, printing, root, terminal
 
 if TYPE_CHECKING:
-    from mathieu_bridge import Design
+    from mathieu_bridge import Design, Lattice
+    from mathieu_bridge.rings.sextupoles.evolution_search import ApertureSearch
 
 
 _OPTIONS_OF_AIM = {
     "emittance": ("harmonics", "tunes", "jx"),
     "aperture": ("evaluations", "seed", "workers", "scheduler"),
 }
+_OPTIONS_OF_LATTICE = (
+    *("families", "limits_file", "sextupole", "octupole", "force"),
+    *("segment", "energy_gev", "source_format", "strengths"),
+)
 
 
 class _Files(NamedTuple):
@@ -65,8 +70,8 @@ def _print_rings(before: "Design", after: "Design") -> None:
 
 
 @click.command()
-@root.cell_file
-@root.output("The cell file to write.")
+@click.argument("cell", metavar="FILE", type=root.PATH)
+@root.output("The cell file to write; or for a lattice FILE, the lattice file.")
 @click.option("--harmonics", type=int, default=3, help="The highest harmonic of b and k.")
 @click.option("--sextupole-order", type=int, default=6, help="The highest harmonic of m.")
 @click.option(
@@ -88,8 +93,14 @@ def _print_rings(before: "Design", after: "Design") -> None:
     help="For the aperture: how many rings to track, in rounds of 24.",
 )
 @click.option("--seed", type=int, default=1, help="For the aperture: the seed of the search.")
+@root.families(
+    "--families", "families", "For a lattice's aperture: the families to vary; by default all of both kinds."
+)
+@limit_options.field_limits("sextupole", "octupole")
 @root.workers
 @root.scheduler
+@root.reading
+@root.force
 @root.plot
 def optimise(
     cell: Path,
@@ -99,48 +110,36 @@ def optimise(
     tunes: tuple[float, float],
     jx: tuple[float, float],
     aim: str,
-    evaluations: int,
-    seed: int,
-    workers: int | None,
-    scheduler: str | None,
+    families: list[str],
+    limits: limit_options.GivenLimits,
+    reading: root.Reading,
+    force: bool,
     plot: Path | None,
+    **search: Any,
 ) -> None:
-    """Find the lowest emittance of a cell or a ring, or a ring's widest aperture, within its [limits]."""
+    """Find the lowest emittance of a cell or a ring, or the widest aperture of a ring or any lattice file."""
     for other, options in _OPTIONS_OF_AIM.items():
         for option in options if other != aim else ():
             root.refuse_if_given(option, f"it is for --for {other}")
+    if aim == "aperture" and not root.is_cell_file(cell):
+        for option in ("sextupole_order", "plot"):
+            root.refuse_if_given(option, "it is for a cell file")
+        _widen_lattice(cell, output, reading, limits, force, search | {"families": families})
+        return
+    for option in _OPTIONS_OF_LATTICE:
+        root.refuse_if_given(option, "it is for a lattice file, with --for aperture")
     start = _start(cell, output, plot, "optimise")
     if start.magnets and start.is_ring:
         for option in ("harmonics", "sextupole_order"):
             root.refuse_if_given(option, "this ring has separate magnets, and no harmonics")
     if aim == "aperture":
-        _widen(start, sextupole_order, evaluations, seed, workers, scheduler, _Files(cell, output, plot))
+        _widen_design(start, sextupole_order, search, _Files(cell, output, plot))
     else:
         ranges = {name: value for name, value in (("tunes", tunes), ("jx", jx)) if _is_given(name)}
         _lower_emittance(start, harmonics, sextupole_order, ranges, _Files(cell, output, plot))
 
 
-def _widen(
-    start: "Design",
-    sextupole_order: int,
-    evaluations: int,
-    seed: int,
-    workers: int | None,
-    scheduler: str | None,
-    files: _Files,
-) -> None:
-    from mathieu_bridge.rings.sextupoles.search import search_aperture
-    from mathieu_bridge.rings.summary import ring_figures
-    from mathieu_bridge.studies.aperture_figures import aperture_figures, aperture_table
-
-    with terminal.progress() as progress:
-        search = search_aperture(start, sextupole_order, evaluations, seed, workers, scheduler, progress)
-    design = search.design
-    comment = (
-        f"The widest aperture found by `mathieu-bridge optimise` among {search.evaluations} rings, with the "
-        f"seed {seed},\nat the same linear optics and chromaticity and within the limits below."
-    )
-    _save(design, comment, *files)
+def _print_search(search: "ApertureSearch") -> None:
     if search.best is None:
         terminal.say("The search found no wider aperture, so the ring is written as it was.")
     else:
@@ -148,14 +147,67 @@ def _widen(
     if search.interrupted:
         terminal.say("That is the best so far.")
         raise KeyboardInterrupt
-    printing.peaks(ring_figures(design)["peak_fields"])
+
+
+def _print_apertures(before: "Lattice", after: "Lattice") -> None:
+    from mathieu_bridge.studies.aperture_figures import aperture_figures, aperture_table
+
     with terminal.progress() as progress:
         progress("tracking both rings in pyAT")
-        sides = {
-            "before": aperture_figures(start.lattice, True),
-            "after": aperture_figures(design.lattice, True),
-        }
+        sides = {"before": aperture_figures(before, True), "after": aperture_figures(after, True)}
     terminal.table(aperture_table(sides, "aperture, confirmed in pyAT"))
+
+
+def _widen_design(start: "Design", sextupole_order: int, search: dict[str, Any], files: _Files) -> None:
+    from mathieu_bridge.rings.sextupoles.search import widened
+    from mathieu_bridge.rings.summary import ring_figures
+
+    with terminal.progress() as progress:
+        found = widened(start, sextupole_order, progress=progress, **search)
+    comment = (
+        f"The widest aperture found by `mathieu-bridge optimise` among {found.search.evaluations} rings, "
+        f"with the seed {search['seed']},\nat the same linear optics and chromaticity and within the "
+        "limits below."
+    )
+    _save(found.ring, comment, *files)
+    _print_search(found.search)
+    printing.peaks(ring_figures(found.ring)["peak_fields"])
+    _print_apertures(start.lattice, found.ring.lattice)
+
+
+def _widen_lattice(
+    source: Path,
+    output: Path,
+    reading: root.Reading,
+    limits: limit_options.GivenLimits,
+    force: bool,
+    search: dict[str, Any],
+) -> None:
+    from mathieu_bridge.engines.formats import format_of
+    from mathieu_bridge.exporters.pipeline import contents, render
+    from mathieu_bridge.rings.sextupoles.search import widened
+    from mathieu_bridge.support.files import check_targets
+    from mathieu_bridge.support.tables import Table
+
+    sources = [source, *reading.strengths, *limits.files]
+    check_targets([output], sources)
+    own = reading.file(source).entry
+    entry = own if output.suffix.lower() in (*own.suffixes, source.suffix.lower()) else format_of(output)
+    held = limits.read()
+    with terminal.progress() as progress:
+        progress(f"reading {source.name}")
+        ring = reading.lattice(source)
+        render(ring, output, force, entry)  # a ring that cannot be written is refused before the search
+        found = widened(ring, limits=held, force=force, progress=progress, **search)
+    written = render(found.ring, output, force, entry)
+    printing.save(contents([written]), sources, quiet=True)
+    printing.written([written])
+    _print_search(found.search)
+    if found.changes:
+        rows = [(name, f"{change:+.6g}") for name, change in found.changes.items()]
+        terminal.table(Table(("family", "change of K2 or K3"), rows))
+        terminal.say()
+    _print_apertures(ring, found.ring)
 
 
 def _lower_emittance(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..design.limits import LIMIT_KEYS, Limits, excesses, lattice_peaks, warn_of_excess
+from ..design.limits import LIMIT_KEYS, Limits, excesses, magnets_peaks, warn_of_excess
 from ..design.magnet_search import blank_magnets, magnets_for
 from ..design.shaping import Kept, Shaping
 from ..design.shortest import shortest_cell
@@ -119,7 +119,7 @@ def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, 
         return _checked_achromat(_with_layout(design, file.cell))
     if design.magnets:
         warn_about(lattice_optics(one_cell(design)))
-        for excess in excesses(lattice_peaks(one_cell(design), limits), limits):
+        for excess in excesses(magnets_peaks(design.magnets, cell.energy, limits), limits):
             warnings.warn(f"In the magnets, {excess}.", PhysicsWarning, stacklevel=3)
     else:
         warn_about(design.optics)

@@ -119,8 +119,19 @@ def _tables(design: Design) -> dict[str, Any]:
 
 def _magnet_entry(magnet: Magnet) -> dict[str, Any]:
     angle = _exactly(magnet.angle, math.degrees(magnet.angle), math.radians, "angle_deg", "angle_rad")
-    values = {"length_m": magnet.length, **angle, "k1_per_m2": magnet.k1, "k2_per_m3": magnet.k2}
-    return {key: float(value) for key, value in values.items() if value} | {"fields": magnet.fields}
+    values = {
+        "length_m": magnet.length,
+        **angle,
+        "k1_per_m2": magnet.k1,
+        "k2_per_m3": magnet.k2,
+        "k3_per_m4": magnet.k3,
+    }
+    entry: dict[str, Any] = {key: float(value) for key, value in values.items() if value}
+    entry["fields"] = magnet.fields
+    if magnet.profile:
+        terms = {key: list(getattr(magnet.profile, name)) for key, name in schema.PROFILE_KEYS.items()}
+        entry["profile"] = {"slices": magnet.profile.slices, **terms}
+    return entry
 
 
 def _layout_table(layout: Layout) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..design.shaping import Kept
 from ..fourier.cell import Model
 from ..imperfections.errors import Errors
 from ..lattice.convergence import SlicingError
-from ..lattice.separate_magnets import FIELD_LETTERS, Magnet
+from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Profile
 from ..lattice.slicing import DEFAULT_SLICES, Method
 from ..rings.plans import Achromat
 from ..support import bounds
@@ -131,6 +131,7 @@ class LimitsTable(Table):
     gradient_t_per_m: Positive | None = None
     jx: Two | None = None
     sextupole_per_m3: Positive | None = None
+    octupole_per_m4: Positive | None = None
     pole_tip_t: Positive | None = None
     weighted_pole_tip_t: Positive | None = None
     pole_radius_mm: Annotated[float, Field(ge=0.01, le=1000)] = 10.0
@@ -162,12 +163,30 @@ class Slicing(Table):
         return self
 
 
+Strength = Annotated[float, Field(ge=-1e9, le=1e9)]
+Terms = Annotated[list[Strength], Field(max_length=4 * bounds.HARMONICS)]
+
+
+class ProfileTable(Table):
+    slices: Annotated[Whole, Field(ge=1, le=bounds.MAX_SLICES)]
+    h_per_m: Terms = []
+    k1_per_m2: Terms = []
+    k2_per_m3: Terms = []
+    k3_per_m4: Terms = []
+
+
+PROFILE_KEYS = {"h_per_m": "h", "k1_per_m2": "k1", "k2_per_m3": "k2", "k3_per_m4": "k3"}
+"""The field of `Profile` that each key gives."""
+
+
 class MagnetEntry(Table):
     length_m: Annotated[float, Field(gt=0, le=1e5)]
     angle_deg: Coefficient = 0.0
     angle_rad: Coefficient | None = None
     k1_per_m2: Coefficient = 0.0
     k2_per_m3: Coefficient = 0.0
+    k3_per_m4: Strength = 0.0
+    profile: ProfileTable | None = None
     fields: Annotated[str, BeforeValidator(_keyword)] = FIELD_LETTERS
 
     @model_validator(mode="after")
@@ -178,11 +197,23 @@ class MagnetEntry(Table):
     @property
     def magnet(self) -> Magnet:
         angle = math.radians(self.angle_deg) if self.angle_rad is None else self.angle_rad
-        return Magnet(self.length_m, angle, self.k1_per_m2, self.k2_per_m3, self.fields)
+        profile = None
+        if self.profile:
+            terms = {name: getattr(self.profile, key) for key, name in PROFILE_KEYS.items()}
+            profile = Profile(slices=self.profile.slices, **terms)
+        return Magnet(
+            self.length_m,
+            angle,
+            self.k1_per_m2,
+            self.k2_per_m3,
+            self.fields,
+            k3=self.k3_per_m4,
+            profile=profile,
+        )
 
 
 class MagnetsTable(Table):
-    count: Annotated[Whole, Field(ge=2, le=MOST_MAGNETS)]
+    count: Annotated[Whole, Field(ge=1, le=MOST_MAGNETS)]
     gap_m: Annotated[float, Field(ge=0, le=100)] = 0.05
     shortest_m: Length = 0.1
     fields: list[str] | None = None
@@ -206,7 +237,7 @@ class LayoutTable(Table):
 
 class MultipolesTable(Table):
     k2_per_m3: list[Coefficient] = []
-    k3_per_m4: list[Annotated[float, Field(ge=-1e9, le=1e9)]] = []
+    k3_per_m4: list[Strength] = []
 
 
 ERROR_KEYS = {

@@ -70,12 +70,14 @@ class Pieces(NamedTuple):
     """The sextupole field K2/2 in the piece [1/m³]."""
     end_kicks: Real
     """[line, piece, entrance or exit]: μ·l of thin sextupoles on its two ends [1/m²]."""
+    octupole: Real
+    """K3/6 [1/m⁴]"""
 
 
 def thick_pieces(length: Real, h: Real, k1: Real, mu: Real, parts: int) -> Pieces:
     """Magnets without thin sextupoles, each cut into `parts`."""
     length, h, k1, mu = (np.repeat(values, parts, axis=1) for values in (length / parts, h, k1, mu))
-    return Pieces(length, h, k1, mu, np.zeros((*length.shape, 2)))
+    return Pieces(length, h, k1, mu, np.zeros((*length.shape, 2)), 0 * length)
 
 
 def joined(*rows: Pieces) -> Pieces:
@@ -101,7 +103,7 @@ class Passage(NamedTuple):
     """α2 times the length [m], for the expanded Hamiltonian."""
 
 
-def _matrices(length: Real, focusing: Real, h: Real) -> Real:
+def piece_matrices(length: Real, focusing: Real, h: Real) -> Real:
     """3 × 3 matrices on (position, slope, δ)."""
     cosine, sine, versine = polyval(focusing * length**2, _SERIES)
     matrices = np.zeros((*focusing.shape, 3, 3))
@@ -126,11 +128,11 @@ def _from_the_start(matrices: Real) -> Real:
 
 def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -> Passage:
     """Follow the optics from the start of each line to its end."""
-    length, h, k1, mu, end_kicks = pieces
+    length, h, k1, mu, end_kicks, _ = pieces
     curved = h if weak_focusing else 0 * h
     focusing = np.stack((k1 + h * curved, -k1))
     bending = np.stack((h, 0 * h))
-    half_steps = _matrices(length / 2, focusing, bending)
+    half_steps = piece_matrices(length / 2, focusing, bending)
     exits = _from_the_start(half_steps @ half_steps)
     entrances = np.concatenate((np.broadcast_to(np.eye(3), exits[:, :, :1].shape), exits[:, :, :-1]), axis=2)
     # From here on, arrays are indexed [entrance, middle or exit; x or y; line; piece].

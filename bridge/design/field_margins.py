@@ -4,12 +4,13 @@ import numpy as np
 
 from ..physics.constants import rigidity
 from ..support.arrays import Real
-from .limits import ORDERS, Limits
+from .limits import Limits
 
-# Around the pole radius, the field has at most three extremes. Each lobe of sin 3φ is searched for one.
+# Around the pole radius, the field has at most four extremes. Each lobe of sin 3φ is searched for one.
 _LOBES = 3
 _ANGLES = 48
-_AROUND = np.sin(np.outer(ORDERS, (np.arange(_LOBES * _ANGLES) + 0.5) * np.pi / (_LOBES * _ANGLES)))
+_ORDERS = np.arange(1.0, 5.0)
+_AROUND = np.sin(np.outer(_ORDERS, (np.arange(_LOBES * _ANGLES) + 0.5) * np.pi / (_LOBES * _ANGLES)))
 
 
 def _peaks_on_axis(values: Real, windows: int) -> Real:
@@ -21,11 +22,12 @@ def _peaks_on_axis(values: Real, windows: int) -> Real:
 def _peaks_on_pole(poles: Real, windows: int) -> Real:
     """The same for the radial field, in each window and lobe; `poles` is [row, point, order]."""
     width = poles.shape[1] // windows
-    field = np.abs(poles[0] @ _AROUND).reshape(windows, width, _LOBES, _ANGLES)
+    around = _AROUND[: poles.shape[2]]
+    field = np.abs(poles[0] @ around).reshape(windows, width, _LOBES, _ANGLES)
     point, angle = np.divmod(field.swapaxes(1, 2).reshape(windows, _LOBES, -1).argmax(axis=2), _ANGLES)
     points = (point + width * np.arange(windows)[:, None]).ravel()
     angles = (angle + _ANGLES * np.arange(_LOBES)).ravel()
-    return np.asarray(np.abs((poles[:, points] * _AROUND.T[angles]).sum(axis=2)))
+    return np.asarray(np.abs((poles[:, points] * around.T[angles]).sum(axis=2)))
 
 
 def field_margins(
@@ -33,19 +35,23 @@ def field_margins(
 ) -> dict[str, Real]:
     """1 − peak/limit for each limit that is set, under its name.
 
-    `fields` is h, K1 and μ as [row, point, order]. One peak is taken in each of `windows` groups of points;
+    `fields` is h, K1, μ and perhaps K3/6, as [row, point, order].
+    One peak is taken in each of `windows` groups of points;
     by default each point counts. `poles` is each order's pole-tip field [T], if not that of uniform magnets.
     """
     windows = windows or fields.shape[1]
     brho = rigidity(energy)
+    orders = _ORDERS[: fields.shape[2]]
     if poles is None:
-        poles = brho * fields * limits.pole_radius ** (ORDERS - 1)
+        poles = brho * fields * limits.pole_radius ** (orders - 1)
     on_axis = {
         "dipole": brho * fields[..., 0],
         "gradient": brho * fields[..., 1],
         "sextupole": fields[..., 2],
     }
-    on_pole = {"pole_tip": poles, "weighted_pole_tip": poles * ORDERS}
+    on_pole = {"pole_tip": poles, "weighted_pole_tip": poles * orders}
+    if len(orders) == 4:
+        on_axis["octupole"] = fields[..., 3]
     margins = {}
     for values, peaks_of in ((on_axis, _peaks_on_axis), (on_pole, _peaks_on_pole)):
         for name, field in values.items():

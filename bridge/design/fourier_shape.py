@@ -67,7 +67,7 @@ class FourierShape:
         step = np.repeat(size.length[:, None] / self.slices, self.slices, axis=1)
         mu = series[..., 2] @ np.cos(np.outer(p, edges))
         end_kicks = np.stack((mu[:, :-1], mu[:, 1:]), axis=-1) * step[..., None] / 2
-        return Pieces(step, fields[..., 0], fields[..., 1], 0 * step, end_kicks)
+        return Pieces(step, fields[..., 0], fields[..., 1], 0 * step, end_kicks, 0 * step)
 
     def half_cell(self, batch: Batch, size: Size) -> Pieces:
         half = Pieces(*(values[:, : (self.slices + 1) // 2] for values in self._whole_cell(batch, size)))

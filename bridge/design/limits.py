@@ -11,6 +11,7 @@ from ..fourier import series
 from ..fourier.cell import Cell, physical_series, require_cell
 from ..lattice.magnets import Fields, whole_magnets
 from ..lattice.model import Lattice
+from ..lattice.separate_magnets import Magnet, Magnets, cosines
 from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS, figures_table
 from ..support.arrays import Pair, Real
@@ -26,6 +27,7 @@ LIMIT_KEYS = {
     "gradient_t_per_m": "gradient",
     "jx": "jx",
     "sextupole_per_m3": "sextupole",
+    "octupole_per_m4": "octupole",
     "pole_tip_t": "pole_tip",
     "weighted_pole_tip_t": "weighted_pole_tip",
 }
@@ -56,6 +58,8 @@ class Limits:
         The least absolute momentum compaction that a search may end at.
     jx : (float, float), optional
         The lowest and highest damping partition number Jx that a search may end at; by default 0.9 and 2.4.
+    octupole : float, optional
+        The highest octupole strength K3/6 [1/m⁴]. On the pole radius it has the weight 4.
 
     Examples
     --------
@@ -72,6 +76,7 @@ class Limits:
     bessel_growth: bool = False
     min_abs_compaction: float = 0.0
     jx: Pair | None = None
+    octupole: float | None = None
 
     def __post_init__(self) -> None:
         for key in (*PEAK_UNITS, "pole_radius"):
@@ -100,6 +105,8 @@ class PeakFields:
         The radial field of all orders together on the pole radius [T].
     weighted_pole_tip : float
         The same, with dipole, quadrupole and sextupole counted 1, 2 and 3 times [T].
+    octupole : float
+        K3/6 [1/m⁴].
 
     Examples
     --------
@@ -114,6 +121,7 @@ class PeakFields:
     sextupole: float
     pole_tip: float
     weighted_pole_tip: float
+    octupole: float = 0.0
 
     def _repr_html_(self) -> str:
         return figures_table({"value": {"peak_fields": vars(self)}}).as_html()
@@ -213,14 +221,32 @@ def pole_tips(fields: Real, energy: float, radius: float) -> Pair:
     return tips[0], tips[1]
 
 
+def peaks_of(fields: Real, on_poles: Real, energy: float, limits: Limits) -> PeakFields:
+    """From rows of (h, K1, K2/2, K3/6): `fields` give each order's peak, and `on_poles` the pole tips."""
+    peak = Fields(*np.abs(fields.reshape(-1, 4)).max(axis=0, initial=0.0).tolist())
+    plain, weighted = pole_tips(on_poles.reshape(-1, 4), energy, limits.pole_radius)
+    brho = rigidity(energy)
+    return PeakFields(brho * peak.h, brho * peak.k1, peak.mu, plain, weighted, peak.octupole)
+
+
 def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
     """The maxima over a lattice's `whole_magnets`. Pole-tip fields are taken at the centre of each."""
-    magnets = whole_magnets(lattice.line.elements)
-    peak = Fields(*np.abs([(0.0,) * 4, *(magnet.peak for magnet in magnets)]).max(axis=0).tolist())
-    centres = np.array(list({magnet.centre for magnet in magnets})).reshape(-1, 4)
-    plain, weighted = pole_tips(centres, lattice.energy, limits.pole_radius)
-    brho = rigidity(lattice.energy)
-    return PeakFields(brho * peak.h, brho * peak.k1, peak.mu, plain, weighted)
+    magnets = set(whole_magnets(lattice.line.elements))
+    peaks, centres = (np.array([getattr(magnet, key) for magnet in magnets]) for key in ("peak", "centre"))
+    return peaks_of(peaks, centres, lattice.energy, limits)
+
+
+def fields_along(magnet: Magnet, t: Real) -> Real:
+    """Rows of (h, K1, K2/2, K3/6) at these places, from 0 to 1, of a magnet's profile."""
+    return np.asarray(cosines(t, len(magnet.series)) @ magnet.series / (1, 1, 2, 6))
+
+
+def magnets_peaks(magnets: Magnets, energy: float, limits: Limits) -> PeakFields:
+    """The maxima over a cell's separate magnets; for smooth ones, also between their slices."""
+    fields = np.vstack(
+        [fields_along(magnet, np.linspace(0, 1, 32 * len(magnet.series) - 31)) for magnet in magnets.half]
+    )
+    return peaks_of(fields, fields, energy, limits)
 
 
 def highest(peaks: Iterable[PeakFields]) -> PeakFields:

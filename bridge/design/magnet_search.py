@@ -13,7 +13,7 @@ from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, magnets_line, order_along
 from ..optimisation.descent import best_of, minimise
-from ..optimisation.problem import Constraints, Point
+from ..optimisation.problem import Constraints, Point, Problem
 from ..optimisation.tightening import tighten
 from ..support.arrays import Real
 from ..support.bounds import whole_number
@@ -21,8 +21,9 @@ from ..support.errors import InputError
 from ..support.progress import Progress, silent
 from .binding_limit import naming_the_binding_limit
 from .equivalent_cell import equivalent_cell
-from .limits import Limits, lattice_peaks, usage
+from .limits import Limits, magnets_peaks, usage
 from .magnet_shape import MagnetShape, as_magnets
+from .profile_shape import ProfileShape
 
 MOST_MAGNETS = 24
 _STARTS = 6
@@ -82,13 +83,14 @@ def starts_from(cell: Cell, kinds: Magnets) -> list[Magnets]:
 def best_magnets(cell: Cell, kinds: Magnets, limits: Limits, same_ends: bool = False) -> Magnets:
     """The magnets of lowest emittance, in the number and with the gaps and fields of `kinds`.
 
+    Smooth ones start from their profiles in `kinds`.
+
     With `same_ends` they have the cell's β and dispersion at its ends, in place of its tunes. Raises an
     `InfeasibleError` if none are found.
     """
     template = full_optics(cell)
-    shapes = {}
-    for start in starts_from(cell, kinds):
-        shape = MagnetShape(start)
+    shapes: dict[Problem, MagnetShape | ProfileShape] = {}
+    for shape in [ProfileShape(kinds)] if kinds.is_smooth else map(MagnetShape, starts_from(cell, kinds)):
         shapes[equivalent_cell(template, shape, shape.variables(), limits, same_ends)] = shape
     outcome = best_of(minimise(problem, 120) for problem in shapes)
     point = outcome.require_feasible(
@@ -108,7 +110,7 @@ def best_magnets(cell: Cell, kinds: Magnets, limits: Limits, same_ends: bool = F
         }
 
     def true_usage(point: Point) -> dict[str, float]:
-        return usage(lattice_peaks(lattice_at(point), limits), limits)
+        return usage(magnets_peaks(magnets_at(point), cell.energy, limits), limits)
 
     return magnets_at(tighten(outcome.problem.starting_at(point), true_misses, true_usage))
 

@@ -94,6 +94,7 @@ class MagnetShape:
         }
 
     def magnets(self, point: Point, length: float, angle: float) -> Magnets:
+        """They have no octupoles."""
         batch = as_batch(point)
         values = self._values(batch, Size.of_each_row(batch, length, angle))[0]
         return replace(self.start, half=as_magnets(values, self.start.half))

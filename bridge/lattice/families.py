@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import takewhile
 
 from ..support.errors import InputError
 from ..support.text import some_of
@@ -62,6 +63,23 @@ def family_of(
             "several names."
         )
     return found
+
+
+def _common_start(names: Sequence[str]) -> str:
+    columns = zip(*(name.lower() for name in names), strict=False)
+    return "".join(letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, columns))
+
+
+def selector_of(group: Sequence[Element], magnets: Sequence[Element]) -> str:
+    """The name, class or pattern that gives just these magnets."""
+    names = list(dict.fromkeys(e.name for e in group))
+    if len(names) == 1:
+        return names[0]
+    alike = [e for e in magnets if e.kind == group[0].kind]
+    head = _common_start(names)
+    tail = _common_start([name[len(head) :][::-1] for name in names])[::-1]
+    selectors = filter(None, (class_of(group[0]), f"{head}*{tail}"))
+    return next((each for each in selectors if members(alike, each) == list(group)), some_of(names, 2))
 
 
 def distinct_elements(lattice: Lattice) -> list[Element]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ..physics.constants import C_GAMMA, C_Q, ELECTRON_MASS
 from ..support.arrays import Complex, Real
 from ..support.errors import UnstableError
 from . import chromatic
+from .element import Element
 from .losses import texts_of
 from .model import HasLattice, Lattice, as_lattice
 from .steps import Steps, accumulate, body_matrices, steps_of
@@ -232,6 +233,33 @@ def periodic_modes(lattice: Lattice) -> Modes:
     return Modes(steps, vectors, upright, planes_mix)
 
 
+def modes_from(elements: Sequence[Element], entering: Complex) -> Modes:
+    """Along an uncoupled row, for the modes and the dispersion [coordinate, vector] at its entrance."""
+    steps = steps_of(elements)
+    return Modes(steps, accumulate(steps) @ entering, steps.table["rolled"][steps.order] == 0, False)
+
+
+def sextupole_response(lattice: Lattice) -> Real:
+    """[x or y, element]: the chromaticity of all periods that a unit of each element's `kn[2]` adds."""
+    modes = periodic_modes(lattice)
+    steps = modes.steps
+    t = steps.table[steps.order]
+    t["k2"] = 1.0
+    t["k2s"] = 0.0
+    entering = np.roll(modes.vectors, 1, axis=0)
+    points = [(t["thin"], modes.vectors)]
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        points.append(
+            (t["length"] * weight / 2, body_matrices(steps.table, (1 + node) / 2)[steps.order] @ entering)
+        )
+    of_steps = np.zeros((2, len(t)))
+    for span, vectors in points:
+        z = vectors.T
+        of_steps += span * np.array([chromatic.sextupole(t, z[2].real, mode) for mode in z[:2]])
+    up_to_ends = np.cumsum(of_steps, axis=1)[:, steps.ends]
+    return np.diff(up_to_ends, prepend=0.0) * lattice.periods / (4 * math.pi)
+
+
 def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
     """The periodic optics of a lattice on its design orbit, from closed-form matrices.
 
@@ -256,7 +284,11 @@ def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
     143.52
     """
     lattice = as_lattice(lattice)
-    modes = periodic_modes(lattice)
+    return optics_along(lattice, periodic_modes(lattice))
+
+
+def optics_along(lattice: Lattice, modes: Modes) -> LatticeOptics:
+    """The figures that the lattice gives, or adds to a ring, with these optical functions."""
     steps = modes.steps
     vectors = modes.vectors
     upright = modes.upright

@@ -2,8 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 
+import numpy as np
+
+from ..support import bounds
+from ..support.arrays import Real
 from ..support.bounds import whole_number
 from ..support.errors import InputError
 from .element import Element
@@ -11,6 +16,44 @@ from .model import Line
 
 FIELD_LETTERS = "dqs"
 """Dipole, quadrupole and sextupole."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """How the fields of a smooth magnet vary about their means: each adds Σ c_j cos(jπt) for j = 1, 2, …
+
+    t runs from 0 to 1 along the part of the magnet that lies in the first half of its cell. The second half
+    is the mirror image.
+
+    Parameters
+    ----------
+    slices : int
+        Into how many that part is cut; more than any series has terms.
+    h, k1, k2, k3 : tuple of float
+        The c_j of the curvature [1/m], and of K1, K2 and K3 [1/m², 1/m³, 1/m⁴].
+
+    Examples
+    --------
+    >>> Profile(slices=8, k1=[2.5]).k1
+    (2.5,)
+    """
+
+    slices: int
+    h: tuple[float, ...] = ()
+    k1: tuple[float, ...] = ()
+    k2: tuple[float, ...] = ()
+    k3: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slices", whole_number("slices", self.slices))
+        for key in ("h", "k1", "k2", "k3"):
+            terms = tuple(map(float, getattr(self, key)))
+            object.__setattr__(self, key, terms)
+            if not (len(terms) < self.slices <= bounds.MAX_SLICES and math.isfinite(sum(terms))):
+                raise InputError(
+                    f"A profile with {len(terms)} terms of {key} in {self.slices} slices: it needs finite "
+                    f"terms, and more slices than terms, up to {bounds.MAX_SLICES}."
+                )
 
 
 @dataclass(frozen=True)
@@ -27,6 +70,10 @@ class Magnet:
         The gradient [1/m²] and the sextupole strength [1/m³], as in MAD-X.
     fields : str
         Those that a search may give it: some of "d" (dipole), "q" (quadrupole) and "s" (sextupole).
+    k3 : float
+        The octupole strength [1/m⁴].
+    profile : Profile, optional
+        Makes it a smooth magnet, of which the other values are the means.
 
     Examples
     --------
@@ -39,9 +86,11 @@ class Magnet:
     k1: float = 0.0
     k2: float = 0.0
     fields: str = FIELD_LETTERS
+    k3: float = field(default=0.0, kw_only=True, repr=False)
+    profile: Profile | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        if not (self.length > 0 and math.isfinite(self.length + self.angle + self.k1 + self.k2)):
+        if not (self.length > 0 and math.isfinite(self.length + self.angle + self.k1 + self.k2 + self.k3)):
             raise InputError(f"{self!r} needs a length above 0, and finite strengths.")
         if not self.fields or set(self.fields) - set(FIELD_LETTERS):
             raise InputError(
@@ -52,6 +101,17 @@ class Magnet:
                 raise InputError(
                     f"A magnet with fields = {self.fields!r} cannot have {key} = {getattr(self, key):g}."
                 )
+
+    @property
+    def series(self) -> Real:
+        """[term, order]: the cosine series of h, K1, K2 and K3, with the means first."""
+        means = self.angle / self.length, self.k1, self.k2, self.k3
+        profile = self.profile or Profile(slices=1)
+        rows = [
+            (mean, *terms)
+            for mean, terms in zip(means, (profile.h, profile.k1, profile.k2, profile.k3), strict=True)
+        ]
+        return np.array(list(zip_longest(*rows, fillvalue=0.0)))
 
 
 @dataclass(frozen=True)
@@ -83,15 +143,22 @@ class Magnets:
     def __post_init__(self) -> None:
         object.__setattr__(self, "half", tuple(self.half))
         object.__setattr__(self, "count", whole_number("count", self.count))
-        if self.count < 2 or len(self.half) != self.count // 2 + 1:
+        if self.count < 1 or len(self.half) != self.count // 2 + 1:
             raise InputError(
-                f"A cell of {self.count} magnets needs {max(2, self.count // 2 + 1)} from its start to its "
+                f"A cell of {self.count} magnets needs {max(1, self.count // 2 + 1)} from its start to its "
                 f"middle, and {len(self.half)} are given."
             )
+        if len({magnet.profile is None for magnet in self.half}) > 1:
+            raise InputError("Either all magnets of a cell have a profile, or none has.")
         if not (0 <= self.gap < math.inf and 0 < self.shortest < math.inf):
             raise InputError(
                 f"gap = {self.gap} and shortest = {self.shortest}: both must be lengths in metres."
             )
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the fields vary along the magnets."""
+        return self.half[0].profile is not None
 
     @property
     def row(self) -> tuple[Magnet, ...]:
@@ -117,7 +184,10 @@ def order_along(count: int) -> list[int]:
 
 
 def as_element(magnet: Magnet, name: str) -> Element:
-    kn = (0.0, magnet.k1, magnet.k2) if magnet.k2 else (0.0, magnet.k1)
+    """A magnet of uniform fields."""
+    kn: tuple[float, ...] = (0.0, magnet.k1, magnet.k2, magnet.k3)
+    while len(kn) > 2 and not kn[-1]:
+        kn = kn[:-1]
     if magnet.angle:
         return Element(name, "bend", magnet.length, magnet.angle, kn)
     return Element(name, "sextupole" if magnet.k2 and not magnet.k1 else "quadrupole", magnet.length, kn=kn)
@@ -127,8 +197,53 @@ def with_gaps(elements: Sequence[Element], gap: Element) -> tuple[Element, ...]:
     return tuple(e for magnet in elements for e in (gap, magnet) if e.length)[bool(gap.length) :]
 
 
+def shares_in_half_cell(count: int) -> Real:
+    """Which part of each of the half cell's magnets lies in it: a half of those on the mirror points."""
+    return np.bincount(order_along(count)[:-1]) / 2
+
+
+def cosines(t: Real, terms: int) -> Real:
+    """[point, term]: cos(jπt) for j from 0."""
+    return np.cos(np.pi * np.outer(t, np.arange(terms)))
+
+
+def _sliced(magnet: Magnet, length: float, name: str) -> list[Element]:
+    """So many metres of a smooth magnet as bends, with a thin multipole on every boundary."""
+    assert magnet.profile is not None
+    count = magnet.profile.slices
+    series = magnet.series
+    step = length / count
+    in_slices = cosines((np.arange(count) + 0.5) / count, len(series)) @ series
+    spans = np.convolve(np.full(count, step), [0.5, 0.5])
+    on_boundaries = spans[:, None] * cosines(np.arange(count + 1) / count, len(series)) @ series
+    digits = len(str(count))
+    row = []
+    for n, (_, _, k2l, k3l) in enumerate(on_boundaries.tolist()):
+        if n:
+            h, k1, _, _ = in_slices[n - 1].tolist()
+            row.append(Element(f"{name}b{n:0{digits}}", "bend", step, h * step, (0.0, k1)))
+        kn = (0.0, 0.0, k2l, k3l) if k3l else (0.0, 0.0, k2l)
+        row.append(Element(f"{name}s{n:0{digits}}", "multipole", kn=kn))
+    return row
+
+
+def _smooth_row(magnets: Magnets, name: str) -> tuple[Element, ...]:
+    gap = [Element(f"{name}_gap", "drift", magnets.gap)] if magnets.gap else []
+    half: list[Element] = []
+    for n, (magnet, share) in enumerate(
+        zip(magnets.half, shares_in_half_cell(magnets.count).tolist(), strict=True), 1
+    ):
+        half += [*(gap if half else []), *_sliced(magnet, share * magnet.length, f"{name}_m{n}")]
+    return *half, *(gap if magnets.count % 2 else []), *half[::-1]
+
+
 def magnets_line(magnets: Magnets, name: str) -> Line:
-    """NAME_m1 is half of the first magnet, NAME_m2 the second, and so on."""
+    """NAME_m1 is half of the first magnet, NAME_m2 the second, and so on.
+
+    The slices of a smooth magnet add b and their number to that, and its thin multipoles s and theirs.
+    """
+    if magnets.is_smooth:
+        return Line(name, _smooth_row(magnets, name))
     distinct = [as_element(magnet, f"{name}_m{n}") for n, magnet in enumerate(magnets.row, 1)]
     row = [distinct[index] for index in order_along(magnets.count)]
     return Line(name, with_gaps(row, Element(f"{name}_gap", "drift", magnets.gap)))
@@ -136,4 +251,5 @@ def magnets_line(magnets: Magnets, name: str) -> Line:
 
 def describe_magnets(magnets: Magnets) -> tuple[str, ...]:
     """A header line for a lattice file."""
-    return (f"cell of {magnets.count} separate magnets with gaps of {magnets.gap!r} m",)
+    kind = "smooth" if magnets.is_smooth else "separate"
+    return (f"cell of {magnets.count} {kind} magnets with gaps of {magnets.gap!r} m",)

@@ -70,6 +70,9 @@ class InfeasibleError(MatchError):
         super().__init__(message)
         self.unmet = unmet
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.unmet)
+
 
 def first_feasible(attempts: Iterable[Callable[[], Result]]) -> Result:
     """The result of the first attempt that succeeds. If none does, the first one's error is raised."""

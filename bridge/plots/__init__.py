@@ -11,20 +11,22 @@ if TYPE_CHECKING:
     from .aperture import plot_aperture
     from .cell import plot_convergence, plot_fields
     from .errors import plot_errors
-    from .hosts import plot_unit_cells, plot_upgrade
+    from .hosts import plot_unit_cells
     from .lifetime import plot_lifetime
     from .magnets import plot_field_map, plot_pole_tip
     from .maps import plot_scan, plot_stability, plot_tune_maps
     from .optics import plot_optics
     from .paper import paper_figures
     from .ring import plot_floor, plot_working_point
+    from .upgrades import plot_upgrade
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
             ".cell": "plot_convergence plot_fields",
             ".errors": "plot_errors",
-            ".hosts": "plot_unit_cells plot_upgrade",
+            ".hosts": "plot_unit_cells",
+            ".upgrades": "plot_upgrade",
             ".lifetime": "plot_lifetime",
             ".magnets": "plot_field_map plot_pole_tip",
             ".maps": "plot_scan plot_stability plot_tune_maps",

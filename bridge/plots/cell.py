@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..lattice.convergence import SlicingConvergence
-from ..lattice.periodicity import boundaries
 from ..physics.beam_parameters import Curves
 from ..physics.constants import rigidity
 from ..rings.design import Design, as_design, one_cell
 from ..support.arrays import Real
+from .fields import FIELD_LABELS, field_steps
 from .style import BLUE, DASHES, ORANGE, SERIES, panels
 
 _MARKERS = "oxs+^v"
@@ -54,28 +54,18 @@ def plot_fields(design: Design, ax: Any = None) -> Figure:
     """
     design = as_design(design)
     cell = design.unit_cell
-    row = one_cell(design).line.elements
+    steps = field_steps(one_cell(design))
     figure, axes = panels(3, 1, (7, 5.5), ax, sharex=True, gridspec_kw=_MARGINS | {"top": 0.98})
-    dipole, gradient, sextupole = axes
     s = np.linspace(0, cell.length, 400)
     brho = rigidity(cell.energy)
-    thick = [e for e in row if e.length]
-    edges = boundaries(thick)
-    filled = {"color": ORANGE, "fill": True, "alpha": 0.6}
+    smooth = np.array(cell.fields(s)) * np.array([[brho], [brho], [1.0]])
     label = "magnets" if design.magnets else "slices"
-    dipole.stairs([brho * e.angle / e.length for e in thick], edges, label=label, **filled)
-    gradient.stairs([brho * e.normal(1) for e in thick], edges, **filled)
-    if design.magnets:
-        sextupole.stairs([e.normal(2) / 2 for e in thick], edges, **filled)
-    else:
-        spans = np.convolve(np.diff(edges), [0.5, 0.5])  # the length that each thin sextupole stands for
-        sextupole.vlines(edges, 0, np.array([e.normal(2) / 2 for e in row[::2]]) / spans, color=ORANGE)
-    labels = ("dipole $B$ [T]", "gradient [T/m]", r"sextupole $\mu$ [m$^{-3}$]")
-    for ax, field, scale, label in zip(axes, cell.fields(s), (brho, brho, 1), labels, strict=True):
-        ax.plot(s, scale * field, color=BLUE, label="smooth cell")
-        ax.set_ylabel(label)
-    dipole.legend(loc="upper center", ncols=2)
-    sextupole.set_xlabel("$s$ [m]")
+    for order, axis in enumerate(axes):
+        axis.stairs(steps.values[order], steps.edges, label=label, color=ORANGE, fill=True, alpha=0.6)
+        axis.plot(s, smooth[order], color=BLUE, label="smooth cell")
+        axis.set_ylabel(FIELD_LABELS[order])
+    axes[0].legend(loc="upper center", ncols=2)
+    axes[-1].set_xlabel("$s$ [m]")
     return figure
 
 

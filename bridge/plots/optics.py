@@ -11,6 +11,7 @@ from ..lattice.element import Element
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.periodicity import boundaries, periodicity, rough_periodicity
+from ..support.arrays import Pair
 from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, panels
 
 _FIELDS = (("dipole", SKY), ("quadrupole", ORANGE), ("sextupole", PURPLE))
@@ -52,34 +53,42 @@ def shown_part(lattice: Lattice) -> tuple[float, str]:
 
 
 def draw_period(axis: Any, lattice: Lattice, length: float, title: str) -> None:
-    """The first `length` [m] of the lattice."""
+    """The first `length` [m] of the lattice, with a legend."""
+    right, handles = draw_optics(axis, lattice, (0.0, length), title)
+    right.legend(handles=handles, loc="upper center", ncols=6, fontsize=8)
+
+
+def draw_optics(axis: Any, lattice: Lattice, span: Pair, title: str) -> tuple[Any, list[Any]]:
+    """Between two positions [m]. Returns the dispersion's axis, and what a legend would show."""
     curves = lattice_optics(lattice).curves
-    curves = curves.where(curves.s <= length + 1e-6)
+    curves = curves.where((span[0] - 0.02 <= curves.s) & (curves.s <= span[1] + 0.02))
     right = axis.twinx()
     lines = [
         *axis.plot(curves.s, curves.beta_x, color=BLUE, label=r"$\beta_x$"),
         *axis.plot(curves.s, curves.beta_y, "--", color=RED, label=r"$\beta_y$"),
         *right.plot(curves.s, 1e3 * curves.dispersion, "-.", color=GREEN, label="$D$"),
     ]
-    axis.set(xlabel="$s$ [m]", ylabel=r"$\beta$ [m]", xlim=(0, length))
+    axis.set(xlabel="$s$ [m]", ylabel=r"$\beta$ [m]", xlim=span)
     axis.set_ylim(0, 1.2 * max(curves.beta_x.max(), curves.beta_y.max()))
     low, high = right.get_ylim()
     right.set(ylabel="$D$ [mm]", ylim=(low, high + 0.2 * (high - low)))
     strip = axis.inset_axes((0, 1.01, 1, 0.22), sharex=axis)
-    shapes = _draw_magnets(strip, lattice.line.elements, length)
+    shapes = _draw_magnets(strip, lattice.line.elements, span)
     strip.set_title(title, parse_math=False)
-    right.legend(handles=[*lines, *shapes], loc="upper center", ncols=6, fontsize=8)
+    return right, [*lines, *shapes]
 
 
-def _draw_magnets(strip: Any, elements: Sequence[Element], length: float) -> list[Any]:
+def _draw_magnets(strip: Any, elements: Sequence[Element], span: Pair) -> list[Any]:
     """One band for each multipole order. A magnet's height is its strength relative to the strongest."""
     s = boundaries(elements)
-    shown = [(e, start) for e, start in zip(elements, s, strict=False) if start < length + 1e-6]
+    first, last = span
+    placed = zip(elements, s, strict=False)
+    shown = [(e, start) for e, start in placed if first - e.length - 1e-6 < start < last + 1e-6]
     shapes = []
     for order, (label, colour) in enumerate(_FIELDS):
         bars = []
         for e, start in shown:
-            width = e.length or length / 600
+            width = e.length or (last - first) / 600
             strength = e.normal(order) if order else e.angle / width
             if strength:
                 bars.append((start + (e.length - width) / 2, width, strength, bool(e.length)))

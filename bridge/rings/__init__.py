@@ -6,13 +6,13 @@ from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ..imperfections.errors import Errors
-    from ..lattice.separate_magnets import Magnet, Magnets
+    from ..lattice.separate_magnets import Magnet, Magnets, Profile
     from .emittance_search import optimise_design, optimise_ring, separate_magnets
     from .hosts.inspection import Inspection, inspect_ring
     from .hosts.splice import Spliced, splice
     from .hosts.unit_cells import UnitCell
-    from .hosts.upgrade import Upgraded, upgrade
-    from .hosts.upgrade_search import NoUpgradeError
+    from .hosts.upgrade import upgrade
+    from .hosts.upgraded import NoUpgradeError, Upgraded
     from .magnet_table import magnet_list
     from .plans import Achromat, Layout, Multipoles, Ring
     from .sextupoles.search import optimise_aperture
@@ -21,13 +21,13 @@ else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
-            "..lattice.separate_magnets": "Magnet Magnets",
+            "..lattice.separate_magnets": "Magnet Magnets Profile",
             ".emittance_search": "optimise_design optimise_ring separate_magnets",
             ".magnet_table": "magnet_list",
             ".hosts.inspection": "Inspection inspect_ring",
             ".hosts.unit_cells": "UnitCell",
-            ".hosts.upgrade": "Upgraded upgrade",
-            ".hosts.upgrade_search": "NoUpgradeError",
+            ".hosts.upgrade": "upgrade",
+            ".hosts.upgraded": "NoUpgradeError Upgraded",
             ".plans": "Achromat Layout Multipoles Ring",
             ".sextupoles.search": "optimise_aperture",
             "..imperfections.errors": "Errors",
@@ -45,6 +45,7 @@ __all__ = [
     "Magnets",
     "Multipoles",
     "NoUpgradeError",
+    "Profile",
     "Ring",
     "Spliced",
     "UnitCell",

@@ -88,6 +88,10 @@ class Design:
         if isinstance(self.ring, Ring):
             self._check_closes(self.ring)
         elif isinstance(self.ring, Achromat):
+            if self.magnets and (self.magnets.is_smooth or any(each.k3 for each in self.magnets.half)):
+                raise InputError(
+                    "An achromat takes only uniform magnets without octupoles. Use a ring of equal cells."
+                )
             if self.cell.model == "paper":
                 raise InputError('An achromat is matched with weak focusing: its cell needs model = "full".')
         elif self.ring is not None:
@@ -194,10 +198,17 @@ def design_of(arc: Arc, limits: Limits) -> Design:
     return Design(arc.name, arc.cell, arc.slices, arc.method, limits, ring=arc.plan, magnets=arc.magnets)
 
 
+def unit_magnets(design: Design) -> Magnets:
+    """The separate magnets as they stand in the design's lattice."""
+    magnets = built_achromat(design).arc.magnets if isinstance(design.ring, Achromat) else design.magnets
+    assert magnets is not None
+    return magnets
+
+
 def one_cell(design: Design) -> Lattice:
     """The unit cell as it stands in the design's lattice."""
-    magnets = built_achromat(design).arc.magnets if isinstance(design.ring, Achromat) else design.magnets
-    if magnets:
+    if design.magnets:
+        magnets = unit_magnets(design)
         return Lattice(
             magnets_line(magnets, design.name), design.cell.energy, notes=describe_magnets(magnets)
         )

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from ..design.limits import Limits, lattice_peaks, peak_fields
+from ..design.limits import Limits, lattice_peaks, magnets_peaks, peak_fields
 from ..lattice import rf
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice, as_lattice
 from ..lattice.omissions import warn_of_omissions
 from ..physics.beam_parameters import Optics, warn_about
 from ..physics.figures import Figures
-from .design import Design, built_achromat, described, one_cell
+from .design import Design, built_achromat, described, one_cell, unit_magnets
 from .magnet_table import magnet_list
 from .plans import Achromat
 
@@ -31,7 +31,7 @@ def cell_figures(design: Design) -> dict[str, Any]:
         return figures | smooth
     cell = one_cell(design)
     optics = lattice_optics(cell)
-    peaks = lattice_peaks(cell, design.limits)
+    peaks = magnets_peaks(unit_magnets(design), cell.energy, design.limits)
     own = {"name": design.name, "angle": cell.angle} | optics.as_dict() | _expanded_chromaticity(optics)
     listed = [family._asdict() for family in magnet_list(replace(design, ring=None))]
     return own | {"peak_fields": asdict(peaks), "magnets": listed, "template": smooth}

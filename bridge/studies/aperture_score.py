@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..imperfections.random_errors import gradient_errors
-from ..lattice.model import Lattice
 from ..support.arrays import Real
 from ..tracking.boundary import fan, survived_turns
-from ..tracking.tracker import Tracker, tracker_for
+from ..tracking.program import Program
+from ..tracking.tracker import Tracker
+from .aperture_figures import OFF_MOMENTUM, TURNS
 from .rays import Rays
 
-OFF_MOMENTUM = 0.03
 _FANS = ((0.0, 7, 1.0), (OFF_MOMENTUM, 3, 0.45), (1.5 * OFF_MOMENTUM, 1, 0.25))
 """|δ|, the number of rays at each sign of it, and the aperture wanted there, relative to that on momentum."""
 _VERTICAL = 0.75
@@ -34,7 +34,7 @@ class Scored(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Score:
+class MeanAperture:
     """The score is a mean of the rays' stable lengths, as x [m], in which the shortest weigh most.
 
     The ring is tracked with small gradient errors. A perfectly periodic one would hide most resonances, and
@@ -44,10 +44,10 @@ class Score:
     beta_x: float
     beta_y: float
     """At the start of the ring [m]."""
+    periods: int
 
-    def _rays(self, ring: Lattice) -> Rays:
-        errors = gradient_errors(ring.periods, _GRADIENT_ERRORS / max(self.beta_x, self.beta_y))
-        period = tracker_for(Lattice(ring.line, ring.energy)).program
+    def rays(self, period: Program) -> Rays:
+        errors = gradient_errors(self.periods, _GRADIENT_ERRORS / max(self.beta_x, self.beta_y))
         tracker = Tracker(period.repeated_with_gradients(errors), threads=1)
         shape = np.array([1, 0, _VERTICAL * math.sqrt(self.beta_y / self.beta_x), 0, 0, 0])[:, None]
         momenta = []
@@ -58,18 +58,28 @@ class Score:
                 directions.append(share * shape * fan(count))
         return Rays(tracker, np.hstack(directions), np.array(momenta))
 
-    def quick(self, ring: Lattice, typical: float, turns: int) -> float:
-        """From a few points on each ray, around the `typical` length. Each counts by how long it lives."""
-        rays = self._rays(ring)
-        sizes = typical * _POINTS
-        lives = survived_turns(rays.engine, rays.particles(np.tile(sizes, (len(rays.momenta), 1))), turns)
-        shares = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
-        return _mean(shares @ np.diff(sizes, prepend=0))
+    def quick(self, period: Program, typical: float, turns: int) -> float:
+        """From a few points on each ray, around the `typical` length."""
+        rays = self.rays(period)
+        return _mean(lengths_by_lifetime(rays, np.tile(typical * _POINTS, (len(rays.momenta), 1)), turns))
 
-    def thorough(self, ring: Lattice, turns: int) -> Scored:
+    def thorough(self, period: Program) -> Scored:
         """From the first loss on each ray."""
-        sizes = self._rays(ring).reach(turns)
+        sizes = self.rays(period).reach(TURNS)
         return Scored(_mean(sizes), float(np.median(sizes)) + _TINY)
+
+    def describe(self, first: float, now: float) -> str:
+        return (
+            "the score, a mean aperture on and off momentum, has gone "
+            f"from {1e3 * first:.2f} to {1e3 * now:.2f} mm"
+        )
+
+
+def lengths_by_lifetime(rays: Rays, distances: Real, turns: int) -> Real:
+    """A stable length for each ray, from its points [ray, point]. Each counts by how long it lives."""
+    lives = survived_turns(rays.engine, rays.particles(distances), turns)
+    shares = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
+    return np.asarray((shares * np.diff(distances, prepend=0)).sum(axis=1))
 
 
 def _mean(sizes: Real) -> float:

@@ -13,6 +13,7 @@ from .aperture_results import Confirmation
 _INSIDE = 0.05
 """pyAT tracks a point that lies so far inside the boundary, relative to its distance."""
 _MOST_RETREATS = 12
+_MOST_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,21 @@ class Rays:
     def reach(self, turns: int) -> Real:
         """The distance to the last stable point of each ray, in units of its direction."""
         return last_stable(self.engine, self.particles, np.full(len(self.momenta), FARTHEST), turns)
+
+    def reach_near(self, estimate: Real, turns: int) -> Real:
+        """The same with few particles, for a slow engine: in 5 % steps from a fifth inside an estimate."""
+        distances = 0.8 * np.maximum(estimate, 0.05 * estimate.max())
+        held = np.zeros_like(distances)
+        lost = np.full_like(distances, np.inf)
+        for _ in range(_MOST_STEPS):
+            open_rays = np.flatnonzero((lost > (1 + 1.5 * _INSIDE) * held) & (distances < FARTHEST)).tolist()
+            if not open_rays:
+                break
+            starts = self.chosen(open_rays).particles(distances[open_rays, None])
+            for ray, lives in zip(open_rays, survived_turns(self.engine, starts, turns)[:, 0], strict=True):
+                (held if lives == turns else lost)[ray] = distances[ray]
+            distances = np.where(held > 0, (1 + _INSIDE) * held, 0.8 * lost)
+        return np.asarray(held)
 
 
 def _tried(rays: Rays, distances: Real, pyat: Engine, turns: int) -> list[Confirmation]:

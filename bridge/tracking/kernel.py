@@ -186,6 +186,15 @@ def _radiate(z: Real, values: Real, row: int, field: Real) -> None:
 
 
 @inlined
+def _octupole(z: Real, strength: float, i: int) -> None:
+    """One particle's kick by an octupole of K3·l/6 = `strength`."""
+    x = z[X, i]
+    y = z[Y, i]
+    z[PX, i] -= strength * x * (x * x - 3 * y * y)
+    z[PY, i] += strength * y * (3 * x * x - y * y)
+
+
+@inlined
 def _step(z: Real, table: Real, row: int, mu: float, i: int) -> None:
     """One particle's kick, with a sextupole of K2·l/2 = `mu`, and its drift."""
     x = z[X, i]
@@ -217,6 +226,7 @@ def run_block(
     order: NDArray[np.int32],
     series: Real,
     sextupoles: Real,
+    octupoles: Real,
     values: Real,
     with_path: bool,
     block: Real,
@@ -246,6 +256,10 @@ def run_block(
                     _sum_series(series, row, powers, table)
                     summed_at[row] = changes
                 mu = sextupoles[row]
+                octupole = octupoles[row]
+                if octupole:
+                    for i in range(LANES):
+                        _octupole(z, octupole, i)
                 if with_path:
                     for i in range(LANES):
                         _step_with_path(z, table, row, mu, i)

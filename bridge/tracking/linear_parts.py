@@ -21,9 +21,10 @@ from ..support.arrays import Real
 POWERS = np.arange(-2, 11)
 """The powers of u along a part's second axis. δ is 1/u − 1."""
 
-FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y, POTENTIAL, SEXTUPOLE = range(7)
+FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y, POTENTIAL, SEXTUPOLE, OCTUPOLE = range(8)
 """A part's rows. The kick has V = POTENTIAL − FORCE·x + FOCUS_X·x²/2 + FOCUS_Y·y²/2 +
-SEXTUPOLE·(x³/3 − x y²), and the drift has H = DRIFT_X·px²/2 + DRIFT_Y·py²/2."""
+SEXTUPOLE·(x³/3 − x y²) + OCTUPOLE·(x⁴ − 6 x² y² + y⁴)/4. The drift has
+H = DRIFT_X·px²/2 + DRIFT_Y·py²/2."""
 
 LONGEST_PHASE = 0.5
 """Up to this phase [rad] in one body, the series are good to 1e-13 on momentum and 1e-10 at δ = −50 %."""
@@ -56,7 +57,7 @@ def _put(part: Real, row: int, series: Real, lowest_power: int = 0) -> None:
 
 
 def _empty() -> Real:
-    return np.zeros((SEXTUPOLE + 1, len(POWERS)))
+    return np.zeros((OCTUPOLE + 1, len(POWERS)))
 
 
 @lru_cache(maxsize=4096)
@@ -85,10 +86,12 @@ def face(h: float, edge: float, fringe: float) -> Real:
     return kick
 
 
-def thin_magnet(k1l: float = 0.0, k2l: float = 0.0, angle: float = 0.0, h: float = 0.0) -> Real:
+def thin_magnet(
+    k1l: float = 0.0, k2l: float = 0.0, k3l: float = 0.0, angle: float = 0.0, h: float = 0.0
+) -> Real:
     """Integrated strengths, and a thin bend of `angle` [rad] that stands for the curvature h [1/m]."""
     kick = _empty()
-    kick[[FOCUS_X, FOCUS_Y, SEXTUPOLE], CONSTANT] = k1l + h * angle, -k1l, k2l / 2
+    kick[[FOCUS_X, FOCUS_Y, SEXTUPOLE, OCTUPOLE], CONSTANT] = k1l + h * angle, -k1l, k2l / 2, k3l / 6
     if angle:
         _put(kick, FORCE, angle * _DELTA, -1)
     return kick

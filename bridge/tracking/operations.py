@@ -38,6 +38,8 @@ _LARGEST_FRINGE = 0.2
 class Operation(NamedTuple):
     code: int
     values: Real
+    span: float = 0.0
+    """For a kick of a magnet's multipoles: the length [m] that it stands for, or 1 in a thin magnet."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def _field(e: Element, length: float) -> Complex:
 
     A kick is spread over `length`, which is 1 for the integrated strengths of a thin element.
     """
-    orders = range(max(3, len(e.kn), len(e.ks)))
+    orders = range(max(4, len(e.kn), len(e.ks)))
     field = np.array([complex(e.normal(n), e.skew(n)) / math.factorial(n) for n in orders])
     field[0] = -(complex(e.hkick, e.vkick) * cmath.exp(-1j * e.tilt)).conjugate() / length
     return field
@@ -71,14 +73,13 @@ def _packed(field: Complex) -> list[float]:
     return [top, *field[: top + 1].view(float)]
 
 
-def _kick(field: Complex) -> Iterator[Operation]:
-    """A thin kick. Its normal gradient and sextupole merge with the neighbouring kicks."""
-    k1l = field[1].real
-    k2l = 2 * field[2].real
-    if k1l or k2l:
-        yield Operation(KICK, linear_parts.thin_magnet(k1l, k2l))
-    rest = field.copy()
-    rest[1:3] -= field[1:3].real
+def _kick(field: Complex, span: float) -> Iterator[Operation]:
+    """The field over the length `span`. Its normal orders up to the octupole merge with the next kicks."""
+    rest = span * field
+    merging = rest[1:4].real.copy()
+    if merging.any():
+        yield Operation(KICK, linear_parts.thin_magnet(*(merging * (1, 2, 6))), span)
+    rest[1:4] -= merging
     if rest.any():
         yield Operation(MULTIPOLE, np.array(_packed(rest)))
 
@@ -97,7 +98,7 @@ def _piece(length: float, h: float, k1: float, others: Complex) -> list[Operatio
     gaps, weights = _SPLITTING
     row = _linear_body(gaps[0] * length, h, k1)
     for weight, gap in zip(weights, gaps[1:], strict=True):
-        row += [*_kick(weight * length * others), *_linear_body(gap * length, h, k1)]
+        row += [*_kick(others, weight * length), *_linear_body(gap * length, h, k1)]
     return row
 
 
@@ -158,7 +159,7 @@ def _thin(e: Element, physics: Physics) -> Iterator[Operation]:
             yield _radiation(physics, e.radiation_length, h, field / e.radiation_length)
         if e.angle:
             yield Operation(KICK, linear_parts.thin_magnet(angle=e.angle / halves, h=h))
-        yield from _kick(field / halves)
+        yield from _kick(field, 1 / halves)
 
 
 def _cavity(e: Element, physics: Physics) -> Iterator[Operation]:

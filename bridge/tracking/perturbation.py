@@ -13,7 +13,7 @@ from ..lattice.model import Lattice
 from ..physics import nonlinear
 from ..support.arrays import Complex, Real
 from . import linear_parts
-from .operations import MULTIPOLE, STEP, Physics
+from .operations import STEP, Physics
 from .program import Program, program_of
 
 
@@ -33,11 +33,10 @@ def _kicks(program: Program, deltas: Real) -> _Kicks:
     powers = (1 + deltas) ** -linear_parts.POWERS[:, None].astype(float)
     codes, rows = program.order.T
     steps = codes == STEP
-    multipoles = codes == MULTIPOLE
     table = np.zeros((len(codes), len(_Kicks._fields), len(deltas)))
     table[steps, :5] = (program.series[:, :5] @ powers)[rows[steps]]
     table[steps, 5] = program.sextupoles[rows[steps], None]
-    table[multipoles, 6] = program.values[rows[multipoles], 7, None]  # the normal part of the third order
+    table[steps, 6] = program.octupoles[rows[steps], None]
     return _Kicks(*table.transpose(1, 0, 2))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.element import Element
+from ..lattice.families import with_added_strength
 from ..support import bounds
 from ..support.arrays import Real
 from . import linear_parts
@@ -28,6 +29,8 @@ class Program(NamedTuple):
     first six by δ, which give the path length."""
     sextupoles: Real
     """K2·l/2 of each step [1/m²]."""
+    octupoles: Real
+    """K3·l/6 of each step [1/m³]."""
     values: Real
     """A row of numbers for each operation that is no step."""
 
@@ -49,13 +52,16 @@ class _Assembler:
     def __init__(self) -> None:
         self.order: list[tuple[int, int]] = []
         self.operations: list[Operation] = []
-        self._numbers: dict[tuple[int, bytes], int] = {}
+        self._numbers: dict[tuple[int, bytes, object], int] = {}
         self.steps: dict[tuple[int, ...], int] = {}
         self._step: list[int] = []
         self._has_drifted = False
 
-    def number_of(self, operation: Operation) -> int:
-        number = self._numbers.setdefault((operation.code, operation.values.tobytes()), len(self.operations))
+    def number_of(self, operation: Operation, owner: object = None) -> int:
+        """Equal operations share a number, unless they have different owners."""
+        number = self._numbers.setdefault(
+            (operation.code, operation.values.tobytes(), owner), len(self.operations)
+        )
         if number == len(self.operations):
             self.operations.append(operation)
         return number
@@ -88,7 +94,7 @@ class _Assembler:
 
     def program(self) -> Program:
         self.end_step()
-        parts = np.zeros((len(self.steps), linear_parts.SEXTUPOLE + 1, len(linear_parts.POWERS)))
+        parts = np.zeros((len(self.steps), linear_parts.OCTUPOLE + 1, len(linear_parts.POWERS)))
         for numbers, row in self.steps.items():
             for number in numbers:
                 parts[row] += self.operations[number].values
@@ -104,18 +110,44 @@ class _Assembler:
             order,
             np.concatenate((parts[:, : linear_parts.POTENTIAL], slopes), axis=1),
             parts[:, linear_parts.SEXTUPOLE, linear_parts.CONSTANT].copy(),
+            parts[:, linear_parts.OCTUPOLE, linear_parts.CONSTANT].copy(),
             values,
         )
 
 
-def program_of(elements: Sequence[Element], physics: Physics) -> Program:
+def program_and_spans(
+    elements: Sequence[Element], physics: Physics, tunable: Sequence[Element]
+) -> tuple[Program, Real]:
+    """The program, and [step, magnet]: the length [m] of each tunable magnet whose fields a step kicks with.
+
+    So a magnet's K2 and K3 can be changed in the program alone. Equal elements are one magnet.
+    """
     assembler = _Assembler()
+    columns = {e: column for column, e in enumerate(tunable)}
+    owners: dict[int, int] = {}
     by_identity: dict[int, list[tuple[int, int]]] = {}
     for e in elements:
         if id(e) not in by_identity:
-            by_identity[id(e)] = [
-                (part.code, assembler.number_of(part)) for part in operations_of(e, physics)
-            ]
+            column = columns.get(e) if columns else None
+            # A magnet without a sextupole may have no kicks at all, so a tunable one gets a trace of it.
+            parts = operations_of(e if column is None else with_added_strength(e, 2, 1e-30), physics)
+            by_identity[id(e)] = []
+            for part in parts:
+                owner = (column, part.span) if column is not None and part.span else None
+                number = assembler.number_of(part, owner)
+                by_identity[id(e)].append((part.code, number))
+                if owner:
+                    owners[number] = owner[0]
         for code, number in by_identity[id(e)]:
             assembler.add(code, number)
-    return assembler.program()
+    program = assembler.program()
+    spans = np.zeros((len(assembler.steps), len(tunable)))
+    for numbers, row in assembler.steps.items() if owners else ():
+        for number in numbers:
+            if number in owners:
+                spans[row, owners[number]] += assembler.operations[number].span
+    return program, spans
+
+
+def program_of(elements: Sequence[Element], physics: Physics) -> Program:
+    return program_and_spans(elements, physics, ())[0]

@@ -148,7 +148,8 @@ def test_the_limits_bind_separate_magnets():
 def upgraded(host, *, jx=JX, compaction_share=0.5, **limits):
     """The ring with smooth cells that have no gaps, and with no search for an aperture."""
     limits = Limits(jx=jx, **limits)
-    return upgrade(host, harmonics=4, slices=48, limits=limits, compaction_share=compaction_share).lattice
+    how = {"harmonics": 4, "slices": 48, "gaps": 0, "aperture_share": 0}
+    return upgrade(host, limits=limits, compaction_share=compaction_share, **how).lattice
 
 
 @pytest.fixture(scope="module")

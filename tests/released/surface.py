@@ -125,6 +125,8 @@ def output_keys(folder):
         return result.stdout
 
     cell, host = CELL_FILES / "insert.toml", HERE / "host.opa"
+    is_later = "--gaps" in commands()["upgrade"]["options"]
+    quick = ("--gaps", 0, "--aperture-share", 0) if is_later else ()
     printed = {
         "optics of a cell": ("optics", cell),
         "optics of a ring": ("optics", CELL_FILES / "ring96.toml"),
@@ -139,7 +141,7 @@ def output_keys(folder):
         "scan": ("scan", "--tunes", 0.45, 0.35, "--points", 2),
         "limits": ("limits", CELL_FILES / "table1.toml"),
         "inspect": ("inspect", host),
-        "upgrade": ("upgrade", host, "-o", folder, "--harmonics", 4, "--format", "opa"),
+        "upgrade": ("upgrade", host, "-o", folder, "--harmonics", 4, "--format", "opa", *quick),
         "lifetime": ("lifetime", host, "--current-ma", 200, "--acceptance", 0.02),
         "errors": ("errors", STEERABLE, "-o", folder / "study", "--seeds", 1, "--turns", 5),
     }

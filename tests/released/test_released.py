@@ -11,6 +11,13 @@ from support import command
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(surface.HERE.glob("*.json"))}
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
+LATER_DEFAULTS = {
+    ("mathieu_bridge.rings.upgrade", "compaction_share"): "0.9",
+    ("mathieu_bridge.rings.upgrade", "gap"): "None",
+    ("upgrade", "--compaction-share"): "0.9",
+    ("upgrade", "--gap-m"): "None",
+}
+"""An upgrade keeps more of the machine by default. Uniform magnets still get their gaps of 50 mm."""
 
 
 def recorded(section):

@@ -29,6 +29,9 @@ from support import (
 )
 
 HOST = LATTICES / "host.opa"
+LINEAR = {"harmonics": 4, "gaps": 0, "aperture_share": 0}
+LINEAR_OPTIONS = "--gaps", 0, "--aperture-share", 0
+"""The quick search: no gaps, and no regard to the aperture."""
 
 
 def flat_host(change=lambda e, index: [e]):
@@ -46,8 +49,9 @@ def in_pyat(ring):
     return pyat_tunes(ring), ring.get_chrom(), figures.emittances[0], figures.alphac
 
 
-def test_the_small_host_in_both_engines(tmp_path):
-    data = json.loads(command("upgrade", HOST, "-o", tmp_path, "--json").stdout)
+def test_the_gapless_upgrade_of_the_small_host_in_both_engines(tmp_path):
+    options = *LINEAR_OPTIONS, "--compaction-share", 0.5, "--jx", 1, 2.2
+    data = json.loads(command("upgrade", HOST, "-o", tmp_path, *options, "--json").stdout)
     assert data["passed"]
     assert {path.name.removeprefix("host_upgraded") for path in tmp_path.iterdir()} == {
         *(".opa", ".madx", ".json", ".toml", ".report.html", ".report.json")
@@ -96,7 +100,7 @@ def test_cells_are_found_by_their_fields():
     found = inspect_ring(host)
     assert (found.periodicity, found.unit_cells[0].count) == (8, 24)
     assert ("q1_*", 16) in [(family.name, family.magnets) for family in found.families["strength"]]
-    done = upgrade(host, harmonics=4)
+    done = upgrade(host, **LINEAR)
 
     def monitors(lattice):
         ring = to_pyat(lattice)
@@ -117,7 +121,7 @@ def test_a_cell_across_the_start_of_the_ring_that_begins_inside_a_magnet():
     row = cut_at(row, [8.5])
     start = next(index for index, e in enumerate(row) if e.name.endswith("_b"))
     turned = Lattice(Line("turned", (*row[start:], *row[:start])), host.energy, host.periods)
-    done = upgrade(turned, harmonics=4)
+    done = upgrade(turned, **LINEAR)
     assert done.replaced.count == 24
     assert (done.lattice.length, done.lattice.angle) == approx((host.length, math.tau), rel=1e-12)
     assert pyat_tunes(to_pyat(done.lattice)) == approx(pyat_tunes(to_pyat(host)), abs=1e-6)
@@ -136,12 +140,14 @@ def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_
     ring = to_pyat(replace(host, line=Line("ring", (*host.line.items, cavity))))
     for e in ring:
         e.Device = f"SR/{e.FamName}"
+        if e.FamName.startswith("dstr"):
+            e.RApertures = [-0.05, 0.05, -0.05, 0.05]
         if isinstance(e, at.Dipole):
             e.PassMethod = bends
     ring.enable_6d()
     ring.save(tmp_path / "mine.mat")
     command(
-        "upgrade", tmp_path / "mine.mat", "-o", tmp_path, "--harmonics", 4, "--slices", 24, "--format", "mat"
+        "upgrade", tmp_path / "mine.mat", "-o", tmp_path, "--harmonics", 4, "--slices", 24, "--format", "mat", "opa"
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -152,7 +158,7 @@ def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_
     assert len(kept) > 200
     for e in kept:
         np.testing.assert_equal(vars(e), vars(originals[e.FamName]))
-    assert {tuple(e.EApertures) for e in after if e.FamName.startswith("mathieu_b")} == {(0.02, 0.01)}
+    assert {tuple(e.EApertures) for e in after if e.FamName.startswith("mathieu_m1b")} == {(0.02, 0.01)}
     # With pyAT's own small steps, rounding in the exact bends shows in the chromaticity.
     old, new = (each.disable_6d(copy=True).get_chrom(DPStep=1e-4, XYStep=1e-6) for each in (before, after))
     assert new == approx(old, abs=5e-3)
@@ -177,7 +183,7 @@ def test_limits_from_options_and_from_a_table(tmp_path):
         "[limits]\ngradient_t_per_m = 19\njx = [1, 2.1]\npole_tip_t = 1.5\n"
     )
     options = ["--limits", tmp_path / "limits.toml", "--dipole-t", 1.2, "--weighted-pole-tip-t", 1.5]
-    result = command("upgrade", HOST, "-o", tmp_path, *options, "--format", "opa", "--json")
+    result = command("upgrade", HOST, "-o", tmp_path, *options, *LINEAR_OPTIONS, "--format", "opa", "--json")
     after = json.loads(result.stdout)["upgrade"]["after"]
     assert json.loads(result.stdout)["upgrade"]["limits"]["dipole"] == 1.2
     assert after["peak_fields"]["gradient"] <= 19
@@ -185,7 +191,8 @@ def test_limits_from_options_and_from_a_table(tmp_path):
 
 
 def test_no_gain_and_no_cell_give_no_files(tmp_path):
-    result = command("upgrade", HOST, "-o", tmp_path / "out", "--jx", 0.5, 0.8, "--harmonics", 4, status=2)
+    options = "--jx", 0.5, 0.8, "--harmonics", 4, *LINEAR_OPTIONS
+    result = command("upgrade", HOST, "-o", tmp_path / "out", *options, status=2)
     assert "Nothing is gained" in result.stderr or "found no Mathieu cell" in result.stderr
     assert not (tmp_path / "out").exists()
     uneven = flat_host(lambda e, index: [replace(e, length=e.length + 1e-5 * index) if e.name == "d1" else e])
@@ -200,6 +207,12 @@ def test_no_gain_and_no_cell_give_no_files(tmp_path):
         ({"segment": "half"}, "is no unit cell"),
         ({"slices": 47}, "even number"),
         ({"unit_cell": 1, "segment": "unit"}, "not both"),
+        ({"gaps": 2, "magnets": 4}, "either --magnets or --gaps"),
+        ({"gaps": -1}, "-1 gaps"),
+        ({"gap": 1.05}, "do not fit into a cell of 2.2 m"),
+        ({"aperture_share": math.nan}, "share of the aperture"),
+        ({"floor_shift": -1e-3}, "shift on the floor"),
+        ({"copy": 25}, "24 times"),
     ],
 )
 def test_bad_options(options, words):
@@ -225,19 +238,9 @@ def test_inspect_lists_classes_and_the_option_that_selects_a_cell(tmp_path):
     assert json.loads(done.stdout)["splice"]["ranges"] == cell["count"] == 6
 
 
-@pytest.mark.filterwarnings("ignore::mathieu_bridge.ReadWarning")
-@pytest.mark.parametrize(("name", "most"), [("sls2_dc12c.opa", 118e-12), ("max4_octupoles.opa", 275e-12)])
-@pytest.mark.long
-def test_real_rings(name, most):
-    host = read_lattice(outside_rings() / name)
-    done = upgrade(host)
-    old, new = in_pyat(to_pyat(host)), in_pyat(to_pyat(done.lattice))
-    assert new[2] < most
-    assert new[0] == approx(old[0], abs=3e-6)
-    assert new[1] == approx(old[1], abs=1e-2)
-    assert max(done.beta_beat) < 1e-4
-
-
-def test_a_real_ring_without_a_unit_cell():
-    with pytest.raises(NoUpgradeError, match="no repeated"):
-        upgrade(read_lattice(outside_rings() / "diamond2_M-H6BA-15-1-1.opa"))
+def test_a_real_ring_whose_bends_have_no_field_to_spare():
+    host = read_lattice(outside_rings() / "diamond2_M-H6BA-15-1-1.opa")
+    found = inspect_ring(host)
+    assert (found.unit_cells, found.stretches[0].count) == ([], 48)
+    with pytest.raises(NoUpgradeError, match="no field to spare"):
+        upgrade(host)

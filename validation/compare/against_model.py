@@ -11,6 +11,7 @@ from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.readers import read_as_is
+from mathieu_bridge.readers.opa.elements import DEFAULT_APERTURE_MM
 from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.files import scratch_folder
 from mathieu_bridge.support.progress import Progress, silent
@@ -109,7 +110,8 @@ def _element_problems(lattice: Lattice, file: LatticeFile) -> list[str]:
         return []
     found = read_back(file, lattice.energy)
     expected = fitted_to_format(lattice, file.entry)
-    texts = (*differences(found, expected), *aperture_differences(found, expected))
+    implied = (DEFAULT_APERTURE_MM / 1e3,) * 2 if file.entry.key == "opa" else None
+    texts = (*differences(found, expected), *aperture_differences(found, expected, implied))
     return [f"{file.path.name}: {text}." for text in texts]
 
 

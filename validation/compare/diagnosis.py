@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from mathieu_bridge.lattice.element import Element, Misalignment
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.support.arrays import Pair
 from mathieu_bridge.support.text import some_of
 
 # Ten significant digits, as MAD-X saves them, are within this; six decimals are not.
@@ -176,14 +177,16 @@ def extra_fields(found: Lattice) -> Iterator[str]:
             yield f"it holds what the design does not ({loss.text})"
 
 
-def aperture_differences(found: Lattice, expected: Lattice) -> Iterator[str]:
+def aperture_differences(found: Lattice, expected: Lattice, implied: Pair | None = None) -> Iterator[str]:
+    """`implied` is the ellipse [m] that the file's code takes by default, and that reading leaves out."""
+
     def sizes(lattice: Lattice) -> set[tuple[float, ...]]:
         elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
         shapes = [shape for e in elements for shape in (e.aperture, e.rectangle) if shape]
         return {tuple(round(size, 9) for size in shape) for shape in shapes}
 
     theirs = sizes(found)
-    ours = sizes(expected)
+    ours = sizes(expected) - {implied}
     for shape in sorted(ours - theirs)[:1]:
         yield f"it lacks the aperture {shape} m"
     for shape in sorted(theirs - ours)[:1]:

@@ -1,6 +1,6 @@
 """Write an upgraded ring, check it in the engines against its host, and write the report."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,20 +8,23 @@ from typing import Any
 from mathieu_bridge.cellfile.saving import cell_file_text
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, FORMATS, format_named
 from mathieu_bridge.exporters.pipeline import Written, contents, render, render_all
-from mathieu_bridge.rings.hosts.upgrade import Upgraded
-from mathieu_bridge.rings.hosts.upgrade_text import remarks, side_by_side, verdict
-from mathieu_bridge.rings.magnet_table import as_table, magnet_list
-from mathieu_bridge.studies.aperture_figures import upgrade_aperture_table, upgrade_apertures
-from mathieu_bridge.support.errors import FormatError
+from mathieu_bridge.rings.hosts.upgrade_text import key_figures, new_magnets, other_figures, remarks, verdict
+from mathieu_bridge.rings.hosts.upgraded import Upgraded
+from mathieu_bridge.studies.aperture_figures import aperture_figures
+from mathieu_bridge.studies.kept_aperture import ApertureChange
+from mathieu_bridge.studies.lifetime import Operation
+from mathieu_bridge.support.errors import FormatError, InputError
 from mathieu_bridge.support.files import PathLike, check_replaceable, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.support.tables import Table
 
 from ..compare.against_model import compare_files
 from ..compare.conversion import measure_written
+from ..compare.lifetime import beam_lifetime
 from ..compare.result import Report
 from ..drivers.as_written import AsWritten
 from .main_job import Run
+from .page import json_bytes, rendered_page
 from .tables import comparison_tables
 
 _KEPT = {"tune_x": 1e-3, "tune_y": 1e-3, "chromaticity_x": 1e-2, "chromaticity_y": 1e-2}
@@ -97,35 +100,90 @@ def _rendered(
     return files, notes
 
 
+def _aperture(done: Upgraded, progress: Progress) -> dict[str, Any]:
+    """The report's entry. If the search did not look, our tracker does, and a loss is no failure."""
+    change = done.aperture
+    if change is None:
+        progress("tracking the aperture of both rings")
+        try:
+            before, after = (aperture_figures(ring, in_pyat=False) for ring in (done.host, done.lattice))
+        except InputError as error:
+            return {"verdict": f"The aperture was not tracked: {error}"}
+        change = ApertureChange(before, after, 0.0)
+    said = change.verdict if done.aperture else f"{change.verdict} The search did not look at it."
+    return change._asdict() | {"lost": change.lost, "verdict": said}
+
+
+def _with_current(
+    done: Upgraded, current: float, force: bool, progress: Progress
+) -> tuple[dict[str, Any] | None, list[str]]:
+    """Both rings as `lifetime` finds them, and what went wrong."""
+    beams = {}
+    problems = []
+    for side, ring in (("before", done.host), ("after", done.lattice)):
+        progress(f"finding the lifetime {side} the upgrade")
+        try:
+            found = beam_lifetime(ring, current, force=force)
+        except InputError as error:
+            return None, [f"The lifetime {side} the upgrade was not found: {error}"]
+        beams[side] = found.as_dict()
+        if not found.passed:
+            problems.append(f"The engines do not confirm the scattering {side} the upgrade: run `lifetime`.")
+    return beams, problems
+
+
+def _page(done: Upgraded, report: Report, data: dict[str, Any]) -> bytes:
+    from mathieu_bridge.plots.upgrades import old_and_new_fields, plot_upgrade, trade_figure
+
+    pictures = {"periods": plot_upgrade(done), "fields": old_and_new_fields(done)}
+    if done.trade:
+        pictures["trade"] = trade_figure(done)
+    return rendered_page(
+        "upgrade.html",
+        pictures,
+        **data,
+        verdict=verdict(done, data["aperture"]["verdict"]),
+        key_figures=key_figures(done, data["aperture"], data["with_current"]),
+        other_figures=other_figures(done),
+        magnets=new_magnets(done),
+        remarks=remarks(done),
+        in_own_code=own_code_table(data["own_code"]),
+        comparison=comparison_tables(report),
+    )
+
+
+def check_folder(folder: Path, name: str, sources: Iterable[Path]) -> tuple[Path, Path, Path]:
+    """Where the page, the data and the cell file go, once it is clear that they may be written."""
+    page = folder / f"{name}.report.html"
+    data = folder / f"{name}.report.json"
+    cell = folder / f"{name}.toml"
+    check_targets([page, data, cell], list(sources))
+    check_replaceable(cell, "mathieu-bridge upgrade")
+    return page, data, cell
+
+
 def upgrade_job(
     done: Upgraded,
     folder: Path,
     formats: Iterable[str],
     force: bool,
     progress: Progress,
-    sources: Iterable[Path] = (),
+    sources: Sequence[Path] = (),
+    current: float | None = None,
 ) -> tuple[Run, Upgraded, dict[str, Any]]:
     """The first format is the host's own. Returns also the ring as it was written, and the report's data."""
-    name = done.lattice.name
     keys = list(dict.fromkeys(format_named(key).key for key in formats))
-    page, data_path, cell_path = (
-        folder / f"{name}{end}" for end in (".report.html", ".report.json", ".toml")
-    )
-    check_targets([page, data_path, cell_path], list(sources))
-    check_replaceable(cell_path, "mathieu-bridge upgrade")
+    page, data_path, cell_path = check_folder(folder, done.lattice.name, sources)
+    if current is not None:
+        Operation(current=current)
     done, before, after = _own_code_figures(done, folder, keys[0], force, progress)
     files, notes = _rendered(done, folder, keys, force)
-    checked: Report = compare_files(done.lattice, files, progress)
-    problems = (*_own_code_problems(before, after), *checked.problems)
+    checked = compare_files(done.lattice, files, progress)
+    aperture = _aperture(done, progress)
+    beams, with_beam = (None, []) if current is None else _with_current(done, current, force, progress)
+    lost = [] if done.keeps_aperture else [aperture["verdict"]]
+    problems = (*lost, *_own_code_problems(before, after), *checked.problems, *with_beam)
     report = replace(checked, problems=problems, notes=(*notes, *checked.notes))
-
-    progress("tracking the aperture of both rings")
-    aperture = upgrade_apertures(done.host, done.lattice)
-
-    progress("drawing the report")
-    from mathieu_bridge.plots.hosts import old_and_new_fields, plot_upgrade
-
-    from .page import json_bytes, rendered_page
 
     sides = {
         side: {key: found.values[key] for key in _SHOWN if key in found.values}
@@ -135,24 +193,14 @@ def upgrade_job(
         "upgrade": done.as_dict(),
         "own_code": {"code": after.code, **sides},
         "aperture": aperture,
+        "with_current": beams,
         "renamed": {file.path.name: file.renamed for file in files},
     }
-    page_bytes = rendered_page(
-        "upgrade.html",
-        {"periods": plot_upgrade(done), "fields": old_and_new_fields(done)},
-        **data,
-        verdict=verdict(done),
-        magnets=as_table(magnet_list(done.design)) if done.design.magnets else None,
-        remarks=remarks(done),
-        side_by_side=side_by_side(done),
-        in_own_code=own_code_table(data["own_code"]),
-        apertures=upgrade_aperture_table(aperture),
-        comparison=comparison_tables(report),
-    )
-    cell_text = cell_file_text(
-        done.design, "The cell that `mathieu-bridge upgrade` found, and the limits that it was held to."
-    )
-    others = {cell_path: cell_text.encode(), page: page_bytes, data_path: json_bytes(data)}
+    progress("drawing the report")
+    others = {page: _page(done, report, data), data_path: json_bytes(data)}
+    if done._stands_alone:
+        comment = "The cell that `mathieu-bridge upgrade` found, and the limits that it was held to."
+        others[cell_path] = cell_file_text(done.design, comment).encode()
     write_files({**contents(files), **others}, sources)
     return Run(files, page, data_path, report), done, data
 
@@ -163,6 +211,7 @@ def write_upgrade(
     formats: Iterable[str] = DEFAULT_FORMATS,
     *,
     force: bool = False,
+    current: float | None = None,
     progress: Progress = silent,
 ) -> Run:
     """Write an upgraded ring, its cell file and its report, after checking them in the engines.
@@ -176,18 +225,21 @@ def write_upgrade(
         Those to write besides the host's own.
     force : bool
         Accept losses that change the optics.
+    current : float, optional
+        Adds both rings' emittance with IBS and their lifetime at this current [A], as from `beam_lifetime`.
     progress : callable
         Called with a line of text at each step.
 
     Returns
     -------
     Run
+        Its report fails if the aperture is not kept.
 
     Examples
     --------
     >>> from mathieu_bridge import read_lattice, rings
-    >>> done = rings.upgrade(read_lattice("lattices/host.opa"), harmonics=4)
+    >>> done = rings.upgrade(read_lattice("lattices/host.opa"), harmonics=4, gaps=0, aperture_share=0)
     >>> write_upgrade(done, "out", []).report.passed
     True
     """
-    return upgrade_job(done, Path(folder), [own_format(done), *formats], force, progress)[0]
+    return upgrade_job(done, Path(folder), [own_format(done), *formats], force, progress, (), current)[0]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -19,12 +20,24 @@ _SAME_CHROMATICITY = 1e-6
 
 
 def _k2_of(magnets: Sequence[Magnet]) -> list[float]:
-    return [magnet.k2 for magnet in magnets if "s" in magnet.fields]
+    """Each magnet's K2, with the terms of its profile."""
+    return [
+        k2
+        for each in magnets
+        if "s" in each.fields
+        for k2 in (each.k2, *(each.profile.k2 if each.profile else ()))
+    ]
 
 
 def _with_k2(magnets: Sequence[Magnet], values: Real) -> tuple[Magnet, ...]:
     k2 = iter(values.tolist())
-    return tuple(replace(magnet, k2=next(k2)) if "s" in magnet.fields else magnet for magnet in magnets)
+
+    def changed(magnet: Magnet) -> Magnet:
+        mean = next(k2)
+        profile = magnet.profile and replace(magnet.profile, k2=tuple(islice(k2, len(magnet.profile.k2))))
+        return replace(magnet, k2=mean, profile=profile)
+
+    return tuple(changed(magnet) if "s" in magnet.fields else magnet for magnet in magnets)
 
 
 def cell_sextupoles(cell: Cell, magnets: Magnets | None) -> Real:

@@ -135,13 +135,16 @@ class Profile:
         for backwards in (False, True):
             wanted = transfer_matrix([e.reversed() for e in forwards[::-1]] if backwards else forwards)
             for copy in self._with_equal_blocks(template, backwards):
-                if not any(self._overlap(copy, other) for other in (*given, *found)):
+                if not any(self.overlap(copy, other) for other in (*given, *found)):
                     matrix = transfer_matrix(self.elements_in(copy))
                     if np.allclose(matrix, wanted, rtol=_SAME_MATRIX, atol=_SAME_MATRIX):
                         found.append(copy)
         return found
 
-    def _overlap(self, first: Stretch, second: Stretch) -> bool:
+    def with_copies(self, template: Stretch) -> list[Stretch]:
+        return sorted([template, *self.copies([template])])
+
+    def overlap(self, first: Stretch, second: Stretch) -> bool:
         ahead = (second.start - first.start) % self.length
         gaps = ahead - (first.end - first.start), self.length - ahead - (second.end - second.start)
         return min(gaps) < -2 * _SAME_LENGTH

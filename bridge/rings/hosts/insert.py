@@ -21,6 +21,7 @@ from ...lattice.steps import transfer_matrix
 from ...optimisation import least_squares
 from ...support.arrays import Real
 from ...support.errors import InputError, UnstableError
+from ..design import fit_the_cell
 
 _SYMMETRIC = 0.02  # the largest |α| that still counts as a symmetry point
 
@@ -51,7 +52,10 @@ class Insert:
         """The elements of one cell, header lines that describe them, and their peak fields."""
         if self.magnets is None:
             return self.line(cell), describe(cell, self.slices, self.method), peak_fields(cell, self.limits)
-        magnets = magnets_for(cell, self.magnets, self.limits, same_ends=self.fit)
+        magnets = self.magnets
+        # Smooth magnets come from an upgrade, with multipoles that a new search would not keep.
+        if not (magnets.is_smooth and fit_the_cell(magnets, cell)) or self.fit:
+            magnets = magnets_for(cell, magnets, self.limits, same_ends=self.fit)
         line = magnets_line(magnets, self.name)
         return line, describe_magnets(magnets), lattice_peaks(Lattice(line, cell.energy), self.limits)
 

@@ -4,17 +4,17 @@ import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from itertools import takewhile
 from typing import Any, NamedTuple
 
 from ...lattice.element import Element
-from ...lattice.families import class_of, distinct_elements, members
+from ...lattice.families import class_of, distinct_elements, selector_of
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import HasLattice, Lattice, Line, as_lattice
 from ...lattice.periodicity import periodicity, rough_periodicity
 from ...support.errors import UnstableError
 from ...support.tables import Table, html_paragraph
-from ...support.text import counted_noun, some_of
+from ...support.text import counted_noun
+from .stretches import find_stretches
 from .unit_cells import UnitCell, find_unit_cells
 
 _MAGNETS = ("bend", "thin_bend", "quadrupole", "sextupole", "octupole", "multipole")
@@ -62,6 +62,9 @@ class Inspection:
         Those that give most of the emittance first.
     no_optics : str
         Why the lattice has no optics, and so no unit cells; otherwise empty.
+    stretches : list of UnitCell
+        Other mirror-symmetric parts that the ring repeats, although its optics do not repeat through them.
+        `upgrade` and `splice` number them on from the unit cells.
 
     Examples
     --------
@@ -77,17 +80,22 @@ class Inspection:
     segments: list[Segment] = field(repr=False)
     unit_cells: list[UnitCell]
     no_optics: str = ""
+    stretches: list[UnitCell] = field(default_factory=list, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """What `inspect --json` prints."""
-        cells = enumerate(self.unit_cells, 1)
+        parts = [
+            part.as_dict() | {"options": f"--unit-cell {number}"}
+            for number, part in enumerate([*self.unit_cells, *self.stretches], 1)
+        ]
         return {
             **{key: getattr(self.lattice, key) for key in ("name", "energy", "length")},
             "periodicity": self.periodicity,
             "rough_periodicity": self.rough_periodicity,
             "families": {key: [each._asdict() for each in found] for key, found in self.families.items()},
             "segments": [segment._asdict() for segment in self.segments],
-            "unit_cells": [cell.as_dict() | {"options": f"--unit-cell {number}"} for number, cell in cells],
+            "unit_cells": parts[: len(self.unit_cells)],
+            "stretches": parts[len(self.unit_cells) :],
             "no_optics": self.no_optics,
         }
 
@@ -104,23 +112,6 @@ def _strengths(e: Element) -> Hashable:
     return e.kind, *(f"{value:.6e}" for value in (e.length, e.angle, e.tilt, *e.kn, *e.ks))
 
 
-def _common_start(names: Sequence[str]) -> str:
-    columns = zip(*(name.lower() for name in names), strict=False)
-    return "".join(letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, columns))
-
-
-def _selector(group: Sequence[Element], magnets: Sequence[Element]) -> str:
-    """The name, class or pattern that gives just these magnets."""
-    names = list(dict.fromkeys(e.name for e in group))
-    if len(names) == 1:
-        return names[0]
-    alike = [e for e in magnets if e.kind == group[0].kind]
-    head = _common_start(names)
-    tail = _common_start([name[len(head) :][::-1] for name in names])[::-1]
-    selectors = filter(None, (class_of(group[0]), f"{head}*{tail}"))
-    return next((each for each in selectors if members(alike, each) == list(group)), some_of(names, 2))
-
-
 def _families(lattice: Lattice, key: Callable[[Element], Hashable], named_by_key: bool) -> list[Family]:
     counts = Counter(map(id, lattice.line.elements))
     magnets = [e for e in distinct_elements(lattice) if e.kind in _MAGNETS and key(e)]
@@ -131,7 +122,7 @@ def _families(lattice: Lattice, key: Callable[[Element], Hashable], named_by_key
     for label, group in groups.items():
         rows = [(e.length, e.angle, e.normal(1), e.normal(2)) for e in group]
         length, angle, k1, k2 = (_shared(column) for column in zip(*rows, strict=True))
-        name = str(label) if named_by_key else _selector(group, magnets)
+        name = str(label) if named_by_key else selector_of(group, magnets)
         count = lattice.periods * sum(counts[id(e)] for e in group)
         names = tuple(dict.fromkeys(e.name for e in group))
         found.append(Family(name, group[0].kind, count, length, angle, k1, k2, names))
@@ -152,7 +143,7 @@ def _segments(lattice: Lattice) -> list[Segment]:
 
 
 def inspect_ring(lattice: Lattice | HasLattice) -> Inspection:
-    """Find a ring's periodicity, its magnet families, its segments and its repeated unit cells.
+    """Find a ring's periodicity, its magnet families, its segments, and the parts that it repeats.
 
     Parameters
     ----------
@@ -175,14 +166,17 @@ def inspect_ring(lattice: Lattice | HasLattice) -> Inspection:
         "strength": _families(lattice, _strengths, named_by_key=False),
     }
     try:
-        cells = find_unit_cells(lattice, lattice_optics(lattice))
+        optics = lattice_optics(lattice)
+        cells = find_unit_cells(lattice, optics)
+        stretches = find_stretches(lattice, optics, cells)
         no_optics = ""
     except UnstableError as error:
         cells = []
+        stretches = []
         no_optics = str(error)
     periods = periodicity(lattice)
     rough = max(periods, rough_periodicity(lattice))
-    return Inspection(lattice, periods, rough, families, _segments(lattice), cells, no_optics)
+    return Inspection(lattice, periods, rough, families, _segments(lattice), cells, no_optics, stretches)
 
 
 def headline(found: Inspection) -> str:
@@ -195,12 +189,18 @@ def headline(found: Inspection) -> str:
         text += f", or {found.rough_periodicity} nearly equal ones"
     if found.unit_cells:
         return f"{text}."
+    if found.stretches:
+        return f"{text}. It has no unit cell, but it repeats mirror-symmetric stretches."
     return f"{text}. {found.no_optics or 'It has no repeated, mirror-symmetric unit cell.'}"
 
 
-def _cells_table(cells: Sequence[UnitCell]) -> Table:
+def _cells_table(cells: Sequence[UnitCell], first_number: int) -> Table:
     def column(cell: UnitCell) -> dict[str, str]:
-        optics = cell.optics
+        advance = cell._symmetric.figures
+        own = {}
+        if cell.optics:
+            emittance = cell.optics.emittance
+            own["emittance [pm]"] = f"{emittance * 1e12:.5g}" if emittance else "undamped"
         peaks = cell.peak_fields
         return {
             "copies": str(cell.count),
@@ -208,8 +208,8 @@ def _cells_table(cells: Sequence[UnitCell]) -> Table:
             "begins at": cell.begins_at,
             "length [m]": f"{cell.length:.6g}",
             "angle [deg]": f"{math.degrees(cell.angle):.6g}",
-            "tunes": f"{optics.tune_x:.4f}, {optics.tune_y:.4f}",
-            "emittance [pm]": f"{optics.emittance * 1e12:.5g}" if optics.emittance else "undamped",
+            "tunes": f"{advance.tune_x:.4f}, {advance.tune_y:.4f}",
+            **own,
             "share of the ring's I5": f"{cell.share:.0%}",
             "peak dipole [T]": f"{peaks.dipole:.4g}",
             "peak gradient [T/m]": f"{peaks.gradient:.4g}",
@@ -218,7 +218,7 @@ def _cells_table(cells: Sequence[UnitCell]) -> Table:
         }
 
     columns = [column(cell) for cell in cells]
-    options = [f"--unit-cell {number}" for number in range(1, len(cells) + 1)]
+    options = [f"--unit-cell {number}" for number in range(first_number, first_number + len(cells))]
     return Table(
         ("selected by", *options), [(label, *(each[label] for each in columns)) for label in columns[0]]
     )
@@ -241,7 +241,9 @@ def tables(found: Inspection) -> dict[str, Table]:
     """By title. A grouping of the magnets that says nothing new is left out."""
     shown = {}
     if found.unit_cells:
-        shown["Unit cells"] = _cells_table(found.unit_cells)
+        shown["Unit cells"] = _cells_table(found.unit_cells, 1)
+    if found.stretches:
+        shown["Symmetric stretches"] = _cells_table(found.stretches, len(found.unit_cells) + 1)
     if found.segments:
         rows = [
             (

@@ -24,9 +24,8 @@ from ...support.bounds import whole_number
 from ...support.errors import InputError, PhysicsWarning, UnstableError
 from ..design import Design, shaping
 from . import retuning
-from .equal_ranges import Profile
 from .insert import Insert, fitted, mismatch
-from .selection import Between, as_stretches, chosen_unit_cell, named_spans
+from .selection import Between, Selection
 from .splice_problems import STRONG, UnsoundRingWarning, problems_of, pushed_magnets
 from .substitution import Opening, opened, thin_magnets_on_ends
 
@@ -144,26 +143,17 @@ def _retuned(
     return lattice, changes
 
 
-def _opened(
-    host: Lattice,
-    before: LatticeOptics,
-    unit_cell: int | None,
-    segment: str | Lattice | None,
-    between: Between | None,
-    only_named: bool,
-) -> Opening:
-    """The host with the chosen ranges, and all that equal them, ready to be replaced."""
-    if unit_cell is not None:
-        chosen = chosen_unit_cell(host, before, unit_cell, segment, between)
+def _opened(host: Lattice, before: LatticeOptics, selection: Selection) -> Opening:
+    """The host with the chosen ranges ready to be replaced."""
+    if selection.unit_cell is not None:
+        chosen = selection.part(host, before)
         assert chosen is not None
         return opened(host.line, chosen._stretches, keeps=lambda e: False)
-    spans = named_spans(host, segment, between)
-    stretches = as_stretches(host, spans)
-    first_range = host.line.elements[slice(*spans[0])]
+    first_range = host.line.elements[slice(*selection.named_spans(host)[0])]
     _check_replaceable(first_range)
-    if not only_named:
-        stretches += Profile(host.line.elements).copies(stretches)
-    return opened(host.line, stretches, lambda e: False, thin_magnets_on_ends(first_range))
+    return opened(
+        host.line, selection.named_stretches(host), lambda e: False, thin_magnets_on_ends(first_range)
+    )
 
 
 def _check_replaceable(old: Sequence[Element]) -> None:
@@ -206,6 +196,7 @@ def splice(
     restore_tunes: Sequence[str] = (),
     restore_chromaticity: Sequence[str] = (),
     name: str | None = None,
+    copy: int | None = None,
 ) -> Spliced:
     """Put a design's cells in place of a part of a ring, wherever that part occurs.
 
@@ -233,6 +224,8 @@ def splice(
         Quadrupole and sextupole families with which to restore the host's values.
     name : str, optional
         Of the new lattice.
+    copy : int, optional
+        Replace the part in one place only: its first in the ring is 1.
 
     Returns
     -------
@@ -245,14 +238,15 @@ def splice(
     >>> splice(host, design, segment="unit", fit=True).ranges
     24
     """
-    host = as_lattice(host)
+    selection = Selection(unit_cell, segment, between, only_named, copy)
+    host = selection.host_from(as_lattice(host))
     rules = shaping(design)
     try:
         before = lattice_optics(host)
     except UnstableError as error:
         raise UnstableError(f"The host has no optics to keep: {error}") from None
-    opening = _opened(host, before, unit_cell, segment, between, only_named)
-    named = _opened(host, before, unit_cell, segment, between, only_named=True)
+    opening = _opened(host, before, selection)
+    named = opening if copy else _opened(host, before, replace(selection, only_named=True))
     rests = opening.outside, named.outside
     insert = Insert(
         cell=design.cell,

@@ -19,6 +19,8 @@ from ...support.arrays import Pair
 from .equal_ranges import Stretch
 from .ranges import Span, is_inert
 
+_NEED_A_GAP = ("monitor", "corrector")
+
 _Local = tuple[tuple[int, int, int], ...]
 """The spans that touch an item: start and end counted from its first element, and which row goes there."""
 
@@ -121,21 +123,39 @@ class Opening:
             found.append(_Fittings(_tightest_apertures([e for e in old if not self.keeps(e)]), places, kept))
         return found
 
-    def filled(self, cell: Line, count: int = 1) -> Line:
-        """The host with `count` cells in each range. Their magnets get the range's tightest aperture."""
-        with_apertures: dict[str, Line] = {}
+    def moves(self, gaps: Sequence[float]) -> list[tuple[Element, float]]:
+        """Each monitor and corrector in the ranges, and how far [m] it moves to the nearest gap."""
+        return [
+            (e, _new_place(e, place, gaps) - place)
+            for _, places, kept in self._fittings
+            for place, e in zip(places, kept, strict=True)
+            if gaps and e.kind in _NEED_A_GAP
+        ]
+
+    def filled(self, cells: Line | Sequence[Line], count: int = 1, gaps: Sequence[float] = ()) -> Line:
+        """The host with `count` cells in each range. Their magnets get the range's tightest aperture.
+
+        `cells` is one line for all ranges, or one for each. Monitors and correctors move to the nearest of
+        the `gaps`, which are places [m] from the start of a range.
+        """
+        with_apertures: dict[tuple[int, str], Line] = {}
+        chambered: dict[tuple[int, str], Element] = {}
         pieces: Known = {}
         fitted: dict[tuple[object, ...], Sequence[Item]] = {}
         rows: dict[Span, Sequence[Item]] = {}
-        for (first, last), (apertures, places, kept) in zip(self.spans, self._fittings, strict=True):
-            shape = repr(apertures)
+        lines = [cells] * len(self.spans) if isinstance(cells, Line) else cells
+        for (first, last), cell, (apertures, places, kept) in zip(
+            self.spans, lines, self._fittings, strict=True
+        ):
+            shape = id(cell), repr(apertures)
             if shape not in with_apertures:
-                with_apertures[shape] = _with_apertures(cell, apertures)
+                with_apertures[shape] = _with_apertures(cell, apertures, chambered)
             key = (shape, *places, *map(id, kept))
             if key not in fitted:
                 fitted[key] = [with_apertures[shape]] * count
                 if kept:
-                    placed = list(zip(places, kept, strict=True))
+                    placed = [(_new_place(e, place, gaps), e) for place, e in zip(places, kept, strict=True)]
+                    placed.sort(key=lambda pair: pair[0])
                     row = with_thin_elements(with_apertures[shape].elements * count, placed, pieces)
                     name = f"{cell.name}_{len(fitted)}" if len(fitted) > 1 else cell.name
                     fitted[key] = [Line(name, row)]
@@ -177,8 +197,17 @@ class Opening:
         return (beats[0], beats[1]), float(np.abs(new_plan - old_plan).max())
 
 
-def _with_apertures(cell: Line, apertures: dict[str, Any]) -> Line:
-    return cell.rebuilt(lambda e: [replace(e, **apertures) if e.length else e]) if apertures else cell
+def _new_place(e: Element, place: float, gaps: Sequence[float]) -> float:
+    return min(gaps, key=lambda gap: abs(gap - place)) if gaps and e.kind in _NEED_A_GAP else place
+
+
+def _with_apertures(cell: Line, apertures: dict[str, Any], known: dict[tuple[int, str], Element]) -> Line:
+    """`known` holds the elements made so far, so that lines which share an element still do."""
+
+    def with_walls(e: Element) -> list[Element]:
+        return [known.setdefault((id(e), repr(apertures)), replace(e, **apertures)) if e.length else e]
+
+    return cell.rebuilt(with_walls) if apertures else cell
 
 
 def thin_magnets_on_ends(old: Sequence[Element]) -> tuple[int, int]:

@@ -1,15 +1,15 @@
 """The repeated, mirror-symmetric unit cells of a ring, found from its fields and its optics."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...design.limits import Limits, PeakFields, highest, lattice_peaks
 from ...lattice.cutting import SAME_PLACE, boundaries_at, cut_at
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics, periodic_modes
+from ...lattice.matrix_optics import LatticeOptics, lattice_optics, modes_from, optics_along, periodic_modes
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import boundaries
 from ...support.arrays import Complex, Pair
@@ -20,15 +20,30 @@ _MOST_BLOCKS = 300
 """In half a cell."""
 _MOST_BEAT = 0.25
 """The ring's β at the ends of a unit cell may differ by this much from the cell's own periodic β."""
-_LEAST_ANGLE = 3e-3
+LEAST_ANGLE = 3e-3
 """[rad] Below this, it is a piece of a wiggler."""
 _STRAIGHT = 3.0
 """An empty stretch this long [m] is a straight section, which no unit cell holds."""
 
 
+class InRing(NamedTuple):
+    """The optics through one copy."""
+
+    entering: Complex
+    leaving: Complex
+    """The two modes and the dispersion on its ends, as [coordinate, vector]."""
+    figures: LatticeOptics
+    """What it adds to the ring's."""
+
+
+def through(copy: Lattice, entering: Complex) -> InRing:
+    modes = modes_from(copy.line.elements, entering)
+    return InRing(entering, modes.vectors[-1], optics_along(copy, modes))
+
+
 @dataclass(frozen=True, eq=False)
 class UnitCell:
-    """A mirror-symmetric cell that a ring has more than once, and through which its optics repeat.
+    """A mirror-symmetric part of a ring: a cell through which its optics repeat, or another stretch.
 
     Attributes
     ----------
@@ -42,8 +57,8 @@ class UnitCell:
         [rad]
     begins_at : str
         The element at which, or in which, the first copy begins.
-    optics : LatticeOptics
-        Of the first copy, repeated without end.
+    optics : LatticeOptics or None
+        Of the first copy, repeated without end. None for a stretch through which the optics do not repeat.
     share : float
         The part of the ring's quantum excitation, I5, that all copies give.
     peak_fields : PeakFields
@@ -61,18 +76,21 @@ class UnitCell:
     length: float
     angle: float
     begins_at: str
-    optics: LatticeOptics = field(repr=False)
+    optics: LatticeOptics | None = field(repr=False)
     share: float
     peak_fields: PeakFields = field(repr=False)
     _stretches: tuple[Stretch, ...] = field(repr=False)
     _copies: tuple[Lattice, ...] = field(repr=False)
+    _in_ring: tuple[InRing, ...] = field(repr=False)
+    _symmetric: InRing = field(repr=False)
+    """A beam that passes symmetrically. With its phase advances, it fixes the whole transfer matrix."""
 
     def as_dict(self) -> dict[str, Any]:
         """Its entry in `inspect --json`."""
         own = {
             key: getattr(self, key) for key in ("starts", "count", "length", "angle", "begins_at", "share")
         }
-        optics = {key: getattr(self.optics, key) for key in ("tune_x", "tune_y", "emittance", "jx")}
+        optics = {key: getattr(self.optics, key, None) for key in ("tune_x", "tune_y", "emittance", "jx")}
         return own | optics | {"peak_fields": asdict(self.peak_fields)}
 
 
@@ -81,7 +99,7 @@ def highest_fields(copies: tuple[Lattice, ...], limits: Limits) -> PeakFields:
     return highest(lattice_peaks(copy, limits) for copy in copies)
 
 
-def _mirror_reach(profile: Profile) -> list[int]:
+def mirror_reach(profile: Profile) -> list[int]:
     """For each block, how many blocks on its two sides mirror each other."""
     reach = np.zeros(profile.size, dtype=int)
     mirrored = np.arange(profile.size)
@@ -100,21 +118,19 @@ def _candidates(profile: Profile, reach: list[int]) -> Iterator[tuple[int, int]]
         first = (middle - steps) % profile.size
         last = (middle + steps) % profile.size
         angle = angles[middle] + 2 * np.cumsum(angles[first]) - angles[first]
-        possible = (
-            profile.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > _LEAST_ANGLE)
-        )
+        possible = profile.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > LEAST_ANGLE)
         for step in steps[possible].tolist():
             yield middle, (middle - step if mirrors[first[step - 1]] else middle + step)
 
 
-def _optics_at_centres(host: Lattice, profile: Profile, blocks: list[int]) -> dict[int, Complex]:
-    """The ring's two modes and its dispersion at the centre of each of these blocks."""
-    centres = profile.centre_of(np.array(blocks, dtype=int)) % profile.length
-    row = cut_at(profile.row, centres.tolist())
+def optics_at(host: Lattice, positions: Sequence[float]) -> list[Complex]:
+    """The ring's two modes and its dispersion at each of these positions [m]."""
+    within = [position % host.line.length for position in positions]
+    row = cut_at(host.line.elements, within)
     modes = periodic_modes(replace(host, line=Line(host.name, tuple(row))))
     s = boundaries(row).tolist()
     at_boundaries = modes.vectors[[0, *modes.steps.ends]]
-    return {block: at_boundaries[boundaries_at(s, at)[0]] for block, at in zip(blocks, centres, strict=True)}
+    return [at_boundaries[boundaries_at(s, position)[0]] for position in within]
 
 
 def _is_upright(vectors: Complex) -> bool:
@@ -145,27 +161,47 @@ def start_betas(optics: LatticeOptics) -> Pair:
     return float(optics.curves.beta_x[0]), float(optics.curves.beta_y[0])
 
 
-def _as_lattice(host: Lattice, profile: Profile, stretch: Stretch) -> Lattice:
+def as_copy(host: Lattice, profile: Profile, stretch: Stretch) -> Lattice:
     return Lattice(Line("cell", tuple(profile.elements_in(stretch))), host.energy)
 
 
-def _with_copies(host: Lattice, ring: LatticeOptics, profile: Profile, template: Stretch) -> UnitCell:
-    stretches = tuple(sorted([template, *profile.copies([template])]))
-    copies = tuple(_as_lattice(host, profile, stretch) for stretch in stretches)
-    optics = _own_optics(copies[0])
-    count = len(copies) * host.periods
-    first_element = int(np.searchsorted(boundaries(profile.row), stretches[0].start + 2 * SAME_PLACE)) - 1
+def described_cell(
+    host: Lattice,
+    ring: LatticeOptics,
+    stretches: Sequence[Stretch],
+    copies: Sequence[Lattice],
+    in_ring: Sequence[InRing],
+    symmetric: InRing,
+) -> UnitCell:
+    """From the places of its copies in one period, their elements and their optics. It has no own optics."""
+    row = host.line.elements
+    first_element = int(np.searchsorted(boundaries(row), stretches[0].start + 2 * SAME_PLACE)) - 1
     return UnitCell(
         starts=tuple(max(0.0, stretch.start) for stretch in stretches),
-        count=count,
+        count=len(copies) * host.periods,
         length=round(math.fsum(copy.length for copy in copies) / len(copies), 13),
         angle=math.fsum(copy.angle for copy in copies) / len(copies),
-        begins_at=profile.row[first_element].name,
-        optics=optics,
-        share=count * optics.i5 / ring.i5,
-        peak_fields=highest_fields(copies, Limits()),
-        _stretches=stretches,
-        _copies=copies,
+        begins_at=row[first_element].name,
+        optics=None,
+        share=host.periods * math.fsum(each.figures.i5 for each in in_ring) / ring.i5,
+        peak_fields=highest_fields(tuple(copies), Limits()),
+        _stretches=tuple(stretches),
+        _copies=tuple(copies),
+        _in_ring=tuple(in_ring),
+        _symmetric=symmetric,
+    )
+
+
+def unit_cell_in(
+    host: Lattice, ring: LatticeOptics, profile: Profile, stretches: Sequence[Stretch]
+) -> UnitCell:
+    """The cell whose copies are these. Raises an `InputError` if it has no periodic optics of a cell."""
+    copies = [as_copy(host, profile, stretch) for stretch in stretches]
+    optics = _own_optics(copies[0])
+    vectors = periodic_modes(copies[0]).vectors
+    periodic = InRing(vectors[0], vectors[-1], optics)
+    return replace(
+        described_cell(host, ring, stretches, copies, [periodic] * len(copies), periodic), optics=optics
     )
 
 
@@ -175,8 +211,11 @@ def find_unit_cells(host: Lattice, ring: LatticeOptics) -> list[UnitCell]:
     A row of cells has two mirror points in each, so it is usually found twice, cut in two ways.
     """
     profile = Profile(host.line.elements)
-    candidates = list(_candidates(profile, _mirror_reach(profile)))
-    at_centres = _optics_at_centres(host, profile, sorted({end % profile.size for _, end in candidates}))
+    candidates = list(_candidates(profile, mirror_reach(profile)))
+    ends = sorted({end % profile.size for _, end in candidates})
+    at_centres = dict(
+        zip(ends, optics_at(host, profile.centre_of(np.array(ends, dtype=int)).tolist()), strict=True)
+    )
     found: list[UnitCell] = []
     settled_middles: set[int] = set()
     refused: set[tuple[float, ...]] = set()
@@ -193,32 +232,16 @@ def find_unit_cells(host: Lattice, ring: LatticeOptics) -> list[UnitCell]:
             continue
         template = profile.stretch(centre - half, centre + half)
         try:
-            cell = _as_lattice(host, profile, template)
+            cell = as_copy(host, profile, template)
             own_betas = (math.inf, math.inf) if _has_straight(cell) else start_betas(_own_optics(cell))
         except InputError:
             own_betas = (math.inf, math.inf)
         if np.abs(ring_betas / own_betas - 1).max() > _MOST_BEAT:
             refused.add(likeness)
             continue
-        found.append(_with_copies(host, ring, profile, template))
+        found.append(unit_cell_in(host, ring, profile, profile.with_copies(template)))
         settled_middles |= {profile.block_at((a + b) / 2) % profile.size for a, b, _ in found[-1]._stretches}
         settled_middles.add(middle)
     repeated = [cell for cell in found if cell.count > 1]
     # Of two cuts with equal shares, that in the stronger bend comes first: it leaves the search more freedom.
-    return sorted(repeated, key=lambda cell: (-round(cell.share, 4), start_betas(cell.optics)[0]))
-
-
-def unit_cell_at(host: Lattice, ring: LatticeOptics, stretch: Stretch) -> UnitCell:
-    """The unit cell that a user chose, with its copies."""
-    profile = Profile(host.line.elements)
-    try:
-        cell = _with_copies(host, ring, profile, stretch)
-        vectors = periodic_modes(cell._copies[0]).vectors[0]
-        alphas = (vectors[[0, 2], [0, 1]].conj() * vectors[[1, 3], [0, 1]]).real
-        if cell.optics.coupled or max(*np.abs(alphas), abs(vectors[1, 2]) / cell.angle) > 1e-3:
-            raise InputError("it is not flat and mirror-symmetric")
-    except InputError as error:
-        raise InputError(
-            f"The range is no unit cell: {error}. `inspect` lists those that the ring has."
-        ) from None
-    return cell
+    return sorted(repeated, key=lambda cell: (-round(cell.share, 4), abs(cell._symmetric.entering[0, 0])))

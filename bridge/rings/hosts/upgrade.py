@@ -2,152 +2,68 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-
-from ...design.binding_limit import naming_the_binding_limit
-from ...design.evaluation import USUAL_JX
-from ...design.limits import Limits, PeakFields
-from ...design.magnet_search import blank_magnets
-from ...lattice import rf
+from ...design.limits import Limits
+from ...design.magnet_search import MOST_MAGNETS, blank_magnets
 from ...lattice.element import Element
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics
+from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import HasLattice, Lattice, as_lattice
 from ...lattice.names import plain_name
-from ...physics.figures import PEAK_UNITS, figures_table
-from ...support.arrays import Pair
 from ...support.bounds import whole_number
 from ...support.errors import InputError, PhysicsWarning, UnstableError
 from ...support.progress import Progress, silent
-from ..design import Design
-from ..summary import cell_figures
-from .selection import Between, chosen_unit_cell
+from ...support.workers import executor
+from .cell_search import CellSearch
+from .selection import Between, Selection
 from .substitution import opened
-from .unit_cells import UnitCell, highest_fields
-from .upgrade_search import CELL_NAME, NewCell, NoUpgradeError, Search
+from .upgrade_limits import check_room, own_limits
+from .upgrade_search import Form, highest_emittance, keeping_the_aperture, without_regard_to_aperture
+from .upgraded import LostApertureWarning, NoUpgradeError, Upgraded
 
+USUAL_GAPS = 2
+SMOOTH_GAP = 0.12
+UNIFORM_GAP = 0.05
+"""[m], between smooth magnets and between uniform ones."""
 _MOST_BEAT = 1e-4
-_LEAST_GAIN = 0.01
-
-
-@dataclass(frozen=True, eq=False)
-class Upgraded:
-    """A ring with Mathieu cells in place of its own.
-
-    Attributes
-    ----------
-    host, lattice : Lattice
-        The ring before and after.
-    before, after : LatticeOptics
-    replaced : UnitCell
-        The host's cell.
-    design : Design
-        The new cell, with the limits that it was held to.
-    old_fields, new_fields : PeakFields
-        The highest in the two cells.
-    beta_beat : (float, float)
-        The largest relative change of β outside the new cells.
-    survey_offset : float
-        How far an element outside them moves on the floor at most, with the ring's start held [m].
-    old_gaps : float
-        The length without magnets in the host's cell [m].
-    removed : tuple of str
-        Octupoles and higher multipoles that went with the old cells.
-
-    Examples
-    --------
-    >>> from mathieu_bridge import read_lattice
-    >>> max(upgrade(read_lattice("lattices/host.opa"), harmonics=4).beta_beat) < 1e-6
-    True
-    """
-
-    host: Lattice
-    lattice: Lattice
-    before: LatticeOptics = field(repr=False)
-    after: LatticeOptics = field(repr=False)
-    replaced: UnitCell
-    design: Design
-    old_fields: PeakFields
-    new_fields: PeakFields
-    beta_beat: Pair
-    survey_offset: float
-    old_gaps: float
-    removed: tuple[str, ...]
-    _with_chromaticity_lowered: Callable[[Pair], "Upgraded"] = field(repr=False)
-
-    def as_dict(self) -> dict[str, Any]:
-        """The `upgrade` entry of `upgrade --json`."""
-        plain = {key: getattr(self, key) for key in ("beta_beat", "survey_offset", "old_gaps", "removed")}
-        return plain | {
-            "hamiltonian": self.host.hamiltonian or "exact",
-            "replaced": self.replaced.as_dict(),
-            "limits": asdict(self.design.limits),
-            "cell": cell_figures(self.design),
-            "before": self._side(self.before, self.old_fields),
-            "after": self._side(self.after, self.new_fields),
-        }
-
-    def _side(self, optics: LatticeOptics, peaks: PeakFields) -> dict[str, Any]:
-        x, y = optics.corrected("expanded")
-        expanded = {"chromaticity_x_expanded": x, "chromaticity_y_expanded": y}
-        return optics.as_dict() | expanded | {"peak_fields": asdict(peaks)}
-
-    def _repr_html_(self) -> str:
-        sides = self.as_dict()
-        return figures_table({key: sides[key] for key in ("before", "after")}, 6).as_html()
 
 
 def _stays(e: Element) -> bool:
     return e.kind in ("monitor", "corrector", "marker")
 
 
-def _own_limits(old: UnitCell, ring: LatticeOptics, given: Limits) -> Limits:
-    """The given limits, and the host's own peak fields for those that are not given."""
-    peaks = highest_fields(old._copies, given)
-    thin = [e.name for e in old._copies[0].line.elements if not e.length and (e.angle or e.normal(1))]
-    if thin and not (given.dipole and given.gradient):
+def _form(
+    harmonics: int,
+    slices: int,
+    gaps: int | None,
+    gap: float | None,
+    magnets: int | None,
+    shortest: float,
+    fields: Sequence[str] | None,
+) -> Form:
+    """From the arguments of `upgrade`, which it checks."""
+    harmonics = whole_number("harmonics", harmonics)
+    slices = whole_number("slices", slices)
+    if not (2 <= harmonics <= 12 and slices % 2 == 0 and 3 * harmonics <= slices <= 1024):
         raise InputError(
-            f"The unit cell has thin lenses, such as {thin[0]!r}, so its peak fields are not known. "
-            "Give --dipole-t and --gradient-t-per-m."
+            f"{harmonics} harmonics in {slices} slices: use 2 to 12 harmonics, and an even number of slices "
+            "from three times that up to 1024."
         )
-    own = {key: getattr(peaks, key) or None for key in (("sextupole",) if thin else PEAK_UNITS)}
-    missing: dict[str, Any] = {key: value for key, value in own.items() if getattr(given, key) is None}
-    jx = given.jx or (min(USUAL_JX[0], 0.98 * ring.jx), max(USUAL_JX[1], min(1.02 * ring.jx, 2.99)))
-    return replace(given, **missing, jx=jx)
-
-
-def _result(search: Search, rough: NewCell) -> Upgraded:
-    new = search.fitted_to_ring(rough)
-    opening = search.opening
-    ring = search.ring_with(new)
-    after = lattice_optics(ring)
-    cut_host = lattice_optics(replace(search.host, line=opening.line))
-    beat, survey = opening.side_effects(ring.line, cut_host, after, ring.periods)
-    higher = [e.name for e in opening.removed if any(e.kn[3:]) or any(e.ks)]
-    old_row = search.old._copies[0].line.elements
-
-    def lowered(excess: Pair) -> Upgraded:
-        x, y = np.subtract(search.chromaticity, excess).tolist()
-        return _result(replace(search, chromaticity=(x, y)), new)
-
-    return Upgraded(
-        host=search.host,
-        lattice=rf.with_synchronous_phase(ring, after.energy_loss),
-        before=search.before,
-        after=after,
-        replaced=search.old,
-        design=Design(CELL_NAME, new.cell, new.slices, limits=search.limits, keep=(), magnets=new.magnets),
-        old_fields=highest_fields(search.old._copies, search.limits),
-        new_fields=new.peaks(search.limits),
-        beta_beat=beat,
-        survey_offset=survey,
-        old_gaps=math.fsum(e.length for e in old_row if not (e.angle or any(e.kn))),
-        removed=tuple(dict.fromkeys(higher)),
-        _with_chromaticity_lowered=lowered,
-    )
+    if magnets is not None:
+        if gaps is not None:
+            raise InputError("Separate magnets have a gap behind each, so give either --magnets or --gaps.")
+        uniform = blank_magnets(
+            whole_number("magnets", magnets), UNIFORM_GAP if gap is None else gap, shortest, fields
+        )
+        return Form(harmonics, slices, uniform.count, uniform.gap, uniform)
+    gaps = USUAL_GAPS if gaps is None else whole_number("gaps", gaps)
+    gap = SMOOTH_GAP if gap is None else gap
+    most = min(MOST_MAGNETS, 2 * (slices // 4 - 1))
+    if not (0 <= gaps <= most and 0 < gap < math.inf):
+        raise InputError(
+            f"{gaps} gaps of {gap:g} m: use 0 to {most} in a cell of {slices} slices, and a length above 0."
+        )
+    return Form(harmonics, slices, gaps, gap)
 
 
 def upgrade(
@@ -156,27 +72,35 @@ def upgrade(
     unit_cell: int | None = None,
     segment: str | Lattice | None = None,
     between: Between | None = None,
+    only_named: bool = False,
+    copy: int | None = None,
     limits: Limits | None = None,
-    compaction_share: float = 0.5,
+    compaction_share: float = 0.9,
+    aperture_share: float = 0.9,
+    floor_shift: float | None = None,
     harmonics: int = 8,
     slices: int = 48,
+    gaps: int | None = None,
     magnets: int | None = None,
-    gap: float = 0.05,
+    gap: float | None = None,
     shortest: float = 0.1,
     fields: Sequence[str] | None = None,
     name: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Upgraded:
-    """Replace every copy of a ring's unit cell with the Mathieu cell that gives the lowest emittance.
+    """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine.
 
-    The new cell has the old one's transfer matrix and chromaticity, so nothing else needs retuning.
+    The new cell has the old one's transfer matrix and chromaticity, gaps for hardware, and sextupoles and
+    octupoles that are fitted to the old one's nonlinear map.
 
     Parameters
     ----------
     host : Lattice or Design
     unit_cell : int, optional
         Its number in `inspect_ring`, from 1. By default the cell that gives most of the emittance.
-    segment, between : optional
+    segment, between, only_named, copy : optional
         Or the cell as for `splice`.
     limits : Limits, optional
         A field that has no limit here is held to the host cell's own peak. The ring's Jx stays within 0.9 to
@@ -184,16 +108,28 @@ def upgrade(
     compaction_share : float
         The momentum compaction keeps its sign, and at least this part of its size; or else at least
         `limits.min_abs_compaction`, if that is given.
+    aperture_share : float
+        The part of the host's aperture to keep in x and y, and 8/9 of it in x at δ = ±3 %. If that cannot be
+        done, the widest ring is returned with a warning. With 0 the search does not look at the aperture.
+    floor_shift : float, optional
+        The most that anything outside the new cells may move on the floor [m].
     harmonics : int
-        The highest harmonic of b, k and m, from 2 to 12.
+        The highest harmonic of the fields, from 2 to 12.
     slices : int
-        An even number, at least three for each harmonic. The match holds for exactly these slices.
+        An even number, at least three for each harmonic. The match holds for exactly these slices. A long
+        stretch gets twice the harmonics and slices.
+    gaps : int, optional
+        Field-free gaps in each cell, between which the fields are smooth; by default 2.
     magnets : int, optional
-        Make the cell of so many separate magnets, with the smooth one as their template.
-    gap, shortest, fields
-        Of those magnets, as for `separate_magnets`.
+        In place of that, make the cell of so many uniform magnets.
+    gap : float, optional
+        The length of each gap [m]; by default 0.12, or 0.05 between uniform magnets.
+    shortest, fields
+        Of uniform magnets, as for `separate_magnets`.
     name : str, optional
         Of the new lattice.
+    workers, scheduler : optional
+        As for `optimise_aperture`. The result does not depend on them.
     progress : callable
         Called with a line of text at each step.
 
@@ -204,84 +140,87 @@ def upgrade(
     Raises
     ------
     NoUpgradeError
-        If the ring has no repeated unit cell, or its emittance cannot be lowered by 1 %.
+        If the ring repeats no symmetric part, or its emittance cannot be lowered by 1 %.
 
     Examples
     --------
     >>> from mathieu_bridge import read_lattice
-    >>> done = upgrade(read_lattice("lattices/host.opa"), harmonics=4)
+    >>> done = upgrade(read_lattice("lattices/host.opa"), harmonics=4, gaps=0, aperture_share=0)
     >>> done.replaced.count, done.after.emittance < done.before.emittance
     (24, True)
     """
-    host = as_lattice(host)
-    harmonics = whole_number("harmonics", harmonics)
-    slices = whole_number("slices", slices)
-    if not (2 <= harmonics <= 12 and slices % 2 == 0 and 3 * harmonics <= slices <= 1024):
-        raise InputError(
-            f"{harmonics} harmonics in {slices} slices: use 2 to 12 harmonics, and an even number of slices "
-            "from three times that up to 1024."
-        )
-    if not 0 <= compaction_share < math.inf:
-        raise InputError(f"The share of the compaction to keep is {compaction_share}; give 0 or more.")
-    kinds = (
-        None if magnets is None else blank_magnets(whole_number("magnets", magnets), gap, shortest, fields)
-    )
+    selection = Selection(unit_cell, segment, between, only_named, copy)
+    host = selection.host_from(as_lattice(host))
+    form = _form(harmonics, slices, gaps, gap, magnets, shortest, fields)
+    for what, value in (
+        ("share of the compaction to keep", compaction_share),
+        ("share of the aperture to keep", aperture_share),
+        ("shift on the floor", floor_shift or 0.0),
+    ):
+        if not 0 <= value < math.inf:
+            raise InputError(f"The {what} is {value}; give 0 or more.")
+    pool = executor(workers, scheduler)
     before = lattice_optics(host)
     if before.emittance is None:
         raise NoUpgradeError(
             f"{host.name!r} is not damped (Jx = {before.jx:.3g}), so it has no emittance to lower."
         )
     progress("finding the unit cells")
-    old = chosen_unit_cell(host, before, unit_cell, segment, between)
+    old = selection.part(host, before)
     if old is None:
         raise NoUpgradeError(
-            f"{host.name!r} has no repeated, mirror-symmetric unit cell, so there is nothing that a Mathieu "
-            "cell could replace. `splice` puts cells into any range, but the ring must then be rematched."
+            f"{host.name!r} has no repeated, mirror-symmetric unit cell or stretch, so there is nothing "
+            "that a Mathieu cell could replace. `splice` puts cells into any range, but the ring must "
+            "then be rematched."
         )
-    held_to = _own_limits(old, before, limits or Limits())
-    floor = held_to.min_abs_compaction or compaction_share * abs(before.momentum_compaction)
-    search = Search(
+    search = CellSearch(
         host=host,
         before=before,
         old=old,
         opening=opened(host.line, old._stretches, _stays),
-        limits=replace(held_to, min_abs_compaction=floor),
+        limits=own_limits(host, old, before, limits or Limits(), compaction_share),
         name=name or f"{plain_name(host.name)[:23]}_upgraded",
         chromaticity=before.corrected(host.hamiltonian or "exact"),
+        floor_shift=floor_shift,
     )
-
-    def within(limits: Limits) -> Upgraded:
-        held = replace(search, limits=limits)
-        rough = held.smooth(harmonics, slices, progress)
-        if kinds:
-            rough = held.separate(rough, kinds, progress)
-        progress("fitting the cell to the whole ring")
-        return _result(held, rough)
-
-    advice = "More --harmonics or --magnets, smaller gaps or another --unit-cell may give one."
+    check_room(old, host.energy, search.limits, form.gaps * form.gap)
+    advance = old._symmetric.figures
+    if old.optics is None and (max(advance.tune_x, advance.tune_y) > 0.5 or old.length > 4):
+        form = form._replace(harmonics=2 * form.harmonics, slices=2 * form.slices)
     try:
-        done = naming_the_binding_limit(within, search.limits, advice, progress, NoUpgradeError)
+        with pool as running:
+            if aperture_share and search.limits.sextupole:
+                done = keeping_the_aperture(search, form, aperture_share, running, progress)
+            else:  # a ring without sextupoles has no aperture to lose
+                done = without_regard_to_aperture(search, form, running, progress)
     except UnstableError as error:
         raise NoUpgradeError(f"The best cell that was found does not fit the ring: {error}") from None
-    _require_gain(done)
+    _require_gain(done, highest_emittance(search))
+    _warn_about(done)
     return done
 
 
-def _require_gain(done: Upgraded) -> None:
+def _require_gain(done: Upgraded, highest: float) -> None:
     before = done.before.emittance or 0.0
     after = done.after.emittance or math.inf
-    if after > (1 - _LEAST_GAIN) * before:
+    if after > highest:
         magnets = done.design.magnets
-        cell = f"cell of {magnets.count} separate magnets" if magnets else "Mathieu cell"
+        is_uniform = magnets and not magnets.is_smooth
+        cell = f"cell of {magnets.count} separate magnets" if magnets and is_uniform else "Mathieu cell"
         raise NoUpgradeError(
             f"Nothing is gained: the best {cell} within the limits gives {after * 1e12:.4g} pm, and "
             f"the ring has {before * 1e12:.4g} pm. Its {done.replaced.count} cells give "
             f"{done.replaced.share:.0%} of the quantum excitation. Higher limits or more "
-            f"{'--magnets' if magnets else '--harmonics'} may help."
+            f"{'--magnets' if is_uniform else '--harmonics'} may help."
         )
+
+
+def _warn_about(done: Upgraded) -> None:
     if max(done.beta_beat) > _MOST_BEAT:
         message = (
             "The host's cells are not quite equal or symmetric, so β outside them changes by "
             f"{max(done.beta_beat):.2g}."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=3)
+    if done.aperture and done.aperture.lost:
+        warnings.warn(done.aperture.verdict, LostApertureWarning, stacklevel=3)

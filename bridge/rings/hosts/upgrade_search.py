@@ -1,197 +1,229 @@
-"""The search for the cell that replaces a host's unit cell."""
+"""The course of an upgrade's search: from the first starts to the finished ring."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...design.batch_optics import BoundaryOptics, Integrals, Size
-from ...design.evaluation import Demands, RingFigures, cell_figures, evaluate
-from ...design.fourier_shape import FourierShape
-from ...design.limits import Limits, PeakFields, highest, lattice_peaks, peak_fields, usage
-from ...design.magnet_search import starts_from
-from ...design.magnet_shape import MagnetShape
-from ...fourier.cell import Cell
+from ...design.binding_limit import naming_the_binding_limit
+from ...design.limits import Limits, PeakFields
 from ...lattice import rf
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics
-from ...lattice.model import Lattice, Line
-from ...lattice.periodicity import boundaries, integrated
-from ...lattice.separate_magnets import Magnets, describe_magnets, magnets_line
-from ...lattice.slicing import cell_line, describe
-from ...optimisation.descent import best_of, minimise
-from ...optimisation.problem import Batch, Constraints, Evaluation, Point, Problem, Vary
-from ...optimisation.tightening import tighten
-from ...support.arrays import Pair, Real
-from ...support.errors import MatchError
+from ...lattice.matrix_optics import lattice_optics
+from ...lattice.model import Lattice
+from ...lattice.separate_magnets import Magnets
+from ...optimisation.problem import InfeasibleError
+from ...studies.aperture_figures import aperture_figures
+from ...studies.kept_aperture import ApertureChange, KeptShare
+from ...support.arrays import Pair
+from ...support.errors import InputError
 from ...support.progress import Progress
-from .substitution import Opening
-from .unit_cells import UnitCell, start_betas
+from ...support.workers import results_of
+from ...tracking.tracker import tracker_for
+from ..design import Design
+from .aperture_trade import Trade
+from .candidates import Candidate, Target, for_linear_search
+from .cell_search import CellSearch
+from .copies import kinds_of
+from .host_motion import host_motion
+from .new_cell import CELL_NAME, NewCell, smoothed
+from .unit_cells import highest_fields
+from .upgraded import Move, NoUpgradeError, Upgraded
 
-CELL_NAME = "mathieu"
+_LEAST_GAIN = 0.01
+"""Of the emittance that the replaced part gives."""
+_FIRST_MAP_WEIGHT = 1e3
+_NEARLY_FEASIBLE = 1e-3
+_ADVICE = "More --harmonics or --magnets, fewer or smaller gaps, or another --unit-cell may give one."
 
 
-class NoUpgradeError(MatchError):
-    """The ring has no repeated unit cell, or no Mathieu cell within the limits lowers its emittance.
+class Form(NamedTuple):
+    """What the new cell is made of."""
 
-    Examples
-    --------
-    >>> issubclass(NoUpgradeError, ValueError)
-    True
-    """
-
-
-def _integrals(optics: LatticeOptics) -> Real:
-    return np.array([optics.i1, optics.i2, optics.i4, optics.i5])
+    harmonics: int
+    slices: int
+    gaps: int
+    gap: float
+    """[m]"""
+    uniform: Magnets | None = None
+    """Blank magnets, if it is not smooth between its gaps."""
 
 
-def _smoothed(old: UnitCell, energy: float, harmonics: int) -> Cell:
-    """The first harmonics of the host cell's dipole and quadrupole fields."""
-    row = old._copies[0].line.elements
-    s = boundaries(row) / old.length
-    p = np.arange(harmonics + 1)[:, None]
-    waves = np.cos(np.pi * p * (s[1:] + s[:-1])) * np.sinc(p * np.diff(s))
-    angles, gradients = (waves @ [integrated(e, order) for e in row] for order in (0, 1))
-    k = -gradients * old.length / math.pi**2
-    return Cell(
-        energy=energy, length=old.length, angle=old.angle, b=tuple(-angles[1:] / old.angle), k=(-k[0], *k[1:])
+def highest_emittance(search: CellSearch) -> float:
+    """The ring's emittance [m] above which an upgrade is no gain."""
+    share = search.old.share if search.old.count == 1 else 1.0
+    return (1 - _LEAST_GAIN * share) * (search.before.emittance or 0.0)
+
+
+class _Descended(NamedTuple):
+    cell: NewCell
+    cost: float
+    """The merit, with a price on what it violates."""
+    violations: dict[str, float]
+
+
+def _descended(search: CellSearch, start: NewCell) -> _Descended:
+    """A job for a worker."""
+    outcome = search.descent(start, 120)
+    violations = outcome.problem.violations(outcome.point)
+    return _Descended(start.at(outcome.point), outcome.merit + 100 * outcome.violation, violations)
+
+
+def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Progress) -> NewCell:
+    """The best of several descents in the search's own model, with a gapless cell as their template."""
+    try:
+        template = replace(search, host_map=None).gapless(form.harmonics, form.slices, progress)
+    except InfeasibleError:
+        template = NewCell(smoothed(search.old, form.harmonics), form.slices)
+    if form.uniform:
+        starts = search.uniform_starts(template, form.uniform)
+        what = f"{form.gaps} magnets"
+    else:
+        starts = search.smooth_starts(template, form.gaps, form.gap, form.harmonics)
+        what = f"Mathieu cell of {form.harmonics} harmonics and {form.gaps} gaps"
+    progress(f"searching from {len(starts)} starts")
+    best = min(results_of(pool, partial(_descended, search), starts), key=lambda each: each.cost)
+    unmet = sorted(
+        (name for name, size in best.violations.items() if size > _NEARLY_FEASIBLE),
+        key=lambda name: -best.violations[name],
+    )
+    if unmet:
+        message = (
+            f"The search found no {what} with the host cell's transfer matrix and chromaticity "
+            "within the limits."
+        )
+        raise InfeasibleError(message, tuple(unmet))
+    return best.cell
+
+
+def _finished(
+    search: CellSearch, new: NewCell, ring: Lattice, peaks: PeakFields, lowered: Callable[[Pair], Upgraded]
+) -> Upgraded:
+    """`lowered` gives the same upgrade with so much less chromaticity."""
+    opening = search.opening
+    after = lattice_optics(ring)
+    cut_host = lattice_optics(replace(search.host, line=opening.line))
+    beat, survey = opening.side_effects(ring.line, cut_host, after, ring.periods)
+    higher = [e.name for e in opening.removed if any(e.kn[3:]) or any(e.ks)]
+    moves = (Move(e.name, e.kind, round(distance, 9)) for e, distance in opening.moves(new.gaps))
+    return Upgraded(
+        host=search.host,
+        lattice=rf.with_synchronous_phase(ring, after.energy_loss),
+        before=search.before,
+        after=after,
+        replaced=search.old,
+        design=Design(CELL_NAME, new.cell, new.slices, limits=search.limits, keep=(), magnets=new.magnets),
+        old_fields=highest_fields(search.old._copies, search.limits),
+        new_fields=peaks,
+        beta_beat=beat,
+        survey_offset=survey,
+        old_gaps=math.fsum(
+            e.length for e in search.old._copies[0].line.elements if not (e.angle or any(e.kn))
+        ),
+        removed=tuple(dict.fromkeys(higher)),
+        _with_chromaticity_lowered=lowered,
+        moved=tuple(dict.fromkeys(moves)),
     )
 
 
-class NewCell(NamedTuple):
-    """A smooth cell in so many slices; or separate magnets, of which it is the template."""
+def _fitted(search: CellSearch, rough: NewCell) -> Upgraded:
+    new = search.fitted_to_ring(rough)
 
-    cell: Cell
-    slices: int
-    magnets: Magnets | None = None
+    def lowered(excess: Pair) -> Upgraded:
+        x, y = np.subtract(search.chromaticity, excess).tolist()
+        return _fitted(replace(search, chromaticity=(x, y)), new)
 
-    @property
-    def shape(self) -> FourierShape | MagnetShape:
-        harmonics = len(self.cell.b)
-        return MagnetShape(self.magnets) if self.magnets else FourierShape(harmonics, harmonics, self.slices)
-
-    @property
-    def variables(self) -> dict[str, Vary]:
-        shape = self.shape
-        return shape.variables() if isinstance(shape, MagnetShape) else shape.variables_of(self.cell)
-
-    def at(self, point: Point) -> "NewCell":
-        shape = self.shape
-        if isinstance(shape, MagnetShape):
-            return self._replace(magnets=shape.magnets(point, self.cell.length, self.cell.angle))
-        return self._replace(cell=shape.cell(point, self.cell))
-
-    @property
-    def line(self) -> Line:
-        if self.magnets:
-            return magnets_line(self.magnets, CELL_NAME)
-        return cell_line(self.cell, self.slices, "compensated", CELL_NAME)
-
-    def peaks(self, limits: Limits) -> PeakFields:
-        """A smooth cell and its slices must both be within the limits."""
-        as_built = lattice_peaks(Lattice(self.line, self.cell.energy), limits)
-        return as_built if self.magnets else highest([as_built, peak_fields(self.cell, limits)])
+    return _finished(search, new, search.ring_with(new), new.peaks(search.limits), lowered)
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    host: Lattice
-    before: LatticeOptics
-    old: UnitCell
-    opening: Opening
-    limits: Limits
-    name: str
-    chromaticity: Pair
-    """What the ring must keep, in the host's Hamiltonian."""
+def without_regard_to_aperture(
+    search: CellSearch, form: Form, pool: Executor, progress: Progress
+) -> Upgraded:
+    """Every copy is the same, and its sextupoles only keep the chromaticity."""
 
-    def _problem(self, start: NewCell) -> Problem:
-        old = self.old
-        voltage = rf.main_voltage(self.host)
-        loss = self.before.energy_loss
-        most_loss = max(0.8 * voltage, 1.01 * loss) if voltage > loss else math.inf
-        demands = Demands(
-            energy=self.host.energy,
-            limits=self.limits,
-            chromaticity=self.chromaticity,
-            cell_tunes=(old.optics.tune_x, old.optics.tune_y),
-            compaction_sign=-1 if self.before.i1 < 0 else 1,
-            most_i2=self.before.i2 * most_loss / loss,
+    def within(limits: Limits) -> Upgraded:
+        held = replace(search, limits=limits)
+        if form.gaps:
+            rough = _best_magnets(held, form, pool, progress)
+        else:
+            rough = held.gapless(form.harmonics, form.slices, progress)
+        progress("fitting the cell to the whole ring")
+        return _fitted(held, rough)
+
+    return naming_the_binding_limit(within, search.limits, _ADVICE, progress, NoUpgradeError)
+
+
+def _own_multipoles(candidate: Candidate) -> tuple[dict[str, Any], ...]:
+    places = list(zip(candidate.target.kinds.places, candidate.target.search.old.starts, strict=True))
+    found = []
+    for kind, terms in enumerate(candidate.copies.own_terms_at(candidate.cell_settings)):
+        starts = [start for place, start in places if place.kind == kind]
+        mirrored = [start for place, start in places if place.kind == kind and place.backwards]
+        found.append({"starts": starts, "mirrored": mirrored, **terms})
+    return tuple(each for each in found if any(each["k2"]) or any(each["k3"]))
+
+
+def _target_of(search: CellSearch) -> Target:
+    host = search.host
+    try:
+        aperture = aperture_figures(host, in_pyat=False)
+    except InputError as error:
+        raise InputError(
+            f"{error} With --aperture-share 0 the upgrade does not look at the aperture."
+        ) from None
+    if not aperture["x_high"] + aperture["x_low"]:
+        raise InputError(
+            f"{host.name!r} stores no particle, so it has no aperture to keep. Give --aperture-share 0."
         )
-        other_integrals = _integrals(self.before) - old.count * _integrals(old.optics)
-        other_chromaticity = np.subtract(
-            self.chromaticity, old.count * np.array(old.optics.corrected(self.host.hamiltonian or "exact"))
+    kinds = kinds_of(search.opening)
+    motion = host_motion(host, search.opening, kinds, aperture)
+    return Target(search, kinds, motion, KeptShare.of(tracker_for(host), aperture, host.periods))
+
+
+def keeping_the_aperture(
+    search: CellSearch, form: Form, share: float, pool: Executor, progress: Progress
+) -> Upgraded:
+    """The lowest emittance with that `share` of the host's aperture, or else the widest aperture."""
+    progress("tracking the host")
+    target = _target_of(search)
+    host_in_pyat = cache(partial(aperture_figures, search.host, in_pyat=True))
+
+    @cache
+    def judged(candidate: Candidate) -> ApertureChange:
+        progress("tracking both rings in pyAT")
+        return ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
+
+    def first_cell(limits: Limits) -> NewCell:
+        linear = replace(
+            search,
+            limits=for_linear_search(limits),
+            host_map=target.motion.mean_cell,
+            map_weight=_FIRST_MAP_WEIGHT,
         )
-        shape = start.shape
+        return _best_magnets(linear, form, pool, progress)
 
-        def evaluation(batch: Batch) -> Evaluation:
-            size = Size.of_each_row(batch, old.length, old.angle)
-            each = np.ones_like(size.length)
-            ends = BoundaryOptics(
-                np.outer(start_betas(old.optics), each), old.optics.curves.dispersion[0] * each
-            )
-            cell = cell_figures(shape, batch, size, ends, demands)
-            integrals = Integrals(*other_integrals[:, None] + 2 * old.count * np.array(cell.half.integrals))
-            chromaticity = other_chromaticity[:, None] + 2 * old.count * cell.half.chromaticity
-            return evaluate(
-                cell, RingFigures(old.count, self.before.length, integrals, chromaticity, 0 * each), demands
-            )
+    start = naming_the_binding_limit(first_cell, search.limits, _ADVICE, progress, NoUpgradeError)
+    trade = Trade(
+        target, start, share, highest_emittance(search), lambda each: not judged(each).lost, pool, progress
+    )
 
-        return Problem(start.variables, evaluation)
+    def finished(candidate: Candidate) -> Upgraded:
+        def lowered(excess: Pair) -> Upgraded:
+            return finished(candidate.with_chromaticity_changed((-excess[0], -excess[1])))
 
-    def ring_with(self, new: NewCell) -> Lattice:
-        notes = (
-            *self.host.notes,
-            f"{self.old.count} unit cells of {self.host.name} replaced by:",
-            *(
-                describe_magnets(new.magnets)
-                if new.magnets
-                else describe(new.cell, new.slices, "compensated")
-            ),
-        )
-        return replace(self.host, line=Line(self.name, self.opening.filled(new.line).items), notes=notes)
-
-    def smooth(self, harmonics: int, slices: int, progress: Progress) -> NewCell:
-        """The best smooth cell in the search's own model. Harmonics are added two at a time."""
-        best = None
-        for count in (*range(3, harmonics, 2), harmonics):
-            progress(f"searching with {count} harmonics")
-            cell = best.cell if best else _smoothed(self.old, self.host.energy, count)
-            start = NewCell(replace(cell, b=cell.b + (0.0,) * (count - len(cell.b))), slices)
-            outcome = minimise(self._problem(start), 150)
-            if outcome.feasible:
-                best = start.at(outcome.point)
-        return best or start.at(
-            outcome.require_feasible(
-                f"The search found no Mathieu cell of {harmonics} harmonics with the host cell's transfer "
-                "matrix and chromaticity within the limits."
-            )
+        new = candidate.new._replace(magnets=candidate.copies.magnets_at(candidate.cell_settings))
+        return replace(
+            _finished(search, new, candidate.ring, candidate.peaks, lowered),
+            aperture=judged(candidate) if candidate.emittance <= trade.highest_emittance else None,
+            changes=candidate.changes,
+            copies=_own_multipoles(candidate),
+            trade=tuple(trade.points),
         )
 
-    def separate(self, template: NewCell, kinds: Magnets, progress: Progress) -> NewCell:
-        """The best magnets in the search's own model, from averages of the template and the host's cell."""
-        progress(f"searching for {kinds.count} magnets")
-        cells = template.cell, _smoothed(self.old, self.host.energy, 24)
-        starts = [
-            template._replace(magnets=magnets) for cell in cells for magnets in starts_from(cell, kinds)
-        ]
-        problems = {self._problem(start): start for start in starts}
-        outcome = best_of(minimise(problem, 150) for problem in problems)
-        point = outcome.require_feasible(
-            f"The search found no {kinds.count} magnets with the host cell's transfer matrix and "
-            "chromaticity within the limits."
-        )
-        return problems[outcome.problem].at(point)
-
-    def fitted_to_ring(self, new: NewCell) -> NewCell:
-        """The cell that keeps the whole ring's tunes and chromaticity, within the limits."""
-
-        def true_misses(point: Point) -> Constraints:
-            after = lattice_optics(self.ring_with(new.at(point)))
-            tunes = np.array([after.tune_x - self.before.tune_x, after.tune_y - self.before.tune_y])
-            chromaticity = np.subtract(after.corrected(self.host.hamiltonian or "exact"), self.chromaticity)
-            return {"cell tunes": tunes / self.old.count, "chromaticity": chromaticity / self.old.count}
-
-        def true_usage(point: Point) -> dict[str, float]:
-            return usage(new.at(point).peaks(self.limits), self.limits)
-
-        return new.at(tighten(self._problem(new), true_misses, true_usage))
+    try:
+        return finished(trade.best())
+    except InfeasibleError as error:
+        raise NoUpgradeError(f"{error} It misses these: {', '.join(error.unmet)}. {_ADVICE}") from None

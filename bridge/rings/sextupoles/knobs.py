@@ -1,124 +1,147 @@
-"""What a search for a wider aperture may vary: all that leaves the optics and the chromaticity alone."""
+"""Knobs on the sextupoles and octupoles of any lattice, within linear limits and at a given chromaticity."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...design.limits import lattice_peaks, peak_fields, usage
-from ...lattice.matrix_optics import lattice_optics
-from ...lattice.model import Lattice
-from ...lattice.periodicity import boundaries
-from ...lattice.separate_magnets import magnets_line
-from ...lattice.slicing import cell_line
-from ...support.arrays import Real
-from ...support.errors import InputError
-from ..achromats.arc import Arc
-from ..achromats.strengths import (
-    arc_sextupoles,
-    cell_sextupoles,
-    chromatic_response,
-    with_arc_sextupoles,
-    with_cell_sextupoles,
-)
-from ..design import Design, built_achromat, equal_cells
-from ..plans import Achromat, Multipoles
+from ...design.limits import Limits
+from ...lattice.element import Element
+from ...lattice.families import with_added_strength
+from ...lattice.matrix_optics import sextupole_response
+from ...lattice.model import Lattice, Line
+from ...optimisation.linear_limits import LinearLimits
+from ...physics.constants import rigidity
+from ...support.arrays import Pair, Real
+from ...tracking.operations import Physics
+from ...tracking.program import Program, program_and_spans
 
-_FIRST_KICK = 0.1
-"""A multipole's first steps kick a particle at the aperture by this part of its own slope."""
-_FIRST_CHANGE = 0.1
-"""The cells' sextupoles first change by this part of the strongest."""
+_ORDERS = np.arange(1.0, 5.0)
+_AROUND = np.sin(np.outer(np.linspace(0, np.pi, 66)[1:-1], _ORDERS))
+"""[angle, order]: the radial field of each order around the pole radius."""
+
+
+def field_limits(fields: Real, mu: Real, octupole: Real, energy: float, limits: Limits) -> LinearLimits:
+    """The limits on x at some places in the magnets.
+
+    Parameters
+    ----------
+    fields : array
+        [place, order]: h, K1, K2/2 and K3/6 at x = 0.
+    mu, octupole : array
+        [place, knob]: what a unit of each knob adds to K2/2 and K3/6.
+    energy : float
+        [eV]
+    limits : Limits
+    """
+    on_pole = rigidity(energy) * limits.pole_radius ** (_ORDERS - 1) * _AROUND
+    limited = (
+        (limits.sextupole, np.eye(4)[[2]]),
+        (limits.octupole, np.eye(4)[[3]]),
+        (limits.pole_tip, on_pole),
+        (limits.weighted_pole_tip, on_pole * _ORDERS),
+    )
+    rows = [np.zeros((0, mu.shape[1]))]
+    room = [np.zeros(0)]
+    for number, (limit, weights) in enumerate(limited):
+        if limit:
+            both_signs = np.vstack((weights, -weights)) / limit
+            # A pole tip that the strongest allowed multipoles cannot take to its limit needs no row.
+            most = np.abs(both_signs[:, 2:]) @ [limits.sextupole or 1e30, limits.octupole or 1e30]
+            place, which = np.nonzero((fields[:, :2] @ both_signs[:, :2].T + most > 1) | (number < 2))
+            rows.append(both_signs[which, 2:3] * mu[place] + both_signs[which, 3:4] * octupole[place])
+            room.append(1 - (both_signs[which] * fields[place]).sum(axis=1))
+    movable = np.vstack(rows).any(axis=1)
+    return LinearLimits(np.vstack(rows)[movable], np.concatenate(room)[movable])
+
+
+class TunableProgram(NamedTuple):
+    """A row of elements for the tracker, whose multipoles follow the knobs without a new program."""
+
+    program: Program
+    sextupoles: Real
+    octupoles: Real
+    """[step, knob]"""
+
+    def at(self, x: Real) -> Program:
+        return self.program._replace(
+            sextupoles=self.program.sextupoles + self.sextupoles @ x,
+            octupoles=self.program.octupoles + self.octupoles @ x,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Knobs:
-    """Strengths are `start + steps @ x`: the cells' sextupoles, then the matching sections' K2 and K3."""
+    """Settings x add `k2 @ x` to the magnets' `kn[2]`, and `k3 @ x` to their `kn[3]`.
 
-    design: Design
-    arc: Arc | None
-    start: Real
+    Equal elements are one magnet. A unit of a knob is about as much as the limits allow.
+    """
+
+    magnets: tuple[Element, ...]
+    k2: Real
+    k3: Real
+    """[magnet, knob]"""
+    limits: LinearLimits
+
+    @property
+    def size(self) -> int:
+        return len(self.k2.T)
+
+    def applied_to(self, line: Line, x: Real) -> Line:
+        changed = {}
+        for magnet, k2, k3 in zip(self.magnets, (self.k2 @ x).tolist(), (self.k3 @ x).tolist(), strict=True):
+            new = with_added_strength(magnet, 2, k2) if k2 else magnet
+            changed[magnet] = with_added_strength(new, 3, k3) if k3 else new
+        # Equal elements may differ in what they remember of their file, so each keeps its own.
+        return line.rebuilt(lambda e: [replace(e, kn=changed[e].kn) if changed.get(e, e) != e else e])
+
+    def program(self, elements: Sequence[Element], energy: float) -> TunableProgram:
+        """In 4D."""
+        physics = Physics(energy, sum(e.length for e in elements))
+        program, spans = program_and_spans(elements, physics, self.magnets)
+        return TunableProgram(program, spans @ self.k2 / 2, spans @ self.k3 / 6)
+
+    def chromatic_response(self, lattice: Lattice) -> Real:
+        """[x or y, knob]"""
+        rows = {magnet: row for row, magnet in enumerate(self.magnets)}
+        of_magnets = np.zeros((2, len(self.magnets)))
+        for e, response in zip(lattice.line.elements, sextupole_response(lattice).T, strict=True):
+            if e in rows:
+                of_magnets[:, rows[e]] += response
+        return of_magnets @ self.k2
+
+    def at_chromaticity(self, lattice: Lattice, change: Pair = (0.0, 0.0)) -> "Subspace":
+        """All settings that change the lattice's chromaticity by so much."""
+        from scipy.linalg import null_space
+
+        response = self.chromatic_response(lattice)
+        return Subspace(
+            np.linalg.lstsq(response, np.array(change))[0], np.asarray(null_space(response), dtype=float)
+        )
+
+
+class Subspace(NamedTuple):
+    """The settings `origin + steps @ z`."""
+
+    origin: Real
     steps: Real
 
-    def _arc_with(self, strengths: Real) -> Arc:
-        assert self.arc is not None
-        count = self.arc.plan.quadrupoles
-        cells, k2, k3 = np.split(strengths, [-2 * count, -count])
-        arc = with_arc_sextupoles(self.arc, cells)
-        multipoles = Multipoles(sextupoles=tuple(k2), octupoles=tuple(k3))
-        return replace(arc, plan=replace(arc.plan, multipoles=multipoles))
+    def at(self, z: Real) -> Real:
+        return self.origin + self.steps @ z
 
-    def design_with(self, strengths: Real) -> Design:
-        if self.arc:
-            arc = self._arc_with(strengths)
-            return replace(self.design, cell=arc.cell, magnets=arc.magnets, ring=arc.plan)
-        cell, magnets = with_cell_sextupoles(self.design.cell, self.design.magnets, strengths)
-        return replace(self.design, cell=cell, magnets=magnets)
 
-    def period_with(self, strengths: Real) -> Lattice:
-        """The ring as copies of one period, without its cavity."""
-        if self.arc:
-            return self._arc_with(strengths).period()
-        design = self.design_with(strengths)
-        if design.magnets:
-            line = magnets_line(design.magnets, design.name)
-        else:
-            line = cell_line(design.cell, design.slices, design.method, design.name)
-        return Lattice(line, design.cell.energy, equal_cells(design))
+def together(first: Knobs, second: Knobs) -> Knobs:
+    """Both sets, which must be on different magnets."""
+    from scipy.linalg import block_diag
 
-    def strengths_at(self, x: Real) -> Real:
-        return self.start + self.steps @ x
-
-    def excess(self, strengths: Real, period: Lattice) -> float:
-        """By which part the highest field passes its limit; 0 if none does."""
-        design = self.design_with(strengths)
-        peaks = [lattice_peaks(period, design.limits)]
-        if not design.magnets:
-            peaks.append(peak_fields(design.cell, design.limits))
-        return max(
-            [0.0, *(ratio - 1 - 1e-9 for each in peaks for ratio in usage(each, design.limits).values())]
+    k2, k3, rows = (
+        np.asarray(block_diag(one, other), dtype=float)
+        for one, other in (
+            (first.k2, second.k2),
+            (first.k3, second.k3),
+            (first.limits.rows, second.limits.rows),
         )
-
-
-def _matching_steps(arc: Arc, amplitude: float) -> Real:
-    """The first steps in K2 and in K3 of each matching quadrupole, for an aperture of `amplitude` [√m]."""
-    period = arc.period()
-    length = arc.plan.quadrupole_length
-    curves = lattice_optics(period).curves
-    s = boundaries(period.line.elements)
-    places = [s[index] for index, e in enumerate(period.line.elements) if e.kind == "quadrupole"]
-    outwards = places[: arc.plan.quadrupoles][::-1]
-    beta = np.interp(outwards, curves.s, np.maximum(curves.beta_x, curves.beta_y))
-    size = amplitude * np.sqrt(beta)
-    steps: Real = _FIRST_KICK / np.concatenate((size / 2 * beta * length, size**2 / 6 * beta * length))
-    return steps
-
-
-def knobs_of(design: Design, sextupole_order: int, amplitude: float) -> Knobs:
-    """`amplitude` is the aperture that is hoped for, as x/√βx [√m]."""
-    arc = built_achromat(design).arc if isinstance(design.ring, Achromat) else None
-    cells = arc_sextupoles(arc) if arc else cell_sextupoles(design.cell, design.magnets)
-    if not design.magnets:
-        cells = np.pad(cells, (0, max(0, min(sextupole_order, design.slices // 2) + 1 - len(cells))))
-    matching = np.zeros(0)
-    matching_steps = np.zeros(0)
-    if arc:
-        given = arc.plan.multipoles
-        matching_steps = _matching_steps(arc, amplitude)
-        matching = np.array([*given.sextupoles, *given.octupoles]) if given else 0 * matching_steps
-    start = np.concatenate((cells, matching))
-    knobs = Knobs(design, arc, start, np.zeros((len(start), 0)))
-
-    response = chromatic_response(
-        lambda unit: knobs.period_with(np.pad(unit, (0, len(matching)))), len(cells)
     )
-    from scipy.linalg import block_diag, null_space
-
-    steps = block_diag(
-        _FIRST_CHANGE * np.abs(cells).max(initial=0) * null_space(response), np.diag(matching_steps)
-    )
-    steps = steps[:, steps.any(axis=0)]
-    if steps.shape[1] < 2:
-        raise InputError(
-            f"The chromaticity leaves {design.name!r} too few sextupoles to vary. Give a higher sextupole "
-            "order, or more magnets."
-        )
-    return replace(knobs, steps=np.asarray(steps, dtype=float))
+    room = np.concatenate((first.limits.room, second.limits.room))
+    return Knobs(first.magnets + second.magnets, k2, k3, LinearLimits(rows, room))

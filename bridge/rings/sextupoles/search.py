@@ -1,141 +1,149 @@
-"""Widen a ring's dynamic aperture with CMA-ES, at fixed linear optics and chromaticity."""
+"""Widen a ring's dynamic aperture at fixed linear optics and chromaticity: a design's, or any lattice's."""
 
 import math
 import warnings
-from collections.abc import Callable
-from concurrent.futures import Executor
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ...design.limits import Limits
 from ...design.optimiser import checked_harmonics
 from ...lattice.matrix_optics import lattice_optics
-from ...optimisation.evolution import POPULATION, Evolution
-from ...studies.aperture_score import Score, Scored
+from ...lattice.model import Lattice
+from ...lattice.periodicity import shortest_period
+from ...studies.aperture_score import MeanAperture, Scored
+from ...studies.pyat_tracking import check_is_whole_ring
 from ...support import bounds
 from ...support.arrays import Real
 from ...support.errors import BridgeWarning, InputError
 from ...support.progress import Progress, silent
-from ...support.workers import executor, results_of
-from ...tracking.tracker import tracker_for
+from ...support.text import some_of
+from ...support.workers import executor
+from ...tracking.program import Program
+from ...tracking.tracker import Tracker, tracker_for
 from ..design import Design, as_design
-from .knobs import Knobs, knobs_of
+from .design_knobs import knobs_of
+from .evolution_search import ApertureSearch, Variation
+from .family_knobs import changes_of, family_knobs, named_families, own_families
+from .knobs import Subspace, TunableProgram
+from .tuned_ring import TunedRing
+
+Ring = TypeVar("Ring", Design, Lattice)
 
 USUAL_EVALUATIONS = 6000
-_GENERATIONS_A_STAGE = 16
-_TURNS = (40, 300)
-"""At the start of the search and at its end, for a ring of up to `_USUAL_STEPS`. A longer one gets fewer."""
-_USUAL_STEPS = 4000
-_THOROUGH_TURNS = 1000
-_FINALISTS = 4
-_PENALTY = 10.0
-"""A field 1 % above its limit costs as much as 10 % of the aperture."""
+USUAL_SEXTUPOLE_ORDER = 6
+_FIRST_MISS = 0.1
+"""A first step moves a particle at the aperture by this part of its amplitude in one period."""
+_FIRST_CHANGE = 0.2
+"""But it changes no family by more than this part of its limit."""
 
 
-def _costs(knobs: Knobs, score: Score, typical: float, turns: int, points: Real) -> list[tuple[float, float]]:
-    """For each point, what the search minimises, and its excess over the limits."""
-    found = []
-    for x in points:
-        strengths = knobs.strengths_at(x)
-        ring = knobs.period_with(strengths)
-        excess = knobs.excess(strengths, ring)
-        found.append((_PENALTY * excess - math.log(score.quick(ring, typical, turns)), excess))
-    return found
+@dataclass(frozen=True, eq=False)
+class Widened(Generic[Ring]):
+    ring: Ring
+    changes: dict[str, float]
+    """For a lattice, what was added to each family's K2 or K3."""
+    search: ApertureSearch
 
 
-def _thorough_score(knobs: Knobs, score: Score, x: Real) -> Scored | None:
-    """None for a point beyond the limits."""
-    strengths = knobs.strengths_at(x)
-    ring = knobs.period_with(strengths)
-    return None if knobs.excess(strengths, ring) else score.thorough(ring, _THOROUGH_TURNS)
+Outcome = Callable[[Real], tuple[Any, dict[str, float]]]
+"""From a point of the search to the ring, and to the changes of its families."""
 
 
-@dataclass
-class ApertureSearch:
-    """Runs in stages. After each, its best few points are tracked in full, and the very best is kept."""
-
-    knobs: Knobs
-    score: Score
-    first: Scored
-    reached: Scored
-    """The best thorough score so far."""
-    best: Real | None = None
-    evaluations: int = 0
-    interrupted: bool = False
-
-    @property
-    def design(self) -> Design:
-        if self.best is None:
-            return self.knobs.design
-        return self.knobs.design_with(self.knobs.strengths_at(self.best))
-
-    @property
-    def gain(self) -> str:
-        first = 1e3 * self.first.score
-        now = 1e3 * self.reached.score
-        return f"the score, a mean aperture on and off momentum, has gone from {first:.2f} to {now:.2f} mm"
-
-    def _stage(
-        self, strategy: Evolution, pool: Executor, generations: int, turns: int, tell: Callable[[], None]
-    ) -> None:
-        job = partial(_costs, self.knobs, self.score, self.reached.typical, turns)
-        allowed: list[tuple[float, Real]] = []
-
-        def costs_of(points: Real) -> list[float]:
-            parts = results_of(pool, job, np.array_split(points, POPULATION // 2))
-            costs, excesses = zip(*(pair for part in parts for pair in part), strict=True)
-            allowed.extend(
-                (cost, x) for cost, x, over in zip(costs, points, excesses, strict=True) if not over
-            )
-            return list(costs)
-
-        for _ in range(generations):
-            tell()
-            strategy.generation(costs_of)
-            self.evaluations += POPULATION
-        allowed.sort(key=lambda pair: pair[0])
-        finalists = [strategy.mean, *(x for _, x in allowed[: _FINALISTS - 1])]
-        scores = results_of(pool, partial(_thorough_score, self.knobs, self.score), finalists)
-        for x, found in zip(finalists, scores, strict=True):
-            if found and (found > self.reached or (self.best is None and self._starts_beyond_limits())):
-                self.best = x
-                self.reached = found
-
-    def _starts_beyond_limits(self) -> bool:
-        return self.knobs.excess(self.knobs.start, self.knobs.period_with(self.knobs.start)) > 0
-
-    def run(self, evaluations: int, seed: int, pool: Executor, progress: Progress) -> None:
-        strategy = Evolution(self.knobs.steps.shape[1], seed)
-        steps = len(tracker_for(self.knobs.period_with(self.knobs.start)).program.order)
-        generations = math.ceil(evaluations / POPULATION)
-
-        def tell() -> None:
-            progress(f"{self.evaluations} of {generations * POPULATION} rings tracked; {self.gain}")
-
-        for done in range(0, generations, _GENERATIONS_A_STAGE):
-            turns = _TURNS[0] * (_TURNS[1] / _TURNS[0]) ** (done / generations) * min(1, _USUAL_STEPS / steps)
-            self._stage(
-                strategy, pool, min(_GENERATIONS_A_STAGE, generations - done), max(16, round(turns)), tell
-            )
+def _score_of(period: Lattice) -> tuple[MeanAperture, Program, Scored]:
+    """The score, one period in the tracker, and its score as it is."""
+    curves = lattice_optics(period).curves
+    score = MeanAperture(float(curves.beta_x[0]), float(curves.beta_y[0]), period.periods)
+    program = tracker_for(replace(period, periods=1)).program
+    return score, program, score.thorough(program)
 
 
-def search_aperture(
-    design: Design,
-    sextupole_order: int,
-    evaluations: int,
-    seed: int,
-    workers: int | None,
-    scheduler: str | None,
-    progress: Progress,
-) -> ApertureSearch:
-    _, sextupole_order = checked_harmonics(1, sextupole_order)
-    evaluations = bounds.whole_number("evaluations", evaluations)
-    seed = bounds.whole_number("seed", seed)
+def _for_design(design: Design, sextupole_order: int) -> tuple[Variation, MeanAperture, Scored, Outcome]:
     if not design.is_ring:
         raise InputError(
             f"{design.name!r} is a lone cell, which has no aperture. Give it [ring] or [achromat]."
         )
+    as_it_is = knobs_of(design, sextupole_order, 1.0)
+    score, _, first = _score_of(as_it_is.period_with(as_it_is.start))
+    knobs = knobs_of(design, sextupole_order, 2 * first.typical / math.sqrt(score.beta_x))
+    return knobs, score, first, lambda x: (knobs.design_with(knobs.strengths_at(x)), {})
+
+
+def _with_even_steps(
+    space: Subspace, program: TunableProgram, score: MeanAperture, typical: float
+) -> Subspace:
+    """With steps that each change the motion near the aperture by about as much, and independently."""
+    rays = score.rays(program.program)
+    starts = rays.particles(np.full((len(rays.momenta), 1), 0.7 * typical))[:, :, 0]
+    particles = np.hstack(list(rays.engine.run(starts, 4, record=True).history))
+    roots = np.sqrt([score.beta_x, score.beta_y])
+    to_amplitudes = np.array([1 / roots[0], roots[0], 1 / roots[1], roots[1]])[:, None] * roots[0] / typical
+
+    def leaving(x: Real) -> Real:
+        found = Tracker(program.at(x), threads=1).run(particles, 1).particles
+        return np.ravel(found[:4] * to_amplitudes / math.sqrt(particles.shape[1]))
+
+    small = 1e-5
+    as_it_is = leaving(0 * space.origin)
+    effects = np.nan_to_num([(leaving(small * step) - as_it_is) / small for step in space.steps.T])
+    stiffness = effects @ effects.T / _FIRST_MISS**2 + np.eye(len(effects)) / _FIRST_CHANGE**2
+    return Subspace(space.origin, space.steps @ np.linalg.inv(np.linalg.cholesky(stiffness)).T)
+
+
+def _for_lattice(
+    ring: Lattice, names: Sequence[str], limits: Limits
+) -> tuple[Variation, MeanAperture, Scored, Outcome]:
+    period = shortest_period(ring)
+    row = ring.whole().line.elements
+    knobs, families = family_knobs(period, named_families(row, names) if names else own_families(row), limits)
+    space = knobs.at_chromaticity(period)
+    if space.steps.shape[1] < 2:
+        listed = some_of([family.name for family in families], 8) or "none"
+        raise InputError(
+            f"The chromaticity leaves {ring.name!r} too few families to vary: it has {listed}, and at least "
+            "two more are needed than the chromaticity takes."
+        )
+    score, _, first = _score_of(period)
+    space = _with_even_steps(space, knobs.program(period.line.elements, ring.energy), score, first.typical)
+    nearest = knobs.limits.in_terms_of(*space).nearest(np.zeros(space.steps.shape[1]))
+    if nearest is None:
+        raise InputError(
+            "Within these limits the families cannot keep the chromaticity. "
+            "Raise the limits, or name more families."
+        )
+    space = Subspace(space.at(nearest), space.steps)
+    tuned = TunedRing.of(period, knobs, space)
+
+    def outcome(x: Real) -> tuple[Lattice, dict[str, float]]:
+        settings = tuned.settings(x)
+        return replace(ring, line=knobs.applied_to(ring.line, settings)), changes_of(
+            knobs, families, settings
+        )
+
+    if nearest.any():  # the ring passes the given limits, so the search starts from the nearest within them
+        first = Scored(0.0, first.typical)
+    return tuned, score, first, outcome
+
+
+def widened(
+    ring: Ring,
+    sextupole_order: int = USUAL_SEXTUPOLE_ORDER,
+    *,
+    families: Sequence[str] = (),
+    limits: Limits | None = None,
+    evaluations: int = USUAL_EVALUATIONS,
+    seed: int = 1,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    force: bool = False,
+    progress: Progress = silent,
+) -> Widened[Ring]:
+    """`optimise_aperture`, with an account of the search."""
+    _, sextupole_order = checked_harmonics(1, sextupole_order)
+    evaluations = bounds.whole_number("evaluations", evaluations)
+    seed = bounds.whole_number("seed", seed)
     if not (1 <= evaluations <= bounds.EVALUATIONS and 0 <= seed < 2**32):
         raise InputError(
             f"{evaluations} evaluations with the seed {seed}: use 1 to {bounds.EVALUATIONS}, "
@@ -143,40 +151,48 @@ def search_aperture(
         )
     with executor(workers, scheduler) as pool:
         progress("tracking the ring as it is")
-        curves = lattice_optics(design).curves
-        score = Score(float(curves.beta_x[0]), float(curves.beta_y[0]))
-        as_it_is = knobs_of(design, sextupole_order, 1.0)
-        reached = score.thorough(as_it_is.period_with(as_it_is.start), _THOROUGH_TURNS)
-        knobs = knobs_of(design, sextupole_order, 2 * reached.typical / math.sqrt(score.beta_x))
-        search = ApertureSearch(knobs, score, reached, reached)
+        if isinstance(ring, Lattice):
+            if sextupole_order != USUAL_SEXTUPOLE_ORDER:
+                raise InputError("A sextupole order is for a design. A lattice has families.")
+            check_is_whole_ring(ring, force)
+            variation, score, first, outcome = _for_lattice(ring, families, limits or Limits())
+        elif families or limits:
+            raise InputError("Families and limits are for a lattice. A design has its own cell and [limits].")
+        else:
+            variation, score, first, outcome = _for_design(as_design(ring), sextupole_order)
+        search = ApertureSearch(variation, score, first)
         try:
             search.run(evaluations, seed, pool, progress)
         except KeyboardInterrupt:
             search.interrupted = True
-    return search
+    return Widened(ring, {}, search) if search.best is None else Widened(*outcome(search.best), search)
 
 
 def optimise_aperture(
-    design: Design,
-    sextupole_order: int = 6,
+    design: Ring,
+    sextupole_order: int = USUAL_SEXTUPOLE_ORDER,
     *,
     evaluations: int = USUAL_EVALUATIONS,
     seed: int = 1,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress = silent,
-) -> Design:
-    """Widen a ring's dynamic aperture on and off momentum, within the design's limits.
+    families: Sequence[str] = (),
+    limits: Limits | None = None,
+    force: bool = False,
+) -> Ring:
+    """Widen a ring's dynamic aperture on and off momentum. The linear optics and the chromaticity stay.
 
-    It varies the harmonics of m, or the magnets' sextupoles, and the `Multipoles` of an achromat's matching
-    sections. The linear optics and the chromaticity stay. After Ctrl-C it returns the best ring so far.
+    In a design it varies the harmonics of m, or the magnets' sextupoles, and the `Multipoles` of an
+    achromat's matching sections, within the design's limits. In a lattice it varies sextupole and octupole
+    families. After Ctrl-C it returns the best ring so far.
 
     Parameters
     ----------
-    design : Design
+    design : Design or Lattice
         A ring.
     sextupole_order : int
-        The highest harmonic of m.
+        For a design, the highest harmonic of m.
     evaluations : int
         How many rings to track, rounded up to a multiple of 24. The default takes some minutes.
     seed : int
@@ -187,11 +203,17 @@ def optimise_aperture(
         The address of a Dask scheduler, whose workers are used in their place.
     progress : callable
         Called with a line of text at each stage.
+    families : sequence of str
+        For a lattice: names, MAD-X classes or patterns. By default all its straight sextupoles and octupoles.
+    limits : Limits, optional
+        For a lattice. Without a limit on sextupoles or on octupoles, its own strongest is the limit.
+    force : bool
+        For a lattice: go on although pyAT would not get all of its file that bears on the aperture.
 
     Returns
     -------
-    Design
-        With explicit strengths. If nothing better is found, it is `design` itself.
+    Design or Lattice
+        As was given, with explicit strengths. If nothing better is found, it is `design` itself.
 
     Examples
     --------
@@ -201,10 +223,21 @@ def optimise_aperture(
     >>> round(wider.ring_optics.chromaticity_x - design.ring_optics.chromaticity_x, 6) == 0
     True
     """
-    search = search_aperture(
-        as_design(design), sextupole_order, evaluations, seed, workers, scheduler, progress
+    found = widened(
+        design,
+        sextupole_order,
+        families=families,
+        limits=limits,
+        evaluations=evaluations,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        force=force,
+        progress=progress,
     )
-    if search.interrupted:
-        message = f"The search was interrupted after {search.evaluations} rings. This is the best so far."
+    if found.search.interrupted:
+        message = (
+            f"The search was interrupted after {found.search.evaluations} rings. This is the best so far."
+        )
         warnings.warn(message, BridgeWarning, stacklevel=2)
-    return search.design
+    return found.ring

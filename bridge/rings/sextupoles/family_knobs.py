@@ -1,0 +1,118 @@
+"""A lattice's own sextupole and octupole families as knobs."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...design.limits import Limits, lattice_peaks
+from ...lattice.element import Element
+from ...lattice.families import class_of, family_names, family_of, magnets_among, name_in_file, selector_of
+from ...lattice.magnets import multipole_sites
+from ...lattice.model import Lattice
+from ...optimisation.linear_limits import LinearLimits
+from ...support.errors import InputError
+from .knobs import Knobs, field_limits
+
+_ORDERS = (2, 3)
+
+
+class Family(NamedTuple):
+    name: str
+    order: int
+    """2 for a knob on K2, and 3 for one on K3."""
+    magnets: list[Element]
+
+
+def own_families(elements: Sequence[Element]) -> list[Family]:
+    """A row's straight sextupoles and octupoles, grouped by equal strengths and a shared name or class."""
+    uses = Counter(map(name_in_file, elements))
+    straight = [e for e in dict.fromkeys(elements) if not e.angle]
+    found = []
+    for order in _ORDERS:
+        groups: dict[Hashable, list[Element]] = {}
+        magnets = magnets_among(straight, order)
+        for e in magnets:
+            label = name_in_file(e) if uses[name_in_file(e)] > 2 else class_of(e)
+            groups.setdefault((label, bool(e.length), f"{e.normal(order):.6e}"), []).append(e)
+        found += [Family(selector_of(group, magnets), order, group) for group in groups.values()]
+    return found
+
+
+def named_families(elements: Sequence[Element], names: Sequence[str]) -> list[Family]:
+    """A knob on K2 or on K3, or both, for each name, MAD-X class or pattern."""
+    distinct = list(dict.fromkeys(elements))
+    found = []
+    for name in family_names(names):
+        members = family_of(distinct, name)
+        knobs = [Family(name.lower(), order, magnets_among(members, order)) for order in _ORDERS]
+        if not any(knob.magnets for knob in knobs):
+            raise InputError(
+                f"The family {name!r} has no sextupoles and no octupoles. `inspect` lists the families."
+            )
+        found += [knob for knob in knobs if knob.magnets]
+    return found
+
+
+def _strongest_of_its_sort(magnet: Element, order: int, elements: Sequence[Element]) -> float:
+    """Thin and thick magnets have strengths in different units."""
+    return max(abs(e.normal(order)) for e in elements if bool(e.length) == bool(magnet.length))
+
+
+def family_knobs(ring: Lattice, families: Sequence[Family], given: Limits) -> tuple[Knobs, list[Family]]:
+    """The knobs, and the families that have one.
+
+    Where no limit is given for an order, no magnet passes the ring's own peak field, nor the strength of
+    its strongest magnet. A family that has no strength to go by gets no knob.
+    """
+    elements = list(dict.fromkeys(ring.line.elements))
+    own = lattice_peaks(ring, given)
+    is_given = {2: bool(given.sextupole), 3: bool(given.octupole)}
+    limits = replace(
+        given, sextupole=given.sextupole or own.sextupole, octupole=given.octupole or own.octupole
+    )
+    peak = {2: 2 * (limits.sextupole or 0.0), 3: 6 * (limits.octupole or 0.0)}
+    families = [family for family in families if peak[family.order]]
+    magnets = tuple(dict.fromkeys(e for family in families for e in family.magnets))
+    rows = {e: row for row, e in enumerate(magnets)}
+    sites = [
+        site for site in dict.fromkeys(multipole_sites(ring.line.elements)) if rows.keys() & site.magnets
+    ]
+    fields_per_strength = np.zeros((len(sites), len(magnets)))
+    for number, site in enumerate(sites):
+        for e in site.magnets:
+            if e in rows:
+                fields_per_strength[number, rows[e]] += 1 / site.span
+
+    steps = {order: np.zeros((len(magnets), len(families))) for order in _ORDERS}
+    for knob, family in enumerate(families):
+        step = steps[family.order][:, knob]
+        step[[rows[e] for e in family.magnets]] = 1.0
+        step *= peak[family.order] / (fields_per_strength @ step).max()
+    fields = np.array([site.fields for site in sites]).reshape(-1, 4)
+    by_field = field_limits(
+        fields, fields_per_strength @ steps[2] / 2, fields_per_strength @ steps[3] / 6, ring.energy, limits
+    )
+    parts = [by_field]
+    for order in _ORDERS:
+        for e, step in zip(magnets, steps[order], strict=True):
+            strongest = 0.0 if is_given[order] else _strongest_of_its_sort(e, order, elements)
+            if strongest and step.any():
+                signs = np.array([1.0, -1.0])
+                parts.append(
+                    LinearLimits(np.outer(signs, step) / strongest, 1 - signs * e.normal(order) / strongest)
+                )
+    table = np.unique(np.vstack([np.column_stack(part) for part in parts]), axis=0)
+    return Knobs(magnets, steps[2], steps[3], LinearLimits(table[:, :-1], table[:, -1])), families
+
+
+def changes_of(knobs: Knobs, families: Sequence[Family], x: np.ndarray) -> dict[str, float]:
+    """What the settings add to each family's K2 or K3, under names such as "sf k2"."""
+    steps = (knobs.k2 + knobs.k3).max(axis=0, initial=0.0) * np.round(x, 12)
+    changes: dict[str, float] = {}
+    for family, step in zip(families, steps.tolist(), strict=True):
+        name = f"{family.name} k{family.order}"
+        changes[name if name not in changes else f"{name} ({len(changes) + 1})"] = step
+    return {name: step for name, step in changes.items() if step}

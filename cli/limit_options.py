@@ -1,0 +1,57 @@
+"""The options with which a search on a user's ring gets limits on its fields."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+from . import root
+
+if TYPE_CHECKING:
+    from mathieu_bridge.design.limits import Limits
+
+_OPTIONS = {
+    "dipole": ("--dipole-t", "The peak dipole field."),
+    "gradient": ("--gradient-t-per-m", "The peak gradient."),
+    "sextupole": ("--sextupole-per-m3", "The peak K2/2."),
+    "octupole": ("--octupole-per-m4", "The peak K3/6."),
+    "pole_tip": ("--pole-tip-t", "The peak field at the pole radius."),
+    "weighted_pole_tip": ("--weighted-pole-tip-t", "The same, weighted by order."),
+}
+Command = Callable[..., None]
+
+
+class GivenLimits(NamedTuple):
+    files: tuple[Path, ...]
+    """One or none."""
+    values: dict[str, float]
+
+    def read(self) -> "Limits":
+        """An option goes before the file."""
+        from mathieu_bridge.cellfile.loading import load_limits
+        from mathieu_bridge.design.limits import Limits
+
+        values: dict[str, Any] = self.values
+        return replace(load_limits(self.files[0]) if self.files else Limits(), **values)
+
+
+def field_limits(*names: str) -> Callable[[Command], Command]:
+    """Give a command --limits and an option for each of these fields, as its one argument `limits`."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_limits(limits_file: Path | None, **others: Any) -> None:
+            values = {name: value for name in names if (value := others.pop(name)) is not None}
+            command(limits=GivenLimits((limits_file,) if limits_file else (), values), **others)
+
+        decorated: Command = with_limits
+        for name in reversed(names):
+            flag, text = _OPTIONS[name]
+            decorated = click.option(flag, name, type=float, help=text)(decorated)
+        text = "A TOML file with [limits]. A field without a limit is held to the ring's own peak."
+        return click.option("--limits", "limits_file", type=root.PATH, help=text)(decorated)
+
+    return decorate
