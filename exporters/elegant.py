@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mathieu_bridge.engines.elegant import SMALLEST_ANGLE, matrix_parameters
+from mathieu_bridge.engines.elegant import SMALLEST_ANGLE, has_first_order_faces, matrix_parameters
 from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, phase_of
@@ -43,8 +43,7 @@ def _bend(e: Element) -> Definition:
     if e.fint1 != e.fint2:
         fringe += f", FINT1={number(e.fint1)}, FINT2={number(e.fint2)}"
     values = {"K1": e.normal(1), "K2": e.normal(2), "E1": e.e1, "E2": e.e2, "HGAP": e.gap / 2}
-    # Without EDGE_ORDER=2 the faces lack their second-order terms, and the chromaticity is wrong.
-    return f"CSBEND, ANGLE={number(e.angle)}, {fringe}, EDGE_ORDER=2, {_slices(e)}", values
+    return f"CSBEND, ANGLE={number(e.angle)}, {fringe}, {_slices(e)}", values
 
 
 def _quadrupole(e: Element) -> Definition:
@@ -86,6 +85,9 @@ _SEPARATOR = Element("between_bends", "drift")
 def _definition(e: Element, lattice: Lattice) -> str:
     keyword, values = DEFINITIONS[e.kind](e)
     values = {"L": e.length, **values, "FREQ": rf.frequency(e, lattice.length, lattice.energy)}
+    if e.kind == "bend":
+        # Only second-order faces give the exact chromaticity. A ring that came with others keeps them.
+        keyword += f", EDGE_ORDER={1 if has_first_order_faces(lattice) else 2}"
     if e.kind in _WITH_TILT:
         values["TILT"] = e.tilt
     if e.misalignment:

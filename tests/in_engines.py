@@ -49,3 +49,18 @@ def survivors(path, starts, sequence="ring"):
         assert engine.input(f"track, onepass, aperture, recloss; {rows} run, turns=1; endtrack;")
         lost = set(engine.table.trackloss.number)
     return [number not in lost for number in range(1, len(starts) + 1)]
+
+
+def pyat_reach(ring, most, turns=1000, points=20):
+    """From the closed orbit to the first loss [m]: outwards, inwards and upwards, then in x at δ = ∓3 %."""
+    ring = ring.disable_6d(copy=True)
+    rays = [(0, 1, 0), (0, -1, 0), (2, 1, 0), (0, 1, -0.03), (0, -1, -0.03), (0, 1, 0.03), (0, -1, 0.03)]
+    found = []
+    for (axis, sign, delta), furthest in zip(rays, np.broadcast_to(most, len(rays)), strict=True):
+        distances = np.linspace(0, furthest, points + 1)[1:]
+        particles = np.tile(ring.find_orbit4(dp=delta)[0][:, None], points)
+        particles[axis] += sign * distances
+        particles[2 - axis] += 1e-6
+        losses = ring.track(np.asfortranarray(particles), turns * ring.periodicity, refpts=None, losses=True)
+        found.append((distances * np.cumprod(~losses[2]["loss_map"].islost)).max())
+    return np.array(found)

@@ -156,9 +156,8 @@ def _checked_achromat(design: Design) -> Design:
 
 def _given_magnets(table: schema.MagnetsTable) -> Magnets:
     if table.half:
-        return Magnets(
-            table.count, table.gap_m, tuple(entry.magnet for entry in table.half), table.shortest_m
-        )
+        half = tuple(entry.magnet for entry in table.half)
+        return Magnets(table.count, table.gap_m, half, table.shortest_m, straight=table.straight_m)
     return blank_magnets(table.count, table.gap_m, table.shortest_m, table.fields)
 
 

@@ -112,6 +112,7 @@ def _tables(design: Design) -> dict[str, Any]:
             "count": int(design.magnets.count),
             "gap_m": float(design.magnets.gap),
             "shortest_m": float(design.magnets.shortest),
+            **({"straight_m": float(design.magnets.straight)} if design.magnets.straight else {}),
             "half": [_magnet_entry(magnet) for magnet in design.magnets.half],
         }
     return tables

@@ -216,12 +216,15 @@ class MagnetsTable(Table):
     count: Annotated[Whole, Field(ge=1, le=MOST_MAGNETS)]
     gap_m: Annotated[float, Field(ge=0, le=100)] = 0.05
     shortest_m: Length = 0.1
+    straight_m: Annotated[float, Field(ge=0, le=100)] = 0.0
     fields: list[str] | None = None
     half: list[MagnetEntry] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("fields", "half")
+        if self.straight_m and not self.half:
+            raise ValueError("straight_m is for smooth magnets that are listed in half")
         return self
 
 

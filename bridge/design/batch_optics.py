@@ -97,6 +97,8 @@ class Passage(NamedTuple):
     chromaticity: Real
     """For the exact Hamiltonian, with the sextupoles."""
     natural_chromaticity: Real
+    from_curvature: Real
+    """The part of it that the expanded Hamiltonian lacks inside the bends, without their faces."""
     integrals: Integrals
     peak_beta: Real
     second_order_path: Real
@@ -181,6 +183,10 @@ def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -
         advance=np.angle(ray[1:] * ray[:-1].conj()).sum(axis=(0, -1)) / math.tau,
         chromaticity=natural + thin + integral(mu * response),
         natural_chromaticity=natural,
+        from_curvature=np.stack(
+            (integral(natural_x + gamma_x), integral(curved * d * (gamma_y - beta_y * k1)))
+        )
+        / (4 * math.pi),
         integrals=integrals,
         peak_beta=betas.max(axis=(0, -1)),
         second_order_path=integral(1.5 * slope**2 - mu * d**3) - thin_path,

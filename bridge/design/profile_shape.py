@@ -40,6 +40,7 @@ def smooth_magnets(
     parts: Sequence[float],
     harmonics: int,
     slices: int,
+    straight: float = 0.0,
 ) -> Magnets:
     """Magnets that follow given fields, as the start of a search. Their angles need not add up to anything.
 
@@ -55,9 +56,11 @@ def smooth_magnets(
         In which proportion the magnets share the first half of the cell.
     harmonics, slices : int
         The half cell's terms beyond the means, and the whole cell's slices. The longer magnets get more.
+    straight : float
+        As in `Magnets`.
     """
     shares = np.array(parts) / sum(parts)
-    lengths = shares * (length - count * gap) / 2
+    lengths = shares * (length - count * gap - straight) / 2
     starts = np.cumsum([0.0, *(lengths[:-1] + gap)])
     # Each magnet takes over the fields up to the middle of the next gap.
     borders = [0.0, *(starts[1:] - gap / 2), length / 2]
@@ -73,7 +76,7 @@ def smooth_magnets(
         whole = float(lengths[index] / part)
         profile = Profile(slices=int(cuts[index]), h=h[1:], k1=k1[1:], k2=k2[1:], k3=(0.0,) * (terms - 1))
         magnets.append(Magnet(whole, h[0] * whole, k1[0], k2[0], profile=profile))
-    return Magnets(count, gap, tuple(magnets), _SHORTEST_PART * length)
+    return Magnets(count, gap, tuple(magnets), _SHORTEST_PART * length, straight=straight)
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ class ProfileShape:
         """For each magnet: its length [m] in the half cell, its series [row, term, order], and its slices."""
         main = self._main
         lengths = batch["lengths"] * size.length[:, None]
-        lengths[:, main] += (size.length - self.start.count * self.start.gap) / 2 - lengths.sum(axis=1)
+        lengths[:, main] += (size.length - self.start.free_length) / 2 - lengths.sum(axis=1)
         terms = np.stack([batch[name] for name in _NAMES], axis=-1) * _units(size)[:, None]
         angle = (lengths * terms[:, self._firsts[:-1], 0]).sum(axis=1)
         terms[:, self._firsts[main], 0] += (size.angle / 2 - angle) / lengths[:, main]
@@ -153,7 +156,7 @@ class ProfileShape:
             mu = series[..., 2] @ cosines(np.arange(slices + 1) / slices, series.shape[1]).T / 2
             end_kicks = np.stack((mu[:, :-1], mu[:, 1:]), axis=-1) * step[..., None] / 2
             row += [Pieces(step, h, k1, 0 * step, end_kicks, k3 / 6), gap]
-        row[-1] = gap._replace(length=gap.length * (self.start.count % 2) / 2)
+        row[-1] = gap._replace(length=(gap.length * (self.start.count % 2) + self.start.straight) / 2)
         return joined(*row)
 
     def margins(self, batch: Batch, size: Size, energy: float, limits: Limits) -> Constraints:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ..lattice.model import Lattice
 from ..support.arrays import Real
 
+CODE = "elegant"
 SMALLEST_ANGLE = 1e-10
 """A bend of a smaller angle [rad] is a drift in elegant's matrices, whatever its gradient."""
 
@@ -30,3 +32,8 @@ def matrix_of(parameters: dict[str, float]) -> Real:
     """The R of an EMATRIX on our coordinates. An entry that is not given is 0, also on the diagonal."""
     rows = [[parameters.get(f"R{row}{column}", 0.0) for column in range(1, 7)] for row in range(1, 7)]
     return np.array(rows)[_SWAP]
+
+
+def has_first_order_faces(lattice: Lattice) -> bool:
+    """Whether it was read from an elegant file whose bends have EDGE_ORDER=1, which is CSBEND's default."""
+    return bool(lattice.origin and lattice.origin.code == CODE and lattice.hamiltonian == "expanded")

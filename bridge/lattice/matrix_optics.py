@@ -54,6 +54,8 @@ class LatticeOptics(Optics):
     curves: Curves = field(repr=False)
     coupled: bool = False
     i5_y: float = field(default=0.0, kw_only=True, repr=False)
+    _from_curvature: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True, repr=False)
+    """The exact chromaticity less the expanded one, inside the bends and without their faces."""
 
     @property
     def emittance_y(self) -> float | None:
@@ -130,7 +132,10 @@ def _body_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
     yield "i1", t["h"] * d[0]
     yield from _radiation_terms(t, z, t["k1"], t["k1s"])
     for plane, v in zip("xy", z[:2], strict=True):
-        yield from zip((f"expanded_{plane}", f"exact_{plane}"), chromatic.body(t, d, v), strict=True)
+        expanded, exact = chromatic.body(t, d, v)
+        yield f"expanded_{plane}", expanded
+        yield f"exact_{plane}", exact
+        yield f"curvature_{plane}", exact - expanded
     yield from zip(("expanded_path", "exact_path"), chromatic.body_path(t, d), strict=True)
     yield from _sextupole_terms(t, z)
 
@@ -328,5 +333,6 @@ def optics_along(lattice: Lattice, modes: Modes) -> LatticeOptics:
             "exact": (sums["exact_path"] + sums["sextupole_path"]) / lattice.length,
         },
         curves=curves,
+        _from_curvature=chromaticity("curvature"),
         coupled=modes.planes_mix or has_tilted_bends,
     )

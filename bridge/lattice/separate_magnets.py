@@ -128,6 +128,8 @@ class Magnets:
         The `count // 2 + 1` magnets from the start to the middle, each with its whole length and angle.
     shortest : float
         The shortest magnet that a search may make [m].
+    straight : float
+        What the gap in the middle of an odd number of smooth magnets has more than the others [m].
 
     Examples
     --------
@@ -139,6 +141,7 @@ class Magnets:
     gap: float
     half: tuple[Magnet, ...]
     shortest: float = 0.1
+    straight: float = field(default=0.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "half", tuple(self.half))
@@ -154,6 +157,15 @@ class Magnets:
             raise InputError(
                 f"gap = {self.gap} and shortest = {self.shortest}: both must be lengths in metres."
             )
+        if self.straight and not (0 < self.straight < math.inf and self.is_smooth and self.count % 2):
+            raise InputError(
+                f"A straight of {self.straight} m needs an odd number of smooth magnets around it."
+            )
+
+    @property
+    def free_length(self) -> float:
+        """Of all gaps together [m]."""
+        return self.count * self.gap + self.straight
 
     @property
     def is_smooth(self) -> bool:
@@ -170,7 +182,7 @@ class Magnets:
     @property
     def length(self) -> float:
         """Of the cell [m]."""
-        return math.fsum([*(magnet.length for magnet in self.row), self.count * self.gap])
+        return math.fsum([*(magnet.length for magnet in self.row), self.free_length])
 
     @property
     def angle(self) -> float:
@@ -234,6 +246,8 @@ def _smooth_row(magnets: Magnets, name: str) -> tuple[Element, ...]:
         zip(magnets.half, shares_in_half_cell(magnets.count).tolist(), strict=True), 1
     ):
         half += [*(gap if half else []), *_sliced(magnet, share * magnet.length, f"{name}_m{n}")]
+    if magnets.straight:
+        gap = [Element(f"{name}_straight", "drift", magnets.gap + magnets.straight)]
     return *half, *(gap if magnets.count % 2 else []), *half[::-1]
 
 

@@ -2,8 +2,11 @@
 
 import math
 import re
+from typing import Literal
 
+from ..engines.elegant import CODE
 from ..engines.lattice_file import LatticeFile
+from ..lattice.element import Origin
 from ..lattice.losses import Loss, summarise_losses
 from ..lattice.model import Lattice
 from ..physics.constants import ELECTRON_MASS
@@ -33,7 +36,8 @@ def read(file: LatticeFile) -> Lattice:
     if source.has_expressions:
         losses += (Loss("variables and expressions become numbers"),)
     is_exact = all(builder.second_order_faces)
-    return Lattice(line, energy, losses=losses, hamiltonian="exact" if is_exact else "expanded")
+    hamiltonian: Literal["exact", "expanded"] = "exact" if is_exact else "expanded"
+    return Lattice(line, energy, losses=losses, hamiltonian=hamiltonian, origin=Origin(CODE, None))
 
 
 def _energy(file: LatticeFile, text: str) -> float:

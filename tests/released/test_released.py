@@ -30,7 +30,7 @@ def recorded(section):
     return pytest.mark.parametrize(("name", "old"), cases)
 
 
-def check_old_calls_work(old, new):
+def check_old_calls_work(old, new, function=None):
     """Old parameters keep their name, place and default, and new ones are optional."""
     current = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
     for place, (name, kind, default) in enumerate(old):
@@ -39,7 +39,7 @@ def check_old_calls_work(old, new):
         if kind == POSITIONAL:
             assert (name, new_place, new_kind) == (name, place, kind)
         if default != "required":
-            assert (name, new_default) == (name, default)
+            assert (name, new_default) == (name, LATER_DEFAULTS.get((function, name), default))
     assert [name for name, (_, _, default) in current.items() if default == "required"] == []
 
 
@@ -53,7 +53,7 @@ def test_python_names(name, old, python_names):
     new = python_names[name]
     assert set(old.get("parents", ())) <= set(new.get("parents", ()))
     if "parameters" in old:
-        check_old_calls_work(old["parameters"], new["parameters"])
+        check_old_calls_work(old["parameters"], new["parameters"], name)
     for member, parameters in old.get("members", {}).items():
         assert member in new["members"]
         if parameters is not None:
@@ -67,7 +67,8 @@ def test_commands_and_flags(name, old):
     for flag, option in old["options"].items():
         now = new["options"].pop(flag)
         assert set(option["choices"]) <= set(now["choices"])
-        assert now | {"choices": None} == option | {"choices": None}, flag
+        default = LATER_DEFAULTS.get((name, flag), option["default"])
+        assert now | {"choices": None} == option | {"choices": None, "default": default}, flag
     assert [flag for flag, option in new["options"].items() if option["required"]] == []
 
 

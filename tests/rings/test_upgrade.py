@@ -22,7 +22,6 @@ from support import (
     command,
     converged_pyat,
     madx,
-    outside_rings,
     pyat_track,
     pyat_tunes,
     without_origins,
@@ -147,7 +146,17 @@ def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_
     ring.enable_6d()
     ring.save(tmp_path / "mine.mat")
     command(
-        "upgrade", tmp_path / "mine.mat", "-o", tmp_path, "--harmonics", 4, "--slices", 24, "--format", "mat", "opa"
+        "upgrade",
+        tmp_path / "mine.mat",
+        "-o",
+        tmp_path,
+        "--harmonics",
+        4,
+        "--slices",
+        24,
+        "--format",
+        "mat",
+        "opa",
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -195,7 +204,7 @@ def test_no_gain_and_no_cell_give_no_files(tmp_path):
     result = command("upgrade", HOST, "-o", tmp_path / "out", *options, status=2)
     assert "Nothing is gained" in result.stderr or "found no Mathieu cell" in result.stderr
     assert not (tmp_path / "out").exists()
-    uneven = flat_host(lambda e, index: [replace(e, length=e.length + 1e-5 * index) if e.name == "d1" else e])
+    uneven = flat_host(lambda e, index: [replace(e, length=e.length + 1e-5 * index) if e.length else e])
     with pytest.raises(NoUpgradeError, match="no repeated, mirror-symmetric unit cell"):
         upgrade(uneven)
 
@@ -203,7 +212,7 @@ def test_no_gain_and_no_cell_give_no_files(tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"unit_cell": 7}, "has 2 unit cells"),
+        ({"unit_cell": 7}, "has 3 unit cells and stretches"),
         ({"segment": "half"}, "is no unit cell"),
         ({"slices": 47}, "even number"),
         ({"unit_cell": 1, "segment": "unit"}, "not both"),
@@ -238,9 +247,6 @@ def test_inspect_lists_classes_and_the_option_that_selects_a_cell(tmp_path):
     assert json.loads(done.stdout)["splice"]["ranges"] == cell["count"] == 6
 
 
-def test_a_real_ring_whose_bends_have_no_field_to_spare():
-    host = read_lattice(outside_rings() / "diamond2_M-H6BA-15-1-1.opa")
-    found = inspect_ring(host)
-    assert (found.unit_cells, found.stretches[0].count) == ([], 48)
+def test_gaps_that_leave_the_bends_too_little_room():
     with pytest.raises(NoUpgradeError, match="no field to spare"):
-        upgrade(host)
+        upgrade(read_lattice(HOST), gap=0.6)

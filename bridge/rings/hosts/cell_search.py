@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...design.batch_optics import BoundaryOptics, Integrals, Pieces, Size, passage
+from ...design.batch_optics import BoundaryOptics, Integrals, Size, passage
 from ...design.batch_tracking import through_cell
 from ...design.evaluation import (
     CellFigures,
@@ -16,23 +16,24 @@ from ...design.evaluation import (
     RingFigures,
     cell_figures,
     evaluate,
-    held_within,
     ring_of,
 )
 from ...design.limits import Limits, usage
 from ...design.magnet_search import starts_from
 from ...design.profile_shape import smooth_magnets
+from ...engines.elegant import has_first_order_faces
 from ...lattice import rf
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics
+from ...lattice.matrix_optics import LatticeOptics, lattice_optics, modes_from
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import running_integral
 from ...lattice.separate_magnets import Magnets
-from ...lattice.survey import floor_plan
 from ...optimisation.descent import Outcome, minimise
 from ...optimisation.problem import Batch, Constraints, Evaluation, Point, Problem, merged
 from ...optimisation.tightening import tighten
 from ...support.arrays import Complex, Pair, Real
+from ...support.errors import UnstableError
 from ...support.progress import Progress
+from .floor import Floor, first_half
 from .host_motion import MOMENTA, Transit
 from .new_cell import NewCell, smoothed
 from .substitution import Opening
@@ -56,13 +57,6 @@ def _twiss(vectors: Complex, backwards: bool = False) -> tuple[float, ...]:
 def _for_each_row(twiss: Sequence[float], rows: int) -> BoundaryOptics:
     beta_x, beta_y, alpha_x, alpha_y, dispersion, slope = np.outer(twiss, np.ones(rows))
     return BoundaryOptics(np.array([beta_x, beta_y]), dispersion, np.array([alpha_x, alpha_y]), slope)
-
-
-def _chord(half_cell: Pieces) -> Real:
-    """The straight distance [m] between the ends of the whole cell."""
-    angles = half_cell.h * half_cell.length
-    to_middle = angles.sum(axis=1, keepdims=True) - np.cumsum(angles, axis=1) + angles / 2
-    return np.asarray(2 * (half_cell.length * np.sinc(angles / math.tau) * np.cos(to_middle)).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,25 +138,35 @@ class CellSearch:
         )
 
     @cached_property
-    def _floor_lever(self) -> float:
-        """How far the ring moves on the floor at most, for each metre by which the cells' chords change."""
-        row = self.opening.line.elements
-        plan = floor_plan(row * (self.host.periods + 1))
-        chords = np.array(
-            [
-                plan[end + turn * len(row)] - plan[start + turn * len(row)]
-                for turn in range(self.host.periods)
-                for start, end in self.opening.spans
-            ]
-        )
-        return float(np.abs(np.cumsum(chords / np.abs(chords))).max())
+    def floor(self) -> Floor:
+        return Floor(self.old, self.opening, self.host.periods)
 
-    def _floor_constraints(self, cell: CellFigures) -> tuple[Constraints, Constraints]:
-        if self.floor_shift is None:
-            return {}, {}
-        old_chord = abs(floor_plan(self.old._copies[0].line.elements)[-1])
-        shift = self._floor_lever * (_chord(cell.pieces) - old_chord)
-        return held_within("floor shift", 100 * shift, 100 * 0.98 * self.floor_shift)
+    @cached_property
+    def _optics_in_straight(self) -> tuple[float, ...]:
+        half = first_half(self.old._copies[0].line.elements)
+        return _twiss(modes_from(half, self.old._symmetric.entering).vectors[-1])
+
+    def _straight_misses(self, cell: CellFigures) -> Constraints:
+        """A straight in the cell's middle keeps its β and its dispersion."""
+        if not self.old._straight:
+            return {}
+        beta_x, beta_y, _, _, dispersion, _ = self._optics_in_straight
+        return {
+            "β in the straight": np.log(cell.half.beta.T / (beta_x, beta_y)),
+            "dispersion in the straight": (cell.half.dispersion - dispersion)
+            / (self.old.length * self.old.angle),
+        }
+
+    def _curvature_misses(self, in_new_cell: Real) -> Constraints:
+        """With first-order faces, elegant adds the curvature's terms to the expanded chromaticity.
+
+        The new cell then keeps those terms too, so that the ring keeps its chromaticity in elegant and in
+        pyAT alike. `in_new_cell` is [x or y, ...].
+        """
+        if not has_first_order_faces(self.host):
+            return {}
+        old = np.mean([each.figures._from_curvature for each in self.old._in_ring], axis=0)
+        return {"elegant's chromaticity": in_new_cell.T - old}
 
     def _problem(self, start: NewCell) -> Problem:
         free_octupoles = self.host_map is not None
@@ -177,7 +181,12 @@ class CellSearch:
                 leaving = through_cell(cell.pieces, self.host_map.entering, MOMENTA)
                 mean_square = (np.abs(self.host_map.misses(leaving)) ** 2).sum(axis=0).mean(axis=(1, 2))
                 merit = merit + 2 * np.sqrt(1 + self.map_weight * mean_square)
-            floor_misses, floor_margins = self._floor_constraints(cell)
+            floor_misses, floor_margins = self.floor.constraints(cell.pieces, self.floor_shift)
+            misses = {
+                **misses,
+                **self._curvature_misses(2 * cell.half.from_curvature),
+                **self._straight_misses(cell),
+            }
             return Evaluation(merit, {**misses, **floor_misses}, merged(margins, floor_margins))
 
         return Problem(start.variables(free_octupoles), evaluation)
@@ -208,7 +217,9 @@ class CellSearch:
         cells = template.cell, smoothed(self.old, 24)
         return [template._replace(magnets=magnets) for cell in cells for magnets in starts_from(cell, kinds)]
 
-    def smooth_starts(self, template: NewCell, gaps: int, gap: float, harmonics: int) -> list[NewCell]:
+    def smooth_starts(
+        self, template: NewCell, gaps: int, gap: float, harmonics: int, straight: float
+    ) -> list[NewCell]:
         """Smooth magnets with their gaps in several places, from the template and from the host's cell."""
         in_half_cell = gaps // 2
         shares = (
@@ -232,6 +243,7 @@ class CellSearch:
                     parts,
                     harmonics,
                     template.slices,
+                    straight,
                 )
                 starts.append(template._replace(magnets=magnets))
         return starts
@@ -250,7 +262,10 @@ class CellSearch:
         """The cell that keeps the whole ring's tunes and chromaticity, within the limits."""
 
         def true_misses(point: Point) -> Constraints:
-            after = lattice_optics(self.ring_with(new.at(point)))
+            try:
+                after = lattice_optics(self.ring_with(new.at(point)))
+            except UnstableError:
+                return {"cell tunes": np.full(2, 2.0)}  # a step that went too far
             tunes = np.array([after.tune_x - self.before.tune_x, after.tune_y - self.before.tune_y])
             chromaticity = np.subtract(self.chromaticity_of(after), self.chromaticity)
             return {"cell tunes": tunes / self.old.count, "chromaticity": chromaticity / self.old.count}

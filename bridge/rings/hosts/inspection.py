@@ -208,6 +208,7 @@ def _cells_table(cells: Sequence[UnitCell], first_number: int) -> Table:
             "begins at": cell.begins_at,
             "length [m]": f"{cell.length:.6g}",
             "angle [deg]": f"{math.degrees(cell.angle):.6g}",
+            **({} if cell.optics else {"straight in it [m]": f"{cell._straight:.4g}"}),
             "tunes": f"{advance.tune_x:.4f}, {advance.tune_y:.4f}",
             **own,
             "share of the ring's I5": f"{cell.share:.0%}",

@@ -15,6 +15,7 @@ from ...lattice.periodicity import boundaries, integrated
 from ...lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ...lattice.slicing import cell_line, describe
 from ...optimisation.problem import Point, Vary
+from ...support.arrays import Pair
 from .unit_cells import UnitCell
 
 CELL_NAME = "mathieu"
@@ -68,12 +69,15 @@ class NewCell(NamedTuple):
         return cell_line(self.cell, self.slices, "compensated", CELL_NAME)
 
     @property
-    def gaps(self) -> list[float]:
-        """The centre of each gap [m]."""
+    def gaps(self) -> list[Pair]:
+        """From where to where [m] a monitor may stand: at the centre of a gap, or anywhere in a straight."""
         row = self.line.elements
-        return [
-            float(s) + e.length / 2 for e, s in zip(row, boundaries(row), strict=False) if e.kind == "drift"
-        ]
+        found = []
+        for e, s in zip(row, boundaries(row).tolist(), strict=False):
+            if e.kind == "drift":
+                margin = 0.0 if e.name.endswith("_straight") else e.length / 2
+                found.append((s + margin, s + e.length - margin))
+        return found
 
     @property
     def description(self) -> tuple[str, ...]:

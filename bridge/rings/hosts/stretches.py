@@ -14,17 +14,17 @@ from ...support.errors import InputError
 from .equal_ranges import Profile, Stretch
 from .unit_cells import (
     LEAST_ANGLE,
+    LONGEST_DRIFT,
     UnitCell,
     as_copy,
     described_cell,
+    free_middle,
     mirror_reach,
     optics_at,
     through,
     unit_cell_in,
 )
 
-_LONGEST_DRIFT = 1.5
-"""[m]: a longer one is left to what it was made for, such as an undulator."""
 _MOST_ADVANCE = 1.0
 """[turns], in either plane. Beyond that it is a whole arc."""
 _LEAST_SHARE = 0.02
@@ -75,7 +75,8 @@ def _widest(profile: Profile, middle: int, reach: int, phases: Real) -> Stretch 
         length = profile.lengths[first % profile.size]
         is_magnet = bool(h or k1)
         advance = (phases[:, after] - phases[:, first]).max()
-        if np.isnan(h) or advance >= _MOST_ADVANCE or (length > _LONGEST_DRIFT and not is_magnet):
+        is_outer_straight = step and length > LONGEST_DRIFT and not is_magnet
+        if np.isnan(h) or advance >= _MOST_ADVANCE or is_outer_straight:
             break
         angle += h * (length or 1.0) * (2 if step else 1)
         is_whole_magnet = not profile.fields[[(first - 1) % profile.size, after % profile.size]].any()
@@ -85,7 +86,10 @@ def _widest(profile: Profile, middle: int, reach: int, phases: Real) -> Stretch 
 
 
 def find_stretches(host: Lattice, ring: LatticeOptics, cells: Sequence[UnitCell]) -> list[UnitCell]:
-    """The widest around each mirror point, outside the first of the unit `cells`, by falling share."""
+    """The widest around each mirror point, outside the first of the unit `cells`.
+
+    They come by falling share, and single magnets last. Of two that overlap, one without a straight is taken.
+    """
     profile = Profile(host.line.elements)
     modes = periodic_modes(host)
     s = boundaries(profile.row)
@@ -95,9 +99,13 @@ def find_stretches(host: Lattice, ring: LatticeOptics, cells: Sequence[UnitCell]
     around = (_widest(profile, middle, reach, phases) for middle, reach in enumerate(mirror_reach(profile)))
     taken = list(cells[0]._stretches) if cells else []
     found = []
-    for template in sorted(
-        filter(None, around), key=lambda each: -round((each.end - each.start) / SAME_PLACE / 10)
-    ):
+
+    def precedence(stretch: Stretch) -> tuple[bool, bool, int]:
+        copy = as_copy(host, profile, stretch)
+        is_one_magnet = Profile(copy.line.elements).size == 1
+        return is_one_magnet, free_middle(copy) > LONGEST_DRIFT, -round(copy.length / SAME_PLACE / 10)
+
+    for template in sorted(filter(None, around), key=precedence):
         if any(profile.overlap(template, other) for other in taken):
             continue
         free = [
@@ -108,7 +116,8 @@ def find_stretches(host: Lattice, ring: LatticeOptics, cells: Sequence[UnitCell]
         if len(free) * host.periods > 1 and _asymmetry(as_copy(host, profile, template)) < _SYMMETRIC:
             found.append(_stretch_in(host, ring, profile, free))
             taken += free
-    return sorted((each for each in found if each.share >= _LEAST_SHARE), key=lambda each: -each.share)
+    found = [each for each in found if each.share >= _LEAST_SHARE]
+    return sorted(found, key=lambda each: (each._is_one_uniform_magnet, -each.share))
 
 
 def part_in(host: Lattice, ring: LatticeOptics, stretches: Sequence[Stretch]) -> UnitCell:

@@ -123,7 +123,7 @@ class Opening:
             found.append(_Fittings(_tightest_apertures([e for e in old if not self.keeps(e)]), places, kept))
         return found
 
-    def moves(self, gaps: Sequence[float]) -> list[tuple[Element, float]]:
+    def moves(self, gaps: Sequence[Pair]) -> list[tuple[Element, float]]:
         """Each monitor and corrector in the ranges, and how far [m] it moves to the nearest gap."""
         return [
             (e, _new_place(e, place, gaps) - place)
@@ -132,11 +132,11 @@ class Opening:
             if gaps and e.kind in _NEED_A_GAP
         ]
 
-    def filled(self, cells: Line | Sequence[Line], count: int = 1, gaps: Sequence[float] = ()) -> Line:
+    def filled(self, cells: Line | Sequence[Line], count: int = 1, gaps: Sequence[Pair] = ()) -> Line:
         """The host with `count` cells in each range. Their magnets get the range's tightest aperture.
 
         `cells` is one line for all ranges, or one for each. Monitors and correctors move to the nearest of
-        the `gaps`, which are places [m] from the start of a range.
+        the `gaps`, each a first and a last place [m] from the start of a range.
         """
         with_apertures: dict[tuple[int, str], Line] = {}
         chambered: dict[tuple[int, str], Element] = {}
@@ -197,8 +197,10 @@ class Opening:
         return (beats[0], beats[1]), float(np.abs(new_plan - old_plan).max())
 
 
-def _new_place(e: Element, place: float, gaps: Sequence[float]) -> float:
-    return min(gaps, key=lambda gap: abs(gap - place)) if gaps and e.kind in _NEED_A_GAP else place
+def _new_place(e: Element, place: float, gaps: Sequence[Pair]) -> float:
+    if not (gaps and e.kind in _NEED_A_GAP):
+        return place
+    return min((min(max(place, first), last) for first, last in gaps), key=lambda new: abs(new - place))
 
 
 def _with_apertures(cell: Line, apertures: dict[str, Any], known: dict[tuple[int, str], Element]) -> Line:

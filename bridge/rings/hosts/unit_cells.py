@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _MOST_BEAT = 0.25
 """The ring's β at the ends of a unit cell may differ by this much from the cell's own periodic β."""
 LEAST_ANGLE = 3e-3
 """[rad] Below this, it is a piece of a wiggler."""
+LONGEST_DRIFT = 1.5
+"""[m]: in a stretch, a longer one is left to what it was made for, such as an undulator."""
 _STRAIGHT = 3.0
 """An empty stretch this long [m] is a straight section, which no unit cell holds."""
 
@@ -85,6 +88,16 @@ class UnitCell:
     _symmetric: InRing = field(repr=False)
     """A beam that passes symmetrically. With its phase advances, it fixes the whole transfer matrix."""
 
+    @cached_property
+    def _straight(self) -> float:
+        """The length [m] of the straight section in the middle of a stretch, which stays; or else 0."""
+        free = min(map(free_middle, self._copies))
+        return free if self.optics is None and free > LONGEST_DRIFT else 0.0
+
+    @property
+    def _is_one_uniform_magnet(self) -> bool:
+        return Profile(self._copies[0].line.elements).size == 1
+
     def as_dict(self) -> dict[str, Any]:
         """Its entry in `inspect --json`."""
         own = {
@@ -92,6 +105,14 @@ class UnitCell:
         }
         optics = {key: getattr(self.optics, key, None) for key in ("tune_x", "tune_y", "emittance", "jx")}
         return own | optics | {"peak_fields": asdict(self.peak_fields)}
+
+
+def free_middle(copy: Lattice) -> float:
+    """The length [m] without any field that is centred on the middle."""
+    row = copy.line.elements
+    s = boundaries(row) - copy.length / 2
+    distances = [max(s[n], -s[n + 1], 0.0) for n, e in enumerate(row) if e.angle or any(e.kn) or any(e.ks)]
+    return round(2 * float(min(distances)), 9)
 
 
 def highest_fields(copies: tuple[Lattice, ...], limits: Limits) -> PeakFields:

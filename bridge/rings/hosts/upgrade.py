@@ -183,9 +183,11 @@ def upgrade(
         chromaticity=before.corrected(host.hamiltonian or "exact"),
         floor_shift=floor_shift,
     )
-    check_room(old, host.energy, search.limits, form.gaps * form.gap)
+    if old._straight:
+        form = form.around(old._straight)
+    check_room(old, host.energy, search.limits, form.gaps * form.gap + form.straight)
     advance = old._symmetric.figures
-    if old.optics is None and (max(advance.tune_x, advance.tune_y) > 0.5 or old.length > 4):
+    if old.optics is None and (max(advance.tune_x, advance.tune_y) > 0.5 or old.length - old._straight > 4):
         form = form._replace(harmonics=2 * form.harmonics, slices=2 * form.slices)
     try:
         with pool as running:

@@ -42,7 +42,13 @@ def own_limits(
 
 
 def check_room(old: UnitCell, energy: float, limits: Limits, free: float) -> None:
-    """Refuse a part that cannot make its angle once `free` [m] of it are gaps."""
+    """Refuse a part that cannot make its angle once `free` [m] of it are gaps, or that cannot change."""
+    if old._is_one_uniform_magnet:
+        raise NoUpgradeError(
+            f"The bend {old.begins_at} gives {old.share:.0%} of the quantum excitation, but no symmetric "
+            "quadrupoles stand beside it. Any variation of its own fields would focus more in both planes, "
+            "so no other cell has its transfer matrix. `splice --match` replaces it and rematches the ring."
+        )
     if free >= 0.9 * old.length:
         raise InputError(
             f"Gaps of {free:g} m in all do not fit into a cell of {old.length:.4g} m. "
@@ -56,6 +62,6 @@ def check_room(old: UnitCell, energy: float, limits: Limits, free: float) -> Non
             f"The part that begins in {old.begins_at} gives {old.share:.0%} of the quantum excitation, "
             f"but it has no field to spare. With its angle of {math.degrees(old.angle):.4g}° in "
             f"{old.length:.4g} m{gaps}, even a uniform dipole needs {needed:.3g} T, and the limit is "
-            f"{allowed:.3g} T. A gain needs a field that peaks above that: raise --dipole-t and both "
+            f"{allowed:.3g} T. Use fewer or smaller gaps, or raise --dipole-t and both "
             "pole-tip limits."
         )

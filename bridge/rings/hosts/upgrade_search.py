@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -50,6 +51,17 @@ class Form(NamedTuple):
     """[m]"""
     uniform: Magnets | None = None
     """Blank magnets, if it is not smooth between its gaps."""
+    straight: float = 0.0
+    """As in `Magnets`."""
+
+    def around(self, straight: float) -> "Form":
+        """With one more gap of this length [m] in the middle."""
+        if self.uniform or self.gaps % 2:
+            raise InputError(
+                f"This stretch has a straight of {straight:.4g} m in its middle. It takes smooth magnets, "
+                "and an even number of --gaps besides."
+            )
+        return self._replace(gaps=self.gaps + 1, straight=straight - self.gap)
 
 
 def highest_emittance(search: CellSearch) -> float:
@@ -74,15 +86,15 @@ def _descended(search: CellSearch, start: NewCell) -> _Descended:
 
 def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Progress) -> NewCell:
     """The best of several descents in the search's own model, with a gapless cell as their template."""
-    try:
-        template = replace(search, host_map=None).gapless(form.harmonics, form.slices, progress)
-    except InfeasibleError:
-        template = NewCell(smoothed(search.old, form.harmonics), form.slices)
+    template = NewCell(smoothed(search.old, form.harmonics), form.slices)
+    if not form.straight:
+        with suppress(InfeasibleError):
+            template = replace(search, host_map=None).gapless(form.harmonics, form.slices, progress)
     if form.uniform:
         starts = search.uniform_starts(template, form.uniform)
         what = f"{form.gaps} magnets"
     else:
-        starts = search.smooth_starts(template, form.gaps, form.gap, form.harmonics)
+        starts = search.smooth_starts(template, form.gaps, form.gap, form.harmonics, form.straight)
         what = f"Mathieu cell of {form.harmonics} harmonics and {form.gaps} gaps"
     progress(f"searching from {len(starts)} starts")
     best = min(results_of(pool, partial(_descended, search), starts), key=lambda each: each.cost)
@@ -108,7 +120,11 @@ def _finished(
     cut_host = lattice_optics(replace(search.host, line=opening.line))
     beat, survey = opening.side_effects(ring.line, cut_host, after, ring.periods)
     higher = [e.name for e in opening.removed if any(e.kn[3:]) or any(e.ks)]
-    moves = (Move(e.name, e.kind, round(distance, 9)) for e, distance in opening.moves(new.gaps))
+    moves = (
+        Move(e.name, e.kind, round(distance, 9))
+        for e, distance in opening.moves(new.gaps)
+        if abs(distance) > 1e-6
+    )
     return Upgraded(
         host=search.host,
         lattice=rf.with_synchronous_phase(ring, after.energy_loss),
@@ -119,7 +135,7 @@ def _finished(
         old_fields=highest_fields(search.old._copies, search.limits),
         new_fields=peaks,
         beta_beat=beat,
-        survey_offset=survey,
+        survey_offset=survey + search.floor.shift_of_straight(new),
         old_gaps=math.fsum(
             e.length for e in search.old._copies[0].line.elements if not (e.angle or any(e.kn))
         ),

@@ -112,7 +112,7 @@ class Upgraded:
     @property
     def new_gaps(self) -> float:
         magnets = self.design.magnets
-        return magnets.count * magnets.gap if magnets else 0.0
+        return magnets.free_length if magnets else 0.0
 
     @property
     def _stands_alone(self) -> bool:

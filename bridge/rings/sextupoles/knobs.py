@@ -21,6 +21,9 @@ _ORDERS = np.arange(1.0, 5.0)
 _AROUND = np.sin(np.outer(np.linspace(0, np.pi, 66)[1:-1], _ORDERS))
 """[angle, order]: the radial field of each order around the pole radius."""
 
+_NO_CHROMATICITY = 1e-3
+"""Knobs that give less at their full strength stand where there is no dispersion."""
+
 
 def field_limits(fields: Real, mu: Real, octupole: Real, energy: float, limits: Limits) -> LinearLimits:
     """The limits on x at some places in the magnets.
@@ -113,12 +116,10 @@ class Knobs:
 
     def at_chromaticity(self, lattice: Lattice, change: Pair = (0.0, 0.0)) -> "Subspace":
         """All settings that change the lattice's chromaticity by so much."""
-        from scipy.linalg import null_space
-
-        response = self.chromatic_response(lattice)
-        return Subspace(
-            np.linalg.lstsq(response, np.array(change))[0], np.asarray(null_space(response), dtype=float)
-        )
+        planes, sizes, directions = np.linalg.svd(self.chromatic_response(lattice))
+        rank = int((sizes > _NO_CHROMATICITY).sum())
+        origin = directions[:rank].T @ (np.array(change) @ planes[:, :rank] / sizes[:rank])
+        return Subspace(origin, directions[rank:].T)
 
 
 class Subspace(NamedTuple):
