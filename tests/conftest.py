@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -20,3 +21,11 @@ def sls2_run(tmp_path_factory):
 
     folder = tmp_path_factory.mktemp("sls2")
     return folder, command("run", SLS2, "-o", folder)
+
+
+@pytest.fixture
+def without_programs(monkeypatch):
+    """PATH as on a machine that has neither elegant nor Tao."""
+    folders = os.environ["PATH"].split(os.pathsep)
+    kept = [path for path in folders if not any(shutil.which(name, path=path) for name in ("elegant", "tao"))]
+    monkeypatch.setenv("PATH", os.pathsep.join(kept))

@@ -13,6 +13,7 @@ from cpymad.madx import Madx
 
 from mathieu_bridge import Cell, Element, Lattice, Line, cell_from_tunes
 from mathieu_bridge.cli import main
+from mathieu_bridge.engines.table import ENGINES
 
 ROOT = Path(__file__).parent.parent
 LATTICES = ROOT / "lattices"
@@ -102,6 +103,14 @@ def outside_rings():
     if not folder:
         pytest.skip("set MATHIEU_BRIDGE_OPA_RINGS to a folder of OPA rings with their expected.json")
     return Path(folder)
+
+
+def needs(engine):
+    """Skip a test whose engine is not installed, unless all engines are required, as they are in CI."""
+    if not ENGINES[engine].installed:
+        if os.environ.get("MATHIEU_BRIDGE_ALL_ENGINES"):
+            pytest.fail(f"{ENGINES[engine].title} is required. {ENGINES[engine].how_to_install}")
+        pytest.skip(ENGINES[engine].how_to_install)
 
 
 def steerable(cells=10):

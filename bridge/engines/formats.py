@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..support.errors import InputError
-from .table import engines_of
+from .table import ENGINES, engines_of
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,8 @@ class Format:
     """Also names the code, where several formats belong to one."""
     reader: str | None
     stand_in: str | None = None
-    """An engine of another code that can load the file, for a format without an engine of its own."""
+    """An engine of another code that can load the file, for where the format's own does not run."""
+    holds_energy: bool = True
 
     @property
     def engine(self) -> str | None:
@@ -26,8 +27,9 @@ class Format:
 
     @property
     def runs_here(self) -> bool:
-        """Whether the format's own code is one of our engines."""
-        return bool(engines_of(self.key))
+        """Whether the format's own code is one of our engines, and is installed."""
+        own = engines_of(self.key)
+        return bool(own) and ENGINES[own[0]].installed
 
 
 FORMATS = {
@@ -40,7 +42,7 @@ FORMATS = {
         Format("m", "AT .m", (".m",), "pyat", "pyat"),
         Format("repr", "pyAT .repr", (".repr",), "pyat", "pyat"),
         Format("opa", "OPA", (".opa",), "opa", "opa"),
-        Format("elegant", "elegant", (".lte",), "elegant", "elegant", stand_in="pyat"),
+        Format("elegant", "elegant", (".lte",), "elegant", "elegant", stand_in="pyat", holds_energy=False),
     )
 }
 ALIASES = {"pyat": "json", "lte": "elegant"}

@@ -1,6 +1,9 @@
 """The table of engines. It imports no engine and no NumPy, so that the command's help is quick."""
 
+import shutil
 from dataclasses import dataclass
+
+from ..support.errors import EngineError
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,23 @@ class Engine:
     """Whether `--engine` offers it. Without that option, only the first engine of a file's format runs."""
     in_child_process: bool = False
     """Such an engine works at the same time as those that run in our own process."""
+    program: str | None = None
+    """The program on PATH, for an engine that is no Python package. `key` names its conda-forge package."""
+
+    @property
+    def installed(self) -> bool:
+        return self.program is None or shutil.which(self.program) is not None
+
+    @property
+    def how_to_install(self) -> str:
+        return f"Install it with `micromamba install -c conda-forge {self.key}`."
+
+    def require(self) -> None:
+        """Raise, with the command that installs it, if its program is missing."""
+        if not self.installed:
+            raise EngineError(
+                f"{self.title} is not installed: there is no `{self.program}` on PATH. {self.how_to_install}"
+            )
 
 
 ENGINES = {

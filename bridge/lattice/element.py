@@ -24,6 +24,7 @@ Kind = Literal[
     "thin_bend",
     "matrix",
     "energy_loss",
+    "wiggler",
 ]
 
 _MAGNET = ("kn", "ks", "tilt", "hkick", "vkick", "misalignment")
@@ -46,6 +47,7 @@ FIELDS_OF_KIND: dict[Kind, tuple[str, ...]] = {
     "thin_bend": ("angle", "radiation_length", *_MAGNET),
     "matrix": ("length", "matrix"),
     "energy_loss": ("energy_loss",),
+    "wiggler": ("length", "period", "curvature", "tilt"),
 }
 THIN_MAGNETS = ("multipole", "thin_bend")
 
@@ -61,6 +63,7 @@ _PROBABLY_MEANT = {
     "energy_loss": "Use the kind 'energy_loss'",
     "radiation_length": "Use the kind 'thin_bend'",
     "misalignment": "Only magnets can be misaligned",
+    **dict.fromkeys(("period", "curvature"), "Use the kind 'wiggler'"),
     **dict.fromkeys(_FACES, "Only the kind 'bend' has pole faces"),
     **dict.fromkeys(("hkick", "vkick"), "Use the kind 'corrector'"),
     **dict.fromkeys(("voltage", "harmonic", "phase"), "Use the kind 'cavity'"),
@@ -95,7 +98,7 @@ class Origin:
     """An element, a line or a lattice as its file defined it, so that the same code can get it back."""
 
     code: str
-    """"madx", "pyat", "xsuite" or "opa"."""
+    """The `exporter` of its format, such as "madx" or "pyat"."""
     data: Any
     """The definition, in a form that this code's reader and exporter agree on."""
     as_read: "Element | None" = None
@@ -115,7 +118,7 @@ class Element:
     kind : str
         "drift", "marker", "monitor", "bend", "quadrupole", "sextupole", "octupole", "multipole" (always
         thin), "corrector", "solenoid", "rotation" (of the frame about the beam axis), "cavity",
-        "thin_bend", "matrix" or "energy_loss".
+        "thin_bend", "matrix", "energy_loss" or "wiggler" (also for an undulator).
     length : float
         Along the orbit [m].
     angle : float
@@ -150,6 +153,8 @@ class Element:
         Of a "matrix", row by row, on (x, px, y, py, Δp/p, extra path length).
     energy_loss : float
         Of an "energy_loss", which damps the beam and does not excite it [eV].
+    period, curvature : float
+        Of a "wiggler": a flat sine field of this period [m], whose peak bends by `curvature` = B/Bρ [1/m].
     origin : optional
         Set by the readers: the element as its file defined it. It does not count in comparisons.
 
@@ -189,6 +194,8 @@ class Element:
     matrix: tuple[float, ...] = ()
     energy_loss: float = 0.0
     origin: Origin | None = field(default=None, compare=False)
+    period: float = field(default=0.0, kw_only=True)
+    curvature: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.kind not in FIELDS_OF_KIND:
@@ -207,6 +214,8 @@ class Element:
             self._check_needs_no_length()
         if self.kind == "matrix" and len(self.matrix) != 36:
             raise self._error("a matrix needs a tuple of 36 numbers, row by row")
+        if self.kind == "wiggler" and not (self.length > 0 and self.period > 0):
+            raise self._error("a wiggler needs a length and a period")
 
     def _convert(self, key: str, form: Any) -> None:
         try:

@@ -27,6 +27,8 @@ EVALUATIONS = 10_000_000
 # MAD-X runs the user's script, so the work is bounded by stopping it.
 MADX_MEMORY_BYTES = 8 * 1024 * MIB
 MADX_SCRIPT_SECONDS = 300
+PROGRAM_SECONDS = 300
+"""For one run of elegant or Tao."""
 
 
 def whole_number(name: str, value: object) -> int:

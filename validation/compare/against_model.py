@@ -101,8 +101,8 @@ def compare_files(
 
 
 def read_back(file: LatticeFile, energy: float) -> Lattice:
-    """A file that we wrote. An elegant file holds no energy."""
-    return read_as_is(replace(file, energy=energy) if file.entry.key == "elegant" else file)
+    """A file that we wrote. `energy` [eV] is for a format that holds none."""
+    return read_as_is(file if file.entry.holds_energy else replace(file, energy=energy))
 
 
 def _element_problems(lattice: Lattice, file: LatticeFile) -> list[str]:
@@ -146,7 +146,7 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
                 "for its optics."
             )
             return
-    if entry.key == "elegant":  # the file holds no energy
+    if not entry.holds_energy:
         file = replace(file, segment=written.name, energy=lattice.energy)
     runner.run(entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine].title)
 

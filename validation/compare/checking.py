@@ -44,8 +44,10 @@ from .runner import Runner, repeats_of, with_problem
 
 def formats_for(engines: Iterable[str], formats: Iterable[str] = DEFAULT_FORMATS) -> tuple[str, ...]:
     """The formats, and those that the extra engines read."""
-    extra = [ENGINES[engine].formats[0] for engine in engines if engine in engines_on_request()]
-    return (*formats, *extra)
+    extra = [ENGINES[engine] for engine in engines if engine in engines_on_request()]
+    for engine in extra:
+        engine.require()
+    return (*formats, *(engine.formats[0] for engine in extra))
 
 
 def validate(
@@ -65,7 +67,7 @@ def validate(
     files : path or sequence of paths
         By default, fresh exports of the design.
     engines : sequence of str
-        Further engines to run: "xsuite" and "ptc".
+        Further engines to run: "xsuite", "ptc", "elegant" and "bmad".
     tracking : bool
         Also measure the tunes and the chromaticity by tracking.
     damping : bool
@@ -95,6 +97,8 @@ def validate(
         raise InputError(
             f"Unknown engine {sorted(unknown)[0]!r}. The extra ones are: {', '.join(engines_on_request())}."
         )
+    for engine in engines:
+        ENGINES[engine].require()
     stages: list[Stage] = ["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
     if not tracking:
         stages.remove("tracking")
