@@ -166,9 +166,10 @@ def test_a_stretch_around_a_straight_keeps_it(tmp_path):
     assert after.radiation_parameters().emittances[0] < 0.99 * before.radiation_parameters().emittances[0]
 
 
-def test_a_lone_bend_cannot_change():
+def test_a_lone_bend_cannot_change(tmp_path):
+    path = host_with(tmp_path, ("d1, be, d2", "d1, lone, d2"), ("out  :", "lone : be;\nout  :"))
     with pytest.raises(NoUpgradeError, match="no other cell has its transfer matrix"):
-        upgrade(read_lattice(HOST), between=("be", "be"))
+        upgrade(read_lattice(path), segment="lone")
 
 
 @pytest.mark.long

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,13 +164,18 @@ class Opening:
         return _replaced(self.line, rows)
 
     def _placed(self, first: int, last: int, row: Sequence[Item]) -> dict[Span, Sequence[Item]]:
-        """A row that runs across the start of the ring is cut in two there."""
+        """A row that runs across the start of the ring is cut in two there.
+
+        A monitor or marker that ended the ring still does.
+        """
         size = self.line.size
         if last <= size:
             return {(first, last): row}
         before_start = math.fsum(e.length for e in self.line.elements[first:])
         flat = cut_at(Line("flat", tuple(row)).elements, [before_start])
-        index = boundaries_at(boundaries(flat).tolist(), before_start)[0]
+        index, latest = boundaries_at(boundaries(flat).tolist(), before_start)
+        at_the_end = takewhile(lambda e: not e.length, reversed(self.line.elements[first:]))
+        index = min(latest, index + sum(map(self.keeps, at_the_end)))
         return {(first, size): flat[:index], (0, last - size): flat[index:]}
 
     def side_effects(

@@ -81,6 +81,7 @@ class Upgraded:
     Examples
     --------
     >>> from mathieu_bridge import read_lattice
+    >>> from mathieu_bridge.rings import upgrade
     >>> done = upgrade(read_lattice("lattices/host.opa"), harmonics=4, gaps=0, aperture_share=0)
     >>> max(done.beta_beat) < 1e-6
     True
