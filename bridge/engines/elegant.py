@@ -1,13 +1,51 @@
 """elegant's conventions that its reader and its exporter share."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import numpy as np
 
+from ..lattice.element import Element
+from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
-from ..support.arrays import Real
+from ..support.arrays import Pair, Real
+from ..support.errors import InputError
 
 CODE = "elegant"
 SMALLEST_ANGLE = 1e-10
 """A bend of a smaller angle [rad] is a drift in elegant's matrices, whatever its gradient."""
+
+SECTOR_BENDS = ("CSBEND", "CSRCSBEND", "SBEN", "RBEN")
+"""elegant drops the faces between two neighbours of these types that have one name."""
+
+
+class Definition(NamedTuple):
+    """An element as its file defines it."""
+
+    name: str
+    type: str
+    parameters: dict[str, float | str]
+    """Under their full names. A value that is no number is the text of the file, with its quotes."""
+
+
+class Placed(NamedTuple):
+    """An element's `origin`: its definition, and how a line uses it."""
+
+    definition: Definition
+    strengths: Mapping[int, tuple[str, float]]
+    """For each order n: the parameter that sets `kn[n]`, and the `kn[n]` that one unit of it gives."""
+    backwards: bool = False
+    """Whether it is met from its exit, and that makes a difference."""
+    joined: tuple[bool, bool] = (False, False)
+    """Whether the same bend stands before it, and behind it."""
+
+
+class Settings(NamedTuple):
+    """A lattice's `origin`: what new magnets need to be like those of the file."""
+
+    first_order_faces: bool
+    radiates: bool
+
 
 # elegant's coordinates are (x, x', y, y', path, δ), and ours (x, px, y, py, δ, path).
 _SWAP = np.ix_((0, 1, 2, 3, 5, 4), (0, 1, 2, 3, 5, 4))
@@ -34,6 +72,69 @@ def matrix_of(parameters: dict[str, float]) -> Real:
     return np.array(rows)[_SWAP]
 
 
+def settings_of(lattice: Lattice) -> Settings | None:
+    """None unless it was read from an elegant file."""
+    return lattice.origin.data if lattice.origin and lattice.origin.code == CODE else None
+
+
+def placed_of(e: Element) -> Placed | None:
+    """None unless it was read from an elegant file, or cut from such an element."""
+    return e.origin.data if e.origin and e.origin.code == CODE else None
+
+
 def has_first_order_faces(lattice: Lattice) -> bool:
     """Whether it was read from an elegant file whose bends have EDGE_ORDER=1, which is CSBEND's default."""
-    return bool(lattice.origin and lattice.origin.code == CODE and lattice.hamiltonian == "expanded")
+    settings = settings_of(lattice)
+    return settings is not None and settings.first_order_faces
+
+
+def has_second_order_faces(bend: Definition) -> bool:
+    given = {key: value for key, value in bend.parameters.items() if isinstance(value, float)}
+    if bend.type not in ("CSBEND", "CSRCSBEND"):
+        return bend.type == "CCBEND" or 1 not in (given.get("EDGE_ORDER"), given.get("ORDER"))
+    models = given.get("EDGE1_EFFECTS", 1), given.get("EDGE2_EFFECTS", 1)
+    return given.get("EDGE_ORDER", 1) != 1 or max(models) > 2
+
+
+def with_first_order_faces(optics: LatticeOptics, expanded: Pair) -> Pair:
+    """A chromaticity of the expanded Hamiltonian, as elegant has it with EDGE_ORDER=1.
+
+    The body of each bend is then exact, and its faces are thin lenses.
+    """
+    x, y = optics._from_curvature
+    return expanded[0] + x, expanded[1] + y
+
+
+def _chromaticities(lattice: Lattice) -> tuple[Real, Real, Real] | None:
+    """Expanded, with first-order faces, and exact. None if the lattice has no periodic solution."""
+    try:
+        optics = lattice_optics(lattice)
+    except InputError:
+        return None
+    expanded = optics.natural["expanded"]
+    return (
+        np.array(expanded),
+        np.array(with_first_order_faces(optics, expanded)),
+        np.array(optics.natural["exact"]),
+    )
+
+
+def nearest_edge_order(lattice: Lattice) -> int:
+    """The EDGE_ORDER with which elegant comes nearest to the chromaticity of the lattice's own code."""
+    settings = settings_of(lattice)
+    if settings is not None:
+        return 1 if settings.first_order_faces else 2
+    found = _chromaticities(lattice) if lattice.hamiltonian == "expanded" else None
+    if found is None:
+        return 2
+    expanded, first_order, exact = found
+    return 1 if np.linalg.norm(first_order - expanded) < np.linalg.norm(exact - expanded) else 2
+
+
+def exact_is_nearer(lattice: Lattice) -> bool:
+    """For a file with first-order faces: whether the exact chromaticity is nearer to it than the expanded."""
+    found = _chromaticities(lattice) if has_first_order_faces(lattice) else None
+    if found is None:
+        return False
+    expanded, first_order, exact = found
+    return bool(np.linalg.norm(first_order - exact) < np.linalg.norm(first_order - expanded))

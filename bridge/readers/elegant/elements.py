@@ -4,15 +4,14 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
-from ..engines.elegant import SMALLEST_ANGLE, matrix_of, matrix_parameters
-from ..lattice.element import Element, Kind, Misalignment, Rectangle, single_order
-from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta
-from ..support import bounds
-from ..support.errors import InputError
-from .common import (
+from ...engines.elegant import SECTOR_BENDS, Definition, Placed, matrix_of, matrix_parameters
+from ...lattice.element import Element, Kind, Misalignment, Rectangle, single_order
+from ...physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
+from ...support import bounds
+from ...support.errors import InputError
+from ..common import (
     Finding,
     empty_space,
     harmonic_number,
@@ -22,50 +21,12 @@ from .common import (
     straight_kind,
     strengths,
 )
-from .elegant_parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Parameters
-from .elegant_source import Definition
+from .bends import arc_length, sector_bend, straight_bend
+from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Built, Parameters
 
-Built = tuple[Element, list[Finding]]
-_BENDS = ("CSBEND", "CSRCSBEND", "SBEN", "RBEN")
 _MATRIX_KEY = re.compile(r"C[1-6]|R[1-6]{2}|T[1-6]{3}")
 _UNLIMITED = 1.0
 """The half size [m] given to an aperture in a plane that it leaves open."""
-
-
-def _arc(p: Parameters) -> float:
-    """The length along the orbit [m]. That of an RBEN is given as its chord."""
-    if p.type == "RBEN" and p["ANGLE"]:
-        return p["L"] * (p["ANGLE"] / 2) / math.sin(p["ANGLE"] / 2)
-    return p["L"]
-
-
-def _bend(p: Parameters) -> Built:
-    kn = strengths([p[f"K{order}"] for order in range(9)], 1)
-    findings: list[Finding] = []
-    if abs(p["ANGLE"]) < SMALLEST_ANGLE:
-        if any(kn):
-            text = "a bend of no angle loses its fields, as in elegant's matrices (a CSBEND tracks with them)"
-            findings.append((text, "optics" if kn[1] else "tracking"))
-        return empty_space(p.name, p["L"]), findings
-    faces = {}
-    for side in "12":
-        model = p.get(f"EDGE{side}_EFFECTS", 1)
-        if model:
-            faces[f"e{side}"] = p[f"E{side}"] + (p["ANGLE"] / 2 if p.type == "RBEN" else 0.0)
-            fint = p[f"FINT{side}"] if p[f"FINT{side}"] >= 0 else p["FINT"]
-            faces[f"fint{side}"] = fint if p["HGAP"] else 0.0
-        if model > 1:
-            findings.append(("a face with EDGE_EFFECTS above 1 becomes an ordinary one", "tracking"))
-        if not model and _has_second_order_faces(p):
-            text = "a face that is switched off gets the second-order terms of a square one"
-            findings.append((text, "tracking"))
-    if p["TILT"] and (p["DX"] or p["DY"] or p["DZ"]):
-        text = "a bend that is both tilted and displaced gets another closed orbit than in elegant"
-        findings.append((text, "approximate"))
-    if p.type == "CSRCSBEND":
-        findings.append(("coherent radiation is dropped", "tracking"))
-    bend = Element(p.name, "bend", _arc(p), p["ANGLE"], kn, gap=2 * p["HGAP"], tilt=p["TILT"])
-    return replace(bend, **faces), findings  # type: ignore[arg-type]
 
 
 def _kick(p: Parameters) -> complex:
@@ -82,28 +43,70 @@ def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
     def build(p: Parameters) -> Built:
         if not p["L"]:
             return _corrector(p) if _kick(p) else _passive(p)
-        normal = [0.0, p["K1"] * (1 + p["FSE1"]), p["K2"] * (1 + p["FSE2"]), p["K3"]]
-        normal[order] *= 1 + p["FSE"]
+        normal = [0.0, p["K1"] * (1 + p["FSE"]), 0.0, 0.0]
+        if p.type == "KQUSE":
+            normal[1:3] = (p.strength(n, f"K{n}", 1 + p[f"FSE{n}"]) for n in (1, 2))
+        elif p["BORE"]:
+            normal[order] = p.strength(order, "B", (1 + p["FSE"]) * _per_tesla(p, order))
+        else:
+            normal[order] = p.strength(order, f"K{order}", 1 + p["FSE"])
         kn = strengths(normal, order)
+        ks = strengths([0.0, -p["J1"] * (1 + p["FSE"])])
         kick = _kick(p)
-        kind = straight_kind(kn, (), nominal)
-        return Element(p.name, kind, p["L"], kn=kn, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag), []
+        made = Element(p.name, straight_kind(kn, ks, nominal), p["L"], kn=kn, ks=ks if any(ks) else ())
+        return replace(made, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag), []
 
     return build
 
 
+def _per_tesla(p: Parameters, order: int) -> float:
+    """The K_n of a magnet that has 1 T at the radius BORE."""
+    return math.factorial(order) / (p["BORE"] ** order * p.rigidity)
+
+
 def _multipole(p: Parameters) -> Built:
     order = int(p.get("ORDER", 1))
-    strength = p["KNL"] * p["FACTOR"]
     if not 0 <= order <= bounds.MULTIPOLE_ORDER:
         raise InputError(f"ORDER of {p.name!r} must be between 0 and {bounds.MULTIPOLE_ORDER}.")
+    key, per_unit = ("BTIPL", _per_tesla(p, order)) if p["BORE"] else ("KNL", 1.0)
     if order == 0:
-        kick = rolled_kick(-strength, p["TILT"])
+        kick = rolled_kick(-p[key] * per_unit * p["FACTOR"], p["TILT"])
         return Element(p.name, "corrector", p["L"], hkick=kick.real, vkick=kick.imag), []
-    if not p["L"]:
-        return Element(p.name, "multipole", kn=single_order(order, strength), tilt=p["TILT"]), []
-    kn = single_order(order, strength / p["L"])
-    return Element(p.name, straight_kind(kn, (), "octupole"), p["L"], kn=kn, tilt=p["TILT"]), []
+    kn = single_order(order, p.strength(order, key, per_unit * p["FACTOR"] / (p["L"] or 1.0)))
+    kind = straight_kind(kn, (), "octupole") if p["L"] else "multipole"
+    return Element(p.name, kind, p["L"], kn=kn, tilt=p["TILT"]), []
+
+
+def _wiggler(p: Parameters, period: float, curvature: float, tilt: float) -> Built:
+    if not (p["L"] > 0 and curvature):
+        return empty_space(p.name, p["L"]), []
+    return Element(p.name, "wiggler", p["L"], tilt=tilt, period=period, curvature=curvature), []
+
+
+def _matrix_wiggler(p: Parameters) -> Built:
+    """Its strength is K, or else B, or else RADIUS."""
+    if p["L"] and int(p["POLES"]) < 1:
+        raise InputError(f"the WIGGLER {p.name!r} needs its number of POLES.")
+    period = 2 * p["L"] / max(1, int(p["POLES"]))
+    curvature = 1 / p["RADIUS"] if p["RADIUS"] else 0.0
+    if p["K"] > 0 and period:
+        curvature = math.tau * p["K"] * ELECTRON_MASS / (period * p.rigidity * SPEED_OF_LIGHT)
+    elif p["B"] > 0:
+        curvature = p["B"] / p.rigidity
+    made, findings = _wiggler(p, period, curvature, p["TILT"])
+    if curvature and not p["FOCUSING"]:
+        findings.append(("a WIGGLER with FOCUSING=0 gets the focusing of a real one", "optics"))
+    return made, findings
+
+
+def _tracked_wiggler(p: Parameters) -> Built:
+    """B_MAX, where it is given, stands for the fields of both planes."""
+    field = p["B_MAX"] or p["BX_MAX" if p["VERTICAL"] else "BY_MAX"]
+    if not p["SINUSOIDAL"] or p["HELICAL"] or int(p["PERIODS"]) < 1:
+        text = "a CWIGGLER whose field is not one flat sine becomes empty space"
+        return empty_space(p.name, p["L"]), [(text, "optics")]
+    tilt = p["TILT"] + (math.pi / 2 if p["VERTICAL"] else 0.0)
+    return _wiggler(p, p["L"] / int(p["PERIODS"]), field / p.rigidity, tilt)
 
 
 def _corrector(p: Parameters) -> Built:
@@ -114,8 +117,7 @@ def _corrector(p: Parameters) -> Built:
 def _solenoid(p: Parameters) -> Built:
     if not p["L"]:
         return _passive(p)
-    rigidity = lorentz_beta(p.energy) * p.energy / SPEED_OF_LIGHT
-    return Element(p.name, "solenoid", p["L"], solenoid=p["KS"] or -p["B"] / rigidity), []
+    return Element(p.name, "solenoid", p["L"], solenoid=p["KS"] or -p["B"] / p.rigidity), []
 
 
 def _cavity(p: Parameters) -> Built:
@@ -193,22 +195,28 @@ class _Type(NamedTuple):
 
 
 _MAGNET = "TILT DX DY DZ"
+_STRAIGHT = f"FSE BORE B {_MAGNET}"
+_FIELDS = "ANGLE K1 K2 K3 K4 K5 K6 K7 K8 FSE FSE_DIPOLE FSE_QUADRUPOLE"
+_RELATIVE = "USE_BN XREFERENCE " + " ".join(f"{letter}{order}" for letter in "BF" for order in range(1, 9))
 _KICKS = "HKICK VKICK HCALIBRATION VCALIBRATION"
 _FACES = "E1 E2 HGAP FINT FINT1 FINT2 EDGE_ORDER EDGE1_EFFECTS EDGE2_EFFECTS"
 _SIZES = "X_MAX Y_MAX DX DY INVERT"
 TYPES = {
-    **dict.fromkeys(_BENDS, _Type(_bend, f"ANGLE K1 K2 K3 K4 K5 K6 K7 K8 {_FACES} {_MAGNET}")),
-    **dict.fromkeys(("KQUAD", "QUAD"), _Type(_straight("quadrupole", 1), f"K1 FSE {_KICKS} {_MAGNET}")),
-    **dict.fromkeys(("KSEXT", "SEXT"), _Type(_straight("sextupole", 2), f"K1 K2 FSE {_KICKS} {_MAGNET}")),
-    **dict.fromkeys(("KOCT", "OCTU"), _Type(_straight("octupole", 3), f"K3 FSE {_MAGNET}")),
+    **dict.fromkeys(SECTOR_BENDS, _Type(sector_bend, f"{_FIELDS} {_FACES} {_RELATIVE} XKICK YKICK {_MAGNET}")),
+    "CCBEND": _Type(straight_bend, f"{_FIELDS} HGAP FINT1 FINT2 EDGE_ORDER COMPENSATE_KN {_MAGNET}"),
+    **dict.fromkeys(("KQUAD", "QUAD"), _Type(_straight("quadrupole", 1), f"K1 {_STRAIGHT} {_KICKS}")),
+    **dict.fromkeys(("KSEXT", "SEXT"), _Type(_straight("sextupole", 2), f"K1 J1 K2 {_STRAIGHT} {_KICKS}")),
+    **dict.fromkeys(("KOCT", "OCTU"), _Type(_straight("octupole", 3), f"K3 {_STRAIGHT}")),
+    "WIGGLER": _Type(_matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
+    "CWIGGLER": _Type(_tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"),
     "KQUSE": _Type(_straight("quadrupole", 1), f"K1 K2 FSE1 FSE2 {_MAGNET}"),
-    "MULT": _Type(_multipole, f"KNL FACTOR {_MAGNET}"),
+    "MULT": _Type(_multipole, f"ORDER KNL FACTOR BORE BTIPL {_MAGNET}"),
     "SOLE": _Type(_solenoid, "KS B DX DY DZ"),
     **dict.fromkeys(("HKICK", "VKICK", "EHKICK", "EVKICK"), _Type(_corrector, f"KICK CALIBRATION {_MAGNET}")),
     **dict.fromkeys(("KICKER", "EKICKER"), _Type(_corrector, f"{_KICKS} {_MAGNET}")),
-    "RFCA": _Type(_cavity, "VOLT PHASE FREQ DX DY"),
+    **dict.fromkeys(("RFCA", "MODRF", "RAMPRF"), _Type(_cavity, "VOLT PHASE FREQ DX DY")),
     "ROTATE": _Type(_rotation, "TILT"),
-    "EMATRIX": _Type(_matrix),
+    "EMATRIX": _Type(_matrix, "ORDER"),
     **dict.fromkeys(("ECOL", "RCOL"), _Type(_aperture, _SIZES)),
     "MAXAMP": _Type(_aperture, "X_MAX Y_MAX ELLIPTICAL"),
     "MALIGN": _Type(_displacement, "DX DY DZ DXP DYP DT DP DE ON_PASS FORCE_MODIFY_MATRIX"),
@@ -217,40 +225,21 @@ TYPES = {
 }
 
 
-@lru_cache(maxsize=256)
-def _full_type(word: str) -> str:
-    """elegant takes the beginning of a type's name, and ignores what follows a whole one."""
-    matches = [name for name in (*TYPES, *EFFECT_OF_TYPE) if name.startswith(word) or word.startswith(name)]
-    return matches[0] if len(matches) == 1 else word
-
-
-def _has_second_order_faces(p: Parameters) -> bool:
-    return p["EDGE_ORDER"] >= 2 or max(p["EDGE1_EFFECTS"], p["EDGE2_EFFECTS"]) > 2
-
-
-def has_second_order_faces(found: Definition) -> bool:
-    return _has_second_order_faces(Parameters(found, _full_type(found.type)))
-
-
-def is_bend(found: Definition) -> bool:
-    return _full_type(found.type) in _BENDS
-
-
-def arc_length(found: Definition) -> float:
-    """[m]"""
-    return _arc(Parameters(found, _full_type(found.type)))
+def length_of(found: Definition) -> float:
+    """Along the orbit [m]."""
+    return arc_length(Parameters(found))
 
 
 def is_passed_over(found: Definition) -> bool:
     """Whether elegant looks past the element for a bend's twin."""
-    type_name = _full_type(found.type)
-    return type_name in ("MARK", "WATCH") or (type_name == "LSCDRIFT" and not arc_length(found))
+    return found.type in ("MARK", "WATCH") or (found.type == "LSCDRIFT" and not length_of(found))
 
 
 def _other_parameters(p: Parameters) -> list[Finding]:
     known = {"L", *TYPES[p.type].understood.split()} | INERT
     if p.type == "QUAD":  # these only switch on the fringe integrals, which are listed if they are given
         known |= {"EDGE1_EFFECTS", "EDGE2_EFFECTS"}
+    known.update(key for key in ("ORDER", "MATRIX_ORDER") if p[key] > 1 or not p["L"])
     if p["LEFFECTIVE"] <= 0:
         known.add("LEFFECTIVE")
     if not (p["DX"] or p["DY"] or p["DZ"]):
@@ -264,14 +253,18 @@ def _other_parameters(p: Parameters) -> list[Finding]:
     return findings
 
 
-def element(found: Definition, energy: float, revolution: float) -> Built:
-    """The neutral element and all that it does not hold, at a beam energy [eV] and revolution rate [Hz]."""
-    p = Parameters(found, _full_type(found.type), energy, revolution)
+def element(found: Definition, energy: float, revolution: float) -> tuple[Built, Placed]:
+    """What an element becomes at a beam energy [eV] and revolution rate [Hz], and its `origin`."""
+    p = Parameters(found, energy, revolution)
+    placed = Placed(found, p.strengths)
     if p.type not in TYPES:
         text = f"an elegant {p.type} becomes empty space"
-        return empty_space(p.name, p["L"]), [(text, EFFECT_OF_TYPE.get(p.type, "optics"))]
+        return (empty_space(p.name, p["L"]), [(text, EFFECT_OF_TYPE.get(p.type, "optics"))]), placed
     made, findings = TYPES[p.type].build(p)
-    if "DZ" in TYPES[p.type].understood:
-        made, of_alignment = misaligned(made, Misalignment(p["DX"], p["DY"], p["DZ"]))
+    shift = Misalignment(p["DX"], p["DY"], p["DZ"]) if "DZ" in TYPES[p.type].understood else Misalignment()
+    if isinstance(made, Element):
+        made, of_alignment = misaligned(made, shift)
         findings += of_alignment
-    return made, findings + _other_parameters(p)
+    elif any(shift):
+        findings.append((f"the misalignment of a {p.type} is dropped", "optics"))
+    return (made, findings + _other_parameters(p)), placed

@@ -1,17 +1,22 @@
 """elegant's beamlines as neutral lines."""
 
+import re
+from .parameters import NoNumberError
+from ...engines.elegant import CODE, SECTOR_BENDS, Definition
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from ..lattice.element import Element
-from ..lattice.losses import Dropped
-from ..lattice.model import Item, Line, check_size
-from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta
-from ..support import bounds
-from ..support.errors import InputError
-from . import elegant_elements as elements
-from .elegant_source import Entry, Source
+from ...lattice.element import Element, Origin, with_origin
+from ...lattice.losses import Dropped
+from ...lattice.model import Item, Line, check_size
+from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from ...support import bounds
+from ...support.errors import InputError
+from . import elements
+from .source import Entry, Source
+
+_OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
 
 
 class _Extent(NamedTuple):
@@ -40,8 +45,8 @@ class Builder:
         self.source = source
         self.energy = energy
         self.dropped: list[Dropped] = []
-        self.second_order_faces: set[bool] = set()
-        """For the bends that were built, whether they have EDGE_ORDER=2."""
+        self.used: dict[str, Definition] = {}
+        """The elements that the beamline holds."""
         self._extents: dict[str, _Extent] = {}
         self._built: dict[_Use, Item] = {}
         self._distinct: dict[object, Item] = {}
@@ -55,6 +60,12 @@ class Builder:
                 raise InputError(f"the line {self.source.lines[key].name!r} has no length.")
             self._revolution = lorentz_beta(self.energy) * SPEED_OF_LIGHT / length
             return self._line(_Use(key, False, False, False))  # elegant joins no bends across the ends
+        except NoNumberError as error:
+            message, value = error.args
+            why = self.source.why_text.get(value)
+            raise InputError(f"{self.source.path}: {message}{f': {why}' if why else ''}.") from None
+        except ArithmeticError:
+            raise InputError(f"{self.source.path}: a parameter is far too large or too small.") from None
         except InputError as error:
             raise InputError(f"{self.source.path}: {error}") from None
 
@@ -65,8 +76,9 @@ class Builder:
         if key in self.source.elements:
             found = self.source.elements[key]
             ends = () if elements.is_passed_over(found) else (key, key)
-            self._extents[key] = _Extent(1, elements.arc_length(found), 0, ends)
-            if elements.is_bend(found):
+            self._extents[key] = _Extent(1, elements.length_of(found), 0, ends)
+            self.used[key] = found
+            if found.type in SECTOR_BENDS:
                 self._bends.add(key)
         elif key in self.source.lines:
             self._extents[key] = self._extent_of_line(key, inside)
@@ -86,6 +98,7 @@ class Builder:
         length = 0.0
         depth = 0
         keys: list[str] = []
+        line.entries[:] = [entry._replace(key=self.source.known_as(entry.key)) for entry in line.entries]
         for entry in line.entries:
             inner = self._extent(entry.key, (*inside, key))
             size += entry.copies * max(1, inner.size)
@@ -105,9 +118,13 @@ class Builder:
     def _item(self, use: _Use) -> Item:
         """Uses that come to the same thing share one object."""
         if use not in self._built:
-            made = self._line(use) if use.key in self.source.lines else self._element(use)
-            content = (use.key, *map(id, made.items)) if isinstance(made, Line) else made
-            self._built[use] = self._distinct.setdefault(content, made)
+            if use.key in self.source.lines:
+                line = self._line(use)
+                self._built[use] = self._distinct.setdefault((use.key, *map(id, line.items)), line)
+            elif use.reverse and not _has_a_direction(self.source.elements[use.key]):
+                self._built[use] = self._item(use._replace(reverse=False))
+            else:
+                self._built[use] = self._element(use)
         return self._built[use]
 
     def _line(self, use: _Use) -> Line:
@@ -129,17 +146,32 @@ class Builder:
             items.append(self._item(_Use(entry.key, entry.reverse, *sides.get(index, (False, False)))))
         return Line(line.name, tuple(items))
 
-    def _element(self, use: _Use) -> Element:
+    def _element(self, use: _Use) -> Item:
         found = self.source.elements[use.key]
-        made, findings = elements.element(found, self.energy, self._revolution)
+        (made, findings), placed = elements.element(found, self.energy, self._revolution)
         self.dropped += [Dropped(found.name, *finding) for finding in findings]
-        if made.kind != "bend":
-            return made
-        self.second_order_faces.add(elements.has_second_order_faces(found))
+        placed = placed._replace(backwards=use.reverse)
+        if isinstance(made, Line):
+            row = [e.reversed() for e in made.elements[::-1]] if use.reverse else made.elements
+            return Line(made.name, tuple(row), origin=Origin(CODE, placed))
         if use.reverse:
             made = made.reversed()
-        if use.joined_before:
+        if use.joined_before and (made.e1 or made.fint1):
             made = replace(made, e1=0.0, fint1=0.0)
-        if use.joined_after:
+            placed = placed._replace(joined=(True, False))
+        if use.joined_after and (made.e2 or made.fint2):
             made = replace(made, e2=0.0, fint2=0.0)
-        return made
+            placed = placed._replace(joined=(placed.joined[0], True))
+        return self._distinct.setdefault((use.key, use.reverse, placed.joined), with_origin(made, CODE, placed))
+
+
+def _has_a_direction(found: Definition) -> bool:
+    """Whether elegant treats the two ends of the element differently."""
+    if found.type in ("TAPERAPC", "TAPERAPE", "TAPERAPR", "BEDGE", "LGBEND", "NIBEND", "KSBEND"):
+        return True
+    for key, value in found.parameters.items():
+        if side := _OF_ONE_END.fullmatch(key):
+            other_end = f"{side[1]}{3 - int(side[2])}{side[3]}"
+            if side[1] == "FRINGE" or found.parameters.get(other_end) != value:
+                return True
+    return False

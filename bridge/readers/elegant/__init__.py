@@ -1,0 +1,72 @@
+"""elegant's lattice files. They name no particle, and hold no energy but in the comment of our own export."""
+
+import math
+import re
+from typing import Literal, NamedTuple
+
+from ...engines.elegant import CODE, SECTOR_BENDS, Definition, Settings, has_second_order_faces
+from ...engines.lattice_file import LatticeFile
+from ...lattice.element import Origin
+from ...lattice.losses import Loss, summarise_losses
+from ...lattice.model import Lattice
+from ...physics.constants import ELECTRON_MASS
+from ...support import bounds
+from ...support.errors import InputError
+from ...support.files import read_text
+from .lines import Builder
+from .source import Source
+
+_OWN_COMMENT = re.compile(
+    r"^! In run_setup: .*p_central_mev = (\d+(?:\.\d*)?(?:e[-+]?\d+)?) *$", re.MULTILINE
+)
+
+
+class Reading(NamedTuple):
+    lattice: Lattice
+    beamline: str
+    """elegant's own name for the line."""
+    elements: dict[str, Definition]
+    """Those of the line, under elegant's own names."""
+
+
+def read(file: LatticeFile) -> Lattice:
+    return read_with_definitions(file).lattice
+
+
+def read_with_definitions(file: LatticeFile) -> Reading:
+    text = read_text(file.path, bounds.LATTICE_FILE_BYTES)
+    source = Source(file.path, text)
+    key = source.beamline(file.segment)
+    energy = _energy(file, text)
+    builder = Builder(source, energy)
+    line = builder.beamline(key)
+    losses = summarise_losses(builder.dropped, CODE)
+    bends = [found for found in builder.used.values() if found.type in SECTOR_BENDS]
+    second_order = set(map(has_second_order_faces, bends))
+    if len(second_order) > 1:
+        mixed = "bends with second-order faces get the first-order faces of the others"
+        losses += (Loss(mixed, effect="tracking", kept_in=CODE),)
+    if source.has_expressions:
+        losses += (Loss("variables and expressions become numbers"),)
+    if source.renames_copies:
+        losses += (Loss("elements that a line renames with << keep their first names"),)
+    settings = Settings(
+        first_order_faces=not all(second_order),
+        radiates=any(found.parameters.get("SYNCH_RAD") for found in builder.used.values()),
+    )
+    hamiltonian: Literal["exact", "expanded"] = "expanded" if settings.first_order_faces else "exact"
+    lattice = Lattice(line, energy, losses=losses, hamiltonian=hamiltonian, origin=Origin(CODE, settings))
+    return Reading(lattice, key, builder.used)
+
+
+def _energy(file: LatticeFile, text: str) -> float:
+    """The total energy [eV]."""
+    if file.energy is not None:
+        return file.energy
+    comment = _OWN_COMMENT.search(text)
+    if comment is None:
+        raise InputError(
+            f"{file.path}: an elegant lattice holds no beam energy. "
+            "Give one with --energy-gev (in Python, energy=)."
+        )
+    return math.hypot(float(comment[1]) * 1e6, ELECTRON_MASS)
