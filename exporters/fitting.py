@@ -20,8 +20,9 @@ from mathieu_bridge.lattice.element import (
     single_order,
 )
 from mathieu_bridge.lattice.losses import Dropped, Effect, Loss, summarise_losses
-from mathieu_bridge.lattice.model import Lattice, Line
+from mathieu_bridge.lattice.model import Item, Lattice, Line
 from mathieu_bridge.lattice.steps import matrix_with_path
+from mathieu_bridge.lattice.wiggler import poles_of
 
 from .target import Target
 
@@ -46,16 +47,25 @@ class _Fitter:
     def lose(self, e: Element, text: str, effect: Effect) -> None:
         self.dropped.append(Dropped(e.name, text, effect))
 
-    def fitted(self, e: Element) -> list[Element]:
+    def fitted(self, e: Element) -> Sequence[Item]:
         if kept_origin(e, self.target.code):
             return [e]
         if e.origin and e.origin.code == self.target.code:
             self.lose(e, "an element that was changed is written anew, without its other attributes", "note")
+        if e.kind == "wiggler" and not self.target.wigglers:
+            return self.without_wiggler(e)
         e, ends = self.with_allowed_apertures(self.with_allowed_misalignment(e))
         pieces = [self.safe(part) for piece in self.pieces(e) for part in _short_enough(piece)]
         if ends and not e.length and e.kind == "marker":
             return ends if len(ends) > 1 else [replace(ends[0], name=e.name)]
         return [*ends, *pieces, *ends] if e.length else [*ends, *pieces]
+
+    def without_wiggler(self, e: Element) -> Sequence[Item]:
+        if not e.curvature:
+            self.lose(e, "a wiggler that is switched off becomes a drift", "note")
+            return self.fitted(Element(e.name, "drift", e.length, **apertures_of(e)))
+        self.lose(e, "a wiggler becomes a row of bends with its focusing and radiation", "approximate")
+        return [poles_of(e).rebuilt(self.fitted)]
 
     def safe(self, e: Element) -> Element:
         if self.target.work_around is None:

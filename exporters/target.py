@@ -56,6 +56,8 @@ class Target:
     thin_bends: bool = True
     matrices: bool = True
     energy_losses: bool = False
+    wigglers: bool = False
+    """Without, a wiggler becomes its poles."""
     skew_bends: bool = False
     energy: bool = True
     work_around: Callable[[Element], tuple[Element, str]] | None = None

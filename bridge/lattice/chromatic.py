@@ -49,14 +49,17 @@ def body(t: Table, d: Real, v: Complex) -> Terms:
     slopes = abs(px) ** 2 + abs(py) ** 2
     curved = dx * slopes + 2 * (x.conj() * (dpx * px + dpy * py)).real
     curved += t["k1"] * (dx * (2 * abs(x) ** 2 - abs(y) ** 2) - 2 * dy * (x.conj() * y).real)
-    return Terms(-slopes, t["h"] * curved - slopes)
+    # A wiggler's focusing falls as 1/(1 + δ)², by one power more than a quadrupole's.
+    straight = -slopes - t["wiggle"] ** 2 / 2 * abs(y) ** 2
+    return Terms(straight, straight + t["h"] * curved)
 
 
 def body_path(t: Table, d: Real) -> Terms:
     """Second-order path length per metre, without the sextupoles."""
     dx, dpx, dy, dpy = d[:4]
     slopes = 1.5 * (dpx**2 + dpy**2)
-    return Terms(slopes, slopes - t["h"] * dx * (slopes + t["k1"] * (dx**2 - 1.5 * dy**2)))
+    straight = slopes + 0.75 * (t["swing"] ** 2 + (t["wiggle"] * dy) ** 2)
+    return Terms(straight, straight - t["h"] * dx * (slopes + t["k1"] * (dx**2 - 1.5 * dy**2)))
 
 
 def _face_form(t: Table, d: Real, v: Complex, out: Complex) -> Real:

@@ -289,8 +289,8 @@ def focusing_phase(length: float, angle: float, gradient: float) -> float:
 
 
 def phase_of(e: Element) -> float:
-    """The `focusing_phase` of an element, with its skew gradient and its solenoid field."""
-    gradient = math.hypot(e.normal(1), e.skew(1)) + e.solenoid * e.solenoid
+    """The `focusing_phase` of an element, with its skew gradient, and its solenoid or wiggler field."""
+    gradient = math.hypot(e.normal(1), e.skew(1)) + e.solenoid * e.solenoid + e.curvature * e.curvature / 2
     return focusing_phase(e.length, e.angle, gradient)
 
 

@@ -42,7 +42,7 @@ class LatticeOptics(Optics):
     curves : Curves
         s, β and the dispersion [m] over one period.
     coupled : bool
-        Whether x and y mix, or a bend leaves the horizontal plane.
+        Whether x and y mix, or a bend or a wiggler leaves the horizontal plane.
 
     Examples
     --------
@@ -126,11 +126,33 @@ def _radiation_terms(t: chromatic.Table, z: Complex, k1: Real, k1s: Real) -> Ite
         yield f"i5_{plane}", abs(h) ** 3 * abs(amplitude) ** 2
 
 
+def _wiggler_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
+    """The integrands of I1 to I5 in a wiggler, as means over a period.
+
+    The curvature h·cos(ks) adds −(h/k²)·cos(ks) to the ring's dispersion, and (h/k)·sin(ks) to its slope.
+    """
+    d = z[2].real
+    h = abs(t["wiggle"])
+    swing = t["swing"]
+    mean_cube = 4 / (3 * math.pi) * h**3
+    yield "i1", -(swing**2) / 2
+    yield "i2", h**2 / 2
+    yield "i3", mean_cube
+    for plane, v in zip("xy", z[:2], strict=True):
+        amplitude, _ = _project(d, v)
+        share_of_mode = (v[0].conj() * v[1]).imag
+        beta = abs(v[0]) ** 2
+        yield f"i4_{plane}", -((h * swing) ** 2) / 8 * share_of_mode
+        yield f"i5_{plane}", mean_cube * (abs(amplitude) ** 2 + beta * swing**2 / 5)
+
+
 def _body_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
     """All integrands at one point of each body."""
     d = z[2].real
     yield "i1", t["h"] * d[0]
     yield from _radiation_terms(t, z, t["k1"], t["k1s"])
+    if t["wiggle"].any():
+        yield from _wiggler_terms(t, z)
     for plane, v in zip("xy", z[:2], strict=True):
         expanded, exact = chromatic.body(t, d, v)
         yield f"expanded_{plane}", expanded
@@ -309,7 +331,8 @@ def optics_along(lattice: Lattice, modes: Modes) -> LatticeOptics:
         beta_y=np.abs(vectors[upright, 2, 1]) ** 2,
         dispersion=vectors[upright, 0, 2].real,
     )
-    has_tilted_bends = bool(steps.table["h"][steps.table["rolled"] != 0].any())
+    rolled = steps.table[steps.table["rolled"] != 0]
+    has_tilted_bends = bool(rolled["h"].any() or rolled["wiggle"].any())
 
     def chromaticity(key: str) -> tuple[float, float]:
         return sums[f"{key}_x"] / (4 * math.pi), sums[f"{key}_y"] / (4 * math.pi)

@@ -45,6 +45,10 @@ class Step(NamedTuple):
     """For a matrix element, its place in `Steps.given`, counted from 1."""
     span: float = 0.0
     """The length of a matrix element, which has no body."""
+    wiggle: float = 0.0
+    """A wiggler's peak curvature [1/m]. Its body is the mean over a period, with no `h`."""
+    swing: float = 0.0
+    """The largest angle [rad] of the orbit in a wiggler: its peak curvature over its wave number."""
 
 
 _ROW = np.dtype([(name, float) for name in Step._fields])
@@ -81,7 +85,9 @@ def _own_steps(e: Element) -> Iterator[Step]:
     count = max(1, math.ceil(pieces), int(min(16, e.length / _PIECE_LENGTH)))
     if h:
         yield Step(h=h, k1=k1, face=1.0, edge=e.e1, fringe=fringe_angle(h, e.e1, e.gap * e.fint1))
-    yield from [Step(e.length / count, h, k1, k1s, k2, k2s, e.solenoid)] * count
+    swing = e.curvature * e.period / math.tau
+    body = Step(e.length / count, h, k1, k1s, k2, k2s, e.solenoid, wiggle=e.curvature, swing=swing)
+    yield from [body] * count
     if h:
         yield Step(h=h, k1=k1, face=-1.0, edge=e.e2, fringe=fringe_angle(h, e.e2, e.gap * e.fint2))
 
@@ -139,7 +145,7 @@ def body_matrices(table: NDArray[np.void], fraction: float) -> Real:
     h = table["h"]
     k1 = table["k1"]
     m = np.tile(np.eye(5), (len(table), 1, 1))
-    for i, focusing, source in ((0, k1 + h * h, h), (2, -k1, 0 * h)):
+    for i, focusing, source in ((0, k1 + h * h, h), (2, table["wiggle"] ** 2 / 2 - k1, 0 * h)):
         cosine, sine, versine = _trajectories(focusing, length)
         m[:, i, i] = m[:, i + 1, i + 1] = cosine
         m[:, i, i + 1] = sine

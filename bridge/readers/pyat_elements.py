@@ -15,6 +15,7 @@ from ..engines.pyat import hamiltonian_of, import_at, method_of, number_of, roll
 from ..lattice.element import Element, Kind, Rectangle, apertures_of, phase_of
 from ..lattice.model import Item, Line
 from ..lattice.steps import matrix_with_path
+from ..lattice.wiggler import poles_of
 from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta, rigidity
 from ..support import bounds
 from ..support.errors import InputError
@@ -31,7 +32,6 @@ from .common import (
     unknown_attributes,
 )
 from .pyat_alignment import position_of, transforms_of
-from .wiggler import sine_wiggler
 
 
 class RingData(NamedTuple):
@@ -172,7 +172,7 @@ def _wiggler(e: Any, ring: RingData) -> Built:
         ]
     _, amplitude, _, _, wave_number, _ = harmonics[:, 0].tolist()
     peak = amplitude * float(e.Bmax) / rigidity(ring.energy)
-    poles = sine_wiggler(name, length, float(e.Lw) / wave_number, peak)
+    poles = poles_of(Element(name, "wiggler", length, period=float(e.Lw) / wave_number, curvature=peak))
     return poles, [("a wiggler becomes a row of bends with its focusing and radiation", "approximate")]
 
 

@@ -48,7 +48,7 @@ def _field_values(e: Element, roll: float) -> dict[str, float]:
 def _kind_of_piece(e: Element, values: dict[str, float]) -> str:
     if set(values) <= {"length"}:
         return "drift"
-    if e.kind in ("cavity", "rotation", "matrix", "energy_loss"):
+    if e.kind in ("cavity", "rotation", "matrix", "energy_loss", "wiggler"):
         return e.kind
     return "magnet" if e.length else "thin"
 
@@ -72,6 +72,9 @@ def _piece(e: Element) -> _Piece:
         values |= {f"misalignment {key}": value for key, value in shift._asdict().items()}
     if e.kind == "rotation":
         values["roll"] = math.remainder(e.tilt, math.tau)
+    if e.curvature:  # neither the sign of a wiggler's field nor half a turn of roll changes what it does
+        values |= {"wiggler period": e.period, "wiggler curvature": abs(e.curvature)}
+        values["tilt"] = math.remainder(e.tilt - 0.5, math.pi) + 0.5 if abs(e.tilt) > 1 else e.tilt
     if e.kind == "cavity":
         phase = math.remainder(e.phase - math.pi / 2, math.tau) + math.pi / 2
         values |= {"RF voltage": e.voltage, "harmonic number": e.harmonic, "RF phase": phase}

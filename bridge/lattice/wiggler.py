@@ -1,11 +1,12 @@
-"""A planar wiggler as a row of hard-edged bends, which every code can hold."""
+"""A planar wiggler in whole periods, and as a row of hard-edged bends, which every code can hold."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
-from ..lattice.element import Element
-from ..lattice.model import Line, check_size
 from ..support.errors import InputError
+from .element import Element, apertures_of
+from .model import Line, check_size
 
 SINE_MEANS = (2 / math.pi, 0.5, 4 / (3 * math.pi))
 """The means of |B|, B² and |B|³ of a sine, relative to its peak."""
@@ -37,13 +38,32 @@ def pole_profile(f1: float, f2: float, f3: float) -> list[PoleStep]:
     return [PoleStep(min(1.0, f1**2 / f2), max(f1, f2 / f1))]
 
 
-def sine_wiggler(name: str, length: float, period: float, peak_curvature: float) -> Line:
-    """Whole periods of a cosine field [m, m, 1/m], with its focusing and its radiation integrals."""
-    periods = max(1, round(length / period))
-    check_size(16 * periods, f"Wiggler {name!r}")
-    pitch = length / (2 * periods)
+def period_count(e: Element) -> int:
+    """The whole number of periods, at least one, that comes nearest to a wiggler's length."""
+    return max(1, round(e.length / e.period))
+
+
+def with_whole_periods(e: Element) -> tuple[Element, str]:
+    """The wiggler with a period that divides its length, and what that loses. Any other element stays.
+
+    The focusing, I2 and I3 do not depend on the period.
+    """
+    if e.kind != "wiggler" or math.isclose(e.length, period_count(e) * e.period, rel_tol=1e-12):
+        return e, ""
+    loss = "a wiggler's period is changed so that a whole number of them fills its length"
+    return replace(e, period=e.length / period_count(e)), loss
+
+
+def poles_of(e: Element) -> Line:
+    """A wiggler as whole periods of a cosine field, with its focusing and its radiation integrals.
+
+    Its apertures go on markers at the two ends.
+    """
+    periods = period_count(e)
+    check_size(16 * periods, f"Wiggler {e.name!r}")
+    pitch = e.length / (2 * periods)
     shoulder, top, _ = pole_profile(*SINE_MEANS)
-    gap = Element(f"{name}_d", "drift", pitch * (1 - top.share - 2 * shoulder.share))
+    gap = Element(f"{e.name}_d", "drift", pitch * (1 - top.share - 2 * shoulder.share))
     half_top = top._replace(share=top.share / 2)
     row: list[Element] = []
     slope = 0.0
@@ -55,12 +75,11 @@ def sine_wiggler(name: str, length: float, period: float, peak_curvature: float)
         if row:
             row.append(gap)
         for step in steps:
-            angle = sign * step.level * peak_curvature * pitch * step.share
+            length = pitch * step.share
+            angle = sign * step.level * e.curvature * length
+            name = f"{e.name}_{len(row) + 1}"
             # The faces stand square to the wiggler's axis, which the orbit crosses at `slope`.
-            row.append(
-                Element(
-                    f"{name}_{len(row) + 1}", "bend", pitch * step.share, angle, e1=-slope, e2=slope + angle
-                )
-            )
+            row.append(Element(name, "bend", length, angle, e1=-slope, e2=slope + angle, tilt=e.tilt))
             slope += angle
-    return Line(name, (Line(f"{name}_p", tuple(row)),) * periods)
+    ends = [Element(f"{e.name}_a", "marker", **apertures_of(e))] if e.aperture or e.rectangle else []
+    return Line(e.name, (*ends, *[Line(f"{e.name}_p", tuple(row))] * periods, *ends))
