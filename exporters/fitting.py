@@ -22,7 +22,7 @@ from mathieu_bridge.lattice.element import (
 from mathieu_bridge.lattice.losses import Dropped, Effect, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Item, Lattice, Line
 from mathieu_bridge.lattice.steps import matrix_with_path
-from mathieu_bridge.lattice.wiggler import poles_of
+from mathieu_bridge.lattice.wiggler import AS_POLES, poles_of
 
 from .target import Target
 
@@ -52,7 +52,7 @@ class _Fitter:
             return [e]
         if e.origin and e.origin.code == self.target.code:
             self.lose(e, "an element that was changed is written anew, without its other attributes", "note")
-        if e.kind == "wiggler" and not self.target.wigglers:
+        if e.kind == "wiggler" and not (self.target.wigglers and self.target.wiggler_fits(e)):
             return self.without_wiggler(e)
         e, ends = self.with_allowed_apertures(self.with_allowed_misalignment(e))
         pieces = [self.safe(part) for piece in self.pieces(e) for part in _short_enough(piece)]
@@ -64,7 +64,7 @@ class _Fitter:
         if not e.curvature:
             self.lose(e, "a wiggler that is switched off becomes a drift", "note")
             return self.fitted(Element(e.name, "drift", e.length, **apertures_of(e)))
-        self.lose(e, "a wiggler becomes a row of bends with its focusing and radiation", "approximate")
+        self.lose(e, AS_POLES, "approximate")
         return [poles_of(e).rebuilt(self.fitted)]
 
     def safe(self, e: Element) -> Element:

@@ -5,9 +5,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from mathieu_bridge.engines.opa import CODE, FLAGS, KICKS, KIND_NAMES
+from mathieu_bridge.engines.opa import CODE, FLAGS, KICKS, KIND_NAMES, full_poles
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.model import Lattice, Line, runs
+from mathieu_bridge.lattice.wiggler import SINE_MEANS, period_count, with_whole_periods
+from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.support.errors import FormatError, PhysicsWarning
 
 from .target import Definition, NameRule, Target, assignments, header, number, wrapped
@@ -20,6 +22,8 @@ _MOST_SEGMENTS = 500
 _MOST_ELEMENTS = 15000
 _KICKS = f"n = {KICKS}"
 _NEARLY_VERTICAL = 89.999  # [deg] within a thousandth of a degree of ±90, OPA divides by nearly zero
+_FEWEST_PERIODS = 4
+"""In a shorter undulator the end poles are most of it, and no means of the field can make up for them."""
 
 
 def _bend(e: Element) -> Definition:
@@ -33,6 +37,15 @@ def _multipole(e: Element) -> Definition:
     order = len(e.kn) - 1
     keyword = "sextupole" if order == 2 else f"multipole, n = {order + 1}"
     return keyword, {"k": e.kn[order] / math.factorial(order)}
+
+
+def _undulator(e: Element, energy: float) -> Definition:
+    """OPA weakens two poles at each end. Larger means f1, f2 and f3 keep the focusing, I2 and I3."""
+    poles = 2 * period_count(e)
+    values = {"lamb": e.period, "bmax": e.curvature * energy / SPEED_OF_LIGHT}
+    for power, mean in enumerate(SINE_MEANS, 1):
+        values[f"f{power}"] = mean * poles / full_poles(poles, power)
+    return "undulator", values
 
 
 DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
@@ -51,12 +64,14 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
 }
 
 
-def _original_definition(e: Element, origin: Origin) -> str:
+def _original_definition(e: Element, origin: Origin, energy: float) -> str:
     """The element as its file had it, with any strengths that were changed since."""
     kind, parameters, _ = origin.data
     before = origin.as_read
     assert before is not None
     parameters = dict(parameters)
+    if "bmax" in parameters:
+        parameters["bmax"] *= energy / origin.energy
     if _is_vertical(e) and e.kind in ("sextupole", "multipole"):
         e = _with_least_tilt(e)
         parameters["rot"] = math.degrees(e.tilt)
@@ -80,11 +95,11 @@ def _original_definition(e: Element, origin: Origin) -> str:
     return f"{e.name} : {', '.join(words)};"
 
 
-def _definition(e: Element) -> str:
+def _definition(e: Element, energy: float) -> str:
     origin = kept_origin(e, CODE)
     if origin is not None and origin.as_read is not None and len(e.kn) == len(origin.as_read.kn):
-        return _original_definition(e, origin)
-    keyword, values = DEFINITIONS[e.kind](e)
+        return _original_definition(e, origin, energy)
+    keyword, values = _undulator(e, energy) if e.kind == "wiggler" else DEFINITIONS[e.kind](e)
     values = {"l": e.length, **values, "rot": math.degrees(e.tilt)}
     if e.aperture:
         values |= {"ax": round(e.aperture[0] * 1e3, 12), "ay": round(e.aperture[1] * 1e3, 12)}
@@ -107,12 +122,13 @@ def _with_least_tilt(e: Element) -> Element:
 def _with_safe_tilt(e: Element) -> tuple[Element, str]:
     """OPA aborts on a bend or a multipole that is rolled by ±90°, and its chromaticity is wrong close by.
 
+    Its undulator is a row of bends.
     For a bend, half a turn of roll is the same as the opposite sign of the angle, the faces and K2.
     Returns the element, and what was lost.
     """
     if e.kind in ("sextupole", "multipole") and e.kn and abs(e.tilt) > math.pi / 4:
         return _with_least_tilt(e), ""
-    if e.kind != "bend" or abs(math.degrees(e.tilt)) <= _NEARLY_VERTICAL:
+    if e.kind not in ("bend", "wiggler") or abs(math.degrees(e.tilt)) <= _NEARLY_VERTICAL:
         return e, ""
     half_turns = round(e.tilt / math.pi)
     sign = -1 if half_turns % 2 else 1
@@ -123,6 +139,13 @@ def _with_safe_tilt(e: Element) -> tuple[Element, str]:
         tilt = math.copysign(math.radians(_NEARLY_VERTICAL), tilt)
         loss = f"OPA fails at a roll of ±90°, so that becomes ±{_NEARLY_VERTICAL}°"
     return replace(e, tilt=tilt, kn=kn, angle=sign * e.angle, e1=sign * e.e1, e2=sign * e.e2), loss
+
+
+def _safe(e: Element) -> tuple[Element, str]:
+    """The element as OPA can take it, and what was lost."""
+    e, of_period = with_whole_periods(e)
+    e, of_tilt = _with_safe_tilt(e)
+    return e, ", and ".join(filter(None, (of_period, of_tilt)))
 
 
 def _items(line: Line) -> Iterator[str]:
@@ -168,7 +191,8 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
                 "Use fewer slices or one period of the ring, or leave OPA out with --format."
             )
     text = [f"{{ {line} }}" for line in header(lattice)]
-    text += ["", f"energy = {number(lattice.energy / 1e9)};", "", *map(_definition, elements), ""]
+    definitions = [_definition(e, lattice.energy) for e in elements]
+    text += ["", f"energy = {number(lattice.energy / 1e9)};", "", *definitions, ""]
     for line in (item for item in items if isinstance(item, Line)):
         periods = [f"nper = {lattice.periods}"] if line is lattice.line and lattice.periods > 1 else []
         text.append(wrapped(f"{line.name} :", [*_items(line), *periods], ";"))
@@ -190,5 +214,7 @@ TARGET = Target(
     thin_bends=False,
     matrices=False,
     code=CODE,
-    work_around=_with_safe_tilt,
+    wigglers=True,
+    wiggler_fits=lambda e: period_count(e) >= _FEWEST_PERIODS,
+    work_around=_safe,
 )

@@ -16,13 +16,16 @@ from mathieu_bridge.lattice.element import FIELDS_OF_KIND, Element, Kind, Origin
 from mathieu_bridge.lattice.losses import Dropped, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import plain_name
-from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from mathieu_bridge.lattice.wiggler import period_count, with_whole_periods
+from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta, rigidity
 from mathieu_bridge.support.files import scratch_folder
 
 from . import pyat_attributes, pyat_text
 from .target import MARK, NameRule, Target, header
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
+_WIGGLER_STEPS = 10
+"""In a period. With fewer, pyAT's tracking overstates the energy loss; with more, its envelope drifts."""
 
 
 def _fields(e: Element, lowest: int) -> dict[str, Any]:
@@ -87,6 +90,21 @@ def cavity(at: Any, e: Element, circumference: float, energy: float, periods: in
     )
 
 
+def _is_level_or_upright(e: Element) -> bool:
+    """Any other tilt needs R1 and R2, with which pyAT's radiating wiggler crashes."""
+    return abs(math.remainder(e.tilt, math.pi / 2)) < 1e-12
+
+
+def _wiggler(at: Any, e: Element, energy: float) -> Any:
+    """A harmonic is its number, amplitude, kx, ky, kz and phase. pyAT's I3 needs a positive field."""
+    is_vertical = round(e.tilt / (math.pi / 2)) % 2
+    harmonic = {"By": (), "Bx": (1, 1, 1, 0, 1, 0)} if is_vertical else {"By": (1, 1, 0, 1, 1, 0)}
+    # With radiation, pyAT rounds the number of its steps down.
+    period = e.length / period_count(e) * (1 - 1e-14)
+    field = abs(e.curvature) * rigidity(energy)
+    return at.Wiggler(e.name, e.length, period, field, Nstep=_WIGGLER_STEPS, **harmonic)
+
+
 BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
     "drift": lambda at, e: at.Drift(e.name, e.length),
     "marker": lambda at, e: at.Marker(e.name),
@@ -109,6 +127,8 @@ BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
 def _new_element(at: Any, e: Element, lattice: Lattice, refinement: float) -> Any:
     if e.kind == "cavity":
         made = cavity(at, e, lattice.length, lattice.energy, lattice.periods)
+    elif e.kind == "wiggler":
+        made = _wiggler(at, e, lattice.energy)
     else:
         made = BUILDERS[e.kind](at, e)
     if e.kind == "bend":
@@ -144,6 +164,8 @@ def _original_element(e: Element, origin: Origin, lattice: Lattice) -> Any:
     if hasattr(made, "Energy"):
         made.Energy = lattice.energy
     settings = _original_settings(lattice)
+    if e.kind == "wiggler":
+        made.Bmax *= rigidity(lattice.energy) / rigidity(origin.energy)
     if e.kind == "cavity" and settings.get("attributes", {}).get("periodicity") != lattice.periods:
         made.HarmNumber = round(e.harmonic / lattice.periods)
     if e.kind == "bend" and settings.get("exact") == (
@@ -191,8 +213,8 @@ def to_ring(lattice: Lattice) -> Any:
             else:
                 made[id(e)] = _original_element(e, origin, lattice)
         if any(_is_radiating_bend(e.origin.data) for e in elements if e.origin and e.origin.code == CODE):
-            for bend in (element for element in new if isinstance(element, at.Dipole)):
-                bend.PassMethod = bend.PassMethod.removesuffix("Pass") + "RadPass"
+            for magnet in (element for element in new if isinstance(element, at.Dipole | at.Wiggler)):
+                magnet.PassMethod = magnet.PassMethod.removesuffix("Pass") + "RadPass"
         return at.Lattice([made[id(e)] for e in lattice.line.elements], **_ring_attributes(lattice))
 
 
@@ -286,7 +308,10 @@ TARGET = Target(
     energy_losses=True,
     skew_bends=True,
     kicks_in_magnets=True,
-    without_apertures=("solenoid", "matrix"),
+    without_apertures=("solenoid", "matrix", "wiggler"),
+    wigglers=True,
+    wiggler_fits=_is_level_or_upright,
+    work_around=with_whole_periods,
     code=CODE,
     lost_in_file=_lost_attributes,
 )

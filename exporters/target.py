@@ -58,6 +58,8 @@ class Target:
     energy_losses: bool = False
     wigglers: bool = False
     """Without, a wiggler becomes its poles."""
+    wiggler_fits: Callable[[Element], bool] = lambda e: True
+    """Whether the format's wiggler can stand for this one. If not, it becomes its poles too."""
     skew_bends: bool = False
     energy: bool = True
     work_around: Callable[[Element], tuple[Element, str]] | None = None

@@ -17,6 +17,11 @@ KICKS = 10
 """OPA takes a thick sextupole as thin kicks, by default one. So many stand for a truly thick one."""
 
 
+def full_poles(poles: int, power: int) -> float:
+    """How many full poles have the ∫|B|^power of an undulator, whose end poles have 1/4 and 3/4 of B."""
+    return poles - 4 + 2 * (0.25**power + 0.75**power)
+
+
 class Definition(NamedTuple):
     """An element as an OPA file defines it, in OPA's units."""
 

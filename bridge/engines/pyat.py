@@ -21,7 +21,7 @@ BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4
 # Elements with these pass methods have the same chromatic terms under both Hamiltonians.
 _NEUTRAL_METHODS = frozenset(
     """Identity Drift ExactDrift Aperture EAperture StrMPoleSymplectic4 ThinMPole Corrector SolenoidLinear
-    RFCavity Cavity EnergyLoss BeamMoments SliceMoments""".split()  # noqa: SIM905
+    RFCavity Cavity EnergyLoss BeamMoments SliceMoments GWigSymplectic""".split()  # noqa: SIM905
 )
 
 

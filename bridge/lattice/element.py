@@ -105,6 +105,8 @@ class Origin:
     """The element that was made of it. One that differs from this has been changed since."""
     family: str | None = None
     """The class that a MAD-X element was derived from."""
+    energy: float = 0.0
+    """The beam energy [eV] at which it was read, where the definition has a field in tesla."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -294,10 +296,10 @@ def phase_of(e: Element) -> float:
     return focusing_phase(e.length, e.angle, gradient)
 
 
-def with_origin(e: Element, code: str, data: Any, family: str | None = None) -> Element:
+def with_origin(e: Element, code: str, data: Any, family: str | None = None, energy: float = 0.0) -> Element:
     """The element, remembering its definition in a file of this code."""
     remembering = copy.copy(e)
-    object.__setattr__(remembering, "origin", Origin(code, data, e, family))
+    object.__setattr__(remembering, "origin", Origin(code, data, e, family, energy))
     return remembering
 
 

@@ -26,8 +26,12 @@ def integrated(e: Element, order: int) -> float:
 
 def running_integral(elements: Sequence[Element], order: int) -> Callable[[Real], Real]:
     """The integral of a field from the start to any s [m], round and round the ring."""
+    return _running_sum(elements, [integrated(e, order) for e in elements])
+
+
+def _running_sum(elements: Sequence[Element], parts: Sequence[float]) -> Callable[[Real], Real]:
     s = np.maximum.accumulate(boundaries(elements))
-    totals = np.concatenate(([0.0], np.cumsum([integrated(e, order) for e in elements])))
+    totals = np.concatenate(([0.0], np.cumsum(parts)))
 
     def integral(position: Real) -> Real:
         turns, within = np.divmod(position, s[-1])
@@ -38,7 +42,7 @@ def running_integral(elements: Sequence[Element], order: int) -> Callable[[Real]
 
 
 def periodicity(lattice: Lattice) -> int:
-    """The number of periods with equal dipole and quadrupole fields."""
+    """The number of periods with equal dipole, quadrupole and wiggler fields."""
     return _most_periods(lattice, tolerance=2e-3, share=1.0)
 
 
@@ -60,6 +64,9 @@ def _most_periods(lattice: Lattice, tolerance: float, share: float) -> int:
     for order in (0, 1):
         largest = max(abs(integrated(e, order)) for e in elements)
         fields.append((running_integral(elements, order), tolerance * largest))
+    focusing = [e.curvature**2 / 2 * e.length for e in elements]
+    if any(focusing):  # of wigglers, which is weighed against that of the quadrupoles
+        fields.append((_running_sum(elements, focusing), tolerance * max(largest, *focusing)))
 
     def repeats(count: int, points: Real, share: float) -> bool:
         for integral, allowed in fields:

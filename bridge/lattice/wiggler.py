@@ -10,6 +10,8 @@ from .model import Line, check_size
 
 SINE_MEANS = (2 / math.pi, 0.5, 4 / (3 * math.pi))
 """The means of |B|, B² and |B|³ of a sine, relative to its peak."""
+AS_POLES = "a wiggler becomes a row of bends with its focusing and radiation"
+WHOLE_PERIODS = "a wiggler's period is changed so that a whole number of them fills its length"
 
 
 class PoleStep(NamedTuple):
@@ -48,10 +50,9 @@ def with_whole_periods(e: Element) -> tuple[Element, str]:
 
     The focusing, I2 and I3 do not depend on the period.
     """
-    if e.kind != "wiggler" or math.isclose(e.length, period_count(e) * e.period, rel_tol=1e-12):
+    if e.kind != "wiggler" or math.isclose(e.length, period_count(e) * e.period, rel_tol=1e-10):
         return e, ""
-    loss = "a wiggler's period is changed so that a whole number of them fills its length"
-    return replace(e, period=e.length / period_count(e)), loss
+    return replace(e, period=e.length / period_count(e)), WHOLE_PERIODS
 
 
 def poles_of(e: Element) -> Line:

@@ -90,7 +90,9 @@ def _draw_magnets(strip: Any, elements: Sequence[Element], span: Pair) -> list[A
         for e, start in shown:
             width = e.length or (last - first) / 600
             strength = e.normal(order) if order else e.angle / width
-            if strength:
+            if e.curvature and not order:  # a wiggler bends both ways
+                bars += [(start, width, peak, True) for peak in (e.curvature, -e.curvature)]
+            elif strength:
                 bars.append((start + (e.length - width) / 2, width, strength, bool(e.length)))
         if bars:
             outlines = _outlines(np.array(bars), baseline=-2.0 * order)

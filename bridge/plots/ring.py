@@ -45,6 +45,7 @@ def plot_floor(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
         ("forward bend", BLUE, 4, angles > 0),
         ("reverse bend", ORANGE, 4, angles < 0),
         ("quadrupole", GREEN, 9, np.array([e.kind == "quadrupole" for e in thick])),
+        ("wiggler", RED, 6, np.array([e.kind == "wiggler" for e in thick])),
     ):
         # Neighbours of one kind are drawn as one stroke, through at most six points.
         runs = np.flatnonzero(np.diff(np.concatenate(([0], chosen, [0])))).reshape(-1, 2)

@@ -51,7 +51,7 @@ def to_neutral(ring: Any, name: str) -> Lattice:
             if isinstance(made, Line):
                 known[key] = Line(made.name, made.items, origin=Origin(CODE, e))
             else:
-                known[key] = with_origin(made, CODE, e)
+                known[key] = with_origin(made, CODE, e, energy=data.energy)
         row.append(known[key])
     exact = _bends_are_exact(ring)
     return Lattice(

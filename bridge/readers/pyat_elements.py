@@ -15,8 +15,7 @@ from ..engines.pyat import hamiltonian_of, import_at, method_of, number_of, roll
 from ..lattice.element import Element, Kind, Rectangle, apertures_of, phase_of
 from ..lattice.model import Item, Line
 from ..lattice.steps import matrix_with_path
-from ..lattice.wiggler import poles_of
-from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta, rigidity
+from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ..support import bounds
 from ..support.errors import InputError
 from .common import (
@@ -32,6 +31,7 @@ from .common import (
     unknown_attributes,
 )
 from .pyat_alignment import position_of, transforms_of
+from .pyat_wiggler import rolled_wiggler, wiggler
 
 
 class RingData(NamedTuple):
@@ -159,23 +159,6 @@ def _passive(e: Any, ring: RingData) -> Built:
     return (Element(name, "drift", length) if class_name == "Drift" else empty_space(name, length)), []
 
 
-def _wiggler(e: Any, ring: RingData) -> Built:
-    name = str(e.FamName)
-    length = float(e.Length)
-    harmonics = np.reshape(e.By, (6, -1))[:, : int(number_of(e, "NHharm"))]
-    vertical = np.reshape(e.Bx, (6, -1))[1, : int(number_of(e, "NVharm"))]
-    if not e.Bmax or not (harmonics[1].any() or vertical.any()):
-        return empty_space(name, length), [("a wiggler that is switched off becomes a drift", "note")]
-    if vertical.any() or harmonics.shape[1] > 1 or harmonics[2, 0] or harmonics[3, 0] != harmonics[4, 0]:
-        return empty_space(name, length), [
-            ("a wiggler with more than one flat sine field becomes a drift", "optics")
-        ]
-    _, amplitude, _, _, wave_number, _ = harmonics[:, 0].tolist()
-    peak = amplitude * float(e.Bmax) / rigidity(ring.energy)
-    poles = poles_of(Element(name, "wiggler", length, period=float(e.Lw) / wave_number, curvature=peak))
-    return poles, [("a wiggler becomes a row of bends with its focusing and radiation", "approximate")]
-
-
 def _linear_wiggler(e: Any, ring: RingData) -> Built:
     made, findings = matrix_element(str(e.FamName), float(e.Length), _measured(e)[0])
     return made, [*findings, ("a linear wiggler becomes a matrix", "tracking")]
@@ -215,7 +198,9 @@ METHODS = {
     "SolenoidLinear": _Method(_solenoid, "K"),
     "Matrix66": _Method(_matrix, "M66"),
     "EnergyLoss": _Method(_energy_loss, "EnergyLoss"),
-    "GWigSymplectic": _Method(_wiggler, "Lw Bmax Nstep Nmeth NHharm NVharm By Bx Energy"),
+    "GWigSymplectic": _Method(
+        lambda e, ring: wiggler(e, ring.energy), "Lw Bmax Nstep Nmeth NHharm NVharm By Bx Energy"
+    ),
     "WiggLinear": _Method(_linear_wiggler, "InvRho KxKz"),
 }
 _UNDERSTOOD_EVERYWHERE = frozenset(
@@ -267,7 +252,7 @@ def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
         yield f"skew fields and vertical kicks, which {e.PassMethod} ignores, are dropped", "tracking"
     if method in _NO_LENGTH and e.Length:
         yield f"a length that {e.PassMethod} does not track through", "optics"
-    if hamiltonian_of([e]) is None and method not in ("Matrix66", "GWigSymplectic", "WiggLinear"):
+    if hamiltonian_of([e]) is None and method not in ("Matrix66", "WiggLinear"):
         yield f"the nonlinear terms of {e.PassMethod} and its fringe model are not kept", "tracking"
 
 
@@ -338,6 +323,8 @@ def _placed(e: Any, made: Element) -> tuple[Element, list[Finding]]:
     """The element with the tilt and the misalignment that its transforms give."""
     if method_of(e) in _NO_TRANSFORMS or not any(hasattr(e, key) for key in ("R1", "R2", "T1", "T2")):
         return made, []
+    if made.kind == "wiggler":
+        return rolled_wiggler(e, made)
     found = transforms_of(e)
     if made.kind in ("drift", "marker", "monitor", "matrix") and not (found.t1.any() or found.t2.any()):
         return _with_matrices(e, made)
@@ -379,11 +366,7 @@ def item(e: Any, ring: RingData) -> Built:
     built, findings = known.build(e, ring)
     findings += _other_attributes(e, known)
     apertures = _apertures(e)
-    if isinstance(built, Line):
-        position = position_of(e)
-        if position.misfit > 1e-9 or any(position.shift):
-            findings.append(("the misalignment of a wiggler is dropped", "optics"))
-        return built, findings
+    assert isinstance(built, Element)
     made, of_position = _placed(e, replace(built, **apertures) if apertures else built)
     findings += of_position
     if made.length and _needs_measuring(e, made):

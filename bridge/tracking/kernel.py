@@ -17,7 +17,7 @@ LANES = 32
 
 # Numba's cache sees changes to this file only, so its constants stand here. A test holds them to
 # `operations` and `linear_parts`.
-STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS = range(8)
+STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER = range(9)
 FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y = range(5)
 SLOPES = 5
 """What to add to one of those for its derivative by δ."""
@@ -148,6 +148,17 @@ def _solenoid(z: Real, length: float, strength: float, with_path: bool) -> None:
 
 
 @compiled
+def _wiggler(z: Real, height: float, rate: float, with_path: bool) -> None:
+    """The potential u·height·cosh(rate·y), without its constant and quadratic terms."""
+    for i in range(LANES):
+        u = 1 / (1 + z[DELTA, i])
+        phase = rate * z[Y, i]
+        z[PY, i] -= u * height * rate * (math.sinh(phase) - phase)
+        if with_path:
+            z[CT, i] += u * u * height * (math.cosh(phase) - 1 - phase * phase / 2)
+
+
+@compiled
 def _cavity(z: Real, values: Real, row: int, turn: int) -> None:
     height = values[row, 0]
     wave_number = values[row, 2]
@@ -272,6 +283,8 @@ def run_block(
                 _aperture(z, values, row)
             elif code == SOLENOID:
                 _solenoid(z, values[row, 0], values[row, 1], with_path)
+            elif code == WIGGLER:
+                _wiggler(z, values[row, 0], values[row, 1], with_path)
             elif code == AFFINE:
                 _affine(z, values, row, with_path, scratch)
                 if (

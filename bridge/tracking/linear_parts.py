@@ -78,6 +78,24 @@ def body(length: float, h: float, k1: float) -> tuple[Real, Real]:
     return kick, drift
 
 
+def wiggler_body(length: float, curvature: float, swing: float) -> tuple[Real, Real]:
+    """The same for a wiggler of this peak curvature h [1/m] and largest angle θ [rad].
+
+    Its mean over a period has H = u (px² + py² + h² y²/2)/2 + (u + δ) θ²/4, so that ω = u h/√2 in y.
+    """
+    kick = _empty()
+    drift = _empty()
+    focusing = curvature**2 / 2
+    terms = (POWERS[-1] + 1) // 2
+    phase_powers = (focusing * length**2) ** _ORDERS[:terms]
+    odd_powers = slice(CONSTANT + 1, CONSTANT + 2 * terms, 2)
+    kick[FOCUS_Y, odd_powers] = focusing * length / 2 * _TAN_HALF[:terms] * phase_powers
+    drift[DRIFT_Y, odd_powers] = length * _SINC[:terms] * phase_powers
+    drift[DRIFT_X, CONSTANT + 1] = length
+    _put(kick, POTENTIAL, length * swing**2 / 8 * np.array([1.0, -1.0, 1.0]), -1)
+    return kick, drift
+
+
 def face(h: float, edge: float, fringe: float) -> Real:
     """A pole face at the angle `edge`, which the fringe field lowers by `fringe`·u in y [rad]."""
     kick = _empty()

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engines.pyat import misalignment_attributes, roll_matrix
-from ..lattice.element import THIN_MAGNETS, Element, focusing_phase
+from ..lattice.element import THIN_MAGNETS, Element, focusing_phase, phase_of
 from ..lattice.steps import fringe_angle
 from ..physics.constants import C_GAMMA, lorentz_beta
 from ..support.arrays import Complex, Real
 from ..support.errors import InputError
 from . import linear_parts
 
-STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, KICK, DRIFT = range(10)
+STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, KICK, DRIFT = range(11)
 """The codes of the operations. Kicks and drifts are merged into steps before any particle meets them."""
 
 # ABA(8, 6, 4) of Blanes et al. (Appl. Numer. Math. 68, 58, 2013), for exact linear motion with a weaker kick.
@@ -31,6 +31,8 @@ _NONLINEAR_PHASE = 0.4
 """The same for the gradient that the higher multipoles have at `_AMPLITUDE`."""
 _AMPLITUDE = 0.003
 """[m]"""
+_WIGGLER_PHASE = 0.15
+"""The phase [rad] of a wiggler's focusing in one step of the splitting."""
 _MOST_PIECES = 1000
 _LARGEST_FRINGE = 0.2
 
@@ -53,7 +55,7 @@ class Physics:
     rf: bool = False
     """Cavities and lumped energy losses."""
     damping: bool = False
-    """The mean radiation of each bend and quadrupole."""
+    """The mean radiation of each bend, quadrupole and wiggler."""
 
 
 def _field(e: Element, length: float) -> Complex:
@@ -150,6 +152,31 @@ def _thick(e: Element, physics: Physics) -> Iterator[Operation]:
     yield from _face(e, e.e2, e.fint2)
 
 
+def _wiggler(e: Element, physics: Physics) -> Iterator[Operation]:
+    """The mean over a period: exact linear motion, with kicks for the field's growth towards the poles."""
+    pieces = phase_of(e) / _WIGGLER_PHASE
+    if not pieces < _MOST_PIECES:
+        raise InputError(f"{e!r} is far too strong for its length: check its units.")
+    count = max(1, math.ceil(pieces))
+    length = e.length / count
+    wave_number = math.tau / e.period
+    swing = e.curvature / wave_number
+    rms_field = np.array([e.curvature / math.sqrt(2)], dtype=complex)
+
+    def linear(share: float) -> list[Operation]:
+        kick, drift = linear_parts.wiggler_body(share * length, e.curvature, swing)
+        return [Operation(KICK, kick), Operation(DRIFT, drift), Operation(KICK, kick)]
+
+    gaps, weights = _SPLITTING
+    piece = linear(gaps[0])
+    for weight, gap in zip(weights, gaps[1:], strict=True):
+        piece.append(Operation(WIGGLER, np.array([weight * length * swing**2 / 8, 2 * wave_number])))
+        if physics.damping:
+            piece.append(_radiation(physics, weight * length, 0.0, rms_field))
+        piece += linear(gap)
+    yield from piece * count
+
+
 def _thin(e: Element, physics: Physics) -> Iterator[Operation]:
     field = _field(e, 1.0)
     h = e.angle / e.radiation_length if e.radiation_length else 0.0
@@ -192,6 +219,8 @@ def _interior(e: Element, physics: Physics) -> Iterator[Operation]:
         yield affine(roll_matrix(e.tilt))
     elif e.solenoid:
         yield Operation(SOLENOID, np.array([e.length, e.solenoid]))
+    elif e.curvature:
+        yield from _wiggler(e, physics)
     elif e.length:
         yield from _thick(e, physics)
     elif e.kind in (*THIN_MAGNETS, "corrector"):
@@ -203,7 +232,7 @@ def _frames(e: Element) -> tuple[list[Operation], list[Operation]]:
     if e.misalignment:
         placed = misalignment_attributes(e.length, e.angle if e.length else 0.0, e.misalignment, e.tilt)
         return [affine(placed["R1"], placed["R1"] @ placed["T1"])], [affine(placed["R2"], placed["T2"])]
-    if e.tilt and (e.angle or e.kn or e.ks or e.hkick or e.vkick):
+    if e.tilt and (e.angle or e.kn or e.ks or e.hkick or e.vkick or e.curvature):
         return [affine(roll_matrix(e.tilt))], [affine(roll_matrix(-e.tilt))]
     return [], []
 

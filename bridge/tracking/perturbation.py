@@ -1,6 +1,7 @@
 """A lattice's higher-order chromaticity, tune shifts and driving terms, from the tracker's tables.
 
 They are summed in NumPy, so nothing is compiled. The lattice must be flat, upright and without kicks.
+A wiggler counts with its focusing, but not with the growth of its field towards the poles.
 """
 
 import math

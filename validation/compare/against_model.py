@@ -10,6 +10,7 @@ from mathieu_bridge.exporters.pipeline import Written, fitted_to_format, render,
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
+from mathieu_bridge.lattice.wiggler import AS_POLES
 from mathieu_bridge.readers import read_as_is
 from mathieu_bridge.readers.opa.elements import DEFAULT_APERTURE_MM
 from mathieu_bridge.support.errors import UnstableError
@@ -119,6 +120,7 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
     entry = file.entry
     name = file.path.name
     of_export = [loss for loss in written.losses if loss not in lattice.losses]
+    of_export = [loss for loss in of_export if not loss.text.startswith(AS_POLES)]  # these are allowed for
     written_back = [loss for loss in lattice.losses if loss.kept_in == entry.exporter]
     if _departs_from_model([*of_export, *written_back]):
         runner.notes.append(f"{name} is not quite our model of the ring, so it is not held to our optics.")
@@ -130,7 +132,10 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
         aligned = replace(lattice, line=lattice.line.rebuilt(_aligned))
         file.path.write_bytes(render(aligned, file.path, True, entry).data)
     if entry.engine is None:
+        earlier = set(runner.columns)
         runner.run_via_exports(file.path, read_as_is(file), foreign=True)
+        for column in [column for column in runner.columns if column not in earlier]:
+            runner.allow_for_poles(column, lattice, entry)
         return
     if entry.key == "elegant" and not entry.runs_here:
         runner.notes.append(
@@ -148,7 +153,10 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
             return
     if not entry.holds_energy:
         file = replace(file, segment=written.name, energy=lattice.energy)
-    runner.run(entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine].title)
+    column = runner.run(
+        entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine].title
+    )
+    runner.allow_for_poles(column, lattice, entry)
 
 
 def _with_cause(report: Report) -> Report:

@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
-from mathieu_bridge.engines.formats import FORMATS, format_of
+from mathieu_bridge.engines.formats import FORMATS, Format, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.table import ENGINES
 from mathieu_bridge.exporters import write_lattice
+from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.periodicity import exact_repeats
 from mathieu_bridge.support.errors import BridgeError, EngineError
@@ -20,7 +21,7 @@ from mathieu_bridge.support.progress import Progress, silent
 
 from ..drivers.interface import Job, Measurement, Stage, driver
 from .quantities import QUANTITIES
-from .reference import Reference, curve_values
+from .reference import Reference, curve_values, lattice_reference
 from .result import Report, Row
 
 
@@ -82,8 +83,11 @@ class Runner:
             self._pool = None
             self._waiting = []
 
-    def run(self, engine: str, job: Job, stages: Sequence[Stage], column: str | None = None) -> None:
-        """An engine that cannot load the file raises; one that fails later leaves checks that did not run."""
+    def run(self, engine: str, job: Job, stages: Sequence[Stage], column: str | None = None) -> str:
+        """Returns the name of the new column.
+
+        An engine that cannot load the file raises; one that fails later leaves checks that did not run.
+        """
         column = first = column or ENGINES[engine].title
         count = 1
         while column in self.columns:
@@ -95,7 +99,7 @@ class Runner:
         keys = {key for keys in promises.values() for key in keys}
         if self._pool is None:
             self._record(column, keys, *_measured(engine, job, promises, column, self.progress))
-            return
+            return column
         self.columns[column] = Measurement()  # it holds the column's place
         messages: SimpleQueue[str] = SimpleQueue()  # progress is told from this thread alone
 
@@ -117,6 +121,25 @@ class Runner:
             self._record(column, keys, *result.result())
 
         self._waiting.append(record)
+        return column
+
+    def allow_for_poles(self, column: str, lattice: Lattice, entry: Format) -> None:
+        """Where the column's file has wigglers as poles, allow for what that changes in our own optics."""
+        wigglers = [e for e in lattice.line.elements if e.kind == "wiggler"]
+        if not wigglers:
+            return
+        as_written = fitted_to_format(lattice, entry)
+        if sum(e.kind == "wiggler" for e in as_written.line.elements) == len(wigglers):
+            return
+        poles = lattice_reference(as_written, None)
+        values = poles.sliced | curve_values(poles.sliced_curves, self.reference.curves_at)
+        allowances = self.columns[column].allowances
+        for key in values.keys() & self.reference.sliced.keys():
+            change = abs(values[key] - self.reference.sliced[key]) / self.reference.scale(key)
+            allowances[key] = allowances.get(key, 0.0) + change
+        self.notes.append(
+            f"{column} has wigglers as poles. Its tolerances are wider by what that changes in our optics."
+        )
 
     def _record(self, column: str, keys: set[str], found: Measurement, problems: list[str]) -> None:
         self.columns[column] = found
@@ -148,7 +171,7 @@ class Runner:
                 copy = folder / f"from_{title.lower()}{entry.suffixes[0]}"
                 try:
                     write_lattice(lattice, copy, force=True, hamiltonian="expanded")
-                    self.run(
+                    column = self.run(
                         entry.engine,
                         Job(
                             LatticeFile(copy), foreign=foreign, repeats=repeats if entry.key == "madx" else 1
@@ -156,6 +179,7 @@ class Runner:
                         ["optics"],
                         f"{title}>{ENGINES[entry.engine].title}",
                     )
+                    self.allow_for_poles(column, lattice, entry)
                 except WriteError:
                     raise
                 except BridgeError as error:

@@ -21,7 +21,7 @@ from mathieu_bridge.physics.nonlinear import SHIFT_KEYS, is_resonant, momentum_r
 from mathieu_bridge.readers import read_file
 from mathieu_bridge.support.errors import EngineError
 
-from . import pyat_nonlinear, turns
+from . import pyat_nonlinear, pyat_wigglers, turns
 from .differences import converged_slope, tune_slope
 from .interface import (
     GEOMETRIC_KEYS,
@@ -96,6 +96,7 @@ class PyatSession:
             period = ring[: (len(ring) - 1) // job.repeats]
             self.ring = ring = self.at.Lattice(list(period), energy=ring.energy, periodicity=job.repeats)
         ring.disable_6d()
+        self.has_wigglers = any(map(pyat_wigglers.is_wiggler, ring))
         self.hamiltonian = hamiltonian_of(ring) or "expanded"
         self.found.keep_chromaticity_of(self.hamiltonian)
         if job.foreign and hamiltonian_of(ring) is None:
@@ -108,6 +109,9 @@ class PyatSession:
         for index, e in enumerate(self.ring):
             if isinstance(e, self.at.RFCavity):  # idle in 4D, and pyAT fails on one with no frequency
                 self.ring[index] = self.at.Drift(e.FamName, e.Length)
+            if pyat_wigglers.is_wiggler(e):
+                e.Nstep = max(e.Nstep, 10)
+                e.Nmeth = 4
             if hasattr(e, "KickAngle"):
                 e.KickAngle = np.zeros(2)
             if hasattr(e, "PolynomB") and hasattr(e, "PolynomA"):
@@ -139,8 +143,10 @@ class PyatSession:
     def _compaction(self, ring: Any, step: float) -> tuple[float, float]:
         """α and α2, from the path length of the closed orbits."""
         below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in _off_momentum(ring, step))
+        # The path through a wiggler is longer than the element, even on momentum.
+        centre = ring.track(np.zeros(6))[0][5, 0, 0, 0] if self.has_wigglers else 0.0
         scale = 2 * step * ring.cell_length
-        return (above - below) / scale, (above + below) / (scale * step)
+        return (above - below) / scale, (above + below - 2 * centre) / (scale * step)
 
     def optics(self) -> None:
         if self.job.foreign:
@@ -173,6 +179,9 @@ class PyatSession:
             )
             values.update(zip(_TIMES, beam.Tau, strict=True))
         values["energy_loss"] = self.at.constants.Cgamma / math.tau * ring.energy**4 * integrals[1]
+        if self.has_wigglers:
+            self.found.allowances |= pyat_wigglers.allowances(ring, twiss, values)
+            self.found.notes.append(pyat_wigglers.NOTE)
 
     def _without_sextupoles(self) -> Any:
         bare = self.ring.copy()

@@ -83,7 +83,9 @@ KINDS = {
     "rotation": _Kind(_thin("rotation"), ""),
     "h-corrector": _Kind(lambda name, p: Element(name, "corrector", hkick=p["dxp"] / 1e3), "dxp"),
     "v-corrector": _Kind(lambda name, p: Element(name, "corrector", vkick=p["dyp"] / 1e3), "dyp"),
-    "undulator": _Kind(_plain("drift"), "l lamb bmax gap f1 f2 f3 half", "undulators become rows of poles"),
+    "undulator": _Kind(
+        _plain("drift"), "l lamb bmax gap f1 f2 f3 half", "undulators become wigglers or rows of poles"
+    ),
     "kicker": _Kind(_plain("drift"), "l n k x t delay nk", "pulsed kickers become drifts"),
     "septum": _Kind(_plain("drift"), "l angle dist thick", "septa become drifts"),
     "marker": _Kind(_thin("marker"), ""),

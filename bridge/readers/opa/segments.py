@@ -236,9 +236,11 @@ class Builder:
         self.losses += [Dropped(found.name, *finding) for finding in elements.findings(kind, values)]
         if kind != "undulator":
             return with_origin(elements.element(found.name, kind, values), CODE, definition)
-        poles = undulator(found.name, values, self.energy, reverse)
+        line = undulator(found.name, values, self.energy, reverse)
+        if reverse and not values["rot"] and any(e.kind == "wiggler" for e in line.elements):
+            return self._build(found.name.lower(), False)  # it is its own mirror image
         definition = definition._replace(backwards=bool(reverse and values["half"]))
-        return Line(poles.name, poles.items, origin=Origin(CODE, definition))
+        return Line(line.name, line.items, origin=Origin(CODE, definition, energy=self.energy))
 
     def _reversed(self, ahead: Item) -> Element:
         assert isinstance(ahead, Element)

@@ -1,8 +1,9 @@
-"""An OPA undulator as a row of rectangular poles."""
+"""An OPA undulator as a wiggler between two drifts, or else as a row of rectangular poles."""
 
 import math
 from typing import NamedTuple
 
+from ...engines.opa import full_poles
 from ...lattice.element import Element
 from ...lattice.model import Line, check_size
 from ...lattice.wiggler import SINE_MEANS, pole_profile
@@ -34,8 +35,38 @@ def _poles(count: int, half: bool, reverse: bool) -> list[_Pole]:
     return poles
 
 
+def _as_wiggler(name: str, p: Values, count: int, peak_curvature: float) -> Line | None:
+    """The sine field with the I2, and so the focusing, and the I3 of `count` poles with both their ends.
+
+    None if that field would be longer than the undulator, or much shorter.
+    """
+    aperture = element(name, "drift", p).aperture
+    pitch = p["l"] / count
+    _, f2, f3 = map(p.get, ("f1", "f2", "f3"), SINE_MEANS)
+    _, sine_f2, sine_f3 = SINE_MEANS
+    poles_for_i2 = full_poles(count, 2) * f2 / sine_f2
+    poles_for_i3 = full_poles(count, 3) * f3 / sine_f3
+    level = poles_for_i3 / poles_for_i2
+    length = pitch * poles_for_i2 / level**2
+    if math.isclose(length, p["l"], rel_tol=1e-12):
+        length = p["l"]
+    if not p["l"] - 3 * pitch < length <= p["l"]:
+        return None
+    wiggler = Element(
+        f"{name}_w",
+        "wiggler",
+        length,
+        tilt=math.radians(p["rot"]),
+        aperture=aperture,
+        period=length / max(1, round(length / (2 * pitch))),
+        curvature=level * peak_curvature,
+    )
+    ends = [Element(f"{name}_d", "drift", (p["l"] - length) / 2, aperture=aperture)] * (length < p["l"])
+    return Line(name, (*ends, wiggler, *ends))
+
+
 def undulator(name: str, p: Values, energy: float, reverse: bool) -> Line:
-    """The line of poles for OPA's parameters `p`, at `energy` [eV].
+    """The line for OPA's parameters `p`, at `energy` [eV].
 
     Reversed, the field changes sign as in OPA, so that a `half` and its mirror image join up.
     """
@@ -48,6 +79,8 @@ def undulator(name: str, p: Values, energy: float, reverse: bool) -> Line:
     pitch = p["l"] / len(poles)
     peak_curvature = p["bmax"] * SPEED_OF_LIGHT / energy
     profile = pole_profile(*map(p.get, ("f1", "f2", "f3"), SINE_MEANS))
+    if not p["half"] and (line := _as_wiggler(name, p, len(poles), peak_curvature)):
+        return line
     quarter_angle = pitch * peak_curvature / 4 * sum(step.share * step.level for step in profile)
     filled = sum(step.share for step in profile)
     gap = Element(f"{name}_d", "drift", pitch * (1 - filled) / 2, aperture=aperture)

@@ -19,7 +19,7 @@ Indices = NDArray[np.intp]
 _SAME_FIELD = 2e-5
 _SAME_LENGTH = 2 * SAME_PLACE
 _SAME_MATRIX = 1e-4
-_NOT_FLAT_MAGNETS = ("cavity", "matrix", "energy_loss", "rotation", "solenoid")
+_NOT_FLAT_MAGNETS = ("cavity", "matrix", "energy_loss", "rotation", "solenoid", "wiggler")
 
 
 class Stretch(NamedTuple):

@@ -17,7 +17,7 @@ from ...support.text import counted_noun
 from .stretches import find_stretches
 from .unit_cells import UnitCell, find_unit_cells
 
-_MAGNETS = ("bend", "thin_bend", "quadrupole", "sextupole", "octupole", "multipole")
+_MAGNETS = ("bend", "thin_bend", "quadrupole", "sextupole", "octupole", "multipole", "wiggler")
 
 
 class Family(NamedTuple):
@@ -109,7 +109,9 @@ def _shared(values: Sequence[float]) -> float | None:
 
 
 def _strengths(e: Element) -> Hashable:
-    return e.kind, *(f"{value:.6e}" for value in (e.length, e.angle, e.tilt, *e.kn, *e.ks))
+    return e.kind, *(
+        f"{value:.6e}" for value in (e.length, e.angle, e.tilt, e.period, e.curvature, *e.kn, *e.ks)
+    )
 
 
 def _families(lattice: Lattice, key: Callable[[Element], Hashable], named_by_key: bool) -> list[Family]:

@@ -29,7 +29,7 @@ def _trimmed(row: Sequence[Element], first: int, last: int) -> Span:
 
 def _signature(row: Sequence[Element]) -> list[tuple[object, ...]]:
     """What must agree for two rows to count as the same."""
-    return [(e.name.lower(), e.length, e.angle, e.kn) for e in row if not is_inert(e)]
+    return [(e.name.lower(), e.length, e.angle, e.curvature, e.kn) for e in row if not is_inert(e)]
 
 
 def occurrences(host: Line, pattern: Sequence[Element]) -> list[Span]:

@@ -315,7 +315,8 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
     problems = tuple(problems_of(after, beat, host.line.elements, retuned))
     for message in () if problems else pushed_magnets(host.line.elements, retuned, STRONG):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
-    others = (e.name for e in opening.removed if e.kind in ("monitor", "corrector", "cavity", "marker"))
+    other_kinds = ("monitor", "corrector", "cavity", "marker", "wiggler")
+    others = (e.name for e in opening.removed if e.kind in other_kinds)
     return Spliced(
         lattice=rf.with_synchronous_phase(lattice, after.energy_loss),
         cell=cell,

@@ -111,7 +111,8 @@ def free_middle(copy: Lattice) -> float:
     """The length [m] without any field that is centred on the middle."""
     row = copy.line.elements
     s = boundaries(row) - copy.length / 2
-    distances = [max(s[n], -s[n + 1], 0.0) for n, e in enumerate(row) if e.angle or any(e.kn) or any(e.ks)]
+    magnets = [n for n, e in enumerate(row) if e.angle or e.curvature or any(e.kn) or any(e.ks)]
+    distances = [max(s[n], -s[n + 1], 0.0) for n in magnets]
     return round(2 * float(min(distances)), 9)
 
 
