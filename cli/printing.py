@@ -139,7 +139,7 @@ def splice(done: Mapping[str, Any]) -> None:
 def written(files: Iterable["Written"]) -> None:
     told: set[str] = set()
     for file in files:
-        say(f"Wrote {file.path}")
+        say(" and ".join([f"Wrote {file.path}", *(path.name for path in file._companions)]))
         for loss in file.losses:
             if loss.text not in told:
                 label = "not kept (changes the optics)" if loss.changes_optics else "not kept"

@@ -1,26 +1,28 @@
 """elegant. A lattice file holds no beam energy and no periodicity, and we write no angular misalignments."""
 
 import math
+import re
 from collections.abc import Callable
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.engines.elegant import SMALLEST_ANGLE, has_first_order_faces, matrix_parameters
+from mathieu_bridge.engines import elegant
+from mathieu_bridge.engines.elegant import CODE, SMALLEST_ANGLE, matrix_parameters, placed_of, settings_of
 from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.element import Element, Kind, phase_of
-from mathieu_bridge.lattice.model import Item, Lattice, Line
-from mathieu_bridge.physics.constants import lorentz_beta
+from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
+from mathieu_bridge.lattice.model import Lattice, Line, runs
+from mathieu_bridge.lattice.wiggler import period_count, with_whole_periods
+from mathieu_bridge.physics.constants import lorentz_beta, rigidity
 
+from .elegant_lines import BACKWARDS, arrange, changed_orders
 from .target import (
     ONE_ORDER_EACH,
     Definition,
     NameRule,
     Target,
     assignments,
-    counted,
-    expand_for_sequences,
     header,
     number,
     wrapped,
@@ -72,36 +74,80 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
     "octupole": lambda e: ("KOCT, N_SLICES=10", {"K3": e.normal(3)}),
     "multipole": lambda e: (f"MULT, ORDER={len(e.kn) - 1}", {"KNL": e.kn[-1]}),
     "corrector": lambda e: ("KICKER", {"HKICK": e.hkick, "VKICK": e.vkick}),
-    "solenoid": lambda e: ("SOLENOID", {"KS": e.solenoid}),
+    "solenoid": lambda e: ("SOLE", {"KS": e.solenoid}),
+    "wiggler": lambda e: (f"CWIGGLER, SINUSOIDAL=1, PERIODS={period_count(e)}, STEPS_PER_PERIOD=32", {}),
     "rotation": lambda e: ("ROTATE", {}),
     "cavity": lambda e: ("RFCA", {"VOLT": e.voltage, "PHASE": math.degrees(e.phase)}),
     "matrix": lambda e: ("EMATRIX, ORDER=2", matrix_parameters(np.reshape(e.matrix, (6, 6)), e.length)),
 }
 # A roll does nothing to the other kinds, and elegant stops at a parameter that a type does not have.
-_WITH_TILT = ("bend", "quadrupole", "sextupole", "octupole", "multipole", "rotation", "monitor")
-_SEPARATOR = Element("between_bends", "drift")
+_WITH_TILT = ("bend", "quadrupole", "sextupole", "octupole", "multipole", "rotation", "monitor", "wiggler")
+_RADIATING = ("bend", "quadrupole", "sextupole", "octupole", "wiggler")
+_PLAIN_FILE_NAME = re.compile(r"[\w+.,=@ -]+")
+"""A run file would take brackets, quotes and the like in a name for commands."""
 
 
-def _definition(e: Element, lattice: Lattice) -> str:
+class _Style(NamedTuple):
+    """How the new magnets of a lattice are written."""
+
+    edge_order: int
+    radiating: bool
+
+
+def _style(lattice: Lattice) -> _Style:
+    """As in the elegant file that it came from. Else the magnets radiate if the RF is phased to make that up."""
+    settings = settings_of(lattice)
+    cavities = [e for e in lattice.line.elements if e.kind == "cavity"]
+    gain = sum(e.voltage * math.sin(e.phase) for e in cavities)
+    is_phased = gain > 1e-9 * sum(abs(e.voltage) for e in cavities)
+    return _Style(elegant.nearest_edge_order(lattice), settings.radiates if settings else is_phased)
+
+
+def _name(name: str) -> str:
+    return f'"{name.upper()}"' if ":" in name else name
+
+
+def _original_words(found: elegant.Definition) -> list[str]:
+    words = [found.type]
+    for key, value in found.parameters.items():
+        words.append(f"{key}={value if isinstance(value, str) else number(value).removesuffix('.0')}")
+    return words
+
+
+def _new_words(e: Element, lattice: Lattice, style: _Style) -> list[str]:
     keyword, values = DEFINITIONS[e.kind](e)
     values = {"L": e.length, **values, "FREQ": rf.frequency(e, lattice.length, lattice.energy)}
+    values["B_MAX"] = e.curvature * rigidity(lattice.energy)
     if e.kind == "bend":
-        # Only second-order faces give the exact chromaticity. A ring that came with others keeps them.
-        keyword += f", EDGE_ORDER={1 if has_first_order_faces(lattice) else 2}"
+        placed = placed_of(e)
+        order = 1 + elegant.has_second_order_faces(placed.definition) if placed else style.edge_order
+        keyword += f", EDGE_ORDER={order}"
+    if style.radiating and e.kind in _RADIATING:
+        keyword += ", SYNCH_RAD=1"
     if e.kind in _WITH_TILT:
         values["TILT"] = e.tilt
     if e.misalignment:
         values |= {"DX": e.misalignment.dx, "DY": e.misalignment.dy, "DZ": e.misalignment.ds}
-    words = [keyword, *assignments(values)]
-    if e.kind == "matrix":
-        return wrapped(f"{e.name}:", words, "", " &")
-    return f"{e.name}: {', '.join(words)}"
+    return [keyword, *assignments(values)]
 
 
-def _safe_bend(e: Element) -> tuple[Element, str]:
+def _definition(e: Element, lattice: Lattice, style: _Style) -> str:
+    origin = kept_origin(e, CODE)
+    words = _original_words(origin.data.definition) if origin else _new_words(e, lattice, style)
+    if len(words) > 12:
+        return wrapped(f"{_name(e.name)}:", words, "", " &")
+    return f"{_name(e.name)}: {', '.join(words)}"
+
+
+def _can_keep(e: Element, origin: Origin) -> bool:
+    """Whether its definition has a parameter for each strength that has changed."""
+    return set(changed_orders(e, origin)) <= set(origin.data.strengths)
+
+
+def _safe(e: Element) -> tuple[Element, str]:
     """A bend that elegant would take for a drift becomes a straight magnet. Also returns what is lost."""
     if e.kind != "bend":
-        return e, ""
+        return with_whole_periods(e)
     if abs(e.angle) >= SMALLEST_ANGLE:
         if e.tilt and e.misalignment:
             return e, "elegant gives a bend that is both tilted and displaced another closed orbit"
@@ -109,72 +155,68 @@ def _safe_bend(e: Element) -> tuple[Element, str]:
     return Element(e.name, "quadrupole", e.length, kn=e.kn, tilt=e.tilt, misalignment=e.misalignment), ""
 
 
-def _would_lose_faces(first: Element | None, second: Element | None) -> bool:
-    """Whether these are one bend twice, with faces that act. Square, hard faces cancel each other."""
-    if first is None or first.kind != "bend" or first != second:
-        return False
-    return any((first.e1, first.e2, first.gap * first.fint1, first.gap * first.fint2))
+def _items(line: Line) -> list[str]:
+    words = []
+    for item, count in runs(line.items):
+        sign = ""
+        if isinstance(item, Line) and item.origin is BACKWARDS:
+            sign = "-"
+            item = item.items[0]
+        words.append(sign + (f"{count}*" if count > 1 else "") + _name(item.name))
+    return words
 
 
-def _arrange(lattice: Lattice) -> Lattice:
-    """Put a drift of no length between twin bends.
-
-    elegant drops the faces between two bends of one name, even if markers stand between them. A line that
-    begins and ends with the same bend gets the drift at its end, so that it can be repeated.
-    """
-    lattice = expand_for_sequences(lattice)
-    new: dict[int, Item] = {}
-    ends: dict[int, tuple[Element, Element]] = {}  # the first and last element that is no marker
-    for old in lattice.line.definitions():
-        if isinstance(old, Element):
-            new[id(old)] = old
-            if old.kind != "marker":
-                ends[id(old)] = old, old
-            continue
-        items: list[Item] = []
-        first = last = None
-        for item in old.items:
-            if id(item) in ends:
-                entrance, exit_ = ends[id(item)]
-                if _would_lose_faces(last, entrance):
-                    items.append(_SEPARATOR)
-                first = first or entrance
-                last = exit_
-            items.append(new[id(item)])
-        if _would_lose_faces(last, first):
-            items.append(_SEPARATOR)
-            last = _SEPARATOR
-        if first and last:
-            ends[id(old)] = first, last
-        new[id(old)] = line = Line(old.name, tuple(items))
-    return replace(lattice, line=line)
+def _momentum(lattice: Lattice) -> str:
+    return f"p_central_mev = {lorentz_beta(lattice.energy) * lattice.energy / 1e6!r}"
 
 
 def _render(lattice: Lattice, suffix: str) -> bytes:
-    beta = lorentz_beta(lattice.energy)
+    style = _style(lattice)
     text = [f"! {line}" for line in header(lattice)]
-    text += [
-        f"! In run_setup: use_beamline = {lattice.name}, p_central_mev = {beta * lattice.energy / 1e6!r}",
-        "",
-    ]
+    text += [f"! In run_setup: use_beamline = {_name(lattice.name)}, {_momentum(lattice)}", ""]
     for item in lattice.line.definitions():
         if isinstance(item, Element):
-            text.append(_definition(item, lattice))
-        else:
-            text.append(wrapped(f"{item.name}: LINE=(", counted(item), " )", " &"))
+            text.append(_definition(item, lattice, style))
+        elif item.origin is not BACKWARDS:
+            text.append(wrapped(f"{_name(item.name)}: LINE=(", _items(item), " )", " &"))
     return "\n".join([*text, ""]).encode()
+
+
+def _run_file(lattice: Lattice, file_name: str) -> dict[str, bytes]:
+    """The commands that give the optics and the radiation integrals. The ring is the file's last line."""
+    if not _PLAIN_FILE_NAME.fullmatch(file_name):
+        return {}
+    text = f"""! {header(lattice)[0]}
+! elegant needs the variable RPN_DEFNS to name a file. An empty one will do for this lattice.
+
+&run_setup
+    lattice = "{file_name}",
+    {_momentum(lattice)},
+    default_order = 2
+&end
+
+&twiss_output
+    filename = "%s.twi",
+    radiation_integrals = 1
+&end
+"""
+    return {".ele": text.encode()}
 
 
 TARGET = Target(
     _render,
-    NameRule(r"[^A-Za-z0-9_.]", 60, lambda name: name.lower() in _WORDS),
-    _arrange,
+    NameRule(r"[^A-Za-z0-9_.:$]", 60, lambda name: name.lower() in _WORDS),
+    arrange,
     orders=ONE_ORDER_EACH,
     skew=False,
     mixed_multipoles=False,
     apertures="on markers",
     misalignments=("dx", "dy", "ds"),
     thin_bends=False,
+    wigglers=True,
     energy=False,
-    work_around=_safe_bend,
+    work_around=_safe,
+    code=CODE,
+    can_keep=_can_keep,
+    companions=_run_file,
 )

@@ -48,8 +48,11 @@ class _Fitter:
         self.dropped.append(Dropped(e.name, text, effect))
 
     def fitted(self, e: Element) -> Sequence[Item]:
-        if kept_origin(e, self.target.code):
+        origin = kept_origin(e, self.target.code)
+        if origin and self.target.can_keep(e, origin):
             return [e]
+        if origin:
+            e = replace(e, origin=replace(origin, as_read=None))
         if e.origin and e.origin.code == self.target.code:
             self.lose(e, "an element that was changed is written anew, without its other attributes", "note")
         if e.kind == "wiggler" and not (self.target.wigglers and self.target.wiggler_fits(e)):

@@ -70,7 +70,9 @@ def rename(lattice: Lattice, rule: NameRule, code: str) -> tuple[Lattice, tuple[
     for item in items:
         name = names[id(item)]
         if isinstance(item, Line):
-            new[id(item)] = line = Line(name, tuple(new[id(same[id(part)])] for part in item.items))
+            new[id(item)] = line = Line(
+                name, tuple(new[id(same[id(part)])] for part in item.items), origin=item.origin
+            )
         else:
             new[id(item)] = item if name == item.name else replace(item, name=name)
     changed = ((item.name, names[id(item)]) for item in items if item.name != names[id(item)])

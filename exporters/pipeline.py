@@ -50,6 +50,7 @@ class Written:
     data: bytes = field(repr=False)
     name: str = field(repr=False)
     _format: str | None = field(default=None, repr=False, kw_only=True)
+    _companions: Mapping[Path, bytes] = field(default_factory=dict, repr=False, kw_only=True)
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -127,7 +128,12 @@ def render(lattice: Lattice, path: Path, force: bool = False, entry: Format | No
     target = _target(entry, lattice)
     data = target.render(ready.lattice, entry.suffixes[0])
     losses = ready.losses + target.lost_in_file(ready.lattice, entry.suffixes[0])
-    return Written(path, losses, ready.renamed, data, ready.lattice.name, _format=entry.key)
+    beside = target.companions(ready.lattice, path.name)
+    companions = {path.with_suffix(suffix): text for suffix, text in beside.items() if suffix != path.suffix}
+    for companion in companions:
+        check_replaceable(companion, MARK)
+    name = ready.lattice.name
+    return Written(path, losses, ready.renamed, data, name, _format=entry.key, _companions=companions)
 
 
 def rendered_bytes(lattice: Lattice, entry: Format) -> tuple[bytes, Lattice]:
@@ -143,7 +149,11 @@ def render_all(lattice: Lattice, folder: Path, formats: Iterable[str], force: bo
 
 
 def contents(files: Iterable[Written]) -> Mapping[Path, bytes]:
-    return {file.path: file.data for file in files}
+    """With the files that go beside them, such as elegant's run file."""
+    found: dict[Path, bytes] = {}
+    for file in files:
+        found |= {file.path: file.data, **file._companions}
+    return found
 
 
 def export(

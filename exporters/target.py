@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from mathieu_bridge._version import __version__
-from mathieu_bridge.lattice.element import Element, Kind, Misalignment
+from mathieu_bridge.lattice.element import Element, Kind, Misalignment, Origin
 from mathieu_bridge.lattice.losses import Loss
 from mathieu_bridge.lattice.model import Item, Lattice, Line, runs
 
@@ -66,6 +66,10 @@ class Target:
     """Rewrites a fitted element on which the code would fail, and says what that loses."""
     code: str = ""
     """Elements that were read from a file of this code are written as they were."""
+    can_keep: Callable[[Element, Origin], bool] = lambda e, origin: True
+    """Whether such an element's definition can take the strengths that it has now."""
+    companions: Callable[[Lattice, str], Mapping[str, bytes]] = lambda lattice, file_name: {}
+    """The files that go beside the lattice file of this name, by their suffixes."""
     lost_in_file: Callable[[Lattice, str], tuple[Loss, ...]] = lambda lattice, suffix: ()
     """What `render` leaves out of such elements, for the same arguments."""
 

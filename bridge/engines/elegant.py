@@ -1,7 +1,8 @@
 """elegant's conventions that its reader and its exporter share."""
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class Settings(NamedTuple):
 
     first_order_faces: bool
     radiates: bool
+    length: float
+    """[m], which its RF frequency is for."""
+    energy: float
+    """[eV], which its fields in tesla are for."""
 
 
 # elegant's coordinates are (x, x', y, y', path, δ), and ours (x, px, y, py, δ, path).
@@ -96,27 +101,24 @@ def has_second_order_faces(bend: Definition) -> bool:
     return given.get("EDGE_ORDER", 1) != 1 or max(models) > 2
 
 
-def with_first_order_faces(optics: LatticeOptics, expanded: Pair) -> Pair:
-    """A chromaticity of the expanded Hamiltonian, as elegant has it with EDGE_ORDER=1.
+def chromaticity(optics: LatticeOptics, edge_order: int, sextupoles: bool = True) -> Pair:
+    """As elegant has it. A bend's body is exact, and its fringe integrals count.
 
-    The body of each bend is then exact, and its faces are thin lenses.
+    With `edge_order` 1 the faces are thin lenses, and with 2 they have all their second-order terms.
     """
-    x, y = optics._from_curvature
-    return expanded[0] + x, expanded[1] + y
+    if edge_order == 1:
+        x, y = np.add(optics.natural["expanded"], optics._from_curvature)
+    else:
+        x, y = np.add(optics.natural["exact"], optics._from_fringes)
+    added = optics.from_sextupoles if sextupoles else (0.0, 0.0)
+    return float(x + added[0]), float(y + added[1])
 
 
-def _chromaticities(lattice: Lattice) -> tuple[Real, Real, Real] | None:
-    """Expanded, with first-order faces, and exact. None if the lattice has no periodic solution."""
+def _optics_if_stable(lattice: Lattice) -> LatticeOptics | None:
     try:
-        optics = lattice_optics(lattice)
+        return lattice_optics(lattice)
     except InputError:
         return None
-    expanded = optics.natural["expanded"]
-    return (
-        np.array(expanded),
-        np.array(with_first_order_faces(optics, expanded)),
-        np.array(optics.natural["exact"]),
-    )
 
 
 def nearest_edge_order(lattice: Lattice) -> int:
@@ -124,17 +126,17 @@ def nearest_edge_order(lattice: Lattice) -> int:
     settings = settings_of(lattice)
     if settings is not None:
         return 1 if settings.first_order_faces else 2
-    found = _chromaticities(lattice) if lattice.hamiltonian == "expanded" else None
-    if found is None:
+    optics = _optics_if_stable(lattice) if lattice.hamiltonian == "expanded" else None
+    if optics is None:
         return 2
-    expanded, first_order, exact = found
-    return 1 if np.linalg.norm(first_order - expanded) < np.linalg.norm(exact - expanded) else 2
+    return min((2, 1), key=lambda order: math.dist(chromaticity(optics, order), optics.corrected("expanded")))
 
 
-def exact_is_nearer(lattice: Lattice) -> bool:
-    """For a file with first-order faces: whether the exact chromaticity is nearer to it than the expanded."""
-    found = _chromaticities(lattice) if has_first_order_faces(lattice) else None
-    if found is None:
-        return False
-    expanded, first_order, exact = found
-    return bool(np.linalg.norm(first_order - exact) < np.linalg.norm(first_order - expanded))
+def nearest_hamiltonian(lattice: Lattice) -> Literal["exact", "expanded"] | None:
+    """For an elegant file: that whose chromaticity is nearest to elegant's. None for any other."""
+    optics = _optics_if_stable(lattice) if settings_of(lattice) else None
+    if optics is None:
+        return None
+    own = chromaticity(optics, nearest_edge_order(lattice))
+    is_exact = math.dist(own, optics.corrected("exact")) <= math.dist(own, optics.corrected("expanded"))
+    return "exact" if is_exact else "expanded"

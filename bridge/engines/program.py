@@ -12,7 +12,7 @@ from ..support.errors import EngineError
 from ..support.files import check_room
 from .table import ENGINES
 
-_LOG = "program.log"
+LOG = "program.log"
 
 
 def run_program(
@@ -25,7 +25,7 @@ def run_program(
     engine = ENGINES[engine_key]
     engine.require()
     assert engine.program is not None
-    with (folder / _LOG).open("wb") as log:
+    with (folder / LOG).open("wb") as log:
         try:
             child = subprocess.Popen(
                 [engine.program, *arguments],
@@ -45,7 +45,7 @@ def run_program(
         finally:
             _stop(child)
     check_room(folder)
-    output = (folder / _LOG).read_text(errors="replace")
+    output = (folder / LOG).read_text(errors="replace")
     if status:
         raise EngineError(f"{engine.title} failed. Its last words: {last_words(output)}")
     return output

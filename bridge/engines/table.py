@@ -42,6 +42,7 @@ ENGINES = {
         Engine("madx", "MAD-X", ("madx",), in_child_process=True),
         Engine("pyat", "pyAT", ("json", "mat", "m", "repr")),
         Engine("xsuite", "Xsuite", ("xsuite",), on_request=True),
+        Engine("elegant", "elegant", ("elegant",), on_request=True, in_child_process=True, program="elegant"),
         Engine("ptc", "PTC", ("madx",), on_request=True, in_child_process=True),
     )
 }

@@ -56,6 +56,8 @@ class LatticeOptics(Optics):
     i5_y: float = field(default=0.0, kw_only=True, repr=False)
     _from_curvature: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True, repr=False)
     """The exact chromaticity less the expanded one, inside the bends and without their faces."""
+    _from_fringes: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True, repr=False)
+    """The chromaticity of the faces' fringe integrals, which the expanded one has and the exact one lacks."""
 
     @property
     def emittance_y(self) -> float | None:
@@ -173,7 +175,10 @@ def _face_terms(t: chromatic.Table, z: Complex, out: Complex) -> Iterator[tuple[
     yield "exact_path", chromatic.face_path(t, d, out[2].real)
     for plane, v, behind in zip("xy", z[:2], out[:2], strict=True):
         yield f"i4_{plane}", -(t["h"] ** 2) * np.tan(t["edge"]) * _project(d, v)[1][0]
-        yield from zip((f"expanded_{plane}", f"exact_{plane}"), chromatic.face(t, d, v, behind), strict=True)
+        expanded, exact = chromatic.face(t, d, v, behind)
+        yield f"expanded_{plane}", expanded
+        yield f"fringe_{plane}", expanded
+        yield f"exact_{plane}", exact
 
 
 def _project(d: Real, v: Complex) -> tuple[Complex, Real]:
@@ -357,5 +362,6 @@ def optics_along(lattice: Lattice, modes: Modes) -> LatticeOptics:
         },
         curves=curves,
         _from_curvature=chromaticity("curvature"),
+        _from_fringes=chromaticity("fringe"),
         coupled=modes.planes_mix or has_tilted_bends,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from mathieu_bridge.engines.elegant import settings_of
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.table import ENGINES
@@ -131,32 +132,32 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
         )
         aligned = replace(lattice, line=lattice.line.rebuilt(_aligned))
         file.path.write_bytes(render(aligned, file.path, True, entry).data)
-    if entry.engine is None:
+    if entry.engine is None or not (entry.runs_here or _suits_pyats_reader(lattice)):
         earlier = set(runner.columns)
-        runner.run_via_exports(file.path, read_as_is(file), foreign=True)
+        runner.run_via_exports(file.path, read_back(file, lattice.energy), foreign=True)
         for column in [column for column in runner.columns if column not in earlier]:
             runner.allow_for_poles(column, lattice, entry)
         return
-    if entry.key == "elegant" and not entry.runs_here:
+    if not entry.runs_here:
         runner.notes.append(
             f"elegant itself did not run: the elements of {name} were read back by this package's reader, "
-            "and its optics are left to pyAT's elegant reader."
+            f"and its optics are left to pyAT's elegant reader. {ENGINES['elegant'].how_to_install}"
         )
-        if any(
-            e.solenoid or e.matrix or (e.tilt and e.kind in ("rotation", "bend")) or e.kind == "thin_bend"
-            for e in lattice.line.elements
-        ):
-            runner.notes.append(
-                f"That reader has no solenoid, matrix, rotation or tilted bend, so {name} is not checked "
-                "for its optics."
-            )
-            return
     if not entry.holds_energy:
         file = replace(file, segment=written.name, energy=lattice.energy)
     column = runner.run(
         entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine].title
     )
     runner.allow_for_poles(column, lattice, entry)
+
+
+def _suits_pyats_reader(lattice: Lattice) -> bool:
+    """Whether pyAT's reader of elegant files knows all that the lattice's file holds."""
+    for e in lattice.line.elements:
+        is_tilted = e.tilt and e.kind in ("rotation", "bend")
+        if is_tilted or e.solenoid or e.kind in ("matrix", "thin_bend", "wiggler") or ":" in e.name:
+            return False
+    return settings_of(lattice) is None
 
 
 def _with_cause(report: Report) -> Report:

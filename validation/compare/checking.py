@@ -124,7 +124,9 @@ def _require_files(paths: list[Path], engines: Sequence[str], stages: list[Stage
             raise InputError(f"The {engine} check needs a file for {needs}, and none is among those given.")
     if "damping" in stages:
         able = [engine for engine in ENGINES if "damping" in driver(engine).promises]
-        running = {entry.engine for entry in formats} | set(engines).intersection(engines_on_request())
+        running = {entry.stand_in or entry.engine for entry in formats} | set(engines).intersection(
+            engines_on_request()
+        )
         if not running.intersection(able):
             raise InputError(
                 f"The damping check needs a file for {' or '.join(able)}, and none is among those given."
@@ -163,6 +165,8 @@ def _check(
                 runner.run_via_exports(path, lattice)
                 continue
             job = Job(LatticeFile(path), probe, repeats=repeats_of(lattice))
+            if file_format.stand_in and file_format.runs_here:  # it also tracks
+                runner.run(file_format.stand_in, job, stages)
             runner.run(file_format.engine, job, stages)
             for engine in engines_of(file_format.key):
                 if engine in engines and engine != file_format.engine:

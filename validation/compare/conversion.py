@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from mathieu_bridge.engines.elegant import nearest_hamiltonian
 from mathieu_bridge.engines.formats import Format, format_named, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, Written, contents, render, with_hamiltonian
@@ -79,7 +80,7 @@ def convert(
     source_format, target_format : str, optional
         In place of what the extensions say.
     hamiltonian : {"exact", "expanded"}, optional
-        For a pyAT target; by default that of the source's code.
+        For a pyAT target; by default that of the source's code, or the nearer one.
     retune_chromaticity : sequence of str
         Sextupole families with which to give the result the chromaticity of its source.
 
@@ -103,7 +104,7 @@ def convert(
     check_targets([target], [file.path, *file.strengths])
     progress(f"reading {file.path.name}")
     as_read = read_file(file)
-    lattice = with_hamiltonian(as_read, hamiltonian)
+    lattice = with_hamiltonian(as_read, hamiltonian or nearest_hamiltonian(as_read))
     written = render(lattice, target, force, entry)
     progress("running the source as it stands")
     before = measure(file, as_read)
@@ -127,6 +128,8 @@ def measure_written(written: Written, lattice: Lattice) -> AsWritten:
     with scratch_folder() as folder:
         file = LatticeFile(folder / written.path.name, format=written._format)
         file.path.write_bytes(written.data)
+        if not file.entry.holds_energy:
+            file = replace(file, energy=lattice.energy)
         if not file.entry.runs_here and file.entry.reader:
             lattice = read_back(file, lattice.energy)
         return measure(file, lattice)
@@ -189,7 +192,12 @@ def _with_source(
         changes.append(
             f"The source has a 6D equilibrium, and the result has none in {after.code}: {after.failure_6d}."
         )
-    elif "orbit_delta" in before.values and "orbit_delta" not in after.values and not after.failure:
+    elif (
+        "orbit_delta" in before.values
+        and "orbit_delta" not in after.values
+        and after.runs_6d
+        and not after.failure
+    ):
         changes.append("The source has RF and a 6D equilibrium, which the result does not hold.")
     for code in dict.fromkeys(codes):
         if ">" in code:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mathieu_bridge.engines import elegant
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
@@ -23,7 +24,7 @@ def optics_in_own_code(
 ) -> Figures:
     """Run a lattice file as it stands in its own code, with its kicks and misalignments.
 
-    OPA and elegant do not run. For them this gives our optics with that code's Hamiltonian.
+    For OPA, and for elegant where it is not installed, this gives our formula for that code. `code` says so.
 
     Parameters
     ----------
@@ -53,10 +54,14 @@ def own_figures(file: LatticeFile, lattice: Lattice) -> Figures:
     if not file.entry.runs_here:
         optics = lattice_optics(lattice)
         hamiltonian = lattice.hamiltonian or "expanded"
-        values = optics.tune_x, optics.tune_y, *optics.corrected(hamiltonian)
-        return Figures(
-            code=f"{file.entry.title} (our {hamiltonian} formula)", **dict(zip(_KEYS, values, strict=True))
-        )
+        chromaticity = optics.corrected(hamiltonian)
+        formula = f"our {hamiltonian} formula"
+        if elegant.settings_of(lattice):
+            order = elegant.nearest_edge_order(lattice)
+            chromaticity = elegant.chromaticity(optics, order)
+            formula = f"our formula for EDGE_ORDER={order}"
+        values = optics.tune_x, optics.tune_y, *chromaticity
+        return Figures(code=f"{file.entry.title} ({formula})", **dict(zip(_KEYS, values, strict=True)))
     from ..drivers.as_written import measure
 
     found = measure(file, lattice, six_d=False)

@@ -68,12 +68,14 @@ def _planes(template: Quantity, planes: str = "xy") -> list[Quantity]:
 
 
 def _chromatic(stage: str, engine: float, reason: str) -> list[Quantity]:
-    """The chromaticity in x and y, for both Hamiltonians."""
+    """The chromaticity in x and y, for both Hamiltonians and for elegant's two kinds of faces."""
     quantities = []
-    for hamiltonian in ("exact", "expanded"):
+    for hamiltonian in ("exact", "expanded", "edge_order_1", "edge_order_2"):
         for plane in "xy":
             key = f"{stage}_{hamiltonian}_{plane}"
-            label = f"{stage} chromaticity {plane}, {hamiltonian}".removeprefix("corrected ")
+            label = f"{stage} chromaticity {plane}, {hamiltonian.replace('_', ' ')}".removeprefix(
+                "corrected "
+            )
             quantities.append(
                 Quantity(key, label, "", "chromatic", engine, reason, _CHROMATIC_CAP, summed=True)
             )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mathieu_bridge.engines import elegant
 from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.convergence import fewest_that, sliced_optics
@@ -125,6 +126,10 @@ def _values(optics: Optics, curves: Curves, curves_at: CurvesAt, ring: ProbeRing
         for h in ("exact", "expanded"):
             values[f"natural_{h}_{plane}"] = optics.natural[h][i]
             values[f"corrected_{h}_{plane}"] = values[f"tracked_{h}_{plane}"] = optics.corrected(h)[i]
+        if isinstance(optics, LatticeOptics):
+            for order in (1, 2):
+                values[f"natural_edge_order_{order}_{plane}"] = elegant.chromaticity(optics, order, False)[i]
+                values[f"corrected_edge_order_{order}_{plane}"] = elegant.chromaticity(optics, order)[i]
     if ring and optics.damped:
         whole = repeated(optics, ring.cells)
         values |= {

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, get_args
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from mathieu_bridge.support.errors import EngineError
 
 Stage = Literal["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
 Values = dict[str, float]
+ChromaticModel = Literal["exact", "expanded", "edge_order_1", "edge_order_2"]
+"""The last two are elegant's. Without fringe integrals, the last is the exact one."""
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,9 @@ class Measurement:
     inapplicable: set[str] = field(default_factory=set)
     """Keys that this file gives no meaning to; a note says why."""
 
-    def keep_chromaticity_of(self, hamiltonian: Hamiltonian | None) -> None:
+    def keep_chromaticity_of(self, hamiltonian: ChromaticModel | None) -> None:
         """Mark the chromatic keys of every other Hamiltonian as not applying; with None, of all."""
-        for other in ("exact", "expanded"):
+        for other in get_args(ChromaticModel):
             if other != hamiltonian:
                 for stage in ("natural", "corrected", "tracked"):
                     self.inapplicable.update(both_planes(f"{stage}_{other}"))
@@ -80,6 +82,8 @@ class AsWritten:
     """Why there are no optics."""
     failure_6d: str = ""
     """Why a ring with RF has no 6D orbit."""
+    runs_6d: bool = True
+    """False for an engine whose driver does not look for that orbit."""
 
     def note_aperture(self, *half_sizes: float) -> None:
         """Keep the narrowest half width and half height [m]."""
@@ -142,7 +146,7 @@ def both_planes(key: str) -> tuple[str, str]:
     return f"{key}_x", f"{key}_y"
 
 
-def linear_keys(hamiltonian: Hamiltonian) -> tuple[str, ...]:
+def linear_keys(hamiltonian: ChromaticModel) -> tuple[str, ...]:
     chromatic = (*both_planes(f"natural_{hamiltonian}"), *both_planes(f"corrected_{hamiltonian}"))
     functions = ("beta_x", "beta_y", "dispersion", "beta_residual", "dispersion_residual")
     return ("length", *both_planes("tune"), *chromatic, *functions, "momentum_compaction", "i1")

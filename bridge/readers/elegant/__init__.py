@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from typing import Literal, NamedTuple
 
 from ...engines.elegant import CODE, SECTOR_BENDS, Definition, Settings, has_second_order_faces
@@ -11,11 +12,12 @@ from ...lattice.losses import Loss, summarise_losses
 from ...lattice.model import Lattice
 from ...physics.constants import ELECTRON_MASS
 from ...support import bounds
-from ...support.errors import InputError
+from ...support.errors import InputError, ReadWarning
 from ...support.files import read_text
 from .lines import Builder
 from .source import Source
 
+_MOST_WARNINGS = 10
 _OWN_COMMENT = re.compile(
     r"^! In run_setup: .*p_central_mev = (\d+(?:\.\d*)?(?:e[-+]?\d+)?) *$", re.MULTILINE
 )
@@ -27,10 +29,14 @@ class Reading(NamedTuple):
     """elegant's own name for the line."""
     elements: dict[str, Definition]
     """Those of the line, under elegant's own names."""
+    surprises: list[str]
 
 
 def read(file: LatticeFile) -> Lattice:
-    return read_with_definitions(file).lattice
+    reading = read_with_definitions(file)
+    for text in reading.surprises[:_MOST_WARNINGS]:
+        warnings.warn(text, ReadWarning, stacklevel=2)
+    return reading.lattice
 
 
 def read_with_definitions(file: LatticeFile) -> Reading:
@@ -53,10 +59,12 @@ def read_with_definitions(file: LatticeFile) -> Reading:
     settings = Settings(
         first_order_faces=not all(second_order),
         radiates=any(found.parameters.get("SYNCH_RAD") for found in builder.used.values()),
+        length=line.length,
+        energy=energy,
     )
     hamiltonian: Literal["exact", "expanded"] = "expanded" if settings.first_order_faces else "exact"
     lattice = Lattice(line, energy, losses=losses, hamiltonian=hamiltonian, origin=Origin(CODE, settings))
-    return Reading(lattice, key, builder.used)
+    return Reading(lattice, key, builder.used, source.surprises)
 
 
 def _energy(file: LatticeFile, text: str) -> float:

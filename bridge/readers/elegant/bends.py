@@ -9,12 +9,16 @@ from numpy.polynomial import Polynomial
 from ...engines.elegant import SMALLEST_ANGLE, Definition, has_second_order_faces
 from ...lattice.element import Element
 from ...lattice.model import Line
+from ...lattice.steps import fringe_angle
+from ...support.arrays import Pair, Real
 from ...support.errors import InputError
 from ..common import Finding, empty_space, rolled_kick, strengths
 from .parameters import Built, Parameters
 
 _ORDERS = range(1, 9)
 _STRAIGHT_SLICES = 12
+_NOMINAL_GAP = 0.05
+"""[m]. Only its product with the fringe integral counts."""
 _MOST_ROUNDS = 200
 
 
@@ -25,18 +29,12 @@ def arc_length(p: Parameters) -> float:
     return p["L"]
 
 
-def _field_scale(p: Parameters, order: int) -> float:
-    """1 plus the fractional strength errors that act on this order."""
-    own = {0: p["FSE_DIPOLE"], 1: p["FSE_QUADRUPOLE"]}
-    return 1 + p["FSE"] + own.get(order, 0.0)
-
-
 def _sector_strengths(p: Parameters) -> tuple[float, ...]:
     """With USE_BN, K_n = B_n·h. An F_n is the field at x = XREFERENCE over that on the orbit."""
     h = p["ANGLE"] / arc_length(p) if p["L"] else 0.0
     row = [0.0]
     for n in _ORDERS:
-        scale = _field_scale(p, n)
+        scale = 1 + p["FSE"] + (p["FSE_QUADRUPOLE"] if n == 1 else 0.0)
         row.append(p.strength(n, f"B{n}", scale * h) if p["USE_BN"] else p.strength(n, f"K{n}", scale))
         if p["XREFERENCE"] > 0:
             row[n] += scale * math.factorial(n) * p[f"F{n}"] * h / p["XREFERENCE"] ** n
@@ -53,11 +51,13 @@ def sector_bend(p: Parameters) -> Built:
             text = "a bend of no angle loses its fields, as in elegant's matrices (a CSBEND tracks with them)"
             findings.append((text, "optics" if kn[1] else "tracking"))
         return empty_space(p.name, p["L"]), findings
+    error = p["FSE"] + p["FSE_DIPOLE"]
     faces = {}
     for side in "12":
         model = p.get(f"EDGE{side}_EFFECTS", 1)
         if model:
-            faces[f"e{side}"] = p[f"E{side}"] + (p["ANGLE"] / 2 if p.type == "RBEN" else 0.0)
+            edge = p[f"E{side}"] + (p["ANGLE"] / 2 if p.type == "RBEN" else 0.0)
+            faces[f"e{side}"] = math.atan((1 + error) * math.tan(edge)) if error else edge
             fint = p[f"FINT{side}"] if p[f"FINT{side}"] >= 0 else p["FINT"]
             faces[f"fint{side}"] = fint if p["HGAP"] else 0.0
         if model > 1:
@@ -70,11 +70,12 @@ def sector_bend(p: Parameters) -> Built:
         findings.append((text, "approximate"))
     if p.type == "CSRCSBEND":
         findings.append(("coherent radiation is dropped", "tracking"))
-    if _field_scale(p, 0) != 1:
-        text = "a bend with FSE becomes one of its true angle, without the closed orbit that it causes"
-        findings.append((text, "approximate"))
-    kick = rolled_kick(complex(p["XKICK"], p["YKICK"]), p["TILT"])
-    bend = Element(p.name, "bend", arc_length(p), p["ANGLE"] * _field_scale(p, 0), kn, gap=2 * p["HGAP"])
+    if error:
+        findings.append(
+            ("the FSE of a bend's dipole field becomes a kick, without weak focusing", "approximate")
+        )
+    kick = rolled_kick(complex(p["XKICK"] - error * p["ANGLE"], p["YKICK"]), p["TILT"])
+    bend = Element(p.name, "bend", arc_length(p), p["ANGLE"], kn, gap=2 * p["HGAP"])
     bend = replace(bend, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag)
     return replace(bend, **faces), findings  # type: ignore[arg-type]
 
@@ -84,43 +85,53 @@ def straight_bend(p: Parameters) -> Built:
     angle = p["ANGLE"]
     if not (angle and p["L"] > 0):
         raise InputError(f"the CCBEND {p.name!r} needs an ANGLE and a length.")
-    fints = p.get("FINT1", 0.0), p.get("FINT2", 0.0)
-    whole = Element(p.name, "bend", p["L"], angle, e1=angle / 2, e2=angle / 2, tilt=p["TILT"])
-    if p["HGAP"]:
-        whole = replace(whole, gap=2 * p["HGAP"], fint1=fints[0], fint2=fints[1])
     terms = [p[f"K{n}"] / math.factorial(n) for n in _ORDERS]
-    if not any(terms):
-        return whole, []
     terms[0] *= 1 + p["FSE_QUADRUPOLE"]
-    field, x, slopes = _orbit(p, Polynomial([0.0, *terms]).trim())
-    length = p["L"] / _STRAIGHT_SLICES
+    count = _STRAIGHT_SLICES if any(terms) else 1
+    field, x, slopes = _orbit(p, Polynomial([0.0, *terms]).trim(), count)
+    length = p["L"] / count
     row = []
     for index, (middle, slope) in enumerate(zip(_means_of_slices(x), slopes[1::2], strict=True)):
-        kn = [field.deriv(n)(middle) * math.cos(slope) ** n for n in range(field.degree() + 1)]
-        row.append(Element(f"{p.name}_{index + 1}", "bend", length, kn[0] * length, strengths(kn, 1)))
-    # A face focuses with the field at its own place, and not with the mean field of its slice.
-    share = field(x[0]) * length / row[0].angle
-    edge = math.atan(share * math.tan(angle / 2))
-    row[0] = replace(row[0], e1=edge, gap=whole.gap, fint1=whole.fint1)
-    row[-1] = replace(row[-1], e2=edge, gap=whole.gap, fint2=whole.fint2)
-    slices = Line(p.name, tuple(replace(e, tilt=p["TILT"]) for e in row))
-    return slices, [("a CCBEND with gradients becomes sector slices along its orbit", "approximate")]
+        kn = [float(field.deriv(n)(middle)) * math.cos(slope) ** n for n in range(field.degree() + 1)]
+        name = f"{p.name}_{index + 1}"
+        row.append(Element(name, "bend", length, kn[0] * length, strengths(kn, 1), tilt=p["TILT"]))
+    h = row[0].angle / length
+    edge, first = _straight_face(p, field, x[0], h, p["HGAP"] * p.get("FINT1", 0.0))
+    _, second = _straight_face(p, field, x[0], h, p["HGAP"] * p.get("FINT2", 0.0))
+    row[0] = replace(row[0], e1=edge, gap=_NOMINAL_GAP, fint1=first)
+    row[-1] = replace(row[-1], e2=edge, gap=_NOMINAL_GAP, fint2=second)
+    text = "a CCBEND becomes sector slices along its orbit, with faces that focus as its own do"
+    return Line(p.name, tuple(row)), [(text, "approximate")]
 
 
-def _means_of_slices(x: np.ndarray) -> np.ndarray:
+def _straight_face(p: Parameters, field: Polynomial, x: float, h: float, softness: float) -> Pair:
+    """The edge angle and the fringe integral that a slice of curvature `h` needs, to focus as elegant's face.
+
+    The orbit crosses the face at `x` [m], and `softness` is HGAP·FINT [m]. In the vertical plane elegant
+    has the sine times the cosine of the crossing angle where a sector bend has its tangent.
+    """
+    nominal = p["ANGLE"] / p["L"]
+    crossing = p["ANGLE"] / 2
+    edge = math.atan(field(x) * math.tan(crossing) / h)
+    lowered = crossing - fringe_angle(nominal, crossing, 2 * softness)
+    vertical = (nominal + field(x) - field(0.0)) * math.sin(lowered) * math.cos(crossing)
+    return edge, (edge - math.atan(vertical / h)) / fringe_angle(h, edge, _NOMINAL_GAP)
+
+
+def _means_of_slices(x: Real) -> Real:
     """From the values at the ends and the middles of the slices."""
     return np.asarray((x[:-1:2] + 4 * x[1::2] + x[2::2]) / 6)
 
 
-def _orbit(p: Parameters, gradients: Polynomial) -> tuple[Polynomial, np.ndarray, np.ndarray]:
+def _orbit(p: Parameters, gradients: Polynomial, count: int) -> tuple[Polynomial, Real, Real]:
     """The field B(x)/Bρ [1/m], and the orbit's x [m] and slope at the ends and the middles of the slices.
 
     As elegant does, it scales the field to give the angle, and centres the magnet on the orbit's sagitta.
     """
     angle = p["ANGLE"]
     h = angle / p["L"]
-    step = p["L"] / (2 * _STRAIGHT_SLICES)
-    x = np.zeros(2 * _STRAIGHT_SLICES + 1)
+    step = p["L"] / (2 * count)
+    x = np.zeros(2 * count + 1)
     for _ in range(_MOST_ROUNDS):
         added = gradients(_means_of_slices(x)).mean()
         field = gradients + (h - added) if p["COMPENSATE_KN"] else (gradients + h) * (h / (h + added))

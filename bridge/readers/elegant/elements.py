@@ -96,6 +96,8 @@ def _matrix_wiggler(p: Parameters) -> Built:
     made, findings = _wiggler(p, period, curvature, p["TILT"])
     if curvature and not p["FOCUSING"]:
         findings.append(("a WIGGLER with FOCUSING=0 gets the focusing of a real one", "optics"))
+    elif curvature:
+        findings.append(("a WIGGLER gets the chromaticity that its matrix in elegant lacks", "tracking"))
     return made, findings
 
 
@@ -202,7 +204,9 @@ _KICKS = "HKICK VKICK HCALIBRATION VCALIBRATION"
 _FACES = "E1 E2 HGAP FINT FINT1 FINT2 EDGE_ORDER EDGE1_EFFECTS EDGE2_EFFECTS"
 _SIZES = "X_MAX Y_MAX DX DY INVERT"
 TYPES = {
-    **dict.fromkeys(SECTOR_BENDS, _Type(sector_bend, f"{_FIELDS} {_FACES} {_RELATIVE} XKICK YKICK {_MAGNET}")),
+    **dict.fromkeys(
+        SECTOR_BENDS, _Type(sector_bend, f"{_FIELDS} {_FACES} {_RELATIVE} XKICK YKICK {_MAGNET}")
+    ),
     "CCBEND": _Type(straight_bend, f"{_FIELDS} HGAP FINT1 FINT2 EDGE_ORDER COMPENSATE_KN {_MAGNET}"),
     **dict.fromkeys(("KQUAD", "QUAD"), _Type(_straight("quadrupole", 1), f"K1 {_STRAIGHT} {_KICKS}")),
     **dict.fromkeys(("KSEXT", "SEXT"), _Type(_straight("sextupole", 2), f"K1 J1 K2 {_STRAIGHT} {_KICKS}")),
@@ -214,7 +218,7 @@ TYPES = {
     "SOLE": _Type(_solenoid, "KS B DX DY DZ"),
     **dict.fromkeys(("HKICK", "VKICK", "EHKICK", "EVKICK"), _Type(_corrector, f"KICK CALIBRATION {_MAGNET}")),
     **dict.fromkeys(("KICKER", "EKICKER"), _Type(_corrector, f"{_KICKS} {_MAGNET}")),
-    **dict.fromkeys(("RFCA", "MODRF", "RAMPRF"), _Type(_cavity, "VOLT PHASE FREQ DX DY")),
+    **dict.fromkeys(("RFCA", "MODRF", "RAMPRF", "RFCW"), _Type(_cavity, "VOLT PHASE FREQ DX DY")),
     "ROTATE": _Type(_rotation, "TILT"),
     "EMATRIX": _Type(_matrix, "ORDER"),
     **dict.fromkeys(("ECOL", "RCOL"), _Type(_aperture, _SIZES)),
@@ -240,6 +244,8 @@ def _other_parameters(p: Parameters) -> list[Finding]:
     if p.type == "QUAD":  # these only switch on the fringe integrals, which are listed if they are given
         known |= {"EDGE1_EFFECTS", "EDGE2_EFFECTS"}
     known.update(key for key in ("ORDER", "MATRIX_ORDER") if p[key] > 1 or not p["L"])
+    if p.type == "CSRCSBEND":  # its further parameters are for the coherent radiation, which is listed
+        known |= p.given.keys() - {"ETILT", "H1", "H2"}
     if p["LEFFECTIVE"] <= 0:
         known.add("LEFFECTIVE")
     if not (p["DX"] or p["DY"] or p["DZ"]):

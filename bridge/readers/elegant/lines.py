@@ -1,19 +1,19 @@
 """elegant's beamlines as neutral lines."""
 
 import re
-from .parameters import NoNumberError
-from ...engines.elegant import CODE, SECTOR_BENDS, Definition
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...lattice.element import Element, Origin, with_origin
+from ...engines.elegant import CODE, SECTOR_BENDS, Definition
+from ...lattice.element import Origin, with_origin
 from ...lattice.losses import Dropped
 from ...lattice.model import Item, Line, check_size
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
 from . import elements
+from .parameters import NoNumberError
 from .source import Entry, Source
 
 _OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
@@ -162,7 +162,9 @@ class Builder:
         if use.joined_after and (made.e2 or made.fint2):
             made = replace(made, e2=0.0, fint2=0.0)
             placed = placed._replace(joined=(placed.joined[0], True))
-        return self._distinct.setdefault((use.key, use.reverse, placed.joined), with_origin(made, CODE, placed))
+        return self._distinct.setdefault(
+            (use.key, use.reverse, placed.joined), with_origin(made, CODE, placed)
+        )
 
 
 def _has_a_direction(found: Definition) -> bool:

@@ -1,14 +1,13 @@
 """elegant's defaults, and what the types and parameters that we do not model bear on."""
 
-from ..common import Finding
-from ...lattice.model import Item
-from ...physics.constants import rigidity
-from ...engines.elegant import Definition
 import math
 
+from ...engines.elegant import Definition
 from ...lattice.losses import Effect
+from ...lattice.model import Item
+from ...physics.constants import rigidity
 from ...support.errors import InputError
-
+from ..common import Finding
 
 Built = tuple[Item, list[Finding]]
 """What is made of an element, and all that this does not hold."""
@@ -115,7 +114,9 @@ class Parameters:
     def get(self, key: str, default: float) -> float:
         value = self.given.get(key, default)
         if isinstance(value, str) or not math.isfinite(value):
-            raise NoNumberError(f"{key} of {self.name!r} is {str(value)[:60]}, which is no finite number", value)
+            raise NoNumberError(
+                f"{key} of {self.name!r} is {str(value)[:60]}, which is no finite number", value
+            )
         return value
 
     def changed(self) -> list[str]:

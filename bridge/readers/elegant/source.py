@@ -1,7 +1,6 @@
 """The definitions in an elegant file."""
 
 import re
-import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from typing import NamedTuple
 from ...engines.elegant import Definition
 from ...engines.elegant_script import MOST_NESTED_FILES, Statement, find_file, rpn_definitions, statements
 from ...support import bounds
-from ...support.errors import InputError, ReadWarning
+from ...support.errors import InputError
 from ...support.files import read_text
 from ...support.text import some_of
 from .rpn import NUMBER, Calculator, RpnError
@@ -18,6 +17,7 @@ from .vocabulary import TYPE_NAMES, full_parameter, full_type
 _DEFINITION = re.compile(r'("[^"]+"|[^":,]+):("[^"]+"|[^",=;]+)[,=;]?(.*)')
 _ASSIGNMENT = re.compile(r'(?:"(?:\\"|[^"])*"?|[^",;])+')
 _LINE_TOKEN = re.compile(r'"[^"]*"(?:<<[^,()]*)?|\d{1,9}\*|[-(),]|[^(),]+')
+_PREFIX_IN_QUOTES = re.compile(r'"(-|\d{1,9}\*)')
 _INPUT_FILE = re.compile(r"INPUT_?FILE|\w+_MULTIPOLES|\w+_WAVEFORM|B[XY]_FILE")
 _TEXT = re.compile(rf"{_INPUT_FILE.pattern}|GROUP|\w*FILE(NAME)?|MODE|LABEL|COMMAND|\w*COLUMN")
 _MOST_INCLUDES = 1000
@@ -54,6 +54,8 @@ class Source:
         """Whether a line gives the elements of another line new names, with <<."""
         self.why_text: dict[str, str] = {}
         """For a value that stayed text: what kept it from being worked out."""
+        self.surprises: list[str] = []
+        """Where elegant reads the file otherwise than its author may have meant."""
         self._assignments: dict[str, list[str]] = {}
         self._includes = 0
         self._skipped: list[str] = []
@@ -63,7 +65,7 @@ class Source:
         except (InputError, RpnError) as error:
             raise InputError(f"{self._place}: {str(error).rstrip('.')}.") from None
         if self._skipped:
-            _warn(
+            self.surprises.append(
                 f"As in elegant, text that is no statement is skipped: {some_of(self._skipped, 3)}. "
                 "Does the line before it lack its &?"
             )
@@ -120,7 +122,9 @@ class Source:
             assignments = self._assignments[_key(kind)] + assignments
             type_name = "SBEN" if parent.type == "RBEN" else parent.type
             if parent.type == "RBEN":
-                _warn(f"{self._place}: as in elegant, {name!r} is an SBEN, although its parent is an RBEN.")
+                self.surprises.append(
+                    f"{self._place}: as in elegant, {name!r} is an SBEN, although its parent is an RBEN."
+                )
         else:
             type_name = full_type(_key(kind))
         if type_name == "LINE":
@@ -155,7 +159,9 @@ class Source:
         while (token := tokens.pop()) != ")":
             if not token:
                 raise InputError(f"the line {name!r} lacks a closing bracket")
-            if token == "-":
+            if inside := _PREFIX_IN_QUOTES.match(token):
+                tokens += ['"' + token[inside.end() :], inside[1]]
+            elif token == "-":
                 reverse = not reverse
             elif re.fullmatch(r"\d{1,9}\*", token):
                 copies *= int(token[:-1])
@@ -165,7 +171,9 @@ class Source:
                     key = f"({len(self.lines)})"
                     self.lines[key] = inner
                     if reverse:
-                        _warn(f"{self._place}: as in elegant, a minus does not reverse items in brackets.")
+                        self.surprises.append(
+                            f"{self._place}: as in elegant, a minus does not reverse items in brackets."
+                        )
                         reverse = False
                 else:
                     word, edit, _ = token.partition("<<")
@@ -217,7 +225,3 @@ class Source:
             known = ", ".join(list(names.values())[-50:])
             raise InputError(f"{self.path}: there is no line {wanted!r}. It has: {known}.")
         return key
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, ReadWarning, stacklevel=2)

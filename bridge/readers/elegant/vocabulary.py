@@ -19,7 +19,9 @@ TYPE_NAMES = frozenset(
 )
 _READ = """FSE_DIPOLE FSE_QUADRUPOLE USE_BN X_MAX Y_MAX B_MAX BX_MAX BY_MAX FORCE_MODIFY_MATRIX MALIGN_METHOD
     COMPENSATE_KN OPTIMIZE_FSE OPTIMIZE_DX INPUT_FILE BX_FILE BY_FILE"""
-_PARAMETERS = {name.replace("_", ""): name for name in (*_READ.split(), *DEFAULTS, *INERT, *EFFECT_OF_PARAMETER)}
+_PARAMETERS = {
+    name.replace("_", ""): name for name in (*_READ.split(), *DEFAULTS, *INERT, *EFFECT_OF_PARAMETER)
+}
 
 
 @lru_cache(maxsize=256)

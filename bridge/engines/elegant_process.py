@@ -1,0 +1,125 @@
+"""elegant in a scratch folder, on a copy of a lattice file and of those that it includes."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..physics.constants import lorentz_beta
+from ..support import bounds
+from ..support.arrays import Real
+from ..support.errors import EngineError
+from ..support.files import read_text, scratch_folder
+from .elegant import CODE
+from .elegant_script import MOST_NESTED_FILES, find_file, rpn_definitions, statements
+from .program import LOG, last_words, run_program
+from .table import ENGINES
+
+Setting = tuple[str, str]
+"""An element under elegant's own name, and one of its parameters."""
+
+_ACTS_OUTSIDE = re.compile(r'[\s",;%](cshs?|exec[sn]|xstr|open|@)(?=[\s",;]|$)')
+"""The words of RPN that start a program or open a file."""
+_PLAIN_NAME = re.compile(r"[A-Z0-9_.:$+/-]+")
+"""A run file would take brackets, quotes and the like for commands, and turns names into capitals."""
+_COMPLAINT = re.compile(r"^(?:error|no expansion|unable|unknown|problem)\b.*", re.IGNORECASE | re.MULTILINE)
+
+
+class Table:
+    """The first page of one of elegant's output files."""
+
+    def __init__(self, path: Path) -> None:
+        import pysdds
+
+        self._file: Any = pysdds.read(str(path))
+
+    def __getitem__(self, parameter: str) -> float:
+        return float(self._file.par(parameter).data[0])
+
+    def column(self, name: str) -> Real:
+        return np.asarray(self._file.col(name).data[0], dtype=float)
+
+
+class Elegant:
+    """A lattice that is ready to run. Use `elegant_with` to get one."""
+
+    def __init__(self, folder: Path, path: Path, beamline: str, energy: float) -> None:
+        if not _PLAIN_NAME.fullmatch(beamline):
+            raise EngineError(f"its run file cannot name the line {beamline!r}: use capitals and digits")
+        self.folder = folder
+        self._beamline = beamline
+        self._output = ""
+        self.version = ""
+        self._main = path
+        self._momentum = lorentz_beta(energy) * energy / 1e6
+        self._copies: dict[Path, str] = {}
+        (folder / "definitions.rpn").write_text(rpn_definitions(), encoding="utf-8")
+        for link, target in (("working", Path.cwd()), ("beside", path.parent.absolute())):
+            with suppress(OSError):  # only data files, such as kick maps, are looked for there
+                (folder / link).symlink_to(target, target_is_directory=True)
+        self._copy(path, 1)
+
+    def _copy(self, path: Path, depth: int) -> str:
+        """Copy a file as it stands, but for the names that it includes. Returns the copy's name."""
+        if path.resolve() in self._copies:
+            return self._copies[path.resolve()]
+        name = self._copies[path.resolve()] = f"file_{len(self._copies)}.lte"
+        text = read_text(path, bounds.LATTICE_FILE_BYTES)
+        lines = text.split("\n")
+        for statement in statements(text):
+            if found := _ACTS_OUTSIDE.search(statement.text):
+                raise EngineError(f"its RPN has `{found[1]}`, which acts outside elegant, so it is not run")
+            inner = statement.included and find_file(statement.included, path, self._main)
+            if inner and depth < MOST_NESTED_FILES:
+                lines[statement.line - 1] = f'#include: "{self._copy(inner, depth + 1)}"'
+        (self.folder / name).write_text("\n".join([*lines, ""]), encoding="utf-8")
+        return name
+
+    def run(self, commands: str, zeroed: Iterable[Setting] = ()) -> None:
+        """Set the lattice up with these parameters at zero, then run the commands."""
+        rows = [f'"{name}" {parameter} 0' for name, parameter in zeroed]
+        text = (
+            f'&run_setup lattice="file_0.lte", p_central_mev={self._momentum!r}, default_order=2,\n'
+            f'  use_beamline="{self._beamline}", search_path="working beside" &end\n'
+        )
+        if rows:
+            (self.folder / "zeroed.sdds").write_text(_ZEROED_HEADER + "\n".join([*rows, ""]), "utf-8")
+            text += '&load_parameters filename="zeroed.sdds", change_defined_values=1 &end\n'
+        (self.folder / "run.ele").write_text(f"{text}{commands}\n", "ascii")
+        ENGINES[CODE].require()
+        try:
+            self._output = run_program(CODE, ["run.ele"], self.folder, {"RPN_DEFNS": "definitions.rpn"})
+        except EngineError as error:
+            raise EngineError(self._complaint() or str(error)) from None
+        found = re.search(r"This is elegant ([\w.]+)", self._output)
+        self.version = found[1] if found else ""
+
+    def _complaint(self) -> str:
+        """What elegant said as it stopped. Lists of parameters may follow it, so its last words do not tell."""
+        said = _COMPLAINT.findall((self.folder / LOG).read_text(errors="replace"))
+        return f"elegant stopped: {' | '.join(said[:3])[:600]}" if said else ""
+
+    def table(self, name: str) -> Table:
+        """An output of the last run."""
+        try:
+            return Table(self.folder / name)
+        except Exception:  # no file, or half of one
+            raise EngineError(f"elegant gave no result. Its last words: {last_words(self._output)}") from None
+
+
+_ZEROED_HEADER = """SDDS1
+&column name=ElementName, type=string &end
+&column name=ElementParameter, type=string &end
+&column name=ParameterValue, type=double &end
+&data mode=ascii, no_row_counts=1 &end
+"""
+
+
+@contextmanager
+def elegant_with(path: Path, beamline: str, energy: float) -> Iterator[Elegant]:
+    """`beamline` is elegant's own name for the line, and `energy` the total energy [eV]."""
+    with scratch_folder() as folder:
+        yield Elegant(folder, path, beamline, energy)

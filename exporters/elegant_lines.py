@@ -1,0 +1,165 @@
+"""Lines for elegant, which drops the faces between two bends of one name, even across markers."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+from mathieu_bridge.engines.elegant import CODE, SECTOR_BENDS, Definition, Placed, placed_of, settings_of
+from mathieu_bridge.lattice.element import Element, Origin, kept_origin, with_origin
+from mathieu_bridge.lattice.model import Item, Lattice, Line
+from mathieu_bridge.physics.constants import rigidity
+
+from .target import expand_for_sequences
+
+BACKWARDS = Origin(CODE, None)
+"""Marks a line that stands for its one element with a minus before it."""
+_IN_TESLA = frozenset({"B", "BTIPL", "B_MAX", "BX_MAX", "BY_MAX", "K"})
+"""A wiggler's K is in proportion to its field too."""
+_SEPARATOR = Element("between_bends", "drift")
+
+
+def changed_orders(e: Element, origin: Origin) -> dict[int, float]:
+    """By how much each `kn[n]` has changed since the element was read."""
+    before = origin.as_read
+    assert before is not None
+    steps = {n: e.normal(n) - before.normal(n) for n in range(max(len(e.kn), len(before.kn)))}
+    return {n: step for n, step in steps.items() if step}
+
+
+def _placed(e: Element) -> Placed | None:
+    """Of an element that is written as its file defined it."""
+    return placed_of(e) if kept_origin(e, CODE) else None
+
+
+def _is_passed_over(e: Element) -> bool:
+    placed = _placed(e)
+    if placed:
+        return placed.definition.type in ("MARK", "WATCH", "LSCDRIFT") and not e.length
+    return e.kind == "marker" and not (e.aperture or e.rectangle)
+
+
+def _retuned(e: Element, placed: Placed, lattice: Lattice) -> Definition:
+    """The definition, with what has changed since in the element and in the ring's length and energy."""
+    assert e.origin is not None
+    assert e.origin.as_read is not None
+    parameters = dict(placed.definition.parameters)
+    for order, step in changed_orders(e, e.origin).items():
+        key, per_unit = placed.strengths[order]
+        parameters[key] = float(parameters.get(key, 0.0)) + step / per_unit
+    if e.phase != e.origin.as_read.phase:
+        parameters["PHASE"] = math.degrees(e.phase)
+    then = settings_of(lattice)
+    if then and e.kind == "cavity" and not math.isclose(then.length, lattice.length, rel_tol=1e-12):
+        parameters["FREQ"] = float(parameters.get("FREQ", 500e6)) * then.length / lattice.length
+    if then and then.energy != lattice.energy:
+        for key in parameters.keys() & _IN_TESLA:
+            parameters[key] = float(parameters[key]) * rigidity(lattice.energy) / rigidity(then.energy)
+    return Definition(e.name, placed.definition.type, parameters)
+
+
+def _with_square_faces(bend: Definition, placed: Placed) -> Definition:
+    """The bend with a plain face on each side where its twin stood."""
+    parameters = dict(bend.parameters)
+    sides = [
+        side for side, joined in zip("21" if placed.backwards else "12", placed.joined, strict=True) if joined
+    ]
+    for side in sides:
+        parameters[f"E{side}"] = -float(parameters["ANGLE"]) / 2 if bend.type == "RBEN" else 0.0
+        parameters.pop(f"H{side}", None)
+        if parameters.get("HGAP"):  # only a CSBEND has a fringe integral for each face
+            parameters[f"FINT{side}" if bend.type == "CSBEND" else f"EDGE{side}_EFFECTS"] = 0.0
+    return bend._replace(parameters=parameters)
+
+
+class _Written:
+    """What stands in the file for each element. All uses of one definition share one object."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        self._lattice = lattice
+        self._distinct: dict[object, Element] = {}
+        self._made: dict[int, Element] = {}
+        self._backwards: dict[int, Line] = {}
+        self._alone: set[int] = set()
+        self._row = [e for e in lattice.line.elements if not _is_passed_over(e)]
+        while lost := self._without_twin() - self._alone:
+            self._alone |= lost
+            self._made.clear()
+
+    def _without_twin(self) -> set[int]:
+        """The bends that had their twin beside them in the file, and somewhere no longer have."""
+        lost = set()
+        for first, second in pairwise([None, *self._row, None]):
+            for e, side in ((first, 1), (second, 0)):
+                placed = e and _placed(e)
+                if placed and placed.joined[side] and not self.are_twins(first, second):
+                    lost.add(id(e))
+        return lost
+
+    def element(self, e: Element) -> Element:
+        if id(e) not in self._made:
+            placed = _placed(e)
+            self._made[id(e)] = e if placed is None else self._stand_in(e, placed)
+        return self._made[id(e)]
+
+    def _stand_in(self, e: Element, placed: Placed) -> Element:
+        definition = _retuned(e, placed, self._lattice)
+        if id(e) in self._alone:
+            definition = _with_square_faces(definition, placed)
+        key = (id(placed.definition), e.name, *definition.parameters.items())
+        made = with_origin(Element(e.name, "drift", e.length), CODE, Placed(definition, {}))
+        return self._distinct.setdefault(key, made)
+
+    def item(self, e: Element) -> Item:
+        made = self.element(e)
+        placed = _placed(e)
+        if placed is None or not placed.backwards:
+            return made
+        return self._backwards.setdefault(id(made), Line(f"{made.name}_backwards", (made,), origin=BACKWARDS))
+
+    def are_twins(self, first: Element | None, second: Element | None) -> bool:
+        if first is None or second is None:
+            return False
+        placed = _placed(first)
+        if placed is None:
+            return first.kind == "bend" and first == second and _placed(second) is None
+        return placed.definition.type in SECTOR_BENDS and self.element(first) is self.element(second)
+
+    def would_lose_faces(self, first: Element | None, second: Element | None) -> bool:
+        """Whether these are one bend twice, with faces that act. Square, hard faces cancel each other."""
+        if first is None or second is None or not self.are_twins(first, second):
+            return False
+        return any((first.e2, second.e1, first.gap * first.fint2, second.gap * second.fint1))
+
+
+def arrange(lattice: Lattice) -> Lattice:
+    """Give each element of an elegant file its definition back, and part the twins that must keep faces.
+
+    A drift of no length does that. A new lattice that begins and ends with the same bend gets one at its end,
+    so that it can be repeated.
+    """
+    lattice = expand_for_sequences(lattice)
+    written = _Written(lattice)
+    new: dict[int, Item] = {}
+    ends: dict[int, tuple[Element, Element]] = {}  # the first and last element that is no marker
+    for old in lattice.line.definitions():
+        if isinstance(old, Element):
+            new[id(old)] = written.item(old)
+            if not _is_passed_over(old):
+                ends[id(old)] = old, old
+            continue
+        items: list[Item] = []
+        first = last = None
+        for item in old.items:
+            if id(item) in ends:
+                entrance, exit_ = ends[id(item)]
+                if written.would_lose_faces(last, entrance):
+                    items.append(_SEPARATOR)
+                first = first or entrance
+                last = exit_
+            items.append(new[id(item)])
+        if old is lattice.line and settings_of(lattice) is None and written.would_lose_faces(last, first):
+            items.append(_SEPARATOR)
+        if first and last:
+            ends[id(old)] = first, last
+        new[id(old)] = line = Line(old.name, tuple(items))
+    return replace(lattice, line=line)

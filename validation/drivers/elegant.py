@@ -1,0 +1,169 @@
+"""elegant: `twiss_output` from its second-order matrices, with its radiation integrals."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from mathieu_bridge.engines.elegant import SECTOR_BENDS, Definition, has_first_order_faces
+from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table, elegant_with
+from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.lattice.losses import texts_of
+from mathieu_bridge.lattice.matrix_optics import lattice_optics
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.physics.beam_parameters import Curves
+from mathieu_bridge.readers.elegant import Reading, read_with_definitions
+from mathieu_bridge.support.errors import EngineError
+
+from .interface import AsWritten, ChromaticModel, Driver, Job, Measurement, both_planes, linear_keys
+
+_TWISS = '&twiss_output filename="optics.twi", radiation_integrals=1 &end'
+_ON_CLOSED_ORBIT = """&alter_elements name=*, item=DISABLE, value=1,
+  allow_missing_parameters=1, allow_missing_elements=1 &end
+&run_control &end
+&closed_orbit output="orbit.clo", closed_orbit_accuracy=1e-13, closed_orbit_iterations=200 &end
+&twiss_output filename="optics.twi", output_at_each_step=1 &end
+&bunched_beam &end
+&track &end"""
+_KICKS = ("KICK", "HKICK", "VKICK", "XKICK", "YKICK")
+_FROM_INTEGRALS = {
+    "jx": "Jx",
+    "js": "Jdelta",
+    "emittance": "ex0",
+    "energy_spread": "Sdelta0",
+    "damping_time_x": "taux",
+    "damping_time_y": "tauy",
+    "damping_time_s": "taudelta",
+}
+_INTEGRALS = ("i2", "i3", "i4", "i5", "energy_loss")
+
+
+def _given(reading: Reading, *parameters: str) -> list[Setting]:
+    """Wherever the file gives one of these a value other than zero."""
+    elements = reading.elements.items()
+    return [(name, key) for name, found in elements for key in parameters if found.parameters.get(key)]
+
+
+def _strength_of_order(found: Definition, order: int) -> tuple[str, ...]:
+    """The parameters that may hold an element's multipole of the order 0 or 2."""
+    if found.type == "MULT":
+        return ("KNL", "BTIPL") if found.parameters.get("ORDER") == order else ()
+    if order == 0:
+        return _KICKS
+    return ("K2", "B") if found.type == "KSEXT" else ("K2", "B2", "F2")
+
+
+def _multipoles(reading: Reading, order: int) -> list[Setting]:
+    return [
+        (name, key)
+        for name, found in reading.elements.items()
+        for key in _strength_of_order(found, order)
+        if found.parameters.get(key)
+    ]
+
+
+def _checked(twiss: Table) -> Table:
+    """elegant prints NaN for an unstable ring, and ends as if all were well."""
+    values = [twiss[key] for key in ("nux", "nuy", "dnux/dp", "dnuy/dp")]
+    betas = np.array([twiss.column("betax"), twiss.column("betay")])
+    if not (np.isfinite(values).all() and np.isfinite(betas).all() and betas.min() > 0):
+        raise EngineError("elegant finds no periodic solution")
+    return twiss
+
+
+def _chromatic_model(lattice: Lattice) -> ChromaticModel:
+    if has_first_order_faces(lattice):
+        return "edge_order_1"
+    return "edge_order_2" if any(e.gap and (e.fint1 or e.fint2) for e in lattice.line.elements) else "exact"
+
+
+def _why_other_chromaticity(reading: Reading) -> str:
+    """What in the file elegant's matrices treat otherwise than either of our formulas for it."""
+    types = {found.type for found in reading.elements.values()}
+    for type_name in sorted(types & {"WIGGLER", "CCBEND", "EMATRIX"}):
+        return f"elegant has its own model of a {type_name}"
+    if texts_of(reading.lattice.losses, "tracking") and not types.isdisjoint(SECTOR_BENDS):
+        return "The file has settings of elegant's own that act beyond the linear optics"
+    return ""
+
+
+class ElegantSession:
+    def __init__(self, elegant: Elegant, reading: Reading, job: Job) -> None:
+        self.elegant = elegant
+        self.reading = reading
+        self.found = Measurement(commands=[_TWISS])
+        self.model = _chromatic_model(reading.lattice)
+        self.found.keep_chromaticity_of(self.model)
+        self.switched_off = _given(reading, "VOLT") + (_multipoles(reading, 0) if job.foreign else [])
+        if job.foreign:
+            self._leave_out_what_elegant_omits()
+
+    def _leave_out_what_elegant_omits(self) -> None:
+        found = self.found
+        if why := _why_other_chromaticity(self.reading):
+            found.skip_chromaticity(why)
+        if lattice_optics(self.reading.lattice).coupled:
+            found.inapplicable.update((*both_planes("tune"), "momentum_compaction"))
+            found.skip_chromaticity("elegant's twiss_output ignores the coupling, in its tunes too")
+
+    def _twiss(self, zeroed: list[Setting]) -> Table:
+        self.elegant.run(_TWISS, self.switched_off + zeroed)
+        return _checked(self.elegant.table("optics.twi"))
+
+    def optics(self) -> None:
+        natural = self._twiss(_multipoles(self.reading, 2))
+        twiss = self._twiss([])
+        self.found.version = self.elegant.version
+        self.found.curves = Curves(*map(twiss.column, ("s", "betax", "betay", "etax")))
+        values = self.found.values
+        for plane in "xy":
+            values[f"tune_{plane}"] = twiss[f"nu{plane}"]
+            values[f"natural_{self.model}_{plane}"] = natural[f"dnu{plane}/dp"]
+            values[f"corrected_{self.model}_{plane}"] = twiss[f"dnu{plane}/dp"]
+        values.update(length=float(twiss.column("s")[-1]), momentum_compaction=twiss["alphac"])
+        values |= {f"i{n}": twiss[f"I{n}"] for n in range(1, 6)}
+        values |= {key: twiss[name] for key, name in _FROM_INTEGRALS.items()}
+        values["energy_loss"] = twiss["U0"] * 1e6
+
+
+@contextmanager
+def _opened(file: LatticeFile) -> Iterator[tuple[Elegant, Reading]]:
+    reading = read_with_definitions(file)
+    for found in reading.elements.values():
+        if found.type == "SCRIPT":
+            raise EngineError(f"its SCRIPT {found.name!r} would run a command, so elegant is not started")
+    with elegant_with(file.path, reading.beamline, reading.lattice.energy) as elegant:
+        yield elegant, reading
+
+
+@contextmanager
+def _open(job: Job) -> Iterator[ElegantSession]:
+    with _opened(job.file) as (elegant, reading):
+        yield ElegantSession(elegant, reading, job)
+
+
+def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
+    """The optics are taken on the closed orbit if the file has kicks or displacements."""
+    found.runs_6d = False
+    with _opened(file) as (elegant, reading):
+        for e in reading.lattice.line.elements:
+            if e.aperture:
+                found.note_aperture(*e.aperture)
+            if e.rectangle:
+                found.note_rectangle(*e.rectangle)
+        four_d = _given(reading, "VOLT", "SYNCH_RAD", "ISR")
+        elegant.run(_TWISS, four_d)
+        twiss = _checked(elegant.table("optics.twi"))
+        s = twiss.column("s")
+        found.orbit = np.array([s, 0 * s, 0 * s])
+        if any(e.hkick or e.vkick or e.misalignment for e in reading.lattice.line.elements):
+            elegant.run(_ON_CLOSED_ORBIT, four_d)
+            if _multipoles(reading, 0) or _given(reading, "DX", "DY"):
+                twiss = _checked(elegant.table("optics.twi"))
+            found.orbit = np.array(list(map(elegant.table("orbit.clo").column, "sxy")))
+    slopes = twiss["dnux/dp"], twiss["dnuy/dp"]
+    found.note_optics((twiss["nux"], twiss["nuy"]), slopes, s[-1], twiss["alphac"])
+
+
+_LINEAR = (*linear_keys("exact"), *linear_keys("edge_order_1"), *linear_keys("edge_order_2"))
+DRIVER = Driver(_open, {"optics": (*_LINEAR, *_INTEGRALS, *_FROM_INTEGRALS)}, _as_written)
