@@ -282,7 +282,10 @@ def stands_for_element(line: Line, code: str) -> bool:
 def fit(lattice: Lattice, target: Target, title: str) -> tuple[Lattice, tuple[Loss, ...]]:
     """The lattice with only such elements as the target holds, and what that costs."""
     fitter = _Fitter(target, title)
-    line = lattice.line.rebuilt(fitter.fitted, lambda inner: stands_for_element(inner, target.code))
+    goes_back = lattice.origin is not None and lattice.origin.code == target.code
+    line = lattice.line.rebuilt(
+        fitter.fitted, lambda inner: goes_back and stands_for_element(inner, target.code)
+    )
     losses = summarise_losses(fitter.dropped)
     if not target.energy:
         losses += (Loss(f"{title} keeps the beam energy in its run file; here it is only a comment"),)

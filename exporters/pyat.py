@@ -24,8 +24,8 @@ from . import pyat_attributes, pyat_text
 from .target import MARK, NameRule, Target, header
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
-_WIGGLER_STEPS = 10
-"""In a period. With fewer, pyAT's tracking overstates the energy loss; with more, its envelope drifts."""
+_WIGGLER_STEPS = 5
+"""In a period. With more, pyAT's energy loss comes nearer to the truth, but its envelope drifts away."""
 
 
 def _fields(e: Element, lowest: int) -> dict[str, Any]:

@@ -197,6 +197,7 @@ EXAMPLES = {
     "thin_bend": {"angle": 0.02, "radiation_length": 0.1, "kn": (0, 0.02, 1)},
     "matrix": {"matrix": tuple((np.eye(6) + np.diag([0.05, 0, -0.01, 0, 0], -1)).ravel())},
     "energy_loss": {"energy_loss": 2e4},
+    "wiggler": {"length": 0.3, "period": 0.05, "curvature": 0.3},
 }
 REFUSED = {
     "thin_bend": (".opa",),

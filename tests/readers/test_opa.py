@@ -156,14 +156,8 @@ def test_an_error_in_an_unused_segment_is_a_warning(read):
         assert names(read(START + "unused : nothing; r : d;")) == "d"
 
 
-@pytest.mark.parametrize(
-    "use",
-    [
-        "u : undulator, l = 2, lamb = 0.05, bmax = 1; r : u;",
-        "u : undulator, l = 1, lamb = 0.05, bmax = 1, half; r : u, -u;",
-    ],
-)
-def test_an_undulator_has_the_means_of_a_sine(read, use):
+def test_two_half_undulators_have_the_means_of_a_sine(read):
+    use = "u : undulator, l = 1, lamb = 0.05, bmax = 1, half; r : u, -u;"
     row, peak = read(START + use).line.elements, 0.299792458 / 2
     assert sum(e.length for e in row) == approx(2)
     assert sum(e.angle for e in row) == approx(0, abs=1e-15)

@@ -47,6 +47,7 @@ ELEMENTS = [
     Element("a", "energy_loss", energy_loss=4e5),
 ]
 THIN_BEND = Element("a", "thin_bend", angle=0.05, kn=(0, 0.1, 4), radiation_length=0.5)
+WIGGLER = Element("a", "wiggler", 1.0, tilt=0.3, period=0.05, curvature=0.3)
 PARTICLES = np.random.default_rng(0).normal(size=(6, 9)) * np.array([[2e-3, 5e-4, 1e-3, 5e-4, 0.02, 0.01]]).T
 
 
@@ -59,7 +60,7 @@ def each(elements):
 
 
 def test_every_kind_has_a_case():
-    assert {e.kind for e in (*ELEMENTS, THIN_BEND)} == set(FIELDS_OF_KIND)
+    assert {e.kind for e in (*ELEMENTS, THIN_BEND, WIGGLER)} == set(FIELDS_OF_KIND)
 
 
 @each(ELEMENTS)
@@ -88,7 +89,7 @@ def test_a_thin_bend_is_that_of_madx(tmp_path, monkeypatch):
     assert track(alone(THIN_BEND), PARTICLES[:, 0] * 0.1)[:4] == approx(theirs, abs=1e-9, rel=0)
 
 
-@each([e for e in (*ELEMENTS, THIN_BEND) if e.kind != "energy_loss"])
+@each([e for e in (*ELEMENTS, THIN_BEND, WIGGLER) if e.kind != "energy_loss"])
 def test_each_element_is_symplectic(element):
     steps = 2e-7 * np.hstack((np.eye(6), -np.eye(6)))
     after = track(alone(element), PARTICLES[:, :1] + steps, rf=True)

@@ -126,7 +126,7 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
         if "pyAT" in codes and any(e.angle and (e.e1 or e.e2) for e in elements):
             causes.append("pyAT's tracking lacks the damping at slanted pole faces")
         if "pyAT" in codes and any(e.curvature for e in elements):
-            causes.append("pyAT's wiggler radiates over one step too many, and lacks a term of I5")
+            causes.append("pyAT's wiggler radiates over two steps too many, and lacks a term of I5")
         if "MAD-X" in codes:
             causes.append("MAD-X's EMIT radiates only at the two ends of each magnet")
         return f"The methods differ: {', and '.join(causes)}." if causes else ""

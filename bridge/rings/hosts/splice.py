@@ -52,7 +52,7 @@ class Spliced:
     changes : dict
         What was added to each family's strength.
     removed : tuple of str
-        The elements other than magnets that went with the part.
+        The wigglers, and the elements other than magnets, that went with the part.
     limits : Limits
     peak_fields : PeakFields
         The highest in the new cell and in any magnet that was retuned.
