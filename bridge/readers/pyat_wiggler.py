@@ -33,6 +33,10 @@ def wiggler(e: Any, energy: float) -> tuple[Element, list[Finding]]:
         text = "a wiggler with more than one flat sine field becomes a drift"
         return empty_space(name, length), [(text, "optics")]
     findings: list[Finding] = []
+    if np.size(e.By) < 6 * number_of(e, "NHharm") or np.size(e.Bx) < 6 * number_of(e, "NVharm"):
+        findings.append(("a wiggler counts more harmonics than it has, which pyAT cannot track", "tracking"))
+    if abs(math.remainder(length / float(e.Lw), 1)) > 1e-6:
+        findings.append(("a wiggler fills its length, where pyAT tracks only whole periods", "approximate"))
     if abs(math.sin(phase)) > 1e-9:
         findings.append(("the orbit of a wiggler that does not begin at a peak is dropped", "approximate"))
     made = Element(

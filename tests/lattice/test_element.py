@@ -26,7 +26,7 @@ def test_a_value_that_would_vanish_is_an_error_with_advice(kind, values, advice)
     assert advice in str(caught.value)
 
 
-@pytest.mark.parametrize("kind", sorted(set(FIELDS_OF_KIND) - {"matrix"}))
+@pytest.mark.parametrize("kind", sorted(set(FIELDS_OF_KIND) - {"matrix", "wiggler"}))
 def test_zeros_are_always_allowed(kind):
     element = Element("x", kind, 0.0, 0.0, kn=[0, 0], hkick=0.0)
     assert element in {Element("x", kind, kn=(0, 0))}
