@@ -75,7 +75,6 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
     "multipole": lambda e: (f"MULT, ORDER={len(e.kn) - 1}", {"KNL": e.kn[-1]}),
     "corrector": lambda e: ("KICKER", {"HKICK": e.hkick, "VKICK": e.vkick}),
     "solenoid": lambda e: ("SOLE", {"KS": e.solenoid}),
-    "wiggler": lambda e: (f"CWIGGLER, SINUSOIDAL=1, PERIODS={period_count(e)}, STEPS_PER_PERIOD=32", {}),
     "rotation": lambda e: ("ROTATE", {}),
     "cavity": lambda e: ("RFCA", {"VOLT": e.voltage, "PHASE": math.degrees(e.phase)}),
     "matrix": lambda e: ("EMATRIX, ORDER=2", matrix_parameters(np.reshape(e.matrix, (6, 6)), e.length)),
@@ -114,10 +113,17 @@ def _original_words(found: elegant.Definition) -> list[str]:
     return words
 
 
+def _wiggler(e: Element, energy: float, style: _Style) -> Definition:
+    """Only a CWIGGLER radiates in tracking. But elegant needs seconds for its matrix, so it is not the rule."""
+    field = abs(e.curvature) * rigidity(energy)
+    if style.radiating:
+        return f"CWIGGLER, SINUSOIDAL=1, PERIODS={period_count(e)}, STEPS_PER_PERIOD=16", {"B_MAX": field}
+    return f"WIGGLER, POLES={2 * period_count(e)}", {"B": field}
+
+
 def _new_words(e: Element, lattice: Lattice, style: _Style) -> list[str]:
-    keyword, values = DEFINITIONS[e.kind](e)
+    keyword, values = _wiggler(e, lattice.energy, style) if e.kind == "wiggler" else DEFINITIONS[e.kind](e)
     values = {"L": e.length, **values, "FREQ": rf.frequency(e, lattice.length, lattice.energy)}
-    values["B_MAX"] = e.curvature * rigidity(lattice.energy)
     if e.kind == "bend":
         placed = placed_of(e)
         order = 1 + elegant.has_second_order_faces(placed.definition) if placed else style.edge_order
@@ -214,6 +220,7 @@ TARGET = Target(
     misalignments=("dx", "dy", "ds"),
     thin_bends=False,
     wigglers=True,
+    wiggler_fits=lambda e: bool(e.curvature),
     energy=False,
     work_around=_safe,
     code=CODE,

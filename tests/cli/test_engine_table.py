@@ -12,15 +12,18 @@ from mathieu_bridge.engines.madx_process import started_madx
 from mathieu_bridge.exporters import to_madx
 from support import LATTICES, SLS2, fodo
 
-# A third engine for MAD-X's files and a first one for elegant's. Real engines do their work.
+# A third engine for MAD-X's files and a first one for OPA's. Real engines do their work.
 SECOND = "from .madx import DRIVER\n"
-FOR_ELEGANT = """from dataclasses import replace
+FOR_OPA = """from contextlib import nullcontext
+from dataclasses import replace
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.readers import read_file
 from . import pyat
 def as_written(file, found, six_d):
     pyat.measure_ring(to_pyat(read_file(file)), found, six_d)
-DRIVER = replace(pyat.DRIVER, as_written=as_written)
+def session(job):
+    return nullcontext(pyat.PyatSession(to_pyat(read_file(job.file)), job))
+DRIVER = replace(pyat.DRIVER, open=session, as_written=as_written)
 """
 PROGRAM = """import sys
 from mathieu_bridge.engines.table import ENGINES, Engine
@@ -36,7 +39,7 @@ main(sys.argv[2:])
     ("driver", "format_key", "words"),
     [
         (SECOND, "madx", ["validate", SLS2, LATTICES / "exported/sls2.madx", "--engine", "new"]),
-        (FOR_ELEGANT, "elegant", ["convert", LATTICES / "exported/sls2.opa", "a.lte"]),
+        (FOR_OPA, "opa", ["convert", LATTICES / "exported/sls2.json", "a.opa"]),
     ],
     ids=["on request", "a format's own"],
 )
@@ -50,7 +53,7 @@ def test_a_driver_and_a_line_make_an_engine(driver, format_key, words, tmp_path)
     )
     assert done.returncode == 0, done.stderr
     assert "Newcomer" in done.stdout
-    assert "elegant itself did not run" not in done.stdout
+    assert "OPA itself did not run" not in done.stdout
 
 
 def test_to_madx_gives_a_madx_that_ends_with_its_block_or_with_quit(tmp_path, monkeypatch):

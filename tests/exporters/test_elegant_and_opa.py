@@ -1,7 +1,7 @@
-"""Exports against what elegant 2025.1Beta1 and OPA 4.2.4 computed from them.
+"""Exports in elegant, and against what OPA 4.2.4 computed from them.
 
-Each stored result holds a digest of the file that the code was given. If an export changes, run the new
-file in the real code, and store its figures with the new digest.
+Each stored result holds a digest of the file that OPA was given. If an export changes, run the new
+file in OPA, and store its figures with the new digest.
 """
 
 import hashlib
@@ -12,9 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from in_elegant import twiss
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, PhysicsWarning, lattice_optics, load_design, read_lattice
+from mathieu_bridge.engines.elegant import chromaticity
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.validation import convert
 from support import CASES, LATTICES, SLS2, fodo
@@ -83,22 +85,30 @@ def digest(data):
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_the_real_code_found_our_optics(name, lattices, tmp_path):
-    stem, suffix = name.split(".")
-    stored, optics = STORED[name], lattice_optics(lattices[stem])
-    assert digest(write_lattice(lattices[stem], tmp_path / name).data) == stored["digest"]
+def test_opa_found_our_optics(name, lattices, tmp_path):
+    lattice = lattices[name.removesuffix(".opa")]
+    stored = STORED[name]
+    optics = lattice_optics(lattice)
+    assert digest(write_lattice(lattice, tmp_path / name).data) == stored["digest"]
+    tunes_and_chromaticity = optics.tune_x, optics.tune_y, *optics.corrected("expanded")
+    assert stored["tunes"] == approx(tunes_and_chromaticity[:2], abs=2e-6)
+    assert stored["chromaticity"] == approx(tunes_and_chromaticity[2:], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", rings())
+def test_elegant_finds_our_optics(name, lattices, tmp_path):
+    lattice = replace(lattices[name], hamiltonian="exact")
+    optics = lattice_optics(lattice)
+    found = twiss(write_lattice(lattice, tmp_path / "a.lte").path, lattice.energy)
     tune_error, chromaticity_error = 2e-6, 1e-3
-    if suffix == "lte" and optics.coupled:  # elegant's twiss_output leaves the coupling out
+    if optics.coupled:  # elegant's twiss_output leaves the coupling out
         tune_error, chromaticity_error = 3e-4, 6e-3
-    if name == "cavity.lte":  # without radiation, the cavity accelerates the beam
-        tune_error = 2e-5
     tunes = [optics.tune_x, optics.tune_y]
-    if name == "thin_bend.lte":  # elegant counts a turn in the negative drifts
+    if name == "thin_bend":  # elegant counts a turn in the negative drifts
         tunes[0] += 1
         chromaticity_error = 2e-2
-    assert stored["tunes"] == approx(tunes, abs=tune_error)
-    chromaticity = optics.corrected("exact" if suffix == "lte" else "expanded")
-    assert stored["chromaticity"] == approx(list(chromaticity), abs=chromaticity_error)
+    assert found.tunes == approx(tunes, abs=tune_error)
+    assert found.chromaticity == approx(chromaticity(optics, 2), abs=chromaticity_error)
 
 
 def test_a_line_with_one_bend_at_both_ends_can_be_repeated(tmp_path):

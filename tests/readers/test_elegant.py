@@ -5,7 +5,7 @@ import math
 import pytest
 from pytest import approx
 
-from mathieu_bridge import InputError, lattice_optics, read_lattice
+from mathieu_bridge import InputError, ReadWarning, lattice_optics, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from support import CASES, fodo
 
@@ -34,6 +34,12 @@ def test_elegants_habits_give_elegants_optics():
         ("csbend, l=1, angle=0.1, h1=1", "tracking"),
         ("csbend, l=1, angle=0.1, tilt=0.3, dx=1e-4", "approximate"),
         ("csbend, l=1, k1=1", "optics"),
+        ("csbend, l=1, angle=0.1, fse=1e-3", "approximate"),
+        ("quad, l=1, k1=1, order=1", "tracking"),
+        ("kquad, l=1, k1=1, pitch=1e-3", "optics"),
+        ("kquad, l=1, k1=1, unheard_of=2", "optics"),
+        ("rfdf, voltage=1e5", "tracking"),
+        ("modrf, volt=1e5, freq=299792418.8589, pmmag=1", "tracking"),
     ],
 )
 def test_what_is_not_held_is_listed(definition, effect, tmp_path):
@@ -68,10 +74,30 @@ def test_the_energy_comes_from_our_comment_or_is_asked_for(tmp_path):
         ("a: line=(999999999*d)", "past the limit"),
         ("d: drif, l=2", "line 2: 'd' is defined twice"),
         ("q: quad, l=1/2\na: line=(q)", "L of 'q'"),
-        ("q: quad, l=1,\n k1=2", "lack its &"),
+        ('q: quad, l="2 nothing *"\na: line=(q)', "'nothing' is no variable"),
+        ('% "f" "f f" mudf f', "line 2: it does not end"),
+        ("% 1 0 /", "'/' has no value"),
+        ("% cle +", "lacks an argument"),
+        ("q: r, l=1", "could be any of"),
+        ("#include: none.lte", "neither in the working folder"),
+        ("q: kquad, l=1, bore=1e-200, b=1e200\na: line=(q)", "not a finite number"),
         ("#include: a.lte", "defined twice"),
     ],
 )
 def test_faults_are_named(text, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(tmp_path, f"d: drif, l=1\n{text}")
+
+
+def test_text_that_elegant_skips_is_skipped_with_a_warning(tmp_path):
+    with pytest.warns(ReadWarning, match="line 2.*lack its &"):
+        assert read(tmp_path, "q: quad, l=1,\n k1=2\na: line=(q)").line.elements[0].normal(1) == 0
+
+
+def test_an_include_is_looked_for_from_the_working_folder_first(tmp_path, monkeypatch):
+    for folder, length in ((tmp_path, 1), (tmp_path / "work", 2)):
+        folder.mkdir(exist_ok=True)
+        (folder / "d.lte").write_text(f"d: drif, l={length}")
+    assert read(tmp_path, '#include: "d.lte"\na: line=(d)').length == 1
+    monkeypatch.chdir(tmp_path / "work")
+    assert read(tmp_path, '#include: "d.lte"\na: line=(d)').length == 2

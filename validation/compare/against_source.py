@@ -109,6 +109,12 @@ def as_table(rows: tuple[Comparison, ...], codes: tuple[str, str]) -> Table:
     return Table(("as they stand", f"source: {codes[0]}", f"result: {codes[1]}", ""), lines, changed)
 
 
+_ELEGANTS_BENDS = (
+    ": elegant's has the exact body and a chromatic fringe field, with thin lenses for faces at EDGE_ORDER=1 "
+    "and exact ones at 2, so that neither is quite another code's"
+)
+
+
 def _cause(key: str, lattice: Lattice, codes: str) -> str:
     """Why two codes differ in a quantity although they hold the same elements."""
     elements = lattice.line.elements
@@ -118,8 +124,8 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
         return "A file has few integration steps, or elements that the other code can only approximate."
     if key.startswith("chromaticity"):
         return (
-            "The two codes model a bend differently. To restore it, name two sextupole families with "
-            "--retune-chromaticity."
+            f"The two codes model a bend differently{_ELEGANTS_BENDS if 'elegant' in codes else ''}. "
+            "To restore it, name two sextupole families with --retune-chromaticity."
         )
     if key.startswith(("envelope", "emittance", "energy_loss")):
         causes = []

@@ -1,21 +1,31 @@
 """elegant: `twiss_output` from its second-order matrices, with its radiation integrals."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from mathieu_bridge.engines.elegant import SECTOR_BENDS, Definition, has_first_order_faces
+from mathieu_bridge.engines.elegant import Definition, has_first_order_faces
 from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table, elegant_with
 from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.lattice.periodicity import boundaries
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.readers.elegant import Reading, read_with_definitions
 from mathieu_bridge.support.errors import EngineError
 
-from .interface import AsWritten, ChromaticModel, Driver, Job, Measurement, both_planes, linear_keys
+from .interface import (
+    AsWritten,
+    ChromaticModel,
+    Driver,
+    Job,
+    Measurement,
+    both_planes,
+    integral_allowances,
+    linear_keys,
+)
 
 _TWISS = '&twiss_output filename="optics.twi", radiation_integrals=1 &end'
 _ON_CLOSED_ORBIT = """&alter_elements name=*, item=DISABLE, value=1,
@@ -35,6 +45,11 @@ _FROM_INTEGRALS = {
     "damping_time_y": "tauy",
     "damping_time_s": "taudelta",
 }
+_SAFETY = 1.5
+_WIGGLER_NOTE = (
+    "elegant's wiggler has no I4, and a dispersion of its own that lies to one side. "
+    "Its tolerances are wider by what these are computed to change."
+)
 _INTEGRALS = ("i2", "i3", "i4", "i5", "energy_loss")
 
 
@@ -80,11 +95,43 @@ def _chromatic_model(lattice: Lattice) -> ChromaticModel:
 def _why_other_chromaticity(reading: Reading) -> str:
     """What in the file elegant's matrices treat otherwise than either of our formulas for it."""
     types = {found.type for found in reading.elements.values()}
-    for type_name in sorted(types & {"WIGGLER", "CCBEND", "EMATRIX"}):
-        return f"elegant has its own model of a {type_name}"
-    if texts_of(reading.lattice.losses, "tracking") and not types.isdisjoint(SECTOR_BENDS):
-        return "The file has settings of elegant's own that act beyond the linear optics"
+    if special := sorted(types & {"WIGGLER", "CWIGGLER", "CCBEND", "EMATRIX"}):
+        return f"elegant has its own second-order terms for {special[0]}"
+    magnets = {e.name for e in reading.lattice.line.elements if e.length or e.kn}
+    for loss in reading.lattice.losses:
+        if loss.effect == "tracking" and (magnets.intersection(loss.elements) or not loss.elements):
+            return f"In our optics, {loss.text}"
     return ""
+
+
+def _tunes(twiss: Table) -> tuple[float, float]:
+    """elegant counts a small step back in phase, as at a thin matrix, as nearly a whole turn."""
+    cannot_turn = np.diff(twiss.column("s")) <= 0
+    x, y = (
+        twiss[f"nu{plane}"] - int((cannot_turn & (np.diff(twiss.column(f"psi{plane}")) > math.pi)).sum())
+        for plane in "xy"
+    )
+    return x, y
+
+
+def _wiggler_differences(lattice: Lattice, twiss: Table) -> tuple[float, float]:
+    """By how much elegant's I4 and I5 [1/m] can differ from ours.
+
+    Its wigglers have no I4, and their own dispersion swings to one side and not about the axis.
+    """
+    s, beta, alpha, d, slope = map(twiss.column, ("s", "betax", "alphax", "etax", "etaxp"))
+    elements = lattice.line.elements
+    i4 = i5 = 0.0
+    for e, start in zip(elements, boundaries(elements).tolist(), strict=False):
+        if e.curvature:
+            n = int(np.abs(s - start).argmin())
+            h = abs(e.curvature)
+            offset = h * (e.period / math.tau) ** 2
+            gamma = (1 + alpha[n] ** 2) / beta[n]
+            i3 = 4 / (3 * math.pi) * h**3 * e.length
+            i4 += h**3 * offset * e.length / 8
+            i5 += i3 * offset * (2 * abs(gamma * d[n] + alpha[n] * slope[n]) + 2 * gamma * offset)
+    return i4, i5
 
 
 class ElegantSession:
@@ -116,14 +163,29 @@ class ElegantSession:
         self.found.version = self.elegant.version
         self.found.curves = Curves(*map(twiss.column, ("s", "betax", "betay", "etax")))
         values = self.found.values
-        for plane in "xy":
-            values[f"tune_{plane}"] = twiss[f"nu{plane}"]
+        for plane, tune in zip("xy", _tunes(twiss), strict=True):
+            values[f"tune_{plane}"] = tune
             values[f"natural_{self.model}_{plane}"] = natural[f"dnu{plane}/dp"]
             values[f"corrected_{self.model}_{plane}"] = twiss[f"dnu{plane}/dp"]
         values.update(length=float(twiss.column("s")[-1]), momentum_compaction=twiss["alphac"])
         values |= {f"i{n}": twiss[f"I{n}"] for n in range(1, 6)}
         values |= {key: twiss[name] for key, name in _FROM_INTEGRALS.items()}
         values["energy_loss"] = twiss["U0"] * 1e6
+        i4, i5 = _wiggler_differences(self.reading.lattice, twiss)
+        if i4:
+            self.found.allowances |= integral_allowances(_SAFETY * i4, _SAFETY * i5, values)
+            self.found.notes.append(_WIGGLER_NOTE)
+        if _given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
+            self._drop_the_integrals()
+
+    def _drop_the_integrals(self) -> None:
+        wrong = {"i1", "i4", "i5", *_FROM_INTEGRALS}
+        self.found.inapplicable |= wrong
+        self.found.values = {key: value for key, value in self.found.values.items() if key not in wrong}
+        self.found.notes.append(
+            "elegant's radiation integrals take a bend's K1 as it is written, and ignore USE_BN, XREFERENCE "
+            "and FSE. So its emittance and damping are wrong for this file, and are left out."
+        )
 
 
 @contextmanager
@@ -162,7 +224,7 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
                 twiss = _checked(elegant.table("optics.twi"))
             found.orbit = np.array(list(map(elegant.table("orbit.clo").column, "sxy")))
     slopes = twiss["dnux/dp"], twiss["dnuy/dp"]
-    found.note_optics((twiss["nux"], twiss["nuy"]), slopes, s[-1], twiss["alphac"])
+    found.note_optics(_tunes(twiss), slopes, s[-1], twiss["alphac"])
 
 
 _LINEAR = (*linear_keys("exact"), *linear_keys("edge_order_1"), *linear_keys("edge_order_2"))

@@ -166,6 +166,19 @@ def of_all_periods(values: Values, periods: int) -> Values:
     return {key: value * (1 if key in RESONANCES else periods) for key, value in values.items()}
 
 
+def integral_allowances(i4: float, i5: float, values: Values) -> Values:
+    """As `Measurement.allowances`, for an engine whose `values` of I4 and I5 are off by so much [1/m]."""
+    if not (values["i2"] > 0 and values["i5"] > 0):
+        return {}
+    partition = i4 / values["i2"]
+    found = {"i4": partition, "jx": partition, "js": partition, "i5": i5 / values["i5"]}
+    if "jx" in values:
+        found["emittance"] = found["i5"] + partition / values["jx"]
+        found["damping_time_x"] = partition / values["jx"]
+        found["damping_time_s"] = found["energy_spread"] = partition / values["js"]
+    return found
+
+
 def envelope_keys(synchrotron_tune: str) -> tuple[str, ...]:
     damping = tuple(f"envelope_{key}{plane}" for key in ("j", "damping_time_") for plane in "xys")
     return (

@@ -13,7 +13,7 @@ import numpy as np
 from mathieu_bridge.engines.pyat import method_of
 from mathieu_bridge.readers.pyat_wiggler import wiggler
 
-from .interface import Values
+from .interface import Values, integral_allowances
 
 _SAFETY = 1.5
 NOTE = (
@@ -74,12 +74,5 @@ def allowances(ring: Any, twiss: Any, values: Values) -> Values:
         for stage in ("natural", "corrected", "tracked"):
             found[f"{stage}_exact_{plane}"] = found[f"{stage}_expanded_{plane}"] = chromaticity
     found["beta_residual"] = max(found["beta_x"], found["beta_y"])
-    if values["i2"] > 0 and values["i5"] > 0:
-        partition = periods * sums["i4"] / values["i2"]
-        found["i4"] = found["jx"] = found["js"] = partition
-        found["i5"] = periods * sums["i5"] / values["i5"]
-        if "jx" in values:
-            found["emittance"] = found["i5"] + partition / values["jx"]
-            found["damping_time_x"] = partition / values["jx"]
-            found["damping_time_s"] = found["energy_spread"] = partition / values["js"]
+    found |= integral_allowances(periods * sums["i4"], periods * sums["i5"], values)
     return {key: _SAFETY * float(value) for key, value in found.items()}

@@ -94,6 +94,8 @@ def _matrix_wiggler(p: Parameters) -> Built:
     elif p["B"] > 0:
         curvature = p["B"] / p.rigidity
     made, findings = _wiggler(p, period, curvature, p["TILT"])
+    if curvature and int(p["POLES"]) % 2:
+        findings.append(("a WIGGLER's two end poles of half strength radiate as whole ones", "approximate"))
     if curvature and not p["FOCUSING"]:
         findings.append(("a WIGGLER with FOCUSING=0 gets the focusing of a real one", "optics"))
     elif curvature:

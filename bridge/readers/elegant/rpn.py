@@ -27,7 +27,7 @@ _OF_TWO: dict[str, Callable[[float, float], float]] = {
     "/": operator.truediv,
     "pow": math.pow,
     "fmod": math.fmod,
-    "atan2": lambda x, y: math.atan2(y, x) % math.tau,
+    "atan2": lambda x, y: math.atan2(y, x),
 }
 _COMPARISONS = {"<": operator.lt, ">": operator.gt, "==": operator.eq}
 

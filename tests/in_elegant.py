@@ -1,0 +1,54 @@
+"""elegant, driven here directly, so that none of the package's driver judges the package."""
+
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import pysdds
+
+from support import ROOT, needs
+
+DEFINITIONS = ROOT / "bridge" / "engines" / "elegant.rpn"
+
+
+class Twiss(NamedTuple):
+    tunes: list
+    chromaticity: list
+    file: pysdds.SDDSFile
+
+    def __getitem__(self, name):
+        return float(self.file.par(name).data[0])
+
+
+def run(commands, folder):
+    """A run file, in this folder. Returns what elegant printed."""
+    needs("elegant")
+    environment = {"RPN_DEFNS": str(DEFINITIONS), **os.environ}
+    done = subprocess.run(
+        ["elegant", commands], cwd=folder, env=environment, capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stdout.rpartition("&end")[2][-300:] + done.stderr
+    return done.stdout
+
+
+def setup(path, energy):
+    momentum = (energy**2 - 510998.95**2) ** 0.5 / 1e6
+    return f'&run_setup lattice="{path.name}", p_central_mev={momentum}, default_order=2'
+
+
+def read_twiss(path):
+    file = pysdds.read(str(path))
+    tunes, slopes = ([float(file.par(form.format(p)).data[0]) for p in "xy"] for form in ("nu{}", "dnu{}/dp"))
+    return Twiss(tunes, slopes, file)
+
+
+def twiss(path, energy=2e9, options=""):
+    with tempfile.TemporaryDirectory() as name:
+        commands = Path(name) / "a.ele"
+        commands.write_text(
+            f'{setup(path, energy)} &end\n&twiss_output filename="{name}/a.twi", radiation_integrals=1 {options} &end\n'
+        )
+        run(commands, path.parent)
+        return read_twiss(Path(name) / "a.twi")
