@@ -33,6 +33,8 @@ def wiggler(e: Any, energy: float) -> tuple[Element, list[Finding]]:
         text = "a wiggler with more than one flat sine field becomes a drift"
         return empty_space(name, length), [(text, "optics")]
     findings: list[Finding] = []
+    if number_of(e, "Nmeth", 4) not in (2, 4):
+        findings.append(("a wiggler has an Nmeth other than 2 or 4, which pyAT cannot track", "tracking"))
     if np.size(e.By) < 6 * number_of(e, "NHharm") or np.size(e.Bx) < 6 * number_of(e, "NVharm"):
         findings.append(("a wiggler counts more harmonics than it has, which pyAT cannot track", "tracking"))
     if abs(math.remainder(length / float(e.Lw), 1)) > 1e-6:

@@ -208,6 +208,8 @@ class Runner:
             engine_tolerances={
                 column: reference.engine_tolerance(key)
                 + self.columns[column].allowances.get(key, 0.0) * reference.scale(key)
+                + self.columns[column].absolute_allowances.get(key, 0.0)
+                / (reference.cells if quantity.summed else 1)
                 for column in engines
             },
             reason=quantity.reason,

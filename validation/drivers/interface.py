@@ -49,6 +49,8 @@ class Measurement:
     notes: list[str] = field(default_factory=list)
     allowances: Values = field(default_factory=dict)
     """What this engine's method is known to be off by on this file, as a fraction of the quantity."""
+    absolute_allowances: Values = field(default_factory=dict)
+    """The same in the quantity's own unit, for the whole lattice."""
     energy_offset: float = 0.0
     """The mean δ of the 6D closed orbit, before the RF frequency was trimmed to remove it."""
     inapplicable: set[str] = field(default_factory=set)

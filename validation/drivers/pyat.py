@@ -180,7 +180,7 @@ class PyatSession:
             values.update(zip(_TIMES, beam.Tau, strict=True))
         values["energy_loss"] = self.at.constants.Cgamma / math.tau * ring.energy**4 * integrals[1]
         if self.has_wigglers:
-            self.found.allowances |= pyat_wigglers.allowances(ring, twiss, values)
+            self.found.absolute_allowances |= pyat_wigglers.allowances(ring, twiss, values)
             self.found.notes.append(pyat_wigglers.NOTE)
 
     def _without_sextupoles(self) -> Any:

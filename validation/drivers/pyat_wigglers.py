@@ -61,25 +61,29 @@ def _differences(ring: Any, twiss: Any) -> dict[str, float]:
 
 
 def allowances(ring: Any, twiss: Any, values: Values) -> Values:
-    """As `Measurement.allowances`, for the `values` that pyAT found for the whole ring."""
+    """As `Measurement.absolute_allowances`, for the `values` that pyAT found for the whole ring."""
     sums = _differences(ring, twiss)
     periods = values["length"] / ring.cell_length
-    natural = [abs(value) for key, value in values.items() if key.startswith("natural")]
-    found = {}
+    found = {"beta_residual": 0.0}
     for i, plane in enumerate("xy"):
         tune = periods * sums[f"tune_{plane}"]
-        found[f"tune_{plane}"] = found[f"tracked_tune_{plane}"] = tune / max(1, values[f"tune_{plane}"])
-        found[f"beta_{plane}"] = sums[f"mismatch_{plane}"] / abs(math.sin(twiss.mu[-1, i]))
-        chromaticity = (periods * sums[f"chromaticity_{plane}"] + 4 * tune) / max(1, *natural)
+        found[f"tune_{plane}"] = found[f"tracked_tune_{plane}"] = tune
+        beat = sums[f"mismatch_{plane}"] / abs(math.sin(twiss.mu[-1, i]))
+        found[f"beta_{plane}"] = beat * twiss.beta[0, i]
+        found["beta_residual"] = max(found["beta_residual"], beat)
+        # That part of the tune falls as up to the fourth power of the momentum.
+        chromaticity = periods * sums[f"chromaticity_{plane}"] + 4 * tune
         for stage in ("natural", "corrected", "tracked"):
             found[f"{stage}_exact_{plane}"] = found[f"{stage}_expanded_{plane}"] = chromaticity
-    found["beta_residual"] = max(found["beta_x"], found["beta_y"])
-    if values["i2"] > 0 and values["i5"] > 0:
-        partition = periods * sums["i4"] / values["i2"]
-        found["i4"] = found["jx"] = found["js"] = partition
-        found["i5"] = periods * sums["i5"] / values["i5"]
-        if "jx" in values:
-            found["emittance"] = found["i5"] + partition / values["jx"]
-            found["damping_time_x"] = partition / values["jx"]
-            found["damping_time_s"] = found["energy_spread"] = partition / values["js"]
+    found["i4"] = periods * sums["i4"]
+    found["i5"] = periods * sums["i5"]
+    if "jx" in values:
+        found["jx"] = found["js"] = found["i4"] / values["i2"]
+        of_jx = found["jx"] / values["jx"]
+        of_js = found["js"] / values["js"]
+        of_i5 = found["i5"] / values["i5"] if values["i5"] else 0.0
+        found["emittance"] = (of_i5 + of_jx) * values["emittance"]
+        found["energy_spread"] = of_js / 2 * values["energy_spread"]
+        found["damping_time_x"] = of_jx * values["damping_time_x"]
+        found["damping_time_s"] = of_js * values["damping_time_s"]
     return {key: _SAFETY * float(value) for key, value in found.items()}
