@@ -91,13 +91,13 @@ class Writer:
     def write(self, folder):
         self.element("d", "drift", l=0.2)
         self.element("s", "sextupole", l=0.1, k2=4.0)
-        self.element("qf", "quadrupole", l=0.3, k1=0.6)
+        self.element("qf", "quadrupole", l=0.3, k1=0.25)
         if self.chance(0.5):
             ending = self.random.choice(["", "\nRETURN now\nqd: nonsense", "\nuse, none\nqd: nonsense"])
             (folder / "part.lte").write_text("\n".join(self.lines) + ending + "\n")
             self.lines = [self.random.choice(['#include: "part.lte"', '#INCLUDE : "part.lte" ! shared'])]
-        self.element("qd", "quadrupole", l=0.3, k1=-0.7)
-        self.element("b", "bend", l=0.6, angle=0.12, e1=0.07, hgap=0.02, e2=0.02)
+        self.element("qd", "quadrupole", l=0.3, k1=-0.3)
+        self.element("b", "bend", l=0.6, angle=0.08, e1=0.05, hgap=0.02, e2=0.02)
         self.lines.append("m: mark")
         self.names["m"] = "m"
         twin = self.random.choice(["", "-"])

@@ -173,7 +173,7 @@ class ElegantSession:
         values["energy_loss"] = twiss["U0"] * 1e6
         i4, i5 = _wiggler_differences(self.reading.lattice, twiss)
         if i4:
-            self.found.allowances |= integral_allowances(_SAFETY * i4, _SAFETY * i5, values)
+            self.found.absolute_allowances |= integral_allowances(_SAFETY * i4, _SAFETY * i5, values)
             self.found.notes.append(_WIGGLER_NOTE)
         if _given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
             self._drop_the_integrals()

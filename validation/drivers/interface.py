@@ -51,6 +51,8 @@ class Measurement:
     notes: list[str] = field(default_factory=list)
     allowances: Values = field(default_factory=dict)
     """What this engine's method is known to be off by on this file, as a fraction of the quantity."""
+    absolute_allowances: Values = field(default_factory=dict)
+    """The same in the quantity's own unit, for the whole lattice."""
     energy_offset: float = 0.0
     """The mean δ of the 6D closed orbit, before the RF frequency was trimmed to remove it."""
     inapplicable: set[str] = field(default_factory=set)
@@ -167,15 +169,17 @@ def of_all_periods(values: Values, periods: int) -> Values:
 
 
 def integral_allowances(i4: float, i5: float, values: Values) -> Values:
-    """As `Measurement.allowances`, for an engine whose `values` of I4 and I5 are off by so much [1/m]."""
-    if not (values["i2"] > 0 and values["i5"] > 0):
-        return {}
-    partition = i4 / values["i2"]
-    found = {"i4": partition, "jx": partition, "js": partition, "i5": i5 / values["i5"]}
+    """As `Measurement.absolute_allowances`, for an engine whose I4 and I5 are off by so much [1/m]."""
+    found = {"i4": i4, "i5": i5}
     if "jx" in values:
-        found["emittance"] = found["i5"] + partition / values["jx"]
-        found["damping_time_x"] = partition / values["jx"]
-        found["damping_time_s"] = found["energy_spread"] = partition / values["js"]
+        found["jx"] = found["js"] = found["i4"] / values["i2"]
+        of_jx = found["jx"] / values["jx"]
+        of_js = found["js"] / values["js"]
+        of_i5 = found["i5"] / values["i5"] if values["i5"] else 0.0
+        found["emittance"] = (of_i5 + of_jx) * values["emittance"]
+        found["energy_spread"] = of_js / 2 * values["energy_spread"]
+        found["damping_time_x"] = of_jx * values["damping_time_x"]
+        found["damping_time_s"] = of_js * values["damping_time_s"]
     return found
 
 
