@@ -79,7 +79,7 @@ class Writer:
             for name, value in values.items()
         ]
         if self.chance():  # a parent, under a name that begins like a type's
-            parent = f"{self.random.choice(['quad', 'sb', 'mark'])}{len(self.lines)}"
+            parent = f"{self.random.choice(['quad', 'sb', 'mark'])}{len(self.names)}"
             self.statement(f"{parent}: ", [self.cased(type_name), "l=9", words.pop()])
             type_name = parent
         self.statement(f"{self.name(key)} : ", [self.cased(type_name), *words])
@@ -91,7 +91,7 @@ class Writer:
     def write(self, folder):
         self.element("d", "drift", l=0.2)
         self.element("s", "sextupole", l=0.1, k2=4.0)
-        self.element("qf", "quadrupole", l=0.3, k1=0.25)
+        self.element("qf", "quadrupole", l=0.3, k1=0.33)
         if self.chance(0.5):
             ending = self.random.choice(["", "\nRETURN now\nqd: nonsense", "\nuse, none\nqd: nonsense"])
             (folder / "part.lte").write_text("\n".join(self.lines) + ending + "\n")
