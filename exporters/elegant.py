@@ -94,7 +94,7 @@ class _Style(NamedTuple):
 
 
 def _style(lattice: Lattice) -> _Style:
-    """As in the elegant file that it came from. Else the magnets radiate if the RF is phased to make that up."""
+    """As in the elegant file that it came from. Else the magnets radiate if the RF is phased for that."""
     settings = settings_of(lattice)
     cavities = [e for e in lattice.line.elements if e.kind == "cavity"]
     gain = sum(e.voltage * math.sin(e.phase) for e in cavities)
@@ -114,7 +114,7 @@ def _original_words(found: elegant.Definition) -> list[str]:
 
 
 def _wiggler(e: Element, energy: float, style: _Style) -> Definition:
-    """Only a CWIGGLER radiates in tracking. But elegant needs seconds for its matrix, so it is not the rule."""
+    """Only a CWIGGLER radiates in tracking. But elegant needs seconds for its matrix."""
     field = abs(e.curvature) * rigidity(energy)
     if style.radiating:
         return f"CWIGGLER, SINUSOIDAL=1, PERIODS={period_count(e)}, STEPS_PER_PERIOD=16", {"B_MAX": field}

@@ -47,8 +47,7 @@ def read_twiss(path):
 def twiss(path, energy=2e9, options=""):
     with tempfile.TemporaryDirectory() as name:
         commands = Path(name) / "a.ele"
-        commands.write_text(
-            f'{setup(path, energy)} &end\n&twiss_output filename="{name}/a.twi", radiation_integrals=1 {options} &end\n'
-        )
+        output = f'&twiss_output filename="{name}/a.twi", radiation_integrals=1 {options} &end'
+        commands.write_text(f"{setup(path, energy)} &end\n{output}\n")
         run(commands, path.parent)
         return read_twiss(Path(name) / "a.twi")

@@ -98,7 +98,7 @@ class Elegant:
         self.version = found[1] if found else ""
 
     def _complaint(self) -> str:
-        """What elegant said as it stopped. Lists of parameters may follow it, so its last words do not tell."""
+        """What elegant said as it stopped. Its last words may be a mere list of parameters."""
         said = _COMPLAINT.findall((self.folder / LOG).read_text(errors="replace"))
         return f"elegant stopped: {' | '.join(said[:3])[:600]}" if said else ""
 

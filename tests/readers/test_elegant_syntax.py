@@ -14,7 +14,8 @@ from mathieu_bridge.exporters import write_lattice
 
 # Each keeps the number on the top of the stack, or changes it a little.
 RPN = """= * sqrt; sqr sqrt; 2 pow 0.5 pow; ln exp; log 10x; rec rec; chs abs; dtor rtod; atan tan; datan dtan
-10 / asin sin 10 *; 10 / dasin dsin 10 *; 10 / dacos dcos 10 *; 10 / acos cos 10 *; asinh sinh; 1 + acosh cosh 1 -
+10 / asin sin 10 *; 10 / dasin dsin 10 *; 10 / dacos dcos 10 *; 10 / acos cos 10 *; asinh sinh
+1 + acosh cosh 1 -
 10 / atanh tanh 10 *; 0.01 hypot; 100 min2; 0 max2; 50 mod; -50 + 50 mod; 7 fmod; mev * 0.511 /; c_mks * 3e8 /
 3 fact mult 6 /; -2 sign * chs; 1 swap /  -1 pow; 5 over swap pop swap pop; 0 > pop ? 1.01 : 2 $ *
 0 < pop ? 1 > pop ? 2 : 3 $ : 0.99 $ *; 2.7 int * 2 /; 2.5 round * 3 /; 1.5 floor *; 0.5 ceil *
@@ -74,10 +75,10 @@ class Writer:
         type_name = self.random.choice(TYPES[kind])
         if kind == "bend":
             values[self.random.choice(["edge_order", "edgeorder"])] = self.edge_order
-        words = [
-            f"{self.cased(name)}{self.random.choice(['=', ' = '])}{self.number(value) if isinstance(value, float) else value}"
-            for name, value in values.items()
-        ]
+        words = []
+        for name, value in values.items():
+            spelt = self.number(value) if isinstance(value, float) else value
+            words.append(f"{self.cased(name)}{self.random.choice(['=', ' = '])}{spelt}")
         if self.chance():  # a parent, under a name that begins like a type's
             parent = f"{self.random.choice(['quad', 'sb', 'mark'])}{len(self.names)}"
             self.statement(f"{parent}: ", [self.cased(type_name), "l=9", words.pop()])

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import re
 from dataclasses import replace
 
@@ -200,7 +199,7 @@ def test_a_run_file_neither_replaces_the_users_nor_takes_a_name_for_a_command(tm
     with pytest.raises(InputError, match=r"a\.ele exists"):
         write_lattice(fodo(), tmp_path / "a.lte")
     write_lattice(fodo(), tmp_path / "{date}.lte")
-    assert sorted(os.listdir(tmp_path)) == ["a.ele", "{date}.lte"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.ele", "{date}.lte"]
 
 
 def test_elegant_judges_unasked_on_the_closed_orbit_and_leaves_nothing(tmp_path, monkeypatch):
@@ -211,7 +210,7 @@ def test_elegant_judges_unasked_on_the_closed_orbit_and_leaves_nothing(tmp_path,
         path.read_text().replace("(10*cell)", "(k, 10*cell)").replace("cell:", "k: hkick, kick=2e-4\ncell:")
     )
     found = json.loads(command("optics", path, "--energy-gev", 2, "--json").stdout)
-    assert (found["own_code"]["code"], os.listdir()) == ("elegant", [path.name])
+    assert (found["own_code"]["code"], list(tmp_path.iterdir())) == ("elegant", [path])
     rows = {row.key: row for row in convert(path, "b.madx", energy=ENERGY).report.against_source}
     assert rows["orbit_x"].source == approx(rows["orbit_x"].result, rel=1e-3)
     assert abs(rows["orbit_x"].source) > 1e-4
