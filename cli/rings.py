@@ -126,6 +126,9 @@ _ERROR_OPTIONS = {
     "gradient_error": "Of its gradient; 5e-4 by default.",
     "sextupole_error": "Of its higher orders; 1e-3 by default.",
     "cutoff": "No error exceeds so many standard deviations; 2 by default.",
+    "monitor_noise_um": "Of each reading; 1 by default.",
+    "monitor_gain_error": "Of each monitor's scale, relative; 0.02 by default.",
+    "monitor_roll_urad": "Of each monitor; 10000 by default.",
 }
 """The keys of [errors]."""
 
@@ -149,6 +152,18 @@ def _error_options(command: root.Command) -> root.Command:
     "correctors",
     "Magnets with corrector windings, by name, MAD-X class or a pattern such as 's*'.",
 )
+@click.option(
+    "--correct",
+    type=click.Choice(["optics", "orbit"]),
+    help="orbit stops after orbit and tunes. By default optics, or the kind that the folder holds.",
+)
+@root.families(
+    "--trims", "trims", "What has a gradient trim; by default the correctors and the straight quadrupoles."
+)
+@root.families("--skew-trims", "skew_trims", "The same for skew trims.")
+@click.option("--corrector-limit-urad", type=float, help="The largest kick of a corrector.")
+@click.option("--trim-limit-per-m", "trim_limit", type=float, help="The largest K1·l of a trim.")
+@click.option("--current-ma", type=float, help="Give each seed's acceptance and lifetime at this current.")
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive, for the aperture.")
 @root.workers
 @root.scheduler
@@ -160,16 +175,23 @@ def errors(
     output: Path,
     seeds: int,
     table: Path | None,
+    corrector_limit_urad: float | None,
+    current_ma: float | None,
     reading: root.Reading,
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Give a ring rms errors, correct orbit and tunes, and report the spread over the seeds."""
+    """Give a ring rms errors, correct its orbit and optics, and report the spread over the seeds."""
     from mathieu_bridge import validation
     from mathieu_bridge.cellfile import loading, messages, schema
     from mathieu_bridge.rings import Errors
     from mathieu_bridge.studies import error_results
 
+    if options["correct"] == "orbit":
+        for key in ("monitor_noise_um", "monitor_gain_error", "monitor_roll_urad"):
+            root.refuse_if_given(key, "a study of the orbit alone has monitors with offsets only")
+    options["corrector_limit"] = None if corrector_limit_urad is None else corrector_limit_urad / 1e6
+    options["current"] = None if current_ma is None else current_ma / 1e3
     sizes = {key: options.pop(key) for key in _ERROR_OPTIONS}
     given = messages.check_as(schema.ErrorsFile, {"errors": sizes}).errors
     with terminal.progress() as progress:
@@ -182,8 +204,11 @@ def errors(
         terminal.print_json(study.as_dict())
     else:
         terminal.say(f"Wrote {study.page}, and each corrected ring as seed_N.json and seed_N.madx")
-        terminal.say("\n".join([error_results.errors_text(study.errors), *study.notes, "", study.summary]))
+        terminal.say("\n".join([error_results.errors_text(study), *study.notes, "", study.summary]))
         terminal.say("\n".join([*error_results.failures(study), ""]))
+        if steps := error_results.steps_table(study):
+            terminal.table(steps)
+            terminal.say()
         if len(study.values("orbit_x")):
             terminal.table(error_results.spread_table(study))
     root.finish(not study.passed)

@@ -253,6 +253,10 @@ ERROR_KEYS = {
     "gradient_error": "gradient",
     "sextupole_error": "sextupole",
     "cutoff": "cutoff",
+    "monitor_noise_um": "monitor_noise",
+    "monitor_gain_error": "monitor_gain",
+    "monitor_roll_urad": "monitor_roll",
+    "multipole_radius_mm": "multipole_radius",
 }
 """The field of `Errors` that each key gives."""
 
@@ -261,7 +265,7 @@ Relative = Annotated[float, Field(ge=0, le=0.2)] | None
 
 
 def units_per_si(key: str) -> float:
-    return 1e6 if key.endswith(("_um", "_urad")) else 1.0
+    return {"um": 1e6, "urad": 1e6, "mm": 1e3}.get(key.rpartition("_")[2], 1.0)
 
 
 class ErrorsTable(Table):
@@ -274,11 +278,19 @@ class ErrorsTable(Table):
     gradient_error: Relative = None
     sextupole_error: Relative = None
     cutoff: Annotated[float, Field(ge=0.1, le=100)] | None = None
+    monitor_noise_um: Micro = None
+    monitor_gain_error: Relative = None
+    monitor_roll_urad: Micro = None
+    multipole_radius_mm: Annotated[float, Field(ge=0.1, le=1e3)] | None = None
+    systematic: dict[str, dict[str, float]] | None = None
+    random: dict[str, dict[str, float]] | None = None
 
     def over(self, others: Errors) -> Errors:
         """`others`, but for the keys that this table gives."""
         given = self.model_dump(exclude_none=True)
-        return replace(others, **{ERROR_KEYS[key]: value / units_per_si(key) for key, value in given.items()})
+        tables = {key: given.pop(key) for key in ("systematic", "random") if key in given}
+        sizes = {ERROR_KEYS[key]: value / units_per_si(key) for key, value in given.items()}
+        return replace(others, **sizes, **tables)
 
 
 class Rf(Table):

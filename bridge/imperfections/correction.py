@@ -1,27 +1,33 @@
-"""The steps that bring a ring with errors into operation: the first turn, the closed orbit, and the tunes."""
+"""The steps that bring a ring with errors into operation. They know only what a control room knows."""
 
 import contextlib
-import io
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engines.pyat import import_at
-from .machine import WEAKEST_PATTERN, CorrectionError, Machine, tunes_and_optics
+from ..optimisation.bounded_step import BoundedStep
+from ..support.arrays import Real
+from .machine import CorrectionError, Machine
+from .model import WEAKEST_PATTERN, TwoKnobs
 
 _FARTHEST_READING = 0.005
 """[m]: in the first turn, a beam that is farther off counts as lost."""
 _TUNE_DRIFT = 0.02
 """While the sextupoles come on, the tunes are corrected if they are off by more."""
-_TUNE_MISS = 1e-3
+TUNE_MISS = 1e-3
+_CHROMATICITY_MISS = 0.01
+_MOST_TURNS_OF_A_KNOB = 8
+_OPTICS_ROUNDS = 4
 
 
 class Step(NamedTuple):
     name: str
     run: Callable[[Machine], None]
     """Changes the machine's settings. Raises `CorrectionError` if the beam is lost."""
+    is_shown: bool = False
+    """Whether a report gives the ring's figures after it."""
 
 
 def thread_first_turn(machine: Machine) -> None:
@@ -36,12 +42,27 @@ def thread_first_turn(machine: Machine) -> None:
             break
         kicks = [
             np.linalg.lstsq(response[:seen], reading[:seen], rcond=10 * WEAKEST_PATTERN)[0]
-            for response, reading in zip(machine.model.trajectory_response, readings, strict=True)
+            for response, reading in zip(machine.model.first_turn_response, readings, strict=True)
         ]
-        machine.steer(-np.array(kicks))
+        limit = machine.model.hardware.corrector_limit
+        machine.steer(np.clip(machine.kicks - kicks, -limit, limit) - machine.kicks)
         reached = seen
     if reached < count:
         raise CorrectionError(f"the first turn gets no further than monitor {reached} of {count}")
+
+
+def _kicks_against(machine: Machine, readings: Real) -> Real:
+    """[plane, corrector]. Where one would pass its limit, the others take over."""
+    model = machine.model
+    limit = model.hardware.corrector_limit
+    kicks = np.zeros_like(machine.kicks)
+    for plane, (reading, now) in enumerate(zip(readings, machine.kicks, strict=True)):
+        kicks[plane] = -model.orbit_correction[plane] @ reading
+        if np.abs(now + kicks[plane]).max() > limit:
+            response = model.orbit_response[plane]
+            solver = BoundedStep(response.T @ response, model.weakest_response[plane] ** 2)
+            kicks[plane] = solver.step(response.T @ reading, now, limit)
+    return kicks
 
 
 def correct_orbit(machine: Machine, rounds: int = 2) -> None:
@@ -49,8 +70,7 @@ def correct_orbit(machine: Machine, rounds: int = 2) -> None:
     readings = machine.readings()
     gain = 1.0
     for _ in range(rounds):
-        planes = zip(machine.model.orbit_correction, readings, strict=True)
-        kicks = -gain * np.array([inverse @ reading for inverse, reading in planes])
+        kicks = gain * _kicks_against(machine, readings)
         machine.steer(kicks)
         with contextlib.suppress(CorrectionError):
             after = machine.readings()
@@ -61,15 +81,57 @@ def correct_orbit(machine: Machine, rounds: int = 2) -> None:
         gain /= 2
 
 
+def _turn_knobs(
+    machine: Machine, knobs: TwoKnobs, order: int, misses: Callable[[], Real], allowed: float, aim: float
+) -> None:
+    """If the misses are larger than `allowed`, bring them below `aim`. The response is learnt on the way."""
+    miss = misses()
+    if np.abs(miss).max() <= allowed:
+        return
+    response = knobs.response
+    for _ in range(_MOST_TURNS_OF_A_KNOB):
+        step = -np.linalg.lstsq(response, miss, rcond=1e-6)[0]
+        machine.turn_knobs(knobs, order, step)
+        after = misses()
+        if np.abs(after).max() < aim or not step.any():
+            return
+        response = response + np.outer(after - miss - response @ step, step) / (step @ step)
+        miss = after
+
+
 def correct_tunes(machine: Machine, allowed: float) -> None:
     """If they are off by more than `allowed`."""
-    model = machine.model
-    if machine.tune_miss() > allowed and all(model.quadrupoles):
+    knobs = machine.model.tune_knobs
+    machine.tune_misses()  # it raises if the motion is unstable
+    if knobs is not None:
         try:
-            with contextlib.redirect_stdout(io.StringIO()):
-                import_at().fit_tune(machine.ring, *model.quadrupoles, model.tunes % 1, tol=1e-9)
-        except (import_at().AtError, ValueError, np.linalg.LinAlgError):
+            _turn_knobs(machine, knobs, 1, machine.tune_misses, allowed, TUNE_MISS / 30)
+        except CorrectionError:
             raise CorrectionError("the beam is lost while the tunes are corrected") from None
+
+
+def correct_chromaticity(machine: Machine) -> None:
+    knobs = machine.model.chromaticity_knobs
+    wanted = machine.model.optics.corrected("expanded")
+    if knobs is not None:
+        allowed = _CHROMATICITY_MISS
+        _turn_knobs(machine, knobs, 2, lambda: machine.chromaticity() - wanted, allowed, allowed)
+
+
+def correct_rf(machine: Machine) -> None:
+    """The RF frequency takes over that part of the horizontal kicks which only changes the beam's energy."""
+    model = machine.model
+    dispersion = model.matrices.dispersion(model.monitors)[0]
+    kicks = -model.orbit_correction[0] @ dispersion  # they hold the orbit at the monitors against δ = 1
+    unheld = dispersion + model.orbit_response[0] @ kicks
+    weight = model.weakest_response[0] ** 2
+    if dispersion @ dispersion < 1e-6 * len(dispersion):  # the monitors hardly see the energy
+        return
+    overlap = weight * machine.kicks[0] @ kicks + machine.readings()[0] @ unheld
+    delta = -overlap / (weight * kicks @ kicks + unheld @ unheld)
+    limit = model.hardware.corrector_limit
+    machine.change_rf(delta)
+    machine.steer(np.clip(machine.kicks + np.outer((delta, 0), kicks), -limit, limit) - machine.kicks)
 
 
 def raise_sextupoles(machine: Machine, share: float) -> None:
@@ -82,11 +144,36 @@ def raise_sextupoles(machine: Machine, share: float) -> None:
 def finish_orbit_and_tunes(machine: Machine) -> None:
     for _ in range(3):
         correct_orbit(machine)
-        correct_tunes(machine, _TUNE_MISS / 10)
-    machine.tune_miss()  # it raises if the last change has made the motion unstable
-    tunes, _ = tunes_and_optics(machine.ring, machine.model.monitors)
-    if not np.abs(tunes - machine.model.tunes).max() < _TUNE_MISS:
-        raise CorrectionError(f"the tunes end at {tunes[0]:.3f} and {tunes[1]:.3f}")
+        correct_tunes(machine, TUNE_MISS / 10)
+
+
+def correct_optics(machine: Machine) -> None:
+    """One round: measure, set the trims, and restore orbit and tunes. A step that loses the beam is halved."""
+    model = machine.model
+    measured = model.optics_fit.scaled(machine.measure_response())
+    steps = model.optics_fit.steps(measured, machine.trims, model.hardware.trim_limit)
+    orbit = machine.orbit
+    machine.trim(steps)
+    for _ in range(4):
+        with contextlib.suppress(CorrectionError):
+            machine.tune_misses()
+            break
+        steps = [step / 2 for step in steps]
+        machine.trim([-step for step in steps])
+        machine.orbit = orbit
+    correct_orbit(machine, 1)
+    correct_tunes(machine, TUNE_MISS)
+
+
+def finish_all(machine: Machine) -> None:
+    correct_chromaticity(machine)
+    correct_orbit(machine, 1)
+    correct_tunes(machine, TUNE_MISS / 10)
+
+
+def _rf_and_chromaticity(machine: Machine) -> None:
+    correct_rf(machine)
+    finish_all(machine)
 
 
 ORBIT_AND_TUNES = (
@@ -95,14 +182,25 @@ ORBIT_AND_TUNES = (
         Step(f"sextupoles at {share:.0%}", partial(raise_sextupoles, share=share))
         for share in (0, 0.25, 0.5, 0.75, 1)
     ),
-    Step("orbit and tunes", finish_orbit_and_tunes),
+    Step("orbit and tunes", finish_orbit_and_tunes, is_shown=True),
 )
+OPTICS_TOO = (
+    *ORBIT_AND_TUNES,
+    Step("optics, round 1", correct_optics, is_shown=True),
+    Step("RF and chromaticity", _rf_and_chromaticity),
+    *(Step(f"optics, round {n}", correct_optics, is_shown=n == 2) for n in range(2, _OPTICS_ROUNDS + 1)),
+    Step("orbit, tunes and chromaticity", finish_all, is_shown=True),
+)
+STEPS = {"orbit": ORBIT_AND_TUNES, "optics": OPTICS_TOO}
+"""Of each kind of study."""
 
 
-def correct(machine: Machine, steps: Sequence[Step] = ORBIT_AND_TUNES) -> None:
-    """Run the steps in turn. A `CorrectionError` names the one that failed."""
+def correct(machine: Machine, steps: Sequence[Step], look: Callable[[str], None] = lambda name: None) -> None:
+    """Run the steps in turn, and `look` after those that are shown. A `CorrectionError` names its step."""
     for step in steps:
         try:
             step.run(machine)
+            if step.is_shown:
+                look(step.name)
         except CorrectionError as error:
             raise CorrectionError(f'{error}, in the step "{step.name}"') from None

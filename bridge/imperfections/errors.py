@@ -1,9 +1,35 @@
 """How far a built ring differs from its drawing."""
 
 import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
+from ..support import bounds
 from ..support.errors import InputError
+
+MAIN_FIELDS = ("dipole", "quadrupole", "sextupole", "octupole")
+OF_READINGS = ("monitor_noise", "monitor_gain", "monitor_roll")
+"""The errors that only the correction of the optics has."""
+_TABLES = ("systematic", "random")
+
+
+class Harmonic(NamedTuple):
+    """One multipole error of every magnet that has the `main` field."""
+
+    main: str
+    name: str
+    """Such as "b6" for a normal and "a3" for a skew one. The dipole has the number 1."""
+    size: float
+
+    @property
+    def order(self) -> int:
+        """As the index of `Element.kn`."""
+        return int(self.name[1:]) - 1
+
+
+Harmonics = Mapping[str, Mapping[str, float]] | tuple[Harmonic, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +48,13 @@ class Errors:
         Of each magnet's field of that order, relative. Higher orders get the sextupole's.
     cutoff : float
         No error is larger than so many standard deviations.
+    monitor_noise, monitor_gain, monitor_roll : float
+        Of each reading [m]; of each monitor's scale in each plane, relative; and of its axes [rad].
+        A study that corrects only the orbit has none of these.
+    systematic, random : dict
+        Multipole errors, as {"quadrupole": {"b6": 1e-3, "a3": 2e-4}}: the same in each magnet, or the
+        standard deviation. Each is the field at `multipole_radius` [m] over the magnet's "dipole",
+        "quadrupole", "sextupole" or "octupole" field there. b is normal and a skew, and 3 is the sextupole.
 
     Examples
     --------
@@ -38,13 +71,57 @@ class Errors:
     gradient: float = 5e-4
     sextupole: float = 1e-3
     cutoff: float = 2.0
+    monitor_noise: float = 1e-6
+    monitor_gain: float = 0.02
+    monitor_roll: float = 0.01
+    multipole_radius: float = 0.01
+    systematic: Harmonics = ()
+    random: Harmonics = ()
 
     def __post_init__(self) -> None:
         for each in fields(self):
             value = getattr(self, each.name)
+            if each.name in _TABLES:
+                object.__setattr__(self, each.name, _harmonics(each.name, value))
+                continue
             if not 0 <= value < math.inf:
                 raise InputError(f"The error {each.name} = {value!r} must be a number of 0 or more.")
             # Twelve digits survive the change of unit to a cell file and back.
             object.__setattr__(self, each.name, float(f"{value:.12g}"))
         if self.cutoff < 0.1:
             raise InputError(f"cutoff = {self.cutoff:g}: give at least 0.1 standard deviations.")
+        if (self.systematic or self.random) and not 1e-4 <= self.multipole_radius <= 1:
+            raise InputError(f"The radius of the multipole errors, {self.multipole_radius:g} m, is none.")
+
+    def _table(self, key: str) -> dict[str, dict[str, float]]:
+        """`systematic` or `random`, in the form in which it is given."""
+        table: dict[str, dict[str, float]] = {}
+        for main, name, size in getattr(self, key):
+            table.setdefault(main, {})[name] = size
+        return table
+
+    def _as_dict(self) -> dict[str, Any]:
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return values | {key: self._table(key) for key in _TABLES}
+
+
+def _harmonics(key: str, given: Any) -> tuple[Harmonic, ...]:
+    """Checked, and in one order whatever that of the table."""
+    try:
+        rows = given or ()
+        if isinstance(given, Mapping):
+            rows = [(main, *each) for main, table in given.items() for each in table.items()]
+        found = sorted(Harmonic(str(main), str(name), float(size)) for main, name, size in rows)
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f'{key} needs a table such as {{"quadrupole": {{"b6": 1e-3}}}}.') from None
+    for each in found:
+        if each.main not in MAIN_FIELDS:
+            raise InputError(f"{key} errors of {each.main!r}: use one of {', '.join(MAIN_FIELDS)}.")
+        if not (re.fullmatch(r"[ab][1-9]\d?", each.name) and 1 <= each.order <= bounds.MULTIPOLE_ORDER):
+            last = bounds.MULTIPOLE_ORDER + 1
+            raise InputError(f"{key} error {each.name!r}: name one from b2 to b{last}, or from a2 to a{last}.")
+        if not (0 if key == "random" else -1) <= each.size <= 1:
+            raise InputError(
+                f"{key} error {each.name} = {each.size:g}: give a part of the main field, such as 1e-4."
+            )
+    return tuple(found)

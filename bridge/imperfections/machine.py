@@ -1,201 +1,185 @@
-"""A ring with errors in pyAT, as its control room sees and sets it."""
+"""A ring with errors, as its control room sees and sets it."""
 
-import cmath
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mathieu_bridge.exporters import to_pyat
+from ..support.arrays import Complex, Real
+from ..tracking.orbits import normal_modes
+from .model import Model, TwoKnobs
+from .monitors import Monitors
+from .optics_fit import MOMENTUM_STEP, Measured
+from .response import Matrices, Places
 
-from ..engines.pyat import import_at
-from ..lattice.element import Element
-from ..lattice.model import Lattice, Line
-from ..physics.constants import SPEED_OF_LIGHT
-from ..support.arrays import Real
-
-WEAKEST_PATTERN = 2e-3
-"""Singular values below this part of the largest are left out: they ask for large kicks and gain little."""
-_SETTINGS = ("KickAngle", "PolynomA", "PolynomB", "Voltage", "Frequency", "TimeLag", "PhaseLag")
-"""The attributes of a pyAT element that a step of the correction may change."""
+_OFFSETS = 1e-9 * np.eye(6, 6, 1)
+"""[coordinate, particle]: the orbit itself, and five particles beside it that give the matrices."""
+_CLOSED = 1e-12
+_MOST_ROUNDS = 40
+_CHROMATIC_STEP = 1e-5
 
 
 class CorrectionError(Exception):
     """A seed cannot be brought into operation. The message says at which step."""
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """What the control room knows: the ideal ring's places, optics and response matrices."""
+class Beam(ABC):
+    """The true state of the beam in a ring with errors. A correction never looks at it."""
 
-    monitors: NDArray[np.uint32]
-    correctors: NDArray[np.uint32]
-    quadrupoles: tuple[list[int], list[int]]
-    """The focusing and the defocusing ones, with which the tunes are set."""
-    tunes: Real
-    beta: Real
-    """[monitor, plane]"""
-    trajectory_response: list[Real]
-    orbit_correction: list[Real]
-    """For each plane, from the readings to the kicks that would cause them."""
-
-
-def _in_pyat(lattice: Lattice) -> Any:
-    """In 4D. Each element of the lattice must be one element in pyAT."""
-    ring = to_pyat(lattice, force=True)
-    ring.disable_6d()
-    assert len(ring) == lattice.line.size
-    return ring
-
-
-def _tune_knobs(ring: Any) -> tuple[list[int], list[int]]:
-    """The straight quadrupoles; where those are not of both signs, every magnet with a gradient."""
-    gradients = {
-        i: e.PolynomB[1] for i, e in enumerate(ring) if e.Length and len(getattr(e, "PolynomB", ())) > 1
-    }
-    straight = {i: k for i, k in gradients.items() if not getattr(ring[i], "BendingAngle", 0)}
-    for chosen in (straight, gradients):
-        knobs = [i for i, k in chosen.items() if k > 0], [i for i, k in chosen.items() if k < 0]
-        if all(knobs):
-            break
-    return knobs
-
-
-def tunes_and_optics(ring: Any, places: NDArray[np.uint32]) -> tuple[Real, Any]:
-    """The tunes with their integer parts, and pyAT's optics at these places."""
-    twiss = ring.get_optics(import_at().All)[2]
-    steps = (np.diff(twiss.mu[:, :2], axis=0) + np.pi / 2) % (2 * np.pi) - np.pi / 2  # a step back is no turn
-    return steps.sum(axis=0) / (2 * np.pi), twiss[places]
-
-
-def places_of(lattice: Lattice, kind: str) -> list[int]:
-    return [index for index, e in enumerate(lattice.line.elements) if e.kind == kind]
-
-
-def model_of(ideal: Lattice) -> Model:
-    at = import_at()
-    ring = _in_pyat(ideal)
-    monitors, correctors = (
-        ring.get_uint32_index(places_of(ideal, kind)) for kind in ("monitor", "corrector")
-    )
-    trajectories = []
-    corrections = []
-    start = ring.get_optics()[0]
-    for plane in "hv":
-        trajectory = at.TrajectoryResponseMatrix(ring, plane, monitors, correctors)
-        trajectories.append(trajectory.build_analytical(twiss_in={"beta": start.beta, "alpha": start.alpha}))
-        orbit = at.OrbitResponseMatrix(ring, plane, monitors, correctors)
-        orbit.build_analytical()
-        orbit.solve()
-        values = orbit.singular_values
-        corrections.append(orbit.correction_matrix(int((values > WEAKEST_PATTERN * values[0]).sum())))
-    tunes, twiss = tunes_and_optics(ring, monitors)
-    return Model(monitors, correctors, _tune_knobs(ring), tunes, twiss.beta, trajectories, corrections)
-
-
-def _settings_of(element: Any) -> dict[str, Any]:
-    return {key: np.array(getattr(element, key), dtype=float) for key in _SETTINGS if hasattr(element, key)}
-
-
-def _change(key: str, before: dict[str, Any], now: dict[str, Any], size: int) -> Real:
-    """Of an array, which a step may have lengthened."""
-    old, new = (np.pad(each.get(key, []), (0, size))[:size] for each in (before, now))
-    return np.asarray(new - old)
-
-
-def _plus(strengths: Sequence[float], polynomial: Real) -> tuple[float, ...]:
-    """K_n of the orders from 1, with pyAT's coefficients K_n/n! added."""
-    if not polynomial[1:].any():
-        return tuple(strengths)
-    total = np.pad(strengths, (0, max(0, len(polynomial) - len(strengths))))
-    for order in range(1, len(polynomial)):
-        total[order] += math.factorial(order) * polynomial[order]
-    return tuple(np.trim_zeros(total, "b").tolist())
-
-
-def _rf_lag(settings: dict[str, Any]) -> float:
-    """[rad]. The synchronous phase falls by as much as this rises."""
-    wave_number = math.tau * settings["Frequency"] / SPEED_OF_LIGHT
-    return float(wave_number * settings.get("TimeLag", 0.0) + settings.get("PhaseLag", 0.0))
-
-
-def _with_changes(e: Element, before: dict[str, Any], now: dict[str, Any]) -> Element:
-    """The element with all that was changed in its pyAT twin."""
-    if all(np.array_equal(before.get(key, ()), values) for key, values in now.items()):
-        return e
-    if e.kind == "cavity":
-        harmonic = e.harmonic * float(now["Frequency"] / before["Frequency"])
-        phase = e.phase - (_rf_lag(now) - _rf_lag(before))
-        return replace(
-            e, voltage=e.voltage + float(now["Voltage"] - before["Voltage"]), harmonic=harmonic, phase=phase
-        )
-    size = max(1, len(now.get("PolynomB", ())), len(now.get("PolynomA", ())))
-    normal, skew = (_change(key, before, now, size) for key in ("PolynomB", "PolynomA"))
-    dipole_kick = complex(-normal[0], skew[0]) * (e.length or 1.0)
-    kick = (complex(*_change("KickAngle", before, now, 2)) + dipole_kick) * cmath.exp(1j * e.tilt)
-    return replace(
-        e, kn=_plus(e.kn, normal), ks=_plus(e.ks, skew), hkick=e.hkick + kick.real, vkick=e.vkick + kick.imag
-    )
-
-
-class Machine:
-    """The steps of a correction change `ring`, which is the lattice in pyAT, in place."""
-
-    def __init__(self, lattice: Lattice, model: Model, monitor_zeros: Real) -> None:
-        self.ring = _in_pyat(lattice)
+    def __init__(self, model: Model) -> None:
         self.model = model
         self.orbit = np.zeros(6)
-        """The last closed orbit that was found, at the start of the ring."""
-        self._lattice = lattice
-        self._monitor_zeros = monitor_zeros
-        self._first_settings = [_settings_of(element) for element in self.ring]
+        """The last closed orbit that was found, at the start of the ring. The RF frequency sets its δ."""
+        self._turn = model.matrices.turn
+        self._end = model.everywhere[-1:]
+        self._positions: Real | None = None
+        self._has_changed = True
 
-    @property
-    def lattice(self) -> Lattice:
-        """The ring with its errors, and with every setting as it is now."""
-        rows = zip(self._lattice.line.elements, self._first_settings, self.ring, strict=True)
-        row = tuple(_with_changes(e, first, _settings_of(element)) for e, first, element in rows)
-        return replace(self._lattice, line=Line(self._lattice.name, row))
+    @abstractmethod
+    def _track(self, particles: Real, places: Places, same_ring: bool) -> Real:
+        """[place, coordinate, particle] in one turn. `same_ring`: nothing has changed since the last call."""
+
+    def _changed(self) -> None:
+        self._positions = None
+        self._has_changed = True
+
+    def _tracked(self, particles: Real, places: Places) -> Real:
+        found = self._track(particles, places, not self._has_changed)
+        self._has_changed = False
+        return found
+
+    def _matrices_about(self, orbit: Real, places: Places) -> Real:
+        found = self._tracked(orbit[:, None] + _OFFSETS, places)[:, :5]
+        return np.asarray((found[:, :, 1:] - found[:, :, :1]) / _OFFSETS[0, 1])
+
+    def _closed(self, guess: Real) -> tuple[Real, Real]:
+        """The closed orbit at the start and at the monitors. The last matrix serves while it converges."""
+        places = np.append(self.model.monitors, self._end)
+        orbit = guess.copy()
+        turn = self._turn
+        last = np.inf
+        for _ in range(_MOST_ROUNDS):
+            found = self._tracked(orbit[:, None], places)[:, :4, 0]
+            miss = found[-1] - orbit[:4]
+            size = np.abs(miss).max()
+            if size < _CLOSED:
+                self._turn = turn
+                return orbit, found[:-1, [0, 2]].T
+            if size > 0.05 * last:
+                turn = self._matrices_about(orbit, self._end)[0]
+            if not np.isfinite(size + turn.sum()):
+                break
+            orbit[:4] += np.linalg.lstsq(np.eye(4) - turn[:4, :4], miss)[0]
+            last = size
+        raise CorrectionError("there is no closed orbit")
+
+    def positions(self) -> Real:
+        """[plane, monitor]: the closed orbit [m]."""
+        if self._positions is None:
+            self.orbit, self._positions = self._closed(self.orbit)
+        return self._positions
+
+    def matrices(self, places: Places) -> Matrices:
+        """About the closed orbit. Raises `CorrectionError` if that motion is unstable."""
+        self.positions()
+        places = np.union1d(places, self._end)
+        found = Matrices(places, self._matrices_about(self.orbit, places))
+        _fractional_tunes(found.turn)
+        self._turn = found.turn
+        return found
+
+    def path_excess(self) -> float:
+        """By how much the closed orbit is longer than the design orbit [m]."""
+        self.positions()
+        return float(self._tracked(self.orbit[:, None], self._end)[0, 5, 0])
+
+
+def _fractional_tunes(turn: Real) -> Real:
+    tunes = normal_modes(turn[:4, :4]).tunes
+    if not np.isfinite(tunes).all():
+        raise CorrectionError("the motion about the closed orbit is unstable")
+    return tunes
+
+
+class Machine(Beam):
+    """What a control room can measure and set. `Beam` has the truth, which is for the report alone."""
+
+    def __init__(self, model: Model, monitors: Monitors) -> None:
+        super().__init__(model)
+        self.monitors = monitors
+        correctors = [model.row.elements[index] for index in model.correctors]
+        self.kicks = np.array([(e.hkick, e.vkick) for e in correctors], dtype=float).T
+        """[plane, corrector] [rad]"""
+        self.trims = [np.zeros(windings.size) for windings in model.trims]
+        """The K1·l [1/m] of the normal trims, and of the skew ones."""
+
+    @abstractmethod
+    def _add_kicks(self, kicks: Real) -> None: ...
+
+    @abstractmethod
+    def _add_fields(self, indices: Places, order: int, integrated: Complex) -> None:
+        """To these elements, as in `Row.fields`."""
+
+    @abstractmethod
+    def _set_sextupoles(self, share: float) -> None: ...
 
     def steer(self, kicks: Real) -> None:
         """Add kicks [plane, corrector] [rad]."""
-        for index, kick in zip(self.model.correctors, kicks.T, strict=True):
-            self.ring[index].KickAngle += kick
+        self.kicks = self.kicks + kicks
+        self._add_kicks(kicks)
+        self._changed()
+
+    def trim(self, steps: list[Real]) -> None:
+        """Add to the normal and to the skew trims."""
+        self.trims = [now + step for now, step in zip(self.trims, steps, strict=True)]
+        for windings, step, unit in zip(self.model.trims, steps, (1 + 0j, 1j), strict=True):
+            self._add_fields(windings.elements, 1, unit * windings.shares * step[windings.trim_of])
+        self._changed()
+
+    def turn_knobs(self, knobs: TwoKnobs, order: int, steps: Real) -> None:
+        self._add_fields(knobs.elements, order, (knobs.patterns @ steps).astype(complex))
+        self._changed()
 
     def set_sextupoles(self, share: float) -> None:
         """Set all fields above the quadrupole's to this part of their first strength."""
-        for element, first in zip(self.ring, self._first_settings, strict=True):
-            if len(first.get("PolynomB", ())) > 2:
-                element.PolynomA[2:] = share * first["PolynomA"][2:]
-                element.PolynomB[2:] = share * first["PolynomB"][2:]
+        self._set_sextupoles(share)
+        self._changed()
+
+    def change_rf(self, delta: float) -> None:
+        """Change the RF frequency by as much as changes the momentum by `delta`."""
+        self.orbit = self.orbit + delta * np.eye(6)[4]
+        self._positions = None
 
     def first_turn_readings(self) -> Real:
         """[plane, monitor] [m], of a beam that starts on the axis."""
-        track = self.ring.track(np.zeros(6), refpts=self.model.monitors)[0]
-        return np.asarray(track[[0, 2], 0, :, 0] - self._monitor_zeros)
-
-    def positions(self) -> Real:
-        """[plane, monitor]: the true closed orbit [m]."""
-        orbit, at_monitors = self.ring.find_orbit4(0.0, self.model.monitors, guess=self.orbit.copy())
-        if not np.isfinite(at_monitors).all():
-            raise CorrectionError("there is no closed orbit")
-        self.orbit = orbit
-        return np.asarray(at_monitors[:, [0, 2]].T, dtype=float)
+        return self.monitors.read(self._tracked(np.zeros((6, 1)), self.model.monitors)[:, [0, 2], 0].T)
 
     def readings(self) -> Real:
         """[plane, monitor]: the closed orbit as the monitors read it [m]."""
-        return self.positions() - self._monitor_zeros
+        return self.monitors.read(self.positions())
 
-    def tune_miss(self) -> float:
-        """How far the worse fractional tune is from the model's."""
-        self.positions()
-        try:
-            tunes = self.ring.get_tune(orbit=self.orbit)[:2]
-        except (import_at().AtError, ValueError, np.linalg.LinAlgError):
-            tunes = np.nan
-        if not np.isfinite(tunes).all():
-            raise CorrectionError("the motion about the closed orbit is unstable")
-        return float(np.abs((tunes - self.model.tunes + 0.5) % 1 - 0.5).max())
+    def tune_misses(self) -> Real:
+        """How far the fractional tunes are above the model's."""
+        return _wrapped(_fractional_tunes(self.matrices(self._end).turn) - self.model.tunes)
+
+    def chromaticity(self) -> Real:
+        """From the tunes at two RF frequencies."""
+        before = _fractional_tunes(self.matrices(self._end).turn)
+        beside, _ = self._closed(self.orbit + _CHROMATIC_STEP * np.eye(6)[4])
+        after = _fractional_tunes(self._matrices_about(beside, self._end)[0])
+        return _wrapped(after - before) / _CHROMATIC_STEP
+
+    def measure_response(self) -> Measured:
+        """The orbit response and the dispersion as the monitors show them. The orbit's change is linear."""
+        model = self.model
+        fit = model.optics_fit
+        matrices = self.matrices(np.union1d(model.monitors, fit.correctors))
+        response = matrices.orbit_response(model.monitors, fit.correctors)
+        dispersion = matrices.dispersion(model.monitors)
+        return Measured(
+            self.monitors.read_change(response * fit.kicks) / fit.kicks,
+            self.monitors.read_change(dispersion * MOMENTUM_STEP) / MOMENTUM_STEP,
+        )
+
+
+def _wrapped(turns: Real) -> Real:
+    return np.asarray((turns + 0.5) % 1 - 0.5)

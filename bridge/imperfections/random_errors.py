@@ -1,18 +1,32 @@
 """The one place that draws errors: a ring as it might be built, for a seed."""
 
 import cmath
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..lattice.element import Element, Misalignment
 from ..lattice.magnets import is_magnet
 from ..lattice.periodicity import boundaries
-from ..support.arrays import Real
-from .errors import Errors
+from ..support.arrays import Complex, Real
+from .errors import MAIN_FIELDS, Errors, Harmonic
+from .monitors import Monitors
 from .girders import Supports
+
+
+class Drawn(NamedTuple):
+    """A seed's errors. Those of the magnets are given for each element of the row."""
+
+    shifts: Real
+    """[field of `Misalignment`, element]"""
+    field_errors: Real
+    """[dipole, gradient or higher orders; element], relative."""
+    multipoles: Complex
+    """[element, order]: what the multipole errors add to `Row.fields`."""
+    monitors: Monitors
 
 
 class AsBuilt(NamedTuple):
@@ -21,7 +35,28 @@ class AsBuilt(NamedTuple):
     """[plane, monitor]: where the beam is when each reads zero [m]."""
 
 
-def _truncated_gaussians(seed: int, cutoff: float) -> Callable[..., Real]:
+class Row:
+    """A row of elements as arrays, for what is done to all of them at once."""
+
+    def __init__(self, elements: Sequence[Element]) -> None:
+        self.elements = elements
+        self.s = boundaries(elements)
+        self.lengths = np.array([e.length for e in elements])
+        self.is_magnet = np.array([is_magnet(e) for e in elements])
+        self.monitors = np.flatnonzero([e.kind == "monitor" for e in elements])
+        distinct = {id(e): e for e in elements}
+        orders = range(max(4, *(len(row) for e in distinct.values() for row in (e.kn, e.ks))))
+        known = {key: _integrated_field(e, orders) for key, e in distinct.items()}
+        self.fields: Complex = np.array([known[id(e)] for e in elements])
+        """[element, order]: ∫(By + iBx)/Bρ ds in powers of x + iy, in the magnet's own frame."""
+
+
+def _integrated_field(e: Element, orders: range) -> list[complex]:
+    span = e.length or 1.0
+    return [e.angle, *(span * complex(e.normal(n), e.skew(n)) / math.factorial(n) for n in orders[1:])]
+
+
+def _truncated_gaussians(seed: int | Sequence[int], cutoff: float) -> Callable[..., Real]:
     """A function that draws the seed's next numbers, in the shape that it is given."""
     from scipy.special import ndtr, ndtri
 
@@ -40,46 +75,95 @@ def gradient_errors(count: int, size: float, seed: int = 0) -> Real:
     return errors * size / (float(np.linalg.norm(errors)) or 1.0)
 
 
-def _with_field_errors(e: Element, dipole: float, gradient: float, sextupole: float) -> Element:
-    """A dipole that is too strong kicks inwards; the design orbit stays."""
-    factors = [1.0, 1 + gradient, *[1 + sextupole] * max(len(e.kn), len(e.ks))]
-    kn, ks = (tuple(k * factor for k, factor in zip(row, factors, strict=False)) for row in (e.kn, e.ks))
-    kick = -dipole * e.angle * cmath.exp(1j * e.tilt)
-    return replace(e, kn=kn, ks=ks, hkick=e.hkick + kick.real, vkick=e.vkick + kick.imag)
-
-
-def with_errors(row: Sequence[Element], supports: Supports, errors: Errors, seed: int) -> AsBuilt:
-    """A seed draws the same numbers whatever the errors' sizes, so those can be varied one by one."""
-    draw = _truncated_gaussians(seed, errors.cutoff)
-    s = boundaries(row)
-    shifts = {name: np.zeros(len(row)) for name in Misalignment._fields}
+def _girder_shifts(row: Row, girders: list[range], errors: Errors, numbers: Real) -> tuple[Real, Real]:
+    """The misalignment of each element, and the offset [plane, monitor] of the girder under each monitor."""
+    shifts = np.zeros((len(Misalignment._fields), len(row.elements)))
+    dx, dy, _, dtheta, dphi, dpsi = shifts
     girder_ends = []
     end_offsets = []
-    for girder in supports.girders:
-        start, end = s[[girder.start, girder.stop]]
-        at_start, at_end = errors.girder_offset * draw(2, 2)
+    for girder, own in zip(girders, numbers, strict=True):
+        on_it = slice(girder.start, girder.stop)
+        start, end = row.s[[girder.start, girder.stop]]
+        at_start, at_end = errors.girder_offset * own[:4].reshape(2, 2)
         slope = (at_end - at_start) / max(end - start, 0.1)
-        shifts["dx"][girder], shifts["dy"][girder] = (at_start + np.outer(s[girder] - start, slope)).T
-        shifts["dtheta"][girder], shifts["dphi"][girder] = slope
-        shifts["dpsi"][girder] = errors.girder_roll * draw(1)[0]
+        dx[on_it], dy[on_it] = (at_start + np.outer(row.s[on_it] - start, slope)).T
+        dtheta[on_it], dphi[on_it] = slope
+        dpsi[on_it] = errors.girder_roll * own[4]
         girder_ends += [start, end]
         end_offsets += [at_start, at_start + slope * (end - start)]
-    elements = list(row)
-    sizes = {"dx": errors.magnet_offset, "dy": errors.magnet_offset, "dpsi": errors.magnet_roll}
-    for magnet in supports.magnets:
-        for name, size in sizes.items():
-            shifts[name][magnet] += size * draw(1)[0]
-        fields = (draw(3) * (errors.dipole, errors.gradient, errors.sextupole)).tolist()
-        for index in magnet:
-            if is_magnet(row[index]):
-                shift = np.array([values[index] for values in shifts.values()]) + (
-                    row[index].misalignment or 0.0
-                )
-                moved = replace(
-                    row[index], misalignment=Misalignment(*shift.tolist()) if shift.any() else None
-                )
-                elements[index] = _with_field_errors(moved, *fields)
     # A monitor between two girders follows the line from one to the other.
-    monitors = [index for index, e in enumerate(row) if e.kind == "monitor"]
-    on_girders = np.array([np.interp(s[monitors], girder_ends, plane) for plane in np.transpose(end_offsets)])
-    return AsBuilt(elements, on_girders + errors.monitor_offset * draw(2, len(monitors)))
+    planes = np.transpose(end_offsets)
+    return shifts, np.array([np.interp(row.s[row.monitors], girder_ends, plane) for plane in planes])
+
+
+def _multipoles(row: Row, errors: Errors, of_each_magnet: Callable[[Harmonic], Real]) -> Complex:
+    systematic, random = (cast(tuple[Harmonic, ...], table) for table in (errors.systematic, errors.random))
+    sizes = [(each, 1.0) for each in systematic] + [(each, of_each_magnet(each)) for each in random]
+    added = np.zeros((len(row.elements), 1 + max((each.order for each, _ in sizes), default=0)), dtype=complex)
+    for each, number in sizes:
+        main = MAIN_FIELDS.index(each.main)
+        at_radius = row.fields[:, main] * errors.multipole_radius ** (main - each.order)
+        added[:, each.order] += each.size * number * at_radius * (1j if each.name[0] == "a" else 1)
+    return added
+
+
+def drawn_errors(row: Row, supports: Supports, errors: Errors, seed: int) -> Drawn:
+    """A seed draws the same numbers whatever the errors' sizes, so those can be varied one by one."""
+    draw = _truncated_gaussians(seed, errors.cutoff)
+    count = len(supports.magnets)
+    shifts, on_girders = _girder_shifts(row, supports.girders, errors, draw(len(supports.girders), 5))
+    magnet_of = np.zeros(len(row.elements), dtype=int)
+    for number, magnet in enumerate(supports.magnets):
+        magnet_of[magnet.start : magnet.stop] = number
+    own = draw(count, 6)[magnet_of].T
+    sizes = {"dx": errors.magnet_offset, "dy": errors.magnet_offset, "dpsi": errors.magnet_roll}
+    for (name, size), numbers in zip(sizes.items(), own, strict=False):
+        shifts[Misalignment._fields.index(name)] += size * numbers
+    field_errors = own[3:] * np.array([[errors.dipole], [errors.gradient], [errors.sextupole]])
+    zeros = on_girders + errors.monitor_offset * draw(2, len(row.monitors))
+    gains = 1 + errors.monitor_gain * draw(2, len(row.monitors))
+    monitors = Monitors(zeros, gains, errors.monitor_roll * draw(len(row.monitors)), errors.monitor_noise, seed)
+
+    def of_each_magnet(each: Harmonic) -> Real:
+        stream = (seed, MAIN_FIELDS.index(each.main), each.order, each.name[0] == "a")
+        return _truncated_gaussians(stream, errors.cutoff)(count)[magnet_of]
+
+    multipoles = _multipoles(row, errors, of_each_magnet)
+    return Drawn(shifts * row.is_magnet, field_errors * row.is_magnet, multipoles, monitors)
+
+
+def _as_built(e: Element, shift: list[float], field_errors: list[float], multipoles: Complex) -> Element:
+    """A dipole that is too strong kicks inwards; the design orbit stays."""
+    dipole, gradient, sextupole = field_errors
+    factors = [1.0, 1 + gradient, *[1 + sextupole] * max(len(e.kn), len(e.ks))]
+    kn, ks = (tuple(k * factor for k, factor in zip(row, factors, strict=False)) for row in (e.kn, e.ks))
+    if len(multipoles) > 1:
+        per_metre = multipoles / (e.length or 1.0)
+        kn = with_polynomial(kn, per_metre.real)
+        ks = with_polynomial(ks, per_metre.imag)
+    if e.misalignment:
+        shift = [new + old for new, old in zip(shift, e.misalignment, strict=True)]
+    kick = complex(e.hkick, e.vkick) - dipole * e.angle * cmath.exp(1j * e.tilt)
+    moved = Misalignment(*shift) if any(shift) else None
+    return replace(e, kn=kn, ks=ks, hkick=kick.real, vkick=kick.imag, misalignment=moved)
+
+
+def with_polynomial(strengths: Sequence[float], polynomial: Real) -> tuple[float, ...]:
+    """K_n of the orders from 1, with the coefficients K_n/n! added."""
+    if not polynomial[1:].any():
+        return tuple(strengths)
+    total = np.pad(strengths, (0, max(0, len(polynomial) - len(strengths))))
+    for order in range(1, len(polynomial)):
+        total[order] += math.factorial(order) * polynomial[order]
+    return tuple(np.trim_zeros(total, "b").tolist())
+
+
+def elements_with(row: Row, drawn: Drawn) -> list[Element]:
+    errors = zip(drawn.shifts.T.tolist(), drawn.field_errors.T.tolist(), drawn.multipoles, strict=True)
+    return [_as_built(e, *own) if is_magnet(e) else e for e, own in zip(row.elements, errors, strict=True)]
+
+
+def with_errors(elements: Sequence[Element], supports: Supports, errors: Errors, seed: int) -> AsBuilt:
+    row = Row(elements)
+    drawn = drawn_errors(row, supports, errors, seed)
+    return AsBuilt(elements_with(row, drawn), drawn.monitors.zeros)

@@ -90,7 +90,7 @@ def transported(matrix: Real, beta: float, alpha: float) -> tuple[float, float]:
     return (u**2 + m12**2) / beta, -(u * v + m12 * m22) / beta
 
 
-def _periodic_vectors(turn: Real, coupled: bool) -> Complex:
+def periodic_vectors(turn: Real, coupled: bool) -> Complex:
     """Columns: the two modes, each with Im(x* px + y* py) = 1, and the dispersion."""
     start = np.zeros((5, 3), dtype=complex)
     if not np.isfinite(turn).all():
@@ -255,7 +255,7 @@ def periodic_modes(lattice: Lattice) -> Modes:
     upright = steps.table["rolled"][steps.order] == 0
     planes_mix = bool(np.abs(total[upright, :2, 2:4]).max() > 1e-10)
     try:
-        vectors = total @ _periodic_vectors(total[-1], planes_mix)
+        vectors = total @ periodic_vectors(total[-1], planes_mix)
     except UnstableError as error:
         message = f"Lattice {lattice.name!r} is unstable: {error}."
         dropped = texts_of(lattice.losses, "optics")

@@ -196,3 +196,16 @@ def with_working_rf(lattice: Lattice, cavity: Element, lumped_loss: bool = True)
     place = places[0] if places else len(row)
     row[place:place] = [loss, cavity] if lumped_loss else [cavity]
     return replace(lattice, line=Line(lattice.name, tuple(row)), periods=1)
+
+
+def with_frequency_for(lattice: Lattice, stretch: float) -> Lattice:
+    """With each cavity tuned to an orbit that is longer than the design's by the part `stretch`.
+
+    The frequency is that for a beam at the speed of light, as pyAT and our tracker have it.
+    """
+    factor = 1 / ((1 + stretch) * lorentz_beta(lattice.energy))
+
+    def tuned(e: Element) -> list[Element]:
+        return [replace(e, harmonic=round(e.harmonic) * factor) if e.harmonic > 0 else e]
+
+    return replace(lattice, line=lattice.line.rebuilt(tuned))

@@ -1,5 +1,6 @@
 """The results of a study of errors, seed by seed and as their spread."""
 
+from .aperture_figures import RAYS
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -20,19 +21,46 @@ SEED_FIGURES = {
     "corrector_rms_y": ("rms corrector y [µrad]", 1e6),
     "corrector_max_x": ("strongest corrector x [µrad]", 1e6),
     "corrector_max_y": ("strongest corrector y [µrad]", 1e6),
+    "trim_rms": ("rms trim K1·l [1/km]", 1e3),
+    "trim_max": ("strongest trim [1/km]", 1e3),
+    "skew_trim_rms": ("rms skew trim [1/km]", 1e3),
+    "skew_trim_max": ("strongest skew trim [1/km]", 1e3),
+    "rf_shift": ("change of the RF frequency [ppm]", 1e6),
+    "energy_offset": ("energy offset [%]", 100),
+    "chromaticity_x": ("chromaticity x", 1),
+    "chromaticity_y": ("chromaticity y", 1),
     "beta_beat_x": ("rms beta beat x [%]", 100),
     "beta_beat_y": ("rms beta beat y [%]", 100),
+    "dispersion_error_x": ("rms dispersion error x [mm]", 1e3),
+    "dispersion_error_y": ("rms dispersion error y [mm]", 1e3),
     "emittance_x": ("emittance x [pm]", 1e12),
     "emittance_y": ("emittance y [pm]", 1e12),
     "aperture_x_high": ("aperture x, outwards [mm]", 1e3),
     "aperture_x_low": ("aperture x, inwards [mm]", 1e3),
     "aperture_y": ("aperture y [mm]", 1e3),
+    **{f"aperture_{key}": (f"aperture {ray.label} [mm]", 1e3) for key, ray in RAYS.items() if ray.delta},
+    "acceptance_low": ("mean acceptance below [%]", 100),
+    "acceptance_high": ("mean acceptance above [%]", 100),
+    "acceptance_least": ("least acceptance [%]", 100),
+    "stored_emittance_x": ("emittance x with current [pm]", 1e12),
+    "touschek_lifetime": ("Touschek lifetime [h]", 1 / 3600),
     "madx_orbit_gap": ("largest orbit gap to MAD-X [µm]", 1e6),
+    "madx_beta_gap": ("largest beta gap to MAD-X [%]", 100),
+    "madx_dispersion_gap": ("largest dispersion gap to MAD-X [mm]", 1e3),
 }
 """Each figure's label, and the factor to that unit."""
 ORBIT_GAP = (1e-7, 0.02)
 """MAD-X's orbit may differ from pyAT's by so many metres, plus this part of the rms orbit. The two differ in
 the terms of second order."""
+BETA_GAP = (1e-3, 0.1)
+"""The same for β, relative, and the rms β beat."""
+DISPERSION_GAP = (2e-5, 0.1)
+"""The same for the dispersion [m], and its rms error."""
+_CHECKS = {
+    "orbit": ("madx_orbit_gap", "orbit", ORBIT_GAP),
+    "beta": ("madx_beta_gap", "beta_beat", BETA_GAP),
+    "dispersion": ("madx_dispersion_gap", "dispersion_error", DISPERSION_GAP),
+}
 
 
 @dataclass(frozen=True)
@@ -41,15 +69,25 @@ class Seed:
     failure: str | None
     """The step at which the ring could not be brought into operation."""
     figures: dict[str, float]
+    steps: dict[str, dict[str, float]] = field(default_factory=dict)
+    """The figures after the main steps of the correction, by the step's name."""
+
+    @property
+    def disagreements(self) -> list[str]:
+        """What MAD-X finds otherwise than pyAT."""
+        figures = self.figures
+        return [
+            name
+            for name, (gap, size, (floor, part)) in _CHECKS.items()
+            if gap in figures and not figures[gap] <= floor + part * max(figures[f"{size}_x"], figures[f"{size}_y"])
+        ]
 
     @property
     def codes_agree(self) -> bool:
-        if self.failure:
-            return True
-        floor, part = ORBIT_GAP
-        return self.figures["madx_orbit_gap"] <= floor + part * max(
-            self.figures["orbit_x"], self.figures["orbit_y"]
-        )
+        return not self.disagreements
+
+    def as_dict(self) -> dict[str, object]:
+        return {key: value for key, value in asdict(self).items() if key != "steps" or value}
 
 
 @dataclass(frozen=True)
@@ -61,15 +99,18 @@ class ErrorStudy:
     name : str
     errors : Errors
     seeds : list
-        Each has its `seed`, its `failure` or None, and its `figures` in SI units.
+        Each has its `seed`, its `failure` or None, its `figures` in SI units, and the figures after each of the
+        correction's `steps`.
     ideal : dict
         The emittance and the aperture without errors.
     notes : list of str
     page : Path
         The report.
+    correct : str
+        "optics" or "orbit": the kind of study.
     summary : str
     passed : bool
-        Whether some seed was corrected, and pyAT and MAD-X agree on the orbit of each that was.
+        Whether some seed was corrected, and pyAT and MAD-X agree on each that was.
 
     Examples
     --------
@@ -86,6 +127,7 @@ class ErrorStudy:
     ideal: dict[str, float] = field(repr=False)
     notes: list[str] = field(repr=False)
     page: Path
+    correct: str = field(default="orbit", kw_only=True)
 
     def values(self, key: str) -> Real:
         """One figure of all the seeds that were corrected.
@@ -115,13 +157,16 @@ class ErrorStudy:
         good = sum(not seed.failure for seed in self.seeds)
         text = f"{good} of {counted_noun(len(self.seeds), 'seed')} of {self.name} could be corrected."
         if all(seed.codes_agree for seed in self.seeds):
-            return text + (" pyAT and MAD-X agree on their orbits." if good else "")
+            checked = "orbits, beta and dispersion" if self.correct == "optics" else "orbits"
+            return text + (f" pyAT and MAD-X agree on their {checked}." if good else "")
         differing = ", ".join(str(seed.seed) for seed in self.seeds if not seed.codes_agree)
-        return f"{text} FAIL: MAD-X and pyAT differ in the orbit of these seeds: {differing}."
+        what = " and ".join(dict.fromkeys(name for seed in self.seeds for name in seed.disagreements))
+        return f"{text} FAIL: MAD-X and pyAT differ in the {what} of these seeds: {differing}."
 
     def as_dict(self) -> dict[str, object]:
         """The data of `errors --json`."""
         data = {key: value for key, value in asdict(self).items() if key != "page"}
+        data |= {"errors": self.errors._as_dict(), "seeds": [seed.as_dict() for seed in self.seeds]}
         return {"format": FORMAT_VERSION, "passed": self.passed, "summary": self.summary} | data
 
     def _repr_html_(self) -> str:
@@ -142,11 +187,36 @@ def spread_table(study: ErrorStudy) -> Table:
     return Table(("", "no errors", "least", "median", "most"), rows)
 
 
-def errors_text(errors: Errors) -> str:
-    return (
+def steps_table(study: ErrorStudy) -> Table | None:
+    """The median seed after each step. None for a study that has only one."""
+    followed = [seed.steps for seed in study.seeds if seed.steps]
+    if not followed:
+        return None
+    names = list(followed[0])
+    rows = []
+    for key, (label, factor) in SEED_FIGURES.items():
+        if all(key in steps[name] for steps in followed for name in names):
+            medians = np.median([[steps[name][key] for name in names] for steps in followed], axis=0)
+            rows.append((label, *(f"{factor * value:.3g}" for value in medians)))
+    return Table(("the median after", *names), rows)
+
+
+def errors_text(study: ErrorStudy) -> str:
+    errors = study.errors
+    text = (
         f"The rms errors, cut off at {errors.cutoff:g} sigma: magnets {1e6 * errors.magnet_offset:g} µm and "
         f"{1e6 * errors.magnet_roll:g} µrad, girders {1e6 * errors.girder_offset:g} µm and "
         f"{1e6 * errors.girder_roll:g} µrad, monitors {1e6 * errors.monitor_offset:g} µm; dipoles "
         f"{errors.dipole:g}, gradients {errors.gradient:g} and sextupoles {errors.sextupole:g} "
         "of their fields."
     )
+    if study.correct == "optics":
+        text += (
+            f" The monitors have a noise of {1e6 * errors.monitor_noise:g} µm, gain errors of "
+            f"{errors.monitor_gain:g} and rolls of {1e6 * errors.monitor_roll:g} µrad."
+        )
+    for key in ("systematic", "random"):
+        if harmonics := getattr(errors, key):
+            listed = ", ".join(f"{name} = {size:g} in {main}s" for main, name, size in harmonics)
+            text += f" {key.capitalize()} multipoles at {1e3 * errors.multipole_radius:g} mm: {listed}."
+    return text

@@ -1,63 +1,37 @@
 """One seed of a study of errors, as a job that any worker can run."""
 
-import hashlib
 import threading
 import warnings
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.exporters.pipeline import rendered_bytes
 
-from .._version import __version__
 from ..engines.formats import FORMATS
 from ..engines.madx_process import started_madx
 from ..engines.pyat import import_at
-from ..imperfections.correction import correct
-from ..imperfections.errors import Errors
-from ..imperfections.girders import Supports
-from ..imperfections.machine import CorrectionError, Machine, Model, model_of, tunes_and_optics
-from ..imperfections.random_errors import with_errors
+from ..imperfections.correction import STEPS, correct
+from ..imperfections.machine import CorrectionError
+from ..imperfections.model import Model
+from ..imperfections.pyat_machine import PyatMachine
+from ..imperfections.random_errors import drawn_errors
 from ..lattice import rf
 from ..lattice.element import Element
-from ..lattice.model import Lattice, Line
+from ..lattice.model import Lattice
 from ..support.arrays import Real
-from ..tracking.boundary import fan
 from ..tracking.tracker import tracker_for
 from .error_results import Seed
-from .rays import Rays
+from .seed_figures import TrueOptics, apertures, by_plane, check_tunes, figures_of
+from .seed_lifetime import lifetime_figures
+from .seed_setup import Setup
 
 _PYAT = threading.Lock()
 """pyAT keeps its lattice between calls, so the threads of one worker take turns."""
 _MODELS: dict[str, Model] = {}
 """That of the last study which this process worked on, by its fingerprint."""
-
-
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """All that decides a seed's result. Each element of `lattice` is one element in pyAT."""
-
-    lattice: Lattice
-    supports: Supports
-    errors: Errors
-    cavity: Element | None
-    """For the equilibrium; None if the ring has none."""
-    turns: int
-
-    @cached_property
-    def fingerprint(self) -> str:
-        parts = (
-            __version__,
-            self.lattice.energy,
-            self.lattice.line.elements,
-            self.supports,
-            self.errors,
-            self.turns,
-        )
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 class Finished(NamedTuple):
@@ -69,22 +43,14 @@ class Finished(NamedTuple):
 def _model(setup: Setup) -> Model:
     if setup.fingerprint not in _MODELS:
         _MODELS.clear()
-        _MODELS[setup.fingerprint] = model_of(setup.lattice)
+        _MODELS[setup.fingerprint] = Model(setup.lattice, setup.supports, setup.hardware)
     return _MODELS[setup.fingerprint]
 
 
-def aperture_of(lattice: Lattice, turns: int) -> dict[str, float]:
-    """From the closed orbit to the first loss [m]."""
-    sizes = Rays(tracker_for(lattice, threads=1), fan(3), np.zeros(3)).reach(turns)
-    return dict(zip(("aperture_x_high", "aperture_y", "aperture_x_low"), sizes.tolist(), strict=True))
-
-
-def _emittances(lattice: Lattice, cavity: Element, orbit: Real) -> dict[str, float]:
-    """From pyAT's envelope. The RF frequency follows the orbit's length, as in a control room."""
+def _emittances(lattice: Lattice, cavity: Element, orbit: Real, stretch: float) -> dict[str, float]:
+    """From pyAT's envelope, with the RF frequency for an orbit that is longer by the part `stretch`."""
     at = import_at()
     ring = to_pyat(rf.with_working_rf(lattice, cavity, lumped_loss=False), force=True)
-    ring.disable_6d()
-    stretch = ring.track(orbit)[0][5, 0, 0, 0] / ring.circumference
     for e in ring[at.RFCavity]:
         e.Frequency /= 1 + stretch
     ring.enable_6d()
@@ -95,52 +61,63 @@ def _emittances(lattice: Lattice, cavity: Element, orbit: Real) -> dict[str, flo
         x = y = np.nan
     if not (x > 0 and np.isfinite(x + y)):
         raise CorrectionError("pyAT finds no damped beam in 6D")
-    return {"emittance_x": float(x), "emittance_y": max(0.0, float(y))}
+    return by_plane("emittance", np.array([x, max(0.0, y)]))
 
 
-def _orbit_in_madx(script: bytes, written: Lattice) -> Real:
-    """[plane, monitor] in the written file, with its RF off."""
+def _table_of_madx(script: bytes, written: Lattice, delta: float) -> dict[str, Any]:
+    """At the monitors' entrances in the written file, with its RF off."""
     rf_off = "".join(f"{e.name}, volt=0;\n" for e in written.line.elements if e.kind == "cavity")
     with started_madx(f"{script.decode()}{rf_off}use, sequence={written.name};") as madx:
-        if not (madx.input("twiss;") and "summ" in madx.table and madx.table.summ.q1[0]):
+        if not (madx.input(f"twiss, ripken, pt={delta!r};") and "summ" in madx.table and madx.table.summ.q1[0]):
             raise CorrectionError("MAD-X finds no closed orbit in the corrected ring")
         table = madx.table.twiss
-        return np.array([table.x, table.y])[:, np.char.endswith(table.keyword.astype(str), "monitor")]
+        rows = np.flatnonzero(np.char.endswith(table.keyword.astype(str), "monitor")) - 1
+        return {key: table[key][rows] for key in ("x", "y", "beta11", "beta22", "dx", "dy")}
 
 
-def _by_plane(key: str, values: Real) -> dict[str, float]:
-    return {f"{key}_{plane}": float(value) for plane, value in zip("xy", values, strict=True)}
+def _gaps_to_madx(script: bytes, written: Lattice, machine: PyatMachine, optics: TrueOptics) -> dict[str, float]:
+    table = _table_of_madx(script, written, float(machine.orbit[4]))
 
+    def in_madx(x: str, y: str) -> Real:
+        return np.array([table[x], table[y]])
 
-def _rms(values: Real) -> Real:
-    return np.asarray(np.sqrt(np.mean(values**2, axis=1)), dtype=float)
+    return {
+        "madx_orbit_gap": float(np.abs(in_madx("x", "y") - machine.positions()).max()),
+        "madx_beta_gap": float(np.abs(in_madx("beta11", "beta22") / optics.beta - 1).max()),
+        "madx_dispersion_gap": float(np.abs(in_madx("dx", "dy") - optics.dispersion).max()),
+    }
 
 
 def _corrected(setup: Setup, seed: int) -> Finished:
     model = _model(setup)
-    built = with_errors(setup.lattice.line.elements, setup.supports, setup.errors, seed)
-    with_its_errors = replace(setup.lattice, line=Line(setup.lattice.name, tuple(built.elements)))
-    machine = Machine(with_its_errors, model, built.monitor_zeros)
-    correct(machine)
-    tunes, twiss = tunes_and_optics(machine.ring, model.monitors)
-    positions = machine.positions()
+    machine = PyatMachine(model, drawn_errors(model.row, setup.supports, setup.errors_that_act, seed))
+    steps: dict[str, dict[str, float]] = {}
+    optics = []
+
+    def look(step: str) -> None:
+        optics.append(TrueOptics(machine))
+        steps[step] = figures_of(machine, optics[-1])
+
+    correct(machine, STEPS[setup.kind], look)
+    figures = {key: value for key, value in list(steps.values())[-1].items() if "emittance" not in key}
+    check_tunes(machine, figures)
     lattice = machine.lattice
-    correctors = [lattice.line.elements[index] for index in model.correctors]
-    kicks = np.transpose([(e.hkick, e.vkick) for e in correctors])
-    figures = {
-        **_by_plane("orbit", _rms(positions)),
-        **_by_plane("reading", _rms(positions - built.monitor_zeros)),
-        **_by_plane("corrector_rms", _rms(kicks)),
-        **_by_plane("corrector_max", np.abs(kicks).max(axis=1)),
-        **_by_plane("tune", tunes),
-        **_by_plane("beta_beat", _rms((twiss.beta / model.beta - 1).T)),
-        **(_emittances(lattice, setup.cavity, machine.orbit) if setup.cavity else {}),
-        **aperture_of(lattice, setup.turns),
-    }
+    delta = float(machine.orbit[4])
+    stretch = machine.path_excess() / lattice.length
+    if setup.cavity:
+        figures |= _emittances(lattice, setup.cavity, machine.orbit, stretch)
+    figures |= apertures(tracker_for(lattice, threads=1), setup.turns, delta, setup.kind == "optics")
+    if setup.operation and setup.cavity:
+        figures |= lifetime_figures(setup, lattice, stretch, figures["emittance_x"], figures["emittance_y"])
+    if setup.kind == "optics":
+        figures["rf_shift"] = -stretch
+        lattice = rf.with_frequency_for(lattice, stretch)
+        lattice = replace(lattice, notes=(*lattice.notes, f"In 4D its closed orbit has delta = {delta!r}"))
     pyat, _ = rendered_bytes(lattice, FORMATS["json"])
     madx, written = rendered_bytes(lattice, FORMATS["madx"])
-    figures["madx_orbit_gap"] = float(np.abs(_orbit_in_madx(madx, written) - positions).max())
-    return Finished(Seed(seed, None, figures), {".json": pyat, ".madx": madx})
+    figures |= _gaps_to_madx(madx, written, machine, optics[-1])
+    shown = steps if len(steps) > 1 else {}
+    return Finished(Seed(seed, None, figures, shown), {".json": pyat, ".madx": madx})
 
 
 def run_seed(setup: Setup, seed: int) -> Finished:

@@ -1,14 +1,17 @@
 """The folder of a study of errors: each seed is saved as it comes, so that a stopped study can go on."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..support.errors import InputError
-from ..support.files import check_targets, write_files
+from ..support.files import WriteError, check_targets, write_files
 from .error_results import FORMAT_VERSION, Seed
 from .one_seed import Finished
 
+_LOCK = ".running"
 _RECORDS = "finished"
 _SUFFIXES = (".json", ".madx")
 
@@ -29,14 +32,44 @@ class SeedStore:
     def _ring(self, seed: int, suffix: str) -> Path:
         return self.folder / f"seed_{seed}{suffix}"
 
+    @property
+    def holds_this_study(self) -> bool:
+        return self._mark.is_file() and self._mark.read_bytes().strip() == self.fingerprint.encode()
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other studies out of the folder. The lock ends with this process, however that ends."""
+        from filelock import FileLock, Timeout
+
+        check_targets([self._mark])
+        path = self.folder / _LOCK
+        new_folders = [folder for folder in path.parents if not folder.exists()]
+        lock = FileLock(path, timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"Another study is running in {self.folder}. Wait for it, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise WriteError(f"{self.folder}: cannot be written: {error.strerror}.") from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+            lock.release()
+            with suppress(OSError):  # they stay if anything was saved
+                for folder in new_folders:
+                    folder.rmdir()
+
     def check(self) -> None:
         """Refuse a folder that holds the seeds of anything else."""
-        check_targets([self._mark])
         if self._mark.is_file():
-            if self._mark.read_bytes().strip() != self.fingerprint.encode():
+            if not self.holds_this_study:
                 raise InputError(
-                    f"{self.folder} holds a study with another ring, other errors or turns, or of another "
-                    "version. The two are not mixed: choose another folder, or remove that one."
+                    f"{self.folder} holds a study with another ring, other errors, turns or correction, or of "
+                    "another version. The two are not mixed: choose another folder, or remove that one."
                 )
         elif any(self.folder.glob("seed_*")):
             raise InputError(
@@ -47,7 +80,7 @@ class SeedStore:
         """None if the seed has not run, or one of its files is missing or damaged."""
         try:
             record = json.loads(self._record(seed).read_bytes())
-            found = Seed(record["seed"], record["failure"], dict(record["figures"]))
+            found = Seed(record["seed"], record["failure"], dict(record["figures"]), dict(record.get("steps", {})))
             is_ours = record["inputs"] == self.fingerprint and found.seed == seed
         except (OSError, ValueError, KeyError, TypeError):
             return None
@@ -57,7 +90,7 @@ class SeedStore:
     def save(self, done: Finished) -> None:
         """The record comes last, so it never stands without its rings."""
         seed = done.seed.seed
-        record = {"format": FORMAT_VERSION, "inputs": self.fingerprint} | asdict(done.seed)
+        record = {"format": FORMAT_VERSION, "inputs": self.fingerprint} | done.seed.as_dict()
         rings = {self._ring(seed, suffix): data for suffix, data in done.files.items()}
         write_files(
             {self._mark: self.fingerprint.encode(), **rings, self._record(seed): json.dumps(record).encode()}

@@ -4,22 +4,21 @@ from collections.abc import Sequence
 from concurrent.futures import as_completed
 from dataclasses import replace
 
-from mathieu_bridge.exporters.pipeline import fitted_to_format
-
-from ..engines.formats import FORMATS
 from ..engines.pyat import CODE
-from ..imperfections.errors import Errors
-from ..imperfections.girders import starts_of_lines, supports_of
-from ..imperfections.machine import places_of
-from ..lattice import rf
+from ..imperfections.model import places_of
+from ..imperfections.trims import trims_of
 from ..lattice.element import Element
 from ..lattice.families import distinct_elements, family_names, family_of, magnets_among
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice
 from ..support.progress import Progress
 from ..support.workers import executor
+from ..tracking.tracker import tracker_for
 from .error_results import Seed
-from .one_seed import Setup, aperture_of, run_seed
+from .one_seed import run_seed
+from .seed_figures import apertures
+from .seed_lifetime import lifetime_figures
+from .seed_setup import Setup
 from .seed_store import SeedStore
 
 
@@ -39,40 +38,38 @@ def with_windings(lattice: Lattice, families: Sequence[str]) -> Lattice:
     return replace(lattice, line=line)
 
 
-def setup_of(lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool) -> Setup:
-    """The whole ring as pyAT holds it, with the bends that the tracker has too.
-
-    With `smooth_cells`, each of its innermost lines is one magnet on a girder of its own.
-    """
-    ring = fitted_to_format(replace(lattice.whole(), hamiltonian="expanded"), FORMATS["json"])
-    supports = supports_of(ring.line.elements, starts_of_lines(ring.line) if smooth_cells else ())
-    optics = lattice_optics(lattice)
-    has_beam = optics.damped and not rf.at_transition(optics)
-    return Setup(
-        ring, supports, errors, rf.working_cavity(lattice, optics, None, None) if has_beam else None, turns
-    )
-
-
 def notes_on(setup: Setup) -> list[str]:
     monitors, correctors = (len(places_of(setup.lattice, kind)) for kind in ("monitor", "corrector"))
-    counts = (
+    notes = [
         f"The ring has {len(setup.supports.magnets)} magnets on {len(setup.supports.girders)} girders, "
-        f"{monitors} monitors and {correctors} correctors. Orbit and tunes are corrected; beta beat and "
-        "coupling are not."
-    )
-    return (
-        [counts]
-        if setup.cavity
-        else [counts, "The ring has no equilibrium beam, so there are no emittances."]
-    )
+        f"{monitors} monitors and {correctors} correctors. "
+    ]
+    if setup.kind == "orbit":
+        notes[0] += "Orbit and tunes are corrected; beta beat and coupling are not."
+    else:
+        normal, skew = trims_of(setup.lattice.line.elements, setup.supports, setup.hardware)
+        notes[0] += (
+            f"Its optics and coupling are corrected with {normal.size} normal and {skew.size} skew trims, "
+            "from the orbit response and the dispersion that the monitors read."
+        )
+    if setup.cavity is None:
+        notes.append("The ring has no equilibrium beam, so there are no emittances.")
+    elif setup.operation:
+        notes.append(
+            f"The lifetime is for {1e3 * setup.operation.current:g} mA in all buckets, with intrabeam scattering, "
+            f"and with the vertical emittance raised to {setup.operation.coupling:g} of the horizontal one."
+        )
+    return notes
 
 
-def ideal_figures(ideal: Lattice, turns: int) -> dict[str, float]:
-    """The aperture and the emittances without errors [m]."""
-    figures = aperture_of(ideal, turns)
+def ideal_figures(ideal: Lattice, setup: Setup) -> dict[str, float]:
+    """The aperture, the emittances and the lifetime without errors, in SI units."""
+    figures = apertures(tracker_for(ideal), setup.turns, off_momentum=setup.kind == "optics")
     optics = lattice_optics(ideal)
     if optics.emittance is not None and optics.emittance_y is not None:
         figures |= {"emittance_x": optics.emittance, "emittance_y": optics.emittance_y}
+        if setup.operation and setup.cavity:
+            figures |= lifetime_figures(setup, ideal, None, optics.emittance, optics.emittance_y)
     return figures
 
 

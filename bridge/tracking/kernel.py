@@ -18,6 +18,7 @@ LANES = 32
 # Numba's cache sees changes to this file only, so its constants stand here. A test holds them to
 # `operations` and `linear_parts`.
 STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER = range(9)
+RECORD = -1
 FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y = range(5)
 SLOPES = 5
 """What to add to one of those for its derivative by δ."""
@@ -246,7 +247,10 @@ def run_block(
     survived: NDArray[np.int64],
     history: Real,
 ) -> None:
-    """Track one block in place, and count the turns. `history` is [turn, coordinate, lane] or empty."""
+    """Track one block in place, and count the turns. `history` is [turn, coordinate, lane] or empty.
+
+    In a single turn, each RECORD fills one more row of it.
+    """
     z = np.empty((6, LANES))
     powers = np.empty((POWER_COUNT, LANES))
     scratch = np.empty((6, LANES))
@@ -279,6 +283,10 @@ def run_block(
                         _step(z, table, row, mu, i)
             elif code == MULTIPOLE:
                 _multipole(z, values, row, scratch)
+            elif code == RECORD:
+                for j in range(6):
+                    for i in range(LANES):
+                        history[1 + row, j, i] = z[j, i]
             elif code == APERTURE:
                 _aperture(z, values, row)
             elif code == SOLENOID:

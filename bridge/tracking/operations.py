@@ -18,6 +18,8 @@ from . import linear_parts
 
 STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, KICK, DRIFT = range(11)
 """The codes of the operations. Kicks and drifts are merged into steps before any particle meets them."""
+RECORD = -1
+"""No element has this one. It notes where the particles are."""
 
 # ABA(8, 6, 4) of Blanes et al. (Appl. Numer. Math. 68, 58, 2013), for exact linear motion with a weaker kick.
 # Its error is of eighth order in the step for the kick, of sixth for its square, and of fourth for its cube.

@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from ..lattice.element import Element
 from ..lattice.families import with_added_strength
 from ..support import bounds
-from ..support.arrays import Real
+from ..support.arrays import Complex, Real
 from . import linear_parts
-from .operations import AFFINE, APERTURE, DRIFT, KICK, MULTIPOLE, STEP, Operation, Physics, operations_of
+from .operations import AFFINE, APERTURE, DRIFT, KICK, MULTIPOLE, RECORD, STEP, Operation, Physics, operations_of
 
 _WIDTH = 2 * bounds.MULTIPOLE_ORDER + 8
-_AT_A_POINT = (KICK, MULTIPOLE, APERTURE)
+_SLOT = -2
+"""Stands for a MULTIPOLE whose fields are given later."""
+_AT_A_POINT = (KICK, MULTIPOLE, APERTURE, _SLOT)
 """These depend on the position alone and do not change it, so their order does not matter."""
 _IDENTITY = np.eye(6, 7)
 
@@ -100,7 +102,7 @@ class _Assembler:
                 parts[row] += self.operations[number].values
         slopes = linear_parts.by_delta(parts[:, : linear_parts.SEXTUPOLE])
         order = np.array(self.order, dtype=np.int32).reshape(-1, 2)
-        others = order[:, 0] != STEP
+        others = ~np.isin(order[:, 0], (STEP, RECORD, _SLOT))
         used, order[others, 1] = np.unique(order[others, 1], return_inverse=True)
         values = np.zeros((len(used), _WIDTH))
         for row, number in enumerate(used):
@@ -151,3 +153,57 @@ def program_and_spans(
 
 def program_of(elements: Sequence[Element], physics: Physics) -> Program:
     return program_and_spans(elements, physics, ())[0]
+
+
+class OpenProgram:
+    """A program with a thin kick before each of the elements `slots`, whose fields can change quickly.
+
+    With `recording`, it can also note the particles at the entrance of any element, and at the end.
+    """
+
+    def __init__(
+        self, elements: Sequence[Element], physics: Physics, slots: NDArray[np.intp], recording: bool
+    ) -> None:
+        assembler = _Assembler()
+        slot_before = {place: slot for slot, place in enumerate(slots.tolist())}
+        known: dict[int, list[tuple[int, int]]] = {id(None): []}
+        for place, e in enumerate((*elements, None)):
+            if e is not None and id(e) not in known:
+                known[id(e)] = [(part.code, assembler.number_of(part)) for part in operations_of(e, physics)]
+            if place in slot_before:
+                assembler.add(_SLOT, slot_before[place])
+            if recording:
+                assembler.add(RECORD, place)
+            for code, number in known[id(e)]:
+                assembler.add(code, number)
+        program = assembler.program()
+        order = program.order
+        self._own_multipoles = np.unique(order[order[:, 0] == MULTIPOLE, 1])
+        order[order[:, 0] == _SLOT] += (MULTIPOLE - _SLOT, len(program.values))
+        self._program = program
+        self._orders: dict[bytes, NDArray[np.int32]] = {}
+
+    def filled(self, fields: Complex, nonlinear_share: float = 1.0) -> Program:
+        """With the integrated `fields` [slot, order], and this share of its own sextupoles and higher orders."""
+        program = self._program
+        values = np.zeros((len(program.values) + len(fields), _WIDTH))
+        own, slots = np.split(values, [len(program.values)])
+        own[:] = program.values
+        own[self._own_multipoles, 5:] *= nonlinear_share  # behind the highest order and two pairs
+        slots[:, 0] = ((fields != 0) * np.arange(fields.shape[1])).max(axis=1)
+        slots[:, 1 : 1 + 2 * fields.shape[1]] = fields.view(float)
+        return program._replace(
+            sextupoles=nonlinear_share * program.sextupoles,
+            octupoles=nonlinear_share * program.octupoles,
+            values=values,
+        )
+
+    def only_at(self, program: Program, places: NDArray[np.intp]) -> Program:
+        """A `filled` program that records at these rising places."""
+        key = places.tobytes()
+        if key not in self._orders:
+            order = self._program.order
+            order = order[(order[:, 0] != RECORD) | np.isin(order[:, 1], places)]
+            order[order[:, 0] == RECORD, 1] = np.arange(len(places))
+            self._orders[key] = order
+        return program._replace(order=self._orders[key])

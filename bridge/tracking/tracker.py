@@ -73,6 +73,16 @@ class Tracker:
                 alive = alive[found.survived[alive] == done]
         return found
 
+    def recorded(self, particles: Real, count: int) -> Real:
+        """[record, coordinate, particle] in one turn of at most one block, at the program's `count` records."""
+        from .kernel import LANES, run_block
+
+        block = np.zeros((6, LANES))
+        block[:, : particles.shape[1]] = particles
+        history = np.full((1 + count, 6, LANES), np.nan)
+        run_block(*self.program, self.with_path, block, 0, 1, np.zeros(LANES, dtype=np.int64), history)
+        return history[1:, :, : particles.shape[1]]
+
     def _stage(self, found: Tracked, alive: NDArray[np.intp], turns: range, pool: ThreadPoolExecutor) -> None:
         from .kernel import LANES
 

@@ -1,5 +1,12 @@
 """The job of `errors`: run a study's seeds, and write its report."""
 
+import math
+from dataclasses import replace
+from mathieu_bridge.lattice.families import family_names
+from mathieu_bridge.imperfections.correction import STEPS
+from mathieu_bridge.imperfections.trims import Hardware, trims_of
+from mathieu_bridge.studies.lifetime import Operation
+from mathieu_bridge.studies.seed_setup import Setup, setup_of
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
@@ -12,7 +19,7 @@ from mathieu_bridge.rings.plans import Achromat
 from mathieu_bridge.studies.error_results import ErrorStudy
 from mathieu_bridge.studies.pyat_tracking import check_is_whole_ring, notes_on_forcing
 from mathieu_bridge.studies.seed_store import SeedStore
-from mathieu_bridge.studies.seeds import ideal_figures, notes_on, run_seeds, setup_of, with_windings
+from mathieu_bridge.studies.seeds import ideal_figures, notes_on, run_seeds, with_windings
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
@@ -37,6 +44,34 @@ def _check_can_be_steered(lattice: Lattice, source: Lattice | HasLattice) -> Non
     )
 
 
+def _hardware(
+    trims: Sequence[str], skew_trims: Sequence[str], corrector_limit: float | None, trim_limit: float | None
+) -> Hardware:
+    for name, limit in (("corrector", corrector_limit), ("trim", trim_limit)):
+        if limit is not None and not limit > 0:
+            raise InputError(f"The {name} limit must be above 0.")
+    families = (tuple(family_names(names)) for names in (trims, skew_trims))
+    return Hardware(*families, corrector_limit or math.inf, trim_limit or math.inf)
+
+
+def _of_kind(setup: Setup, kind: str | None, folder: Path) -> Setup:
+    """Without a `kind`, a study of the orbit that the folder holds goes on as one."""
+    if kind not in (None, *STEPS):
+        raise InputError(f"correct = {kind!r}: use 'optics' or 'orbit'.")
+    hardware = setup.hardware
+    of_orbit = replace(setup, hardware=Hardware(corrector_limit=hardware.corrector_limit, has_trims=False))
+    names_trims = hardware != Hardware(corrector_limit=hardware.corrector_limit)
+    if kind == "orbit" and names_trims:
+        raise InputError("A study that corrects only the orbit has no trims. Leave them out.")
+    if setup.operation and setup.cavity is None:
+        raise InputError("The ring has no equilibrium beam, so it has no lifetime. Leave the current out.")
+    goes_on = kind is None and not names_trims and SeedStore(folder, of_orbit.fingerprint).holds_this_study
+    if kind == "orbit" or goes_on:
+        return of_orbit
+    trims_of(setup.lattice.line.elements, setup.supports, hardware)  # it names a family that is not there
+    return setup
+
+
 def study_errors(
     lattice: Lattice | HasLattice,
     folder: PathLike,
@@ -49,8 +84,14 @@ def study_errors(
     scheduler: str | None = None,
     force: bool = False,
     progress: Progress = silent,
+    correct: str | None = None,
+    trims: Sequence[str] = (),
+    skew_trims: Sequence[str] = (),
+    corrector_limit: float | None = None,
+    trim_limit: float | None = None,
+    current: float | None = None,
 ) -> ErrorStudy:
-    """Give a ring seeded errors, correct its orbit and tunes in pyAT, and measure what is left.
+    """Give a ring seeded errors, correct it in pyAT as a control room would, and measure what is left.
 
     Each corrected ring is written as seed_N.json (pyAT) and seed_N.madx, as soon as it is done. Seeds that
     the folder already holds are not run again.
@@ -77,6 +118,15 @@ def study_errors(
         Go on although something in the lattice's file that bears on the result is not modelled.
     progress : callable
         Called with a line of text after each seed.
+    correct : {"optics", "orbit"}, optional
+        "orbit" stops after orbit and tunes. The default is "optics", or the kind of study that the folder holds.
+    trims, skew_trims : sequence of str
+        Families of magnets or correctors with windings for a normal, and for a skew gradient.
+        By default all correctors and straight quadrupoles.
+    corrector_limit, trim_limit : float, optional
+        The largest kick [rad], and the largest K1·l of a trim [1/m].
+    current : float, optional
+        Also track each seed's local acceptance, and give its Touschek lifetime at this current [A].
 
     Returns
     -------
@@ -85,7 +135,7 @@ def study_errors(
     Raises
     ------
     InputError
-        If the ring cannot be steered, or the folder holds a study with other inputs.
+        If the ring cannot be steered, or the folder holds a study with other inputs or a running one.
 
     Examples
     --------
@@ -103,18 +153,23 @@ def study_errors(
     _check_can_be_steered(steered, lattice)
     forced = notes_on_forcing(ideal, force)
     errors = errors or getattr(lattice, "errors", None) or Errors()
-    setup = setup_of(steered, errors, turns, smooth_cells=isinstance(lattice, Design) and not lattice.magnets)
-    store = SeedStore(folder, setup.fingerprint)
+    smooth_cells = isinstance(lattice, Design) and not lattice.magnets
+    hardware = _hardware(trims, skew_trims, corrector_limit, trim_limit)
+    operation = None if current is None else Operation(current=current)
+    setup = replace(setup_of(steered, errors, turns, smooth_cells), hardware=hardware, operation=operation)
     page = folder / f"{plain_name(ideal.name)}.errors.html"
     check_targets([page, page.with_suffix(".json")])
-    store.check()
-    results = run_seeds(setup, store, seeds, workers, scheduler, progress)
+    setup = _of_kind(setup, correct, folder)
+    store = SeedStore(folder, setup.fingerprint)
+    with store.locked():
+        store.check()
+        progress("tracking the ring without errors")
+        perfect = ideal_figures(ideal, setup)
+        results = run_seeds(setup, store, seeds, workers, scheduler, progress)
+        progress("drawing the report")
+        notes = [*notes_on(setup), *forced]
+        study = ErrorStudy(ideal.name, errors, results, perfect, notes, page, correct=setup.kind)
+        from .errors_page import errors_files
 
-    progress("drawing the report")
-    study = ErrorStudy(
-        ideal.name, errors, results, ideal_figures(ideal, turns), [*notes_on(setup), *forced], page
-    )
-    from .errors_page import errors_files
-
-    write_files(dict(zip((page, page.with_suffix(".json")), errors_files(study), strict=True)))
+        write_files(dict(zip((page, page.with_suffix(".json")), errors_files(study), strict=True)))
     return study

@@ -1,7 +1,7 @@
 """The report of `errors`: one self-contained HTML page, and the same data as JSON."""
 
 from mathieu_bridge.plots.errors import plot_errors
-from mathieu_bridge.studies.error_results import SEED_FIGURES, ErrorStudy, errors_text, failures, spread_table
+from mathieu_bridge.studies.error_results import SEED_FIGURES, ErrorStudy, errors_text, failures, spread_table, steps_table
 from mathieu_bridge.support.tables import Table
 
 from .page import json_bytes, rendered_page
@@ -9,15 +9,16 @@ from .page import json_bytes, rendered_page
 
 def _each_seed(study: ErrorStudy) -> Table:
     seeds = [seed for seed in study.seeds if not seed.failure]
+    shown = {key: entry for key, entry in SEED_FIGURES.items() if len(study.values(key))}
     rows = []
     for seed in seeds:
         texts = (
             f"{factor * seed.figures[key]:.3g}" if key in seed.figures else ""
-            for key, (_, factor) in SEED_FIGURES.items()
+            for key, (_, factor) in shown.items()
         )
         rows.append((str(seed.seed), *texts))
     differing = [index for index, seed in enumerate(seeds) if not seed.codes_agree]
-    return Table(("seed", *(label for label, _ in SEED_FIGURES.values())), rows, differing)
+    return Table(("seed", *(label for label, _ in shown.values())), rows, differing)
 
 
 def errors_files(study: ErrorStudy) -> tuple[bytes, bytes]:
@@ -26,9 +27,10 @@ def errors_files(study: ErrorStudy) -> tuple[bytes, bytes]:
         "errors.html",
         {"spread": plot_errors(study)} if any_corrected else {},
         study=study,
-        inputs=errors_text(study.errors),
+        inputs=errors_text(study),
         failures=failures(study),
         spread=spread_table(study) if any_corrected else None,
+        steps=steps_table(study),
         each_seed=_each_seed(study),
     )
     return page, json_bytes(study.as_dict())

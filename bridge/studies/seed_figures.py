@@ -1,0 +1,94 @@
+"""The true figures of a ring with errors, at any step of its correction."""
+
+from dataclasses import replace
+from .aperture_figures import RAYS, standard_rays
+from ..tracking.tracker import Engine
+import numpy as np
+
+from ..imperfections.correction import TUNE_MISS
+from ..imperfections.machine import CorrectionError, Machine
+from ..lattice.matrix_optics import optics_along, periodic_vectors
+from ..support.arrays import Real
+from ..support.errors import UnstableError
+
+
+def by_plane(key: str, values: Real) -> dict[str, float]:
+    return {f"{key}_{plane}": float(value) for plane, value in zip("xy", values, strict=True)}
+
+
+def _rms(values: Real) -> Real:
+    return np.asarray(np.sqrt(np.mean(values**2, axis=-1)), dtype=float)
+
+
+class TrueOptics:
+    """Of a machine as it is set now."""
+
+    def __init__(self, machine: Machine) -> None:
+        model = machine.model
+        matrices = machine.matrices(model.everywhere)
+        try:
+            vectors = matrices.from_start @ periodic_vectors(_symplectic_part(matrices.turn), coupled=True)
+        except UnstableError:
+            raise CorrectionError("the motion about the closed orbit is unstable") from None
+        self.beta: Real = np.abs(vectors[model.monitors][:, (0, 2), (0, 1)].T) ** 2
+        """[plane, monitor] [m]"""
+        self.dispersion = matrices.dispersion(model.monitors)
+        self.whole = optics_along(model.ideal, model.modes_with(vectors))
+        """Its radiation integrals are those of the ideal bends, with the true optical functions."""
+
+
+def _symplectic_part(turn: Real) -> Real:
+    """Finite differences leave a matrix that grows or damps by about 1e-7 a turn. This one does not."""
+    values, vectors = np.linalg.eig(turn[:4, :4])
+    steady = turn.copy()
+    steady[:4, :4] = (vectors * (values / np.abs(values)) @ np.linalg.inv(vectors)).real
+    return steady
+
+
+def figures_of(machine: Machine, optics: TrueOptics) -> dict[str, float]:
+    """Under the keys of `SEED_FIGURES`, in SI units."""
+    model = machine.model
+    positions = machine.positions()
+    whole = optics.whole
+    figures = {
+        **by_plane("orbit", _rms(positions)),
+        **by_plane("reading", _rms(machine.monitors.without_noise(positions - machine.monitors.zeros))),
+        **by_plane("corrector_rms", _rms(machine.kicks)),
+        **by_plane("corrector_max", np.abs(machine.kicks).max(axis=1)),
+        **by_plane("tune", model.tunes + _tune_misses(machine, optics)),
+        **by_plane("chromaticity", machine.chromaticity()),
+        **by_plane("beta_beat", _rms(optics.beta / model.beta[:, model.monitors] - 1)),
+        **by_plane("dispersion_error", _rms(optics.dispersion - model.matrices.dispersion(model.monitors))),
+    }
+    if model.hardware.has_trims:
+        for name, strengths in zip(("trim", "skew_trim"), machine.trims, strict=True):
+            figures |= {f"{name}_rms": float(_rms(strengths)), f"{name}_max": float(np.abs(strengths).max())}
+        figures["energy_offset"] = float(machine.orbit[4])
+    if whole.emittance is not None and whole.emittance_y is not None:
+        figures |= {"emittance_x": whole.emittance, "emittance_y": whole.emittance_y}
+    return figures
+
+
+def _tune_misses(machine: Machine, optics: TrueOptics) -> Real:
+    """With the whole turns, which a control room cannot see."""
+    fractions = machine.tune_misses()
+    rough = np.array([optics.whole.tune_x, optics.whole.tune_y]) - machine.model.tunes
+    return np.asarray(fractions + np.round(rough - fractions))
+
+
+def check_tunes(machine: Machine, figures: dict[str, float], allowed: float = TUNE_MISS) -> None:
+    x, y = figures["tune_x"], figures["tune_y"]
+    if not np.abs(machine.model.tunes - (x, y)).max() < allowed:
+        raise CorrectionError(f"the tunes end at {x:.3f} and {y:.3f}")
+
+
+def apertures(engine: Engine, turns: int, delta: float = 0.0, off_momentum: bool = True) -> dict[str, float]:
+    """From the closed orbit to the first loss [m], for a beam that is centred on `delta`."""
+    rays = standard_rays(engine)
+    found = {}
+    # The tracker is quickest with particles of one momentum.
+    for momentum in dict.fromkeys(rays.momenta) if off_momentum else (0.0,):
+        chosen = np.flatnonzero(rays.momenta == momentum).tolist()
+        sizes = replace(rays, momenta=rays.momenta + delta).chosen(chosen).reach(turns)
+        found |= {f"aperture_{list(RAYS)[ray]}": float(size) for ray, size in zip(chosen, sizes, strict=True)}
+    return found
