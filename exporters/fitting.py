@@ -110,8 +110,8 @@ class _Fitter:
         markers = []
         if box:
             markers.append(Element(f"{e.name}_ar", "marker", rectangle=box))
-        if allowed == "one shape":
-            if box and e.aperture and (box.x_min + box.x_max or box.y_min + box.y_max):
+        if allowed in ("one shape", "either"):
+            if box and e.aperture and (allowed == "either" or box.x_min + box.x_max or box.y_min + box.y_max):
                 elliptical = replace(e, rectangle=None)
                 return elliptical, [*markers, elliptical] if e.kind == "marker" else markers
             return e, []

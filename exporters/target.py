@@ -46,8 +46,9 @@ class Target:
     """Whether straight magnets have skew strengths; without, they are rolled."""
     mixed_multipoles: bool = True
     cavities: bool = True
-    apertures: Literal["any", "one shape", "ellipses", "on markers", "none"] = "any"
-    """Which apertures an element can have. "One shape" allows both only if they share their centre."""
+    apertures: Literal["any", "one shape", "either", "ellipses", "on markers", "none"] = "any"
+    """Which apertures an element can have. "One shape" allows both only if they share their centre,
+    and "either" never."""
     without_apertures: tuple[Kind, ...] = ()
     """Kinds whose apertures go on markers at their ends in any case."""
     kicks_in_magnets: bool = False

@@ -43,6 +43,7 @@ FORMATS = {
         Format("repr", "pyAT .repr", (".repr",), "pyat", "pyat"),
         Format("opa", "OPA", (".opa",), "opa", "opa"),
         Format("elegant", "elegant", (".lte",), "elegant", "elegant", stand_in="pyat", holds_energy=False),
+        Format("bmad", "Bmad", (".bmad",), "bmad", "bmad"),
     )
 }
 ALIASES = {"pyat": "json", "lte": "elegant"}

@@ -16,6 +16,8 @@ _SIGNS = (
     ("xsuite", r'\A\s*\{.*"(element_names|xsuite_data_type)"\s*:'),
     ("repr", r"\A\s*\{'name':"),
     ("m", r"\bat(drift|ringparam|quadrupole)\s*\("),
+    ("bmad", r"(?m)^[ \t]*(parameter|beginning|bmad_com)[ \t]*\[\w+\][ \t]*=|:\s*overlay\s*=\s*\{"),
+    ("tracy", r"\bdefine\s+lattice\s*;|\bcell\s*:\s*\w+\s*,\s*symmetry\s*="),
     ("opa", r":\s*(bending|combined)\b|\bnper\s*="),
     ("elegant", r":\s*(csbend|kquad|ksext|drif|edrift)\b"),
     ("madx", r":\s*(line\s*=|sequence\b)|\bcall\s*,\s*file\b"),
@@ -43,6 +45,11 @@ class LatticeFile:
         if any(name.endswith(entry.suffixes) for entry in FORMATS.values()):
             return format_of(self.path)
         key = _format_by_content(self.path)
+        if key == "tracy":
+            raise InputError(
+                f"{self.path} is a Tracy file, which this package does not read. Let pyAT convert it, with "
+                "`at.load_tracy(FILE, harmonic_number=H).save('ring.json')`, and give that file."
+            )
         if key is None:
             raise InputError(
                 f"{self.path}: neither its extension nor its content shows a lattice format. "

@@ -102,7 +102,7 @@ class Script:
         sizes: dict[str, float] = {}
         for name in [*used, (wanted or "").lower()]:
             if name in bodies:
-                check_size(_line_size(name, bodies, sizes), f"{self.main}: the line {name!r}")
+                check_size(line_size(name, bodies, sizes), f"{self.main}: the line {name!r}")
 
     def _uses(self) -> list[tuple[str, str]]:
         """The sequence and the whole text of each USE."""
@@ -169,7 +169,7 @@ def _ended(path: Path, code: str) -> str:
     raise InputError(f"{path}: the last statement has no ;, so MAD-X would ignore it. Add one.")
 
 
-def _line_size(name: str, bodies: dict[str, str], sizes: dict[str, float], depth: int = 0) -> float:
+def line_size(name: str, bodies: dict[str, str], sizes: dict[str, float], depth: int = 0) -> float:
     """How many elements a line expands to. A name that is no line counts as one."""
     if name not in bodies:
         return 1
@@ -190,7 +190,7 @@ def _line_size(name: str, bodies: dict[str, str], sizes: dict[str, float], depth
                 inner = totals.pop()
                 totals[-1] += factors.pop() * inner
             elif token != ")":
-                totals[-1] += factor * _line_size(token, bodies, sizes, depth + 1)
+                totals[-1] += factor * line_size(token, bodies, sizes, depth + 1)
             factor = 1.0
         sizes[name] = sum(totals)
     return sizes[name]

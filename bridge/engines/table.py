@@ -43,6 +43,7 @@ ENGINES = {
         Engine("pyat", "pyAT", ("json", "mat", "m", "repr")),
         Engine("xsuite", "Xsuite", ("xsuite",), on_request=True),
         Engine("ptc", "PTC", ("madx",), on_request=True, in_child_process=True),
+        Engine("bmad", "Bmad", ("bmad",), on_request=True, in_child_process=True, program="tao"),
     )
 }
 

@@ -1,0 +1,221 @@
+"""Bmad files, loaded by Bmad itself and read back from Tao's listing of the expanded lattice."""
+
+import bisect
+import math
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ..engines.bmad import CODE, OFFSET_KEYS, Definition, about_centre, charge_of
+from ..engines.lattice_file import LatticeFile
+from ..engines.tao import tao_with
+from ..lattice.alignment import further_along
+from ..lattice.element import Element, Origin, with_origin
+from ..lattice.losses import Dropped, Loss, summarise_losses
+from ..lattice.model import Item, Lattice, Line
+from ..physics.constants import SPEED_OF_LIGHT
+from ..support.errors import ReadWarning
+from ..support.text import some_of
+from . import bmad_elements
+from .bmad_elements import Beam
+from .bmad_fields import APERTURE_KEYS, KICKERS, PASSIVE, can_be_added, normalised, piece_of, sum_of
+from .bmad_listing import Listing, Place, list_lattice
+from .common import Finding, hamiltonian_of_exact_code, particle_loss
+
+_SAME_PLACE = 1e-9
+"""Tao lists positions to 15 digits, so along a large ring they are good to this [m]."""
+# These refer to other files or other elements, so an export cannot repeat them.
+_NOT_WRITTEN_BACK = re.compile(r"wall|\w+_map|grid_field|gen_grad\w+|[sl]r_wake\w*|field_overlaps|origin_ele")
+_KEPT_SETTINGS = (
+    "bmad_com[",
+    "ptc_com[",
+    "space_charge_com[",
+    "parameter[n_part]",
+    "parameter[taylor_order]",
+)
+_SETTINGS_OF_OPTICS = ("parameter[default_tracking_species]", "bmad_com[rf_phase_below_transition_ref]")
+
+
+class _Builder:
+    """Makes one item of each distinct definition, and collects what is lost."""
+
+    def __init__(self, beam: Beam, momentum: float) -> None:
+        self.beam = beam
+        self.momentum = momentum
+        self.written_back: list[Dropped] = []
+        self.dropped: list[Dropped] = []
+        self._by_identity: dict[tuple[str, int], Item] = {}
+        self._by_value: dict[tuple[object, ...], Item] = {}
+
+    def normalised(self, place: Place) -> Definition:
+        assert place.definition is not None
+        d = normalised(place.definition, self.momentum, self.beam.charge)
+        if d.key == "patch":  # its length follows from its offsets
+            d.attributes["l"] = place.length
+        return d
+
+    def of_place(self, place: Place) -> Item:
+        key = place.name, id(place.definition)
+        if key not in self._by_identity:
+            self._by_identity[key] = self.item(place.name, self.normalised(place))
+        return self._by_identity[key]
+
+    def item(self, name: str, d: Definition) -> Item:
+        key = (name, d.key, d.terms, *d.attributes.items())
+        if key not in self._by_value:
+            self._by_value[key] = self._new_item(name, d)
+        return self._by_value[key]
+
+    def _new_item(self, name: str, d: Definition) -> Item:
+        made, findings = bmad_elements.element(name, d, self.beam)
+        slices = bmad_elements.with_solenoid(made, d)
+        if slices:
+            findings.append(("a magnet in a solenoid becomes thin lenses in that solenoid", "approximate"))
+        is_whole = not (d.key.endswith("fork") or any(map(_NOT_WRITTEN_BACK.fullmatch, d.attributes)))
+        (self.written_back if is_whole else self.dropped).extend(Dropped(name, *each) for each in findings)
+        if not is_whole:
+            return slices or made
+        if slices:
+            return Line(name, slices.items, origin=Origin(CODE, d))
+        return with_origin(made, CODE, d)
+
+    def piece(self, lord: Place, slave: Place) -> Definition:
+        """The part of a superimposed element that lies on this stretch."""
+        whole = self.normalised(lord)
+        distance = slave.start - lord.start
+        is_first = distance < _SAME_PLACE
+        is_last = distance + slave.length > lord.length - _SAME_PLACE
+        if is_first and is_last:
+            return whole
+        d = piece_of(whole, slave.length, is_first, is_last)
+        if any(whole.value(key) for key in (*OFFSET_KEYS, "roll")):
+            angle = whole.value("g") * lord.length
+            shape = Element(lord.name, "bend", lord.length, angle, tilt=whole.value("ref_tilt"))
+            shift = further_along(shape, bmad_elements.misalignment_of(whole, shape), distance)
+            part = replace(
+                shape, length=slave.length, angle=whole.value("g") * slave.length, misalignment=shift
+            )
+            moves = zip((*OFFSET_KEYS, "roll"), about_centre(part), strict=True)
+            d.attributes.update({key: value for key, value in moves if value and (key != "roll" or angle)})
+        return d
+
+    def of_stretch(self, slave: Place, lords: list[Place]) -> Item:
+        """All that is superimposed on one stretch. It has the name of its first magnet."""
+        pieces = [(lord.name, self.piece(lord, slave)) for lord in lords]
+        pieces.sort(key=lambda piece: _rank(piece[1]))
+        name, main = pieces[0]
+        active = [(other, d) for other, d in pieces if not _is_idle(d)]
+        findings: list[Finding] = []
+        if len(active) > 1 and all(can_be_added(d) for _, d in active):
+            shifts = {tuple(d.value(key) for key in OFFSET_KEYS) for _, d in active}
+            if len(shifts) > 1:
+                findings.append(("overlapping magnets get the misalignment of the first", "optics"))
+            kept = {key: value for key, value in main.attributes.items() if key in OFFSET_KEYS}
+            main = sum_of([d for _, d in active], self.beam.charge)
+            main.attributes.update(kept)
+            for other, d in active:
+                self.dropped += [
+                    Dropped(other, *each) for each in bmad_elements.element(other, d, self.beam)[1]
+                ]
+        elif len(active) > 1:
+            findings += [
+                (f"the {d.key} {other} is dropped where it overlaps", "optics") for other, d in active[1:]
+            ]
+        apertures = [found for _, d in pieces if (found := _aperture_of(d))]
+        if apertures:
+            main = main._replace(attributes=main.attributes | apertures[0])
+        if any(other != apertures[0] for other in apertures):
+            findings.append(("of overlapping apertures only the first is kept", "aperture"))
+        self.dropped += [Dropped(name, *each) for each in findings]
+        return self.item(name, main)
+
+
+def _is_idle(d: Definition) -> bool:
+    """Whether it is a pipe, a monitor or the like, with no kick."""
+    return d.key in PASSIVE and not (d.value("hkick") or d.value("vkick"))
+
+
+def _rank(d: Definition) -> tuple[bool, ...]:
+    """Sorts first the element that a stretch is best named after."""
+    return _is_idle(d), can_be_added(d), d.key in (*PASSIVE, *KICKERS), d.key == "solenoid", d.key == "pipe"
+
+
+def _aperture_of(d: Definition) -> dict[str, float | str]:
+    found = {key: value for key, value in d.attributes.items() if key in APERTURE_KEYS}
+    default = "elliptical" if d.key == "ecollimator" else "rectangular"
+    return found and found | {"aperture_type": d.word("aperture_type", default)}
+
+
+def _lords_of_stretches(found: Listing) -> dict[int, list[Place]]:
+    """The elements that are superimposed on each stretch, by its index in the row."""
+    stretches = [index for index, place in enumerate(found.row) if place.definition is None]
+    middles = [found.row[index].start + found.row[index].length / 2 for index in stretches]
+    start = found.row[0].start
+    turn = found.row[-1].start + found.row[-1].length - start
+    lords = defaultdict(list)
+    for lord in found.superimposed:
+        # One that lies across the start of the ring also comes a turn later.
+        for copy in (lord, lord._replace(start=lord.start + turn))[: 1 + (lord.start < start - _SAME_PLACE)]:
+            first = bisect.bisect_left(middles, copy.start)
+            for index in stretches[first : bisect.bisect_right(middles, copy.start + copy.length)]:
+                lords[index].append(copy)
+    return lords
+
+
+def _lattice_losses(found: Listing) -> Iterator[Loss]:
+    """What the file sets beyond its elements."""
+    if found.controllers:
+        kinds = " and ".join(sorted({f"{d.key}s" for _, d in found.controllers}))
+        names = some_of([name for name, _ in found.controllers])
+        yield Loss(f"{kinds} become the values that they give their elements: {names}")
+    if found.superimposed:
+        names = some_of(list(dict.fromkeys(lord.name for lord in found.superimposed)))
+        yield Loss(f"superimposed elements are cut where they meet others: {names}")
+    if found.reversed_names:
+        yield Loss(f"reversed elements are passed forwards: {some_of(found.reversed_names)}", True)
+    if found.late_settings:
+        yield Loss(f"settings of single passes are dropped: {some_of(found.late_settings)}", True)
+    if found.branches > 1:
+        yield Loss(f"of its {found.branches} lines in use only the first is read; --segment chooses another")
+    for name in found.settings:
+        if name in _SETTINGS_OF_OPTICS:
+            yield Loss(f"the setting {name} is dropped", True, kept_in=CODE)
+        elif name.startswith(_KEPT_SETTINGS):
+            yield Loss(f"the setting {name} is dropped", kept_in=CODE)
+        elif name.endswith("_position]"):
+            yield Loss(f"the setting {name}, which places the ring on the floor, is dropped")
+
+
+def read(file: LatticeFile) -> Lattice:
+    with tao_with(file) as tao:
+        found = list_lattice(tao)
+        sets_energy = re.search(r"\[\s*(e_tot|p0c)\s*\]|\bbeam\b.*\b(energy|pc)\b", tao.code)
+    if not sets_energy and file.energy is None:
+        message = f"{file.path}: no beam energy is given; as in Bmad, it is {found.energy / 1e9:.6g} GeV."
+        warnings.warn(message, ReadWarning, stacklevel=2)
+    particle = found.settings["parameter[particle]"].lower()
+    momentum = float(found.settings["parameter[p0c]"])
+    beta = momentum / found.energy
+    length = math.fsum(place.length for place in found.row)
+    builder = _Builder(Beam(charge_of(particle), beta, beta * SPEED_OF_LIGHT / (length or 1.0)), momentum)
+    lords = _lords_of_stretches(found) if found.superimposed else {}
+    items = [
+        builder.of_place(place) if place.definition else builder.of_stretch(place, lords[index])
+        for index, place in enumerate(found.row)
+    ]
+    line = Line(found.line_name, tuple(items))
+    kept = (*_KEPT_SETTINGS, *_SETTINGS_OF_OPTICS, "parameter[particle]")
+    return Lattice(
+        line,
+        found.energy,
+        losses=(
+            *summarise_losses(builder.written_back, CODE),
+            *summarise_losses(builder.dropped),
+            *_lattice_losses(found),
+            *particle_loss(particle, CODE),
+        ),
+        hamiltonian=hamiltonian_of_exact_code(line),
+        origin=Origin(CODE, {name: value for name, value in found.settings.items() if name.startswith(kept)}),
+    )

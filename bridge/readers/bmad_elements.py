@@ -1,0 +1,333 @@
+"""Bmad's element classes as neutral elements, with the attributes that each is known to have."""
+
+import cmath
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..engines.bmad import OFFSET_KEYS, Definition, about_entrance, fint_from_bmad, matrix_of
+from ..lattice.alignment import further_along
+from ..lattice.element import Element, Kind, Misalignment, Rectangle, apertures_of, phase_of
+from ..lattice.model import Line, check_size
+from .bmad_fields import APERTURE_KEYS, KICKERS, PASSIVE, WIGGLERS, integrated_fields, own_kick
+from .common import (
+    Finding,
+    empty_space,
+    harmonic_number,
+    label_attributes,
+    matrix_element,
+    misaligned,
+    straight_kind,
+    strengths,
+    unknown_attributes,
+)
+
+_NO_LIMIT = 1e3
+"""Where Bmad loses a particle in any case [m]."""
+_SLICE_PHASE = 0.01
+"""Two thin lenses in a slice of this focusing phase [rad] miss its focusing by 2e-6."""
+_GAUSS = (3 - math.sqrt(3)) / 6
+
+
+class Beam(NamedTuple):
+    charge: int
+    """+1 or −1."""
+    beta: float
+    revolution: float
+    """[Hz]"""
+
+
+Built = tuple[Element, list[Finding]]
+
+
+def _fields(d: Definition, beam: Beam, tilt: float, order: int = 0) -> dict[str, Any]:
+    """A magnet's strengths and kicks, as an `Element` takes them. `kn` goes at least to `order`."""
+    is_on = d.word("is_on") != "f"
+    length = d.value("l") if "multipole" not in d.key or d.key == "thick_multipole" else 0.0
+    dipole, *higher = integrated_fields(d) if is_on else [0j]
+    dipole += d.value("dg") * length
+    kick = own_kick(d, beam.charge) * is_on - dipole.conjugate() * cmath.exp(1j * tilt)
+    kn = [0.0, *(field.real / (length or 1.0) for field in higher)]
+    ks = [0.0, *(field.imag / (length or 1.0) for field in higher)]
+    fields = {"kn": strengths(kn, order), "ks": strengths(ks), "tilt": tilt}
+    return fields | {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+
+
+def _faces(d: Definition) -> tuple[dict[str, float], list[Finding]]:
+    model = d.word("fringe_type", "basic_bend")
+    ends = "no_end" if model in ("none", "soft_edge_only") else d.word("fringe_at", "both_ends")
+    half_gaps = d.value("hgap"), float(d.attributes.get("hgapx", d.value("hgap")))
+    integrals = d.value("fint"), float(d.attributes.get("fintx", d.value("fint")))
+    gap = 2 * max(half_gaps)
+    faces = {"gap": gap}
+    findings: list[Finding] = []
+    for side, end, half_gap, fint in zip(
+        "12", ("entrance_end", "exit_end"), half_gaps, integrals, strict=True
+    ):
+        if ends not in ("both_ends", end):
+            continue
+        edge = faces[f"e{side}"] = d.value(f"e{side}")
+        fint *= 2 * half_gap / gap if gap else 1.0
+        if model == "basic_bend":
+            faces[f"fint{side}"] = fint_from_bmad(d.value("g"), edge, gap, fint)
+        elif model in ("full", "linear_edge"):
+            faces[f"fint{side}"] = fint
+        elif model == "sad_full" and fint * gap:
+            findings.append(("SAD's soft edge is dropped", "optics"))
+    if model == "soft_edge_only" and any(integrals) and gap:
+        findings.append(("SAD's soft edge is dropped", "optics"))
+    if model in ("none", "linear_edge", "soft_edge_only"):
+        findings.append((f"a face with fringe_type = {model} gets second-order terms", "tracking"))
+    return faces, findings
+
+
+def _bend(name: str, d: Definition, beam: Beam) -> Built:
+    length = d.value("l")
+    if not length:
+        return _magnet(name, d, beam)
+    faces, findings = _faces(d)
+    if d.word("is_on") == "f":
+        findings.append(("a bend that is switched off keeps its dipole field", "optics"))
+    if d.value("dg"):
+        effect: Any = "approximate" if abs(d.value("dg")) < 1e-3 * abs(d.value("g")) else "optics"
+        findings.append(("a bend's dg becomes a kick, without its focusing and its radiation", effect))
+    fields = _fields(d, beam, d.value("ref_tilt"), 1)
+    return Element(name, "bend", length, d.value("g") * length, **fields, **faces), findings
+
+
+def _magnet(name: str, d: Definition, beam: Beam) -> Built:
+    """A straight element with kicks or multipoles. Any solenoid field is left to `with_solenoid`."""
+    length = d.value("l")
+    orders: dict[str, int] = {"quadrupole": 1, "sextupole": 2, "octupole": 3}
+    fields = _fields(d, beam, d.value("tilt"), orders.get(d.key, 0))
+    if d.key not in orders and not (fields["kn"] or fields["ks"]):
+        if d.key in KICKERS or fields["hkick"] or fields["vkick"]:
+            return Element(name, "corrector", length, hkick=fields["hkick"], vkick=fields["vkick"]), []
+        if d.key in ("monitor", "detector"):
+            return Element(name, "monitor", length), []
+        return Element(name, "drift", length) if d.key == "drift" else empty_space(name, length), []
+    if not length:
+        return Element(name, "multipole", **fields), []
+    nominal: Any = d.key if d.key in orders else "quadrupole"
+    kind: Kind = nominal if d.key in orders else straight_kind(fields["kn"], fields["ks"], nominal)
+    return Element(name, kind, length, **fields), []
+
+
+def _multipole(name: str, d: Definition, beam: Beam) -> Built:
+    findings: list[Finding] = []
+    if d.value("l"):
+        findings.append(("the length of a thin multipole, which Bmad does not track, is dropped", "optics"))
+    fields = _fields(d, beam, d.value("tilt"), 2)
+    kick = complex(fields["hkick"], fields["vkick"])
+    if not (kick and d.word("k0l_status") == "bends_reference"):
+        return Element(name, "multipole", **fields), findings
+    if (any(fields["kn"]) or any(fields["ks"])) and (d.value("t0") or d.value("k0sl")):
+        findings.append(("the tilt of a thin dipole against its other fields is dropped", "optics"))
+    angle = d.value("k0l") or -d.value("k0sl")
+    fields |= {"hkick": 0.0, "vkick": 0.0, "tilt": math.remainder(cmath.phase(-kick / angle), math.tau)}
+    return Element(name, "thin_bend", angle=math.copysign(abs(kick), angle), **fields), findings
+
+
+def _cavity(name: str, d: Definition, beam: Beam) -> Built:
+    harmonic, findings = harmonic_number(d.value("rf_frequency"), beam.revolution, beam.beta)
+    if d.value("harmon"):
+        harmonic = d.value("harmon")
+        findings = []
+    voltage = d.value("voltage") or d.value("gradient") * d.value("l")
+    if d.word("is_on") == "f":
+        voltage = 0.0
+    phase = math.pi - math.tau * (d.value("phi0") + d.value("phi0_multipass"))
+    return Element(name, "cavity", d.value("l"), voltage=voltage, harmonic=harmonic, phase=phase), findings
+
+
+def _wiggler(name: str, d: Definition, beam: Beam) -> Built:
+    length = d.value("l")
+    period = d.value("l_period") or length / (d.value("n_period") or math.inf)
+    curvature = d.value("g_max") * (d.word("is_on") != "f")
+    model = d.word("field_calc", "planar_model")
+    findings: list[Finding] = []
+    if not (length > 0 and period > 0):
+        if curvature:
+            findings.append((f"a Bmad {d.key} with no period becomes a drift", "optics"))
+        return empty_space(name, length), findings
+    if model != "planar_model" and curvature:
+        findings.append((f"the {model} field of a Bmad {d.key} becomes a flat sine field", "optics"))
+    return Element(
+        name, "wiggler", length, tilt=d.value("tilt"), period=period, curvature=curvature
+    ), findings
+
+
+def _patch(name: str, d: Definition, beam: Beam) -> Built:
+    findings: list[Finding] = []
+    moves = [key for key in OFFSET_KEYS if d.value(key) and key != "z_offset"]
+    if moves or (d.value("tilt") and d.value("z_offset")):
+        findings.append(("a patch that shifts or turns the axis becomes a drift", "optics"))
+    if d.value("tilt") and not d.value("z_offset"):
+        return Element(name, "rotation", tilt=d.value("tilt")), findings
+    return empty_space(name, d.value("l")), findings
+
+
+def _taylor(name: str, d: Definition, beam: Beam) -> Built:
+    if d.word("is_on") == "f":
+        return matrix_element(name, d.value("l"), matrix_of(()))
+    made, findings = matrix_element(name, d.value("l"), matrix_of(d.terms))
+    if any(term.coefficient and not term.inputs for term in d.terms):
+        findings.append(("the constant terms of a Taylor map are dropped", "optics"))
+    if any(term.coefficient and len(term.inputs) > 1 for term in d.terms):
+        findings.append(("the nonlinear terms of a Taylor map are dropped", "tracking"))
+    return made, findings
+
+
+class _Class(NamedTuple):
+    build: Callable[[str, Definition, Beam], Built]
+    understood: str = ""
+    has_multipoles: bool = False
+
+
+_KICKS = "hkick vkick kick"
+_FACES = "e1 e2 fint fintx hgap hgapx fringe_type fringe_at"
+CLASSES = {
+    "sbend": _Class(_bend, f"g dg k1 k2 ref_tilt roll l_rectangle fiducial_pt {_FACES} {_KICKS}", True),
+    **dict.fromkeys(
+        ("quadrupole", "sextupole", "octupole", "thick_multipole", "solenoid", "sol_quad"),
+        _Class(_magnet, f"k1 k2 k3 ks {_KICKS}", True),
+    ),
+    **dict.fromkeys((*KICKERS, *PASSIVE, "fiducial", "fork", "photon_fork"), _Class(_magnet, _KICKS, True)),
+    **dict.fromkeys(("multipole", "ab_multipole"), _Class(_multipole, "k0l_status", True)),
+    **dict.fromkeys(WIGGLERS, _Class(_wiggler, "g_max l_period n_period field_calc polarity")),
+    "rfcavity": _Class(_cavity, "voltage gradient rf_frequency harmon harmon_master phi0 phi0_multipass"),
+    "patch": _Class(_patch),
+    "taylor": _Class(_taylor),
+}
+_UNDERSTOOD_EVERYWHERE = frozenset(
+    (
+        *("l", "tilt", "is_on", "field_master", "scale_multipoles", "multipoles_on", "r0_mag"),
+        *(*OFFSET_KEYS, *APERTURE_KEYS, "aperture_type", "aperture_at", "offset_moves_aperture"),
+    )
+)
+# How Bmad integrates. Each other code chooses its own steps.
+_NUMERICS = frozenset(
+    """ds_step num_steps integrator_order tracking_method mat6_calc_method ptc_integration_type symplectify
+    taylor_map_includes_offsets autoscale_amplitude autoscale_phase""".split()  # noqa: SIM905
+)
+# Book-keeping, and what only spin, collective effects or the readings of monitors feel.
+_LABELS = re.compile(
+    r"type|alias|descrip|gap|spin_\w+|csr_\w+|space_charge_method|[sl]r_wake\w*|lr_\w+|sr_\w+|noise|crunch\w*"
+    r"|\w+_(err|calib)|n_sample|osc_amplitude|de_eta_meas|to_line|to_element|direction|new_branch|origin_\w+"
+    r"|d\w+_origin|ix_to_\w+|is_mosaic|wrap_superimpose|lord_pad\d|create_jumbo_slave|longitudinal_mode"
+)
+_BEYOND_LINEAR_OPTICS = re.compile(
+    r"h[12]|fringe_type|fringe_at|exact_multipoles|ptc_\w+|cavity_type|n_cell|n_rf_steps|[ab]([2-9]|\d\d)(_elec)?"
+)
+_LINEAR_METHODS = ("linear", "mad")
+
+
+def _other_attributes(d: Definition) -> Iterator[Finding]:
+    known = CLASSES[d.key]
+    others = set(d.attributes) - _UNDERSTOOD_EVERYWHERE - _NUMERICS - set(known.understood.split())
+    if known.has_multipoles:
+        others = {name for name in others if not re.fullmatch(r"[abt]\d+|k\d+s?l", name)}
+    labels = set(filter(_LABELS.fullmatch, others))
+    beyond = set(filter(_BEYOND_LINEAR_OPTICS.fullmatch, others))
+    what = f"a Bmad {d.key}"
+    yield from label_attributes(labels)
+    yield from unknown_attributes(what, list(beyond), "tracking")
+    yield from unknown_attributes(what, list(others & {"wall"}), "aperture")
+    yield from unknown_attributes(what, list(others - labels - beyond - {"wall"}))
+    if d.word("tracking_method") in _LINEAR_METHODS:
+        yield f"an element with tracking_method = {d.word('tracking_method')} gets its whole map", "tracking"
+
+
+def _apertures(d: Definition) -> tuple[dict[str, Any], list[Finding]]:
+    left, right, bottom, top = (
+        d.value(f"{plane}{side}_limit") or d.value(f"{plane}_limit") or d.value("aperture") or _NO_LIMIT
+        for plane in "xy"
+        for side in "12"
+    )
+    if min(left, right, bottom, top) >= _NO_LIMIT or d.word("aperture_at") == "no_aperture":
+        return {}, []
+    findings: list[Finding] = []
+    moves = d.word("offset_moves_aperture", "t" if d.key.endswith("collimator") else "f") == "t"
+    if moves and any(d.value(key) for key in (*OFFSET_KEYS, "tilt", "roll", "ref_tilt")):
+        findings.append(("an aperture that moves with its element is centred and upright", "aperture"))
+    shape = d.word("aperture_type", "elliptical" if d.key == "ecollimator" else "rectangular")
+    if shape == "rectangular":
+        return {"rectangle": Rectangle(-left, right, -bottom, top)}, findings
+    if shape != "elliptical":
+        return {}, [(f"an aperture of type {shape} is dropped", "aperture")]
+    if left != right or bottom != top:
+        findings.append(("an elliptical aperture is centred", "aperture"))
+    return {"aperture": ((left + right) / 2, (bottom + top) / 2)}, findings
+
+
+def misalignment_of(d: Definition, e: Element) -> Misalignment:
+    """That of the definition, about the entrance of the element `e` that was made of it."""
+    if d.key == "patch":
+        return Misalignment()
+    return about_entrance(e, Misalignment(*(d.value(key) for key in (*OFFSET_KEYS, "roll"))))
+
+
+def element(name: str, d: Definition, beam: Beam) -> Built:
+    """The neutral element, and all that it does not hold. See `with_solenoid` for a solenoid's field."""
+    if d.key in CLASSES:
+        made, findings = CLASSES[d.key].build(name, d, beam)
+        findings += _other_attributes(d)
+    else:
+        made = empty_space(name, d.value("l"))
+        is_idle = d.key == "beambeam" and (d.word("is_on") == "f" or d.attributes.get("charge") == 0)
+        findings = [(f"a Bmad {d.key} becomes a drift", "note" if is_idle else "optics")]
+    if d.key == "taylor" and d.value("tilt"):
+        findings.append(("the tilt of a Taylor map is dropped", "optics"))
+    if _solenoid_of(d) and made.kind == "drift":
+        made = Element(name, "solenoid", made.length, solenoid=_solenoid_of(d), tilt=d.value("tilt"))
+    elif _solenoid_of(d) and made.kind == "corrector":  # only a magnet can be misaligned
+        made = replace(made, kind="quadrupole")
+    apertures, of_apertures = _apertures(d)
+    made = replace(made, **apertures) if apertures else made
+    shift = misalignment_of(d, made)
+    if not any(shift):
+        return made, findings + of_apertures
+    moved, of_alignment = misaligned(replace(made, aperture=None, rectangle=None), shift)
+    return replace(moved, **apertures), findings + of_apertures + of_alignment
+
+
+def _solenoid_of(d: Definition) -> float:
+    is_on = d.key in ("solenoid", "sol_quad") and d.word("is_on") != "f" and d.value("l")
+    return d.value("ks") if is_on else 0.0
+
+
+def with_solenoid(e: Element, d: Definition) -> Line | None:
+    """A magnet that lies in a solenoid's field, as slices of that solenoid with thin lenses between them.
+
+    None for any other element, which needs no slices.
+    """
+    solenoid = _solenoid_of(d)
+    if not solenoid or e.kind == "solenoid":
+        return None
+    count = max(2, math.ceil(phase_of(replace(e, kind="quadrupole")) / _SLICE_PHASE))
+    count = max(count, math.ceil(abs(solenoid) * e.length / _SLICE_PHASE / 10))
+    check_size(5 * count, f"Element {e.name!r}")
+    step = e.length / count
+    lens = Element(
+        f"{e.name}_k",
+        "multipole",
+        kn=tuple(k * step / 2 for k in e.kn),
+        ks=tuple(k * step / 2 for k in e.ks),
+        tilt=e.tilt,
+        hkick=e.hkick / (2 * count),
+        vkick=e.vkick / (2 * count),
+    )
+    end, middle, between = (
+        Element(f"{e.name}_{number}", "solenoid", share * step, solenoid=solenoid, **apertures_of(e))
+        for number, share in enumerate((_GAUSS, 1 - 2 * _GAUSS, 2 * _GAUSS), 1)
+    )
+    row = [end, *[lens, middle, lens, between] * count]
+    row[-1] = end
+    if e.misalignment:
+        distance = 0.0
+        for index, part in enumerate(row):
+            row[index] = replace(part, misalignment=further_along(e, e.misalignment, distance))
+            distance += part.length
+    return Line(e.name, tuple(row))

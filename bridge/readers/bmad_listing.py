@@ -1,0 +1,188 @@
+"""The lattice as Tao lists it after Bmad has expanded it and applied its controllers.
+
+`write bmad` gives each element's attributes that differ from the defaults, as plain numbers.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..engines.bmad import OFFSET_KEYS, Definition, Term
+from ..engines.tao import COPY_MARK, Tao, listing
+from ..support.errors import EngineError
+
+CONTROLLERS = ("overlay", "group", "ramper", "girder")
+_ON_GIRDERS = (
+    "sbend quadrupole sextupole octupole thick_multipole multipole ab_multipole solenoid sol_quad wiggler "
+    "undulator rfcavity kicker hkicker vkicker"
+)
+_PART = re.compile(r"""(?:"[^"]*"|\{(?:[^{}]|\{[^{}]*\})*\}|\([^()]*\)|[^,"{(])+""")
+_TERM = re.compile(r"\{(\d): *([^|,]+)(?:\|([ \d]*)|,([ \d]*))\}")
+_NUMBER = re.compile(r"[-+]?\d+(\.\d*)?(E[-+]\d+)?")
+# Bmad's codes for an element's place among lords and slaves.
+_SUPER_SLAVE = "2"
+_SUPER_LORD = "5"
+_NO_LORD = "10"
+
+
+class Place(NamedTuple):
+    """An element in the expanded lattice."""
+
+    name: str
+    start: float
+    length: float
+    definition: Definition | None
+    """None for a stretch on which elements are superimposed."""
+
+
+@dataclass
+class Listing:
+    line_name: str
+    energy: float
+    """At the start [eV]."""
+    settings: dict[str, str] = field(default_factory=dict)
+    """Such as parameter[p0c], with the values as Bmad writes them."""
+    row: list[Place] = field(default_factory=list)
+    superimposed: list[Place] = field(default_factory=list)
+    controllers: list[tuple[str, Definition]] = field(default_factory=list)
+    reversed_names: list[str] = field(default_factory=list)
+    late_settings: list[str] = field(default_factory=list)
+    """What Bmad can only set in the expanded lattice, as NAME[attribute]."""
+    branches: int = 1
+
+
+def plain_name(name: str) -> str:
+    """In lower case, and without the number of a copy or of a pass."""
+    return re.sub(r"\\\d+$", "", name.partition(COPY_MARK)[0]).lower()
+
+
+def _statements(text: str) -> Iterator[str]:
+    for line in re.sub(r"&\n|(?<=,) *\n", "", text).splitlines():
+        if line.strip() and not line.startswith("!"):
+            yield line.strip()
+
+
+def _term(found: re.Match[str]) -> Term:
+    powers = (found[4] or "").split()
+    inputs = found[3] or "".join(str(index) * int(power) for index, power in enumerate(powers, 1))
+    return Term(int(found[1]), float(found[2]), inputs.strip())
+
+
+def _definition(text: str) -> Definition:
+    """From all that follows the element's name."""
+    head, *parts = (part.strip() for part in _PART.findall(text))
+    attributes: dict[str, float | str] = {}
+    terms = []
+    for part in parts:
+        name, _, value = (side.strip() for side in part.partition("="))
+        if term := _TERM.fullmatch(part):
+            terms.append(_term(term))
+        elif part.startswith("{"):
+            attributes["spin_map"] = part
+        elif value:
+            attributes[name.lower()] = float(value) if _NUMBER.fullmatch(value) else value
+    return Definition(head.partition("=")[0].strip().lower(), attributes, tuple(terms))
+
+
+def _parse(text: str, found: Listing) -> dict[str, Definition]:
+    """The definitions by name. All else goes into `found`."""
+    definitions = {}
+    known: dict[str, Definition] = {}
+    is_expanded = False
+    for statement in _statements(text):
+        if defined := re.fullmatch(r"([^\s:\[,]+): *(.*)", statement):
+            name, body = defined.groups()
+            if re.match(r"line\b", body):
+                found.reversed_names += map(plain_name, re.findall(r"--([^\s,)]+)", body))
+                continue
+            if body not in known:
+                known[body] = _definition(body)
+            definitions[name] = known[body]
+            if known[body].key in CONTROLLERS:
+                found.controllers.append((plain_name(name), known[body]))
+        elif statement.startswith("use,"):
+            found.branches = statement.count(",")
+        elif statement == "expand_lattice":
+            is_expanded = True
+        elif setting := re.fullmatch(r"(\S+\[\w+\]) *= *(.*)", statement):
+            if is_expanded:
+                found.late_settings.append(setting[1].lower())
+            else:
+                found.settings[setting[1].lower()] = setting[2]
+    return definitions
+
+
+def _of_passes(names: list[str], definitions: dict[str, Definition]) -> dict[str, Definition]:
+    """The definitions of Q\\1, Q\\2 and so on, which are the passes through the Q of a multipass line."""
+    passes = defaultdict(list)
+    for name in dict.fromkeys(names):
+        if name not in definitions and re.search(r"\\\d+$", name.partition(COPY_MARK)[0]):
+            passes[name.partition(COPY_MARK)[0]].append(name)
+    namesakes = defaultdict(list)
+    for name, definition in definitions.items() if passes else ():
+        namesakes[plain_name(name)].append(definition)
+    found: dict[str, Definition] = {}
+    for name, copies in passes.items():  # Bmad lists the elements of multipass lines last
+        found |= dict(zip(copies, namesakes[plain_name(name)][-len(copies) :], strict=False))
+    return found
+
+
+def _on_girders(tao: Tao, keys: set[str], unique_names: bool) -> dict[int, dict[str, float]]:
+    """The whole misalignment of each magnet, by its index in the lattice."""
+    attributes = {
+        key: (*OFFSET_KEYS, "roll" if key == "sbend" else "tilt")
+        for key in _ON_GIRDERS.split()
+        if key in keys
+    }
+    commands = []
+    for key, names in attributes.items():
+        columns = ",".join(["ele.ix_ele", *(f"ele.{name}_tot" for name in names)])
+        commands.append(listing(key, columns, f"{key}::*", tracked_only=False))
+    tao.run(commands, unique_names=unique_names)
+    return {
+        int(index): dict(zip(names, map(float, values), strict=True))
+        for key, names in attributes.items()
+        for index, *values in tao.rows(key)
+    }
+
+
+def _list(tao: Tao, unique_names: bool) -> Listing:
+    columns = "ele.name,ele.s,ele.l,ele.slave_status,ele.lord_status"
+    commands = [
+        "write bmad lattice.out",
+        listing("row", columns, tracked_only=False),
+        listing("energy", "ele.e_tot", "0"),
+    ]
+    tao.run(commands, unique_names=unique_names)
+    found = Listing(tao.settings("done")["name"].lower(), float(tao.text("energy")))
+    definitions = _parse(tao.text("lattice"), found)
+    rows = tao.rows("row")
+    definitions |= _of_passes([row[0] for row in rows], definitions)
+    moved = {}
+    girders = [definition for _, definition in found.controllers if definition.key == "girder"]
+    if any(girder.value(key) for girder in girders for key in (*OFFSET_KEYS, "tilt")):
+        moved = _on_girders(tao, {definition.key for definition in definitions.values()}, unique_names)
+    for index, (name, end, length, as_slave, as_lord) in enumerate(rows):
+        is_end = name == "END" and name not in definitions
+        if index == 0 or is_end or as_lord not in (_NO_LORD, _SUPER_LORD):
+            continue
+        definition = None if as_slave == _SUPER_SLAVE else definitions.get(name)
+        if definition is None and as_slave != _SUPER_SLAVE:
+            raise EngineError(f"Tao does not list the attributes of {plain_name(name)}.")
+        if definition and index in moved:
+            changed = {key: value for key, value in moved[index].items() if value != definition.value(key)}
+            definition = definition._replace(attributes=definition.attributes | changed)
+        place = Place(plain_name(name), float(end) - float(length), float(length), definition)
+        (found.superimposed if as_lord == _SUPER_LORD else found.row).append(place)
+    return found
+
+
+def list_lattice(tao: Tao) -> Listing:
+    """`write bmad` defines each name once. So where namesakes may differ, each gets a name of its own."""
+    if "expand_lattice" not in tao.code:
+        found = _list(tao, unique_names=False)
+        if not found.late_settings:
+            return found
+    return _list(tao, unique_names=True)

@@ -1,0 +1,215 @@
+"""Bmad. It has no periodicity and no lumped energy loss, and its thin bends do not focus.
+
+The file is a whole lattice: it sets the beam and a closed geometry, and puts its line in use.
+"""
+
+import cmath
+import math
+import re
+from collections.abc import Callable, Iterator
+
+from mathieu_bridge.engines.bmad import (
+    CODE,
+    OFFSET_KEYS,
+    OWN_ORDERS,
+    Definition,
+    about_centre,
+    fint_for_bmad,
+    taylor_terms,
+)
+from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
+from mathieu_bridge.lattice.model import Lattice, Line
+from mathieu_bridge.physics.constants import rigidity
+
+from .target import NameRule, Target, counted, header, number, wrapped
+
+Attributes = dict[str, float | str]
+
+# Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
+_INTEGRATED: Attributes = {"tracking_method": "runge_kutta"}
+
+
+def _multipoles(e: Element, held: tuple[int, ...] = ()) -> Attributes:
+    """The a_n and b_n of all strengths but the normal ones of the `held` orders."""
+    found: Attributes = {}
+    for order in range(1, max(len(e.kn), len(e.ks))):
+        scale = (e.length or 1.0) / math.factorial(order)
+        found[f"b{order}"] = 0.0 if order in held else e.normal(order) * scale
+        found[f"a{order}"] = e.skew(order) * scale
+    return {name: value for name, value in found.items() if value}
+
+
+def _magnet(e: Element, key: str) -> Attributes:
+    """The fields of a thick magnet of this class."""
+    held = OWN_ORDERS[key]
+    attributes: Attributes = {f"k{order}": e.normal(order) for order in held}
+    kick = complex(e.hkick, e.vkick)
+    if e.misalignment and key != "sbend":  # Bmad's kicks do not turn with a straight magnet
+        kick *= cmath.exp(1j * e.misalignment.dpsi)
+    attributes |= {"hkick": kick.real, "vkick": kick.imag}
+    multipoles = _multipoles(e, held)
+    if multipoles:
+        attributes |= {"scale_multipoles": "F", **multipoles}
+    is_exact = key == "quadrupole" or (key == "sbend" and not any(e.kn))
+    return attributes if is_exact and not (multipoles or kick) else attributes | _INTEGRATED
+
+
+def _bend(e: Element) -> Definition:
+    h = e.angle / e.length
+    fint = fint_for_bmad(h, e.e1, e.gap, e.fint1)
+    fintx = fint_for_bmad(h, e.e2, e.gap, e.fint2)
+    faces: Attributes = {"e1": e.e1, "e2": e.e2, "hgap": e.gap / 2, "fint": fint}
+    if fintx != fint:
+        faces["fintx"] = number(fintx)  # left out, it copies fint; so it is written even when it is zero
+    return Definition("sbend", {"angle": e.angle, "ref_tilt": e.tilt, **faces, **_magnet(e, "sbend")})
+
+
+def _straight(e: Element) -> Definition:
+    return Definition(e.kind, {"tilt": e.tilt, **_magnet(e, e.kind)})
+
+
+def _thin(e: Element) -> Definition:
+    if any(e.ks):
+        return Definition("ab_multipole", {"tilt": e.tilt, **_multipoles(e)})
+    return Definition("multipole", {"tilt": e.tilt, **{f"k{n}l": k for n, k in enumerate(e.kn)}})
+
+
+def _phi0(e: Element) -> float:
+    """Bmad's RF phase [turns]. At 0 a ring above transition is stable."""
+    return 0.5 - e.phase / math.tau
+
+
+def _wiggler(e: Element) -> Definition:
+    return Definition("wiggler", {"g_max": abs(e.curvature), "l_period": e.period, "tilt": e.tilt})
+
+
+DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
+    "drift": lambda e: Definition("pipe" if e.aperture or e.rectangle else "drift", {}),
+    "marker": lambda e: Definition("marker", {}),
+    "monitor": lambda e: Definition("monitor", {}),
+    "bend": _bend,
+    "quadrupole": _straight,
+    "sextupole": _straight,
+    "octupole": _straight,
+    "multipole": _thin,
+    "corrector": lambda e: Definition("kicker", {"hkick": e.hkick, "vkick": e.vkick}),
+    "solenoid": lambda e: Definition("solenoid", {"ks": e.solenoid, "tilt": e.tilt}),
+    "rotation": lambda e: Definition("patch", {"tilt": e.tilt}),
+    "cavity": lambda e: Definition(
+        "rfcavity", {"voltage": e.voltage, "harmon": e.harmonic, "phi0": _phi0(e)}
+    ),
+    "matrix": lambda e: Definition("taylor", {}, taylor_terms(e.matrix)),
+    "wiggler": _wiggler,
+}
+
+
+def _aperture(e: Element) -> Attributes:
+    where: Attributes = {"aperture_at": "both_ends"} if e.length else {}
+    if e.aperture:
+        return {"x_limit": e.aperture[0], "y_limit": e.aperture[1], "aperture_type": "elliptical", **where}
+    box = e.rectangle
+    if box is None:
+        return {}
+    limits = {"x1_limit": -box.x_min, "x2_limit": box.x_max, "y1_limit": -box.y_min, "y2_limit": box.y_max}
+    return {name: limit or 1e-12 for name, limit in limits.items()} | where  # a limit of 0 is none in Bmad
+
+
+def _new_definition(e: Element) -> Definition:
+    d = DEFINITIONS[e.kind](e)
+    attributes: Attributes = {"l": e.length, **d.attributes, **_aperture(e)}
+    if e.misalignment:
+        *offsets, roll = about_centre(e)
+        attributes.update(zip(OFFSET_KEYS, offsets, strict=True))
+        attributes |= {"roll": roll} if d.key == "sbend" else {"tilt": e.tilt + roll}
+    return d._replace(attributes={name: value for name, value in attributes.items() if value})
+
+
+def _original_definition(e: Element, origin: Origin) -> Definition:
+    """The element as its file had it, with any strengths and phase that were changed since."""
+    d: Definition = origin.data
+    before = origin.as_read
+    assert before is not None
+    if e.kn != before.kn and (d.word("is_on") == "f" or d.word("multipoles_on") == "f" or not e.length):
+        return _new_definition(e)
+    attributes = dict(d.attributes)
+    for order in range(max(len(e.kn), len(before.kn))):
+        change = e.normal(order) - before.normal(order)
+        if change and order in OWN_ORDERS.get(d.key, ()):
+            attributes[f"k{order}"] = d.value(f"k{order}") + change
+        elif change:
+            attributes[f"b{order}"] = d.value(f"b{order}") + change * e.length / math.factorial(order)
+            attributes["scale_multipoles"] = "F"
+    if e.phase != before.phase:
+        attributes["phi0"] = _phi0(e) - d.value("phi0_multipass")
+    if d.word("harmon_master") == "t" and e.harmonic:
+        attributes.pop("rf_frequency", None)
+        attributes["harmon"] = e.harmonic
+    if d.key == "patch" and d.word("user_sets_length") != "t":
+        attributes.pop("l", None)
+    return d._replace(attributes=attributes)
+
+
+def _value_text(value: float | str) -> str:
+    if isinstance(value, str):  # a label stays text, whatever it holds
+        return '"' + re.sub(r"[^A-Za-z0-9 _.:+/()-]", "_", value[1:-1]) + '"' if value[0] == '"' else value
+    return f"{value:.0f}" if not value % 1 and abs(value) < 1e6 else number(value)
+
+
+def definition(e: Element, energy: float) -> str:
+    """The statement that defines an element, for a beam of this energy [eV]."""
+    origin = kept_origin(e, CODE)
+    d = _original_definition(e, origin) if origin else _new_definition(e)
+    attributes = dict(d.attributes)
+    if "g_max" in attributes:  # Bmad takes a wiggler's field in tesla
+        attributes["b_max"] = float(attributes.pop("g_max")) * rigidity(energy)
+    parts = [d.key, *(f"{name} = {_value_text(value)}" for name, value in attributes.items())]
+    parts += [f"{{{term.output}: {number(term.coefficient)} | {term.inputs}}}" for term in d.terms]
+    return wrapped(f"{e.name}:", parts, "")
+
+
+def _settings(lattice: Lattice) -> Iterator[str]:
+    settings = {"parameter[geometry]": "closed", "parameter[particle]": "electron"}
+    if lattice.origin is not None and lattice.origin.code == CODE:
+        settings |= lattice.origin.data
+    settings["parameter[e_tot]"] = number(lattice.energy)
+    return (f"{name} = {value}" for name, value in settings.items())
+
+
+def _render(lattice: Lattice, suffix: str) -> bytes:
+    items = lattice.line.definitions()
+    text = [f"! {line}" for line in header(lattice)]
+    text += ["", *_settings(lattice), ""]
+    text += [definition(item, lattice.energy) for item in items if isinstance(item, Element)]
+    text += [""]
+    text += [
+        wrapped(f"{item.name}: line = (", counted(item), " )") for item in items if isinstance(item, Line)
+    ]
+    text += ["", f"use, {lattice.name}", ""]
+    return "\n".join(text).encode()
+
+
+# Bmad's statements, its own elements and lists of settings, and its classes of elements.
+_RESERVED = frozenset(
+    """beam beginning end bmad_com ptc_com space_charge_com parameter particle_start beam_start root call use
+    title print return end_file setenv superimpose no_superimpose no_digested write_digested expand_lattice
+    parser_debug debug_marker use_local_lat_file redef calc_reference_orbit merge_elements slice_lattice
+    combine_consecutive_elements remove_elements start_branch_at line list ab_multipole ac_kicker beambeam
+    capillary converter crab_cavity crystal custom detector diffraction_plate drift e_gun ecollimator
+    elseparator em_field feedback fiducial fixer floor_shift foil fork girder gkicker group hkicker hybrid
+    instrument kicker lcavity marker mask match mirror monitor multilayer_mirror multipole null_ele octupole
+    overlay patch photon_fork photon_init pickup pipe quadrupole ramper rbend rcollimator rf_bend rfcavity
+    sad_mult sample sbend sextupole sol_quad solenoid taylor thick_multipole undulator vkicker
+    wiggler""".split()  # noqa: SIM905
+)
+
+TARGET = Target(
+    _render,
+    NameRule(r"[^A-Za-z0-9_.]", 32, lambda name: name.lower() in _RESERVED),
+    apertures="either",
+    without_apertures=("matrix", "rotation"),
+    kicks_in_magnets=True,
+    thin_bends=False,
+    skew_bends=True,
+    wigglers=True,
+    code=CODE,
+)

@@ -1,0 +1,208 @@
+"""Bmad through Tao, with the exact Hamiltonian: Twiss, radiation integrals and the 6D equilibrium."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.engines.tao import Tao, listing, tao_with
+from mathieu_bridge.exporters.bmad import definition
+from mathieu_bridge.physics.beam_parameters import Curves, Integrals
+from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from mathieu_bridge.support.arrays import Real
+from mathieu_bridge.support.errors import EngineError
+
+from .interface import (
+    AsWritten,
+    Driver,
+    Job,
+    Measurement,
+    envelope_keys,
+    envelope_values,
+    linear_keys,
+    mean_along,
+)
+
+_FROM_INTEGRALS = (
+    *("i2", "i3", "i4", "i5", "jx", "js", "emittance", "energy_spread", "energy_loss"),
+    *(f"damping_time_{plane}" for plane in "xys"),
+)
+_OPTICS_COLUMNS = (
+    "ele.s ele.a.beta ele.b.beta ele.x.eta ele.a.phi ele.b.phi orbit.vec.1 orbit.vec.3 orbit.vec.6 ele.e_tot"
+)
+_DELTA_STEP = 2e-5
+"""Tao's chromaticity is extrapolated from this step in δ and from twice it."""
+
+_COMPUTE = ("set branch 0 live_branch = T", "set global lattice_calc_on = T")
+_PAUSE = "set global lattice_calc_on = F"
+# An overlay that is off leaves its elements as they are, and lets them be set.
+_FREE = ("set ele overlay::* is_on = F", "set ele group::* is_on = F")
+_FOUR_DIMENSIONS = ("set global rf_on = F", "set bmad_com radiation_damping_on = F")
+_NO_KICKS = tuple(f"set ele * {name} = 0" for name in ("hkick", "vkick", "kick", "a0", "b0"))
+_NO_SEXTUPOLES = tuple(f"set ele * {name} = 0" for name in ("k2", "k2l", "k2sl", "a2", "b2"))
+# Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
+_CONVERGED = tuple(
+    f"set ele {key}::* tracking_method = runge_kutta" for key in ("sbend", "sextupole", "thick_multipole")
+)
+# Bmad interpolates its integrands between the steps of a magnet.
+_FOR_INTEGRALS = ("set ele sbend::* tracking_method = bmad_standard", "set ele sbend::* num_steps = 32")
+
+
+def _optics_commands(name: str) -> list[str]:
+    return [listing(name, _OPTICS_COLUMNS.replace(" ", ",")), f"pipe -write {name}_state.out branch1 1@0"]
+
+
+def _chromaticity_commands(name: str) -> list[str]:
+    commands = []
+    for factor in (1, 2):
+        commands.append(f"set global delta_e_chrom = {factor * _DELTA_STEP!r}")
+        commands.append(f"pipe -write {name}_{factor}.out evaluate [lat::chrom.a, lat::chrom.b]")
+    return commands
+
+
+_COMPACTION = "pipe -write compaction.out evaluate lat::momentum_compaction[END]"
+
+
+def _evaluated(tao: Tao, name: str) -> Real:
+    return np.array([float(row[1]) for row in tao.rows(name)])
+
+
+def _chromaticity(tao: Tao, name: str) -> Real:
+    fine = _evaluated(tao, f"{name}_1")
+    return fine + (fine - _evaluated(tao, f"{name}_2")) / 3
+
+
+def _optics(tao: Tao, name: str) -> dict[str, Real]:
+    """The `_OPTICS_COLUMNS` at the start and behind each element."""
+    if tao.settings(f"{name}_state")["param.stable"] != "T":
+        raise EngineError(f"Tao finds no periodic solution ({tao.first_error()})")
+    table = dict(zip(_OPTICS_COLUMNS.split(), np.array(tao.rows(name), dtype=float).T, strict=True))
+    table["ele.s"] -= table["ele.s"][0]
+    return table
+
+
+def _tunes(table: dict[str, Real]) -> list[float]:
+    return [float(table[key][-1] - table[key][0]) / math.tau for key in ("ele.a.phi", "ele.b.phi")]
+
+
+def _ring_figures(tao: Tao, name: str) -> dict[str, float]:
+    """What `pipe ring_general` wrote."""
+    figures = dict(tao.settings(name))
+    if figures.pop("twiss_valid") != "T":
+        raise EngineError(f"Tao finds no periodic solution ({tao.first_error()})")
+    return {key: float(value) for key, value in figures.items()}
+
+
+def _equilibrium(tao: Tao, statements: Sequence[str] = (), setup: Sequence[str] = ()) -> dict[str, float]:
+    """Tao's 6D figures with radiation, and as `delta` the mean δ of the closed orbit."""
+    commands = [*setup, "set bmad_com radiation_damping_on = T", *_COMPUTE]
+    tao.run([*commands, *_optics_commands("orbit"), "pipe -write ring.out ring_general"], statements)
+    table = _optics(tao, "orbit")
+    figures = _ring_figures(tao, "ring")
+    if not (figures["Q_z"] and 0 < figures["emit_a"] < 1):
+        raise EngineError("Tao finds no stable 6D motion: check the RF phase")
+    return figures | {"delta": mean_along(table["ele.s"], table["orbit.vec.6"])}
+
+
+class BmadSession:
+    def __init__(self, tao: Tao, job: Job) -> None:
+        self.tao = tao
+        self.job = job
+        self.found = Measurement(commands=tao.commands)
+        self.energy = 0.0
+        self.line_name = ""
+
+    def optics(self) -> None:
+        tao = self.tao
+        setup = [*_FREE, *_FOUR_DIMENSIONS, *(*_NO_KICKS, *_CONVERGED) * self.job.foreign]
+        tao.run(
+            [
+                "show -write version.out version",
+                *setup,
+                *_COMPUTE,
+                *_optics_commands("optics"),
+                _COMPACTION,
+                *_chromaticity_commands("corrected"),
+                *(_PAUSE, *_NO_SEXTUPOLES, *_COMPUTE),
+                *_chromaticity_commands("natural"),
+                *(_PAUSE, *_FOR_INTEGRALS, *_COMPUTE),
+                "pipe -write ring.out ring_general",
+            ]
+        )
+        self.found.version = f"Tao of {tao.text('version').split()[1]}"
+        self.line_name = tao.settings("done")["name"]
+        table = _optics(tao, "optics")
+        self.found.curves = Curves(*(table[key] for key in _OPTICS_COLUMNS.split()[:4]))
+        self.energy = float(table["ele.e_tot"][0])
+        length = float(table["ele.s"][-1])
+        alpha = float(_evaluated(tao, "compaction")[0])
+        tunes = _tunes(table)
+        values = self.found.values
+        values.update(length=length, momentum_compaction=alpha, i1=alpha * length)
+        natural = _chromaticity(tao, "natural")
+        corrected = _chromaticity(tao, "corrected")
+        for i, plane in enumerate("xy"):
+            values[f"tune_{plane}"] = tunes[i]
+            values[f"natural_exact_{plane}"] = natural[i]
+            values[f"corrected_exact_{plane}"] = corrected[i]
+        ring = _ring_figures(tao, "ring")
+        integrals = Integrals(
+            self.energy, length, *tunes, alpha * length, ring["I2"], ring["I3"], ring["I4_a"], ring["I5_a"]
+        )
+        for key in _FROM_INTEGRALS:
+            if ring["I2"] and getattr(integrals, key) is not None:
+                values[key] = getattr(integrals, key)
+
+    def radiation(self) -> None:
+        cells = 1
+        statements = []
+        if ring := self.job.probe_ring:
+            cells = ring.cells
+            statements = [
+                definition(ring.cavity, self.energy),
+                f"probe_ring: line = ({cells}*{self.line_name}, {ring.cavity.name})",
+                "use, probe_ring",
+            ]
+        figures = _equilibrium(self.tao, statements)
+        turn = cells * self.found.values["length"] / (lorentz_beta(self.energy) * SPEED_OF_LIGHT)
+        decrements = [figures[f"alpha_damp_{mode}"] for mode in "abz"]
+        loss = figures["energy_loss"] / cells
+        self.found.values |= envelope_values(figures["emit_a"], figures["sigE_E"], loss, decrements, turn)
+        self.found.values["synchrotron_tune"] = abs(figures["Q_z"])
+
+
+@contextmanager
+def _open(job: Job) -> Iterator[BmadSession]:
+    with tao_with(job.file) as tao:
+        yield BmadSession(tao, job)
+
+
+def _note_apertures(tao: Tao, found: AsWritten) -> None:
+    for row in np.array(tao.rows("limits"), dtype=float):
+        left, right, bottom, top = np.where(row != 0, row, math.inf)
+        found.note_rectangle(-left, right, -bottom, top)
+
+
+def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
+    limits = listing("limits", "ele.x1_limit,ele.x2_limit,ele.y1_limit,ele.y2_limit", "1:END")
+    with tao_with(file) as tao:
+        commands = [limits, *_FOUR_DIMENSIONS, *_COMPUTE, *_optics_commands("optics"), _COMPACTION]
+        tao.run([*commands, *_chromaticity_commands("chromaticity")])
+        _note_apertures(tao, found)
+        table = _optics(tao, "optics")
+        found.orbit = np.array([table["ele.s"], table["orbit.vec.1"], table["orbit.vec.3"]])
+        compaction = _evaluated(tao, "compaction")[0]
+        found.note_optics(_tunes(table), _chromaticity(tao, "chromaticity"), table["ele.s"][-1], compaction)
+        if six_d:
+            figures = _equilibrium(tao)
+            emittances = figures["emit_a"], figures["emit_b"]
+            found.note_equilibrium(figures["delta"], emittances, figures["energy_loss"])
+
+
+DRIVER = Driver(
+    _open,
+    {"optics": (*linear_keys("exact"), *_FROM_INTEGRALS), "radiation": envelope_keys("synchrotron_tune")},
+    _as_written,
+)
