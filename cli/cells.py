@@ -101,7 +101,7 @@ def run(
     printing.peaks(figures["peak_fields"])
     terminal.say()
     printing.report(done.report, everything)
-    root.finish(not done.report.passed)
+    root.finish(done.report.failed)
 
 
 @click.command()

@@ -12,12 +12,13 @@ from mathieu_bridge.engines.bmad import (
     CODE,
     OFFSET_KEYS,
     OWN_ORDERS,
+    SMALL_STEPS,
     Definition,
     about_centre,
     fint_for_bmad,
     taylor_terms,
 )
-from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
+from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
 from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.physics.constants import rigidity
 
@@ -25,8 +26,19 @@ from .target import NameRule, Target, counted, header, number, wrapped
 
 Attributes = dict[str, float | str]
 
-# Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
-_INTEGRATED: Attributes = {"tracking_method": "runge_kutta"}
+_METHOD = "fixed_step_runge_kutta"
+_STEP_PHASE = 0.05
+"""The focusing phase [rad] of one Runge-Kutta step, which then keeps the tunes to 1e-8 of their value."""
+
+
+def _integration(e: Element) -> Attributes:
+    """Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
+
+    Its adaptive steps are too long for the small amplitudes from which it takes a matrix.
+    """
+    is_nonlinear = any(e.kn[2:]) or any(e.ks[2:]) or e.kind in ("sextupole", "octupole")
+    steps = max(4 if is_nonlinear else 1, math.ceil(phase_of(e) / _STEP_PHASE))
+    return {"tracking_method": _METHOD, "num_steps": steps}
 
 
 def _multipoles(e: Element, held: tuple[int, ...] = ()) -> Attributes:
@@ -51,7 +63,7 @@ def _magnet(e: Element, key: str) -> Attributes:
     if multipoles:
         attributes |= {"scale_multipoles": "F", **multipoles}
     is_exact = key == "quadrupole" or (key == "sbend" and not any(e.kn))
-    return attributes if is_exact and not (multipoles or kick) else attributes | _INTEGRATED
+    return attributes if is_exact and not (multipoles or kick) else attributes | _integration(e)
 
 
 def _bend(e: Element) -> Definition:
@@ -178,9 +190,11 @@ def _settings(lattice: Lattice) -> Iterator[str]:
 def _render(lattice: Lattice, suffix: str) -> bytes:
     items = lattice.line.definitions()
     text = [f"! {line}" for line in header(lattice)]
-    text += ["", *_settings(lattice), ""]
-    text += [definition(item, lattice.energy) for item in items if isinstance(item, Element)]
-    text += [""]
+    elements = [definition(item, lattice.energy) for item in items if isinstance(item, Element)]
+    text += ["", *_settings(lattice)]
+    if any(_METHOD in statement.lower() for statement in elements):
+        text.append(SMALL_STEPS)
+    text += ["", *elements, ""]
     text += [
         wrapped(f"{item.name}: line = (", counted(item), " )") for item in items if isinstance(item, Line)
     ]

@@ -1,6 +1,7 @@
 """Load a lattice file in its own code, and send particles through it. Nothing of ours takes part."""
 
 import importlib.util
+import subprocess
 import warnings
 
 import at
@@ -19,9 +20,57 @@ def xsuite_line(path):
         return xtrack.load(path)
 
 
+def tao(path, *commands):
+    """What each command writes, for a Bmad file in a folder where Tao may leave files."""
+    lines = [line.replace("pipe", f"pipe -write {number}.txt") for number, line in enumerate(commands)]
+    (path.parent / "job.tao").write_text("\n".join([*lines, "quit\n"]))
+    options = [
+        "-lat",
+        path.name,
+        "-noinit",
+        "-noplot",
+        "-nostartup",
+        "-no_rad_int",
+        "-command",
+        "call job.tao",
+    ]
+    done = subprocess.run(
+        ["tao", *options],
+        cwd=path.parent,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=100,
+    )
+    assert "[FATAL" not in done.stdout, done.stdout
+    outputs = [path.parent / f"{number}.txt" for number, line in enumerate(commands) if "pipe" in line]
+    return [output.read_text() for output in outputs]
+
+
+def tao_figures(path, *commands):
+    """The figures of `pipe ring_general`."""
+    rows = [line.split(";") for line in tao(path, *commands, "pipe ring_general")[0].splitlines()]
+    return {row[0]: float(row[-1]) for row in rows if row[1] == "REAL"}
+
+
+def _tao_end_points(path, starts):
+    line = path.with_name("open.bmad")
+    settings = "parameter[geometry] = open\nbeginning[beta_a] = 1\nbeginning[beta_b] = 1\n"
+    line.write_text(f"call, file = {path.name}\n{settings}")
+    commands = ["set ele rfcavity::* is_on = F"]
+    for start in starts.tolist():
+        commands += [
+            f"set particle_start {key} = {u!r}" for key, u in zip(("x", "px", "y", "py"), start, strict=True)
+        ]
+        commands += ["pipe lat_list 1@0>>END|model orbit.vec.1,orbit.vec.2,orbit.vec.3,orbit.vec.4"]
+    return np.array([text.split(";") for text in tao(line, *commands)], dtype=float)
+
+
 def end_points(path, starts, sequence="ring"):
     """x, px, y, py at the end of the file's lattice, for each such start. MAD-X uses TWISS's maps."""
     starts = np.atleast_2d(starts)
+    if path.suffix == ".bmad":
+        return _tao_end_points(path, starts)
     if path.name.endswith(".madx"):
         ends = []
         with madx(f"{call(path)} use, sequence={sequence};") as engine:

@@ -15,6 +15,8 @@ CODE = "bmad"
 OFFSET_KEYS = ("x_offset", "y_offset", "z_offset", "x_pitch", "y_pitch")
 OWN_ORDERS = {"sbend": (1, 2), "quadrupole": (1,), "sol_quad": (1,), "sextupole": (2,), "octupole": (3,)}
 """The orders that each class holds as k1, k2 or k3. Any other is a multipole a_n or b_n."""
+SMALL_STEPS = "bmad_com[d_orb] = (1e-6, 1e-6, 1e-6, 1e-6, 1e-5, 1e-5)"
+"""For matrices that Bmad takes from tracking. Its default of 1e-5 feels the sextupoles in a bend."""
 
 # Bmad's coordinates are (x, px, y, py, z, pz). Its z is minus our extra path, and its pz is our δ.
 _TO_BMAD = np.eye(6)

@@ -31,6 +31,17 @@ class Format:
         own = engines_of(self.key)
         return bool(own) and ENGINES[own[0]].installed
 
+    @property
+    def missing_code_note(self) -> str | None:
+        """What to say of a file that we write, where only a code that is not installed could load it."""
+        own = engines_of(self.key)
+        if not own or self.engine is not None:
+            return None
+        return (
+            f"{self.title} is not installed, so the {self.suffixes[0]} file was neither read back nor run. "
+            f"{ENGINES[own[0]].how_to_install}"
+        )
+
 
 FORMATS = {
     entry.key: entry

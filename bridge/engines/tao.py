@@ -134,7 +134,7 @@ class Tao:
         # Threads gain nothing on one particle, and wait for each other on a busy machine.
         self.output = run_program("bmad", options, self.folder, {"OMP_NUM_THREADS": "1"})
         loading = self.output.partition("\nTao: ")[0]
-        if _MESSAGE.search(loading) or not (self.folder / "done.out").exists():
+        if _MESSAGE.search(loading) or not self.has("done"):
             raise EngineError(f"Bmad cannot load it: {self.first_error()}")
 
     def first_error(self) -> str:
@@ -144,10 +144,15 @@ class Tao:
         names = {name: path.name for path, name in self._copies.items()} | {"main.bmad": self.file.path.name}
         return re.sub(r"\S*\b(input\d+|main)\.bmad", lambda copy: names[f"{copy[1]}.bmad"], text)
 
+    def has(self, name: str) -> bool:
+        """Whether the last run has written anything to NAME.out."""
+        path = self.folder / f"{name}.out"
+        return path.exists() and path.stat().st_size > 0
+
     def text(self, name: str) -> str:
         """The content of NAME.out, which a command of the last run has written."""
         path = self.folder / f"{name}.out"
-        text = path.read_text(encoding="utf-8", errors="replace") if path.exists() else ""
+        text = path.read_text(encoding="utf-8", errors="replace") if self.has(name) else ""
         if not text.strip() or text.rstrip().endswith("INVALID"):
             raise EngineError(f"Tao gave no result: {self.first_error()}")
         return text

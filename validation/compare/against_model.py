@@ -91,6 +91,9 @@ def compare_files(
     with scratch_folder() as folder:
         for written in files:
             file = LatticeFile(folder / written.path.name, energy=None, format=written._format)
+            if note := file.entry.missing_code_note:
+                notes.append(note)
+                continue
             file.path.write_bytes(written.data)
             problems += _element_problems(lattice, file)
             if runner:

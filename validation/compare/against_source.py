@@ -116,6 +116,11 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
         if any(e.hkick or e.vkick or e.misalignment for e in elements):
             return "The codes differ on an orbit that is off the axis, or a file has few integration steps."
         return "A file has few integration steps, or elements that the other code can only approximate."
+    if key.startswith("chromaticity") and "Bmad" in codes:
+        return (
+            "The codes model a bend differently, and Bmad's default method takes few steps in a sextupole. "
+            "To restore it, name two sextupole families with --retune-chromaticity."
+        )
     if key.startswith("chromaticity"):
         return (
             "The two codes model a bend differently. To restore it, name two sextupole families with "
@@ -127,6 +132,8 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
             causes.append("pyAT's tracking lacks the damping at slanted pole faces")
         if "MAD-X" in codes:
             causes.append("MAD-X's EMIT radiates only at the two ends of each magnet")
+        if "Bmad" in codes:
+            causes.append("Tao's 6D figures damp each bend with the dispersion at its entrance")
         return f"The methods differ: {', and '.join(causes)}." if causes else ""
     if key == "orbit_delta":
         return "The codes differ in how the RF frequency sets the energy."

@@ -137,7 +137,10 @@ def _check(
     _require_files(paths, engines, stages)
     progress("reading the files back")
     read_back = cache(read_as_is)  # when it is needed, so that MAD-X works while pyAT loads its file
-    notes: list[str] = []
+    notes = [note for path in paths if (note := LatticeFile(path).entry.missing_code_note)]
+    paths = [path for path in paths if not LatticeFile(path).entry.missing_code_note]
+    if not paths:
+        return Report(design.name, rows=(), problems=(), notes=tuple(dict.fromkeys(notes)))
     design = _with_slices_of_files(design, map(read_back, paths), notes)
 
     progress("solving the reference")

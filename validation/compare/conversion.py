@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mathieu_bridge.engines.formats import Format, format_named, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.engines.table import ENGINES, engines_of
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, Written, contents, render, with_hamiltonian
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
@@ -105,6 +106,12 @@ def convert(
     as_read = read_file(file)
     lattice = with_hamiltonian(as_read, hamiltonian)
     written = render(lattice, target, force, entry)
+    if entry.missing_code_note:
+        if retune_chromaticity:
+            ENGINES[engines_of(entry.key)[0]].require()
+        report = compare_files(lattice, [written], progress, file)
+        write_files(contents([written]), [file.path])
+        return Conversion(written, replace(report, changes=tuple(_not_kept(written))))
     progress("running the source as it stands")
     before = measure(file, as_read)
     progress("running the result as it stands")
@@ -168,15 +175,21 @@ def _add_integrals(found: AsWritten, report: Report, side: str, entry: Format, l
         found.values["emittance"] = float(integrals.emittance)
 
 
+def _not_kept(written: Written) -> list[str]:
+    """A sentence for each loss that a designer would notice."""
+    noticed = ("optics", "tracking", "aperture")
+    return [
+        f"Not kept: {loss.text}." for loss in written.losses if loss.effect in noticed or loss.changes_beam
+    ]
+
+
 def _with_source(
     report: Report, before: AsWritten, after: AsWritten, lattice: Lattice, written: Written
 ) -> Report:
     codes = before.code, after.code
     rows = against_source.compare(before, after)
     changes = against_source.describe_changes(rows, lattice, codes)
-    for loss in written.losses:
-        if loss.effect in ("optics", "tracking", "aperture") or loss.changes_beam:
-            changes.append(f"Not kept: {loss.text}.")
+    changes += _not_kept(written)
     problems = list(report.problems)
     notes = list(report.notes)
     if before.failure:

@@ -1,19 +1,23 @@
 """Bmad through Tao, with the exact Hamiltonian: Twiss, radiation integrals and the 6D equilibrium."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
+from mathieu_bridge.engines.bmad import SMALL_STEPS
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.tao import Tao, listing, tao_with
 from mathieu_bridge.exporters.bmad import definition
+from mathieu_bridge.exporters.target import wrapped
 from mathieu_bridge.physics.beam_parameters import Curves, Integrals
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 
+from .bmad_damping import BEND_COLUMNS, damping_allowances, partitions_in_tao
 from .interface import (
     AsWritten,
     Driver,
@@ -43,11 +47,20 @@ _FOUR_DIMENSIONS = ("set global rf_on = F", "set bmad_com radiation_damping_on =
 _NO_KICKS = tuple(f"set ele * {name} = 0" for name in ("hkick", "vkick", "kick", "a0", "b0"))
 _NO_SEXTUPOLES = tuple(f"set ele * {name} = 0" for name in ("k2", "k2l", "k2sl", "a2", "b2"))
 # Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
-_CONVERGED = tuple(
-    f"set ele {key}::* tracking_method = runge_kutta" for key in ("sbend", "sextupole", "thick_multipole")
+_MAGNETS = ("sbend", "quadrupole", "sextupole", "octupole", "thick_multipole")
+_CONVERGED = (
+    *(f"set ele {key}::* tracking_method = runge_kutta" for key in _MAGNETS),
+    "set bmad_com rel_tol_adaptive_tracking = 1e-11",
+    "set bmad_com abs_tol_adaptive_tracking = 1e-15",
 )
 # Bmad interpolates its integrands between the steps of a magnet.
 _FOR_INTEGRALS = ("set ele sbend::* tracking_method = bmad_standard", "set ele sbend::* num_steps = 32")
+# With radiation on, a matrix that comes from tracking is damped already, and Tao would damp it again.
+_FOR_RADIATION = tuple(f"set ele {key}::* tracking_method = bmad_standard" for key in _MAGNETS)
+_DAMPING_NOTE = (
+    "Tao's 6D figures damp each bend with the dispersion at its entrance. They are allowed the computed "
+    "error of that; Tao's radiation integrals need no such allowance."
+)
 
 
 def _optics_commands(name: str) -> list[str]:
@@ -95,13 +108,17 @@ def _ring_figures(tao: Tao, name: str) -> dict[str, float]:
     return {key: float(value) for key, value in figures.items()}
 
 
-def _equilibrium(tao: Tao, statements: Sequence[str] = (), setup: Sequence[str] = ()) -> dict[str, float]:
-    """Tao's 6D figures with radiation, and as `delta` the mean δ of the closed orbit."""
-    commands = [*setup, "set bmad_com radiation_damping_on = T", *_COMPUTE]
-    tao.run([*commands, *_optics_commands("orbit"), "pipe -write ring.out ring_general"], statements)
+def _equilibrium(tao: Tao, statements: Sequence[str] = (), more: Sequence[str] = ()) -> dict[str, float]:
+    """Tao's 6D figures with radiation, and as `delta` the mean δ of the closed orbit.
+
+    `statements` are added to the lattice, and `more` commands to the run.
+    """
+    commands = [*_FOR_RADIATION, "set bmad_com radiation_damping_on = T", *_COMPUTE]
+    commands += [*_optics_commands("orbit"), "pipe -write ring.out ring_general", *more]
+    tao.run(commands, statements)
     table = _optics(tao, "orbit")
     figures = _ring_figures(tao, "ring")
-    if not (figures["Q_z"] and 0 < figures["emit_a"] < 1):
+    if not (figures["sig_z"] > 0 and 0 < figures["emit_a"] < 1):
         raise EngineError("Tao finds no stable 6D motion: check the RF phase")
     return figures | {"delta": mean_along(table["ele.s"], table["orbit.vec.6"])}
 
@@ -114,8 +131,25 @@ class BmadSession:
         self.energy = 0.0
         self.line_name = ""
 
+    def _one_period(self) -> tuple[list[str], int]:
+        """The statements that put one period in use, if the file is a plain row of them, and their number."""
+        count = self.job.repeats
+        if count == 1 or re.search(
+            r"superimpose|expand_lattice|multipass|overlay|group|girder", self.tao.code
+        ):
+            return [], 1
+        self.tao.run([listing("names", "ele.name", "1:END")])
+        self.line_name = self.tao.settings("done")["name"]
+        names = self.tao.text("names").split()[:-1]  # the last is Bmad's own marker
+        period = names[: len(names) // count]
+        if not period or names[: count * len(period)] != count * period or len(names) % count > 1:
+            return [], 1
+        return [wrapped("one_period: line = (", period, " )"), "use, one_period"], count
+
     def optics(self) -> None:
         tao = self.tao
+        statements, count = self._one_period()
+        statements += [SMALL_STEPS] * self.job.foreign
         setup = [*_FREE, *_FOUR_DIMENSIONS, *(*_NO_KICKS, *_CONVERGED) * self.job.foreign]
         tao.run(
             [
@@ -124,36 +158,41 @@ class BmadSession:
                 *_COMPUTE,
                 *_optics_commands("optics"),
                 _COMPACTION,
+                listing("bends", BEND_COLUMNS, "sbend::*"),
                 *_chromaticity_commands("corrected"),
                 *(_PAUSE, *_NO_SEXTUPOLES, *_COMPUTE),
                 *_chromaticity_commands("natural"),
                 *(_PAUSE, *_FOR_INTEGRALS, *_COMPUTE),
                 "pipe -write ring.out ring_general",
-            ]
+            ],
+            statements,
         )
         self.found.version = f"Tao of {tao.text('version').split()[1]}"
-        self.line_name = tao.settings("done")["name"]
+        self.line_name = self.line_name or tao.settings("done")["name"]
         table = _optics(tao, "optics")
         self.found.curves = Curves(*(table[key] for key in _OPTICS_COLUMNS.split()[:4]))
         self.energy = float(table["ele.e_tot"][0])
-        length = float(table["ele.s"][-1])
+        length = count * float(table["ele.s"][-1])
         alpha = float(_evaluated(tao, "compaction")[0])
-        tunes = _tunes(table)
+        tunes = [count * tune for tune in _tunes(table)]
         values = self.found.values
         values.update(length=length, momentum_compaction=alpha, i1=alpha * length)
-        natural = _chromaticity(tao, "natural")
-        corrected = _chromaticity(tao, "corrected")
+        natural = count * _chromaticity(tao, "natural")
+        corrected = count * _chromaticity(tao, "corrected")
         for i, plane in enumerate("xy"):
             values[f"tune_{plane}"] = tunes[i]
             values[f"natural_exact_{plane}"] = natural[i]
             values[f"corrected_exact_{plane}"] = corrected[i]
         ring = _ring_figures(tao, "ring")
-        integrals = Integrals(
-            self.energy, length, *tunes, alpha * length, ring["I2"], ring["I3"], ring["I4_a"], ring["I5_a"]
-        )
+        i2, i3, i4, i5 = (count * ring[key] for key in ("I2", "I3", "I4_a", "I5_a"))
+        integrals = Integrals(self.energy, length, tunes[0], tunes[1], alpha * length, i2, i3, i4, i5)
         for key in _FROM_INTEGRALS:
             if ring["I2"] and getattr(integrals, key) is not None:
                 values[key] = getattr(integrals, key)
+        if ring["I2"] and tao.has("bends"):
+            bends = np.array(tao.rows("bends"), dtype=float)
+            partitions = partitions_in_tao(bends, table["ele.x.eta"], ring["I2"])
+            self.found.allowances = damping_allowances(partitions, integrals)
 
     def radiation(self) -> None:
         cells = 1
@@ -171,6 +210,14 @@ class BmadSession:
         loss = figures["energy_loss"] / cells
         self.found.values |= envelope_values(figures["emit_a"], figures["sigE_E"], loss, decrements, turn)
         self.found.values["synchrotron_tune"] = abs(figures["Q_z"])
+        self.found.notes.append(_DAMPING_NOTE)
+        # Tao's decrement is the linear part of a turn's damping, and so too small by up to twice its square.
+        for plane, decrement in zip("xys", decrements, strict=True):
+            for key in (f"envelope_damping_time_{plane}", f"envelope_j{plane}"):
+                self.found.allowances[key] = self.found.allowances.get(key, 0.0) + 2 * decrement
+        if not figures["Q_z"]:
+            self.found.inapplicable.add("synchrotron_tune")
+            self.found.notes.append("Tao gives no synchrotron tune below 7e-6, so it is not compared there.")
 
 
 @contextmanager
@@ -196,8 +243,10 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
         compaction = _evaluated(tao, "compaction")[0]
         found.note_optics(_tunes(table), _chromaticity(tao, "chromaticity"), table["ele.s"][-1], compaction)
         if six_d:
-            figures = _equilibrium(tao)
-            emittances = figures["emit_a"], figures["emit_b"]
+            figures = _equilibrium(tao, more=["show -write summary.out universe"])
+            # The other codes leave out the opening angle of the radiation.
+            flat = re.search(r"opening angle ignored\)\s*(\S+)", tao.text("summary"))
+            emittances = figures["emit_a"], float(flat[1]) if flat else figures["emit_b"]
             found.note_equilibrium(figures["delta"], emittances, figures["energy_loss"])
 
 
