@@ -52,7 +52,7 @@ class Spliced:
     changes : dict
         What was added to each family's strength.
     removed : tuple of str
-        The elements other than magnets that went with the part.
+        The wigglers, and the elements other than magnets, that went with the part.
     limits : Limits
     peak_fields : PeakFields
         The highest in the new cell and in any magnet that was retuned.
@@ -315,7 +315,8 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
     problems = tuple(problems_of(after, beat, host.line.elements, retuned))
     for message in () if problems else pushed_magnets(host.line.elements, retuned, STRONG):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
-    others = (e.name for e in opening.removed if e.kind in ("monitor", "corrector", "cavity", "marker"))
+    other_kinds = ("monitor", "corrector", "cavity", "marker", "wiggler")
+    others = (e.name for e in opening.removed if e.kind in other_kinds)
     return Spliced(
         lattice=rf.with_synchronous_phase(lattice, after.energy_loss),
         cell=cell,
