@@ -81,6 +81,8 @@ def _straight(e: Element) -> Definition:
 
 
 def _thin(e: Element) -> Definition:
+    if e.misalignment and (e.misalignment.dtheta or e.misalignment.dphi):  # the thin classes have no pitch
+        return Definition("thick_multipole", {"tilt": e.tilt, **_multipoles(e)})
     if any(e.ks):
         return Definition("ab_multipole", {"tilt": e.tilt, **_multipoles(e)})
     return Definition("multipole", {"tilt": e.tilt, **{f"k{n}l": k for n, k in enumerate(e.kn)}})

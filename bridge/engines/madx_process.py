@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from ..support import bounds
 from ..support.errors import EngineError, InputError
 from ..support.files import check_room, scratch_folder
 from .lattice_file import LatticeFile
+from .madx_placements import placed_misalignments
 from .madx_script import Script, sets_only_variables
 
 
@@ -62,9 +64,25 @@ class MadxProcess:
                 f"MAD-X cannot list the lattice ({cause}). Its last words: {self.last_words()}"
             ) from None
 
-    def expanded(self) -> tuple[list[str], dict[str, dict[str, Any]]]:
+    def _add_placements(self, names: list[str], elements: dict[str, dict[str, Any]]) -> None:
+        """Make an element of its own of each node whose placement misaligns it."""
+        self.run(f'set, format="25.17g";\nsave, sequence={self.sequence}, file="placements.seq";')
+        saved = (self.script.folder / "placements.seq").read_text(errors="replace")
+        shifts = placed_misalignments(saved, self.sequence, self.madx.eval)
+        seen: Counter[str] = Counter()
+        for index, node in enumerate(names):
+            name = node.partition("[")[0]
+            seen[name] += 1
+            shift = shifts[name][seen[name] - 1] if name in shifts else {}
+            if any(value != elements[node].get(key, 0.0) for key, value in shift.items()):
+                names[index] = f"{name}[{seen[name]}]"
+                elements[names[index]] = elements[node] | shift
+
+    def expanded(self, with_placements: bool = False) -> tuple[list[str], dict[str, dict[str, Any]]]:
         """The name of each node in use, and the attributes of each distinct element (see `madx_queries`)."""
         names, elements = self.query("expanded", self.sequence, self.script.sets_errors)
+        if with_placements and self.script.misaligns_nodes and self.sequence not in self.script.lines()[0]:
+            self._add_placements(names, elements)
         if self.used_range:
             self.run("survey;")
             nodes = list(self.madx.table.survey.name)
@@ -193,6 +211,7 @@ def _end(client: Any, child: subprocess.Popen[bytes]) -> None:
     child.wait()
     with suppress(OSError, RuntimeError, ValueError):
         client.close()
+    client._conn.close()  # `close` gives up before this if it cannot say goodbye to the child
 
 
 def started_madx(script: str) -> Any:

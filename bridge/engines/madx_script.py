@@ -123,7 +123,7 @@ class Script:
 
     @property
     def misaligns_nodes(self) -> bool:
-        """Whether a sequence gives a misalignment where it places an element. cpymad cannot see those."""
+        """Whether a sequence gives a misalignment where it places an element."""
         for statement in self.code.split(";"):
             is_placement = re.match(r"\s*[\w.$]+\s*,", statement) and re.search(r"\bat\s*:?=", statement)
             if is_placement and re.search(r",\s*d(x|y|s|theta|phi|psi)\s*:?=", statement):

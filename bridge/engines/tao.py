@@ -35,7 +35,8 @@ _FILE_STATEMENT = re.compile(
 _BINARY_SUFFIXES = (".h5", ".hdf5", ".bin")
 _DEEPEST_CALL = 18
 """Bmad takes 20 levels, and the file that we start it with is one."""
-_MESSAGE = re.compile(r"^\[(ERROR|FATAL|ABORT)\b[^\]\n]*\] *(\w*):?\n((?:[ \t]+.*\n)*)", re.MULTILINE)
+_MESSAGE = re.compile(r"^(?:\[(?:ERROR|FATAL|ABORT)\b.*|ERROR IN \w+:)(.*\n(?:[ \t]+.*\n)*)", re.MULTILINE)
+_PREAMBLE = ("no_digested", "parameter[parser_make_xfer_mats] = F")
 _LINE_NAME = re.compile(r"[A-Za-z][\w.]{0,39}", re.ASCII)
 
 
@@ -108,7 +109,7 @@ class Tao:
         suffix = f"{COPY_MARK}?" if unique_names else ""
         commands = ["set global lattice_calc_on = F", *commands]
         texts = {
-            "main.bmad": ["no_digested", f"call, file = {self.copy(file.path)}", *statements],
+            "main.bmad": [*_PREAMBLE, f"call, file = {self.copy(file.path)}", *statements],
             "tao.init": [
                 "&tao_design_lattice",
                 f'  design_lattice(1)%file = "main.bmad{chosen}"',
@@ -140,7 +141,7 @@ class Tao:
     def first_error(self) -> str:
         """Tao's first complaint in its last run, with the user's names for the files."""
         found = _MESSAGE.search(self.output)
-        text = " ".join(found[3].split())[:500] if found else last_words(self.output)
+        text = " ".join(found[1].split())[:500] if found else last_words(self.output)
         names = {name: path.name for path, name in self._copies.items()} | {"main.bmad": self.file.path.name}
         return re.sub(r"\S*\b(input\d+|main)\.bmad", lambda copy: names[f"{copy[1]}.bmad"], text)
 

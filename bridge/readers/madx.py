@@ -25,7 +25,7 @@ _MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")
 
 def read(file: LatticeFile) -> Lattice:
     with madx_with(file) as process:
-        nodes, found = process.expanded()
+        nodes, found = process.expanded(with_placements=True)
         beam = dict(process.madx.sequence[process.sequence].beam)
         undefined = process.script.never_set(process.query("zero_variables"))
         of_script = tuple(_script_losses(process, beam, found))
@@ -57,8 +57,6 @@ def _script_losses(
     """What the script sets beyond its elements. None of it is written back."""
     if beam["bv"] != 1:
         yield Loss("the beam's bv = -1, which reverses every field, is dropped", True)
-    if process.script.misaligns_nodes:
-        yield Loss("a misalignment given where a sequence places an element is dropped", True)
     if not process.madx.options["thin_foc"] and any(a.get("lrad") for a in found.values()):
         yield Loss("thin dipoles get the weak focusing that thin_foc = false switches off", True)
     dropped = []
@@ -100,9 +98,8 @@ def _elements(
 
 def _definition(a: Attributes) -> Definition:
     """The element as an export defines it, with its node's errors and corrections as attributes."""
-    attributes = {
-        key: value for key, value in a["given"].items() if key not in ("at", "from", *ALIGNMENT_KEYS)
-    }
+    of_node = ("at", "from", "chkick", "cvkick", *ALIGNMENT_KEYS)
+    attributes = {key: value for key, value in a["given"].items() if key not in of_node}
     attributes |= {key: value for key, value in madx_elements.misalignment(a)._asdict().items() if value}
     if a["base"] == "rbend" and a["angle"] and a["l"] == a["arc"]:  # the script has set rbarc = false
         attributes["l"] = a["arc"] * math.sin(a["angle"] / 2) / (a["angle"] / 2)

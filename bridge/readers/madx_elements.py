@@ -168,7 +168,9 @@ CLASSES = {
     "rfcavity": _Class(_cavity, "volt lag freq harmon"),
     "solenoid": _Class(_solenoid, "ks ksi"),
     "srotation": _Class(_rotation, "angle"),
-    **dict.fromkeys(("hkicker", "vkicker", "kicker", "tkicker"), _Class(_corrector, "kick hkick vkick")),
+    **dict.fromkeys(
+        ("hkicker", "vkicker", "kicker", "tkicker"), _Class(_corrector, "kick hkick vkick chkick cvkick")
+    ),
     **dict.fromkeys(("monitor", "hmonitor", "vmonitor"), _Class(_monitor)),
     **dict.fromkeys(("drift", "marker", "instrument", "placeholder", "collimator"), _Class(_passive)),
     **dict.fromkeys(("slmonitor", "blmonitor", "imonitor", "sixmarker"), _Class(_passive)),

@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 from in_engines import end_points, tao, tao_figures
 from pytest import approx
-from test_random_rings import BOUND, STARTS, random_ring
 
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, load_design, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.cutting import pieces_of
 from mathieu_bridge.validation import check_lattice, validate
-from support import LATTICES, cell_file, command, fodo, needs, steerable, without_origins
+from support import LATTICES, cell_file, command, fodo, needs, steerable
 
 
 @pytest.fixture
@@ -37,17 +36,7 @@ def test_tao_gives_the_figures_of_a_ring(name, with_tao, tmp_path):
     assert validate(design, write_lattice(design, tmp_path / "ring.bmad").path).passed
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 6))])
-def test_every_kind_acts_as_in_pyat(seed, with_tao, tmp_path):
-    ring = random_ring(seed, without=("energy_loss",))
-    expected = end_points(write_lattice(ring, tmp_path / "reference.json").path, STARTS)
-    written = write_lattice(ring, tmp_path / "ring.bmad")
-    assert end_points(written.path, STARTS) == approx(expected, abs=BOUND)
-    back = write_lattice(without_origins(read_lattice(written.path)), tmp_path / "back.json")
-    assert end_points(back.path, STARTS) == approx(expected, abs=BOUND)
-
-
-def test_misaligned_magnets_act_as_in_xsuite_or_madx(with_tao, tmp_path):
+def test_misaligned_magnets_act_as_in_madx(with_tao, tmp_path):
     shift = (2e-5, -3e-5, 4e-4, 2e-5, -3e-5, 1e-4)
     magnets = (
         Element("b", "bend", 1.0, 0.4, (0, 0.3), e1=0.1, tilt=0.3, misalignment=shift),
@@ -93,7 +82,7 @@ def test_taos_6d_damping_errs_as_computed_and_not_in_short_pieces(with_tao, tmp_
     ring = replace(ring, line=ring.line.rebuilt(rectangular))
     ours = lattice_optics(ring)
     path = write_lattice(ring, tmp_path / "whole.bmad").path
-    whole = tao_figures(path)
+    whole = tao_figures(path, "set global rf_on = F")
     assert 1 - whole["I4_a"] / whole["I2"] == approx(ours.jx, abs=1e-4)
     assert abs(whole["J_damp_a"] - ours.jx) > 5e-3
     columns = "ele.ix_ele,ele.l,ele.g,ele.k1,ele.e1,ele.e2"
@@ -102,9 +91,9 @@ def test_taos_6d_damping_errs_as_computed_and_not_in_short_pieces(with_tao, tmp_
     assert partitions_in_tao(bends, dispersion, ours.i2)[0] == approx(whole["J_damp_a"], abs=3e-4)
 
     cut = replace(ring, line=ring.line.rebuilt(lambda e: pieces_of(e, [1 / 40] * 40) if e.angle else [e]))
-    assert tao_figures(write_lattice(cut, tmp_path / "cut.bmad").path)["J_damp_a"] == approx(
-        ours.jx, abs=5e-4
-    )
+    assert tao_figures(write_lattice(cut, tmp_path / "cut.bmad").path, "set global rf_on = F")[
+        "J_damp_a"
+    ] == approx(ours.jx, abs=5e-4)
 
 
 def test_names_that_bmad_reserves(with_tao, tmp_path):

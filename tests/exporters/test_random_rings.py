@@ -13,7 +13,7 @@ from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.element import Kind
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.lattice.steps import transfer_matrix
-from support import without_origins
+from support import needs, without_origins
 
 # Small enough that the codes' own differences in second and third order stay below the bound.
 STARTS = np.vstack([np.zeros(4), 3e-5 * np.eye(4)])
@@ -78,3 +78,14 @@ def test_every_pair_of_formats(first, seed, tmp_path):
     for second in SUFFIXES:
         last = write_lattice(read, tmp_path / f"last{second}", force=True)
         assert end_points(last.path, STARTS, last.name) == approx(expected, abs=BOUND), second
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 6))])
+def test_every_kind_acts_in_bmad_as_in_pyat(seed, tmp_path):
+    needs("bmad")
+    ring = random_ring(seed, without=("energy_loss",))
+    expected = end_points(write_lattice(ring, tmp_path / "reference.json").path, STARTS)
+    written = write_lattice(ring, tmp_path / "ring.bmad")
+    assert end_points(written.path, STARTS) == approx(expected, abs=BOUND)
+    back = write_lattice(without_origins(read_lattice(written.path)), tmp_path / "back.json")
+    assert end_points(back.path, STARTS) == approx(expected, abs=BOUND)

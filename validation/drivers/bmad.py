@@ -12,6 +12,7 @@ from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.tao import Tao, listing, tao_with
 from mathieu_bridge.exporters.bmad import definition
 from mathieu_bridge.exporters.target import wrapped
+from mathieu_bridge.lattice.steps import fringe_angle
 from mathieu_bridge.physics.beam_parameters import Curves, Integrals
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.support.arrays import Real
@@ -36,6 +37,7 @@ _FROM_INTEGRALS = (
 _OPTICS_COLUMNS = (
     "ele.s ele.a.beta ele.b.beta ele.x.eta ele.a.phi ele.b.phi orbit.vec.1 orbit.vec.3 orbit.vec.6 ele.e_tot"
 )
+_FACE_COLUMNS = "ele.ix_ele,ele.g,ele.e1,ele.fint,ele.hgap,ele.e2,ele.fintx,ele.hgapx"
 _DELTA_STEP = 2e-5
 """Tao's chromaticity is extrapolated from this step in δ and from twice it."""
 
@@ -159,6 +161,7 @@ class BmadSession:
                 *_optics_commands("optics"),
                 _COMPACTION,
                 listing("bends", BEND_COLUMNS, "sbend::*"),
+                listing("faces", _FACE_COLUMNS, "sbend::*"),
                 *_chromaticity_commands("corrected"),
                 *(_PAUSE, *_NO_SEXTUPOLES, *_COMPUTE),
                 *_chromaticity_commands("natural"),
@@ -193,6 +196,23 @@ class BmadSession:
             bends = np.array(tao.rows("bends"), dtype=float)
             partitions = partitions_in_tao(bends, table["ele.x.eta"], ring["I2"])
             self.found.allowances = damping_allowances(partitions, integrals)
+            self._allow_for_fringes(table["ele.b.beta"], count)
+
+    def _allow_for_fringes(self, beta_y: Real, periods: int) -> None:
+        """In Bmad a fringe field's defocusing falls with the momentum. In MAD-X and our optics it does not."""
+        shift = 0.0
+        for index, h, *faces in np.array(self.tao.rows("faces"), dtype=float).tolist():
+            for place, (edge, fint, half_gap) in ((int(index) - 1, faces[:3]), (int(index), faces[3:])):
+                defocusing = h * fringe_angle(h, edge, 2 * half_gap * fint) / math.cos(edge) ** 2
+                shift += periods * beta_y[place] * defocusing / (4 * math.pi)
+        if shift:
+            values = self.found.values
+            scale = max(1.0, abs(values["natural_exact_x"]), abs(values["natural_exact_y"] - shift))
+            for key in ("natural_exact_y", "corrected_exact_y"):
+                self.found.allowances[key] = 1.1 * abs(shift) / scale
+            self.found.notes.append(
+                f"Bmad's fringe fields add {shift:.3g} to the vertical chromaticity. It is allowed that."
+            )
 
     def radiation(self) -> None:
         cells = 1

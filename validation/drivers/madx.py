@@ -17,6 +17,7 @@ from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 
 from . import turns
+from .differences import tune_slope
 from .interface import (
     AsWritten,
     Driver,
@@ -35,6 +36,7 @@ _INTEGRALS_NOTE = (
     "MAD-X's synch_1, synch_4 and synch_5 are wrong for bends with a gradient. Its I1 is alfa times "
     "the length here, and its I4 and I5 are sums over its own TWISS functions inside the bends."
 )
+_DELTA_STEP = 1e-6
 _KICKS = {
     "kicker": ("hkick", "vkick"),
     "tkicker": ("hkick", "vkick"),
@@ -58,12 +60,24 @@ class MadxSession:
         self.found = Measurement(version=f"{self.madx.version.release} (cpymad)", commands=process.commands)
         self.beam = dict(self.madx.sequence[process.sequence].beam)
         self.nodes, self.elements = process.expanded()
+        if job.foreign:
+            self.cancel_corrections()
         process.set_beam(f"{self.particle}, radiate=false")
         process.run("select, flag=interpolate, clear;")
         if job.foreign and any(
             e.get("kill_ent_fringe") or e.get("kill_exi_fringe") for e in self.elements.values()
         ):
             self.found.skip_chromaticity(f"{job.file.path.name} has pole faces that are switched off")
+
+    def cancel_corrections(self) -> None:
+        """A node's `chkick` and `cvkick` cannot be set again, so its element gets the opposite kicks."""
+        for name, element in self.elements.items():
+            if "correction" in element and element["base"] in _KICKS:
+                x, y = element["correction"]
+                opposite = {"hkicker": (-x, 0), "vkicker": (-y, 0)}.get(element["base"], (-x, -y))
+                for key, kick in zip(_KICKS[element["base"]], opposite, strict=False):
+                    self.process.run(_assignment(name, key, kick))
+                    element.pop(key, None)  # so that `without` leaves it alone
 
     @property
     def particle(self) -> str:
@@ -100,6 +114,24 @@ class MadxSession:
             )
         return summary
 
+    def chromaticity(self) -> Real:
+        """dQ/dδ in x and y, after a plain TWISS.
+
+        Its dq1 and dq2 hold only without coupling. With coupling and slanted faces, CHROM and the tunes at two
+        `deltap` are wrong too, but not the tunes at two `pt`.
+        """
+        beta = self.beam["beta"]  # MAD-X differentiates with respect to pt = βδ
+        table = self.madx.table.twiss
+        if max(np.abs(table[key]).max() for key in ("r11", "r12", "r21", "r22")) <= 1e-9:
+            summary = self.madx.table.summ[0]
+            return np.array([beta * summary.dq1, beta * summary.dq2])
+        tunes = []
+        for delta in (-_DELTA_STEP, _DELTA_STEP):
+            self.twiss(f", pt={beta * delta!r}")
+            table = self.madx.table.twiss  # the summary has only ten digits
+            tunes.append(np.array([table.mux[-1], table.muy[-1]]))
+        return tune_slope(tunes[0], tunes[1], _DELTA_STEP)
+
     @contextmanager
     def one_period(self) -> Iterator[int]:
         """Put one period of the loaded sequence in use for a while, and give how many it has."""
@@ -128,12 +160,12 @@ class MadxSession:
         }
 
     def optics_in_use(self) -> None:
-        # MAD-X differentiates with respect to pt = βδ.
-        beta = self.beam["beta"]
+        beta = self.beam["beta"]  # MAD-X differentiates with respect to pt = βδ
         values = self.found.values
         with self.four_dimensions():
             with self.without(SEXTUPOLES):
-                natural = self.twiss()
+                self.twiss()
+                natural = self.chromaticity()
             # Only CHROM fills the integrals, but it also takes dq1 by a noisy finite difference.
             integrals = self.twiss(", chrom")
             summary = self.twiss()
@@ -144,8 +176,7 @@ class MadxSession:
             ):  # its table has no row at the start, where the optics are as at the end
                 columns = np.column_stack((columns[:, -1] * (0, 1, 1, 1), columns))
             self.found.curves = Curves(*columns)
-            if self.job.foreign and max(np.abs(table.r11).max(), np.abs(table.r12).max()) > 1e-9:
-                self.found.skip_chromaticity("MAD-X's dq1 and dq2 hold only without coupling")
+            corrected = self.chromaticity()
             values.update(i2=integrals["synch_2"], i3=integrals["synch_3"], i4=0.0, i5=0.0)
             if any(e["base"] in BENDS and e.get("angle") for e in self.elements.values()):
                 self.bend_integrals()
@@ -153,8 +184,8 @@ class MadxSession:
         values["i1"] = summary["alfa"] * summary["length"]
         for n, plane in enumerate("xy", 1):
             values[f"tune_{plane}"] = summary[f"q{n}"]
-            values[f"natural_exact_{plane}"] = beta * natural[f"dq{n}"]
-            values[f"corrected_exact_{plane}"] = beta * summary[f"dq{n}"]
+            values[f"natural_exact_{plane}"] = natural[n - 1]
+            values[f"corrected_exact_{plane}"] = corrected[n - 1]
 
     def bend_integrals(self) -> None:
         bends = [e for node in self.nodes if (e := self.elements[node])["base"] in BENDS and e["arc"]]
@@ -261,16 +292,11 @@ def _measure(session: MadxSession, found: AsWritten, six_d: bool) -> None:
     process = session.process
     for e in session.elements.values():
         _note_aperture(found, e)
-    beta = session.beam["beta"]
     with session.four_dimensions():
         summary = session.twiss()
         table = process.madx.table.twiss
         found.orbit = np.array([table.s, table.x, table.y])
-        slopes = beta * summary["dq1"], beta * summary["dq2"]
-        if max(np.abs(table.r11).max(), np.abs(table.r12).max()) > 1e-9:  # dq1 and dq2 do not hold then
-            below = session.twiss(", deltap=-1e-05")
-            above = session.twiss(", deltap=1e-05")
-            slopes = (above["q1"] - below["q1"]) / 2e-5, (above["q2"] - below["q2"]) / 2e-5
+        slopes = session.chromaticity()
     found.note_optics((summary["q1"], summary["q2"]), slopes, summary["length"], summary["alfa"])
     if six_d:
         process.set_beam("radiate=true")
