@@ -37,6 +37,8 @@ _DEEPEST_CALL = 18
 """Bmad takes 20 levels, and the file that we start it with is one."""
 _MESSAGE = re.compile(r"^(?:\[(?:ERROR|FATAL|ABORT)\b.*|ERROR IN \w+:)(.*\n(?:[ \t]+.*\n)*)", re.MULTILINE)
 _PREAMBLE = ("no_digested", "parameter[parser_make_xfer_mats] = F")
+# Threads gain nothing on one particle. Bmad copies its lattice often, so it should keep the memory that it frees.
+_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
 _LINE_NAME = re.compile(r"[A-Za-z][\w.]{0,39}", re.ASCII)
 
 
@@ -132,8 +134,7 @@ class Tao:
             "-command",
             "call commands.tao",
         ]
-        # Threads gain nothing on one particle, and wait for each other on a busy machine.
-        self.output = run_program("bmad", options, self.folder, {"OMP_NUM_THREADS": "1"})
+        self.output = run_program("bmad", options, self.folder, _ENVIRONMENT)
         loading = self.output.partition("\nTao: ")[0]
         if _MESSAGE.search(loading) or not self.has("done"):
             raise EngineError(f"Bmad cannot load it: {self.first_error()}")

@@ -121,8 +121,12 @@ def _multipole(name: str, d: Definition, beam: Beam) -> Built:
         findings.append(("the length of a thin multipole, which Bmad does not track, is dropped", "optics"))
     fields = _fields(d, beam, d.value("tilt"), 2)
     kick = complex(fields["hkick"], fields["vkick"])
-    if not (kick and d.word("k0l_status") == "bends_reference"):
+    if not (kick and d.key == "multipole"):
         return Element(name, "multipole", **fields), findings
+    if (
+        d.word("k0l_status") != "bends_reference"
+    ):  # Bmad tracks it as a bend, but takes its matrix as a kick's
+        findings.append(("a k0l with a straight reference orbit becomes a thin bend", "optics"))
     if (any(fields["kn"]) or any(fields["ks"])) and (d.value("t0") or d.value("k0sl")):
         findings.append(("the tilt of a thin dipole against its other fields is dropped", "optics"))
     angle = d.value("k0l") or -d.value("k0sl")

@@ -14,7 +14,7 @@ from mathieu_bridge.exporters.bmad import definition
 from mathieu_bridge.exporters.target import wrapped
 from mathieu_bridge.lattice.steps import fringe_angle
 from mathieu_bridge.physics.beam_parameters import Curves, Integrals
-from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from mathieu_bridge.physics.constants import C_Q, ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 
@@ -38,7 +38,7 @@ _OPTICS_COLUMNS = (
     "ele.s ele.a.beta ele.b.beta ele.x.eta ele.a.phi ele.b.phi orbit.vec.1 orbit.vec.3 orbit.vec.6 ele.e_tot"
 )
 _FACE_COLUMNS = "ele.ix_ele,ele.g,ele.e1,ele.fint,ele.hgap,ele.e2,ele.fintx,ele.hgapx"
-_DELTA_STEP = 2e-5
+_DELTA_STEP = 5e-6
 """Tao's chromaticity is extrapolated from this step in δ and from twice it."""
 
 _COMPUTE = ("set branch 0 live_branch = T", "set global lattice_calc_on = T")
@@ -110,13 +110,10 @@ def _ring_figures(tao: Tao, name: str) -> dict[str, float]:
     return {key: float(value) for key, value in figures.items()}
 
 
-def _equilibrium(tao: Tao, statements: Sequence[str] = (), more: Sequence[str] = ()) -> dict[str, float]:
-    """Tao's 6D figures with radiation, and as `delta` the mean δ of the closed orbit.
-
-    `statements` are added to the lattice, and `more` commands to the run.
-    """
+def _equilibrium(tao: Tao, statements: Sequence[str] = ()) -> dict[str, float]:
+    """Tao's 6D figures with radiation, and as `delta` the mean δ of the closed orbit."""
     commands = [*_FOR_RADIATION, "set bmad_com radiation_damping_on = T", *_COMPUTE]
-    commands += [*_optics_commands("orbit"), "pipe -write ring.out ring_general", *more]
+    commands += [*_optics_commands("orbit"), "pipe -write ring.out ring_general"]
     tao.run(commands, statements)
     table = _optics(tao, "orbit")
     figures = _ring_figures(tao, "ring")
@@ -263,10 +260,12 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
         compaction = _evaluated(tao, "compaction")[0]
         found.note_optics(_tunes(table), _chromaticity(tao, "chromaticity"), table["ele.s"][-1], compaction)
         if six_d:
-            figures = _equilibrium(tao, more=["show -write summary.out universe"])
-            # The other codes leave out the opening angle of the radiation.
-            flat = re.search(r"opening angle ignored\)\s*(\S+)", tao.text("summary"))
-            emittances = figures["emit_a"], float(flat[1]) if flat else figures["emit_b"]
+            figures = _equilibrium(tao)
+            gamma = table["ele.e_tot"][0] / ELECTRON_MASS
+            # The other codes leave out the emittance that comes from the opening angle of the radiation.
+            damping = figures["I2"] - figures["I4_b"]
+            from_angle = 13 / 55 * C_Q * gamma**2 * figures["I6_g2_b"] / damping
+            emittances = figures["emit_a"], max(0.0, figures["emit_b"] - from_angle)
             found.note_equilibrium(figures["delta"], emittances, figures["energy_loss"])
 
 
