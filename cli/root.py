@@ -198,7 +198,7 @@ def finish(failed: bool) -> None:
 
 _READING_OPTIONS = (
     click.option(
-        "--segment", help="The OPA segment, MAD-X sequence, Xsuite or elegant line or .mat variable."
+        "--segment", help="The OPA segment, MAD-X sequence, Xsuite, elegant or Bmad line, or .mat variable."
     ),
     click.option("--energy-gev", type=float, help="The beam energy, in place of the lattice file's."),
     click.option(

@@ -1,4 +1,4 @@
-"""Lattices out: as MAD-X, pyAT, OPA, Xsuite and elegant files, or as live objects of the engines."""
+"""Lattices out: as MAD-X, pyAT, OPA, Xsuite, elegant and Bmad files, or as the engines' live objects."""
 
 from .live import to_madx, to_pyat, to_xsuite
 from .pipeline import Written, export, write_lattice

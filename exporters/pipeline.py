@@ -161,7 +161,7 @@ def export(
     lattice : Lattice or Design
     folder : path
     formats : sequence of str
-        Of "madx", "json" (pyAT), "mat", "m", "repr", "opa", "xsuite" and "elegant".
+        Of "madx", "json" (pyAT), "mat", "m", "repr", "opa", "xsuite", "elegant" and "bmad".
     force : bool
         Accept losses that change the optics.
     hamiltonian : {"exact", "expanded"}, optional

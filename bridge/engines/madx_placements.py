@@ -1,4 +1,4 @@
-"""Misalignments that a sequence gives where it places an element. Only SAVE shows them, and cpymad does not."""
+"""Misalignments that a sequence gives where it places an element. Only SAVE shows them."""
 
 import re
 from collections import defaultdict

@@ -24,6 +24,7 @@ COPY_MARK = "%"
 """With `unique_names`, the second element called Q is Q%2."""
 
 _COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|![^\n]*""")
+_END_OF_FILE = re.compile(r"^[ \t]*(?:return|end_file)[ \t]*$", re.IGNORECASE | re.MULTILINE)
 _FILE_NAME = r"""("[^"\n]*"|'[^'\n]*'|[^\s,;}]+)"""
 _GAP = r"(?:\s|&)*"
 _FILE_STATEMENT = re.compile(
@@ -37,7 +38,7 @@ _DEEPEST_CALL = 18
 """Bmad takes 20 levels, and the file that we start it with is one."""
 _MESSAGE = re.compile(r"^(?:\[(?:ERROR|FATAL|ABORT)\b.*|ERROR IN \w+:)(.*\n(?:[ \t]+.*\n)*)", re.MULTILINE)
 _PREAMBLE = ("no_digested", "parameter[parser_make_xfer_mats] = F")
-# Threads gain nothing on one particle. Bmad copies its lattice often, so it should keep the memory that it frees.
+# Threads gain nothing on one particle. Bmad copies its lattice often, so it keeps the memory that it frees.
 _ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
 _LINE_NAME = re.compile(r"[A-Za-z][\w.]{0,39}", re.ASCII)
 
@@ -72,6 +73,7 @@ class Tao:
             (self.folder / name).write_bytes(read_bytes(path, bounds.LATTICE_FILE_BYTES))
             return name
         text = _COMMENT.sub(lambda found: found[1] or "", read_text(path, bounds.LATTICE_FILE_BYTES))
+        text = _END_OF_FILE.split(text)[0]
         text = _FILE_STATEMENT.sub(lambda found: self._redirected(found, path, (*callers, place)), text)
         self.code += text.lower() + "\n"
         (self.folder / name).write_text(text + "\n", encoding="utf-8")
@@ -80,17 +82,17 @@ class Tao:
     def _expanded(self, text: str) -> str:
         """A file's name without its quotes, and with its environment variables filled in."""
         known = {**os.environ, "LATTICE_ROOT_DIR": str(self.file.path.absolute().parent), **self._variables}
-        return re.sub(r"\$\{?(\w+)\}?", lambda found: known.get(found[1], found[0]), text.strip("\"'"))
+        text = re.sub(r"^~(?=/)", "$HOME", text.strip("\"'"))
+        return re.sub(r"\$\{?(\w+)\}?", lambda found: known.get(found[1], found[0]), text)
 
     def _redirected(self, found: re.Match[str], caller: Path, callers: tuple[Path, ...]) -> str:
         if found["variable"]:
             self._variables[found["variable"]] = self._expanded(found["setting"])
             return ""
-        path = caller.parent / os.path.expanduser(self._expanded(found["name"]))
-        if os.path.isfile(path):
+        path = caller.parent / self._expanded(found["name"])
+        if os.path.isfile(path):  # noqa: PTH113, since Path.is_file raises on a name that is too long
             return found["call"] + self.copy(path, callers)
-        is_never_reached = re.search(r"(?im)^\s*(return|end_file)\s*$", found.string[: found.start()])
-        if found["optional"] or is_never_reached:
+        if found["optional"]:
             return ""
         raise InputError(f"{caller}: it calls {path}, and there is no such file.")
 
@@ -105,9 +107,7 @@ class Tao:
         statements = [*statements, "parameter[geometry] = closed", "parameter[live_branch] = F"]
         if file.energy is not None:
             statements.insert(0, f"parameter[e_tot] = {float(file.energy)!r}")
-        if file.segment:  # Bmad expands the line that is in use as soon as it meets expand_lattice
-            statements.insert(0, f"use, {file.segment}" if "expand_lattice" not in self.code else "")
-        chosen = f"@{file.segment}" if file.segment and "expand_lattice" in self.code else ""
+        chosen = f"@{file.segment}" if file.segment else ""
         suffix = f"{COPY_MARK}?" if unique_names else ""
         commands = ["set global lattice_calc_on = F", *commands]
         texts = {
@@ -124,7 +124,7 @@ class Tao:
             (self.folder / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
         for old in self.folder.glob("*.out"):
             old.unlink()
-        self.commands += [*filter(None, statements), *commands]
+        self.commands += [*statements, *commands]
         options = [
             "-init",
             "tao.init",

@@ -66,20 +66,22 @@ def read_lattice(
     format: str | None = None,
     strengths: PathLike | Sequence[PathLike] = (),
 ) -> Lattice:
-    """Read an OPA, MAD-X, AT, Xsuite or elegant file.
+    """Read an OPA, MAD-X, AT, Xsuite, elegant or Bmad file.
 
-    MAD-X files and pyAT's `.m` and `.repr` files are programs: reading one runs it.
+    MAD-X files and pyAT's `.m` and `.repr` files are programs: reading one runs it. A Bmad file
+    needs Bmad's program `tao`.
 
     Parameters
     ----------
     path : path
     segment : str, optional
-        The OPA segment, MAD-X sequence, line of an Xsuite environment, elegant beamline or `.mat` variable.
+        The OPA segment, MAD-X sequence, line of an Xsuite environment, elegant or Bmad line, or `.mat`
+        variable.
     energy : float, optional
         In place of the file's [eV].
     format : str, optional
-        "madx", "json", "mat", "m", "repr", "opa", "xsuite" or "elegant". By default the extension tells,
-        or else the content.
+        "madx", "json", "mat", "m", "repr", "opa", "xsuite", "elegant" or "bmad". By default the extension
+        tells, or else the content.
     strengths : path or sequence of paths
         More MAD-X files to run with this one.
 

@@ -55,7 +55,7 @@ def _fields(d: Definition, beam: Beam, tilt: float, order: int = 0) -> dict[str,
     return fields | {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
 
 
-def _faces(d: Definition) -> tuple[dict[str, float], list[Finding]]:
+def _faces(d: Definition) -> tuple[dict[str, Any], list[Finding]]:
     model = d.word("fringe_type", "basic_bend")
     ends = "no_end" if model in ("none", "soft_edge_only") else d.word("fringe_at", "both_ends")
     half_gaps = d.value("hgap"), float(d.attributes.get("hgapx", d.value("hgap")))

@@ -13,6 +13,8 @@ WIGGLERS = ("wiggler", "undulator")
 MULTIPOLE = re.compile(r"([ab])(\d+)")
 THIN_STRENGTH = re.compile(r"k(\d+)s?l")
 APERTURE_KEYS = ("aperture", "x_limit", "y_limit", "x1_limit", "x2_limit", "y1_limit", "y2_limit")
+_ORDERS = 22
+"""Bmad's multipoles go up to the order 21."""
 _IN_TESLA = {
     "b_field": "g",
     "db_field": "dg",
@@ -79,7 +81,7 @@ def normalised(d: Definition, momentum: float, charge: int) -> Definition:
 
 def integrated_fields(d: Definition) -> list[complex]:
     """(K_n + i·K_n,skew)·l for each order n from 0, in the element's own frame and without its kicks."""
-    fields = [0j] * 22
+    fields = [0j] * _ORDERS
     for order in OWN_ORDERS.get(d.key, ()):
         fields[order] += d.value(f"k{order}") * d.value("l")
     for name in d.attributes if d.word("multipoles_on") != "f" else ():
@@ -90,6 +92,8 @@ def integrated_fields(d: Definition) -> list[complex]:
             order = int(found[1])
             turn = cmath.exp(-1j * (order + 1) * d.value(f"t{order}"))
             fields[order] += d.value(name) * turn * (1j if name.endswith("sl") else 1)
+    while len(fields) > 1 and not fields[-1]:
+        fields.pop()
     return fields
 
 
@@ -137,7 +141,7 @@ def sum_of(pieces: list[Definition], charge: int) -> Definition:
     tilt = next((d.value("tilt") for d in pieces if d.value("k1")), 0.0)
     solenoid = sum(d.value("ks") for d in pieces)
     kick = sum((own_kick(d, charge) for d in pieces), 0j)
-    fields = [0j] * 22
+    fields = [0j] * _ORDERS
     for d in pieces:
         for order, field in enumerate(integrated_fields(d)):
             fields[order] += field * cmath.exp(-1j * (order + 1) * (d.value("tilt") - tilt))

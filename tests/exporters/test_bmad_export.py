@@ -111,6 +111,8 @@ def test_writing_needs_no_tao(without_programs, tmp_path):
     for output in (converted, run):
         assert "neither read back nor run" in output
         assert "micromamba install -c conda-forge bmad" in output
-    assert (tmp_path / "host.bmad").exists() and (tmp_path / "demo.bmad").exists()
+    assert (tmp_path / "host.bmad").exists()
+    assert (tmp_path / "demo.bmad").exists()
     refused = command("optics", tmp_path / "host.bmad", status=2).output
-    assert "is a Bmad file" in refused and "conda-forge bmad" in refused
+    assert "is a Bmad file" in refused
+    assert "conda-forge bmad" in refused

@@ -36,6 +36,7 @@ FORMATS = [
     "mat",
     "m",
     "repr",
+    "bmad",
     "opa",
     "elegant",
     *["xsuite"] * bool(importlib.util.find_spec("xtrack")),

@@ -31,10 +31,12 @@ use, ring
 STARTS = np.vstack([np.zeros(4), 3e-5 * np.eye(4)])
 LINES = {
     "fields": """
-        q: quadrupole, l = 0.3, b1_gradient = 8, a1 = 0.02, b2 = 30, tilt = 0.1, bl_hkick = 1e-4, num_steps = 50
+        q: quadrupole, l = 0.3, b1_gradient = 8, a1 = 0.02, b2 = 30, tilt = 0.1,
+            bl_hkick = 1e-4, num_steps = 50
         s: sextupole, l = 0.2, k2 = 300, a1 = 2e-2, r0_mag = 0.02, tilt, num_steps = 50
         b: rbend, l = 1, angle = 0.15, e1 = 0.05, fint = 0.5, hgap = 0.03, fintx = 0, ref_tilt = 0.2
-        n: sbend, l = 0.5, b_field = -1.3, e1 = 0.2, e2 = 0.3, fringe_at = exit_end, bl_vkick = 1e-4, num_steps = 50
+        n: sbend, l = 0.5, b_field = -1.3, e1 = 0.2, e2 = 0.3, fringe_at = exit_end,
+            bl_vkick = 1e-4, num_steps = 50
         m: multipole, k1l = 0.05, t1 = 0.2, k2l = 40, k1sl = 0.01
         t: multipole, k0l = 1e-3, t0 = 0.4, k0l_status = bends_reference
         a: ab_multipole, b0 = 1e-5, a0 = 2e-5, a1 = 0.03, tilt = 0.3

@@ -56,7 +56,8 @@ def test_a_ring_with_corrections_converts_and_passes(tmp_path):
     report = convert(
         saved(tmp_path, RING.format("kicker, chkick=1e-4, cvkick=-5e-5")), tmp_path / "a.json"
     ).report
-    assert report.passed and not report.changes
+    assert report.passed
+    assert not report.changes
 
 
 def test_corrections_and_misaligned_placements_are_read(tmp_path):

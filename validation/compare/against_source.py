@@ -136,6 +136,8 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
             causes.append("MAD-X's EMIT radiates only at the two ends of each magnet")
         if "Bmad" in codes:
             causes.append("Tao's 6D figures damp each bend with the dispersion at its entrance")
+            if any(e.curvature for e in elements):
+                causes.append("they take a wiggler's field at only a few points")
         return f"The methods differ: {', and '.join(causes)}." if causes else ""
     if key == "orbit_delta":
         return "The codes differ in how the RF frequency sets the energy."

@@ -228,7 +228,7 @@ class BmadSession:
         self.found.values |= envelope_values(figures["emit_a"], figures["sigE_E"], loss, decrements, turn)
         self.found.values["synchrotron_tune"] = abs(figures["Q_z"])
         self.found.notes.append(_DAMPING_NOTE)
-        # Tao's decrement is the linear part of a turn's damping, and so too small by up to twice its square.
+        # Tao's decrement is the linear part of a turn's damping, so too small by up to twice its square.
         for plane, decrement in zip("xys", decrements, strict=True):
             for key in (f"envelope_damping_time_{plane}", f"envelope_j{plane}"):
                 self.found.allowances[key] = self.found.allowances.get(key, 0.0) + 2 * decrement

@@ -1,8 +1,8 @@
 """What the damping in Tao's 6D figures is off by in a given ring.
 
-Bmad's `rad1_damp_and_stoc_mats` (20260317) carries the radiation at each point of a bend back to its entrance,
-but does not carry the particle forward to that point. So the whole bend, and its exit face too, damps with the
-coordinates and the dispersion of the entrance. Tao's radiation integrals do not have this fault.
+Bmad's `rad1_damp_and_stoc_mats` (20260317) carries the radiation at each point of a bend back to its
+entrance, but does not carry the particle forward to that point. So the whole bend, and its exit face too,
+damps with the coordinates and the dispersion of the entrance. Tao's radiation integrals are right.
 """
 
 import numpy as np

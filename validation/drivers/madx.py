@@ -117,8 +117,8 @@ class MadxSession:
     def chromaticity(self) -> Real:
         """dQ/dδ in x and y, after a plain TWISS.
 
-        Its dq1 and dq2 hold only without coupling. With coupling and slanted faces, CHROM and the tunes at two
-        `deltap` are wrong too, but not the tunes at two `pt`.
+        Its dq1 and dq2 hold only without coupling. With coupling and slanted faces, CHROM and the tunes at
+        two `deltap` are wrong too, but not the tunes at two `pt`.
         """
         beta = self.beam["beta"]  # MAD-X differentiates with respect to pt = βδ
         table = self.madx.table.twiss
