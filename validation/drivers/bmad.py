@@ -196,7 +196,7 @@ class BmadSession:
             self._allow_for_fringes(table["ele.b.beta"], count)
 
     def _allow_for_fringes(self, beta_y: Real, periods: int) -> None:
-        """In Bmad a fringe field's defocusing falls with the momentum. In MAD-X and our optics it does not."""
+        """In Bmad a fringe field's defocusing falls with the momentum. In our optics it does not."""
         shift = 0.0
         for index, h, *faces in np.array(self.tao.rows("faces"), dtype=float).tolist():
             for place, (edge, fint, half_gap) in ((int(index) - 1, faces[:3]), (int(index), faces[3:])):

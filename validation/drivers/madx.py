@@ -301,6 +301,11 @@ def _measure(session: MadxSession, found: AsWritten, six_d: bool) -> None:
     if six_d:
         process.set_beam("radiate=true")
         equilibrium = session.emit(process.sequence, 0.0)
+        total = sum(process.madx.sequence[process.sequence].beam.pdamp)
+        if abs(total - 4) > 1:
+            raise EngineError(
+                f"EMIT fails on it, with damping partition numbers that add up to {total:.3g}, not 4"
+            )
         emittances = (equilibrium.ex[0], equilibrium.ey[0])
         loss = equilibrium.u0[0] * 1e9
         process.run("twiss;")
