@@ -36,6 +36,7 @@ def test_tao_gives_the_figures_of_a_ring(name, with_tao, tmp_path):
     assert validate(design, write_lattice(design, tmp_path / "ring.bmad").path).passed
 
 
+@pytest.mark.long
 def test_misaligned_magnets_act_as_in_madx(with_tao, tmp_path):
     shift = (2e-5, -3e-5, 4e-4, 2e-5, -3e-5, 1e-4)
     magnets = (
@@ -63,6 +64,7 @@ def test_apertures_stop_particles_in_tao(with_tao, tmp_path):
     assert [int(state) == 1 for state in tao(path, *commands)] == [True, False, True, False]
 
 
+@pytest.mark.long
 def test_faces_with_fringe_fields_and_a_wiggler_have_our_optics(with_tao):
     def with_faces(e):
         return [replace(e, e1=0.15, e2=0.1, gap=0.05, fint1=0.6, fint2=0.4) if e.angle else e]
@@ -72,6 +74,7 @@ def test_faces_with_fringe_fields_and_a_wiggler_have_our_optics(with_tao):
     assert report.passed, [(row.key, row.sliced, row.engines) for row in report.rows if row.verdict != "pass"]
 
 
+@pytest.mark.long
 def test_taos_6d_damping_errs_as_computed_and_not_in_short_pieces(with_tao, tmp_path):
     from mathieu_bridge.validation.drivers.bmad_damping import partitions_in_tao
 
@@ -96,6 +99,7 @@ def test_taos_6d_damping_errs_as_computed_and_not_in_short_pieces(with_tao, tmp_
     ] == approx(ours.jx, abs=5e-4)
 
 
+@pytest.mark.long
 def test_names_that_bmad_reserves(with_tao, tmp_path):
     names = ("end", "beginning", "use", "sbend", "pi", "q", "l", "twopi", "e_tot", "x" * 60, "a b$")
     row = tuple(Element(name, "drift", 1.0 + n) for n, name in enumerate(names))

@@ -88,7 +88,9 @@ def saved(folder, text, name="ring.bmad"):
     return folder / name
 
 
-@pytest.mark.parametrize("name", LINES)
+@pytest.mark.parametrize(
+    "name", ["fields", "superposition", pytest.param("controllers", marks=pytest.mark.long)]
+)
 def test_what_we_read_acts_as_the_file_does(name, tmp_path):
     path = saved(tmp_path, BEAM + LINES[name])
     lattice = read_lattice(path)
@@ -162,6 +164,7 @@ def test_bad_files_are_refused_with_their_cause(old, new, cause, tmp_path):
         read_lattice(saved(tmp_path, FODO.replace(old, new)))
 
 
+@pytest.mark.long
 def test_an_unstable_ring_has_no_figures_in_tao(tmp_path):
     from mathieu_bridge.validation import optics_in_own_code
 
