@@ -104,7 +104,9 @@ class Tao:
         The lattice is loaded as a branch that is not live, so that Tao computes nothing unasked.
         """
         file = self.file
-        statements = [*statements, "parameter[geometry] = closed", "parameter[live_branch] = F"]
+        statements = [*statements, "parameter[live_branch] = F"]
+        if not re.search(r"\b(lcavity|e_gun)\b", self.code):  # Bmad allows these only in an open line
+            statements.append("parameter[geometry] = closed")
         if file.energy is not None:
             statements.insert(0, f"parameter[e_tot] = {float(file.energy)!r}")
         chosen = f"@{file.segment}" if file.segment else ""

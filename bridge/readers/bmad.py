@@ -73,7 +73,7 @@ class _Builder:
         slices = bmad_elements.with_solenoid(made, d)
         if slices:
             findings.append(("a magnet in a solenoid becomes thin lenses in that solenoid", "approximate"))
-        is_whole = not (d.key.endswith("fork") or any(map(_NOT_WRITTEN_BACK.fullmatch, d.attributes)))
+        is_whole = _can_be_written_back(d)
         (self.written_back if is_whole else self.dropped).extend(Dropped(name, *each) for each in findings)
         if not is_whole:
             return slices or made
@@ -132,6 +132,14 @@ class _Builder:
         return self.item(name, main)
 
 
+def _can_be_written_back(d: Definition) -> bool:
+    """Whether it can stand as it is in one closed line whose elements are all passed forwards."""
+    turns_back = d.key == "patch" and math.cos(d.value("x_pitch")) * math.cos(d.value("y_pitch")) < 0
+    if turns_back or d.word("flexible") == "t" or d.key in ("fork", "photon_fork", "lcavity", "e_gun"):
+        return False
+    return not any(map(_NOT_WRITTEN_BACK.fullmatch, d.attributes))
+
+
 def _is_idle(d: Definition) -> bool:
     """Whether it is a pipe, a monitor or the like, with no kick."""
     return d.key in PASSIVE and not (d.value("hkick") or d.value("vkick"))
@@ -173,8 +181,8 @@ def _lattice_losses(found: Listing) -> Iterator[Loss]:
     if found.superimposed:
         names = some_of(list(dict.fromkeys(lord.name for lord in found.superimposed)))
         yield Loss(f"superimposed elements are cut where they meet others: {names}")
-    if found.reversed_names:
-        yield Loss(f"reversed elements are passed forwards: {some_of(found.reversed_names)}", True)
+    if reversed_names := sorted(set(found.reversed_names) & {place.name for place in found.row}):
+        yield Loss(f"reversed elements are passed forwards: {some_of(reversed_names)}", True)
     if found.late_settings:
         yield Loss(f"settings of single passes are dropped: {some_of(found.late_settings)}", True)
     if found.branches > 1:

@@ -55,6 +55,9 @@ def normalised(d: Definition, momentum: float, charge: int) -> Definition:
     per_tesla = charge * SPEED_OF_LIGHT / momentum
     attributes = dict(d.attributes)
     attributes.pop("delta_ref_time", None)  # Bmad works it out
+    if math.isclose(d.value("p0c"), momentum, rel_tol=1e-12):  # that of an element in a multipass line
+        del attributes["p0c"]
+        attributes.pop("multipass_ref_energy", None)
     in_tesla = d.word("field_master") == "t"
     if d.key in WIGGLERS:
         if "b_max" in attributes:

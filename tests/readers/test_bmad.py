@@ -89,7 +89,7 @@ def saved(folder, text, name="ring.bmad"):
 
 
 @pytest.mark.parametrize(
-    "name", ["fields", "superposition", pytest.param("controllers", marks=pytest.mark.long)]
+    "name", ["fields", *(pytest.param(name, marks=pytest.mark.long) for name in list(LINES)[1:])]
 )
 def test_what_we_read_acts_as_the_file_does(name, tmp_path):
     path = saved(tmp_path, BEAM + LINES[name])
