@@ -44,6 +44,7 @@ ENGINES = {
         Engine("xsuite", "Xsuite", ("xsuite",), on_request=True),
         Engine("elegant", "elegant", ("elegant",), on_request=True, in_child_process=True, program="elegant"),
         Engine("ptc", "PTC", ("madx",), on_request=True, in_child_process=True),
+        Engine("bmad", "Bmad", ("bmad",), on_request=True, in_child_process=True, program="tao"),
     )
 }
 
