@@ -37,7 +37,7 @@ def particles(count: int) -> Real:
 def ours(lattice: Lattice, options: dict[str, bool], threads: int) -> float:
     """The whole call of `track`, with the making of its tables."""
     start = particles(512)
-    turns = 40 if options.get("damping") else 1000
+    turns = 1000
     assert np.isfinite(track(lattice, start, turns, threads=threads, force=True, **options)).all()
     return best_time(lambda: track(lattice, start, turns, threads=threads, force=True, **options)) / (
         512 * turns

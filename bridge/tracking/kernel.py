@@ -17,7 +17,7 @@ LANES = 32
 
 # Numba's cache sees changes to this file only, so its constants stand here. A test holds them to
 # `operations` and `linear_parts`.
-STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER = range(9)
+STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, QUADRATIC = range(10)
 FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y = range(5)
 SLOPES = 5
 """What to add to one of those for its derivative by δ."""
@@ -196,6 +196,27 @@ def _radiate(z: Real, values: Real, row: int, field: Real) -> None:
     _lose_energy(z, field)
 
 
+@compiled
+def _quadratic(z: Real, values: Real, row: int, factors: Real) -> None:
+    """Add a polynomial of second order in x, px, y, py and δ.
+
+    The row holds its centre, and then for each product of two of those five and 1 the six coefficients.
+    """
+    for j in range(CT):
+        for i in range(LANES):
+            factors[j, i] = z[j, i] - values[row, j]
+    for i in range(LANES):
+        factors[CT, i] = 1
+    place = CT
+    for first in range(6):
+        for second in range(first, 6):
+            for j in range(6):
+                coefficient = values[row, place]
+                place += 1
+                for i in range(LANES):
+                    z[j, i] += coefficient * factors[first, i] * factors[second, i]
+
+
 @inlined
 def _octupole(z: Real, strength: float, i: int) -> None:
     """One particle's kick by an octupole of K3·l/6 = `strength`."""
@@ -298,6 +319,8 @@ def run_block(
                     _cavity(z, values, row, first_turn + turn)
                 elif code == RADIATION:
                     _radiate(z, values, row, scratch)
+                elif code == QUADRATIC:
+                    _quadratic(z, values, row, scratch)
                 else:
                     for i in range(LANES):
                         scratch[0, i] = values[row, 0]

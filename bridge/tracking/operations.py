@@ -16,7 +16,8 @@ from ..support.arrays import Complex, Real
 from ..support.errors import InputError
 from . import linear_parts
 
-STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, KICK, DRIFT = range(11)
+STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, QUADRATIC = range(10)
+KICK, DRIFT = range(10, 12)
 """The codes of the operations. Kicks and drifts are merged into steps before any particle meets them."""
 
 # ABA(8, 6, 4) of Blanes et al. (Appl. Numer. Math. 68, 58, 2013), for exact linear motion with a weaker kick.

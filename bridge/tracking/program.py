@@ -39,7 +39,7 @@ class Program(NamedTuple):
 
     def repeated_with_gradients(self, k1l: Real) -> "Program":
         """One copy for each of these thin quadrupoles [1/m], followed by it."""
-        quadrupoles = np.zeros((len(k1l), _WIDTH))
+        quadrupoles = np.zeros((len(k1l), self.values.shape[1]))
         quadrupoles[:, 0], quadrupoles[:, 3] = 1, k1l  # the highest order, and its normal part
         order = np.tile(np.vstack((self.order, [MULTIPOLE, 0])), (len(k1l), 1, 1)).astype(np.int32)
         order[:, -1, 1] = len(self.values) + np.arange(len(k1l))
@@ -102,7 +102,8 @@ class _Assembler:
         order = np.array(self.order, dtype=np.int32).reshape(-1, 2)
         others = order[:, 0] != STEP
         used, order[others, 1] = np.unique(order[others, 1], return_inverse=True)
-        values = np.zeros((len(used), _WIDTH))
+        width = max([_WIDTH, *(self.operations[number].values.size for number in used)])
+        values = np.zeros((len(used), width))
         for row, number in enumerate(used):
             given = self.operations[number].values.ravel()
             values[row, : len(given)] = given
@@ -116,17 +117,21 @@ class _Assembler:
 
 
 def program_and_spans(
-    elements: Sequence[Element], physics: Physics, tunable: Sequence[Element]
+    elements: Sequence[Element | Operation], physics: Physics, tunable: Sequence[Element]
 ) -> tuple[Program, Real]:
     """The program, and [step, magnet]: the length [m] of each tunable magnet whose fields a step kicks with.
 
     So a magnet's K2 and K3 can be changed in the program alone. Equal elements are one magnet.
+    An operation among the elements is taken as it is.
     """
     assembler = _Assembler()
     columns = {e: column for column, e in enumerate(tunable)}
     owners: dict[int, int] = {}
     by_identity: dict[int, list[tuple[int, int]]] = {}
     for e in elements:
+        if isinstance(e, Operation):
+            assembler.add(e.code, assembler.number_of(e))
+            continue
         if id(e) not in by_identity:
             column = columns.get(e) if columns else None
             # A magnet without a sextupole may have no kicks at all, so a tunable one gets a trace of it.

@@ -99,8 +99,11 @@ def tracker_for(
     lattice: Lattice, rf: bool = False, damping: bool = False, threads: int | None = None
 ) -> Tracker:
     """One turn is all periods of the lattice."""
+    from .lumped_radiation import lumped_program  # which itself tracks
+
     physics = Physics(lattice.energy, lattice.length, rf or damping, damping)
-    return Tracker(program_of(lattice.line.elements, physics).repeated(lattice.periods), physics.rf, threads)
+    build = lumped_program if damping else program_of
+    return Tracker(build(lattice.line.elements, physics).repeated(lattice.periods), physics.rf, threads)
 
 
 def check_turns(turns: object, fewest: int = 1) -> None:
@@ -130,7 +133,8 @@ def track(
     rf : bool
         Track in 6D, with the cavities and any lumped energy loss. Otherwise δ and the path length stay.
     damping : bool
-        In 6D, with the mean radiation of every bend and quadrupole too. There is no quantum excitation.
+        In 6D, with the mean radiation of the bends, quadrupoles and wigglers too. It is lumped, and right to
+        second order about the closed orbit. There is no quantum excitation.
     threads : int, optional
         By default one for each core. The result does not depend on it.
     force : bool
