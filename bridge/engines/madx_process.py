@@ -1,5 +1,6 @@
 """MAD-X in a child process, with a folder of its own and a log of commands that a user can replay."""
 
+import os
 import re
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from ..support.errors import EngineError, InputError
 from ..support.files import check_room, scratch_folder
 from .lattice_file import LatticeFile
 from .madx_script import Script, sets_only_variables
+
+_CHILD = "mathieu_bridge.engines.madx_child"
 
 
 class MadxProcess:
@@ -166,7 +169,7 @@ def _start(folder: Path | None, log: IO[bytes] | int) -> tuple[Any, Any, subproc
     connection, receiving, sending = create_ipc_connection()
     with receiving, sending:
         child = subprocess.Popen(
-            [sys.executable, "-m", Client.module, str(int(receiving)), str(int(sending))],
+            [sys.executable, "-m", _CHILD, str(os.getpid()), str(int(receiving)), str(int(sending))],
             cwd=folder,
             stdin=subprocess.DEVNULL,
             stdout=log,

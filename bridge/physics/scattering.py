@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..support.arrays import Real
-from ..support.errors import MatchError
+from ..support.errors import InputError, MatchError
 from .constants import ELECTRON_MASS, ELECTRON_RADIUS, HBAR_C, SPEED_OF_LIGHT, lorentz_beta
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
+_POINTS_AT_ONCE = 512
+_LARGEST_NEGATIVE_SHARE = 0.01
+"""Of the Touschek integral. Piwinski's small-angle cross section is negative just above the acceptance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +135,28 @@ def equilibrium(optics: Sampling, natural: Bunch, damping_x: float, damping_s: f
     return grown(found.x)
 
 
+def _piwinski_form(lowest: Real, b1: Real, b2: Real) -> Real:
+    """[2, point]: Piwinski's F(τm, B1, B2) for τm = `lowest`, and the size of its negative contributions."""
+    from scipy.special import i0e
+
+    lowest = lowest[:, None]
+    span = np.log1p(40 / ((b1 - b2)[:, None] * lowest))
+    t = lowest * np.exp(span * (1 + _NODES) / 2)
+    ratio = t / lowest / (1 + t)
+    section = (
+        (2 * t + 1) ** 2 * (ratio - 1) / t + t - np.sqrt(t * lowest * (1 + t)) - (2 + 0.5 / t) * np.log(ratio)
+    )
+    integrand = section * np.exp(-(b1 - b2)[:, None] * t) * i0e(b2[:, None] * t) * np.sqrt(t / (1 + t))
+    both = np.array([integrand, np.maximum(-integrand, 0)])
+    form: Real = np.sqrt(math.pi * (b1**2 - b2**2)) * (both * span / 2 @ _WEIGHTS)
+    return form
+
+
 def touschek_rate(optics: Sampling, bunch: Bunch, acceptance: Real) -> float:
     """The part of the bunch that is lost in a second, where `acceptance` is the largest |δ| at each point.
 
     This is equation 42 of A. Piwinski, DESY 98-179, for unpolarised beams.
     """
-    from scipy.special import i0e
-
     speed = lorentz_beta(bunch.energy)
     spread = bunch.energy_spread
     sizes = bunch.emittances * optics.beta
@@ -150,19 +168,21 @@ def touschek_rate(optics: Sampling, bunch: Bunch, acceptance: Real) -> float:
     b1 = coldness.sum(axis=0)
     b2 = np.hypot(coldness[0] - coldness[1], mixing)
 
-    lowest = (speed * acceptance)[:, None] ** 2
-    span = np.log1p(40 / ((b1 - b2)[:, None] * lowest))
-    t = lowest * np.exp(span * (1 + _NODES) / 2)
-    ratio = t / lowest / (1 + t)
-    section = (
-        (2 * t + 1) ** 2 * (ratio - 1) / t + t - np.sqrt(t * lowest * (1 + t)) - (2 + 0.5 / t) * np.log(ratio)
-    )
-    integrand = section * np.exp(-(b1 - b2)[:, None] * t) * i0e(b2[:, None] * t) * np.sqrt(t / (1 + t))
-    form = np.sqrt(math.pi * (b1**2 - b2**2)) * (integrand * span / 2 @ _WEIGHTS)
+    lowest = (speed * acceptance) ** 2
+    parts = [slice(first, first + _POINTS_AT_ONCE) for first in range(0, len(b1), _POINTS_AT_ONCE)]
+    form, negative = np.hstack([_piwinski_form(lowest[part], b1[part], b2[part]) for part in parts])
 
     from_spread = (spread * optics.dispersion) ** 2
     area = np.sqrt((sizes + from_spread).prod(axis=0) - from_spread.prod(axis=0))
     strength = (
         ELECTRON_RADIUS**2 * SPEED_OF_LIGHT * bunch.electrons / (8 * math.pi * bunch.gamma**2 * bunch.length)
     )
-    return strength * float(optics.mean(form / area))
+    whole, spurious = optics.mean(np.array([form, negative]) / area)
+    if not spurious < _LARGEST_NEGATIVE_SHARE * whole:
+        raise InputError(
+            f"Piwinski's Touschek formula fails for an acceptance of {100 * np.mean(acceptance):.3g} % "
+            f"at {bunch.energy / 1e9:.3g} GeV and an emittance of {1e12 * bunch.emittance_x:.3g} pm: hardly "
+            "any pair of electrons has the transverse momentum to scatter that far. Check the acceptance and "
+            "the energy."
+        )
+    return strength * float(whole)

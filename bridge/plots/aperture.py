@@ -6,24 +6,32 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..studies.aperture_results import Aperture, FrequencyMap
+from ..studies.aperture_results import Aperture, FrequencyMap, open_rays
+from ..tracking.boundary import is_search_limit
 from .ring import draw_resonances
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
 
 _DIFFUSION = {"cmap": "viridis", "vmin": -8, "vmax": -2, "marker": "s", "linewidths": 0, "rasterized": True}
 
 
+_NO_LOSS = {"ls": "", "marker": "o", "mfc": "white", "mec": BLUE, "label": "nothing lost up to here"}
+
+
 def _boundary(ax: Any, aperture: Aperture) -> None:
     x = np.multiply(aperture.x, 1e3)
     y = np.multiply(aperture.y, 1e3)
+    is_open = np.array(open_rays(aperture))
     grid = aperture.grid
     if grid:
         axes = np.multiply(grid.x, 1e3), np.multiply(grid.y, 1e3)
         ax.contourf(*axes, np.array(grid.inside, dtype=float), [0.5, 1.5], colors=[BLUE], alpha=0.25)
-        ax.plot(x, y, "o", color=BLUE, label="first loss")
+        if not is_open.all():
+            ax.plot(x[~is_open], y[~is_open], "o", color=BLUE, label="first loss")
     else:
         ax.fill(x, y, color=BLUE, alpha=0.25)
         ax.plot(x, y, "o-", color=BLUE)
+    if is_open.any():
+        ax.plot(x[is_open], y[is_open], **_NO_LOSS)
     on_momentum = [point for point in aperture.confirmations if not point.delta]
     for label, holds, style, colour in (("pyAT holds", True, "+", GREEN), ("pyAT loses", False, "x", RED)):
         points = [(p.x, p.y) for p in on_momentum if (p.pyat_turns == aperture.turns) == holds]
@@ -32,7 +40,7 @@ def _boundary(ax: Any, aperture: Aperture) -> None:
     betas = rf"$\beta_x$ = {aperture.beta_x:.3g} m, $\beta_y$ = {aperture.beta_y:.3g} m"
     ax.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title=f"{aperture.turns} turns, {betas}")
     ax.set_ylim(bottom=0)
-    if grid:
+    if grid or is_open.any():
         ax.legend(loc="lower center", fontsize="small")
 
 
@@ -45,8 +53,21 @@ def _momentum_bands(ax: Any, aperture: Aperture) -> None:
         if span:
             low, high = span
             ax.barh(label, 100 * (high - low), 0.4, 100 * low, color=colour)
+    ends = [100 * end for end in tracked if is_search_limit(end)]
+    if ends:
+        ax.plot(ends, ["lattice, tracked"] * len(ends), **_NO_LOSS)
+        ax.legend(fontsize="small")
     ax.use_sticky_edges = False
     ax.set(xlabel=r"$\delta$ [%]", title="momentum acceptance")
+
+
+def _mark_search_limit(ax: Any, at: Any, low: list[float], high: list[float], scale: float) -> None:
+    """Hollow points where the lower or the upper curve is only the end of the search."""
+    points = zip([*at, *at], low + high, strict=True)
+    ends = [(place, scale * end) for place, end in points if is_search_limit(end)]
+    if ends:
+        ax.plot(*np.transpose(ends), **_NO_LOSS)
+        ax.legend(loc="center", fontsize="small")
 
 
 def _off_momentum(ax: Any, aperture: Aperture) -> None:
@@ -57,6 +78,7 @@ def _off_momentum(ax: Any, aperture: Aperture) -> None:
     high = np.multiply(scan.x_high, 1e3)
     ax.fill_between(delta, low, high, color=BLUE, alpha=0.25)
     ax.plot(delta, low, "o-", delta, high, "o-", color=BLUE)
+    _mark_search_limit(ax, delta, scan.x_low, scan.x_high, 1e3)
     for edge in aperture.rf_bucket or ():
         ax.axvline(100 * edge, color=ORANGE, ls="--")
     title = "aperture off momentum" + (", and the RF bucket" if aperture.rf_bucket else "")
@@ -72,6 +94,7 @@ def _local_acceptance(ax: Any, aperture: Aperture) -> None:
     high = np.multiply(local.high, 100)
     ax.fill_between(local.s, low, high, color=BLUE, alpha=0.25)
     ax.plot(local.s, low, ".-", local.s, high, ".-", color=BLUE)
+    _mark_search_limit(ax, local.s, local.low, local.high, 100)
     ax.set(xlabel="$s$ [m]", ylabel=r"$\delta$ [%]", title="local momentum acceptance, 6D")
 
 
@@ -144,7 +167,8 @@ def plot_aperture(aperture: Aperture, ax: Any = None) -> Figure:
     _off_momentum(off, aperture)
     _local_acceptance(local, aperture)
     _frequency_map(starts, found)
-    footprint.scatter(found.tune_x, found.tune_y, 6, found.diffusion, **_DIFFUSION)
+    tune_x, tune_y, diffusion = np.array([found.tune_x, found.tune_y, found.diffusion])[:, found.regular]
+    footprint.scatter(tune_x, tune_y, 6, diffusion, **_DIFFUSION)
     _with_resonances(footprint, "its tunes")
     _tune_scans(shifts, aperture)
     return figure

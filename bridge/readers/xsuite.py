@@ -1,6 +1,8 @@
 """Xsuite lines and environments, through xtrack's own loader."""
 
 import warnings
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 from ..engines.lattice_file import LatticeFile
@@ -29,6 +31,20 @@ def _particle_name(particle: Any) -> str:
     return "proton" if abs(particle.mass0 / 938.272e6 - 1) < 1e-4 else f"{particle.mass0 / 1e6:.6g} MeV/c²"
 
 
+def _content(name: str, e: Any) -> Hashable:
+    """Equal for elements that differ only in name, of which a sliced ring has thousands.
+
+    It is taken from the element's memory, since Xsuite is slow to give one attribute after another.
+    """
+    stored = getattr(e, "_xobject", None)
+    if stored is None or hasattr(e, "parent_name"):
+        return name
+    others = {key: value for key, value in vars(e).items() if key != "_xobject"}
+    if not all(isinstance(value, str | None) for value in others.values()):
+        return name
+    return type(e), bytes(stored._buffer.to_bytearray(stored._offset, stored._size)), *others.items()
+
+
 def to_neutral(line: Any, title: str) -> Lattice:
     check_size(len(line.element_names), f"Lattice {title!r}")
     particle = line.particle_ref
@@ -36,10 +52,15 @@ def to_neutral(line: Any, title: str) -> Lattice:
     beam = xsuite_elements.Beam(beta, beta * SPEED_OF_LIGHT / max(1e-300, line.get_length()))
     elements: dict[str, Item] = {}
     dropped = []
+    built: dict[Hashable, xsuite_elements.Built] = {}
     for name in dict.fromkeys(line.element_names):
         e = _resolved(line, name)
         parent = _resolved(line, e.parent_name) if hasattr(e, "parent_name") else None
-        made, findings = xsuite_elements.element(name, e, parent, beam)
+        content = _content(name, e)
+        if content not in built:
+            built[content] = xsuite_elements.element(name, e, parent, beam)
+        made, findings = built[content]
+        made = replace(made, name=name)
         dropped += [Dropped(name, *finding) for finding in findings]
         parts = xsuite_elements.as_tracked(e, made)
         if parts:

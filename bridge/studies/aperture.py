@@ -15,11 +15,11 @@ from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
 from ..support.progress import Progress, silent
 from ..tracking.boundary import fan
-from ..tracking.momentum import local_acceptance
+from ..tracking.momentum import resolved_acceptance
 from ..tracking.orbits import closed_orbits
 from ..tracking.tracker import Engine, tracker_for
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
-from .aperture_results import Aperture, Confirmation, LocalAcceptance
+from .aperture_results import Aperture, Confirmation, LocalAcceptance, search_limit_notes
 from .pyat_tracking import PyatEngine, check_is_whole_ring, pyat_beside, pyat_ring, why_only_pyat
 from .rays import Rays, confirmed, tried_outside
 
@@ -38,7 +38,7 @@ def tracked_acceptance(
 ) -> LocalAcceptance:
     """In 6D, with one cavity that stands for the ring's own, and the energy loss in front of it."""
     cavity = rf.working_cavity(lattice, optics, voltage, harmonic)
-    found = local_acceptance(
+    found = resolved_acceptance(
         rf.with_working_rf(lattice, cavity), rf.momentum_acceptance(optics, cavity), turns
     )
     return LocalAcceptance(found.s.tolist(), found.low.tolist(), found.high.tolist(), found.period)
@@ -171,7 +171,8 @@ def track_aperture(
     if obstacle:
         every = _all_rays(PyatEngine(pyat_ring(lattice)), lattice, rays)
         note = f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."
-        return replace(_on_rays(lattice, every.reach(turns), turns), notes=[note])
+        found = _on_rays(lattice, every.reach(turns), turns)
+        return replace(found, notes=[*search_limit_notes(found), note])
     with ThreadPoolExecutor(1) as waiter, pyat_beside(lattice, turns) as pyat:
         every = _all_rays(tracker_for(lattice), lattice, rays)
         main = sorted({0, rays // 2, rays - 1})
@@ -181,4 +182,5 @@ def track_aperture(
         progress("confirming the boundary in pyAT")
         sizes[main], points = verdict.result()
     x, y = _ends_of_rays(sizes[:rays])
-    return replace(found, x=x, y=y, confirmations=points)
+    found = replace(found, x=x, y=y, confirmations=points)
+    return replace(found, notes=[*search_limit_notes(found), *found.notes])

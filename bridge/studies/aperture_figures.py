@@ -7,7 +7,7 @@ import numpy as np
 
 from ..lattice.model import Lattice
 from ..support.tables import Table
-from ..tracking.boundary import fan
+from ..tracking.boundary import fan, is_search_limit
 from ..tracking.tracker import Engine, tracker_for
 from .pyat_tracking import PyatEngine, pyat_ring, why_only_pyat
 from .rays import Rays, confirmed
@@ -57,8 +57,13 @@ def aperture_figures(lattice: Lattice, in_pyat: bool) -> dict[str, float]:
     return dict(zip(RAYS, reach.tolist(), strict=True))
 
 
+def millimetres(distance: float, form: str = ".2f") -> str:
+    """A ray's length [m] as text. The end of the search, with nothing lost, is only a lower bound."""
+    return f"{'beyond ' if is_search_limit(distance) else ''}{1e3 * distance:{form}}"
+
+
 def aperture_table(sides: Mapping[str, Mapping[str, float]], heading: str) -> Table:
     rows = [
-        (ray.label, *(f"{1e3 * figures[key]:.2f}" for figures in sides.values())) for key, ray in RAYS.items()
+        (ray.label, *(millimetres(figures[key]) for figures in sides.values())) for key, ray in RAYS.items()
     ]
     return Table((f"{heading}, {TURNS} turns [mm]", *sides), rows)

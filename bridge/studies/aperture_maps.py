@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..lattice.model import Lattice
 from ..lattice.periodicity import shortest_period
@@ -22,12 +23,37 @@ _SCAN_POINTS = 20
 _MOST_RECORDED_TURNS = 1024
 FEWEST_TURNS_FOR_TUNES = 64
 _PASSES = 64
+_CHAOTIC = 2e-3
+"""A change of the tunes between two half runs. Short runs are allowed a quarter of their line spacing."""
+_JUMP = 0.02
+"""Tunes so far from those of the neighbouring starts, beyond four times their scatter, are another line."""
 
 
 def _nearest(fractions: Real, estimates: Real) -> Real:
     """The numbers with these fractional parts that lie nearest to the estimates."""
     nearest: Real = estimates + (fractions - estimates + 0.5) % 1 - 0.5
     return nearest
+
+
+def regular_starts(starts: Real, tunes: Real, change: Real, turns: int) -> NDArray[np.bool]:
+    """Which particles have tunes: they are not chaotic, and the line that was found is their own.
+
+    `starts` is [coordinate, particle] in steps of the scan or grid, `tunes` is [plane, particle], and
+    `change` is that of the tunes between two runs of so many `turns`. A true tune moves smoothly from start
+    to start, whereas a sideband, the other mode's line or a wrong integer part jumps.
+    """
+    from scipy.spatial import KDTree
+
+    regular = change < max(_CHAOTIC, 0.25 / turns)
+    count = min(regular.sum(), 7 if len(starts) == 1 else 21)
+    if count < 3:
+        return regular
+    points = starts[:, regular].T
+    around = tunes[:, regular][:, KDTree(points).query(points, count)[1]]
+    usual = np.median(around, axis=-1)
+    scatter = np.median(np.abs(around - usual[..., None]), axis=-1)
+    regular[regular] = (np.abs(tunes[:, regular] - usual) <= _JUMP + 4 * scatter).all(axis=0)
+    return regular
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +117,32 @@ class Mapper:
         y = np.maximum(y, grid.y[1] / 2)
         history = self._history(x, y)
         half = len(history) // 2
-        first, second = (tracked_tunes(part, self._modes) for part in (history[:half], history[half:]))
-        kept = np.isfinite(first + second).all(axis=0)
-        change = np.hypot(*((second - first + 0.5) % 1 - 0.5))[kept]
-        tune_x, tune_y = self._whole_tunes(x, y, history[:half])[:, kept]
-        diffusion = np.log10(change + 1e-16)
-        return FrequencyMap(*(each.tolist() for each in (x[kept], y[kept], tune_x, tune_y, diffusion)))
+        change = self._change_of_tunes(history)
+        tunes = self._whole_tunes(x, y, history[:half])
+        kept = np.isfinite(change) & np.isfinite(tunes).all(axis=0)
+        steps = np.array([x / (grid.x[1] - grid.x[0]), y / grid.y[1]])
+        regular = regular_starts(steps[:, kept], tunes[:, kept], change[kept], half)
+        diffusion = np.log10(change[kept] + 1e-16)
+        return FrequencyMap(
+            *(each.tolist() for each in (x[kept], y[kept], *tunes[:, kept], diffusion, regular))
+        )
+
+    def _change_of_tunes(self, history: Real) -> Real:
+        """From the first half of the turns to the second; NaN for a particle that was lost."""
+        half = len(history) // 2
+        first = tracked_tunes(history[:half], self._modes)
+        second = tracked_tunes(history[half:], self._modes)
+        change: Real = np.hypot(*((second - first + 0.5) % 1 - 0.5))
+        return change
+
+    def _amplitude_scan(self, values: Real, x: Real, y: Real) -> TuneScan:
+        """The tunes of the regular ones among the starts at x and y [m]."""
+        history = self._history(x, y)
+        tunes = self._whole_tunes(x, y, history)
+        change = self._change_of_tunes(history)
+        kept = np.flatnonzero(np.isfinite(change) & np.isfinite(tunes).all(axis=0))
+        kept = kept[regular_starts(kept[None], tunes[:, kept], change[kept], len(history) // 2)]
+        return self._scan(values[kept], tunes[:, kept])
 
     def _scan(self, values: Real, tunes: Real) -> TuneScan:
         """In a ring of one period, the integer parts are continued outwards from the closed orbit."""
@@ -119,8 +165,8 @@ class Mapper:
         period = self._period[0]
         matrices = one_turn(period, closed_orbits(period, deltas))[1]
         return {
-            "x": self._scan(x, self._whole_tunes(*along_x, self._history(*along_x))),
-            "y": self._scan(y, self._whole_tunes(*along_y, self._history(*along_y))),
+            "x": self._amplitude_scan(x, *along_x),
+            "y": self._amplitude_scan(y, *along_y),
             "delta": self._scan(
                 deltas, self._of_the_ring(np.transpose([normal_modes(m).tunes for m in matrices]))
             ),

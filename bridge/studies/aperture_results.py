@@ -1,9 +1,11 @@
 """The result of tracking a ring's aperture."""
 
+import math
 from dataclasses import dataclass, field
 
 from ..support.arrays import Pair
 from ..support.tables import Table, html_paragraph
+from ..tracking.boundary import FARTHEST, is_search_limit
 
 
 @dataclass(frozen=True)
@@ -46,13 +48,17 @@ class TuneScan:
 
 @dataclass(frozen=True)
 class FrequencyMap:
-    """The tunes of each surviving start [m]. `diffusion` is log10 of their change between two half runs."""
+    """The tunes of each surviving start [m]. `diffusion` is log10 of their change between two half runs.
+
+    Where a start is not `regular`, it is chaotic or its strongest line is not its tune.
+    """
 
     x: list[float]
     y: list[float]
     tune_x: list[float]
     tune_y: list[float]
     diffusion: list[float]
+    regular: list[bool]
 
 
 @dataclass(frozen=True)
@@ -88,11 +94,14 @@ class Aperture:
     off_momentum
         The stable `x_low` and `x_high` [m] at each `delta`.
     frequency_map
-        `x`, `y`, `tune_x`, `tune_y` and `diffusion` of each stable start.
+        `x`, `y`, `tune_x`, `tune_y` and `diffusion` of each stable start, and whether it is `regular`, so
+        that its tunes can be trusted.
     tunes : dict
         For "x", "y" and "delta": `tune_x` and `tune_y` `at` each value.
     local_acceptance
         The `low` and `high` δ at each `s` of one `period` [m], in 6D.
+    search_limit : float
+        No ray goes beyond this, in metres or in δ. One of this length lost nothing: it is a lower bound.
     notes : list of str
 
     Examples
@@ -117,6 +126,7 @@ class Aperture:
     frequency_map: FrequencyMap | None = field(default=None, kw_only=True, repr=False)
     tunes: dict[str, TuneScan] = field(default_factory=dict, kw_only=True, repr=False)
     local_acceptance: LocalAcceptance | None = field(default=None, kw_only=True, repr=False)
+    search_limit: float = field(default=FARTHEST, kw_only=True, repr=False)
     notes: list[str] = field(default_factory=list, kw_only=True, repr=False)
 
     def _repr_html_(self) -> str:
@@ -129,9 +139,8 @@ def aperture_text(found: Aperture) -> tuple[str, Table, str]:
     heading = (
         f"Stable for {found.turns} turns, at beta x = {found.beta_x:.4g} m and beta y = {found.beta_y:.4g} m:"
     )
-    points = [(f"{x * 1e3:.3f}", f"{y * 1e3:.3f}") for x, y in zip(found.x, found.y, strict=True)]
     lines = [
-        f"Momentum acceptance of the lattice: {percent_range((found.momentum_low, found.momentum_high))}"
+        f"Momentum acceptance of the lattice: {tracked_range((found.momentum_low, found.momentum_high))}"
     ]
     if found.rf_bucket:
         lines.append(f"RF bucket: {percent_range(found.rf_bucket)}")
@@ -139,19 +148,58 @@ def aperture_text(found: Aperture) -> tuple[str, Table, str]:
         scan = found.off_momentum
         for delta, low, high in zip(scan.delta, scan.x_low, scan.x_high, strict=True):
             if round(abs(delta), 6) == 0.03:
-                lines.append(
-                    f"At delta = {100 * delta:+.0f} %: x from {1e3 * low:+.2f} to {1e3 * high:+.2f} mm"
-                )
+                ends = (f"{_beyond(end)}{1e3 * end:+.2f}" for end in (low, high))
+                lines.append(f"At delta = {100 * delta:+.0f} %: x from {' to '.join(ends)} mm")
     if found.local_acceptance:
         lines.append(f"Local momentum acceptance in 6D: {acceptance_text(found.local_acceptance)}")
     if found.confirmations:
         lines.append(_confirmed(found))
-    return heading, Table(("x [mm]", "y [mm]"), points), "\n".join([*lines, *found.notes])
+    return heading, _boundary_table(found), "\n".join([*lines, *found.notes])
+
+
+def open_rays(found: Aperture) -> list[bool]:
+    """For each ray, whether it lost nothing up to the end of the search."""
+    return [is_search_limit(math.hypot(x, y)) for x, y in zip(found.x, found.y, strict=True)]
+
+
+def _boundary_table(found: Aperture) -> Table:
+    points = [(f"{x * 1e3:.3f}", f"{y * 1e3:.3f}") for x, y in zip(found.x, found.y, strict=True)]
+    is_open = open_rays(found)
+    if not any(is_open):
+        return Table(("x [mm]", "y [mm]"), points)
+    remarks = ["nothing lost up to here" if each else "" for each in is_open]
+    return Table(
+        ("x [mm]", "y [mm]", ""), [(*point, text) for point, text in zip(points, remarks, strict=True)]
+    )
+
+
+def search_limit_notes(found: Aperture) -> list[str]:
+    """Which of the figures are only where a search ended."""
+    notes = []
+    count = sum(open_rays(found))
+    if count:
+        notes.append(
+            f"On {count} of {len(found.x)} rays nothing was lost up to {1e3 * FARTHEST:g} mm, where the "
+            "search ends. That is a lower bound, and not the aperture."
+        )
+    scan = found.off_momentum
+    if scan and not count and any(map(is_search_limit, scan.x_low + scan.x_high)):
+        notes.append(f"At some momenta nothing was lost up to {1e3 * FARTHEST:g} mm, where the search ends.")
+    momenta = [found.momentum_low, found.momentum_high]
+    if found.local_acceptance:
+        momenta += found.local_acceptance.low + found.local_acceptance.high
+    ends = sorted({math.copysign(100 * FARTHEST, delta) for delta in momenta if is_search_limit(delta)})
+    if ends:
+        listed = " and ".join(f"{end:+g} %" for end in ends)
+        notes.append(f"In momentum nothing was lost up to {listed}, where the search ends.")
+    return notes
 
 
 def _confirmed(found: Aperture) -> str:
     inside = [point.pyat_turns for point in found.confirmations if point.tracker_turns == found.turns]
     outside = [point.pyat_turns for point in found.confirmations if point.tracker_turns < found.turns]
+    if not outside and any(open_rays(found)):
+        return f"pyAT holds {inside.count(found.turns)} of {len(inside)} points near the ends of the rays."
     return (
         f"pyAT holds {inside.count(found.turns)} of {len(inside)} points just inside the boundary, and loses "
         f"{len(outside) - outside.count(found.turns)} of {len(outside)} just outside it."
@@ -163,9 +211,18 @@ def percent_range(span: Pair) -> str:
     return f"{100 * low:+.2f} % to {100 * high:+.2f} %"
 
 
+def _beyond(distance: float) -> str:
+    return "beyond " if is_search_limit(distance) else ""
+
+
+def tracked_range(span: Pair) -> str:
+    """As `percent_range`, for the ends of a search."""
+    return " to ".join(f"{_beyond(end)}{100 * end:+.2f} %" for end in span)
+
+
 def acceptance_text(local: LocalAcceptance) -> str:
     least = (max(local.low), min(local.high))
     most = (min(local.low), max(local.high))
     if least == most:
-        return percent_range(least)
-    return f"{percent_range(least)} at least, and {percent_range(most)} at most"
+        return percent_range(least) if len(local.s) == 1 else tracked_range(least)
+    return f"{tracked_range(least)} at least, and {tracked_range(most)} at most"

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Real
-from ..tracking.boundary import survived_turns
+from ..tracking.boundary import is_search_limit, survived_turns
 from ..tracking.program import Program
 from ..tracking.tracker import Engine, Tracker
-from .aperture_figures import RAYS, TURNS, standard_rays
+from .aperture_figures import RAYS, TURNS, millimetres, standard_rays
 from .aperture_score import Scored, lengths_by_lifetime
 from .rays import Rays
 
@@ -62,11 +62,12 @@ class ApertureChange(NamedTuple):
             )
             return (
                 f"The aperture is not kept: in {RAYS[key].label}, it falls from "
-                f"{1e3 * self.before[key]:.3g} to {1e3 * self.after[key]:.3g} mm, "
+                f"{millimetres(self.before[key], '.3g')} to {millimetres(self.after[key], '.3g')} mm, "
                 f"which is less than {wanted:.0%} of it{others}."
             )
         old, new = (min(side["x_high"], side["x_low"]) for side in (self.before, self.after))
-        return f"The dynamic aperture in x goes from ±{1e3 * old:.3g} to ±{1e3 * new:.3g} mm."
+        ends = (f"{'beyond ' if is_search_limit(x) else ''}±{1e3 * x:.3g}" for x in (old, new))
+        return f"The dynamic aperture in x goes from {' to '.join(ends)} mm."
 
 
 def _without_holes(rays: Rays, host: Real) -> Real:

@@ -11,7 +11,7 @@ from ..lattice import rf
 from ..lattice.element import Element
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
-from ..lattice.periodicity import shortest_period
+from ..lattice.periodicity import shortest_period, with_shared_elements
 from ..lattice.sampling import sampled_optics
 from ..physics import scattering
 from ..physics.constants import ELEMENTARY_CHARGE, SPEED_OF_LIGHT, lorentz_beta
@@ -23,7 +23,7 @@ from ..tracking.tracker import check_turns
 from .aperture import hamiltonian_notes, tracked_acceptance
 from .aperture_results import LocalAcceptance
 from .lifetime_results import Lifetime
-from .pyat_tracking import check_is_whole_ring, notes_on_forcing
+from .pyat_tracking import check_is_whole_ring, is_from_pyat, notes_on_forcing
 
 Acceptance = Callable[[Real], tuple[Real, Real]]
 """From s [m] to the largest |δ| below and above."""
@@ -31,6 +31,7 @@ Acceptance = Callable[[Real], tuple[Real, Real]]
 _SHARES_OF_CURRENT = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 _USUAL_TURNS = 1000
 _MOST_USUAL_TURNS = 5000
+_MANY_ELEMENTS = 10_000
 SMALLEST_ACCEPTANCE = 1e-4
 """Stands in where no tracked particle survives."""
 
@@ -38,6 +39,15 @@ SMALLEST_ACCEPTANCE = 1e-4
 def _check_range(name: str, value: float, lowest: float, highest: float, meaning: str) -> None:
     if not lowest <= value <= highest:
         raise InputError(f"{name} = {value:g}: give {meaning}, from {lowest:g} to {highest:g}.")
+
+
+def _check_is_electron_ring(lattice: Lattice, force: bool) -> None:
+    for loss in lattice.losses:
+        if loss.changes_beam and not force:
+            raise InputError(
+                f"The equilibrium and the lifetime are known only for electrons, and here {loss.text}. "
+                "Pass --force (in Python, force=True) for the figures of those electrons."
+            )
 
 
 def _natural_bunch(optics: LatticeOptics, cavity: Element, coupling: float, lengthening: float) -> Bunch:
@@ -135,7 +145,10 @@ class StoredBeam(NamedTuple):
 def stored_beam(
     lattice: Lattice, how: Operation, force: bool = False, progress: Progress = silent
 ) -> StoredBeam:
+    _check_is_electron_ring(lattice, force)
     check_is_whole_ring(lattice, force)
+    if lattice.line.size > _MANY_ELEMENTS and not is_from_pyat(lattice):  # whose pass methods must stay
+        lattice = with_shared_elements(lattice)
     optics = lattice_optics(lattice)
     cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
     natural = _natural_bunch(optics, cavity, how.coupling, how.lengthening)

@@ -1,6 +1,7 @@
 """pyAT as the engine of a search for an aperture, and the rule for when it must be."""
 
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
@@ -19,6 +20,7 @@ from ..lattice.losses import require_whole, texts_of
 from ..lattice.model import Lattice
 from ..support.arrays import Real
 from ..support.errors import InputError, PhysicsWarning
+from ..support.orphans import end_with_parent
 from ..support.workers import executor
 from ..tracking.tracker import Engine, Tracked, tracker_for, usable_cores
 
@@ -54,20 +56,20 @@ class PyatEngine:
         if parts <= 1:
             return _track(self.ring, particles, turns, record)
         shares = [np.arange(first, count, parts) for first in range(parts)]
-        found = Parallel(n_jobs=usable_cores())(
+        found = Parallel(n_jobs=usable_cores(), initializer=end_with_parent, initargs=(os.getpid(),))(
             delayed(_track)(self.ring, particles[:, share], turns, record) for share in shares
         )
         order = np.argsort(np.concatenate(shares))
         return Tracked(*(np.concatenate(arrays, axis=-1)[..., order] for arrays in zip(*found, strict=True)))
 
 
-def _is_from_pyat(lattice: Lattice) -> bool:
+def is_from_pyat(lattice: Lattice) -> bool:
     return lattice.origin is not None and lattice.origin.code == CODE
 
 
 def pyat_ring(lattice: Lattice) -> Any:
     """The whole ring in 4D. One from pyAT keeps its pass methods; others get its symplectic bends."""
-    hamiltonian: HamiltonianChoice = None if _is_from_pyat(lattice) else "expanded"
+    hamiltonian: HamiltonianChoice = None if is_from_pyat(lattice) else "expanded"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ready = prepared(with_hamiltonian(lattice.whole(), hamiltonian), FORMATS["json"], True, "Tracking")
@@ -109,6 +111,9 @@ def check_is_whole_ring(lattice: Lattice, force: bool) -> None:
     require_whole(losses, force, "optics", "aperture")
     for text in texts_of(losses, "optics", "tracking", "aperture"):
         warnings.warn(f"The tracked ring is not all of the file: {text}.", PhysicsWarning, stacklevel=3)
+    for loss in lattice.losses:
+        if loss.changes_beam:
+            warnings.warn(f"The tracked beam is not the file's: {loss.text}.", PhysicsWarning, stacklevel=3)
 
 
 def why_only_pyat(lattice: Lattice) -> str | None:
@@ -118,7 +123,7 @@ def why_only_pyat(lattice: Lattice) -> str | None:
     )
     if kept:
         return kept[0]
-    if _is_from_pyat(lattice) and hamiltonian_of(pyat_ring(lattice)) != "expanded":
+    if is_from_pyat(lattice) and hamiltonian_of(pyat_ring(lattice)) != "expanded":
         return "the file has pass methods of another Hamiltonian"
     try:
         tracker_for(lattice)

@@ -48,13 +48,13 @@ class Rays:
         held = np.zeros_like(distances)
         lost = np.full_like(distances, np.inf)
         for _ in range(_MOST_STEPS):
-            open_rays = np.flatnonzero((lost > (1 + 1.5 * _INSIDE) * held) & (distances < FARTHEST)).tolist()
+            open_rays = np.flatnonzero((lost > (1 + 1.5 * _INSIDE) * held) & (held < FARTHEST)).tolist()
             if not open_rays:
                 break
             starts = self.chosen(open_rays).particles(distances[open_rays, None])
             for ray, lives in zip(open_rays, survived_turns(self.engine, starts, turns)[:, 0], strict=True):
                 (held if lives == turns else lost)[ray] = distances[ray]
-            distances = np.where(held > 0, (1 + _INSIDE) * held, 0.8 * lost)
+            distances = np.where(held > 0, np.minimum((1 + _INSIDE) * held, FARTHEST), 0.8 * lost)
         return np.asarray(held)
 
 

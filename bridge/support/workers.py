@@ -1,5 +1,6 @@
 """One executor for independent jobs: processes on this machine, or the workers of a Dask cluster."""
 
+import os
 import signal
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,7 @@ from typing import TypeVar
 from .._version import __version__
 from . import bounds
 from .errors import BridgeWarning, EngineError, InputError
+from .orphans import end_with_parent
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,8 +22,10 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 """Threads in the linear algebra would change its last digits, and the workers already fill the cores."""
 
 
-def _leave_interrupts_to_the_parent() -> None:
+def _start_worker(parent: int) -> None:
+    """Ctrl-C is left to the parent. The resource trackers end by themselves after the last worker."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    end_with_parent(parent)
 
 
 @contextmanager
@@ -29,7 +33,7 @@ def _local(count: int | None) -> Iterator[Executor]:
     # Unlike the standard library's pool, this one does not run the caller's script again in each process.
     from joblib.externals.loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(count, initializer=_leave_interrupts_to_the_parent, env=_ONE_THREAD)
+    pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(os.getpid(),), env=_ONE_THREAD)
     try:
         yield pool
     except BrokenExecutor:

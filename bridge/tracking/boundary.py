@@ -54,10 +54,15 @@ def last_stable(
     step = scales[rays, np.minimum(passed, scales.shape[1] - 1)] / coarse
     stable = step * _leading_survivors(engine, launch(np.outer(step, np.arange(1, coarse + 1))), turns)
     within = stable[:, None] + np.outer(step / fine, np.arange(1, fine))
-    found: Real = np.minimum(
-        stable + step / fine * _leading_survivors(engine, launch(within), turns), farthest
-    )
+    particles = launch(within)
+    particles[:, stable >= farthest] = np.nan  # these rays are at their end, and lost particles cost nothing
+    found: Real = np.minimum(stable + step / fine * _leading_survivors(engine, particles, turns), farthest)
     return found
+
+
+def is_search_limit(distance: float) -> bool:
+    """Whether a ray's length is only where the search ended, with nothing lost."""
+    return abs(distance) >= FARTHEST * (1 - 1e-9)
 
 
 class Flooded(NamedTuple):

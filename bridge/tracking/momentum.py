@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries, rough_periodicity
+from ..lattice.periodicity import boundaries, tracking_periodicity
 from ..support.arrays import Pair, Real
 from ..support.errors import UnstableError
-from .boundary import OFF_PLANE, last_stable
+from .boundary import FARTHEST, OFF_PLANE, last_stable
 from .operations import Physics
 from .orbits import closed_orbits
 from .program import program_of
@@ -18,6 +18,11 @@ from .tracker import Tracker, tracker_for
 
 PLACES = 37
 """In one period. A prime, so that they fall on other points in each of its cells."""
+_MORE_PLACES = 113
+_RESOLVED = 1.0
+"""Places so close to each other [m] follow the optics from magnet to magnet."""
+_SAMPLING_ERROR = 0.03
+"""Of the rate of Touschek losses."""
 
 
 class Scanned(NamedTuple):
@@ -32,7 +37,7 @@ class Scanned(NamedTuple):
 def local_acceptance(ring: Lattice, bucket: Pair, turns: int, places: int = PLACES) -> Scanned:
     """Track in 6D. `ring` is from `rf.with_working_rf`, and nothing beyond its RF `bucket` counts."""
     elements = ring.line.elements
-    period = ring.length / rough_periodicity(ring)
+    period = ring.length / tracking_periodicity(ring)
     s = boundaries(elements)
     wanted = (np.arange(places) + 0.5) * period / places
     starts = np.unique(np.abs(s[:-1, None] - wanted).argmin(axis=0))
@@ -59,6 +64,25 @@ def local_acceptance(ring: Lattice, bucket: Pair, turns: int, places: int = PLAC
             particles = section.run(np.hstack((particles, scattered)), 1).particles
         return particles.reshape(6, *sizes.shape)
 
-    farthest = np.tile(np.minimum(np.abs(bucket), 0.2), len(starts))
+    farthest = np.tile(np.minimum(np.abs(bucket), FARTHEST), len(starts))
     below, above = last_stable(tracker_for(ring, rf=True), launch, farthest, turns, (8, 6)).reshape(-1, 2).T
     return Scanned(s[starts], -below, above, period)
+
+
+def _sampling_error(found: Scanned) -> float:
+    """The relative error of the mean of 1/δ³, which the losses go with, from the steps between places."""
+    losses = (np.maximum(np.abs([found.low, found.high]), 1e-4) ** -3.0).sum(axis=0)
+    steps = losses - np.roll(losses, 1)
+    return float(np.sqrt((steps**2).sum() / 2) / losses.sum())
+
+
+def resolved_acceptance(ring: Lattice, bucket: Pair, turns: int) -> Scanned:
+    """`local_acceptance`, at more places if the period is long and the acceptance jumps between them."""
+    first = local_acceptance(ring, bucket, turns)
+    if first.period / PLACES <= _RESOLVED or _sampling_error(first) <= _SAMPLING_ERROR:
+        return first
+    second = local_acceptance(ring, bucket, turns, _MORE_PLACES)
+    s, places = np.unique(np.append(first.s, second.s), return_index=True)
+    low = np.append(first.low, second.low)[places]
+    high = np.append(first.high, second.high)[places]
+    return Scanned(s, low, high, first.period)

@@ -1,6 +1,7 @@
 """A ring's lifetime, with its scattering rates checked in the engines."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -90,7 +91,10 @@ def beam_lifetime(
     progress("checking in the engines")
     notes = list(found.notes)
     typical = float(np.mean([*np.abs(found.acceptance.low), *found.acceptance.high])) or SMALLEST_ACCEPTANCE
-    checks = [*madx_checks(period, points, bunch, typical, ibs), pyat_check(period, points, bunch, local)]
+    with ThreadPoolExecutor(1) as waiter:  # MAD-X works in a process of its own meanwhile
+        in_madx = waiter.submit(madx_checks, period, points, bunch, typical, ibs)
+        in_pyat = pyat_check(period, points, bunch, local)
+        checks = [*in_madx.result(), in_pyat]
     if not any(check.engine == "MAD-X" and "lifetime" in check.label for check in checks):
         notes.append("MAD-X's TOUSCHEK does not run on a ring of thin bends.")
     if "xsuite" in engines:

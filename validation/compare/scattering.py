@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mathieu_bridge.exporters import to_madx, to_pyat, to_xsuite
-from mathieu_bridge.lattice.element import Element
+from mathieu_bridge.lattice.element import Element, Misalignment
 from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.physics.constants import (
     C_GAMMA,
@@ -37,6 +37,8 @@ from mathieu_bridge.support.files import scratch_folder
 _TOLERANCE = 1e-3
 """The engines integrate numerically, and round their constants."""
 _CAVITY = "touschek_rf"
+_MOST_PYAT_PLACES = 1000
+"""pyAT integrates numerically in Python at each place."""
 
 
 def _rate_checks(engine: str, ours: Real, theirs: Real, at_their_points: Real) -> Iterator[CrossCheck]:
@@ -66,11 +68,28 @@ def _voltage_for(height: float, summary: Any, energy: float) -> float:
     )
 
 
+def _turned_over(e: Element) -> Element:
+    """The element rolled by 180° about the beam, so that it bends the other way."""
+    if e.matrix:
+        signs = np.array([-1, -1, -1, -1, 1, 1])
+        return replace(e, matrix=tuple((np.outer(signs, signs).ravel() * e.matrix).tolist()), origin=None)
+    kn = tuple(k if order % 2 else -k for order, k in enumerate(e.kn))
+    ks = tuple(k if order % 2 else -k for order, k in enumerate(e.ks))
+    turned = replace(e, angle=-e.angle, e1=-e.e1, e2=-e.e2, kn=kn, ks=ks, hkick=-e.hkick, vkick=-e.vkick)
+    if e.misalignment:
+        dx, dy, ds, dtheta, dphi, dpsi = e.misalignment
+        turned = replace(turned, misalignment=Misalignment(-dx, -dy, ds, -dtheta, -dphi, dpsi))
+    return e if turned == e else replace(turned, origin=None)
+
+
 def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ibs: bool) -> list[CrossCheck]:
     """IBS gives the growth times of emittances. TOUSCHEK knows no acceptance but its own RF bucket.
 
-    So it gets a cavity whose bucket has this `height`.
+    So it gets a cavity whose bucket has this `height`. IBS averages only the positive dispersion for its
+    Coulomb logarithm, and stops if there is none. So a ring that bends to the left is turned over.
     """
+    if period.angle < 0:
+        period = replace(period, line=period.line.rebuilt(lambda e: [_turned_over(e)]))
     speed = lorentz_beta(bunch.energy)
     cavity = Element(_CAVITY, "cavity", harmonic=1)
     single = Lattice(Line("one_period", (*period.line.elements, cavity)), period.energy)
@@ -88,7 +107,10 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
         points = _table_sampling(table, np.array(table["l"]), speed)
         checks: list[CrossCheck] = []
         if ibs:
-            madx.input("ibs;")
+            try:
+                madx.input("ibs;")
+            except RuntimeError:
+                raise EngineError("MAD-X stopped in IBS, so the growth rates cannot be checked.") from None
             rates = np.array([0.5 / madx.globals[f"ibs.t{plane}"] for plane in "xyl"])
             checks += _rate_checks("MAD-X", growth_rates(ours, bunch), rates, growth_rates(points, bunch))
         if not summary.synch_2:  # thin bends give none, and TOUSCHEK does not run without it
@@ -105,11 +127,16 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
 
 
 def pyat_check(period: Lattice, ours: Sampling, bunch: Bunch, acceptance: Acceptance) -> CrossCheck:
-    """With the local acceptance. pyAT takes the optics at the entrance of each element."""
+    """With the local acceptance. pyAT takes the optics at the entrance of each element.
+
+    Of more than `_MOST_PYAT_PLACES` elements it gets that many, evenly chosen.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ring = to_pyat(replace(period, periods=1), force=True).disable_6d(copy=True)
         places = np.array([index for index, e in enumerate(ring) if e.Length > 0])
+        if len(places) > _MOST_PYAT_PLACES:
+            places = places[np.linspace(0, len(places) - 1, _MOST_PYAT_PLACES).astype(int)]
         twiss = ring.get_optics(places)[2]
         below, above = acceptance(twiss.s_pos)
         theirs, *_ = ring.get_lifetime(

@@ -53,7 +53,8 @@ class Inspection:
     periodicity : int
         The number of periods with equal dipole and quadrupole fields.
     rough_periodicity : int
-        The same, overlooking a few insertions and small differences.
+        The same, overlooking a few insertions and small differences, if the sextupoles, the octupoles and
+        the optics nearly repeat too.
     families : dict
         Under "name", "class" and "strength", a list of (name, kind, magnets, length, angle, k1, k2, names).
     segments : list

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...physics.figures import designers_table
-from ...studies.aperture_figures import OFF_MOMENTUM, RAYS
+from ...studies.aperture_figures import OFF_MOMENTUM, RAYS, millimetres
 from ...support.tables import Table
 from ...support.text import counted_noun, some_of
 from ..magnet_table import as_table, magnet_list
@@ -34,11 +34,11 @@ def verdict(done: Upgraded, on_aperture: str) -> list[str]:
 def _aperture_rows(aperture: Mapping[str, Any]) -> list[tuple[str, ...]]:
     def in_x(side: str, delta: float) -> str:
         high, low = (aperture[side][key] for key, ray in RAYS.items() if ray.delta == delta and key != "y")
-        return f"-{1e3 * low:.2f} to {1e3 * high:.2f}"
+        return f"{millimetres(-low)} to {millimetres(high)}"
 
     rows = [
         ("aperture in x [mm]", *(in_x(side, 0.0) for side in _SIDES)),
-        ("aperture in y [mm]", *(f"{1e3 * aperture[side]['y']:.2f}" for side in _SIDES)),
+        ("aperture in y [mm]", *(millimetres(aperture[side]["y"]) for side in _SIDES)),
     ]
     for delta in (-OFF_MOMENTUM, OFF_MOMENTUM):
         label = f"aperture in x at delta = {100 * delta:+g} % [mm]"
