@@ -119,7 +119,9 @@ def _harmonics(key: str, given: Any) -> tuple[Harmonic, ...]:
             raise InputError(f"{key} errors of {each.main!r}: use one of {', '.join(MAIN_FIELDS)}.")
         if not (re.fullmatch(r"[ab][1-9]\d?", each.name) and 1 <= each.order <= bounds.MULTIPOLE_ORDER):
             last = bounds.MULTIPOLE_ORDER + 1
-            raise InputError(f"{key} error {each.name!r}: name one from b2 to b{last}, or from a2 to a{last}.")
+            raise InputError(
+                f"{key} error {each.name!r}: name one from b2 to b{last}, or from a2 to a{last}."
+            )
         if not (0 if key == "random" else -1) <= each.size <= 1:
             raise InputError(
                 f"{key} error {each.name} = {each.size:g}: give a part of the main field, such as 1e-4."

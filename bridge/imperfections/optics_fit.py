@@ -55,7 +55,13 @@ class OpticsFit:
     """`beta` is [plane, place], and `ideal` holds the matrices at every place."""
 
     def __init__(
-        self, ideal: Matrices, beta: Real, optics: LatticeOptics, monitors: Places, correctors: Places, trims: Trims
+        self,
+        ideal: Matrices,
+        beta: Real,
+        optics: LatticeOptics,
+        monitors: Places,
+        correctors: Places,
+        trims: Trims,
     ) -> None:
         self._ideal = ideal
         self._monitors = monitors
@@ -110,7 +116,8 @@ class OpticsFit:
     def _misses(self, measured: Measured, block: _Block) -> tuple[Real, Real]:
         """The weighted difference from the ideal ring, and the part of it that each monitor can explain."""
         found, wanted = (
-            self._columns(each, block.plane, block.kick_plane, block.plane) for each in (measured, self._wanted)
+            self._columns(each, block.plane, block.kick_plane, block.plane)
+            for each in (measured, self._wanted)
         )
         miss = self._of_rows[block.plane][:, None] * (found - wanted)
         return miss, (miss * block.of_monitors).sum(axis=1)
@@ -131,12 +138,16 @@ class OpticsFit:
     def steps(self, measured: Measured, now: list[Real], limit: float) -> list[Real]:
         """The changes of the normal and of the skew trims' K1·l [1/m], from their strengths `now`."""
         found = []
-        for blocks, windings, solver, strengths in zip(self._blocks, self._trims, self._solvers, now, strict=True):
+        for blocks, windings, solver, strengths in zip(
+            self._blocks, self._trims, self._solvers, now, strict=True
+        ):
             slope = np.zeros(len(windings.elements))
             for block in blocks:
                 miss, explained = self._misses(measured, block)
                 slope += (block.onwards * (miss @ block.arriving.T)).sum(axis=0) - explained @ block.explained
-            found.append(solver.step(np.bincount(windings.trim_of, windings.shares * slope), strengths, limit))
+            found.append(
+                solver.step(np.bincount(windings.trim_of, windings.shares * slope), strengths, limit)
+            )
         return found
 
 

@@ -53,7 +53,11 @@ def _with_changes(e: Element, before: dict[str, Any], now: dict[str, Any]) -> El
     dipole_kick = complex(-normal[0], skew[0]) * (e.length or 1.0)
     kick = (complex(*_change("KickAngle", before, now, 2)) + dipole_kick) * cmath.exp(1j * e.tilt)
     return replace(
-        e, kn=with_polynomial(e.kn, normal), ks=with_polynomial(e.ks, skew), hkick=e.hkick + kick.real, vkick=e.vkick + kick.imag
+        e,
+        kn=with_polynomial(e.kn, normal),
+        ks=with_polynomial(e.ks, skew),
+        hkick=e.hkick + kick.real,
+        vkick=e.vkick + kick.imag,
     )
 
 

@@ -13,8 +13,8 @@ from ..lattice.magnets import is_magnet
 from ..lattice.periodicity import boundaries
 from ..support.arrays import Complex, Real
 from .errors import MAIN_FIELDS, Errors, Harmonic
-from .monitors import Monitors
 from .girders import Supports
+from .monitors import Monitors
 
 
 class Drawn(NamedTuple):
@@ -99,7 +99,9 @@ def _girder_shifts(row: Row, girders: list[range], errors: Errors, numbers: Real
 def _multipoles(row: Row, errors: Errors, of_each_magnet: Callable[[Harmonic], Real]) -> Complex:
     systematic, random = (cast(tuple[Harmonic, ...], table) for table in (errors.systematic, errors.random))
     sizes = [(each, 1.0) for each in systematic] + [(each, of_each_magnet(each)) for each in random]
-    added = np.zeros((len(row.elements), 1 + max((each.order for each, _ in sizes), default=0)), dtype=complex)
+    added = np.zeros(
+        (len(row.elements), 1 + max((each.order for each, _ in sizes), default=0)), dtype=complex
+    )
     for each, number in sizes:
         main = MAIN_FIELDS.index(each.main)
         at_radius = row.fields[:, main] * errors.multipole_radius ** (main - each.order)
@@ -122,7 +124,9 @@ def drawn_errors(row: Row, supports: Supports, errors: Errors, seed: int) -> Dra
     field_errors = own[3:] * np.array([[errors.dipole], [errors.gradient], [errors.sextupole]])
     zeros = on_girders + errors.monitor_offset * draw(2, len(row.monitors))
     gains = 1 + errors.monitor_gain * draw(2, len(row.monitors))
-    monitors = Monitors(zeros, gains, errors.monitor_roll * draw(len(row.monitors)), errors.monitor_noise, seed)
+    monitors = Monitors(
+        zeros, gains, errors.monitor_roll * draw(len(row.monitors)), errors.monitor_noise, seed
+    )
 
     def of_each_magnet(each: Harmonic) -> Real:
         stream = (seed, MAIN_FIELDS.index(each.main), each.order, each.name[0] == "a")

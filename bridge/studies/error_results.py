@@ -1,6 +1,5 @@
 """The results of a study of errors, seed by seed and as their spread."""
 
-from .aperture_figures import RAYS
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from ..imperfections.errors import Errors
 from ..support.arrays import Real
 from ..support.tables import Table, html_paragraph
 from ..support.text import counted_noun
+from .aperture_figures import RAYS
 
 FORMAT_VERSION = 1
 SEED_FIGURES = {
@@ -71,6 +71,8 @@ class Seed:
     figures: dict[str, float]
     steps: dict[str, dict[str, float]] = field(default_factory=dict)
     """The figures after the main steps of the correction, by the step's name."""
+    acceptance: dict[str, list[float]] = field(default_factory=dict)
+    """Where it was tracked: `s` [m], and the `low` and `high` δ there."""
 
     @property
     def disagreements(self) -> list[str]:
@@ -79,7 +81,8 @@ class Seed:
         return [
             name
             for name, (gap, size, (floor, part)) in _CHECKS.items()
-            if gap in figures and not figures[gap] <= floor + part * max(figures[f"{size}_x"], figures[f"{size}_y"])
+            if gap in figures
+            and not figures[gap] <= floor + part * max(figures[f"{size}_x"], figures[f"{size}_y"])
         ]
 
     @property
@@ -87,7 +90,9 @@ class Seed:
         return not self.disagreements
 
     def as_dict(self) -> dict[str, object]:
-        return {key: value for key, value in asdict(self).items() if key != "steps" or value}
+        return {
+            key: value for key, value in asdict(self).items() if value or key not in ("steps", "acceptance")
+        }
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,19 @@ from ..lattice import rf
 from ..lattice.element import Element
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
-from ..lattice.periodicity import shortest_period
+from ..lattice.periodicity import shortest_period, with_shared_elements
 from ..lattice.sampling import sampled_optics
 from ..physics import scattering
 from ..physics.constants import ELEMENTARY_CHARGE, SPEED_OF_LIGHT, lorentz_beta
 from ..physics.scattering import Bunch, Sampling
-from ..support.arrays import Real
+from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from ..support.progress import Progress, silent
 from ..tracking.tracker import check_turns
 from .aperture import hamiltonian_notes, tracked_acceptance
 from .aperture_results import LocalAcceptance
 from .lifetime_results import Lifetime
-from .pyat_tracking import check_is_whole_ring, notes_on_forcing
+from .pyat_tracking import check_is_whole_ring, is_from_pyat, notes_on_forcing
 
 Acceptance = Callable[[Real], tuple[Real, Real]]
 """From s [m] to the largest |δ| below and above."""
@@ -31,6 +31,7 @@ Acceptance = Callable[[Real], tuple[Real, Real]]
 _SHARES_OF_CURRENT = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 _USUAL_TURNS = 1000
 _MOST_USUAL_TURNS = 5000
+_MANY_ELEMENTS = 10_000
 SMALLEST_ACCEPTANCE = 1e-4
 """Stands in where no tracked particle survives."""
 
@@ -38,6 +39,15 @@ SMALLEST_ACCEPTANCE = 1e-4
 def _check_range(name: str, value: float, lowest: float, highest: float, meaning: str) -> None:
     if not lowest <= value <= highest:
         raise InputError(f"{name} = {value:g}: give {meaning}, from {lowest:g} to {highest:g}.")
+
+
+def _check_is_electron_ring(lattice: Lattice, force: bool) -> None:
+    for loss in lattice.losses:
+        if loss.changes_beam and not force:
+            raise InputError(
+                f"The equilibrium and the lifetime are known only for electrons, and here {loss.text}. "
+                "Pass --force (in Python, force=True) for the figures of those electrons."
+            )
 
 
 def _natural_bunch(optics: LatticeOptics, cavity: Element, coupling: float, lengthening: float) -> Bunch:
@@ -61,14 +71,22 @@ def _interpolated(local: LocalAcceptance) -> Acceptance:
     return at
 
 
+def _synchrotron_period(optics: LatticeOptics, cavity: Element) -> float:
+    """[turns]"""
+    return 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
+
+
+def usual_turns(optics: LatticeOptics, cavity: Element) -> int:
+    """More than one synchrotron period, so that each particle meets both signs of δ."""
+    return min(_MOST_USUAL_TURNS, max(_USUAL_TURNS, math.ceil(1.1 * _synchrotron_period(optics, cavity))))
+
+
 def _tracked(
     lattice: Lattice, optics: LatticeOptics, cavity: Element, turns: int | None, force: bool
 ) -> tuple[LocalAcceptance, list[str]]:
-    """By default for more than one synchrotron period, so that each particle meets both signs of δ."""
     notes = hamiltonian_notes(lattice, optics) + notes_on_forcing(lattice, force, " Or give --acceptance.")
-    period = 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
-    if turns is None:
-        turns = min(_MOST_USUAL_TURNS, max(_USUAL_TURNS, math.ceil(1.1 * period)))
+    period = _synchrotron_period(optics, cavity)
+    turns = turns or usual_turns(optics, cavity)
     if turns < period:
         notes.insert(
             0, f"That is less than the synchrotron period of {period:.0f} turns, so it may be too large."
@@ -132,16 +150,34 @@ class StoredBeam(NamedTuple):
     acceptance: Acceptance
 
 
+class WithErrors(NamedTuple):
+    """What a ring with errors has in place of the ideal ring's."""
+
+    acceptance: LocalAcceptance
+    emittances: Pair
+    """At no current [m]."""
+
+
 def stored_beam(
-    lattice: Lattice, how: Operation, force: bool = False, progress: Progress = silent
+    lattice: Lattice,
+    how: Operation,
+    force: bool = False,
+    progress: Progress = silent,
+    with_errors: WithErrors | None = None,
 ) -> StoredBeam:
+    _check_is_electron_ring(lattice, force)
     check_is_whole_ring(lattice, force)
+    if lattice.line.size > _MANY_ELEMENTS and not is_from_pyat(lattice):  # whose pass methods must stay
+        lattice = with_shared_elements(lattice)
     optics = lattice_optics(lattice)
     cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
     natural = _natural_bunch(optics, cavity, how.coupling, how.lengthening)
     bucket = rf.momentum_acceptance(optics, cavity)
     notes: list[str] = []
-    if how.acceptance is None:
+    if with_errors:
+        local, (x, y) = with_errors
+        natural = replace(natural, emittance_x=x, emittance_y=max(y, how.coupling * x))
+    elif how.acceptance is None:
         progress("tracking the local momentum acceptance")
         local, notes = _tracked(lattice, optics, cavity, how.turns, force)
     else:
@@ -152,7 +188,7 @@ def stored_beam(
         notes.append("The ring has no RF voltage, so it got three times its energy loss.")
 
     progress("finding the equilibrium")
-    period = shortest_period(lattice)
+    period = lattice if with_errors else shortest_period(lattice)
     points = sampled_optics(period)
     acceptance = _interpolated(local)
     bunches = max(1, round(how.fill * cavity.harmonic))

@@ -24,8 +24,9 @@ from ..lattice.model import Lattice
 from ..support.arrays import Real
 from ..tracking.tracker import tracker_for
 from .error_results import Seed
+from .lifetime import WithErrors
 from .seed_figures import TrueOptics, apertures, by_plane, check_tunes, figures_of
-from .seed_lifetime import lifetime_figures
+from .seed_lifetime import lifetime_figures, seed_acceptance
 from .seed_setup import Setup
 
 _PYAT = threading.Lock()
@@ -68,14 +69,18 @@ def _table_of_madx(script: bytes, written: Lattice, delta: float) -> dict[str, A
     """At the monitors' entrances in the written file, with its RF off."""
     rf_off = "".join(f"{e.name}, volt=0;\n" for e in written.line.elements if e.kind == "cavity")
     with started_madx(f"{script.decode()}{rf_off}use, sequence={written.name};") as madx:
-        if not (madx.input(f"twiss, ripken, pt={delta!r};") and "summ" in madx.table and madx.table.summ.q1[0]):
+        if not (
+            madx.input(f"twiss, ripken, pt={delta!r};") and "summ" in madx.table and madx.table.summ.q1[0]
+        ):
             raise CorrectionError("MAD-X finds no closed orbit in the corrected ring")
         table = madx.table.twiss
         rows = np.flatnonzero(np.char.endswith(table.keyword.astype(str), "monitor")) - 1
         return {key: table[key][rows] for key in ("x", "y", "beta11", "beta22", "dx", "dy")}
 
 
-def _gaps_to_madx(script: bytes, written: Lattice, machine: PyatMachine, optics: TrueOptics) -> dict[str, float]:
+def _gaps_to_madx(
+    script: bytes, written: Lattice, machine: PyatMachine, optics: TrueOptics
+) -> dict[str, float]:
     table = _table_of_madx(script, written, float(machine.orbit[4]))
 
     def in_madx(x: str, y: str) -> Real:
@@ -107,8 +112,13 @@ def _corrected(setup: Setup, seed: int) -> Finished:
     if setup.cavity:
         figures |= _emittances(lattice, setup.cavity, machine.orbit, stretch)
     figures |= apertures(tracker_for(lattice, threads=1), setup.turns, delta, setup.kind == "optics")
+    acceptance = {}
     if setup.operation and setup.cavity:
-        figures |= lifetime_figures(setup, lattice, stretch, figures["emittance_x"], figures["emittance_y"])
+        local = seed_acceptance(setup, seed)
+        figures |= lifetime_figures(
+            setup, WithErrors(local, (figures["emittance_x"], figures["emittance_y"]))
+        )
+        acceptance = {"s": local.s, "low": local.low, "high": local.high}
     if setup.kind == "optics":
         figures["rf_shift"] = -stretch
         lattice = rf.with_frequency_for(lattice, stretch)
@@ -117,7 +127,7 @@ def _corrected(setup: Setup, seed: int) -> Finished:
     madx, written = rendered_bytes(lattice, FORMATS["madx"])
     figures |= _gaps_to_madx(madx, written, machine, optics[-1])
     shown = steps if len(steps) > 1 else {}
-    return Finished(Seed(seed, None, figures, shown), {".json": pyat, ".madx": madx})
+    return Finished(Seed(seed, None, figures, shown, acceptance), {".json": pyat, ".madx": madx})
 
 
 def run_seed(setup: Setup, seed: int) -> Finished:

@@ -1,8 +1,7 @@
 """The true figures of a ring with errors, at any step of its correction."""
 
 from dataclasses import replace
-from .aperture_figures import RAYS, standard_rays
-from ..tracking.tracker import Engine
+
 import numpy as np
 
 from ..imperfections.correction import TUNE_MISS
@@ -10,6 +9,8 @@ from ..imperfections.machine import CorrectionError, Machine
 from ..lattice.matrix_optics import optics_along, periodic_vectors
 from ..support.arrays import Real
 from ..support.errors import UnstableError
+from ..tracking.tracker import Engine
+from .aperture_figures import RAYS, standard_rays
 
 
 def by_plane(key: str, values: Real) -> dict[str, float]:

@@ -80,7 +80,8 @@ class SeedStore:
         """None if the seed has not run, or one of its files is missing or damaged."""
         try:
             record = json.loads(self._record(seed).read_bytes())
-            found = Seed(record["seed"], record["failure"], dict(record["figures"]), dict(record.get("steps", {})))
+            more = (dict(record.get(key, {})) for key in ("steps", "acceptance"))
+            found = Seed(record["seed"], record["failure"], dict(record["figures"]), *more)
             is_ours = record["inputs"] == self.fingerprint and found.seed == seed
         except (OSError, ValueError, KeyError, TypeError):
             return None

@@ -69,7 +69,7 @@ def ideal_figures(ideal: Lattice, setup: Setup) -> dict[str, float]:
     if optics.emittance is not None and optics.emittance_y is not None:
         figures |= {"emittance_x": optics.emittance, "emittance_y": optics.emittance_y}
         if setup.operation and setup.cavity:
-            figures |= lifetime_figures(setup, ideal, None, optics.emittance, optics.emittance_y)
+            figures |= lifetime_figures(setup, None)
     return figures
 
 

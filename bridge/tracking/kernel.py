@@ -17,7 +17,7 @@ LANES = 32
 
 # Numba's cache sees changes to this file only, so its constants stand here. A test holds them to
 # `operations` and `linear_parts`.
-STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER = range(9)
+STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, QUADRATIC = range(10)
 RECORD = -1
 FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y = range(5)
 SLOPES = 5
@@ -197,6 +197,27 @@ def _radiate(z: Real, values: Real, row: int, field: Real) -> None:
     _lose_energy(z, field)
 
 
+@compiled
+def _quadratic(z: Real, values: Real, row: int, factors: Real) -> None:
+    """Add a polynomial of second order in x, px, y, py and δ.
+
+    The row holds its centre, and then for each product of two of those five and 1 the six coefficients.
+    """
+    for j in range(CT):
+        for i in range(LANES):
+            factors[j, i] = z[j, i] - values[row, j]
+    for i in range(LANES):
+        factors[CT, i] = 1
+    place = CT
+    for first in range(6):
+        for second in range(first, 6):
+            for j in range(6):
+                coefficient = values[row, place]
+                place += 1
+                for i in range(LANES):
+                    z[j, i] += coefficient * factors[first, i] * factors[second, i]
+
+
 @inlined
 def _octupole(z: Real, strength: float, i: int) -> None:
     """One particle's kick by an octupole of K3·l/6 = `strength`."""
@@ -217,6 +238,42 @@ def _step(z: Real, table: Real, row: int, mu: float, i: int) -> None:
     z[PX, i] = px
     z[Y, i] = y + table[row, DRIFT_Y, i] * py
     z[PY, i] = py
+
+
+@compiled
+def _step_at_one_momentum(z: Real, shared: Real, row: int, mu: float) -> None:
+    """`_step` for a whole block, with one set of coefficients."""
+    force = shared[row, FORCE]
+    focus_x = shared[row, FOCUS_X]
+    focus_y = shared[row, FOCUS_Y]
+    drift_x = shared[row, DRIFT_X]
+    drift_y = shared[row, DRIFT_Y]
+    for i in range(LANES):
+        x = z[X, i]
+        y = z[Y, i]
+        px = z[PX, i] + force + mu * y * y - (focus_x + mu * x) * x
+        py = z[PY, i] - (focus_y - 2 * mu * x) * y
+        z[X, i] = x + drift_x * px
+        z[PX, i] = px
+        z[Y, i] = y + drift_y * py
+        z[PY, i] = py
+
+
+@compiled
+def _shared_coefficients(series: Real, z: Real, powers: Real, with_path: bool) -> Real:
+    """[step, coefficient] if all particles keep one momentum, and else no rows.
+
+    A ring with errors has so many different steps that a table for each particle would not fit the cache.
+    """
+    is_shared = not with_path and not math.isnan(z[DELTA, 0])
+    for i in range(LANES):
+        is_shared &= z[DELTA, i] == z[DELTA, 0] or math.isnan(z[DELTA, i])
+    shared = np.zeros((len(series) if is_shared else 0, SLOPES))
+    for row in range(len(shared)):
+        for column in range(SLOPES):
+            for n in range(POWER_COUNT):
+                shared[row, column] += series[row, column, n] * powers[n, 0]
+    return shared
 
 
 @inlined
@@ -262,12 +319,13 @@ def run_block(
         for i in range(LANES):
             z[j, i] = block[j, i]
     _set_powers(z, powers)
+    shared = _shared_coefficients(series, z, powers, with_path)
     for turn in range(turns):
         for place in range(len(order)):
             code = order[place, 0]
             row = order[place, 1]
             if code == STEP:
-                if summed_at[row] != changes:
+                if not len(shared) and summed_at[row] != changes:
                     _sum_series(series, row, powers, table)
                     summed_at[row] = changes
                 mu = sextupoles[row]
@@ -275,7 +333,9 @@ def run_block(
                 if octupole:
                     for i in range(LANES):
                         _octupole(z, octupole, i)
-                if with_path:
+                if len(shared):
+                    _step_at_one_momentum(z, shared, row, mu)
+                elif with_path:
                     for i in range(LANES):
                         _step_with_path(z, table, row, mu, i)
                 else:
@@ -306,6 +366,8 @@ def run_block(
                     _cavity(z, values, row, first_turn + turn)
                 elif code == RADIATION:
                     _radiate(z, values, row, scratch)
+                elif code == QUADRATIC:
+                    _quadratic(z, values, row, scratch)
                 else:
                     for i in range(LANES):
                         scratch[0, i] = values[row, 0]

@@ -115,6 +115,13 @@ def thin_magnet(
     return kick
 
 
+def steering(angle: float) -> Real:
+    """A horizontal kick [rad]."""
+    kick = _empty()
+    kick[FORCE, CONSTANT] = angle
+    return kick
+
+
 def by_delta(series: Real) -> Real:
     """The derivative with respect to δ, which is −u² d/du, along the last axis."""
     derivative = np.zeros_like(series)

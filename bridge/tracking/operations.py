@@ -16,7 +16,8 @@ from ..support.arrays import Complex, Real
 from ..support.errors import InputError
 from . import linear_parts
 
-STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, KICK, DRIFT = range(11)
+STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, QUADRATIC = range(10)
+KICK, DRIFT = range(10, 12)
 """The codes of the operations. Kicks and drifts are merged into steps before any particle meets them."""
 RECORD = -1
 """No element has this one. It notes where the particles are."""
@@ -84,6 +85,9 @@ def _kick(field: Complex, span: float) -> Iterator[Operation]:
     if merging.any():
         yield Operation(KICK, linear_parts.thin_magnet(*(merging * (1, 2, 6))), span)
     rest[1:4] -= merging
+    if rest[0].real:
+        yield Operation(KICK, linear_parts.steering(-rest[0].real))
+        rest[0] -= rest[0].real
     if rest.any():
         yield Operation(MULTIPOLE, np.array(_packed(rest)))
 

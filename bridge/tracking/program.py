@@ -9,14 +9,25 @@ from numpy.typing import NDArray
 from ..lattice.element import Element
 from ..lattice.families import with_added_strength
 from ..support import bounds
-from ..support.arrays import Complex, Real
+from ..support.arrays import Real
 from . import linear_parts
-from .operations import AFFINE, APERTURE, DRIFT, KICK, MULTIPOLE, RECORD, STEP, Operation, Physics, operations_of
+from .operations import (
+    AFFINE,
+    APERTURE,
+    DRIFT,
+    KICK,
+    MULTIPOLE,
+    RECORD,
+    STEP,
+    Operation,
+    Physics,
+    operations_of,
+)
 
 _WIDTH = 2 * bounds.MULTIPOLE_ORDER + 8
-_SLOT = -2
+SLOT = -2
 """Stands for a MULTIPOLE whose fields are given later."""
-_AT_A_POINT = (KICK, MULTIPOLE, APERTURE, _SLOT)
+_AT_A_POINT = (KICK, MULTIPOLE, APERTURE, SLOT)
 """These depend on the position alone and do not change it, so their order does not matter."""
 _IDENTITY = np.eye(6, 7)
 
@@ -41,14 +52,14 @@ class Program(NamedTuple):
 
     def repeated_with_gradients(self, k1l: Real) -> "Program":
         """One copy for each of these thin quadrupoles [1/m], followed by it."""
-        quadrupoles = np.zeros((len(k1l), _WIDTH))
+        quadrupoles = np.zeros((len(k1l), self.values.shape[1]))
         quadrupoles[:, 0], quadrupoles[:, 3] = 1, k1l  # the highest order, and its normal part
         order = np.tile(np.vstack((self.order, [MULTIPOLE, 0])), (len(k1l), 1, 1)).astype(np.int32)
         order[:, -1, 1] = len(self.values) + np.arange(len(k1l))
         return self._replace(order=order.reshape(-1, 2), values=np.vstack((self.values, quadrupoles)))
 
 
-class _Assembler:
+class Assembler:
     """Merges kicks and drifts into steps, and one magnet's change of frame with the next one's."""
 
     def __init__(self) -> None:
@@ -102,9 +113,10 @@ class _Assembler:
                 parts[row] += self.operations[number].values
         slopes = linear_parts.by_delta(parts[:, : linear_parts.SEXTUPOLE])
         order = np.array(self.order, dtype=np.int32).reshape(-1, 2)
-        others = ~np.isin(order[:, 0], (STEP, RECORD, _SLOT))
+        others = ~np.isin(order[:, 0], (STEP, RECORD, SLOT))
         used, order[others, 1] = np.unique(order[others, 1], return_inverse=True)
-        values = np.zeros((len(used), _WIDTH))
+        width = max([_WIDTH, *(self.operations[number].values.size for number in used)])
+        values = np.zeros((len(used), width))
         for row, number in enumerate(used):
             given = self.operations[number].values.ravel()
             values[row, : len(given)] = given
@@ -118,17 +130,21 @@ class _Assembler:
 
 
 def program_and_spans(
-    elements: Sequence[Element], physics: Physics, tunable: Sequence[Element]
+    elements: Sequence[Element | Operation], physics: Physics, tunable: Sequence[Element]
 ) -> tuple[Program, Real]:
     """The program, and [step, magnet]: the length [m] of each tunable magnet whose fields a step kicks with.
 
     So a magnet's K2 and K3 can be changed in the program alone. Equal elements are one magnet.
+    An operation among the elements is taken as it is.
     """
-    assembler = _Assembler()
+    assembler = Assembler()
     columns = {e: column for column, e in enumerate(tunable)}
     owners: dict[int, int] = {}
     by_identity: dict[int, list[tuple[int, int]]] = {}
     for e in elements:
+        if isinstance(e, Operation):
+            assembler.add(e.code, assembler.number_of(e))
+            continue
         if id(e) not in by_identity:
             column = columns.get(e) if columns else None
             # A magnet without a sextupole may have no kicks at all, so a tunable one gets a trace of it.
@@ -153,57 +169,3 @@ def program_and_spans(
 
 def program_of(elements: Sequence[Element], physics: Physics) -> Program:
     return program_and_spans(elements, physics, ())[0]
-
-
-class OpenProgram:
-    """A program with a thin kick before each of the elements `slots`, whose fields can change quickly.
-
-    With `recording`, it can also note the particles at the entrance of any element, and at the end.
-    """
-
-    def __init__(
-        self, elements: Sequence[Element], physics: Physics, slots: NDArray[np.intp], recording: bool
-    ) -> None:
-        assembler = _Assembler()
-        slot_before = {place: slot for slot, place in enumerate(slots.tolist())}
-        known: dict[int, list[tuple[int, int]]] = {id(None): []}
-        for place, e in enumerate((*elements, None)):
-            if e is not None and id(e) not in known:
-                known[id(e)] = [(part.code, assembler.number_of(part)) for part in operations_of(e, physics)]
-            if place in slot_before:
-                assembler.add(_SLOT, slot_before[place])
-            if recording:
-                assembler.add(RECORD, place)
-            for code, number in known[id(e)]:
-                assembler.add(code, number)
-        program = assembler.program()
-        order = program.order
-        self._own_multipoles = np.unique(order[order[:, 0] == MULTIPOLE, 1])
-        order[order[:, 0] == _SLOT] += (MULTIPOLE - _SLOT, len(program.values))
-        self._program = program
-        self._orders: dict[bytes, NDArray[np.int32]] = {}
-
-    def filled(self, fields: Complex, nonlinear_share: float = 1.0) -> Program:
-        """With the integrated `fields` [slot, order], and this share of its own sextupoles and higher orders."""
-        program = self._program
-        values = np.zeros((len(program.values) + len(fields), _WIDTH))
-        own, slots = np.split(values, [len(program.values)])
-        own[:] = program.values
-        own[self._own_multipoles, 5:] *= nonlinear_share  # behind the highest order and two pairs
-        slots[:, 0] = ((fields != 0) * np.arange(fields.shape[1])).max(axis=1)
-        slots[:, 1 : 1 + 2 * fields.shape[1]] = fields.view(float)
-        return program._replace(
-            sextupoles=nonlinear_share * program.sextupoles,
-            octupoles=nonlinear_share * program.octupoles,
-            values=values,
-        )
-
-    def only_at(self, program: Program, places: NDArray[np.intp]) -> Program:
-        """A `filled` program that records at these rising places."""
-        key = places.tobytes()
-        if key not in self._orders:
-            order = self._program.order
-            order = order[(order[:, 0] != RECORD) | np.isin(order[:, 1], places)]
-            order[order[:, 0] == RECORD, 1] = np.arange(len(places))
-            self._orders[key] = order
-        return program._replace(order=self._orders[key])

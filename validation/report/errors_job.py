@@ -1,23 +1,23 @@
 """The job of `errors`: run a study's seeds, and write its report."""
 
 import math
-from dataclasses import replace
-from mathieu_bridge.lattice.families import family_names
-from mathieu_bridge.imperfections.correction import STEPS
-from mathieu_bridge.imperfections.trims import Hardware, trims_of
-from mathieu_bridge.studies.lifetime import Operation
-from mathieu_bridge.studies.seed_setup import Setup, setup_of
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 
+from mathieu_bridge.imperfections.correction import STEPS
 from mathieu_bridge.imperfections.errors import Errors
+from mathieu_bridge.imperfections.trims import Hardware, trims_of
+from mathieu_bridge.lattice.families import family_names
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.rings.design import Design
 from mathieu_bridge.rings.plans import Achromat
 from mathieu_bridge.studies.error_results import ErrorStudy
+from mathieu_bridge.studies.lifetime import Operation
 from mathieu_bridge.studies.pyat_tracking import check_is_whole_ring, notes_on_forcing
+from mathieu_bridge.studies.seed_setup import Setup, setup_of
 from mathieu_bridge.studies.seed_store import SeedStore
 from mathieu_bridge.studies.seeds import ideal_figures, notes_on, run_seeds, with_windings
 from mathieu_bridge.support import bounds
@@ -25,6 +25,8 @@ from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike, check_targets, write_files
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.tracking.tracker import check_turns
+
+_USUAL_TURNS = 1000
 
 
 def _check_can_be_steered(lattice: Lattice, source: Lattice | HasLattice) -> None:
@@ -79,7 +81,7 @@ def study_errors(
     errors: Errors | None = None,
     *,
     correctors: Sequence[str] = (),
-    turns: int = 1000,
+    turns: int = _USUAL_TURNS,
     workers: int | None = None,
     scheduler: str | None = None,
     force: bool = False,
@@ -109,7 +111,7 @@ def study_errors(
         Families of magnets that steer too: names, MAD-X classes or patterns.
         By default the straight ones with a KickAngle in pyAT.
     turns : int
-        How long a particle must survive, for the aperture.
+        How long a particle must survive. By default the acceptance gets a synchrotron period, if that is more.
     workers : int, optional
         Local processes; by default one for each core. The results do not depend on it.
     scheduler : str, optional
@@ -155,7 +157,11 @@ def study_errors(
     errors = errors or getattr(lattice, "errors", None) or Errors()
     smooth_cells = isinstance(lattice, Design) and not lattice.magnets
     hardware = _hardware(trims, skew_trims, corrector_limit, trim_limit)
-    operation = None if current is None else Operation(current=current)
+    operation = (
+        None
+        if current is None
+        else Operation(current=current, turns=None if turns == _USUAL_TURNS else turns)
+    )
     setup = replace(setup_of(steered, errors, turns, smooth_cells), hardware=hardware, operation=operation)
     page = folder / f"{plain_name(ideal.name)}.errors.html"
     check_targets([page, page.with_suffix(".json")])
