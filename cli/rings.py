@@ -129,6 +129,7 @@ _ERROR_OPTIONS = {
     "monitor_noise_um": "Of each reading; 1 by default.",
     "monitor_gain_error": "Of each monitor's scale, relative; 0.02 by default.",
     "monitor_roll_urad": "Of each monitor; 10000 by default.",
+    "multipole_radius_mm": "Of the multipole errors in a file; 10 by default.",
 }
 """The keys of [errors]."""
 

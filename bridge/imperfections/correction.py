@@ -148,7 +148,7 @@ def finish_orbit_and_tunes(machine: Machine) -> None:
 
 
 def correct_optics(machine: Machine) -> None:
-    """One round: measure, set the trims, and restore orbit and tunes. A step that loses the beam is halved."""
+    """Measure, set the trims, and restore orbit and tunes. A step that loses the beam is halved."""
     model = machine.model
     measured = model.optics_fit.scaled(machine.measure_response())
     steps = model.optics_fit.steps(measured, machine.trims, model.hardware.trim_limit)

@@ -13,7 +13,7 @@ from .response import Matrices, Places
 
 _OFFSETS = 1e-9 * np.eye(6, 6, 1)
 """[coordinate, particle]: the orbit itself, and five particles beside it that give the matrices."""
-_CLOSED = 1e-12
+_CLOSED = 1e-11
 _MOST_ROUNDS = 40
 _CHROMATIC_STEP = 1e-5
 
@@ -32,6 +32,7 @@ class Beam(ABC):
         self._turn = model.matrices.turn
         self._end = model.everywhere[-1:]
         self._positions: Real | None = None
+        self._tunes: Real | None = None
         self._has_changed = True
 
     @abstractmethod
@@ -40,6 +41,7 @@ class Beam(ABC):
 
     def _changed(self) -> None:
         self._positions = None
+        self._tunes = None
         self._has_changed = True
 
     def _tracked(self, particles: Real, places: Places) -> Real:
@@ -83,9 +85,16 @@ class Beam(ABC):
         self.positions()
         places = np.union1d(places, self._end)
         found = Matrices(places, self._matrices_about(self.orbit, places))
-        _fractional_tunes(found.turn)
+        self._tunes = _fractional_tunes(found.turn)
         self._turn = found.turn
         return found
+
+    def tunes(self) -> Real:
+        """The fractional ones."""
+        if self._tunes is None:
+            self.matrices(self._end)
+        assert self._tunes is not None
+        return self._tunes
 
     def path_excess(self) -> float:
         """By how much the closed orbit is longer than the design orbit [m]."""
@@ -147,7 +156,7 @@ class Machine(Beam):
     def change_rf(self, delta: float) -> None:
         """Change the RF frequency by as much as changes the momentum by `delta`."""
         self.orbit = self.orbit + delta * np.eye(6)[4]
-        self._positions = None
+        self._changed()
 
     def first_turn_readings(self) -> Real:
         """[plane, monitor] [m], of a beam that starts on the axis."""
@@ -159,11 +168,11 @@ class Machine(Beam):
 
     def tune_misses(self) -> Real:
         """How far the fractional tunes are above the model's."""
-        return _wrapped(_fractional_tunes(self.matrices(self._end).turn) - self.model.tunes)
+        return _wrapped(self.tunes() - self.model.tunes)
 
     def chromaticity(self) -> Real:
         """From the tunes at two RF frequencies."""
-        before = _fractional_tunes(self.matrices(self._end).turn)
+        before = self.tunes()
         beside, _ = self._closed(self.orbit + _CHROMATIC_STEP * np.eye(6)[4])
         after = _fractional_tunes(self._matrices_about(beside, self._end)[0])
         return _wrapped(after - before) / _CHROMATIC_STEP

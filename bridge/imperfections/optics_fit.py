@@ -123,7 +123,7 @@ class OpticsFit:
         return miss, (miss * block.of_monitors).sum(axis=1)
 
     def scaled(self, measured: Measured) -> Measured:
-        """A control room knows the RF step and not δ, so the dispersion is brought to the ideal ring's size."""
+        """A control room knows the RF step and not δ, so the dispersion is scaled to the ideal one."""
         wanted = self._wanted.dispersion[0]
         overlap = measured.dispersion[0] @ wanted
         if not wanted @ wanted > 1e-6 * len(wanted) or overlap <= 0:

@@ -3,12 +3,14 @@
 import cmath
 import math
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from mathieu_bridge.exporters import to_pyat
 
+from ..engines.pyat import BEND_METHODS
 from ..lattice.element import Element
 from ..lattice.model import Lattice, Line
 from ..physics.constants import SPEED_OF_LIGHT
@@ -96,10 +98,42 @@ class PyatMachine(Machine):
         row = tuple(_with_changes(e, first, _settings_of(element)) for e, first, element in rows)
         return replace(self._lattice, line=Line(self._lattice.name, row))
 
+    def dispersion_with_exact_bends(self) -> Real:
+        """[plane, monitor] [m], as a code with the exact Hamiltonian has it.
+
+        On a displaced orbit that differs by about the orbit's size. pyAT's exact bends have no skew fields,
+        so the difference is taken without those.
+        """
+        monitors = self.model.monitors
+        found = [self.matrices(monitors).dispersion(monitors)]
+        bends = [
+            (e, e.PolynomA.copy(), e.PassMethod) for e in self._elements if getattr(e, "BendingAngle", 0)
+        ]
+        orbit = self.orbit
+        for hamiltonian in ("expanded", "exact"):
+            for e, _, _ in bends:
+                e.PolynomA[1:] = 0
+                e.PassMethod = BEND_METHODS[hamiltonian] + "Pass"
+            self._changed()
+            found.append(self.matrices(monitors).dispersion(monitors))
+        for e, skew, method in bends:
+            e.PolynomA[:] = skew
+            e.PassMethod = method
+        self.orbit = orbit
+        self._changed()
+        return np.asarray(found[0] + found[2] - found[1])
+
     def _track(self, particles: Real, places: Places, same_ring: bool) -> Real:
-        found = self.ring.track(
-            np.asfortranarray(particles), refpts=self._entrances[places], keep_lattice=same_ring
-        )[0]
+        # `ring.track` would look through all elements at each call, which takes longer than the turn.
+        found = import_module("at.tracking.atpass").atpass(
+            self._elements,
+            np.array(particles, order="F"),
+            1,
+            self._entrances[places],
+            reuse=same_ring,
+            energy=self.ring.energy,
+            particle=self.ring.particle,
+        )
         return np.asarray(found[:, :, :, 0].transpose(2, 0, 1))
 
     def _add_kicks(self, kicks: Real) -> None:

@@ -38,8 +38,12 @@ def plot_errors(study: ErrorStudy, ax: Any = None) -> Figure:
     >>> study = study_errors(load_design("lattices/magnets-288m.toml"), "out", seeds=1, turns=10)
     >>> figure = plot_errors(study)
     """
+    shown = dict(_PANELS)
+    if len(study.values("touschek_lifetime")):
+        del shown["rms orbit [µm]"]
+        shown["Touschek lifetime [h]"] = {"touschek_lifetime": "lifetime"}
     figure, axes = panels(2, 3, (10, 6), ax, sharey=True)
-    for axis, (label, curves) in zip(axes, _PANELS.items(), strict=True):
+    for axis, (label, curves) in zip(axes, shown.items(), strict=True):
         for (key, name), colour in zip(curves.items(), SERIES, strict=False):
             factor = SEED_FIGURES[key][1]
             values = study.values(key)

@@ -54,8 +54,8 @@ ORBIT_GAP = (1e-7, 0.02)
 the terms of second order."""
 BETA_GAP = (1e-3, 0.1)
 """The same for β, relative, and the rms β beat."""
-DISPERSION_GAP = (2e-5, 0.1)
-"""The same for the dispersion [m], and its rms error."""
+DISPERSION_GAP = (1e-5, 0.1)
+"""The same for the dispersion [m], and its rms error. Here pyAT has its exact bends."""
 _CHECKS = {
     "orbit": ("madx_orbit_gap", "orbit", ORBIT_GAP),
     "beta": ("madx_beta_gap", "beta_beat", BETA_GAP),
@@ -78,12 +78,13 @@ class Seed:
     def disagreements(self) -> list[str]:
         """What MAD-X finds otherwise than pyAT."""
         figures = self.figures
-        return [
-            name
-            for name, (gap, size, (floor, part)) in _CHECKS.items()
-            if gap in figures
-            and not figures[gap] <= floor + part * max(figures[f"{size}_x"], figures[f"{size}_y"])
-        ]
+        found = []
+        for name, (gap, size, (floor, part)) in _CHECKS.items():
+            if gap in figures:
+                allowed = floor + part * max(figures[f"{size}_x"], figures[f"{size}_y"])
+                if not figures[gap] <= allowed + figures.get(f"{gap}_from_orbit", 0.0):
+                    found.append(name)
+        return found
 
     @property
     def codes_agree(self) -> bool:
@@ -104,8 +105,8 @@ class ErrorStudy:
     name : str
     errors : Errors
     seeds : list
-        Each has its `seed`, its `failure` or None, its `figures` in SI units, and the figures after each of the
-        correction's `steps`.
+        Each has its `seed`, its `failure` or None, its `figures` in SI units, the figures after each of
+        the correction's `steps`, and its local `acceptance` if that was tracked.
     ideal : dict
         The emittance and the aperture without errors.
     notes : list of str
@@ -200,9 +201,9 @@ def steps_table(study: ErrorStudy) -> Table | None:
     names = list(followed[0])
     rows = []
     for key, (label, factor) in SEED_FIGURES.items():
-        if all(key in steps[name] for steps in followed for name in names):
-            medians = np.median([[steps[name][key] for name in names] for steps in followed], axis=0)
-            rows.append((label, *(f"{factor * value:.3g}" for value in medians)))
+        columns = [[steps[name][key] for steps in followed if key in steps[name]] for name in names]
+        if any(columns):
+            rows.append((label, *(f"{factor * np.median(each):.3g}" if each else "" for each in columns)))
     return Table(("the median after", *names), rows)
 
 

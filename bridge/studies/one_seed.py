@@ -15,7 +15,6 @@ from ..engines.madx_process import started_madx
 from ..engines.pyat import import_at
 from ..imperfections.correction import STEPS, correct
 from ..imperfections.machine import CorrectionError
-from ..imperfections.model import Model
 from ..imperfections.pyat_machine import PyatMachine
 from ..imperfections.random_errors import drawn_errors
 from ..lattice import rf
@@ -25,13 +24,14 @@ from ..support.arrays import Real
 from ..tracking.tracker import tracker_for
 from .error_results import Seed
 from .lifetime import WithErrors
+from .quick_seeds import QuickSeeds
 from .seed_figures import TrueOptics, apertures, by_plane, check_tunes, figures_of
 from .seed_lifetime import lifetime_figures, seed_acceptance
 from .seed_setup import Setup
 
 _PYAT = threading.Lock()
 """pyAT keeps its lattice between calls, so the threads of one worker take turns."""
-_MODELS: dict[str, Model] = {}
+_RINGS: dict[str, QuickSeeds] = {}
 """That of the last study which this process worked on, by its fingerprint."""
 
 
@@ -41,11 +41,11 @@ class Finished(NamedTuple):
     """The corrected ring, by the suffix of its file."""
 
 
-def _model(setup: Setup) -> Model:
-    if setup.fingerprint not in _MODELS:
-        _MODELS.clear()
-        _MODELS[setup.fingerprint] = Model(setup.lattice, setup.supports, setup.hardware)
-    return _MODELS[setup.fingerprint]
+def _quick_seeds(setup: Setup) -> QuickSeeds:
+    if setup.fingerprint not in _RINGS:
+        _RINGS.clear()
+        _RINGS[setup.fingerprint] = QuickSeeds(setup)
+    return _RINGS[setup.fingerprint]
 
 
 def _emittances(lattice: Lattice, cavity: Element, orbit: Real, stretch: float) -> dict[str, float]:
@@ -86,15 +86,21 @@ def _gaps_to_madx(
     def in_madx(x: str, y: str) -> Real:
         return np.array([table[x], table[y]])
 
-    return {
-        "madx_orbit_gap": float(np.abs(in_madx("x", "y") - machine.positions()).max()),
-        "madx_beta_gap": float(np.abs(in_madx("beta11", "beta22") / optics.beta - 1).max()),
-        "madx_dispersion_gap": float(np.abs(in_madx("dx", "dy") - optics.dispersion).max()),
-    }
+    gaps = {"madx_orbit_gap": in_madx("x", "y") - machine.positions()}
+    if machine.model.hardware.has_trims:
+        gaps["madx_beta_gap"] = in_madx("beta11", "beta22") / optics.beta - 1
+        gaps["madx_dispersion_gap"] = in_madx("dx", "dy") - machine.dispersion_with_exact_bends()
+    found = {key: float(np.abs(values).max()) for key, values in gaps.items()}
+    if machine.model.hardware.has_trims:
+        # MAD-X's maps end at second order. What that does to the orbit changes with δ as the optics do.
+        chromaticity = max(map(abs, machine.model.optics.natural["exact"]))
+        found["madx_dispersion_gap_from_orbit"] = chromaticity * found["madx_orbit_gap"]
+    return found
 
 
 def _corrected(setup: Setup, seed: int) -> Finished:
-    model = _model(setup)
+    quick = _quick_seeds(setup)
+    model = quick.model
     machine = PyatMachine(model, drawn_errors(model.row, setup.supports, setup.errors_that_act, seed))
     steps: dict[str, dict[str, float]] = {}
     optics = []
@@ -114,13 +120,16 @@ def _corrected(setup: Setup, seed: int) -> Finished:
     figures |= apertures(tracker_for(lattice, threads=1), setup.turns, delta, setup.kind == "optics")
     acceptance = {}
     if setup.operation and setup.cavity:
-        local = seed_acceptance(setup, seed)
+        local = seed_acceptance(quick, seed)
         figures |= lifetime_figures(
             setup, WithErrors(local, (figures["emittance_x"], figures["emittance_y"]))
         )
         acceptance = {"s": local.s, "low": local.low, "high": local.high}
     if setup.kind == "optics":
         figures["rf_shift"] = -stretch
+        first, *_, last = steps.values()
+        first |= apertures(quick.machine(seed, "orbit").tracker(), setup.turns, off_momentum=False)
+        last |= {key: figures[key] for key in first.keys() - last.keys()}
         lattice = rf.with_frequency_for(lattice, stretch)
         lattice = replace(lattice, notes=(*lattice.notes, f"In 4D its closed orbit has delta = {delta!r}"))
     pyat, _ = rendered_bytes(lattice, FORMATS["json"])

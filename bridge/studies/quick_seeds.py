@@ -1,5 +1,6 @@
 """Corrected seeds for a search: the steps of a study, in our own tracker, with no pyAT and no files."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 from ..imperfections.correction import STEPS, correct
@@ -22,16 +23,20 @@ class QuickSeeds:
     """A seed has the errors that it has in a study with the same setup."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self.ring = QuickRing(Model(setup.lattice, setup.supports, setup.hardware))
+        self.setup = setup
+        self.model = Model(setup.lattice, setup.supports, setup.hardware)
 
-    def machine(self, seed: int) -> QuickMachine:
-        """Corrected. Raises `CorrectionError` if it cannot be."""
-        setup = self._setup
+    @cached_property
+    def ring(self) -> QuickRing:
+        return QuickRing(self.model)
+
+    def machine(self, seed: int, kind: str | None = None) -> QuickMachine:
+        """After the steps of this kind, by default the setup's. Raises `CorrectionError` if one fails."""
+        setup = self.setup
         machine = QuickMachine(
-            self.ring, drawn_errors(self.ring.model.row, setup.supports, setup.errors_that_act, seed)
+            self.ring, drawn_errors(self.model.row, setup.supports, setup.errors_that_act, seed)
         )
-        correct(machine, STEPS[setup.kind])
+        correct(machine, STEPS[kind or setup.kind])
         return machine
 
     def corrected(self, seed: int) -> QuickSeed:

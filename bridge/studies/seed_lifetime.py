@@ -18,14 +18,14 @@ def _without_rf(e: Element) -> list[Element]:
     return [Element(e.name, "drift", e.length, **apertures_of(e)) if e.kind == "cavity" else e]
 
 
-def seed_acceptance(setup: Setup, seed: int) -> LocalAcceptance:
+def seed_acceptance(seeds: QuickSeeds, seed: int) -> LocalAcceptance:
     """Tracked in 6D around the whole ring, with the cavity at its start.
 
     It is the seed in the form of `QuickSeeds`, which tracks many times faster than element by element.
     """
+    setup = seeds.setup
     assert setup.cavity is not None
     assert setup.operation is not None
-    seeds = QuickSeeds(setup)
     machine = seeds.machine(seed)
     model = machine.model
     ideal = model.ideal

@@ -68,8 +68,8 @@ class SeedStore:
         if self._mark.is_file():
             if not self.holds_this_study:
                 raise InputError(
-                    f"{self.folder} holds a study with another ring, other errors, turns or correction, or of "
-                    "another version. The two are not mixed: choose another folder, or remove that one."
+                    f"{self.folder} holds a study with another ring, other errors, turns or correction, "
+                    "or of another version. The two are not mixed: choose another folder, or remove it."
                 )
         elif any(self.folder.glob("seed_*")):
             raise InputError(

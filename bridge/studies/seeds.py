@@ -56,8 +56,8 @@ def notes_on(setup: Setup) -> list[str]:
         notes.append("The ring has no equilibrium beam, so there are no emittances.")
     elif setup.operation:
         notes.append(
-            f"The lifetime is for {1e3 * setup.operation.current:g} mA in all buckets, with intrabeam scattering, "
-            f"and with the vertical emittance raised to {setup.operation.coupling:g} of the horizontal one."
+            f"The lifetime is for {1e3 * setup.operation.current:g} mA in all buckets, with intrabeam "
+            f"scattering, and a vertical emittance of at least {setup.operation.coupling:g} of that in x."
         )
     return notes
 

@@ -74,7 +74,7 @@ class Tracker:
         return found
 
     def recorded(self, particles: Real, count: int) -> Real:
-        """[record, coordinate, particle] in one turn of at most one block, at the program's `count` records."""
+        """[record, coordinate, particle] of one block in one turn, at the program's `count` records."""
         from .kernel import LANES, run_block
 
         block = np.full((6, LANES), np.nan)

@@ -1,4 +1,4 @@
-"""One seed of `study_errors`: its written ring is loaded in pyAT, where every figure is measured again."""
+"""One seed of a study of the orbit: every figure is measured again in pyAT, on its written ring."""
 
 from dataclasses import replace
 
@@ -28,7 +28,9 @@ def walled_ring():
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    return study_errors(walled_ring(), tmp_path_factory.mktemp("seed"), 1, ERRORS, turns=TURNS, workers=1)
+    return study_errors(
+        walled_ring(), tmp_path_factory.mktemp("seed"), 1, ERRORS, turns=TURNS, workers=1, correct="orbit"
+    )
 
 
 @pytest.fixture

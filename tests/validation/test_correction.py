@@ -1,19 +1,20 @@
 """A correction is a list of steps, and the corrected ring carries all that they set."""
 
-from dataclasses import replace
-
 import at
 import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import Line, read_lattice
+from mathieu_bridge import read_lattice
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.imperfections.correction import Step, correct
 from mathieu_bridge.imperfections.errors import Errors
 from mathieu_bridge.imperfections.girders import supports_of
-from mathieu_bridge.imperfections.machine import CorrectionError, Machine, model_of
-from mathieu_bridge.imperfections.random_errors import with_errors
+from mathieu_bridge.imperfections.machine import CorrectionError
+from mathieu_bridge.imperfections.model import Model
+from mathieu_bridge.imperfections.pyat_machine import PyatMachine
+from mathieu_bridge.imperfections.random_errors import drawn_errors
+from mathieu_bridge.imperfections.trims import Hardware
 from mathieu_bridge.studies.seeds import with_windings
 from support import CASES, pyat_track, steerable
 
@@ -21,11 +22,8 @@ from support import CASES, pyat_track, steerable
 @pytest.fixture
 def machine():
     ideal = steerable()
-    row = ideal.line.elements
-    built = with_errors(row, supports_of(row), Errors(), 1)
-    return Machine(
-        replace(ideal, line=Line("small", tuple(built.elements))), model_of(ideal), built.monitor_zeros
-    )
+    model = Model(ideal, supports_of(ideal.line.elements), Hardware())
+    return PyatMachine(model, drawn_errors(model.row, model.supports, Errors(), 1))
 
 
 def test_the_ring_carries_every_setting_that_a_step_changes(machine):
@@ -59,7 +57,7 @@ def test_the_ring_carries_the_rf_frequency(machine):
 
 def test_a_failure_names_its_step(machine):
     def kick_hard(machine):
-        machine.ring[at.Corrector][0].KickAngle += 0.5
+        machine.steer(np.full_like(machine.kicks, 0.5))
         machine.readings()
 
     with pytest.raises(CorrectionError, match='no closed orbit, in the step "a hard kick"'):

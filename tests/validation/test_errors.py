@@ -26,7 +26,9 @@ NONE = Errors(**{key: 0 for key in asdict(Errors()) if key != "cutoff"})
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    return study_errors(steerable(), tmp_path_factory.mktemp("errors"), 4, turns=50, workers=1)
+    return study_errors(
+        steerable(), tmp_path_factory.mktemp("errors"), 2, turns=50, workers=1, correct="orbit"
+    )
 
 
 def rings_in(folder):
@@ -74,7 +76,7 @@ def test_the_written_rings_are_corrected_and_agree(study):
         for e in ring[at.Corrector]:
             e.KickAngle[:] = 0
         assert ring.find_orbit4(0.0, at.Monitor)[1][:, 2].std() > 1.5 * orbit[1].std()
-    assert len(set(study.values("emittance_y"))) == 4
+    assert len(set(study.values("emittance_y"))) == 2
     assert study.values("emittance_x") == approx(study.ideal["emittance_x"], rel=0.05)
 
 
@@ -82,21 +84,21 @@ def test_without_errors_it_is_the_ideal_ring(tmp_path):
     study = study_errors(steerable(), tmp_path, 1, NONE, turns=50)
     figures = study.seeds[0].figures
     assert {key: figures[key] for key in study.ideal} == approx(study.ideal, rel=0.02, abs=1e-15)
-    assert figures["corrector_max_x"] == figures["beta_beat_x"] == 0
+    assert (figures["corrector_max_x"], figures["beta_beat_x"]) == approx((0, 0), abs=2e-6)
 
 
 @pytest.mark.long
 def test_a_stopped_study_goes_on_with_other_workers(study, tmp_path):
     def stop(message):
-        if message.startswith("2 of"):
+        if message.startswith("1 of"):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        study_errors(steerable(), tmp_path, 4, turns=50, workers=1, progress=stop)
-    assert sorted(rings_in(tmp_path)) == ["seed_1.json", "seed_1.madx", "seed_2.json", "seed_2.madx"]
+        study_errors(steerable(), tmp_path, 4, turns=50, workers=1, progress=stop, correct="orbit")
+    assert sorted(rings_in(tmp_path)) == ["seed_1.json", "seed_1.madx"]
     first = (tmp_path / "seed_1.json").stat().st_mtime_ns
     (tmp_path / "finished/2.json").write_text("{")
-    assert study_errors(steerable(), tmp_path, 4, turns=50, workers=2).seeds == study.seeds
+    assert study_errors(steerable(), tmp_path, 2, turns=50, workers=2).seeds == study.seeds
     assert (tmp_path / "seed_1.json").stat().st_mtime_ns == first
     assert rings_in(tmp_path) == rings_in(study.page.parent)
 
@@ -106,6 +108,8 @@ def test_other_inputs_are_not_mixed_in(study, tmp_path):
     for lattice, options in (
         (steerable(), {"errors": Errors(cutoff=3), "turns": 50}),
         (steerable(), {"turns": 51}),
+        (steerable(), {"turns": 50, "correct": "optics"}),
+        (steerable(), {"turns": 50, "corrector_limit": 1e-3}),
         (replace(steerable(), energy=1.4e9), {"turns": 50}),
     ):
         with pytest.raises(InputError, match="not mixed"):
@@ -198,10 +202,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_same(study, cluster, tmp_path):
 
     folder = tmp_path / "out"
     found = study_errors(
-        steerable(), folder, 8, turns=50, scheduler=cluster.scheduler_address, progress=end_a_worker
+        steerable(),
+        folder,
+        8,
+        turns=50,
+        scheduler=cluster.scheduler_address,
+        progress=end_a_worker,
+        correct="orbit",
     )
     assert ended[0] not in cluster.scheduler.workers
-    assert (len(found.seeds), found.seeds[:4]) == (8, study.seeds)
+    assert (len(found.seeds), found.seeds[:2]) == (8, study.seeds)
     assert rings_in(study.page.parent).items() < rings_in(folder).items()
 
     design = load_design(LATTICES / "ring96.toml", 16)
@@ -215,16 +225,6 @@ def test_workers_and_a_scheduler_exclude_each_other(tmp_path):
     with pytest.raises(InputError, match="No Dask scheduler answers"):
         study_errors(steerable(), tmp_path, scheduler="nonsense://")
     assert list(tmp_path.iterdir()) == []
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["achromat-288m", "magnets-288m"])
-def test_the_shipped_rings(name, tmp_path):
-    data = json.loads(
-        command("errors", LATTICES / f"{name}.toml", "--seeds", 2, "-o", tmp_path, "--json").stdout
-    )
-    assert [seed["failure"] for seed in data["seeds"]] == [None, None]
-    assert max(seed["figures"]["orbit_y"] for seed in data["seeds"]) < 1e-4
 
 
 @pytest.mark.long

@@ -111,7 +111,7 @@ def study_errors(
         Families of magnets that steer too: names, MAD-X classes or patterns.
         By default the straight ones with a KickAngle in pyAT.
     turns : int
-        How long a particle must survive. By default the acceptance gets a synchrotron period, if that is more.
+        How long a particle must survive. By default the acceptance gets at least a synchrotron period.
     workers : int, optional
         Local processes; by default one for each core. The results do not depend on it.
     scheduler : str, optional
@@ -121,7 +121,7 @@ def study_errors(
     progress : callable
         Called with a line of text after each seed.
     correct : {"optics", "orbit"}, optional
-        "orbit" stops after orbit and tunes. The default is "optics", or the kind of study that the folder holds.
+        "orbit" stops after orbit and tunes. The default is "optics", or the kind that the folder holds.
     trims, skew_trims : sequence of str
         Families of magnets or correctors with windings for a normal, and for a skew gradient.
         By default all correctors and straight quadrupoles.
