@@ -90,7 +90,7 @@ def _turn_knobs(
         return
     response = knobs.response
     for _ in range(_MOST_TURNS_OF_A_KNOB):
-        step = -np.linalg.lstsq(response, miss, rcond=1e-6)[0]
+        step = -np.linalg.lstsq(response, miss, rcond=1e-6)[0].astype(float)
         machine.turn_knobs(knobs, order, step)
         after = misses()
         if np.abs(after).max() < aim or not step.any():

@@ -80,7 +80,9 @@ class Model:
     @cached_property
     def orbit_correction(self) -> list[Real]:
         """For each plane, from the readings to the kicks that would cause them."""
-        return [np.linalg.pinv(response, rcond=WEAKEST_PATTERN) for response in self.orbit_response]
+        return [
+            np.linalg.pinv(response, rcond=WEAKEST_PATTERN).astype(float) for response in self.orbit_response
+        ]
 
     @cached_property
     def weakest_response(self) -> list[float]:

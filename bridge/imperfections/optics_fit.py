@@ -146,7 +146,9 @@ class OpticsFit:
                 miss, explained = self._misses(measured, block)
                 slope += (block.onwards * (miss @ block.arriving.T)).sum(axis=0) - explained @ block.explained
             found.append(
-                solver.step(np.bincount(windings.trim_of, windings.shares * slope), strengths, limit)
+                solver.step(
+                    np.bincount(windings.trim_of, windings.shares * slope).astype(float), strengths, limit
+                )
             )
         return found
 
@@ -154,12 +156,11 @@ class OpticsFit:
 def _solver(blocks: list[_Block], windings: Windings) -> BoundedStep:
     from scipy.sparse import csr_array
 
-    normal = sum(
-        (block.onwards.T @ block.onwards) * (block.arriving @ block.arriving.T)
-        - block.explained.T @ block.explained
-        for block in blocks
-    )
+    of_elements = np.zeros((len(windings.elements),) * 2)
+    for block in blocks:
+        of_elements += (block.onwards.T @ block.onwards) * (block.arriving @ block.arriving.T)
+        of_elements -= block.explained.T @ block.explained
     of_trims = csr_array((windings.shares, (windings.trim_of, np.arange(len(windings.elements)))))
-    normal = of_trims @ (of_trims @ normal).T
+    normal = np.asarray(of_trims @ (of_trims @ of_elements).T)
     largest = np.abs(normal).sum(axis=1).max()
     return BoundedStep(normal, _WEAKEST_TRIMS**2 * largest)

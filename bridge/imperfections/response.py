@@ -47,5 +47,7 @@ class Matrices(NamedTuple):
     def orbit_response(self, monitors: Places, kicks: Places) -> Real:
         """The same for the closed orbit, at a fixed momentum."""
         turn = self.turn[:4, :4]
-        later_turns = self._carried(monitors, kicks, np.linalg.solve(np.eye(4) - turn, turn))
+        later_turns = self._carried(
+            monitors, kicks, np.asarray(np.linalg.solve(np.eye(4) - turn, turn), dtype=float)
+        )
         return later_turns + self.first_turn_response(monitors, kicks)

@@ -86,7 +86,7 @@ def check_tunes(machine: Machine, figures: dict[str, float], allowed: float = TU
 def apertures(engine: Engine, turns: int, delta: float = 0.0, off_momentum: bool = True) -> dict[str, float]:
     """From the closed orbit to the first loss [m], for a beam that is centred on `delta`."""
     rays = standard_rays(engine)
-    found = {}
+    found: dict[str, float] = {}
     # The tracker is quickest with particles of one momentum.
     for momentum in dict.fromkeys(rays.momenta) if off_momentum else (0.0,):
         chosen = np.flatnonzero(rays.momenta == momentum).tolist()

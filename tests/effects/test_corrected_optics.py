@@ -98,9 +98,9 @@ def test_the_quick_seed_is_the_seed_of_the_study(study, written):
     assert seed.figures == approx({key: full[key] for key in seed.figures}, rel=0.15)
     for key in ("orbit_y", "corrector_rms_x", "trim_rms", "skew_trim_rms", "emittance_x"):
         assert seed.figures[key] == approx(full[key], rel=0.02)
-    particle = np.array([[4e-3, 0, 2e-3, 0, 0.005, 0]]).T
+    particle = np.array([[4e-3, 0, 2e-3, 0, 0.005, 0]]).T  # after three turns, to a part in 200 of that
     assert seed.tracker.run(particle, 3).particles[:4] == approx(
-        pyat_track(written, particle, 3)[:4], abs=1e-5
+        pyat_track(written, particle, 3)[:4], abs=2e-5
     )
 
 

@@ -52,8 +52,8 @@ def _hardware(
     for name, limit in (("corrector", corrector_limit), ("trim", trim_limit)):
         if limit is not None and not limit > 0:
             raise InputError(f"The {name} limit must be above 0.")
-    families = (tuple(family_names(names)) for names in (trims, skew_trims))
-    return Hardware(*families, corrector_limit or math.inf, trim_limit or math.inf)
+    normal, skew = (tuple(family_names(names)) for names in (trims, skew_trims))
+    return Hardware(normal, skew, corrector_limit or math.inf, trim_limit or math.inf)
 
 
 def _of_kind(setup: Setup, kind: str | None, folder: Path) -> Setup:
