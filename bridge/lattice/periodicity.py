@@ -180,15 +180,15 @@ def shortest_period(lattice: Lattice) -> Lattice:
 def with_shared_elements(lattice: Lattice) -> Lattice:
     """The lattice without markers, and with one object for all elements that differ only in name.
 
-    A finely sliced ring then shows its periods, and is quickly tracked and written. The elements forget their
-    definitions in the file.
+    Lengths count to a nanometre. A finely sliced ring then shows its periods, and is quickly tracked and
+    written. The elements forget their definitions in the file.
     """
     shared: dict[Element, Element] = {}
     row = []
     for e in lattice.line.elements:
         if e.kind == "marker" and not (e.aperture or e.rectangle):
             continue
-        nameless = replace(e, name="nameless", origin=None)
+        nameless = replace(e, name="nameless", length=round(e.length, 9) or e.length, origin=None)
         if nameless not in shared:
             shared[nameless] = replace(e, origin=None)
         row.append(shared[nameless])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -98,8 +99,9 @@ def local_growth_rates(optics: Sampling, bunch: Bunch) -> Real:
     variances = 1 / stiffness
     carlson = elliprd(np.roll(variances, 1, axis=1), np.roll(variances, 2, axis=1), variances)
     integrals = 2 / 3 * variances * np.sqrt(variances.prod(axis=1, keepdims=True)) * carlson
-    along_axes = (axes * (modes @ axes)).sum(axis=-2)
-    local = (along_axes * (integrals.sum(axis=1, keepdims=True) - 3 * integrals)).sum(axis=-1)
+    along_axes = integrals.sum(axis=1, keepdims=True) - 3 * integrals
+    diffusion = (axes * along_axes[:, None, :]) @ axes.transpose(0, 2, 1)
+    local = np.einsum("mpij,pij->mp", modes, diffusion)
     volume = bunch.emittance_x * bunch.emittance_y * bunch.energy_spread * bunch.length
     strength = ELECTRON_RADIUS**2 * SPEED_OF_LIGHT * bunch.electrons * coulomb_logarithm(optics, bunch)
     rates: Real = strength / (16 * math.pi * lorentz_beta(bunch.energy) ** 3 * gamma**4 * volume) * local
@@ -123,8 +125,10 @@ def equilibrium(optics: Sampling, natural: Bunch, damping_x: float, damping_s: f
             length=math.sqrt(variance) * natural.length,
         )
 
+    rates_of = cache(partial(growth_rates, optics))  # the solver asks for some bunches several times
+
     def imbalance(logarithms: Real) -> Real:
-        rates = growth_rates(optics, grown(logarithms))
+        rates = rates_of(grown(logarithms))
         return np.asarray(np.exp(-logarithms) + rates[[0, 2]] * (damping_x, damping_s) - 1, dtype=float)
 
     found = root(imbalance, 0.4 * np.log1p(np.maximum(imbalance(np.zeros(2)), 0)), tol=1e-10)

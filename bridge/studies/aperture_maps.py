@@ -27,6 +27,7 @@ _CHAOTIC = 2e-3
 """A change of the tunes between two half runs. Short runs are allowed a quarter of their line spacing."""
 _JUMP = 0.02
 """Tunes so far from those of the neighbouring starts, beyond four times their scatter, are another line."""
+_LARGE_JUMP = 0.15
 
 
 def _nearest(fractions: Real, estimates: Real) -> Real:
@@ -40,8 +41,11 @@ def regular_starts(starts: Real, tunes: Real, change: Real, turns: int) -> NDArr
 
     `starts` is [coordinate, particle] in steps of the scan or grid, `tunes` is [plane, particle], and
     `change` is that of the tunes between two runs of so many `turns`. A true tune moves smoothly from start
-    to start, whereas a sideband, the other mode's line or a wrong integer part jumps.
+    to start, whereas a sideband, the other mode's line or a wrong integer part jumps. So single jumps are
+    dropped, and so are the groups of starts that a large one cuts off from the rest.
     """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
 
     regular = change < max(_CHAOTIC, 0.25 / turns)
@@ -49,10 +53,16 @@ def regular_starts(starts: Real, tunes: Real, change: Real, turns: int) -> NDArr
     if count < 3:
         return regular
     points = starts[:, regular].T
-    around = tunes[:, regular][:, KDTree(points).query(points, count)[1]]
+    own = tunes[:, regular]
+    neighbours = KDTree(points).query(points, count)[1]
+    around = own[:, neighbours]
     usual = np.median(around, axis=-1)
     scatter = np.median(np.abs(around - usual[..., None]), axis=-1)
-    regular[regular] = (np.abs(tunes[:, regular] - usual) <= _JUMP + 4 * scatter).all(axis=0)
+    is_smooth = (np.abs(own - usual) <= _JUMP + 4 * scatter).all(axis=0)
+    start, which = np.nonzero((np.abs(around - own[..., None]) < _LARGE_JUMP).all(axis=0))
+    links = coo_array((np.ones(len(start)), (start, neighbours[start, which])), shape=(len(points),) * 2)
+    groups = connected_components(links, directed=False)[1]
+    regular[regular] = is_smooth & (groups == np.bincount(groups).argmax())
     return regular
 
 
@@ -141,7 +151,8 @@ class Mapper:
         tunes = self._whole_tunes(x, y, history)
         change = self._change_of_tunes(history)
         kept = np.flatnonzero(np.isfinite(change) & np.isfinite(tunes).all(axis=0))
-        kept = kept[regular_starts(kept[None], tunes[:, kept], change[kept], len(history) // 2)]
+        joined = np.unwrap(tunes[:, kept], period=1) if self._period[1] == 1 else tunes[:, kept]
+        kept = kept[regular_starts(kept[None], joined, change[kept], len(history) // 2)]
         return self._scan(values[kept], tunes[:, kept])
 
     def _scan(self, values: Real, tunes: Real) -> TuneScan:

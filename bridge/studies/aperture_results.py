@@ -206,9 +206,12 @@ def _confirmed(found: Aperture) -> str:
     )
 
 
+def _percent(delta: float) -> str:
+    return f"{100 * delta:+.2g} %" if 0 < abs(delta) < 1e-4 else f"{100 * delta:+.2f} %"
+
+
 def percent_range(span: Pair) -> str:
-    low, high = span
-    return f"{100 * low:+.2f} % to {100 * high:+.2f} %"
+    return " to ".join(map(_percent, span))
 
 
 def _beyond(distance: float) -> str:
@@ -217,7 +220,7 @@ def _beyond(distance: float) -> str:
 
 def tracked_range(span: Pair) -> str:
     """As `percent_range`, for the ends of a search."""
-    return " to ".join(f"{_beyond(end)}{100 * end:+.2f} %" for end in span)
+    return " to ".join(_beyond(end) + _percent(end) for end in span)
 
 
 def acceptance_text(local: LocalAcceptance) -> str:

@@ -23,8 +23,8 @@ from .tracker import Tracker
 
 _LARGEST_LOSS = 5e-4
 """Of one section, as a share of the energy."""
-_PROBE_SIZE = 1e-5
-"""[m], [rad] or δ."""
+_PROBE_SIZE = 1e-6
+"""[m], [rad] or δ. Ten times more lets cubic terms into the damping; ten times less lets rounding in."""
 _FIRST, _SECOND = np.triu_indices(6)
 """The two factors of each term, among x, px, y, py, δ and 1."""
 

@@ -37,8 +37,9 @@ from mathieu_bridge.support.files import scratch_folder
 _TOLERANCE = 1e-3
 """The engines integrate numerically, and round their constants."""
 _CAVITY = "touschek_rf"
-_MOST_PYAT_PLACES = 1000
-"""pyAT integrates numerically in Python at each place."""
+_MOST_PYAT_PLACES = 2000
+_CHOSEN_PLACES = 401
+"""pyAT integrates numerically in Python at each place, so in a longer row it gets only so many."""
 
 
 def _rate_checks(engine: str, ours: Real, theirs: Real, at_their_points: Real) -> Iterator[CrossCheck]:
@@ -127,16 +128,15 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
 
 
 def pyat_check(period: Lattice, ours: Sampling, bunch: Bunch, acceptance: Acceptance) -> CrossCheck:
-    """With the local acceptance. pyAT takes the optics at the entrance of each element.
-
-    Of more than `_MOST_PYAT_PLACES` elements it gets that many, evenly chosen.
-    """
+    """With the local acceptance. pyAT takes the optics at the entrance of each element."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ring = to_pyat(replace(period, periods=1), force=True).disable_6d(copy=True)
         places = np.array([index for index, e in enumerate(ring) if e.Length > 0])
+        label = "lifetime [s]"
         if len(places) > _MOST_PYAT_PLACES:
-            places = places[np.linspace(0, len(places) - 1, _MOST_PYAT_PLACES).astype(int)]
+            label = f"lifetime from {_CHOSEN_PLACES} of its points [s]"
+            places = places[np.linspace(0, len(places) - 1, _CHOSEN_PLACES).astype(int)]
         twiss = ring.get_optics(places)[2]
         below, above = acceptance(twiss.s_pos)
         theirs, *_ = ring.get_lifetime(
@@ -154,7 +154,7 @@ def pyat_check(period: Lattice, ours: Sampling, bunch: Bunch, acceptance: Accept
     dispersion = twiss.dispersion.T
     points = Sampling(twiss.s_pos, lengths, twiss.beta.T, twiss.alpha.T, dispersion[::2], dispersion[1::2])
     own, there = (lifetime_with(each, bunch, acceptance) for each in (ours, points))
-    return CrossCheck("lifetime [s]", "pyAT", own, float(theirs), there, _TOLERANCE)
+    return CrossCheck(label, "pyAT", own, float(theirs), there, _TOLERANCE)
 
 
 def _mean_as_in_xsuite(s: Real, values: Real) -> float:
