@@ -172,7 +172,7 @@ def track_aperture(
         every = _all_rays(PyatEngine(pyat_ring(lattice)), lattice, rays)
         note = f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."
         found = _on_rays(lattice, every.reach(turns), turns)
-        return replace(found, notes=[*search_limit_notes(found), note])
+        return replace(found, notes=[note, *search_limit_notes(found)])
     with ThreadPoolExecutor(1) as waiter, pyat_beside(lattice, turns) as pyat:
         every = _all_rays(tracker_for(lattice), lattice, rays)
         main = sorted({0, rays // 2, rays - 1})
@@ -183,4 +183,4 @@ def track_aperture(
         sizes[main], points = verdict.result()
     x, y = _ends_of_rays(sizes[:rays])
     found = replace(found, x=x, y=y, confirmations=points)
-    return replace(found, notes=[*search_limit_notes(found), *found.notes])
+    return replace(found, notes=[*found.notes, *search_limit_notes(found)])

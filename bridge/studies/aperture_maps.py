@@ -54,7 +54,7 @@ def regular_starts(starts: Real, tunes: Real, change: Real, turns: int) -> NDArr
         return regular
     points = starts[:, regular].T
     own = tunes[:, regular]
-    neighbours = KDTree(points).query(points, count)[1]
+    neighbours = np.asarray(KDTree(points).query(points, count)[1])
     around = own[:, neighbours]
     usual = np.median(around, axis=-1)
     scatter = np.median(np.abs(around - usual[..., None]), axis=-1)
@@ -152,7 +152,7 @@ class Mapper:
         change = self._change_of_tunes(history)
         kept = np.flatnonzero(np.isfinite(change) & np.isfinite(tunes).all(axis=0))
         joined = np.unwrap(tunes[:, kept], period=1) if self._period[1] == 1 else tunes[:, kept]
-        kept = kept[regular_starts(kept[None], joined, change[kept], len(history) // 2)]
+        kept = kept[regular_starts(kept[None].astype(float), joined, change[kept], len(history) // 2)]
         return self._scan(values[kept], tunes[:, kept])
 
     def _scan(self, values: Real, tunes: Real) -> TuneScan:

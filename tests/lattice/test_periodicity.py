@@ -80,6 +80,7 @@ def test_a_long_period_with_an_uneven_acceptance_gets_more_places():
     ring = changed(
         2, Element("wall", "monitor", aperture=(0.004, 0.004)), Element("kick", "corrector", hkick=1e-6)
     )
+    ring = replace(ring, line=Line("long", (Element("gap", "drift", 0.3), *ring.line.items)))
     local = tracked_acceptance(ring, lattice_optics(ring), 30)
     assert local.period == approx(ring.length)
     assert len(local.s) > 60
