@@ -40,7 +40,11 @@ def test_the_poles_of_a_wiggler_are_no_periods():
 
 
 def test_a_drift_is_not_one_more_cell():
-    assert rough_periodicity(fodo(Element("gap", "drift", 1.5), cells=16)) == 1
+    drift = Element("d", "drift", 0.55)
+    bend = Element("b", "bend", 1.5, np.pi / 16)
+    qf, qd = (Element("q", "quadrupole", 0.3, kn=(0, k1)) for k1 in (1.6, -1.45))
+    row = (*(qf, drift, bend, drift, qd, drift, bend, drift) * 16, Element("gap", "drift", 2.0))
+    assert rough_periodicity(Lattice(Line("ring", row), 1.5e9)) == 1
 
 
 def test_a_small_insertion_leaves_nearly_equal_periods():
