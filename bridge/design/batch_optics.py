@@ -103,6 +103,8 @@ class Passage(NamedTuple):
     peak_beta: Real
     second_order_path: Real
     """α2 times the length [m], for the expanded Hamiltonian."""
+    sensitivity: Real
+    """∫ μ² (βx² + βy²) ds [1/m³]. The β beat and the coupling from displaced sextupoles go with its root."""
 
 
 def piece_matrices(length: Real, focusing: Real, h: Real) -> Real:
@@ -168,6 +170,7 @@ def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -
     response = betas * d[:, None] * np.array([1.0, -1.0])[:, None, None] / math.tau
     thin = (response[0] * end_kicks[..., 0] + response[2] * end_kicks[..., 1]).sum(axis=-1)
     thin_path = (d[0] ** 3 * end_kicks[..., 0] + d[2] ** 3 * end_kicks[..., 1]).sum(axis=-1)
+    spread_mu = mu + end_kicks.sum(axis=-1) / (length + 1e-30)
     curly_h = gamma_x * d**2 + 2 * alpha_x * d * slope + beta_x * slope**2
     integrals = Integrals(
         i1=integral(h * d),
@@ -190,4 +193,5 @@ def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -
         integrals=integrals,
         peak_beta=betas.max(axis=(0, -1)),
         second_order_path=integral(1.5 * slope**2 - mu * d**3) - thin_path,
+        sensitivity=integral(spread_mu**2 * (beta_x**2 + beta_y**2)),
     )

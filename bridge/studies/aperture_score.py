@@ -20,8 +20,8 @@ _VERTICAL = 0.75
 """The vertical aperture that is wanted, relative to the horizontal one at the same β."""
 _TINY = 1e-6
 """[m]: it keeps a ring that holds nothing within the range of logarithms."""
-_POINTS = np.linspace(0.25, 1.35, 12)
-"""Along each ray, relative to the typical stable length so far."""
+_SPAN = (0.25, 1.35)
+"""Of the points along each ray, relative to the typical stable length so far."""
 _GRADIENT_ERRORS = 0.07
 """The root of the sum of (β K1 l)² over one thin error a period. It makes β beat by about 3 %. With three
 times that, the search no longer finds its way past the nearest half-integer resonance."""
@@ -45,14 +45,17 @@ class MeanAperture:
     beta_y: float
     """At the start of the ring [m]."""
     periods: int
+    fans: tuple[tuple[float, int, float], ...] = _FANS
+    vertical: float = _VERTICAL
+    points: int = 12
 
     def rays(self, period: Program) -> Rays:
         errors = gradient_errors(self.periods, _GRADIENT_ERRORS / max(self.beta_x, self.beta_y))
         tracker = Tracker(period.repeated_with_gradients(errors), threads=1)
-        shape = np.array([1, 0, _VERTICAL * math.sqrt(self.beta_y / self.beta_x), 0, 0, 0])[:, None]
+        shape = np.array([1, 0, self.vertical * math.sqrt(self.beta_y / self.beta_x), 0, 0, 0])[:, None]
         momenta = []
         directions = []
-        for delta, count, share in _FANS:
+        for delta, count, share in self.fans:
             for signed in sorted({-delta, delta}):
                 momenta += [signed] * count
                 directions.append(share * shape * fan(count))
@@ -61,7 +64,8 @@ class MeanAperture:
     def quick(self, period: Program, typical: float, turns: int) -> float:
         """From a few points on each ray, around the `typical` length."""
         rays = self.rays(period)
-        return _mean(lengths_by_lifetime(rays, np.tile(typical * _POINTS, (len(rays.momenta), 1)), turns))
+        distances = typical * np.linspace(*_SPAN, self.points)
+        return _mean(lengths_by_lifetime(rays, np.tile(distances, (len(rays.momenta), 1)), turns))
 
     def thorough(self, period: Program) -> Scored:
         """From the first loss on each ray."""

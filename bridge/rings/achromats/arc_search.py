@@ -71,6 +71,8 @@ class Goal:
     nearest: bool = False
     """Come as near to `ring_tunes` as can be, in place of meeting them."""
     compaction_sign: Literal[-1, 1] = 1
+    error_weight: float = 0.0
+    """The search lowers the emittance times the sensitivity to errors to this power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +160,9 @@ class ArcSearch:
         """What is added to the merit: end cells unlike the others, and all that gives way."""
         # The matching section's own chromaticity must be made up in the arcs, which costs aperture.
         cost: Real = self.shape.end_cost(batch) + 0.05 * np.abs(outwards.natural_chromaticity).sum(axis=0)
+        if self.goal.error_weight:
+            in_arc = (self.arc.plan.cells_per_arc - 2) * cell.half.sensitivity + outwards.sensitivity
+            cost += self.goal.error_weight * np.log(in_arc) / 2
         for deviation, allowed in (
             (2 * cell.half.advance.T - self.goal.cell_tunes, self.freedom.cell_tunes),
             (outwards.beta.T / self.arc.plan.beta - 1, self.freedom.beta),

@@ -54,6 +54,8 @@ class Tunnel:
     magnets: Magnets | None = None
     slices: int = USUAL_SLICES
     method: Method = "compensated"
+    error_weight: float = 0.0
+    """See `Goal`."""
     progress: Progress = field(default=silent, compare=False)
 
 
@@ -246,7 +248,7 @@ def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
     check_working_point(arc)
     tunnel.progress(f"trying {arc.plan.cells_per_arc} cells of {arc.cell.length:.3g} m in an arc")
     is_negative = tunnel.b is not None and not tunnel.magnets and solve(arc.cell).momentum_compaction < 0
-    goal = Goal(guess.cell_tunes, compaction_sign=-1 if is_negative else 1)
+    goal = Goal(guess.cell_tunes, compaction_sign=-1 if is_negative else 1, error_weight=tunnel.error_weight)
     if tunnel.magnets:
         try:
             arc = replace(arc, magnets=best_magnets(arc.cell, tunnel.magnets, tunnel.limits))
