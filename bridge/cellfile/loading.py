@@ -282,7 +282,11 @@ def _multipoles(achromat: schema.AchromatTable) -> Multipoles | None:
     zeros = [0.0] * achromat.quadrupoles
     if table is None:
         return None
-    return Multipoles(sextupoles=tuple(table.k2_per_m3 or zeros), octupoles=tuple(table.k3_per_m4 or zeros))
+    return Multipoles(
+        sextupoles=tuple(table.k2_per_m3 or zeros),
+        octupoles=tuple(table.k3_per_m4 or zeros),
+        cell_factors=tuple((positive, negative) for positive, negative in table.cell_factors),
+    )
 
 
 def _slices(table: schema.Slicing, cell: Cell) -> int:

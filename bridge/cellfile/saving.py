@@ -100,7 +100,11 @@ def _tables(design: Design) -> dict[str, Any]:
         if design.ring.layout:
             tables["achromat"]["layout"] = _layout_table(design.ring.layout)
         if multipoles := design.ring.multipoles:
-            strengths = {"k2_per_m3": multipoles.sextupoles, "k3_per_m4": multipoles.octupoles}
+            strengths = {
+                "k2_per_m3": multipoles.sextupoles,
+                "k3_per_m4": multipoles.octupoles,
+                "cell_factors": multipoles.cell_factors or None,
+            }
             tables["achromat"]["multipoles"] = _without_none(strengths)
     if design.errors:
         tables["errors"] = {

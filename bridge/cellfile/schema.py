@@ -241,6 +241,7 @@ class LayoutTable(Table):
 class MultipolesTable(Table):
     k2_per_m3: list[Coefficient] = []
     k3_per_m4: list[Strength] = []
+    cell_factors: list[Two] = []
 
 
 ERROR_KEYS = {

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from numbers import Integral
 
+import numpy as np
+
 from ..lattice.separate_magnets import Magnet
 from ..support.arrays import Pair
 from ..support.bounds import whole_number
@@ -99,6 +101,9 @@ class Multipoles:
     ----------
     sextupoles, octupoles : tuple of float
         K2 [1/m³] and K3 [1/m⁴] of each quadrupole, from the arc outwards.
+    cell_factors : tuple of (float, float)
+        For each unit cell from the arc's centre outwards, the factors on its positive and on its negative
+        sextupoles. The arc stays mirror-symmetric. A separate magnet that two cells share is not scaled.
 
     Examples
     --------
@@ -108,8 +113,15 @@ class Multipoles:
 
     sextupoles: tuple[float, ...]
     octupoles: tuple[float, ...]
+    cell_factors: tuple[Pair, ...] = ()
 
     def __post_init__(self) -> None:
+        if any(np.shape(pair) != (2,) for pair in self.cell_factors):
+            raise InputError(
+                "cell_factors needs two numbers for each cell: for its positive and its negative sextupoles."
+            )
+        factors = tuple((float(positive), float(negative)) for positive, negative in self.cell_factors)
+        object.__setattr__(self, "cell_factors", factors)
         for key in ("sextupoles", "octupoles"):
             object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
 
@@ -187,6 +199,13 @@ class Achromat:
                     f"The multipoles need a K2 and a K3 for each of the {self.quadrupoles} matching "
                     f"quadrupoles, and {counts[0]} and {counts[1]} are given."
                 )
+            given = len(self.multipoles.cell_factors)
+            needed = max(self.cell_places) + 1
+            if given not in (0, needed):
+                raise InputError(
+                    f"cell_factors has {given} pairs, and an arc of {self.cells_per_arc} cells needs "
+                    f"{needed}: one for each unit cell from its centre outwards, without the end cell."
+                )
         if (self.circumference is None) == (self.straight is None):
             raise InputError("An achromat needs either its circumference or its straight, and not both.")
         for key in ("beta", "tunes", "fractional_tunes", "chromaticity"):
@@ -203,6 +222,12 @@ class Achromat:
     def mean_cell_angle(self) -> float:
         """[rad]"""
         return math.tau / (self.arcs * self.cells_per_arc)
+
+    @property
+    def cell_places(self) -> list[int]:
+        """For each unit cell along an arc, its place from the centre outwards, counted from 0."""
+        count = self.cells_per_arc - 2
+        return [abs(2 * index + 1 - count) // 2 for index in range(count)]
 
     def straight_length(self, cell_length: float) -> float:
         """The length [m] of each straight, with cells of this length [m]."""

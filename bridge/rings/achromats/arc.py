@@ -116,8 +116,28 @@ class Arc:
 
     def period(self) -> Lattice:
         unit = self.unit_line()
-        line = _period_line(self.plan, self.name, unit, self.end_line(unit), self.outer_line())
-        return Lattice(line, self.cell.energy, self.plan.arcs)
+        end = self.end_line(unit)
+        outer = self.outer_line()
+        if self.plan.orbit_correction:
+            rules = [(unit, in_cell), (end, in_cell), (outer, in_matching_section)]
+            unit, end, outer = with_monitors(self.name, rules)
+        centre = Element(f"{self.name}_mid", "marker")
+        outer_inwards = Line(f"{self.name}_min", outer.items[::-1])
+        end_inwards = Line(f"{self.name}_in", end.items[::-1])
+        row = centre, outer_inwards, end_inwards, *self._unit_cells(unit), end, outer
+        return Lattice(Line(f"{self.name}_arc", row), self.cell.energy, self.plan.arcs)
+
+    def _unit_cells(self, unit: Line) -> list[Line]:
+        """All along one arc, each with its own factors on the sextupoles."""
+        places = self.plan.cell_places
+        if not (self.plan.multipoles and self.plan.multipoles.cell_factors):
+            return [unit] * len(places)
+        shared = unit.elements[0] if self.magnets else None
+        cells = [
+            _with_scaled_sextupoles(unit, factors, f"c{number}", shared)
+            for number, factors in enumerate(self.plan.multipoles.cell_factors, 1)
+        ]
+        return [cells[place] for place in places]
 
     def peaks(self, limits: Limits) -> PeakFields:
         """Of the ring's magnets, and of the smooth cell that its slices stand for."""
@@ -138,15 +158,16 @@ class Arc:
         return *cell, ring
 
 
-def _period_line(plan: Achromat, name: str, unit: Line, end: Line, outer: Line) -> Line:
-    """From the centre of one straight to that of the next. `end` and `outer` lead out of the arc."""
-    if plan.orbit_correction:
-        unit, end, outer = with_monitors(
-            name, [(unit, in_cell), (end, in_cell), (outer, in_matching_section)]
-        )
-    centre = Element(f"{name}_mid", "marker")
-    outer_inwards = Line(f"{name}_min", outer.items[::-1])
-    end_inwards = Line(f"{name}_in", end.items[::-1])
-    return Line(
-        f"{name}_arc", (centre, outer_inwards, end_inwards, *[unit] * (plan.cells_per_arc - 2), end, outer)
-    )
+def _with_scaled_sextupoles(unit: Line, factors: Pair, suffix: str, shared: Element | None) -> Line:
+    """With factors on the positive and the negative K2, except in `shared`. What changes gets the suffix."""
+    positive, negative = factors
+
+    def scaled(e: Element) -> list[Element]:
+        k2 = e.normal(2)
+        factor = positive if k2 > 0 else negative
+        if e is shared or factor * k2 == k2:
+            return [e]
+        return [replace(e, name=f"{e.name}{suffix}", kn=(*e.kn[:2], factor * k2, *e.kn[3:]))]
+
+    line = unit.rebuilt(scaled)
+    return unit if line is unit else Line(f"{unit.name}_{suffix}", line.items)

@@ -86,11 +86,12 @@ def _has_the_parts_of_its_layout(arc: Arc) -> bool:
     return len(arc.layout.gaps) == arc.plan.quadrupoles and len(arc.layout.end_magnets) == end_magnets
 
 
-def _with_layout(arc: Arc, shaping: Shaping) -> Arc:
-    """The arc as it is if its layout fits; otherwise by the first and plainest means that succeeds."""
+def _with_layout(given: Arc, shaping: Shaping) -> Arc:
+    """Without multipoles: as it is if its layout fits, else by the first and plainest means that succeeds."""
+    arc = replace(given, plan=replace(given.plan, multipoles=None))
     layout = arc.plan.layout
     if layout and _has_the_parts_of_its_layout(arc):
-        if fits_as_it_is(arc, shaping.limits):
+        if fits_as_it_is(given, shaping.limits):
             return arc
         if not layout.end_scales:
             with suppress(InfeasibleError, UnstableError):
@@ -114,7 +115,7 @@ def build_achromat(given: Arc, shaping: Shaping) -> Built:
     if not given.magnets and (given.slices < 6 or not given.cell.b):
         raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
     check_working_point(given)
-    arc = _with_layout(replace(given, plan=replace(plan, multipoles=None)), shaping)
+    arc = _with_layout(given, shaping)
     if plan.multipoles:
         arc = with_given_multipoles(arc, given, shaping.limits)
     period = arc.period()

@@ -13,10 +13,11 @@ from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.separate_magnets import Magnet, Magnets
 from ...support.arrays import Real
-from ...support.errors import PhysicsWarning
+from ...support.errors import MatchError, PhysicsWarning
 from .arc import Arc
 
 _SAME_CHROMATICITY = 1e-6
+_CHROMATIC_STEPS = 12
 
 
 def _k2_of(magnets: Sequence[Magnet]) -> list[float]:
@@ -71,18 +72,38 @@ def chromatic_response(ring_with: Callable[[Real], Lattice], count: int) -> Real
     return np.transpose([lattice_optics(ring_with(unit)).from_sextupoles for unit in np.eye(count)])
 
 
+def arc_response(arc: Arc) -> Real:
+    """`chromatic_response` to `arc_sextupoles`. With cell factors it holds while no sign changes."""
+    values = arc_sextupoles(arc)
+    if not (arc.plan.multipoles and arc.plan.multipoles.cell_factors):
+        return chromatic_response(lambda unit: with_arc_sextupoles(arc, unit).period(), len(values))
+    step = 1e-5 * (np.abs(values).max() or 1.0)
+    moved = chromatic_response(
+        lambda unit: with_arc_sextupoles(arc, values + step * unit).period(), len(values)
+    )
+    return np.asarray(moved - np.reshape(lattice_optics(arc.period()).from_sextupoles, (2, 1))) / float(step)
+
+
+def _at_its_chromaticity(arc: Arc) -> Arc:
+    """By the least change of the sextupoles. It takes one step, unless a sign changes."""
+    for _ in range(_CHROMATIC_STEPS):
+        missing = np.subtract(arc.plan.chromaticity, lattice_optics(arc.period()).corrected())
+        if np.abs(missing).max() <= _SAME_CHROMATICITY:
+            return arc
+        arc = with_arc_sextupoles(arc, arc_sextupoles(arc) + np.linalg.lstsq(arc_response(arc), missing)[0])
+    raise MatchError(
+        f"The cells' sextupoles cannot give chromaticity = {list(arc.plan.chromaticity)}. "
+        "Change cell_factors, or leave [achromat.multipoles] out."
+    )
+
+
 def with_given_multipoles(built: Arc, given: Arc, limits: Limits) -> Arc:
     """The built ring with the given one's sextupoles and multipoles, at the chromaticity of its plan."""
     arc = replace(built, plan=replace(built.plan, multipoles=given.plan.multipoles))
     values = arc_sextupoles(given)
     if not values.any() or (arc.magnets and len(values) != len(arc_sextupoles(arc))):
         values = arc_sextupoles(arc)
-    corrected = lattice_optics(with_arc_sextupoles(arc, values).period()).corrected()
-    missing = np.subtract(arc.plan.chromaticity, corrected)
-    if np.abs(missing).max() > _SAME_CHROMATICITY:
-        response = chromatic_response(lambda unit: with_arc_sextupoles(arc, unit).period(), len(values))
-        values = values + np.linalg.lstsq(response, missing)[0]
-    arc = with_arc_sextupoles(arc, values)
+    arc = _at_its_chromaticity(with_arc_sextupoles(arc, values))
     over = arc.excesses(limits)
     if over:
         message = f"With the given sextupoles, {over[0]}. `optimise --for aperture` finds new ones."

@@ -25,6 +25,7 @@ from ..plans import Layout
 from .arc import Arc
 from .arc_search import BETA_FREEDOM, ArcSearch, Freedom, Goal
 from .matching_section import best_layouts, section_of
+from .strengths import arc_sextupoles, with_arc_sextupoles
 
 USUAL_FRACTIONS = (0.2, 0.28)
 """The working point of a ring for which none is asked."""
@@ -159,13 +160,21 @@ def _misses_of_layout(arc: Arc) -> dict[str, float]:
 
 
 def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
-    """Whether a stored layout still gives the ring that the rest of the design asks for."""
+    """Whether a stored layout still gives the ring that the rest of the design asks for.
+
+    With cell factors the sextupoles do not count, since they are set afterwards.
+    """
     try:
-        if arc.plan.fractional_tunes or least_squares.worst(_misses_of_layout(arc)) > 1e-7:
-            return False
+        misses = _misses_of_layout(arc)
     except ValueError:  # it is unstable
         return False
-    return not arc.excesses(limits)
+    arc_to_hold = replace(arc, plan=replace(arc.plan, multipoles=None))
+    if arc.plan.multipoles and arc.plan.multipoles.cell_factors:
+        del misses["chromaticity"]
+        arc_to_hold = with_arc_sextupoles(arc_to_hold, 0 * arc_sextupoles(arc))
+    if arc.plan.fractional_tunes or least_squares.worst(misses) > 1e-7:
+        return False
+    return not arc_to_hold.excesses(limits)
 
 
 def check_working_point(arc: Arc) -> None:

@@ -15,6 +15,7 @@ from ...support.errors import InputError
 from ...tracking.tracker import tracker_for
 from ..achromats.arc import Arc
 from ..achromats.strengths import (
+    arc_response,
     arc_sextupoles,
     cell_sextupoles,
     chromatic_response,
@@ -35,7 +36,11 @@ _FIRST_CHANGE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class DesignKnobs:
-    """Strengths are `start + steps @ x`: the cells' sextupoles, then the matching sections' K2 and K3."""
+    """Strengths are `start + steps @ x`.
+
+    They are the cells' sextupoles and then, in an achromat, the matching sections' K2, their K3, and the
+    pairs of cell factors.
+    """
 
     design: Design
     arc: Arc | None
@@ -44,10 +49,13 @@ class DesignKnobs:
 
     def _arc_with(self, strengths: Real) -> Arc:
         assert self.arc is not None
-        count = self.arc.plan.quadrupoles
-        cells, k2, k3 = np.split(strengths, [-2 * count, -count])
+        count = len(self.arc.layout.gradients)
+        in_cells = len(strengths) - 2 * count - _cell_factors(self.arc.plan).size
+        cells, k2, k3, factors = np.split(strengths, np.cumsum([in_cells, count, count]))
         arc = with_arc_sextupoles(self.arc, cells)
-        multipoles = Multipoles(sextupoles=tuple(k2), octupoles=tuple(k3))
+        multipoles = Multipoles(
+            sextupoles=tuple(k2), octupoles=tuple(k3), cell_factors=tuple(factors.reshape(-1, 2))
+        )
         return replace(arc, plan=replace(arc.plan, multipoles=multipoles))
 
     def design_with(self, strengths: Real) -> Design:
@@ -108,33 +116,48 @@ def _matching_steps(arc: Arc, amplitude: float) -> Real:
     return steps
 
 
+def _cell_factors(plan: Achromat) -> Real:
+    """[place, sign]: the plan's, or ones. Empty where all unit cells stand at the same place."""
+    if plan.multipoles and plan.multipoles.cell_factors:
+        return np.array(plan.multipoles.cell_factors)
+    places = max(plan.cell_places) + 1
+    return np.ones((places if places > 1 else 0, 2))
+
+
+def _factor_steps(plan: Achromat) -> Real:
+    """They keep each sign's mean over the arc, and so the chromaticity: unit cells have equal optics."""
+    from scipy.linalg import null_space
+
+    if not _cell_factors(plan).size:
+        return np.zeros((0, 0))
+    cells_at_place = np.bincount(plan.cell_places)
+    return np.asarray(_FIRST_CHANGE * np.kron(null_space([cells_at_place]), np.eye(2)))
+
+
 def knobs_of(design: Design, sextupole_order: int, amplitude: float) -> DesignKnobs:
     """`amplitude` is the aperture that is hoped for, as x/√βx [√m]."""
     arc = built_achromat(design).arc if isinstance(design.ring, Achromat) else None
     cells = arc_sextupoles(arc) if arc else cell_sextupoles(design.cell, design.magnets)
     if not design.magnets:
         cells = np.pad(cells, (0, max(0, min(sextupole_order, design.slices // 2) + 1 - len(cells))))
-    matching = np.zeros(0)
-    matching_steps = np.zeros(0)
+    from scipy.linalg import block_diag, null_space
+
     if arc:
         given = arc.plan.multipoles
         matching_steps = _matching_steps(arc, amplitude)
         matching = np.array([*given.sextupoles, *given.octupoles]) if given else 0 * matching_steps
-    start = np.concatenate((cells, matching))
-    knobs = DesignKnobs(design, arc, start, np.zeros((len(start), 0)))
-
-    response = chromatic_response(
-        lambda unit: knobs.period_with(np.pad(unit, (0, len(matching)))), len(cells)
-    )
-    from scipy.linalg import block_diag, null_space
-
-    steps = block_diag(
-        _FIRST_CHANGE * np.abs(cells).max(initial=0) * null_space(response), np.diag(matching_steps)
-    )
+        start = np.concatenate((cells, matching, _cell_factors(arc.plan).ravel()))
+        other_steps = [np.diag(matching_steps), _factor_steps(arc.plan)]
+        response = arc_response(with_arc_sextupoles(arc, cells))
+    else:
+        start = cells
+        other_steps = []
+        response = chromatic_response(DesignKnobs(design, None, cells, np.zeros(0)).period_with, len(cells))
+    steps = block_diag(_FIRST_CHANGE * np.abs(cells).max(initial=0) * null_space(response), *other_steps)
     steps = steps[:, steps.any(axis=0)]
     if steps.shape[1] < 2:
         raise InputError(
             f"The chromaticity leaves {design.name!r} too few sextupoles to vary. Give a higher sextupole "
             "order, or more magnets."
         )
-    return replace(knobs, steps=np.asarray(steps, dtype=float))
+    return DesignKnobs(design, arc, start, np.asarray(steps, dtype=float))
