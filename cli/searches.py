@@ -47,11 +47,13 @@ def _start(cell: Path, output: Path, plot: Path | None, command: str) -> "Design
         return load_design(cell, progress=progress)
 
 
-def _save(design: "Design", comment: str, cell: Path, output: Path, plot: Path | None) -> None:
+def _save(
+    design: "Design", comment: str, cell: Path, output: Path, plot: Path | None, named: bool = False
+) -> None:
     from mathieu_bridge import plots
     from mathieu_bridge.cellfile.saving import cell_file_text
 
-    files = {output: cell_file_text(design, comment, named=False).encode()}
+    files = {output: cell_file_text(design, comment, named=named).encode()}
     if plot:
         files |= printing.drawn(plot, plots.plot_fields(design))
     printing.save(files, [cell])
@@ -258,6 +260,7 @@ def magnets(
 ) -> None:
     """Turn a smooth cell into a few separate magnets with gaps."""
     from mathieu_bridge import rings
+    from mathieu_bridge.cellfile.text import read_tables
     from mathieu_bridge.rings.magnet_table import as_table
     from mathieu_bridge.rings.summary import cell_columns
 
@@ -266,7 +269,7 @@ def magnets(
     with terminal.progress() as progress:
         design = rings.separate_magnets(start, count, gap_m, shortest_m, fields or None, progress=progress)
     comment = "Separate magnets, found by `mathieu-bridge magnets`. [cell] is their smooth template."
-    _save(design, comment, cell, output, plot or output.with_suffix(".png"))
+    _save(design, comment, cell, output, plot or output.with_suffix(".png"), "name" in read_tables(cell))
     terminal.table(as_table(rings.magnet_list(design)))
     terminal.say()
     if design.is_ring:

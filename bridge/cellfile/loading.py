@@ -24,7 +24,7 @@ from ..lattice.separate_magnets import Magnets
 from ..physics.beam_parameters import warn_about
 from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
 from ..rings.design import CLOSED, Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
-from ..rings.plans import Achromat, Layout, Multipoles, Ring
+from ..rings.plans import Achromat, Layout, Multipoles, Ring, Straight
 from ..support.arrays import Pair
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning
@@ -144,8 +144,9 @@ def _with_layout(design: Design, table: schema.CellTable) -> Design:
 def _checked_achromat(design: Design) -> Design:
     assert design.ring_optics is not None
     warn_about(design.ring_optics)
-    straight = built_achromat(design).arc.straight
-    if straight < _USABLE_STRAIGHT:
+    arc = built_achromat(design).arc
+    straight = arc.straight
+    if straight < _USABLE_STRAIGHT and not arc.plan.straights:
         message = (
             f"The straights are only {straight:.3g} m long, too short for injection, RF or an insertion "
             "device. Give straight_m, and leave length_m out."
@@ -157,7 +158,8 @@ def _checked_achromat(design: Design) -> Design:
 def _given_magnets(table: schema.MagnetsTable) -> Magnets:
     if table.half:
         half = tuple(entry.magnet for entry in table.half)
-        return Magnets(table.count, table.gap_m, half, table.shortest_m, straight=table.straight_m)
+        gap = tuple(table.gap_m) if isinstance(table.gap_m, list) else table.gap_m
+        return Magnets(table.count, gap, half, table.shortest_m, straight=table.straight_m)
     return blank_magnets(table.count, table.gap_m, table.shortest_m, table.fields)
 
 
@@ -185,8 +187,8 @@ def _tunnel(
     check_name(name)
     if table.layout or table.multipoles:
         raise InputError(
-            f"[achromat.{'layout' if table.layout else 'multipoles'}] needs a whole [cell], cells_per_arc, "
-            "and one of circumference_m and straight_m. `optimise` writes such a file."
+            f"[achromat.{'layout' if table.layout else 'multipoles'}] needs a whole [cell] and "
+            "cells_per_arc. `optimise` writes such a file."
         )
     plan = {
         name: getattr(table, key)
@@ -201,7 +203,7 @@ def _tunnel(
         name=name,
         energy=file.beam.energy,
         limits=limits,
-        plan=plan | {"voltage": table.voltage},
+        plan=plan | {"voltage": table.voltage, "straights": _straights(table)},
         length=cell.length_m,
         cell_tunes=(cell.tunes[0], cell.tunes[1]) if cell.tunes else None,
         b=b,
@@ -267,19 +269,44 @@ def limits_from(table: schema.LimitsTable) -> Limits:
 def _plan(file: schema.CellFile) -> Ring | Achromat | None:
     if file.ring:
         ring = file.ring
-        return Ring(ring.cells, ring.voltage, ring.harmonic_number, orbit_correction=ring.orbit_correction)
+        lengths = {name: getattr(ring, key) for key, name in schema.LENGTH_KEYS.items()}
+        return Ring(
+            ring.cells, ring.voltage, ring.harmonic_number, orbit_correction=ring.orbit_correction, **lengths
+        )
     if file.achromat:
         values = {name: getattr(file.achromat, key) for key, name in schema.ACHROMAT_KEYS.items()}
         layout = _layout(file.achromat.layout) if file.achromat.layout else None
-        return Achromat(
-            **values, voltage=file.achromat.voltage, layout=layout, multipoles=_multipoles(file.achromat)
+        if file.achromat.circumference_m:
+            values["straight"] = None
+        plan = Achromat(
+            **values,
+            straights=_straights(file.achromat),
+            voltage=file.achromat.voltage,
+            layout=layout,
+            multipoles=_multipoles(file.achromat),
         )
+        if file.achromat.straight_m and file.cell.length_m:
+            _check_own_straight(file.achromat.straight_m, plan.straight_length(file.cell.length_m))
+        return plan
     return None
+
+
+def _check_own_straight(given: float, own: float) -> None:
+    """A saved design may give its straight [m] beside the circumference, to the four printed digits."""
+    if not math.isclose(given, own, rel_tol=5e-4):
+        raise InputError(
+            f"[achromat] straight_m = {given:g}, but circumference_m, the cells and matching_m leave "
+            f"{own:.6g} m. Leave one of straight_m and circumference_m out."
+        )
+
+
+def _straights(achromat: schema.AchromatTable) -> tuple[Straight, ...]:
+    return tuple(Straight(each.length_m, (each.beta_m[0], each.beta_m[1])) for each in achromat.straights)
 
 
 def _multipoles(achromat: schema.AchromatTable) -> Multipoles | None:
     table = achromat.multipoles
-    zeros = [0.0] * achromat.quadrupoles
+    zeros = [0.0] * achromat.quadrupoles * max(1, len(set(_straights(achromat))))
     if table is None:
         return None
     return Multipoles(

@@ -88,6 +88,13 @@ def _message(errors: Sequence[Mapping[str, Any]], tables: dict[str, Any]) -> str
     known = list(_keys(CellFile))
     for error in errors:
         place = error["loc"]
+        if place[:2] == ("achromat", "straights") and len(place) > 2:
+            name = f"{place[3]}: " if len(place) > 3 else ""
+            plain = {"missing": "it is missing", "extra_forbidden": "unknown key; use length_m and beta_m"}
+            return (
+                f"Straight {place[2] + 1} of [[achromat.straights]]: {name}"
+                f"{plain.get(error['type']) or _causes([error], ())[0].lower()}."
+            )
         if place[:2] == ("magnets", "half") or "end_magnets" in place:
             *table, number, name = (*place, "") if isinstance(place[-1], int) else place
             if isinstance(number, int):

@@ -91,12 +91,20 @@ def _tables(design: Design) -> dict[str, Any]:
     }
     if isinstance(design.ring, Ring):
         given = {"cells": design.ring.cells, "harmonic_number": design.ring.harmonic}
-        tables["ring"] = _without_none(given) | _voltage(design.ring.voltage)
+        tables["ring"] = _without_none(given) | _voltage(design.ring.voltage) | _lengths(design.ring)
         if design.ring.orbit_correction:
             tables["ring"]["orbit_correction"] = True
     if isinstance(design.ring, Achromat):
-        given = {key: getattr(design.ring, name) for key, name in schema.ACHROMAT_KEYS.items()}
-        tables["achromat"] = _without_none(given) | _voltage(design.ring.voltage)
+        given = {
+            key: getattr(design.ring, name)
+            for key, name in schema.ACHROMAT_KEYS.items()
+            if key not in schema.LENGTH_KEYS
+        }
+        tables["achromat"] = _without_none(given) | _voltage(design.ring.voltage) | _lengths(design.ring)
+        if design.ring.straights:
+            tables["achromat"]["straights"] = [
+                {"length_m": each.length, "beta_m": list(each.beta)} for each in design.ring.straights
+            ]
         if design.ring.layout:
             tables["achromat"]["layout"] = _layout_table(design.ring.layout)
         if multipoles := design.ring.multipoles:
@@ -116,7 +124,7 @@ def _tables(design: Design) -> dict[str, Any]:
     if design.magnets:
         tables["magnets"] = {
             "count": int(design.magnets.count),
-            "gap_m": float(design.magnets.gap),
+            "gap_m": np.asarray(design.magnets.gap, dtype=float).tolist(),
             "shortest_m": float(design.magnets.shortest),
             **({"straight_m": float(design.magnets.straight)} if design.magnets.straight else {}),
             "half": [_magnet_entry(magnet) for magnet in design.magnets.half],
@@ -153,6 +161,13 @@ def _layout_table(layout: Layout) -> dict[str, Any]:
 def _without_none(table: dict[str, Any]) -> dict[str, Any]:
     """The entries that are given, as the types that TOML has."""
     return {key: np.asarray(value).tolist() for key, value in table.items() if value is not None}
+
+
+def _lengths(plan: Ring | Achromat) -> dict[str, float]:
+    """Of the cavity, the monitors and the correctors, unless they are thin."""
+    return {
+        key: float(getattr(plan, name)) for key, name in schema.LENGTH_KEYS.items() if getattr(plan, name)
+    }
 
 
 def _voltage(voltage: float | None) -> dict[str, float]:

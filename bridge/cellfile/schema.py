@@ -38,6 +38,7 @@ def _keyword(value: object) -> object:
 Whole = Annotated[int, BeforeValidator(_whole)]
 Positive = Annotated[float, Field(ge=1e-30, le=1e9)]
 Length = Annotated[float, Field(ge=1e-3, le=1e5)]
+Gap = Annotated[float, Field(ge=0, le=100)]
 Coefficient = Annotated[float, Field(ge=-1e6, le=1e6)]
 Two = Annotated[list[Coefficient], Field(min_length=2, max_length=2)]
 CellTunes = Annotated[list[Annotated[float, Field(gt=0, lt=0.5)]], Field(min_length=2, max_length=2)]
@@ -134,6 +135,7 @@ class LimitsTable(Table):
     octupole_per_m4: Positive | None = None
     pole_tip_t: Positive | None = None
     weighted_pole_tip_t: Positive | None = None
+    pole_field_t: Positive | None = None
     pole_radius_mm: Annotated[float, Field(ge=0.01, le=1000)] = 10.0
     pole_radius_m: Annotated[float, Field(gt=0, le=1)] | None = None
     bessel_growth: bool = False
@@ -214,7 +216,7 @@ class MagnetEntry(Table):
 
 class MagnetsTable(Table):
     count: Annotated[Whole, Field(ge=1, le=MOST_MAGNETS)]
-    gap_m: Annotated[float, Field(ge=0, le=100)] = 0.05
+    gap_m: Gap | list[Gap] = 0.05
     shortest_m: Length = 0.1
     straight_m: Annotated[float, Field(ge=0, le=100)] = 0.0
     fields: list[str] | None = None
@@ -310,9 +312,25 @@ class Rf(Table):
         return self
 
 
-class RingTable(Rf):
-    cells: Annotated[Whole, Field(ge=1, le=65535)]
+LENGTH_KEYS = {
+    "cavity_length_m": "cavity_length",
+    "monitor_length_m": "monitor_length",
+    "corrector_length_m": "corrector_length",
+}
+"""The field of `Ring` and of `Achromat` that each key gives."""
+
+
+class Equipment(Rf):
+    """What [ring] and [achromat] share."""
+
     orbit_correction: bool = False
+    cavity_length_m: Gap = 0.0
+    monitor_length_m: Gap = 0.0
+    corrector_length_m: Gap = 0.0
+
+
+class RingTable(Equipment):
+    cells: Annotated[Whole, Field(ge=1, le=65535)]
 
 
 ACHROMAT_KEYS = {
@@ -330,21 +348,30 @@ ACHROMAT_KEYS = {
     "quadrupole_length_m": "quadrupole_length",
     "quadrupole_per_m2": "strongest_quadrupole",
     "harmonic_number": "harmonic",
+    **LENGTH_KEYS,
 }
 """The field of `Achromat` that each key gives, where both have the same unit."""
 
 
-class AchromatTable(Rf):
+Betas = Annotated[list[Length], Field(min_length=2, max_length=2)]
+
+
+class StraightEntry(Table):
+    length_m: Length
+    beta_m: Betas
+
+
+class AchromatTable(Equipment):
     arcs: Annotated[Whole, Field(ge=2, le=200)]
     cells_per_arc: Annotated[Whole, Field(ge=3, le=200)] | None = None
     circumference_m: Length | None = None
     straight_m: Length | None = None
-    beta_m: Annotated[list[Length], Field(min_length=2, max_length=2)]
+    beta_m: Betas | None = None
+    straights: list[StraightEntry] = []
     tunes: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
     fractional_tunes: (
         Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=2, max_length=2)] | None
     ) = None
-    orbit_correction: bool = False
     layout: LayoutTable | None = None
     multipoles: MultipolesTable | None = None
     chromaticity: Two = list(Achromat.chromaticity)
@@ -356,7 +383,13 @@ class AchromatTable(Rf):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("tunes", "fractional_tunes")
-        if self.circumference_m is None and self.straight_m is None:
+        if self.straights:
+            for key in ("straight_m", "beta_m"):
+                if key in self.model_fields_set:
+                    raise ValueError(f"[[achromat.straights]] stands in place of {key}; leave that out")
+        elif self.beta_m is None:
+            raise ValueError("beta_m is missing; add it, or [[achromat.straights]]")
+        elif self.circumference_m is None and self.straight_m is None:
             raise ValueError("neither circumference_m nor straight_m is given; add one")
         return self
 
@@ -419,7 +452,9 @@ class CellFile(Table):
         if achromat is None:
             return False
         needed = (achromat.cells_per_arc, cell.length_m, cell.b, cell.tunes or cell.k)
-        return None in needed or None not in (achromat.circumference_m, achromat.straight_m)
+        if None in needed or achromat.layout or achromat.multipoles:
+            return None in needed
+        return bool(achromat.circumference_m and (achromat.straight_m or achromat.straights))
 
     @field_validator("format")
     @classmethod

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..physics.constants import rigidity
-from ..support.arrays import Real
+from ..support.arrays import Complex, Real
 from .limits import Limits
 
 # Around the pole radius, the field has at most four extremes. Each lobe of sin 3φ is searched for one.
@@ -11,6 +11,9 @@ _LOBES = 3
 _ANGLES = 48
 _ORDERS = np.arange(1.0, 5.0)
 _AROUND = np.sin(np.outer(_ORDERS, (np.arange(_LOBES * _ANGLES) + 0.5) * np.pi / (_LOBES * _ANGLES)))
+"""[order, angle]: the radial field of a unit of each order."""
+_WHOLE_FIELD = np.exp(1j * np.outer(_ORDERS - 1, np.linspace(0, np.pi, _LOBES * _ANGLES)))
+"""The same for By + iBx."""
 
 
 def _peaks_on_axis(values: Real, windows: int) -> Real:
@@ -19,10 +22,10 @@ def _peaks_on_axis(values: Real, windows: int) -> Real:
     return grouped[:, np.arange(windows), grouped[0].argmax(axis=1)]
 
 
-def _peaks_on_pole(poles: Real, windows: int) -> Real:
-    """The same for the radial field, in each window and lobe; `poles` is [row, point, order]."""
+def _peaks_on_pole(poles: Real, windows: int, waves: Real | Complex = _AROUND) -> Real:
+    """The same for the field on the pole radius, in each window and lobe; `poles` is [row, point, order]."""
     width = poles.shape[1] // windows
-    around = _AROUND[: poles.shape[2]]
+    around = waves[: poles.shape[2]]
     field = np.abs(poles[0] @ around).reshape(windows, width, _LOBES, _ANGLES)
     point, angle = np.divmod(field.swapaxes(1, 2).reshape(windows, _LOBES, -1).argmax(axis=2), _ANGLES)
     points = (point + width * np.arange(windows)[:, None]).ravel()
@@ -57,4 +60,6 @@ def field_margins(
         for name, field in values.items():
             if getattr(limits, name):
                 margins[name] = 1 - peaks_of(field, windows) / getattr(limits, name)
+    if limits.pole_field:
+        margins["pole_field"] = 1 - _peaks_on_pole(poles, windows, _WHOLE_FIELD) / limits.pole_field
     return margins

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable
-from dataclasses import astuple, dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,7 @@ LIMIT_KEYS = {
     "octupole_per_m4": "octupole",
     "pole_tip_t": "pole_tip",
     "weighted_pole_tip_t": "weighted_pole_tip",
+    "pole_field_t": "pole_field",
 }
 """The field of `Limits` that each key of a cell file gives."""
 
@@ -60,6 +61,8 @@ class Limits:
         The lowest and highest damping partition number Jx that a search may end at; by default 0.9 and 2.4.
     octupole : float, optional
         The highest octupole strength K3/6 [1/m⁴]. On the pole radius it has the weight 4.
+    pole_field : float, optional
+        The highest |B| on the pole radius [T]: the radial and the azimuthal field of all orders together.
 
     Examples
     --------
@@ -77,6 +80,7 @@ class Limits:
     min_abs_compaction: float = 0.0
     jx: Pair | None = None
     octupole: float | None = None
+    pole_field: float | None = None
 
     def __post_init__(self) -> None:
         for key in (*PEAK_UNITS, "pole_radius"):
@@ -105,6 +109,8 @@ class PeakFields:
         The radial field of all orders together on the pole radius [T].
     weighted_pole_tip : float
         The same, with dipole, quadrupole and sextupole counted 1, 2 and 3 times [T].
+    pole_field : float
+        |B| on the pole radius, of the radial and the azimuthal field together [T].
     octupole : float
         K3/6 [1/m⁴].
 
@@ -121,6 +127,7 @@ class PeakFields:
     sextupole: float
     pole_tip: float
     weighted_pole_tip: float
+    pole_field: float = field(default=0.0, kw_only=True)
     octupole: float = 0.0
 
     def _repr_html_(self) -> str:
@@ -162,18 +169,35 @@ def peak_along(poles: Real, phase: Real) -> Real:
     return peak
 
 
-def _peak_pole_tip(poles: Real) -> float:
-    """The maximum of `peak_along` [T], found by refining the grid around each local maximum."""
+def largest_modulus(amplitudes: Real) -> Real:
+    """The largest |B| = |a1 + a2 exp iφ + a3 exp 2iφ| over φ; a_n is amplitudes[..., n − 1].
+
+    B² is a parabola in cos φ, which peaks at its vertex or at ±1.
+    """
+    a1, a2, a3 = np.moveaxis(amplitudes, -1, 0)
+    linear = np.abs(2 * a2 * (a1 + a3))
+    square = 4 * a1 * a3
+    has_vertex = linear < -2 * square
+    cosine = np.divide(linear, -2 * square, out=np.ones_like(linear), where=has_vertex)
+    return np.asarray(np.sqrt((a1 - a3) ** 2 + a2**2 + linear * cosine + square * cosine**2))
+
+
+def _modulus_along(poles: Real, phase: Real) -> Real:
+    return largest_modulus(series.evaluate(poles.T, phase))
+
+
+def _peak_pole_tip(poles: Real, along: Callable[[Real, Real], Real] = peak_along) -> float:
+    """The maximum of `along` over the cell [T], found by refining the grid around each local maximum."""
     phase = np.linspace(0, np.pi, 24 * poles.shape[1] + 1)
     spacing = phase[1]
-    padded = np.pad(peak_along(poles, phase), 1, mode="reflect")
+    padded = np.pad(along(poles, phase), 1, mode="reflect")
     before = padded[:-2]
     here = padded[1:-1]
     after = padded[2:]
     phase = phase[(here >= before) & (here >= after)]
     for _ in range(7):
         near = phase[:, None] + np.linspace(-spacing, spacing, 9)
-        height = peak_along(poles, near)
+        height = along(poles, near)
         phase = near[np.arange(len(near)), height.argmax(axis=1)]
         spacing /= 4
     return float(height.max())
@@ -200,12 +224,14 @@ def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     1.44 T
     """
     require_cell(cell)
-    h, kappa, mu = (series.peak(field) for field in physical_series(cell))
+    h, kappa, mu = (series.peak(each) for each in physical_series(cell))
     brho = rigidity(cell.energy)
     poles = pole_series(cell, limits or Limits())
     plain = _peak_pole_tip(poles)
     weighted = _peak_pole_tip(poles * ORDERS[:, None])
-    return PeakFields(brho * h, brho * kappa, mu, plain, weighted)
+    return PeakFields(
+        brho * h, brho * kappa, mu, plain, weighted, pole_field=_peak_pole_tip(poles, _modulus_along)
+    )
 
 
 def pole_tips(fields: Real, energy: float, radius: float) -> Pair:
@@ -221,12 +247,26 @@ def pole_tips(fields: Real, energy: float, radius: float) -> Pair:
     return tips[0], tips[1]
 
 
+def pole_field(fields: Real, energy: float, radius: float) -> float:
+    """The largest |B| [T] on the pole radius of magnets with rows of (h, K1, K2/2, K3/6)."""
+    powers = np.arange(4)
+    poles: Real = rigidity(energy) * fields * radius**powers
+    with_octupole = poles[:, 3] != 0
+    exact = largest_modulus(poles[~with_octupole, :3]).max(initial=0)
+    if not with_octupole.any():
+        return float(exact)
+    return float(max(exact, np.abs(poles[with_octupole] @ np.exp(1j * np.outer(powers, _AROUND))).max()))
+
+
 def peaks_of(fields: Real, on_poles: Real, energy: float, limits: Limits) -> PeakFields:
     """From rows of (h, K1, K2/2, K3/6): `fields` give each order's peak, and `on_poles` the pole tips."""
     peak = Fields(*np.abs(fields.reshape(-1, 4)).max(axis=0, initial=0.0).tolist())
     plain, weighted = pole_tips(on_poles.reshape(-1, 4), energy, limits.pole_radius)
     brho = rigidity(energy)
-    return PeakFields(brho * peak.h, brho * peak.k1, peak.mu, plain, weighted, peak.octupole)
+    modulus = pole_field(on_poles.reshape(-1, 4), energy, limits.pole_radius)
+    return PeakFields(
+        brho * peak.h, brho * peak.k1, peak.mu, plain, weighted, peak.octupole, pole_field=modulus
+    )
 
 
 def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
@@ -251,7 +291,8 @@ def magnets_peaks(magnets: Magnets, energy: float, limits: Limits) -> PeakFields
 
 def highest(peaks: Iterable[PeakFields]) -> PeakFields:
     """The largest of each field."""
-    return PeakFields(*np.max([astuple(each) for each in peaks], axis=0).tolist())
+    listed = list(peaks)
+    return PeakFields(**{key: float(max(getattr(each, key) for each in listed)) for key in PEAK_UNITS})
 
 
 def usage(peaks: PeakFields, limits: Limits) -> dict[str, float]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..fourier.cell import Cell
 from ..lattice.convergence import full_optics
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice
-from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, magnets_line, order_along
+from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, gaps_text, magnets_line, order_along
 from ..optimisation.descent import best_of, minimise
 from ..optimisation.problem import Constraints, Point, Problem
 from ..optimisation.tightening import tighten
@@ -29,7 +30,9 @@ MOST_MAGNETS = 24
 _STARTS = 6
 
 
-def blank_magnets(count: int, gap: float, shortest: float, fields: Sequence[str] | None) -> Magnets:
+def blank_magnets(
+    count: int, gap: float | Sequence[float], shortest: float, fields: Sequence[str] | None
+) -> Magnets:
     """Magnets that say only how many there are, and what each may be."""
     count = whole_number("count", count)
     if not 2 <= count <= MOST_MAGNETS:
@@ -37,7 +40,8 @@ def blank_magnets(count: int, gap: float, shortest: float, fields: Sequence[str]
     if isinstance(fields, str):
         fields = fields.split(",")
     fields = [each.strip().lower() for each in fields or [FIELD_LETTERS] * (count // 2 + 1)]
-    blank = Magnets(count, gap, tuple(Magnet(1.0, fields=each) for each in fields), shortest)
+    sizes: Any = gap  # `Magnets` makes a tuple of any sequence
+    blank = Magnets(count, sizes, tuple(Magnet(1.0, fields=each) for each in fields), shortest)
     if not {"d", "q"} <= set("".join(fields)):
         raise InputError(
             f"fields = {fields}: some magnet must have a dipole field (d), and some a gradient (q)."
@@ -48,16 +52,16 @@ def blank_magnets(count: int, gap: float, shortest: float, fields: Sequence[str]
 def averaged(cell: Cell, kinds: Magnets, weights: Real | None = None) -> Magnets:
     """Magnets that each gather the cell's fields around them. `weights` share out the spare length."""
     copies = np.bincount(order_along(kinds.count)[:-1])
-    spare = cell.length - kinds.count * (kinds.gap + kinds.shortest)
+    spare = cell.length - kinds.count * (kinds.free_length / kinds.count + kinds.shortest)
     if spare <= 0:
         raise InputError(
-            f"{kinds.count} magnets of {kinds.shortest:g} m with gaps of {kinds.gap:g} m do not fit into a "
-            f"cell of {cell.length:.4g} m. Use fewer or shorter magnets, or smaller gaps."
+            f"{kinds.count} magnets of {kinds.shortest:g} m with gaps of {gaps_text(kinds)} m do not fit "
+            f"into a cell of {cell.length:.4g} m. Use fewer or shorter magnets, or smaller gaps."
         )
     if weights is None:
         weights = np.array([0.2 if each.fields == "s" else 1.0 for each in kinds.half])
     lengths = kinds.shortest + spare * weights / (copies @ weights)
-    centres = np.cumsum([0.0, *((lengths[1:] + lengths[:-1]) / 2 + kinds.gap)])
+    centres = np.cumsum([0.0, *((lengths[1:] + lengths[:-1]) / 2 + kinds.gaps[: len(lengths) - 1])])
     s = (np.arange(200) + 0.5) * cell.length / 400
     columns = []
     for letter, field in zip(FIELD_LETTERS, cell.fields(s), strict=True):
@@ -94,7 +98,7 @@ def best_magnets(cell: Cell, kinds: Magnets, limits: Limits, same_ends: bool = F
         shapes[equivalent_cell(template, shape, shape.variables(), limits, same_ends)] = shape
     outcome = best_of(minimise(problem, 120) for problem in shapes)
     point = outcome.require_feasible(
-        f"No {kinds.count} magnets with gaps of {kinds.gap:g} m and these fields have the cell's "
+        f"No {kinds.count} magnets with gaps of {gaps_text(kinds)} m and these fields have the cell's "
         f"{'optics' if same_ends else 'tunes'} and chromaticity within the limits."
     )
 

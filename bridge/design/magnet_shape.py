@@ -77,7 +77,7 @@ class MagnetShape:
     def _values(self, batch: Batch, size: Size) -> Real:
         """[row, magnet, which]"""
         values = _stacked(batch) * _units(size)
-        for which, total in ((LENGTH, size.length - self.start.count * self.start.gap), (ANGLE, size.angle)):
+        for which, total in ((LENGTH, size.length - self.start.free_length), (ANGLE, size.angle)):
             values[:, self._main, which] = 0
             values[:, self._main, which] = (total - values[..., which] @ self._copies) / self._copies[
                 self._main
@@ -99,20 +99,20 @@ class MagnetShape:
         values = self._values(batch, Size.of_each_row(batch, length, angle))[0]
         return replace(self.start, half=as_magnets(values, self.start.half))
 
-    def _pieces(self, values: Real, last_gap: float) -> Pieces:
-        """Each magnet, and a gap behind it."""
+    def _pieces(self, values: Real, gaps: Sequence[float]) -> Pieces:
+        """Each magnet, and the gap [m] behind it."""
         row = np.zeros((len(values), 2 * values.shape[1], len(_NAMES)))
         row[:, ::2] = values
         row[:, ::2, ANGLE] /= values[..., LENGTH]
-        row[:, 1::2, LENGTH] = self.start.gap
-        row[:, -1, LENGTH] = last_gap
+        row[:, 1::2, LENGTH] = gaps
         length, h, k1, mu = np.moveaxis(row, -1, 0)
         return thick_pieces(length, h, k1, mu, _PARTS)
 
     def half_cell(self, batch: Batch, size: Size) -> Pieces:
         values = self._values(batch, size)
         values[..., [LENGTH, ANGLE]] *= self._copies[:, None] / 2
-        return self._pieces(values, self.start.count % 2 * self.start.gap / 2)
+        gaps = self.start.gaps
+        return self._pieces(values, (*gaps[:-1], gaps[-1] / 2) if self.start.count % 2 else (*gaps, 0.0))
 
     def _margins(self, values: Real, energy: float, limits: Limits) -> Constraints:
         lengths = values[..., LENGTH]
@@ -151,7 +151,7 @@ class MagnetShape:
         return as_magnets(values[1:], self.start.row[1:])
 
     def end_cell(self, batch: Batch, size: Size) -> Pieces:
-        return self._pieces(self._end_values(batch, size), 0.0)
+        return self._pieces(self._end_values(batch, size), (*self.start.gaps_along, 0.0))
 
     def end_margins(self, batch: Batch, size: Size, energy: float, limits: Limits) -> Constraints:
         return self._margins(self._end_values(batch, size)[:, 1:], energy, limits)

@@ -145,7 +145,7 @@ class ProfileShape:
     def half_cell(self, batch: Batch, size: Size) -> Pieces:
         nothing = np.zeros((len(size.length), 1))
         gap = Pieces(
-            nothing + self.start.gap, nothing, nothing, nothing, nothing[..., None].repeat(2, -1), nothing
+            nothing + self.start.gaps[0], nothing, nothing, nothing, nothing[..., None].repeat(2, -1), nothing
         )
         row = []
         for length, series, slices in self._parts(batch, size):

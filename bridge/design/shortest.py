@@ -12,7 +12,7 @@ from ..support.errors import InputError
 from .bending import b1_limit
 from .limits import Limits, excesses, peak_fields, usage
 
-_LENGTH_LIMITS = ("gradient", "sextupole", "pole_tip", "weighted_pole_tip")
+_LENGTH_LIMITS = ("gradient", "sextupole", "pole_tip", "weighted_pole_tip", "pole_field")
 
 
 def in_same_arc(cell: Cell, length: float) -> Cell:
@@ -103,8 +103,8 @@ def allowed_by(cell: Cell, limits: Limits) -> dict[str, float]:
     Returns
     -------
     dict
-        For each limit that is set: under "dipole" the largest |b1|, and under "sextupole", "pole_tip" and
-        "weighted_pole_tip" the shortest length [m].
+        For each limit that is set: under "dipole" the largest |b1|, and under "sextupole", "pole_tip",
+        "weighted_pole_tip" and "pole_field" the shortest length [m].
 
     Raises
     ------
@@ -122,7 +122,9 @@ def allowed_by(cell: Cell, limits: Limits) -> dict[str, float]:
     allowed = {}
     if limits.dipole:
         allowed["dipole"] = b1_limit(mean_field(cell), limits.dipole)
-    unlimited = replace(limits, gradient=None, sextupole=None, pole_tip=None, weighted_pole_tip=None)
+    unlimited = replace(
+        limits, gradient=None, sextupole=None, pole_tip=None, weighted_pole_tip=None, pole_field=None
+    )
     for key in _LENGTH_LIMITS:
         limit = getattr(limits, key)
         if limit:

@@ -167,10 +167,18 @@ def exact_repeats(row: Sequence[Hashable]) -> int:
     return next((size // n for n in periods if row[n:] == row[:-n]), 1)
 
 
+def _as_free_space(e: Element) -> Hashable:
+    """What counts of a drift, or of a cavity that is off. Any other element stands for itself."""
+    return (e.length, e.aperture, e.rectangle) if e.kind in ("drift", "cavity") else e
+
+
 def shortest_period(lattice: Lattice) -> Lattice:
     """The ring without its RF, as copies of the shortest row that repeats exactly."""
     row = [e for e in lattice.line.elements if e.length or e.kind != "cavity"]
-    count = exact_repeats(row)
+    if any(e.kind == "cavity" for e in row):  # it stands where other periods have a drift
+        count = exact_repeats([_as_free_space(e) for e in row])
+    else:
+        count = exact_repeats(row)
     period = (
         Element(e.name, "drift", e.length) if e.kind == "cavity" else e for e in row[: len(row) // count]
     )

@@ -1,7 +1,6 @@
 """A cell of a few separate magnets with gaps between them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 
@@ -122,8 +121,9 @@ class Magnets:
     ----------
     count : int
         How many magnets a cell has. If it is even, one is centred on the cell's middle; if odd, a gap is.
-    gap : float
-        Between neighbours [m].
+    gap : float or tuple of float
+        Between neighbours [m]. Uniform magnets may have one for each of the `(count + 1) // 2` gaps from the
+        cell's start to its middle.
     half : tuple of Magnet
         The `count // 2 + 1` magnets from the start to the middle, each with its whole length and angle.
     shortest : float
@@ -138,7 +138,7 @@ class Magnets:
     """
 
     count: int
-    gap: float
+    gap: float | tuple[float, ...]
     half: tuple[Magnet, ...]
     shortest: float = 0.1
     straight: float = field(default=0.0, kw_only=True, repr=False)
@@ -153,7 +153,16 @@ class Magnets:
             )
         if len({magnet.profile is None for magnet in self.half}) > 1:
             raise InputError("Either all magnets of a cell have a profile, or none has.")
-        if not (0 <= self.gap < math.inf and 0 < self.shortest < math.inf):
+        if np.ndim(self.gap):
+            object.__setattr__(self, "gap", tuple(np.asarray(self.gap, dtype=float).tolist()))
+            if self.is_smooth:
+                raise InputError("Smooth magnets take one size for all their gaps.")
+            if len(self.gaps) != (self.count + 1) // 2:
+                raise InputError(
+                    f"A cell of {self.count} magnets has {(self.count + 1) // 2} gaps from its start to its "
+                    f"middle, and {len(self.gaps)} are given. The second half is the mirror image."
+                )
+        if not (all(0 <= gap < math.inf for gap in self.gaps) and 0 < self.shortest < math.inf):
             raise InputError(
                 f"gap = {self.gap} and shortest = {self.shortest}: both must be lengths in metres."
             )
@@ -163,9 +172,19 @@ class Magnets:
             )
 
     @property
+    def gaps(self) -> tuple[float, ...]:
+        """From the cell's start to its middle [m], without the `straight`."""
+        return self.gap if isinstance(self.gap, tuple) else (self.gap,) * ((self.count + 1) // 2)
+
+    @property
+    def gaps_along(self) -> tuple[float, ...]:
+        """The same from its start to its end."""
+        return tuple(self.gaps[index] for index in _gaps_order(self.count))
+
+    @property
     def free_length(self) -> float:
         """Of all gaps together [m]."""
-        return self.count * self.gap + self.straight
+        return math.fsum(self.gaps_along) + self.straight
 
     @property
     def is_smooth(self) -> bool:
@@ -195,6 +214,17 @@ def order_along(count: int) -> list[int]:
     return [min(place, count - place) for place in range(count + 1)]
 
 
+def _gaps_order(count: int) -> list[int]:
+    """The same for the gaps."""
+    return [min(place, count - 1 - place) for place in range(count)]
+
+
+def gaps_text(magnets: Magnets, per_metre: float = 1.0) -> str:
+    """The one size of the gaps, or the size of each, for a message."""
+    sizes = magnets.gap if isinstance(magnets.gap, tuple) else [magnets.gap]
+    return ", ".join(f"{per_metre * size:g}" for size in sizes)
+
+
 def as_element(magnet: Magnet, name: str) -> Element:
     """A magnet of uniform fields."""
     kn: tuple[float, ...] = (0.0, magnet.k1, magnet.k2, magnet.k3)
@@ -203,10 +233,6 @@ def as_element(magnet: Magnet, name: str) -> Element:
     if magnet.angle:
         return Element(name, "bend", magnet.length, magnet.angle, kn)
     return Element(name, "sextupole" if magnet.k2 and not magnet.k1 else "quadrupole", magnet.length, kn=kn)
-
-
-def with_gaps(elements: Sequence[Element], gap: Element) -> tuple[Element, ...]:
-    return tuple(e for magnet in elements for e in (gap, magnet) if e.length)[bool(gap.length) :]
 
 
 def shares_in_half_cell(count: int) -> Real:
@@ -240,14 +266,15 @@ def _sliced(magnet: Magnet, length: float, name: str) -> list[Element]:
 
 
 def _smooth_row(magnets: Magnets, name: str) -> tuple[Element, ...]:
-    gap = [Element(f"{name}_gap", "drift", magnets.gap)] if magnets.gap else []
+    size = magnets.gaps[0]
+    gap = [Element(f"{name}_gap", "drift", size)] if size else []
     half: list[Element] = []
     for n, (magnet, share) in enumerate(
         zip(magnets.half, shares_in_half_cell(magnets.count).tolist(), strict=True), 1
     ):
         half += [*(gap if half else []), *_sliced(magnet, share * magnet.length, f"{name}_m{n}")]
     if magnets.straight:
-        gap = [Element(f"{name}_straight", "drift", magnets.gap + magnets.straight)]
+        gap = [Element(f"{name}_straight", "drift", size + magnets.straight)]
     return *half, *(gap if magnets.count % 2 else []), *half[::-1]
 
 
@@ -259,8 +286,14 @@ def magnets_line(magnets: Magnets, name: str) -> Line:
     if magnets.is_smooth:
         return Line(name, _smooth_row(magnets, name))
     distinct = [as_element(magnet, f"{name}_m{n}") for n, magnet in enumerate(magnets.row, 1)]
-    row = [distinct[index] for index in order_along(magnets.count)]
-    return Line(name, with_gaps(row, Element(f"{name}_gap", "drift", magnets.gap)))
+    if isinstance(magnets.gap, tuple):
+        gaps = [Element(f"{name}_gap{n}", "drift", size) for n, size in enumerate(magnets.gap, 1)]
+    else:
+        gaps = [Element(f"{name}_gap", "drift", magnets.gap)] * len(magnets.gaps)
+    row = [distinct[0]]
+    for gap, magnet in zip(_gaps_order(magnets.count), order_along(magnets.count)[1:], strict=True):
+        row += [gaps[gap], distinct[magnet]]
+    return Line(name, tuple(e for e in row if e.length))
 
 
 def describe_magnets(magnets: Magnets) -> tuple[str, ...]:

@@ -39,6 +39,7 @@ PEAK_UNITS = {
     "sextupole": "1/m^3",
     "pole_tip": "T",
     "weighted_pole_tip": "T",
+    "pole_field": "T",
     "octupole": "1/m^4",
 }
 _OTHER_UNITS = {

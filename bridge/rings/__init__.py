@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .hosts.upgrade import upgrade
     from .hosts.upgraded import NoUpgradeError, Upgraded
     from .magnet_table import magnet_list
-    from .plans import Achromat, Layout, Multipoles, Ring
+    from .plans import Achromat, Layout, Multipoles, Ring, Straight
     from .sextupoles.search import optimise_aperture
     from .summary import ring_figures
 else:
@@ -28,7 +28,7 @@ else:
             ".hosts.unit_cells": "UnitCell",
             ".hosts.upgrade": "upgrade",
             ".hosts.upgraded": "NoUpgradeError Upgraded",
-            ".plans": "Achromat Layout Multipoles Ring",
+            ".plans": "Achromat Layout Multipoles Ring Straight",
             ".sextupoles.search": "optimise_aperture",
             "..imperfections.errors": "Errors",
             ".hosts.splice": "Spliced splice",
@@ -48,6 +48,7 @@ __all__ = [
     "Profile",
     "Ring",
     "Spliced",
+    "Straight",
     "UnitCell",
     "Upgraded",
     "inspect_ring",

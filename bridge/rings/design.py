@@ -21,6 +21,7 @@ from ..support.tables import html_paragraph
 from .achromats.arc import Arc
 from .achromats.building import Built, build_achromat
 from .equal_cells import regular_ring
+from .monitors import check_room_in_cell
 from .plans import Achromat, Ring
 
 
@@ -149,6 +150,7 @@ class Design:
         sliced = one_cell(self)
         if self.ring is None:
             return sliced
+        check_room_in_cell(self.ring, self.magnets)
         return regular_ring(sliced, self.ring)
 
     def _repr_html_(self) -> str:
@@ -225,8 +227,9 @@ def described(design: Design) -> str:
     """What the design is, in a few words."""
     plan = design.ring
     if isinstance(plan, Achromat):
-        straight = built_achromat(design).arc.straight
-        return f"a ring of {plan.arcs} arcs of {plan.cells_per_arc} cells, with straights of {straight:.4g} m"
+        lengths = ", ".join(f"{each.length:.4g}" for each in built_achromat(design).arc.straights)
+        lengths += " m in turn" if len(plan.straights) > 1 else " m"
+        return f"a ring of {plan.arcs} arcs of {plan.cells_per_arc} cells, with straights of {lengths}"
     if isinstance(plan, Ring):
         return f"a ring of {plan.cells} equal cells"
     return (

@@ -1,6 +1,7 @@
 """Lower a design's emittance where it stands: higher harmonics in the same ring, or separate magnets."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ from ..lattice.convergence import SlicingError, automatic_slices
 from ..lattice.matrix_optics import lattice_optics
 from ..optimisation.problem import InfeasibleError
 from ..support.arrays import Pair
-from ..support.errors import InputError
+from ..support.errors import InputError, PhysicsWarning
 from ..support.progress import Progress, silent
 from .achromats.arc import Arc
 from .achromats.arc_search import ArcSearch, Freedom, Goal
@@ -178,7 +179,7 @@ def optimise_design(
 def separate_magnets(
     design: Design,
     count: int = 4,
-    gap: float = 0.05,
+    gap: float | Sequence[float] = 0.05,
     shortest: float = 0.1,
     fields: Sequence[str] | None = None,
     *,
@@ -188,14 +189,15 @@ def separate_magnets(
 
     They have the cell's length, angle, tunes and chromaticity, and the lowest emittance within the limits. An
     achromat keeps its tunnel and its fractional tunes; its cells and matching sections share the length anew.
+    A warning says if the integer part of a given tune moves.
 
     Parameters
     ----------
     design : Design
     count : int
         Magnets in a cell. One is centred on its ends.
-    gap : float
-        Between neighbours [m].
+    gap : float or sequence of float
+        Between neighbours [m]; or each gap from the cell's start to its middle.
     shortest : float
         The shortest magnet [m].
     fields : sequence of str, optional
@@ -232,7 +234,16 @@ def separate_magnets(
     plan["fractional_tunes"] = round(x % 1, 6), round(y % 1, 6)
     if arc.plan.circumference:
         del plan["matching_length"]
-        plan["straight"] = arc.straight
+        if not arc.plan.straights:
+            plan["straight"] = arc.straight
         tunnel = replace(tunnel, length=None)
     tunnel = replace(tunnel, plan=plan, cell_tunes=cell_tunes_of(arc), magnets=kinds, progress=progress)
-    return replace(design_of(fill(tunnel), design.limits), errors=design.errors)
+    found = fill(tunnel)
+    given = arc.plan.tunes
+    if given and found.plan.tunes and math.dist(given, found.plan.tunes) > 0.5:
+        message = (
+            f"The ring's tunes move from {list(given)} to {list(found.plan.tunes)}, the nearest to the "
+            "magnets' own with the same fractional parts. To ask for others, change tunes in the new design."
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=2)
+    return replace(design_of(found, design.limits), errors=design.errors)

@@ -7,6 +7,7 @@ from ..lattice import rf
 from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice, Line, check_size
 from ..physics.beam_parameters import Optics
+from .cavity import longest_gap, ring_with_cavity
 from .monitors import in_cell, with_monitors
 from .plans import Ring
 
@@ -25,10 +26,7 @@ def repeated(optics: AnyOptics, count: int) -> AnyOptics:
 
 
 def regular_ring(cell: Lattice, plan: Ring) -> Lattice:
-    """Copies of a sliced cell, then the cavity.
-
-    The cavity comes last so that an engine without radiation meets every magnet on energy.
-    """
+    """Copies of a sliced cell, and the cavity."""
     cells = plan.cells
     check_size(cells * cell.line.size + 1, f"A ring with cells = {cells}")
     optics = repeated(lattice_optics(cell), cells)
@@ -37,6 +35,7 @@ def regular_ring(cell: Lattice, plan: Ring) -> Lattice:
     cavity = rf.stable_cavity(f"{cell.name}_rf", optics, plan.voltage, plan.harmonic)
     period = Line(f"{cell.name}_cell", cell.line.items)
     if plan.orbit_correction:
-        (period,) = with_monitors(cell.name, [(period, in_cell)])
-    line = Line(cell.name, (*[period] * cells, cavity))
+        (period,) = with_monitors(cell.name, [(period, in_cell)], plan)
+    cavity = replace(cavity, length=plan.cavity_length)
+    line = ring_with_cavity(cell.name, period, cells, cavity, longest_gap(period))
     return Lattice(line, cell.energy, notes=(*cell.notes, f"ring of {cells} equal cells"))

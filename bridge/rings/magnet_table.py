@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.limits import Limits, pole_tips
+from ..design.limits import Limits, pole_field, pole_tips
 from ..lattice.magnets import whole_magnets
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
@@ -33,6 +33,8 @@ class MagnetFamily(NamedTuple):
     """K3/6."""
     pole_tip_t: float
     weighted_pole_tip_t: float
+    pole_field_t: float
+    """The largest |B| on the pole radius."""
 
 
 class MagnetList(list[MagnetFamily]):
@@ -54,7 +56,7 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     -------
     list
         Of named tuples: family, number, length_m, angle_deg, dipole_t, gradient_t_per_m, sextupole_per_m3,
-        octupole_per_m4, pole_tip_t and weighted_pole_tip_t.
+        octupole_per_m4, pole_tip_t, weighted_pole_tip_t and pole_field_t.
 
     Examples
     --------
@@ -81,6 +83,7 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
                 octupole_per_m4=magnet.peak.octupole,
                 pole_tip_t=pole_tip,
                 weighted_pole_tip_t=weighted_pole_tip,
+                pole_field_t=pole_field(np.array([magnet.centre]), lattice.energy, radius),
             )
         families[key] = families[key]._replace(number=families[key].number + count * lattice.periods)
     return MagnetList(families.values())
@@ -98,6 +101,7 @@ def as_table(families: Sequence[MagnetFamily]) -> Table:
         "K3/6 [1/m^4]",
         "tip [T]",
         "weighted",
+        "|B| [T]",
     )
     rows = [
         (name, str(count), f"{1e3 * length:.1f}", *(f"{value:.4g}" if value else "" for value in others))

@@ -26,6 +26,8 @@ class Ring:
         The harmonic number; by default that nearest to 500 MHz.
     orbit_correction : bool
         Add two monitors and two correctors to each cell.
+    cavity_length, monitor_length, corrector_length : float
+        [m]. They are taken out of gaps, so the circumference stays.
 
     Examples
     --------
@@ -37,20 +39,52 @@ class Ring:
     voltage: float | None = None
     harmonic: int | None = None
     orbit_correction: bool = field(default=False, kw_only=True, repr=False)
+    cavity_length: float = field(default=0.0, kw_only=True, repr=False)
+    monitor_length: float = field(default=0.0, kw_only=True, repr=False)
+    corrector_length: float = field(default=0.0, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         _check_count("cells", self.cells, 1)
+        _check_lengths(self)
         _check_rf(self.voltage, self.harmonic)
+
+
+@dataclass(frozen=True)
+class Straight:
+    """One of an achromat's unequal straights.
+
+    Parameters
+    ----------
+    length : float
+        From quadrupole to quadrupole [m].
+    beta : (float, float)
+        βx and βy at its centre [m].
+
+    Examples
+    --------
+    >>> Straight(8, [12, 4])
+    Straight(length=8.0, beta=(12.0, 4.0))
+    """
+
+    length: float
+    beta: Pair
+
+    def __post_init__(self) -> None:
+        if np.shape(self.beta) != (2,) or not all(0 < each < math.inf for each in (self.length, *self.beta)):
+            raise InputError(f"{self!r} needs a length, and a β for x and for y, all above 0.")
+        object.__setattr__(self, "length", float(self.length))
+        object.__setattr__(self, "beta", (float(self.beta[0]), float(self.beta[1])))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """The matching section and the end cell of an achromat, as a search found them.
+    """The matching sections and the end cell of an achromat, as a search found them.
 
     Parameters
     ----------
     gaps, gradients : tuple of float
-        From the arc outwards: the gap [m] in front of each quadrupole, and its K1 [1/m²].
+        From the arc outwards: the gap [m] in front of each quadrupole, and its K1 [1/m²]. With unequal
+        straights, the sections of all kinds follow one another, in the order in which they first occur.
     end_b, end_k : tuple of float
         The c_j of Σ c_j cos(jπs/L), which the end cell has more than the unit cell's b and k. s runs
         outwards.
@@ -100,7 +134,7 @@ class Multipoles:
     Parameters
     ----------
     sextupoles, octupoles : tuple of float
-        K2 [1/m³] and K3 [1/m⁴] of each quadrupole, from the arc outwards.
+        K2 [1/m³] and K3 [1/m⁴] of each quadrupole, in the order of `Layout.gradients`.
     cell_factors : tuple of (float, float)
         For each unit cell from the arc's centre outwards, the factors on its positive and on its negative
         sextupoles. The arc stays mirror-symmetric. A separate magnet that two cells share is not scaled.
@@ -135,10 +169,14 @@ class Achromat:
     arcs : int
     cells_per_arc : int
         With the two end cells.
-    beta : (float, float)
+    beta : (float, float), optional
         βx and βy at the centre of a straight [m].
     circumference, straight : float, optional
         Give one of them [m]. A straight runs from quadrupole to quadrupole.
+    straights : tuple of Straight
+        In place of `beta` and `straight`. They repeat around the ring, which starts at the centre of the
+        first. Equal ones are of one kind, and each kind has its own matching section. A `circumference` must
+        then be what the parts add up to.
     tunes : (float, float), optional
         The ring's, with their integer parts. By default they are left free.
     chromaticity : (float, float)
@@ -157,6 +195,8 @@ class Achromat:
         In place of `tunes`; the integer parts are then found.
     orbit_correction : bool
         Add monitors and correctors: two of each to a cell, and three to a matching section.
+    cavity_length, monitor_length, corrector_length : float
+        As for `Ring`. The cavity ends at the centre of the first straight.
     layout : Layout, optional
         With it the ring is built without a search, as long as it meets the other values.
     multipoles : Multipoles, optional
@@ -169,9 +209,10 @@ class Achromat:
 
     arcs: int
     cells_per_arc: int
-    beta: Pair
+    beta: Pair | None = None
     circumference: float | None = None
     straight: float | None = None
+    straights: tuple[Straight, ...] = ()
     tunes: Pair | None = None
     chromaticity: Pair = (1.0, 1.0)
     matching_length: float = 2.4
@@ -182,32 +223,24 @@ class Achromat:
     harmonic: int | None = None
     fractional_tunes: Pair | None = None
     orbit_correction: bool = False
+    cavity_length: float = field(default=0.0, repr=False)
+    monitor_length: float = field(default=0.0, repr=False)
+    corrector_length: float = field(default=0.0, repr=False)
     layout: Layout | None = field(default=None, repr=False)
     multipoles: Multipoles | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_rf(self.voltage, self.harmonic)
+        _check_lengths(self)
         if self.tunes and self.fractional_tunes:
             raise InputError("An achromat takes either tunes or fractional_tunes, and not both.")
         _check_count("arcs", self.arcs, 2)
         _check_count("cells_per_arc", self.cells_per_arc, 3)
         _check_count("quadrupoles", self.quadrupoles, 3)
+        object.__setattr__(self, "straights", tuple(self.straights))
+        self._check_straights()
         if self.multipoles:
-            counts = len(self.multipoles.sextupoles), len(self.multipoles.octupoles)
-            if counts != (self.quadrupoles, self.quadrupoles):
-                raise InputError(
-                    f"The multipoles need a K2 and a K3 for each of the {self.quadrupoles} matching "
-                    f"quadrupoles, and {counts[0]} and {counts[1]} are given."
-                )
-            given = len(self.multipoles.cell_factors)
-            needed = max(self.cell_places) + 1
-            if given not in (0, needed):
-                raise InputError(
-                    f"cell_factors has {given} pairs, and an arc of {self.cells_per_arc} cells needs "
-                    f"{needed}: one for each unit cell from its centre outwards, without the end cell."
-                )
-        if (self.circumference is None) == (self.straight is None):
-            raise InputError("An achromat needs either its circumference or its straight, and not both.")
+            self._check_multipoles(self.multipoles)
         for key in ("beta", "tunes", "fractional_tunes", "chromaticity"):
             pair = getattr(self, key)
             if pair is None:
@@ -215,8 +248,44 @@ class Achromat:
             if len(pair) != 2:
                 raise InputError(f"{key} = {pair!r}: give two numbers, for x and y.")
             object.__setattr__(self, key, (float(pair[0]), float(pair[1])))
-        if min(self.beta) <= 0:
+        if self.beta and min(self.beta) <= 0:
             raise InputError(f"beta = {self.beta}: both must be above 0.")
+
+    def _check_straights(self) -> None:
+        if not self.straights:
+            if self.beta is None:
+                raise InputError("An achromat needs beta, or its straights.")
+            if (self.circumference is None) == (self.straight is None):
+                raise InputError("An achromat needs either its circumference or its straight, and not both.")
+        elif not all(isinstance(each, Straight) for each in self.straights):
+            raise InputError(f"straights = {self.straights!r}: give a Straight for each.")
+        elif self.beta is not None or self.straight is not None:
+            raise InputError("straights stands in place of beta and straight: leave those out.")
+        elif self.arcs % len(self.straights):
+            raise InputError(
+                f"The {len(self.straights)} straights repeat around the ring, so their number must divide "
+                f"arcs = {self.arcs}."
+            )
+
+    def _check_multipoles(self, multipoles: Multipoles) -> None:
+        quadrupoles = self._kind_count * self.quadrupoles
+        counts = len(multipoles.sextupoles), len(multipoles.octupoles)
+        if counts != (quadrupoles, quadrupoles):
+            raise InputError(
+                f"The multipoles need a K2 and a K3 for each of the {quadrupoles} matching "
+                f"quadrupoles, and {counts[0]} and {counts[1]} are given."
+            )
+        given = len(multipoles.cell_factors)
+        needed = max(self.cell_places) + 1
+        if given not in (0, needed):
+            raise InputError(
+                f"cell_factors has {given} pairs, and an arc of {self.cells_per_arc} cells needs "
+                f"{needed}: one for each unit cell from its centre outwards, without the end cell."
+            )
+
+    @property
+    def _kind_count(self) -> int:
+        return len(set(self.straights)) or 1
 
     @property
     def mean_cell_angle(self) -> float:
@@ -230,7 +299,9 @@ class Achromat:
         return [abs(2 * index + 1 - count) // 2 for index in range(count)]
 
     def straight_length(self, cell_length: float) -> float:
-        """The length [m] of each straight, with cells of this length [m]."""
+        """The length [m] of the first straight, with cells of this length [m]."""
+        if self.straights:
+            return self.straights[0].length
         if self.straight is not None:
             return self.straight
         assert self.circumference is not None
@@ -249,6 +320,16 @@ def _check_rf(voltage: float | None, harmonic: int | None) -> None:
         whole_number("harmonic", harmonic)
     if voltage is not None and not voltage > 0:
         raise InputError(f"voltage = {voltage!r}: give the peak RF voltage in volts, above 0.")
+
+
+def _check_lengths(plan: Ring | Achromat) -> None:
+    for key in ("cavity_length", "monitor_length", "corrector_length"):
+        if not 0 <= getattr(plan, key) < math.inf:
+            raise InputError(f"{key} = {getattr(plan, key)!r}: give a length in metres, of 0 or more.")
+    if (plan.monitor_length or plan.corrector_length) and not plan.orbit_correction:
+        raise InputError(
+            "The monitors or correctors have a length, but without orbit_correction there are none."
+        )
 
 
 def _check_count(key: str, count: object, least: int) -> None:

@@ -10,11 +10,13 @@ from ..lattice import rf
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice, as_lattice
 from ..lattice.omissions import warn_of_omissions
+from ..lattice.separate_magnets import gaps_text
 from ..physics.beam_parameters import Optics, warn_about
 from ..physics.figures import Figures
+from .achromats.arc import Arc
 from .design import Design, built_achromat, described, one_cell, unit_magnets
 from .magnet_table import magnet_list
-from .plans import Achromat
+from .plans import Achromat, Straight
 
 
 def _expanded_chromaticity(optics: Optics) -> dict[str, float]:
@@ -52,14 +54,12 @@ def what_was_built(design: Design) -> list[str]:
     ring = ring_figures(design)
     made_of = f"b = {_rounded(arc.cell.b)}, sextupole order {len(arc.cell.m) - 1}"
     if arc.magnets:
-        made_of = f"{arc.magnets.count} magnets with gaps of {1e3 * arc.magnets.gap:g} mm"
+        made_of = f"{arc.magnets.count} magnets with gaps of {gaps_text(arc.magnets, 1e3)} mm"
     said = [
         f"{design.name} is {described(design)}, {ring['length']:.7g} m round.",
         f"A cell is {arc.cell.length:.5g} m long and bends by {math.degrees(arc.cell.angle):.5g}°, with "
         f"tunes {cell.tune_x:.4f} and {cell.tune_y:.4f}, and {made_of}.",
-        f"A matching section is {arc.plan.matching_length:.4g} m long, with K1 = "
-        f"{_rounded(arc.layout.gradients)} 1/m². β in the straight is {ring['beta_x']:.4g} and "
-        f"{ring['beta_y']:.4g} m.",
+        *(_matching_section(arc, kind) for kind in arc.kinds),
         f"The ring has tunes {ring['tune_x']:.4f} and {ring['tune_y']:.4f}, and a momentum compaction of "
         f"{ring['momentum_compaction']:.3g}.",
     ]
@@ -76,6 +76,15 @@ def what_was_built(design: Design) -> list[str]:
             "aperture until `optimise --for aperture` has run."
         )
     return said
+
+
+def _matching_section(arc: Arc, kind: Straight) -> str:
+    which = f" for a straight of {kind.length:.4g} m" if len(arc.kinds) > 1 else ""
+    return (
+        f"A matching section{which} is {arc.plan.matching_length:.4g} m long, with K1 = "
+        f"{_rounded(arc.layout.gradients[arc.section_slice(kind)])} 1/m². β in the straight is "
+        f"{kind.beta[0]:.4g} and {kind.beta[1]:.4g} m."
+    )
 
 
 def _rounded(values: Sequence[float]) -> str:
@@ -105,6 +114,11 @@ def ring_figures(lattice: Lattice | Design) -> Figures:
         if isinstance(lattice.ring, Achromat):
             arc = built_achromat(lattice).arc
             figures.update(straight=arc.straight, cells_per_arc=arc.plan.cells_per_arc)
+            if arc.plan.straights:
+                figures["straights"] = [
+                    {"length": each.length, "beta_x": each.beta[0], "beta_y": each.beta[1]}
+                    for each in arc.straights
+                ]
         return figures
     lattice = as_lattice(lattice)
     optics = lattice_optics(lattice)

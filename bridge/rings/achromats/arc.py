@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import fmean
 
 import numpy as np
 
@@ -9,11 +11,12 @@ from ...design.limits import Limits, PeakFields, excesses, highest, lattice_peak
 from ...fourier.cell import Cell
 from ...lattice.element import Element, single_order
 from ...lattice.model import Lattice, Line
-from ...lattice.separate_magnets import Magnets, as_element, describe_magnets, magnets_line, with_gaps
+from ...lattice.separate_magnets import Magnets, as_element, describe_magnets, magnets_line
 from ...lattice.slicing import Method, cell_line, describe
-from ...support.arrays import Pair
+from ...physics.beam_parameters import Curves
+from ...support.arrays import Pair, Real
 from ..monitors import in_cell, in_matching_section, with_monitors
-from ..plans import Achromat, Layout
+from ..plans import Achromat, Layout, Straight
 
 
 def scaled_end_line(unit: Line, cell: Cell, factors: Pair, name: str) -> Line:
@@ -38,7 +41,7 @@ def scaled_end_line(unit: Line, cell: Cell, factors: Pair, name: str) -> Line:
 
 @dataclass(frozen=True)
 class Arc:
-    """All that makes one period of an achromat. With `magnets`, `cell` is their template."""
+    """All that makes an achromat. With `magnets`, `cell` is their template."""
 
     plan: Achromat
     cell: Cell
@@ -54,12 +57,33 @@ class Arc:
 
     @property
     def straight(self) -> float:
+        """The length of the first straight [m]."""
         return self.plan.straight_length(self.cell.length)
+
+    @property
+    def straights(self) -> tuple[Straight, ...]:
+        """Those of one period."""
+        return self.plan.straights if self.plan.beta is None else (Straight(self.straight, self.plan.beta),)
+
+    @property
+    def kinds(self) -> list[Straight]:
+        """The distinct straights, in the order of their matching sections in the layout."""
+        return list(dict.fromkeys(self.straights))
+
+    def share_of(self, kind: Straight) -> float:
+        """Which part of the ring's straights is of this kind."""
+        return self.straights.count(kind) / len(self.straights)
+
+    def section_slice(self, kind: Straight) -> slice:
+        """Where the quadrupoles of this kind's matching section stand in the layout and the multipoles."""
+        first = self.kinds.index(kind) * self.plan.quadrupoles
+        return slice(first, first + self.plan.quadrupoles)
 
     @property
     def circumference(self) -> float:
         plan = self.plan
-        return plan.arcs * (plan.cells_per_arc * self.cell.length + 2 * plan.matching_length + self.straight)
+        straight = fmean(each.length for each in self.straights)
+        return plan.arcs * (plan.cells_per_arc * self.cell.length + 2 * plan.matching_length + straight)
 
     def unit_line(self) -> Line:
         if self.magnets:
@@ -75,8 +99,10 @@ class Arc:
             return scaled_end_line(unit, cell, layout.end_scales, self.name)
         if self.magnets:
             own = [as_element(magnet, f"{self.name}_e{n}") for n, magnet in enumerate(layout.end_magnets, 2)]
-            gap = row[1] if self.magnets.gap else Element("none", "drift")
-            return Line(f"{self.name}_out", with_gaps([row[0], *own], gap))
+            following = iter(own)
+            return Line(
+                f"{self.name}_out", (row[0], *(e if e.kind == "drift" else next(following) for e in row[1:]))
+            )
         phases = np.pi * (np.arange(self.slices) + 0.5) / self.slices
         b, k = (
             np.cos(np.outer(phases, np.arange(len(c)))) @ np.array(c) for c in (layout.end_b, layout.end_k)
@@ -95,37 +121,72 @@ class Arc:
                 row[index] = replace(e, name=f"{self.name}_t{number:0{digits}}", kn=kn)
         return Line(f"{self.name}_out", tuple(row))
 
-    def outer_line(self) -> Line:
-        """The matching quadrupoles and half a straight, from the end cell outwards."""
-        row = []
-        for n, (gap, k1) in enumerate(zip(self.layout.gaps, self.layout.gradients, strict=True), 1):
-            row.append(Element(f"{self.name}_d{n}", "drift", gap))
-            faces = self._face_kicks(n)
-            quadrupole = Element(f"{self.name}_q{n}", "quadrupole", self.plan.quadrupole_length, kn=(0.0, k1))
-            row += [*faces, quadrupole, *faces]
-        return Line(f"{self.name}_mout", (*row, Element(f"{self.name}_str", "drift", self.straight / 2)))
+    def _own_name(self, part: str, kind: Straight) -> str:
+        """The second kind of straight adds s2 to the names of its parts, the third s3, and so on."""
+        number = self.kinds.index(kind) + 1
+        return f"{self.name}_{part}" + (f"s{number}" if number > 1 else "")
 
-    def _face_kicks(self, number: int) -> list[Element]:
+    def quadrupole_names(self) -> list[str]:
+        """In the order of the layout."""
+        numbers = range(1, self.plan.quadrupoles + 1)
+        return [self._own_name(f"q{n}", kind) for kind in self.kinds for n in numbers]
+
+    def outer_line(self, kind: Straight) -> Line:
+        """The matching quadrupoles and half a straight of this kind, from the end cell outwards."""
+        row = []
+        for n, index in enumerate(range(len(self.layout.gaps))[self.section_slice(kind)], 1):
+            row.append(Element(self._own_name(f"d{n}", kind), "drift", self.layout.gaps[index]))
+            faces = self._face_kicks(index, self._own_name(f"n{n}", kind))
+            kn = (0.0, self.layout.gradients[index])
+            quadrupole = Element(
+                self._own_name(f"q{n}", kind), "quadrupole", self.plan.quadrupole_length, kn=kn
+            )
+            row += [*faces, quadrupole, *faces]
+        half_straight = Element(self._own_name("str", kind), "drift", kind.length / 2)
+        return Line(self._own_name("mout", kind), (*row, half_straight))
+
+    def _face_kicks(self, index: int, name: str) -> list[Element]:
         """Half of a matching quadrupole's multipoles, as a thin magnet, which every format can hold."""
         multipoles = self.plan.multipoles
         half = self.plan.quadrupole_length / 2
         if multipoles is None:
             return []
-        kn = (0.0, 0.0, half * multipoles.sextupoles[number - 1], half * multipoles.octupoles[number - 1])
-        return [Element(f"{self.name}_n{number}", "multipole", kn=kn)] if any(kn) else []
+        kn = (0.0, 0.0, half * multipoles.sextupoles[index], half * multipoles.octupoles[index])
+        return [Element(name, "multipole", kn=kn)] if any(kn) else []
 
     def period(self) -> Lattice:
+        """From the centre of the first straight until the straights repeat: one arc, or a superperiod."""
         unit = self.unit_line()
         end = self.end_line(unit)
-        outer = self.outer_line()
+        outers = [self.outer_line(kind) for kind in self.kinds]
         if self.plan.orbit_correction:
-            rules = [(unit, in_cell), (end, in_cell), (outer, in_matching_section)]
-            unit, end, outer = with_monitors(self.name, rules)
-        centre = Element(f"{self.name}_mid", "marker")
-        outer_inwards = Line(f"{self.name}_min", outer.items[::-1])
-        end_inwards = Line(f"{self.name}_in", end.items[::-1])
-        row = centre, outer_inwards, end_inwards, *self._unit_cells(unit), end, outer
-        return Lattice(Line(f"{self.name}_arc", row), self.cell.energy, self.plan.arcs)
+            rules = [(unit, in_cell), (end, in_cell), *((outer, in_matching_section) for outer in outers)]
+            unit, end, *outers = with_monitors(self.name, rules, self.plan)
+        cells = Line(f"{self.name}_in", end.items[::-1]), *self._unit_cells(unit), end
+        outwards = dict(zip(self.kinds, outers, strict=True))
+        inwards = {
+            kind: (
+                Element(self._own_name("mid", kind), "marker"),
+                Line(self._own_name("min", kind), outer.items[::-1]),
+            )
+            for kind, outer in outwards.items()
+        }
+        straights = self.straights
+        row: list[Element | Line] = []
+        for before, behind in pairwise((*straights, straights[0])):
+            row += [*inwards[before], *cells, outwards[behind]]
+        return Lattice(
+            Line(f"{self.name}_arc", tuple(row)), self.cell.energy, self.plan.arcs // len(straights)
+        )
+
+    def in_straights(self, curves: Curves) -> Real:
+        """[kind, βx or βy or D]: at the centre of each kind of straight [m], from a period's curves."""
+        lengths = np.array([each.length for each in self.straights])
+        arc_length = self.circumference / self.plan.arcs - lengths.mean()
+        centres = np.cumsum([0.0, *(arc_length + (lengths[:-1] + lengths[1:]) / 2)])
+        s = centres[[self.straights.index(kind) for kind in self.kinds]]
+        functions = curves.beta_x, curves.beta_y, curves.dispersion
+        return np.transpose([np.interp(s, curves.s, function) for function in functions])
 
     def _unit_cells(self, unit: Line) -> list[Line]:
         """All along one arc, each with its own factors on the sextupoles."""

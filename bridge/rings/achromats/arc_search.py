@@ -38,9 +38,9 @@ from ...optimisation.problem import (
 from ...optimisation.tightening import tighten
 from ...support.arrays import Pair, Real
 from ...support.errors import UnstableError
-from ..plans import Layout
+from ..plans import Layout, Straight
 from .arc import Arc
-from .matching_section import SHORTEST_GAP, strongest_quadrupole
+from .matching_section import shortest_gaps, strongest_quadrupole
 
 BETA_FREEDOM = 0.095
 NOT_FOUND = "No achromat within the limits was found."
@@ -75,7 +75,7 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class ArcSearch:
-    """Starts from `arc`, whose straight and circumference stay. Its searches raise `InfeasibleError`."""
+    """Starts from `arc`, whose straights and circumference stay. Its searches raise `InfeasibleError`."""
 
     arc: Arc
     limits: Limits
@@ -120,47 +120,54 @@ class ArcSearch:
         curves = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
         beta = curves.beta_x[0], curves.beta_y[0]
         strongest = 0.9999 * strongest_quadrupole(arc.plan, self.limits, arc.cell.energy)
+        lowest_gaps = np.tile(shortest_gaps(arc.plan), len(arc.kinds))
         variables = {
             **boundary_variables(beta, curves.dispersion[0], arc.cell.length, arc.cell.angle),
             "relative length": vary(1.0, 0.03, 0.5, 2).held(not self.freedom.length),
             "relative angle": vary(1.0, 0.03, 0.5, 2),
             **self._cell_variables(),
-            "matching gaps": vary(arc.layout.gaps, 0.1 * arc.plan.matching_length / 2.4, SHORTEST_GAP),
+            "matching gaps": vary(arc.layout.gaps, 0.1 * arc.plan.matching_length / 2.4, lowest_gaps),
             "matching gradients": vary(arc.layout.gradients, strongest / 20, -strongest, strongest),
         }
         return Problem(variables, self._evaluation)
 
-    def _matching_section(self, batch: Batch) -> Pieces:
+    def _matching_section(self, batch: Batch, kind: Straight) -> Pieces:
         """With half of the straight."""
-        rows, count = batch["matching gaps"].shape
+        own = self.arc.section_slice(kind)
+        gaps = batch["matching gaps"][:, own]
+        rows, count = gaps.shape
         length = np.full((rows, 2 * count + 1), self.arc.plan.quadrupole_length)
-        length[:, :-1:2] = batch["matching gaps"]
-        length[:, -1] = self.arc.straight / 2
+        length[:, :-1:2] = gaps
+        length[:, -1] = kind.length / 2
         k1 = np.zeros_like(length)
-        k1[:, 1::2] = batch["matching gradients"]
+        k1[:, 1::2] = batch["matching gradients"][:, own]
         return thick_pieces(length, 0 * k1, k1, 0 * k1, 2)
 
-    def _closure_misses(self, batch: Batch, size: Size, end_cell: Pieces, outwards: Passage) -> Constraints:
-        """The straight has no dispersion and is symmetric, and the ring closes in its tunnel."""
+    def _closure_misses(
+        self, batch: Batch, size: Size, end_cell: Pieces, outwards: dict[Straight, Passage]
+    ) -> Constraints:
+        """The straights have no dispersion and are symmetric, and the ring closes in its tunnel."""
         plan = self.arc.plan
         arc_angle = (plan.cells_per_arc - 2) * size.angle + 2 * (end_cell.h * end_cell.length).sum(axis=1)
         longer_cells = plan.cells_per_arc * (size.length - self.arc.cell.length)
-        matching = batch["matching gaps"].sum(axis=1) + plan.quadrupoles * plan.quadrupole_length
+        gaps = batch["matching gaps"].reshape(len(size.length), len(outwards), -1)
+        matching = gaps.sum(axis=2) + plan.quadrupoles * plan.quadrupole_length
+        first = outwards[self.arc.straights[0]]  # one end cell closes the dispersion for all
         return {
-            "D in the straight": outwards.dispersion / (size.length * size.angle),
-            "D′ in the straight": outwards.dispersion_slope / size.angle,
-            "α in the straight": np.arcsinh(outwards.alpha.T),
+            "D in the straight": first.dispersion / (size.length * size.angle),
+            "D′ in the straight": first.dispersion_slope / size.angle,
+            "α in the straight": np.arcsinh(np.hstack([each.alpha.T for each in outwards.values()])),
             "the ring's angle": arc_angle * plan.arcs / math.tau - 1,
-            "the ring's length": matching + longer_cells / 2 - plan.matching_length,
+            "the ring's length": matching + longer_cells[:, None] / 2 - plan.matching_length,
         }
 
-    def _costs(self, batch: Batch, cell: CellFigures, outwards: Passage) -> Real:
+    def _costs(self, batch: Batch, cell: CellFigures, outwards: Passage, kind: Straight) -> Real:
         """What is added to the merit: end cells unlike the others, and all that gives way."""
         # The matching section's own chromaticity must be made up in the arcs, which costs aperture.
         cost: Real = self.shape.end_cost(batch) + 0.05 * np.abs(outwards.natural_chromaticity).sum(axis=0)
         for deviation, allowed in (
             (2 * cell.half.advance.T - self.goal.cell_tunes, self.freedom.cell_tunes),
-            (outwards.beta.T / self.arc.plan.beta - 1, self.freedom.beta),
+            (outwards.beta.T / kind.beta - 1, self.freedom.beta),
         ):
             if allowed:
                 cost += 0.3 * ((deviation / allowed) ** 2).sum(axis=1)
@@ -175,25 +182,30 @@ class ArcSearch:
         start = boundary_optics(batch, size)
         cell = cell_figures(self.shape, batch, size, start, self._demands)
         end_cell = self.shape.end_cell(batch, size)
-        outwards = passage(joined(end_cell, self._matching_section(batch)), start)
+        outwards = {
+            kind: passage(joined(end_cell, self._matching_section(batch, kind)), start) for kind in arc.kinds
+        }
         half_cells = 2 * plan.arcs * (plan.cells_per_arc - 2)
-        ring = ring_of(self._cells, arc.circumference, (half_cells, cell.half), (2 * plan.arcs, outwards))
-        found = evaluate(cell, ring, self._demands)
+        ends = [(2 * plan.arcs * arc.share_of(kind), each) for kind, each in outwards.items()]
+        parts = [(half_cells, cell.half), *ends]
+        found = evaluate(cell, ring_of(self._cells, arc.circumference, *parts), self._demands)
 
-        merit = found.merit + self._costs(batch, cell, outwards)
-        beta_misses, beta_margins = held_within(
-            "β in the straight", outwards.beta.T / plan.beta - 1, self.freedom.beta
-        )
+        merit = found.merit
+        for kind, each in outwards.items():
+            merit = merit + arc.share_of(kind) * self._costs(batch, cell, each, kind)
+        beta_deviations = np.hstack([each.beta.T / kind.beta - 1 for kind, each in outwards.items()])
+        beta_misses, beta_margins = held_within("β in the straight", beta_deviations, self.freedom.beta)
         misses = {**found.misses, **self._closure_misses(batch, size, end_cell, outwards), **beta_misses}
-        highest_beta = max(40, 3 * max(plan.beta), 12 * arc.cell.length)
+        highest_beta = max(40, *(3 * max(kind.beta) for kind in outwards), 12 * arc.cell.length)
+        peak_betas = np.hstack([each.peak_beta.T for each in outwards.values()])
         margins = merged(
             found.margins,
             self.shape.end_margins(batch, size, arc.cell.energy, self.limits),
-            {"the peak of β": np.log(highest_beta / outwards.peak_beta.T)},
+            {"the peak of β": np.log(highest_beta / peak_betas)},
             beta_margins,
         )
         if self.goal.ring_tunes:
-            tunes = half_cells * cell.half.advance.T + 2 * plan.arcs * outwards.advance.T
+            tunes = np.sum([copies * part.advance.T for copies, part in parts], axis=0)
             tune_misses = (tunes - self.goal.ring_tunes) / plan.arcs
             if self.goal.nearest:
                 merit = 0.01 * merit + np.hypot(*tune_misses.T)

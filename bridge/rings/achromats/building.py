@@ -10,11 +10,14 @@ from ...design.limits import Limits
 from ...design.shaping import Shaping
 from ...lattice import rf
 from ...lattice.matrix_optics import lattice_optics
-from ...lattice.model import Lattice, Line, check_size
+from ...lattice.model import Lattice, check_size
 from ...optimisation.problem import InfeasibleError
 from ...support.errors import InputError, MatchError, PhysicsWarning, UnstableError
+from ..cavity import ring_with_cavity
+from ..monitors import check_room_in_cell
 from .arc import Arc
 from .arc_search import Freedom, Goal
+from .matching_section import shortest_section
 from .scaled_ends import with_scaled_ends
 from .strengths import with_given_multipoles
 from .tunnel import Tunnel, fill
@@ -83,7 +86,8 @@ def _searched(arc: Arc, shaping: Shaping) -> Arc:
 
 def _has_the_parts_of_its_layout(arc: Arc) -> bool:
     end_magnets = arc.magnets.count if arc.magnets else 0
-    return len(arc.layout.gaps) == arc.plan.quadrupoles and len(arc.layout.end_magnets) == end_magnets
+    quadrupoles = len(arc.kinds) * arc.plan.quadrupoles
+    return len(arc.layout.gaps) == quadrupoles and len(arc.layout.end_magnets) == end_magnets
 
 
 def _with_layout(given: Arc, shaping: Shaping) -> Arc:
@@ -91,12 +95,13 @@ def _with_layout(given: Arc, shaping: Shaping) -> Arc:
     arc = replace(given, plan=replace(given.plan, multipoles=None))
     layout = arc.plan.layout
     if layout and _has_the_parts_of_its_layout(arc):
+        arc.period()  # refuses monitors that do not fit the stored gaps, which no search should move for them
         if fits_as_it_is(given, shaping.limits):
             return arc
         if not layout.end_scales:
             with suppress(InfeasibleError, UnstableError):
                 return _refitted(arc, shaping.limits)
-    if arc.magnets or arc.plan.fractional_tunes or (layout and not layout.end_scales):
+    if arc.magnets or arc.plan.straights or arc.plan.fractional_tunes or (layout and not layout.end_scales):
         return _searched(arc, shaping)
     try:
         return _scaled(arc, shaping)
@@ -107,6 +112,18 @@ def _with_layout(given: Arc, shaping: Shaping) -> Arc:
             raise MatchError(f"{first_error} {error}") from None
 
 
+def _check_circumference(arc: Arc) -> None:
+    """Unequal straights have their lengths, so nothing takes up a difference."""
+    given = arc.plan.circumference
+    if arc.plan.straights and given and abs(given - arc.circumference) > 1e-6 * arc.plan.arcs:
+        matching = arc.plan.matching_length + (given - arc.circumference) / (2 * arc.plan.arcs)
+        remedy = f", or give matching_m = {matching:.9g}" if matching > shortest_section(arc.plan) else ""
+        raise InputError(
+            f"[achromat] circumference_m = {given:g}, but the cells, matching sections and straights add "
+            f"up to {arc.circumference:.9g} m. Leave it out{remedy}."
+        )
+
+
 @lru_cache(maxsize=4)
 def build_achromat(given: Arc, shaping: Shaping) -> Built:
     plan = given.plan
@@ -115,10 +132,13 @@ def build_achromat(given: Arc, shaping: Shaping) -> Built:
     if not given.magnets and (given.slices < 6 or not given.cell.b):
         raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
     check_working_point(given)
+    _check_circumference(given)
+    check_room_in_cell(plan, given.magnets)
     arc = _with_layout(given, shaping)
     if plan.multipoles:
         arc = with_given_multipoles(arc, given, shaping.limits)
     period = arc.period()
     cavity = rf.stable_cavity(f"{arc.name}_rf", lattice_optics(period), arc.plan.voltage, arc.plan.harmonic)
-    line = Line(arc.name, (*[period.line] * plan.arcs, cavity))
+    cavity = replace(cavity, length=plan.cavity_length)
+    line = ring_with_cavity(arc.name, period.line, period.periods, cavity, period.line.size - 1)
     return Built(arc, Lattice(line, period.energy, notes=arc.notes()))

@@ -12,7 +12,8 @@ from ...optimisation import least_squares
 from ...physics.constants import rigidity
 from ...support.arrays import Pair, Real
 from ...support.errors import InputError
-from ..plans import Achromat
+from ..monitors import equipped_gaps, pair_length
+from ..plans import Achromat, Straight
 from .arc import Arc
 
 SHORTEST_GAP = 0.08
@@ -30,7 +31,7 @@ class _Transport(NamedTuple):
     """The geometric mean of β on the two faces of each quadrupole [m]."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Section:
     """From the arc outwards: a gap and a quadrupole, `count` times over `length`, then half the straight.
 
@@ -40,6 +41,9 @@ class Section:
     arriving: tuple[Pair, Pair]
     """(β, α) in x and y at the end of the arc."""
     length: float
+    shortest: float
+    """The length [m] with the `shortest_gaps` [m]."""
+    shortest_gaps: Real
     half_straight: float
     count: int
     magnet_length: float
@@ -54,8 +58,7 @@ class Section:
         """(gap [m], K1 [1/m²]) for each quadrupole."""
         strengths, log_shares = np.split(x, [self.count])
         shares = np.exp(np.append(log_shares, 0.0))
-        free = self.length - self.count * (self.magnet_length + SHORTEST_GAP)
-        gaps = SHORTEST_GAP + free * shares / shares.sum()
+        gaps = self.shortest_gaps + (self.length - self.shortest) * shares / shares.sum()
         return list(zip(gaps.tolist(), strengths.tolist(), strict=True))
 
     def _transport(self, layout: list[Pair], plane: int) -> _Transport:
@@ -108,23 +111,41 @@ class Section:
 
 def strongest_quadrupole(plan: Achromat, limits: Limits, energy: float) -> float:
     """The highest |K1| [1/m²] that the plan and the limits allow."""
-    pole_tip = min(limits.pole_tip or math.inf, (limits.weighted_pole_tip or math.inf) / 2)
+    pole_tip = min(
+        limits.pole_tip or math.inf, limits.pole_field or math.inf, (limits.weighted_pole_tip or math.inf) / 2
+    )
     brho = rigidity(energy)
     by_pole_tip = pole_tip / (brho * limits.pole_radius)
     return min(plan.strongest_quadrupole, by_pole_tip, (limits.gradient or math.inf) / brho)
 
 
-def section_of(arc: Arc, limits: Limits, arriving: tuple[Pair, Pair]) -> Section:
-    """The arc's matching section, with its phase advance left free."""
+def shortest_gaps(plan: Achromat) -> Real:
+    """For each gap of a matching section [m]. Those with a monitor and a corrector have room for them."""
+    gaps = np.full(plan.quadrupoles, SHORTEST_GAP)
+    if plan.orbit_correction:
+        gaps[equipped_gaps(plan.quadrupoles)] = max(SHORTEST_GAP, pair_length(plan))
+    return gaps
+
+
+def shortest_section(plan: Achromat) -> float:
+    """[m]"""
+    wider = float((shortest_gaps(plan) - SHORTEST_GAP).sum())
+    return plan.quadrupoles * (plan.quadrupole_length + SHORTEST_GAP) + wider
+
+
+def section_of(arc: Arc, kind: Straight, limits: Limits, arriving: tuple[Pair, Pair]) -> Section:
+    """The matching section for this kind of straight, with its phase advance left free."""
     plan = arc.plan
     return Section(
         arriving=arriving,
         length=plan.matching_length,
-        half_straight=arc.straight / 2,
+        shortest=shortest_section(plan),
+        shortest_gaps=shortest_gaps(plan),
+        half_straight=kind.length / 2,
         count=plan.quadrupoles,
         magnet_length=plan.quadrupole_length,
         strongest=strongest_quadrupole(plan, limits, arc.cell.energy),
-        beta=plan.beta,
+        beta=kind.beta,
         advance=None,
         sections=2 * plan.arcs,
     )
@@ -133,7 +154,7 @@ def section_of(arc: Arc, limits: Limits, arriving: tuple[Pair, Pair]) -> Section
 def _descents(section: Section, starts: int) -> tuple[list[Real], tuple[Real, Real]]:
     """Where the search ends from each of a fixed set of starts, and the bounds of its variables."""
     count = section.count
-    needed = count * (section.magnet_length + SHORTEST_GAP)
+    needed = section.shortest
     if section.length <= needed:
         raise InputError(
             f"[achromat] matching_m = {section.length:g}: {count} quadrupoles need more than {needed:g} m."

@@ -66,7 +66,10 @@ def _matched_layout(arc: Arc, scales: Pair, limits: Limits) -> Layout:
     matrix_x = matrix[:2, :2]
     matrix_y = matrix[2:4, 2:4]
     section = section_of(
-        arc, limits, (transported(matrix_x, beta_x, 0.0), transported(matrix_y, beta_y, 0.0))
+        arc,
+        arc.straights[0],
+        limits,
+        (transported(matrix_x, beta_x, 0.0), transported(matrix_y, beta_y, 0.0)),
     )
     if plan.tunes:
         # The section supplies the phase advance of half a period that the cells do not.

@@ -81,7 +81,8 @@ def arc_response(arc: Arc) -> Real:
     moved = chromatic_response(
         lambda unit: with_arc_sextupoles(arc, values + step * unit).period(), len(values)
     )
-    return np.asarray(moved - np.reshape(lattice_optics(arc.period()).from_sextupoles, (2, 1))) / float(step)
+    here = np.reshape(lattice_optics(arc.period()).from_sextupoles, (2, 1))
+    return np.asarray((moved - here) / step)
 
 
 def _at_its_chromaticity(arc: Arc) -> Arc:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from ...design.binding_limit import naming_the_binding_limit
@@ -23,10 +24,11 @@ from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair
 from ...support.errors import InputError, PhysicsWarning
 from ...support.progress import Progress, silent
+from ..monitors import check_room_in_cell
 from ..plans import Achromat
 from .arc import Arc
 from .arc_search import NOT_FOUND, Freedom, Goal
-from .matching_section import SHORTEST_GAP, strongest_quadrupole
+from .matching_section import shortest_section, strongest_quadrupole
 from .working_point import at_working_point, check_working_point, with_free_tunes, with_what_gave_way
 
 USUAL_SLICES = 32
@@ -125,14 +127,16 @@ def _hardware(tunnel: Tunnel, cells: int) -> Achromat:
         weakness = plan.strongest_quadrupole / strongest_quadrupole(plan, tunnel.limits, tunnel.energy)
         plan = replace(plan, quadrupole_length=round(0.2 * weakness**0.6 * min(1, period / 18), 2))
     if "matching_length" not in given:
-        shortest = plan.quadrupoles * (plan.quadrupole_length + SHORTEST_GAP)
+        shortest = shortest_section(plan)
         plan = replace(plan, matching_length=shortest + min(max(1.0, 0.03 * min(period, 60)), 0.04 * period))
     return plan
 
 
 def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]:
     """The cell lengths to try, each with its plan."""
-    straight = tunnel.plan.get("straight")
+    straight = (
+        fmean(each.length for each in plan.straights) if plan.straights else tunnel.plan.get("straight")
+    )
     cells = plan.cells_per_arc
     if plan.circumference is None:
         yield from (
@@ -143,12 +147,12 @@ def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]
     period = plan.circumference / plan.arcs
     if tunnel.length and straight:
         matching = (period - straight - cells * tunnel.length) / 2
-        if "matching_length" not in tunnel.plan or math.isclose(matching, plan.matching_length, abs_tol=1e-6):
-            shortest = plan.quadrupoles * (plan.quadrupole_length + SHORTEST_GAP)
-            if matching > shortest and (
-                "cells_per_arc" in tunnel.plan or matching < 2 * plan.matching_length
-            ):
-                yield replace(plan, matching_length=matching), tunnel.length
+        is_allowed = "matching_length" not in tunnel.plan or math.isclose(
+            matching, plan.matching_length, abs_tol=1e-6
+        )
+        is_sensible = "cells_per_arc" in tunnel.plan or matching < 2 * plan.matching_length
+        if is_allowed and is_sensible and matching > shortest_section(plan):
+            yield replace(plan, matching_length=matching), tunnel.length
     elif tunnel.length:
         left = period - cells * tunnel.length - 2 * plan.matching_length
         if left > (0 if "cells_per_arc" in tunnel.plan else _STRAIGHT_SHARE / 2 * period):
@@ -244,6 +248,7 @@ def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
 def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
     arc = guess.arc
     check_working_point(arc)
+    check_room_in_cell(arc.plan, tunnel.magnets)
     tunnel.progress(f"trying {arc.plan.cells_per_arc} cells of {arc.cell.length:.3g} m in an arc")
     is_negative = tunnel.b is not None and not tunnel.magnets and solve(arc.cell).momentum_compaction < 0
     goal = Goal(guess.cell_tunes, compaction_sign=-1 if is_negative else 1)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...optimisation import least_squares
 from ...optimisation.problem import InfeasibleError, first_feasible
-from ...support.arrays import Pair
+from ...support.arrays import Pair, Real
 from ...support.errors import MatchError, PhysicsWarning
 from ..plans import Layout
 from .arc import Arc
@@ -44,9 +44,10 @@ def ring_tunes_of(ring: Lattice) -> Pair:
 def _first_guesses(arc: Arc, limits: Limits) -> Iterator[Arc]:
     """End cells that are copies of the unit cell, with the best few matching sections for that."""
     curves = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
-    section = section_of(arc, limits, ((curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)))
-    for pairs in best_layouts(section, starts=8)[:2]:
-        gaps, gradients = zip(*pairs, strict=True)
+    arriving = (curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)
+    ranked = [best_layouts(section_of(arc, kind, limits, arriving), starts=8)[:2] for kind in arc.kinds]
+    for sections in product(*ranked) if len(ranked) <= 2 else zip(*ranked, strict=False):
+        gaps, gradients = zip(*chain(*sections), strict=True)
         yield replace(arc, plan=replace(arc.plan, layout=Layout(gaps=gaps, gradients=gradients)))
 
 
@@ -129,16 +130,26 @@ def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> 
     )
 
 
+def _with_betas(arc: Arc, betas: Real) -> Arc:
+    """`betas` is [kind of straight, x or y]."""
+    changed = {kind: replace(kind, beta=(x, y)) for kind, (x, y) in zip(arc.kinds, betas, strict=True)}
+    straights = tuple(changed[each] for each in arc.straights)
+    if arc.plan.straights:
+        return replace(arc, plan=replace(arc.plan, straights=straights))
+    return replace(arc, plan=replace(arc.plan, beta=straights[0].beta))
+
+
 def with_what_gave_way(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
     """The arc with the β that it has in its plan. A warning says what gave way."""
     used = []
     shifts = np.subtract(cell_tunes_of(arc), wanted_cell_tunes)
     if np.abs(shifts).max() > 1e-5:
         used.append(f"the cell tunes are shifted by {shifts[0]:+.2g} and {shifts[1]:+.2g}")
-    curves = lattice_optics(arc.period()).curves
-    if not np.allclose((curves.beta_x[0], curves.beta_y[0]), arc.plan.beta, rtol=1e-8):
-        used.append(f"β in the straight is {curves.beta_x[0]:.4g} and {curves.beta_y[0]:.4g} m")
-        arc = replace(arc, plan=replace(arc.plan, beta=(curves.beta_x[0], curves.beta_y[0])))
+    betas = arc.in_straights(lattice_optics(arc.period()).curves)[:, :2]
+    if not np.allclose(betas, [kind.beta for kind in arc.kinds], rtol=1e-8):
+        where = "straights" if len(betas) > 1 else "straight"
+        used.append(f"β in the {where} is " + ", then ".join(f"{x:.4g} and {y:.4g} m" for x, y in betas))
+        arc = _with_betas(arc, betas)
     if used:
         warnings.warn(f"To meet the ring's targets, {' and '.join(used)}.", PhysicsWarning, stacklevel=2)
     return arc
@@ -148,15 +159,15 @@ def _misses_of_layout(arc: Arc) -> dict[str, float]:
     plan = arc.plan
     period = arc.period()
     optics = lattice_optics(period)
+    in_straights = arc.in_straights(optics.curves)
     found = {
         "angle": period.angle - math.tau,
         "length": (period.length - arc.circumference) / plan.arcs,
-        "dispersion": optics.curves.dispersion[0],
+        "dispersion": np.abs(in_straights[:, 2]).max(),
         "chromaticity": math.dist(optics.corrected(), plan.chromaticity) / 100,
         "tunes": math.dist((optics.tune_x, optics.tune_y), plan.tunes) if plan.tunes else 0.0,
     }
-    betas = np.array([optics.curves.beta_x[0], optics.curves.beta_y[0]])
-    return found | {"beta": np.abs(betas / plan.beta - 1).max()}
+    return found | {"beta": np.abs(in_straights[:, :2] / [kind.beta for kind in arc.kinds] - 1).max()}
 
 
 def fits_as_it_is(arc: Arc, limits: Limits) -> bool:

@@ -35,7 +35,7 @@ _POLISH_EVALUATIONS = 960
 
 
 def _with_reserve(limits: Limits, share: float) -> Limits:
-    names = ("sextupole", "octupole", "pole_tip", "weighted_pole_tip")
+    names = ("sextupole", "octupole", "pole_tip", "weighted_pole_tip", "pole_field")
     return replace(limits, **{name: share * getattr(limits, name) for name in names if getattr(limits, name)})
 
 

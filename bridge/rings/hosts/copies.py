@@ -159,7 +159,7 @@ class NewCopies:
         """The points at these t in each magnet of the half cell, and then their mirror images."""
         magnets = self.magnets
         lengths = shares_in_half_cell(magnets.count) * [magnet.length for magnet in magnets.half]
-        starts = np.cumsum([0.0, *(lengths[:-1] + magnets.gap)])
+        starts = np.cumsum([0.0, *(lengths[:-1] + magnets.gaps[: len(lengths) - 1])])
         index = np.concatenate([np.full(len(t), number) for number, t in enumerate(t_of_magnets)])
         t = np.concatenate(t_of_magnets)
         if not magnets.is_smooth:

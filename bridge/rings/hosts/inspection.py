@@ -219,6 +219,7 @@ def _cells_table(cells: Sequence[UnitCell], first_number: int) -> Table:
             "peak gradient [T/m]": f"{peaks.gradient:.4g}",
             "peak sextupole [1/m^3]": f"{peaks.sextupole:.4g}",
             "peak pole tip [T]": f"{peaks.pole_tip:.4g}",
+            "peak pole field [T]": f"{peaks.pole_field:.4g}",
         }
 
     columns = [column(cell) for cell in cells]

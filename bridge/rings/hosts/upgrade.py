@@ -55,7 +55,7 @@ def _form(
         uniform = blank_magnets(
             whole_number("magnets", magnets), UNIFORM_GAP if gap is None else gap, shortest, fields
         )
-        return Form(harmonics, slices, uniform.count, uniform.gap, uniform)
+        return Form(harmonics, slices, uniform.count, uniform.gaps[0], uniform)
     gaps = USUAL_GAPS if gaps is None else whole_number("gaps", gaps)
     gap = SMOOTH_GAP if gap is None else gap
     most = min(MOST_MAGNETS, 2 * (slices // 4 - 1))

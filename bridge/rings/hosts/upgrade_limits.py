@@ -32,6 +32,7 @@ def own_limits(
         )
     in_ring = lattice_peaks(host, given)
     own: dict[str, Any] = {key: None if thin else getattr(peaks, key) or None for key in PEAK_UNITS}
+    del own["pole_field"]  # the pole tips hold the host's fields already
     own["sextupole"] = peaks.sextupole or in_ring.sextupole or None
     by_sextupole = (given.sextupole or own["sextupole"] or 0.0) / given.pole_radius
     own["octupole"] = peaks.octupole or in_ring.octupole or by_sextupole or None
@@ -55,7 +56,7 @@ def check_room(old: UnitCell, energy: float, limits: Limits, free: float) -> Non
             "Use fewer or smaller gaps."
         )
     needed = rigidity(energy) * old.angle / (old.length - free)
-    allowed = min(limits.dipole or math.inf, limits.pole_tip or math.inf)
+    allowed = min(limits.dipole or math.inf, limits.pole_tip or math.inf, limits.pole_field or math.inf)
     if needed > 0.999 * allowed:
         gaps = f" and gaps of {free:g} m in all" if free else ""
         raise NoUpgradeError(

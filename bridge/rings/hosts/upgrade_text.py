@@ -107,11 +107,11 @@ def _gaps(done: Upgraded) -> str:
     if not magnets:
         return "The new cell has no gaps: magnets fill its whole length, so one that can be built gains less."
     kind = "smooth" if magnets.is_smooth else "uniform"
-    middle = magnets.gap + magnets.straight
+    middle = magnets.gaps[0] + magnets.straight
     straight = f" The one in its middle is the host's straight of {middle:.4g} m, with the same optics."
     return (
         f"The new cell has {counted_noun(magnets.count, f'{kind} magnet')}, and behind each a gap of "
-        f"{1e3 * magnets.gap:.4g} mm.{straight if magnets.straight else ''}"
+        f"{1e3 * magnets.gaps[0]:.4g} mm.{straight if magnets.straight else ''}"
     )
 
 

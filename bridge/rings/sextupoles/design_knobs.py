@@ -108,9 +108,9 @@ def _matching_steps(arc: Arc, amplitude: float) -> Real:
     length = arc.plan.quadrupole_length
     curves = lattice_optics(period).curves
     s = boundaries(period.line.elements)
-    places = [s[index] for index, e in enumerate(period.line.elements) if e.kind == "quadrupole"]
-    outwards = places[: arc.plan.quadrupoles][::-1]
-    beta = np.interp(outwards, curves.s, np.maximum(curves.beta_x, curves.beta_y))
+    names = [e.name for e in period.line.elements]
+    places = [s[names.index(name)] for name in arc.quadrupole_names()]
+    beta = np.interp(places, curves.s, np.maximum(curves.beta_x, curves.beta_y))
     size = amplitude * np.sqrt(beta)
     steps: Real = _FIRST_KICK / np.concatenate((size / 2 * beta * length, size**2 / 6 * beta * length))
     return steps

@@ -23,6 +23,10 @@ _AROUND = np.sin(np.outer(np.linspace(0, np.pi, 66)[1:-1], _ORDERS))
 
 _NO_CHROMATICITY = 1e-3
 """Knobs that give less at their full strength stand where there is no dispersion."""
+_COMPONENTS = np.cos(
+    np.linspace(0, np.pi, 25)[:, None, None] * (_ORDERS - 1) - (np.arange(24) * np.pi / 24)[:, None]
+).reshape(-1, len(_ORDERS))
+"""[place on the pole radius and direction, order]: the field's components. A bound on all is one on |B|."""
 
 
 def field_limits(fields: Real, mu: Real, octupole: Real, energy: float, limits: Limits) -> LinearLimits:
@@ -44,6 +48,7 @@ def field_limits(fields: Real, mu: Real, octupole: Real, energy: float, limits: 
         (limits.octupole, np.eye(4)[[3]]),
         (limits.pole_tip, on_pole),
         (limits.weighted_pole_tip, on_pole * _ORDERS),
+        (limits.pole_field, rigidity(energy) * limits.pole_radius ** (_ORDERS - 1) * _COMPONENTS),
     )
     rows = [np.zeros((0, mu.shape[1]))]
     room = [np.zeros(0)]
