@@ -89,6 +89,11 @@ def _print_rings(before: "Design", after: "Design") -> None:
     "--for", "aim", type=click.Choice(list(_OPTIONS_OF_AIM)), default="emittance", help="What to improve."
 )
 @click.option(
+    "--aperture-mm",
+    type=float,
+    help="For a tunnel: the lowest emittance that keeps this aperture in x, with corrected errors.",
+)
+@click.option(
     "--evaluations",
     type=int,
     default=6000,
@@ -112,6 +117,7 @@ def optimise(
     tunes: tuple[float, float],
     jx: tuple[float, float],
     aim: str,
+    aperture_mm: float | None,
     families: list[str],
     limits: limit_options.GivenLimits,
     reading: root.Reading,
@@ -120,6 +126,9 @@ def optimise(
     **search: Any,
 ) -> None:
     """Find the lowest emittance of a cell or a ring, or the widest aperture of a ring or any lattice file."""
+    if aperture_mm is not None:
+        _find_machine(cell, output, aperture_mm / 1e3, search)
+        return
     for other, options in _OPTIONS_OF_AIM.items():
         for option in options if other != aim else ():
             root.refuse_if_given(option, f"it is for --for {other}")
@@ -139,6 +148,30 @@ def optimise(
     else:
         ranges = {name: value for name, value in (("tunes", tunes), ("jx", jx)) if _is_given(name)}
         _lower_emittance(start, harmonics, sextupole_order, ranges, _Files(cell, output, plot))
+
+
+def _find_machine(tunnel: Path, output: Path, aperture: float, search: dict[str, Any]) -> None:
+    from mathieu_bridge.validation.report.machine_job import front_folder, front_table, optimise_machine
+
+    others = (
+        "aim",
+        "evaluations",
+        "sextupole_order",
+        "plot",
+        *_OPTIONS_OF_AIM["emittance"],
+        *_OPTIONS_OF_LATTICE,
+    )
+    for option in others:
+        root.refuse_if_given(option, "--aperture-mm takes all that it needs from the tunnel's file")
+    root.check_suffix(output, ".toml")
+    del search["evaluations"]
+    with terminal.progress() as progress:
+        found = optimise_machine(tunnel, aperture, output, progress=progress, **search)
+    terminal.say(found.summary)
+    printing.what_was_built(found.design)
+    terminal.table(front_table(found))
+    terminal.say(f"\nWrote {output}, and the front into {front_folder(output)}")
+    root.finish(not found.passed)
 
 
 def _print_search(search: "ApertureSearch") -> None:

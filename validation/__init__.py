@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .compare.own_optics import optics_in_own_code
     from .compare.result import Report, Row
     from .report.errors_job import study_errors
+    from .report.machine_job import BestMachine, optimise_machine
     from .report.main_job import Run, run
     from .report.upgrade_job import write_upgrade
 else:
@@ -29,6 +30,7 @@ else:
             ".compare.against_model": "check_lattice",
             ".compare.own_optics": "optics_in_own_code",
             ".compare.result": "Report Row",
+            ".report.machine_job": "BestMachine optimise_machine",
             ".report.main_job": "Run run",
             ".report.upgrade_job": "write_upgrade",
             "mathieu_bridge.studies.aperture": "track_aperture",
@@ -43,6 +45,7 @@ else:
 
 __all__ = [
     "Aperture",
+    "BestMachine",
     "Convergence",
     "Conversion",
     "ErrorStudy",
@@ -55,6 +58,7 @@ __all__ = [
     "converge",
     "convert",
     "optics_in_own_code",
+    "optimise_machine",
     "run",
     "study_errors",
     "track_aperture",

@@ -84,6 +84,29 @@ def load_design(
         raise type(error)(f"{path}: {error}") from None
 
 
+def load_tunnel(path: PathLike | Mapping[str, Any]) -> tuple[Tunnel, Errors]:
+    """What a cell file gives of an achromat, with nothing searched for yet, and its errors."""
+    is_table = isinstance(path, Mapping)
+    tables = _plain(path) if isinstance(path, Mapping) else read_tables(Path(path))
+    name = "cell" if isinstance(path, Mapping) else plain_name(Path(path).stem)
+    try:
+        file = check(tables)
+        if not file.is_tunnel:
+            raise InputError(
+                "This needs a tunnel: [achromat] with the circumference, the straights and their β, and no "
+                "whole [cell]. To keep a ring's cells and widen its aperture, use --for aperture."
+            )
+        errors = file.errors.over(Errors()) if file.errors else Errors()
+        return _tunnel(file, file.name or name, _limits(file), None, silent), errors
+    except InputError as error:
+        raise type(error)(str(error) if is_table else f"{path}: {error}") from None
+
+
+def _limits(file: schema.CellFile) -> Limits:
+    limits = limits_from(file.limits)
+    return replace(limits, min_abs_compaction=file.cell.min_abs_compaction or limits.min_abs_compaction)
+
+
 def _plain(value: Any) -> Any:
     """Python's tuples and NumPy's numbers and arrays as the types that TOML has."""
     if isinstance(value, Mapping):
@@ -101,9 +124,7 @@ def _design(file: schema.CellFile, default_name: str, slices: int | None, progre
 
 
 def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, progress: Progress) -> Design:
-    limits = limits_from(file.limits)
-    if file.cell.min_abs_compaction:
-        limits = replace(limits, min_abs_compaction=file.cell.min_abs_compaction)
+    limits = _limits(file)
     name = default_name if file.name is None else file.name
     if file.is_tunnel:
         return _checked_achromat(design_of(fill(_tunnel(file, name, limits, slices, progress)), limits))

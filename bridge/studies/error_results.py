@@ -9,6 +9,7 @@ from ..imperfections.errors import Errors
 from ..support.arrays import Real
 from ..support.tables import Table, html_paragraph
 from ..support.text import counted_noun
+from ..tracking.boundary import is_search_limit
 from .aperture_figures import RAYS
 
 FORMAT_VERSION = 1
@@ -183,13 +184,19 @@ def failures(study: ErrorStudy) -> list[str]:
     return [f"Seed {seed.seed} failed: {seed.failure}." for seed in study.seeds if seed.failure]
 
 
+def shown(key: str, value: float) -> str:
+    """A figure in the unit of its label."""
+    is_unbounded = key.startswith("aperture") and is_search_limit(value)
+    return f"{'beyond ' * is_unbounded}{SEED_FIGURES[key][1] * value:.3g}"
+
+
 def spread_table(study: ErrorStudy) -> Table:
     rows = []
-    for key, (label, factor) in SEED_FIGURES.items():
-        values = factor * study.values(key)
+    for key, (label, _) in SEED_FIGURES.items():
+        values = study.values(key)
         if len(values):
-            ideal = f"{factor * study.ideal[key]:.3g}" if key in study.ideal else ""
-            rows.append((label, ideal, *(f"{value:.3g}" for value in np.quantile(values, (0, 0.5, 1)))))
+            ideal = shown(key, study.ideal[key]) if key in study.ideal else ""
+            rows.append((label, ideal, *(shown(key, value) for value in np.quantile(values, (0, 0.5, 1)))))
     return Table(("", "no errors", "least", "median", "most"), rows)
 
 

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from ..lattice import rf
 from ..lattice.element import Element
 from ..lattice.model import Lattice
 from ..support.arrays import Real
+from ..support.errors import InputError
 from ..tracking.tracker import tracker_for
 from .error_results import Seed
 from .lifetime import WithErrors
@@ -29,7 +31,7 @@ from .seed_figures import TrueOptics, apertures, by_plane, check_tunes, figures_
 from .seed_lifetime import lifetime_figures, seed_acceptance
 from .seed_setup import Setup
 
-_PYAT = threading.Lock()
+PYAT_IN_USE = threading.Lock()
 """pyAT keeps its lattice between calls, so the threads of one worker take turns."""
 _RINGS: dict[str, QuickSeeds] = {}
 """That of the last study which this process worked on, by its fingerprint."""
@@ -121,9 +123,10 @@ def _corrected(setup: Setup, seed: int) -> Finished:
     acceptance = {}
     if setup.operation and setup.cavity:
         local = seed_acceptance(quick, seed)
-        figures |= lifetime_figures(
-            setup, WithErrors(local, (figures["emittance_x"], figures["emittance_y"]))
-        )
+        with suppress(InputError):  # an acceptance outside the range of the formula gives no lifetime
+            figures |= lifetime_figures(
+                setup, WithErrors(local, (figures["emittance_x"], figures["emittance_y"]))
+            )
         acceptance = {"s": local.s, "low": local.low, "high": local.high}
     if setup.kind == "optics":
         figures["rf_shift"] = -stretch
@@ -140,7 +143,7 @@ def _corrected(setup: Setup, seed: int) -> Finished:
 
 
 def run_seed(setup: Setup, seed: int) -> Finished:
-    with _PYAT, warnings.catch_warnings(), np.errstate(all="ignore"):
+    with PYAT_IN_USE, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
             return _corrected(setup, seed)

@@ -1,17 +1,14 @@
 """The folder of a study of errors: each seed is saved as it comes, so that a stopped study can go on."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..support.errors import InputError
-from ..support.files import WriteError, check_targets, write_files
+from ..support.files import check_targets, write_files
 from .error_results import FORMAT_VERSION, Seed
 from .one_seed import Finished
 
-_LOCK = ".running"
 _RECORDS = "finished"
 _SUFFIXES = (".json", ".madx")
 
@@ -36,35 +33,9 @@ class SeedStore:
     def holds_this_study(self) -> bool:
         return self._mark.is_file() and self._mark.read_bytes().strip() == self.fingerprint.encode()
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keep other studies out of the folder. The lock ends with this process, however that ends."""
-        from filelock import FileLock, Timeout
-
-        check_targets([self._mark])
-        path = self.folder / _LOCK
-        new_folders = [folder for folder in path.parents if not folder.exists()]
-        lock = FileLock(path, timeout=0)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"Another study is running in {self.folder}. Wait for it, or choose another folder."
-            ) from None
-        except OSError as error:
-            raise WriteError(f"{self.folder}: cannot be written: {error.strerror}.") from None
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                path.unlink()
-            lock.release()
-            with suppress(OSError):  # they stay if anything was saved
-                for folder in new_folders:
-                    folder.rmdir()
-
     def check(self) -> None:
         """Refuse a folder that holds the seeds of anything else."""
+        check_targets([self._mark])
         if self._mark.is_file():
             if not self.holds_this_study:
                 raise InputError(

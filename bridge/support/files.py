@@ -134,6 +134,34 @@ def write_files(contents: Mapping[Path, bytes], sources: Iterable[Path] = ()) ->
                 folder.rmdir()
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other studies out of a folder. The lock ends with this process, however that ends."""
+    from filelock import FileLock, Timeout
+
+    path = folder / ".running"
+    check_targets([path])
+    new_folders = [parent for parent in path.parents if not parent.exists()]
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"Another study is running in {folder}. Wait for it, or choose another name."
+        ) from None
+    except OSError as error:
+        raise WriteError(f"{folder}: cannot be written: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            path.unlink()
+        lock.release()
+        with suppress(OSError):  # they stay if anything was saved
+            for parent in new_folders:
+                parent.rmdir()
+
+
 def _scratch_error(error: OSError) -> WriteError:
     return WriteError(
         f"A temporary file cannot be written: {error.strerror}. Make room, or set TMPDIR to another folder."

@@ -4,10 +4,10 @@ import os
 import signal
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import AbstractContextManager, contextmanager, suppress
 from queue import Empty
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from .._version import __version__
 from . import bounds
@@ -97,6 +97,15 @@ def executor(workers: int | None = None, scheduler: str | None = None) -> Abstra
     if workers is not None and not 1 <= workers <= bounds.WORKERS:
         raise InputError(f"workers = {workers}: give 1 to {bounds.WORKERS}.")
     return _local(workers) if scheduler is None else _cluster(scheduler)
+
+
+class InThisProcess(Executor):
+    """For the jobs of a job, which has a worker to itself."""
+
+    def submit(self, job: Callable[..., Result], /, *arguments: Any, **options: Any) -> "Future[Result]":
+        done: Future[Result] = Future()
+        done.set_result(job(*arguments, **options))
+        return done
 
 
 def results_of(pool: Executor, job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

@@ -19,7 +19,7 @@ from mathieu_bridge.rings import Errors
 from mathieu_bridge.studies.quick_seeds import QuickSeeds
 from mathieu_bridge.studies.seed_figures import apertures
 from mathieu_bridge.studies.seed_setup import setup_of
-from mathieu_bridge.studies.seed_store import SeedStore
+from mathieu_bridge.support.files import locked
 from mathieu_bridge.validation import beam_lifetime, study_errors
 from support import LATTICES, cell_file, command, converged_pyat, pyat_track, steerable
 
@@ -174,7 +174,7 @@ def test_what_does_not_apply_is_refused(words, message, tmp_path):
 
 
 def test_a_second_study_is_kept_out_of_a_running_one(tmp_path):
-    with SeedStore(tmp_path, "another").locked(), pytest.raises(InputError, match="Another study is running"):
+    with locked(tmp_path), pytest.raises(InputError, match="Another study is running"):
         study_errors(steerable(), tmp_path)
     assert not list(tmp_path.iterdir())
 

@@ -22,7 +22,7 @@ from mathieu_bridge.studies.seed_store import SeedStore
 from mathieu_bridge.studies.seeds import ideal_figures, notes_on, run_seeds, with_windings
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import PathLike, check_targets, write_files
+from mathieu_bridge.support.files import PathLike, check_targets, locked, write_files
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.tracking.tracker import check_turns
 
@@ -167,7 +167,7 @@ def study_errors(
     check_targets([page, page.with_suffix(".json")])
     setup = _of_kind(setup, correct, folder)
     store = SeedStore(folder, setup.fingerprint)
-    with store.locked():
+    with locked(folder):
         store.check()
         progress("tracking the ring without errors")
         perfect = ideal_figures(ideal, setup)

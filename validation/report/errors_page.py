@@ -6,6 +6,7 @@ from mathieu_bridge.studies.error_results import (
     ErrorStudy,
     errors_text,
     failures,
+    shown,
     spread_table,
     steps_table,
 )
@@ -16,16 +17,13 @@ from .page import json_bytes, rendered_page
 
 def _each_seed(study: ErrorStudy) -> Table:
     seeds = [seed for seed in study.seeds if not seed.failure]
-    shown = {key: entry for key, entry in SEED_FIGURES.items() if len(study.values(key))}
-    rows = []
-    for seed in seeds:
-        texts = (
-            f"{factor * seed.figures[key]:.3g}" if key in seed.figures else ""
-            for key, (_, factor) in shown.items()
-        )
-        rows.append((str(seed.seed), *texts))
+    keys = [key for key in SEED_FIGURES if len(study.values(key))]
+    rows = [
+        (str(seed.seed), *(shown(key, seed.figures[key]) if key in seed.figures else "" for key in keys))
+        for seed in seeds
+    ]
     differing = [index for index, seed in enumerate(seeds) if not seed.codes_agree]
-    return Table(("seed", *(label for label, _ in shown.values())), rows, differing)
+    return Table(("seed", *(SEED_FIGURES[key][0] for key in keys)), rows, differing)
 
 
 def errors_files(study: ErrorStudy) -> tuple[bytes, bytes]:

@@ -58,7 +58,13 @@ class Tunnel:
     method: Method = "compensated"
     error_weight: float = 0.0
     """See `Goal`."""
-    progress: Progress = field(default=silent, compare=False)
+    progress: Progress = field(default=silent, compare=False, repr=False)
+
+    @property
+    def first_beta(self) -> Pair:
+        """βx and βy [m] in the first straight."""
+        beta: Pair = self.plan["beta"]
+        return beta
 
 
 def _resonances(a: int, twice_b: int, cells: int) -> int:
@@ -262,6 +268,16 @@ def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
     free = with_free_tunes(arc, tunnel.limits, goal, freedom)
     found = at_working_point(free, tunnel.limits, goal, freedom)
     return _with_rf(with_what_gave_way(found, guess.cell_tunes))
+
+
+def most_cells(tunnel: Tunnel) -> int:
+    """In an arc whose fields about fit the limits."""
+    return max(guess.arc.plan.cells_per_arc for guess in _guesses(tunnel))
+
+
+def first_ring(tunnel: Tunnel) -> Arc:
+    """From the most promising guess that gives one. Raises `InfeasibleError` without."""
+    return first_feasible(partial(_ring_from, tunnel, *attempt) for attempt in _attempts(tunnel))
 
 
 def fill(tunnel: Tunnel) -> Arc:

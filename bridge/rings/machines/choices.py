@@ -1,0 +1,79 @@
+"""Which numbers of cells, cell tunes and working points the search for a machine tries."""
+
+from collections.abc import Container, Iterator, Sequence
+from itertools import cycle
+
+import numpy as np
+
+from ...support.arrays import Pair
+from ..achromats.tunnel import Tunnel, cancelling_tunes, most_cells
+from ..achromats.working_point import USUAL_FRACTIONS
+from .trials import Choice
+
+_FEWEST_CELLS = 3
+_RUNG = 0.86
+"""From one number of cells to the next on the first ladder. It raises the emittance by about a half."""
+_FRACTIONS = (
+    USUAL_FRACTIONS,
+    (0.13, 0.22),
+    (0.38, 0.2),
+    (0.14, 0.36),
+    (0.28, 0.16),
+    (0.62, 0.28),
+    (0.7, 0.2),
+)
+"""Working points that stand clear of the resonances up to the third order."""
+_TUNES_X = (0.3, 0.455)
+_TUNES_Y = (0.065, 0.2)
+_MOST_DRAWS = 200
+
+
+def _has_working_point(tunnel: Tunnel) -> bool:
+    return "tunes" in tunnel.plan or "fractional_tunes" in tunnel.plan
+
+
+def ladder(tunnel: Tunnel) -> list[Choice]:
+    """From the most cells that fit the limits down to the fewest, each with tunes that cancel resonances."""
+    counts = [tunnel.plan.get("cells_per_arc") or most_cells(tunnel)]
+    while "cells_per_arc" not in tunnel.plan and counts[-1] > _FEWEST_CELLS:
+        counts.append(max(_FEWEST_CELLS, min(counts[-1] - 1, round(_RUNG * counts[-1]))))
+    fractions = None if _has_working_point(tunnel) else USUAL_FRACTIONS
+    return [Choice(cells, tunnel.cell_tunes or _first_tunes(cells), fractions) for cells in counts]
+
+
+def _first_tunes(cells: int) -> Pair:
+    """Where only a low tune x cancels, a higher one is the better start: the multipoles make up for it."""
+    x, y = cancelling_tunes(cells)[0]
+    return max(x, 0.4), y
+
+
+def _neighbour(tunnel: Tunnel, parent: Choice, lack: float, random: np.random.RandomState) -> Choice:
+    """`lack` is the logarithm of the wanted aperture over the parent's."""
+    cells, (x, y), fractions = parent
+    if "cells_per_arc" not in tunnel.plan and random.uniform() < 0.25:
+        step = int(random.choice((-1, 1)))
+        x -= 0.2 * step / cells  # that keeps about the emittance
+        cells = max(_FEWEST_CELLS, cells + step)
+    # A higher tune x lowers the emittance, and needs stronger sextupoles.
+    x += random.uniform(-0.008, 0.008) - 0.06 * np.clip(lack, -0.3, 0.3)
+    if random.uniform() < 0.6:
+        y = random.uniform(*_TUNES_Y) if random.uniform() < 0.5 else random.randint(1, 3) / (2 * cells)
+    if fractions and random.uniform() < 0.5:
+        fractions = _FRACTIONS[random.randint(len(_FRACTIONS))]
+    tunes = round(float(np.clip(x, *_TUNES_X)), 4), round(float(np.clip(y, *_TUNES_Y)), 4)
+    return Choice(cells, tunnel.cell_tunes or tunes, fractions)
+
+
+def neighbours(
+    tunnel: Tunnel,
+    parents: Sequence[tuple[Choice, float]],
+    tried: Container[Choice],
+    random: np.random.RandomState,
+) -> Iterator[Choice]:
+    """New choices near each parent in turn. A parent comes with its `lack` of aperture."""
+    found: set[Choice] = set()
+    for _, (parent, lack) in zip(range(_MOST_DRAWS), cycle(parents)):
+        choice = _neighbour(tunnel, parent, lack, random)
+        if choice not in tried and choice not in found:
+            found.add(choice)
+            yield choice
