@@ -72,7 +72,10 @@ class Goal:
     """Come as near to `ring_tunes` as can be, in place of meeting them."""
     compaction_sign: Literal[-1, 1] = 1
     error_weight: float = 0.0
-    """The search lowers the emittance times the sensitivity to errors to this power."""
+    """The search lowers the emittance times the sensitivity to errors to this power.
+
+    With it, βx in the straight may not rise, since that would only seem to widen the aperture there.
+    """
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,6 +212,8 @@ class ArcSearch:
             {"the peak of β": np.log(highest_beta / peak_betas)},
             beta_margins,
         )
+        if self.goal.error_weight and self.freedom.beta:
+            margins["βx in the straight"] = 10 * (1 - 1e-6 - outwards.beta[0] / plan.beta[0])
         if self.goal.ring_tunes:
             tunes = np.sum([copies * part.advance.T for copies, part in parts], axis=0)
             tune_misses = (tunes - self.goal.ring_tunes) / plan.arcs

@@ -60,12 +60,6 @@ class Tunnel:
     """See `Goal`."""
     progress: Progress = field(default=silent, compare=False, repr=False)
 
-    @property
-    def first_beta(self) -> Pair:
-        """βx and βy [m] in the first straight."""
-        beta: Pair = self.plan["beta"]
-        return beta
-
 
 def _resonances(a: int, twice_b: int, cells: int) -> int:
     """How badly the tunes a/n and b/n fail to cancel over n cells. Third-order terms count most."""

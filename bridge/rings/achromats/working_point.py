@@ -112,11 +112,20 @@ def _nearest_reachable(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, t
     return None
 
 
+def _room_from_structure(tunes: Pair, periods: int) -> float:
+    """How far the ring's tunes are from the resonances that its equal periods drive together; 1 is enough."""
+    x, y = tunes
+    lines = ((2 * x, 2), (2 * y, 2), (3 * x, 1), (x + 2 * y, 1))
+    return min(1.0, *(abs(math.remainder(phase, periods)) / needed for phase, needed in lines))
+
+
 def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc:
     """From a ring with free tunes, the one at its plan's tunes or fractional tunes."""
     plan = arc.plan
     if plan.tunes is None:
         points = _with_fractions(plan.fractional_tunes or USUAL_FRACTIONS, ring_tunes_of(arc.period()))
+        if goal.error_weight:
+            points = sorted(points, key=lambda point: -_room_from_structure(point, arc.period().periods))[:2]
         return first_feasible(partial(at_tunes, arc, limits, goal, freedom, point) for point in points)
     try:
         return at_tunes(arc, limits, goal, freedom, plan.tunes)

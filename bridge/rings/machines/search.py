@@ -121,7 +121,7 @@ class MachineSearch:
             self._try("fewer cells", rungs[first : first + 2])
         if not self._ranked():
             fill(self.task.tunnel)  # it names the limit that binds
-            raise MatchError("No ring of this tunnel has both its β in the straight and multipoles to vary.")
+            raise MatchError("No ring of this tunnel has enough multipoles to vary. Give it more magnets.")
 
     def _explore(self, stage: str, random: np.random.RandomState) -> None:
         parents = [(trial.choice, self._lack(trial)) for trial in self._ranked()[:_PARENTS]]

@@ -91,16 +91,13 @@ def _rated(task: Task, choice: Choice, design: Design, effort: Effort) -> Trial:
     return Trial(choice, design, lattice_optics(design).emittance or math.inf, found, effort is FINE)
 
 
-def _linear_design(task: Task, choice: Choice) -> Design | None:
+def _linear_design(task: Task, choice: Choice) -> Design:
     tunnel = task.tunnel
     plan = {**tunnel.plan, "cells_per_arc": choice.cells, "orbit_correction": True}
     if choice.fractions:
         plan["fractional_tunes"] = choice.fractions
     chosen = replace(tunnel, plan=plan, cell_tunes=choice.cell_tunes, error_weight=_ERROR_WEIGHT)
-    design = replace(design_of(first_ring(chosen), tunnel.limits), errors=task.errors)
-    # A higher β in the straight would widen the aperture there, and be another ring than was asked for.
-    asked = tunnel.first_beta[0]
-    return design if lattice_optics(design).curves.beta_x[0] <= asked * (1 + 1e-6) else None
+    return replace(design_of(first_ring(chosen), tunnel.limits), errors=task.errors)
 
 
 def rough_trial(task: Task, choice: Choice) -> Trial | None:
@@ -108,8 +105,7 @@ def rough_trial(task: Task, choice: Choice) -> Trial | None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            design = _linear_design(task, choice)
-            return design and _rated(task, choice, design, ROUGH)
+            return _rated(task, choice, _linear_design(task, choice), ROUGH)
         except InputError:
             return None
 
