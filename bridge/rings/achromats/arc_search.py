@@ -213,7 +213,8 @@ class ArcSearch:
             beta_margins,
         )
         if self.goal.error_weight and self.freedom.beta:
-            margins["βx in the straight"] = 10 * (1 - 1e-6 - outwards.beta[0] / plan.beta[0])
+            first = arc.straights[0]
+            margins["βx in the straight"] = 10 * (1 - 1e-6 - outwards[first].beta[0] / first.beta[0])
         if self.goal.ring_tunes:
             tunes = np.sum([copies * part.advance.T for copies, part in parts], axis=0)
             tune_misses = (tunes - self.goal.ring_tunes) / plan.arcs
