@@ -84,6 +84,13 @@ def starts_from(cell: Cell, kinds: Magnets) -> list[Magnets]:
     return [averaged(cell, kinds, weights) for weights in (None, *uneven)]
 
 
+def rough_magnets(cell: Cell, kinds: Magnets, limits: Limits, rounds: int) -> Magnets:
+    """After a short descent from the even averaging. They may still miss the cell's tunes and the limits."""
+    shape = MagnetShape(averaged(cell, kinds))
+    problem = equivalent_cell(full_optics(cell), shape, shape.variables(), limits, False)
+    return shape.magnets(minimise(problem, rounds).point, cell.length, cell.angle)
+
+
 def best_magnets(cell: Cell, kinds: Magnets, limits: Limits, same_ends: bool = False) -> Magnets:
     """The magnets of lowest emittance, in the number and with the gaps and fields of `kinds`.
 

@@ -248,6 +248,11 @@ class ArcSearch:
         """The best arc in the search's own model."""
         return self._arc_at(minimise(self._problem, rounds).require_feasible(NOT_FOUND))
 
+    def promise(self, rounds: int) -> float:
+        """The merit after a short descent, with a price on what it still misses. It is a logarithm."""
+        outcome = minimise(self._problem, rounds)
+        return outcome.merit + 30 * outcome.violation
+
     def solved(self, rounds: int = 200) -> Arc:
         """The arc that meets its targets exactly, with its true peak fields within the limits."""
         near = replace(self, arc=self.rough(rounds))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from ...design.binding_limit import naming_the_binding_limit
 from ...design.limits import Limits, peak_fields, usage
-from ...design.magnet_search import best_magnets
+from ...design.magnet_search import best_magnets, rough_magnets
 from ...design.shortest import check_fixes_length
 from ...fourier.cell import Cell
 from ...fourier.solution import solve
@@ -27,15 +27,25 @@ from ...support.progress import Progress, silent
 from ..monitors import check_room_in_cell
 from ..plans import Achromat
 from .arc import Arc
-from .arc_search import NOT_FOUND, Freedom, Goal
+from .arc_search import NOT_FOUND, ArcSearch, Freedom, Goal
 from .matching_section import shortest_section, strongest_quadrupole
-from .working_point import at_working_point, check_working_point, with_free_tunes, with_what_gave_way
+from .working_point import (
+    at_working_point,
+    check_working_point,
+    first_guesses,
+    with_free_tunes,
+    with_what_gave_way,
+)
 
 USUAL_SLICES = 32
 _MOST_CELLS = 30
 _STRAIGHT_SHARE = 0.2
 """Of a period, where the straight is not given."""
 _ATTEMPTS = 5
+_TRIAL_ROUNDS = 25
+"""After so many, a search's emittance is usually within 15 % of where it ends."""
+_CLEAR_GAIN = 0.15
+"""By so much a trial must lower the logarithm of the emittance, to count as better."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,6 +173,11 @@ def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]
             yield plan, length
 
 
+def _penalty(tunnel: Tunnel, cells: int) -> float:
+    """The factor on the emittance for the resonances that do not cancel over so many cells."""
+    return 1 if tunnel.cell_tunes else 1 + cancelling_tunes(cells)[1] / 8
+
+
 def _guess(tunnel: Tunnel, plan: Achromat, length: float) -> _Guess | None:
     """With the strongest reverse bend that the dipole limit allows."""
     best = None
@@ -175,8 +190,7 @@ def _guess(tunnel: Tunnel, plan: Achromat, length: float) -> _Guess | None:
             continue
         optics = solve(cell)
         load = max(usage(peak_fields(cell, tunnel.limits), tunnel.limits).values(), default=0.0)
-        penalty = 1 if tunnel.cell_tunes else 1 + cancelling_tunes(plan.cells_per_arc)[1] / 8
-        merit = penalty * optics.i5 / optics.i2
+        merit = _penalty(tunnel, plan.cells_per_arc) * optics.i5 / optics.i2
         arc = Arc(plan, cell, None, tunnel.slices, tunnel.method, tunnel.name)
         if best is None or load < 0.9 * best.load:
             best = _Guess(arc, tunes, load, merit)
@@ -227,6 +241,47 @@ def _with_rf(arc: Arc) -> Arc:
     return replace(arc, plan=replace(arc.plan, voltage=voltage))
 
 
+def _promise(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> float:
+    """About the logarithm of the emittance that the search will reach, by short trials from two starts."""
+    cells = guess.arc.plan.cells_per_arc
+    tunnel.progress(f"a short trial with {cells} cells in an arc")
+    arc = guess.arc
+    try:
+        if tunnel.magnets:
+            arc = replace(arc, magnets=rough_magnets(arc.cell, tunnel.magnets, tunnel.limits, _TRIAL_ROUNDS))
+        merits = [
+            ArcSearch(start, tunnel.limits, Goal(guess.cell_tunes), freedom).promise(_TRIAL_ROUNDS)
+            for start in first_guesses(arc, tunnel.limits, starts=3)
+        ]
+    except InputError:  # the magnets do not fit into so short a cell, or leave it unstable
+        return math.inf
+    return min(merits) + math.log(_penalty(tunnel, cells))
+
+
+def _with_best_neighbour(tunnel: Tunnel, guesses: list[_Guess], freedom: Freedom) -> list[_Guess]:
+    """The guesses, led by one with fewer or more cells than the first if that does clearly better.
+
+    A guess's fields say little about what the search can make of it once it shapes the bends.
+    """
+    best = guesses[0]
+    lowest = _promise(tunnel, best, freedom)
+    if lowest == math.inf:
+        return guesses
+    for step in (1, -1):
+        while 3 <= (cells := best.arc.plan.cells_per_arc + step) <= _MOST_CELLS:
+            sized = next(_lengths(tunnel, _hardware(tunnel, cells)), None)
+            neighbour = _guess(tunnel, *sized) if sized else None
+            merit = _promise(tunnel, neighbour, freedom) if neighbour else math.inf
+            if neighbour is None or merit > lowest - _CLEAR_GAIN:
+                break
+            best = neighbour
+            lowest = merit
+        if best is not guesses[0]:
+            break
+    chosen = best.arc.plan.cells_per_arc
+    return [best, *(guess for guess in guesses if guess.arc.plan.cells_per_arc != chosen)]
+
+
 def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
     free_length = (
         tunnel.length is None and "matching_length" not in tunnel.plan and "circumference" in tunnel.plan
@@ -234,7 +289,11 @@ def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
     freedom = Freedom(
         bending=tunnel.b is None, focusing=tunnel.b is None and tunnel.k is None, length=free_length
     )
-    for guess in _guesses(tunnel):
+    guesses = _guesses(tunnel)
+    # The integer parts of the tunes, or the cells' length, leave no choice of their number.
+    if freedom.bending and not (tunnel.length or tunnel.plan.keys() & {"cells_per_arc", "tunes"}):
+        guesses = _with_best_neighbour(tunnel, guesses, freedom)
+    for guess in guesses:
         # An optimised cell uses up its limits, so it must change to take on the ring's chromaticity too.
         is_saturated = tunnel.b is not None and len(tunnel.b) > 1 and guess.load > 0.99
         if is_saturated and not tunnel.magnets:

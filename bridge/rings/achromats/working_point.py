@@ -41,11 +41,11 @@ def ring_tunes_of(ring: Lattice) -> Pair:
     return optics.tune_x, optics.tune_y
 
 
-def _first_guesses(arc: Arc, limits: Limits) -> Iterator[Arc]:
+def first_guesses(arc: Arc, limits: Limits, starts: int = 8) -> Iterator[Arc]:
     """End cells that are copies of the unit cell, with the best few matching sections for that."""
     curves = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
     arriving = (curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)
-    ranked = [best_layouts(section_of(arc, kind, limits, arriving), starts=8)[:2] for kind in arc.kinds]
+    ranked = [best_layouts(section_of(arc, kind, limits, arriving), starts)[:2] for kind in arc.kinds]
     for sections in product(*ranked) if len(ranked) <= 2 else zip(*ranked, strict=False):
         gaps, gradients = zip(*chain(*sections), strict=True)
         yield replace(arc, plan=replace(arc.plan, layout=Layout(gaps=gaps, gradients=gradients)))
@@ -59,7 +59,7 @@ def _relaxed(freedom: Freedom, arc: Arc) -> Freedom:
 
 def with_free_tunes(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> Arc:
     """The best ring at whatever tunes suit it, in the search's own model."""
-    guesses = [arc] if arc.plan.layout else list(_first_guesses(arc, limits))
+    guesses = [arc] if arc.plan.layout else list(first_guesses(arc, limits))
     attempts = product((freedom, _relaxed(freedom, arc)), guesses)
     return first_feasible(ArcSearch(guess, limits, goal, allowed).rough for allowed, guess in attempts)
 
