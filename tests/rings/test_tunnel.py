@@ -149,3 +149,23 @@ def test_a_ring_of_equal_cells_keeps_its_size_and_its_tunes():
     assert (better.lattice.length, better.lattice.angle) == approx((170, math.tau))
     assert (better.optics.tune_x, better.optics.tune_y) == approx((0.442, 0.153))
     assert better.ring_optics.emittance < 0.8 * design.ring_optics.emittance
+
+
+@pytest.mark.long
+def test_a_neighbouring_number_of_cells_wins_where_the_first_guess_is_poor():
+    """The guess has 4 cells, which give 138 pm."""
+    design = load_design(tunnel(2.5, 20, 320, 6, [8, 2.5]))
+    check_in_madx(design, 320, 6, (8, 2.5), (0.2, 0.28))
+    assert design.ring_optics.emittance < 55e-12
+
+
+@pytest.mark.long
+def test_magnets_keep_the_name_and_warn_of_a_tune_that_moves(tmp_path):
+    source = tmp_path / "source.toml"
+    source.write_text('name = "mine"\n' + (LATTICES / "achromat-288m.toml").read_text())
+    said = command("magnets", source, "-o", tmp_path / "m.toml").stderr
+    design = load_design(tmp_path / "m.toml")
+    assert design.name == "mine"
+    assert ("tunes move from [55.61, 17.27]" in " ".join(said.split())) == (
+        design.ring.tunes != (55.61, 17.27)
+    )

@@ -246,7 +246,23 @@ class MadxSession:
             self.process.run("\n".join(commands))
         self.found.values |= turns.tracked_values(self.turn_by_turn(count), self.found.values, "expanded")
 
+    def idle_kickers_as_drifts(self) -> None:
+        """A KICKER with a length spoils EMIT's emittance and energy spread, even if it does not kick."""
+        idle = {
+            name.partition("[")[0]: e["arc"]
+            for name, e in self.elements.items()
+            if e["base"] in ("kicker", "tkicker") and e["arc"] and not (e.get("hkick") or e.get("vkick"))
+        }
+        if idle:
+            self.process.run("\n".join(f"{name}: drift, l={length!r};" for name, length in idle.items()))
+            self.found.notes.append(
+                "MAD-X's EMIT can be far off where a KICKER has a length, so those without a kick were "
+                "redefined as drifts for it."
+            )
+
     def radiation(self) -> None:
+        if not self.job.foreign:
+            self.idle_kickers_as_drifts()
         name = self.process.sequence
         length = self.found.values["length"]
         cells = 1
