@@ -99,7 +99,7 @@ def _print_rings(before: "Design", after: "Design") -> None:
     default=6000,
     help="For the aperture: how many rings to track, in rounds of 24.",
 )
-@click.option("--seed", type=int, default=1, help="For the aperture: the seed of the search.")
+@click.option("--seed", type=int, default=1, help="For either aperture: the seed of the search.")
 @root.families(
     "--families", "families", "For a lattice's aperture: the families to vary; by default all of both kinds."
 )
