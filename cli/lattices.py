@@ -38,6 +38,14 @@ def _own_code(file: Path, reading: root.Reading, lattice: "Lattice") -> dict[str
         return None
 
 
+def about_the_file(file: Path, reading: root.Reading, lattice: "Lattice") -> dict[str, Any]:
+    """What the JSON of a lattice file has besides our own figures."""
+    from mathieu_bridge.lattice.losses import texts_of
+
+    left_out = texts_of(lattice.losses, "optics", "approximate", "tracking")
+    return {"own_code": _own_code(file, reading, lattice), "left_out": left_out}
+
+
 @click.command()
 @click.argument("file", type=root.PATH)
 @root.reading
@@ -47,7 +55,6 @@ def _own_code(file: Path, reading: root.Reading, lattice: "Lattice") -> dict[str
 def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as_json: bool) -> None:
     """Show a cell file's analytic results, or a lattice file's optics."""
     from mathieu_bridge import Design, plots
-    from mathieu_bridge.lattice.losses import texts_of
     from mathieu_bridge.rings.design import described
     from mathieu_bridge.rings.summary import cell_columns, ring_figures, what_was_built
 
@@ -60,8 +67,7 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
         data = columns["one cell"] | {"ring": columns.get("whole ring")}
     else:
         columns = {"whole lattice": ring_figures(source)}
-        left_out = texts_of(source.losses, "optics", "approximate", "tracking")
-        data = columns["whole lattice"] | {"own_code": _own_code(file, reading, source), "left_out": left_out}
+        data = columns["whole lattice"] | about_the_file(file, reading, source)
     if plot:
         printing.save(printing.drawn(plot, plots.plot_optics(source)), [file], quiet=as_json)
     if as_json:
@@ -81,14 +87,15 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
 @click.command()
 @click.argument("file", type=root.PATH)
 @root.output("The .tfs or .csv file to write.")
+@click.option("--step-m", type=float, help="Also sample inside the elements, at most so far apart.")
 @root.reading
 @root.force
-def twiss(file: Path, output: Path, reading: root.Reading, force: bool) -> None:
+def twiss(file: Path, output: Path, step_m: float | None, reading: root.Reading, force: bool) -> None:
     """Write the optics at each element as a table, with MAD-X's columns."""
     from mathieu_bridge.lattice import twiss_table
 
     root.check_suffix(output, ".tfs", ".csv")
-    table = twiss_table.twiss(_whole(file, reading, force))
+    table = twiss_table.twiss(_whole(file, reading, force), step=step_m)
     as_bytes = twiss_table.as_csv if output.suffix.lower() == ".csv" else twiss_table.as_tfs
     printing.save({output: as_bytes(table)}, [file])
 

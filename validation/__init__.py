@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .compare.lifetime import beam_lifetime
     from .compare.own_optics import optics_in_own_code
     from .compare.result import Report, Row
+    from .report.comparison_page import write_comparison
     from .report.errors_job import study_errors
     from .report.machine_job import BestMachine, optimise_machine
     from .report.main_job import Run, run
@@ -25,6 +26,7 @@ else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
+            ".report.comparison_page": "write_comparison",
             ".compare.checking": "validate",
             ".compare.conversion": "Conversion convert",
             ".compare.against_model": "check_lattice",
@@ -63,5 +65,6 @@ __all__ = [
     "study_errors",
     "track_aperture",
     "validate",
+    "write_comparison",
     "write_upgrade",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 from ..support.files import scratch_folder
 from ..support.text import spreadsheet_text
 from .element import Element
+from .inside import in_short_pieces
 from .matrix_optics import lattice_optics, periodic_modes
 from .model import HasLattice, Lattice, as_lattice
 from .omissions import warn_of_omissions
@@ -24,12 +25,15 @@ _KEYWORDS = {
 _COLUMN_WIDTH = 24  # tfs-pandas takes the digits from the width; this gives 16
 
 
-def twiss(lattice: Lattice | HasLattice) -> Any:
+def twiss(lattice: Lattice | HasLattice, *, step: float | None = None) -> Any:
     """The periodic optics at the exit of each element of the whole lattice.
 
     Parameters
     ----------
     lattice : Lattice or Design
+    step : float, optional
+        Also sample inside the elements, at most so far apart [m]. A row is then one of an element's equal
+        pieces, with its name and a share of its length and strengths.
 
     Returns
     -------
@@ -50,8 +54,10 @@ def twiss(lattice: Lattice | HasLattice) -> Any:
 
     lattice = as_lattice(lattice).whole()
     warn_of_omissions(lattice)
-    elements = lattice.line.elements
     optics = lattice_optics(lattice)
+    if step is not None:
+        lattice = in_short_pieces(lattice, step)
+    elements = lattice.line.elements
     lengths = np.array([e.length for e in elements])
     columns: dict[str, Any] = {
         "NAME": [e.name for e in elements],

@@ -10,6 +10,7 @@ from ..support.lazy import lazy_names
 if TYPE_CHECKING:
     from .aperture import plot_aperture
     from .cell import plot_convergence, plot_fields
+    from .comparison import plot_brightness, plot_comparison
     from .errors import plot_errors
     from .hosts import plot_unit_cells
     from .lifetime import plot_lifetime
@@ -23,6 +24,7 @@ else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
+            ".comparison": "plot_brightness plot_comparison",
             ".cell": "plot_convergence plot_fields",
             ".errors": "plot_errors",
             ".hosts": "plot_unit_cells",
@@ -40,6 +42,8 @@ else:
 __all__ = [
     "paper_figures",
     "plot_aperture",
+    "plot_brightness",
+    "plot_comparison",
     "plot_convergence",
     "plot_errors",
     "plot_field_map",

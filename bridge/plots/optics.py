@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from ..lattice.element import Element
-from ..lattice.matrix_optics import lattice_optics
+from ..lattice.inside import smooth_curves
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.periodicity import boundaries, periodicity, rough_periodicity
 from ..support.arrays import Pair
@@ -60,8 +60,7 @@ def draw_period(axis: Any, lattice: Lattice, length: float, title: str) -> None:
 
 def draw_optics(axis: Any, lattice: Lattice, span: Pair, title: str) -> tuple[Any, list[Any]]:
     """Between two positions [m]. Returns the dispersion's axis, and what a legend would show."""
-    curves = lattice_optics(lattice).curves
-    curves = curves.where((span[0] - 0.02 <= curves.s) & (curves.s <= span[1] + 0.02))
+    curves = smooth_curves(lattice, span)
     right = axis.twinx()
     lines = [
         *axis.plot(curves.s, curves.beta_x, color=BLUE, label=r"$\beta_x$"),

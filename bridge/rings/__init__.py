@@ -7,6 +7,9 @@ from ..support.lazy import lazy_names
 if TYPE_CHECKING:
     from ..imperfections.errors import Errors
     from ..lattice.separate_magnets import Magnet, Magnets, Profile
+    from ..physics.undulator import Undulator
+    from .comparison.compare import compare_rings
+    from .comparison.results import Comparison
     from .emittance_search import optimise_design, optimise_ring, separate_magnets
     from .hosts.inspection import Inspection, inspect_ring
     from .hosts.splice import Spliced, splice
@@ -21,6 +24,9 @@ else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
+            ".comparison.compare": "compare_rings",
+            ".comparison.results": "Comparison",
+            "..physics.undulator": "Undulator",
             "..lattice.separate_magnets": "Magnet Magnets Profile",
             ".emittance_search": "optimise_design optimise_ring separate_magnets",
             ".magnet_table": "magnet_list",
@@ -38,6 +44,7 @@ else:
 
 __all__ = [
     "Achromat",
+    "Comparison",
     "Errors",
     "Inspection",
     "Layout",
@@ -49,8 +56,10 @@ __all__ = [
     "Ring",
     "Spliced",
     "Straight",
+    "Undulator",
     "UnitCell",
     "Upgraded",
+    "compare_rings",
     "inspect_ring",
     "magnet_list",
     "optimise_aperture",

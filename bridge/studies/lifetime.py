@@ -50,11 +50,13 @@ def _check_is_electron_ring(lattice: Lattice, force: bool) -> None:
             )
 
 
-def _natural_bunch(optics: LatticeOptics, cavity: Element, coupling: float, lengthening: float) -> Bunch:
+def _natural_bunch(
+    optics: LatticeOptics, cavity: Element | None, coupling: float, lengthening: float
+) -> Bunch:
     """Without any electrons yet."""
     if optics.emittance is None or optics.energy_spread is None:
         raise InputError(f"The ring does not damp (Jx = {optics.jx:.3g}), so its beam has no equilibrium.")
-    length = lengthening * rf.bunch_length(optics, cavity)
+    length = lengthening * rf.bunch_length(optics, cavity) if cavity else 0.0
     return Bunch(
         optics.energy, 0.0, optics.emittance, coupling * optics.emittance, optics.energy_spread, length
     )
@@ -140,6 +142,32 @@ class Operation:
             )
 
 
+def _filling(lattice: Lattice, cavity: Element, how: Operation) -> tuple[int, float]:
+    """The number of bunches, and of electrons in each."""
+    bunches = max(1, round(how.fill * cavity.harmonic))
+    revolution_time = lattice.length / (lorentz_beta(lattice.energy) * SPEED_OF_LIGHT)
+    return bunches, how.current * revolution_time / (ELEMENTARY_CHARGE * bunches)
+
+
+def _scattered(bunch: Bunch, points: Sampling, optics: LatticeOptics) -> Bunch:
+    assert optics.damping_time_x is not None
+    assert optics.damping_time_s is not None
+    return scattering.equilibrium(points, bunch, optics.damping_time_x, optics.damping_time_s)
+
+
+def equilibrium_bunch(lattice: Lattice, how: Operation, force: bool = False) -> Bunch:
+    """The bunch of `stored_beam`, without tracking. Without IBS no RF is needed, and it has no length."""
+    _check_is_electron_ring(lattice, force)
+    optics = lattice_optics(lattice)
+    if not how.ibs:
+        return _natural_bunch(optics, None, how.coupling, how.lengthening)
+    cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
+    natural = _natural_bunch(optics, cavity, how.coupling, how.lengthening)
+    _, electrons = _filling(lattice, cavity, how)
+    points = sampled_optics(shortest_period(lattice))
+    return _scattered(replace(natural, electrons=electrons), points, optics)
+
+
 class StoredBeam(NamedTuple):
     """A result without checks, and what an engine needs to check it."""
 
@@ -191,16 +219,12 @@ def stored_beam(
     period = lattice if with_errors else shortest_period(lattice)
     points = sampled_optics(period)
     acceptance = _interpolated(local)
-    bunches = max(1, round(how.fill * cavity.harmonic))
-    revolution_time = lattice.length / (lorentz_beta(lattice.energy) * SPEED_OF_LIGHT)
-    electrons = how.current * revolution_time / (ELEMENTARY_CHARGE * bunches)
+    bunches, electrons = _filling(lattice, cavity, how)
     rows = [{"current": 0.0} | _figures(natural, None)]
     for share in _SHARES_OF_CURRENT:
         bunch = replace(natural, electrons=share * electrons)
         if how.ibs:
-            assert optics.damping_time_x is not None
-            assert optics.damping_time_s is not None
-            bunch = scattering.equilibrium(points, bunch, optics.damping_time_x, optics.damping_time_s)
+            bunch = _scattered(bunch, points, optics)
         lifetime = lifetime_with(points, bunch, acceptance)
         rows.append({"current": share * how.current} | _figures(bunch, lifetime))
     result = Lifetime(

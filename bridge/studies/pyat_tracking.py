@@ -100,13 +100,17 @@ def pyat_beside(lattice: Lattice, turns: int) -> Iterator[Engine]:
         yield _PyatInWorker(lattice, pool)
 
 
-def check_is_whole_ring(lattice: Lattice, force: bool) -> None:
-    """Refuse what is no ring, or, unless forced, is not the ring that its file holds."""
+def check_closes(lattice: Lattice) -> None:
     if not math.isclose(abs(lattice.angle), math.tau, rel_tol=0.01):
         raise InputError(
             f"{lattice.name!r} bends by {math.degrees(lattice.angle):.5g}°, so it has no turns. "
             "Give a whole ring: a cell file needs [ring] or [achromat]."
         )
+
+
+def check_is_whole_ring(lattice: Lattice, force: bool) -> None:
+    """Refuse what is no ring, or, unless forced, is not the ring that its file holds."""
+    check_closes(lattice)
     losses = [loss for loss in lattice.losses if loss.kept_in != CODE]
     require_whole(losses, force, "optics", "aperture")
     for text in texts_of(losses, "optics", "tracking", "aperture"):

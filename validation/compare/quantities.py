@@ -44,8 +44,8 @@ TRACKED_TUNE = "a fit to turn-by-turn data; what is left is detuning at an ampli
 TRACKED_CHROMATICITY = "the difference of two tracked tunes, 8e-6 apart in momentum"
 ENVELOPE = (
     "in 6D the energy has a sawtooth around the ring and the cavity couples to the dispersion, which the "
-    "integrals omit; MAD-X is also allowed the computed error of its EMIT, which radiates only at the ends "
-    "of each bend; extreme cells get the further terms that the manual lists"
+    "integrals omit; MAD-X's EMIT damps only at the ends of a bend, so it gets long bends in pieces, and is "
+    "allowed the computed rest; extreme cells get the further terms that the manual lists"
 )
 SYNCHROTRON = "as for 6D; EMIT leaves out the damping and pyAT the 1/gamma^2, so each has its own row"
 DECAY = "a straight-line fit to 2 % of decay, on top of the 6D effects"

@@ -30,7 +30,8 @@ from .interface import (
     mean_along,
     tracked_keys,
 )
-from .madx_integrals import BENDS, gauss_points, integrate
+from .madx_emit import bend_in_pieces, emit_allowances, pieces_needed
+from .madx_integrals import BENDS, BendIntegrals, gauss_points, integrate
 
 _INTEGRALS_NOTE = (
     "MAD-X's synch_1, synch_4 and synch_5 are wrong for bends with a gradient. Its I1 is alfa times "
@@ -60,6 +61,8 @@ class MadxSession:
         self.found = Measurement(version=f"{self.madx.version.release} (cpymad)", commands=process.commands)
         self.beam = dict(self.madx.sequence[process.sequence].beam)
         self.nodes, self.elements = process.expanded()
+        self.integrals: tuple[BendIntegrals, float] | None = None
+        """Those of one period's bends, and its I2."""
         if job.foreign:
             self.cancel_corrections()
         process.set_beam(f"{self.particle}, radiate=false")
@@ -204,15 +207,7 @@ class MadxSession:
             }
         if any(e.get("k1") for e in bends):
             self.found.notes.append(_INTEGRALS_NOTE)
-        # What EMIT's two-point rule is known to be off by, relative to each quantity.
-        i2 = self.found.values["i2"]
-        shift = 1.5 * abs(found.i4_at_ends - found.i4)
-        jx = shift / (abs(i2 - found.i4) + 1e-300)
-        js = shift / (abs(2 * i2 + found.i4) + 1e-300)
-        coarse = {"jx": jx, "damping_time_x": jx, "emittance": jx, "js": js, "damping_time_s": js}
-        self.found.allowances = {f"envelope_{key}": part for key, part in coarse.items()}
-        self.found.allowances["envelope_energy_spread"] = js / 2
-        self.found.allowances["envelope_emittance"] += (found.i5_at_ends / found.i5 - 1) ** 2
+        self.integrals = found, self.found.values["i2"]
 
     def start_commands(self, command: str, pt_per_delta: float) -> list[str]:
         assert self.found.curves is not None
@@ -260,19 +255,42 @@ class MadxSession:
                 "redefined as drifts for it."
             )
 
+    def with_bends_cut(self, nodes: list[str], copies: int) -> list[str]:
+        """The names of a line for EMIT. It notes what EMIT may still be off by on `copies` of that line."""
+        if self.integrals is None:
+            return nodes
+        pieces = 1
+        if not self.process.script.sets_errors:  # a new line would lose them
+            pieces = pieces_needed(*self.integrals, [self.elements[node] for node in nodes], copies)
+        self.found.allowances |= emit_allowances(*self.integrals, pieces)
+        if pieces == 1:
+            return nodes
+        bends = [node for node in dict.fromkeys(nodes) if self.elements[node]["base"] in BENDS]
+        lines = {node: f"emit_bend_{number}" for number, node in enumerate(bends)}
+        self.process.run("\n".join(bend_in_pieces(lines[n], self.elements[n], pieces) for n in bends))
+        self.found.notes.append(
+            f"MAD-X's EMIT damps only at the two ends of a bend, so it was given each in {pieces} pieces. "
+            "On the file as it stands, its 6D figures differ."
+        )
+        return [lines.get(node, node.partition("[")[0]) for node in nodes]
+
     def radiation(self) -> None:
         if not self.job.foreign:
             self.idle_kickers_as_drifts()
         name = self.process.sequence
         length = self.found.values["length"]
-        cells = 1
-        if ring := self.job.probe_ring:
-            cells = ring.cells
+        ring = self.job.probe_ring
+        cells = ring.cells if ring else 1
+        whole = [node for node in self.nodes if "$" not in node]
+        nodes = self.with_bends_cut(whole, cells)
+        if ring:
             cavity = definition(ring.cavity, cells * length, self.beam["energy"] * 1e9)
-            nodes = [node for node in self.nodes if "$" not in node]
             self.process.run(f"{cavity}\nprobe_cell: line=({', '.join(nodes)});")
             name = "probe_ring"
             self.process.run(f"{name}: line=({cells}*probe_cell, {ring.cavity.name});")
+        elif nodes != whole:
+            name = "emit_ring"
+            self.process.run(f"{name}: line=({', '.join(nodes)});")
         self.process.run(f"beam, sequence={name}, {self.particle}, radiate=true;\nuse, sequence={name};")
         loss = float(self.emit(name, 0.0).u0[0])
         self.process.run("twiss;")

@@ -22,6 +22,8 @@ class BendIntegrals(NamedTuple):
     """From the mean of each bend's two ends, which is how EMIT damps."""
     i5_at_ends: float
     """EMIT adds the slopes at the ends here, so its error is of the order of this one's square."""
+    i4_curvature: float
+    """The mean of the ends of n pieces is above I4 by this over n², from D″ in the bends."""
 
 
 def largest_phase(elements: Iterable[dict[str, Any]]) -> float:
@@ -55,9 +57,11 @@ def integrate(table: Any, bends: list[dict[str, Any]], weights: Real, beta: floa
     d = d * np.cos(tilt)[:, None]
     edges = h**2 @ (d[:, 0] * np.tan(e1) + d[:, -1] * np.tan(e2))
     weight = h * (h**2 + 2 * k1) * length
+    curvature = h * np.cos(tilt) ** 2 - (h**2 + k1) * (d[:, 1:-1] @ weights)
     return BendIntegrals(
         i4=float(weight @ (d[:, 1:-1] @ weights) - edges),
         i5=float((abs(h) ** 3 * length) @ (action[:, 1:-1] @ weights)),
         i4_at_ends=float(weight @ (d[:, 0] + d[:, -1]) / 2 - edges),
         i5_at_ends=float((abs(h) ** 3 * length) @ (action[:, 0] + action[:, -1]) / 2),
+        i4_curvature=float(weight @ (curvature * length**2) / 12),
     )

@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from mathieu_bridge.lattice.inside import smooth_curves
 from mathieu_bridge.physics.figures import coefficients_text, designers_table, figures_table
 from mathieu_bridge.plots.aperture import plot_aperture
 from mathieu_bridge.plots.cell import comparison_figure, plot_fields
@@ -35,9 +36,8 @@ def _engines_figure(design: Design, report: Report, reference: Reference) -> Fig
     if reference.analytic:
         one_cell = reference.curves_at(np.linspace(0, design.cell.length, 400))
         return comparison_figure(one_cell, "analytic", engines)
-    whole = reference.sliced_curves
     period, _ = shown_part(design.lattice)
-    return comparison_figure(whole.where(whole.s <= period + 1e-9), "our optics", engines)
+    return comparison_figure(smooth_curves(design.lattice, (0.0, period)), "our optics", engines)
 
 
 def _figures(design: Design, report: Report) -> dict[str, Figure]:
@@ -49,6 +49,20 @@ def _figures(design: Design, report: Report) -> dict[str, Figure]:
         figures["floor"] = plot_floor(design)
         figures["tunes"] = plot_working_point(design)
     return figures
+
+
+def _headline(figures: Mapping[str, Any], is_ring: bool) -> dict[str, str]:
+    """The six figures with which the page opens, of the ring or of the lone cell."""
+    emittance = figures["emittance"]
+    peaks = figures["peak_fields"]
+    return {
+        "emittance [pm]": f"{1e12 * emittance:.4g}" if emittance else "undamped",
+        "energy [GeV]": f"{figures['energy'] / 1e9:.4g}",
+        "circumference [m]" if is_ring else "cell length [m]": f"{figures['length']:.6g}",
+        "tunes x, y": f"{figures['tune_x']:.3f}, {figures['tune_y']:.3f}",
+        "momentum compaction": f"{figures['momentum_compaction']:.2e}",
+        "peak dipole [T], gradient [T/m]": f"{peaks['dipole']:.3g}, {peaks['gradient']:.3g}",
+    }
 
 
 def _number(value: float | None, form: str = ".8g") -> str:
@@ -98,6 +112,7 @@ def report_files(
         figures,
         aperture_text=aperture_text(aperture) if aperture else None,
         **data,
+        headline=_headline(data["ring"] or data["cell"], design.is_ring),
         described=described(design),
         built=what_was_built(design),
         review=review,

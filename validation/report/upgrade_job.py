@@ -132,18 +132,27 @@ def _with_current(
     return beams, problems
 
 
+def _headline(figures: Table) -> dict[str, str]:
+    """The first six of the key figures as "before → after", without those of minor rays and of the spread."""
+    rows = [row for row in figures.rows if "delta" not in row[0] and "spread" not in row[0]]
+    rows.sort(key=lambda row: not row[0].startswith(("emittance", "Touschek")))
+    return {label: f"{before} → {after}" if before else after for label, before, after in rows[:6]}
+
+
 def _page(done: Upgraded, report: Report, data: dict[str, Any]) -> bytes:
     from mathieu_bridge.plots.upgrades import old_and_new_fields, plot_upgrade, trade_figure
 
     pictures = {"periods": plot_upgrade(done), "fields": old_and_new_fields(done)}
     if done.trade:
         pictures["trade"] = trade_figure(done)
+    figures = key_figures(done, data["aperture"], data["with_current"])
     return rendered_page(
         "upgrade.html",
         pictures,
         **data,
         verdict=verdict(done, data["aperture"]["verdict"]),
-        key_figures=key_figures(done, data["aperture"], data["with_current"]),
+        headline=_headline(figures),
+        key_figures=figures,
         other_figures=other_figures(done),
         magnets=new_magnets(done),
         remarks=remarks(done),

@@ -1,0 +1,1 @@
+"""Rings side by side."""

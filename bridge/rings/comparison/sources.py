@@ -1,0 +1,108 @@
+"""A ring's straights: where they are, how they lie on the floor, and the beam in each."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...lattice.cutting import SAME_PLACE, cut_at
+from ...lattice.element import Element
+from ...lattice.matrix_optics import periodic_modes
+from ...lattice.model import Lattice, Line
+from ...lattice.periodicity import boundaries
+from ...lattice.survey import floor_plan
+from ...physics.scattering import Bunch
+from ...support.arrays import Complex
+
+SHORTEST_STRAIGHT = 2.0
+"""[m]"""
+_THICK_MAGNETS = ("bend", "quadrupole", "sextupole", "octupole", "solenoid")
+
+
+class Space(NamedTuple):
+    """A stretch between two magnets. Correctors, cavities and insertion devices may stand in it."""
+
+    s: float
+    """Of its centre [m]."""
+    length: float
+
+
+class Source(NamedTuple):
+    """The electron beam at the centre of a straight: rms values with the energy spread, in m and rad."""
+
+    s: float
+    length: float
+    size_x: float
+    size_y: float
+    divergence_x: float
+    divergence_y: float
+    beta_x: float
+    beta_y: float
+    dispersion: float
+
+
+def _ends_a_space(e: Element) -> bool:
+    return e.kind in _THICK_MAGNETS or bool(e.angle) or any(e.kn[1:]) or any(e.ks[1:])
+
+
+def free_spaces(lattice: Lattice) -> list[Space]:
+    """All around the ring, by rising s. One that runs across the ring's start is counted once."""
+    row = lattice.line.elements * lattice.periods
+    s = boundaries(row)
+    magnets = np.flatnonzero([_ends_a_space(e) for e in row])
+    starts = s[magnets + 1]
+    lengths = np.append(s[magnets[1:]], s[magnets[0]] + s[-1]) - starts
+    centres = (starts + lengths / 2) % s[-1]
+    centres[np.minimum(centres, s[-1] - centres) < SAME_PLACE] = 0.0
+    kept = np.abs(lengths) > 1e-9
+    return sorted(map(Space, centres[kept].tolist(), lengths[kept].tolist()))
+
+
+def _cut_at_centres(lattice: Lattice, straights: Sequence[Space]) -> tuple[list[Element], list[int]]:
+    """The whole ring with a boundary at each centre, and how many elements lie in front of each."""
+    centres = [straight.s for straight in straights]
+    row = cut_at(lattice.line.elements * lattice.periods, centres)
+    s = boundaries(row)
+    return row, [int(np.abs(s - centre).argmin()) for centre in centres]
+
+
+def sources_in(lattice: Lattice, straights: Sequence[Space], bunch: Bunch) -> list[Source]:
+    """In a coupled ring, both modes add to each plane."""
+    if not straights:
+        return []
+    row, places = _cut_at_centres(lattice, straights)
+    modes = periodic_modes(Lattice(Line(lattice.name, tuple(row)), lattice.energy))
+    vectors = modes.vectors[np.append(0, modes.steps.ends)[places]]
+    squares = np.abs(vectors[:, :4]) ** 2
+    rms = np.sqrt(squares @ (bunch.emittance_x, bunch.emittance_y, bunch.energy_spread**2))
+    sources = []
+    for straight, (x, px, y, py), z in zip(straights, rms.tolist(), vectors.tolist(), strict=True):
+        sources.append(Source(*straight, x, y, px, py, abs(z[0][0]) ** 2, abs(z[2][1]) ** 2, z[0][2].real))
+    return sources
+
+
+def centres_on_floor(lattice: Lattice, straights: Sequence[Space]) -> Complex:
+    """Z + iX [m] of each. A ring that bends to the left is mirrored, so that all turn the same way."""
+    row = lattice.line.elements * lattice.periods
+    centres = np.interp([straight.s for straight in straights], boundaries(row), floor_plan(row))
+    return np.asarray(centres if lattice.angle > 0 else centres.conj(), dtype=complex)
+
+
+def floor_shift(first: Complex, other: Complex) -> float | None:
+    """The largest distance [m] between two rings' points, after the shift and turn of least squares.
+
+    The rings may start at different straights. None unless both have equally many points, and some.
+    """
+    if len(first) != len(other) or not len(first):
+        return None
+    fixed = first - first.mean()
+    least_squares = math.inf
+    largest = 0.0
+    for start in range(len(other)):
+        moved = np.roll(other - other.mean(), -start)
+        distances = np.abs(moved * np.exp(1j * np.angle(np.vdot(moved, fixed))) - fixed)
+        if distances @ distances < least_squares - 1e-18:
+            least_squares = float(distances @ distances)
+            largest = float(distances.max())
+    return largest

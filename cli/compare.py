@@ -1,0 +1,181 @@
+"""The command that puts rings side by side."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from mathieu_bridge.support.errors import InputError
+
+from . import lattices, printing, root, terminal
+
+
+def _numbered(value: str) -> tuple[int | None, str]:
+    """`N=VALUE` as the ring's number and the value. The number is None without that prefix."""
+    match = re.fullmatch(r"([0-9]{1,3})=(.*)", value, re.DOTALL)
+    return (int(match[1]), match[2]) if match else (None, value)
+
+
+def _for_each(option: str, values: Sequence[str], files: Sequence[Path]) -> list[list[str]]:
+    """Each file's values: those with its number, or else those without any. A cell file takes none."""
+    numbered = [_numbered(value) for value in values]
+    for number, _ in numbered:
+        if number is not None and not 1 <= number <= len(files):
+            raise InputError(f"{option} is given for ring {number}, but the rings are 1 to {len(files)}.")
+    shared = [value for number, value in numbered if number is None]
+    if shared and all(map(root.is_cell_file, files)):
+        raise InputError(f"{option} is not for a cell file. Edit that.")
+    found = []
+    for place, file in enumerate(files, 1):
+        own = [value for number, value in numbered if number == place]
+        found.append(own or ([] if root.is_cell_file(file) else shared))
+    return found
+
+
+def _one_each(
+    option: str, values: Sequence[str], files: Sequence[Path], kind: Any = click.STRING
+) -> list[Any]:
+    found = []
+    for file, own in zip(files, _for_each(option, values, files), strict=True):
+        if len(own) > 1:
+            raise InputError(f"{file} gets {option} more than once. For the Nth ring alone, write N=VALUE.")
+        try:
+            found.append(kind(own[0]) if own else None)
+        except click.BadParameter as error:
+            raise InputError(f"{option}: {error.message}") from None
+    return found
+
+
+def _readings(files: Sequence[Path], options: dict[str, Any]) -> list[root.Reading]:
+    """Takes the options for reading out of `options`."""
+    segments = _one_each("--segment", options.pop("segment"), files)
+    energies = _one_each("--energy-gev", options.pop("energy_gev"), files, click.FLOAT)
+    formats = _one_each("--from", options.pop("source_format"), files, root.FORMAT)
+    strengths = _for_each("--strengths", options.pop("strengths"), files)
+    return [
+        root.Reading(segment, None if gev is None else gev * 1e9, form, tuple(map(Path, more)))
+        for segment, gev, form, more in zip(segments, energies, formats, strengths, strict=True)
+    ]
+
+
+def _labels(files: Sequence[Path]) -> list[str]:
+    """The shortest form of the files' names that tells them apart."""
+    from mathieu_bridge.rings.comparison.compare import distinct_labels
+
+    stems = [file.stem for file in files]
+    for names in (
+        stems,
+        [file.name for file in files],
+        [f"{file.parent.name}/{file.stem}" for file in files],
+    ):
+        if len(set(names)) == len(names):
+            return names
+    return distinct_labels(stems)
+
+
+def _for_rings(*names: str, value: str, text: str) -> Any:
+    return click.option(*names, multiple=True, metavar=f"[N=]{value}", help=text)
+
+
+@click.command()
+@click.argument("files", type=root.PATH, nargs=-1, required=True)
+@root.output("The .html page to write.", required=False)
+@click.option("--current-ma", type=float, help="Take the beams with intrabeam scattering at this current.")
+@click.option("--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one.")
+@click.option("--fill", type=float, default=1.0, help="The share of the buckets that hold a bunch.")
+@click.option(
+    "--lengthening", type=float, default=1.0, help="A harmonic cavity's factor on the bunch length."
+)
+@click.option("--undulator-period-mm", type=float, help="20 by default.")
+@click.option("--undulator-length-m", type=float, help="2 by default.")
+@click.option("--undulator-k", type=float, help="At the smallest gap; 2 by default.")
+@click.option("--photon-kev", type=float, help="For the tables; by default the first ring's fifth harmonic.")
+@click.option("--straight-m", type=float, help="The least length that counts as a straight; 2 by default.")
+@click.option("--aperture", is_flag=True, help="Also track each ring's dynamic aperture.")
+@click.option("--lifetime", is_flag=True, help="Also track for the Touschek lifetime at --current-ma.")
+@_for_rings("--errors", "studies", value="FOLDER", text="A study of `errors`, for the ring of its name.")
+@_for_rings("--energy-gev", value="E", text="The beam energy, in place of a lattice file's.")
+@_for_rings("--segment", value="NAME", text="The segment, sequence, line or .mat variable.")
+@_for_rings("--from", "source_format", value="FORMAT", text="The format, where a file's name does not tell.")
+@_for_rings("--strengths", value="FILE", text="Another MAD-X file to run with it.")
+@root.force
+@root.plot
+@root.as_json
+def compare(
+    files: tuple[Path, ...],
+    output: Path | None,
+    current_ma: float | None,
+    photon_kev: float | None,
+    straight_m: float | None,
+    plot: Path | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Put two to six rings side by side: optics, fields, room, sources and undulator brightness.
+
+    FILES are cell files or lattice files. An option shown with [N=] may be repeated, and with N= it is for
+    the Nth ring alone, as in --energy-gev 1=2.7. --plot draws the brightness.
+    """
+    from mathieu_bridge import plots, rings
+    from mathieu_bridge.plots.style import picture_format
+    from mathieu_bridge.rings.comparison import text
+    from mathieu_bridge.rings.comparison.compare import check_count
+    from mathieu_bridge.support.files import check_targets
+
+    check_count(len(files))
+    if output:
+        root.check_suffix(output, ".html")
+    if plot:
+        picture_format(plot)
+    check_targets(filter(None, (output, plot)), files)
+    if current_ma is None:
+        for key in ("fill", "lengthening"):
+            root.refuse_if_given(key, "without --current-ma there is no scattering")
+    if all(map(root.is_cell_file, files)):
+        root.refuse_if_given("force", "nothing is lost in reading a cell file")
+    undulator = {}
+    for key, option, unit in (("period", "period_mm", 1e-3), ("length", "length_m", 1), ("k", "k", 1)):
+        if (value := options.pop(f"undulator_{option}")) is not None:
+            undulator[key] = unit * value
+    options["undulator"] = rings.Undulator(**undulator)
+    options["current"] = None if current_ma is None else current_ma / 1e3
+    options["photon_energy"] = None if photon_kev is None else photon_kev * 1e3
+    if straight_m is not None:
+        options["shortest_straight"] = straight_m
+    studies = map(_numbered, options["studies"])
+    options["studies"] = [folder if number is None else (number, folder) for number, folder in studies]
+    readings = _readings(files, options)
+
+    contents = {}
+    with terminal.progress() as progress:
+        given = {}
+        for label, file, reading in zip(_labels(files), files, readings, strict=True):
+            progress(f"reading {file}")
+            given[label] = reading.lattice_or_design(file)
+        found = rings.compare_rings(given, progress=progress, **options)
+        if output:
+            from mathieu_bridge.validation.report.comparison_page import comparison_page
+
+            progress("drawing the page")
+            contents[output] = comparison_page(found)
+    if plot:
+        contents |= printing.drawn(plot, plots.plot_brightness(found))
+    if as_json:
+        data = found.as_dict()
+        for entry, ring, file, reading in zip(data["rings"], found.rings, files, readings, strict=True):
+            if not root.is_cell_file(file):
+                entry.update(lattices.about_the_file(file, reading, ring.lattice))
+        printing.save(contents, files, quiet=True)
+        terminal.print_json(data)
+        return
+    printing.save(contents, files)
+    terminal.say(found.summary)
+    for title, table in text.tables(found).items():
+        terminal.say(f"\n{title}")
+        terminal.table(table)
+    terminal.say("\n".join(["", text.undulator_text(found), *(f"note: {note}" for note in found.notes)]))
+
+
+COMMANDS = (compare,)
