@@ -92,7 +92,7 @@ def _for_rings(*names: str, value: str, text: str) -> Any:
 @click.option("--undulator-length-m", type=float, help="2 by default.")
 @click.option("--undulator-k", type=float, help="At the smallest gap; 2 by default.")
 @click.option("--photon-kev", type=float, help="For the tables; by default the first ring's fifth harmonic.")
-@click.option("--straight-m", type=float, help="The least length that counts as a straight; 2 by default.")
+@click.option("--straight-m", type=float, help="The least length that counts as a straight; 1.5 by default.")
 @click.option("--aperture", is_flag=True, help="Also track each ring's dynamic aperture.")
 @click.option("--lifetime", is_flag=True, help="Also track for the Touschek lifetime at --current-ma.")
 @_for_rings("--errors", "studies", value="FOLDER", text="A study of `errors`, for the ring of its name.")

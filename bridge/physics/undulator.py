@@ -83,7 +83,7 @@ class Light(NamedTuple):
     harmonic: Real
     k: Real
     flux: Real
-    """In the central cone [photons/s in 0.1 % bandwidth]."""
+    """In the central cone [photons/s in 0.1 % bandwidth]. A little below the resonance it is twice this."""
     brightness: Real
     """[photons/s/m²/rad² in 0.1 % bandwidth]"""
     coherent_fraction: Real
@@ -111,7 +111,8 @@ def harmonic_light(undulator: Undulator, beam: Electrons, n: int, k: Real) -> Li
 
     xi = n * k**2 / (4 + 2 * k**2)
     q_n = 4 * xi * (jv((n - 1) / 2, xi) - jv((n + 1) / 2, xi)) ** 2
-    flux = math.pi * _FINE_STRUCTURE * undulator.periods * q_n * _BANDWIDTH * beam.current / ELEMENTARY_CHARGE
+    electrons_a_second = beam.current / ELEMENTARY_CHARGE
+    flux = math.pi / 2 * _FINE_STRUCTURE * undulator.periods * q_n * _BANDWIDTH * electrons_a_second
 
     spread = math.tau * n * undulator.periods * beam.energy_spread
     photon_divergence = np.sqrt(wavelength / (2 * length)) * _widening(spread)

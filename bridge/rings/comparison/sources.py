@@ -15,9 +15,9 @@ from ...lattice.survey import floor_plan
 from ...physics.scattering import Bunch
 from ...support.arrays import Complex
 
-SHORTEST_STRAIGHT = 2.0
+SHORTEST_STRAIGHT = 1.5
 """[m]"""
-_THICK_MAGNETS = ("bend", "quadrupole", "sextupole", "octupole", "solenoid")
+_THICK_MAGNETS = ("quadrupole", "sextupole", "octupole", "solenoid")
 
 
 class Space(NamedTuple):
@@ -43,6 +43,7 @@ class Source(NamedTuple):
 
 
 def _ends_a_space(e: Element) -> bool:
+    """A bend without any field does not: files hold undulators that are open in that way."""
     return e.kind in _THICK_MAGNETS or bool(e.angle) or any(e.kn[1:]) or any(e.ks[1:])
 
 

@@ -53,7 +53,7 @@ def _on_emittance(found: Comparison) -> str:
 
 
 def verdict(found: Comparison) -> list[str]:
-    """The ring of lowest emittance, and the brightest. Each is set against the first, or else the next best."""
+    """The ring of lowest emittance, and the brightest, each against the first or else the next best."""
     said = [_on_emittance(found)]
     brightness = {ring.label: ring.light["brightness"] for ring in found.rings if ring.light}
     if len(brightness) > 1:
