@@ -34,10 +34,8 @@ def tunnel_file(energy: float, circumference: float, arcs: int, straight: float)
 def main(numbers: list[int]) -> None:
     warnings.simplefilter("ignore")
     print(machine("numba", "accelerator-toolbox"))
-    print(
-        "\n| GeV | circumference [m] | asked [mm] | arcs × cells | emittance [pm] | ±x [mm] | at −3 %, +3 % | y "
-        "| time |\n" + "|---" * 9 + "|"
-    )
+    print("\n| GeV | circumference [m] | asked [mm] | arcs × cells | emittance [pm] |", end="")
+    print(" ±x [mm] | at −3 %, +3 % | y | time |\n" + "|---" * 9 + "|")
     for number in numbers:
         energy, circumference, arcs, straight, wanted = TUNNELS[number - 1]
         tunnel = tunnel_file(energy, circumference, arcs, straight)
@@ -46,9 +44,10 @@ def main(numbers: list[int]) -> None:
             found = optimise_machine(tunnel, wanted / 1e3, Path(folder, "best.toml"))
             seconds = time.perf_counter() - start
         x, below, above, y = (1e3 * size for size in found.apertures)
+        cells = ring_figures(found.design)["cells_per_arc"]
         print(
-            f"| {energy:g} | {circumference} | {wanted} | {arcs} × {ring_figures(found.design)['cells_per_arc']} | "
-            f"{1e12 * found.emittance:.3g} | {x:.2f} | {below:.2f}, {above:.2f} | {y:.2f} | {seconds:.0f} s |",
+            f"| {energy:g} | {circumference} | {wanted} | {arcs} × {cells} | {1e12 * found.emittance:.3g} | "
+            f"{x:.2f} | {below:.2f}, {above:.2f} | {y:.2f} | {seconds:.0f} s |",
             flush=True,
         )
 

@@ -130,7 +130,7 @@ class Mapper:
         change = self._change_of_tunes(history)
         tunes = self._whole_tunes(x, y, history[:half])
         kept = np.isfinite(change) & np.isfinite(tunes).all(axis=0)
-        steps = np.array([x / (grid.x[1] - grid.x[0]), y / grid.y[1]])
+        steps = np.array([x / (grid.x[1] - grid.x[0]), y / grid.y[1]], dtype=float)
         regular = regular_starts(steps[:, kept], tunes[:, kept], change[kept], half)
         diffusion = np.log10(change[kept] + 1e-16)
         return FrequencyMap(

@@ -73,9 +73,9 @@ class BestMachine:
         asked = f"±{1e3 * self.wanted:g} mm, with {OFF_MOMENTUM_SHARE:g} of it at delta = ±3 %,"
         verdict = f"{asked} is reached" if self.passed else f"NOT REACHED: {asked} was not found. The best is"
         return (
-            f"{verdict} at {1e12 * self.emittance:.3g} pm. In pyAT, the median of {JUDGING_SEEDS} new seeds with "
-            f"corrected errors has ±{x:.2f} mm in x, ±{below:.2f} and ±{above:.2f} mm at -3 % and +3 %, and "
-            f"{y:.2f} mm in y."
+            f"{verdict} at {1e12 * self.emittance:.3g} pm. In pyAT, the median of {JUDGING_SEEDS} new seeds "
+            f"with corrected errors has ±{x:.2f} mm in x, ±{below:.2f} and ±{above:.2f} mm at -3 % and +3 %, "
+            f"and {y:.2f} mm in y."
         )
 
     def _repr_html_(self) -> str:
@@ -157,7 +157,7 @@ def optimise_machine(
     Parameters
     ----------
     tunnel : path or dict
-        A cell file with [achromat] that leaves its cells to be found. Its [errors] count, or else the defaults.
+        A cell file with [achromat] that leaves its cells to be found. Its [errors] count, or the defaults.
     aperture : float
         In the first straight [m]. At δ = ±3 %, 0.7 of it is asked for.
     output : path

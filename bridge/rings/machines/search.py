@@ -1,7 +1,7 @@
 """The search for the lowest emittance that keeps an aperture with errors.
 
 Many rings get a short search for their multipoles and a rating on three seeds. New rings are tried near the
-best of those. The few that are left get a long search and more seeds, and pyAT judges them on seeds of its own.
+best of those. The few that are left get a long search and more seeds, and pyAT judges them on new seeds.
 """
 
 import math
@@ -99,7 +99,7 @@ class MachineSearch:
         return math.log(_RESERVE * self.task.aperture / max(expected, 1e-6))
 
     def _ranked(self) -> list[Trial]:
-        """By the emittance that each would have at the wanted aperture. A lack costs more than a surplus gives."""
+        """By the emittance that each would have at the wanted aperture; a lack weighs most."""
 
         def cost(trial: Trial) -> float:
             lack = self._lack(trial)

@@ -1,0 +1,147 @@
+"""The search for the lowest emittance that keeps an aperture with errors."""
+
+import copy
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from mathieu_bridge import InputError, load_design
+from mathieu_bridge.cellfile.loading import load_tunnel
+from mathieu_bridge.rings import ring_figures
+from mathieu_bridge.rings.machines.choices import ladder, neighbours
+from mathieu_bridge.rings.machines.rating import Apertures, median_of
+from mathieu_bridge.rings.machines.search import front_of
+from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
+from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
+from mathieu_bridge.validation.report.machine_store import MachineStore
+
+SMALL = {
+    "beam": {"energy_gev": 1.5},
+    "limits": {"sextupole_per_m3": 650, "pole_tip_t": 2.0},
+    "cell": {"tunes": [0.4, 0.125]},
+    "achromat": {
+        "arcs": 6,
+        "circumference_m": 96,
+        "straight_m": 3.5,
+        "beta_m": [6, 3],
+        "cells_per_arc": 4,
+        "fractional_tunes": [0.2, 0.28],
+    },
+    "magnets": {"count": 4, "gap_m": 0.1},
+}
+
+
+def small_without(*keys):
+    tables = copy.deepcopy(SMALL)
+    del tables["cell"]
+    for key in keys:
+        del tables["achromat"][key]
+    return load_tunnel(tables)[0]
+
+
+def test_the_plane_or_momentum_that_falls_shortest_decides():
+    assert Apertures(4, 3.5, 3.5, 3).held == 4
+    assert Apertures(4, 2.1, 3.5, 3).held == pytest.approx(3)
+    assert Apertures(4, 3.5, 1.4, 3).held == pytest.approx(2)
+    assert Apertures(4, 3.5, 3.5, 0.3).held == pytest.approx(1)
+    assert median_of(Apertures(x, 1, 2, 3) for x in (0, 5, 4)) == (4, 1, 2, 3)
+
+
+def test_the_front_leaves_out_a_ring_that_another_beats_in_both():
+    rings = [(50, 5), (30, 2), (45, 3), (40, 4), (20, 0)]
+    trials = [Trial(None, None, emittance, Apertures(*[x] * 4), False) for emittance, x in rings]
+    assert [trial.emittance for trial in front_of(trials)] == [30, 40, 50]
+
+
+def test_what_the_file_gives_is_never_varied():
+    tunnel, _ = load_tunnel(SMALL)
+    (only,) = ladder(tunnel)
+    assert only == Choice(4, (0.4, 0.125), None)
+    assert list(neighbours(tunnel, [(only, 0.2)], {only}, np.random.RandomState(1))) == []
+
+
+def test_what_the_file_leaves_out_is_varied():
+    tunnel = small_without("cells_per_arc", "fractional_tunes")
+    counts = [choice.cells for choice in ladder(tunnel)]
+    assert counts == sorted(set(counts), reverse=True)
+    assert counts[0] > 5 > counts[-1] == 3
+    parent = Choice(5, (0.4, 0.1), (0.2, 0.28))
+    near = list(islice(neighbours(tunnel, [(parent, 0.0)], {parent}, np.random.RandomState(1)), 40))
+    assert len(set(near)) == 40
+    assert {choice.cells for choice in near} == {4, 5, 6}
+    assert len({choice.fractions for choice in near}) > 3
+
+
+def test_a_ring_that_lacks_aperture_is_tried_with_a_lower_tune():
+    tunnel, parent = small_without(), Choice(4, (0.4, 0.1), None)
+    for lack, sign in ((0.3, -1), (-0.3, 1)):
+        near = islice(neighbours(tunnel, [(parent, lack)], {parent}, np.random.RandomState(1)), 10)
+        assert {np.sign(choice.cell_tunes[0] - 0.4) for choice in near} == {sign}
+
+
+def test_the_jobs_of_another_task_and_damaged_ones_are_done_again(tmp_path):
+    tunnel, errors = load_tunnel(SMALL)
+    task = Task(tunnel, errors, 4e-3)
+    MachineStore(tmp_path, task)["job"] = Apertures(1, 2, 3, 4)
+    assert MachineStore(tmp_path, task)["job"] == (1, 2, 3, 4)
+    assert "job" not in MachineStore(tmp_path, Task(tunnel, errors, 5e-3))
+    (file,) = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:20])
+    assert "job" not in MachineStore(tmp_path, task)
+
+
+@pytest.mark.parametrize(
+    ("found", "passed"), [((4, 2.8, 2.8, 1), True), ((3.9, 3, 3, 1), False), ((5, 2.7, 3, 1), False)]
+)
+def test_the_verdict_counts_the_aperture_off_momentum(found, passed):
+    best = BestMachine(None, 4e-11, 4e-3, Apertures(*np.multiply(found, 1.000001e-3)), [])
+    assert best.passed == passed
+    assert best.summary.startswith("NOT REACHED") != passed
+
+
+@pytest.mark.parametrize(
+    ("file", "aperture", "cause"),
+    [
+        ("lattices/sls2.toml", 4e-3, "achromat"),
+        ("lattices/magnets-288m.toml", 4e-3, "needs a tunnel"),
+        ("lattices/tunnel-288m.toml", float("nan"), "0.1 to 100 mm"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_written(tmp_path, file, aperture, cause):
+    with pytest.raises(InputError, match=cause):
+        optimise_machine(file, aperture, tmp_path / "best.toml")
+    assert not list(tmp_path.iterdir())
+
+
+class Stopped(Exception):
+    pass
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::mathieu_bridge.PhysicsWarning")
+def test_a_search_goes_on_after_a_stop_and_its_result_holds_in_a_study(tmp_path):
+    def stop(line):
+        raise Stopped
+
+    output = tmp_path / "best.toml"
+    with pytest.raises(Stopped):
+        optimise_machine(SMALL, 3e-3, output, workers=1, progress=stop)
+    assert not output.exists()
+
+    lines = []
+    found = optimise_machine(SMALL, 3e-3, output, workers=2, progress=lines.append)
+    assert lines[0].startswith("longer searches")
+    assert found.passed
+    assert load_design(found.front[0].path) == load_design(output)
+    study = study_errors(load_design(output), tmp_path / "study", 3)
+    assert np.median(study.values("aperture_x_high")) == pytest.approx(found.apertures.x, rel=0.25)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::mathieu_bridge.PhysicsWarning")
+def test_an_aperture_out_of_reach_gives_the_best_ring_and_says_so(tmp_path):
+    found = optimise_machine(SMALL, 60e-3, tmp_path / "best.toml")
+    assert found.summary.startswith("NOT REACHED")
+    assert 3e-3 < found.apertures.x < 60e-3
+    assert ring_figures(load_design(tmp_path / "best.toml"))["emittance"] == pytest.approx(found.emittance)
