@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .compare.lifetime import beam_lifetime
     from .compare.own_optics import optics_in_own_code
     from .compare.result import Report, Row
+    from .compare.retuning import write_retuned
     from .report.errors_job import study_errors
     from .report.main_job import Run, run
     from .report.upgrade_job import write_upgrade
@@ -29,6 +30,7 @@ else:
             ".compare.against_model": "check_lattice",
             ".compare.own_optics": "optics_in_own_code",
             ".compare.result": "Report Row",
+            ".compare.retuning": "write_retuned",
             ".report.main_job": "Run run",
             ".report.upgrade_job": "write_upgrade",
             "mathieu_bridge.studies.aperture": "track_aperture",
@@ -59,5 +61,6 @@ __all__ = [
     "study_errors",
     "track_aperture",
     "validate",
+    "write_retuned",
     "write_upgrade",
 ]

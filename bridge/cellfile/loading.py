@@ -25,6 +25,7 @@ from ..physics.beam_parameters import warn_about
 from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
 from ..rings.design import CLOSED, Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
 from ..rings.plans import Achromat, Layout, Multipoles, Ring
+from ..rings.retuning.edited_targets import warn_if_redesigned
 from ..support.arrays import Pair
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning
@@ -135,6 +136,7 @@ def _with_layout(design: Design, table: schema.CellTable) -> Design:
         )
         warnings.warn(message, PhysicsWarning, stacklevel=4)
     built = as_built(design)
+    warn_if_redesigned(design, built)
     has_scaled_ends = isinstance(built.ring, Achromat) and built.ring.layout and built.ring.layout.end_scales
     if has_scaled_ends and table.m is not None and table.angle is not None:
         _warn_if_changed(design.cell, built.cell)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .optics import plot_optics
     from .paper import paper_figures
     from .ring import plot_floor, plot_working_point
+    from .tune_scan import plot_tune_scan
     from .upgrades import plot_upgrade
 else:
     __getattr__, __dir__ = lazy_names(
@@ -26,6 +27,7 @@ else:
             ".cell": "plot_convergence plot_fields",
             ".errors": "plot_errors",
             ".hosts": "plot_unit_cells",
+            ".tune_scan": "plot_tune_scan",
             ".upgrades": "plot_upgrade",
             ".lifetime": "plot_lifetime",
             ".magnets": "plot_field_map plot_pole_tip",
@@ -51,6 +53,7 @@ __all__ = [
     "plot_scan",
     "plot_stability",
     "plot_tune_maps",
+    "plot_tune_scan",
     "plot_unit_cells",
     "plot_upgrade",
     "plot_working_point",

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .hosts.upgraded import NoUpgradeError, Upgraded
     from .magnet_table import magnet_list
     from .plans import Achromat, Layout, Multipoles, Ring
+    from .retuning.new_currents import Retuned, retune
+    from .retuning.tune_scan import TuneScan, scan_tunes
     from .sextupoles.search import optimise_aperture
     from .summary import ring_figures
 else:
@@ -29,6 +31,8 @@ else:
             ".hosts.upgrade": "upgrade",
             ".hosts.upgraded": "NoUpgradeError Upgraded",
             ".plans": "Achromat Layout Multipoles Ring",
+            ".retuning.new_currents": "Retuned retune",
+            ".retuning.tune_scan": "TuneScan scan_tunes",
             ".sextupoles.search": "optimise_aperture",
             "..imperfections.errors": "Errors",
             ".hosts.splice": "Spliced splice",
@@ -46,8 +50,10 @@ __all__ = [
     "Multipoles",
     "NoUpgradeError",
     "Profile",
+    "Retuned",
     "Ring",
     "Spliced",
+    "TuneScan",
     "UnitCell",
     "Upgraded",
     "inspect_ring",
@@ -55,7 +61,9 @@ __all__ = [
     "optimise_aperture",
     "optimise_design",
     "optimise_ring",
+    "retune",
     "ring_figures",
+    "scan_tunes",
     "separate_magnets",
     "splice",
     "upgrade",

@@ -1,16 +1,19 @@
 """One number for a ring's aperture on and off momentum, quick enough to search with."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..imperfections.random_errors import gradient_errors
+from ..lattice.element import Element
+from ..lattice.matrix_optics import periodic_modes
+from ..lattice.model import Lattice, Line
 from ..support.arrays import Real
 from ..tracking.boundary import fan, survived_turns
 from ..tracking.program import Program
-from ..tracking.tracker import Tracker
+from ..tracking.tracker import Tracker, tracker_for
 from .aperture_figures import OFF_MOMENTUM, TURNS
 from .rays import Rays
 
@@ -25,6 +28,10 @@ _POINTS = np.linspace(0.25, 1.35, 12)
 _GRADIENT_ERRORS = 0.07
 """The root of the sum of (β K1 l)² over one thin error a period. It makes β beat by about 3 %. With three
 times that, the search no longer finds its way past the nearest half-integer resonance."""
+
+_FEWEST_PERIODS = 4
+_PLACES_OF_ERRORS = 12
+"""In a ring of fewer periods, which one error a period would hardly disturb."""
 
 
 class Scored(NamedTuple):
@@ -63,9 +70,9 @@ class MeanAperture:
         rays = self.rays(period)
         return _mean(lengths_by_lifetime(rays, np.tile(typical * _POINTS, (len(rays.momenta), 1)), turns))
 
-    def thorough(self, period: Program) -> Scored:
+    def thorough(self, period: Program, turns: int = TURNS) -> Scored:
         """From the first loss on each ray."""
-        sizes = self.rays(period).reach(TURNS)
+        sizes = self.rays(period).reach(turns)
         return Scored(_mean(sizes), float(np.median(sizes)) + _TINY)
 
     def describe(self, first: float, now: float) -> str:
@@ -73,6 +80,34 @@ class MeanAperture:
             "the score, a mean aperture on and off momentum, has gone "
             f"from {1e3 * first:.2f} to {1e3 * now:.2f} mm"
         )
+
+
+def _with_gradient_errors(ring: Lattice) -> Lattice:
+    """As one period, with thin errors behind magnets all round it. To first order they keep the tunes."""
+    ring = ring.whole()
+    row = list(ring.line.elements)
+    modes = periodic_modes(ring)
+    magnets = [index for index, e in enumerate(row) if e.angle or e.normal(1)]
+    places = [magnets[n * len(magnets) // _PLACES_OF_ERRORS] for n in range(_PLACES_OF_ERRORS)]
+    vectors = modes.vectors[modes.steps.ends[places]]
+    betas = np.abs(np.column_stack((vectors[:, 0, 0], vectors[:, 2, 1]))) ** 2
+    larger = betas.max(axis=1)
+    tune_shifts = betas / larger[:, None]
+    errors = gradient_errors(_PLACES_OF_ERRORS, 1.0)
+    errors -= tune_shifts @ np.linalg.lstsq(tune_shifts, errors)[0]
+    errors *= _GRADIENT_ERRORS / np.linalg.norm(errors) / larger
+    for place, k1l in zip(places[::-1], errors[::-1].tolist(), strict=True):
+        row.insert(place + 1, Element("error", "multipole", kn=(0.0, k1l)))
+    return replace(ring, line=Line(ring.name, tuple(row)))
+
+
+def score_with_errors(ring: Lattice, turns: int) -> float:
+    """The `MeanAperture` [m] of a ring without a cavity. It has gradient errors even without periods."""
+    start = periodic_modes(ring).vectors[0]
+    if ring.periods < _FEWEST_PERIODS:
+        ring = _with_gradient_errors(ring)
+    score = MeanAperture(abs(start[0, 0]) ** 2, abs(start[2, 1]) ** 2, ring.periods)
+    return score.thorough(tracker_for(replace(ring, periods=1)).program, turns).score
 
 
 def lengths_by_lifetime(rays: Rays, distances: Real, turns: int) -> Real:

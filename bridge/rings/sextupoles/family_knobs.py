@@ -22,16 +22,16 @@ _ORDERS = (2, 3)
 class Family(NamedTuple):
     name: str
     order: int
-    """2 for a knob on K2, and 3 for one on K3."""
+    """n, for a knob on Kn."""
     magnets: list[Element]
 
 
-def own_families(elements: Sequence[Element]) -> list[Family]:
-    """A row's straight sextupoles and octupoles, grouped by equal strengths and a shared name or class."""
+def own_families(elements: Sequence[Element], orders: Sequence[int] = _ORDERS) -> list[Family]:
+    """A row's straight magnets of these orders, grouped by equal strengths and a shared name or class."""
     uses = Counter(map(name_in_file, elements))
     straight = [e for e in dict.fromkeys(elements) if not e.angle]
     found = []
-    for order in _ORDERS:
+    for order in orders:
         groups: dict[Hashable, list[Element]] = {}
         magnets = magnets_among(straight, order)
         for e in magnets:

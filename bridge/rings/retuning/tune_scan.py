@@ -1,0 +1,231 @@
+"""The aperture over a patch of working points."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import product
+from typing import Generic
+
+import numpy as np
+
+from ...lattice import rf
+from ...lattice.model import as_lattice
+from ...studies.aperture_figures import TURNS, aperture_figures, aperture_table
+from ...studies.aperture_score import score_with_errors
+from ...studies.pyat_tracking import check_is_whole_ring
+from ...support import bounds
+from ...support.arrays import Pair, Real
+from ...support.errors import InputError, MatchError, PhysicsWarning
+from ...support.progress import Progress, silent
+from ...support.tables import Table, html_paragraph
+from ...support.workers import executor, results_of
+from .matching import Matcher, checked_pair, is_on_sum_resonance
+from .new_currents import Retuned, Ring, check_has_integer_parts, matcher_for, retuned_with
+
+USUAL_SPAN = 0.1
+USUAL_POINTS = 7
+_MAP_TURNS = 200
+_FINALISTS = 4
+_MOST_POINTS = 101
+
+
+@dataclass(frozen=True, eq=False)
+class TuneScan(Generic[Ring]):
+    """The aperture over a patch of working points, and the ring at the best of them.
+
+    The score is a mean aperture on and off momentum, as x at the start of the ring [m]. It is tracked with
+    small gradient errors, and the shortest rays weigh most.
+
+    Attributes
+    ----------
+    tunes_x, tunes_y : array
+    scores : array
+        [x, y], over 200 turns. NaN on an integer, half-integer or sum resonance, and out of reach.
+    present, best : (float, float)
+        The ring's tunes before, and those with the highest score over 1000 turns.
+    finalists : dict
+        That score for the best few points of the map, and for the present tunes.
+    retuned : Retuned
+        The ring at `best`.
+    aperture_before, aperture_after : dict
+        The apertures [m] without errors: of the given ring in our tracker, and of the new one as pyAT
+        confirms them.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> scan_tunes(read_lattice("lattices/host.opa"), span=0.04, points=3, workers=1).scores.shape
+    (3, 3)
+    """
+
+    tunes_x: Real = field(repr=False)
+    tunes_y: Real = field(repr=False)
+    scores: Real = field(repr=False)
+    present: Pair
+    best: Pair
+    finalists: dict[Pair, float] = field(repr=False)
+    retuned: Retuned[Ring] = field(repr=False)
+    aperture_before: dict[str, float] = field(repr=False)
+    aperture_after: dict[str, float] = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return html_paragraph(headline(self)) + "".join(table.as_html() for table in tables(self))
+
+
+def headline(scan: TuneScan[Ring]) -> str:
+    return (
+        f"The best of {np.isfinite(scan.scores).sum()} working points is {scan.best[0]:.4f}, "
+        f"{scan.best[1]:.4f}. Its score, a mean aperture on and off momentum with small gradient errors, is "
+        f"{1e3 * scan.finalists[scan.best]:.2f} mm; the ring as it was has "
+        f"{1e3 * scan.finalists[scan.present]:.2f} mm."
+    )
+
+
+def tables(scan: TuneScan[Ring]) -> list[Table]:
+    """The map, with the tune y upwards, and the apertures."""
+    rows = [
+        (f"{y:.4f}", *("-" if math.isnan(score) else f"{1e3 * score:.2f}" for score in scores))
+        for y, scores in zip(scan.tunes_y[::-1], scan.scores.T[::-1], strict=True)
+    ]
+    sides = {"before": scan.aperture_before, "best, confirmed in pyAT": scan.aperture_after}
+    return [
+        Table(("score [mm], Qy \\ Qx", *(f"{x:.4f}" for x in scan.tunes_x)), rows),
+        aperture_table(sides, "aperture without errors"),
+    ]
+
+
+def _is_resonant(tunes: Pair) -> bool:
+    return min(map(rf.resonance_distance, tunes)) < rf.RESONANCE_MARGIN or is_on_sum_resonance(tunes)
+
+
+def _scores(
+    matcher: Matcher, chromaticity: Pair | None, turns: int, points: Sequence[Pair | None]
+) -> list[float | MatchError]:
+    """For each point its score [m], or why it is out of reach. None stands for the ring as it is."""
+    found: list[float | MatchError] = []
+    for tunes in points:
+        try:
+            currents = matcher.currents(tunes, chromaticity) if tunes else matcher.unchanged
+        except MatchError as error:
+            found.append(error)
+        else:
+            found.append(score_with_errors(matcher.supplies.period(*currents), turns))
+    return found
+
+
+def _checked_grid(span: float, points: int) -> Real:
+    """The offsets from the centre."""
+    points = bounds.whole_number("points", points)
+    if not (3 <= points <= _MOST_POINTS and points % 2):
+        raise InputError(
+            f"points = {points}: give an odd number from 3 to {_MOST_POINTS}, so that the centre is one."
+        )
+    if not 0 < span <= 1:
+        raise InputError(f"span = {span!r}: give the distance in tune to each side, above 0 and up to 1.")
+    return np.linspace(-span, span, points)
+
+
+def scan_tunes(
+    ring: Ring,
+    tunes: Sequence[float] | None = None,
+    chromaticity: Sequence[float] | None = None,
+    *,
+    span: float = USUAL_SPAN,
+    points: int = USUAL_POINTS,
+    tune_families: Sequence[str] = (),
+    chromatic_families: Sequence[str] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+    force: bool = False,
+    progress: Progress = silent,
+) -> TuneScan[Ring]:
+    """`retune` a ring to each point of a patch of tunes, track its aperture there, and find the best.
+
+    Parameters
+    ----------
+    ring : Design or Lattice
+    tunes : (float, float), optional
+        The centre of the patch; by default the ring's own tunes.
+    chromaticity : (float, float), optional
+        At every point; by default the ring's own.
+    span : float
+        How far the patch reaches to each side, in both tunes.
+    points : int
+        Along each side; an odd number.
+    tune_families, chromatic_families, force
+        As for `retune`.
+    workers : int, optional
+        Local processes; by default one for each core. The result does not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers are used in their place.
+    progress : callable
+        Called with a line of text at each stage.
+
+    Returns
+    -------
+    TuneScan
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> scan = scan_tunes(read_lattice("lattices/host.opa"), (15.2, 6.65), span=0.02, points=3, workers=1)
+    >>> scan.tunes_x.tolist()
+    [15.18, 15.2, 15.22]
+    """
+    offsets = _checked_grid(span, points)
+    centre = None if tunes is None else checked_pair("tunes", tunes)
+    wanted = None if chromaticity is None else checked_pair("chromaticity", chromaticity)
+    with executor(workers, scheduler) as pool:
+        progress("measuring the response to each family")
+        matcher = matcher_for(ring, True, bool(wanted), tune_families, chromatic_families, force)
+        check_is_whole_ring(as_lattice(ring), force)
+        centre = centre or matcher.tunes
+        check_has_integer_parts(centre, matcher.tunes)
+        tunes_x, tunes_y = (np.round(tune + offsets, 4) for tune in centre)
+        grid = list(product(tunes_x.tolist(), tunes_y.tolist()))
+        allowed = [point for point in grid if not _is_resonant(point)]
+        if not allowed:
+            raise InputError("Every point of the patch is on a resonance. Move it, or give a wider span.")
+
+        rows = [allowed[first : first + len(offsets)] for first in range(0, len(allowed), len(offsets))]
+        jobs = [pool.submit(_scores, matcher, wanted, _MAP_TURNS, row) for row in rows]
+        found: dict[Pair, float | MatchError] = {}
+        for row, job in zip(rows, jobs, strict=True):
+            progress(f"{len(found)} of {len(allowed)} working points tracked")
+            found.update(zip(row, job.result(), strict=True))
+        reached = _reached(found)
+        progress("tracking the best points for longer")
+        leaders = sorted(reached, key=lambda point: -reached[point])[:_FINALISTS]
+        job_of_finalist = partial(_scores, matcher, wanted, TURNS)
+        present, *final = (
+            score for (score,) in results_of(pool, job_of_finalist, [[point] for point in (None, *leaders)])
+        )
+    finalists = _reached({matcher.tunes: present, **dict(zip(leaders, final, strict=True))})
+    best = max(leaders, key=finalists.__getitem__)
+    retuned: Retuned[Ring] = retuned_with(matcher, matcher.currents(best, wanted))
+    progress("confirming the best point in pyAT")
+    return TuneScan(
+        tunes_x=tunes_x,
+        tunes_y=tunes_y,
+        scores=np.reshape([reached.get(point, math.nan) for point in grid], (len(tunes_x), len(tunes_y))),
+        present=matcher.tunes,
+        best=best,
+        finalists=finalists,
+        retuned=retuned,
+        aperture_before=aperture_figures(as_lattice(ring), in_pyat=False),
+        aperture_after=aperture_figures(as_lattice(retuned.ring), in_pyat=True),
+    )
+
+
+def _reached(found: dict[Pair, float | MatchError]) -> dict[Pair, float]:
+    """The points that have a score. The first cause stands for all that have none."""
+    scores = {point: score for point, score in found.items() if isinstance(score, float)}
+    causes = [cause for cause in found.values() if isinstance(cause, MatchError)]
+    if not scores:
+        raise MatchError(f"No point of the patch is within reach. {causes[0]}")
+    if causes:
+        message = f"{len(causes)} of the working points are out of reach. {causes[0]}"
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
+    return scores

@@ -1,0 +1,128 @@
+"""The command that changes a ring's currents."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mathieu_bridge.support.errors import InputError
+
+from . import printing, root, terminal
+
+if TYPE_CHECKING:
+    from mathieu_bridge.support.tables import Table
+
+Pair = tuple[float, float]
+
+_OPTIONS_OF_SCAN = ("span", "points", "workers", "scheduler", "plot")
+_COMMENT = "New currents from `mathieu-bridge retune`. All lengths and angles are as they were."
+
+
+def _print_tables(tables: Iterable["Table"]) -> None:
+    for table in tables:
+        terminal.say()
+        terminal.table(table)
+
+
+def _check_outputs(file: Path, output: Path, plot: Path | None, reading: root.Reading) -> None:
+    from mathieu_bridge.cellfile.saving import MARK
+    from mathieu_bridge.support.files import check_replaceable, check_targets
+
+    check_targets([output, *([plot] if plot else [])], [file, *reading.strengths])
+    if root.is_cell_file(file):
+        root.refuse_if_given("force", "nothing is lost in reading a cell file")
+        root.check_suffix(output, ".toml")
+        check_replaceable(output, MARK)
+    elif root.is_cell_file(output):
+        raise InputError(f"{output}: a lattice file is retuned into a lattice file, and not a cell file.")
+    if plot:
+        from mathieu_bridge.plots.style import picture_format
+
+        picture_format(plot)
+
+
+@click.command()
+@click.argument("file", type=root.PATH)
+@root.output("The lattice file to write; or for a cell FILE, the cell file.")
+@click.option(
+    "--tunes", type=(float, float), metavar="QX QY", help="With their integer parts; for --scan, its centre."
+)
+@click.option("--chromaticity", type=(float, float), metavar="X Y", help="By default it stays as it is.")
+@root.families(
+    "--tune-families", "tune_families", "The gradients to change; by default those of all straight magnets."
+)
+@root.families("--chromatic-families", "chromatic_families", "The sextupoles to change; by default likewise.")
+@click.option("--scan", is_flag=True, help="Map the aperture over a patch of tunes, and take the best.")
+@click.option("--span", type=float, default=0.1, help="For --scan: how far the patch reaches to each side.")
+@click.option("--points", type=int, default=7, help="For --scan: the points along each side; an odd number.")
+@root.workers
+@root.scheduler
+@click.option(
+    "--plot", type=root.PATH, help="For --scan: where to draw the map; by default beside the output."
+)
+@root.reading
+@root.force
+def retune(
+    file: Path,
+    output: Path,
+    tunes: Pair | None,
+    chromaticity: Pair | None,
+    scan: bool,
+    plot: Path | None,
+    reading: root.Reading,
+    **options: Any,
+) -> None:
+    """Reach new tunes or chromaticity with the currents alone, or find the best working point."""
+    from mathieu_bridge import Design, plots, rings
+    from mathieu_bridge.cellfile.saving import cell_file_text
+    from mathieu_bridge.exporters.pipeline import contents, render
+    from mathieu_bridge.rings.retuning import new_currents, tune_scan
+    from mathieu_bridge.validation.compare.retuning import format_for, retuned_file
+
+    patch = {name: options.pop(name) for name in _OPTIONS_OF_SCAN if name != "plot"}
+    if scan:
+        plot = plot or output.with_suffix(".png")
+    else:
+        for option in _OPTIONS_OF_SCAN:
+            root.refuse_if_given(option, "it is for --scan")
+        if not (tunes or chromaticity):
+            raise InputError("Give --tunes, --chromaticity or --scan.")
+        if not tunes:
+            root.refuse_if_given("tune_families", "the tunes stay without --tunes or --scan")
+        new_currents.checked_targets(tunes, chromaticity)
+    _check_outputs(file, output, plot, reading)
+    found = None
+    written = []
+    done: rings.Retuned[Any]
+    with terminal.progress() as progress:
+        progress(f"reading {file.name}")
+        ring: Any = reading.lattice_or_design(file)
+        if scan:
+            if not isinstance(ring, Design):  # a ring that cannot be written is refused before the scan
+                render(ring, output, options["force"], format_for(reading.file(file), output))
+            found = rings.scan_tunes(ring, tunes, chromaticity, progress=progress, **patch, **options)
+            tunes = found.best
+        if isinstance(ring, Design):
+            done = found.retuned if found else rings.retune(ring, tunes, chromaticity, **options)
+            files = {output: cell_file_text(done.ring, _COMMENT).encode()}
+        else:
+            done, lattice_file = retuned_file(
+                reading.file(file), ring, output, tunes, chromaticity, progress=progress, **options
+            )
+            written = [lattice_file]
+            files = dict(contents(written))
+    pictures = printing.drawn(plot, plots.plot_tune_scan(found)) if found and plot else {}
+    printing.save(files | pictures, [file, *reading.strengths], quiet=True)
+    printing.written(written)
+    for path in pictures if written else files | pictures:
+        terminal.say(f"Wrote {path}")
+    if found:
+        terminal.say(tune_scan.headline(found))
+        _print_tables(tune_scan.tables(found))
+    _print_tables(new_currents.tables(done))
+    for note in done.notes:
+        terminal.say(f"note: {note}")
+
+
+COMMANDS = (retune,)

@@ -1,0 +1,172 @@
+"""Retune a lattice file until its own code gives the targets."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mathieu_bridge.engines.formats import Format, format_of
+from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.exporters.pipeline import Written, contents, render
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.physics.figures import Figures
+from mathieu_bridge.readers import lattice_file, read_file
+from mathieu_bridge.rings.retuning.new_currents import (
+    Retuned,
+    check_has_integer_parts,
+    checked_targets,
+    matcher_for,
+    retuned_with,
+)
+from mathieu_bridge.support.arrays import Pair, Real
+from mathieu_bridge.support.errors import MatchError
+from mathieu_bridge.support.files import PathLike, check_targets, scratch_folder, write_files
+from mathieu_bridge.support.progress import Progress, silent
+
+from .against_model import read_back
+from .own_optics import own_figures
+
+_KEYS = ("tune_x", "tune_y", "chromaticity_x", "chromaticity_y")
+_TOLERANCES = np.array([1e-6, 1e-6, 1e-3, 1e-3])
+_ROUNDS = 8
+
+
+class RetunedFile(NamedTuple):
+    retuned: Retuned[Lattice]
+    """Its tunes and chromaticities are those of the files' own codes."""
+    written: Written
+
+
+def format_for(source: LatticeFile, target: Path) -> Format:
+    """The source's own, unless the target's extension names another."""
+    is_own = target.suffix.lower() in (*source.entry.suffixes, source.path.suffix.lower())
+    return source.entry if is_own else format_of(target)
+
+
+def _in_own_code(written: Written, lattice: Lattice) -> Figures:
+    with scratch_folder() as folder:
+        file = LatticeFile(folder / written.path.name, format=written._format)
+        file.path.write_bytes(written.data)
+        if not file.entry.holds_energy:
+            file = replace(file, energy=lattice.energy)
+        if not file.entry.runs_here and file.entry.reader:
+            lattice = read_back(file, lattice.energy)
+        return own_figures(file, lattice)
+
+
+def _working_point(figures: Figures) -> Real:
+    return np.array([figures[key] for key in _KEYS], dtype=float)
+
+
+def retuned_file(
+    file: LatticeFile,
+    ring: Lattice,
+    target: Path,
+    tunes: Pair | None,
+    chromaticity: Pair | None,
+    tune_families: Sequence[str],
+    chromatic_families: Sequence[str],
+    force: bool,
+    progress: Progress,
+) -> RetunedFile:
+    """In memory, for the `ring` that was read from `file`.
+
+    Our optics are aimed beside the targets, by as much as the code differs from them.
+    """
+    entry = format_for(file, target)
+    render(ring, target, force, entry)  # a ring that cannot be written is refused at once
+    progress("measuring the response to each family")
+    matcher = matcher_for(ring, bool(tunes), bool(chromaticity), tune_families, chromatic_families, force)
+    if tunes:
+        check_has_integer_parts(tunes, matcher.tunes)
+    progress(f"running {file.path.name} as it stands")
+    before = own_figures(file, ring)
+    own = _working_point(before)
+    wanted = np.array([*(tunes or own[:2]), *(chromaticity or own[2:])])
+    aims = wanted - own + [*matcher.tunes, *matcher.chromaticity]
+    is_held = np.repeat([bool(tunes), matcher.holds_chromaticity], 2)
+    for _ in range(_ROUNDS):
+        tune_x, tune_y, chromaticity_x, chromaticity_y = aims.tolist()
+        currents = matcher.currents((tune_x, tune_y) if tunes else None, (chromaticity_x, chromaticity_y))
+        lattice = matcher.supplies.ring(*currents)
+        written = render(lattice, target, force, entry)
+        progress("running the result as it stands")
+        after = _in_own_code(written, lattice)
+        misses = (_working_point(after) - wanted) * is_held
+        if (np.abs(misses) <= _TOLERANCES).all():
+            break
+        aims -= misses
+    else:
+        listed = ", ".join(
+            f"{key.replace('_', ' ')} by {miss:+.3g}"
+            for key, miss, tolerance in zip(_KEYS, misses, _TOLERANCES, strict=True)
+            if not abs(miss) <= tolerance
+        )
+        raise MatchError(
+            f"In {after['code']} the retuned ring misses {listed}. That code does not follow our optics of "
+            "this file; `validate` shows where they differ."
+        )
+    done: Retuned[Lattice] = retuned_with(matcher, currents)
+    codes = " before, and of ".join(dict.fromkeys((str(before["code"]), str(after["code"]))))
+    done = replace(
+        done,
+        before={**done.before, **dict(zip(_KEYS, own.tolist(), strict=True))},
+        after={**done.after, **dict(zip(_KEYS, _working_point(after).tolist(), strict=True))},
+        notes=(*done.notes, f"The tunes and chromaticities are those of {codes}."),
+    )
+    return RetunedFile(done, written)
+
+
+def write_retuned(
+    source: PathLike,
+    target: PathLike,
+    tunes: Sequence[float] | None = None,
+    chromaticity: Sequence[float] | None = None,
+    *,
+    tune_families: Sequence[str] = (),
+    chromatic_families: Sequence[str] = (),
+    segment: str | None = None,
+    energy: float | None = None,
+    format: str | None = None,
+    strengths: PathLike | Sequence[PathLike] = (),
+    force: bool = False,
+    progress: Progress = silent,
+) -> Retuned[Lattice]:
+    """`rings.retune` for a lattice file, with the targets met in the code of the file that is written.
+
+    That code gives the tunes to 1e-6 and the chromaticity to 1e-3. For OPA, and for elegant where it is not
+    installed, our formula for the code stands in.
+
+    Parameters
+    ----------
+    source, target : path
+    tunes, chromaticity, tune_families, chromatic_families, force
+        As for `rings.retune`.
+    segment, energy, format, strengths
+        As for `read_lattice`.
+    progress : callable
+        Called with a line of text at each stage.
+
+    Returns
+    -------
+    Retuned
+        With the tunes and chromaticities of the files' own codes.
+
+    Examples
+    --------
+    >>> done = write_retuned("lattices/host.opa", "moved.madx", tunes=(15.18, 6.64))
+    >>> round(done.after["tune_x"], 5)
+    15.18
+    """
+    targets = checked_targets(tunes, chromaticity)
+    file = lattice_file(source, segment, energy, format, strengths)
+    sources = [file.path, *file.strengths]
+    check_targets([Path(target)], sources)
+    progress(f"reading {file.path.name}")
+    done = retuned_file(
+        file, read_file(file), Path(target), *targets, tune_families, chromatic_families, force, progress
+    )
+    write_files(contents([done.written]), sources)
+    return done.retuned
