@@ -17,9 +17,10 @@ from .linear_limits import LinearLimits
 
 _ROUNDS = 40
 _ROUNDS_FOR_THE_REST = 12
-"""Later steps only meet the targets."""
+_NEARLY_THERE = 1e-4
+"""After so many rounds, or with this part of the first miss left, the steps only meet the targets."""
 _SHARES_OF_A_STEP = (1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.03)
-_SLOW = 0.3
+_SLOW = 0.5
 """The slopes are measured again after a step that leaves more of the miss."""
 _MOST_CUTS = 40
 _INSIDE = 1e-5
@@ -87,12 +88,13 @@ class LeastChange:
         cuts = _Cuts(self, dict(self.usage(x)), [], [], [])
         useful = slopes.useful()
         here = self.values(x)
+        first_miss = np.abs(targets - here.targeted).max()
         are_fresh = True
         for count in range(_ROUNDS):
             miss = float(np.abs(targets - here.targeted).max())
             if miss <= tolerance:
                 break
-            minds_the_rest = count == 0 or (count < _ROUNDS_FOR_THE_REST and miss > 1e3 * tolerance)
+            minds_the_rest = count < _ROUNDS_FOR_THE_REST and miss > _NEARLY_THERE * first_miss
             wanted = Values(targets - here.targeted, -here.disturbed * minds_the_rest)
             step = cuts.step_within_limits(x, slopes, useful, wanted)
             better = None if step is None else self._nearer(x, step, targets, miss)

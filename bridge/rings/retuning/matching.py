@@ -19,8 +19,13 @@ from ...support.text import some_of
 from .straights import KeptOptics
 from .supplies import Supplies, Supply
 
-_SAME_TUNE = 1e-9
-_SAME_CHROMATICITY = 1e-9
+
+class Tolerances(NamedTuple):
+    tune: float = 1e-9
+    chromaticity: float = 1e-9
+
+
+_EXACT = Tolerances()
 
 
 class Currents(NamedTuple):
@@ -141,19 +146,21 @@ class Matcher:
         usage = partial(self.supplies.usage, gradients)
         return LeastChange(values, usage, _sizes(self.supplies.sextupole_supplies))
 
-    def currents(self, tunes: Pair | None, chromaticity: Pair | None) -> Currents:
+    def currents(
+        self, tunes: Pair | None, chromaticity: Pair | None, within: Tolerances = _EXACT
+    ) -> Currents:
         """None stands for the ring's own value. Raises `MatchError` with the cause."""
         gradients, sextupoles = self.unchanged
         if tunes:
             assert self._tune_slopes is not None
-            found = self._tune_problem().solve(np.array(tunes), _SAME_TUNE, self._tune_slopes)
-            _require(found, tunes, _SAME_TUNE, "tunes", self.supplies.gradient_supplies)
+            found = self._tune_problem().solve(np.array(tunes), within.tune, self._tune_slopes)
+            _require(found, tunes, within.tune, "tunes", self.supplies.gradient_supplies)
             gradients = found.x
         if self._chromatic_slopes:
             wanted = chromaticity or self.chromaticity
             problem = self._chromatic_problem(gradients)
-            found = problem.solve(np.array(wanted), _SAME_CHROMATICITY, self._chromatic_slopes)
-            _require(found, wanted, _SAME_CHROMATICITY, "chromaticities", self.supplies.sextupole_supplies)
+            found = problem.solve(np.array(wanted), within.chromaticity, self._chromatic_slopes)
+            _require(found, wanted, within.chromaticity, "chromaticities", self.supplies.sextupole_supplies)
             sextupoles = found.x
         return Currents(gradients, sextupoles)
 

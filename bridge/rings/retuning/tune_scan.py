@@ -12,7 +12,7 @@ import numpy as np
 
 from ...lattice import rf
 from ...lattice.model import as_lattice
-from ...studies.aperture_figures import TURNS, aperture_figures, aperture_table
+from ...studies.aperture_figures import aperture_figures, aperture_table
 from ...studies.aperture_score import score_with_errors
 from ...studies.pyat_tracking import check_is_whole_ring
 from ...support import bounds
@@ -21,13 +21,17 @@ from ...support.errors import InputError, MatchError, PhysicsWarning
 from ...support.progress import Progress, silent
 from ...support.tables import Table, html_paragraph
 from ...support.workers import executor, results_of
-from .matching import Matcher, checked_pair, is_on_sum_resonance
+from .matching import Matcher, Tolerances, checked_pair, is_on_sum_resonance
 from .new_currents import Retuned, Ring, check_has_integer_parts, matcher_for, retuned_with
 
 USUAL_SPAN = 0.1
 USUAL_POINTS = 7
-_MAP_TURNS = 200
-_FINALISTS = 4
+_MAP_TURNS = 80
+_FINAL_TURNS = 500
+_FINALISTS = 3
+_FOR_TRACKING = Tolerances(tune=1e-5, chromaticity=1e-3)
+_LINES = ((1, -1), (3, 0), (0, 3), (1, 2), (1, -2), (2, 1), (2, -1))
+"""(a, b) of the coupling resonance and those of third order, a Qx + b Qy = p."""
 _MOST_POINTS = 101
 
 
@@ -42,9 +46,10 @@ class TuneScan(Generic[Ring]):
     ----------
     tunes_x, tunes_y : array
     scores : array
-        [x, y], over 200 turns. NaN on an integer, half-integer or sum resonance, and out of reach.
+        [x, y], over 80 turns. NaN on an integer, half-integer or sum resonance, and out of reach.
     present, best : (float, float)
-        The ring's tunes before, and those with the highest score over 1000 turns.
+        The ring's tunes before, and those with the highest score over 500 turns. A point within 0.005 of a
+        resonance up to the third order is passed over. `best` is `present` if the ring is best as it is.
     finalists : dict
         That score for the best few points of the map, and for the present tunes.
     retuned : Retuned
@@ -75,6 +80,11 @@ class TuneScan(Generic[Ring]):
 
 
 def headline(scan: TuneScan[Ring]) -> str:
+    if not scan.retuned.changes:
+        return (
+            f"The ring is best as it is, at {scan.best[0]:.4f}, {scan.best[1]:.4f}. Its score, a mean aperture on "
+            f"and off momentum with small gradient errors, is {1e3 * scan.finalists[scan.best]:.2f} mm."
+        )
     return (
         f"The best of {np.isfinite(scan.scores).sum()} working points is {scan.best[0]:.4f}, "
         f"{scan.best[1]:.4f}. Its score, a mean aperture on and off momentum with small gradient errors, is "
@@ -86,12 +96,12 @@ def headline(scan: TuneScan[Ring]) -> str:
 def tables(scan: TuneScan[Ring]) -> list[Table]:
     """The map, with the tune y upwards, and the apertures."""
     rows = [
-        (f"{y:.4f}", *("-" if math.isnan(score) else f"{1e3 * score:.2f}" for score in scores))
+        (f"Qy {y:.4f}", *("-" if math.isnan(score) else f"{1e3 * score:.2f}" for score in scores))
         for y, scores in zip(scan.tunes_y[::-1], scan.scores.T[::-1], strict=True)
     ]
     sides = {"before": scan.aperture_before, "best, confirmed in pyAT": scan.aperture_after}
     return [
-        Table(("score [mm], Qy \\ Qx", *(f"{x:.4f}" for x in scan.tunes_x)), rows),
+        Table(("score [mm] at Qx", *(f"{x:.4f}" for x in scan.tunes_x)), rows),
         aperture_table(sides, "aperture without errors"),
     ]
 
@@ -100,19 +110,24 @@ def _is_resonant(tunes: Pair) -> bool:
     return min(map(rf.resonance_distance, tunes)) < rf.RESONANCE_MARGIN or is_on_sum_resonance(tunes)
 
 
-def _scores(
-    matcher: Matcher, chromaticity: Pair | None, turns: int, points: Sequence[Pair | None]
-) -> list[float | MatchError]:
-    """For each point its score [m], or why it is out of reach. None stands for the ring as it is."""
-    found: list[float | MatchError] = []
-    for tunes in points:
-        try:
-            currents = matcher.currents(tunes, chromaticity) if tunes else matcher.unchanged
-        except MatchError as error:
-            found.append(error)
-        else:
-            found.append(score_with_errors(matcher.supplies.period(*currents), turns))
-    return found
+def _leaders(scores: dict[Pair, float]) -> list[Pair]:
+    """The best few points that are clear of the `_LINES`, which errors of other kinds would drive."""
+
+    def is_clear(tunes: Pair) -> bool:
+        distances = (abs(math.remainder(np.dot(line, tunes), 1)) / math.hypot(*line) for line in _LINES)
+        return min(distances) >= rf.RESONANCE_MARGIN
+
+    candidates = list(filter(is_clear, scores)) or list(scores)
+    return sorted(candidates, key=lambda point: -scores[point])[:_FINALISTS]
+
+
+def _score(matcher: Matcher, chromaticity: Pair | None, turns: int, tunes: Pair | None) -> float | MatchError:
+    """The score [m] at these tunes, or why they are out of reach. None stands for the ring as it is."""
+    try:
+        currents = matcher.currents(tunes, chromaticity, _FOR_TRACKING) if tunes else matcher.unchanged
+    except MatchError as error:
+        return error
+    return score_with_errors(matcher.supplies.period(*currents), turns)
 
 
 def _checked_grid(span: float, points: int) -> Real:
@@ -189,21 +204,19 @@ def scan_tunes(
         if not allowed:
             raise InputError("Every point of the patch is on a resonance. Move it, or give a wider span.")
 
-        rows = [allowed[first : first + len(offsets)] for first in range(0, len(allowed), len(offsets))]
-        jobs = [pool.submit(_scores, matcher, wanted, _MAP_TURNS, row) for row in rows]
+        jobs = [pool.submit(_score, matcher, wanted, _MAP_TURNS, point) for point in allowed]
         found: dict[Pair, float | MatchError] = {}
-        for row, job in zip(rows, jobs, strict=True):
+        for point, job in zip(allowed, jobs, strict=True):
             progress(f"{len(found)} of {len(allowed)} working points tracked")
-            found.update(zip(row, job.result(), strict=True))
+            found[point] = job.result()
         reached = _reached(found)
         progress("tracking the best points for longer")
-        leaders = sorted(reached, key=lambda point: -reached[point])[:_FINALISTS]
-        job_of_finalist = partial(_scores, matcher, wanted, TURNS)
-        present, *final = (
-            score for (score,) in results_of(pool, job_of_finalist, [[point] for point in (None, *leaders)])
-        )
-    finalists = _reached({matcher.tunes: present, **dict(zip(leaders, final, strict=True))})
-    best = max(leaders, key=finalists.__getitem__)
+        leaders = _leaders(reached)
+        job_of_finalist = partial(_score, matcher, wanted, _FINAL_TURNS)
+        present, *final = results_of(pool, job_of_finalist, [None, *leaders])
+    finalists = _reached({**dict(zip(leaders, final, strict=True)), matcher.tunes: present})
+    may_stay = tunes is None and wanted is None
+    best = max([matcher.tunes, *leaders] if may_stay else leaders, key=finalists.__getitem__)
     retuned: Retuned[Ring] = retuned_with(matcher, matcher.currents(best, wanted))
     progress("confirming the best point in pyAT")
     return TuneScan(
