@@ -103,6 +103,9 @@ def retune(
                 render(ring, output, options["force"], format_for(reading.file(file), output))
             found = rings.scan_tunes(ring, tunes, chromaticity, progress=progress, **patch, **options)
             tunes = found.best
+            if not found.retuned.changes:
+                tunes = None
+                options["tune_families"] = ()
         if isinstance(ring, Design):
             done = found.retuned if found else rings.retune(ring, tunes, chromaticity, **options)
             files = {output: cell_file_text(done.ring, _COMMENT).encode()}

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .hosts.upgrade import upgrade
     from .hosts.upgraded import NoUpgradeError, Upgraded
     from .magnet_table import magnet_list
-    from .plans import Achromat, Layout, Multipoles, Ring
+    from .plans import Achromat, Layout, Multipoles, Ring, Straight
     from .retuning.new_currents import Retuned, retune
     from .retuning.tune_scan import TuneScan, scan_tunes
     from .sextupoles.search import optimise_aperture
@@ -30,7 +30,7 @@ else:
             ".hosts.unit_cells": "UnitCell",
             ".hosts.upgrade": "upgrade",
             ".hosts.upgraded": "NoUpgradeError Upgraded",
-            ".plans": "Achromat Layout Multipoles Ring",
+            ".plans": "Achromat Layout Multipoles Ring Straight",
             ".retuning.new_currents": "Retuned retune",
             ".retuning.tune_scan": "TuneScan scan_tunes",
             ".sextupoles.search": "optimise_aperture",
@@ -53,6 +53,7 @@ __all__ = [
     "Retuned",
     "Ring",
     "Spliced",
+    "Straight",
     "TuneScan",
     "UnitCell",
     "Upgraded",

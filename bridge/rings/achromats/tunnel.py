@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from ...design.binding_limit import naming_the_binding_limit
 from ...design.limits import Limits, peak_fields, usage
-from ...design.magnet_search import best_magnets
+from ...design.magnet_search import best_magnets, rough_magnets
 from ...design.shortest import check_fixes_length
 from ...fourier.cell import Cell
 from ...fourier.solution import solve
@@ -23,17 +24,28 @@ from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair
 from ...support.errors import InputError, PhysicsWarning
 from ...support.progress import Progress, silent
+from ..monitors import check_room_in_cell
 from ..plans import Achromat
 from .arc import Arc
-from .arc_search import NOT_FOUND, Freedom, Goal
-from .matching_section import SHORTEST_GAP, strongest_quadrupole
-from .working_point import at_working_point, check_working_point, with_free_tunes, with_what_gave_way
+from .arc_search import NOT_FOUND, ArcSearch, Freedom, Goal
+from .matching_section import shortest_section, strongest_quadrupole
+from .working_point import (
+    at_working_point,
+    check_working_point,
+    first_guesses,
+    with_free_tunes,
+    with_what_gave_way,
+)
 
 USUAL_SLICES = 32
 _MOST_CELLS = 30
 _STRAIGHT_SHARE = 0.2
 """Of a period, where the straight is not given."""
 _ATTEMPTS = 5
+_TRIAL_ROUNDS = 25
+"""After so many, a search's emittance is usually within 15 % of where it ends."""
+_CLEAR_GAIN = 0.15
+"""By so much a trial must lower the logarithm of the emittance, to count as better."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,14 +137,16 @@ def _hardware(tunnel: Tunnel, cells: int) -> Achromat:
         weakness = plan.strongest_quadrupole / strongest_quadrupole(plan, tunnel.limits, tunnel.energy)
         plan = replace(plan, quadrupole_length=round(0.2 * weakness**0.6 * min(1, period / 18), 2))
     if "matching_length" not in given:
-        shortest = plan.quadrupoles * (plan.quadrupole_length + SHORTEST_GAP)
+        shortest = shortest_section(plan)
         plan = replace(plan, matching_length=shortest + min(max(1.0, 0.03 * min(period, 60)), 0.04 * period))
     return plan
 
 
 def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]:
     """The cell lengths to try, each with its plan."""
-    straight = tunnel.plan.get("straight")
+    straight = (
+        fmean(each.length for each in plan.straights) if plan.straights else tunnel.plan.get("straight")
+    )
     cells = plan.cells_per_arc
     if plan.circumference is None:
         yield from (
@@ -143,12 +157,12 @@ def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]
     period = plan.circumference / plan.arcs
     if tunnel.length and straight:
         matching = (period - straight - cells * tunnel.length) / 2
-        if "matching_length" not in tunnel.plan or math.isclose(matching, plan.matching_length, abs_tol=1e-6):
-            shortest = plan.quadrupoles * (plan.quadrupole_length + SHORTEST_GAP)
-            if matching > shortest and (
-                "cells_per_arc" in tunnel.plan or matching < 2 * plan.matching_length
-            ):
-                yield replace(plan, matching_length=matching), tunnel.length
+        is_allowed = "matching_length" not in tunnel.plan or math.isclose(
+            matching, plan.matching_length, abs_tol=1e-6
+        )
+        is_sensible = "cells_per_arc" in tunnel.plan or matching < 2 * plan.matching_length
+        if is_allowed and is_sensible and matching > shortest_section(plan):
+            yield replace(plan, matching_length=matching), tunnel.length
     elif tunnel.length:
         left = period - cells * tunnel.length - 2 * plan.matching_length
         if left > (0 if "cells_per_arc" in tunnel.plan else _STRAIGHT_SHARE / 2 * period):
@@ -157,6 +171,11 @@ def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]
         length = (period - (straight or _STRAIGHT_SHARE * period) - 2 * plan.matching_length) / cells
         if length > 0.2:
             yield plan, length
+
+
+def _penalty(tunnel: Tunnel, cells: int) -> float:
+    """The factor on the emittance for the resonances that do not cancel over so many cells."""
+    return 1 if tunnel.cell_tunes else 1 + cancelling_tunes(cells)[1] / 8
 
 
 def _guess(tunnel: Tunnel, plan: Achromat, length: float) -> _Guess | None:
@@ -171,8 +190,7 @@ def _guess(tunnel: Tunnel, plan: Achromat, length: float) -> _Guess | None:
             continue
         optics = solve(cell)
         load = max(usage(peak_fields(cell, tunnel.limits), tunnel.limits).values(), default=0.0)
-        penalty = 1 if tunnel.cell_tunes else 1 + cancelling_tunes(plan.cells_per_arc)[1] / 8
-        merit = penalty * optics.i5 / optics.i2
+        merit = _penalty(tunnel, plan.cells_per_arc) * optics.i5 / optics.i2
         arc = Arc(plan, cell, None, tunnel.slices, tunnel.method, tunnel.name)
         if best is None or load < 0.9 * best.load:
             best = _Guess(arc, tunes, load, merit)
@@ -223,6 +241,47 @@ def _with_rf(arc: Arc) -> Arc:
     return replace(arc, plan=replace(arc.plan, voltage=voltage))
 
 
+def _promise(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> float:
+    """About the logarithm of the emittance that the search will reach, by short trials from two starts."""
+    cells = guess.arc.plan.cells_per_arc
+    tunnel.progress(f"a short trial with {cells} cells in an arc")
+    arc = guess.arc
+    try:
+        if tunnel.magnets:
+            arc = replace(arc, magnets=rough_magnets(arc.cell, tunnel.magnets, tunnel.limits, _TRIAL_ROUNDS))
+        merits = [
+            ArcSearch(start, tunnel.limits, Goal(guess.cell_tunes), freedom).promise(_TRIAL_ROUNDS)
+            for start in first_guesses(arc, tunnel.limits, starts=3)
+        ]
+    except InputError:  # the magnets do not fit into so short a cell, or leave it unstable
+        return math.inf
+    return min(merits) + math.log(_penalty(tunnel, cells))
+
+
+def _with_best_neighbour(tunnel: Tunnel, guesses: list[_Guess], freedom: Freedom) -> list[_Guess]:
+    """The guesses, led by one with fewer or more cells than the first if that does clearly better.
+
+    A guess's fields say little about what the search can make of it once it shapes the bends.
+    """
+    best = guesses[0]
+    lowest = _promise(tunnel, best, freedom)
+    if lowest == math.inf:
+        return guesses
+    for step in (1, -1):
+        while 3 <= (cells := best.arc.plan.cells_per_arc + step) <= _MOST_CELLS:
+            sized = next(_lengths(tunnel, _hardware(tunnel, cells)), None)
+            neighbour = _guess(tunnel, *sized) if sized else None
+            merit = _promise(tunnel, neighbour, freedom) if neighbour else math.inf
+            if neighbour is None or merit > lowest - _CLEAR_GAIN:
+                break
+            best = neighbour
+            lowest = merit
+        if best is not guesses[0]:
+            break
+    chosen = best.arc.plan.cells_per_arc
+    return [best, *(guess for guess in guesses if guess.arc.plan.cells_per_arc != chosen)]
+
+
 def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
     free_length = (
         tunnel.length is None and "matching_length" not in tunnel.plan and "circumference" in tunnel.plan
@@ -230,7 +289,11 @@ def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
     freedom = Freedom(
         bending=tunnel.b is None, focusing=tunnel.b is None and tunnel.k is None, length=free_length
     )
-    for guess in _guesses(tunnel):
+    guesses = _guesses(tunnel)
+    # The integer parts of the tunes, or the cells' length, leave no choice of their number.
+    if freedom.bending and not (tunnel.length or tunnel.plan.keys() & {"cells_per_arc", "tunes"}):
+        guesses = _with_best_neighbour(tunnel, guesses, freedom)
+    for guess in guesses:
         # An optimised cell uses up its limits, so it must change to take on the ring's chromaticity too.
         is_saturated = tunnel.b is not None and len(tunnel.b) > 1 and guess.load > 0.99
         if is_saturated and not tunnel.magnets:
@@ -244,6 +307,7 @@ def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
 def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
     arc = guess.arc
     check_working_point(arc)
+    check_room_in_cell(arc.plan, tunnel.magnets)
     tunnel.progress(f"trying {arc.plan.cells_per_arc} cells of {arc.cell.length:.3g} m in an arc")
     is_negative = tunnel.b is not None and not tunnel.magnets and solve(arc.cell).momentum_compaction < 0
     goal = Goal(guess.cell_tunes, compaction_sign=-1 if is_negative else 1)

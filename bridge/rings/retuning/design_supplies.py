@@ -16,7 +16,7 @@ from ...support.errors import InputError, MatchError
 from ...support.text import some_of
 from ..achromats.arc import Arc
 from ..achromats.strengths import arc_sextupoles, cell_sextupoles, with_arc_sextupoles, with_cell_sextupoles
-from ..achromats.working_point import fits_as_it_is
+from ..achromats.working_point import fits_as_it_is, with_betas
 from ..design import Design, as_built, equal_cells
 from ..plans import Achromat
 from .supplies import Supply, quantity_of
@@ -45,9 +45,11 @@ def _is_straight(magnet: Magnet) -> bool:
 def _gradients(design: Design) -> list[_Strength]:
     """An achromat has only those of its matching sections: any other would leak dispersion."""
     if isinstance(design.ring, Achromat):
+        arc = _arc_of(design)
+        names = [name.removeprefix(f"{design.name}_") for name in arc.quadrupole_names()]
         return [
-            _Strength(Supply(f"q{place + 1}", quantity_of(1), k1), place, True)
-            for place, k1 in enumerate(_arc_of(design).layout.gradients)
+            _Strength(Supply(names[place], quantity_of(1), k1), place, True)
+            for place, k1 in enumerate(arc.layout.gradients)
         ]
     if design.magnets:
         return [
@@ -127,12 +129,12 @@ def _with_its_own_targets(design: Design) -> Design:
         tunes=(tune_x, tune_y),
         fractional_tunes=None,
         chromaticity=(chromaticity_x, chromaticity_y),
-        beta=(optics.curves.beta_x[0], optics.curves.beta_y[0]),
     )
-    retuned = replace(design, ring=plan)
-    if not fits_as_it_is(_arc_of(retuned), design.limits):
+    arc = _arc_of(replace(design, ring=plan))
+    arc = with_betas(arc, arc.in_straights(optics.curves)[:, :2])
+    if not fits_as_it_is(arc, design.limits):
         raise MatchError("With the new currents the achromat would not load as it stands. Move it less far.")
-    return retuned
+    return replace(design, ring=arc.plan)
 
 
 def _check_beam_limits(before: Design, after: Design) -> None:

@@ -13,7 +13,7 @@ from .design_supplies import period_of
 
 
 def _iron(period: Lattice) -> tuple[list[float], list[float]]:
-    """The lengths and angles of the bends, and the lengths of all else."""
+    """The lengths and angles of the bends, and the lengths of all elements."""
     row = [e for e in period.line.elements if e.length]
     return [value for e in row if e.angle for value in (e.length, e.angle)], [e.length for e in row]
 
@@ -27,7 +27,10 @@ def warn_if_redesigned(given: Design, built: Design) -> None:
     plan = given.ring
     if not (isinstance(plan, Achromat) and plan.layout and isinstance(built.ring, Achromat)):
         return
-    if plan.layout == built.ring.layout:
+    old = plan.layout
+    new = built.ring.layout
+    assert new is not None
+    if old == new or (len(old.gaps), len(old.end_magnets)) != (len(new.gaps), len(new.end_magnets)):
         return
     with suppress(ValueError):  # the layout makes no stable ring, so more than its targets was edited
         period = period_of(given)

@@ -17,7 +17,7 @@ from ...support.tables import Table, html_paragraph
 from ..design import Design, as_design
 from .design_supplies import design_supplies
 from .matching import Currents, Matcher, check_working_point, checked_pair, chromaticity_of
-from .straights import Straight, optics_in_straights
+from .straights import StraightOptics, optics_in_straights
 from .supplies import Supplies, lattice_supplies
 
 Ring = TypeVar("Ring", Design, Lattice)
@@ -72,8 +72,8 @@ class Retuned(Generic[Ring]):
     changes: tuple[Change, ...]
     before: Mapping[str, float | None]
     after: Mapping[str, float | None]
-    straights_before: tuple[Straight, ...] = field(repr=False)
-    straights_after: tuple[Straight, ...] = field(repr=False)
+    straights_before: tuple[StraightOptics, ...] = field(repr=False)
+    straights_after: tuple[StraightOptics, ...] = field(repr=False)
     notes: tuple[str, ...] = ()
 
     def _repr_html_(self) -> str:
@@ -130,7 +130,9 @@ def _figures(period: Lattice) -> dict[str, float | None]:
     }
 
 
-def _warn_of_what_gave_way(before: Sequence[Straight], after: Sequence[Straight], peak: float) -> None:
+def _warn_of_what_gave_way(
+    before: Sequence[StraightOptics], after: Sequence[StraightOptics], peak: float
+) -> None:
     """`peak` is the ring's largest dispersion [m]."""
     pairs = list(zip(before, after, strict=True))
     beat = max(max(abs(new.beta_x / old.beta_x - 1), abs(new.beta_y / old.beta_y - 1)) for old, new in pairs)

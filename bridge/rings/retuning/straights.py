@@ -27,7 +27,7 @@ _GRADIENTS = 0.05
 """On β·ΔK1·l, so that no large opposite changes are made for a small gain."""
 
 
-class Straight(NamedTuple):
+class StraightOptics(NamedTuple):
     """The optics at the centre of a straight [m]."""
 
     s: float
@@ -69,10 +69,10 @@ def _at_centres(modes: Modes, places: Places) -> Complex:
     return vectors
 
 
-def optics_in_straights(period: Lattice, places: Places) -> tuple[Straight, ...]:
+def optics_in_straights(period: Lattice, places: Places) -> tuple[StraightOptics, ...]:
     vectors = _at_centres(periodic_modes(period), places)
     columns = places.s, places.lengths, *_betas(vectors), vectors[:, 0, 2].real
-    return tuple(Straight(*row) for row in np.transpose(columns).tolist())
+    return tuple(StraightOptics(*row) for row in np.transpose(columns).tolist())
 
 
 def _betas(vectors: Complex) -> Real:

@@ -82,8 +82,9 @@ class TuneScan(Generic[Ring]):
 def headline(scan: TuneScan[Ring]) -> str:
     if not scan.retuned.changes:
         return (
-            f"The ring is best as it is, at {scan.best[0]:.4f}, {scan.best[1]:.4f}. Its score, a mean aperture on "
-            f"and off momentum with small gradient errors, is {1e3 * scan.finalists[scan.best]:.2f} mm."
+            f"The ring is best as it is, at {scan.best[0]:.4f}, {scan.best[1]:.4f}. Its score, a mean "
+            "aperture on and off momentum with small gradient errors, is "
+            f"{1e3 * scan.finalists[scan.best]:.2f} mm."
         )
     return (
         f"The best of {np.isfinite(scan.scores).sum()} working points is {scan.best[0]:.4f}, "

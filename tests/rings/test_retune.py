@@ -1,0 +1,177 @@
+"""`retune`: the engines judge the working point, and the iron must stay."""
+
+import tomllib
+import warnings
+from dataclasses import replace
+
+import at
+import numpy as np
+import pytest
+from pytest import approx
+
+from mathieu_bridge import InputError, MatchError, PhysicsWarning, load_design, read_lattice, rings
+from mathieu_bridge.design.limits import lattice_peaks
+from mathieu_bridge.exporters import to_pyat, write_lattice
+from mathieu_bridge.lattice.element import Element
+from mathieu_bridge.rings.achromats import building
+from mathieu_bridge.studies.aperture_score import score_with_errors
+from support import CASES, LATTICES, call, command, fodo, madx, madx_summary
+
+HOST = LATTICES / "host.opa"
+MAGNETS = LATTICES / "magnets-288m.toml"
+
+
+def iron(lattice):
+    return [(e.length, e.angle) for e in lattice.whole().line.elements if e.length]
+
+
+def in_pyat(lattice):
+    """The tunes, and β and the dispersion at the start."""
+    ring = to_pyat(lattice.whole()).disable_6d(copy=True)
+    start, _, along = at.get_optics(ring, refpts=at.All, method=at.linopt2)
+    return along.mu[-1] / (2 * np.pi), start.beta, start.dispersion[0]
+
+
+@pytest.mark.parametrize(
+    ("path", "tunes"), [(MAGNETS, (55.63, 16.27)), (CASES / "unequal_straights.toml", (44.23, 17.31))]
+)
+def test_a_cell_file_keeps_its_iron_and_loads_without_a_search(path, tunes, tmp_path, monkeypatch):
+    old = load_design(path)
+    output = command("retune", path, "--tunes", *tunes, "-o", tmp_path / "new.toml").output
+    assert "sextupole fields in its cells' bends" in output
+    for search in ("_refitted", "_searched", "_scaled"):
+        monkeypatch.delattr(building, search)
+    building.build_achromat.cache_clear()
+    new = load_design(tmp_path / "new.toml")
+    assert iron(new.lattice) == iron(old.lattice)
+    file = write_lattice(new, tmp_path / "new.madx")
+    with madx(f"{call(file.path)} use, sequence={file.name}; twiss;") as engine:
+        summary = engine.table.summ[0]
+        start = engine.table.twiss[0]
+        assert (summary.q1, summary.q2) == approx(tunes, abs=1e-6)
+        assert (summary.dq1, summary.dq2) == approx((1, 1), abs=2e-3)
+        assert start.dx == approx(0, abs=1e-7)
+        assert (start.betx, start.bety) == approx(old.ring.beta or old.ring.straights[0].beta, rel=0.02)
+
+
+def test_the_files_own_code_meets_the_targets(tmp_path):
+    """A corrector's orbit in the sextupoles moves MAD-X's tunes away from those of our optics."""
+    host = read_lattice(HOST).whole()
+    kick = Element("steer", "corrector", hkick=3e-4)
+    kicked = replace(host, line=replace(host.line, items=(kick, *host.line.items)))
+    source = write_lattice(kicked, tmp_path / "old.madx")
+    command("retune", source.path, "--tunes", 15.18, 6.64, "-o", tmp_path / "new.madx")
+    old, new = (madx_summary(tmp_path / name, source.name) for name in ("old.madx", "new.madx"))
+    assert (new["q1"], new["q2"]) == approx((15.18, 6.64), abs=1e-6)
+    assert (new["dq1"], new["dq2"]) == approx((old["dq1"], old["dq2"]), abs=2e-3)
+
+
+def test_the_dispersion_and_beta_in_the_straights_stay():
+    host = read_lattice(HOST)
+    moved = rings.retune(host, (15.2, 6.7)).ring
+    _, old_beta, old_dispersion = in_pyat(host)
+    tunes, beta, dispersion = in_pyat(moved)
+    assert tunes == approx((15.2, 6.7), abs=1e-4)
+    assert dispersion == approx(old_dispersion, abs=2e-5)
+    assert beta == approx(old_beta, rel=0.03)
+    assert iron(moved) == iron(host)
+
+
+def test_only_the_named_families_change():
+    host = read_lattice(HOST)
+    done = rings.retune(host, (15.17, 6.63), (2, 3), tune_families="q2,q3", chromatic_families=["sf", "sd"])
+    pairs = zip(host.line.elements, done.ring.line.elements, strict=True)
+    assert {old.name.lower() for old, new in pairs if old != new} == {"q2", "q3", "sf", "sd"}
+    ring = to_pyat(done.ring).disable_6d(copy=True)
+    assert ring.get_chrom()[:2] == approx((2, 3), abs=5e-3)
+
+
+def test_a_limit_that_binds_is_kept():
+    design = load_design(MAGNETS)
+    free = lattice_peaks(rings.retune(design, chromaticity=(8, 8)).ring.lattice, design.limits).sextupole
+    own = lattice_peaks(design.lattice, design.limits).sextupole
+    limit = own + 0.1 * (free - own)
+    assert limit < free - 1
+    held = replace(design, limits=replace(design.limits, sextupole=limit))
+    done = rings.retune(held, chromaticity=(8, 8)).ring
+    assert lattice_peaks(done.lattice, design.limits).sextupole <= limit
+    assert done.ring_optics.corrected() == approx((8, 8), abs=1e-6)
+    with pytest.raises(MatchError, match=r"within the design's .*sextupole_per_m3"):
+        rings.retune(held, chromaticity=(300, 300))
+
+
+def test_equal_cells_need_their_families_named():
+    design = load_design(LATTICES / "ring96.toml", slices=16)
+    with pytest.raises(InputError, match=r"straight quadrupoles.*it has k0, k1"):
+        rings.retune(design, (43.3, 33.68))
+    moved = rings.retune(design, (43.3, 33.68), tune_families=["k*"]).ring
+    assert in_pyat(moved.lattice)[0] == approx((43.3, 33.68), abs=1e-3)
+    assert iron(moved.lattice) == iron(design.lattice)
+
+
+def test_a_ring_without_sextupoles_says_that_its_chromaticity_moves():
+    ring = fodo()
+    tunes = in_pyat(ring)[0] + 0.01
+    with pytest.warns(PhysicsWarning, match="moves with the tunes"):
+        rings.retune(ring, tunes)
+    with pytest.raises(InputError, match="two sextupole families"):
+        rings.retune(ring, chromaticity=(1, 1))
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("", "Give --tunes, --chromaticity or --scan"),
+        ("--tunes 15.5 6.6", "on the resonance 15.5"),
+        ("--tunes 15.3 6.7", "Qx + Qy = 22"),
+        ("--tunes 0.2 0.6", "integer parts"),
+        ("--tunes nan 6.6", "two finite numbers"),
+        ("--tunes 15.2 6.6 --tune-families q2", "two quadrupole families"),
+        ("--tunes 15.2 6.6 --tune-families q2,qq", "no quadrupole family 'qq'"),
+        ("--tunes 45.2 6.6 --tune-families q2,q3", "cannot be reached with q2, q3"),
+        ("--tunes 15.2 6.6 --workers 2", "--workers does not apply"),
+        ("--chromaticity 1 1 --tune-families q2,q3", "--tune-families does not apply"),
+        ("--scan --points 4", "an odd number"),
+    ],
+)
+def test_a_refusal_names_its_cause_and_writes_nothing(words, cause, tmp_path):
+    output = command("retune", HOST, *words.split(), "-o", tmp_path / "new.opa", status=2).output
+    assert cause in " ".join(output.split())
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.long
+def test_an_edit_of_the_tunes_warns_of_new_bends():
+    tables = tomllib.loads(MAGNETS.read_text(encoding="utf-8"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*retune.*")
+        load_design(tables)
+    tables["achromat"]["tunes"][0] = 55.63
+    with pytest.warns(PhysicsWarning, match=r"tunes 55\.61 and 16\.27.*bends are redesigned.*retune"):
+        load_design(tables)
+
+
+@pytest.mark.long
+def test_a_ring_without_periods_is_scored_with_errors_too():
+    """Only errors open the stop band at a half-integer tune that is no structure resonance."""
+    near = rings.retune(read_lattice(HOST), (15.2, 6.506)).ring.whole()
+    clear = score_with_errors(rings.retune(read_lattice(HOST), (15.2, 6.6)).ring.whole(), 80)
+    assert score_with_errors(near, 80) < 0.9 * clear
+
+
+@pytest.mark.long
+def test_the_scan_writes_the_best_point(tmp_path):
+    words = "--scan", "--tunes", 15.25, 6.6, "--span", 0.1, "--points", 3, "--workers", 1
+    output = command("retune", HOST, *words, "-o", tmp_path / "best.json").output
+    rows = [line.split()[1:] for line in output.splitlines() if line.startswith("Qy ")]
+    assert rows[-1] == ["6.5000", "-", "-", "-"]
+    scores = {
+        (x, float(row[0])): float(score)
+        for row in rows
+        for x, score in zip((15.15, 15.25, 15.35), row[1:], strict=True)
+        if score != "-"
+    }
+    tunes = tuple(in_pyat(read_lattice(tmp_path / "best.json"))[0].round(4))
+    assert "is {:.4f}, {:.4f}".format(*tunes) in " ".join(output.split())
+    assert scores[tunes] > np.median(list(scores.values()))
+    assert (tmp_path / "best.png").read_bytes().startswith(b"\x89PNG")
