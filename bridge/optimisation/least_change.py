@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..support.arrays import Real
 from ..support.errors import InputError
@@ -40,7 +41,7 @@ class Slopes(NamedTuple):
     targeted: Real
     disturbed: Real
 
-    def useful(self) -> Real:
+    def useful(self) -> NDArray[np.bool]:
         """Which variables move the targets, for what they disturb."""
         effects = np.linalg.norm(self.targeted, axis=0) / (np.linalg.norm(self.disturbed, axis=0) + 1e-300)
         return np.asarray(effects > _NO_EFFECT * effects.max(initial=0.0))
@@ -126,7 +127,9 @@ class _Cuts:
     room: list[float]
     names: list[str]
 
-    def step_within_limits(self, x: Real, slopes: Slopes, useful: Real, wanted: Values) -> Real | None:
+    def step_within_limits(
+        self, x: Real, slopes: Slopes, useful: NDArray[np.bool], wanted: Values
+    ) -> Real | None:
         origin, free = _linear_solutions(slopes, useful, wanted)
         for _ in range(_MOST_CUTS):
             step = origin
@@ -157,7 +160,7 @@ class _Cuts:
         return True
 
 
-def _linear_solutions(slopes: Slopes, useful: Real, wanted: Values) -> tuple[Real, Real]:
+def _linear_solutions(slopes: Slopes, useful: NDArray[np.bool], wanted: Values) -> tuple[Real, Real]:
     """The best step, and the directions [variable, direction] that keep the targets, each of unit cost."""
     norms = np.linalg.norm(slopes.disturbed[:, useful], axis=0)
     left, sizes, right = np.linalg.svd(slopes.disturbed[:, useful] / norms, full_matrices=False)

@@ -82,7 +82,7 @@ class MeanAperture:
         )
 
 
-def _with_gradient_errors(ring: Lattice) -> Lattice:
+def with_gradient_errors(ring: Lattice) -> Lattice:
     """As one period, with thin errors behind magnets all round it. To first order they keep the tunes."""
     ring = ring.whole()
     row = list(ring.line.elements)
@@ -105,7 +105,7 @@ def score_with_errors(ring: Lattice, turns: int) -> float:
     """The `MeanAperture` [m] of a ring without a cavity. It has gradient errors even without periods."""
     start = periodic_modes(ring).vectors[0]
     if ring.periods < _FEWEST_PERIODS:
-        ring = _with_gradient_errors(ring)
+        ring = with_gradient_errors(ring)
     score = MeanAperture(abs(start[0, 0]) ** 2, abs(start[2, 1]) ** 2, ring.periods)
     return score.thorough(tracker_for(replace(ring, periods=1)).program, turns).score
 

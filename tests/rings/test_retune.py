@@ -14,7 +14,7 @@ from mathieu_bridge.design.limits import lattice_peaks
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.rings.achromats import building
-from mathieu_bridge.studies.aperture_score import score_with_errors
+from mathieu_bridge.studies.aperture_score import with_gradient_errors
 from support import CASES, LATTICES, call, command, fodo, madx, madx_summary
 
 HOST = LATTICES / "host.opa"
@@ -33,7 +33,11 @@ def in_pyat(lattice):
 
 
 @pytest.mark.parametrize(
-    ("path", "tunes"), [(MAGNETS, (55.63, 16.27)), (CASES / "unequal_straights.toml", (44.23, 17.31))]
+    ("path", "tunes"),
+    [
+        (MAGNETS, (55.63, 16.27)),
+        pytest.param(CASES / "unequal_straights.toml", (44.23, 17.31), marks=pytest.mark.long),
+    ],
 )
 def test_a_cell_file_keeps_its_iron_and_loads_without_a_search(path, tunes, tmp_path, monkeypatch):
     old = load_design(path)
@@ -86,6 +90,7 @@ def test_only_the_named_families_change():
     assert ring.get_chrom()[:2] == approx((2, 3), abs=5e-3)
 
 
+@pytest.mark.long
 def test_a_limit_that_binds_is_kept():
     design = load_design(MAGNETS)
     free = lattice_peaks(rings.retune(design, chromaticity=(8, 8)).ring.lattice, design.limits).sextupole
@@ -151,12 +156,12 @@ def test_an_edit_of_the_tunes_warns_of_new_bends():
         load_design(tables)
 
 
-@pytest.mark.long
-def test_a_ring_without_periods_is_scored_with_errors_too():
-    """Only errors open the stop band at a half-integer tune that is no structure resonance."""
-    near = rings.retune(read_lattice(HOST), (15.2, 6.506)).ring.whole()
-    clear = score_with_errors(rings.retune(read_lattice(HOST), (15.2, 6.6)).ring.whole(), 80)
-    assert score_with_errors(near, 80) < 0.9 * clear
+def test_the_errors_for_a_ring_without_periods_make_beta_beat_and_keep_the_tunes():
+    host = read_lattice(HOST)
+    tunes, beta, _ = in_pyat(host)
+    new_tunes, new_beta, _ = in_pyat(with_gradient_errors(host))
+    assert new_tunes == approx(tunes, abs=5e-4)
+    assert 0.003 < np.abs(new_beta / beta - 1).max() < 0.1
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...lattice import rf
-from ...lattice.matrix_optics import lattice_optics, periodic_modes
+from ...lattice.matrix_optics import LatticeOptics, lattice_optics, periodic_modes
 from ...lattice.model import Lattice
 from ...lattice.periodicity import integrated
 from ...optimisation.least_change import LeastChange, Outcome, Slopes, Values
@@ -85,6 +85,14 @@ def _require(
 
 class Matcher:
     """It measures the ring's response to each supply once, and then serves many working points."""
+
+    supplies: Supplies
+    unchanged: Currents
+    period: Lattice
+    optics: LatticeOptics
+    tunes: Pair
+    chromaticity: Pair
+    kept: KeptOptics
 
     def __init__(self, supplies: Supplies, moves_tunes: bool, sets_chromaticity: bool) -> None:
         self.supplies = supplies

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Retuned(Generic[Ring]):
         return "".join([*(table.as_html() for table in tables(self)), *map(html_paragraph, self.notes)])
 
 
-def tables(done: Retuned[Ring]) -> list[Table]:
+def tables(done: Retuned[Any]) -> list[Table]:
     """The families' changes, the ring's figures, and the straights. Equal straights share a row."""
     families = [
         (
@@ -149,12 +149,16 @@ def _warn_of_what_gave_way(
         warnings.warn(message, PhysicsWarning, stacklevel=4)
 
 
-def retuned_with(matcher: Matcher, currents: Currents) -> Retuned[Ring]:
+def retuned_with(matcher: Matcher, currents: Currents) -> Retuned[Any]:
     supplies = matcher.supplies
     period = supplies.period(*currents)
     listed = [*supplies.gradient_supplies, *supplies.sextupole_supplies]
     steps = np.concatenate(currents).tolist()
-    changes = tuple(Change(*supply, step) for supply, step in zip(listed, steps, strict=True) if step)
+    changes = tuple(
+        Change(supply.name, supply.quantity, supply.strength, step)
+        for supply, step in zip(listed, steps, strict=True)
+        if step
+    )
     before = optics_in_straights(matcher.period, matcher.kept.places)
     after = optics_in_straights(period, matcher.kept.places)
     _warn_of_what_gave_way(before, after, float(np.abs(matcher.optics.curves.dispersion).max()))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
-from typing import Generic
+from typing import Any, Generic
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class TuneScan(Generic[Ring]):
         return html_paragraph(headline(self)) + "".join(table.as_html() for table in tables(self))
 
 
-def headline(scan: TuneScan[Ring]) -> str:
+def headline(scan: TuneScan[Any]) -> str:
     if not scan.retuned.changes:
         return (
             f"The ring is best as it is, at {scan.best[0]:.4f}, {scan.best[1]:.4f}. Its score, a mean "
@@ -94,7 +94,7 @@ def headline(scan: TuneScan[Ring]) -> str:
     )
 
 
-def tables(scan: TuneScan[Ring]) -> list[Table]:
+def tables(scan: TuneScan[Any]) -> list[Table]:
     """The map, with the tune y upwards, and the apertures."""
     rows = [
         (f"Qy {y:.4f}", *("-" if math.isnan(score) else f"{1e3 * score:.2f}" for score in scores))
