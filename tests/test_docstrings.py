@@ -66,7 +66,7 @@ def documented_names(docstring):
 
 
 PUBLIC = public_objects()
-LONG = ("plot_errors", "study_errors", "ErrorStudy")
+LONG = ("plot_errors", "study_errors", "ErrorStudy", "scan_tunes", "TuneScan", "plot_tune_scan")
 each_public_object = pytest.mark.parametrize(
     "value",
     [

@@ -212,10 +212,10 @@ def scan_tunes(
             found[point] = job.result()
         reached = _reached(found)
         progress("tracking the best points for longer")
-        leaders = _leaders(reached)
+        leaders: list[Pair] = _leaders(reached)
         job_of_finalist = partial(_score, matcher, wanted, _FINAL_TURNS)
-        present, *final = results_of(pool, job_of_finalist, [None, *leaders])
-    finalists = _reached({**dict(zip(leaders, final, strict=True)), matcher.tunes: present})
+        final: list[float | MatchError] = results_of(pool, job_of_finalist, [*leaders, None])
+    finalists = _reached(dict(zip([*leaders, matcher.tunes], final, strict=True)))
     may_stay = tunes is None and wanted is None
     best = max([matcher.tunes, *leaders] if may_stay else leaders, key=finalists.__getitem__)
     retuned: Retuned[Ring] = retuned_with(matcher, matcher.currents(best, wanted))
