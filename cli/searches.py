@@ -269,7 +269,8 @@ def magnets(
     with terminal.progress() as progress:
         design = rings.separate_magnets(start, count, gap_m, shortest_m, fields or None, progress=progress)
     comment = "Separate magnets, found by `mathieu-bridge magnets`. [cell] is their smooth template."
-    _save(design, comment, cell, output, plot or output.with_suffix(".png"), "name" in read_tables(cell))
+    keeps_name = design.is_ring and "name" in read_tables(cell)
+    _save(design, comment, cell, output, plot or output.with_suffix(".png"), keeps_name)
     terminal.table(as_table(rings.magnet_list(design)))
     terminal.say()
     if design.is_ring:
