@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .compare.lifetime import beam_lifetime
     from .compare.own_optics import optics_in_own_code
     from .compare.result import Report, Row
+    from .compare.retuning import write_retuned
     from .report.errors_job import study_errors
     from .report.machine_job import BestMachine, optimise_machine
     from .report.main_job import Run, run
@@ -31,6 +32,7 @@ else:
             ".compare.own_optics": "optics_in_own_code",
             ".compare.result": "Report Row",
             ".report.machine_job": "BestMachine optimise_machine",
+            ".compare.retuning": "write_retuned",
             ".report.main_job": "Run run",
             ".report.upgrade_job": "write_upgrade",
             "mathieu_bridge.studies.aperture": "track_aperture",
@@ -63,5 +65,6 @@ __all__ = [
     "study_errors",
     "track_aperture",
     "validate",
+    "write_retuned",
     "write_upgrade",
 ]

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from .hosts.upgraded import NoUpgradeError, Upgraded
     from .magnet_table import magnet_list
     from .plans import Achromat, Layout, Multipoles, Ring, Straight
+    from .retuning.new_currents import Retuned, retune
+    from .retuning.tune_scan import TuneScan, scan_tunes
     from .sextupoles.search import optimise_aperture
     from .summary import ring_figures
 else:
@@ -29,6 +31,8 @@ else:
             ".hosts.upgrade": "upgrade",
             ".hosts.upgraded": "NoUpgradeError Upgraded",
             ".plans": "Achromat Layout Multipoles Ring Straight",
+            ".retuning.new_currents": "Retuned retune",
+            ".retuning.tune_scan": "TuneScan scan_tunes",
             ".sextupoles.search": "optimise_aperture",
             "..imperfections.errors": "Errors",
             ".hosts.splice": "Spliced splice",
@@ -46,9 +50,11 @@ __all__ = [
     "Multipoles",
     "NoUpgradeError",
     "Profile",
+    "Retuned",
     "Ring",
     "Spliced",
     "Straight",
+    "TuneScan",
     "UnitCell",
     "Upgraded",
     "inspect_ring",
@@ -56,7 +62,9 @@ __all__ = [
     "optimise_aperture",
     "optimise_design",
     "optimise_ring",
+    "retune",
     "ring_figures",
+    "scan_tunes",
     "separate_magnets",
     "splice",
     "upgrade",

@@ -139,7 +139,7 @@ def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> 
     )
 
 
-def _with_betas(arc: Arc, betas: Real) -> Arc:
+def with_betas(arc: Arc, betas: Real) -> Arc:
     """`betas` is [kind of straight, x or y]."""
     changed = {kind: replace(kind, beta=(x, y)) for kind, (x, y) in zip(arc.kinds, betas, strict=True)}
     straights = tuple(changed[each] for each in arc.straights)
@@ -158,7 +158,7 @@ def with_what_gave_way(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
     if not np.allclose(betas, [kind.beta for kind in arc.kinds], rtol=1e-8):
         where = "straights" if len(betas) > 1 else "straight"
         used.append(f"β in the {where} is " + ", then ".join(f"{x:.4g} and {y:.4g} m" for x, y in betas))
-        arc = _with_betas(arc, betas)
+        arc = with_betas(arc, betas)
     if used:
         warnings.warn(f"To meet the ring's targets, {' and '.join(used)}.", PhysicsWarning, stacklevel=2)
     return arc
