@@ -62,7 +62,7 @@ def last_stable(
 
 def is_search_limit(distance: float) -> bool:
     """Whether a ray's length is only where the search ended, with nothing lost."""
-    return abs(distance) >= FARTHEST * (1 - 1e-9)
+    return bool(abs(distance) >= FARTHEST * (1 - 1e-9))
 
 
 class Flooded(NamedTuple):

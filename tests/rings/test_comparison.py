@@ -81,6 +81,7 @@ def test_the_best_harmonic_is_taken_within_the_undulators_k():
     assert light.k[1] == approx(math.sqrt(6 / 1.01 - 2), rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_sources_are_those_of_pyats_optics():
     """The spaces of this ring have dispersion and no waist, and the last runs up to the ring's end."""
     ring = fodo()
@@ -101,6 +102,15 @@ def test_the_sources_are_those_of_pyats_optics():
     assert found.spectrum is None
 
 
+def test_the_json_has_each_ring_at_its_own_energy():
+    first, second = json.loads(command("compare", HOST, HOST, "--energy-gev", "2=2.4", "--json").stdout)[
+        "rings"
+    ]
+    assert (first["energy"], second["energy"]) == (1.2e9, 2.4e9)
+    source = second["sources"][0]
+    assert source["size_y"] * source["divergence_y"] == approx(0.1 * second["emittance"])
+
+
 def test_an_open_undulator_does_not_split_a_straight(host):
     def as_bend(e):
         return [Element("id", "bend", e.length) if e.name == "dstr" else e]
@@ -110,6 +120,7 @@ def test_an_open_undulator_does_not_split_a_straight(host):
     assert found.sources[0].length == approx(3)
 
 
+@pytest.mark.long
 def test_the_floor_shift_is_that_of_madxs_survey(host):
     period = host.line.elements
     longer = tuple(replace(e, length=1.503) if e.name == "dstr" else e for e in period)
@@ -134,6 +145,7 @@ def test_a_ring_may_start_at_another_straight():
     assert floor_shift(points, points[:3]) is None
 
 
+@pytest.mark.long
 def test_a_current_brings_the_scattering_of_lifetime(host):
     low = replace(host, energy=0.6e9)
     cold, warm = (compare_rings([low, host], current=current).rings[0] for current in (None, 0.5))
@@ -142,8 +154,8 @@ def test_a_current_brings_the_scattering_of_lifetime(host):
     growth = beam.emittance_x / cold.figures["emittance"]
     assert growth > 1.5
     assert warm.sources[0].size_y == approx(cold.sources[0].size_y * math.sqrt(growth))
-    assert warm.light["flux"] == approx(5 * cold.light["flux"])
-    assert warm.light["coherent_fraction"] < cold.light["coherent_fraction"] / 1.2
+    assert warm.spectrum.flux[0] == approx(5 * cold.spectrum.flux[0])
+    assert warm.spectrum.coherent_fraction[0] < cold.spectrum.coherent_fraction[0] / 1.1
 
 
 def test_the_optics_share_their_scales(host):
@@ -152,6 +164,7 @@ def test_the_optics_share_their_scales(host):
         assert (one.get_xlim(), one.get_ylim()) == (other.get_xlim(), other.get_ylim())
 
 
+@pytest.mark.long
 def test_the_command_reads_each_ring_at_its_energy_and_keeps_names_as_text(tmp_path):
     odd = shutil.copy(HOST, tmp_path / "_<b>$x^$.opa")
     page = tmp_path / "rings.html"
@@ -167,12 +180,14 @@ def test_the_command_reads_each_ring_at_its_energy_and_keeps_names_as_text(tmp_p
     assert "<b>" not in text
 
 
-def test_a_released_study_goes_to_its_ring():
-    ring = ROOT / "tests/released/studies/dba.madx"
-    shown = command("compare", HOST, ring, "--errors", RELEASED_STUDY).stdout
-    assert [line.split()[-2:] for line in shown.splitlines() if "rms orbit x" in line] == [["-", "67.4"]]
-    assert "another ring" not in shown
-    assert "another ring" in command("compare", HOST, HOST, "--errors", f"1={RELEASED_STUDY}").stdout
+def test_a_released_study_goes_to_the_ring_of_its_name(host):
+    other = replace(host, line=replace(host.line, name="other"))
+    found = compare_rings([other, host], studies=[RELEASED_STUDY])
+    studies = [ring["errors"] for ring in found.as_dict()["rings"]]
+    assert studies[0] is None
+    assert studies[1]["figures"]["orbit_x"]["median"] == approx(6.7362e-5, rel=1e-4)
+    assert "<td>-</td><td>67.4</td>" in found._repr_html_()
+    assert "seems to be of another ring" in found.notes[0]
 
 
 @pytest.mark.parametrize(

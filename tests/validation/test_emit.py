@@ -13,15 +13,16 @@ from mathieu_bridge.validation.drivers.madx_emit import bend_in_pieces
 from support import fodo, madx
 
 
+@pytest.mark.long
 def test_emit_gives_our_energy_spread_once_the_bends_are_cut(tmp_path):
     plain = fodo(cells=11)
-    line = plain.line.rebuilt(lambda e: [replace(e, kn=(0, -0.15)) if e.kind == "bend" else e])
+    line = plain.line.rebuilt(lambda e: [replace(e, kn=(0, -0.05)) if e.kind == "bend" else e])
     optics = lattice_optics(Lattice(line, 1e9))
     ring = Lattice(Line("ring", (*line.items, stable_cavity("rf", optics, 1e5, 60))), 1e9)
     with to_madx(ring) as engine:
         engine.input("beam, sequence=ring, radiate=true; emit;")
         assert abs(engine.table.emitsumm.sige[0] / optics.energy_spread - 1) > 2e-3
-    rows = {row.key: row for row in check_lattice(ring, ["madx"], tracking=False).rows}
+    rows = {row.key: row for row in check_lattice(ring, ["madx"]).rows}
     row = rows["envelope_energy_spread"]
     assert row.engines["MAD-X"] == approx(optics.energy_spread, rel=2e-4)
     assert row.engine_tolerances["MAD-X"] < 5e-4 * optics.energy_spread
