@@ -1,31 +1,28 @@
 """MAD-X's 6D equilibrium in long bends with a gradient."""
 
-from dataclasses import replace
-
 import pytest
 from pytest import approx
 
-from mathieu_bridge import Lattice, Line, lattice_optics
-from mathieu_bridge.exporters import to_madx
-from mathieu_bridge.lattice.rf import stable_cavity
-from mathieu_bridge.validation import check_lattice
+from mathieu_bridge import load_design
+from mathieu_bridge.exporters import to_madx, write_lattice
+from mathieu_bridge.validation import validate
 from mathieu_bridge.validation.drivers.madx_emit import bend_in_pieces
-from support import fodo, madx
+from support import LATTICES, madx
 
 
 @pytest.mark.long
 def test_emit_gives_our_energy_spread_once_the_bends_are_cut(tmp_path):
-    plain = fodo(cells=11)
-    line = plain.line.rebuilt(lambda e: [replace(e, kn=(0, -0.05)) if e.kind == "bend" else e])
-    optics = lattice_optics(Lattice(line, 1e9))
-    ring = Lattice(Line("ring", (*line.items, stable_cavity("rf", optics, 1e5, 60))), 1e9)
-    with to_madx(ring) as engine:
-        engine.input("beam, sequence=ring, radiate=true; emit;")
-        assert abs(engine.table.emitsumm.sige[0] / optics.energy_spread - 1) > 2e-3
-    rows = {row.key: row for row in check_lattice(ring, ["madx"]).rows}
+    design = load_design(LATTICES / "magnets-288m.toml")
+    optics = design.ring_optics
+    with to_madx(design) as engine:
+        engine.input(f"beam, sequence={design.name}, radiate=true; emit;")
+        assert engine.table.emitsumm.sige[0] < 0.95 * optics.energy_spread
+    path = write_lattice(design, tmp_path / "ring.madx").path
+    rows = {row.key: row for row in validate(design, path, tracking=False).rows}
     row = rows["envelope_energy_spread"]
     assert row.engines["MAD-X"] == approx(optics.energy_spread, rel=2e-4)
     assert row.engine_tolerances["MAD-X"] < 5e-4 * optics.energy_spread
+    assert {each.verdict for each in rows.values()} == {"pass"}
 
 
 @pytest.mark.parametrize("base", ["sbend", "rbend"])
