@@ -1,21 +1,33 @@
 """Rings side by side: their optics, and their undulator's light."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from ..lattice.periodicity import running_integral
 from ..physics.undulator import USUAL_UNIT
-from ..rings.comparison.results import Comparison
+from ..rings.comparison.results import ComparedRing, Comparison
 from ..rings.comparison.text import BRIGHTNESS_UNIT, current_text
 from ..support.errors import InputError
 from .optics import draw_optics, shown_part
 from .style import DASHES, GREY, SERIES, panels
 
+_LEAST_ARC = math.radians(5)
+
+
+def _first_arc(ring: ComparedRing) -> float:
+    """The length [m] up to the centre of the first straight behind an arc, and at most one period."""
+    period, _ = shown_part(ring.lattice)
+    centres = np.array([source.s for source in ring.sources])
+    angles = running_integral(ring.lattice.line.elements, 0)(centres)
+    return float(centres[np.abs(angles) > _LEAST_ARC].min(initial=period))
+
 
 def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
-    """One period of each ring with its magnets, on common scales of s, β and the dispersion.
+    """The first arc of each ring with its magnets, on common scales of s, β and the dispersion.
 
     Parameters
     ----------
@@ -35,14 +47,14 @@ def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
     """
     count = len(found.rings)
     figure, axes = panels(count, 1, (10, 2.7 * count), ax)
-    periods = [shown_part(ring.lattice)[0] for ring in found.rings]
+    lengths = [_first_arc(ring) for ring in found.rings]
     twins = []
-    for axis, ring, period in zip(axes, found.rings, periods, strict=True):
-        right, handles = draw_optics(axis, ring.lattice, (0.0, period), ring.label)
+    for axis, ring, length in zip(axes, found.rings, lengths, strict=True):
+        right, handles = draw_optics(axis, ring.lattice, (0.0, length), ring.label)
         if not twins:
             right.legend(handles=handles, loc="upper center", ncols=6, fontsize=8)
         twins.append(right)
-        axis.set_xlim(0, max(periods))
+        axis.set_xlim(0, max(lengths))
     for group in (axes, twins):
         low, high = np.transpose([axis.get_ylim() for axis in group])
         for axis in group:

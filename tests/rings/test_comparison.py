@@ -158,6 +158,13 @@ def test_a_current_brings_the_scattering_of_lifetime(host):
     assert warm.spectrum.coherent_fraction[0] < cold.spectrum.coherent_fraction[0] / 1.1
 
 
+def test_a_ring_without_straights_is_compared_and_says_so(host):
+    found = compare_rings({"arcs": host, "cells": fodo()})
+    cells = found.rings[1]
+    assert (cells.sources, cells.floor_shift, cells.light) == ([], None, None)
+    assert found.notes == ["cells has no straight of 1.5 m or more."]
+
+
 def test_the_optics_share_their_scales(host):
     axes = plots.plot_comparison(compare_rings([host, fodo()])).axes
     for one, other in (axes[:2], axes[2:]):

@@ -136,7 +136,10 @@ def _headline(figures: Table) -> dict[str, str]:
     """The first six of the key figures as "before → after", without those of minor rays and of the spread."""
     rows = [row for row in figures.rows if "delta" not in row[0] and "spread" not in row[0]]
     rows.sort(key=lambda row: not row[0].startswith(("emittance", "Touschek")))
-    return {label: f"{before} → {after}" if before else after for label, before, after in rows[:6]}
+    headline = {}
+    for label, *sides in rows[:6]:
+        headline[label] = " → ".join(side.replace(" ", "\N{NO-BREAK SPACE}") for side in sides if side)
+    return headline
 
 
 def _page(done: Upgraded, report: Report, data: dict[str, Any]) -> bytes:
