@@ -69,7 +69,7 @@ def test_every_knob_keeps_the_optics_and_the_chromaticity(name):
     design = load_design(LATTICES / f"{name}.toml")
     knobs = knobs_of(design, 6, 2e-3)
     assert knobs.steps.shape[1] == 21
-    strengths = knobs.strengths_at(np.random.default_rng(0).normal(size=15))
+    strengths = knobs.strengths_at(np.random.default_rng(0).normal(size=21))
     after, before = lattice_optics(knobs.period_with(strengths)), design.ring_optics
     assert (after.tune_x, after.emittance * 1e12, *after.corrected()) == approx(
         (before.tune_x, before.emittance * 1e12, *before.corrected()), abs=1e-7
