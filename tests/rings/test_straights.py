@@ -157,5 +157,9 @@ def test_the_searches_keep_unequal_straights():
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The momentum compaction is near zero")
 def test_the_engines_confirm_a_ring_with_lengths(tmp_path):
     command("run", SAVED, "-o", tmp_path)
+    magnets = separate_magnets(load_design(LATTICES / "ring96.toml", 16), 3, [0.05, 0.2])
+    save_design(replace(magnets, ring=Ring(96, cavity_length=0.04)), tmp_path / "equal.toml")
+    command("run", tmp_path / "equal.toml", "-o", tmp_path)

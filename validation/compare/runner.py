@@ -14,7 +14,7 @@ from mathieu_bridge.engines.table import ENGINES
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.periodicity import exact_repeats
+from mathieu_bridge.lattice.periodicity import exact_repeats, shortest_period
 from mathieu_bridge.support.errors import BridgeError, EngineError
 from mathieu_bridge.support.files import WriteError, scratch_folder
 from mathieu_bridge.support.progress import Progress, silent
@@ -49,6 +49,10 @@ def _measured(
 def repeats_of(lattice: Lattice) -> int:
     """See `Job.repeats`. A reader makes one object of elements that are equal in every attribute."""
     *body, last = lattice.line.elements
+    cavities = [index for index, e in enumerate(lattice.line.elements) if e.kind == "cavity"]
+    if len(cavities) == 1 and lattice.line.elements[cavities[0]].length and lattice.periods == 1:
+        period = shortest_period(lattice)
+        return period.periods if cavities[0] >= lattice.line.size - period.line.size else 1
     return exact_repeats(list(map(id, body))) if last.kind == "cavity" and not last.length else 1
 
 

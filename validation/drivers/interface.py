@@ -37,7 +37,8 @@ class Job:
     foreign: bool = False
     """Another author's file: kicks are switched off, and the numerics are refined until they converge."""
     repeats: int = 1
-    """The file is one period so many times, and perhaps a thin cavity. The 4D optics take one period."""
+    """The file is one period so many times, and perhaps a cavity: a thin one at its end, or one in place of a
+    drift of the last period. The 4D optics take one period."""
 
 
 @dataclass

@@ -90,10 +90,16 @@ class PyatSession:
         self.found = Measurement(version=self.at.__version__)
         self.periods = max(1, ring.periodicity)
         self.closing = []
-        if job.repeats > 1 and self.periods == 1 and (len(ring) - 1) % job.repeats == 0:
+        self.closing_periods = 0
+        size, extra = divmod(len(ring), job.repeats)
+        ends_in_its_cavity = not extra and any(
+            isinstance(e, self.at.RFCavity) and e.Length for e in ring[-size:]
+        )
+        if job.repeats > 1 and self.periods == 1 and (extra == 1 or ends_in_its_cavity):
             self.periods = job.repeats
-            self.closing = [ring[-1]]
-            period = ring[: (len(ring) - 1) // job.repeats]
+            self.closing_periods = int(ends_in_its_cavity)
+            self.closing = list(ring[-size:]) if ends_in_its_cavity else [ring[-1]]
+            period = ring[:size]
             self.ring = ring = self.at.Lattice(list(period), energy=ring.energy, periodicity=job.repeats)
         ring.disable_6d()
         self.has_wigglers = any(map(pyat_wigglers.is_wiggler, ring))
@@ -252,7 +258,7 @@ class PyatSession:
         once = list(
             self.at.Lattice([*self.ring, *closing], energy=energy, periodicity=1).enable_6d(copy=True)
         )
-        row = once[: len(self.ring)] * self.periods * cells + once[len(self.ring) :]
+        row = once[: len(self.ring)] * (self.periods * cells - self.closing_periods) + once[len(self.ring) :]
         ring = self.at.Lattice(row, energy=energy, periodicity=1)
         # The radiating orbit at a mean δ of 0 is a little longer or shorter than the design orbit. With a
         # tiny α that would shift the energy, so the RF frequency is trimmed to fit it.
