@@ -1,7 +1,7 @@
 """The command that puts rings side by side."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +75,7 @@ def _labels(files: Sequence[Path]) -> list[str]:
     return distinct_labels(stems)
 
 
-def _for_rings(*names: str, value: str, text: str) -> Any:
+def _for_rings(*names: str, value: str, text: str) -> Callable[[root.Command], root.Command]:
     return click.option(*names, multiple=True, metavar=f"[N=]{value}", help=text)
 
 

@@ -48,7 +48,7 @@ def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
     count = len(found.rings)
     figure, axes = panels(count, 1, (10, 2.7 * count), ax)
     lengths = [_first_arc(ring) for ring in found.rings]
-    twins = []
+    twins: list[Any] = []
     for axis, ring, length in zip(axes, found.rings, lengths, strict=True):
         right, handles = draw_optics(axis, ring.lattice, (0.0, length), ring.label)
         if not twins:
