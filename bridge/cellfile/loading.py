@@ -11,11 +11,8 @@ import numpy as np
 
 from ..design.limits import LIMIT_KEYS, Limits, excesses, magnets_peaks, warn_of_excess
 from ..design.magnet_search import blank_magnets, magnets_for
-from ..design.shaping import Kept, Shaping
-from ..design.shortest import shortest_cell
 from ..engines.formats import FORMATS
 from ..fourier.cell import Cell
-from ..fourier.targets import Targets
 from ..imperfections.errors import Errors
 from ..lattice.convergence import SlicingError, automatic_slices
 from ..lattice.matrix_optics import lattice_optics
@@ -23,16 +20,17 @@ from ..lattice.names import check_name, plain_name
 from ..lattice.separate_magnets import Magnets
 from ..physics.beam_parameters import warn_about
 from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
-from ..rings.design import CLOSED, Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
-from ..rings.plans import Achromat, Layout, Multipoles, Ring, Straight
+from ..rings.design import Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
+from ..rings.plans import Achromat
 from ..rings.retuning.edited_targets import warn_if_redesigned
-from ..support.arrays import Pair
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning
 from ..support.files import PathLike
 from ..support.progress import Progress, silent
 from . import schema
+from .cell_table import cell_from, kept_from
 from .messages import check, check_as
+from .ring_tables import plan_from
 from .text import read_tables
 
 _USABLE_STRAIGHT = 1.5
@@ -129,11 +127,11 @@ def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, 
     name = default_name if file.name is None else file.name
     if file.is_tunnel:
         return _checked_achromat(design_of(fill(_tunnel(file, name, limits, slices, progress)), limits))
-    plan = _plan(file)
-    cell = _cell(file, limits, plan)
+    plan = plan_from(file)
+    cell = cell_from(file, limits, plan)
     if slices is None:
         slices = _slices(file.slicing, cell)
-    design = Design(name, cell, slices, file.slicing.method, limits, ring=plan, keep=_kept(file.cell))
+    design = Design(name, cell, slices, file.slicing.method, limits, ring=plan, keep=kept_from(file.cell))
     if file.magnets:
         design = replace(design, magnets=_fitting_magnets(file.magnets, cell, limits))
     if isinstance(plan, Achromat):
@@ -239,18 +237,6 @@ def _tunnel(
     )
 
 
-def _layout(table: schema.LayoutTable) -> Layout:
-    return Layout(
-        gaps=tuple(table.gaps_m),
-        gradients=tuple(table.k1_per_m2),
-        end_b=tuple(table.end_b),
-        end_k=tuple(table.end_k),
-        end_m=table.end_m,
-        end_scales=(table.end_scales[0], table.end_scales[1]) if table.end_scales else None,
-        end_magnets=tuple(entry.magnet for entry in table.end_magnets),
-    )
-
-
 def _warn_if_changed(given: Cell, built: Cell) -> None:
     same_sextupoles = len(given.m) == len(built.m) and np.allclose(given.m, built.m, rtol=1e-4)
     if not (same_sextupoles and math.isclose(given.angle, built.angle, rel_tol=1e-6)):
@@ -289,144 +275,7 @@ def limits_from(table: schema.LimitsTable) -> Limits:
     )
 
 
-def _plan(file: schema.CellFile) -> Ring | Achromat | None:
-    if file.ring:
-        ring = file.ring
-        lengths = {name: getattr(ring, key) for key, name in schema.LENGTH_KEYS.items()}
-        return Ring(
-            ring.cells, ring.voltage, ring.harmonic_number, orbit_correction=ring.orbit_correction, **lengths
-        )
-    if file.achromat:
-        values = {name: getattr(file.achromat, key) for key, name in schema.ACHROMAT_KEYS.items()}
-        layout = _layout(file.achromat.layout) if file.achromat.layout else None
-        if file.achromat.circumference_m:
-            values["straight"] = None
-        plan = Achromat(
-            **values,
-            straights=_straights(file.achromat),
-            voltage=file.achromat.voltage,
-            layout=layout,
-            multipoles=_multipoles(file.achromat),
-        )
-        if file.achromat.straight_m and file.cell.length_m:
-            _check_own_straight(file.achromat.straight_m, plan.straight_length(file.cell.length_m))
-        return plan
-    return None
-
-
-def _check_own_straight(given: float, own: float) -> None:
-    """A saved design may give its straight [m] beside the circumference, to the four printed digits."""
-    if not math.isclose(given, own, rel_tol=5e-4):
-        raise InputError(
-            f"[achromat] straight_m = {given:g}, but circumference_m, the cells and matching_m leave "
-            f"{own:.6g} m. Leave one of straight_m and circumference_m out."
-        )
-
-
-def _straights(achromat: schema.AchromatTable) -> tuple[Straight, ...]:
-    return tuple(Straight(each.length_m, (each.beta_m[0], each.beta_m[1])) for each in achromat.straights)
-
-
-def _multipoles(achromat: schema.AchromatTable) -> Multipoles | None:
-    table = achromat.multipoles
-    zeros = [0.0] * achromat.quadrupoles * max(1, len(set(_straights(achromat))))
-    if table is None:
-        return None
-    return Multipoles(
-        sextupoles=tuple(table.k2_per_m3 or zeros),
-        octupoles=tuple(table.k3_per_m4 or zeros),
-        cell_factors=tuple((positive, negative) for positive, negative in table.cell_factors),
-    )
-
-
 def _slices(table: schema.Slicing, cell: Cell) -> int:
     if table.slices == "auto":
         return automatic_slices(cell, table.method, SlicingError(**table.tolerances.model_dump()))
     return table.slices
-
-
-def _kept(table: schema.CellTable) -> tuple[Kept, ...]:
-    """What the file gives as a target is kept, and so is what it lists."""
-    kept = list(table.keep)
-    if table.tunes is not None:
-        kept.append("tunes")
-    if table.m is None:
-        kept.append("chromaticity")
-    if isinstance(table.b, str):
-        kept.append(table.b)
-    return tuple(kept)
-
-
-def _shaping(table: schema.CellTable, limits: Limits) -> Shaping:
-    tunes = chromaticity = None
-    if table.tunes is not None:
-        tunes = table.tunes[0], table.tunes[1]
-    if table.m is None:
-        chromaticity = table.chromaticity[0], table.chromaticity[1]
-    targets = Targets(tunes, chromaticity, table.sextupole_order)
-    if table.b == "min-F":
-        return Shaping(targets, limits, "F")
-    if table.b == "min-G":
-        return Shaping(targets, limits, "G")
-    return Shaping(targets, limits)
-
-
-def _cell(file: schema.CellFile, limits: Limits, plan: Ring | Achromat | None) -> Cell:
-    table = file.cell
-    energy = file.beam.energy
-    length, angle = _geometry(table, plan)
-    start = Cell(
-        energy=energy,
-        length=length,
-        angle=angle,
-        b=tuple(table.b) if isinstance(table.b, list) else (0.0,),
-        k=tuple(table.k or (0.0, 0.0, *table.k_higher)),
-        m=tuple(table.m or (0.0,)),
-        model=table.model,
-    )
-    shaping = _shaping(table, limits)
-    cell = shaping.applied_to(start)
-    if table.length_m or plan:
-        return cell
-    return shortest_cell(cell, limits, shaping.applied_to)
-
-
-def _geometry(table: schema.CellTable, plan: Ring | Achromat | None) -> Pair:
-    """Length [m] and angle [rad]. Where the limits fix the length, these are only a start."""
-    length = table.length_m
-    radius = table.mean_radius_m
-    angle = table.angle
-    if isinstance(plan, Ring):
-        angle = _closing_angle(table, plan)
-    if isinstance(plan, Achromat):
-        angle = angle or plan.mean_cell_angle
-    if radius and angle:
-        return length or angle * radius, angle
-    if radius:
-        length = length or radius / 20
-        return length, length / radius
-    if angle is None:
-        raise InputError("[cell] angle_deg is missing; add it, or mean_radius_m, or a [ring].")
-    if length is None:
-        raise InputError(
-            "[cell] length_m is missing; add it, or give mean_radius_m and [limits] to have it found."
-        )
-    return length, angle
-
-
-def _closing_angle(table: schema.CellTable, ring: Ring) -> float:
-    closing = math.tau / ring.cells
-    given = table.angle
-    if table.length_m and table.mean_radius_m:
-        given = table.length_m / table.mean_radius_m
-    if given is None:
-        return closing
-    if math.isclose(given * ring.cells, math.tau, rel_tol=CLOSED):
-        return given
-    if math.isclose(given, closing, rel_tol=1e-6):  # it was rounded
-        return closing
-    key = "mean_radius_m" if table.mean_radius_m else "angle_deg"
-    raise InputError(
-        f"[cell] angle_deg = {math.degrees(given):.8g} does not close a ring of cells = {ring.cells}, "
-        f"which needs {math.degrees(closing):.8g}. Leave {key} out."
-    )
