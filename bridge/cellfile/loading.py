@@ -30,7 +30,7 @@ from ..support.progress import Progress, silent
 from . import schema
 from .cell_table import cell_from, kept_from
 from .messages import check, check_as
-from .ring_tables import plan_from
+from .ring_tables import plan_from, straights_from
 from .text import read_tables
 
 _USABLE_STRAIGHT = 1.5
@@ -224,7 +224,7 @@ def _tunnel(
         name=name,
         energy=file.beam.energy,
         limits=limits,
-        plan=plan | {"voltage": table.voltage, "straights": _straights(table)},
+        plan=plan | {"voltage": table.voltage, "straights": straights_from(table)},
         length=cell.length_m,
         cell_tunes=(cell.tunes[0], cell.tunes[1]) if cell.tunes else None,
         b=b,

@@ -21,7 +21,7 @@ def plan_from(file: schema.CellFile) -> Ring | Achromat | None:
             values["straight"] = None
         plan = Achromat(
             **values,
-            straights=_straights(file.achromat),
+            straights=straights_from(file.achromat),
             voltage=file.achromat.voltage,
             layout=layout,
             multipoles=_multipoles(file.achromat),
@@ -41,13 +41,13 @@ def _check_own_straight(given: float, own: float) -> None:
         )
 
 
-def _straights(achromat: schema.AchromatTable) -> tuple[Straight, ...]:
+def straights_from(achromat: schema.AchromatTable) -> tuple[Straight, ...]:
     return tuple(Straight(each.length_m, (each.beta_m[0], each.beta_m[1])) for each in achromat.straights)
 
 
 def _multipoles(achromat: schema.AchromatTable) -> Multipoles | None:
     table = achromat.multipoles
-    zeros = [0.0] * achromat.quadrupoles * max(1, len(set(_straights(achromat))))
+    zeros = [0.0] * achromat.quadrupoles * max(1, len(set(straights_from(achromat))))
     if table is None:
         return None
     return Multipoles(
