@@ -47,7 +47,8 @@ def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
     """
     count = len(found.rings)
     figure, axes = panels(count, 1, (10, 2.7 * count), ax)
-    lengths = [_first_arc(ring) for ring in found.rings]
+    arcs = [_first_arc(ring) for ring in found.rings]
+    lengths = np.minimum(arcs, 2 * np.median(arcs)).tolist()  # or a racetrack would squeeze the others
     twins: list[Any] = []
     for axis, ring, length in zip(axes, found.rings, lengths, strict=True):
         right, handles = draw_optics(axis, ring.lattice, (0.0, length), ring.label)
