@@ -1,9 +1,9 @@
 """The `mathieu-bridge` command. Each command imports what it needs when it runs, so that help is quick."""
 
-from . import cells, design, hosts, lattices, retuning, rings, searches
+from . import cells, design, handover, hosts, lattices, retuning, rings, searches
 from .root import main
 
-for _module in (cells, design, searches, lattices, hosts, retuning, rings):
+for _module in (cells, design, handover, searches, lattices, hosts, retuning, rings):
     for _command in _module.COMMANDS:
         main.add_command(_command)
 
@@ -11,6 +11,7 @@ main.sections = {
     "A cell": ("example", "run", "optics", "limits", "field", "converge"),
     "A ring of ours": ("optimise", "magnets"),
     "Your ring, or any other": ("inspect", "upgrade", "splice", "retune", "aperture", "lifetime", "errors"),
+    "Handing over": ("survey", "sheets"),
     "Files and checks": ("export", "convert", "twiss", "validate"),
     "The paper": ("paper", "stability", "map", "scan"),
 }

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .report.errors_job import study_errors
     from .report.machine_job import BestMachine, optimise_machine
     from .report.main_job import Run, run
+    from .report.sheets_job import write_sheets
     from .report.upgrade_job import write_upgrade
 else:
     __getattr__, __dir__ = lazy_names(
@@ -34,6 +35,7 @@ else:
             ".report.machine_job": "BestMachine optimise_machine",
             ".compare.retuning": "write_retuned",
             ".report.main_job": "Run run",
+            ".report.sheets_job": "write_sheets",
             ".report.upgrade_job": "write_upgrade",
             "mathieu_bridge.studies.aperture": "track_aperture",
             "mathieu_bridge.studies.aperture_results": "Aperture",
@@ -66,5 +68,6 @@ __all__ = [
     "track_aperture",
     "validate",
     "write_retuned",
+    "write_sheets",
     "write_upgrade",
 ]

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .aperture import plot_aperture
     from .cell import plot_convergence, plot_fields
     from .errors import plot_errors
+    from .handover import plot_magnet, plot_survey
     from .hosts import plot_unit_cells
     from .lifetime import plot_lifetime
     from .magnets import plot_field_map, plot_pole_tip
@@ -26,6 +27,7 @@ else:
         {
             ".cell": "plot_convergence plot_fields",
             ".errors": "plot_errors",
+            ".handover": "plot_magnet plot_survey",
             ".hosts": "plot_unit_cells",
             ".tune_scan": "plot_tune_scan",
             ".upgrades": "plot_upgrade",
@@ -48,10 +50,12 @@ __all__ = [
     "plot_fields",
     "plot_floor",
     "plot_lifetime",
+    "plot_magnet",
     "plot_optics",
     "plot_pole_tip",
     "plot_scan",
     "plot_stability",
+    "plot_survey",
     "plot_tune_maps",
     "plot_tune_scan",
     "plot_unit_cells",

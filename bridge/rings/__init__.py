@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from ..imperfections.errors import Errors
     from ..lattice.separate_magnets import Magnet, Magnets, Profile
     from .emittance_search import optimise_design, optimise_ring, separate_magnets
+    from .handover.floor_survey import Survey, survey
+    from .handover.sheets import MagnetSheets, magnet_sheets
     from .hosts.inspection import Inspection, inspect_ring
     from .hosts.splice import Spliced, splice
     from .hosts.unit_cells import UnitCell
@@ -26,6 +28,8 @@ else:
             "..lattice.separate_magnets": "Magnet Magnets Profile",
             ".emittance_search": "optimise_design optimise_ring separate_magnets",
             ".magnet_table": "magnet_list",
+            ".handover.floor_survey": "Survey survey",
+            ".handover.sheets": "MagnetSheets magnet_sheets",
             ".hosts.inspection": "Inspection inspect_ring",
             ".hosts.unit_cells": "UnitCell",
             ".hosts.upgrade": "upgrade",
@@ -46,6 +50,7 @@ __all__ = [
     "Inspection",
     "Layout",
     "Magnet",
+    "MagnetSheets",
     "Magnets",
     "Multipoles",
     "NoUpgradeError",
@@ -54,11 +59,13 @@ __all__ = [
     "Ring",
     "Spliced",
     "Straight",
+    "Survey",
     "TuneScan",
     "UnitCell",
     "Upgraded",
     "inspect_ring",
     "magnet_list",
+    "magnet_sheets",
     "optimise_aperture",
     "optimise_design",
     "optimise_ring",
@@ -67,5 +74,6 @@ __all__ = [
     "scan_tunes",
     "separate_magnets",
     "splice",
+    "survey",
     "upgrade",
 ]

@@ -3,16 +3,16 @@
 import csv
 import io
 import math
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..design.limits import Limits, pole_field, pole_tips
-from ..lattice.magnets import whole_magnets
+from ..lattice.iron import kinds_of_iron, strongest
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
+from ..support.arrays import Complex, Real
 from ..support.tables import Table
 from ..support.text import spreadsheet_text
 from .design import Design
@@ -45,7 +45,9 @@ class MagnetList(list[MagnetFamily]):
 
 
 def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
-    """The families of equal magnets in a lattice. In a smooth cell, each slice is one.
+    """The families of equal magnets in a lattice, each with its strongest fields.
+
+    A magnet is a piece of iron between two gaps, however it is sliced. `magnet_sheets` has more on each.
 
     Parameters
     ----------
@@ -67,26 +69,35 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     radius = (lattice.limits if isinstance(lattice, Design) else Limits()).pole_radius
     lattice = as_lattice(lattice)
     brho = rigidity(lattice.energy)
-    families: dict[tuple[str, ...], MagnetFamily] = {}
-    for magnet, count in Counter(whole_magnets(lattice.line.elements)).items():
-        key = tuple(f"{value:.8e}" for value in (magnet.length, *magnet.peak, *magnet.centre))
-        if key not in families:
-            pole_tip, weighted_pole_tip = pole_tips(np.array([magnet.centre]), lattice.energy, radius)
-            families[key] = MagnetFamily(
-                family=magnet.name,
-                number=0,
-                length_m=magnet.length,
-                angle_deg=math.degrees(magnet.peak.h * magnet.length),
-                dipole_t=brho * magnet.peak.h,
-                gradient_t_per_m=brho * magnet.peak.k1,
-                sextupole_per_m3=magnet.peak.mu,
-                octupole_per_m4=magnet.peak.octupole,
-                pole_tip_t=pole_tip,
-                weighted_pole_tip_t=weighted_pole_tip,
-                pole_field_t=pole_field(np.array([magnet.centre]), lattice.energy, radius),
-            )
-        families[key] = families[key]._replace(number=families[key].number + count * lattice.periods)
-    return MagnetList(families.values())
+    families = MagnetList()
+    for kind in kinds_of_iron(lattice.line.elements):
+        iron = kind.iron
+        along = _without_skew(iron.fields)
+        h, k1, mu, octupole = strongest(_without_skew(iron.peaks)).tolist()
+        pole_tip, weighted_pole_tip = pole_tips(along, lattice.energy, radius)
+        family = MagnetFamily(
+            family=kind.name,
+            number=len(kind.places) * lattice.periods,
+            length_m=iron.length,
+            angle_deg=math.degrees(iron.angle),
+            dipole_t=brho * h,
+            gradient_t_per_m=brho * k1,
+            sextupole_per_m3=mu,
+            octupole_per_m4=octupole,
+            pole_tip_t=pole_tip,
+            weighted_pole_tip_t=weighted_pole_tip,
+            pole_field_t=pole_field(along, lattice.energy, radius),
+        )
+        if iron.fields.any():
+            families.append(family)
+    return families
+
+
+def _without_skew(fields: Complex) -> Real:
+    """[slice, (h, K1, K2/2, K3/6)], in which a skew gradient adds to the size of the normal one."""
+    normal = fields[:, :4].real.copy()
+    normal[:, 1] = np.copysign(np.abs(fields[:, 1]), normal[:, 1])
+    return normal
 
 
 def as_table(families: Sequence[MagnetFamily]) -> Table:

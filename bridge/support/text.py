@@ -1,5 +1,6 @@
 """Numbers, labels and lists as text for people."""
 
+import re
 from collections.abc import Sequence
 
 
@@ -22,5 +23,7 @@ def counted_noun(count: int, noun: str) -> str:
 
 
 def spreadsheet_text(name: str) -> str:
-    """A name for a CSV file. One that a spreadsheet would run as a formula gets a leading '."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    """A name for a CSV file. One that a spreadsheet would take as a formula or a number gets a leading '."""
+    is_formula = name.lstrip().startswith(("=", "+", "-", "@"))
+    is_number = re.fullmatch(r"\.?\d[\d.,:/-]*([eE][+-]?\d+)?%?", name.strip())
+    return f"'{name}" if is_formula or is_number else name

@@ -1,0 +1,274 @@
+"""A lattice's magnets as they are built: each is a piece of iron between two gaps, however it is sliced."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Complex, Real
+from .cutting import SAME_PLACE
+from .element import Element
+from .magnets import is_magnet
+from .periodicity import boundaries, exact_repeats
+
+_THIN_SLICE = re.compile(r"(.+)\.\.\d+")
+"""How MAD-X's MAKETHIN names the slices of a magnet."""
+_SHORTEST_THIN = 1e-3
+"""[m]"""
+
+
+@dataclass(frozen=True, eq=False)
+class Iron:
+    """One magnet. Its fields are the coefficients of (By + iBx)/Bρ in powers of x + iy, in its own frame."""
+
+    name: str
+    lengths: Real
+    """Of its slices [m]. Neighbours of equal fields are one slice."""
+    fields: Complex
+    """[slice, order]: the means over each slice [1/m^(order + 1)], with thin multipoles spread out."""
+    peaks: Complex
+    """[point, order]: the fields wherever one of them may be strongest."""
+    solenoid: Real
+    """Bs/Bρ of each slice [1/m]."""
+    roll: float
+    """Of its frame about the beam axis [rad]."""
+    faces: tuple[float, float]
+    """The angles of its entrance and exit [rad]."""
+    is_thin: bool
+    """Whether the lattice gives it no length, so that `lengths` is an assumption."""
+
+    @property
+    def length(self) -> float:
+        """Along the orbit [m]."""
+        return math.fsum(self.lengths)
+
+    @property
+    def angle(self) -> float:
+        """[rad]"""
+        return math.fsum(self.lengths * self.fields[:, 0].real)
+
+    @property
+    def centres(self) -> Real:
+        """Of its slices, from its entrance [m]."""
+        return np.cumsum(self.lengths) - self.lengths / 2
+
+    def mirrored(self) -> "Iron":
+        """The magnet met from its other end."""
+        along = {key: getattr(self, key)[::-1] for key in ("lengths", "fields", "solenoid", "faces")}
+        return replace(self, **along)
+
+
+class Place(NamedTuple):
+    """Where one magnet stands in a row that repeats."""
+
+    name: str
+    indices: list[int]
+    """Of its elements. They start again from 0 if it lies across the row's end."""
+    start: float
+    """Of its entrance [m]."""
+    is_mirrored: bool
+
+
+class IronKind(NamedTuple):
+    """Equal magnets, and their mirror images."""
+
+    name: str
+    iron: Iron
+    places: list[Place]
+
+
+def strongest(values: Real) -> Real:
+    """The largest absolute value of each column, with its sign."""
+    return np.take_along_axis(values, np.abs(values).argmax(axis=0)[None], axis=0)[0] + 0.0
+
+
+def _stem(e: Element) -> str | None:
+    """The name of the magnet that a thin slice was made of."""
+    match = None if e.length else _THIN_SLICE.fullmatch(e.name)
+    return match[1] if match else None
+
+
+def _are_one(first: Element, second: Element, gap: float) -> bool:
+    stem = _stem(first)
+    return gap <= SAME_PLACE or bool(stem and stem == _stem(second) and first.name < second.name)
+
+
+def _runs(row: Sequence[Element], s: Real) -> tuple[list[list[int]], bool]:
+    """The indices of each magnet's elements, and whether the row has no gap at all.
+
+    Without a gap, each of the row's periods counts as a magnet.
+    """
+    runs: list[list[int]] = []
+    for index in (index for index, e in enumerate(row) if is_magnet(e)):
+        if runs and _are_one(row[runs[-1][-1]], row[index], s[index] - s[runs[-1][-1] + 1]):
+            runs[-1].append(index)
+        else:
+            runs.append([index])
+    if not runs:
+        return [], False
+    first = runs[0][0]
+    last = runs[-1][-1]
+    if not _are_one(row[last], row[first], s[first] + s[-1] - s[last + 1]):
+        return runs, False
+    if len(runs) > 1:
+        return [runs[-1] + runs[0], *runs[1:-1]], False
+    (run,) = runs
+    size = len(run) // exact_repeats([(row[i].length, row[i].angle, row[i].kn, row[i].ks) for i in run])
+    return [run[start : start + size] for start in range(0, len(run), size)], True
+
+
+def _coefficients(elements: Sequence[Element], roll: float) -> Complex:
+    """[element, order] in a frame of this roll [rad]. Those of a thin element are integrated."""
+    orders = max(4, *(len(strengths) for e in elements for strengths in (e.kn, e.ks)))
+    table = np.array([[complex(e.normal(n), e.skew(n)) for n in range(orders)] for e in elements])
+    table[:, 0] = [e.angle / (e.length or 1.0) for e in elements]
+    turned = np.outer([e.tilt - roll for e in elements], np.arange(1, orders + 1))
+    return np.asarray(table / [math.factorial(n) for n in range(orders)] * np.exp(-1j * turned))
+
+
+def _spread(sites: Real, kicks: Complex, edges: Real, is_endless: bool) -> tuple[Complex, Complex]:
+    """Thin kicks at `sites` [m], each spread over the iron that is nearer to it than to any other.
+
+    Returns their mean field in each slice between the `edges` [m], and the strongest that reaches into it.
+    """
+    length = edges[-1]
+    if is_endless:
+        sites = np.concatenate((sites - length, sites, sites + length))
+        kicks = np.tile(kicks, 3)
+    firsts = np.flatnonzero(np.diff(sites, prepend=-math.inf) > SAME_PLACE)
+    sites = sites[firsts]
+    kicks = np.add.reduceat(kicks, firsts)
+    margin = length if is_endless else 0.0
+    limits = np.concatenate(([-margin], (sites[1:] + sites[:-1]) / 2, [length + margin]))
+    running = np.interp(edges, limits, np.concatenate(([0], np.cumsum(kicks))))
+    fields = kicks / np.diff(limits)
+    inset = 1e-6 * np.diff(edges)
+    entering = fields[np.searchsorted(limits, edges[:-1] + inset) - 1]
+    leaving = fields[np.searchsorted(limits, edges[1:] - inset) - 1]
+    return np.diff(running) / np.diff(edges), np.array([entering, leaving])
+
+
+def _name(elements: Sequence[Element]) -> str:
+    """The name that its slices share, or how their names begin, or else the first and the last."""
+    thick = [e for e in elements if e.length] or elements
+    names = list(dict.fromkeys(_stem(e) or e.name for e in thick))
+    if len(names) == 1:
+        return names[0]
+    for group in ([e.name for e in elements], names):
+        start = os.path.commonprefix(group)  # noqa: RUF071 (these are names, not paths)
+        if all(name[len(start) :][:1].isdigit() for name in group):
+            start = start.rstrip("0123456789")
+        if len(start := start.rstrip("_.- ")) > 1:
+            return start
+    return f"{names[0]}..{names[-1]}"
+
+
+def _thick_iron(elements: Sequence[Element], is_endless: bool) -> Iron:
+    thick = [e for e in elements if e.length]
+    is_thick = np.array([e.length != 0 for e in elements])
+    roll = max(thick, key=lambda e: abs(e.angle)).tilt
+    table = _coefficients(elements, roll)
+    s = boundaries(elements)[:-1]
+    edges = boundaries(thick)
+    fields = table[is_thick]
+    peaks = np.array([fields, fields])
+    highest = np.array([max(len(e.kn), len(e.ks), 1) - 1 for e in elements])
+    for order in np.flatnonzero(table[~is_thick].any(axis=0)):
+        sites = ~is_thick & (highest >= order if order else table[:, 0] != 0)
+        mean, on_ends = _spread(s[sites], table[sites, order], edges, is_endless)
+        fields[:, order] += mean
+        peaks[:, :, order] += on_ends
+    solenoid = np.array([e.solenoid for e in thick])
+    values = np.column_stack((fields, solenoid))
+    differs = np.abs(np.diff(values, axis=0)) > 1e-8 * np.abs(values).max(axis=0)
+    firsts = np.flatnonzero([True, *differs.any(axis=1)])
+    return Iron(
+        name=_name(elements),
+        lengths=np.add.reduceat([e.length for e in thick], firsts),
+        fields=fields[firsts],
+        peaks=np.concatenate(peaks),
+        solenoid=solenoid[firsts],
+        roll=roll,
+        faces=(thick[0].e1, thick[-1].e2),
+        is_thin=False,
+    )
+
+
+def _thin_iron(elements: Sequence[Element], length: float) -> Iron:
+    roll = elements[0].tilt
+    fields = _coefficients(elements, roll).sum(axis=0, keepdims=True) / length
+    return Iron(_name(elements), np.array([length]), fields, fields, np.zeros(1), roll, (0.0, 0.0), True)
+
+
+def _assumed_length(row: Sequence[Element], run: Sequence[int], span: float) -> float:
+    """For thin elements that span so many metres: what they stand for, or else half of each neighbour [m]."""
+    stated = math.fsum(row[index].radiation_length for index in run)
+    if stated > 0:
+        return stated
+    if span > SAME_PLACE:
+        return span * len(run) / (len(run) - 1)
+    neighbours = 0.0
+    for index, step in ((run[0], -1), (run[-1], 1)):
+        while not row[index % len(row)].length:
+            index += step
+        neighbours += row[index % len(row)].length
+    return max(neighbours / 2, _SHORTEST_THIN)
+
+
+def _signature(iron: Iron) -> bytes:
+    """Equal for magnets that agree to about seven digits."""
+    fields = np.column_stack((iron.fields.real, iron.fields.imag, iron.solenoid))
+    sizes = np.abs(fields).max(axis=0)
+    used = np.flatnonzero(sizes > 1e-12)
+    scales = " ".join(f"{size:.6e}" for size in (*sizes[used], iron.length))
+    numbers = [used, (fields[:, used] / sizes[used]).ravel(), iron.lengths / iron.length, iron.faces]
+    rounded = np.round(np.concatenate([*numbers, [iron.roll, iron.is_thin]]), 6) + 0.0
+    return scales.encode() + bytes(rounded.tobytes())
+
+
+def kinds_of_iron(row: Sequence[Element]) -> list[IronKind]:
+    """The magnets of a row that repeats, in the order in which the beam first meets each kind.
+
+    What has no length does not part a magnet. A thin multipole without a field is no magnet.
+    """
+    s = boundaries(row)
+    runs, is_endless = _runs(row, s)
+    known: dict[tuple[int, ...], Iron] = {}
+    kinds: dict[bytes, IronKind] = {}
+    for run in runs:
+        elements = [row[index] for index in run]
+        start = float(s[run[0]])
+        if any(e.length for e in elements):
+            key = tuple(map(id, elements))
+            if key not in known:
+                known[key] = _thick_iron(elements, is_endless)
+            iron = known[key]
+        else:
+            span = float((s[run[-1]] - start) % s[-1])
+            iron = _thin_iron(elements, _assumed_length(row, run, span))
+            start += (span - iron.length) / 2
+            if not iron.fields.any():
+                continue
+        signature = _signature(iron)
+        is_mirrored = signature not in kinds and _signature(iron.mirrored()) in kinds
+        if is_mirrored:
+            signature = _signature(iron.mirrored())
+        kind = kinds.setdefault(signature, IronKind(iron.name, iron, []))
+        kind.places.append(Place(iron.name, run, start % float(s[-1]), is_mirrored))
+    return _with_distinct_names(list(kinds.values()))
+
+
+def _with_distinct_names(kinds: Sequence[IronKind]) -> list[IronKind]:
+    taken: dict[str, IronKind] = {}
+    for kind in kinds:
+        name = kind.name
+        number = 1
+        while name in taken:
+            number += 1
+            name = f"{kind.name} ({number})"
+        taken[name] = kind._replace(name=name)
+    return list(taken.values())

@@ -1,0 +1,68 @@
+"""Where a ring gives light: the centres of straights and wigglers, and the strongest field of each bend."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...lattice.iron import kinds_of_iron
+from ...lattice.magnets import is_magnet
+from ...lattice.model import Lattice
+from ...lattice.periodicity import boundaries
+
+SHORTEST_STRAIGHT = 1.5
+"""[m]"""
+
+
+class Source(NamedTuple):
+    kind: str
+    """One of "straight", "wiggler" and "bend"."""
+    s: float
+    """[m]"""
+    length: float
+    """Of the free space or of the magnet [m]."""
+
+
+def _straights(ring: Lattice, shortest: float) -> list[Source]:
+    row = ring.line.elements
+    s = boundaries(row)
+    magnets = np.flatnonzero([is_magnet(e) and bool(e.length or e.angle or any(e.kn + e.ks)) for e in row])
+    if not len(magnets):
+        return []
+    starts = s[magnets + 1]
+    ends = np.append(s[magnets[1:]], s[magnets[0]] + s[-1])
+    free = zip(starts.tolist(), ends.tolist(), strict=True)
+    return [Source("straight", (a + b) / 2, b - a) for a, b in free if b - a >= shortest - 1e-9]
+
+
+def _wigglers(ring: Lattice) -> list[Source]:
+    row = ring.line.elements
+    ends = zip(row, boundaries(row)[1:].tolist(), strict=True)
+    return [Source("wiggler", end - e.length / 2, e.length) for e, end in ends if e.kind == "wiggler"]
+
+
+def _bends(ring: Lattice) -> list[Source]:
+    """Of equally strong places, the one nearest to the magnet's middle. Reverse bends are left out."""
+    sources = []
+    for _, iron, places in kinds_of_iron(ring.line.elements):
+        if abs(iron.angle) < 1e-9 or iron.angle * ring.angle < 0:
+            continue
+        field = np.abs(iron.fields[:, 0])
+        is_peak = np.concatenate(([False], field >= field.max() * (1 - 1e-9), [False]))
+        edges = np.concatenate(([0], np.cumsum(iron.lengths)))
+        peaks = edges[np.flatnonzero(np.diff(is_peak))].reshape(-1, 2).mean(axis=1)
+        within = float(peaks[np.abs(peaks - iron.length / 2).round(9).argmin()])
+        for place in places:
+            s = place.start + (iron.length - within if place.is_mirrored else within)
+            sources.append(Source("bend", s, iron.length))
+    return sources
+
+
+def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[Source]:
+    """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
+    period = lattice.line.length
+    sources = []
+    for source in (*_straights(lattice, shortest), *_wigglers(lattice), *_bends(lattice)):
+        # A centre that rounding puts just before the ring's start belongs to the start.
+        within = max(0.0, (source.s + 1e-7) % period - 1e-7)
+        sources += [source._replace(s=within + turn * period) for turn in range(lattice.periods)]
+    return sorted(sources, key=lambda source: source.s)

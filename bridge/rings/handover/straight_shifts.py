@@ -1,0 +1,88 @@
+"""How far each straight of one ring lies from its counterpart in another."""
+
+from typing import Any
+
+import numpy as np
+
+from ...support.arrays import Complex
+from ...support.errors import InputError
+
+
+def _plan(straights: Any) -> tuple[Complex, Complex]:
+    """Z + iX [m] of each centre, and the beam's direction there as a unit number."""
+    return straights.Z.to_numpy() + 1j * straights.X.to_numpy(), np.exp(1j * straights.THETA.to_numpy())
+
+
+def _fitted(ours: Any, theirs: Any) -> tuple[Complex, Complex]:
+    """Our `_plan`, moved and turned on the floor to lie nearest to theirs by least squares."""
+    points, directions = _plan(ours)
+    targets, target_directions = _plan(theirs)
+    overlap = np.vdot(points - points.mean(), targets - targets.mean())
+    turn = overlap / abs(overlap) if len(points) > 1 else target_directions[0] / directions[0]
+    return (points - points.mean()) * turn + targets.mean(), directions * turn
+
+
+def _paired(ours: Any, theirs: Any, length: float, other_length: float) -> tuple[Any, Any]:
+    """The rows of the straights that both rings have, in matching order.
+
+    Equally many are paired in their order around the ring, from the one that fits best. Otherwise the rings
+    must start alike, and a straight's counterpart is the one that overlaps it.
+    """
+    turns = ours.S.to_numpy()[:, None] / length - theirs.S.to_numpy() / other_length
+    apart = length * np.abs((turns + 0.5) % 1 - 0.5)
+    own = np.arange(len(ours))
+    if len(ours) == len(theirs):
+
+        def misfit(first: int) -> tuple[float, float]:
+            """How badly the places and lengths agree [m], and how far apart along the orbit they are [m]."""
+            turned = theirs.iloc[np.roll(own, -first)]
+            distances = np.abs(_fitted(ours, turned)[0] - _plan(turned)[0])
+            lengths = np.abs(ours.L.to_numpy() - turned.L.to_numpy())
+            return float(np.mean(distances + lengths)), float(apart[0, first])
+
+        misfits = np.array([misfit(first) for first in own])
+        # In a nearly symmetric ring several fit about equally well, and the nearest along the orbit wins.
+        is_best = misfits[:, 0] <= 2 * misfits[:, 0].min() + 1e-6
+        first = int(np.where(is_best, misfits[:, 1], np.inf).argmin())
+        return ours, theirs.iloc[np.roll(own, -first)]
+    nearest = apart.argmin(axis=1)
+    overlaps = apart[own, nearest] < (ours.L.to_numpy() + theirs.L.to_numpy()[nearest]) / 2
+    is_paired = overlaps & (apart.argmin(axis=0)[nearest] == own)
+    if not is_paired.any():
+        raise InputError(
+            f"One ring has {len(ours)} straights and the other {len(theirs)}, and none lies at the same "
+            "place along the orbit. Start both rings at the same point."
+        )
+    return ours[is_paired], theirs.iloc[nearest[is_paired]]
+
+
+def straight_shifts(sources: Any, other_sources: Any) -> Any:
+    """`Survey.shifts`, from the `sources` of two surveys."""
+    import tfs
+
+    ours, theirs = (table[table.KIND == "straight"] for table in (sources, other_sources))
+    for straights, table in ((ours, sources), (theirs, other_sources)):
+        if not len(straights):
+            raise InputError(
+                f"{table.headers['SEQUENCE']!r} has no straight to compare. If its straights are short, "
+                "lower --straight-m (in Python, shortest_straight)."
+            )
+    ours, theirs = _paired(ours, theirs, sources.headers["LENGTH"], other_sources.headers["LENGTH"])
+    points, directions = _plan(ours)
+    targets, target_directions = _plan(theirs)
+    fitted, fitted_directions = _fitted(ours, theirs)
+    moved = (fitted - targets) / target_directions
+    rise = ours.Y.to_numpy() - theirs.Y.to_numpy()
+    columns = {
+        "NAME": ours.NAME.tolist(),
+        "S": ours.S.to_numpy(),
+        "OTHER": theirs.NAME.tolist(),
+        "SHIFT": np.hypot(np.abs(moved), rise - rise.mean()),
+        "ALONG": moved.real,
+        "ACROSS": moved.imag,
+        "UP": rise - rise.mean(),
+        "TURN": np.angle(fitted_directions / target_directions),
+        "SHIFT_FROM_START": np.hypot(np.abs(points - targets), rise),
+        "TURN_FROM_START": np.angle(directions / target_directions),
+    }
+    return tfs.TfsDataFrame(columns, headers=sources.headers | {"NAME": "SHIFTS"})

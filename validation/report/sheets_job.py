@@ -1,0 +1,86 @@
+"""The files of `sheets`: one page, the tables as CSV, and each kind's poles."""
+
+import base64
+from pathlib import Path
+
+from mathieu_bridge.plots.handover import plot_magnet
+from mathieu_bridge.plots.style import picture
+from mathieu_bridge.rings.handover import sheet_text
+from mathieu_bridge.rings.handover.sheet_files import as_csv, as_dxf, file_stem
+from mathieu_bridge.rings.handover.sheets import MagnetSheets
+from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.files import PathLike, check_targets, write_files
+from mathieu_bridge.support.text import some_of
+
+from .page import rendered_page
+
+_PLACES_SHOWN = 48
+
+
+def sheet_files(sheets: MagnetSheets, folder: Path) -> dict[Path, bytes]:
+    """The content of each file, with the page first."""
+    page = folder / "magnets.html"
+    tables = {"magnets": sheets.table, "places": sheets.places, "profiles": sheets.profiles}
+    files = {folder / f"{name}.csv": as_csv(table) for name, table in tables.items()}
+    check_targets([page, *files, folder / "poles" / "any.csv"])
+    kinds = []
+    for number, kind in enumerate(sheets.table.to_dict("records"), 1):
+        name = kind["name"]
+        stem = f"poles/{file_stem(number, name)}"
+        drawing = b""
+        if sheets._sections(name):
+            drawing = picture(plot_magnet(sheets, name), "svg")
+            files[folder / f"{stem}.svg"] = drawing
+            files[folder / f"{stem}.csv"] = as_csv(sheets.poles(name))
+            files[folder / f"{stem}.dxf"] = as_dxf(sheets, name)
+        places = sheets.places[sheets.places.name == name]
+        kind["stem"] = stem
+        kind["picture"] = base64.b64encode(drawing).decode()
+        kind["figures"] = sheet_text.one_sheet(kind)
+        kind["places"] = some_of([f"{s:.3f}" for s in places.centre_m], _PLACES_SHOWN)
+        kind["elements"] = some_of(places.element.unique().tolist(), 8)
+        kinds.append(kind)
+    text = rendered_page(
+        "sheets.html",
+        {},
+        name=sheets.lattice.name,
+        summary=sheet_text.summary(sheets),
+        beam=sheet_text.beam_text(sheets),
+        notes=sheets.notes,
+        overview=sheet_text.overview(sheets),
+        tolerances=sheet_text.tolerances(sheets.errors),
+        kinds=kinds,
+    )
+    return {page: text} | files
+
+
+def write_sheets(sheets: MagnetSheets, folder: PathLike) -> Path:
+    """Write `magnets.html`, `magnets.csv`, `places.csv`, `profiles.csv`, and each kind's poles in `poles/`.
+
+    Parameters
+    ----------
+    sheets : MagnetSheets
+        From `rings.magnet_sheets`.
+    folder : path
+
+    Returns
+    -------
+    Path
+        The page.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be written. None is written then.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design, rings
+    >>> write_sheets(rings.magnet_sheets(load_design("lattices/sls2.toml")), "sheets").name
+    'magnets.html'
+    """
+    if not isinstance(sheets, MagnetSheets):
+        raise InputError(f"The result of `magnet_sheets` is needed here, not a {type(sheets).__name__}.")
+    files = sheet_files(sheets, Path(folder))
+    write_files(files)
+    return next(iter(files))
