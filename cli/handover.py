@@ -28,7 +28,7 @@ Triple = tuple[float, float, float]
 @click.option("--sources", type=root.PATH, help="Also write the source points, into this .tfs or .csv file.")
 @click.option("--against", type=root.PATH, help="Give each straight's shift and turn from this ring's.")
 @click.option("--against-segment", help="As --segment, for that ring.")
-@click.option("--straight-m", type=float, default=1.5, help="So much space without a magnet is a straight.")
+@click.option("--straight-m", type=float, default=2.0, help="So much space without a magnet is a straight.")
 @root.reading
 @root.force
 @root.plot

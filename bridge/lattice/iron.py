@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from .element import Element
 from .magnets import is_magnet
 from .periodicity import boundaries, exact_repeats
 
-_THIN_SLICE = re.compile(r"(.+)\.\.\d+")
-"""How MAD-X's MAKETHIN names the slices of a magnet."""
+_THIN_SLICE = re.compile(r"(?P<magnet>.+?)(\.\.(?P<number>\d+)|_(?P<face>den|dex))?(:\d+)?", re.DOTALL)
+"""How MAD-X's MAKETHIN names a magnet's slices and its faces. Xsuite numbers repeats behind a colon."""
+_MANY_SLICES = 8
 _SHORTEST_THIN = 1e-3
 """[m]"""
 
@@ -83,18 +84,28 @@ class IronKind(NamedTuple):
 
 def strongest(values: Real) -> Real:
     """The largest absolute value of each column, with its sign."""
-    return np.take_along_axis(values, np.abs(values).argmax(axis=0)[None], axis=0)[0] + 0.0
+    return np.asarray(np.take_along_axis(values, np.abs(values).argmax(axis=0)[None], axis=0)[0] + 0.0)
 
 
-def _stem(e: Element) -> str | None:
-    """The name of the magnet that a thin slice was made of."""
+def _name_parts(e: Element) -> tuple[str, int, str]:
+    """Of a thin slice: its magnet's name, its number or 0, and "den" or "dex" if it is a pole face."""
     match = None if e.length else _THIN_SLICE.fullmatch(e.name)
-    return match[1] if match else None
+    if match is None:
+        return e.name, 0, ""
+    return match["magnet"], int(match["number"] or 0), match["face"] or ""
 
 
 def _are_one(first: Element, second: Element, gap: float) -> bool:
-    stem = _stem(first)
-    return gap <= SAME_PLACE or bool(stem and stem == _stem(second) and first.name < second.name)
+    """Whether two neighbours with this gap [m] touch, or are thin slices of one magnet."""
+    if gap <= SAME_PLACE:
+        return True
+    magnet, number, face = _name_parts(first)
+    next_magnet, next_number, next_face = _name_parts(second)
+    if magnet != next_magnet or face == "dex" or next_face == "den":
+        return False
+    if number and next_number:
+        return number < next_number
+    return bool(face or next_face or number or next_number > 1)
 
 
 def _runs(row: Sequence[Element], s: Real) -> tuple[list[list[int]], bool]:
@@ -149,20 +160,23 @@ def _spread(sites: Real, kicks: Complex, edges: Real, is_endless: bool) -> tuple
     inset = 1e-6 * np.diff(edges)
     entering = fields[np.searchsorted(limits, edges[:-1] + inset) - 1]
     leaving = fields[np.searchsorted(limits, edges[1:] - inset) - 1]
-    return np.diff(running) / np.diff(edges), np.array([entering, leaving])
+    return np.asarray(np.diff(running) / np.diff(edges), dtype=complex), np.array([entering, leaving])
 
 
 def _name(elements: Sequence[Element]) -> str:
     """The name that its slices share, or how their names begin, or else the first and the last."""
     thick = [e for e in elements if e.length] or elements
-    names = list(dict.fromkeys(_stem(e) or e.name for e in thick))
+    names = list(dict.fromkeys(_name_parts(e)[0] for e in thick))
     if len(names) == 1:
         return names[0]
     for group in ([e.name for e in elements], names):
         start = os.path.commonprefix(group)  # noqa: RUF071 (these are names, not paths)
-        if all(name[len(start) :][:1].isdigit() for name in group):
+        endings = [name[len(start) :] for name in group]
+        if all(ending[:1].isdigit() for ending in endings):
             start = start.rstrip("0123456789")
-        if len(start := start.rstrip("_.- ")) > 1:
+        are_numbered = all(re.fullmatch(r"_?[a-zA-Z]?\d*(_[a-z])?", ending) for ending in endings)
+        start = start.rstrip("_.- ")
+        if len(start) > 1 and (are_numbered or len(names) > _MANY_SLICES):
             return start
     return f"{names[0]}..{names[-1]}"
 
@@ -198,19 +212,40 @@ def _thick_iron(elements: Sequence[Element], is_endless: bool) -> Iron:
     )
 
 
-def _thin_iron(elements: Sequence[Element], length: float) -> Iron:
+def _thickened(elements: Sequence[Element]) -> list[Element]:
+    """Each thin bend with the length that it stands for, and the outer pole faces as angles again."""
+    row = []
+    for e in elements:
+        magnet, _, face = _name_parts(e)
+        if e.radiation_length > 0:
+            kn = tuple(k / e.radiation_length for k in e.kn)
+            ks = tuple(k / e.radiation_length for k in e.ks)
+            row.append(Element(magnet, "bend", e.radiation_length, e.angle, kn, ks, tilt=e.tilt))
+        elif not face:
+            row.append(e)
+    for end, face, key in ((0, "den", "e1"), (-1, "dex", "e2")):
+        bend = row[end]
+        if _name_parts(elements[end])[2] == face and bend.length and bend.angle:
+            angle: Any = math.atan(-elements[end].normal(1) * bend.length / bend.angle)
+            row[end] = replace(bend, **{key: angle})
+    return row
+
+
+def _thin_iron(row: Sequence[Element], run: Sequence[int], span: float) -> Iron:
+    """Of the elements at the indices `run`, which have no length and lie within `span` [m]."""
+    elements = [row[index] for index in run]
+    if any(e.radiation_length > 0 for e in elements):
+        return _thick_iron(_thickened(elements), is_endless=False)
+    length = _assumed_length(row, run, span)
     roll = elements[0].tilt
     fields = _coefficients(elements, roll).sum(axis=0, keepdims=True) / length
     return Iron(_name(elements), np.array([length]), fields, fields, np.zeros(1), roll, (0.0, 0.0), True)
 
 
 def _assumed_length(row: Sequence[Element], run: Sequence[int], span: float) -> float:
-    """For thin elements that span so many metres: what they stand for, or else half of each neighbour [m]."""
-    stated = math.fsum(row[index].radiation_length for index in run)
-    if stated > 0:
-        return stated
+    """[m]: that which MAKETHIN's TEAPOT spreads over this span, or else half of each neighbour."""
     if span > SAME_PLACE:
-        return span * len(run) / (len(run) - 1)
+        return span * (len(run) + 1) / len(run)
     neighbours = 0.0
     for index, step in ((run[0], -1), (run[-1], 1)):
         while not row[index % len(row)].length:
@@ -233,7 +268,8 @@ def _signature(iron: Iron) -> bytes:
 def kinds_of_iron(row: Sequence[Element]) -> list[IronKind]:
     """The magnets of a row that repeats, in the order in which the beam first meets each kind.
 
-    What has no length does not part a magnet. A thin multipole without a field is no magnet.
+    What has no length does not part a magnet. A bend or a thin multipole without any field is no magnet:
+    files use them to hold a place, such as an undulator's.
     """
     s = boundaries(row)
     runs, is_endless = _runs(row, s)
@@ -249,10 +285,10 @@ def kinds_of_iron(row: Sequence[Element]) -> list[IronKind]:
             iron = known[key]
         else:
             span = float((s[run[-1]] - start) % s[-1])
-            iron = _thin_iron(elements, _assumed_length(row, run, span))
+            iron = _thin_iron(row, run, span)
             start += (span - iron.length) / 2
-            if not iron.fields.any():
-                continue
+        if not iron.fields.any() and not any(e.length and e.kind != "bend" for e in elements):
+            continue
         signature = _signature(iron)
         is_mirrored = signature not in kinds and _signature(iron.mirrored()) in kinds
         if is_mirrored:

@@ -346,7 +346,9 @@ def magnet_sheets(
     table = tfs.TfsDataFrame([_row(kind, lattice, pole_radius, current, beam) for kind in kinds])
     notes += _notes(table, kinds, lattice, current)
     if errors is None:
-        notes.append("No [errors] are given, so the tolerances are the defaults of `errors`.")
+        notes.append(
+            "No [errors] are given, so the tolerances are those that a study of errors takes by default."
+        )
     return MagnetSheets(
         lattice=lattice,
         table=table,

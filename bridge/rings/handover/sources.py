@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.iron import kinds_of_iron
-from ...lattice.magnets import is_magnet
+from ...lattice.iron import IronKind, kinds_of_iron
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries
 
-SHORTEST_STRAIGHT = 1.5
+SHORTEST_STRAIGHT = 2.0
 """[m]"""
 
 
@@ -22,10 +21,10 @@ class Source(NamedTuple):
     """Of the free space or of the magnet [m]."""
 
 
-def _straights(ring: Lattice, shortest: float) -> list[Source]:
+def _straights(ring: Lattice, kinds: list[IronKind], shortest: float) -> list[Source]:
     row = ring.line.elements
     s = boundaries(row)
-    magnets = np.flatnonzero([is_magnet(e) and bool(e.length or e.angle or any(e.kn + e.ks)) for e in row])
+    magnets = np.sort([index for kind in kinds for place in kind.places for index in place.indices])
     if not len(magnets):
         return []
     starts = s[magnets + 1]
@@ -40,10 +39,10 @@ def _wigglers(ring: Lattice) -> list[Source]:
     return [Source("wiggler", end - e.length / 2, e.length) for e, end in ends if e.kind == "wiggler"]
 
 
-def _bends(ring: Lattice) -> list[Source]:
+def _bends(ring: Lattice, kinds: list[IronKind]) -> list[Source]:
     """Of equally strong places, the one nearest to the magnet's middle. Reverse bends are left out."""
     sources = []
-    for _, iron, places in kinds_of_iron(ring.line.elements):
+    for _, iron, places in kinds:
         if abs(iron.angle) < 1e-9 or iron.angle * ring.angle < 0:
             continue
         field = np.abs(iron.fields[:, 0])
@@ -60,8 +59,9 @@ def _bends(ring: Lattice) -> list[Source]:
 def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[Source]:
     """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
     period = lattice.line.length
+    kinds = kinds_of_iron(lattice.line.elements)
     sources = []
-    for source in (*_straights(lattice, shortest), *_wigglers(lattice), *_bends(lattice)):
+    for source in (*_straights(lattice, kinds, shortest), *_wigglers(lattice), *_bends(lattice, kinds)):
         # A centre that rounding puts just before the ring's start belongs to the start.
         within = max(0.0, (source.s + 1e-7) % period - 1e-7)
         sources += [source._replace(s=within + turn * period) for turn in range(lattice.periods)]

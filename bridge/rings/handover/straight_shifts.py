@@ -40,7 +40,7 @@ def _paired(ours: Any, theirs: Any, length: float, other_length: float) -> tuple
             lengths = np.abs(ours.L.to_numpy() - turned.L.to_numpy())
             return float(np.mean(distances + lengths)), float(apart[0, first])
 
-        misfits = np.array([misfit(first) for first in own])
+        misfits = np.array([misfit(first) for first in range(len(ours))])
         # In a nearly symmetric ring several fit about equally well, and the nearest along the orbit wins.
         is_best = misfits[:, 0] <= 2 * misfits[:, 0].min() + 1e-6
         first = int(np.where(is_best, misfits[:, 1], np.inf).argmin())
