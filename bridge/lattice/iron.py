@@ -108,14 +108,25 @@ def _are_one(first: Element, second: Element, gap: float) -> bool:
     return bool(face or next_face or number or next_number > 1)
 
 
+def _only_holds_a_place(row: Sequence[Element], index: int) -> bool:
+    """Whether it is a bend without any field, also of thin multipoles on its ends."""
+    e = row[index]
+    if e.kind != "bend" or e.angle:
+        return False
+    thin = [other for other in (row[index - 1], row[(index + 1) % len(row)]) if not other.length]
+    return not any(any(each.kn) or any(each.ks) for each in (e, *thin))
+
+
 def _runs(row: Sequence[Element], s: Real) -> tuple[list[list[int]], bool]:
     """The indices of each magnet's elements, and whether the row has no gap at all.
 
     Without a gap, each of the row's periods counts as a magnet.
     """
     runs: list[list[int]] = []
-    for index in (index for index, e in enumerate(row) if is_magnet(e)):
-        if runs and _are_one(row[runs[-1][-1]], row[index], s[index] - s[runs[-1][-1] + 1]):
+    for index, e in enumerate(row):
+        if not is_magnet(e) or _only_holds_a_place(row, index):
+            continue
+        if runs and _are_one(row[runs[-1][-1]], e, s[index] - s[runs[-1][-1] + 1]):
             runs[-1].append(index)
         else:
             runs.append([index])
@@ -141,22 +152,27 @@ def _coefficients(elements: Sequence[Element], roll: float) -> Complex:
     return np.asarray(table / [math.factorial(n) for n in range(orders)] * np.exp(-1j * turned))
 
 
-def _spread(sites: Real, kicks: Complex, edges: Real, is_endless: bool) -> tuple[Complex, Complex]:
-    """Thin kicks at `sites` [m], each spread over the iron that is nearer to it than to any other.
+def _spread(sites: Real, kicks: Complex, lengths: Real, is_endless: bool) -> tuple[Complex, Complex]:
+    """Thin kicks among slices of these lengths [m], each spread over the iron that is nearest to it.
 
-    Returns their mean field in each slice between the `edges` [m], and the strongest that reaches into it.
+    `sites` counts the slices in front of each kick. Returns their mean field in each slice, and
+    [end, slice], their field at its two ends.
     """
-    length = edges[-1]
-    if is_endless:
-        sites = np.concatenate((sites - length, sites, sites + length))
+    edges = np.append(0, np.cumsum(lengths))
+    margin = 0.0
+    if is_endless:  # it has copies of itself on both sides
+        sites = np.concatenate([sites + copy * len(lengths) for copy in range(3)])
         kicks = np.tile(kicks, 3)
-    firsts = np.flatnonzero(np.diff(sites, prepend=-math.inf) > SAME_PLACE)
-    sites = sites[firsts]
+        lengths = np.tile(lengths, 3)
+        margin = edges[-1]
+    sites, firsts = np.unique(sites, return_index=True)
     kicks = np.add.reduceat(kicks, firsts)
-    margin = length if is_endless else 0.0
-    limits = np.concatenate(([-margin], (sites[1:] + sites[:-1]) / 2, [length + margin]))
-    running = np.interp(edges, limits, np.concatenate(([0], np.cumsum(kicks))))
-    fields = kicks / np.diff(limits)
+    between = np.array([part.sum() for part in np.split(lengths, sites.astype(int))])
+    between[1:-1] /= 2
+    spans = between[:-1] + between[1:]
+    limits = np.append(0, np.cumsum(spans)) - margin
+    running = np.interp(edges, limits, np.append(0, np.cumsum(kicks)))
+    fields = kicks.real / spans + 1j * (kicks.imag / spans)
     inset = 1e-6 * np.diff(edges)
     entering = fields[np.searchsorted(limits, edges[:-1] + inset) - 1]
     leaving = fields[np.searchsorted(limits, edges[1:] - inset) - 1]
@@ -186,14 +202,14 @@ def _thick_iron(elements: Sequence[Element], is_endless: bool) -> Iron:
     is_thick = np.array([e.length != 0 for e in elements])
     roll = max(thick, key=lambda e: abs(e.angle)).tilt
     table = _coefficients(elements, roll)
-    s = boundaries(elements)[:-1]
-    edges = boundaries(thick)
+    lengths = np.array([e.length for e in thick])
+    in_front = np.cumsum(is_thick, dtype=float)
     fields = table[is_thick]
     peaks = np.array([fields, fields])
     highest = np.array([max(len(e.kn), len(e.ks), 1) - 1 for e in elements])
     for order in np.flatnonzero(table[~is_thick].any(axis=0)):
         sites = ~is_thick & (highest >= order if order else table[:, 0] != 0)
-        mean, on_ends = _spread(s[sites], table[sites, order], edges, is_endless)
+        mean, on_ends = _spread(in_front[sites], table[sites, order], lengths, is_endless)
         fields[:, order] += mean
         peaks[:, :, order] += on_ends
     solenoid = np.array([e.solenoid for e in thick])
@@ -202,7 +218,7 @@ def _thick_iron(elements: Sequence[Element], is_endless: bool) -> Iron:
     firsts = np.flatnonzero([True, *differs.any(axis=1)])
     return Iron(
         name=_name(elements),
-        lengths=np.add.reduceat([e.length for e in thick], firsts),
+        lengths=np.add.reduceat(lengths, firsts),
         fields=fields[firsts],
         peaks=np.concatenate(peaks),
         solenoid=solenoid[firsts],

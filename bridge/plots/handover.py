@@ -204,7 +204,7 @@ def plot_magnet(sheets: MagnetSheets, name: str, ax: Any = None) -> Figure:
             unused.remove()
         ax = figure.add_subplot(grid[:, 0])
         ax.grid(alpha=0.25)
-        for order, axis in zip(orders, axes[1::2], strict=True):
+        for order, axis in zip(orders.tolist(), axes[1::2], strict=True):
             _draw_profile(axis, sheets, name, order)
         axes[-1].set_xlabel("$s$ from the entrance [m]")
         figure.align_ylabels()

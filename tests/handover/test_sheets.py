@@ -115,11 +115,25 @@ def test_a_ring_without_gaps_has_a_magnet_in_each_cell():
     assert [family.number for family in magnet_list(load_design(LATTICES / "ring96.toml", slices=16))] == [96]
 
 
+def test_without_gaps_a_kick_between_two_periods_is_shared():
+    other = replace(QUARTER, angle=0.02)
+    (kind,) = kinds(*(thin(4), QUARTER, thin(4), other) * 3)
+    assert (kind["count"], kind["sextupole_t_per_m2"]) == approx((3, 4 * BRHO))
+
+
+def test_a_rolled_part_of_a_magnet_is_a_skew_field():
+    """In MAD-X, a quadrupole with a tilt of −45° is one with K1S."""
+    rolled = Element("q", "quadrupole", 0.2, kn=(0, 2.0), tilt=-math.pi / 4)
+    (kind,) = kinds(QUARTER, rolled, GAP)
+    assert kind["skew_gradient_t_per_m"] == approx(2 * BRHO)
+
+
 def test_places_count_all_periods():
     places = magnet_sheets(fodo(periods=2, cells=5)).places
     assert places.centre_m[places.name == "qd"].tolist() == approx(2.25 + 4.2 * np.arange(10))
 
 
+@pytest.mark.long
 def test_the_beam_and_its_room_against_pyat():
     ring = fodo()
     optics = lattice_optics(ring)

@@ -132,7 +132,7 @@ def survey(
     >>> from mathieu_bridge import read_lattice
     >>> floor = survey(read_lattice("lattices/host.opa"), origin=(0, 1.4, 0))
     >>> round(float(floor.table.X.min()), 2), int((floor.sources.KIND == "straight").sum())
-    (-44.72, 8)
+    (-44.87, 8)
     """
     import tfs
 
