@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,7 +11,20 @@ from mathieu_bridge.support.errors import InputError
 from . import printing, root, terminal
 from .lattices import _whole
 
+if TYPE_CHECKING:
+    from mathieu_bridge import Design, Lattice
+
 Triple = tuple[float, float, float]
+
+
+def _other_ring(path: Path, segment: str | None, energy: float) -> "Lattice | Design":
+    """The floor does not depend on the energy, so a file that states none is read at this one [eV]."""
+    try:
+        return root.Reading(segment, None, None, ()).lattice_or_design(path)
+    except InputError:
+        if root.is_cell_file(path):
+            raise
+        return root.Reading(segment, energy, None, ()).lattice(path)
 
 
 @click.command()
@@ -69,9 +83,7 @@ def survey(
     require_whole(lattice.losses, force, "optics")
     other = None
     if against:
-        # The floor does not depend on the energy, so a file that states none may have this ring's.
-        energy = None if root.is_cell_file(against) or against.suffix.lower() == ".bmad" else lattice.energy
-        other = as_lattice(root.Reading(against_segment, energy, None, ()).lattice_or_design(against))
+        other = as_lattice(_other_ring(against, against_segment, lattice.energy))
         require_whole(other.losses, force, "optics")
     direction = [math.radians(angle) for angle in direction_deg]
     found = rings.survey(lattice, origin, direction, against=other, shortest_straight=straight_m)
