@@ -58,6 +58,7 @@ def test_the_file_equals_madx_with_vertical_rolled_and_negative_bends(tmp_path):
         assert ours[key] == approx(theirs[key.lower()].to_numpy(), abs=1e-9, rel=0), key
 
 
+@pytest.mark.long
 def test_a_ring_of_periods_equals_madx_and_closes():
     ring = read_lattice(HOST)
     found = survey(ring)
@@ -122,6 +123,15 @@ def test_straights_are_paired_when_the_rings_start_elsewhere_or_one_has_fewer():
     row[3] = Element("q", "quadrupole", 4.0, kn=(0, 0.01))
     shifts = survey(square(), against=Lattice(Line("filled", tuple(row)), 1e9)).shifts
     assert shifts.NAME.tolist() == ["straight_1", "straight_3", "straight_4"]
+    assert shifts.SHIFT.max() < 1e-12
+
+
+def test_a_straight_that_a_quadrupole_parts_counts_as_one():
+    first, *others, _ = square((9, 9, 9, 9)).line.elements
+    long, short = Element("d", "drift", 6.0), Element("d", "drift", 2.5)
+    row = short, first, *others, long, Element("q", "quadrupole", 0.5, kn=(0, 0.01))
+    shifts = survey(Lattice(Line("parted", row), 1e9), against=square((9, 9, 9, 9))).shifts
+    assert shifts.NAME.tolist() == ["straight_5+straight_1", "straight_2", "straight_3", "straight_4"]
     assert shifts.SHIFT.max() < 1e-12
 
 

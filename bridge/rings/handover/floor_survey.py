@@ -234,8 +234,9 @@ def straight_tables(found: Survey) -> list[tuple[str, Table]]:
         keys = ["SHIFT", "ALONG", "ACROSS", "UP", "TURN", "SHIFT_FROM_START"]
         headings = ("straight", "shift", "along", "across", "up", "turn [mrad]", "shift, same start")
         values = zip(found.shifts.NAME, 1e3 * found.shifts[keys].to_numpy(), strict=True)
+        compared = sum(len(name.split("+")) for name in found.shifts.NAME)
         title = (
-            f"Against the other ring after the best rigid fit, in mm, for {len(found.shifts)} of "
+            f"Against the other ring after the best rigid fit, in mm, for {compared} of "
             f"{len(straights)} straights:"
         )
         tables.append((title, Table(headings, [(name, *_fixed(each, 3)) for name, each in values])))

@@ -1,11 +1,43 @@
 """How far each straight of one ring lies from its counterpart in another."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ...support.arrays import Complex
 from ...support.errors import InputError
+
+_IN_LINE = 1e-3
+"""[rad]"""
+
+
+def _whole_straights(sources: Any) -> Any:
+    """The straights, with those that follow each other in one line as one, from end to end."""
+    length = sources.headers["LENGTH"]
+    lines: list[list[dict[str, Any]]] = []
+
+    def are_in_line(first: dict[str, Any], second: dict[str, Any]) -> bool:
+        return abs(math.remainder(first["THETA"] - second["THETA"], math.tau)) < _IN_LINE
+
+    for straight in sources[sources.KIND == "straight"].to_dict("records"):
+        if lines and are_in_line(lines[-1][-1], straight):
+            lines[-1].append(straight)
+        else:
+            lines.append([straight])
+    if len(lines) > 1 and are_in_line(lines[-1][-1], lines[0][0]):
+        lines[0] = lines.pop() + lines[0]
+    rows = []
+    for line in lines:
+        first = line[0]
+        last = line[-1]
+        apart = (last["S"] - first["S"]) % length
+        to_centre = apart / 2 + (last["L"] - first["L"]) / 4
+        centre = {key: first[key] + (last[key] - first[key]) * to_centre / (apart or 1.0) for key in "XYZ"}
+        centre["S"] = (first["S"] + to_centre) % length
+        centre["L"] = apart + (first["L"] + last["L"]) / 2
+        rows.append(first | centre | {"NAME": "+".join(each["NAME"] for each in line)})
+    return type(sources)(rows)
 
 
 def _plan(straights: Any) -> tuple[Complex, Complex]:
@@ -60,7 +92,7 @@ def straight_shifts(sources: Any, other_sources: Any) -> Any:
     """`Survey.shifts`, from the `sources` of two surveys."""
     import tfs
 
-    ours, theirs = (table[table.KIND == "straight"] for table in (sources, other_sources))
+    ours, theirs = map(_whole_straights, (sources, other_sources))
     for straights, table in ((ours, sources), (theirs, other_sources)):
         if not len(straights):
             raise InputError(
