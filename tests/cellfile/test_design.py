@@ -23,7 +23,13 @@ def saved_and_loaded(design, folder):
     return load_design(folder / "saved.toml")
 
 
-@pytest.mark.parametrize("path", sorted(LATTICES.glob("*.toml")), ids=lambda path: path.stem)
+SHIPPED = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.long] if "tunnel" in path.stem else [])
+    for path in sorted(LATTICES.glob("*.toml"))
+]
+
+
+@pytest.mark.parametrize("path", SHIPPED)
 def test_shipped_designs_load_again_equal(path, tmp_path):
     design = load_design(path)
     assert saved_and_loaded(design, tmp_path) == design
