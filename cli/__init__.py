@@ -1,25 +1,17 @@
 """The `mathieu-bridge` command. Each command imports what it needs when it runs, so that help is quick."""
 
-from . import cells, compare, design, hosts, lattices, retuning, rings, searches
+from . import cells, compare, design, handover, hosts, lattices, retuning, rings, searches
 from .root import main
 
-for _module in (cells, compare, design, searches, lattices, hosts, retuning, rings):
+for _module in (cells, compare, design, handover, searches, lattices, hosts, retuning, rings):
     for _command in _module.COMMANDS:
         main.add_command(_command)
 
 main.sections = {
     "A cell": ("example", "run", "optics", "limits", "field", "converge"),
     "A ring of ours": ("optimise", "magnets"),
-    "Your ring, or any other": (
-        "inspect",
-        "upgrade",
-        "splice",
-        "retune",
-        "aperture",
-        "lifetime",
-        "errors",
-        "compare",
-    ),
+    "Your ring, or any other": ("inspect", "upgrade", "splice", "retune", "aperture", "lifetime", "errors"),
+    "Handing over": ("survey", "sheets", "compare"),
     "Files and checks": ("export", "convert", "twiss", "validate"),
     "The paper": ("paper", "stability", "map", "scan"),
 }

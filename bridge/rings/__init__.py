@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from .comparison.compare import compare_rings
     from .comparison.results import Comparison
     from .emittance_search import optimise_design, optimise_ring, separate_magnets
+    from .handover.floor_survey import Survey, survey
+    from .handover.sheets import MagnetSheets, magnet_sheets
     from .hosts.inspection import Inspection, inspect_ring
     from .hosts.splice import Spliced, splice
     from .hosts.unit_cells import UnitCell
@@ -32,6 +34,8 @@ else:
             "..lattice.separate_magnets": "Magnet Magnets Profile",
             ".emittance_search": "optimise_design optimise_ring separate_magnets",
             ".magnet_table": "magnet_list",
+            ".handover.floor_survey": "Survey survey",
+            ".handover.sheets": "MagnetSheets magnet_sheets",
             ".hosts.inspection": "Inspection inspect_ring",
             ".hosts.unit_cells": "UnitCell",
             ".hosts.upgrade": "upgrade",
@@ -53,6 +57,7 @@ __all__ = [
     "Inspection",
     "Layout",
     "Magnet",
+    "MagnetSheets",
     "Magnets",
     "Multipoles",
     "NoUpgradeError",
@@ -61,6 +66,7 @@ __all__ = [
     "Ring",
     "Spliced",
     "Straight",
+    "Survey",
     "TuneScan",
     "Undulator",
     "UnitCell",
@@ -68,6 +74,7 @@ __all__ = [
     "compare_rings",
     "inspect_ring",
     "magnet_list",
+    "magnet_sheets",
     "optimise_aperture",
     "optimise_design",
     "optimise_ring",
@@ -76,5 +83,6 @@ __all__ = [
     "scan_tunes",
     "separate_magnets",
     "splice",
+    "survey",
     "upgrade",
 ]

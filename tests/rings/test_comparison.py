@@ -162,7 +162,7 @@ def test_a_ring_without_straights_is_compared_and_says_so(host):
     found = compare_rings({"arcs": host, "cells": fodo()})
     cells = found.rings[1]
     assert (cells.sources, cells.floor_shift, cells.light) == ([], None, None)
-    assert found.notes == ["cells has no straight of 1.5 m or more."]
+    assert found.notes == ["cells has no straight of 2 m or more."]
 
 
 def test_the_optics_share_their_scales(host):

@@ -22,9 +22,10 @@ from ...support.files import PathLike
 from ...support.progress import Progress, silent
 from ...support.text import counted_noun
 from ..design import Design
+from ..handover.sources import SHORTEST_STRAIGHT
 from ..summary import ring_figures
 from .results import NOMINAL_CURRENT, ComparedRing, Comparison
-from .sources import SHORTEST_STRAIGHT, Source, Space, centres_on_floor, floor_shift, free_spaces, sources_in
+from .sources import Source, Space, centres_on_floor, floor_shift, free_spaces, sources_in
 
 Ring = Lattice | HasLattice
 Study = ErrorStudy | PathLike

@@ -15,8 +15,6 @@ from ...lattice.survey import floor_plan
 from ...physics.scattering import Bunch
 from ...support.arrays import Complex
 
-SHORTEST_STRAIGHT = 1.5
-"""[m]"""
 _THICK_MAGNETS = ("quadrupole", "sextupole", "octupole", "solenoid")
 
 
