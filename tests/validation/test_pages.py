@@ -23,6 +23,7 @@ def written_pages(folder):
         validation.run(load_design(LATTICES / "magnets-288m.toml"), folder, ["madx"], tracking=False).page,
         validation.write_upgrade(done, folder, []).page,
         study.page,
+        validation.write_sheets(rings.magnet_sheets(done), folder / "sheets"),
         validation.write_comparison(found, folder / "rings.html"),
     ]
 

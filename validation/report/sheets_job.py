@@ -17,6 +17,18 @@ from .page import rendered_page
 _PLACES_SHOWN = 48
 
 
+def _headline(sheets: MagnetSheets) -> dict[str, str]:
+    table = sheets.table
+    return {
+        "magnets, kinds": f"{table['count'].sum()}, {len(table)}",
+        "longest magnet [m]": f"{table.length_m.max():.4g}",
+        "peak dipole [T]": f"{table.dipole_t.abs().max():.3g}",
+        "peak gradient [T/m]": f"{table.gradient_t_per_m.abs().max():.3g}",
+        "peak sextupole B''/2 [T/m²]": f"{table.sextupole_t_per_m2.abs().max():.4g}",
+        f"peak field at {1e3 * sheets.pole_radius:g} mm [T]": f"{table.pole_field_t.max():.3g}",
+    }
+
+
 def sheet_files(sheets: MagnetSheets, folder: Path) -> dict[Path, bytes]:
     """The content of each file, with the page first."""
     page = folder / "magnets.html"
@@ -50,6 +62,8 @@ def sheet_files(sheets: MagnetSheets, folder: Path) -> dict[Path, bytes]:
         overview=sheet_text.overview(sheets),
         tolerances=sheet_text.tolerances(sheets.errors),
         kinds=kinds,
+        headline=_headline(sheets),
+        strongest=max(kinds, key=lambda kind: kind["pole_field_t"]),
     )
     return {page: text} | files
 
