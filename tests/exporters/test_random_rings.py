@@ -59,7 +59,8 @@ def random_ring(seed, without=()):
 
 
 def test_the_ring_has_every_kind():
-    assert {e.kind for e in random_ring(0).line.elements} == set(get_args(Kind))
+    """But for the wiggler, which the codes model too differently for this bound. It has its own tests."""
+    assert {e.kind for e in random_ring(0).line.elements} == set(get_args(Kind)) - {"wiggler"}
 
 
 @pytest.mark.parametrize("seed", range(3))

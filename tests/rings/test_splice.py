@@ -152,6 +152,7 @@ def test_a_fit_finds_a_known_cell_that_begins_at_its_middle(tmp_path):
     assert (*done["cell"]["b"], *done["cell"]["k"]) == approx((0.8, cell.k[0], -cell.k[1]), abs=1e-8)
 
 
+@pytest.mark.usefixtures("without_programs")
 def test_a_file_that_cannot_be_checked_hides_no_other(tmp_path):
     ring = read_lattice(HOST)
     solenoid = Element("sol", "solenoid", 0.01, solenoid=0.01)

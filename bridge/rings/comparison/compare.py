@@ -10,6 +10,7 @@ import numpy as np
 
 from ...lattice.losses import require_whole
 from ...lattice.model import HasLattice, Lattice, as_lattice
+from ...lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces
 from ...physics.scattering import Bunch
 from ...physics.undulator import Electrons, Undulator, brightest_light, first_harmonic, tuning_range
 from ...studies.aperture_figures import aperture_figures
@@ -22,10 +23,9 @@ from ...support.files import PathLike
 from ...support.progress import Progress, silent
 from ...support.text import counted_noun
 from ..design import Design
-from ..handover.sources import SHORTEST_STRAIGHT
 from ..summary import ring_figures
 from .results import NOMINAL_CURRENT, ComparedRing, Comparison
-from .sources import Source, Space, centres_on_floor, floor_shift, free_spaces, sources_in
+from .sources import Source, centres_on_floor, floor_shift, sources_in
 
 Ring = Lattice | HasLattice
 Study = ErrorStudy | PathLike

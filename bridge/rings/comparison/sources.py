@@ -1,4 +1,4 @@
-"""A ring's straights: where they are, how they lie on the floor, and the beam in each."""
+"""A ring's straights: how they lie on the floor, and the beam in each."""
 
 import math
 from collections.abc import Sequence
@@ -6,24 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.cutting import SAME_PLACE, cut_at
+from ...lattice.cutting import cut_at
 from ...lattice.element import Element
 from ...lattice.matrix_optics import periodic_modes
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import boundaries
+from ...lattice.spaces import Space
 from ...lattice.survey import floor_plan
 from ...physics.scattering import Bunch
 from ...support.arrays import Complex
-
-_THICK_MAGNETS = ("quadrupole", "sextupole", "octupole", "solenoid")
-
-
-class Space(NamedTuple):
-    """A stretch between two magnets. Correctors, cavities and insertion devices may stand in it."""
-
-    s: float
-    """Of its centre [m]."""
-    length: float
 
 
 class Source(NamedTuple):
@@ -38,24 +29,6 @@ class Source(NamedTuple):
     beta_x: float
     beta_y: float
     dispersion: float
-
-
-def _ends_a_space(e: Element) -> bool:
-    """A bend without any field does not: files hold undulators that are open in that way."""
-    return e.kind in _THICK_MAGNETS or bool(e.angle) or any(e.kn[1:]) or any(e.ks[1:])
-
-
-def free_spaces(lattice: Lattice) -> list[Space]:
-    """All around the ring, by rising s. One that runs across the ring's start is counted once."""
-    row = lattice.line.elements * lattice.periods
-    s = boundaries(row)
-    magnets = np.flatnonzero([_ends_a_space(e) for e in row])
-    starts = s[magnets + 1]
-    lengths = np.append(s[magnets[1:]], s[magnets[0]] + s[-1]) - starts
-    centres = (starts + lengths / 2) % s[-1]
-    centres[np.minimum(centres, s[-1] - centres) < SAME_PLACE] = 0.0
-    kept = np.abs(lengths) > 1e-9
-    return sorted(map(Space, centres[kept].tolist(), lengths[kept].tolist()))
 
 
 def _cut_at_centres(lattice: Lattice, straights: Sequence[Space]) -> tuple[list[Element], list[int]]:

@@ -13,12 +13,13 @@ from ...lattice.element import Element
 from ...lattice.losses import texts_of
 from ...lattice.model import HasLattice, Lattice, as_lattice
 from ...lattice.periodicity import boundaries
+from ...lattice.spaces import SHORTEST_STRAIGHT
 from ...lattice.survey import advance, frames_along, placement, survey_angles
 from ...lattice.twiss_table import _KEYWORDS
 from ...support.arrays import Real
 from ...support.errors import InputError, PhysicsWarning
 from ...support.tables import Table, html_paragraph
-from .sources import SHORTEST_STRAIGHT, source_points
+from .sources import source_points
 from .straight_shifts import straight_shifts
 
 COORDINATES = ("X", "Y", "Z", "THETA", "PHI", "PSI")

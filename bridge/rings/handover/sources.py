@@ -7,9 +7,7 @@ import numpy as np
 from ...lattice.iron import IronKind, kinds_of_iron
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries
-
-SHORTEST_STRAIGHT = 2.0
-"""[m]"""
+from ...lattice.spaces import SHORTEST_STRAIGHT, free_spaces
 
 
 class Source(NamedTuple):
@@ -19,18 +17,6 @@ class Source(NamedTuple):
     """[m]"""
     length: float
     """Of the free space or of the magnet [m]."""
-
-
-def _straights(ring: Lattice, kinds: list[IronKind], shortest: float) -> list[Source]:
-    row = ring.line.elements
-    s = boundaries(row)
-    magnets = np.sort([index for kind in kinds for place in kind.places for index in place.indices])
-    if not len(magnets):
-        return []
-    starts = s[magnets + 1]
-    ends = np.append(s[magnets[1:]], s[magnets[0]] + s[-1])
-    free = zip(starts.tolist(), ends.tolist(), strict=True)
-    return [Source("straight", (a + b) / 2, b - a) for a, b in free if b - a >= shortest - 1e-9]
 
 
 def _wigglers(ring: Lattice) -> list[Source]:
@@ -60,8 +46,10 @@ def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list
     """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
     period = lattice.line.length
     kinds = kinds_of_iron(lattice.line.elements)
-    sources = []
-    for source in (*_straights(lattice, kinds, shortest), *_wigglers(lattice), *_bends(lattice, kinds)):
+    sources = [
+        Source("straight", *space) for space in free_spaces(lattice) if space.length >= shortest - 1e-9
+    ]
+    for source in (*_wigglers(lattice), *_bends(lattice, kinds)):
         # A centre that rounding puts just before the ring's start belongs to the start.
         within = max(0.0, (source.s + 1e-7) % period - 1e-7)
         sources += [source._replace(s=within + turn * period) for turn in range(lattice.periods)]
