@@ -53,8 +53,10 @@ class Errors:
         A study that corrects only the orbit has none of these.
     systematic, random : dict
         Multipole errors, as {"quadrupole": {"b6": 1e-3, "a3": 2e-4}}: the same in each magnet, or the
-        standard deviation. Each is the field at `multipole_radius` [m] over the magnet's "dipole",
+        standard deviation. Each is the field at `multipole_radius` over the magnet's "dipole",
         "quadrupole", "sextupole" or "octupole" field there. b is normal and a skew, and 3 is the sextupole.
+    multipole_radius : float
+        [m]
 
     Examples
     --------

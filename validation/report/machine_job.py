@@ -183,8 +183,9 @@ def optimise_machine(
     Traceback (most recent call last):
     mathieu_bridge.support.errors.InputError: An aperture of 4000 mm: give 0.1 to 100 mm.
     """
-    output = Path(output)
     seed = bounds.whole_number("seed", seed)
+    workers = None if workers is None else bounds.whole_number("workers", workers)
+    output = Path(output)
     if not 1e-4 <= aperture <= 0.1:
         raise InputError(f"An aperture of {1e3 * aperture:g} mm: give 0.1 to 100 mm.")
     if not 0 <= seed < 2**32:
