@@ -26,6 +26,7 @@ from .interface import (
     integral_allowances,
     linear_keys,
 )
+from .wiggler_swing import tune_and_mismatch
 
 _TWISS = '&twiss_output filename="optics.twi", radiation_integrals=1 &end'
 _ON_CLOSED_ORBIT = """&alter_elements name=*, item=DISABLE, value=1,
@@ -47,8 +48,8 @@ _FROM_INTEGRALS = {
 }
 _SAFETY = 1.5
 _WIGGLER_NOTE = (
-    "elegant's wiggler has no I4, and a dispersion of its own that lies to one side. "
-    "Its tolerances are wider by what these are computed to change."
+    "elegant's wiggler has no I4, and a dispersion of its own that lies to one side; a CWIGGLER is "
+    "tracked through each period. Its tolerances are wider by what these are computed to change."
 )
 _INTEGRALS = ("i2", "i3", "i4", "i5", "energy_loss")
 
@@ -134,6 +135,25 @@ def _wiggler_differences(lattice: Lattice, twiss: Table) -> tuple[float, float]:
     return i4, i5
 
 
+def _tracked_wiggler_allowances(lattice: Lattice, twiss: Table) -> dict[str, float]:
+    """elegant finds a CWIGGLER's matrix by tracking through its periods."""
+    s = twiss.column("s")
+    elements = lattice.line.elements
+    found = {"beta_residual": 0.0}
+    for plane in "xy":
+        beta, alpha = twiss.column(f"beta{plane}"), twiss.column(f"alpha{plane}")
+        tune = beat = 0.0
+        for e, start in zip(elements, boundaries(elements).tolist(), strict=False):
+            if e.curvature and (e.tilt or plane == "y"):
+                ends = [np.abs(s - place).argmin() for place in (start, start + e.length)]
+                shift, mismatch = tune_and_mismatch(e, beta[ends], alpha[ends])
+                tune += _SAFETY * shift
+                beat += _SAFETY * mismatch / abs(math.sin(math.tau * twiss[f"nu{plane}"]))
+        found |= {f"tune_{plane}": tune, f"beta_{plane}": beat * beta[0]}
+        found["beta_residual"] = max(found["beta_residual"], beat)
+    return found
+
+
 class ElegantSession:
     def __init__(self, elegant: Elegant, reading: Reading, job: Job) -> None:
         self.elegant = elegant
@@ -175,6 +195,8 @@ class ElegantSession:
         if i4:
             self.found.absolute_allowances |= integral_allowances(_SAFETY * i4, _SAFETY * i5, values)
             self.found.notes.append(_WIGGLER_NOTE)
+        if any(found.type == "CWIGGLER" for found in self.reading.elements.values()):
+            self.found.absolute_allowances |= _tracked_wiggler_allowances(self.reading.lattice, twiss)
         if _given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
             self._drop_the_integrals()
 

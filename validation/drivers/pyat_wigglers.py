@@ -14,6 +14,7 @@ from mathieu_bridge.engines.pyat import method_of
 from mathieu_bridge.readers.pyat_wiggler import wiggler
 
 from .interface import Values, integral_allowances
+from .wiggler_swing import tune_and_mismatch
 
 _SAFETY = 1.5
 NOTE = (
@@ -40,13 +41,12 @@ def _differences(ring: Any, twiss: Any) -> dict[str, float]:
         gamma = (1 + alpha**2) / beta
         d, slope = twiss.dispersion[index, :2]
 
-        # Between the true motion and its mean, the focused plane is scaled by 1 + swing²/8 at each end.
         planes = (0, 1) if hasattr(element, "R1") else (0,) if e.tilt else (1,)
         for i in planes:
             plane = "xy"[i]
-            focusing = h**2 / 2 * beta[:, i].max() + gamma[:, i].max()
-            sums[f"tune_{plane}"] += swing**2 / 4 * focusing * e.length / (4 * math.pi)
-            sums[f"mismatch_{plane}"] += swing**2 / 4 * np.hypot(1, alpha[:, i]).sum()
+            tune, mismatch = tune_and_mismatch(e, beta[:, i], alpha[:, i])
+            sums[f"tune_{plane}"] += tune
+            sums[f"mismatch_{plane}"] += mismatch
             # An orbit that crosses the ends at an angle is focused by them, but not in pyAT.
             crossing = abs(twiss.dispersion[index, 3 - 2 * i])
             sums[f"chromaticity_{plane}"] += h * crossing * np.ptp(beta[:, i]) / (4 * math.pi)
