@@ -88,9 +88,12 @@ class MachineSearch:
         return [self.memory[key] for key in jobs]
 
     def _best_so_far(self) -> str:
+        """The lowest emittance that has the aperture, or else the widest aperture."""
+        front = front_of(list(filter(None, self.trials.values())))
+        enough = [trial for trial in front if trial.apertures.held >= self.task.aperture]
         return "".join(
             f"; best so far {1e12 * best.emittance:.3g} pm with ±{1e3 * best.apertures.held:.2f} mm"
-            for best in self._ranked()[:1]
+            for best in enough[:1] or front[-1:]
         )
 
     def _lack(self, trial: Trial) -> float:
