@@ -8,9 +8,10 @@ import pytest
 
 from mathieu_bridge import InputError, load_design
 from mathieu_bridge.cellfile.loading import load_tunnel
+from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.rings import ring_figures
 from mathieu_bridge.rings.machines.choices import ladder, neighbours
-from mathieu_bridge.rings.machines.rating import Apertures, median_of
+from mathieu_bridge.rings.machines.rating import Apertures, median_of, quick_apertures
 from mathieu_bridge.rings.machines.search import front_of
 from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
 from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
@@ -112,6 +113,22 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, file, apertur
     with pytest.raises(InputError, match=cause):
         optimise_machine(file, aperture, tmp_path / "best.toml")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_shipped_machine_in_pyat():
+    design = load_design("lattices/machine-288m.toml")
+    ring = to_pyat(design).disable_6d(copy=True)
+    assert ring.circumference == pytest.approx(288)
+    assert ring.radiation_parameters().emittances[0] < 45e-12
+    assert ring.get_optics()[0].beta[0] < 6.6001
+    assert min(design.magnets.gaps) >= 0.1
+    peaks = ring_figures(design)["peak_fields"]
+    assert max(peaks["pole_tip"], peaks["weighted_pole_tip"]) <= 2.0
+
+
+@pytest.mark.long
+def test_the_shipped_machine_keeps_its_aperture_on_other_seeds():
+    assert quick_apertures(load_design("lattices/machine-288m.toml"), range(501, 511), 1000).held >= 4e-3
 
 
 class Stopped(Exception):
