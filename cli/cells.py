@@ -27,8 +27,9 @@ _tracking = click.option(
 _damping = click.option("--damping", is_flag=True, help="Measure the damping times from tracked amplitudes.")
 
 
-def _refuse_tracking_without_engine(formats: Sequence[Format]) -> None:
-    if formats and not any(entry.engine for entry in formats):
+def _refuse_tracking_without_engine(tracking: bool, formats: Sequence[Format]) -> None:
+    """`--no-tracking` is met as it is, so that one command line serves files of any format."""
+    if tracking and formats and not any(entry.engine for entry in formats):
         root.refuse_if_given("tracking", f"{formats[0].title} files are not tracked in any case")
 
 
@@ -77,7 +78,7 @@ def run(
 
     written = [format_named(key) for key in formats_for(engines, formats)]
     root.refuse_hamiltonian_without_pyat(written)
-    _refuse_tracking_without_engine(written)
+    _refuse_tracking_without_engine(tracking, written)
     with terminal.progress() as progress:
         progress("solving the cell")
         design = load_design(cell, slices, progress=progress)
@@ -148,7 +149,7 @@ def validate(
     from mathieu_bridge.engines.lattice_file import LatticeFile
 
     root.refuse_all_with_json(as_json)
-    _refuse_tracking_without_engine([LatticeFile(path).entry for path in files])
+    _refuse_tracking_without_engine(tracking, [LatticeFile(path).entry for path in files])
     with terminal.progress() as progress:
         design = load_design(cell, slices)
         _refuse_slices_of_magnets(cell, design, slices)

@@ -36,7 +36,7 @@ def test_the_help_has_whole_summaries_within_80_columns():
         (["convert", HOST, "a.json", "--to", "xsuite"], "--hamiltonian expanded"),
         (["convert", HOST, "a.json", "--json"], "--all"),
         (["validate", SLS2, "--json"], "--all"),
-        (["validate", SLS2, OPA], "--no-tracking"),
+        (["validate", SLS2, OPA], "--tracking"),
         (["run", SLS2, "-o", "out", "--format", "opa"], "--tracking"),
         (["optics", SLS2], "--force"),
         (["twiss", SLS2, "-o", "a.tfs"], "--force"),

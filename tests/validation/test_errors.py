@@ -214,9 +214,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_same(study, cluster, tmp_path):
     assert (len(found.seeds), found.seeds[:2]) == (8, study.seeds)
     assert rings_in(study.page.parent).items() < rings_in(folder).items()
 
-    design = load_design(LATTICES / "ring96.toml", 16)
-    there = optimise_aperture(design, 4, evaluations=48, scheduler=cluster.scheduler_address)
-    assert there == optimise_aperture(design, 4, evaluations=48, workers=1) != design
+    ring = "[ring]\ncells = 96\n[limits]\nsextupole_per_m3 = 650\n"
+    design = load_design(cell_file(tmp_path, ("angle_deg = 3.75\n", ""), ("= 32", "= 16"), extra=ring))
+    there = optimise_aperture(design, 4, evaluations=120, scheduler=cluster.scheduler_address)
+    assert there == optimise_aperture(design, 4, evaluations=120, workers=1) != design
 
 
 def test_workers_and_a_scheduler_exclude_each_other(tmp_path):
