@@ -219,7 +219,8 @@ def test_every_kind_in_every_format(kind, tmp_path):
             continue
         report = convert(source, tmp_path / f"a{suffix}").report
         assert report.passed, (suffix, report.problems)
-        assert [row.label for row in report.against_source if row.changed and "tune" in row.key] == []
+        moved = [row.label for row in report.against_source if row.changed and "tune" in row.key]
+        assert not moved or (suffix == ".lte" and "ignores the coupling" in report.changes[0])
 
 
 def test_elegant_files_in_an_outside_reader(tmp_path):

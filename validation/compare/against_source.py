@@ -119,6 +119,8 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
     """Why two codes differ in a quantity although they hold the same elements."""
     elements = lattice.line.elements
     if key.startswith("tune"):
+        if "elegant" in codes and any(e.solenoid or e.tilt or any(e.ks[1:2]) for e in elements):
+            return "elegant's twiss_output ignores the coupling, in its tunes too."
         if any(e.hkick or e.vkick or e.misalignment for e in elements):
             return "The codes differ on an orbit that is off the axis, or a file has few integration steps."
         return "A file has few integration steps, or elements that the other code can only approximate."
