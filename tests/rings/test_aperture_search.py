@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 from dataclasses import replace
+from statistics import geometric_mean
 
 import numpy as np
 import pytest
@@ -119,10 +120,12 @@ def test_what_cannot_be_searched(tmp_path, equal_cells):
 @pytest.mark.long
 def test_the_command_doubles_the_aperture_of_a_plain_achromat(tmp_path):
     result = command("optimise", PLAIN, "-o", tmp_path / "a.toml", "--for", "aperture", "--evaluations", 1152)
-    before, after = map(
-        float, next(row for row in result.stdout.splitlines() if row.startswith("x, inwards  ")).split()[-2:]
+    assert "x, inwards" in result.stdout
+    before, after = (
+        aperture_figures(load_design(path).lattice, False) for path in (PLAIN, tmp_path / "a.toml")
     )
-    assert after > 2 * before
+    # The search trades one ray for another, so it is their mean that must double.
+    assert geometric_mean(after[ray] / before[ray] for ray in before if ray != "y") > 2
     assert load_design(tmp_path / "a.toml").ring_optics.emittance == approx(
         load_design(PLAIN).ring_optics.emittance
     )

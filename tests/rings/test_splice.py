@@ -154,15 +154,10 @@ def test_a_fit_finds_a_known_cell_that_begins_at_its_middle(tmp_path):
 
 @pytest.mark.usefixtures("without_programs")
 def test_a_file_that_cannot_be_checked_hides_no_other(tmp_path):
-    ring = read_lattice(HOST)
-    solenoid = Element("sol", "solenoid", 0.01, solenoid=0.01)
-    host = write_lattice(
-        replace(ring, line=Line("ring", (solenoid, *ring.line.items))), tmp_path / "host.opa"
-    )
-    options = "--replace", "unit", "--fit", "--format", "elegant", "json", "--json"
-    report = json.loads(command("splice", host.path, CELL, "-o", tmp_path, *options).stdout)
+    options = "--replace", "unit", "--fit", "--format", "bmad", "json", "--json"
+    report = json.loads(command("splice", HOST, CELL, "-o", tmp_path, *options).stdout)
     assert (report["passed"], list(report["engines"])) == (True, ["pyAT"])
-    assert any("host_spliced.lte is not checked" in note for note in report["notes"])
+    assert any("host_spliced.bmad is not checked" in note for note in report["notes"])
 
 
 def spliced_case(host, cell, **how):
