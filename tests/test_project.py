@@ -6,11 +6,12 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import pytest
 
-from mathieu_bridge.cellfile.messages import _keys
+from mathieu_bridge.cellfile.messages import _keys, check
 from mathieu_bridge.cellfile.schema import CellFile
 from mathieu_bridge.cli import main
 from mathieu_bridge.design.published import as_markdown, published_numbers
@@ -37,6 +38,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 program, *arguments = shlex.split(line)
                 assert program == "mathieu-bridge"
                 command(*arguments)
+        elif language == "toml" and "[beam]" not in code:  # some tables of a file
+            check(tomllib.loads((LATTICES / "tunnel-528m.toml").read_text("utf-8")) | tomllib.loads(code))
         elif language == "toml":
             (tmp_path / (re.search(r'name = "(\w+)"', code)[1] + ".toml")).write_text(code, encoding="utf-8")
         elif language == "madx":
