@@ -157,7 +157,7 @@ def test_a_file_that_cannot_be_checked_hides_no_other(tmp_path):
     options = "--replace", "unit", "--fit", "--format", "bmad", "json", "--json"
     report = json.loads(command("splice", HOST, CELL, "-o", tmp_path, *options).stdout)
     assert (report["passed"], list(report["engines"])) == (True, ["pyAT"])
-    assert any("host_spliced.bmad is not checked" in note for note in report["notes"])
+    assert any(".bmad file was neither read back nor run" in note for note in report["notes"])
 
 
 def spliced_case(host, cell, **how):
