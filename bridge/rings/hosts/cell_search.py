@@ -73,7 +73,6 @@ class CellSearch:
     """What the ring must keep, in the host's Hamiltonian."""
     floor_shift: float | None = None
     """The most [m] that anything outside the cells may move."""
-    counts_aperture: bool = False
     host_map: Transit | None = None
     map_weight: float = 0.0
     """The merit counts the mean square miss of `host_map`, relative to the aperture, so many times."""
@@ -161,10 +160,10 @@ class CellSearch:
     def _curvature_misses(self, in_new_cell: Real) -> Constraints:
         """With first-order faces, elegant adds the curvature's terms to the expanded chromaticity.
 
-        Where the aperture counts, the new cell keeps those terms too, so that the ring keeps its chromaticity
-        in elegant and in pyAT, which judges the aperture. `in_new_cell` is [x or y, ...].
+        The new cell then keeps those terms too, so that the ring keeps its chromaticity in elegant and in
+        pyAT alike. `in_new_cell` is [x or y, ...].
         """
-        if not self.counts_aperture or not has_first_order_faces(self.host):
+        if not has_first_order_faces(self.host):
             return {}
         old = np.mean([each.figures._from_curvature for each in self.old._in_ring], axis=0)
         return {"elegant's chromaticity": in_new_cell.T - old}

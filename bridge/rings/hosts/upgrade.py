@@ -182,7 +182,6 @@ def upgrade(
         name=name or f"{plain_name(host.name)[:23]}_upgraded",
         chromaticity=before.corrected(host.hamiltonian or "exact"),
         floor_shift=floor_shift,
-        counts_aperture=bool(aperture_share),
     )
     if old._straight:
         form = form.around(old._straight)
