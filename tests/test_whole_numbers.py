@@ -25,7 +25,8 @@ def integer_arguments():
             function = getattr(module, name)
             if inspect.isfunction(function) or is_dataclass(function):
                 for key, parameter in inspect.signature(function).parameters.items():
-                    if re.search(r"\bint\b(?!, Study)", str(parameter.annotation)):  # that one is a label
+                    # The number beside a study only names its ring.
+                    if re.search(r"\bint\b", str(parameter.annotation)) and key != "studies":
                         yield pytest.param(function, key, id=f"{name}-{key}")
 
 

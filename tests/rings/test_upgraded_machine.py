@@ -41,7 +41,8 @@ def with_instruments(folder):
 def check_the_aperture_is_kept(host, new, reported):
     """On a scan that the search did not make. The host's aperture is that of the report, as pyAT confirms."""
     before = np.array(list(reported["before"].values()))
-    assert (pyat_reach(host, 1.3 * before, points=1) == 0).all()
+    # Islands may lie beyond the first loss, so either of two points must be lost.
+    assert not np.minimum(*(pyat_reach(host, beyond * before, points=1) for beyond in (1.1, 1.3))).any()
     assert pyat_reach(new, WANTED * before, points=3) == approx(WANTED * before)
 
 
