@@ -22,7 +22,7 @@ from ...lattice.separate_magnets import Magnets
 from ...lattice.slicing import Method
 from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair
-from ...support.errors import InputError, PhysicsWarning
+from ...support.errors import InputError, MatchError, PhysicsWarning
 from ...support.progress import Progress, silent
 from ..monitors import check_room_in_cell
 from ..plans import Achromat
@@ -340,7 +340,13 @@ def fill(tunnel: Tunnel) -> Arc:
         held = replace(tunnel, limits=limits)
         return first_feasible(partial(_ring_from, held, *attempt) for attempt in _attempts(held))
 
-    return naming_the_binding_limit(search, tunnel.limits, _advice(tunnel), tunnel.progress)
+    advice = _advice(tunnel)
+    try:
+        return naming_the_binding_limit(search, tunnel.limits, advice, tunnel.progress)
+    except MatchError as error:
+        if advice.startswith("Leave") and str(error).endswith("succeeds."):
+            raise MatchError(f"{error} There is another way. {advice}") from None
+        raise
 
 
 def _advice(tunnel: Tunnel) -> str:
