@@ -12,6 +12,7 @@ from mathieu_bridge.exporters import to_pyat
 from support import tuned
 
 
+@pytest.mark.long
 def test_a_dipole_limit_below_the_mean_field():
     limits = Limits(dipole=0.25, sextupole=650)  # the cell's mean field is 0.3225 T
     with pytest.raises(MatchError, match=r"The limit dipole_t = 0\.25 binds") as failure:

@@ -143,6 +143,7 @@ def test_limits_hold_and_the_others_take_over():
     assert held["beta_beat_x"] < 0.015
 
 
+@pytest.mark.long
 def test_only_the_named_families_are_trimmed(tmp_path):
     options = "--trims", "sd", "--skew-trims", "s*", "--gradient-error", 0.005, "--seeds", 1, "--turns", 5
     source = write_lattice(steerable(), tmp_path / "a.madx").path

@@ -72,6 +72,7 @@ def test_commands_and_flags(name, old):
     assert [flag for flag, option in new["options"].items() if option["required"]] == []
 
 
+@pytest.mark.long
 def test_json_keys_and_arrays(tmp_path):
     now = surface.output_keys(tmp_path)
     for release in RELEASES.values():

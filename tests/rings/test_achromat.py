@@ -58,6 +58,7 @@ def edited(folder, *edits):
     return folder / "a.toml"
 
 
+@pytest.mark.long
 def test_a_straight_length_free_tunes_and_no_reverse_bend(tmp_path):
     edits = ("circumference_m = 288.0", "straight_m = 4"), ("tunes = [55.61, 17.27]", ""), ("-0.98", "-0.45")
     ring = json.loads(command("optics", edited(tmp_path, *edits), "--json").stdout)["ring"]

@@ -47,6 +47,7 @@ def test_the_multipoles_are_in_the_ring_and_within_the_limits():
         assert weighted <= ring_figures(design)["peak_fields"]["weighted_pole_tip"] * (1 + 1e-6) < 2.0001
 
 
+@pytest.mark.long
 def test_they_outlive_other_slices_and_a_new_chromaticity(tmp_path):
     shipped, edited = load_design(SHIPPED), load_design(tables(chromaticity=[2, 3]), 24)
     assert edited.ring.multipoles == shipped.ring.multipoles

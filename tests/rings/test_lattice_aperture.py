@@ -29,6 +29,7 @@ def sextupoles(ring):
     return {e.FamName: e.PolynomB[2] for e in ring if len(getattr(e, "PolynomB", ())) > 2 and e.PolynomB[2]}
 
 
+@pytest.mark.long
 def test_a_wider_ring_comes_back_in_its_own_format(spoilt, tmp_path):
     source = write_lattice(read_lattice(spoilt), tmp_path / "mine.json").path
     result = command("optimise", source, "-o", tmp_path / "wide.json", *SEARCH)

@@ -62,6 +62,7 @@ def test_what_the_file_gives_is_never_varied():
     assert list(neighbours(tunnel, [(only, 0.2)], {only}, np.random.RandomState(1))) == []
 
 
+@pytest.mark.long
 def test_what_the_file_leaves_out_is_varied():
     tunnel = small_without("cells_per_arc", "fractional_tunes")
     counts = [choice.cells for choice in ladder(tunnel)]

@@ -46,6 +46,7 @@ def check_in_madx(design, circumference, straight, beta, fractions, highest_jx=2
     assert min(-figures["rf_acceptance_low"], figures["rf_acceptance_high"]) >= 0.04
 
 
+@pytest.mark.long
 def test_the_shipped_tunnel():
     check_in_madx(load_design(LATTICES / "tunnel-528m.toml"), 528, 4.6, (9, 2), (0.2, 0.28))
 
@@ -106,6 +107,7 @@ def test_a_tunnel_without_room_or_limits():
         load_design(tunnel(2.4, 12, 288, 5, [6, 3]) | {"limits": {}})
 
 
+@pytest.mark.long
 def test_a_short_straight_is_shown_and_warned_of(tmp_path):
     result = command("export", CASES / "rings/short_straight.toml", "-o", tmp_path, "--format", "madx")
     assert "straights of 0.2 m" in result.stdout

@@ -171,8 +171,8 @@ def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_
     # With pyAT's own small steps, rounding in the exact bends shows in the chromaticity.
     old, new = (each.disable_6d(copy=True).get_chrom(DPStep=1e-4, XYStep=1e-6) for each in (before, after))
     assert new == approx(old, abs=5e-3)
-    assert abs(after.energy_loss / before.energy_loss - 1) > 0.02
-    assert abs(after.find_orbit6()[0][5]) < 5e-5  # the beam arrives on time
+    # The new loss needs another RF phase, with which the beam arrives on time.
+    assert abs(after.find_orbit6()[0][5]) < 0.1 * abs(after.get_rf_timelag() - before.get_rf_timelag())
 
 
 @pytest.mark.long

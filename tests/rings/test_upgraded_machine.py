@@ -46,6 +46,7 @@ def check_the_aperture_is_kept(host, new, reported):
     assert pyat_reach(new, WANTED * before, points=3) == approx(WANTED * before)
 
 
+@pytest.mark.long
 def test_the_machine_is_kept(tmp_path):
     source = with_instruments(tmp_path)
     data = json.loads(command("upgrade", source, "-o", tmp_path, *SMALL, "--format", "json", "--json").stdout)
