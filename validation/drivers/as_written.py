@@ -7,7 +7,7 @@ from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.support.errors import InputError
 
 from .interface import AsWritten, driver
-from .pyat import measure_ring
+from .pyat_as_written import measure_ring
 
 __all__ = ["AsWritten", "measure"]
 

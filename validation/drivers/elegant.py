@@ -11,11 +11,11 @@ from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table, eleg
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.periodicity import boundaries
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.readers.elegant import Reading, read_with_definitions
 from mathieu_bridge.support.errors import EngineError
 
+from . import elegant_wigglers
 from .interface import (
     AsWritten,
     ChromaticModel,
@@ -23,10 +23,8 @@ from .interface import (
     Job,
     Measurement,
     both_planes,
-    integral_allowances,
     linear_keys,
 )
-from .wiggler_swing import tune_and_mismatch
 
 _TWISS = '&twiss_output filename="optics.twi", radiation_integrals=1 &end'
 _ON_CLOSED_ORBIT = """&alter_elements name=*, item=DISABLE, value=1,
@@ -46,11 +44,6 @@ _FROM_INTEGRALS = {
     "damping_time_y": "tauy",
     "damping_time_s": "taudelta",
 }
-_SAFETY = 1.5
-_WIGGLER_NOTE = (
-    "elegant's wiggler has no I4, and a dispersion of its own that lies to one side; a CWIGGLER is "
-    "tracked through each period. Its tolerances are wider by what these are computed to change."
-)
 _INTEGRALS = ("i2", "i3", "i4", "i5", "energy_loss")
 
 
@@ -115,45 +108,6 @@ def _tunes(twiss: Table) -> tuple[float, float]:
     return x, y
 
 
-def _wiggler_differences(lattice: Lattice, twiss: Table) -> tuple[float, float]:
-    """By how much elegant's I4 and I5 [1/m] can differ from ours.
-
-    Its wigglers have no I4, and their own dispersion swings to one side and not about the axis.
-    """
-    s, beta, alpha, d, slope = map(twiss.column, ("s", "betax", "alphax", "etax", "etaxp"))
-    elements = lattice.line.elements
-    i4 = i5 = 0.0
-    for e, start in zip(elements, boundaries(elements).tolist(), strict=False):
-        if e.curvature:
-            n = int(np.abs(s - start).argmin())
-            h = abs(e.curvature)
-            offset = h * (e.period / math.tau) ** 2
-            gamma = (1 + alpha[n] ** 2) / beta[n]
-            i3 = 4 / (3 * math.pi) * h**3 * e.length
-            i4 += h**3 * offset * e.length / 8
-            i5 += i3 * offset * (2 * abs(gamma * d[n] + alpha[n] * slope[n]) + 2 * gamma * offset)
-    return i4, i5
-
-
-def _tracked_wiggler_allowances(lattice: Lattice, twiss: Table) -> dict[str, float]:
-    """elegant finds a CWIGGLER's matrix by tracking through its periods."""
-    s = twiss.column("s")
-    elements = lattice.line.elements
-    found = {"beta_residual": 0.0}
-    for plane in "xy":
-        beta, alpha = twiss.column(f"beta{plane}"), twiss.column(f"alpha{plane}")
-        tune = beat = 0.0
-        for e, start in zip(elements, boundaries(elements).tolist(), strict=False):
-            if e.curvature and (e.tilt or plane == "y"):
-                ends = [np.abs(s - place).argmin() for place in (start, start + e.length)]
-                shift, mismatch = tune_and_mismatch(e, beta[ends], alpha[ends])
-                tune += _SAFETY * shift
-                beat += _SAFETY * mismatch / abs(math.sin(math.tau * twiss[f"nu{plane}"]))
-        found |= {f"tune_{plane}": tune, f"beta_{plane}": beat * beta[0]}
-        found["beta_residual"] = max(found["beta_residual"], beat)
-    return found
-
-
 class ElegantSession:
     def __init__(self, elegant: Elegant, reading: Reading, job: Job) -> None:
         self.elegant = elegant
@@ -191,12 +145,9 @@ class ElegantSession:
         values |= {f"i{n}": twiss[f"I{n}"] for n in range(1, 6)}
         values |= {key: twiss[name] for key, name in _FROM_INTEGRALS.items()}
         values["energy_loss"] = twiss["U0"] * 1e6
-        i4, i5 = _wiggler_differences(self.reading.lattice, twiss)
-        if i4:
-            self.found.absolute_allowances |= integral_allowances(_SAFETY * i4, _SAFETY * i5, values)
-            self.found.notes.append(_WIGGLER_NOTE)
-        if any(found.type == "CWIGGLER" for found in self.reading.elements.values()):
-            self.found.absolute_allowances |= _tracked_wiggler_allowances(self.reading.lattice, twiss)
+        if any(e.curvature for e in self.reading.lattice.line.elements):
+            self.found.absolute_allowances |= elegant_wigglers.allowances(self.reading, twiss, values)
+            self.found.notes.append(elegant_wigglers.NOTE)
         if _given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
             self._drop_the_integrals()
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from mathieu_bridge.engines.integration import integration_steps
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.pyat import hamiltonian_of, import_at, method_of, number_of
+from mathieu_bridge.engines.pyat import hamiltonian_of, import_at, number_of
 from mathieu_bridge.engines.pyat_loading import load_ring
 from mathieu_bridge.exporters.live import to_pyat
 from mathieu_bridge.exporters.pyat import cavity
@@ -22,12 +21,10 @@ from mathieu_bridge.readers import read_file
 from mathieu_bridge.support.errors import EngineError
 
 from . import pyat_nonlinear, pyat_wigglers, turns
-from .differences import converged_slope, tune_slope
 from .interface import (
     GEOMETRIC_KEYS,
     NONLINEAR_KEYS,
     TRACKED_SHIFT_KEYS,
-    AsWritten,
     Driver,
     Job,
     Measurement,
@@ -35,13 +32,20 @@ from .interface import (
     envelope_keys,
     envelope_values,
     linear_keys,
-    mean_along,
     of_all_periods,
     tracked_keys,
 )
+from .pyat_as_written import as_written
+from .pyat_optics import (
+    chromaticity,
+    difference_step,
+    off_momentum,
+    period_chromaticity,
+    quiet_and_precise,
+    tunes_of,
+)
 
 _TUNE_STEP = 2e-7
-_TUNE_STEPS = [2e-4 / 4**n for n in range(10)]
 _MOST_DOUBLINGS = 5
 _CONVERGED_TUNE = 2e-7
 """The change at a doubling of the steps. A fifteenth of it is left."""
@@ -50,36 +54,6 @@ _MATRIX_STEP = 1e-9
 _DECAY = 0.02
 _FROM_INTEGRALS = ("i2", "i3", "i4", "i5", "jx", "js", "emittance", "energy_spread", "energy_loss")
 _TIMES = tuple(f"damping_time_{plane}" for plane in "xys")
-
-
-def _off_momentum(ring: Any, step: float) -> list[Any]:
-    """The closed orbits at δ = ±step."""
-    return [ring.find_orbit4(delta, convergence=1e-17, max_iterations=8)[0] for delta in (-step, step)]
-
-
-def _tune_slope(ring: Any, step: float) -> Any:
-    at = import_at()
-    matrices = [at.find_m44(ring, orbit=orbit)[0] for orbit in _off_momentum(ring, step)]
-    try:
-        below, above = (at.get_tunes_damp(matrix).tunes for matrix in matrices)
-    except at.AtError as error:
-        raise ValueError(str(error)) from None
-    return tune_slope(below, above, step)
-
-
-def tunes_of(ring: Any, twiss: Any) -> Any:
-    """The tunes of one period with their integer parts, from the optics at every element.
-
-    pyAT counts a small step back in phase, as at a negative drift or a rotation, as nearly a whole turn.
-    """
-    steps = np.diff(twiss.mu[:, :2], axis=0)
-    cannot_turn = np.array([e.Length <= 0 for e in ring])[:, None]
-    return twiss.mu[-1, :2] / math.tau - (cannot_turn & (steps > math.pi)).sum(axis=0)
-
-
-def chromaticity(ring: Any) -> Any:
-    """Of all periods of a 4D ring, converged in the momentum step."""
-    return max(1, ring.periodicity) * converged_slope(lambda step: _tune_slope(ring, step), _TUNE_STEPS)
 
 
 class PyatSession:
@@ -144,11 +118,11 @@ class PyatSession:
     def _chromaticity(self, ring: Any) -> Any:
         if self.job.foreign:
             return chromaticity(ring)
-        return self.periods * _tune_slope(ring, _TUNE_STEP)
+        return self.periods * period_chromaticity(ring, _TUNE_STEP)
 
     def _compaction(self, ring: Any, step: float) -> tuple[float, float]:
         """α and α2, from the path length of the closed orbits."""
-        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in _off_momentum(ring, step))
+        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in off_momentum(ring, step))
         # The path through a wiggler is longer than the element, even on momentum.
         centre = ring.track(np.zeros(6))[0][5, 0, 0, 0] if self.has_wigglers else 0.0
         scale = 2 * step * ring.cell_length
@@ -282,7 +256,7 @@ class PyatSession:
     def radiation(self) -> None:
         ring, orbit, cells = self._radiating()
         # At the default step, the sextupoles can spoil a matrix by as much as one cell damps.
-        with _differences(self.at.DConstant, _MATRIX_STEP):
+        with difference_step(self.at.DConstant, _MATRIX_STEP):
             start, modes, _ = ring.ohmi_envelope(orbit=orbit)
         # On the closed orbit, the cavities give what the magnets take.
         places = np.array([index for index, e in enumerate(ring) if isinstance(e, self.at.RFCavity)])
@@ -321,17 +295,6 @@ class PyatSession:
             self.found.values[f"tracked_damping_time_{plane}"] = -ring.circumference / SPEED_OF_LIGHT / slope
 
 
-@contextmanager
-def _differences(constants: Any, step: float) -> Iterator[None]:
-    """pyAT takes its matrices by finite differences; for a while, with this step [m]."""
-    before = constants.XYStep, constants.DPStep
-    constants.XYStep, constants.DPStep = step, min(100 * step, constants.DPStep)
-    try:
-        yield
-    finally:
-        constants.XYStep, constants.DPStep = before
-
-
 def _load_elegant(job: Job) -> Any:
     """A file that we have just written goes through pyAT's elegant reader, as an outside check.
 
@@ -348,63 +311,12 @@ def _load_elegant(job: Job) -> Any:
 
 
 @contextmanager
-def quiet_and_precise(ring: Any) -> Iterator[None]:
-    """No warnings, and a step for pyAT's matrices that suits the ring."""
-    constants = import_at().DConstant
-    # The exact bends subtract lengths of the size of their radius, which drowns the default step.
-    step = 1e-6 if any(e.PassMethod.startswith("Exact") for e in ring) else constants.XYStep
-    with warnings.catch_warnings(), np.errstate(all="ignore"), _differences(constants, step):
-        warnings.simplefilter("ignore")
-        yield
-
-
-@contextmanager
 def _open(job: Job) -> Iterator[PyatSession]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         ring = _load_elegant(job) if job.file.entry.key == "elegant" else load_ring(job.file)
     with quiet_and_precise(ring):
         yield PyatSession(ring, job)
-
-
-def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
-    measure_ring(load_ring(file), found, six_d)
-
-
-def measure_ring(ring: Any, found: AsWritten, six_d: bool) -> None:
-    """Add to `found` what an `at.Lattice` gives as it stands."""
-    at = import_at()
-    periods = max(1, ring.periodicity)
-    for e in ring:
-        half_axes = getattr(e, "Axes" if method_of(e) == "EAperture" else "EApertures", None)
-        edges = getattr(e, "Limits" if method_of(e) == "Aperture" else "RApertures", None)
-        if half_axes is not None:
-            found.note_aperture(*np.ravel(half_axes))
-        if edges is not None:
-            found.note_rectangle(*np.ravel(edges))
-    with quiet_and_precise(ring):
-        flat = ring.disable_6d(copy=True)
-        for index in flat.get_uint32_index(at.RFCavity):  # pyAT fails on one with no frequency
-            flat[index] = at.Drift(flat[index].FamName, flat[index].Length)
-        twiss = flat.get_optics(at.All, dp=0.0)[2]
-        tunes = periods * tunes_of(flat, twiss)
-        found.note_optics(tunes, chromaticity(flat), ring.circumference, flat.get_mcf())
-        found.orbit = np.array([twiss.s_pos, twiss.closed_orbit[:, 0], twiss.closed_orbit[:, 2]])
-        if six_d:
-            _measure_equilibrium(at, ring.enable_6d(copy=True), found)
-
-
-def _measure_equilibrium(at: Any, ring: Any, found: AsWritten) -> None:
-    # pyAT's own guess is for positive momentum compaction, whatever the file says.
-    guess = np.zeros(6) if found.values["momentum_compaction"] < 0 else None
-    start, along = ring.find_orbit6(at.All, guess=guess)
-    if not np.isfinite(start).all():
-        raise EngineError("it finds no 6D closed orbit")
-    emittances = ring.ohmi_envelope(orbit=start)[1].mode_emittances
-    if not np.isfinite(emittances[0]):
-        raise EngineError("its 6D motion does not damp")
-    loss = ring.get_energy_loss(method=at.ELossMethod.TRACKING)
-    found.note_equilibrium(mean_along(ring.get_s_pos(at.All), along[:, 4]), emittances, loss)
 
 
 DRIVER = Driver(
@@ -423,5 +335,5 @@ DRIVER = Driver(
         "radiation": envelope_keys("synchrotron_tune_fast"),
         "damping": tuple(f"tracked_{key}" for key in _TIMES),
     },
-    _as_written,
+    as_written,
 )
