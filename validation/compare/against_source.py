@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.tables import Table
 from mathieu_bridge.support.text import with_unit
 
@@ -115,11 +117,18 @@ _ELEGANTS_BENDS = (
 )
 
 
+def _is_coupled(lattice: Lattice) -> bool:
+    try:
+        return lattice_optics(lattice).coupled
+    except UnstableError:  # our optics are on the design orbit, and the codes' on the closed one
+        return False
+
+
 def _cause(key: str, lattice: Lattice, codes: str) -> str:
     """Why two codes differ in a quantity although they hold the same elements."""
     elements = lattice.line.elements
     if key.startswith("tune"):
-        if "elegant" in codes and any(e.solenoid or e.tilt or any(e.ks[1:2]) for e in elements):
+        if "elegant" in codes and _is_coupled(lattice):
             return "elegant's twiss_output ignores the coupling, in its tunes too."
         if any(e.hkick or e.vkick or e.misalignment for e in elements):
             return "The codes differ on an orbit that is off the axis, or a file has few integration steps."
