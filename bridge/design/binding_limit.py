@@ -85,13 +85,13 @@ class _Trials(Generic[Result]):
         return enough
 
 
-def _remedy(trials: _Trials[Any], unmet: tuple[str, ...], otherwise: str) -> str:
+def _remedy(trials: _Trials[Any], unmet: tuple[str, ...], otherwise: str, other_way: str) -> str:
     suspects = [name for name in _KEY_OF if name != "jx" and getattr(trials.limits, name)] + ["jx"]
     factor = next((factor for factor in _RELAXATIONS if trials.succeeds(suspects, factor)), None)
     if factor is None:
         missed = [name for name in unmet if name not in suspects]
         cause = f"It misses these: {some_of(missed)}. " if missed else ""
-        return f"{cause}Wider limits do not help. {otherwise}"
+        return f"{cause}Wider limits do not help. {other_way or otherwise}"
     remedies = []
     for names in trials.binding(suspects, factor):
         enough = trials.relaxed(names, trials.least_factor(names, factor))
@@ -100,6 +100,8 @@ def _remedy(trials: _Trials[Any], unmet: tuple[str, ...], otherwise: str) -> str
         )
         binds = f"The limit {before} binds" if len(names) == 1 else f"The limits {before} bind"
         remedies.append(f"{binds}: with {after} the search succeeds.")
+    if other_way:
+        remedies.append(f"There is another way. {other_way}")
     return " ".join(remedies)
 
 
@@ -109,15 +111,16 @@ def naming_the_binding_limit(
     otherwise: str,
     progress: Progress = silent,
     error_class: type[MatchError] = MatchError,
+    other_way: str = "",
 ) -> Result:
     """The result of `search(limits)`.
 
     If that raises an `InfeasibleError`, it is run again with relaxed limits, and the error then gives values
-    with which it did succeed. `otherwise` is the advice for when no limit is the cause.
+    with which it did succeed. `otherwise` is the advice for when no limit is the cause. `other_way`
+    is advice that holds in either case, and takes its place.
     """
     try:
         return search(limits)
     except InfeasibleError as error:
-        raise error_class(
-            f"{error} {_remedy(_Trials(search, limits, progress), error.unmet, otherwise)}"
-        ) from None
+        remedy = _remedy(_Trials(search, limits, progress), error.unmet, otherwise, other_way)
+        raise error_class(f"{error} {remedy}") from None

@@ -22,7 +22,7 @@ from ...lattice.separate_magnets import Magnets
 from ...lattice.slicing import Method
 from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair
-from ...support.errors import InputError, MatchError, PhysicsWarning
+from ...support.errors import InputError, PhysicsWarning
 from ...support.progress import Progress, silent
 from ..monitors import check_room_in_cell
 from ..plans import Achromat
@@ -335,23 +335,12 @@ def first_ring(tunnel: Tunnel) -> Arc:
 
 def fill(tunnel: Tunnel) -> Arc:
     """The ring of lowest emittance that the search finds for the tunnel. Raises `MatchError` without one."""
-
-    def search(limits: Limits) -> Arc:
-        held = replace(tunnel, limits=limits)
-        return first_feasible(partial(_ring_from, held, *attempt) for attempt in _attempts(held))
-
-    advice = _advice(tunnel)
-    try:
-        return naming_the_binding_limit(search, tunnel.limits, advice, tunnel.progress)
-    except MatchError as error:
-        if advice.startswith("Leave") and str(error).endswith("succeeds."):
-            raise MatchError(f"{error} There is another way. {advice}") from None
-        raise
-
-
-def _advice(tunnel: Tunnel) -> str:
     given = [key for key, value in (("b", tunnel.b), ("length_m", tunnel.length)) if value]
     given += [key for key in ("cells_per_arc",) if key in tunnel.plan and "circumference" in tunnel.plan]
-    if given:
-        return f"Leave {' and '.join(given)} out to have them found."
-    return "Use fewer arcs or shorter straights, which leave more room for the cells."
+    return naming_the_binding_limit(
+        lambda limits: first_ring(replace(tunnel, limits=limits)),
+        tunnel.limits,
+        "Use fewer arcs or shorter straights, which leave more room for the cells.",
+        tunnel.progress,
+        other_way=f"Leave {' and '.join(given)} out to have them found." if given else "",
+    )
