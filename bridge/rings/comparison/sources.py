@@ -1,6 +1,5 @@
 """A ring's straights: how they lie on the floor, and the beam in each."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from ...lattice.matrix_optics import periodic_modes
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import boundaries
 from ...lattice.spaces import Space
-from ...lattice.survey import floor_plan
+from ...lattice.survey import floor_plan, laid_over
 from ...physics.scattering import Bunch
 from ...support.arrays import Complex
 
@@ -68,13 +67,5 @@ def floor_shift(first: Complex, other: Complex) -> float | None:
     """
     if len(first) != len(other) or not len(first):
         return None
-    fixed = first - first.mean()
-    least_squares = math.inf
-    largest = 0.0
-    for start in range(len(other)):
-        moved = np.roll(other - other.mean(), -start)
-        distances = np.abs(moved * np.exp(1j * np.angle(np.vdot(moved, fixed))) - fixed)
-        if distances @ distances < least_squares - 1e-18:
-            least_squares = float(distances @ distances)
-            largest = float(distances.max())
-    return largest
+    misfits = (np.abs(laid_over(np.roll(other, -start), first)[0] - first) for start in range(len(other)))
+    return float(min(misfits, key=np.linalg.norm).max())

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...lattice.survey import laid_over
 from ...support.arrays import Complex
 from ...support.errors import InputError
 
@@ -49,9 +50,8 @@ def _fitted(ours: Any, theirs: Any) -> tuple[Complex, Complex]:
     """Our `_plan`, moved and turned on the floor to lie nearest to theirs by least squares."""
     points, directions = _plan(ours)
     targets, target_directions = _plan(theirs)
-    overlap = np.vdot(points - points.mean(), targets - targets.mean())
-    turn = overlap / abs(overlap) if len(points) > 1 else target_directions[0] / directions[0]
-    return (points - points.mean()) * turn + targets.mean(), directions * turn
+    fitted, turn = laid_over(points, targets)
+    return fitted, directions * turn if len(points) > 1 else target_directions
 
 
 def _paired(ours: Any, theirs: Any, length: float, other_length: float) -> tuple[Any, Any]:
