@@ -5,7 +5,10 @@ import sys
 from ..support.orphans import end_with_parent
 
 if __name__ == "__main__":
+    import numpy
     from minrpc.service import Service
 
+    # cpymad imports all that NumPy lists. These two slow each start of MAD-X, and are never used.
+    numpy.__all__[:] = [name for name in numpy.__all__ if name not in ("f2py", "testing")]
     end_with_parent(int(sys.argv[1]))
     Service.stdio_main(sys.argv[2:])
