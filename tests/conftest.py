@@ -29,3 +29,13 @@ def without_programs(monkeypatch):
     folders = os.environ["PATH"].split(os.pathsep)
     kept = [path for path in folders if not any(shutil.which(name, path=path) for name in ("elegant", "tao"))]
     monkeypatch.setenv("PATH", os.pathsep.join(kept))
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """Two Dask workers on this machine."""
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
+    with LocalCluster(n_workers=2, threads_per_worker=2, **options) as running:
+        yield running

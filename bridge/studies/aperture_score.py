@@ -55,6 +55,8 @@ class MeanAperture:
     fans: tuple[tuple[float, int, float], ...] = _FANS
     vertical: float = _VERTICAL
     points: int = 12
+    turns: int = TURNS
+    """Of the thorough score."""
 
     def rays(self, period: Program) -> Rays:
         errors = gradient_errors(self.periods, _GRADIENT_ERRORS / max(self.beta_x, self.beta_y))
@@ -74,9 +76,9 @@ class MeanAperture:
         distances = typical * np.linspace(*_SPAN, self.points)
         return _mean(lengths_by_lifetime(rays, np.tile(distances, (len(rays.momenta), 1)), turns))
 
-    def thorough(self, period: Program, turns: int = TURNS) -> Scored:
+    def thorough(self, period: Program) -> Scored:
         """From the first loss on each ray."""
-        sizes = self.rays(period).reach(turns)
+        sizes = self.rays(period).reach(self.turns)
         return Scored(_mean(sizes), float(np.median(sizes)) + _TINY)
 
     def describe(self, first: float, now: float) -> str:
@@ -110,8 +112,8 @@ def score_with_errors(ring: Lattice, turns: int) -> float:
     start = periodic_modes(ring).vectors[0]
     if ring.periods < _FEWEST_PERIODS:
         ring = with_gradient_errors(ring)
-    score = MeanAperture(abs(start[0, 0]) ** 2, abs(start[2, 1]) ** 2, ring.periods)
-    return score.thorough(tracker_for(replace(ring, periods=1)).program, turns).score
+    score = MeanAperture(abs(start[0, 0]) ** 2, abs(start[2, 1]) ** 2, ring.periods, turns=turns)
+    return score.thorough(tracker_for(replace(ring, periods=1)).program).score
 
 
 def lengths_by_lifetime(rays: Rays, distances: Real, turns: int) -> Real:

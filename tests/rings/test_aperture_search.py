@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tomllib
 from dataclasses import replace
-from statistics import geometric_mean
 
 import numpy as np
 import pytest
@@ -84,14 +83,19 @@ def equal_cells(tmp_path):
     return cell_file(tmp_path, ("angle_deg = 3.75\n", ""), ("= 32", "= 16"), extra=ring)
 
 
-def test_a_short_search_gains_and_repeats(equal_cells):
+def test_a_short_search_gains(equal_cells):
     design = load_design(equal_cells)
-    wider = optimise_aperture(design, 4, evaluations=120, workers=2)
-    assert wider == optimise_aperture(design, 4, evaluations=120, workers=1)
+    wider = optimise_aperture(design, 4, evaluations=120, workers=1)
     assert ring_figures(wider)["peak_fields"]["sextupole"] <= 650
     assert wider.ring_optics.corrected() == approx(design.ring_optics.corrected(), abs=1e-8)
     before, after = (aperture_figures(each.lattice, in_pyat=False) for each in (design, wider))
     assert np.prod(list(after.values())) > 2 * np.prod(list(before.values()))
+
+
+@pytest.mark.long
+def test_the_result_does_not_depend_on_the_workers(equal_cells):
+    one, two = (optimise_aperture(load_design(equal_cells), 4, evaluations=120, workers=n) for n in (1, 2))
+    assert one == two
 
 
 @pytest.mark.long
@@ -121,12 +125,9 @@ def test_what_cannot_be_searched(tmp_path, equal_cells):
 @pytest.mark.long
 def test_the_command_doubles_the_aperture_of_a_plain_achromat(tmp_path):
     result = command("optimise", PLAIN, "-o", tmp_path / "a.toml", "--for", "aperture", "--evaluations", 1152)
-    assert "x, inwards" in result.stdout
-    before, after = (
-        aperture_figures(load_design(path).lattice, False) for path in (PLAIN, tmp_path / "a.toml")
-    )
-    # The search trades one ray for another, so it is their mean that must double.
-    assert geometric_mean(after[ray] / before[ray] for ray in before if ray != "y") > 2
+    row = next(row for row in result.stdout.splitlines() if row.startswith("x, inwards  "))
+    before, after = map(float, row.split()[-2:])
+    assert after > 2 * before
     assert load_design(tmp_path / "a.toml").ring_optics.emittance == approx(
         load_design(PLAIN).ring_optics.emittance
     )

@@ -61,3 +61,11 @@ def test_factors_that_do_not_fit_the_arc_are_refused(design):
         with_factors(design.ring, FACTORS[:3])
     with pytest.raises(InputError, match="two numbers for each cell"):
         with_factors(design.ring, (1.0, 1.1, 1.2, 1.3))
+
+
+@pytest.mark.filterwarnings("error::mathieu_bridge.PhysicsWarning")
+def test_a_ring_whose_sextupoles_lower_its_pole_tip_field_is_built_as_it_was_saved():
+    """Its peak is 0.95 T, and would be 1.00 T without them."""
+    machine = load_design(LATTICES / "machine-288m.toml")
+    held = replace(machine, limits=Limits(pole_tip=0.97))
+    assert held.lattice.line.elements == machine.lattice.line.elements

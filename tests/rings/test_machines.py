@@ -57,7 +57,7 @@ def test_the_front_leaves_out_a_ring_that_another_beats_in_both():
 
 def test_what_the_file_gives_is_never_varied():
     tunnel, _ = load_tunnel(SMALL)
-    (only,) = ladder(tunnel)
+    ((only,),) = ladder(tunnel)
     assert only == Choice(4, (0.4, 0.125), None)
     assert list(neighbours(tunnel, [(only, 0.2)], {only}, np.random.RandomState(1))) == []
 
@@ -65,11 +65,12 @@ def test_what_the_file_gives_is_never_varied():
 @pytest.mark.long
 def test_what_the_file_leaves_out_is_varied():
     tunnel = small_without("cells_per_arc", "fractional_tunes")
-    counts = [choice.cells for choice in ladder(tunnel)]
+    counts = [rung[0].cells for rung in ladder(tunnel)]
     assert counts == sorted(set(counts), reverse=True)
     assert counts[0] > 5 > counts[-1] == 3
     parent = Choice(5, (0.4, 0.1), (0.2, 0.28))
-    near = list(islice(neighbours(tunnel, [(parent, 0.0)], {parent}, np.random.RandomState(1)), 40))
+    parents = [(parent, 0.1), (parent, -0.1)]
+    near = list(islice(neighbours(tunnel, parents, {parent}, np.random.RandomState(1)), 40))
     assert len(set(near)) == 40
     assert {choice.cells for choice in near} == {4, 5, 6}
     assert len({choice.fractions for choice in near}) > 3
@@ -120,7 +121,7 @@ def test_the_shipped_machine_in_pyat():
     design = load_design("lattices/machine-288m.toml")
     ring = to_pyat(design).disable_6d(copy=True)
     assert ring.circumference == pytest.approx(288)
-    assert ring.radiation_parameters().emittances[0] < 45e-12
+    assert ring.radiation_parameters().emittances[0] < 30e-12
     assert ring.get_optics()[0].beta[0] < 6.6001
     assert min(design.magnets.gaps) >= 0.1
     peaks = ring_figures(design)["peak_fields"]
@@ -129,7 +130,7 @@ def test_the_shipped_machine_in_pyat():
 
 @pytest.mark.long
 def test_the_shipped_machine_keeps_its_aperture_on_other_seeds():
-    assert quick_apertures(load_design("lattices/machine-288m.toml"), range(501, 511), 1000).held >= 4e-3
+    assert quick_apertures(load_design("lattices/machine-288m.toml"), range(501, 511), 1000).held >= 5e-3
 
 
 class Stopped(Exception):
@@ -158,8 +159,8 @@ def test_a_search_goes_on_after_a_stop_and_its_result_holds_in_a_study(tmp_path)
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::mathieu_bridge.PhysicsWarning")
-def test_an_aperture_out_of_reach_gives_the_best_ring_and_says_so(tmp_path):
-    found = optimise_machine(SMALL, 60e-3, tmp_path / "best.toml")
+def test_on_a_cluster_an_aperture_out_of_reach_gives_the_best_ring_and_says_so(tmp_path, cluster):
+    found = optimise_machine(SMALL, 60e-3, tmp_path / "best.toml", scheduler=cluster.scheduler_address)
     assert found.summary.startswith("NOT REACHED")
     assert 3e-3 < found.apertures.x < 60e-3
     assert ring_figures(load_design(tmp_path / "best.toml"))["emittance"] == pytest.approx(found.emittance)

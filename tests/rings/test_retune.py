@@ -165,8 +165,8 @@ def test_the_errors_for_a_ring_without_periods_make_beta_beat_and_keep_the_tunes
 
 
 @pytest.mark.long
-def test_the_scan_writes_the_best_point(tmp_path):
-    words = "--scan", "--tunes", 15.25, 6.6, "--span", 0.1, "--points", 3, "--workers", 1
+def test_the_scan_on_a_cluster_writes_the_best_point(tmp_path, cluster):
+    words = f"--scan --tunes 15.25 6.6 --span 0.1 --points 3 --scheduler {cluster.scheduler_address}".split()
     output = command("retune", HOST, *words, "-o", tmp_path / "best.json").output
     rows = [line.split()[1:] for line in output.splitlines() if line.startswith("Qy ")]
     assert rows[-1] == ["6.5000", "-", "-", "-"]

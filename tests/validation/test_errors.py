@@ -178,15 +178,6 @@ def test_the_options_state_the_true_defaults():
     )
 
 
-@pytest.fixture
-def cluster(tmp_path):
-    from distributed import LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
-    with LocalCluster(n_workers=2, threads_per_worker=2, **options) as running:
-        yield running
-
-
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_same(study, cluster, tmp_path):

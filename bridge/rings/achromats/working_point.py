@@ -182,7 +182,8 @@ def _misses_of_layout(arc: Arc) -> dict[str, float]:
 def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
     """Whether a stored layout still gives the ring that the rest of the design asks for.
 
-    With cell factors the sextupoles do not count, since they are set afterwards.
+    Its multipoles are set afterwards, and with cell factors its sextupoles too. So it must keep the limits
+    with those or without them: a sextupole can also lower a pole-tip field.
     """
     try:
         misses = _misses_of_layout(arc)
@@ -194,7 +195,7 @@ def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
         arc_to_hold = with_arc_sextupoles(arc_to_hold, 0 * arc_sextupoles(arc))
     if arc.plan.fractional_tunes or least_squares.worst(misses) > 1e-7:
         return False
-    return not arc_to_hold.excesses(limits)
+    return not (arc_to_hold.excesses(limits) and arc.excesses(limits))
 
 
 def check_working_point(arc: Arc) -> None:

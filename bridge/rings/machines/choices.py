@@ -23,7 +23,10 @@ _FRACTIONS = (
     (0.7, 0.2),
 )
 """Working points that stand clear of the resonances up to the third order."""
-_TUNES_X = (0.3, 0.455)
+_HIGH_TUNE_X = 0.46
+"""Of a cell. With 7 to 9 cells it puts an arc's tune near a quarter or three quarters. At 0.43, an arc of 8
+comes near an integer, and keeps a third of the aperture or less."""
+_TUNES_X = (0.3, 0.475)
 _TUNES_Y = (0.065, 0.2)
 _MOST_DRAWS = 200
 
@@ -32,30 +35,30 @@ def _has_working_point(tunnel: Tunnel) -> bool:
     return "tunes" in tunnel.plan or "fractional_tunes" in tunnel.plan
 
 
-def ladder(tunnel: Tunnel) -> list[Choice]:
-    """From the most cells that fit the limits down to the fewest, each with tunes that cancel resonances."""
+def ladder(tunnel: Tunnel) -> list[list[Choice]]:
+    """From the most cells that fit the limits down to the fewest: the first choices for each number."""
     counts = [tunnel.plan.get("cells_per_arc") or most_cells(tunnel)]
     while "cells_per_arc" not in tunnel.plan and counts[-1] > _FEWEST_CELLS:
         counts.append(max(_FEWEST_CELLS, min(counts[-1] - 1, round(_RUNG * counts[-1]))))
     fractions = None if _has_working_point(tunnel) else USUAL_FRACTIONS
-    return [Choice(cells, tunnel.cell_tunes or _first_tunes(cells), fractions) for cells in counts]
+    return [[Choice(cells, tunes, fractions) for tunes in _first_tunes(tunnel, cells)] for cells in counts]
 
 
-def _first_tunes(cells: int) -> Pair:
-    """Where only a low tune x cancels, a higher one is the better start: the multipoles make up for it."""
+def _first_tunes(tunnel: Tunnel, cells: int) -> list[Pair]:
+    """Two starts: a high tune x, and that at which the cells' resonances cancel, but at least 0.4."""
+    if tunnel.cell_tunes:
+        return [tunnel.cell_tunes]
     x, y = cancelling_tunes(cells)[0]
-    return max(x, 0.4), y
+    return [(_HIGH_TUNE_X, y), (max(x, 0.4), y)]
 
 
 def _neighbour(tunnel: Tunnel, parent: Choice, lack: float, random: np.random.RandomState) -> Choice:
     """`lack` is the logarithm of the wanted aperture over the parent's."""
     cells, (x, y), fractions = parent
     if "cells_per_arc" not in tunnel.plan and random.uniform() < 0.25:
-        step = int(random.choice((-1, 1)))
-        x -= 0.2 * step / cells  # that keeps about the emittance
-        cells = max(_FEWEST_CELLS, cells + step)
-    # A higher tune x lowers the emittance, and needs stronger sextupoles.
-    x += random.uniform(-0.008, 0.008) - 0.06 * np.clip(lack, -0.3, 0.3)
+        cells = max(_FEWEST_CELLS, cells + (-1 if lack > 0 else 1))
+    # A higher tune x lowers the emittance, and in the end the aperture too.
+    x += random.uniform(-0.008, 0.008) - 0.03 * np.clip(lack, -0.3, 0.3)
     if random.uniform() < 0.6:
         y = random.uniform(*_TUNES_Y) if random.uniform() < 0.5 else random.randint(1, 3) / (2 * cells)
     if fractions and random.uniform() < 0.5:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,15 +24,18 @@ from .rating import LOST, Apertures, median_of, of_one_seed, setup_for
 from .trials import Choice, Task, Trial, fine_trial, rough_trial
 
 JUDGING_SEEDS = 10
-_FIRST_RUNGS = 4
-_ROUNDS = 3
+_FIRST_RUNGS = 3
+_ROUNDS = 2
 _A_ROUND = 6
 _PARENTS = 3
 _FINALISTS = 4
 _MOST_JUDGED = 2
 _RESERVE = 1.03
 """A ring is chosen among many, so on new seeds it has a little less than it was rated."""
-_GAIN_OF_FINE_SEARCH = 1.02
+_GAIN_OF_FINE_SEARCH = 1.05
+_PRICE_OF_LACK = 3.5
+_WORTH_OF_SURPLUS = 0.3
+"""In the ranking, 1 % too little aperture costs 3.5 % of emittance, and 1 % to spare saves 0.3 %."""
 
 
 class Memory(Protocol):
@@ -106,7 +109,7 @@ class MachineSearch:
 
         def cost(trial: Trial) -> float:
             lack = self._lack(trial)
-            return math.log(trial.emittance) + (3.5 if lack > 0 else 1.0) * lack
+            return math.log(trial.emittance) + (_PRICE_OF_LACK if lack > 0 else _WORTH_OF_SURPLUS) * lack
 
         return sorted(filter(None, self.trials.values()), key=cost)
 
@@ -115,13 +118,13 @@ class MachineSearch:
         self.trials.update(zip(choices, self._done(stage, dict(jobs)), strict=True))
 
     def _climb_down(self) -> None:
-        """Fewer and fewer cells, until a ring comes near the aperture."""
+        """Fewer and fewer cells, until a ring has the aperture."""
         rungs = ladder(self.task.tunnel)
-        self._try("numbers of cells", rungs[:_FIRST_RUNGS])
-        for first in range(_FIRST_RUNGS, len(rungs), 2):
-            if any(self._lack(trial) < 0.1 for trial in self._ranked()):
+        self._try("numbers of cells", list(chain(*rungs[:_FIRST_RUNGS])))
+        for rung in rungs[_FIRST_RUNGS:]:
+            if any(self._lack(trial) <= 0 for trial in self._ranked()):
                 break
-            self._try("fewer cells", rungs[first : first + 2])
+            self._try("fewer cells", rung)
         if not self._ranked():
             fill(self.task.tunnel)  # it names the limit that binds
             raise MatchError("No ring of this tunnel has enough multipoles to vary. Give it more magnets.")

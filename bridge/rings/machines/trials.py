@@ -23,6 +23,8 @@ from ..sextupoles.search import USUAL_SEXTUPOLE_ORDER
 from .rating import OFF_MOMENTUM_SHARE, Apertures, quick_apertures
 
 _ERROR_WEIGHT = 0.3
+_LARGE_FACTOR_CHANGE = 0.1
+"""The first step of the cell factors. Most cell tunes tried here leave the arc no cancellation to lose."""
 _FANS = ((0.0, 4, 1.0), (OFF_MOMENTUM, 2, OFF_MOMENTUM_SHARE))
 """With eight points on each ray, these fill two blocks of the tracker."""
 _FIRST_SEARCH_SEED = 1001
@@ -75,9 +77,12 @@ class Trial(NamedTuple):
 def _with_multipoles(task: Task, design: Design, effort: Effort) -> Design:
     assert design.ring_optics is not None
     curves = design.ring_optics.curves
-    knobs = knobs_of(design, USUAL_SEXTUPOLE_ORDER, 1.5 * task.aperture / math.sqrt(curves.beta_x[0]))
+    amplitude = 1.5 * task.aperture / math.sqrt(curves.beta_x[0])
+    knobs = knobs_of(design, USUAL_SEXTUPOLE_ORDER, amplitude, _LARGE_FACTOR_CHANGE)
     periods = knobs.period_with(knobs.start).periods
-    score = MeanAperture(curves.beta_x[0], curves.beta_y[0], periods, _FANS, vertical=0.6, points=8)
+    score = MeanAperture(
+        curves.beta_x[0], curves.beta_y[0], periods, _FANS, vertical=0.6, points=8, turns=effort.rating_turns
+    )
     first = score.thorough(knobs.trial(np.zeros(knobs.size)).period)
     search = ApertureSearch(knobs, score, first, effort.turns, generations_a_stage=effort.evaluations // 96)
     search.run(effort.evaluations, task.seed, InThisProcess(), silent)

@@ -32,6 +32,8 @@ _FIRST_KICK = 0.1
 """A multipole's first steps kick a particle at the aperture by this part of its own slope."""
 _FIRST_CHANGE = 0.1
 """The cells' sextupoles first change by this part of the strongest."""
+_FIRST_FACTOR_CHANGE = 0.01
+"""Unequal cells undo the cancellation of an arc's resonances. With 0.1, a search gains half as much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,18 +126,23 @@ def _cell_factors(plan: Achromat) -> Real:
     return np.ones((places if places > 1 else 0, 2))
 
 
-def _factor_steps(plan: Achromat) -> Real:
+def _factor_steps(plan: Achromat, size: float) -> Real:
     """They keep each sign's mean over the arc, and so the chromaticity: unit cells have equal optics."""
     from scipy.linalg import null_space
 
     if not _cell_factors(plan).size:
         return np.zeros((0, 0))
     cells_at_place = np.bincount(plan.cell_places)
-    return np.asarray(_FIRST_CHANGE * np.kron(null_space([cells_at_place]), np.eye(2)))
+    return np.asarray(size * np.kron(null_space([cells_at_place]), np.eye(2)))
 
 
-def knobs_of(design: Design, sextupole_order: int, amplitude: float) -> DesignKnobs:
-    """`amplitude` is the aperture that is hoped for, as x/√βx [√m]."""
+def knobs_of(
+    design: Design, sextupole_order: int, amplitude: float, factor_change: float = _FIRST_FACTOR_CHANGE
+) -> DesignKnobs:
+    """`amplitude` is the aperture that is hoped for, as x/√βx [√m].
+
+    `factor_change` is the first step of the cell factors.
+    """
     arc = built_achromat(design).arc if isinstance(design.ring, Achromat) else None
     cells = arc_sextupoles(arc) if arc else cell_sextupoles(design.cell, design.magnets)
     if not design.magnets:
@@ -147,7 +154,7 @@ def knobs_of(design: Design, sextupole_order: int, amplitude: float) -> DesignKn
         matching_steps = _matching_steps(arc, amplitude)
         matching = np.array([*given.sextupoles, *given.octupoles]) if given else 0 * matching_steps
         start = np.concatenate((cells, matching, _cell_factors(arc.plan).ravel()))
-        other_steps = [np.diag(matching_steps), _factor_steps(arc.plan)]
+        other_steps = [np.diag(matching_steps), _factor_steps(arc.plan, factor_change)]
         response = arc_response(with_arc_sextupoles(arc, cells))
     else:
         start = cells
