@@ -63,7 +63,7 @@ def test_the_ring_has_every_kind():
     assert {e.kind for e in random_ring(0).line.elements} == set(get_args(Kind)) - {"wiggler"}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1, 2))])
 @pytest.mark.parametrize("first", [*SUFFIXES, ".mat", ".m", ".repr", ".opa", ".lte"])
 def test_every_pair_of_formats(first, seed, tmp_path):
     """pyAT's view of the original is the reference. Every engine must repeat it after two conversions."""

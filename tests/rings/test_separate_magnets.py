@@ -82,7 +82,9 @@ def test_an_odd_count_with_plain_magnets():
         ({"count": 12, "gap": 0.1}, InputError, "do not fit into a cell"),
         ({"fields": ["d", "q"]}, InputError, "needs 3 from its start"),
         ({"fields": ["d", "x", "q"]}, InputError, "give some of d"),
-        ({"fields": ["dq", "q", "q"]}, MatchError, "more magnets or fields"),
+        pytest.param(
+            {"fields": ["dq", "q", "q"]}, MatchError, "more magnets or fields", marks=pytest.mark.long
+        ),
     ],
 )
 def test_what_cannot_be_made(options, error, words):

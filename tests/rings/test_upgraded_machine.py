@@ -211,7 +211,6 @@ def test_the_default_aperture_of_opa_is_no_false_failure(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.by_hand
 def test_uniform_magnets_keep_the_aperture_too(tmp_path):
     data = json.loads(command("upgrade", HOST, "-o", tmp_path, "--magnets", 6, "--json").stdout)
     new = at.load_lattice(tmp_path / "host_upgraded.json")
@@ -227,7 +226,6 @@ def test_the_result_does_not_depend_on_the_workers():
 @pytest.mark.filterwarnings("ignore::mathieu_bridge.ReadWarning")
 @pytest.mark.parametrize("name", ["sls2_dc12c", "max4_octupoles", "diamond2_M-H6BA-15-1-1"])
 @pytest.mark.long
-@pytest.mark.by_hand
 def test_real_rings(name, tmp_path):
     source = outside_rings() / f"{name}.opa"
     data = json.loads(command("upgrade", source, "-o", tmp_path, "--json").stdout)
