@@ -51,7 +51,7 @@ def field_limits(*names: str) -> Callable[[Command], Command]:
         for name in reversed(names):
             flag, text = _OPTIONS[name]
             decorated = click.option(flag, name, type=float, help=text)(decorated)
-        text = "A TOML file with [limits]. A field without a limit is held to the ring's own peak."
+        text = "A TOML file with [limits]. A field without a limit is held to the peak of what it replaces."
         return click.option("--limits", "limits_file", type=root.PATH, help=text)(decorated)
 
     return decorate

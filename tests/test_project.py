@@ -11,10 +11,12 @@ import zipfile
 
 import pytest
 
+from mathieu_bridge import read_lattice
 from mathieu_bridge.cellfile.messages import _keys, check
 from mathieu_bridge.cellfile.schema import CellFile
 from mathieu_bridge.cli import main
 from mathieu_bridge.design.published import as_markdown, published_numbers
+from mathieu_bridge.exporters import write_lattice
 from support import LATTICES, ROOT, command, madx
 
 PAGES = {
@@ -31,6 +33,8 @@ PUBLIC_MODULES = ("", ".design", ".rings", ".tracking", ".plots", ".exporters", 
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(LATTICES, tmp_path / "lattices")
     monkeypatch.chdir(tmp_path)
+    # The tutorial's real ring is not part of the project, so a small one stands in for it.
+    write_lattice(read_lattice(LATTICES / "steered.opa", energy=2.7e9), "sls.madx")
     namespace = {}
     for language, code in EXAMPLE.findall(PAGES[page]):
         if language == "sh":
