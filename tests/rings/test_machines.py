@@ -11,8 +11,8 @@ from mathieu_bridge.cellfile.loading import load_tunnel
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.rings import ring_figures
 from mathieu_bridge.rings.machines.choices import ladder, neighbours
-from mathieu_bridge.rings.machines.rating import Apertures, median_of, quick_apertures
-from mathieu_bridge.rings.machines.search import front_of
+from mathieu_bridge.rings.machines.rating import LOST, Apertures, median_of, quick_apertures
+from mathieu_bridge.rings.machines.search import Found, front_of
 from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
 from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
 from mathieu_bridge.validation.report.machine_store import MachineStore
@@ -98,9 +98,18 @@ def test_the_jobs_of_another_task_and_damaged_ones_are_done_again(tmp_path):
     ("found", "passed"), [((4, 2.8, 2.8, 1), True), ((3.9, 3, 3, 1), False), ((5, 2.7, 3, 1), False)]
 )
 def test_the_verdict_counts_the_aperture_off_momentum(found, passed):
-    best = BestMachine(None, 4e-11, 4e-3, Apertures(*np.multiply(found, 1.000001e-3)), [])
+    best = BestMachine(None, 4e-11, 4e-3, Apertures(*np.multiply(found, 1.000001e-3)), LOST, [])
     assert best.passed == passed
     assert best.summary.startswith("NOT REACHED") != passed
+
+
+def test_the_verdict_shows_a_loss_that_the_median_hides():
+    seeds = [(5, 4, 4, 3), (6, 3, 0, 3), (7, 5, 5, 2)]
+    found = Found(None, [Apertures(*np.multiply(seed, 1e-3)) for seed in seeds], [])
+    best = BestMachine(None, 4e-11, 4e-3, found.judged, found.least, [])
+    assert best.passed
+    assert "has ±6.00 mm in x, ±4.00 and ±4.00 mm" in best.summary
+    assert best.summary.endswith("is ±5.00, ±3.00, ±0.00 and 2.00 mm.")
 
 
 @pytest.mark.parametrize(
@@ -123,6 +132,8 @@ def test_the_shipped_machine_in_pyat():
     assert ring.circumference == pytest.approx(288)
     assert ring.radiation_parameters().emittances[0] < 30e-12
     assert ring.get_optics()[0].beta[0] < 6.6001
+    # Its tune x falls on both sides of δ = 0, and errors open a stop band at the integer.
+    assert all(0.05 < ring.get_tune(dp=delta)[0] < 0.3 for delta in (-0.03, 0.03))
     assert min(design.magnets.gaps) >= 0.1
     peaks = ring_figures(design)["peak_fields"]
     assert max(peaks["pole_tip"], peaks["weighted_pole_tip"]) <= 2.0

@@ -41,6 +41,8 @@ class BestMachine:
         The aperture that was asked for [m].
     apertures : tuple
         The medians `x`, `x_below`, `x_above` (at δ = ±3 %) and `y` [m], of ten new seeds in pyAT.
+    least : tuple
+        The smallest of each among those seeds. One near zero shows a resonance that the median hides.
     front : list
         The rings than which none had both a lower emittance and a wider aperture. Each has its `path`,
         `design`, `emittance`, and its `apertures` on the search's own seeds.
@@ -52,7 +54,7 @@ class BestMachine:
     --------
     >>> from mathieu_bridge import load_design
     >>> found = Apertures(4.1e-3, 3e-3, 3e-3, 2e-3)
-    >>> BestMachine(load_design("lattices/sls2.toml"), 4e-11, 4e-3, found, []).passed
+    >>> BestMachine(load_design("lattices/sls2.toml"), 4e-11, 4e-3, found, found, []).passed
     True
     """
 
@@ -60,6 +62,7 @@ class BestMachine:
     emittance: float
     wanted: float
     apertures: Apertures
+    least: Apertures
     front: list[FrontPoint] = field(repr=False)
 
     @property
@@ -70,12 +73,13 @@ class BestMachine:
     @property
     def summary(self) -> str:
         x, below, above, y = (1e3 * size for size in self.apertures)
+        least = "±{:.2f}, ±{:.2f}, ±{:.2f} and {:.2f}".format(*(1e3 * size for size in self.least))
         asked = f"±{1e3 * self.wanted:g} mm, with {OFF_MOMENTUM_SHARE:g} of it at delta = ±3 %,"
         verdict = f"{asked} is reached" if self.passed else f"NOT REACHED: {asked} was not found. The best is"
         return (
             f"{verdict} at {1e12 * self.emittance:.3g} pm. In pyAT, the median of {JUDGING_SEEDS} new seeds "
             f"with corrected errors has ±{x:.2f} mm in x, ±{below:.2f} and ±{above:.2f} mm at -3 % and +3 %, "
-            f"and {y:.2f} mm in y."
+            f"and {y:.2f} mm in y. The least that any of them has is {least} mm."
         )
 
     def _repr_html_(self) -> str:
@@ -136,7 +140,8 @@ def _write(found: Found, task: Task, output: Path) -> BestMachine:
         FrontPoint(path, each.design, each.emittance, each.apertures)
         for path, each in zip(paths, front, strict=True)
     ]
-    return BestMachine(found.best.design, found.best.emittance, task.aperture, found.judged, points)
+    best = found.best
+    return BestMachine(best.design, best.emittance, task.aperture, found.judged, found.least, points)
 
 
 def optimise_machine(

@@ -50,10 +50,18 @@ class Memory(Protocol):
 
 class Found(NamedTuple):
     best: Trial
-    judged: Apertures
-    """The median of its seeds in pyAT."""
+    seeds: list[Apertures]
+    """Of the best ring, in pyAT."""
     trials: list[Trial]
     """The latest of each choice."""
+
+    @property
+    def judged(self) -> Apertures:
+        return median_of(self.seeds)
+
+    @property
+    def least(self) -> Apertures:
+        return Apertures(*np.min(self.seeds, axis=0).tolist())
 
 
 def front_of(trials: Sequence[Trial]) -> list[Trial]:
@@ -146,10 +154,10 @@ class MachineSearch:
         fine = [trial for trial in self._ranked() if trial.is_fine]
         return sorted(fine, key=lambda trial: (max(0.0, self._lack(trial)), trial.emittance))
 
-    def _judge(self, trial: Trial) -> Apertures:
+    def _judge(self, trial: Trial) -> Found:
         seeds = range(1, JUDGING_SEEDS + 1)
         jobs = {f"seed {n} of {trial.choice}": partial(_judged_seed, trial.design, n) for n in seeds}
-        return median_of(self._done("new seeds in pyAT", dict(jobs)))
+        return Found(trial, self._done("new seeds in pyAT", dict(jobs)), self._ranked())
 
     def run(self) -> Found:
         random = np.random.RandomState(self.task.seed)
@@ -160,10 +168,9 @@ class MachineSearch:
         if self._lack(self._finalists()[0]) > 0:
             self._explore("one more round, as no ring has the aperture yet", random)
             self._refine()
-        judged = []
+        results = []
         for trial in self._finalists()[:_MOST_JUDGED]:
-            judged.append((trial, self._judge(trial)))
-            if judged[-1][1].held >= self.task.aperture or self._lack(trial) > 0.1:
+            results.append(self._judge(trial))
+            if results[-1].judged.held >= self.task.aperture or self._lack(trial) > 0.1:
                 break
-        best, apertures = max(judged, key=lambda pair: pair[1].held)
-        return Found(best, apertures, self._ranked())
+        return max(results, key=lambda found: found.judged.held)
