@@ -133,8 +133,7 @@ def compare(
     if current_ma is None:
         for key in ("fill", "lengthening"):
             root.refuse_if_given(key, "without --current-ma there is no scattering")
-    if all(map(root.is_cell_file, files)):
-        root.refuse_if_given("force", "nothing is lost in reading a cell file")
+    root.refuse_force_for_cell_files(*files)
     undulator = {}
     for key, option, unit in (("period", "period_mm", 1e-3), ("length", "length_m", 1), ("k", "k", 1)):
         if (value := options.pop(f"undulator_{option}")) is not None:

@@ -77,8 +77,7 @@ def survey(
         picture_format(plot)
     if against is None:
         root.refuse_if_given("against_segment", "it is for the ring of --against")
-    if all(root.is_cell_file(path) for path in filter(None, (file, against))):
-        root.refuse_if_given("force", "nothing is lost in reading a cell file")
+    root.refuse_force_for_cell_files(file, against or file)
     lattice = as_lattice(reading.lattice_or_design(file))
     require_whole(lattice.losses, force, "optics")
     other = None

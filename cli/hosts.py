@@ -70,6 +70,7 @@ def inspect(
     from mathieu_bridge import plots
     from mathieu_bridge.rings.hosts.inspection import headline, inspect_ring, tables
 
+    root.refuse_force_for_cell_files(host)
     found = inspect_ring(_read_host(host, reading, force))
     picture = printing.drawn(plot, plots.plot_unit_cells(found)) if plot else {}
     if as_json:

@@ -20,8 +20,7 @@ def _whole(file: Path, reading: root.Reading, force: bool) -> "Lattice | Design"
     from mathieu_bridge.lattice.losses import require_whole
     from mathieu_bridge.lattice.model import Lattice
 
-    if root.is_cell_file(file):
-        root.refuse_if_given("force", "nothing is lost in reading a cell file")
+    root.refuse_force_for_cell_files(file)
     source = reading.lattice_or_design(file)
     if isinstance(source, Lattice):
         require_whole(source.losses, force, "optics")

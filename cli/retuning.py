@@ -30,8 +30,8 @@ def _check_outputs(file: Path, output: Path, plot: Path | None, reading: root.Re
     from mathieu_bridge.support.files import check_replaceable, check_targets
 
     check_targets([output, *([plot] if plot else [])], [file, *reading.strengths])
+    root.refuse_force_for_cell_files(file)
     if root.is_cell_file(file):
-        root.refuse_if_given("force", "nothing is lost in reading a cell file")
         root.check_suffix(output, ".toml")
         check_replaceable(output, MARK)
     elif root.is_cell_file(output):

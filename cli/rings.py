@@ -36,6 +36,7 @@ def aperture(
     from mathieu_bridge import plots, validation
     from mathieu_bridge.studies.aperture_results import aperture_text
 
+    root.refuse_force_for_cell_files(file)
     with terminal.progress() as progress:
         found = validation.track_aperture(
             reading.lattice_or_design(file), turns, rays, maps=maps, force=force, progress=progress
@@ -92,6 +93,7 @@ def lifetime(
     from mathieu_bridge.plots.style import picture_format
     from mathieu_bridge.studies import lifetime_results
 
+    root.refuse_force_for_cell_files(file)
     if options["acceptance"] is not None:
         root.refuse_if_given("turns", "with --acceptance nothing is tracked")
     if plot:
@@ -188,6 +190,7 @@ def errors(
     from mathieu_bridge.rings import Errors
     from mathieu_bridge.studies import error_results
 
+    root.refuse_force_for_cell_files(file)
     if options["correct"] == "orbit":
         for key in ("monitor_noise_um", "monitor_gain_error", "monitor_roll_urad"):
             root.refuse_if_given(key, "a study of the orbit alone has monitors with offsets only")
@@ -200,6 +203,8 @@ def errors(
         chosen = given.over(
             loading.load_errors(table) if table else getattr(ring, "errors", None) or Errors()
         )
+        if not (chosen.systematic or chosen.random):
+            root.refuse_if_given("multipole_radius_mm", "[errors] gives no multipole errors")
         study = validation.study_errors(ring, output, seeds, chosen, progress=progress, **options)
     if as_json:
         terminal.print_json(study.as_dict())

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -62,6 +63,8 @@ class _Group(click.Group):
     """The headings of the help, each with the names of its commands."""
 
     def main(self, *arguments: Any, **options: Any) -> Any:
+        # Our matrices are small. On a busy machine, threads that wait for each other slow a search.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         with _system_errors_as_one_line():
             terminal.prepare_streams()
             return super().main(*arguments, **options)
@@ -184,6 +187,11 @@ def refuse_if_given(parameter: str, reason: str) -> None:
 def refuse_hamiltonian_without_pyat(formats: Iterable[Format]) -> None:
     if not any(entry.exporter == "pyat" for entry in formats):
         refuse_if_given("hamiltonian", "it chooses pyAT's pass methods, and no pyAT file is written")
+
+
+def refuse_force_for_cell_files(*paths: Path) -> None:
+    if all(map(is_cell_file, paths)):
+        refuse_if_given("force", "nothing is lost in reading a cell file")
 
 
 def refuse_all_with_json(as_json: bool) -> None:

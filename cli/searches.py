@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 from click.core import ParameterSource
 
+from mathieu_bridge.engines.formats import is_named_as_lattice
+from mathieu_bridge.support.errors import InputError
+
 from . import limit_options, printing, root, terminal
 
 if TYPE_CHECKING:
@@ -39,6 +42,10 @@ def _start(cell: Path, output: Path, plot: Path | None, command: str) -> "Design
     from mathieu_bridge.plots.style import picture_format
     from mathieu_bridge.support.files import check_replaceable, check_targets
 
+    if is_named_as_lattice(output):
+        raise InputError(
+            f"{output}: the result is a cell file, so name it .toml. `export` makes lattice files of it."
+        )
     check_targets([output], [cell])
     check_replaceable(output, f"mathieu-bridge {command}")
     if plot:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..design.limits import LIMIT_KEYS, Limits, excesses, magnets_peaks, warn_of_excess
 from ..design.magnet_search import blank_magnets, magnets_for
-from ..engines.formats import FORMATS
+from ..engines.formats import is_named_as_lattice
 from ..fourier.cell import Cell
 from ..imperfections.errors import Errors
 from ..lattice.convergence import SlicingError, automatic_slices
@@ -22,7 +22,7 @@ from ..physics.beam_parameters import warn_about
 from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
 from ..rings.design import Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
 from ..rings.plans import Achromat
-from ..rings.retuning.edited_targets import warn_if_redesigned
+from ..rings.retuning.edited_targets import retuned_if_edited, warn_if_redesigned
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning
 from ..support.files import PathLike
@@ -74,19 +74,23 @@ def load_design(
     if isinstance(path, Mapping):
         return _design(check(_plain(path)), "cell", slices, progress)
     path = Path(path)
-    if any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values()):
-        raise InputError(f"{path} is a lattice file, and a cell file (.toml) is needed here.")
-    tables = read_tables(path)
+    tables = _tables_of(path)
     try:
         return _design(check(tables), plain_name(path.stem), slices, progress)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
 
 
+def _tables_of(path: Path) -> dict[str, Any]:
+    if is_named_as_lattice(path):
+        raise InputError(f"{path} is a lattice file, and a cell file (.toml) is needed here.")
+    return read_tables(path)
+
+
 def load_tunnel(path: PathLike | Mapping[str, Any]) -> tuple[Tunnel, Errors]:
     """What a cell file gives of an achromat, with nothing searched for yet, and its errors."""
     is_table = isinstance(path, Mapping)
-    tables = _plain(path) if isinstance(path, Mapping) else read_tables(Path(path))
+    tables = _plain(path) if isinstance(path, Mapping) else _tables_of(Path(path))
     name = "cell" if isinstance(path, Mapping) else plain_name(Path(path).stem)
     try:
         file = check(tables)
@@ -154,6 +158,7 @@ def _with_layout(design: Design, table: schema.CellTable) -> Design:
             f"b has {len(design.cell.b)} harmonics, and m only one. A higher sextupole_order lowers its peak."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=4)
+    design = retuned_if_edited(design)
     built = as_built(design)
     warn_if_redesigned(design, built)
     has_scaled_ends = isinstance(built.ring, Achromat) and built.ring.layout and built.ring.layout.end_scales

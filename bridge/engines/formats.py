@@ -67,6 +67,10 @@ def format_named(key: str) -> Format:
     return entry
 
 
+def is_named_as_lattice(path: Path) -> bool:
+    return any(path.name.lower().endswith(entry.suffixes) for entry in FORMATS.values())
+
+
 def format_of(path: Path) -> Format:
     if path.name.lower().endswith(".report.json"):
         raise InputError(f"{path} is a report, not a lattice. Leave it out.")

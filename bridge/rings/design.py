@@ -181,10 +181,14 @@ def fit_the_cell(magnets: Magnets, cell: Cell) -> bool:
     )
 
 
-def built_achromat(design: Design) -> Built:
+def arc_of(design: Design) -> Arc:
+    """From the design's values as they stand, with no search."""
     assert isinstance(design.ring, Achromat)
-    arc = Arc(design.ring, design.cell, design.magnets, design.slices, design.method, design.name)
-    return build_achromat(arc, shaping(design))
+    return Arc(design.ring, design.cell, design.magnets, design.slices, design.method, design.name)
+
+
+def built_achromat(design: Design) -> Built:
+    return build_achromat(arc_of(design), shaping(design))
 
 
 def as_built(design: Design) -> Design:

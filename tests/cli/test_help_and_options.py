@@ -39,6 +39,11 @@ def test_the_help_has_whole_summaries_within_80_columns():
         (["validate", SLS2, OPA], "--tracking"),
         (["run", SLS2, "-o", "out", "--format", "opa"], "--tracking"),
         (["optics", SLS2], "--force"),
+        (["inspect", MAGNETS], "--force"),
+        (["aperture", MAGNETS], "--force"),
+        (["lifetime", MAGNETS, "--current-ma", 100], "--force"),
+        (["errors", MAGNETS, "-o", "out"], "--force"),
+        (["errors", LATTICES / "steered.opa", "-o", "out"], "--multipole-radius-mm 20"),
         (["twiss", SLS2, "-o", "a.tfs"], "--force"),
         (["export", MAGNETS, "-o", "out"], "--slices 64"),
         (["run", MAGNETS, "-o", "out"], "--slices 64"),
@@ -54,3 +59,17 @@ def test_an_option_that_does_not_apply_is_refused(words, option, tmp_path, monke
 def test_one_pyat_file_is_enough_for_the_hamiltonian(tmp_path):
     command("export", SLS2, "-o", tmp_path, "--format", "madx", "m", "--hamiltonian", "exact")
     assert "BndMPoleSymplectic4E2Pass" in (tmp_path / "sls2.m").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ([SLS2, "-o", "best.madx"], "the result is a cell file"),
+        ([MAGNETS, "-o", "best.json", "--for", "aperture"], "the result is a cell file"),
+        ([HOST, "-o", "best.toml", "--aperture-mm", 4], "is a lattice file"),
+    ],
+)
+def test_optimise_tells_cell_files_from_lattice_files(words, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cause in " ".join(command("optimise", *words, status=2).stderr.split())
+    assert list(tmp_path.iterdir()) == []

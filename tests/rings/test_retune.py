@@ -145,15 +145,37 @@ def test_a_refusal_names_its_cause_and_writes_nothing(words, cause, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.long
-def test_an_edit_of_the_tunes_warns_of_new_bends():
+def edited_tune(tune_x):
     tables = tomllib.loads(MAGNETS.read_text(encoding="utf-8"))
+    tables["achromat"]["tunes"][0] = tune_x
+    return tables
+
+
+def test_an_edit_of_the_tunes_keeps_the_iron():
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*retune.*")
-        load_design(tables)
-    tables["achromat"]["tunes"][0] = 55.63
+        warnings.filterwarnings("error", "The saved magnets")
+        saved = load_design(edited_tune(55.61))
+    with pytest.warns(PhysicsWarning, match=r"new currents.*moves by 1\.\d %"):
+        moved = load_design(edited_tune(55.63))
+    assert iron(moved.lattice) == iron(saved.lattice)
+    assert in_pyat(moved.lattice)[0] == approx((55.63, 16.27), abs=1e-3)
+
+
+@pytest.mark.long
+def test_an_edit_beyond_the_currents_warns_of_new_bends():
     with pytest.warns(PhysicsWarning, match=r"tunes 55\.61 and 16\.27.*bends are redesigned.*retune"):
-        load_design(tables)
+        assert load_design(edited_tune(55.8)).ring_optics.tune_x == approx(55.8)
+
+
+def test_a_family_can_be_named_as_it_is_printed():
+    host = read_lattice(HOST)
+    same_name = host.line.rebuilt(lambda e: [replace(e, name="s") if e.normal(2) else e])
+    ring = replace(host, line=same_name)
+    printed = [change.family for change in rings.retune(ring, chromaticity=(2, 2)).changes]
+    assert printed == ["s (1)", "s (2)", "s (3)", "s (4)"]
+    done = rings.retune(ring, chromaticity=(2, 2), chromatic_families="S (3),s (4)")
+    assert [change.family for change in done.changes] == printed[2:]
+    assert to_pyat(done.ring).disable_6d(copy=True).get_chrom()[:2] == approx((2, 2), abs=5e-3)
 
 
 def test_the_errors_for_a_ring_without_periods_make_beta_beat_and_keep_the_tunes():

@@ -84,7 +84,7 @@ def _searched(arc: Arc, shaping: Shaping) -> Arc:
     return fill(replace(tunnel, b=None) if shaping.objective else tunnel)
 
 
-def _has_the_parts_of_its_layout(arc: Arc) -> bool:
+def has_the_parts_of_its_layout(arc: Arc) -> bool:
     end_magnets = arc.magnets.count if arc.magnets else 0
     quadrupoles = len(arc.kinds) * arc.plan.quadrupoles
     return len(arc.layout.gaps) == quadrupoles and len(arc.layout.end_magnets) == end_magnets
@@ -94,7 +94,7 @@ def _with_layout(given: Arc, shaping: Shaping) -> Arc:
     """Without multipoles: as it is if its layout fits, else by the first and plainest means that succeeds."""
     arc = replace(given, plan=replace(given.plan, multipoles=None))
     layout = arc.plan.layout
-    if layout and _has_the_parts_of_its_layout(arc):
+    if layout and has_the_parts_of_its_layout(arc):
         arc.period()  # refuses monitors that do not fit the stored gaps, which no search should move for them
         if fits_as_it_is(given, shaping.limits):
             return arc

@@ -14,10 +14,9 @@ from ...lattice.slicing import cell_line
 from ...support.arrays import Real
 from ...support.errors import InputError, MatchError
 from ...support.text import some_of
-from ..achromats.arc import Arc
 from ..achromats.strengths import arc_sextupoles, cell_sextupoles, with_arc_sextupoles, with_cell_sextupoles
 from ..achromats.working_point import fits_as_it_is, with_betas
-from ..design import Design, as_built, equal_cells
+from ..design import Design, arc_of, as_built, equal_cells
 from ..plans import Achromat
 from .supplies import Supply, quantity_of
 
@@ -33,11 +32,6 @@ class _Strength(NamedTuple):
     is_straight: bool
 
 
-def _arc_of(design: Design) -> Arc:
-    assert isinstance(design.ring, Achromat)
-    return Arc(design.ring, design.cell, design.magnets, design.slices, design.method, design.name)
-
-
 def _is_straight(magnet: Magnet) -> bool:
     return not magnet.series[:, 0].any()
 
@@ -45,7 +39,7 @@ def _is_straight(magnet: Magnet) -> bool:
 def _gradients(design: Design) -> list[_Strength]:
     """An achromat has only those of its matching sections: any other would leak dispersion."""
     if isinstance(design.ring, Achromat):
-        arc = _arc_of(design)
+        arc = arc_of(design)
         names = [name.removeprefix(f"{design.name}_") for name in arc.quadrupole_names()]
         return [
             _Strength(Supply(names[place], quantity_of(1), k1), place, True)
@@ -65,7 +59,7 @@ def _with_gradients(design: Design, steps: dict[int, float]) -> Design:
         return tuple(value + steps.get(place, 0.0) for place, value in enumerate(values))
 
     if isinstance(design.ring, Achromat):
-        layout = _arc_of(design).layout
+        layout = arc_of(design).layout
         layout = replace(layout, gradients=added(layout.gradients))
         return replace(design, ring=replace(design.ring, layout=layout))
     if design.magnets:
@@ -81,7 +75,7 @@ def _sextupoles(design: Design) -> list[_Strength]:
         return [_Strength(Supply(f"m{n}", _HARMONIC, m), n, False) for n, m in enumerate(design.cell.m)]
     named = {f"m{n}": magnet for n, magnet in enumerate(design.magnets.half, 1)}
     if isinstance(design.ring, Achromat):
-        named |= {f"e{n}": magnet for n, magnet in enumerate(_arc_of(design).layout.end_magnets, 2)}
+        named |= {f"e{n}": magnet for n, magnet in enumerate(arc_of(design).layout.end_magnets, 2)}
     found = []
     place = 0
     for name, magnet in named.items():
@@ -92,7 +86,7 @@ def _sextupoles(design: Design) -> list[_Strength]:
 
 
 def _with_sextupoles(design: Design, steps: dict[int, float]) -> Design:
-    arc = _arc_of(design) if isinstance(design.ring, Achromat) else None
+    arc = arc_of(design) if isinstance(design.ring, Achromat) else None
     values = arc_sextupoles(arc) if arc else cell_sextupoles(design.cell, design.magnets)
     values = values + [steps.get(place, 0.0) for place in range(len(values))]
     if arc:
@@ -109,7 +103,7 @@ def _by_place(strengths: Sequence[_Strength], steps: Real) -> dict[int, float]:
 def period_of(design: Design) -> Lattice:
     """From the design's values as they stand, with no search."""
     if isinstance(design.ring, Achromat):
-        return _arc_of(design).period()
+        return arc_of(design).period()
     if design.magnets:
         line = magnets_line(design.magnets, design.name)
     else:
@@ -130,7 +124,7 @@ def _with_its_own_targets(design: Design) -> Design:
         fractional_tunes=None,
         chromaticity=(chromaticity_x, chromaticity_y),
     )
-    arc = _arc_of(replace(design, ring=plan))
+    arc = arc_of(replace(design, ring=plan))
     arc = with_betas(arc, arc.in_straights(optics.curves)[:, :2])
     if not fits_as_it_is(arc, design.limits):
         raise MatchError("With the new currents the achromat would not load as it stands. Move it less far.")
@@ -210,7 +204,8 @@ def _named(design: Design, strengths: list[_Strength], names: Sequence[str], kin
         if not found:
             raise InputError(
                 f"The design has no {kind} family {name!r} that can be retuned. "
-                f"It has: {some_of([label.name for label in labels], 30) or 'none'}."
+                f"It has: {some_of([label.name for label in labels], 30) or 'none'}. "
+                "In an exported lattice file, any magnet can be named."
             )
         chosen |= {label.name for label in found}
     return [each for each in strengths if each.supply.name in chosen]

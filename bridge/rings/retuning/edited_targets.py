@@ -1,15 +1,64 @@
-"""The warning for a saved achromat whose tunes or chromaticity were edited by hand."""
+"""A saved achromat whose tunes or chromaticity were edited by hand: new currents, or else a warning."""
 
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...support.errors import PhysicsWarning
-from ..design import Design
+from ..achromats.arc_search import BETA_FREEDOM
+from ..achromats.building import has_the_parts_of_its_layout
+from ..achromats.working_point import fits_as_it_is
+from ..design import Design, arc_of
 from ..plans import Achromat
 from .design_supplies import period_of
+from .new_currents import retune
+
+
+def _as_it_was_saved(given: Design) -> Design | None:
+    """The design that its magnets make, if only its tunes or its chromaticity ask for another."""
+    plan = given.ring
+    if not (isinstance(plan, Achromat) and plan.layout and plan.tunes):
+        return None
+    if not has_the_parts_of_its_layout(arc_of(given)) or fits_as_it_is(arc_of(given), given.limits):
+        return None
+    optics = lattice_optics(period_of(given))
+    own = replace(plan, tunes=(optics.tune_x, optics.tune_y), chromaticity=optics.corrected())
+    saved = replace(given, ring=own)
+    return saved if fits_as_it_is(arc_of(saved), given.limits) else None
+
+
+def retuned_if_edited(given: Design) -> Design:
+    """With the currents that meet its edited targets. Where none do, it is returned for a new search.
+
+    β in the straights may give way as far as it may in that search.
+    """
+    with suppress(ValueError):  # unstable, or out of the currents' reach
+        saved = _as_it_was_saved(given)
+        if saved is None:
+            return given
+        assert isinstance(given.ring, Achromat)
+        assert given.ring.tunes
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            done = retune(saved, given.ring.tunes, given.ring.chromaticity)
+        before, after = (
+            np.array([(each.beta_x, each.beta_y) for each in side])
+            for side in (done.straights_before, done.straights_after)
+        )
+        beta_change = np.abs(after / before - 1).max()
+        if beta_change <= BETA_FREEDOM:
+            message = (
+                "The saved magnets do not give the file's tunes or chromaticity, so they get new currents. "
+                f"Lengths and angles stay, and β in the straights moves by {100 * beta_change:.1f} %."
+            )
+            warnings.warn(message, PhysicsWarning, stacklevel=5)
+            return done.ring
+    return given
 
 
 def _iron(period: Lattice) -> tuple[list[float], list[float]]:
@@ -54,6 +103,6 @@ def warn_if_redesigned(given: Design, built: Design) -> None:
             return
         message = (
             f"The saved magnets give {saved}, which is not what the file asks for, so {changed}. "
-            "`mathieu-bridge retune` on the unedited file keeps them, and changes only the currents."
+            "`mathieu-bridge retune` on the unedited file tells how far the currents alone reach."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=5)

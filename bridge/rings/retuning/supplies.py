@@ -103,11 +103,20 @@ class LatticeSupplies:
 
 
 def _families(row: Sequence[Element], names: Sequence[str], order: int) -> list[Family]:
-    """Those named; by default those of the straight, upright magnets that are switched on."""
-    if names:
-        distinct = list(dict.fromkeys(row))
-        lower_case = dict.fromkeys(name.lower() for name in family_names(names))
-        return [Family(name, order, family_of(distinct, name, order)) for name in lower_case]
+    """Those named, also as a default one is printed; or else the default ones."""
+    usual = _default_families(row, order)
+    if not names:
+        return usual
+    numbered = {family.name.lower(): family for family in usual if family.name.endswith(")")}
+    distinct = list(dict.fromkeys(row))
+    lower_case = dict.fromkeys(name.lower() for name in family_names(names))
+    return [
+        numbered.get(name) or Family(name, order, family_of(distinct, name, order)) for name in lower_case
+    ]
+
+
+def _default_families(row: Sequence[Element], order: int) -> list[Family]:
+    """Of the straight, upright magnets that are switched on. Those that share a name are numbered."""
     found = own_families([e for e in row if e.normal(order) and abs(np.sin(2 * e.tilt)) < 0.1], (order,))
     uses = Counter(family.name for family in found)
     numbers: Counter[str] = Counter()
