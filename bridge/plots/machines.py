@@ -20,10 +20,10 @@ def plot_front(found: Found, wanted: float) -> Figure:
     for number, trial in enumerate(front, 1):
         place = 1e3 * trial.apertures.held, 1e12 * trial.emittance
         axis.annotate(str(number), place, xytext=(5, -11), textcoords="offset points", color=BLUE)
-    judged = 1e3 * found.judged.held, 1e12 * found.best.emittance
-    axis.plot(*judged, "*", color=ORANGE, ms=14, label="the result, on new seeds in pyAT")
+    result = 1e3 * found.median.held, 1e12 * found.best.emittance
+    axis.plot(*result, "*", color=ORANGE, ms=14, label="the result, on new seeds in pyAT")
     axis.axvline(1e3 * wanted, color=ORANGE, ls="--", lw=1)
-    axis.set(xlabel="aperture in x with corrected errors, at most that at ±3 % over 0.7 [mm]")
+    axis.set(xlabel="aperture kept with corrected errors: ±x, with 0.7 of it at ±3 % and 0.3 in y [mm]")
     axis.set(ylabel="emittance [pm]", yscale="log")
     axis.yaxis.set_major_formatter(LogFormatter())
     axis.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))

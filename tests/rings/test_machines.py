@@ -12,7 +12,7 @@ from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.rings import ring_figures
 from mathieu_bridge.rings.machines.choices import ladder, neighbours
 from mathieu_bridge.rings.machines.rating import LOST, Apertures, median_of, quick_apertures
-from mathieu_bridge.rings.machines.search import Found, front_of
+from mathieu_bridge.rings.machines.search import Found, best_of, front_of
 from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
 from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
 from mathieu_bridge.validation.report.machine_store import MachineStore
@@ -103,10 +103,16 @@ def test_the_verdict_counts_the_aperture_off_momentum(found, passed):
     assert best.summary.startswith("NOT REACHED") != passed
 
 
+def test_a_ring_that_reaches_the_aperture_beats_one_that_is_only_higher():
+    flat, high = (Found(None, [Apertures(*sizes)], []) for sizes in ((4.3, 3.2, 3.2, 1), (3.8, 3, 3, 2)))
+    assert best_of([flat, high], 4) is flat
+    assert best_of([flat, high], 5) is high
+
+
 def test_the_verdict_shows_a_loss_that_the_median_hides():
     seeds = [(5, 4, 4, 3), (6, 3, 0, 3), (7, 5, 5, 2)]
     found = Found(None, [Apertures(*np.multiply(seed, 1e-3)) for seed in seeds], [])
-    best = BestMachine(None, 4e-11, 4e-3, found.judged, found.least, [])
+    best = BestMachine(None, 4e-11, 4e-3, found.median, found.least, [])
     assert best.passed
     assert "has ±6.00 mm in x, ±4.00 and ±4.00 mm" in best.summary
     assert best.summary.endswith("is ±5.00, ±3.00, ±0.00 and 2.00 mm.")

@@ -67,8 +67,7 @@ class BestMachine:
 
     @property
     def passed(self) -> bool:
-        x, below, above, _ = self.apertures
-        return x >= self.wanted and min(below, above) >= OFF_MOMENTUM_SHARE * self.wanted
+        return self.apertures.reach(self.wanted)
 
     @property
     def summary(self) -> str:
@@ -92,7 +91,7 @@ def front_table(found: BestMachine) -> Table:
         optics = design.ring_optics
         assert optics is not None
         tunes = f"{optics.tune_x:.2f}, {optics.tune_y:.2f}"
-        sizes = (f"{1e3 * size:.2f}" for size in apertures)
+        sizes = (f"{1e3 * size:.2f}" for size in (*apertures, apertures.held))
         rows.append(
             (
                 path.name,
@@ -103,7 +102,7 @@ def front_table(found: BestMachine) -> Table:
             )
         )
     return Table(
-        ("on the search's seeds", "cells", "tunes", "pm", "±x [mm]", "at -3 %", "at +3 %", "y"), rows
+        ("search's seeds", "cells", "tunes", "pm", "±x [mm]", "at -3 %", "at +3 %", "y", "keeps ±"), rows
     )
 
 
@@ -141,7 +140,7 @@ def _write(found: Found, task: Task, output: Path) -> BestMachine:
         for path, each in zip(paths, front, strict=True)
     ]
     best = found.best
-    return BestMachine(best.design, best.emittance, task.aperture, found.judged, found.least, points)
+    return BestMachine(best.design, best.emittance, task.aperture, found.median, found.least, points)
 
 
 def optimise_machine(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...studies.judged_seed import apertures_in_pyat
+from ...studies.seed_in_pyat import apertures_in_pyat
 from ...support.errors import MatchError
 from ...support.progress import Progress
 from ..achromats.tunnel import fill
@@ -56,7 +56,7 @@ class Found(NamedTuple):
     """The latest of each choice."""
 
     @property
-    def judged(self) -> Apertures:
+    def median(self) -> Apertures:
         return median_of(self.seeds)
 
     @property
@@ -73,7 +73,12 @@ def front_of(trials: Sequence[Trial]) -> list[Trial]:
     return front
 
 
-def _judged_seed(design: Design, seed: int) -> Apertures:
+def best_of(results: Sequence[Found], wanted: float) -> Found:
+    """The widest of those that reach the aperture [m], or else of all."""
+    return max(results, key=lambda found: (found.median.reach(wanted), found.median.held))
+
+
+def _seed_in_pyat(design: Design, seed: int) -> Apertures:
     found = apertures_in_pyat(setup_for(design), seed)
     return LOST if found is None else of_one_seed(found)
 
@@ -154,9 +159,9 @@ class MachineSearch:
         fine = [trial for trial in self._ranked() if trial.is_fine]
         return sorted(fine, key=lambda trial: (max(0.0, self._lack(trial)), trial.emittance))
 
-    def _judge(self, trial: Trial) -> Found:
+    def _tracked_in_pyat(self, trial: Trial) -> Found:
         seeds = range(1, JUDGING_SEEDS + 1)
-        jobs = {f"seed {n} of {trial.choice}": partial(_judged_seed, trial.design, n) for n in seeds}
+        jobs = {f"seed {n} of {trial.choice}": partial(_seed_in_pyat, trial.design, n) for n in seeds}
         return Found(trial, self._done("new seeds in pyAT", dict(jobs)), self._ranked())
 
     def run(self) -> Found:
@@ -170,7 +175,7 @@ class MachineSearch:
             self._refine()
         results = []
         for trial in self._finalists()[:_MOST_JUDGED]:
-            results.append(self._judge(trial))
-            if results[-1].judged.held >= self.task.aperture or self._lack(trial) > 0.1:
+            results.append(self._tracked_in_pyat(trial))
+            if results[-1].median.held >= self.task.aperture or self._lack(trial) > 0.1:
                 break
-        return max(results, key=lambda found: found.judged.held)
+        return best_of(results, self.task.aperture)
