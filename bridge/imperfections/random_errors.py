@@ -117,11 +117,11 @@ def drawn_errors(row: Row, supports: Supports, errors: Errors, seed: int) -> Dra
     magnet_of = np.zeros(len(row.elements), dtype=int)
     for number, magnet in enumerate(supports.magnets):
         magnet_of[magnet.start : magnet.stop] = number
-    own = draw(count, 6)[magnet_of].T
+    for_alignment, for_fields = np.split(draw(count, 6)[magnet_of].T, 2)
     sizes = {"dx": errors.magnet_offset, "dy": errors.magnet_offset, "dpsi": errors.magnet_roll}
-    for (name, size), numbers in zip(sizes.items(), own, strict=False):
+    for (name, size), numbers in zip(sizes.items(), for_alignment, strict=True):
         shifts[Misalignment._fields.index(name)] += size * numbers
-    field_errors = own[3:] * np.array([[errors.dipole], [errors.gradient], [errors.sextupole]])
+    field_errors = for_fields * np.array([[errors.dipole], [errors.gradient], [errors.sextupole]])
     zeros = on_girders + errors.monitor_offset * draw(2, len(row.monitors))
     gains = 1 + errors.monitor_gain * draw(2, len(row.monitors))
     monitors = Monitors(

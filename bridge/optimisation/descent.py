@@ -40,8 +40,8 @@ def best_of(outcomes: Iterable[Outcome]) -> Outcome:
     return min(outcomes, key=lambda each: (0, each.merit) if each.feasible else (1, each.violation))
 
 
-def _as_columns(problem: Problem, rows: Real) -> tuple[Real, int]:
-    """The merit, the misses and the margins of each flat row side by side, and the number of misses."""
+def _as_columns(problem: Problem, rows: Real) -> tuple[Real, slice]:
+    """The merit, the misses and the margins of each flat row side by side, and the columns of the misses."""
     with np.errstate(all="ignore"):
         found = problem.evaluate(problem.named(rows))
     misses = np.column_stack(list(found.misses.values()))
@@ -49,7 +49,7 @@ def _as_columns(problem: Problem, rows: Real) -> tuple[Real, int]:
     broken = ~np.isfinite(columns).all(axis=1)
     columns[broken] = -_HOPELESS
     columns[broken, 0] = _HOPELESS
-    return columns, misses.shape[1]
+    return columns, slice(1, 1 + misses.shape[1])
 
 
 def minimise(problem: Problem, rounds: int = 250) -> Outcome:
@@ -59,9 +59,8 @@ def minimise(problem: Problem, rounds: int = 250) -> Outcome:
     free = problem.flat
     movable = free.lowest < free.highest
     size = int(movable.sum())
-    count = _as_columns(problem, free.start[None])[1]
-    misses = slice(1, 1 + count)
-    margins = slice(1 + count, None)
+    _, misses = _as_columns(problem, free.start[None])
+    margins = slice(misses.stop, None)
     visited: list[Outcome] = []
 
     def flat_rows(z: Real) -> Real:
@@ -107,11 +106,11 @@ def onto_targets(problem: Problem, exact_misses: Callable[[Point], Real]) -> Poi
     """
     free = problem.flat
     steps = np.vstack((np.zeros(len(free.start)), _STEP * np.diag(free.scale)))
-    rows, count = _as_columns(problem, free.start + steps)
+    rows, misses = _as_columns(problem, free.start + steps)
     slopes = (rows[1:] - rows[0]).T / _STEP
     # A variable on its bound stays there.
     movable = np.minimum(free.start - free.lowest, free.highest - free.start) > 1e-2 * free.scale
-    inverse = np.linalg.pinv(slopes[1 : 1 + count] * movable)
+    inverse = np.linalg.pinv(slopes[misses] * movable)
     x = best = free.start
     smallest = math.inf
     setbacks = 0

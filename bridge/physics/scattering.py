@@ -167,10 +167,11 @@ def touschek_rate(optics: Sampling, bunch: Bunch, acceptance: Real) -> float:
     tilted = optics.alpha * optics.dispersion + optics.beta * optics.slope
     local_variance = 1 / (1 / spread**2 + ((optics.dispersion**2 + tilted**2) / sizes).sum(axis=0))
     scale = 2 * (speed * bunch.gamma) ** 2
-    coldness = optics.beta**2 / sizes * (1 - local_variance * tilted**2 / sizes) / scale
+    # Piwinski's B1 is the sum of a term for x and one for y.
+    b1_terms = optics.beta**2 / sizes * (1 - local_variance * tilted**2 / sizes) / scale
     mixing = 2 * local_variance * (optics.beta * tilted / sizes).prod(axis=0) / scale
-    b1 = coldness.sum(axis=0)
-    b2 = np.hypot(coldness[0] - coldness[1], mixing)
+    b1 = b1_terms.sum(axis=0)
+    b2 = np.hypot(b1_terms[0] - b1_terms[1], mixing)
 
     lowest = (speed * acceptance) ** 2
     parts = [slice(first, first + _POINTS_AT_ONCE) for first in range(0, len(b1), _POINTS_AT_ONCE)]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Real
-from ..tracking.boundary import is_search_limit, survived_turns
+from ..tracking.boundary import is_search_limit
 from ..tracking.program import Program
 from ..tracking.tracker import Engine, Tracker
 from .aperture_figures import RAYS, TURNS, millimetres, standard_rays
@@ -18,9 +18,8 @@ from .rays import Rays
 OFF_MOMENTUM_SHARE = 8 / 9
 """Off momentum, so much of the share is asked for: 80 % where it is 90 % on momentum."""
 _WEIGHTS = np.array([OFF_MOMENTUM_SHARE if ray.delta else 1.0 for ray in RAYS.values()])
-_DENSE = np.linspace(0.42, 1.1, 35)
-"""Points along each ray, relative to the host's aperture."""
 _QUICK = np.linspace(0.6, 1.15, 12)
+"""Points along each ray, relative to the host's aperture."""
 _LEAST = 1e-5
 """[m]: a ray on which the host holds less is not counted."""
 
@@ -70,13 +69,6 @@ class ApertureChange(NamedTuple):
         return f"The dynamic aperture in x goes from {' to '.join(ends)} mm."
 
 
-def _without_holes(rays: Rays, host: Real) -> Real:
-    """How far out every point of a fine row survives [m]. A chaotic edge has holes that coarse steps miss."""
-    distances = np.outer(host, _DENSE)
-    held = survived_turns(rays.engine, rays.particles(distances), TURNS) == TURNS
-    return np.asarray((distances * np.cumprod(held, axis=1)).max(axis=1))
-
-
 @dataclass(frozen=True, eq=False)
 class KeptShare:
     """Scores a ring by the share of its host's aperture that it keeps on its worst ray."""
@@ -89,7 +81,8 @@ class KeptShare:
     @staticmethod
     def of(host: Engine, figures: Mapping[str, float], periods: int) -> "KeptShare":
         reach = np.array([figures[key] for key in RAYS])
-        return KeptShare(reach, np.minimum(reach, _without_holes(standard_rays(host), reach)), periods)
+        without_holes = standard_rays(host).reach_without_holes(reach, TURNS)
+        return KeptShare(reach, np.minimum(reach, without_holes), periods)
 
     def _rays(self, period: Program) -> Rays:
         return standard_rays(Tracker(period.repeated(self.periods), threads=1))
@@ -106,7 +99,7 @@ class KeptShare:
         share = math.inf
         for found, host in (
             (rays.reach(TURNS), self.host),
-            (_without_holes(rays, self.host), self.host_without_holes),
+            (rays.reach_without_holes(self.host, TURNS), self.host_without_holes),
         ):
             counted = host > _LEAST
             share = min(share, (found[counted] / (_WEIGHTS * host)[counted]).min(initial=math.inf))

@@ -14,6 +14,8 @@ _INSIDE = 0.05
 """pyAT tracks a point that lies so far inside the boundary, relative to its distance."""
 _MOST_RETREATS = 12
 _MOST_STEPS = 40
+_FINE_ROW = np.linspace(0.42, 1.1, 35)
+"""Points along a ray, relative to an estimate of its reach."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +44,14 @@ class Rays:
         """The distance to the last stable point of each ray, in units of its direction."""
         return last_stable(self.engine, self.particles, np.full(len(self.momenta), FARTHEST), turns)
 
+    def reach_without_holes(self, estimate: Real, turns: int) -> Real:
+        """How far out every point of a fine row survives. A chaotic edge has holes that `reach` can miss."""
+        distances = np.outer(estimate, _FINE_ROW)
+        held = survived_turns(self.engine, self.particles(distances), turns) == turns
+        return np.asarray((distances * np.cumprod(held, axis=1)).max(axis=1))
+
     def reach_near(self, estimate: Real, turns: int) -> Real:
-        """The same with few particles, for a slow engine: in 5 % steps from a fifth inside an estimate."""
+        """`reach` with few particles, for a slow engine: in 5 % steps from a fifth inside an estimate."""
         distances = 0.8 * np.maximum(estimate, 0.05 * estimate.max())
         held = np.zeros_like(distances)
         lost = np.full_like(distances, np.inf)

@@ -88,12 +88,12 @@ class Trade:
             raise errors[0]
         if not self._gainers():
             return min(self.seen, key=lambda each: each.emittance)
-        judged: list[Candidate] = []
+        tracked: list[Candidate] = []
 
         def first_that_pyat_holds(least_share: float) -> Candidate | None:
             for each in self._gainers():
-                if each.share >= least_share and each not in judged and len(judged) < 3:
-                    judged.append(each)
+                if each.share >= least_share and each not in tracked and len(tracked) < 3:
+                    tracked.append(each)
                     if self.is_kept_in_pyat(each):
                         return each
             return None

@@ -101,7 +101,7 @@ class Candidate:
     def _host_knobs(self) -> tuple[Knobs, list[Family]]:
         """Each may become as strong as the strongest that stays in the ring."""
         search = self.target.search
-        outside = search.opening.outside * search.host.periods
+        outside = search.cut_host.outside * search.host.periods
         knobs, families = family_knobs(search.host, own_families(outside), Limits())
         rows, room = knobs.limits
         return replace(knobs, limits=LinearLimits(rows, np.maximum(room, 0))), families

@@ -36,7 +36,7 @@ from ...support.progress import Progress
 from .floor import Floor, first_half
 from .host_motion import MOMENTA, Transit
 from .new_cell import NewCell, smoothed
-from .substitution import Opening
+from .substitution import CutHost
 from .unit_cells import UnitCell
 
 _MOST_BEAMS = 4
@@ -66,7 +66,7 @@ class CellSearch:
     host: Lattice
     before: LatticeOptics
     old: UnitCell
-    opening: Opening
+    cut_host: CutHost
     limits: Limits
     name: str
     chromaticity: Pair
@@ -139,7 +139,7 @@ class CellSearch:
 
     @cached_property
     def floor(self) -> Floor:
-        return Floor(self.old, self.opening, self.host.periods)
+        return Floor(self.old, self.cut_host, self.host.periods)
 
     @cached_property
     def _optics_in_straight(self) -> tuple[float, ...]:
@@ -255,7 +255,7 @@ class CellSearch:
             f"{self.old.count} unit cells of {self.host.name} replaced by:",
             *new.description,
         )
-        line = self.opening.filled(lines or new.line, gaps=new.gaps)
+        line = self.cut_host.filled(lines or new.line, gaps=new.gaps)
         return replace(self.host, line=Line(self.name, line.items), notes=notes)
 
     def fitted_to_ring(self, new: NewCell) -> NewCell:

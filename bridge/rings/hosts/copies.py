@@ -16,7 +16,7 @@ from ...lattice.separate_magnets import Magnet, Magnets, cosines, magnets_line, 
 from ...optimisation.linear_limits import LinearLimits
 from ...support.arrays import Real
 from ..sextupoles.knobs import Knobs, field_limits
-from .substitution import Opening
+from .substitution import CutHost
 
 _MOST_KINDS = 12
 """Where the copies differ in more ways, the rarer ones are taken as the nearest of the others."""
@@ -36,17 +36,17 @@ class Kinds(NamedTuple):
     """The copies, sorted by their sextupoles and octupoles."""
 
     places: list[Place]
-    """One for each span of the opening."""
+    """One for each span of the cut host."""
     rows: list[list[Element]]
     """The host's elements in the first copy of each kind."""
     is_symmetric: list[bool]
 
 
-def _old_rows(opening: Opening) -> list[list[Element]]:
+def _old_rows(cut_host: CutHost) -> list[list[Element]]:
     """Of a thin magnet between two copies that touch, each gets half."""
-    rows = [list(row) for row in opening.ranges]
-    for index, (start, _) in enumerate(opening.spans):
-        if (opening.spans[index - 1][1] - start) % opening.line.size == 0:
+    rows = [list(row) for row in cut_host.ranges]
+    for index, (start, _) in enumerate(cut_host.spans):
+        if (cut_host.spans[index - 1][1] - start) % cut_host.line.size == 0:
             count = next(count for count, e in enumerate(rows[index]) if e.length)
             halves = [replace(e, kn=tuple(k / 2 for k in e.kn)) for e in rows[index][:count]]
             rows[index][:count] = halves
@@ -61,8 +61,8 @@ def _multipole_moments(row: Sequence[Element]) -> Real:
     return np.array([[integrated(e, order) for e in row] @ waves for order in (2, 3)])
 
 
-def kinds_of(opening: Opening) -> Kinds:
-    rows = _old_rows(opening)
+def kinds_of(cut_host: CutHost) -> Kinds:
+    rows = _old_rows(cut_host)
     moments = np.array([_multipole_moments(row) for row in rows])
     moments /= np.abs(moments).max(axis=(0, 2), keepdims=True) + 1e-300
     mirror = (-1.0) ** np.arange(moments.shape[2])

@@ -16,7 +16,7 @@ from ...lattice.survey import floor_plan
 from ...optimisation.problem import Constraints
 from ...support.arrays import Complex, Real
 from .new_cell import NewCell
-from .substitution import Opening
+from .substitution import CutHost
 from .unit_cells import UnitCell
 
 
@@ -40,19 +40,19 @@ def _middle_of(row: Sequence[Element]) -> complex:
 @dataclass(frozen=True, eq=False)
 class Floor:
     old: UnitCell
-    opening: Opening
+    cut_host: CutHost
     periods: int
 
     @cached_property
     def _lever(self) -> float:
         """How far the ring moves on the floor at most, for each metre by which the cells' chords change."""
-        row = self.opening.line.elements
+        row = self.cut_host.line.elements
         plan = floor_plan(row * (self.periods + 1))
         chords = np.array(
             [
                 plan[end + turn * len(row)] - plan[start + turn * len(row)]
                 for turn in range(self.periods)
-                for start, end in self.opening.spans
+                for start, end in self.cut_host.spans
             ]
         )
         return float(np.abs(np.cumsum(chords / np.abs(chords))).max())

@@ -16,7 +16,7 @@ from ...tracking.orbits import closed_orbits
 from ...tracking.program import program_of
 from ...tracking.tracker import Tracker, tracker_for
 from .copies import Kinds
-from .substitution import Opening
+from .substitution import CutHost
 
 MOMENTA = np.array([-OFF_MOMENTUM, 0.0, OFF_MOMENTUM])
 _COUNTS = (40, 80, 40)
@@ -88,18 +88,18 @@ def _projection(vectors: Complex, sizes: Real) -> Complex:
     return np.asarray(np.column_stack((-px, x, -py, y)) / sizes[:, None])
 
 
-def host_motion(host: Lattice, opening: Opening, kinds: Kinds, aperture: dict[str, float]) -> HostMotion:
+def host_motion(host: Lattice, cut_host: CutHost, kinds: Kinds, aperture: dict[str, float]) -> HostMotion:
     """`aperture` holds the host's `aperture_figures`."""
     tracker = tracker_for(host)
     particles = _filling(tracker, aperture)
-    row = opening.line.elements
-    modes = periodic_modes(replace(host, line=opening.line))
+    row = cut_host.line.elements
+    modes = periodic_modes(replace(host, line=cut_host.line))
     vectors = modes.vectors[[0, *modes.steps.ends]]
     widths = np.array([(aperture["x_high"] + aperture["x_low"]) / 2, aperture["y"] or aperture["x_high"]])
     sizes = widths / np.abs(vectors[0, [0, 2], [0, 1]])
     cells = []
     for kind, old in enumerate(kinds.rows):
-        start, end = opening.spans[[place.kind for place in kinds.places].index(kind)]
+        start, end = cut_host.spans[[place.kind for place in kinds.places].index(kind)]
         entering = _passed(row[:start], host.energy, particles)
         projection = _projection(vectors[end % len(row)], sizes)
         cells.append(Transit(entering, _passed(old, host.energy, entering), projection))

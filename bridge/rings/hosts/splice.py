@@ -27,7 +27,7 @@ from . import retuning
 from .insert import Insert, fitted, mismatch
 from .selection import Between, Selection
 from .splice_problems import STRONG, UnsoundRingWarning, problems_of, pushed_magnets
-from .substitution import Opening, opened, thin_magnets_on_ends
+from .substitution import CutHost, cut_for_ranges, thin_magnets_on_ends
 
 _MATCHED = 1e-3
 
@@ -143,15 +143,15 @@ def _retuned(
     return lattice, changes
 
 
-def _opened(host: Lattice, before: LatticeOptics, selection: Selection) -> Opening:
+def _cut_for_selection(host: Lattice, before: LatticeOptics, selection: Selection) -> CutHost:
     """The host with the chosen ranges ready to be replaced."""
     if selection.unit_cell is not None:
         chosen = selection.part(host, before)
         assert chosen is not None
-        return opened(host.line, chosen._stretches, keeps=lambda e: False)
+        return cut_for_ranges(host.line, chosen._stretches, keeps=lambda e: False)
     first_range = host.line.elements[slice(*selection.named_spans(host)[0])]
     _check_replaceable(first_range)
-    return opened(
+    return cut_for_ranges(
         host.line, selection.named_stretches(host), lambda e: False, thin_magnets_on_ends(first_range)
     )
 
@@ -166,10 +166,10 @@ def _check_replaceable(old: Sequence[Element]) -> None:
         raise InputError("The range has a tilted bend, which flat cells cannot stand in for.")
 
 
-def _common_size(opening: Opening) -> tuple[float, float]:
+def _common_size(cut_host: CutHost) -> tuple[float, float]:
     """The length [m] and the angle [rad] of the ranges, which may differ only by rounding."""
     sizes = np.array(
-        [(math.fsum(e.length for e in old), math.fsum(e.angle for e in old)) for old in opening.ranges]
+        [(math.fsum(e.length for e in old), math.fsum(e.angle for e in old)) for old in cut_host.ranges]
     )
     for size in sizes:
         if not np.allclose(size, sizes[0], rtol=1e-4, atol=0):
@@ -245,9 +245,9 @@ def splice(
         before = lattice_optics(host)
     except UnstableError as error:
         raise UnstableError(f"The host has no optics to keep: {error}") from None
-    opening = _opened(host, before, selection)
-    named = opening if copy else _opened(host, before, replace(selection, only_named=True))
-    rests = opening.outside, named.outside
+    cut_host = _cut_for_selection(host, before, selection)
+    named = cut_host if copy else _cut_for_selection(host, before, replace(selection, only_named=True))
+    rests = cut_host.outside, named.outside
     insert = Insert(
         cell=design.cell,
         shape=rules.applied_to,
@@ -263,7 +263,7 @@ def splice(
         limits=design.limits,
         magnets=design.magnets,
     )
-    done = _splice(host, before, opening, insert, name or f"{plain_name(host.name)[:24]}_spliced")
+    done = _splice(host, before, cut_host, insert, name or f"{plain_name(host.name)[:24]}_spliced")
     for problem in done.problems:
         warnings.warn(problem, UnsoundRingWarning, stacklevel=2)
     if done.after.damped:
@@ -279,12 +279,12 @@ def splice(
     return done
 
 
-def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Insert, name: str) -> Spliced:
+def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Insert, name: str) -> Spliced:
     """Put cells of the same total length and angle into each range of the host."""
-    old = opening.ranges[0]
-    length, angle = _common_size(opening)
+    old = cut_host.ranges[0]
+    length, angle = _common_size(cut_host)
     count = insert.count or max(1, round(length / insert.cell.length))
-    check_size(count * len(opening.spans) * (2 * insert.slices + 1), "The spliced ring")
+    check_size(count * len(cut_host.spans) * (2 * insert.slices + 1), "The spliced ring")
     cell = replace(insert.cell, energy=host.energy, length=length / count, angle=angle / count)
     if insert.fit:
         cell = replace(insert.targets, tunes=None).met_by(fitted(insert, cell, old))
@@ -293,11 +293,11 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
     line, description, cell_peaks = insert.as_built(cell)
     notes = (
         *host.notes,
-        f"{len(opening.spans)} ranges of {host.name} replaced by {count} of:",
+        f"{len(cut_host.spans)} ranges of {host.name} replaced by {count} of:",
         *description,
     )
-    filled = replace(host, line=Line(name, opening.filled(line, count).items), notes=notes)
-    of_host = set(map(id, opening.line.elements))
+    filled = replace(host, line=Line(name, cut_host.filled(line, count).items), notes=notes)
+    of_host = set(map(id, cut_host.line.elements))
     ours = set(map(id, filled.line.elements)) - of_host
     try:
         lattice, changes = _retuned(filled, insert, line, before, ours)
@@ -306,8 +306,8 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
         raise UnstableError(
             f"The splice leaves the ring unstable. {error} Use --fit, or --match with quadrupole families."
         ) from None
-    cut_host = lattice_optics(replace(host, line=opening.line))
-    beat, survey = opening.side_effects(lattice.line, cut_host, after, host.periods)
+    host_optics = lattice_optics(replace(host, line=cut_host.line))
+    beat, survey = cut_host.side_effects(lattice.line, host_optics, after, host.periods)
     retuned = [e for e in lattice.line.elements if id(e) not in of_host and id(e) not in ours]
     peaks = [cell_peaks]
     if retuned:
@@ -316,11 +316,11 @@ def _splice(host: Lattice, before: LatticeOptics, opening: Opening, insert: Inse
     for message in () if problems else pushed_magnets(host.line.elements, retuned, STRONG):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
     other_kinds = ("monitor", "corrector", "cavity", "marker", "wiggler")
-    others = (e.name for e in opening.removed if e.kind in other_kinds)
+    others = (e.name for e in cut_host.removed if e.kind in other_kinds)
     return Spliced(
         lattice=rf.with_synchronous_phase(lattice, after.energy_loss),
         cell=cell,
-        ranges=len(opening.spans) * host.periods,
+        ranges=len(cut_host.spans) * host.periods,
         cells=count,
         before=before,
         after=after,

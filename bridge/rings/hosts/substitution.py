@@ -86,8 +86,8 @@ class _Fittings(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Opening:
-    """A host, cut so that each range is a whole number of elements. Make one with `opened`."""
+class CutHost:
+    """A host, cut so that each range is a whole number of elements. Make one with `cut_for_ranges`."""
 
     line: Line
     spans: list[Span]
@@ -226,12 +226,12 @@ def thin_magnets_on_ends(old: Sequence[Element]) -> tuple[int, int]:
     return sum(not is_inert(e) for e in head), sum(not is_inert(e) for e in tail)
 
 
-def opened(
+def cut_for_ranges(
     host: Line,
     stretches: Sequence[Stretch],
     keeps: Callable[[Element], bool],
     thin_on_ends: tuple[int, int] | None = None,
-) -> Opening:
+) -> CutHost:
     """The host, ready to have these stretches replaced.
 
     Each takes along so many thin magnets at its start and its end. With None it takes those that stand
@@ -257,4 +257,4 @@ def opened(
         elif spans and spans[-1][1] == earliest:
             first = earliest
         spans.append((first, last))
-    return Opening(line, spans, keeps)
+    return CutHost(line, spans, keeps)

@@ -16,7 +16,7 @@ from ...support.progress import Progress, silent
 from ...support.workers import executor
 from .cell_search import CellSearch
 from .selection import Between, Selection
-from .substitution import opened
+from .substitution import cut_for_ranges
 from .upgrade_limits import check_room, own_limits
 from .upgrade_search import Form, highest_emittance, keeping_the_aperture, without_regard_to_aperture
 from .upgraded import LostApertureWarning, NoUpgradeError, Upgraded
@@ -177,7 +177,7 @@ def upgrade(
         host=host,
         before=before,
         old=old,
-        opening=opened(host.line, old._stretches, _stays),
+        cut_host=cut_for_ranges(host.line, old._stretches, _stays),
         limits=own_limits(host, old, before, limits or Limits(), compaction_share),
         name=name or f"{plain_name(host.name)[:23]}_upgraded",
         chromaticity=before.corrected(host.hamiltonian or "exact"),

@@ -115,14 +115,14 @@ def _finished(
     search: CellSearch, new: NewCell, ring: Lattice, peaks: PeakFields, lowered: Callable[[Pair], Upgraded]
 ) -> Upgraded:
     """`lowered` gives the same upgrade with so much less chromaticity."""
-    opening = search.opening
+    cut_host = search.cut_host
     after = lattice_optics(ring)
-    cut_host = lattice_optics(replace(search.host, line=opening.line))
-    beat, survey = opening.side_effects(ring.line, cut_host, after, ring.periods)
-    higher = [e.name for e in opening.removed if any(e.kn[3:]) or any(e.ks)]
+    host_optics = lattice_optics(replace(search.host, line=cut_host.line))
+    beat, survey = cut_host.side_effects(ring.line, host_optics, after, ring.periods)
+    higher = [e.name for e in cut_host.removed if any(e.kn[3:]) or any(e.ks)]
     moves = (
         Move(e.name, e.kind, round(distance, 9))
-        for e, distance in opening.moves(new.gaps)
+        for e, distance in cut_host.moves(new.gaps)
         if abs(distance) > 1e-6
     )
     return Upgraded(
@@ -194,8 +194,8 @@ def _target_of(search: CellSearch) -> Target:
         raise InputError(
             f"{host.name!r} stores no particle, so it has no aperture to keep. Give --aperture-share 0."
         )
-    kinds = kinds_of(search.opening)
-    motion = host_motion(host, search.opening, kinds, aperture)
+    kinds = kinds_of(search.cut_host)
+    motion = host_motion(host, search.cut_host, kinds, aperture)
     return Target(search, kinds, motion, KeptShare.of(tracker_for(host), aperture, host.periods))
 
 
@@ -208,7 +208,7 @@ def keeping_the_aperture(
     host_in_pyat = cache(partial(aperture_figures, search.host, in_pyat=True))
 
     @cache
-    def judged(candidate: Candidate) -> ApertureChange:
+    def in_pyat(candidate: Candidate) -> ApertureChange:
         progress("tracking both rings in pyAT")
         return ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
 
@@ -223,7 +223,7 @@ def keeping_the_aperture(
 
     start = naming_the_binding_limit(first_cell, search.limits, _ADVICE, progress, NoUpgradeError)
     trade = Trade(
-        target, start, share, highest_emittance(search), lambda each: not judged(each).lost, pool, progress
+        target, start, share, highest_emittance(search), lambda each: not in_pyat(each).lost, pool, progress
     )
 
     def finished(candidate: Candidate) -> Upgraded:
@@ -233,7 +233,7 @@ def keeping_the_aperture(
         new = candidate.new._replace(magnets=candidate.copies.magnets_at(candidate.cell_settings))
         return replace(
             _finished(search, new, candidate.ring, candidate.peaks, lowered),
-            aperture=judged(candidate) if candidate.emittance <= trade.highest_emittance else None,
+            aperture=in_pyat(candidate) if candidate.emittance <= trade.highest_emittance else None,
             changes=candidate.changes,
             copies=_own_multipoles(candidate),
             trade=tuple(trade.points),
