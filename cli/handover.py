@@ -1,6 +1,7 @@
 """Commands for those who build a ring: the surveyor and the magnet engineer."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -78,6 +79,7 @@ def survey(
     if against is None:
         root.refuse_if_given("against_segment", "it is for the ring of --against")
     root.refuse_force_for_cell_files(file, against or file)
+    warnings.filterwarnings("ignore", ".*no beam energy is given; as in MAD-X")  # its floor needs none
     lattice = as_lattice(reading.lattice_or_design(file))
     require_whole(lattice.losses, force, "optics")
     other = None

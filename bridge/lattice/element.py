@@ -107,6 +107,8 @@ class Origin:
     """The class that a MAD-X element was derived from."""
     energy: float = 0.0
     """The beam energy [eV] at which it was read, where the definition has a field in tesla."""
+    assumed_energy: float = 0.0
+    """Of a lattice whose file gives no beam energy: the one that its code takes [eV]."""
 
 
 @dataclass(frozen=True, repr=False)

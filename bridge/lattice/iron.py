@@ -197,7 +197,29 @@ def _name(elements: Sequence[Element]) -> str:
     return f"{names[0]}..{names[-1]}"
 
 
-def _thick_iron(elements: Sequence[Element], is_endless: bool) -> Iron:
+def _are_halves(first: Element, second: Element) -> bool:
+    """Whether both have a length and the same fields, as where a marker cuts a slice."""
+    if not (first.length and second.length):
+        return False
+    same_dipole = math.isclose(first.angle / first.length, second.angle / second.length, rel_tol=1e-9)
+    others = ("kind", "kn", "ks", "tilt", "solenoid")
+    return same_dipole and all(getattr(first, key) == getattr(second, key) for key in others)
+
+
+def _rejoined(elements: Sequence[Element]) -> list[Element]:
+    """With each cut slice whole again, so that thin kicks are spread over it as over its uncut copies."""
+    row = [elements[0]]
+    for e in elements[1:]:
+        last = row[-1]
+        if _are_halves(last, e):
+            row[-1] = replace(last, length=last.length + e.length, angle=last.angle + e.angle, e2=e.e2)
+        else:
+            row.append(e)
+    return row
+
+
+def _thick_iron(slices: Sequence[Element], is_endless: bool) -> Iron:
+    elements = _rejoined(slices)
     thick = [e for e in elements if e.length]
     is_thick = np.array([e.length != 0 for e in elements])
     roll = max(thick, key=lambda e: abs(e.angle)).tilt
@@ -217,7 +239,7 @@ def _thick_iron(elements: Sequence[Element], is_endless: bool) -> Iron:
     differs = np.abs(np.diff(values, axis=0)) > 1e-8 * np.abs(values).max(axis=0)
     firsts = np.flatnonzero([True, *differs.any(axis=1)])
     return Iron(
-        name=_name(elements),
+        name=_name(slices),
         lengths=np.add.reduceat(lengths, firsts),
         fields=fields[firsts],
         peaks=np.concatenate(peaks),

@@ -224,3 +224,13 @@ def as_lattice(source: Lattice | HasLattice) -> Lattice:
         f"A Lattice or a Design is needed here, not a {type(source).__name__}. "
         "Get one from load_design, read_lattice or slice_cell."
     )
+
+
+def energy_notes(lattice: Lattice) -> list[str]:
+    """For a page of figures: a sentence if the lattice has an energy that nobody gave it."""
+    if not (lattice.origin and lattice.origin.assumed_energy == lattice.energy):
+        return []
+    return [
+        f"The file of {lattice.name} gives no beam energy, so its figures are for "
+        f"{lattice.energy / 1e9:.6g} GeV. Give the true one with --energy-gev."
+    ]

@@ -1,5 +1,6 @@
 """The stretches of a ring that hold no magnet."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,11 @@ class Space(NamedTuple):
 def _ends_a_space(e: Element) -> bool:
     """A bend without any field does not: files hold undulators that are open in that way."""
     return e.kind in _THICK_MAGNETS or bool(e.angle) or any(e.kn[1:]) or any(e.ks[1:])
+
+
+def straights_among(spaces: Iterable[Space], shortest: float) -> list[Space]:
+    """Those of at least this length [m], to the rounding of a file's numbers."""
+    return [space for space in spaces if space.length >= shortest - 1e-6]
 
 
 def free_spaces(lattice: Lattice) -> list[Space]:

@@ -18,16 +18,6 @@ def floor_plan(elements: Sequence[Element]) -> Complex:
     return np.concatenate(([0j], np.cumsum(chords)))
 
 
-def laid_over(points: Complex, targets: Complex) -> tuple[Complex, complex]:
-    """`points` of a floor plan, moved and turned to lie nearest to `targets` by least squares.
-
-    The turn comes with them, as a unit number. It is 1 for a single point.
-    """
-    centred = points - points.mean()
-    turn = complex(np.exp(1j * np.angle(np.vdot(centred, targets - targets.mean()))))
-    return centred * turn + targets.mean(), turn
-
-
 def placement(origin: Sequence[float], direction: Sequence[float]) -> Real:
     """The 4 × 4 matrix from the beam's (x, y, s) to the floor's (X, Y, Z).
 

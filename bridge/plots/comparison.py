@@ -1,16 +1,20 @@
 """Rings side by side: their optics, and their undulator's light."""
 
 import math
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..lattice.periodicity import running_integral
+from ..lattice.model import Lattice
+from ..lattice.periodicity import boundaries, running_integral
 from ..physics.undulator import USUAL_UNIT
 from ..rings.comparison.results import ComparedRing, Comparison
 from ..rings.comparison.text import BRIGHTNESS_UNIT, current_text
+from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from .optics import draw_optics, shown_part
 from .style import DASHES, GREY, SERIES, panels
@@ -18,16 +22,36 @@ from .style import DASHES, GREY, SERIES, panels
 _LEAST_ARC = math.radians(5)
 
 
-def _first_arc(ring: ComparedRing) -> float:
-    """The length [m] up to the centre of the first straight behind an arc, and at most one period."""
-    period, _ = shown_part(ring.lattice)
+def _arcs(lattice: Lattice, ring: ComparedRing) -> list[Pair]:
+    """From the start to the centre of each straight behind bends [m]. The first is at most one period."""
     centres = np.array([source.s for source in ring.sources])
-    angles = running_integral(ring.lattice.line.elements, 0)(centres)
-    return float(centres[np.abs(angles) > _LEAST_ARC].min(initial=period))
+    angles = np.abs(running_integral(lattice.line.elements, 0)(centres))
+    ends = centres[np.diff(angles, prepend=0) > _LEAST_ARC].tolist()
+    first = min([shown_part(ring.lattice)[0], *ends])
+    return [(0.0, first), *pairwise(ends)]
+
+
+def _first_arcs_that_differ(rings: Sequence[ComparedRing], lattices: Sequence[Lattice]) -> Sequence[Pair]:
+    """One for each ring. An upgrade may leave some arcs as they were."""
+
+    def strengths(lattice: Lattice, arc: Pair) -> Real:
+        """∫h² ds and ∫K1² ds."""
+        row = lattice.line.elements
+        inside = [e for e, s in zip(row, boundaries(row), strict=False) if e.length and arc[0] <= s < arc[1]]
+        return np.array(
+            [sum(e.angle**2 / e.length for e in inside), sum(e.normal(1) ** 2 * e.length for e in inside)]
+        )
+
+    in_order = list(zip(*map(_arcs, lattices, rings), strict=False))
+    for arcs in in_order:
+        first, *others = map(strengths, lattices, arcs)
+        if not all(np.allclose(each, first, rtol=1e-4, atol=0) for each in others):
+            return arcs
+    return in_order[0]
 
 
 def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
-    """The first arc of each ring with its magnets, on common scales of s, β and the dispersion.
+    """The first arc in which the rings differ, with its magnets, on common scales of s, β and the dispersion.
 
     Parameters
     ----------
@@ -47,15 +71,17 @@ def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
     """
     count = len(found.rings)
     figure, axes = panels(count, 1, (10, 2.7 * count), ax)
-    arcs = [_first_arc(ring) for ring in found.rings]
-    lengths = np.minimum(arcs, 2 * np.median(arcs)).tolist()  # or a racetrack would squeeze the others
+    lattices = [ring.lattice.whole() for ring in found.rings]
+    starts, ends = np.transpose(_first_arcs_that_differ(found.rings, lattices))
+    # A racetrack's arc would squeeze the others.
+    ends = np.minimum(ends, starts + 2 * np.median(ends - starts))
     twins: list[Any] = []
-    for axis, ring, length in zip(axes, found.rings, lengths, strict=True):
-        right, handles = draw_optics(axis, ring.lattice, (0.0, length), ring.label)
+    for axis, ring, lattice, start, end in zip(axes, found.rings, lattices, starts, ends, strict=True):
+        right, handles = draw_optics(axis, lattice, (start, end), ring.label)
         if not twins:
             right.legend(handles=handles, loc="upper center", ncols=6, fontsize=8)
         twins.append(right)
-        axis.set_xlim(0, max(lengths))
+        axis.set_xlim(starts.min(), ends.max())
     for group in (axes, twins):
         low, high = np.transpose([axis.get_ylim() for axis in group])
         for axis in group:
@@ -91,8 +117,15 @@ def plot_brightness(found: Comparison, ax: Any = None) -> Figure:
             style = {"color": SERIES[number], "ls": DASHES[number % len(DASHES)]}
             bright.loglog(light.photon_energy / 1e3, reached * light.brightness / USUAL_UNIT, **style)
             coherent.loglog(light.photon_energy / 1e3, reached * 100 * light.coherent_fraction, **style)
+    labels = [ring.label for ring in found.rings if ring.spectrum]
     legend = coherent.legend(
-        coherent.lines, [ring.label for ring in found.rings if ring.spectrum], fontsize=9
+        coherent.lines,
+        labels,
+        fontsize=8,
+        ncols=2,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        frameon=False,
     )
     for text in legend.get_texts():
         text.set_parse_math(False)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -26,10 +26,22 @@ _OUTLINES = {
 _FIELD_LABELS = ("$B$ [T]", "$B'$ [T/m]", "$B''/2$ [T/m²]", "$B'''/6$ [T/m³]")
 _SHOWN = 3.0
 """In pole radii."""
+_MOST_STARS = 60
+"""With more source points in an arc, those of the bends would hide the magnets, and are left out."""
+
+_View = Callable[[Real], tuple[Complex, Complex]]
+"""From s [m] to the orbit's points and directions on the floor."""
+
+
+class _Body(NamedTuple):
+    label: str
+    entrance: float
+    length: float
+    faces: Pair
 
 
 def _one_arc(found: Survey) -> Pair:
-    """From one straight's centre to the next behind a bend [m]; without straights, about 30°."""
+    """From one straight's centre to the next behind a bend [m]; without straights, whole bends for 30°."""
     length = found.lattice.length
     straights = found.sources[found.sources.KIND == "straight"]
     turn = abs(found.lattice.angle)
@@ -39,7 +51,8 @@ def _one_arc(found: Survey) -> Pair:
             return float(straights.S.iloc[0]), float(straights.S.iloc[bent[0]])
     if len(straights) or turn < math.radians(30):
         return 0.0, length
-    return 0.0, length * math.radians(30) / turn
+    is_beyond = found.table.ANGLE.cumsum().abs() >= math.radians(30) - 1e-9
+    return 0.0, float(found.table.S[is_beyond].min()) if is_beyond.any() else length
 
 
 def _label(iron: Iron, ring_angle: float) -> str:
@@ -61,8 +74,30 @@ def _outline(orbit: Complex, direction: Complex, half_width: float, faces: Pair)
     return np.concatenate((sides[0], sides[1][::-1]))
 
 
-def _seen_from_above(found: Survey, start: float, end: float) -> Callable[[Real], tuple[Complex, Complex]]:
-    """A function from s [m] to the orbit's points and directions, with the arc's chord as the real axis."""
+def _draw_outlines(ax: Any, bodies: list[_Body], span: Pair, seen: _View) -> None:
+    """Of what lies between these two positions [m]."""
+    start, end = span
+    shown = [each for each in bodies if each.entrance < end and each.entrance + each.length > start]
+    if not shown:
+        return
+    along = [
+        np.linspace(max(start, entrance), min(end, entrance + length), 2 + int(min(200, 4 * length)))
+        for _, entrance, length, _ in shown
+    ]
+    # Each call of `seen` walks the whole ring, so all points are asked for at once.
+    cuts = np.cumsum([len(s) for s in along])[:-1]
+    orbits, directions = (np.split(values, cuts) for values in seen(np.concatenate(along)))
+    unlabelled = set(_OUTLINES)
+    for body, orbit, direction in zip(shown, orbits, directions, strict=True):
+        colour, half_width = _OUTLINES[body.label]
+        outline = _outline(orbit, direction, half_width, body.faces)
+        label = body.label if body.label in unlabelled else None
+        ax.fill(outline.real, outline.imag, fc=(colour, 0.45), ec=colour, lw=0.9, label=label)
+        unlabelled.discard(body.label)
+
+
+def _seen_from_above(found: Survey, start: float, end: float) -> _View:
+    """With the arc's chord as the real axis."""
 
     def on_floor(s: Real) -> tuple[Complex, Complex]:
         frames = frames_at(found.lattice.line.elements, found._frames, s)[1]
@@ -106,23 +141,17 @@ def plot_survey(found: Survey, ax: Any = None) -> Figure:
     ax.plot(orbit.real, orbit.imag, color="black", lw=0.6)
     sources = found.sources[found.sources.S.between(start - 1e-6, end + 1e-6)]
     wigglers = sources[sources.KIND == "wiggler"]
-    bodies = [("wiggler", each.S - each.L / 2, each.L, (0.0, 0.0)) for each in wigglers.itertuples()]
+    bodies = [_Body("wiggler", each.S - each.L / 2, each.L, (0.0, 0.0)) for each in wigglers.itertuples()]
     for _, iron, places in kinds_of_iron(lattice.line.elements):
         length = 0.0 if iron.is_thin else iron.length
         for place in places:
             faces = iron.mirrored().faces if place.is_mirrored else iron.faces
             for turn in (0, lattice.length):
                 entrance = place.start + (iron.length - length) / 2 - turn
-                bodies.append((_label(iron, lattice.angle), entrance, length, faces))
-    unlabelled = set(_OUTLINES)
-    for label, entrance, length, faces in bodies:
-        if entrance < end and entrance + length > start:
-            colour, half_width = _OUTLINES[label]
-            s = np.linspace(max(start, entrance), min(end, entrance + length), 2 + int(min(200, 4 * length)))
-            outline = _outline(*seen(s), half_width, faces)
-            shown = label if label in unlabelled else None
-            ax.fill(outline.real, outline.imag, fc=(colour, 0.45), ec=colour, lw=0.9, label=shown)
-            unlabelled.discard(label)
+                bodies.append(_Body(_label(iron, lattice.angle), entrance, length, faces))
+    _draw_outlines(ax, bodies, (start, end), seen)
+    if len(sources) > _MOST_STARS:
+        sources = sources[sources.KIND != "bend"]
     points, _ = seen(sources.S.to_numpy(dtype=float))
     if len(points):
         ax.plot(points.real, points.imag, "*", color=RED, mec="black", mew=0.4, ms=8, label="source point")
@@ -198,7 +227,7 @@ def plot_magnet(sheets: MagnetSheets, name: str, ax: Any = None) -> Figure:
         margins = {"left": 0.2, "right": 0.97, "bottom": 0.17, "top": 0.97}
         figure, (ax,) = panels(1, 1, (3.1, 3.0), ax, gridspec_kw=margins)
     else:
-        figure, axes = panels(len(orders), 2, (8, 3.6), sharex="col")
+        figure, axes = panels(len(orders), 2, (8, max(3.6, 1.2 * len(orders))), sharex="col")
         grid = axes[0].get_gridspec()
         for unused in axes[::2]:
             unused.remove()

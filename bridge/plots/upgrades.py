@@ -50,6 +50,10 @@ def plot_upgrade(done: Upgraded, ax: Any = None) -> Figure:
         figure, axes = panels(2, 2, (12, 7), width_ratios=(3, 2))
         _draw_cell(axes[1], done, "before")
         _draw_cell(axes[3], done, "after")
+        highest_beta = max(axis.get_ylim()[1] for axis in axes[1::2])
+        for axis in axes[1::2]:
+            axis.set_ylim(0, highest_beta)
+            axis.locator_params("x", nbins=5)
         axes = axes[::2]
     else:
         figure, axes = panels(2, 1, (10, 7), ax)
@@ -86,6 +90,6 @@ def trade_figure(done: Upgraded) -> Figure:
         written = 1e12 * (done.after.emittance or 0), 100 * done.aperture.least_share
         axis.plot(*written, "*", color=RED, ms=14, label="written, in pyAT")
         axis.axhline(100 * done.aperture.share, color=GREY, ls="--", label="to keep")
-    axis.set(xlabel="emittance [pm]", ylabel="aperture kept [%]", ylim=(0, None))
+    axis.set(xlabel="emittance [pm]", ylabel="aperture kept [%]", ylim=(0, 10 + max(100, 100 * shares.max())))
     axis.legend(fontsize=8, loc="lower right")
     return figure

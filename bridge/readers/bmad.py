@@ -200,7 +200,8 @@ def read(file: LatticeFile) -> Lattice:
     with tao_with(file) as tao:
         found = list_lattice(tao)
         sets_energy = re.search(r"\[\s*(e_tot|p0c)\s*\]|\bbeam\b.*\b(energy|pc)\b", tao.code)
-    if not sets_energy and file.energy is None:
+    lacks_energy = not sets_energy and file.energy is None
+    if lacks_energy:
         message = f"{file.path}: no beam energy is given; as in Bmad, it is {found.energy / 1e9:.6g} GeV."
         warnings.warn(message, ReadWarning, stacklevel=2)
     particle = found.settings["parameter[particle]"].lower()
@@ -225,5 +226,9 @@ def read(file: LatticeFile) -> Lattice:
             *particle_loss(particle, CODE),
         ),
         hamiltonian=hamiltonian_of_exact_code(line),
-        origin=Origin(CODE, {name: value for name, value in found.settings.items() if name.startswith(kept)}),
+        origin=Origin(
+            CODE,
+            {name: value for name, value in found.settings.items() if name.startswith(kept)},
+            assumed_energy=found.energy if lacks_energy else 0.0,
+        ),
     )

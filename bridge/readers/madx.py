@@ -32,7 +32,8 @@ def read(file: LatticeFile) -> Lattice:
     if undefined:
         message = f"{file.path}: never set, so taken as 0 by MAD-X: {some_of(undefined, 8)}."
         warnings.warn(message, ReadWarning, stacklevel=2)
-    if not process.script.sets_energy and file.energy is None:
+    lacks_energy = not process.script.sets_energy and file.energy is None
+    if lacks_energy:
         warnings.warn(
             f"{file.path}: no beam energy is given; as in MAD-X, it is 1 GeV.", ReadWarning, stacklevel=2
         )
@@ -47,7 +48,11 @@ def read(file: LatticeFile) -> Lattice:
         beam["energy"] * 1e9,
         losses=of_elements + of_script + particle_loss(beam["particle"], CODE),
         hamiltonian=hamiltonian_of_exact_code(line),
-        origin=Origin(CODE, {key: beam[key] for key in ("particle", "mass", "charge")}),
+        origin=Origin(
+            CODE,
+            {key: beam[key] for key in ("particle", "mass", "charge")},
+            assumed_energy=beam["energy"] * 1e9 if lacks_energy else 0.0,
+        ),
     )
 
 

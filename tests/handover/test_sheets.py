@@ -71,6 +71,27 @@ def test_however_it_is_sliced_it_is_one_magnet(row):
     assert kinds(*row) == [approx(whole, nan_ok=True)]
 
 
+def test_a_marker_that_cuts_a_slice_makes_no_new_kind():
+    long, short = (replace(QUARTER, length=0.5 * share, angle=0.05 * share) for share in (0.9, 0.1))
+    (kind,) = kinds(thin(2), QUARTER, thin(9), GAP, thin(2), long, MARK, short, thin(9), GAP)
+    assert (kind["count"], kind["integrated_sextupole_t_per_m"]) == approx((2, 5.5 * BRHO))
+
+
+def test_a_note_says_where_touching_devices_count_as_one():
+    sextupole = Element("sd", "sextupole", 0.1, kn=(0, 0, 30.0))
+    for row, is_noted in (((sextupole, QUARTER, GAP), True), ((sextupole, GAP, QUARTER, GAP), False)):
+        notes = magnet_sheets(Lattice(Line("row", row), 3e9)).notes
+        assert any("several kinds that touch" in note for note in notes) == is_noted
+
+
+def test_the_page_says_that_an_energy_was_assumed(tmp_path):
+    file = tmp_path / "ring.madx"
+    file.write_text("b: sbend, l=1, angle=0.1; ring: sequence, l=2; b, at=1; endsequence;")
+    for energy in (None, 1e9):
+        page = write_sheets(magnet_sheets(read_lattice(file, energy=energy)), tmp_path)
+        assert ("gives no beam energy" in page.read_text(encoding="utf-8")) == (energy is None)
+
+
 def test_mirror_images_are_one_kind_and_another_strength_is_another():
     other = replace(QUARTER, name="c", angle=0.02)
     row = QUARTER, other, GAP, other, QUARTER, GAP, QUARTER, GAP, replace(QUARTER, angle=0.05001), GAP

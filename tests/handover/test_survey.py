@@ -143,6 +143,22 @@ def test_the_plot_has_a_bends_outline_to_scale():
     assert ax.get_aspect() == 1
 
 
+def test_the_plot_of_a_ring_without_straights_has_a_whole_bend():
+    half = (
+        Element("q", "quadrupole", 9.0, kn=(0, 0.01)),
+        Element("d", "drift", 0.5),
+        Element("b", "bend", 2.0, math.pi),
+    )
+    (ax,) = plot_survey(survey(Lattice(Line("racetrack", half), 1e9, 2))).axes
+    assert ax.get_title().endswith("from s = 0.000 to 11.500 m")
+
+
+def test_a_ring_that_turns_the_other_way_is_mirrored():
+    row = [replace(e, angle=-e.angle) for e in square(radius=2.01).line.elements]
+    shifts = survey(square(), against=Lattice(Line("mirrored", tuple(row)), 1e9)).shifts
+    assert shifts.ACROSS.tolist() == approx([-0.01] * 4)
+
+
 def test_the_command_writes_sources_and_json(tmp_path):
     files = "-o", tmp_path / "a.csv", "--sources", tmp_path / "sources.tfs"
     data = json.loads(command("survey", HOST, *files, "--against", HOST, "--json").stdout)

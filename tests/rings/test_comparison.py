@@ -17,7 +17,6 @@ from mathieu_bridge.exporters import to_madx
 from mathieu_bridge.physics.constants import ELECTRON_MASS
 from mathieu_bridge.physics.undulator import Electrons, brightest_light, harmonic_light
 from mathieu_bridge.rings import Undulator, compare_rings
-from mathieu_bridge.rings.comparison.sources import floor_shift
 from mathieu_bridge.validation import beam_lifetime, track_aperture
 from support import LATTICES, ROOT, SLS2, command, converged_pyat, fodo, needs, steerable
 
@@ -139,10 +138,19 @@ def test_the_floor_shift_is_that_of_madxs_survey(host):
     assert [ring.floor_shift for ring in found.rings] == approx([0, expected], abs=1e-8)
 
 
-def test_a_ring_may_start_at_another_straight():
-    points = np.array([0, 3, 4 + 2j, 1j])
-    assert floor_shift(points, 5 + np.exp(0.7j) * np.roll(points, 1)) == approx(0, abs=1e-12)
-    assert floor_shift(points, points[:3]) is None
+def test_the_shift_needs_neither_the_same_start_nor_undivided_straights(host):
+    row = host.whole().line.elements
+    half = next(e for e in row if e.name == "dstr")
+    longer = tuple(replace(e, length=2.25) if e.name == "dstr" else e for e in row)
+    piece = replace(half, length=2.2)
+    middle = Element("q", "quadrupole", 0.1, kn=(0, 1e-3))
+    divided = (middle, piece, *longer[1:-1], piece)
+    cut = len(row) // 3
+    rows = longer, divided, longer[cut:] + longer[:cut]
+    assert (row[0].name, row[-1].name) == ("dstr", "dstr")
+    found = compare_rings([Lattice(Line("ring", each), host.energy) for each in rows])
+    assert [len(ring.sources) for ring in found.rings] == [8, 9, 8]
+    assert [ring.floor_shift for ring in found.rings] == approx([0, 0, 0], abs=1e-9)
 
 
 @pytest.mark.long
@@ -163,6 +171,14 @@ def test_a_ring_without_straights_is_compared_and_says_so(host):
     cells = found.rings[1]
     assert (cells.sources, cells.floor_shift, cells.light) == ([], None, None)
     assert found.notes == ["cells has no straight of 2 m or more."]
+
+
+def test_the_optics_are_those_of_the_first_arc_that_differs(host):
+    period = host.line.elements
+    changed = tuple(replace(e, kn=(0, 1.01 * e.kn[1])) if e.name == "q3" else e for e in period)
+    other = Lattice(Line("other", (*period * 2, *changed, *period * 5)), host.energy)
+    axis = plots.plot_comparison(compare_rings([host, other])).axes[0]
+    assert axis.get_xlim() == approx((2 * host.line.length, 3 * host.line.length))
 
 
 def test_the_optics_share_their_scales(host):

@@ -56,14 +56,14 @@ def sheet_files(sheets: MagnetSheets, folder: Path) -> dict[Path, bytes]:
         "sheets.html",
         {},
         name=sheets.lattice.name,
-        summary=sheet_text.summary(sheets),
+        verdict=sheet_text.verdict(sheets),
         beam=sheet_text.beam_text(sheets),
         notes=sheets.notes,
         overview=sheet_text.overview(sheets),
         tolerances=sheet_text.tolerances(sheets.errors),
         kinds=kinds,
         headline=_headline(sheets),
-        strongest=max(kinds, key=lambda kind: kind["pole_field_t"]),
+        main=max(kinds, key=lambda kind: kind["count"] * kind["length_m"]),
     )
     return {page: text} | files
 

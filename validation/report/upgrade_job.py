@@ -133,8 +133,8 @@ def _with_current(
 
 
 def _headline(figures: Table) -> dict[str, str]:
-    """The first six of the key figures as "before → after", without those of minor rays and of the spread."""
-    rows = [row for row in figures.rows if "delta" not in row[0] and "spread" not in row[0]]
+    """The first six of the key figures as "before → after", without the rays off momentum."""
+    rows = [row for row in figures.rows if "delta" not in row[0]]
     rows.sort(key=lambda row: not row[0].startswith(("emittance", "Touschek")))
     headline = {}
     for label, *sides in rows[:6]:

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from ...lattice.losses import require_whole
-from ...lattice.model import HasLattice, Lattice, as_lattice
-from ...lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces
+from ...lattice.model import HasLattice, Lattice, as_lattice, energy_notes
+from ...lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
 from ...physics.scattering import Bunch
 from ...physics.undulator import Electrons, Undulator, brightest_light, first_harmonic, tuning_range
 from ...studies.aperture_figures import aperture_figures
@@ -21,11 +21,12 @@ from ...studies.saved_study import load_study
 from ...support.errors import InputError
 from ...support.files import PathLike
 from ...support.progress import Progress, silent
-from ...support.text import counted_noun
 from ..design import Design
+from ..handover.floor_survey import survey
+from ..handover.straight_shifts import largest_shift
 from ..summary import ring_figures
 from .results import NOMINAL_CURRENT, ComparedRing, Comparison
-from .sources import Source, centres_on_floor, floor_shift, sources_in
+from .sources import Source, sources_in
 
 Ring = Lattice | HasLattice
 Study = ErrorStudy | PathLike
@@ -141,7 +142,7 @@ def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:
     design = source if isinstance(source, Design) else None
     bunch = equilibrium_bunch(lattice, request.operation, request.force)
     spaces = free_spaces(lattice)
-    straights = [space for space in spaces if space.length >= request.shortest_straight - 1e-6]
+    straights = straights_among(spaces, request.shortest_straight)
     ring = ComparedRing(
         label=label,
         lattice=lattice,
@@ -164,17 +165,17 @@ def _tracked(ring: ComparedRing, request: _Request) -> ComparedRing:
     return ring
 
 
-def _shift_from(first: ComparedRing, ring: ComparedRing) -> float | None:
-    if ring is first:
-        return 0.0
-    fixed, moved = (
-        centres_on_floor(each.lattice, [Space(source.s, source.length) for source in each.sources])
-        for each in (first, ring)
+def _floor_shifts(rings: Sequence[ComparedRing], shortest_straight: float) -> list[float | None]:
+    """Of each ring from the first [m]."""
+    first, *others = (
+        survey(ring.lattice, shortest_straight=shortest_straight).sources if ring.sources else None
+        for ring in rings
     )
-    return floor_shift(fixed, moved)
+    return [0.0, *(None if first is None or each is None else largest_shift(each, first) for each in others)]
 
 
 def _notes(ring: ComparedRing, first: ComparedRing, request: _Request) -> Iterator[str]:
+    yield from energy_notes(ring.lattice)
     if not ring.sources:
         yield f"{ring.label} has no straight of {request.shortest_straight:g} m or more."
     elif ring.straight is None:
@@ -182,10 +183,7 @@ def _notes(ring: ComparedRing, first: ComparedRing, request: _Request) -> Iterat
     elif ring.light is None:
         yield f"In {ring.label}, no harmonic of the undulator reaches {request.photon_energy / 1e3:.4g} keV."
     if ring.sources and ring.floor_shift is None:
-        yield (
-            f"{ring.label} has {counted_noun(len(ring.sources), 'straight')} and {first.label} has "
-            f"{len(first.sources)}, so there is no shift on the floor."
-        )
+        yield f"{ring.label} and {first.label} differ in their number of straights, so no shift is given."
     if ring.lifetime:
         yield f"The momentum acceptance of {ring.label}: {' '.join(ring.lifetime.notes)}"
     if ring.study:
@@ -293,10 +291,11 @@ def compare_rings(
     for label, source in zip(labels, sources, strict=True):
         with _naming(label):
             plain.append(_one_ring(label, source, request))
+    shifts = _floor_shifts(plain, shortest_straight)
     compared = []
     for place, ring in enumerate(plain):  # the slow part comes once every ring has proved usable
         with _naming(ring.label):
             tracked = _tracked(ring, request)
-        compared.append(replace(tracked, floor_shift=_shift_from(plain[0], ring), study=placed.get(place)))
+        compared.append(replace(tracked, floor_shift=shifts[place], study=placed.get(place)))
     notes = [note for ring in compared for note in _notes(ring, compared[0], request)]
     return Comparison(compared, undulator, photon_energy, current, notes)

@@ -1,4 +1,4 @@
-"""A ring's straights: how they lie on the floor, and the beam in each."""
+"""The beam in each of a ring's straights."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,9 +11,7 @@ from ...lattice.matrix_optics import periodic_modes
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import boundaries
 from ...lattice.spaces import Space
-from ...lattice.survey import floor_plan, laid_over
 from ...physics.scattering import Bunch
-from ...support.arrays import Complex
 
 
 class Source(NamedTuple):
@@ -51,21 +49,3 @@ def sources_in(lattice: Lattice, straights: Sequence[Space], bunch: Bunch) -> li
     for straight, (x, px, y, py), z in zip(straights, rms.tolist(), vectors.tolist(), strict=True):
         sources.append(Source(*straight, x, y, px, py, abs(z[0][0]) ** 2, abs(z[2][1]) ** 2, z[0][2].real))
     return sources
-
-
-def centres_on_floor(lattice: Lattice, straights: Sequence[Space]) -> Complex:
-    """Z + iX [m] of each. A ring that bends to the left is mirrored, so that all turn the same way."""
-    row = lattice.line.elements * lattice.periods
-    centres = np.interp([straight.s for straight in straights], boundaries(row), floor_plan(row))
-    return np.asarray(centres if lattice.angle > 0 else centres.conj(), dtype=complex)
-
-
-def floor_shift(first: Complex, other: Complex) -> float | None:
-    """The largest distance [m] between two rings' points, after the shift and turn of least squares.
-
-    The rings may start at different straights. None unless both have equally many points, and some.
-    """
-    if len(first) != len(other) or not len(first):
-        return None
-    misfits = (np.abs(laid_over(np.roll(other, -start), first)[0] - first) for start in range(len(other)))
-    return float(min(misfits, key=np.linalg.norm).max())

@@ -163,7 +163,12 @@ def survey(
     }
     headers: dict[str, Any] = {"NAME": "SURVEY", "TYPE": "SURVEY", "SEQUENCE": lattice.name}
     headers |= {f"{key}0": value for key, value in zip(COORDINATES, origin + direction, strict=True)}
-    headers |= {"LENGTH": lattice.length, "CLOSURE": closure, "CLOSURE_ANGLE": closure_angle}
+    headers |= {
+        "LENGTH": lattice.length,
+        "ANGLE": lattice.angle,
+        "CLOSURE": closure,
+        "CLOSURE_ANGLE": closure_angle,
+    }
     sources.headers = headers | {"NAME": "SOURCES"}
     shifts = None
     if against is not None:
@@ -238,7 +243,7 @@ def straight_tables(found: Survey) -> list[tuple[str, Table]]:
         compared = sum(len(name.split("+")) for name in found.shifts.NAME)
         title = (
             f"Against the other ring after the best rigid fit, in mm, for {compared} of "
-            f"{len(straights)} straights:"
+            f"{len(straights)} straights{', with those in one line as one' * (compared > len(found.shifts))}:"
         )
         tables.append((title, Table(headings, [(name, *_fixed(each, 3)) for name, each in values])))
     return tables

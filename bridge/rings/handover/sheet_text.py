@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...imperfections.errors import Errors
+from ...lattice.model import energy_notes
 from ...support.tables import Table
 from ...support.text import counted_noun
 from .sheets import MagnetSheets
@@ -59,14 +60,21 @@ def _number(value: float, digits: int) -> str:
     return f"{value:.0f}" if abs(value) >= 10**digits - 1 else f"{value:.{digits}g}"
 
 
-def summary(sheets: MagnetSheets) -> str:
+def verdict(sheets: MagnetSheets) -> list[str]:
+    """The sentences that open the page."""
     table = sheets.table
-    return (
+    return [
         f"{sheets.lattice.name} has {counted_noun(table['count'].sum(), 'magnet')} of "
-        f"{counted_noun(len(table), 'kind')} at {sheets.lattice.energy / 1e9:.6g} GeV. The field on the pole "
-        f"radius of {1e3 * sheets.pole_radius:g} mm reaches {table.pole_field_t.max():.3g} T. At "
-        f"{1e3 * sheets.current:g} mA they radiate {table['count'] @ table.power_w / 1e3:.4g} kW."
-    )
+        f"{counted_noun(len(table), 'kind')} at {sheets.lattice.energy / 1e9:.6g} GeV.",
+        *energy_notes(sheets.lattice),
+        f"The field on the pole radius of {1e3 * sheets.pole_radius:g} mm reaches "
+        f"{table.pole_field_t.max():.3g} T.",
+        f"At {1e3 * sheets.current:g} mA they radiate {table['count'] @ table.power_w / 1e3:.4g} kW.",
+    ]
+
+
+def summary(sheets: MagnetSheets) -> str:
+    return " ".join(verdict(sheets))
 
 
 def beam_text(sheets: MagnetSheets) -> str:

@@ -254,6 +254,11 @@ def _notes(table: Any, kinds: Sequence[IronKind], lattice: Lattice, current: flo
         not table.thin.any()
     ):
         notes.append("The lattice has no gap at all, so each of its periods counts as one magnet.")
+    joined = [
+        kind.name for kind in kinds if len({row[i].kind for i in kind.places[0].indices if row[i].length}) > 1
+    ]
+    if joined:
+        notes.append(f"Elements of several kinds that touch count as one magnet: {some_of(joined)}.")
     higher = [kind.name for kind in kinds if kind.iron.fields[:, len(FIELD_COLUMNS) :].any()]
     if higher:
         notes.append(f"Orders above the octupole count only in the poles and their field: {some_of(higher)}.")

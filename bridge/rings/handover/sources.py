@@ -7,7 +7,7 @@ import numpy as np
 from ...lattice.iron import IronKind, kinds_of_iron
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries
-from ...lattice.spaces import SHORTEST_STRAIGHT, free_spaces
+from ...lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
 
 
 class Source(NamedTuple):
@@ -46,9 +46,7 @@ def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list
     """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
     period = lattice.line.length
     kinds = kinds_of_iron(lattice.line.elements)
-    sources = [
-        Source("straight", *space) for space in free_spaces(lattice) if space.length >= shortest - 1e-9
-    ]
+    sources = [Source("straight", *space) for space in straights_among(free_spaces(lattice), shortest)]
     for source in (*_wigglers(lattice), *_bends(lattice, kinds)):
         # A centre that rounding puts just before the ring's start belongs to the start.
         within = max(0.0, (source.s + 1e-7) % period - 1e-7)

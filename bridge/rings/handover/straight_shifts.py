@@ -1,11 +1,11 @@
 """How far each straight of one ring lies from its counterpart in another."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ...lattice.survey import laid_over
 from ...support.arrays import Complex
 from ...support.errors import InputError
 
@@ -46,12 +46,20 @@ def _plan(straights: Any) -> tuple[Complex, Complex]:
     return straights.Z.to_numpy() + 1j * straights.X.to_numpy(), np.exp(1j * straights.THETA.to_numpy())
 
 
+def _mirrored(straights: Any, start: Mapping[str, float]) -> Any:
+    """About the direction at the `start`: the sign of all bends is a file's convention."""
+    origin = start["Z0"] + 1j * start["X0"]
+    points = origin + np.conj(_plan(straights)[0] - origin) * np.exp(2j * start["THETA0"])
+    return straights.assign(Z=points.real, X=points.imag, THETA=2 * start["THETA0"] - straights.THETA)
+
+
 def _fitted(ours: Any, theirs: Any) -> tuple[Complex, Complex]:
     """Our `_plan`, moved and turned on the floor to lie nearest to theirs by least squares."""
     points, directions = _plan(ours)
     targets, target_directions = _plan(theirs)
-    fitted, turn = laid_over(points, targets)
-    return fitted, directions * turn if len(points) > 1 else target_directions
+    centred = points - points.mean()
+    turn = np.exp(1j * np.angle(np.vdot(centred, targets - targets.mean())))
+    return centred * turn + targets.mean(), directions * turn if len(points) > 1 else target_directions
 
 
 def _paired(ours: Any, theirs: Any, length: float, other_length: float) -> tuple[Any, Any]:
@@ -99,6 +107,8 @@ def straight_shifts(sources: Any, other_sources: Any) -> Any:
                 f"{table.headers['SEQUENCE']!r} has no straight to compare. If its straights are short, "
                 "lower --straight-m (in Python, shortest_straight)."
             )
+    if sources.headers["ANGLE"] * other_sources.headers["ANGLE"] < 0:
+        theirs = _mirrored(theirs, other_sources.headers)
     ours, theirs = _paired(ours, theirs, sources.headers["LENGTH"], other_sources.headers["LENGTH"])
     points, directions = _plan(ours)
     targets, target_directions = _plan(theirs)
@@ -118,3 +128,10 @@ def straight_shifts(sources: Any, other_sources: Any) -> Any:
         "TURN_FROM_START": np.angle(directions / target_directions),
     }
     return tfs.TfsDataFrame(columns, headers=sources.headers | {"NAME": "SHIFTS"})
+
+
+def largest_shift(sources: Any, other_sources: Any) -> float | None:
+    """Of a straight after the fit [m]. None unless both rings have equally many."""
+    if len(_whole_straights(sources)) != len(_whole_straights(other_sources)):
+        return None
+    return float(straight_shifts(sources, other_sources).SHIFT.max())

@@ -66,7 +66,7 @@ def key_figures(done: Upgraded, aperture: Mapping[str, Any], beams: Mapping[str,
         ("energy spread [%]", *(f"{100 * (ring.energy_spread or math.nan):.4g}" for ring in rings)),
         ("momentum compaction", *(f"{ring.momentum_compaction:.4g}" for ring in rings)),
         ("free length in a cell [m]", f"{done.old_gaps:.3g}", f"{done.new_gaps:.3g}"),
-        ("shift on the floor [mm]", "", f"{1e3 * done.survey_offset:.3g}"),
+        ("shift on the floor, start held [mm]", "", f"{1e3 * done.survey_offset:.3g}"),
         *(_current_rows(beams) if beams else []),
     ]
     return Table(("", *_SIDES), rows)
