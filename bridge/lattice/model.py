@@ -183,7 +183,7 @@ class Lattice:
         """Of all periods [m]."""
         return self.periods * self.line.length
 
-    @property
+    @cached_property
     def angle(self) -> float:
         """Horizontal bending of all periods [rad]."""
         return self.periods * math.fsum(e.angle * math.cos(e.tilt) for e in self.line.elements)

@@ -50,3 +50,10 @@ def test_the_linear_limits_of_the_aperture_search_bound_it():
         rising = sign * rows[:, 0] > 0
         most = sign * (room[rising] / np.abs(rows[rising, 0])).min()
         assert pole_field(np.array([[0.1, 5.0, most, 0.0]]), 2.4e9, 0.01) == approx(2.0, rel=5e-3)
+
+
+def test_the_aperture_search_counts_a_sextupole_three_times_in_the_weighted_field():
+    """Alone, it has 3 Bρ μ r² on the pole radius."""
+    limits = Limits(weighted_pole_tip=2.0)
+    rows, room = field_limits(np.zeros((1, 4)), np.ones((1, 1)), np.zeros((1, 1)), 2.4e9, limits)
+    assert (room / np.abs(rows[:, 0])).min() == approx(2.0 / (3 * 8.00554 * 0.01**2), rel=2e-3)

@@ -10,6 +10,8 @@ from scipy.constants import c, e
 
 from mathieu_bridge import Element
 from mathieu_bridge.exporters import to_madx, to_pyat
+from mathieu_bridge.studies.aperture_results import LocalAcceptance
+from mathieu_bridge.studies.lifetime import Operation, WithErrors, stored_beam
 from mathieu_bridge.validation import beam_lifetime
 from support import fodo, pyat_track, steerable
 
@@ -88,6 +90,13 @@ def test_damping_balances_excitation_and_scattering(beam, natural, madx_rates):
 def test_the_coupling_holds_at_every_current(beam):
     rows = beam.against_current
     assert np.divide(rows["emittance_y"], rows["emittance_x"]) == approx(COUPLING)
+
+
+@pytest.mark.parametrize(("own_y", "expected"), [(1e-13, COUPLING * 1e-9), (2e-10, 2e-10)])
+def test_a_seed_has_its_own_vertical_emittance_or_that_of_the_coupling(own_y, expected):
+    seed = WithErrors(LocalAcceptance([0.0], [-0.01], [0.01], ring().length), (1e-9, own_y))
+    how = Operation(current=CURRENT, coupling=COUPLING, ibs=False, voltage=VOLTAGE, harmonic=HARMONIC)
+    assert stored_beam(ring(), how, with_errors=seed).result.emittance_y == approx(expected, abs=0)
 
 
 def test_the_bunch_length_follows_the_energy_spread(beam, natural):

@@ -71,6 +71,8 @@ def test_the_rf_of_the_written_ring_gives_the_beam_its_energy(study, written):
     cavity.TimeLag = 0.0  # with no radiation, there is no energy to make up
     orbit = written.enable_6d(at.RFCavity, copy=True).find_orbit6()[0]
     assert orbit[4] == approx(figures["energy_offset"], rel=1e-3)
+    design_frequency = cavity.HarmNumber * at.constants.clight / written.circumference
+    assert figures["rf_shift"] == approx(cavity.Frequency / design_frequency - 1, rel=1e-3)
     assert figures["corrector_rms_x"] < study.seeds[0].steps["orbit and tunes"]["corrector_rms_x"]
 
 

@@ -154,7 +154,6 @@ def test_places_count_all_periods():
     assert places.centre_m[places.name == "qd"].tolist() == approx(2.25 + 4.2 * np.arange(10))
 
 
-@pytest.mark.long
 def test_the_beam_and_its_room_against_pyat():
     ring = fodo()
     optics = lattice_optics(ring)
@@ -169,6 +168,14 @@ def test_the_beam_and_its_room_against_pyat():
         room = np.sqrt(beta / twiss.beta[0]) * [0.01, 0.004] + 0.02 * np.abs(dispersion)
         ours = table.loc[name, ["size_x_m", "size_y_m", "room_x_m", "room_y_m"]].tolist()
         assert ours == approx([*size.max(axis=0), *room.max(axis=0)], rel=1e-3)
+
+
+def test_the_wigglers_power_is_that_of_the_data_booklet():
+    """P [kW] = 0.633 E² B² L I, in GeV, T, m and A."""
+    wiggler = Element("w", "wiggler", 2.0, period=0.05, curvature=1.5 / BRHO)
+    notes = magnet_sheets(Lattice(Line("row", (QUARTER, GAP, wiggler)), 3e9), current=0.5).notes
+    (note,) = (note for note in notes if note.startswith("The wigglers radiate"))
+    assert float(note.split()[3]) == approx(0.633 * 3**2 * 1.5**2 * 2.0 * 0.5, rel=1e-3)
 
 
 def test_a_pole_in_the_beams_way_is_noted():

@@ -80,7 +80,6 @@ def test_the_best_harmonic_is_taken_within_the_undulators_k():
     assert light.k[1] == approx(math.sqrt(6 / 1.01 - 2), rel=1e-3)
 
 
-@pytest.mark.long
 def test_the_sources_are_those_of_pyats_optics():
     """The spaces of this ring have dispersion and no waist, and the last runs up to the ring's end."""
     ring = fodo()

@@ -15,7 +15,8 @@ from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.rings import magnet_list, optimise_ring, ring_figures
 from mathieu_bridge.rings.achromats import building
 from mathieu_bridge.rings.achromats.arc_search import ArcSearch
-from mathieu_bridge.rings.achromats.tunnel import cancelling_tunes
+from mathieu_bridge.rings.achromats.tunnel import _with_rf, cancelling_tunes
+from mathieu_bridge.rings.design import arc_of
 from support import CASES, LATTICES, command
 
 pytestmark = pytest.mark.filterwarnings("ignore:To meet the ring's targets")
@@ -44,6 +45,21 @@ def check_in_madx(design, circumference, straight, beta, fractions, highest_jx=2
     figures = ring_figures(design)
     assert 0.9 <= figures["jx"] <= highest_jx
     assert min(-figures["rf_acceptance_low"], figures["rf_acceptance_high"]) >= 0.04
+
+
+def test_a_voltage_that_is_left_out_holds_four_per_cent_in_pyat():
+    """At this harmonic number, three times the energy loss would not."""
+    design = load_design(CASES / "unequal_straights.toml")
+    arc = arc_of(replace(design, ring=replace(design.ring, voltage=None, harmonic=5000)))
+    ring = to_pyat(replace(design, ring=_with_rf(arc).plan)).disable_6d(copy=True)
+    beam = ring.radiation_parameters()
+    q = ring.rf_voltage / beam.U0
+    shape = math.sqrt(q**2 - 1) - math.acos(1 / q)
+    height = math.sqrt(
+        2 * beam.U0 * shape / (math.pi * abs(beam.alphac) * ring.harmonic_number * ring.energy)
+    )
+    assert q > 3.3
+    assert 0.04 <= height < 0.05
 
 
 @pytest.mark.long
