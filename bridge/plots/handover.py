@@ -26,8 +26,6 @@ _OUTLINES = {
 _FIELD_LABELS = ("$B$ [T]", "$B'$ [T/m]", "$B''/2$ [T/m²]", "$B'''/6$ [T/m³]")
 _SHOWN = 3.0
 """In pole radii."""
-_MOST_STARS = 60
-"""With more source points in an arc, those of the bends would hide the magnets, and are left out."""
 
 _View = Callable[[Real], tuple[Complex, Complex]]
 """From s [m] to the orbit's points and directions on the floor."""
@@ -81,7 +79,7 @@ def _draw_outlines(ax: Any, bodies: list[_Body], span: Pair, seen: _View) -> Non
     if not shown:
         return
     along = [
-        np.linspace(max(start, entrance), min(end, entrance + length), 2 + int(min(200, 4 * length)))
+        np.linspace(max(start, entrance), min(end, entrance + length), 2 + int(min(200, 12 * length)))
         for _, entrance, length, _ in shown
     ]
     # Each call of `seen` walks the whole ring, so all points are asked for at once.
@@ -150,8 +148,6 @@ def plot_survey(found: Survey, ax: Any = None) -> Figure:
                 entrance = place.start + (iron.length - length) / 2 - turn
                 bodies.append(_Body(_label(iron, lattice.angle), entrance, length, faces))
     _draw_outlines(ax, bodies, (start, end), seen)
-    if len(sources) > _MOST_STARS:
-        sources = sources[sources.KIND != "bend"]
     points, _ = seen(sources.S.to_numpy(dtype=float))
     if len(points):
         ax.plot(points.real, points.imag, "*", color=RED, mec="black", mew=0.4, ms=8, label="source point")
