@@ -21,7 +21,7 @@ from ..support.progress import Progress, silent
 from .achromats.arc import Arc
 from .achromats.arc_search import ArcSearch, Freedom, Goal
 from .achromats.building import tunnel_of
-from .achromats.tunnel import fill
+from .achromats.tunnel import Tunnel, fill, first_ring, most_cells
 from .achromats.working_point import at_tunes, cell_tunes_of, ring_tunes_of, with_what_gave_way
 from .design import Design, built_achromat, design_of
 from .plans import Achromat
@@ -176,6 +176,31 @@ def optimise_design(
     return replace(design, cell=cell, slices=slices, method="compensated", keep=(), magnets=magnets)
 
 
+def _ring_of_magnets(tunnel: Tunnel) -> Arc:
+    """From the template's cells; or, if these are too crowded for magnets, from the bare tunnel.
+
+    By shaping its bends, a smooth ring can hold more cells than the first guess for its limits allows.
+    """
+    cells = tunnel.plan["cells_per_arc"]
+    plan = {key: value for key, value in tunnel.plan.items() if key != "cells_per_arc"}
+    bare = replace(tunnel, plan=plan, cell_tunes=None, b=None, k=None, sextupole_order=None)
+    try:
+        is_crowded = tunnel.length is None and most_cells(bare) < cells
+    except InputError:  # no limit fixes the number of cells
+        is_crowded = False
+    if not is_crowded:
+        return fill(tunnel)
+    with suppress(InfeasibleError):
+        return first_ring(tunnel)
+    found = fill(bare)
+    message = (
+        f"No magnets within the limits were found for the template's {cells} cells in an arc. The ring is "
+        f"designed anew for its tunnel, with {found.plan.cells_per_arc}."
+    )
+    warnings.warn(message, PhysicsWarning, stacklevel=3)
+    return found
+
+
 def separate_magnets(
     design: Design,
     count: int = 4,
@@ -189,7 +214,7 @@ def separate_magnets(
 
     They have the cell's length, angle, tunes and chromaticity, and the lowest emittance within the limits. An
     achromat keeps its tunnel and its fractional tunes; its cells and matching sections share the length anew.
-    A warning says if the integer part of a given tune moves.
+    A warning says if the integer part of a given tune moves, or if the magnets need fewer cells.
 
     Parameters
     ----------
@@ -238,7 +263,7 @@ def separate_magnets(
             plan["straight"] = arc.straight
         tunnel = replace(tunnel, length=None)
     tunnel = replace(tunnel, plan=plan, cell_tunes=cell_tunes_of(arc), magnets=kinds, progress=progress)
-    found = fill(tunnel)
+    found = _ring_of_magnets(tunnel)
     given = arc.plan.tunes
     if given and found.plan.tunes and math.dist(given, found.plan.tunes) > 0.5:
         message = (

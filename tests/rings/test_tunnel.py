@@ -12,7 +12,7 @@ from pytest import approx
 
 from mathieu_bridge import InputError, MatchError, PhysicsWarning, load_design, save_design
 from mathieu_bridge.exporters import to_madx, to_pyat
-from mathieu_bridge.rings import magnet_list, optimise_ring, ring_figures
+from mathieu_bridge.rings import magnet_list, optimise_ring, ring_figures, separate_magnets
 from mathieu_bridge.rings.achromats import building
 from mathieu_bridge.rings.achromats.arc_search import ArcSearch
 from mathieu_bridge.rings.achromats.tunnel import _with_rf, cancelling_tunes
@@ -175,6 +175,14 @@ def test_a_neighbouring_number_of_cells_wins_where_the_first_guess_is_poor():
     design = load_design(tunnel(2.5, 20, 320, 6, [8, 2.5]))
     check_in_madx(design, 320, 6, (8, 2.5), (0.2, 0.28))
     assert design.ring_optics.emittance < 55e-12
+
+
+@pytest.mark.long
+def test_magnets_get_fewer_cells_where_the_smooth_ring_is_too_crowded_for_them():
+    smooth = load_design(tunnel(2.5, 20, 320, 6, [8, 2.5]))
+    with pytest.warns(PhysicsWarning, match="template's 5 cells in an arc.*with 4"):
+        design = separate_magnets(smooth)
+    check_in_madx(design, 320, 6, (8, 2.5), (0.2, 0.28))
 
 
 @pytest.mark.long
