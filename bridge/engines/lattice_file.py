@@ -8,7 +8,7 @@ from pathlib import Path
 from ..support import bounds
 from ..support.errors import InputError
 from ..support.files import read_bytes, read_text
-from .formats import FORMATS, Format, format_named, format_of
+from .formats import FORMATS, Format, format_named, format_of, is_named_as_lattice
 
 # Each pattern is typical of one format alone. The first that is found decides.
 _SIGNS = (
@@ -42,7 +42,7 @@ class LatticeFile:
         name = self.path.name.lower()
         if name.endswith(".json") and not name.endswith((".report.json", ".xsuite.json")):
             return FORMATS["xsuite" if _format_by_content(self.path) == "xsuite" else "json"]
-        if any(name.endswith(entry.suffixes) for entry in FORMATS.values()):
+        if is_named_as_lattice(self.path):
             return format_of(self.path)
         key = _format_by_content(self.path)
         if key == "tracy":

@@ -197,7 +197,7 @@ def _name(elements: Sequence[Element]) -> str:
     return f"{names[0]}..{names[-1]}"
 
 
-def _are_halves(first: Element, second: Element) -> bool:
+def _are_parts_of_one_slice(first: Element, second: Element) -> bool:
     """Whether both have a length and the same fields, as where a marker cuts a slice."""
     if not (first.length and second.length):
         return False
@@ -211,7 +211,7 @@ def _rejoined(elements: Sequence[Element]) -> list[Element]:
     row = [elements[0]]
     for e in elements[1:]:
         last = row[-1]
-        if _are_halves(last, e):
+        if _are_parts_of_one_slice(last, e):
             row[-1] = replace(last, length=last.length + e.length, angle=last.angle + e.angle, e2=e.e2)
         else:
             row.append(e)

@@ -67,7 +67,7 @@ class BestMachine:
 
     @property
     def passed(self) -> bool:
-        return self.apertures.reach(self.wanted)
+        return self.apertures.are_enough_for(self.wanted)
 
     @property
     def summary(self) -> str:

@@ -241,9 +241,10 @@ def straight_tables(found: Survey) -> list[tuple[str, Table]]:
         headings = ("straight", "shift", "along", "across", "up", "turn [mrad]", "shift, same start")
         values = zip(found.shifts.NAME, 1e3 * found.shifts[keys].to_numpy(), strict=True)
         compared = sum(len(name.split("+")) for name in found.shifts.NAME)
+        remark = ", with those in one line as one" if compared > len(found.shifts) else ""
         title = (
             f"Against the other ring after the best rigid fit, in mm, for {compared} of "
-            f"{len(straights)} straights{', with those in one line as one' * (compared > len(found.shifts))}:"
+            f"{len(straights)} straights{remark}:"
         )
         tables.append((title, Table(headings, [(name, *_fixed(each, 3)) for name, each in values])))
     return tables

@@ -32,7 +32,7 @@ class Apertures(NamedTuple):
         """The largest A for which it has ±A in x, and the shares of that off momentum and in y."""
         return min(self.x, min(self.x_below, self.x_above) / OFF_MOMENTUM_SHARE, self.y / VERTICAL_SHARE)
 
-    def reach(self, wanted: float) -> bool:
+    def are_enough_for(self, wanted: float) -> bool:
         """Whether it has ±`wanted` [m] in x, and the share of that off momentum: what a user asks for."""
         return self.x >= wanted and min(self.x_below, self.x_above) >= OFF_MOMENTUM_SHARE * wanted
 

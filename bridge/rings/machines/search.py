@@ -75,7 +75,7 @@ def front_of(trials: Sequence[Trial]) -> list[Trial]:
 
 def best_of(results: Sequence[Found], wanted: float) -> Found:
     """The widest of those that reach the aperture [m], or else of all."""
-    return max(results, key=lambda found: (found.median.reach(wanted), found.median.held))
+    return max(results, key=lambda found: (found.median.are_enough_for(wanted), found.median.held))
 
 
 def _seed_in_pyat(design: Design, seed: int) -> Apertures:
