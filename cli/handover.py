@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.errors import InputError, NoEnergyWarning
 
 from . import printing, root, terminal
 from .lattices import _whole
@@ -79,7 +79,7 @@ def survey(
     if against is None:
         root.refuse_if_given("against_segment", "it is for the ring of --against")
     root.refuse_force_for_cell_files(file, against or file)
-    warnings.filterwarnings("ignore", ".*no beam energy is given; as in MAD-X")  # its floor needs none
+    warnings.simplefilter("ignore", NoEnergyWarning)  # a floor plan needs none
     lattice = as_lattice(reading.lattice_or_design(file))
     require_whole(lattice.losses, force, "optics")
     other = None

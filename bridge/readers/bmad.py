@@ -16,7 +16,7 @@ from ..lattice.element import Element, Origin, with_origin
 from ..lattice.losses import Dropped, Loss, summarise_losses
 from ..lattice.model import Item, Lattice, Line
 from ..physics.constants import SPEED_OF_LIGHT
-from ..support.errors import ReadWarning
+from ..support.errors import NoEnergyWarning
 from ..support.text import some_of
 from . import bmad_elements
 from .bmad_elements import Beam
@@ -203,7 +203,7 @@ def read(file: LatticeFile) -> Lattice:
     lacks_energy = not sets_energy and file.energy is None
     if lacks_energy:
         message = f"{file.path}: no beam energy is given; as in Bmad, it is {found.energy / 1e9:.6g} GeV."
-        warnings.warn(message, ReadWarning, stacklevel=2)
+        warnings.warn(message, NoEnergyWarning, stacklevel=2)
     particle = found.settings["parameter[particle]"].lower()
     momentum = float(found.settings["parameter[p0c]"])
     beta = momentum / found.energy

@@ -14,7 +14,7 @@ from ..lattice.element import Element, Origin, with_origin
 from ..lattice.losses import Dropped, Loss, summarise_losses
 from ..lattice.model import Item, Lattice, Line
 from ..physics.constants import SPEED_OF_LIGHT
-from ..support.errors import ReadWarning
+from ..support.errors import NoEnergyWarning, ReadWarning
 from ..support.text import some_of
 from . import madx_elements
 from .common import hamiltonian_of_exact_code, particle_loss
@@ -34,9 +34,8 @@ def read(file: LatticeFile) -> Lattice:
         warnings.warn(message, ReadWarning, stacklevel=2)
     lacks_energy = not process.script.sets_energy and file.energy is None
     if lacks_energy:
-        warnings.warn(
-            f"{file.path}: no beam energy is given; as in MAD-X, it is 1 GeV.", ReadWarning, stacklevel=2
-        )
+        message = f"{file.path}: no beam energy is given; as in MAD-X, it is 1 GeV."
+        warnings.warn(message, NoEnergyWarning, stacklevel=2)
     length = math.fsum(found[name]["arc"] for name in nodes)
     of_beam = {"beta": beam["beta"], "revolution": beam["beta"] * SPEED_OF_LIGHT / max(1e-300, length)}
     is_line = process.sequence in process.script.lines()[0]

@@ -35,3 +35,7 @@ class PhysicsWarning(BridgeWarning):
 
 class ReadWarning(BridgeWarning):
     """A lattice file was read, but not everything in it is as it should be."""
+
+
+class NoEnergyWarning(ReadWarning):
+    """A lattice file gives no beam energy, so it has the default of its code."""
