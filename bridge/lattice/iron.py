@@ -14,6 +14,7 @@ from .cutting import SAME_PLACE
 from .element import Element
 from .magnets import is_magnet
 from .periodicity import boundaries, exact_repeats
+from .wiggler_places import in_wigglers
 
 _THIN_SLICE = re.compile(r"(?P<magnet>.+?)(\.\.(?P<number>\d+)|_(?P<face>den|dex))?(:\d+)?", re.DOTALL)
 """How MAD-X's MAKETHIN names a magnet's slices and its faces. Xsuite numbers repeats behind a colon."""
@@ -123,8 +124,9 @@ def _runs(row: Sequence[Element], s: Real) -> tuple[list[list[int]], bool]:
     Without a gap, each of the row's periods counts as a magnet.
     """
     runs: list[list[int]] = []
+    poles = in_wigglers(row)
     for index, e in enumerate(row):
-        if not is_magnet(e) or _only_holds_a_place(row, index):
+        if not is_magnet(e) or index in poles or _only_holds_a_place(row, index):
             continue
         if runs and _are_one(row[runs[-1][-1]], e, s[index] - s[runs[-1][-1] + 1]):
             runs[-1].append(index)
@@ -307,7 +309,7 @@ def kinds_of_iron(row: Sequence[Element]) -> list[IronKind]:
     """The magnets of a row that repeats, in the order in which the beam first meets each kind.
 
     What has no length does not part a magnet. A bend or a thin multipole without any field is no magnet:
-    files use them to hold a place, such as an undulator's.
+    files use them to hold a place, such as an undulator's. Nor are the poles of a wiggler.
     """
     s = boundaries(row)
     runs, is_endless = _runs(row, s)

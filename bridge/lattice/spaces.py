@@ -9,6 +9,7 @@ from .cutting import SAME_PLACE
 from .element import Element
 from .model import Lattice
 from .periodicity import boundaries
+from .wiggler_places import in_wigglers
 
 SHORTEST_STRAIGHT = 2.0
 """[m]"""
@@ -37,7 +38,8 @@ def free_spaces(lattice: Lattice) -> list[Space]:
     """All around the ring, by rising s. One that runs across the ring's start is counted once."""
     row = lattice.line.elements * lattice.periods
     s = boundaries(row)
-    magnets = np.flatnonzero([_ends_a_space(e) for e in row])
+    poles = in_wigglers(row)
+    magnets = np.flatnonzero([_ends_a_space(e) and index not in poles for index, e in enumerate(row)])
     if not len(magnets):
         return []
     starts = s[magnets + 1]

@@ -178,6 +178,16 @@ def test_the_wigglers_power_is_that_of_the_data_booklet():
     assert float(note.split()[3]) == approx(0.633 * 3**2 * 1.5**2 * 2.0 * 0.5, rel=1e-3)
 
 
+def test_a_wiggler_of_bends_has_no_sheet_and_the_power_of_its_flat_poles():
+    """P [kW] = 1.266 E² B² L I for a field that is flat, in GeV, T, m and A."""
+    poles = [Element("p", "bend", 0.05, sign * 0.05 * 1.5 / BRHO) for sign in (1, -1) * 20]
+    sheets = magnet_sheets(Lattice(Line("row", (QUARTER, GAP, *poles, GAP)), 3e9), current=0.5)
+    assert sheets.table.name.tolist() == [QUARTER.name]
+    assert "Not listed: 1 wiggler." in sheets.notes
+    (note,) = (note for note in sheets.notes if note.startswith("The wigglers radiate"))
+    assert float(note.split()[3]) == approx(1.266 * 3**2 * 1.5**2 * 2.0 * 0.5, rel=1e-3)
+
+
 def test_a_pole_in_the_beams_way_is_noted():
     assert "more than the pole radius" in magnet_sheets(fodo(), aperture=(0.02, 0.001)).notes[0]
     assert not any("pole radius" in note for note in magnet_sheets(fodo(), pole_radius=0.1).notes)

@@ -91,6 +91,41 @@ def test_a_bend_without_a_field_holds_an_undulators_place():
     assert survey(Lattice(Line("held", tuple(row)), 1e9)).sources.equals(survey(ring).sources)
 
 
+def poles(periods):
+    """0.1 m each. At a period's start and in its middle the orbit has its largest slope."""
+    up, down = (Element(name, "bend", 0.05, angle) for name, angle in (("up", 0.02), ("down", -0.02)))
+    return [down, up] * periods
+
+
+@pytest.mark.parametrize("start", [0, 7])
+def test_a_wiggler_of_bends_is_one_source_on_the_axis_of_its_straight(start):
+    """With `start` = 7 the ring begins among the poles."""
+    end, gap = Element("end", "bend", 0.1, 0.01), Element("d", "drift", 1.4)
+    bend, _, *rest = square().line.elements
+    row = [bend, gap, end, *poles(10), replace(end, angle=-0.01), gap, *rest]
+    found = survey(Lattice(Line("wiggling", (*row[start:], *row[:start])), 1e9)).sources
+    assert found.KIND.value_counts().to_dict() == {"bend": 4, "straight": 4, "wiggler": 1}
+    (wiggler,) = found[found.KIND == "wiggler"].itertuples()
+    straights = found[found.KIND == "straight"]
+    assert approx(1.2) == wiggler.L
+    assert straights.L.tolist() == approx([4] * 4)
+    assert np.diff(straights.THETA) == approx([-math.pi / 2] * 3)
+    assert approx(straights.THETA.iloc[0]) == wiggler.THETA
+
+
+@pytest.mark.parametrize("bends", [poles(2), [*poles(5), Element("b", "bend", 0.05, -0.001)]])
+def test_a_chicane_and_a_row_that_turns_the_beam_are_no_wigglers(bends):
+    gap = Element("d", "drift", 1.0)
+    assert "wiggler" not in survey(Lattice(Line("row", (gap, *bends, gap)), 1e9)).sources.KIND.tolist()
+
+
+def test_a_floor_plan_needs_no_energy(tmp_path):
+    source = tmp_path / "bare.madx"
+    source.write_text("b: sbend, l=1, angle=pi/2; d: drift, l=3; ring: line=(4*(b, d));")
+    assert "energy" not in command("survey", source, "-o", tmp_path / "floor.tfs").stderr
+    assert "no beam energy" in command("sheets", source, "-o", tmp_path / "sheets").stderr
+
+
 def test_a_bends_source_is_at_its_strongest_field_also_in_its_mirror_image():
     weak, strong = Element("b1", "bend", 1.0, 0.1), Element("b2", "bend", 0.2, 0.1)
     gap = Element("d", "drift", 0.5)

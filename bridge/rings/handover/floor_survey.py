@@ -16,6 +16,7 @@ from ...lattice.periodicity import boundaries
 from ...lattice.spaces import SHORTEST_STRAIGHT
 from ...lattice.survey import advance, frames_along, placement, survey_angles
 from ...lattice.twiss_table import _KEYWORDS
+from ...lattice.wiggler_places import wiggler_places
 from ...support.arrays import Real
 from ...support.errors import InputError, PhysicsWarning
 from ...support.tables import Table, html_paragraph
@@ -189,13 +190,25 @@ def frames_at(row: Sequence[Element], frames: Real, positions: Real) -> tuple[li
     return indices, found
 
 
+def _on_wigglers_axes(row: Sequence[Element], frames: Real, positions: Real, located: Real) -> Real:
+    """The frames `located` at these positions [m], with those among a wiggler's poles put on its axis."""
+    located = located.copy()
+    for place in wiggler_places(row):
+        along = (positions - place.start) % boundaries(row)[-1]
+        for number in np.flatnonzero(along < place.length):
+            located[number] = frames[place.indices[0]] @ placement((0, 0, along[number]), (0, 0, 0))
+    return located
+
+
 def _located_sources(lattice: Lattice, frames: Real, angles: Real, shortest: float) -> tuple[Any, list[str]]:
     """The table of source points, and for each element the names of those within it."""
     import tfs
 
     row = lattice.line.elements * lattice.periods
     points = source_points(lattice, shortest)
-    indices, located = frames_at(row, frames, np.array([point.s for point in points]))
+    positions = np.array([point.s for point in points])
+    indices, on_orbit = frames_at(row, frames, positions)
+    located = _on_wigglers_axes(row, frames, positions, on_orbit)
     counts: Counter[str] = Counter()
     marks = [""] * len(row)
     rows = []

@@ -14,6 +14,7 @@ from ...lattice.element import Element
 from ...lattice.iron import Iron, IronKind, kinds_of_iron, strongest
 from ...lattice.model import HasLattice, Lattice, as_lattice
 from ...lattice.survey import frames_along
+from ...lattice.wiggler_places import wiggler_places
 from ...physics.constants import C_GAMMA, rigidity
 from ...support.arrays import Pair, Real
 from ...support.errors import InputError, UnstableError
@@ -262,11 +263,12 @@ def _notes(table: Any, kinds: Sequence[IronKind], lattice: Lattice, current: flo
     higher = [kind.name for kind in kinds if kind.iron.fields[:, len(FIELD_COLUMNS) :].any()]
     if higher:
         notes.append(f"Orders above the octupole count only in the poles and their field: {some_of(higher)}.")
-    others = Counter(e.kind for e in row if e.kind in ("corrector", "wiggler"))
+    wigglers = wiggler_places(row)
+    others = +Counter(corrector=sum(e.kind == "corrector" for e in row), wiggler=len(wigglers))
     if others:
         listed = " and ".join(counted_noun(count * lattice.periods, kind) for kind, count in others.items())
         notes.append(f"Not listed: {listed}.")
-    i2 = lattice.periods * math.fsum(e.curvature**2 * e.length / 2 for e in row)
+    i2 = lattice.periods * math.fsum(wiggler.i2 for wiggler in wigglers)
     if i2:
         notes.append(f"The wigglers radiate {_radiated(i2, lattice.energy, current) / 1e3:.4g} kW more.")
     return notes

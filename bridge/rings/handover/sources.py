@@ -6,8 +6,8 @@ import numpy as np
 
 from ...lattice.iron import IronKind, kinds_of_iron
 from ...lattice.model import Lattice
-from ...lattice.periodicity import boundaries
 from ...lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
+from ...lattice.wiggler_places import wiggler_places
 
 
 class Source(NamedTuple):
@@ -20,9 +20,8 @@ class Source(NamedTuple):
 
 
 def _wigglers(ring: Lattice) -> list[Source]:
-    row = ring.line.elements
-    ends = zip(row, boundaries(row)[1:].tolist(), strict=True)
-    return [Source("wiggler", end - e.length / 2, e.length) for e, end in ends if e.kind == "wiggler"]
+    places = wiggler_places(ring.line.elements)
+    return [Source("wiggler", place.start + place.length / 2, place.length) for place in places]
 
 
 def _bends(ring: Lattice, kinds: list[IronKind]) -> list[Source]:
