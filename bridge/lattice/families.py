@@ -1,14 +1,16 @@
 """The one way to choose magnets: by name, by MAD-X class, or by a pattern."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from itertools import takewhile
+from itertools import pairwise, takewhile
+from typing import NamedTuple
 
 from ..support.errors import InputError
 from ..support.text import some_of
 from .element import Element
-from .magnets import is_magnet
+from .magnets import is_magnet, is_thin_face, magnet_runs
 from .model import Lattice
 
 _KIND_OF_ORDER = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
@@ -80,6 +82,51 @@ def selector_of(group: Sequence[Element], magnets: Sequence[Element]) -> str:
     tail = _common_start([name[len(head) :][::-1] for name in names])[::-1]
     selectors = filter(None, (class_of(group[0]), f"{head}*{tail}"))
     return next((each for each in selectors if members(alike, each) == list(group)), some_of(names, 2))
+
+
+class Family(NamedTuple):
+    name: str
+    order: int
+    """n, for a knob on Kn."""
+    magnets: list[Element]
+
+
+def _families_of_order(row: Sequence[Element], magnets: Sequence[Element], order: int) -> list[list[Element]]:
+    from scipy.cluster.hierarchy import DisjointSet
+
+    uses = Counter(map(name_in_file, row))
+
+    def strength(e: Element) -> Hashable:
+        return bool(e.length), f"{e.normal(order):.6e}"
+
+    def label(e: Element) -> str:
+        return name_in_file(e) if uses[name_in_file(e)] > 2 else class_of(e)
+
+    keys = {e: (label(e), strength(e)) for e in magnets}
+    supplies = DisjointSet(keys.values())
+    for run in magnet_runs(row)[0]:
+        parts = [row[index] for index in run if row[index] in keys]
+        for first, second in pairwise(parts):
+            if strength(first) == strength(second):
+                supplies.merge(keys[first], keys[second])
+    groups: dict[Hashable, list[Element]] = {}
+    for e, key in keys.items():
+        groups.setdefault(supplies[key], []).append(e)
+    return list(groups.values())
+
+
+def own_families(row: Sequence[Element], orders: Sequence[int] = (2, 3)) -> list[Family]:
+    """A row's straight magnets of these orders, grouped by equal strengths and a shared name or class.
+
+    Equal parts of one magnet are always in one family, whatever their names.
+    """
+    straight = [e for e in dict.fromkeys(row) if not e.angle and not is_thin_face(e)]
+    found = []
+    for order in orders:
+        magnets = magnets_among(straight, order)
+        groups = _families_of_order(row, magnets, order)
+        found += [Family(selector_of(group, magnets), order, group) for group in groups]
+    return found
 
 
 def distinct_elements(lattice: Lattice) -> list[Element]:

@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..support.arrays import Complex, Real
-from .cutting import SAME_PLACE
 from .element import Element
-from .magnets import is_magnet
-from .periodicity import boundaries, exact_repeats
-from .wiggler_places import in_wigglers
+from .magnets import magnet_runs, name_parts
+from .periodicity import boundaries
 
-_THIN_SLICE = re.compile(r"(?P<magnet>.+?)(\.\.(?P<number>\d+)|_(?P<face>den|dex))?(:\d+)?", re.DOTALL)
-"""How MAD-X's MAKETHIN names a magnet's slices and its faces. Xsuite numbers repeats behind a colon."""
 _MANY_SLICES = 8
 _SHORTEST_THIN = 1e-3
 """[m]"""
+_STRAIGHT_MAGNETS = ("quadrupole", "sextupole", "octupole")
+_TOKEN_LENGTH = 1e-5
+"""[m]. AT files give a thin multipole such a length or less, and a strength to match."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,7 @@ class Iron:
     fields: Complex
     """[slice, order]: the means over each slice [1/m^(order + 1)], with thin multipoles spread out."""
     peaks: Complex
-    """[point, order]: the fields wherever one of them may be strongest."""
+    """[point, order]: the fields on both ends of each element, where one of them may be strongest."""
     solenoid: Real
     """Bs/Bρ of each slice [1/m]."""
     roll: float
@@ -64,85 +63,9 @@ class Iron:
         return replace(self, **along)
 
 
-class Place(NamedTuple):
-    """Where one magnet stands in a row that repeats."""
-
-    name: str
-    indices: list[int]
-    """Of its elements. They start again from 0 if it lies across the row's end."""
-    start: float
-    """Of its entrance [m]."""
-    is_mirrored: bool
-
-
-class IronKind(NamedTuple):
-    """Equal magnets, and their mirror images."""
-
-    name: str
-    iron: Iron
-    places: list[Place]
-
-
 def strongest(values: Real) -> Real:
     """The largest absolute value of each column, with its sign."""
     return np.asarray(np.take_along_axis(values, np.abs(values).argmax(axis=0)[None], axis=0)[0] + 0.0)
-
-
-def _name_parts(e: Element) -> tuple[str, int, str]:
-    """Of a thin slice: its magnet's name, its number or 0, and "den" or "dex" if it is a pole face."""
-    match = None if e.length else _THIN_SLICE.fullmatch(e.name)
-    if match is None:
-        return e.name, 0, ""
-    return match["magnet"], int(match["number"] or 0), match["face"] or ""
-
-
-def _are_one(first: Element, second: Element, gap: float) -> bool:
-    """Whether two neighbours with this gap [m] touch, or are thin slices of one magnet."""
-    if gap <= SAME_PLACE:
-        return True
-    magnet, number, face = _name_parts(first)
-    next_magnet, next_number, next_face = _name_parts(second)
-    if magnet != next_magnet or face == "dex" or next_face == "den":
-        return False
-    if number and next_number:
-        return number < next_number
-    return bool(face or next_face or number or next_number > 1)
-
-
-def _only_holds_a_place(row: Sequence[Element], index: int) -> bool:
-    """Whether it is a bend without any field, also of thin multipoles on its ends."""
-    e = row[index]
-    if e.kind != "bend" or e.angle:
-        return False
-    thin = [other for other in (row[index - 1], row[(index + 1) % len(row)]) if not other.length]
-    return not any(any(each.kn) or any(each.ks) for each in (e, *thin))
-
-
-def _runs(row: Sequence[Element], s: Real) -> tuple[list[list[int]], bool]:
-    """The indices of each magnet's elements, and whether the row has no gap at all.
-
-    Without a gap, each of the row's periods counts as a magnet.
-    """
-    runs: list[list[int]] = []
-    poles = in_wigglers(row)
-    for index, e in enumerate(row):
-        if not is_magnet(e) or index in poles or _only_holds_a_place(row, index):
-            continue
-        if runs and _are_one(row[runs[-1][-1]], e, s[index] - s[runs[-1][-1] + 1]):
-            runs[-1].append(index)
-        else:
-            runs.append([index])
-    if not runs:
-        return [], False
-    first = runs[0][0]
-    last = runs[-1][-1]
-    if not _are_one(row[last], row[first], s[first] + s[-1] - s[last + 1]):
-        return runs, False
-    if len(runs) > 1:
-        return [runs[-1] + runs[0], *runs[1:-1]], False
-    (run,) = runs
-    size = len(run) // exact_repeats([(row[i].length, row[i].angle, row[i].kn, row[i].ks) for i in run])
-    return [run[start : start + size] for start in range(0, len(run), size)], True
 
 
 def _coefficients(elements: Sequence[Element], roll: float) -> Complex:
@@ -184,7 +107,7 @@ def _spread(sites: Real, kicks: Complex, lengths: Real, is_endless: bool) -> tup
 def _name(elements: Sequence[Element]) -> str:
     """The name that its slices share, or how their names begin, or else the first and the last."""
     thick = [e for e in elements if e.length] or elements
-    names = list(dict.fromkeys(_name_parts(e)[0] for e in thick))
+    names = list(dict.fromkeys(name_parts(e)[0] for e in thick))
     if len(names) == 1:
         return names[0]
     for group in ([e.name for e in elements], names):
@@ -220,13 +143,11 @@ def _rejoined(elements: Sequence[Element]) -> list[Element]:
     return row
 
 
-def _thick_iron(slices: Sequence[Element], is_endless: bool) -> Iron:
-    elements = _rejoined(slices)
-    thick = [e for e in elements if e.length]
+def _slice_fields(elements: Sequence[Element], roll: float, is_endless: bool) -> tuple[Complex, Complex]:
+    """[slice, order]: the mean fields of each thick element; and [point, order]: those on their ends."""
     is_thick = np.array([e.length != 0 for e in elements])
-    roll = max(thick, key=lambda e: abs(e.angle)).tilt
     table = _coefficients(elements, roll)
-    lengths = np.array([e.length for e in thick])
+    lengths = np.array([e.length for e in elements if e.length])
     in_front = np.cumsum(is_thick, dtype=float)
     fields = table[is_thick]
     peaks = np.array([fields, fields])
@@ -236,6 +157,17 @@ def _thick_iron(slices: Sequence[Element], is_endless: bool) -> Iron:
         mean, on_ends = _spread(in_front[sites], table[sites, order], lengths, is_endless)
         fields[:, order] += mean
         peaks[:, :, order] += on_ends
+    return fields, np.concatenate(peaks)
+
+
+def _thick_iron(slices: Sequence[Element], is_endless: bool) -> Iron:
+    elements = _rejoined(slices)
+    thick = [e for e in elements if e.length]
+    roll = max(thick, key=lambda e: abs(e.angle)).tilt
+    lengths = np.array([e.length for e in thick])
+    fields, peaks = _slice_fields(slices, roll, is_endless)
+    if len(elements) < len(slices):
+        fields, _ = _slice_fields(elements, roll, is_endless)
     solenoid = np.array([e.solenoid for e in thick])
     values = np.column_stack((fields, solenoid))
     differs = np.abs(np.diff(values, axis=0)) > 1e-8 * np.abs(values).max(axis=0)
@@ -244,7 +176,7 @@ def _thick_iron(slices: Sequence[Element], is_endless: bool) -> Iron:
         name=_name(slices),
         lengths=np.add.reduceat(lengths, firsts),
         fields=fields[firsts],
-        peaks=np.concatenate(peaks),
+        peaks=peaks,
         solenoid=solenoid[firsts],
         roll=roll,
         faces=(thick[0].e1, thick[-1].e2),
@@ -256,7 +188,7 @@ def _thickened(elements: Sequence[Element]) -> list[Element]:
     """Each thin bend with the length that it stands for, and the outer pole faces as angles again."""
     row = []
     for e in elements:
-        magnet, _, face = _name_parts(e)
+        magnet, _, face = name_parts(e)
         if e.radiation_length > 0:
             kn = tuple(k / e.radiation_length for k in e.kn)
             ks = tuple(k / e.radiation_length for k in e.ks)
@@ -265,86 +197,81 @@ def _thickened(elements: Sequence[Element]) -> list[Element]:
             row.append(e)
     for end, face, key in ((0, "den", "e1"), (-1, "dex", "e2")):
         bend = row[end]
-        if _name_parts(elements[end])[2] == face and bend.length and bend.angle:
+        if name_parts(elements[end])[2] == face and bend.length and bend.angle:
             angle: Any = math.atan(-elements[end].normal(1) * bend.length / bend.angle)
             row[end] = replace(bend, **{key: angle})
     return row
 
 
-def _thin_iron(row: Sequence[Element], run: Sequence[int], span: float) -> Iron:
-    """Of the elements at the indices `run`, which have no length and lie within `span` [m]."""
-    elements = [row[index] for index in run]
-    if any(e.radiation_length > 0 for e in elements):
-        return _thick_iron(_thickened(elements), is_endless=False)
-    length = _assumed_length(row, run, span)
-    roll = elements[0].tilt
-    fields = _coefficients(elements, roll).sum(axis=0, keepdims=True) / length
-    return Iron(_name(elements), np.array([length]), fields, fields, np.zeros(1), roll, (0.0, 0.0), True)
+class Site(NamedTuple):
+    """The elements of one magnet, with what its iron needs to know of their surroundings."""
+
+    indices: list[int]
+    elements: tuple[Element, ...]
+    start: float
+    """Of its first element [m]."""
+    span: float
+    """From there to the end of its last one [m]."""
+    assumed_length: float
+    """[m], should none of its elements have one."""
+    is_endless: bool
+    """Whether copies of it touch it on both sides."""
+
+    def iron(self) -> Iron:
+        elements = [_without_token_length(e) for e in self.elements]
+        if any(e.length for e in elements):
+            return _thick_iron(elements, self.is_endless)
+        if any(e.radiation_length > 0 for e in elements):
+            return _thick_iron(_thickened(elements), is_endless=False)
+        roll = elements[0].tilt
+        fields = _coefficients(elements, roll).sum(axis=0, keepdims=True) / self.assumed_length
+        lengths = np.array([self.assumed_length])
+        return Iron(_name(elements), lengths, fields, fields, np.zeros(1), roll, (0.0, 0.0), True)
+
+
+def _has_true_length(e: Element) -> bool:
+    return bool(e.length) and not (e.kind in _STRAIGHT_MAGNETS and e.length <= _TOKEN_LENGTH)
+
+
+def _without_token_length(e: Element) -> Element:
+    if not e.length or _has_true_length(e):
+        return e
+    kn, ks = (tuple(k * e.length for k in strengths) for strengths in (e.kn, e.ks))
+    return Element(e.name, "multipole", kn=kn, ks=ks, tilt=e.tilt)
 
 
 def _assumed_length(row: Sequence[Element], run: Sequence[int], span: float) -> float:
     """[m]: that which MAKETHIN's TEAPOT spreads over this span, or else half of each neighbour."""
-    if span > SAME_PLACE:
+    if span > len(run) * _TOKEN_LENGTH:
         return span * (len(run) + 1) / len(run)
     neighbours = 0.0
     for index, step in ((run[0], -1), (run[-1], 1)):
-        while not row[index % len(row)].length:
-            index += step
-        neighbours += row[index % len(row)].length
+        outwards = (row[(index + step * count) % len(row)] for count in range(len(row)))
+        neighbours += next((e.length for e in outwards if _has_true_length(e)), 0.0)
     return max(neighbours / 2, _SHORTEST_THIN)
 
 
-def _signature(iron: Iron) -> bytes:
-    """Equal for magnets that agree to about seven digits."""
-    fields = np.column_stack((iron.fields.real, iron.fields.imag, iron.solenoid))
-    sizes = np.abs(fields).max(axis=0)
-    used = np.flatnonzero(sizes > 1e-12)
-    scales = " ".join(f"{size:.6e}" for size in (*sizes[used], iron.length))
-    numbers = [used, (fields[:, used] / sizes[used]).ravel(), iron.lengths / iron.length, iron.faces]
-    rounded = np.round(np.concatenate([*numbers, [iron.roll, iron.is_thin]]), 6) + 0.0
-    return scales.encode() + bytes(rounded.tobytes())
-
-
-def kinds_of_iron(row: Sequence[Element]) -> list[IronKind]:
-    """The magnets of a row that repeats, in the order in which the beam first meets each kind.
-
-    What has no length does not part a magnet. A bend or a thin multipole without any field is no magnet:
-    files use them to hold a place, such as an undulator's. Nor are the poles of a wiggler.
-    """
-    s = boundaries(row)
-    runs, is_endless = _runs(row, s)
-    known: dict[tuple[int, ...], Iron] = {}
-    kinds: dict[bytes, IronKind] = {}
+def magnet_sites(row: Sequence[Element]) -> list[Site]:
+    """One for each magnet of a row that repeats."""
+    s = boundaries(row).tolist()
+    runs, is_endless = magnet_runs(row)
+    sites = []
     for run in runs:
-        elements = [row[index] for index in run]
-        start = float(s[run[0]])
-        if any(e.length for e in elements):
-            key = tuple(map(id, elements))
-            if key not in known:
-                known[key] = _thick_iron(elements, is_endless)
-            iron = known[key]
-        else:
-            span = float((s[run[-1]] - start) % s[-1])
-            iron = _thin_iron(row, run, span)
-            start += (span - iron.length) / 2
-        if not iron.fields.any() and not any(e.length and e.kind != "bend" for e in elements):
-            continue
-        signature = _signature(iron)
-        is_mirrored = signature not in kinds and _signature(iron.mirrored()) in kinds
-        if is_mirrored:
-            signature = _signature(iron.mirrored())
-        kind = kinds.setdefault(signature, IronKind(iron.name, iron, []))
-        kind.places.append(Place(iron.name, run, start % float(s[-1]), is_mirrored))
-    return _with_distinct_names(list(kinds.values()))
+        elements = tuple(row[index] for index in run)
+        start = s[run[0]]
+        span = s[run[-1] + 1] - start + (s[-1] if run[-1] < run[0] else 0.0)
+        assumed = 0.0 if any(map(_has_true_length, elements)) else _assumed_length(row, run, span)
+        sites.append(Site(run, elements, start, span, assumed, is_endless))
+    return sites
 
 
-def _with_distinct_names(kinds: Sequence[IronKind]) -> list[IronKind]:
-    taken: dict[str, IronKind] = {}
-    for kind in kinds:
-        name = kind.name
-        number = 1
-        while name in taken:
-            number += 1
-            name = f"{kind.name} ({number})"
-        taken[name] = kind._replace(name=name)
-    return list(taken.values())
+def irons_of(sites: Sequence[Site]) -> list[Iron]:
+    """The iron of each. Sites of the same elements share one."""
+    known: dict[tuple[float, ...], Iron] = {}
+    irons = []
+    for site in sites:
+        key = (round(site.assumed_length, 12), *map(id, site.elements))
+        if key not in known:
+            known[key] = site.iron()
+        irons.append(known[key])
+    return irons

@@ -1,155 +1,81 @@
-"""The magnets of a lattice: which elements are magnets, and the fields that each whole magnet has."""
+"""Which elements of a lattice are magnets, and which of them are parts of one magnet."""
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+import re
+from collections.abc import Sequence
 
+from .cutting import SAME_PLACE
 from .element import FIELDS_OF_KIND, Element
+from .periodicity import boundaries, exact_repeats
+from .wiggler_places import in_wigglers
+
+_THIN_SLICE = re.compile(r"(?P<magnet>.+?)(\.\.(?P<number>\d+)|_(?P<face>den|dex))?(:\d+)?", re.DOTALL)
+"""How MAD-X's MAKETHIN names a magnet's slices and its faces. Xsuite numbers repeats behind a colon."""
 
 
 def is_magnet(e: Element) -> bool:
     return "misalignment" in FIELDS_OF_KIND[e.kind]
 
 
-class Fields(NamedTuple):
-    """The coefficients of By/Bρ in powers of x."""
-
-    h: float
-    """[1/m]"""
-    k1: float
-    """[1/m²]"""
-    mu: float
-    """K2/2 [1/m³]"""
-    octupole: float
-    """K3/6 [1/m⁴]"""
+def name_parts(e: Element) -> tuple[str, int, str]:
+    """Of a thin slice: its magnet's name, its number or 0, and "den" or "dex" if it is a pole face."""
+    match = None if e.length else _THIN_SLICE.fullmatch(e.name)
+    if match is None:
+        return e.name, 0, ""
+    return match["magnet"], int(match["number"] or 0), match["face"] or ""
 
 
-class WholeMagnet(NamedTuple):
-    name: str
-    length: float
-    """[m]"""
-    peak: Fields
-    """The strongest of each order anywhere in it, with its sign."""
-    centre: Fields
-    """At its centre. They differ from the peak only where thin multipoles stand on its ends."""
+def is_thin_face(e: Element) -> bool:
+    """Whether it is the pole face of a thin bend, which a lattice holds as a thin quadrupole."""
+    return bool(name_parts(e)[2])
 
 
-def _with_face_kicks_inside(row: Sequence[Element]) -> list[Element]:
-    """The row with equal thin multipoles on both faces of a quadrupole taken as that magnet's own fields."""
-    merged: list[Element] = []
-    for e in row:
-        if e.kind == "multipole" and len(merged) > 1 and merged[-1].kind == "quadrupole" and merged[-2] == e:
-            quadrupole = merged.pop()
-            orders = range(max(len(e.kn), len(quadrupole.kn)))
-            kn = tuple(quadrupole.normal(n) + 2 * e.normal(n) / quadrupole.length for n in orders)
-            merged[-1] = replace(quadrupole, kn=kn)
-        else:
-            merged.append(e)
-    return merged
+def _are_one(first: Element, second: Element, gap: float) -> bool:
+    """Whether two neighbours with this gap [m] touch, or are thin slices of one magnet."""
+    if gap <= SAME_PLACE:
+        return True
+    magnet, number, face = name_parts(first)
+    next_magnet, next_number, next_face = name_parts(second)
+    if magnet != next_magnet or face == "dex" or next_face == "den":
+        return False
+    if number and next_number:
+        return number < next_number
+    return bool(face or next_face or number or next_number > 1)
 
 
-def _has_field(e: Element) -> bool:
-    return bool(e.angle or any(e.kn) or any(e.ks))
+def _only_holds_a_place(row: Sequence[Element], index: int) -> bool:
+    """Whether it is a bend without any field, also of thin multipoles on its ends."""
+    e = row[index]
+    if e.kind != "bend" or e.angle:
+        return False
+    thin = [other for other in (row[index - 1], row[(index + 1) % len(row)]) if not other.length]
+    return not any(any(each.kn) or any(each.ks) for each in (e, *thin))
 
 
-def _spread(thin: Sequence[Element], before: Element, behind: Element) -> tuple[float, Fields]:
-    """The length [m] that thin multipoles between two thick elements stand for, and their fields in it."""
-    length = (before.length + behind.length) / 2
-    mu = sum(e.normal(2) for e in thin) / 2 / length
-    octupole = sum(e.normal(3) for e in thin) / 6 / length
-    return length, Fields(0.0, 0.0, mu, octupole)
+def magnet_runs(row: Sequence[Element]) -> tuple[list[list[int]], bool]:
+    """The indices of each magnet's elements in a row that repeats, and whether the row has no gap at all.
 
-
-def _own_fields(e: Element) -> Fields:
-    gradient = math.copysign(math.hypot(e.normal(1), e.skew(1)), e.normal(1))
-    return Fields(e.angle / e.length, gradient, e.normal(2) / 2, e.normal(3) / 6)
-
-
-def _with_ends(e: Element, entrance: Fields, exit: Fields) -> WholeMagnet:
-    orders = list(zip(_own_fields(e), entrance, exit, strict=True))
-    peak = Fields(*(max(field + first, field + last, key=abs) for field, first, last in orders))
-    centre = Fields(*(field + (first + last) / 2 for field, first, last in orders))
-    return WholeMagnet(e.name, e.length, peak, centre)
-
-
-def _same_fields(first: WholeMagnet, second: WholeMagnet) -> bool:
-    pairs = zip((*first.peak, *first.centre), (*second.peak, *second.centre), strict=True)
-    return all(math.isclose(one, other, rel_tol=1e-9) for one, other in pairs)
-
-
-def _joined(pieces: Sequence[WholeMagnet]) -> list[WholeMagnet]:
-    """Neighbours of equal fields as one, also across the start of the row."""
-    joined = [pieces[0]]
-    for piece in pieces[1:]:
-        if _same_fields(joined[-1], piece):
-            joined[-1] = joined[-1]._replace(length=joined[-1].length + piece.length)
-        else:
-            joined.append(piece)
-    if len(joined) > 1 and _same_fields(joined[0], joined[-1]):
-        joined[0] = joined[0]._replace(length=joined[0].length + joined.pop().length)
-    return joined
-
-
-def _thick_and_thin(row: Sequence[Element]) -> tuple[list[Element], list[list[Element]]]:
-    """The elements that have a length, and the thin multipoles in front of each."""
-    thick: list[Element] = []
-    thin_in_front: list[list[Element]] = [[]]
-    for e in row:
-        if e.length > 0:
-            thick.append(e)
-            thin_in_front.append([])
-        elif e.kind == "multipole":
-            thin_in_front[-1].append(e)
-    thin_in_front[0] += thin_in_front.pop()  # the end of the row joins its start
-    return thick, thin_in_front
-
-
-class Site(NamedTuple):
-    """A place where the K2 or K3 of some elements make a field."""
-
-    magnets: tuple[Element, ...]
-    span: float
-    """The length [m] over which thin magnets are spread; 1 for a thick one."""
-    fields: Fields
-
-
-def multipole_sites(row: Sequence[Element]) -> Iterator[Site]:
-    """Each thick element, and each group of thin multipoles with its neighbours' gradient and dipole."""
-    thick, thin_in_front = _thick_and_thin(row)
-    for index, (e, thin) in enumerate(zip(thick, thin_in_front, strict=True)):
-        yield Site((e,), 1.0, _own_fields(e))
-        if thin:
-            span, fields = _spread(thin, thick[index - 1], e)
-            for own in map(_own_fields, (thick[index - 1], e)):
-                yield Site(tuple(thin), span, fields._replace(h=own.h, k1=own.k1))
-
-
-def _pieces(row: Sequence[Element]) -> Iterator[tuple[WholeMagnet | None, WholeMagnet]]:
-    """Each thick element, behind the magnet that thin multipoles make if they stand between two drifts."""
-    thick, thin_in_front = _thick_and_thin(_with_face_kicks_inside(row))
-    spread = [_spread(thin, thick[index - 1], thick[index]) for index, thin in enumerate(thin_in_front)]
-    nothing = Fields(0.0, 0.0, 0.0, 0.0)
-    for index, e in enumerate(thick):
-        length, entrance = spread[index]
-        if _has_field(e):
-            yield None, _with_ends(e, entrance, spread[(index + 1) % len(thick)][1])
-        else:
-            is_alone = any(entrance) and not _has_field(thick[index - 1])
-            thin = WholeMagnet(thin_in_front[index][0].name, length, entrance, entrance) if is_alone else None
-            yield thin, WholeMagnet(e.name, e.length, nothing, nothing)
-
-
-def thick_fields(row: Sequence[Element]) -> list[Fields]:
-    """At the centre of each thick element, with the thin multipoles on its ends spread over it."""
-    return [thick.centre for _, thick in _pieces(row)]
-
-
-def whole_magnets(row: Sequence[Element]) -> list[WholeMagnet]:
-    """The magnets of a row that repeats. Pieces of equal field that touch are one.
-
-    A thin sextupole or octupole is spread over half of each neighbour. Between two drifts it is a magnet of
-    its own.
+    Without a gap, each of the row's periods counts as a magnet. What has no length does not part a magnet.
+    A bend without any field is none: files use them to hold a place, such as an undulator's. Nor are the
+    poles of a wiggler.
     """
-    pieces = [piece for pair in _pieces(row) for piece in pair if piece]
-    return [magnet for magnet in _joined(pieces) if any(magnet.peak)]
+    s = boundaries(row)
+    runs: list[list[int]] = []
+    poles = in_wigglers(row)
+    for index, e in enumerate(row):
+        if not is_magnet(e) or index in poles or _only_holds_a_place(row, index):
+            continue
+        if runs and _are_one(row[runs[-1][-1]], e, s[index] - s[runs[-1][-1] + 1]):
+            runs[-1].append(index)
+        else:
+            runs.append([index])
+    if not runs:
+        return [], False
+    first = runs[0][0]
+    last = runs[-1][-1]
+    if not _are_one(row[last], row[first], s[first] + s[-1] - s[last + 1]):
+        return runs, False
+    if len(runs) > 1:
+        return [runs[-1] + runs[0], *runs[1:-1]], False
+    (run,) = runs
+    size = len(run) // exact_repeats([(row[i].length, row[i].angle, row[i].kn, row[i].ks) for i in run])
+    return [run[start : start + size] for start in range(0, len(run), size)], True

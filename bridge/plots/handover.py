@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Ellipse
 
-from ..lattice.iron import Iron, kinds_of_iron
+from ..lattice.iron import Iron
+from ..lattice.iron_kinds import kinds_of_iron
 from ..rings.handover.floor_survey import Survey, frames_at
 from ..rings.handover.sheets import FIELD_COLUMNS, SKEW_COLUMNS, MagnetSheets
 from ..support.arrays import Complex, Pair, Real

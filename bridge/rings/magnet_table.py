@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..design.limits import Limits, pole_field, pole_tips
-from ..lattice.iron import kinds_of_iron, strongest
+from ..lattice.iron import strongest
+from ..lattice.iron_kinds import kinds_of_iron
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
 from ..support.arrays import Complex, Real

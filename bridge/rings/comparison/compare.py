@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...lattice.iron import irons_of, magnet_sites
 from ...lattice.losses import require_whole
 from ...lattice.model import HasLattice, Lattice, as_lattice, energy_notes
 from ...lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
@@ -131,6 +132,12 @@ def _with_light(ring: ComparedRing, bunch: Bunch, request: _Request) -> Compared
     )
 
 
+def _length_of_thin_lenses(lattice: Lattice) -> float:
+    """[m] that the ring's thin bends and quadrupoles stand for."""
+    sites = [site for site in magnet_sites(lattice.line.elements) if site.assumed_length]
+    return lattice.periods * math.fsum(iron.length for iron in irons_of(sites) if iron.fields[:, :2].any())
+
+
 def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:
     """All that needs no other ring and no tracking."""
     lattice = as_lattice(source)
@@ -148,7 +155,7 @@ def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:
         lattice=lattice,
         design=design,
         figures=ring_figures(design or lattice),
-        free_length=math.fsum(space.length for space in spaces),
+        free_length=math.fsum(space.length for space in spaces) - _length_of_thin_lenses(lattice),
         beam={key: getattr(bunch, key) for key in ("emittance_x", "emittance_y", "energy_spread")},
         sources=sources_in(lattice, straights, bunch),
     )
@@ -176,6 +183,11 @@ def _floor_shifts(rings: Sequence[ComparedRing], shortest_straight: float) -> li
 
 def _notes(ring: ComparedRing, first: ComparedRing, request: _Request) -> Iterator[str]:
     yield from energy_notes(ring.lattice)
+    if _length_of_thin_lenses(ring.lattice):
+        yield (
+            f"{ring.label} has thin lenses, so its peak fields and its free length rest on the lengths that "
+            "`sheets` assumes for them."
+        )
     if not ring.sources:
         yield f"{ring.label} has no straight of {request.shortest_straight:g} m or more."
     elif ring.straight is None:

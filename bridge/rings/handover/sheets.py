@@ -11,7 +11,8 @@ import numpy as np
 from ...design.limits import Limits
 from ...imperfections.errors import Errors
 from ...lattice.element import Element
-from ...lattice.iron import Iron, IronKind, kinds_of_iron, strongest
+from ...lattice.iron import Iron, strongest
+from ...lattice.iron_kinds import IronKind, kinds_of_iron
 from ...lattice.model import HasLattice, Lattice, as_lattice
 from ...lattice.survey import frames_along
 from ...lattice.wiggler_places import wiggler_places

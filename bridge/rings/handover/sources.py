@@ -1,10 +1,11 @@
 """Where a ring gives light: the centres of straights and wigglers, and the strongest field of each bend."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.iron import IronKind, kinds_of_iron
+from ...lattice.iron_kinds import IronKind, kinds_of_iron
 from ...lattice.model import Lattice
 from ...lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
 from ...lattice.wiggler_places import wiggler_places
@@ -28,7 +29,8 @@ def _bends(ring: Lattice, kinds: list[IronKind]) -> list[Source]:
     """Of equally strong places, the one nearest to the magnet's middle. Reverse bends are left out."""
     sources = []
     for _, iron, places in kinds:
-        if abs(iron.angle) < 1e-9 or iron.angle * ring.angle < 0:
+        is_reverse = iron.angle * math.cos(iron.roll) * ring.angle < -1e-9
+        if abs(iron.angle) < 1e-9 or is_reverse:
             continue
         field = np.abs(iron.fields[:, 0])
         is_peak = np.concatenate(([False], field >= field.max() * (1 - 1e-9), [False]))

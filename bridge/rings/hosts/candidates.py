@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...design.limits import Limits, PeakFields, usage
+from ...lattice.families import Family, own_families
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...optimisation.linear_limits import LinearLimits
@@ -18,7 +19,7 @@ from ...support.arrays import Pair, Real
 from ...support.errors import UnstableError
 from ...support.progress import Progress
 from ..sextupoles.evolution_search import ApertureSearch
-from ..sextupoles.family_knobs import Family, changes_of, family_knobs, own_families
+from ..sextupoles.family_knobs import changes_of, family_knobs
 from ..sextupoles.knobs import Knobs, Subspace, together
 from ..sextupoles.tuned_ring import TunedRing
 from .cell_search import CellSearch

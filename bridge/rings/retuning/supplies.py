@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ...lattice.element import Element
-from ...lattice.families import family_names, family_of, with_added_strengths
+from ...lattice.families import Family, family_names, family_of, own_families, with_added_strengths
 from ...lattice.model import Lattice
-from ...lattice.periodicity import shortest_period
+from ...lattice.periodicity import integrated, shortest_period
 from ...support.arrays import Real
-from ..sextupoles.family_knobs import Family, own_families
+
+_SWITCHED_ON = 0.005
+"""Of the strongest family's integrated strength. A weaker one is a trim, or is as good as off."""
 
 
 class Supply(NamedTuple):
@@ -117,7 +119,14 @@ def _families(row: Sequence[Element], names: Sequence[str], order: int) -> list[
 
 def _default_families(row: Sequence[Element], order: int) -> list[Family]:
     """Of the straight, upright magnets that are switched on. Those that share a name are numbered."""
-    found = own_families([e for e in row if e.normal(order) and abs(np.sin(2 * e.tilt)) < 0.1], (order,))
+    upright = [
+        family._replace(magnets=magnets)
+        for family in own_families(row, (order,))
+        if (magnets := [e for e in family.magnets if abs(np.sin(2 * e.tilt)) < 0.1])
+    ]
+    strengths = [max(abs(integrated(e, order)) for e in family.magnets) for family in upright]
+    least = _SWITCHED_ON * max(strengths, default=0.0)
+    found = [family for family, strength in zip(upright, strengths, strict=True) if strength > least]
     uses = Counter(family.name for family in found)
     numbers: Counter[str] = Counter()
     for index, family in enumerate(found):
