@@ -187,6 +187,20 @@ def _project(d: Real, v: Complex) -> tuple[Complex, Real]:
     return amplitude, (amplitude * v).imag
 
 
+def _inside_thin_bends(centre: Complex, h: Real, length: Real, node: float) -> Complex:
+    """The vectors in the magnets that thin bends stand for, from -1 at their entrance to 1 at their exit.
+
+    `centre` is [bend, coordinate, vector], the mean of both sides of each kick. The dispersion's kink there
+    becomes a parabola of the curvature `h` [1/m] over the `length` [m].
+    """
+    s = node * length / 2
+    inside = centre.copy()
+    inside[:, [0, 2]] += s[:, None, None] * centre[:, [1, 3]]
+    inside[:, 0, 2] += h * (s**2 / 2 + length**2 / 8)
+    inside[:, 1, 2] += h * s
+    return inside
+
+
 def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
     """Sum every term over the steps; `vectors` is [step, coordinate, vector] at each step's end."""
     sums: dict[str, float] = defaultdict(float)
@@ -218,7 +232,10 @@ def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
             bends = t[radiating]
             centre = (entering[radiating] + leaving[radiating]) / 2
             length = bends["angle"] / bends["h"]
-            gather(_radiation_terms(bends, centre.T, bends["k1"] / length, bends["k1s"] / length), length)
+            for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+                inside = _inside_thin_bends(centre, bends["h"], length, node)
+                terms = _radiation_terms(bends, inside.T, bends["k1"] / length, bends["k1s"] / length)
+                gather(terms, length * weight / 2)
         given = t["matrix"] > 0
         path_rows = steps.given[t["matrix"][given].astype(int) - 1, 5, :5]
         sums["i1"] += float((path_rows * entering[given, :, 2].real).sum())
