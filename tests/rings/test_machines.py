@@ -1,6 +1,7 @@
 """The search for the lowest emittance that keeps an aperture with errors."""
 
 import copy
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -9,13 +10,17 @@ import pytest
 from mathieu_bridge import InputError, load_design
 from mathieu_bridge.cellfile.loading import load_tunnel
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.rings import ring_figures
+from mathieu_bridge.rings import retune, ring_figures
 from mathieu_bridge.rings.machines.choices import ladder, neighbours
+from mathieu_bridge.rings.machines.integer_room import ApertureClearOfIntegers
 from mathieu_bridge.rings.machines.rating import LOST, Apertures, median_of, quick_apertures
 from mathieu_bridge.rings.machines.search import Found, best_of, front_of
 from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
+from mathieu_bridge.studies.aperture_score import MeanAperture
+from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
 from mathieu_bridge.validation.report.machine_store import MachineStore
+from support import fodo
 
 SMALL = {
     "beam": {"energy_gev": 1.5},
@@ -81,6 +86,24 @@ def test_a_ring_that_lacks_aperture_is_tried_with_a_lower_tune():
     for lack, sign in ((0.3, -1), (-0.3, 1)):
         near = islice(neighbours(tunnel, [(parent, lack)], {parent}, np.random.RandomState(1)), 10)
         assert {np.sign(choice.cell_tunes[0] - 0.4) for choice in near} == {sign}
+
+
+@pytest.mark.parametrize(("tunes", "lacks"), [((2.3, 2.4), False), ((2.11, 2.4), True), ((2.3, 2.87), True)])
+def test_a_tune_that_nears_an_integer_off_momentum_lowers_the_score(tunes, lacks):
+    with pytest.warns(UserWarning, match="moves with the tunes"):
+        ring = retune(fodo(periods=5, cells=2), tunes).ring
+    in_pyat = to_pyat(ring.whole()).disable_6d(copy=True)
+    fractions = np.array([in_pyat.get_tune(dp=delta) for delta in (-0.03, 0.03)])
+    lack = max(0, 0.08 - np.minimum(fractions, 1 - fractions).min())
+    assert (lack > 0.02) == lacks
+    period = tracker_for(replace(ring, periods=1)).program
+    clear, plain = (score(3, 3, 5, turns=8) for score in (ApertureClearOfIntegers, MeanAperture))
+    assert clear.quick(period, 0.01, 8) / plain.quick(period, 0.01, 8) == pytest.approx(
+        np.exp(-lack / 0.2), 1e-3
+    )
+    assert clear.thorough(period).score / plain.thorough(period).score == pytest.approx(
+        np.exp(-lack / 0.2), 1e-3
+    )
 
 
 def test_the_jobs_of_another_task_and_damaged_ones_are_done_again(tmp_path):

@@ -13,9 +13,11 @@ from .trials import Choice
 _FEWEST_CELLS = 3
 _RUNG = 0.86
 """From one number of cells to the next on the first ladder. It raises the emittance by about a half."""
+_FIRST_FRACTIONS = (0.3, 0.18)
+"""The tune x of such rings falls on both sides of δ = 0, by about 0.2 at 3 %, and needs room below it."""
 _FRACTIONS = (
+    _FIRST_FRACTIONS,
     USUAL_FRACTIONS,
-    (0.13, 0.22),
     (0.38, 0.2),
     (0.14, 0.36),
     (0.28, 0.16),
@@ -40,7 +42,7 @@ def ladder(tunnel: Tunnel) -> list[list[Choice]]:
     counts = [tunnel.plan.get("cells_per_arc") or most_cells(tunnel)]
     while "cells_per_arc" not in tunnel.plan and counts[-1] > _FEWEST_CELLS:
         counts.append(max(_FEWEST_CELLS, min(counts[-1] - 1, round(_RUNG * counts[-1]))))
-    fractions = None if _has_working_point(tunnel) else USUAL_FRACTIONS
+    fractions = None if _has_working_point(tunnel) else _FIRST_FRACTIONS
     return [[Choice(cells, tunes, fractions) for tunes in _first_tunes(tunnel, cells)] for cells in counts]
 
 
