@@ -1,5 +1,6 @@
 """`retune`: the engines judge the working point, and the iron must stay."""
 
+import re
 import tomllib
 import warnings
 from dataclasses import replace
@@ -10,10 +11,12 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import InputError, MatchError, PhysicsWarning, load_design, read_lattice, rings
-from mathieu_bridge.design.limits import lattice_peaks
+from mathieu_bridge.design.limits import LIMIT_KEYS, lattice_peaks
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.rings.achromats import building
+from mathieu_bridge.rings.retuning import tune_scan
+from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.aperture_score import with_gradient_errors
 from support import CASES, LATTICES, call, command, fodo, madx, madx_summary
 
@@ -101,8 +104,15 @@ def test_a_limit_that_binds_is_kept():
     done = rings.retune(held, chromaticity=(8, 8)).ring
     assert lattice_peaks(done.lattice, design.limits).sextupole <= limit
     assert done.ring_optics.corrected() == approx((8, 8), abs=1e-6)
-    with pytest.raises(MatchError, match=r"within the design's .*sextupole_per_m3"):
+    with pytest.raises(MatchError, match=r"within the design's .*sextupole_per_m3") as failure:
         rings.retune(held, chromaticity=(300, 300))
+    factors = dict(re.findall(r"(\w+) ([\d.]+) times as high", str(failure.value)))
+    raised = {
+        LIMIT_KEYS[key]: float(factor) * getattr(held.limits, LIMIT_KEYS[key])
+        for key, factor in factors.items()
+    }
+    reached = rings.retune(replace(held, limits=replace(held.limits, **raised)), chromaticity=(300, 300)).ring
+    assert reached.ring_optics.corrected() == approx((300, 300), abs=1e-6)
 
 
 def test_equal_cells_need_their_families_named():
@@ -202,3 +212,10 @@ def test_the_scan_on_a_cluster_writes_the_best_point(tmp_path, cluster):
     assert "is {:.4f}, {:.4f}".format(*tunes) in " ".join(output.split())
     assert scores[tunes] > np.median(list(scores.values()))
     assert (tmp_path / "best.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.long
+def test_a_scan_tracks_the_ring_before_as_it_does_the_best():
+    scan = rings.scan_tunes(read_lattice(HOST), span=0.02, points=3, workers=1)
+    assert scan.aperture_before == aperture_figures(read_lattice(HOST), in_pyat=True)
+    assert f"{1e3 * scan.finalists[scan.present]:.2f}" in tune_scan.tables(scan)[1].as_html()

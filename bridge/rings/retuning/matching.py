@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -67,19 +68,37 @@ def _names(supplies: Sequence[Supply]) -> str:
     return some_of([each.name for each in supplies], 8) or "none"
 
 
-def _require(
-    outcome: Outcome, targets: Pair, tolerance: float, what: str, supplies: Sequence[Supply]
-) -> None:
-    if np.abs(outcome.targeted - targets).max() <= tolerance:
-        return
+def _solved(
+    problem: LeastChange,
+    slopes: Slopes,
+    targets: Pair,
+    tolerance: float,
+    what: str,
+    supplies: Sequence[Supply],
+) -> Real:
+    """The changes that meet the `targets`, which are the ring's `what`.
+
+    Otherwise a `MatchError` says how far the supplies reach, and by how much a limit would have to rise.
+    """
+
+    def is_met(outcome: Outcome) -> bool:
+        return bool(np.abs(outcome.targeted - targets).max() <= tolerance)
+
+    found = problem.solve(np.array(targets), tolerance, slopes)
+    if is_met(found):
+        return found.x
     missed = f"The {what} {targets[0]:g} and {targets[1]:g} cannot be reached with {_names(supplies)}"
-    if outcome.binding:
+    if found.binding:
+        found = replace(problem, usage=lambda _: {}).solve(np.array(targets), tolerance, slopes)
+    if not is_met(found):
         raise MatchError(
-            f"{missed} within the design's {' and '.join(outcome.binding)}. Raise that, or move less far."
+            f"{missed}: no stable ring was found beyond {found.targeted[0]:.4f} and {found.targeted[1]:.4f}. "
+            "Name more families, or move less far."
         )
+    needed = {key: math.ceil(100 * ratio) / 100 for key, ratio in problem.usage(found.x).items() if ratio > 1}
+    raised = " and ".join(f"{key} {factor:g} times as high" for key, factor in needed.items())
     raise MatchError(
-        f"{missed}: no stable ring was found beyond {outcome.targeted[0]:.4f} and {outcome.targeted[1]:.4f}. "
-        "Name more families, or move less far."
+        f"{missed} within the design's {' and '.join(needed)}. With {raised} they are. Or move less far."
     )
 
 
@@ -161,15 +180,17 @@ class Matcher:
         gradients, sextupoles = self.unchanged
         if tunes:
             assert self._tune_slopes is not None
-            found = self._tune_problem().solve(np.array(tunes), within.tune, self._tune_slopes)
-            _require(found, tunes, within.tune, "tunes", self.supplies.gradient_supplies)
-            gradients = found.x
+            supplies = self.supplies.gradient_supplies
+            gradients = _solved(
+                self._tune_problem(), self._tune_slopes, tunes, within.tune, "tunes", supplies
+            )
         if self._chromatic_slopes:
             wanted = chromaticity or self.chromaticity
             problem = self._chromatic_problem(gradients)
-            found = problem.solve(np.array(wanted), within.chromaticity, self._chromatic_slopes)
-            _require(found, wanted, within.chromaticity, "chromaticities", self.supplies.sextupole_supplies)
-            sextupoles = found.x
+            supplies = self.supplies.sextupole_supplies
+            sextupoles = _solved(
+                problem, self._chromatic_slopes, wanted, within.chromaticity, "chromaticities", supplies
+            )
         return Currents(gradients, sextupoles)
 
 

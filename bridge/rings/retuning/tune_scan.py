@@ -55,8 +55,7 @@ class TuneScan(Generic[Ring]):
     retuned : Retuned
         The ring at `best`.
     aperture_before, aperture_after : dict
-        The apertures [m] without errors: of the given ring in our tracker, and of the new one as pyAT
-        confirms them.
+        The apertures [m] without errors of the given ring and of the new one, as pyAT confirms them.
 
     Examples
     --------
@@ -95,15 +94,20 @@ def headline(scan: TuneScan[Any]) -> str:
 
 
 def tables(scan: TuneScan[Any]) -> list[Table]:
-    """The map, with the tune y upwards, and the apertures."""
+    """The map, with the tune y upwards; the scores that chose the best point; and the apertures."""
     rows = [
         (f"Qy {y:.4f}", *("-" if math.isnan(score) else f"{1e3 * score:.2f}" for score in scores))
         for y, scores in zip(scan.tunes_y[::-1], scan.scores.T[::-1], strict=True)
     ]
-    sides = {"before": scan.aperture_before, "best, confirmed in pyAT": scan.aperture_after}
+    finalists = [
+        (f"{x:.4f}, {y:.4f}" + ", as it was" * ((x, y) == scan.present), f"{1e3 * score:.2f}")
+        for (x, y), score in sorted(scan.finalists.items(), key=lambda item: -item[1])
+    ]
+    sides = {"before": scan.aperture_before, "best": scan.aperture_after}
     return [
-        Table(("score [mm] at Qx", *(f"{x:.4f}" for x in scan.tunes_x)), rows),
-        aperture_table(sides, "aperture without errors"),
+        Table((f"score over {_MAP_TURNS} turns [mm] at Qx", *(f"{x:.4f}" for x in scan.tunes_x)), rows),
+        Table(("the best few", f"score over {_FINAL_TURNS} turns [mm]"), finalists),
+        aperture_table(sides, "aperture without errors, in pyAT"),
     ]
 
 
@@ -219,7 +223,9 @@ def scan_tunes(
     may_stay = tunes is None and wanted is None
     best = max([matcher.tunes, *leaders] if may_stay else leaders, key=finalists.__getitem__)
     retuned: Retuned[Ring] = retuned_with(matcher, matcher.currents(best, wanted))
-    progress("confirming the best point in pyAT")
+    progress("confirming the apertures in pyAT")
+    before = aperture_figures(as_lattice(ring), in_pyat=True)
+    after = aperture_figures(as_lattice(retuned.ring), in_pyat=True) if retuned.changes else before
     return TuneScan(
         tunes_x=tunes_x,
         tunes_y=tunes_y,
@@ -228,8 +234,8 @@ def scan_tunes(
         best=best,
         finalists=finalists,
         retuned=retuned,
-        aperture_before=aperture_figures(as_lattice(ring), in_pyat=False),
-        aperture_after=aperture_figures(as_lattice(retuned.ring), in_pyat=True),
+        aperture_before=before,
+        aperture_after=after,
     )
 
 
