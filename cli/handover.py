@@ -16,16 +16,18 @@ if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
 
 Triple = tuple[float, float, float]
+_ANY_ENERGY = 1e9
+"""[eV]"""
 
 
-def _other_ring(path: Path, segment: str | None, energy: float) -> "Lattice | Design":
-    """The floor does not depend on the energy, so a file that states none is read at this one [eV]."""
+def _read_for_floor(path: Path, reading: root.Reading) -> "Lattice | Design":
+    """The floor does not depend on the energy, so a file that states none is read at any."""
     try:
-        return root.Reading(segment, None, None, ()).lattice_or_design(path)
+        return reading.lattice_or_design(path)
     except InputError:
-        if root.is_cell_file(path):
+        if root.is_cell_file(path) or reading.energy:
             raise
-        return root.Reading(segment, energy, None, ()).lattice(path)
+        return reading._replace(energy=_ANY_ENERGY).lattice(path)
 
 
 @click.command()
@@ -80,11 +82,11 @@ def survey(
         root.refuse_if_given("against_segment", "it is for the ring of --against")
     root.refuse_force_for_cell_files(file, against or file)
     warnings.simplefilter("ignore", NoEnergyWarning)  # a floor plan needs none
-    lattice = as_lattice(reading.lattice_or_design(file))
+    lattice = as_lattice(_read_for_floor(file, reading))
     require_whole(lattice.losses, force, "optics")
     other = None
     if against:
-        other = as_lattice(_other_ring(against, against_segment, lattice.energy))
+        other = as_lattice(_read_for_floor(against, root.Reading(against_segment, None, None, ())))
         require_whole(other.losses, force, "optics")
     direction = [math.radians(angle) for angle in direction_deg]
     found = rings.survey(lattice, origin, direction, against=other, shortest_straight=straight_m)
@@ -140,7 +142,7 @@ def sheets(
     from mathieu_bridge import rings
     from mathieu_bridge.cellfile.loading import load_errors
     from mathieu_bridge.rings.handover import sheet_text
-    from mathieu_bridge.validation.report.sheets_job import sheet_files
+    from mathieu_bridge.validation.report.sheets_job import replace_sheets
 
     with terminal.progress():
         found = rings.magnet_sheets(
@@ -152,12 +154,11 @@ def sheets(
             acceptance=acceptance,
             errors=load_errors(table) if table else None,
         )
-        files = sheet_files(found, output)
-    printing.save(files, [file, *reading.strengths, table or file], quiet=True)
+        page = replace_sheets(found, output, [file, *reading.strengths, table or file])
     if as_json:
         terminal.print_json(found.as_dict())
         return
-    terminal.say(f"Wrote {next(iter(files))}, and beside it magnets.csv, places.csv, profiles.csv and poles/")
+    terminal.say(f"Wrote {page}, and beside it magnets.csv, places.csv, profiles.csv and poles/")
     terminal.say(sheet_text.summary(found) + "\n")
     terminal.table(sheet_text.overview(found))
     for note in found.notes:

@@ -16,6 +16,7 @@ from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.fourier import series
 from mathieu_bridge.fourier.cell import physical_series
 from mathieu_bridge.rings import magnet_list, magnet_sheets
+from mathieu_bridge.rings.handover.sheet_text import overview
 from mathieu_bridge.validation import write_sheets
 from support import LATTICES, SLS2, cell_file, command, fodo
 
@@ -186,6 +187,25 @@ def test_a_wiggler_of_bends_has_no_sheet_and_the_power_of_its_flat_poles():
     assert "Not listed: 1 wiggler." in sheets.notes
     (note,) = (note for note in sheets.notes if note.startswith("The wigglers radiate"))
     assert float(note.split()[3]) == approx(1.266 * 3**2 * 1.5**2 * 2.0 * 0.5, rel=1e-3)
+
+
+def test_new_sheets_remove_the_poles_of_those_before_and_nothing_else(tmp_path):
+    def written(*names):
+        row = [e for k1, name in enumerate(names, 1) for e in (replace(QUARTER, name=name, kn=(0, k1)), GAP)]
+        write_sheets(magnet_sheets(Lattice(Line("row", tuple(row)), 3e9)), tmp_path)
+        return sorted(path.name for path in tmp_path.glob("poles/*.dxf"))
+
+    assert written("1E5", "b") == ["01_1E5.dxf", "02_b.dxf"]
+    (tmp_path / "poles" / "03_mine.dxf").write_text("")
+    assert written("b") == ["01_b.dxf", "03_mine.dxf"]
+
+
+def test_the_overview_tells_a_rolled_and_a_skew_magnet_from_an_upright_one():
+    rolled = Element("r", "quadrupole", 0.3, kn=(0, 2.0), tilt=math.pi / 2)
+    skew = Element("s", "quadrupole", 0.3, ks=(0, 1.0))
+    table = overview(magnet_sheets(Lattice(Line("row", (rolled, GAP, skew, GAP)), 3e9)))
+    first, second = (dict(zip(table.headings, row, strict=True)) for row in table.rows)
+    assert (first["roll [deg]"], second["skew B' [T/m]"]) == ("90", "10.01")
 
 
 def test_a_pole_in_the_beams_way_is_noted():

@@ -144,6 +144,12 @@ def survey(
         raise InputError(f"The shortest straight, {shortest_straight:g} m, must be a length above 0.")
     lattice = as_lattice(lattice)
     warn_of_losses(lattice)
+    if texts_of(lattice.losses, "floor") and not any(origin + direction):
+        message = (
+            "The file's own place on the floor is not read, so the ring starts at the origin. Give it with "
+            "--origin and --direction-deg (in Python, origin and direction)."
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=2)
     row = lattice.line.elements * lattice.periods
     frames = frames_along(row, placement(origin, direction))
     angles = survey_angles(frames, direction)

@@ -13,9 +13,12 @@ from .sheets import MagnetSheets
 _OVERVIEW = {
     "length_m": ("arc [mm]", 1e3),
     "angle_rad": ("angle [deg]", 180 / math.pi),
+    "roll_rad": ("roll [deg]", 180 / math.pi),
     "dipole_t": ("B [T]", 1),
     "gradient_t_per_m": ("B' [T/m]", 1),
+    "skew_gradient_t_per_m": ("skew B' [T/m]", 1),
     "sextupole_t_per_m2": ("B''/2 [T/m²]", 1),
+    "skew_sextupole_t_per_m2": ("skew B''/2 [T/m²]", 1),
     "octupole_t_per_m3": ("B'''/6 [T/m³]", 1),
     "pole_field_t": ("pole [T]", 1),
     "power_w": ("power [kW]", 1e-3),
