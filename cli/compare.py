@@ -31,6 +31,8 @@ def _for_each(option: str, values: Sequence[str], files: Sequence[Path]) -> list
     for place, file in enumerate(files, 1):
         own = [value for number, value in numbered if number == place]
         found.append(own or ([] if root.is_cell_file(file) else shared))
+    if shared and not any(values is shared for values in found):
+        raise InputError(f"{option} {shared[0]} is for no ring: each lattice file has its own.")
     return found
 
 

@@ -71,6 +71,7 @@ def inspect(
     from mathieu_bridge.rings.hosts.inspection import headline, inspect_ring, tables
 
     root.refuse_force_for_cell_files(host)
+    root.refuse_all_with_json(as_json)
     found = inspect_ring(_read_host(host, reading, force))
     picture = printing.drawn(plot, plots.plot_unit_cells(found)) if plot else {}
     if as_json:
@@ -92,6 +93,10 @@ def _refuse_idle_options(how: dict[str, Any]) -> None:
             root.refuse_if_given(option, "it is for --magnets")
     if how["gaps"] == 0:
         root.refuse_if_given("gap", "the cell has no gaps")
+    if how["aperture_share"] == 0:
+        root.refuse_if_given("octupole", "with --aperture-share 0 the cell gets no octupoles")
+        for option in ("workers", "scheduler") if how["gaps"] == 0 else ():
+            root.refuse_if_given(option, "one search finds a cell without gaps whose aperture does not count")
     if not (how["between"] or click.get_current_context().params["name"]):
         root.refuse_if_given("only_named", "a unit cell has no name")
 

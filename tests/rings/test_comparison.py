@@ -222,6 +222,7 @@ def test_a_released_study_goes_to_the_ring_of_its_name(host):
         ([HOST, "--fill", 0.5], "does not apply"),
         ([HOST, "--energy-gev", "3=2"], "rings are 1 to 2"),
         ([HOST, "--energy-gev", "1", "--energy-gev", "2"], "N=VALUE"),
+        ([HOST, "--energy-gev", "3", "--energy-gev", "1=1", "--energy-gev", "2=2"], "3 is for no ring"),
         ([HOST, "--energy-gev", "high"], "--energy-gev: 'high'"),
         ([HOST, "--undulator-length-m", 0.1], "ten periods"),
         ([HOST, "--photon-kev", "nan"], "photon energy"),

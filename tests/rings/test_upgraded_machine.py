@@ -134,7 +134,20 @@ def test_the_straights_stay_within_the_bound_on_the_floor():
 
 
 def test_one_place_alone(tmp_path):
-    options = *SMALL, "--gaps", 0, "--aperture-share", 0, "--copy", 5, "--format", "json"
+    options = (
+        "--harmonics",
+        4,
+        "--slices",
+        16,
+        "--gaps",
+        0,
+        "--aperture-share",
+        0,
+        "--copy",
+        5,
+        "--format",
+        "json",
+    )
     result = command("upgrade", HOST, "-o", tmp_path, *options)
     assert "with 1 new cell of 2.2 m" in result.stdout.splitlines()[0]
     ring = at.load_lattice(tmp_path / "host_upgraded.json")
