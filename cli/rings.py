@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from mathieu_bridge.engines.table import scattering_engines_on_request
+
 from . import printing, root, terminal
 
 
@@ -70,7 +72,7 @@ def aperture(
 @click.option(
     "--engine",
     "engines",
-    type=click.Choice(["xsuite"], case_sensitive=False),
+    type=click.Choice(scattering_engines_on_request(), case_sensitive=False),
     multiple=True,
     help="Check there too.",
 )

@@ -19,6 +19,8 @@ class Engine:
     """Such an engine works at the same time as those that run in our own process."""
     program: str | None = None
     """The program on PATH, for an engine that is no Python package. `key` names its conda-forge package."""
+    checks_scattering: bool = False
+    """Whether it checks the rates of `lifetime`. One that runs on request has `scattering` in its driver."""
 
     @property
     def installed(self) -> bool:
@@ -39,9 +41,9 @@ class Engine:
 ENGINES = {
     engine.key: engine
     for engine in (
-        Engine("madx", "MAD-X", ("madx",), in_child_process=True),
-        Engine("pyat", "pyAT", ("json", "mat", "m", "repr")),
-        Engine("xsuite", "Xsuite", ("xsuite",), on_request=True),
+        Engine("madx", "MAD-X", ("madx",), in_child_process=True, checks_scattering=True),
+        Engine("pyat", "pyAT", ("json", "mat", "m", "repr"), checks_scattering=True),
+        Engine("xsuite", "Xsuite", ("xsuite",), on_request=True, checks_scattering=True),
         Engine("elegant", "elegant", ("elegant",), on_request=True, in_child_process=True, program="elegant"),
         Engine("ptc", "PTC", ("madx",), on_request=True, in_child_process=True),
         Engine("bmad", "Bmad", ("bmad",), on_request=True, in_child_process=True, program="tao"),
@@ -51,6 +53,10 @@ ENGINES = {
 
 def engines_on_request() -> list[str]:
     return [engine.key for engine in ENGINES.values() if engine.on_request]
+
+
+def scattering_engines_on_request() -> list[str]:
+    return [key for key in engines_on_request() if ENGINES[key].checks_scattering]
 
 
 def engines_of(format_key: str) -> list[str]:

@@ -134,7 +134,7 @@ def test_the_command_tracks_the_acceptance(tmp_path):
         ({"fill": 80}, "fill = 80"),
         ({"voltage": 1e3}, "no synchronous phase"),
         ({"harmonic": 0}, "harmonic number of 0"),
-        ({"engines": ["ptc"]}, "only further engine"),
+        ({"engines": ["ptc"]}, "further engines for scattering are .'xsuite'"),
     ],
 )
 def test_bad_values(options, words):

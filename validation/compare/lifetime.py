@@ -6,13 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from mathieu_bridge.engines.table import ENGINES, scattering_engines_on_request
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.studies.lifetime import SMALLEST_ACCEPTANCE, Operation, stored_beam
 from mathieu_bridge.studies.lifetime_results import Lifetime
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.progress import Progress, silent
 
-from .scattering import madx_checks, pyat_check, xsuite_checks
+from ..drivers.interface import driver
+from .scattering import madx_checks, pyat_check
 
 
 def beam_lifetime(
@@ -84,8 +86,9 @@ def beam_lifetime(
         harmonic=harmonic,
         turns=turns,
     )
-    if set(engines) - {"madx", "pyat", "xsuite"}:
-        raise InputError(f"engines = {list(engines)}: the only further engine for scattering is 'xsuite'.")
+    further = scattering_engines_on_request()
+    if not all(key in ENGINES and ENGINES[key].checks_scattering for key in engines):
+        raise InputError(f"engines = {list(engines)}: the further engines for scattering are {further}.")
     found, period, points, bunch, local = stored_beam(lattice, how, force, progress)
 
     progress("checking in the engines")
@@ -97,11 +100,8 @@ def beam_lifetime(
         checks = [*in_madx.result(), in_pyat]
     if not any(check.engine == "MAD-X" and "lifetime" in check.label for check in checks):
         notes.append("MAD-X's TOUSCHEK does not run on a ring of thin bends.")
-    if "xsuite" in engines:
-        of_xsuite, theirs = xsuite_checks(period, points, bunch)
-        checks += of_xsuite
-        notes.append(
-            f"Xsuite's Coulomb logarithm is {theirs:.2f}, where ours and MAD-X's is "
-            f"{found.coulomb_logarithm:.2f}. Our rates at its points are taken with its own."
-        )
+    for scattering in filter(None, (driver(key).scattering for key in further if key in engines)):
+        of_engine, note = scattering(period, points, bunch)
+        checks += of_engine
+        notes.append(note)
     return replace(found, checks=checks, notes=notes)

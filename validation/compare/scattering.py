@@ -1,16 +1,13 @@
-"""Our scattering rates against those of MAD-X, pyAT and Xsuite, for one and the same bunch."""
+"""Our scattering rates against those of MAD-X and pyAT, for one and the same bunch."""
 
-import contextlib
-import io
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.exporters import to_madx, to_pyat, to_xsuite
+from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.lattice.element import Element, Misalignment
 from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.physics.constants import (
@@ -23,38 +20,20 @@ from mathieu_bridge.physics.constants import (
 from mathieu_bridge.physics.scattering import (
     Bunch,
     Sampling,
-    coulomb_logarithm,
     growth_rates,
-    local_growth_rates,
     touschek_rate,
 )
 from mathieu_bridge.studies.lifetime import Acceptance, lifetime_with
 from mathieu_bridge.studies.lifetime_results import CrossCheck
-from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 from mathieu_bridge.support.files import scratch_folder
 
-_TOLERANCE = 1e-3
-"""The engines integrate numerically, and round their constants."""
+from ..drivers.scattering_rates import TOLERANCE, rate_checks, table_sampling
+
 _CAVITY = "touschek_rf"
 _MOST_PYAT_PLACES = 2000
 _CHOSEN_PLACES = 401
 """pyAT integrates numerically in Python at each place, so in a longer row it gets only so many."""
-
-
-def _rate_checks(engine: str, ours: Real, theirs: Real, at_their_points: Real) -> Iterator[CrossCheck]:
-    for plane, own, other, there in zip("xys", ours, theirs, at_their_points, strict=True):
-        yield CrossCheck(
-            f"growth rate {plane} [1/s]", engine, float(own), float(other), float(there), _TOLERANCE
-        )
-
-
-def _table_sampling(table: Any, lengths: Real, per_delta: float = 1.0) -> Sampling:
-    """From a table with MAD-X's names for its columns."""
-    beta, alpha, dispersion, slope = (
-        np.array([table[f"{column}{plane}"] for plane in "xy"]) for column in ("bet", "alf", "d", "dp")
-    )
-    return Sampling(np.array(table["s"]), lengths, beta, alpha, per_delta * dispersion, per_delta * slope)
 
 
 def _voltage_for(height: float, summary: Any, energy: float) -> float:
@@ -105,7 +84,7 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
         summary = madx.table.summ[0]
         if not summary.q1:
             raise EngineError("MAD-X found no periodic optics, so it cannot check the scattering.")
-        points = _table_sampling(table, np.array(table["l"]), speed)
+        points = table_sampling(table, np.array(table["l"]), speed)
         checks: list[CrossCheck] = []
         if ibs:
             try:
@@ -113,7 +92,7 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
             except RuntimeError:
                 raise EngineError("MAD-X stopped in IBS, so the growth rates cannot be checked.") from None
             rates = np.array([0.5 / madx.globals[f"ibs.t{plane}"] for plane in "xyl"])
-            checks += _rate_checks("MAD-X", growth_rates(ours, bunch), rates, growth_rates(points, bunch))
+            checks += rate_checks("MAD-X", growth_rates(ours, bunch), rates, growth_rates(points, bunch))
         if not summary.synch_2:  # thin bends give none, and TOUSCHEK does not run without it
             return checks
         megavolts = _voltage_for(height, summary, bunch.energy) / 1e6
@@ -123,7 +102,7 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
     own, there = (1 / touschek_rate(each, bunch, np.full_like(each.s, height)) for each in (ours, points))
     return [
         *checks,
-        CrossCheck(f"lifetime at {100 * height:.2g} % [s]", "MAD-X", own, theirs, there, _TOLERANCE),
+        CrossCheck(f"lifetime at {100 * height:.2g} % [s]", "MAD-X", own, theirs, there, TOLERANCE),
     ]
 
 
@@ -154,43 +133,4 @@ def pyat_check(period: Lattice, ours: Sampling, bunch: Bunch, acceptance: Accept
     dispersion = twiss.dispersion.T
     points = Sampling(twiss.s_pos, lengths, twiss.beta.T, twiss.alpha.T, dispersion[::2], dispersion[1::2])
     own, there = (lifetime_with(each, bunch, acceptance) for each in (ours, points))
-    return CrossCheck(label, "pyAT", own, float(theirs), there, _TOLERANCE)
-
-
-def _mean_as_in_xsuite(s: Real, values: Real) -> float:
-    """It gives the broken line through the values to `quad`, which may end 1e-3 short of its integral."""
-    from scipy.integrate import quad
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return float(quad(lambda place: float(np.interp(place, s, values)), s[0], s[-1])[0] / (s[-1] - s[0]))
-
-
-def xsuite_checks(period: Lattice, ours: Sampling, bunch: Bunch) -> tuple[list[CrossCheck], float]:
-    """Xsuite gives the rates of amplitudes, from the optics at the ends of the elements.
-
-    Its Coulomb logarithm lacks the quantum limit, as ħ enters it in other units than the masses. So our
-    rates at its points are scaled to its logarithm, which is returned too.
-    """
-    line = to_xsuite(replace(period, periods=1), force=True)
-    from xfields.ibs import BjorkenMtingwaIBS
-
-    beam = {
-        "total_beam_intensity": bunch.electrons,
-        "gemitt_x": bunch.emittance_x,
-        "gemitt_y": bunch.emittance_y,
-        "sigma_delta": bunch.energy_spread,
-        "bunch_length": bunch.length,
-    }
-    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        twiss = line.twiss4d()
-        rates = twiss.get_ibs_growth_rates("bjorken-mtingwa", **beam)
-        logarithm = float(BjorkenMtingwaIBS(twiss).coulomb_log(**beam))
-    points = _table_sampling(twiss, np.convolve(np.diff(twiss["s"]), [0.5, 0.5]))
-    factor = logarithm / coulomb_logarithm(points, bunch)
-    there = np.array(
-        [_mean_as_in_xsuite(points.s, row) for row in factor * local_growth_rates(points, bunch)]
-    )
-    theirs = np.array([rates.Kx, rates.Ky, rates.Kz])
-    return list(_rate_checks("Xsuite", growth_rates(ours, bunch), theirs, there)), logarithm
+    return CrossCheck(label, "pyAT", own, float(theirs), there, TOLERANCE)

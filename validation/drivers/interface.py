@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any, Literal, Protocol, get_args
+from typing import TYPE_CHECKING, Any, Literal, Protocol, get_args
 
 import numpy as np
 
@@ -15,6 +15,11 @@ from mathieu_bridge.physics.beam_parameters import Curves, Hamiltonian
 from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_KEYS
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
+
+if TYPE_CHECKING:
+    from mathieu_bridge.lattice.model import Lattice
+    from mathieu_bridge.physics.scattering import Bunch, Sampling
+    from mathieu_bridge.studies.lifetime_results import CrossCheck
 
 Stage = Literal["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
 Values = dict[str, float]
@@ -138,6 +143,8 @@ class Driver:
     """The keys that each stage must deliver. One that is missing counts as a check that did not run."""
     as_written: Callable[[LatticeFile, AsWritten, bool], None] = _no_file_of_its_own
     """Notes what a file gives as it stands; in 6D too if the flag is set. A format's own engine needs it."""
+    scattering: "Callable[[Lattice, Sampling, Bunch], tuple[list[CrossCheck], str]] | None" = None
+    """For `lifetime --engine`: its checks and a note, from one period, our optics along it and the bunch."""
 
 
 def driver(engine: str) -> Driver:

@@ -16,6 +16,7 @@ from mathieu_bridge.physics.beam_parameters import Curves
 from . import turns
 from .differences import converged_slope, tune_slope
 from .interface import AsWritten, Driver, Job, Measurement, linear_keys, mean_along, tracked_keys
+from .xsuite_scattering import scattering_checks
 
 _DELTA_STEPS = [1e-3 / 4**n for n in range(10)]
 SMALL_DELTA = 1e-7
@@ -164,4 +165,6 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
             found.note_equilibrium(mean_along(twiss.s, twiss.delta), emittances, twiss.energy_loss)
 
 
-DRIVER = Driver(_open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")}, _as_written)
+DRIVER = Driver(
+    _open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")}, _as_written, scattering_checks
+)

@@ -1,0 +1,65 @@
+"""Xsuite's rates of intrabeam scattering, beside ours."""
+
+import contextlib
+import io
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from mathieu_bridge.exporters import to_xsuite
+from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.physics.scattering import (
+    Bunch,
+    Sampling,
+    coulomb_logarithm,
+    growth_rates,
+    local_growth_rates,
+)
+from mathieu_bridge.studies.lifetime_results import CrossCheck
+from mathieu_bridge.support.arrays import Real
+
+from .scattering_rates import rate_checks, table_sampling
+
+
+def _mean_as_in_xsuite(s: Real, values: Real) -> float:
+    """It gives the broken line through the values to `quad`, which may end 1e-3 short of its integral."""
+    from scipy.integrate import quad
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return float(quad(lambda place: float(np.interp(place, s, values)), s[0], s[-1])[0] / (s[-1] - s[0]))
+
+
+def scattering_checks(period: Lattice, ours: Sampling, bunch: Bunch) -> tuple[list[CrossCheck], str]:
+    """Xsuite gives the rates of amplitudes, from the optics at the ends of the elements.
+
+    Its Coulomb logarithm lacks the quantum limit, as ħ enters it in other units than the masses. So our
+    rates at its points are scaled to its logarithm, and a note says so.
+    """
+    line = to_xsuite(replace(period, periods=1), force=True)
+    from xfields.ibs import BjorkenMtingwaIBS
+
+    beam = {
+        "total_beam_intensity": bunch.electrons,
+        "gemitt_x": bunch.emittance_x,
+        "gemitt_y": bunch.emittance_y,
+        "sigma_delta": bunch.energy_spread,
+        "bunch_length": bunch.length,
+    }
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        twiss = line.twiss4d()
+        rates = twiss.get_ibs_growth_rates("bjorken-mtingwa", **beam)
+        logarithm = float(BjorkenMtingwaIBS(twiss).coulomb_log(**beam))
+    points = table_sampling(twiss, np.convolve(np.diff(twiss["s"]), [0.5, 0.5]))
+    factor = logarithm / coulomb_logarithm(points, bunch)
+    there = np.array(
+        [_mean_as_in_xsuite(points.s, row) for row in factor * local_growth_rates(points, bunch)]
+    )
+    theirs = np.array([rates.Kx, rates.Ky, rates.Kz])
+    note = (
+        f"Xsuite's Coulomb logarithm is {logarithm:.2f}, where ours and MAD-X's is "
+        f"{coulomb_logarithm(ours, bunch):.2f}. Our rates at its points are taken with its own."
+    )
+    return list(rate_checks("Xsuite", growth_rates(ours, bunch), theirs, there)), note
