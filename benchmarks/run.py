@@ -42,10 +42,9 @@ def pyat_optics(size: int, folder: Path) -> Work:
 
 
 def madx_optics(size: int, folder: Path) -> Work:
-    from cpymad.madx import Madx
+    from mathieu_bridge.engines.madx_process import started_madx
 
-    madx = Madx(stdout=False)
-    madx.input(exported(size, folder, "madx").read_text() + "use, sequence=sls2;")
+    madx = started_madx(exported(size, folder, "madx").read_text() + "use, sequence=sls2;")
     return lambda: madx.input("twiss, chrom;")
 
 

@@ -20,7 +20,8 @@ def _rayleigh_step(tune: Real, eigenvalue: Real, k1: Real) -> tuple[Real, Real, 
     """One Rayleigh step from an estimate of the eigenvalue: f, a better eigenvalue, and its slope in k1."""
     diagonal = 4 * (_Q[:, None] + tune) ** 2 - eigenvalue
     f = np.ones_like(diagonal)
-    upwards, downwards = slice(_ORDER + 1, None), slice(_ORDER - 1, None, -1)  # from q = 0
+    upwards = slice(_ORDER + 1, None)  # from q = 0
+    downwards = slice(_ORDER - 1, None, -1)
     _fill_decaying(f[upwards], diagonal[upwards], k1)
     _fill_decaying(f[downwards], diagonal[downwards], k1)
     norm = (f * f).sum(axis=0)

@@ -78,7 +78,8 @@ def _tune_misses(machine: Machine, optics: TrueOptics) -> Real:
 
 
 def check_tunes(machine: Machine, figures: dict[str, float], allowed: float = TUNE_MISS) -> None:
-    x, y = figures["tune_x"], figures["tune_y"]
+    x = figures["tune_x"]
+    y = figures["tune_y"]
     if not np.abs(machine.model.tunes - (x, y)).max() < allowed:
         raise CorrectionError(f"the tunes end at {x:.3f} and {y:.3f}")
 

@@ -1,6 +1,6 @@
 """Every size limit on input. Each is checked before the work that it guards begins."""
 
-from numbers import Real
+from numbers import Integral, Real
 
 from .errors import InputError
 
@@ -33,6 +33,6 @@ PROGRAM_SECONDS = 300
 
 def whole_number(name: str, value: object) -> int:
     """The argument `name` as an int. 128.0 will do, and 2.5 will not."""
-    if isinstance(value, bool) or not isinstance(value, Real) or float(value) % 1 != 0:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         raise InputError(f"{name} = {value!r}: give a whole number.")
-    return int(float(value))
+    return int(value) if isinstance(value, Integral) else int(float(value))

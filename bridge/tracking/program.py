@@ -53,7 +53,9 @@ class Program(NamedTuple):
     def repeated_with_gradients(self, k1l: Real) -> "Program":
         """One copy for each of these thin quadrupoles [1/m], followed by it."""
         quadrupoles = np.zeros((len(k1l), self.values.shape[1]))
-        quadrupoles[:, 0], quadrupoles[:, 3] = 1, k1l  # the highest order, and its normal part
+        highest_order, _, _, normal_gradient = quadrupoles.T[:4]
+        highest_order[:] = 1
+        normal_gradient[:] = k1l
         order = np.tile(np.vstack((self.order, [MULTIPOLE, 0])), (len(k1l), 1, 1)).astype(np.int32)
         order[:, -1, 1] = len(self.values) + np.arange(len(k1l))
         return self._replace(order=order.reshape(-1, 2), values=np.vstack((self.values, quadrupoles)))

@@ -56,7 +56,8 @@ def _tracking_allowances(wigglers: list[_Placed], twiss: Table) -> dict[str, flo
     """elegant finds a CWIGGLER's matrix by tracking through its periods."""
     found = {"beta_residual": 0.0}
     for plane in "xy":
-        beta, alpha = twiss.column(f"beta{plane}"), twiss.column(f"alpha{plane}")
+        beta = twiss.column(f"beta{plane}")
+        alpha = twiss.column(f"alpha{plane}")
         tune = beat = 0.0
         for e, ends in wigglers:
             if e.tilt or plane == "y":

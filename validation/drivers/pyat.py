@@ -306,7 +306,8 @@ def _load_elegant(job: Job) -> Any:
     ring = load_ring(job.file)
     for e in ring:
         if hasattr(e, "fint1"):
-            e.FringeInt1, e.FringeInt2 = e.fint1, e.fint2
+            e.FringeInt1 = e.fint1
+            e.FringeInt2 = e.fint2
     return ring
 
 
