@@ -95,7 +95,9 @@ def _draw_magnets(strip: Any, elements: Sequence[Element], span: Pair) -> list[A
                 bars.append((start + (e.length - width) / 2, width, strength, bool(e.length)))
         if bars:
             outlines = _outlines(np.array(bars), baseline=-2.0 * order)
-            shapes.append(strip.add_collection(PolyCollection(outlines, facecolors=colour, label=label)))
+            # The edge keeps a thin magnet in view where it is narrower than a pixel.
+            band = PolyCollection(outlines, color=colour, linewidths=0.4, label=label)
+            shapes.append(strip.add_collection(band))
             strip.axhline(-2.0 * order, color="black", lw=0.4)
     strip.set_ylim(-5.1, 1.1)
     strip.set_axis_off()
