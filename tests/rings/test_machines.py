@@ -11,10 +11,10 @@ from mathieu_bridge import InputError, load_design
 from mathieu_bridge.cellfile.loading import load_tunnel
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.rings import retune, ring_figures
-from mathieu_bridge.rings.machines.choices import ladder, neighbours
+from mathieu_bridge.rings.machines.choices import ladder, neighbours, with_more_cells
 from mathieu_bridge.rings.machines.integer_room import ApertureClearOfIntegers
 from mathieu_bridge.rings.machines.rating import LOST, Apertures, median_of, quick_apertures
-from mathieu_bridge.rings.machines.search import Found, best_of, front_of
+from mathieu_bridge.rings.machines.search import Found, MachineSearch, best_of, front_of
 from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
 from mathieu_bridge.studies.aperture_score import MeanAperture
 from mathieu_bridge.tracking.tracker import tracker_for
@@ -64,6 +64,7 @@ def test_what_the_file_gives_is_never_varied():
     tunnel, _ = load_tunnel(SMALL)
     ((only,),) = ladder(tunnel)
     assert only == Choice(4, (0.4, 0.125), None)
+    assert with_more_cells(tunnel, only) == [only]
     assert list(neighbours(tunnel, [(only, 0.2)], {only}, np.random.RandomState(1))) == []
 
 
@@ -104,6 +105,31 @@ def test_a_tune_that_nears_an_integer_off_momentum_lowers_the_score(tunes, lacks
     assert clear.thorough(period).score / plain.thorough(period).score == pytest.approx(
         np.exp(-lack / 0.2), 1e-3
     )
+
+
+def test_aperture_to_spare_is_spent_on_one_more_cell():
+    """All jobs are finished already: four cells have twice the aperture, and five have it at one tune."""
+
+    class Results(dict):
+        def __contains__(self, key):
+            return True
+
+        def __missing__(self, key):
+            choice = eval(key[key.index("Choice") :])
+            x = (
+                8e-3
+                if choice.cells <= 4
+                else 5e-3
+                if (choice.cells, choice.cell_tunes[0]) == (5, 0.44)
+                else 1e-3
+            )
+            if key.startswith("seed"):
+                return Apertures(x, x, x, x)
+            return Trial(choice, None, choice.cells**-3, Apertures(x, x, x, x), key.startswith("fine"))
+
+    task = Task(small_without("cells_per_arc"), None, 4e-3)
+    best = MachineSearch(task, None, Results(), print).run().best
+    assert (best.choice.cells, best.apertures.x) == (5, 5e-3)
 
 
 def test_the_jobs_of_another_task_and_damaged_ones_are_done_again(tmp_path):

@@ -28,6 +28,7 @@ _FRACTIONS = (
 _HIGH_TUNE_X = 0.46
 """Of a cell. With 7 to 9 cells it puts an arc's tune near a quarter or three quarters. At 0.43, an arc of 8
 comes near an integer, and keeps a third of the aperture or less."""
+_TUNES_X_BETWEEN = (0.41, 0.42, 0.43, 0.44, 0.45, 0.47)
 _TUNES_X = (0.3, 0.475)
 _TUNES_Y = (0.065, 0.2)
 _MOST_DRAWS = 200
@@ -52,6 +53,17 @@ def _first_tunes(tunnel: Tunnel, cells: int) -> list[Pair]:
         return [tunnel.cell_tunes]
     x, y = cancelling_tunes(cells)[0]
     return [(_HIGH_TUNE_X, y), (max(x, 0.4), y)]
+
+
+def with_more_cells(tunnel: Tunnel, parent: Choice) -> list[Choice]:
+    """One more cell than the parent if their number is free, at tunes x between those of the first ladder.
+
+    The aperture changes several times over with the tune of a whole arc, and so within that range.
+    """
+    cells = tunnel.plan.get("cells_per_arc") or parent.cells + 1
+    _, y = cancelling_tunes(cells)[0]
+    tunes = [tunnel.cell_tunes] if tunnel.cell_tunes else [(x, y) for x in _TUNES_X_BETWEEN]
+    return [Choice(cells, each, parent.fractions) for each in tunes]
 
 
 def _neighbour(tunnel: Tunnel, parent: Choice, lack: float, random: np.random.RandomState) -> Choice:

@@ -19,7 +19,7 @@ from ...support.errors import MatchError
 from ...support.progress import Progress
 from ..achromats.tunnel import fill
 from ..design import Design
-from .choices import ladder, neighbours
+from .choices import ladder, neighbours, with_more_cells
 from .rating import LOST, Apertures, median_of, of_one_seed, setup_for
 from .trials import Choice, Task, Trial, fine_trial, rough_trial
 
@@ -33,6 +33,8 @@ _MOST_JUDGED = 2
 _RESERVE = 1.03
 """A ring is chosen among many, so on new seeds it has a little less than it was rated."""
 _GAIN_OF_FINE_SEARCH = 1.05
+_MUCH_TO_SPARE = 0.5
+"""In the logarithm of the aperture. It is about what one more cell in an arc costs."""
 _PRICE_OF_LACK = 3.5
 _WORTH_OF_SURPLUS = 0.3
 """In the ranking, 1 % too little aperture costs 3.5 % of emittance, and 1 % to spare saves 0.3 %."""
@@ -170,8 +172,15 @@ class MachineSearch:
         for number in range(1, _ROUNDS + 1):
             self._explore(f"cell tunes and working points, round {number} of {_ROUNDS}", random)
         self._refine()
-        if self._lack(self._finalists()[0]) > 0:
+        leader = self._finalists()[0]
+        if self._lack(leader) > 0:
             self._explore("one more round, as no ring has the aperture yet", random)
+            self._refine()
+        elif self._lack(leader) < -_MUCH_TO_SPARE:
+            untried = [
+                each for each in with_more_cells(self.task.tunnel, leader.choice) if each not in self.trials
+            ]
+            self._try("more cells, as the best ring has aperture to spare", untried)
             self._refine()
         results = []
         for trial in self._finalists()[:_MOST_JUDGED]:
