@@ -99,3 +99,11 @@ def test_the_aperture_is_the_edge_of_survival(tmp_path):
     assert found["momentum_low"] < -0.005 < 0.005 < found["momentum_high"]
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert "no turns" in command("aperture", LATTICES / "sls2.toml", status=2).stderr
+
+
+@pytest.mark.long
+def test_many_slices_give_the_same_ring():
+    """Here the matching section's first descents stop just short of their targets."""
+    fine, usual = (load_design(ACHROMAT, slices).ring_optics for slices in (320, 32))
+    assert (fine.tune_x, fine.tune_y) == approx((usual.tune_x, usual.tune_y), abs=1e-6)
+    assert fine.emittance == approx(usual.emittance, rel=5e-3)

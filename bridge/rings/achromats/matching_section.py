@@ -19,6 +19,7 @@ from .arc import Arc
 SHORTEST_GAP = 0.08
 _STARTS = 24
 _TOLERANCE = 1e-9
+_NEAR_MISS = 1e-4
 
 
 class _Transport(NamedTuple):
@@ -196,5 +197,9 @@ def match_section(section: Section) -> list[Pair]:
         best = least_squares.descend(
             section.misses, least_squares.closest(section.misses, found), limits, rounds=2000
         )
+        if _TOLERANCE < least_squares.worst(section.misses(best)) < _NEAR_MISS:
+            # A descent crawls along the bound on a gap's share, which is no limit of the ring.
+            strengths_only = np.where(np.arange(len(best)) < section.count, limits[1], np.inf)
+            best = least_squares.descend(section.misses, best, (-strengths_only, strengths_only))
     least_squares.require(section.misses(best), _TOLERANCE, "The achromat's matching section", "")
     return section.layout(best)
