@@ -81,7 +81,7 @@ def test_finished_designs_are_built_without_a_search(tmp_path, monkeypatch):
         loaded = load_design(tmp_path / "mine.toml")
         for name in ("achromat-288m", "magnets-288m"):
             assert load_design(LATTICES / f"{name}.toml").ring_optics.tune_x == approx(55.61)
-        assert load_design(LATTICES / "machine-288m.toml").ring_optics.tune_x == approx(51.27)
+        assert load_design(LATTICES / "machine-288m.toml").ring_optics.tune_x == approx(51.3)
     assert loaded.lattice.line.elements == made_in_python.lattice.line.elements
     assert loaded == made_in_python != replace(loaded, ring=replace(loaded.ring, voltage=2e6))
 

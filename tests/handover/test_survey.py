@@ -135,9 +135,8 @@ def test_a_format_that_holds_no_energy_needs_none(tmp_path):
 def test_a_bmad_files_own_place_on_the_floor_is_warned_of(tmp_path):
     needs("bmad")
     source = tmp_path / "placed.bmad"
-    source.write_text(
-        "parameter[e_tot] = 1e9\nbeginning[x_position] = 10\nb: sbend, l=1, angle=pi/2\nring: line=(4*b)\nuse, ring\n"
-    )
+    settings = "parameter[e_tot] = 1e9\nbeginning[x_position] = 10\n"
+    source.write_text(f"{settings}b: sbend, l=1, angle=pi/2\nring: line=(4*b)\nuse, ring\n")
     assert "place on the floor is not read" in command("survey", source, "-o", tmp_path / "floor.tfs").stderr
 
 

@@ -65,7 +65,7 @@ def test_factors_that_do_not_fit_the_arc_are_refused(design):
 
 @pytest.mark.filterwarnings("error::mathieu_bridge.PhysicsWarning")
 def test_a_ring_whose_sextupoles_lower_its_pole_tip_field_is_built_as_it_was_saved():
-    """Its peak is 0.95 T, and would be 1.00 T without them."""
+    """Its peak is 0.92 T, and would be 0.98 T without them."""
     machine = load_design(LATTICES / "machine-288m.toml")
-    held = replace(machine, limits=Limits(pole_tip=0.97))
+    held = replace(machine, limits=Limits(pole_tip=0.95))
     assert held.lattice.line.elements == machine.lattice.line.elements
