@@ -233,6 +233,11 @@ def _has_true_length(e: Element) -> bool:
     return bool(e.length) and not (e.kind in _STRAIGHT_MAGNETS and e.length <= _TOKEN_LENGTH)
 
 
+def has_no_length_for_its_field(e: Element) -> bool:
+    """Whether it is a thin bend, or a straight magnet of a token length."""
+    return not _has_true_length(e) and bool(e.angle or e.length)
+
+
 def _without_token_length(e: Element) -> Element:
     if not e.length or _has_true_length(e):
         return e
