@@ -41,7 +41,11 @@ def thin_ring(tmp_path_factory):
 
 def test_a_sextupole_of_a_token_length_is_a_thin_one():
     token = Element("s", "sextupole", 1e-8, kn=(0, 0, 6e8))
-    assert ring_figures(fodo(GAP, token, GAP))["peak_fields"]["sextupole"] == approx(6.0 / 2 / 0.4)
+    half_gap = replace(GAP, length=0.2)
+    ring = replace(
+        fodo(), line=fodo().line.rebuilt(lambda e: [half_gap, token, half_gap] if e == GAP else [e])
+    )
+    assert ring_figures(ring)["peak_fields"]["sextupole"] == approx(6.0 / 2 / 0.2)
     table = magnet_sheets(Lattice(Line("row", (HALF, GAP, token, GAP)), 3e9)).table
     assert table.thin.tolist() == [False, True]
     assert table.integrated_sextupole_t_per_m[1] == approx(3.0 * BRHO)
