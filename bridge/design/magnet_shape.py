@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, order_along
-from ..optimisation.problem import Batch, Constraints, Point, Vary, as_batch, vary
+from ..optimisation.problem import Batch, Constraints, InfeasibleError, Point, Vary, as_batch, vary
 from ..support.arrays import Real
 from .batch_optics import Pieces, Size, thick_pieces
 from .field_margins import field_margins
@@ -35,8 +35,15 @@ def _as_values(magnets: Sequence[Magnet]) -> Real:
     return np.array([(each.length, each.angle, each.k1, each.k2 / 2) for each in magnets])
 
 
+def require_lengths(lengths: Real) -> None:
+    """One magnet takes the length that the others leave, and a search that fails may leave it none."""
+    if not (lengths > 0).all():
+        raise InfeasibleError("The search left no room for one of the magnets.", ("shortest magnet",))
+
+
 def as_magnets(values: Real, kinds: Sequence[Magnet]) -> tuple[Magnet, ...]:
     """From rows of length, angle, K1 and μ. `kinds` say which fields each may have."""
+    require_lengths(values[:, LENGTH])
     rows = zip(values.tolist(), kinds, strict=True)
     return tuple(Magnet(length, angle, k1, 2 * mu, old.fields) for (length, angle, k1, mu), old in rows)
 

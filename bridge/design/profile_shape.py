@@ -13,6 +13,7 @@ from ..support.arrays import Real
 from .batch_optics import Pieces, Size, joined
 from .field_margins import field_margins
 from .limits import Limits
+from .magnet_shape import require_lengths
 
 _NAMES = ("dipole", "gradient", "sextupole", "octupole")
 _POINTS_IN_A_WINDOW = 8
@@ -136,6 +137,7 @@ class ProfileShape:
         for share, (lengths, series, slices) in zip(
             self._shares, self._parts(batch, Size.of_each_row(batch, length, angle)), strict=True
         ):
+            require_lengths(lengths)
             h, k1, k2, k3 = series[0].T.tolist()
             whole = float(lengths[0] / share)
             profile = Profile(slices=slices, h=h[1:], k1=k1[1:], k2=k2[1:], k3=k3[1:])

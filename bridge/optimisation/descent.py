@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.arrays import Real
+from ..support.errors import InputError
 from .problem import InfeasibleError, Point, Problem
 
 _STEP = 1e-6
@@ -102,7 +103,8 @@ def minimise(problem: Problem, rounds: int = 250) -> Outcome:
 def onto_targets(problem: Problem, exact_misses: Callable[[Point], Real]) -> Point:
     """The point nearest to the start at which `exact_misses` vanish, by Newton's method.
 
-    The problem's own misses must approximate them, in the same order: they give the derivatives.
+    The problem's own misses must approximate them, in the same order: they give the derivatives. Where
+    those are nearly singular, a step can land where there is no lattice. The best point so far is returned.
     """
     free = problem.flat
     steps = np.vstack((np.zeros(len(free.start)), _STEP * np.diag(free.scale)))
@@ -115,7 +117,11 @@ def onto_targets(problem: Problem, exact_misses: Callable[[Point], Real]) -> Poi
     smallest = math.inf
     setbacks = 0
     for _ in range(25):
-        missed = exact_misses(problem.named(x))
+        try:
+            with np.errstate(all="ignore"):
+                missed = exact_misses(problem.named(x))
+        except InputError:
+            break
         size = float(np.abs(missed).max())
         if size < smallest:
             best = x

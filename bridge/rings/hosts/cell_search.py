@@ -31,7 +31,6 @@ from ...optimisation.descent import Outcome, minimise
 from ...optimisation.problem import Batch, Constraints, Evaluation, Point, Problem, merged
 from ...optimisation.tightening import tighten
 from ...support.arrays import Complex, Pair, Real
-from ...support.errors import UnstableError
 from ...support.progress import Progress
 from .floor import Floor, first_half
 from .host_motion import MOMENTA, Transit
@@ -262,10 +261,7 @@ class CellSearch:
         """The cell that keeps the whole ring's tunes and chromaticity, within the limits."""
 
         def true_misses(point: Point) -> Constraints:
-            try:
-                after = lattice_optics(self.ring_with(new.at(point)))
-            except UnstableError:
-                return {"cell tunes": np.full(2, 2.0)}  # a step that went too far
+            after = lattice_optics(self.ring_with(new.at(point)))
             tunes = np.array([after.tune_x - self.before.tune_x, after.tune_y - self.before.tune_y])
             chromaticity = np.subtract(self.chromaticity_of(after), self.chromaticity)
             return {"cell tunes": tunes / self.old.count, "chromaticity": chromaticity / self.old.count}
