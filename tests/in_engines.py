@@ -106,6 +106,9 @@ def pyat_reach(ring, most, turns=1000, points=20):
     rays = [(0, 1, 0), (0, -1, 0), (2, 1, 0), (0, 1, -0.03), (0, -1, -0.03), (0, 1, 0.03), (0, -1, 0.03)]
     found = []
     for (axis, sign, delta), furthest in zip(rays, np.broadcast_to(most, len(rays)), strict=True):
+        if not furthest:
+            found.append(0.0)
+            continue
         distances = np.linspace(0, furthest, points + 1)[1:]
         particles = np.tile(ring.find_orbit4(dp=delta)[0][:, None], points)
         particles[axis] += sign * distances

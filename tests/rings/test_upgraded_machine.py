@@ -43,7 +43,11 @@ def check_the_aperture_is_kept(host, new, reported):
     before = np.array(list(reported["before"].values()))
     # Islands may lie beyond the first loss, so either of two points must be lost.
     assert not np.minimum(*(pyat_reach(host, beyond * before, points=1) for beyond in (1.1, 1.3))).any()
-    assert pyat_reach(new, WANTED * before, points=3) == approx(WANTED * before)
+    short = pyat_reach(new, WANTED * before, points=3) < 0.999 * WANTED * before
+    # A point may have hit a narrow resonance that the host has too. One fine scan of both rings tells.
+    old, found = (pyat_reach(ring, short * before, points=50) for ring in (host, new))
+    assert (old[short] < before[short]).all()
+    assert (found >= WANTED * old).all()
 
 
 @pytest.mark.long

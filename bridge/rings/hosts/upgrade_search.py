@@ -16,7 +16,7 @@ from ...lattice import rf
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.separate_magnets import Magnets
-from ...optimisation.problem import InfeasibleError
+from ...optimisation.problem import InfeasibleError, Point
 from ...studies.aperture_figures import aperture_figures
 from ...studies.kept_aperture import ApertureChange, KeptShare
 from ...support.arrays import Pair
@@ -71,7 +71,8 @@ def highest_emittance(search: CellSearch) -> float:
 
 
 class _Descended(NamedTuple):
-    cell: NewCell
+    start: NewCell
+    end: Point
     cost: float
     """The merit, with a price on what it violates."""
     violations: dict[str, float]
@@ -81,7 +82,7 @@ def _descended(search: CellSearch, start: NewCell) -> _Descended:
     """A job for a worker."""
     outcome = search.descent(start, 120)
     violations = outcome.problem.violations(outcome.point)
-    return _Descended(start.at(outcome.point), outcome.merit + 100 * outcome.violation, violations)
+    return _Descended(start, outcome.point, outcome.merit + 100 * outcome.violation, violations)
 
 
 def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Progress) -> NewCell:
@@ -108,7 +109,7 @@ def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Prog
             "within the limits."
         )
         raise InfeasibleError(message, tuple(unmet))
-    return best.cell
+    return best.start.at(best.end)
 
 
 def _finished(
@@ -210,7 +211,8 @@ def keeping_the_aperture(
     @cache
     def in_pyat(candidate: Candidate) -> ApertureChange:
         progress("tracking both rings in pyAT")
-        return ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
+        change = ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
+        return change.up_to_shared_holes(target.score.holes)
 
     def first_cell(limits: Limits) -> NewCell:
         linear = replace(
