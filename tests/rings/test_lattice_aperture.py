@@ -32,14 +32,17 @@ def sextupoles(ring):
 @pytest.mark.long
 def test_a_wider_ring_comes_back_in_its_own_format(spoilt, tmp_path):
     source = write_lattice(read_lattice(spoilt), tmp_path / "mine.json").path
-    result = command("optimise", source, "-o", tmp_path / "wide.json", *SEARCH)
+    search = "--for", "aperture", "--evaluations", 600, "--workers", 1
+    result = command("optimise", source, "-o", tmp_path / "wide.json", *search)
     assert "change of K2 or K3" in result.stdout
     before, after = at.load_lattice(source), at.load_lattice(tmp_path / "wide.json")
     assert after.get_chrom() == approx(before.get_chrom(), abs=1e-4)
     assert [e.FamName for e in after] == [e.FamName for e in before]
     assert max(map(abs, sextupoles(after).values())) <= max(map(abs, sextupoles(before).values())) + 1e-9
-    old, new = (pyat_reach(ring, 0.02, turns=200).mean() for ring in (before, after))
-    assert new > 1.3 * old
+    rings = before, after, to_pyat(read_lattice(HOST))
+    old, new, unspoilt = (pyat_reach(ring, 0.02, turns=200).mean() for ring in rings)
+    assert old < 0.2 * unspoilt
+    assert new > 0.7 * unspoilt
 
 
 def test_only_the_named_families_change_and_within_the_given_limit(spoilt):

@@ -129,7 +129,7 @@ def test_a_cell_across_the_start_of_the_ring_that_begins_inside_a_magnet():
 
 @pytest.mark.parametrize("bends", ["BndMPoleSymplectic4Pass", "ExactSectorBendPass"])
 @pytest.mark.long
-def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_path):
+def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_path, monkeypatch):
     def with_chamber(e, index):
         return [replace(e, aperture=(0.02, 0.01))] if e.name == "d1" else [e]
 
@@ -169,7 +169,9 @@ def test_a_pyat_host_comes_back_with_its_attributes_apertures_and_rf(bends, tmp_
         np.testing.assert_equal(vars(e), vars(originals[e.FamName]))
     assert {tuple(e.EApertures) for e in after if e.FamName.startswith("mathieu_m1b")} == {(0.02, 0.01)}
     # With pyAT's own small steps, rounding in the exact bends shows in the chromaticity.
-    old, new = (each.disable_6d(copy=True).get_chrom(DPStep=1e-4, XYStep=1e-6) for each in (before, after))
+    with monkeypatch.context() as patch:
+        patch.setattr(at.DConstant, "XYStep", 1e-5)  # `get_chrom` takes it as an argument, and ignores it
+        old, new = (each.disable_6d(copy=True).get_chrom(DPStep=1e-4) for each in (before, after))
     assert new == approx(old, abs=5e-3)
     # The new loss needs another RF phase, with which the beam arrives on time.
     assert abs(after.find_orbit6()[0][5]) < 0.1 * abs(after.get_rf_timelag() - before.get_rf_timelag())
