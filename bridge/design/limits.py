@@ -9,7 +9,7 @@ import numpy as np
 
 from ..fourier import series
 from ..fourier.cell import Cell, physical_series, require_cell
-from ..lattice.limited_fields import Fields, whole_magnets
+from ..lattice.magnet_fields import fields_in_iron
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnet, Magnets, cosines
 from ..physics.constants import rigidity
@@ -260,20 +260,17 @@ def pole_field(fields: Real, energy: float, radius: float) -> float:
 
 def peaks_of(fields: Real, on_poles: Real, energy: float, limits: Limits) -> PeakFields:
     """From rows of (h, K1, K2/2, K3/6): `fields` give each order's peak, and `on_poles` the pole tips."""
-    peak = Fields(*np.abs(fields.reshape(-1, 4)).max(axis=0, initial=0.0).tolist())
+    h, k1, mu, octupole = np.abs(fields.reshape(-1, 4)).max(axis=0, initial=0.0).tolist()
     plain, weighted = pole_tips(on_poles.reshape(-1, 4), energy, limits.pole_radius)
     brho = rigidity(energy)
     modulus = pole_field(on_poles.reshape(-1, 4), energy, limits.pole_radius)
-    return PeakFields(
-        brho * peak.h, brho * peak.k1, peak.mu, plain, weighted, peak.octupole, pole_field=modulus
-    )
+    return PeakFields(brho * h, brho * k1, mu, plain, weighted, octupole, pole_field=modulus)
 
 
 def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
-    """The maxima over a lattice's `whole_magnets`. Pole-tip fields are taken at the centre of each."""
-    magnets = set(whole_magnets(lattice.line.elements))
-    peaks, centres = (np.array([getattr(magnet, key) for magnet in magnets]) for key in ("peak", "centre"))
-    return peaks_of(peaks, centres, lattice.energy, limits)
+    """The maxima over a lattice's iron. Pole-tip fields are taken at the centre of each slice."""
+    on_ends, at_centres = fields_in_iron(lattice.line.elements)
+    return peaks_of(on_ends, at_centres, lattice.energy, limits)
 
 
 def fields_along(magnet: Magnet, t: Real) -> Real:

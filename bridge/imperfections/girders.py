@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from ..lattice.cutting import SAME_PLACE
 from ..lattice.element import Element
-from ..lattice.magnets import is_magnet
+from ..lattice.magnets import is_magnet, magnet_runs
 from ..lattice.model import Line
 from ..lattice.periodicity import boundaries
+from ..support.arrays import Real
 
 LONGEST_MAGNET = 3.0
 LONGEST_GIRDER = 5.0
@@ -65,10 +67,41 @@ def _joined(
     return joined
 
 
-def supports_of(row: Sequence[Element], cell_starts: Sequence[int] = ()) -> Supports:
-    """Magnets that touch are one. With `cell_starts`, a smooth cell is one magnet on its own girder."""
+def _spans_of_thin_magnets(row: Sequence[Element]) -> Real:
+    """[magnet, start or end]: where each magnet lies [m] that is written as thin slices with drifts."""
+    s = boundaries(row)
+    spans = []
+    for run in magnet_runs(row)[0]:
+        if not any(row[index].length for index in run):
+            # One that lies across the ring's start becomes two.
+            spans += [s[part[[0, -1]]] for part in np.split(run, 1 + np.flatnonzero(np.diff(run) < 0))]
+    return np.array([span for span in spans if span[1] - span[0] > SAME_PLACE]).reshape(-1, 2)
+
+
+def _undivided_parts(row: Sequence[Element], s: list[float], thin_magnets: Real) -> list[range]:
+    """Each element that is a magnet, or all that lie within one of those spans."""
+    starts, ends = thin_magnets.T
+
+    def owner(index: int) -> tuple[str, int]:
+        centre = (s[index] + s[index + 1]) / 2
+        holding = np.flatnonzero((starts - SAME_PLACE <= centre) & (centre <= ends + SAME_PLACE))
+        return ("thin magnet", int(holding[0])) if len(holding) else ("element", index)
+
+    magnets = (index for index, e in enumerate(row) if is_magnet(e))
+    groups = [list(group) for _, group in groupby(magnets, owner)]
+    return [range(group[0], group[-1] + 1) for group in groups]
+
+
+def supports_of(
+    row: Sequence[Element], cell_starts: Sequence[int] = (), as_given: Sequence[Element] = ()
+) -> Supports:
+    """Elements that touch are one magnet, and so are the thin slices of one.
+
+    With `cell_starts`, a smooth cell is one magnet on its own girder. `as_given` is the row before its thin
+    bends were made thick for pyAT, if they were.
+    """
     s = boundaries(row).tolist()
     cuts = set(cell_starts)
-    singles = [range(index, index + 1) for index, e in enumerate(row) if is_magnet(e)]
-    magnets = _joined(singles, s, 1e-6, math.inf if cuts else LONGEST_MAGNET, cuts)
+    parts = _undivided_parts(row, s, _spans_of_thin_magnets(as_given or row))
+    magnets = _joined(parts, s, 1e-6, math.inf if cuts else LONGEST_MAGNET, cuts)
     return Supports(magnets, _joined(magnets, s, WIDEST_GAP, math.inf if cuts else LONGEST_GIRDER, cuts))

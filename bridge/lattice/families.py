@@ -129,6 +129,21 @@ def own_families(row: Sequence[Element], orders: Sequence[int] = (2, 3)) -> list
     return found
 
 
+def named_families(elements: Sequence[Element], names: Sequence[str]) -> list[Family]:
+    """A knob on K2 or on K3, or both, for each name, MAD-X class or pattern."""
+    distinct = list(dict.fromkeys(elements))
+    found = []
+    for name in family_names(names):
+        members = family_of(distinct, name)
+        knobs = [Family(name.lower(), order, magnets_among(members, order)) for order in (2, 3)]
+        if not any(knob.magnets for knob in knobs):
+            raise InputError(
+                f"The family {name!r} has no sextupoles and no octupoles. `inspect` lists the families."
+            )
+        found += [knob for knob in knobs if knob.magnets]
+    return found
+
+
 def distinct_elements(lattice: Lattice) -> list[Element]:
     return [e for e in lattice.line.definitions() if isinstance(e, Element)]
 

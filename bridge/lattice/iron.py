@@ -165,6 +165,7 @@ def _thick_iron(slices: Sequence[Element], is_endless: bool) -> Iron:
     thick = [e for e in elements if e.length]
     roll = max(thick, key=lambda e: abs(e.angle)).tilt
     lengths = np.array([e.length for e in thick])
+    # The peaks have two points for each element as given, so a changed strength leaves them in their places.
     fields, peaks = _slice_fields(slices, roll, is_endless)
     if len(elements) < len(slices):
         fields, _ = _slice_fields(elements, roll, is_endless)
@@ -231,11 +232,6 @@ class Site(NamedTuple):
 
 def _has_true_length(e: Element) -> bool:
     return bool(e.length) and not (e.kind in _STRAIGHT_MAGNETS and e.length <= _TOKEN_LENGTH)
-
-
-def has_no_length_for_its_field(e: Element) -> bool:
-    """Whether it is a thin bend, or a straight magnet of a token length."""
-    return not _has_true_length(e) and bool(e.angle or e.length)
 
 
 def _without_token_length(e: Element) -> Element:

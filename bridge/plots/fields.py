@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..lattice.limited_fields import thick_fields
+from ..lattice.magnet_fields import field_profile
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries
 from ..physics.constants import rigidity
 from ..support.arrays import Real
 
@@ -26,8 +23,7 @@ class FieldSteps(NamedTuple):
 
 
 def field_steps(cell: Lattice) -> FieldSteps:
-    """A step for each thick element. Thin multipoles are spread over their neighbours."""
-    row = cell.line.elements
+    """A step for each slice of iron, and for each gap."""
+    edges, fields = field_profile(cell.line.elements)
     brho = rigidity(cell.energy)
-    values = np.array(thick_fields(row)) * (brho, brho, 1, 1)
-    return FieldSteps(boundaries([e for e in row if e.length > 0]), values.T)
+    return FieldSteps(edges, (fields * (brho, brho, 1, 1)).T)

@@ -5,11 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from ..design.limits import Limits, PeakFields, lattice_peaks, magnets_peaks, peak_fields, peaks_of
+from ..design.limits import Limits, lattice_peaks, magnets_peaks, peak_fields
 from ..lattice import rf
-from ..lattice.iron import has_no_length_for_its_field, irons_of, magnet_sites
 from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice, as_lattice
 from ..lattice.omissions import warn_of_omissions
@@ -20,17 +17,6 @@ from .achromats.arc import Arc
 from .design import Design, built_achromat, described, one_cell, unit_magnets
 from .magnet_table import magnet_list
 from .plans import Achromat, Straight
-
-
-def _peaks(lattice: Lattice, limits: Limits) -> PeakFields:
-    """Thin lenses, and magnets of a token length, have fields only with the lengths that `sheets` assumes."""
-    row = lattice.line.elements
-    if not any(has_no_length_for_its_field(e) for e in set(row)):
-        return lattice_peaks(lattice, limits)
-    irons = set(irons_of(magnet_sites(row)))
-    on_ends = np.vstack([iron.peaks[:, :4].real for iron in irons])
-    at_centres = np.vstack([iron.fields[:, :4].real for iron in irons])
-    return peaks_of(on_ends, at_centres, lattice.energy, limits)
 
 
 def _expanded_chromaticity(optics: Optics) -> dict[str, float]:
@@ -148,7 +134,7 @@ def _figures(lattice: Lattice, optics: LatticeOptics, limits: Limits) -> Figures
     for key in ("beta_x", "beta_y", "dispersion"):
         figures[key] = float(getattr(optics.curves, key)[0])
     figures.update(_rf_figures(lattice, optics))
-    figures["peak_fields"] = asdict(_peaks(lattice, limits))
+    figures["peak_fields"] = asdict(lattice_peaks(lattice, limits))
     return figures
 
 

@@ -65,8 +65,10 @@ def setup_of(lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool) -
 
     With `smooth_cells`, each of its innermost lines is one magnet on a girder of its own.
     """
-    ring = fitted_to_format(replace(lattice.whole(), hamiltonian="expanded"), FORMATS["json"])
-    supports = supports_of(ring.line.elements, starts_of_lines(ring.line) if smooth_cells else ())
+    whole = lattice.whole()
+    ring = fitted_to_format(replace(whole, hamiltonian="expanded"), FORMATS["json"])
+    cell_starts = starts_of_lines(ring.line) if smooth_cells else ()
+    supports = supports_of(ring.line.elements, cell_starts, whole.line.elements)
     optics = lattice_optics(lattice)
     has_beam = optics.damped and not rf.at_transition(optics)
     return Setup(

@@ -7,29 +7,13 @@ import numpy as np
 
 from ...design.limits import Limits, lattice_peaks
 from ...lattice.element import Element
-from ...lattice.families import Family, family_names, family_of, magnets_among
-from ...lattice.limited_fields import multipole_sites
+from ...lattice.families import Family
+from ...lattice.magnet_fields import field_response
 from ...lattice.model import Lattice
 from ...optimisation.linear_limits import LinearLimits
-from ...support.errors import InputError
 from .knobs import Knobs, field_limits
 
 _ORDERS = (2, 3)
-
-
-def named_families(elements: Sequence[Element], names: Sequence[str]) -> list[Family]:
-    """A knob on K2 or on K3, or both, for each name, MAD-X class or pattern."""
-    distinct = list(dict.fromkeys(elements))
-    found = []
-    for name in family_names(names):
-        members = family_of(distinct, name)
-        knobs = [Family(name.lower(), order, magnets_among(members, order)) for order in _ORDERS]
-        if not any(knob.magnets for knob in knobs):
-            raise InputError(
-                f"The family {name!r} has no sextupoles and no octupoles. `inspect` lists the families."
-            )
-        found += [knob for knob in knobs if knob.magnets]
-    return found
 
 
 def _strongest_of_its_sort(magnet: Element, order: int, elements: Sequence[Element]) -> float:
@@ -49,28 +33,21 @@ def family_knobs(ring: Lattice, families: Sequence[Family], given: Limits) -> tu
     limits = replace(
         given, sextupole=given.sextupole or own.sextupole, octupole=given.octupole or own.octupole
     )
-    peak = {2: 2 * (limits.sextupole or 0.0), 3: 6 * (limits.octupole or 0.0)}
+    peak = {2: limits.sextupole or 0.0, 3: limits.octupole or 0.0}
     families = [family for family in families if peak[family.order]]
     magnets = tuple(dict.fromkeys(e for family in families for e in family.magnets))
     rows = {e: row for row, e in enumerate(magnets)}
-    sites = [
-        site for site in dict.fromkeys(multipole_sites(ring.line.elements)) if rows.keys() & site.magnets
-    ]
-    fields_per_strength = np.zeros((len(sites), len(magnets)))
-    for number, site in enumerate(sites):
-        for e in site.magnets:
-            if e in rows:
-                fields_per_strength[number, rows[e]] += 1 / site.span
+    varied: dict[int, set[Element]] = {order: set() for order in _ORDERS}
+    for family in families:
+        varied[family.order].update(family.magnets)
+    fields, by_strength = field_response(ring.line.elements, magnets, varied)
 
     steps = {order: np.zeros((len(magnets), len(families))) for order in _ORDERS}
     for knob, family in enumerate(families):
         step = steps[family.order][:, knob]
         step[[rows[e] for e in family.magnets]] = 1.0
-        step *= peak[family.order] / (fields_per_strength @ step).max()
-    fields = np.array([site.fields for site in sites]).reshape(-1, 4)
-    by_field = field_limits(
-        fields, fields_per_strength @ steps[2] / 2, fields_per_strength @ steps[3] / 6, ring.energy, limits
-    )
+        step *= peak[family.order] / (by_strength[family.order] @ step).max()
+    by_field = field_limits(fields, by_strength[2] @ steps[2], by_strength[3] @ steps[3], ring.energy, limits)
     parts = [by_field]
     for order in _ORDERS:
         for e, step in zip(magnets, steps[order], strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...design.limits import Limits
 from ...design.optimiser import checked_harmonics
-from ...lattice.families import own_families
+from ...lattice.families import named_families, own_families
 from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.periodicity import shortest_period
@@ -27,7 +27,7 @@ from ...tracking.tracker import Tracker, tracker_for
 from ..design import Design, as_design
 from .design_knobs import knobs_of
 from .evolution_search import ApertureSearch, Variation
-from .family_knobs import changes_of, family_knobs, named_families
+from .family_knobs import changes_of, family_knobs
 from .knobs import Subspace, TunableProgram
 from .tuned_ring import TunedRing
 
