@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import InputError, MatchError, PhysicsWarning, load_design, read_lattice, rings
+from mathieu_bridge import InputError, Line, MatchError, PhysicsWarning, load_design, read_lattice, rings
 from mathieu_bridge.design.limits import LIMIT_KEYS, lattice_peaks
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.element import Element
@@ -82,6 +82,20 @@ def test_the_dispersion_and_beta_in_the_straights_stay():
     assert dispersion == approx(old_dispersion, abs=2e-5)
     assert beta == approx(old_beta, rel=0.03)
     assert iron(moved) == iron(host)
+
+
+def test_a_straight_ends_at_a_sextupole_as_it_does_in_a_comparison():
+    """One stands 0.25 m inside the first end of the 3 m straight, whose middle is the ring's start."""
+    host = read_lattice(HOST)
+    *arc, drift = host.line.elements
+    sextupole = Element("sh", "multipole", kn=(0, 0, 1.0))
+    row = (*arc, Element("near", "drift", 0.25), sextupole, Element("far", "drift", drift.length - 0.25))
+    ring = replace(host, line=Line("ring", row))
+    (straight,) = rings.retune(ring, (15.2, 6.7)).straights_before
+    assert (straight.s, straight.length) == approx((0.125, 2.75))
+    assert straight.s == approx(rings.compare_rings([ring, ring]).rings[0].sources[0].s)
+    _, at_start, _ = in_pyat(ring)
+    assert (straight.beta_x, straight.beta_y) == approx(at_start + 0.125**2 / at_start, rel=1e-6)
 
 
 def test_only_the_named_families_change():

@@ -1,23 +1,20 @@
 """A ring's straights, and how far new gradients disturb its optics there and elsewhere."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...lattice.element import Element
 from ...lattice.matrix_optics import Modes, periodic_modes
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries, integrated
+from ...lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces, straights_among
 from ...support.arrays import Complex, Real
 
-_ALWAYS_A_STRAIGHT = 2.0
-"""[m]"""
 _SHARE_OF_LONGEST = 0.4
-"""A shorter stretch counts if it has this part of the longest."""
+"""A space that is shorter than a usual straight counts if it has this part of the longest."""
 
 # Weights, against a relative change of β in the straights. Dispersion counts relative to the ring's peak.
 _DISPERSION_IN_STRAIGHTS = 30.0
@@ -48,18 +45,15 @@ class Places(NamedTuple):
     """From that element's exit to the centre [m]."""
 
 
-def straights_in(row: Sequence[Element]) -> Places:
-    """The long stretches without a bend or a gradient. One may run across the start of the period."""
-    s = boundaries(row)
-    magnets = np.flatnonzero([bool(e.angle or e.normal(1)) for e in row])
-    starts = s[magnets + 1]
-    lengths = np.append(s[magnets[1:]], s[magnets[0]] + s[-1]) - starts
-    is_long = lengths >= min(_ALWAYS_A_STRAIGHT, _SHARE_OF_LONGEST * lengths.max())
-    centres = np.round((starts + lengths / 2)[is_long] + 1e-9, 12) % s[-1] - 1e-9
-    order = np.argsort(centres)
-    return Places(
-        np.abs(centres[order]), lengths[is_long][order], magnets[is_long][order], lengths[is_long][order] / 2
-    )
+def straights_in(period: Lattice) -> Places:
+    """Its long spaces between magnets. In a ring without any space, the period's start stands for them."""
+    spaces = free_spaces(replace(period, periods=1))
+    longest = max((space.length for space in spaces), default=0.0)
+    straights = straights_among(spaces, min(SHORTEST_STRAIGHT, _SHARE_OF_LONGEST * longest))
+    centres, lengths = np.transpose(straights or [Space(0.0, 0.0)])
+    s = boundaries(period.line.elements)
+    behind = np.array([np.flatnonzero(s[:-1] <= centre)[-1] for centre in centres])
+    return Places(centres, lengths, behind - 1, centres - s[behind])
 
 
 def _at_centres(modes: Modes, places: Places) -> Complex:
@@ -103,7 +97,7 @@ class KeptOptics:
     @staticmethod
     def of(period: Lattice) -> "KeptOptics":
         row = period.line.elements
-        places = straights_in(row)
+        places = straights_in(period)
         magnets = np.flatnonzero([bool(e.angle or e.normal(1) or e.kind == "quadrupole") for e in row])
         modes = periodic_modes(period)
         gradients = np.array([integrated(row[index], 1) for index in magnets])
