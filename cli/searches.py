@@ -36,6 +36,12 @@ def _is_given(option: str) -> bool:
     return click.get_current_context().get_parameter_source(option) is not ParameterSource.DEFAULT
 
 
+def _describes_an_achromat(cell: Path) -> bool:
+    from mathieu_bridge.cellfile.text import read_tables
+
+    return root.is_cell_file(cell) and "achromat" in read_tables(cell)
+
+
 def _start(cell: Path, output: Path, plot: Path | None, command: str) -> "Design":
     """The design, once it is clear that the result can be written."""
     from mathieu_bridge.cellfile.loading import load_design
@@ -54,16 +60,14 @@ def _start(cell: Path, output: Path, plot: Path | None, command: str) -> "Design
         return load_design(cell, progress=progress)
 
 
-def _save(
-    design: "Design", comment: str, cell: Path, output: Path, plot: Path | None, named: bool = False
-) -> None:
+def _save(design: "Design", comment: str, files: _Files, named: bool = False) -> None:
     from mathieu_bridge import plots
     from mathieu_bridge.cellfile.saving import cell_file_text
 
-    files = {output: cell_file_text(design, comment, named=named).encode()}
-    if plot:
-        files |= printing.drawn(plot, plots.plot_fields(design))
-    printing.save(files, [cell])
+    contents = {files.output: cell_file_text(design, comment, named=named).encode()}
+    if files.plot:
+        contents |= printing.drawn(files.plot, plots.plot_fields(design))
+    printing.save(contents, [files.cell])
 
 
 def _print_rings(before: "Design", after: "Design") -> None:
@@ -146,6 +150,8 @@ def optimise(
         return
     for option in _OPTIONS_OF_LATTICE:
         root.refuse_if_given(option, "it is for a lattice file, with --for aperture")
+    if _describes_an_achromat(cell):  # before it is loaded, which may take a search of minutes
+        root.refuse_if_given("tunes", "it is for a lone cell, and `retune` moves a ring's tunes")
     start = _start(cell, output, plot, "optimise")
     if start.magnets and start.is_ring:
         for option in ("harmonics", "sextupole_order"):
@@ -211,7 +217,7 @@ def _widen_design(start: "Design", sextupole_order: int, search: dict[str, Any],
         f"with the seed {search['seed']},\nat the same linear optics and chromaticity and within the "
         "limits below."
     )
-    _save(found.ring, comment, *files)
+    _save(found.ring, comment, files)
     _print_search(found.search)
     printing.peaks(ring_figures(found.ring)["peak_fields"])
     _print_apertures(start.lattice, found.ring.lattice)
@@ -225,6 +231,10 @@ def _widen_lattice(
     force: bool,
     search: dict[str, Any],
 ) -> None:
+    """Widen the aperture of the lattice file `source`, and write it to `output`.
+
+    `reading`, `limits` and `force` are the command's options, and `search` holds arguments of `widened`.
+    """
     from mathieu_bridge.engines.formats import format_of
     from mathieu_bridge.exporters.pipeline import contents, render
     from mathieu_bridge.rings.sextupoles.search import widened
@@ -270,7 +280,7 @@ def _lower_emittance(
         f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b and k and "
         f"{sextupole_order} in m,\n{held}within the limits below."
     )
-    _save(design, comment, *files)
+    _save(design, comment, files)
     if not start.is_ring:
         printing.figures(cell_columns(design))
         return
@@ -310,7 +320,7 @@ def magnets(
         design = rings.separate_magnets(start, count, gap_m, shortest_m, fields or None, progress=progress)
     comment = "Separate magnets, found by `mathieu-bridge magnets`. [cell] is their smooth template."
     keeps_name = design.is_ring and "name" in read_tables(cell)
-    _save(design, comment, cell, output, plot or output.with_suffix(".png"), keeps_name)
+    _save(design, comment, _Files(cell, output, plot or output.with_suffix(".png")), keeps_name)
     terminal.table(as_table(rings.magnet_list(design)))
     terminal.say()
     if design.is_ring:

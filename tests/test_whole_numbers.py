@@ -8,7 +8,7 @@ from dataclasses import is_dataclass
 import numpy as np
 import pytest
 
-from mathieu_bridge import InputError, load_design, read_lattice
+from mathieu_bridge import Element, InputError, load_design, read_lattice
 from mathieu_bridge.design import Limits
 from mathieu_bridge.rings import Magnet
 from released.surface import MODULES
@@ -72,3 +72,11 @@ def test_two_and_a_half_is_refused(function, key, usual):
     given[key] = [2.5] if "Sequence" in str(parameters[key].annotation) else 2.5
     with pytest.raises(InputError, match=rf"{key} = 2\.5: give a whole number"):
         function(**given)
+
+
+@pytest.mark.parametrize("method", ["normal", "skew"])
+def test_the_order_of_a_strength_is_whole(method):
+    strength = getattr(Element("m", "multipole", kn=(0, 1, 2), ks=(0, 1, 2)), method)
+    assert strength(2.0) == strength(np.int64(2)) == 2
+    with pytest.raises(InputError, match=r"order = 3\.5: give a whole number"):
+        strength(3.5)

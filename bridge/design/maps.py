@@ -68,7 +68,21 @@ def _descend(
     solver: SextupoleSolver | None,
     highest_jx: float,
 ) -> tuple[Real, Real]:
-    """Refine from the grid index `start`. I5 is interpolated, so `_optima` evaluates it again."""
+    """Each cell's best b1 near a point of the grid, and its merit there.
+
+    I5 is interpolated between the grid's points, so `_optima` evaluates it again.
+
+    Parameters
+    ----------
+    excitation : array
+        ⟨|b|³ℋ⟩ in normalised units, as [b1 of the grid, cell].
+    start, value : array
+        For each cell, the index of that point and its merit.
+    solver
+        As for `_merit`.
+    highest_jx : float
+        A b1 that gives more is not allowed.
+    """
     centre = np.clip(start.astype(int), 3, len(_GRID) - 4)
     nearby = np.take_along_axis(excitation, centre + _STENCIL[:, None], axis=0)
     local = np.linalg.inv(np.vander(_STENCIL * _STEP, increasing=True)) @ nearby

@@ -113,7 +113,11 @@ def reshaped(
 def _best_cell(
     start: Cell, harmonics: int, sextupole_order: int, demands: Demands, progress: Progress, limits: Limits
 ) -> Cell:
-    """Harmonics are added one at a time, and each search starts from the best cell so far."""
+    """Harmonics are added one at a time, and each search starts from the best cell so far.
+
+    `harmonics` is the highest of b and k in the end, and `sextupole_order` that of m. `limits` take the place
+    of those in `demands`, so that a failed search can be run again with wider ones.
+    """
     found: list[Cell] = []
     unmet: tuple[str, ...] = ()
     for count in range(min(max(1, len(start.b)), harmonics), harmonics + 1):

@@ -84,7 +84,17 @@ def correct_orbit(machine: Machine, rounds: int = 2) -> None:
 def _turn_knobs(
     machine: Machine, knobs: TwoKnobs, order: int, misses: Callable[[], Real], allowed: float, aim: float
 ) -> None:
-    """If the misses are larger than `allowed`, bring them below `aim`. The response is learnt on the way."""
+    """Correct the tunes or the chromaticity. The knobs' response is learnt on the way.
+
+    Parameters
+    ----------
+    order : int
+        1 if the knobs change K1, for the tunes; 2 if they change K2, for the chromaticity.
+    misses : function
+        Measures the machine's values in x and y, less the model's.
+    allowed, aim : float
+        Nothing is done unless a miss is larger than `allowed`. Then both are brought below `aim`.
+    """
     miss = misses()
     if np.abs(miss).max() <= allowed:
         return

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from ..support.arrays import Pair
+from ..support.bounds import whole_number
 from ..support.errors import InputError
 
 Kind = Literal[
@@ -266,17 +267,23 @@ class Element:
 
     def normal(self, order: int) -> float:
         """`kn[order]`, which is zero beyond the end of `kn`."""
-        return self.kn[order] if order < len(self.kn) else 0.0
+        return _strength(self.kn, order)
 
     def skew(self, order: int) -> float:
         """`ks[order]`, which is zero beyond the end of `ks`."""
-        return self.ks[order] if order < len(self.ks) else 0.0
+        return _strength(self.ks, order)
 
     def reversed(self) -> "Element":
         """The element met from its other end."""
         if self.e1 == self.e2 and self.fint1 == self.fint2:
             return self
         return replace(self, e1=self.e2, e2=self.e1, fint1=self.fint2, fint2=self.fint1)
+
+
+def _strength(strengths: tuple[float, ...], order: int) -> float:
+    if type(order) is not int:  # the usual case needs no check, and is asked for very often
+        order = whole_number("order", order)
+    return strengths[order] if order < len(strengths) else 0.0
 
 
 def single_order(order: int, strength: float) -> tuple[float, ...]:

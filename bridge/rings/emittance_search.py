@@ -155,8 +155,8 @@ def optimise_design(
     if design.is_ring:
         if tunes is not None:
             raise InputError(
-                f"{design.name!r} is a ring, which keeps its tunes: --tunes is for a lone cell. Change them "
-                "in the cell file."
+                f"{design.name!r} is a ring, which keeps its tunes: --tunes is for a lone cell, and "
+                "`retune` moves a ring's tunes."
             )
         held = design if jx is None else replace(design, limits=replace(design.limits, jx=jx))
         return optimise_ring(held, harmonics, sextupole_order, progress=progress)

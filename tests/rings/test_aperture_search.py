@@ -118,6 +118,7 @@ def test_what_cannot_be_searched(tmp_path, equal_cells):
     assert "too few sextupoles" in refusal(equal_cells, "--for", "aperture", "--sextupole-order", 1)
     assert "--seed does not apply: it is for --for aperture" in refusal(SLS2, "--seed", 3)
     assert "--tunes is for a lone cell" in refusal(equal_cells, "--tunes", 0.3, 0.4)
+    assert "--tunes does not apply" in refusal(LATTICES / "achromat-288m.toml", "--tunes", 0.3, 0.4)
     assert "--harmonics does not apply" in refusal(LATTICES / "magnets-288m.toml", "--harmonics", 2)
     assert not (tmp_path / "a.toml").exists()
 

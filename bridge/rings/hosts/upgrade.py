@@ -41,7 +41,10 @@ def _form(
     shortest: float,
     fields: Sequence[str] | None,
 ) -> Form:
-    """From the arguments of `upgrade`, which it checks."""
+    """From the arguments of `upgrade` that have these names, which it checks.
+
+    `gap` and `shortest` are in metres. `magnets` asks for uniform magnets, and `gaps` for smooth ones.
+    """
     harmonics = whole_number("harmonics", harmonics)
     slices = whole_number("slices", slices)
     if not (2 <= harmonics <= 12 and slices % 2 == 0 and 3 * harmonics <= slices <= 1024):
