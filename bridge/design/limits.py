@@ -2,26 +2,28 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..fourier import series
 from ..fourier.cell import Cell, physical_series, require_cell
+from ..lattice.element import Element
 from ..lattice.magnet_fields import fields_in_iron
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnet, Magnets, cosines
 from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS, figures_table
-from ..support.arrays import Pair, Real
+from ..support.arrays import Complex, Pair, Real
 from ..support.errors import InputError, PhysicsWarning
 from .field import harmonic_growth, potential
 
 ORDERS = np.array([1.0, 2.0, 3.0])
 """n of the dipole, quadrupole and sextupole, which is also each one's weight in the weighted pole tip."""
 _AROUND = np.linspace(0, np.pi, 4001)
-"""With an octupole, the peak is sought at these angles, which find it to 1e-6."""
+"""With an octupole or a skew field, the peak is sought at these angles, which find it to 1e-6."""
+_ROWS_AT_ONCE = 256
 LIMIT_KEYS = {
     "dipole_t": "dipole",
     "gradient_t_per_m": "gradient",
@@ -234,42 +236,60 @@ def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     )
 
 
-def pole_tips(fields: Real, energy: float, radius: float) -> Pair:
-    """The highest plain and weighted pole-tip field [T] of magnets with rows of (h, K1, K2/2, K3/6)."""
-    orders = np.append(ORDERS, 4.0)
-    poles: Real = rigidity(energy) * fields * radius ** (orders - 1)
-    with_octupole = poles[:, 3] != 0
-    waves = np.sin(np.outer(orders, _AROUND))
+def _on_poles(fields: Real | Complex, energy: float, radius: float) -> tuple[Real, Complex]:
+    """Each order's field [T] on the pole radius, for two groups of the rows.
+
+    The first has no more than upright dipoles, quadrupoles and sextupoles, whose peaks have a closed form.
+    """
+    poles = rigidity(energy) * fields * radius ** np.arange(fields.shape[1])
+    is_plain = ~(poles[:, 3:].any(axis=1) | poles.imag.any(axis=1))
+    return poles[is_plain, :3].real, poles[~is_plain]
+
+
+def _around_the_poles(poles: Complex) -> Iterator[Complex]:
+    """[row, angle]: the radial field as the imaginary part, and the azimuthal one as the real part."""
+    if len(poles):
+        angles = np.append(_AROUND, -_AROUND) if poles.imag.any() else _AROUND
+        waves = np.exp(1j * np.outer(1 + np.arange(poles.shape[1]), angles))
+        for first in range(0, len(poles), _ROWS_AT_ONCE):
+            yield poles[first : first + _ROWS_AT_ONCE] @ waves
+
+
+def pole_tips(fields: Real | Complex, energy: float, radius: float) -> Pair:
+    """The highest plain and weighted pole-tip field [T] of magnets with rows of (h, K1, K2/2, K3/6, ...).
+
+    Skew fields are the imaginary parts.
+    """
+    plain, others = _on_poles(fields, energy, radius)
     tips = []
-    for weighted in (poles, poles * orders):
-        exact = extremes_around(weighted[~with_octupole, :3]).max(initial=0)
-        tips.append(float(max(exact, np.abs(weighted[with_octupole] @ waves).max(initial=0))))
+    for weights in (np.ones(fields.shape[1]), 1.0 + np.arange(fields.shape[1])):
+        sampled = (np.abs(field.imag).max() for field in _around_the_poles(others * weights))
+        tips.append(float(max([extremes_around(plain * weights[:3]).max(initial=0), *sampled])))
     return tips[0], tips[1]
 
 
-def pole_field(fields: Real, energy: float, radius: float) -> float:
-    """The largest |B| [T] on the pole radius of magnets with rows of (h, K1, K2/2, K3/6)."""
-    powers = np.arange(4)
-    poles: Real = rigidity(energy) * fields * radius**powers
-    with_octupole = poles[:, 3] != 0
-    exact = largest_modulus(poles[~with_octupole, :3]).max(initial=0)
-    if not with_octupole.any():
-        return float(exact)
-    return float(max(exact, np.abs(poles[with_octupole] @ np.exp(1j * np.outer(powers, _AROUND))).max()))
+def pole_field(fields: Real | Complex, energy: float, radius: float) -> float:
+    """The largest |B| [T] on the pole radius of such magnets."""
+    plain, others = _on_poles(fields, energy, radius)
+    sampled = (np.abs(field).max() for field in _around_the_poles(others))
+    return float(max([largest_modulus(plain).max(initial=0), *sampled]))
 
 
-def peaks_of(fields: Real, on_poles: Real, energy: float, limits: Limits) -> PeakFields:
+def peaks_of(fields: Real, on_poles: Real | Complex, energy: float, limits: Limits) -> PeakFields:
     """From rows of (h, K1, K2/2, K3/6): `fields` give each order's peak, and `on_poles` the pole tips."""
     h, k1, mu, octupole = np.abs(fields.reshape(-1, 4)).max(axis=0, initial=0.0).tolist()
-    plain, weighted = pole_tips(on_poles.reshape(-1, 4), energy, limits.pole_radius)
+    plain, weighted = pole_tips(on_poles, energy, limits.pole_radius)
     brho = rigidity(energy)
-    modulus = pole_field(on_poles.reshape(-1, 4), energy, limits.pole_radius)
+    modulus = pole_field(on_poles, energy, limits.pole_radius)
     return PeakFields(brho * h, brho * k1, mu, plain, weighted, octupole, pole_field=modulus)
 
 
-def lattice_peaks(lattice: Lattice, limits: Limits) -> PeakFields:
-    """The maxima over a lattice's iron. Pole-tip fields are taken at the centre of each slice."""
-    on_ends, at_centres = fields_in_iron(lattice.line.elements)
+def lattice_peaks(lattice: Lattice, limits: Limits, holding: Sequence[Element] | None = None) -> PeakFields:
+    """The maxima over a lattice's iron, or over only those magnets that hold one of some elements.
+
+    Pole-tip fields are taken at the centre of each slice.
+    """
+    on_ends, at_centres = fields_in_iron(lattice.line.elements, holding)
     return peaks_of(on_ends, at_centres, lattice.energy, limits)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..lattice.cutting import SAME_PLACE
 from ..lattice.element import Element
-from ..lattice.magnets import is_magnet, magnet_runs
+from ..lattice.magnets import are_slices_of_one_magnet, is_magnet, name_parts
 from ..lattice.model import Line
 from ..lattice.periodicity import boundaries
 from ..support.arrays import Real
@@ -70,21 +70,26 @@ def _joined(
 def _spans_of_thin_magnets(row: Sequence[Element]) -> Real:
     """[magnet, start or end]: where each magnet lies [m] that is written as thin slices with drifts."""
     s = boundaries(row)
-    spans = []
-    for run in magnet_runs(row)[0]:
-        if not any(row[index].length for index in run):
-            # One that lies across the ring's start becomes two.
-            spans += [s[part[[0, -1]]] for part in np.split(run, 1 + np.flatnonzero(np.diff(run) < 0))]
-    return np.array([span for span in spans if span[1] - span[0] > SAME_PLACE]).reshape(-1, 2)
+    runs: list[list[int]] = []
+    for index, e in enumerate(row):
+        if not is_magnet(e):
+            continue
+        if runs and are_slices_of_one_magnet(row, runs[-1][-1], index):
+            runs[-1].append(index)
+        else:
+            runs.append([index])
+    return np.array([(s[run[0]], s[run[-1]]) for run in runs if len(run) > 1]).reshape(-1, 2)
 
 
 def _undivided_parts(row: Sequence[Element], s: list[float], thin_magnets: Real) -> list[range]:
-    """Each element that is a magnet, or all that lie within one of those spans."""
+    """Each magnet element alone, but as one all that lie in the same span [m] of `thin_magnets`."""
     starts, ends = thin_magnets.T
 
     def owner(index: int) -> tuple[str, int]:
         centre = (s[index] + s[index + 1]) / 2
         holding = np.flatnonzero((starts - SAME_PLACE <= centre) & (centre <= ends + SAME_PLACE))
+        if len(holding) > 1:  # where two touch, a pole face belongs to the one on its inner side
+            holding = holding[-1:] if name_parts(row[index]).face == "entrance" else holding
         return ("thin magnet", int(holding[0])) if len(holding) else ("element", index)
 
     magnets = (index for index, e in enumerate(row) if is_magnet(e))

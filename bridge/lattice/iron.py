@@ -107,7 +107,7 @@ def _spread(sites: Real, kicks: Complex, lengths: Real, is_endless: bool) -> tup
 def _name(elements: Sequence[Element]) -> str:
     """The name that its slices share, or how their names begin, or else the first and the last."""
     thick = [e for e in elements if e.length] or elements
-    names = list(dict.fromkeys(name_parts(e)[0] for e in thick))
+    names = list(dict.fromkeys(name_parts(e).magnet for e in thick))
     if len(names) == 1:
         return names[0]
     for group in ([e.name for e in elements], names):
@@ -165,7 +165,7 @@ def _thick_iron(slices: Sequence[Element], is_endless: bool) -> Iron:
     thick = [e for e in elements if e.length]
     roll = max(thick, key=lambda e: abs(e.angle)).tilt
     lengths = np.array([e.length for e in thick])
-    # The peaks have two points for each element as given, so a changed strength leaves them in their places.
+    # The peaks are of the elements as given, so that their number does not depend on the strengths.
     fields, peaks = _slice_fields(slices, roll, is_endless)
     if len(elements) < len(slices):
         fields, _ = _slice_fields(elements, roll, is_endless)
@@ -196,9 +196,9 @@ def _thickened(elements: Sequence[Element]) -> list[Element]:
             row.append(Element(magnet, "bend", e.radiation_length, e.angle, kn, ks, tilt=e.tilt))
         elif not face:
             row.append(e)
-    for end, face, key in ((0, "den", "e1"), (-1, "dex", "e2")):
+    for end, face, key in ((0, "entrance", "e1"), (-1, "exit", "e2")):
         bend = row[end]
-        if name_parts(elements[end])[2] == face and bend.length and bend.angle:
+        if name_parts(elements[end]).face == face and bend.length and bend.angle:
             angle: Any = math.atan(-elements[end].normal(1) * bend.length / bend.angle)
             row[end] = replace(bend, **{key: angle})
     return row

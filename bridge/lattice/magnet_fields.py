@@ -1,7 +1,6 @@
 """The fields in a row's iron as real numbers, for limits and for pictures.
 
-Each row of fields is (h, K1, K2/2, K3/6): the coefficients of By/Bρ in powers of x. A skew part counts with
-its size, as if the magnet were rolled upright.
+Each row of fields is (h, K1, K2/2, K3/6): the coefficients of By/Bρ in powers of x.
 """
 
 from collections.abc import Sequence
@@ -17,19 +16,27 @@ from .iron_kinds import kinds_of_iron
 from .periodicity import boundaries
 
 _ORDERS = 4
-_NO_FIELD = np.zeros((1, _ORDERS))
 
 
-def _upright(fields: Complex) -> Real:
+def upright(fields: Complex) -> Real:
+    """The rows of fields. Each order has the size of its normal and skew parts, as if rolled upright."""
     return np.asarray(np.copysign(np.abs(fields), fields.real)[:, :_ORDERS])
 
 
-def fields_in_iron(row: Sequence[Element]) -> tuple[Real, Real]:
-    """The rows of fields on the ends of all slices of all magnets, and those at the slices' centres."""
-    irons = dict.fromkeys(irons_of(magnet_sites(row)))
-    on_ends = np.vstack([_NO_FIELD, *(_upright(iron.peaks) for iron in irons)])
-    at_centres = np.vstack([_NO_FIELD, *(_upright(iron.fields) for iron in irons)])
-    return on_ends, at_centres
+def fields_in_iron(row: Sequence[Element], holding: Sequence[Element] | None = None) -> tuple[Real, Complex]:
+    """The `upright` fields on the ends of all slices, and the `Iron.fields` at their centres.
+
+    Of all magnets, or of those that hold one of some elements.
+    """
+    sites = magnet_sites(row)
+    if holding is not None:
+        wanted = set(map(id, holding))
+        sites = [site for site in sites if not wanted.isdisjoint(map(id, site.elements))]
+    irons = dict.fromkeys(irons_of(sites))
+    orders = max((iron.fields.shape[1] for iron in irons), default=_ORDERS)
+    on_ends = [upright(iron.peaks) for iron in irons]
+    at_centres = [np.pad(iron.fields, ((0, 0), (0, orders - iron.fields.shape[1]))) for iron in irons]
+    return np.vstack([np.zeros(_ORDERS), *on_ends]), np.vstack([np.zeros(orders, complex), *at_centres])
 
 
 def field_profile(row: Sequence[Element]) -> tuple[Real, Real]:
@@ -47,7 +54,9 @@ def field_profile(row: Sequence[Element]) -> tuple[Real, Real]:
     for start, iron in placed:
         slices = np.searchsorted(iron.lengths.cumsum(), (centres - start) % length)
         inside = slices < len(iron.lengths)
-        fields[inside] += _upright(iron.fields)[slices[inside]]
+        own = upright(iron.fields)[slices[inside]]
+        # The lengths that are assumed for thin magnets can overlap. The stronger field is shown there.
+        fields[inside] = np.where(np.abs(own) > np.abs(fields[inside]), own, fields[inside])
     return edges, fields
 
 
@@ -74,7 +83,7 @@ def field_response(
     responses = {order: [np.zeros((0, len(magnets)))] for order in varied}
     for site in distinct.values():
         peaks = site.iron().peaks[:, :_ORDERS]
-        fields.append(_upright(peaks))
+        fields.append(upright(peaks))
         for order, response in responses.items():
             response.append(np.zeros((len(peaks), len(magnets))))
             for e in varied[order].intersection(site.elements):
@@ -82,5 +91,5 @@ def field_response(
                 changed = site._replace(
                     elements=tuple(stronger if each == e else each for each in site.elements)
                 )
-                response[-1][:, columns[e]] = np.abs(changed.iron().peaks[:, order] - peaks[:, order])
+                response[-1][:, columns[e]] = upright(changed.iron().peaks[:, :_ORDERS] - peaks)[:, order]
     return FieldResponse(np.vstack(fields), {order: np.vstack(parts) for order, parts in responses.items()})

@@ -2,44 +2,66 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .cutting import SAME_PLACE
 from .element import FIELDS_OF_KIND, Element
 from .periodicity import boundaries, exact_repeats
 from .wiggler_places import in_wigglers
 
-_THIN_SLICE = re.compile(r"(?P<magnet>.+?)(\.\.(?P<number>\d+)|_(?P<face>den|dex))?(:\d+)?", re.DOTALL)
-"""How MAD-X's MAKETHIN names a magnet's slices and its faces. Xsuite numbers repeats behind a colon."""
+_THIN_SLICE = re.compile(
+    r"(?P<magnet>.+?)"
+    r"(\.\.(?P<number>\d+)|(?P<face>_den|_dex|\.\.entry_map|\.\.exit_map)(_\d+)?)?(:\d+)?",
+    re.DOTALL,
+)
+"""How MAD-X's MAKETHIN and Xsuite name a magnet's slices and faces. Xsuite adds a number to repeats."""
+_FACES = {"_den": "entrance", "..entry_map": "entrance", "_dex": "exit", "..exit_map": "exit"}
+
+
+class NameParts(NamedTuple):
+    magnet: str
+    number: int | None
+    """Of a thin slice. MAD-X counts from 1, and Xsuite from 0."""
+    face: str
+    """For a thin pole face, "entrance" or "exit"; otherwise empty."""
 
 
 def is_magnet(e: Element) -> bool:
     return "misalignment" in FIELDS_OF_KIND[e.kind]
 
 
-def name_parts(e: Element) -> tuple[str, int, str]:
-    """Of a thin slice: its magnet's name, its number or 0, and "den" or "dex" if it is a pole face."""
+def name_parts(e: Element) -> NameParts:
     match = None if e.length else _THIN_SLICE.fullmatch(e.name)
     if match is None:
-        return e.name, 0, ""
-    return match["magnet"], int(match["number"] or 0), match["face"] or ""
+        return NameParts(e.name, None, "")
+    number = None if match["number"] is None else int(match["number"])
+    return NameParts(match["magnet"], number, _FACES.get(match["face"], ""))
 
 
 def is_thin_face(e: Element) -> bool:
     """Whether it is the pole face of a thin bend, which a lattice holds as a thin quadrupole."""
-    return bool(name_parts(e)[2])
+    return bool(name_parts(e).face)
 
 
-def _are_one(first: Element, second: Element, gap: float) -> bool:
-    """Whether two neighbours with this gap [m] touch, or are thin slices of one magnet."""
-    if gap <= SAME_PLACE:
-        return True
-    magnet, number, face = name_parts(first)
-    next_magnet, next_number, next_face = name_parts(second)
-    if magnet != next_magnet or face == "dex" or next_face == "den":
+def are_slices_of_one_magnet(row: Sequence[Element], first: int, second: int) -> bool:
+    """Whether their names say so, for the magnet at one index and the next one around the ring."""
+    before = name_parts(row[first])
+    behind = name_parts(row[second])
+    if before.magnet != behind.magnet or before.face == "exit" or behind.face == "entrance":
         return False
-    if number and next_number:
-        return number < next_number
-    return bool(face or next_face or number or next_number > 1)
+    # Xsuite counts on through the copies of a magnet, and puts a marker on the exit of each.
+    between = row[first + 1 : second] if first < second else (*row[first + 1 :], *row[:second])
+    if any(name_parts(e).magnet == f"{before.magnet}_exit" for e in between):
+        return False
+    if before.number is not None and behind.number is not None:
+        return before.number < behind.number
+    # MAKETHIN may give the middle slice the magnet's own name.
+    return bool(before.face or behind.face or before.number is not None or (behind.number or 0) > 1)
+
+
+def _are_one(row: Sequence[Element], first: int, second: int, gap: float) -> bool:
+    """Whether two neighbours with this gap [m] touch, or are thin slices of one magnet."""
+    return gap <= SAME_PLACE or are_slices_of_one_magnet(row, first, second)
 
 
 def _only_holds_a_place(row: Sequence[Element], index: int) -> bool:
@@ -64,7 +86,7 @@ def magnet_runs(row: Sequence[Element]) -> tuple[list[list[int]], bool]:
     for index, e in enumerate(row):
         if not is_magnet(e) or index in poles or _only_holds_a_place(row, index):
             continue
-        if runs and _are_one(row[runs[-1][-1]], e, s[index] - s[runs[-1][-1] + 1]):
+        if runs and _are_one(row, runs[-1][-1], index, s[index] - s[runs[-1][-1] + 1]):
             runs[-1].append(index)
         else:
             runs.append([index])
@@ -72,7 +94,7 @@ def magnet_runs(row: Sequence[Element]) -> tuple[list[list[int]], bool]:
         return [], False
     first = runs[0][0]
     last = runs[-1][-1]
-    if not _are_one(row[last], row[first], s[first] + s[-1] - s[last + 1]):
+    if not _are_one(row, last, first, s[first] + s[-1] - s[last + 1]):
         return runs, False
     if len(runs) > 1:
         return [runs[-1] + runs[0], *runs[1:-1]], False

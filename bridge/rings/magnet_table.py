@@ -6,14 +6,12 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ..design.limits import Limits, pole_field, pole_tips
 from ..lattice.iron import strongest
 from ..lattice.iron_kinds import kinds_of_iron
+from ..lattice.magnet_fields import upright
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
-from ..support.arrays import Complex, Real
 from ..support.tables import Table
 from ..support.text import spreadsheet_text
 from .design import Design
@@ -73,9 +71,8 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     families = MagnetList()
     for kind in kinds_of_iron(lattice.line.elements):
         iron = kind.iron
-        along = _without_skew(iron.fields)
-        h, k1, mu, octupole = strongest(_without_skew(iron.peaks)).tolist()
-        pole_tip, weighted_pole_tip = pole_tips(along, lattice.energy, radius)
+        h, k1, mu, octupole = strongest(upright(iron.peaks)).tolist()
+        pole_tip, weighted_pole_tip = pole_tips(iron.fields, lattice.energy, radius)
         family = MagnetFamily(
             family=kind.name,
             number=len(kind.places) * lattice.periods,
@@ -87,18 +84,11 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
             octupole_per_m4=octupole,
             pole_tip_t=pole_tip,
             weighted_pole_tip_t=weighted_pole_tip,
-            pole_field_t=pole_field(along, lattice.energy, radius),
+            pole_field_t=pole_field(iron.fields, lattice.energy, radius),
         )
         if iron.fields.any():
             families.append(family)
     return families
-
-
-def _without_skew(fields: Complex) -> Real:
-    """[slice, (h, K1, K2/2, K3/6)], in which a skew gradient adds to the size of the normal one."""
-    normal = fields[:, :4].real.copy()
-    normal[:, 1] = np.copysign(np.abs(fields[:, 1]), normal[:, 1])
-    return normal
 
 
 def as_table(families: Sequence[MagnetFamily]) -> Table:

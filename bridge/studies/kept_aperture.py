@@ -20,8 +20,8 @@ OFF_MOMENTUM_SHARE = 8 / 9
 _WEIGHTS = np.array([OFF_MOMENTUM_SHARE if ray.delta else 1.0 for ray in RAYS.values()])
 _QUICK = np.linspace(0.6, 1.15, 12)
 """Points along each ray, relative to the host's aperture."""
-_EDGE_BEGINS = 0.95
-"""Of a ray's length. A loss beyond that belongs to its chaotic edge."""
+_SAME_LOSS = 0.05
+"""Two losses on a ray are at the same place if their distances differ by less than this part."""
 _LEAST = 1e-5
 """[m]: a ray on which the host holds less is not counted."""
 
@@ -54,12 +54,15 @@ class ApertureChange(NamedTuple):
         return sorted((key for key in kept if kept[key] < self.share * (1 - 1e-9)), key=kept.__getitem__)
 
     def up_to_shared_holes(self, holes: Mapping[str, float]) -> "ApertureChange":
-        """With the first ring's rays ended at its `holes` [m], where the second ring fails only beyond them.
+        """Where the second ring falls short at one of the first's `holes` [m], the first ends there too.
 
         A scan may step over a narrow resonance in one ring, and land on the same resonance in the other.
         """
-        lost_anyway = self._replace(before={**self.before, **holes}).lost
-        shared = {key: holes[key] for key in self.lost if key in holes and key not in lost_anyway}
+        shared = {
+            key: holes[key]
+            for key in self.lost
+            if key in holes and math.isclose(self.after[key], holes[key], rel_tol=_SAME_LOSS)
+        }
         return self._replace(before={**self.before, **shared})
 
     @property
@@ -100,7 +103,7 @@ class KeptShare:
         """Where the host first loses a particle [m], on those rays on which that is well inside its edge."""
         rays = zip(RAYS, self.host.tolist(), self.host_without_holes.tolist(), strict=True)
         return {
-            key: first_loss for key, edge, first_loss in rays if _LEAST < first_loss < _EDGE_BEGINS * edge
+            key: first_loss for key, edge, first_loss in rays if _LEAST < first_loss < (1 - _SAME_LOSS) * edge
         }
 
     def _rays(self, period: Program) -> Rays:

@@ -16,7 +16,7 @@ FIRST_LOSSES = EDGE | {"x_high": 7.15e-3, "y": 8.1e-3}
     [
         ("x_high", 8.0e-3, 8.3e-3, True),  # both scans stepped over it
         ("x_high", 7.1e-3, 7.15e-3, True),  # the new ring's landed on it
-        ("x_high", 6.0e-3, 8.3e-3, False),
+        ("x_high", 6.6e-3, 8.3e-3, False),  # this loss lies well inside it
         ("x_low", 7.1e-3, 8.3e-3, False),  # the host has none on this side
         ("y", 7.4e-3, 8.3e-3, False),  # a ragged edge is no hole
     ],

@@ -9,9 +9,13 @@ from pytest import approx
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, load_design, read_lattice
 from mathieu_bridge.design.limits import Limits, lattice_peaks
 from mathieu_bridge.exporters import to_pyat
+from mathieu_bridge.imperfections.girders import supports_of
 from mathieu_bridge.imperfections.random_errors import with_errors
+from mathieu_bridge.lattice.families import Family
 from mathieu_bridge.lattice.magnet_fields import field_profile, field_response
-from mathieu_bridge.rings import Errors, compare_rings, magnet_sheets, retune
+from mathieu_bridge.lattice.periodicity import boundaries
+from mathieu_bridge.rings import Errors, compare_rings, magnet_list, magnet_sheets, retune
+from mathieu_bridge.rings.sextupoles.family_knobs import family_knobs
 from mathieu_bridge.studies.seed_setup import setup_of
 from support import LATTICES, fodo, madx
 
@@ -144,3 +148,67 @@ def test_the_slices_of_a_thin_magnet_share_their_errors(thin_ring):
         by_magnet = np.reshape(offsets, (count, 4))
         assert np.ptp(by_magnet, axis=1).max() < 1e-12
         assert len(set(by_magnet[:, 0])) == count
+
+
+def test_thin_bends_that_touch_are_divided_as_thick_ones_are(tmp_path):
+    """Four bends of 2 m follow each other, and a thick quadrupole touches the first."""
+    text = """beam, particle=electron, energy=3; q: quadrupole, l=0.3, k1=0.5; d: drift, l=1;
+    b: sbend, l=2, angle=pi/16, e1=0.02, e2=0.02; ring: sequence, l=9.3;
+    q, at=0.15; b, at=1.3; b, at=3.3; b, at=5.3; b, at=7.3; endsequence; use, sequence=ring;
+    select, flag=makethin, class=sbend, slice=4;
+    select, flag=makethin, class=quadrupole, slice=1, thick=true;
+    makethin, sequence=ring, style=teapot; use, sequence=ring;"""
+    (tmp_path / "thin.madx").write_text(text)
+    row = read_lattice(tmp_path / "thin.madx", "ring").line.elements
+    s = boundaries(row)
+    assert [s[magnet.stop] for magnet in supports_of(row).magnets] == approx([2.3, 6.3, 8.3])
+
+
+def test_xsuites_own_slices_make_whole_magnets(tmp_path):
+    xtrack = pytest.importorskip("xtrack", reason='needs the extra: pip install ".[xsuite]"')
+    elements = {
+        "q": xtrack.Quadrupole(length=0.3, k1=1.2),
+        "b": xtrack.Bend(length=1.5, angle=0.3, edge_entry_angle=0.1, edge_exit_angle=0.1),
+        "d": xtrack.Drift(length=0.5),
+    }
+    line = xtrack.Line(elements=elements, element_names=["q", "d", "q", "d", "b", "d"] * 2)
+    line.particle_ref = xtrack.Particles(mass0=xtrack.ELECTRON_MASS_EV, energy0=3e9)
+    line.slice_thick_elements([xtrack.Strategy(xtrack.Teapot(4))])
+    line.to_json(tmp_path / "thin.xsuite.json")
+    ring = read_lattice(tmp_path / "thin.xsuite.json")
+    found = [(each.family, each.number, each.length_m, each.gradient_t_per_m) for each in magnet_list(ring)]
+    assert found == [("q", 4, approx(0.3), approx(1.2 * BRHO)), ("b", 2, approx(1.5), 0)]
+    assert len(supports_of(ring.line.elements).magnets) == 6
+
+
+def test_skew_and_higher_fields_count_alike_everywhere():
+    magnet = Element("m", "quadrupole", 0.5, kn=(0, 2.0, 300.0, 0, 2e7), ks=(0, 3.0, 400.0))
+    lattice = Lattice(Line("row", (magnet, GAP)), 3e9)
+    z = 0.01 * np.exp(1j * np.linspace(0, 2 * np.pi, 20001))
+    by_and_bx = BRHO * ((2 + 3j) * z + (300 + 400j) / 2 * z**2 + 2e7 / 24 * z**4)
+    radial = (by_and_bx.imag * z.real + by_and_bx.real * z.imag) / 0.01
+    found = lattice_peaks(lattice, Limits())
+    (listed,) = magnet_list(lattice)
+    on_sheet = magnet_sheets(lattice).table.pole_field_t[0]
+    assert [found.pole_field, listed.pole_field_t, on_sheet] == approx([np.abs(by_and_bx).max()] * 3)
+    assert [found.pole_tip, listed.pole_tip_t] == approx([np.abs(radial).max()] * 2)
+    assert [found.sextupole, listed.sextupole_per_m3] == approx([250, 250])
+
+
+def test_the_peaks_of_some_elements_are_those_of_their_whole_magnets():
+    other = Element("strong", "sextupole", 0.2, kn=(0, 0, 500.0))
+    lattice = Lattice(Line("row", (GAP, HALF, KICK, HALF, GAP, other)), 3e9)
+    assert lattice_peaks(lattice, Limits(), holding=[KICK]).sextupole == approx(6.0 / 2 / 0.3)
+
+
+def test_a_knob_on_an_upside_down_sextupole_keeps_its_limit():
+    sextupole = Element("s", "sextupole", 0.1, kn=(0, 0, 100.0), tilt=np.pi)
+    ring = Lattice(Line("row", (GAP, HALF, sextupole)), 3e9)
+    knobs, _ = family_knobs(ring, [Family("s", 2, [sextupole])], Limits(sextupole=60))
+    furthest = knobs.limits.nearest(np.array([10.0]))
+    assert knobs.applied_to(ring.line, furthest).elements[-1].normal(2) == approx(2 * 60, rel=1e-3)
+
+
+def test_thin_sextupoles_side_by_side_are_drawn_no_stronger_than_their_peak():
+    row = (replace(GAP, length=2.0), KICK, replace(GAP, length=0.1), KICK)
+    assert field_profile(row)[1][:, 2].max() == approx(peaks(*row).sextupole)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ...support.arrays import Complex, Real
+from ...support.arrays import Complex
 
 REACH = 5.0
 """The contours end where |x| or |y| is so many pole radii."""
@@ -29,12 +29,6 @@ class Pole(NamedTuple):
 def _in_pole_radii(field: Complex, radius: float) -> Polynomial:
     """By + iBx [T] as a polynomial of z/R."""
     return Polynomial(field * radius ** np.arange(len(field)))
-
-
-def field_on_radius(fields: Complex, radius: float) -> Real:
-    """The largest |B| [T] on a circle of this radius [m], for each row of b_n [T/mⁿ]."""
-    powers = (radius * _AROUND) ** np.arange(fields.shape[1])[:, None]
-    return np.asarray(np.abs(fields @ powers).max(axis=1))
 
 
 def _tips(potential: Polynomial) -> Complex:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...design.limits import Limits
+from ...design.limits import Limits, pole_field
 from ...imperfections.errors import Errors
 from ...lattice.element import Element
 from ...lattice.iron import Iron, strongest
@@ -24,7 +24,7 @@ from ...support.text import counted_noun, some_of
 from ..design import Design
 from .beam_room import BeamRoom, beam_room
 from .floor_survey import warn_of_losses
-from .poles import Pole, field_on_radius, pole_contours
+from .poles import Pole, pole_contours
 
 FIELD_COLUMNS = ("dipole_t", "gradient_t_per_m", "sextupole_t_per_m2", "octupole_t_per_m3")
 """The coefficients of By in powers of x."""
@@ -200,7 +200,7 @@ def _row(
         **_named(FIELD_COLUMNS, brho * strongest(iron.peaks.real)),
         **_named(INTEGRAL_COLUMNS, integrals.real),
         "pole_radius_m": radius,
-        "pole_field_t": float(field_on_radius(brho * iron.fields, radius).max()),
+        "pole_field_t": pole_field(iron.fields, lattice.energy, radius),
         **_named(("size_x_m", "size_y_m"), beam.size[inside].max(axis=0) if beam else unknown),
         **_named(("room_x_m", "room_y_m"), beam.room[inside].max(axis=0) if beam else unknown),
         "power_w": _radiated(float(iron.lengths @ np.abs(iron.fields[:, 0]) ** 2), lattice.energy, current),

@@ -16,7 +16,6 @@ from ...optimisation.problem import InfeasibleError
 from ...studies.aperture_score import Scored
 from ...studies.kept_aperture import KeptShare
 from ...support.arrays import Pair, Real
-from ...support.errors import UnstableError
 from ...support.progress import Progress
 from ..sextupoles.evolution_search import ApertureSearch
 from ..sextupoles.family_knobs import changes_of, family_knobs
@@ -206,7 +205,5 @@ def candidate_from(target: Target, start: NewCell, map_weight: float) -> Candida
     )
     try:
         return Candidate(target, search.fitted_to_ring(start.at(search.descent(start, 300).point))).fitted()
-    except UnstableError:
-        return InfeasibleError("The best cell that was found makes the ring unstable.", ("stability",))
     except InfeasibleError as error:
         return error

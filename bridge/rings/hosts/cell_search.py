@@ -28,9 +28,10 @@ from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import running_integral
 from ...lattice.separate_magnets import Magnets
 from ...optimisation.descent import Outcome, minimise
-from ...optimisation.problem import Batch, Constraints, Evaluation, Point, Problem, merged
+from ...optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, merged
 from ...optimisation.tightening import tighten
 from ...support.arrays import Complex, Pair, Real
+from ...support.errors import UnstableError
 from ...support.progress import Progress
 from .floor import Floor, first_half
 from .host_motion import MOMENTA, Transit
@@ -269,4 +270,8 @@ class CellSearch:
         def true_usage(point: Point) -> dict[str, float]:
             return usage(new.at(point).peaks(self.limits), self.limits)
 
-        return new.at(tighten(self._problem(new), true_misses, true_usage))
+        try:
+            return new.at(tighten(self._problem(new), true_misses, true_usage))
+        except UnstableError:
+            message = "The best cell that was found makes the ring unstable."
+            raise InfeasibleError(message, ("stability",)) from None

@@ -311,7 +311,7 @@ def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Ins
     retuned = [e for e in lattice.line.elements if id(e) not in of_host and id(e) not in ours]
     peaks = [cell_peaks]
     if retuned:
-        peaks.append(lattice_peaks(_with_only(lattice, retuned), insert.limits))
+        peaks.append(lattice_peaks(lattice, insert.limits, holding=retuned))
     problems = tuple(problems_of(after, beat, host.line.elements, retuned))
     for message in () if problems else pushed_magnets(host.line.elements, retuned, STRONG):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
@@ -333,10 +333,3 @@ def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Ins
         peak_fields=highest(peaks),
         problems=problems,
     )
-
-
-def _with_only(lattice: Lattice, magnets: Sequence[Element]) -> Lattice:
-    """The lattice with empty space in place of all other elements."""
-    kept = set(map(id, magnets))
-    line = lattice.line.rebuilt(lambda e: [e if id(e) in kept else Element(e.name, "drift", e.length)])
-    return replace(lattice, line=line)

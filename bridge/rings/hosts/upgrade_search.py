@@ -212,7 +212,8 @@ def keeping_the_aperture(
     def in_pyat(candidate: Candidate) -> ApertureChange:
         progress("tracking both rings in pyAT")
         change = ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
-        return change.up_to_shared_holes(target.score.holes)
+        # Only a ring that our own scan found wide enough is known to hold particles beyond a hole.
+        return change.up_to_shared_holes(target.score.holes) if candidate.share >= share else change
 
     def first_cell(limits: Limits) -> NewCell:
         linear = replace(

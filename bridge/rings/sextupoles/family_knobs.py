@@ -46,7 +46,7 @@ def family_knobs(ring: Lattice, families: Sequence[Family], given: Limits) -> tu
     for knob, family in enumerate(families):
         step = steps[family.order][:, knob]
         step[[rows[e] for e in family.magnets]] = 1.0
-        step *= peak[family.order] / (by_strength[family.order] @ step).max()
+        step *= peak[family.order] / np.abs(by_strength[family.order] @ step).max()
     by_field = field_limits(fields, by_strength[2] @ steps[2], by_strength[3] @ steps[3], ring.energy, limits)
     parts = [by_field]
     for order in _ORDERS:
