@@ -66,7 +66,10 @@ def documented_names(docstring):
 
 
 PUBLIC = public_objects()
-LONG = ("plot_errors", "study_errors", "ErrorStudy", "scan_tunes", "TuneScan", "plot_tune_scan")
+LONG = (
+    *("plot_errors", "study_errors", "ErrorStudy", "scan_tunes", "TuneScan", "plot_tune_scan"),
+    *("optimise_ring", "optimise_aperture", "separate_magnets", "write_upgrade", "paper_figures"),
+)
 each_public_object = pytest.mark.parametrize(
     "value",
     [

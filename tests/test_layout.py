@@ -1,6 +1,7 @@
 """Imports run one way, and are relative within each top-level folder."""
 
 import ast
+from functools import cache
 from importlib.util import resolve_name
 
 from support import ROOT
@@ -29,7 +30,12 @@ ORDER = [
 ]
 
 
+@cache
 def imports():
+    return list(each_import())
+
+
+def each_import():
     """(file, its part of the package, the part that it imports, whether that import is relative)."""
     for folder in FOLDERS:
         for path in (ROOT / folder).rglob("*.py"):

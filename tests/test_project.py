@@ -89,6 +89,7 @@ def test_the_papers_page_is_current():
     ] == []
 
 
+@pytest.mark.long
 def test_every_source_file_reaches_the_wheel(tmp_path):
     for name in LAYERS:
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))

@@ -52,6 +52,7 @@ def test_any_design_loads_again_equal(tmp_path_factory, energy, angle, radius, r
     assert saved_and_loaded(design, tmp_path_factory.getbasetemp()) == design
 
 
+@pytest.mark.long
 def test_another_cell_gives_another_achromat(tmp_path):
     design = load_design(LATTICES / "achromat-288m.toml")
     free = replace(design.ring, tunes=None)
@@ -62,6 +63,7 @@ def test_another_cell_gives_another_achromat(tmp_path):
     assert saved_and_loaded(changed, tmp_path) == changed
 
 
+@pytest.mark.long
 def test_an_angle_that_the_achromat_cannot_keep_is_warned_of():
     tables = tomllib.loads((LATTICES / "achromat-288m.toml").read_text(encoding="utf-8"))
     tables["cell"]["angle_rad"] = 0.05
@@ -69,6 +71,7 @@ def test_an_angle_that_the_achromat_cannot_keep_is_warned_of():
         load_design(tables)
 
 
+@pytest.mark.long
 def test_finished_designs_are_built_without_a_search(tmp_path, monkeypatch):
     cell = tuned((4 / 9, 1 / 9), length=1.6, b=(-0.98,), sextupole_order=2)
     plan = Achromat(arcs=12, cells_per_arc=9, circumference=288, beta=(6, 3))

@@ -62,6 +62,7 @@ class Tags(HTMLParser):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such file names")
+@pytest.mark.long
 def test_awkward_paths_stay_text_on_an_ascii_console(tmp_path):
     folder = tmp_path / 'it\'s "é" $x; y'
     folder.mkdir()
@@ -95,6 +96,7 @@ def test_a_process_for_madx_that_dies_at_once_is_an_error(monkeypatch):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")
+@pytest.mark.long
 def test_progress_shows_on_a_terminal_and_ctrl_c_stops_cleanly(tmp_path):
     import pty
 
@@ -171,6 +173,7 @@ def test_the_example_runs_and_never_overwrites(tmp_path):
     assert "exists" in command("example", "-o", tmp_path / "mine.toml", status=2).stderr
 
 
+@pytest.mark.long
 def test_map(tmp_path):
     command("map", "-o", tmp_path / "m.npz", "--points", 9, "--plot", tmp_path / "m.svg")
     names = {"k0", "k1", "chromaticity_x", "chromaticity_y"} | {
@@ -182,6 +185,7 @@ def test_map(tmp_path):
     assert "999" in command("map", "-o", tmp_path / "m.npz", "--points", 10**6, status=2).stderr
 
 
+@pytest.mark.long
 def test_design_commands(tmp_path):
     def data(*arguments):
         plot = tmp_path / f"{arguments[0]}.png"

@@ -43,6 +43,7 @@ main(sys.argv[2:])
     ],
     ids=["on request", "a format's own"],
 )
+@pytest.mark.long
 def test_a_driver_and_a_line_make_an_engine(driver, format_key, words, tmp_path):
     (tmp_path / "new.py").write_text(driver)
     done = subprocess.run(

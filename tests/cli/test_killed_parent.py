@@ -57,6 +57,7 @@ def wait_until(condition, seconds):
     [WORKER_WITH_BUSY_MADX, pytest.param(PYAT_ON_ALL_CORES, marks=pytest.mark.long)],
     ids=["madx", "pyat"],
 )
+@pytest.mark.long
 def test_no_process_outlives_a_killed_parent(script, tmp_path):
     with subprocess.Popen(
         [sys.executable, "-c", script], cwd=tmp_path, start_new_session=True, stderr=subprocess.DEVNULL

@@ -18,6 +18,7 @@ def test_the_default_table_is_short_and_fits_80_columns(sls2_run):
 
 
 @pytest.mark.parametrize("width", [60, 80])
+@pytest.mark.long
 def test_all_rows_and_every_failure_fit_the_terminal(width, tmp_path, monkeypatch):
     cell = cell_file(tmp_path)
     command("export", cell, "-o", tmp_path)

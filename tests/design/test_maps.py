@@ -34,7 +34,12 @@ def test_the_papers_claims(maps):
     assert maps["chromaticity_y"] == approx(maps["chromaticity_x"].T)
 
 
-@pytest.mark.parametrize("at", [(0, 0), (98, 98), (0, 98), (98, 0), (40, 40), (10, 70), (80, 25), EXAMPLE])
+OTHER_POINTS = (0, 0), (98, 98), (0, 98), (98, 0), (40, 40), (10, 70)
+
+
+@pytest.mark.parametrize(
+    "at", [EXAMPLE, (80, 25), *(pytest.param(point, marks=pytest.mark.long) for point in OTHER_POINTS)]
+)
 def test_maps_agree_with_the_single_cell_solver(maps, at):
     tunes = tuple(maps["tune"][[at[1], at[0]]])
     for name, order in (("F", 1), ("G", 1), ("G2", 2)):
@@ -49,6 +54,7 @@ def test_maps_agree_with_the_single_cell_solver(maps, at):
     assert found == approx([*optics.cell.k, *optics.natural["paper"]], rel=1e-7, abs=1e-10)
 
 
+@pytest.mark.long
 def test_damped_maps_match_the_cell_files_choice():
     maps = tune_maps(9, damped=True)
     assert np.nanmax(maps["G_jx"]) < 3

@@ -180,6 +180,7 @@ def test_a_right_conversion_passes(name, suffix, tmp_path):
     assert len(tunes) == 2
 
 
+@pytest.mark.long
 def test_a_madx_ring_keeps_its_chromaticity_in_pyat(tmp_path):
     command("convert", case("madx/base.madx"), tmp_path / "a.json")
     assert at.load_lattice(tmp_path / "a.json").get_chrom() == approx((5.5627, 5.0112), abs=1e-4)
@@ -252,6 +253,7 @@ def test_a_field_that_the_design_lacks_fails_validation():
     assert [key for key in ("k1s", "k3", "knl") if f"{key} of a MAD-X sbend" not in said] == []
 
 
+@pytest.mark.long
 def test_a_long_ring_survives_save_and_call(tmp_path):
     path, saved = (
         write_lattice(read_lattice(case("madx/far_positions.madx")), tmp_path / "a.madx").path,

@@ -87,6 +87,7 @@ def madx_tracked(engine, sequence):
     return np.array([engine.table.twiss[key][-1] for key in ("x", "px", "y", "py", "pt")])
 
 
+@pytest.mark.long
 def test_madx(tmp_path):
     with Madx(stdout=False) as engine:
         variants = {f"v{n}": variant for n, variant in enumerate(madx_variants(engine))}

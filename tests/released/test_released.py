@@ -18,12 +18,14 @@ LATER_DEFAULTS = {
     ("upgrade", "--gap-m"): "None",
 }
 """An upgrade keeps more of the machine by default. Uniform magnets still get their gaps of 50 mm."""
+SEARCHED = ("c4469b7/tunnel-528m.toml", "c4469b7/achromat-288m.toml")
+"""These cell files leave so much open that they take seconds to load."""
 
 
 def recorded(section):
     """A test for each name in this section of each release, which gets the name and what was recorded."""
     cases = [
-        pytest.param(name, old, id=f"{commit}-{name}")
+        pytest.param(name, old, id=f"{commit}-{name}", marks=[pytest.mark.long] if name in SEARCHED else [])
         for commit, release in RELEASES.items()
         for name, old in release[section].items()
     ]
@@ -99,6 +101,7 @@ def test_cell_files_give_the_same_lattice(name, old):
     assert new["emittance"] == approx(old["emittance"], rel=bends, abs=0)
 
 
+@pytest.mark.long
 def test_a_stored_study_of_errors_opens_and_goes_on(tmp_path):
     folder = shutil.copytree(surface.HERE / "studies" / "c4469b7", tmp_path / "study")
     stored = json.loads((folder / "ring.errors.json").read_bytes())

@@ -39,6 +39,7 @@ def test_the_shipped_ring_in_the_engines(tmp_path):
     assert np.isfinite(ring.track(particles, 1000)[0]).all()
 
 
+@pytest.mark.long
 def test_building_is_deterministic_and_shares_definitions(tmp_path):
     first = load_design(ACHROMAT).lattice
     building.build_achromat.cache_clear()

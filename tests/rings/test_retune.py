@@ -61,6 +61,7 @@ def test_a_cell_file_keeps_its_iron_and_loads_without_a_search(path, tunes, tmp_
         assert (start.betx, start.bety) == approx(old.ring.beta or old.ring.straights[0].beta, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_files_own_code_meets_the_targets(tmp_path):
     """A corrector's orbit in the sextupoles moves MAD-X's tunes away from those of our optics."""
     host = read_lattice(HOST).whole()

@@ -68,6 +68,7 @@ def test_validation_finds_a_wrong_magnet(four, tmp_path):
     assert any("four_m1" in problem for problem in report.problems)
 
 
+@pytest.mark.long
 def test_an_odd_count_with_plain_magnets():
     design = separate_magnets(load_design(LATTICES / "insert.toml"), 7, fields=["d", "q", "s", "qs"])
     ring = to_pyat(design)
@@ -104,6 +105,7 @@ def test_a_wrong_entry_is_named(four, tmp_path):
         load_design(tmp_path / "a.toml")
 
 
+@pytest.mark.long
 def test_in_a_ring_of_equal_cells(four, tmp_path):
     lines = [line for line in four.read_text().splitlines(True) if not line.startswith("angle_deg = 3.79")]
     (tmp_path / "a.toml").write_text("".join(lines) + "[ring]\ncells = 92\n")
@@ -127,6 +129,7 @@ def test_in_a_host():
     assert len(ring["mathieu_gap"]) == 18
 
 
+@pytest.mark.long
 def test_the_shipped_ring(tmp_path):
     assert "PASS" in command("run", LATTICES / "magnets-288m.toml", "-o", tmp_path).stdout
     ring = at.load_lattice(tmp_path / "magnets_288m.json")

@@ -51,6 +51,7 @@ def test_the_unit_cells_of_sls2(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_fit_leaves_the_rest_of_the_host_alone(tmp_path):
     original, host = HOST.read_bytes(), read_lattice(HOST)
     done = splice(tmp_path, "--replace", "unit", "--fit")
@@ -74,6 +75,7 @@ def test_a_fit_leaves_the_rest_of_the_host_alone(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".madx", ".json"])
+@pytest.mark.long
 def test_a_range_between_elements_in_other_formats(suffix, tmp_path):
     host = write_lattice(read_lattice(HOST), tmp_path / f"host{suffix}").path
     done = splice(tmp_path, "--between", "first", "last", "--fit", "--format", "json", host=host)
@@ -92,6 +94,7 @@ def test_tunes_and_chromaticity_are_restored(tmp_path):
     assert set(done["changes"]) == {"q1 k1", "q2 k1", "q3 k1", "sfe k2", "sde k2"}
 
 
+@pytest.mark.long
 def test_rematching_keeps_the_cell(tmp_path):
     done = splice(tmp_path, "--replace", "unit", "--match", "q1,q2,q3,qfe,qde")
     assert (done["cell"]["tune_x"], done["cell"]["tune_y"]) == approx((0.3, 0.12))
@@ -181,6 +184,7 @@ def test_the_new_cells_take_the_hosts_apertures():
     assert new == old - {(None, None)} != set()
 
 
+@pytest.mark.long
 def test_repeated_ranges_and_classes_as_families(tmp_path):
     host = CASES / "madx" / "unique_names.madx"
     ranges = ["--between", "c0_in", "c0_out", "--between", "c3_in", "c3_out", "--only-named", "--fit"]

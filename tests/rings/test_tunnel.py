@@ -130,6 +130,7 @@ def test_a_short_straight_is_shown_and_warned_of(tmp_path):
     assert "straights are only 0.2 m long" in result.stderr
 
 
+@pytest.mark.long
 def test_a_cell_without_a_length():
     design = load_design(CASES / "rings/no_length.toml")
     assert (design.lattice.length, design.cell.b, design.ring.cells_per_arc) == (approx(528), (-0.9,), 9)

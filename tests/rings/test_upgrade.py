@@ -48,6 +48,7 @@ def in_pyat(ring):
     return pyat_tunes(ring), ring.get_chrom(), figures.emittances[0], figures.alphac
 
 
+@pytest.mark.long
 def test_the_gapless_upgrade_of_the_small_host_in_both_engines(tmp_path):
     options = *LINEAR_OPTIONS, "--compaction-share", 0.5, "--jx", 1, 2.2
     data = json.loads(command("upgrade", HOST, "-o", tmp_path, *options, "--json").stdout)
@@ -189,6 +190,7 @@ def test_a_madx_host_keeps_its_own_chromaticity(tmp_path):
     assert data["own_code"]["after"]["tune_x"] == approx(found[1][0])
 
 
+@pytest.mark.long
 def test_limits_from_options_and_from_a_table(tmp_path):
     (tmp_path / "limits.toml").write_text(
         "[limits]\ngradient_t_per_m = 19\njx = [1, 2.1]\npole_tip_t = 1.5\n"
@@ -201,6 +203,7 @@ def test_limits_from_options_and_from_a_table(tmp_path):
     assert 1 < after["jx"] < 2.1
 
 
+@pytest.mark.long
 def test_no_gain_and_no_cell_give_no_files(tmp_path):
     options = "--jx", 0.5, 0.8, "--harmonics", 4, *LINEAR_OPTIONS
     result = command("upgrade", HOST, "-o", tmp_path / "out", *options, status=2)
@@ -236,6 +239,7 @@ def test_a_bad_limit():
         Limits(dipole=-1)
 
 
+@pytest.mark.long
 def test_inspect_lists_classes_and_the_option_that_selects_a_cell(tmp_path):
     host = CASES / "madx" / "unique_names.madx"
     data = json.loads(command("inspect", host, "--json", "--plot", tmp_path / "cells.png").stdout)

@@ -137,6 +137,7 @@ def test_the_straights_stay_within_the_bound_on_the_floor():
     assert held.survey_offset == approx(shift, abs=1e-9)
 
 
+@pytest.mark.long
 def test_one_place_alone(tmp_path):
     options = (
         "--harmonics",

@@ -140,6 +140,7 @@ def test_pyat_tracks_what_the_tracker_cannot(tmp_path, found):
     assert theirs.x[0] == approx(found.x[0], rel=0.5)
 
 
+@pytest.mark.long
 def test_the_command_and_the_report(tmp_path):
     cell = cell_file(tmp_path, ("angle_deg = 3.75\n", ""), ("= 32", "= 16"), extra="[ring]\ncells = 96\n")
     data = json.loads(command("aperture", cell, "--turns", 64, "--json", "--plot", tmp_path / "a.png").stdout)

@@ -204,6 +204,7 @@ def test_the_kernel_has_the_same_constants():
     assert len(linear_parts.POWERS) == kernel.POWER_COUNT
 
 
+@pytest.mark.long
 def test_numba_is_imported_only_to_track():
     code = (
         "import sys, mathieu_bridge as m, mathieu_bridge.tracking;"

@@ -46,6 +46,7 @@ def test_the_example_meets_its_tolerances(sls2_run):
 
 
 @pytest.mark.parametrize("name", ["table1", "second_harmonic", "low_emittance"])
+@pytest.mark.long
 def test_shipped_cells(name):
     assert failures(validate(load_design(LATTICES / f"{name}.toml"))) == []
 

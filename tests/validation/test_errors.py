@@ -80,6 +80,7 @@ def test_the_written_rings_are_corrected_and_agree(study):
     assert study.values("emittance_x") == approx(study.ideal["emittance_x"], rel=0.05)
 
 
+@pytest.mark.long
 def test_without_errors_it_is_the_ideal_ring(tmp_path):
     study = study_errors(steerable(), tmp_path, 1, NONE, turns=50)
     figures = study.seeds[0].figures
@@ -134,6 +135,7 @@ def test_nothing_in_a_file_of_errors_is_passed_over(text, words, tmp_path):
     assert words in " ".join(command("errors", LATTICES / "host.opa", *options, status=2).stderr.split())
 
 
+@pytest.mark.long
 def test_seeds_that_fail_say_why(tmp_path):
     path = write_lattice(steerable(), tmp_path / "a.madx").path
     (tmp_path / "e.toml").write_text("[errors]\nmagnet_offset_um = 1\ngradient_error = 0.2\n")

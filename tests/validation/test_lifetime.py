@@ -111,6 +111,7 @@ def test_a_wrong_formula_fails_the_command(tmp_path, monkeypatch):
     assert result.stdout.count("FAIL") == 5
 
 
+@pytest.mark.long
 def test_the_command_tracks_the_acceptance(tmp_path):
     words = "lifetime", LATTICES / "host.opa", "--current-ma", 200, "--json"
     tracked = json.loads(command(*words, "--turns", 200, "--plot", tmp_path / "a.png").stdout)

@@ -36,6 +36,7 @@ def test_the_default_run_has_them(sls2_run):
 
 @pytest.mark.parametrize("tunes", [(0.43, 0.13), (0.21, 0.39), (0.37, 0.27)])
 @pytest.mark.parametrize("method", ["compensated", "midpoint"])
+@pytest.mark.long
 def test_other_cells(tunes, method, tmp_path):
     design = Design("a", tuned(tunes, b=(-0.6,), sextupole_order=3), 96, method)
     rows = nonlinear_rows(validate(design, write_lattice(design, tmp_path / "a.json").path))
