@@ -69,6 +69,7 @@ PUBLIC = public_objects()
 LONG = (
     *("plot_errors", "study_errors", "ErrorStudy", "scan_tunes", "TuneScan", "plot_tune_scan"),
     *("optimise_ring", "optimise_aperture", "separate_magnets", "write_upgrade", "paper_figures"),
+    *("convert", "write_comparison", "Report", "Run", "plot_stability"),
 )
 each_public_object = pytest.mark.parametrize(
     "value",

@@ -190,6 +190,7 @@ def test_a_madx_ring_keeps_its_chromaticity_in_pyat(tmp_path):
     assert "chromaticity x goes from 5.56271 to 4.92366" in said
 
 
+@pytest.mark.long
 def test_named_sextupoles_restore_the_chromaticity(tmp_path):
     said = command("convert", case("at/plain.json"), tmp_path / "a.madx").stdout
     assert "from 7.22264 to 8.27469" in said

@@ -54,6 +54,7 @@ def test_what_madx_would_act_on_is_not_dropped_silently(ending, loss, tmp_path):
 
 
 @pytest.mark.parametrize("fringe", [{"gK": 0.036}, {"FullGap": 0.06, "FringeInt1": 0.6, "FringeInt2": 0.6}])
+@pytest.mark.long
 def test_pyats_exact_bends_have_their_own_fringe(fringe, tmp_path):
     ring = at.load_lattice(write_lattice(fodo(cells=12), tmp_path / "a.json").path)
     for bend in ring.select(at.Dipole):

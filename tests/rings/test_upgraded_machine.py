@@ -170,6 +170,7 @@ def check_the_optics_outside(before, after, place):
     assert new.dispersion == approx(old.dispersion, abs=1e-6)
 
 
+@pytest.mark.long
 def test_a_stretch_around_a_straight_keeps_it(tmp_path):
     """From end bend to end bend. Its optics do not repeat, and it holds the straight of 3 m."""
     path = host_with(tmp_path, ("q3, dstr;", "q3, dstr, bpm;"), ("first :", "bpm : monitor;\nfirst :"))

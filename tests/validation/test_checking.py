@@ -91,6 +91,7 @@ def test_too_few_slices_fail_and_name_enough(slices, method, tmp_path):
     assert not check(enough - 1).passed
 
 
+@pytest.mark.long
 def test_ptc():
     rows = rows_of(report := validate(load_design(SLS2), engines=["ptc"]))
     assert failures(report) == []
@@ -121,6 +122,7 @@ def ring_file(folder, b1, table="rf_voltage_mv = 1.5\nharmonic_number = 60"):
 
 
 @pytest.mark.parametrize(("b1", "sign"), [("-0.95", 1), ("-1.25", -1)])
+@pytest.mark.long
 def test_a_ring_is_on_its_stable_phase(b1, sign, tmp_path):
     design = load_design(ring_file(tmp_path, b1), 48)
     assert np.sign(design.optics.momentum_compaction) == sign
