@@ -23,6 +23,7 @@ FIRST_LOSSES = EDGE | {"x_high": 7.15e-3, "y": 8.1e-3}
 )
 def test_a_ray_ends_at_a_hole_that_the_host_has_too(ray, new, host, is_kept):
     score = KeptShare(np.array(list(EDGE.values())), np.array(list(FIRST_LOSSES.values())), 1)
+    assert score.holes == {"x_high": 7.15e-3}
     change = ApertureChange(EDGE, EDGE | {ray: new}, 0.9).up_to_shared_holes(score.holes)
     assert change.before == EDGE | {ray: host}
     assert change.lost == ([] if is_kept else [ray])

@@ -181,11 +181,12 @@ def test_xsuites_own_slices_make_whole_magnets(tmp_path):
     assert len(supports_of(ring.line.elements).magnets) == 6
 
 
-def test_skew_and_higher_fields_count_alike_everywhere():
-    magnet = Element("m", "quadrupole", 0.5, kn=(0, 2.0, 300.0, 0, 2e7), ks=(0, 3.0, 400.0))
+@pytest.mark.parametrize(("sign", "k4"), [(1, 0.0), (-1, 0.0), (1, 2e7)])
+def test_skew_and_higher_fields_count_alike_everywhere(sign, k4):
+    magnet = Element("m", "quadrupole", 0.5, kn=(0, 2.0, 300.0, 0, k4), ks=(0, sign * 3.0, -sign * 400.0))
     lattice = Lattice(Line("row", (magnet, GAP)), 3e9)
     z = 0.01 * np.exp(1j * np.linspace(0, 2 * np.pi, 20001))
-    by_and_bx = BRHO * ((2 + 3j) * z + (300 + 400j) / 2 * z**2 + 2e7 / 24 * z**4)
+    by_and_bx = BRHO * ((2 + sign * 3j) * z + (300 - sign * 400j) / 2 * z**2 + k4 / 24 * z**4)
     radial = (by_and_bx.imag * z.real + by_and_bx.real * z.imag) / 0.01
     found = lattice_peaks(lattice, Limits())
     (listed,) = magnet_list(lattice)
