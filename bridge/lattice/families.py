@@ -134,8 +134,8 @@ def named_families(elements: Sequence[Element], names: Sequence[str]) -> list[Fa
     distinct = list(dict.fromkeys(elements))
     found = []
     for name in family_names(names):
-        members = family_of(distinct, name)
-        knobs = [Family(name.lower(), order, magnets_among(members, order)) for order in (2, 3)]
+        magnets = family_of(distinct, name)
+        knobs = [Family(name.lower(), order, magnets_among(magnets, order)) for order in (2, 3)]
         if not any(knob.magnets for knob in knobs):
             raise InputError(
                 f"The family {name!r} has no sextupoles and no octupoles. `inspect` lists the families."

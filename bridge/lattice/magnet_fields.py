@@ -1,4 +1,4 @@
-"""The fields in a row's iron as real numbers, for limits and for pictures.
+"""The fields in a row's iron, for limits and for pictures.
 
 Each row of fields is (h, K1, K2/2, K3/6): the coefficients of By/Bρ in powers of x.
 """
