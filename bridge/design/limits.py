@@ -277,7 +277,7 @@ def pole_field(fields: Real | Complex, energy: float, radius: float) -> float:
 
 def peaks_of(fields: Real, on_poles: Real | Complex, energy: float, limits: Limits) -> PeakFields:
     """From rows of (h, K1, K2/2, K3/6): `fields` give each order's peak, and `on_poles` the pole tips."""
-    h, k1, mu, octupole = np.abs(fields.reshape(-1, 4)).max(axis=0, initial=0.0).tolist()
+    h, k1, mu, octupole = np.abs(fields).max(axis=0, initial=0.0).tolist()
     plain, weighted = pole_tips(on_poles, energy, limits.pole_radius)
     brho = rigidity(energy)
     modulus = pole_field(on_poles, energy, limits.pole_radius)

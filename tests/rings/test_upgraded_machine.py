@@ -1,6 +1,7 @@
 """An upgrade keeps the machine: gaps, monitors, compaction, fields, floor and aperture. The engines judge."""
 
 import json
+from collections import Counter
 from importlib.resources import files
 
 import at
@@ -13,6 +14,8 @@ from mathieu_bridge import load_design, read_lattice
 from mathieu_bridge.design import Limits
 from mathieu_bridge.exporters import to_madx, to_pyat, write_lattice
 from mathieu_bridge.rings import NoUpgradeError, upgrade
+from mathieu_bridge.rings.hosts import aperture_trade
+from mathieu_bridge.studies import aperture_figures
 from support import LATTICES, command, outside_rings, pyat_tunes
 
 HOST = LATTICES / "host.opa"
@@ -48,6 +51,24 @@ def check_the_aperture_is_kept(host, new, reported):
     old, found = (pyat_reach(ring, short * before, points=50) for ring in (host, new))
     assert (old[short] < before[short]).all()
     assert (found >= WANTED * old).all()
+
+
+def test_one_candidate_fitted_to_the_hosts_map(monkeypatch):
+    """The default search, cut to one candidate and a few turns. The long tests judge its aperture."""
+    monkeypatch.setattr(aperture_trade, "_MAP_WEIGHTS", (2e3,))
+    monkeypatch.setattr(aperture_figures, "TURNS", 50)
+    host = read_lattice(HOST)
+    done = upgrade(host, harmonics=4, slices=12, gaps=0, aperture_share=0.1, workers=1)
+    old, new = to_pyat(host), to_pyat(done.lattice)
+    assert pyat_tunes(new) == approx(pyat_tunes(old), abs=1e-6)
+    assert new.get_chrom() == approx(old.get_chrom(), abs=1e-3)
+    assert new.radiation_parameters().emittances[0] < 0.9 * old.radiation_parameters().emittances[0]
+    at_places = Counter()  # two half lenses stand at the cell's centre and on its ends
+    for place, lens in zip(new.get_s_pos("mathieu_m1s*"), new["mathieu_m1s*"], strict=True):
+        at_places[round(place, 6)] += lens.PolynomB[2]
+    on_slice_ends = max(map(abs, at_places.values())) / new["mathieu_m1b1"][0].Length
+    assert (1 - 1e-9) * on_slice_ends <= done.new_fields.sextupole <= done.old_fields.sextupole
+    assert done.new_fields.sextupole == approx(on_slice_ends, rel=0.1)
 
 
 @pytest.mark.long

@@ -264,7 +264,8 @@ class NewCopies:
         for kind in range(len(self.lines)):
             for order in (2, 3):
                 fields[kind, :, order] += self._responses(places, kind, order) @ x / math.factorial(order)
-        return peaks_of(fields, fields, self.energy, self.limits)
+        of_all_kinds = np.vstack(list(fields))
+        return peaks_of(of_all_kinds, of_all_kinds, self.energy, self.limits)
 
     def magnets_at(self, x: Real) -> Magnets:
         """With the multipoles that all copies have in common."""
