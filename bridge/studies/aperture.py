@@ -15,7 +15,7 @@ from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
 from ..support.progress import Progress, silent
 from ..tracking.boundary import fan
-from ..tracking.momentum import resolved_acceptance
+from ..tracking.momentum import local_acceptance, resolved_acceptance
 from ..tracking.orbits import closed_orbits
 from ..tracking.tracker import Engine, tracker_for
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
@@ -38,9 +38,9 @@ def tracked_acceptance(
 ) -> LocalAcceptance:
     """In 6D, with one cavity that stands for the ring's own, and the energy loss in front of it."""
     cavity = rf.working_cavity(lattice, optics, voltage, harmonic)
-    found = resolved_acceptance(
-        rf.with_working_rf(lattice, cavity), rf.momentum_acceptance(optics, cavity), turns
-    )
+    ring = rf.with_working_rf(lattice, cavity)
+    bucket = rf.momentum_acceptance(optics, cavity)
+    found = resolved_acceptance(lambda places: local_acceptance(ring, bucket, turns, places))
     return LocalAcceptance(found.s.tolist(), found.low.tolist(), found.high.tolist(), found.period)
 
 

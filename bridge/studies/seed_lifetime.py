@@ -6,7 +6,7 @@ import numpy as np
 
 from ..lattice import rf
 from ..lattice.element import Element, apertures_of
-from ..tracking.momentum import PLACES, acceptance_between, starts_of_scan
+from ..tracking.momentum import Scanned, acceptance_between, resolved_acceptance, starts_of_scan
 from ..tracking.tracker import Tracker
 from .aperture_results import LocalAcceptance
 from .lifetime import WithErrors, stored_beam, usual_turns
@@ -32,18 +32,19 @@ def seed_acceptance(seeds: QuickSeeds, seed: int) -> LocalAcceptance:
     with_rf = rf.with_working_rf(replace(ideal, line=ideal.line.rebuilt(_without_rf)), setup.cavity)
     tuned = rf.with_frequency_for(with_rf, machine.path_excess() / ideal.length).line.elements
     cut, whole = (seeds.ring.program_of(tuned, rf=True, recording=recording) for recording in (True, False))
-    starts = starts_of_scan(model.row.s, ideal.length, PLACES)
-    sections = [
-        Tracker(each, with_path=True, threads=1) for each in cut.sections(machine.program(cut), starts)
-    ]
-    low, high = acceptance_between(
-        sections,
-        Tracker(machine.program(whole), with_path=True, threads=1),
-        machine.orbit[:, None],
-        rf.momentum_acceptance(model.optics, setup.cavity),
-        setup.operation.turns or usual_turns(model.optics, setup.cavity),
-    )
-    return LocalAcceptance(model.row.s[starts].tolist(), low.tolist(), high.tolist(), ideal.length)
+    to_cut = machine.program(cut)
+    turn = Tracker(machine.program(whole), with_path=True, threads=1)
+    bucket = rf.momentum_acceptance(model.optics, setup.cavity)
+    turns = setup.operation.turns or usual_turns(model.optics, setup.cavity)
+
+    def scan(places: int) -> Scanned:
+        starts = starts_of_scan(model.row.s, ideal.length, places)
+        sections = [Tracker(each, with_path=True, threads=1) for each in cut.sections(to_cut, starts)]
+        low, high = acceptance_between(sections, turn, machine.orbit[:, None], bucket, turns)
+        return Scanned(model.row.s[starts], low, high, ideal.length)
+
+    found = resolved_acceptance(scan)
+    return LocalAcceptance(found.s.tolist(), found.low.tolist(), found.high.tolist(), found.period)
 
 
 def lifetime_figures(setup: Setup, with_errors: WithErrors | None) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """The local momentum acceptance: which sudden change of momentum a particle survives at each place."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from .orbits import closed_orbits
 from .program import program_of
 from .tracker import Tracker, tracker_for
 
-PLACES = 37
+_PLACES = 37
 """In one period. A prime, so that they fall on other points in each of its cells."""
 _MORE_PLACES = 113
 _RESOLVED = 1.0
@@ -35,7 +36,7 @@ class Scanned(NamedTuple):
     """The length [m] after which they repeat."""
 
 
-def local_acceptance(ring: Lattice, bucket: Pair, turns: int, places: int = PLACES) -> Scanned:
+def local_acceptance(ring: Lattice, bucket: Pair, turns: int, places: int) -> Scanned:
     """Track in 6D. `ring` is from `rf.with_working_rf`, and nothing beyond its RF `bucket` counts."""
     elements = ring.line.elements
     period = ring.length / tracking_periodicity(ring)
@@ -94,12 +95,15 @@ def _sampling_error(found: Scanned) -> float:
     return float(np.sqrt((steps**2).sum() / 2) / losses.sum())
 
 
-def resolved_acceptance(ring: Lattice, bucket: Pair, turns: int) -> Scanned:
-    """`local_acceptance`, at more places if the period is long and the acceptance jumps between them."""
-    first = local_acceptance(ring, bucket, turns)
-    if first.period / PLACES <= _RESOLVED or _sampling_error(first) <= _SAMPLING_ERROR:
+def resolved_acceptance(scan: Callable[[int], Scanned]) -> Scanned:
+    """Scan at a few places, and at more if the period is long and the acceptance jumps between them.
+
+    `scan` takes the number of places.
+    """
+    first = scan(_PLACES)
+    if first.period / _PLACES <= _RESOLVED or _sampling_error(first) <= _SAMPLING_ERROR:
         return first
-    second = local_acceptance(ring, bucket, turns, _MORE_PLACES)
+    second = scan(_MORE_PLACES)
     s, places = np.unique(np.append(first.s, second.s), return_index=True)
     low = np.append(first.low, second.low)[places]
     high = np.append(first.high, second.high)[places]

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import at
 import numpy as np
@@ -16,10 +16,13 @@ from mathieu_bridge.imperfections.girders import supports_of
 from mathieu_bridge.imperfections.random_errors import Row, drawn_errors, with_errors
 from mathieu_bridge.imperfections.trims import Hardware
 from mathieu_bridge.rings import Errors
+from mathieu_bridge.studies.lifetime import Operation, stored_beam
 from mathieu_bridge.studies.quick_seeds import QuickSeeds
 from mathieu_bridge.studies.seed_figures import apertures
+from mathieu_bridge.studies.seed_lifetime import seed_acceptance
 from mathieu_bridge.studies.seed_setup import setup_of
 from mathieu_bridge.support.files import locked
+from mathieu_bridge.tracking import momentum
 from mathieu_bridge.validation import beam_lifetime, study_errors
 from support import LATTICES, cell_file, command, converged_pyat, pyat_track, steerable
 
@@ -210,6 +213,22 @@ def test_multipole_errors_shrink_the_aperture_and_are_saved(tmp_path):
     assert load_design(tmp_path / "saved.toml").errors == errors
     with pytest.raises(InputError, match="name one from b2"):
         load_design(cell_file(tmp_path, extra="[errors.random]\ndipole = {b1 = 1e-3}\n"))
+
+
+def test_a_seed_without_errors_is_scanned_like_the_ideal_ring(monkeypatch):
+    """The ring has one period of 44 m, and the first scan is not allowed to be good enough."""
+    monkeypatch.setattr(momentum, "_SAMPLING_ERROR", 0.0)
+    row = list(steerable(12).line.elements)
+    row[0] = replace(row[0], name="other", kn=(0, 2.2))
+    row[2] = replace(row[2], name="wall", aperture=(0.004, 0.004))
+    lattice = replace(steerable(12), line=Line("small", tuple(row)))
+    no_errors = Errors(**{key: 0 for key in asdict(Errors()) if key != "cutoff"})
+    setup = replace(setup_of(lattice, no_errors, TURNS, False), operation=Operation(current=0.2, turns=TURNS))
+    of_seed = seed_acceptance(QuickSeeds(setup), 1)
+    ideal = stored_beam(setup.lattice, setup.operation).result.acceptance
+    assert len(ideal.s) > 80
+    assert of_seed.s == approx(ideal.s)
+    assert (of_seed.low, of_seed.high) == (approx(ideal.low, rel=0.05), approx(ideal.high, rel=0.05))
 
 
 @pytest.mark.long

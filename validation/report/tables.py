@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from mathieu_bridge.engines.table import ENGINES
 from mathieu_bridge.support.tables import Table
 from mathieu_bridge.support.text import with_unit
 
@@ -63,8 +64,9 @@ def _with_engines(row: "Row", columns: Sequence[str]) -> "Row":
 
 
 def ordered_columns(report: "Report") -> list[str]:
-    """MAD-X and pyAT first, and last those that ran a file only by way of our reader."""
-    return sorted(report.columns, key=lambda column: (">" in column, column not in ("MAD-X", "pyAT")))
+    """First the engines that always run, and last those that ran a file only by way of our reader."""
+    usual = [engine.title for engine in ENGINES.values() if not engine.on_request]
+    return sorted(report.columns, key=lambda column: (">" in column, column not in usual))
 
 
 def comparison_table(report: "Report", rows: Sequence["Row"], digits: int = 8) -> Table:
