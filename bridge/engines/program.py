@@ -61,6 +61,7 @@ def _stop(child: "subprocess.Popen[bytes]") -> None:
 
 
 def last_words(output: str) -> str:
-    """The last lines of a program's output, as one."""
-    said = [line.strip() for line in output[-4000:].splitlines() if line.strip()]
+    """The last lines of a program's output, as one, without the backtrace of a Fortran program's crash."""
+    before_backtrace = output.partition("Backtrace for this error:")[0]
+    said = [line.strip() for line in before_backtrace[-4000:].splitlines() if line.strip()]
     return " | ".join(said[-5:])[-600:] or "(none)"

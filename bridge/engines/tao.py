@@ -17,7 +17,7 @@ from ..support.files import read_bytes, read_text, scratch_folder
 from ..support.text import some_of
 from .lattice_file import LatticeFile
 from .madx_script import line_size
-from .program import last_words, run_program
+from .program import LOG, last_words, run_program
 from .table import ENGINES
 
 COPY_MARK = "%"
@@ -39,7 +39,12 @@ _DEEPEST_CALL = 18
 _MESSAGE = re.compile(r"^(?:\[(?:ERROR|FATAL|ABORT)\b.*|ERROR IN \w+:)(.*\n(?:[ \t]+.*\n)*)", re.MULTILINE)
 _PREAMBLE = ("no_digested", "parameter[parser_make_xfer_mats] = F")
 # Threads gain nothing on one particle. Bmad copies its lattice often, so it keeps the memory that it frees.
-_ENVIRONMENT = {"OMP_NUM_THREADS": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**32)}
+_ENVIRONMENT = {
+    "OMP_NUM_THREADS": "1",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**32),
+    "GFORTRAN_UNBUFFERED_PRECONNECTED": "y",  # a crash would lose the messages before it
+}
 _LINE_NAME = re.compile(r"[A-Za-z][\w.]{0,39}", re.ASCII)
 
 
@@ -136,7 +141,13 @@ class Tao:
             "-command",
             "call commands.tao",
         ]
-        self.output = run_program("bmad", options, self.folder, _ENVIRONMENT)
+        try:
+            self.output = run_program("bmad", options, self.folder, _ENVIRONMENT)
+        except EngineError:
+            self.output = (self.folder / LOG).read_text(errors="replace")
+            if not _MESSAGE.search(self.output):
+                raise
+            raise EngineError(f"Bmad stopped: {self.first_error()}") from None
         loading = self.output.partition("\nTao: ")[0]
         if _MESSAGE.search(loading) or not self.has("done"):
             raise EngineError(f"Bmad cannot load it: {self.first_error()}")

@@ -156,6 +156,7 @@ def test_segment_and_energy(tmp_path):
         ("k1 = -2.1", "k7 = -2.1", r"(?i)K7.*ring\.bmad"),
         ("use, ring", "use, ring\ncall, file = ring.bmad", "calls itself"),
         ("use, ring", "call, file = gone.bmad", "gone.bmad, and there is no such file"),
+        ("2*d, qd, d,", "2*d, qd d\n", r"NO DELIMITER BETWEEN NAMES: QD D.*ring\.bmad"),  # then Tao crashes
         ("12*cell", "1000000*cell", "past the limit"),
     ],
 )
