@@ -3,7 +3,7 @@
 import math
 import os
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from cpymad.madx import Madx
 from mathieu_bridge import Cell, Element, Lattice, Line, cell_from_tunes
 from mathieu_bridge.cli import main
 from mathieu_bridge.engines.table import ENGINES
+from mathieu_bridge.rings import Errors
 
 ROOT = Path(__file__).parent.parent
 LATTICES = ROOT / "lattices"
@@ -21,6 +22,7 @@ CASES = ROOT / "tests" / "cases"
 SLS2 = LATTICES / "sls2.toml"
 GEOMETRY = {"energy": 2.4e9, "length": 1.614, "angle": math.radians(1.614 * 5 / 2.165)}
 PAPER_K = (0.048012556785, 0.855359942812)
+NO_ERRORS = Errors(**{key: 0 for key in asdict(Errors()) if key != "cutoff"})
 
 CELL_TEXT = """name = "demo"
 [beam]

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import at
 import numpy as np
@@ -24,7 +24,7 @@ from mathieu_bridge.studies.seed_setup import setup_of
 from mathieu_bridge.support.files import locked
 from mathieu_bridge.tracking import momentum
 from mathieu_bridge.validation import beam_lifetime, study_errors
-from support import LATTICES, cell_file, command, converged_pyat, pyat_track, steerable
+from support import LATTICES, NO_ERRORS, cell_file, command, converged_pyat, pyat_track, steerable
 
 TURNS = 50
 ERRORS = Errors(gradient=2e-2, magnet_roll=4e-3, dipole=2e-3, sextupole=0.05)
@@ -222,8 +222,7 @@ def test_a_seed_without_errors_is_scanned_like_the_ideal_ring(monkeypatch):
     row[0] = replace(row[0], name="other", kn=(0, 2.2))
     row[2] = replace(row[2], name="wall", aperture=(0.004, 0.004))
     lattice = replace(steerable(12), line=Line("small", tuple(row)))
-    no_errors = Errors(**{key: 0 for key in asdict(Errors()) if key != "cutoff"})
-    setup = replace(setup_of(lattice, no_errors, TURNS, False), operation=Operation(current=0.2, turns=TURNS))
+    setup = replace(setup_of(lattice, NO_ERRORS, TURNS, False), operation=Operation(current=0.2, turns=TURNS))
     of_seed = seed_acceptance(QuickSeeds(setup), 1)
     ideal = stored_beam(setup.lattice, setup.operation).result.acceptance
     assert len(ideal.s) > 80

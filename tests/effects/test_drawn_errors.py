@@ -4,7 +4,7 @@ Statistics cannot show the sign of a symmetric error. So the seed's numbers are 
 order that makes a seed the same machine in every release: girders, magnets, monitors.
 """
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,11 +15,9 @@ from scipy.stats import truncnorm
 from mathieu_bridge import Element, Lattice, Line
 from mathieu_bridge.imperfections.girders import supports_of
 from mathieu_bridge.imperfections.random_errors import with_errors
-from mathieu_bridge.rings import Errors
-from support import converged_pyat, madx, pyat_track
+from support import NO_ERRORS, converged_pyat, madx, pyat_track
 
 SEED = 3
-NO_ERRORS = Errors(**{key: 0 for key in asdict(Errors()) if key != "cutoff"})
 ROW = (
     Element("q", "quadrupole", 0.3, kn=(0, 2.0)),
     Element("d", "drift", 0.2),

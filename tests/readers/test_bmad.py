@@ -8,6 +8,7 @@ from in_engines import end_points, tao_figures
 from pytest import approx
 
 from mathieu_bridge import EngineError, InputError, lattice_optics, read_lattice
+from mathieu_bridge.engines.program import last_words
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.validation import convert
@@ -163,6 +164,12 @@ def test_segment_and_energy(tmp_path):
 def test_bad_files_are_refused_with_their_cause(old, new, cause, tmp_path):
     with pytest.raises((InputError, EngineError), match=cause):
         read_lattice(saved(tmp_path, FODO.replace(old, new)))
+
+
+def test_the_last_words_of_a_crash_are_not_its_backtrace():
+    frames = "".join(f"#{n}  0x7f5cb137a04f in ???\n" for n in range(10))
+    output = f"Program received signal SIGSEGV\n\nBacktrace for this error:\n{frames}"
+    assert last_words(output) == "Program received signal SIGSEGV"
 
 
 @pytest.mark.long

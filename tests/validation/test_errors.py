@@ -3,7 +3,7 @@
 import json
 import time
 import tomllib
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import at
 import numpy as np
@@ -19,9 +19,7 @@ from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.rings import Errors, optimise_aperture
 from mathieu_bridge.support.workers import executor
 from mathieu_bridge.validation import study_errors
-from support import LATTICES, call, cell_file, command, converged_pyat, fodo, madx, steerable
-
-NONE = Errors(**{key: 0 for key in asdict(Errors()) if key != "cutoff"})
+from support import LATTICES, NO_ERRORS, call, cell_file, command, converged_pyat, fodo, madx, steerable
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +35,9 @@ def rings_in(folder):
 
 def test_errors_have_their_size_and_their_cutoff():
     row = fodo(cells=400).line.elements
-    built = with_errors(row, supports_of(row), replace(NONE, magnet_offset=1e-4, gradient=1e-3), 1).elements
+    built = with_errors(
+        row, supports_of(row), replace(NO_ERRORS, magnet_offset=1e-4, gradient=1e-3), 1
+    ).elements
     offsets = np.array([e.misalignment[:2] for e in built if e.misalignment])
     gradients = np.array([new.kn[1] / old.kn[1] - 1 for new, old in zip(built, row, strict=True) if old.kn])
     # A Gaussian that is cut off at two sigma keeps 0.88 of its width.
@@ -82,7 +82,7 @@ def test_the_written_rings_are_corrected_and_agree(study):
 
 @pytest.mark.long
 def test_without_errors_it_is_the_ideal_ring(tmp_path):
-    study = study_errors(steerable(), tmp_path, 1, NONE, turns=50)
+    study = study_errors(steerable(), tmp_path, 1, NO_ERRORS, turns=50)
     figures = study.seeds[0].figures
     assert {key: figures[key] for key in study.ideal} == approx(study.ideal, rel=0.02, abs=1e-15)
     assert (figures["corrector_max_x"], figures["beta_beat_x"]) == approx((0, 0), abs=2e-6)

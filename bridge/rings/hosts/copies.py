@@ -264,7 +264,7 @@ class NewCopies:
         for kind in range(len(self.lines)):
             for order in (2, 3):
                 fields[kind, :, order] += self._responses(places, kind, order) @ x / math.factorial(order)
-        of_all_kinds = np.vstack(list(fields))
+        of_all_kinds = fields.reshape(-1, 4)
         return peaks_of(of_all_kinds, of_all_kinds, self.energy, self.limits)
 
     def magnets_at(self, x: Real) -> Magnets:
