@@ -27,10 +27,10 @@ if TYPE_CHECKING:
     from .fourier.solution import CellOptics, solve
     from .fourier.targets import cell_from_tunes
     from .lattice.element import Element
-    from .lattice.matrix_optics import LatticeOptics, lattice_optics
     from .lattice.model import Lattice, Line
     from .lattice.slicing import slice_cell
-    from .lattice.twiss_table import twiss
+    from .optics.linear import LatticeOptics, lattice_optics
+    from .optics.twiss_table import twiss
     from .readers import read_lattice
     from .rings.design import Design
 else:
@@ -43,10 +43,10 @@ else:
             ".fourier.solution": "CellOptics solve",
             ".fourier.targets": "cell_from_tunes",
             ".lattice.element": "Element",
-            ".lattice.matrix_optics": "LatticeOptics lattice_optics",
+            ".optics.linear": "LatticeOptics lattice_optics",
             ".lattice.model": "Lattice Line",
             ".lattice.slicing": "slice_cell",
-            ".lattice.twiss_table": "twiss",
+            ".optics.twiss_table": "twiss",
             ".readers": "read_lattice",
             ".rings.design": "Design",
             ".design": "",

@@ -66,9 +66,9 @@ def survey(
 ) -> None:
     """Write each element's floor coordinates, with MAD-X's columns."""
     from mathieu_bridge import plots, rings
-    from mathieu_bridge.lattice import twiss_table
     from mathieu_bridge.lattice.losses import require_whole
     from mathieu_bridge.lattice.model import as_lattice
+    from mathieu_bridge.optics import twiss_table
     from mathieu_bridge.plots.style import picture_format
     from mathieu_bridge.rings.handover.floor_survey import closure_text, straight_tables
 

@@ -91,7 +91,7 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
 @root.force
 def twiss(file: Path, output: Path, step_m: float | None, reading: root.Reading, force: bool) -> None:
     """Write the optics at each element as a table, with MAD-X's columns."""
-    from mathieu_bridge.lattice import twiss_table
+    from mathieu_bridge.optics import twiss_table
 
     root.check_suffix(output, ".tfs", ".csv")
     table = twiss_table.twiss(_whole(file, reading, force), step=step_m)

@@ -21,8 +21,8 @@ from mathieu_bridge.lattice.element import (
 )
 from mathieu_bridge.lattice.losses import Dropped, Effect, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Item, Lattice, Line
-from mathieu_bridge.lattice.steps import matrix_with_path
 from mathieu_bridge.lattice.wiggler import AS_POLES, poles_of
+from mathieu_bridge.optics.steps import matrix_with_path
 
 from .target import Target
 

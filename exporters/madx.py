@@ -18,7 +18,7 @@ from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.lattice.names import madx_reserves
-from mathieu_bridge.lattice.steps import matrix_with_path
+from mathieu_bridge.optics.steps import matrix_with_path
 from mathieu_bridge.physics.constants import lorentz_beta
 
 from .target import (

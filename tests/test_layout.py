@@ -14,6 +14,7 @@ ORDER = [
     "physics",
     "fourier",
     "lattice",
+    "optics",
     "engines",
     "tracking",
     "readers",

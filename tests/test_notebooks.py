@@ -18,7 +18,7 @@ from pytest import approx
 
 from mathieu_bridge import Element, InputError, lattice_optics, load_design, plots, read_lattice, twiss
 from mathieu_bridge.exporters import export, to_madx, to_pyat, to_xsuite, write_lattice
-from mathieu_bridge.lattice.periodicity import periodicity
+from mathieu_bridge.optics.periodicity import periodicity
 from support import LATTICES, ROOT, SLS2, command, fodo, madx
 
 HOST = LATTICES / "host.opa"

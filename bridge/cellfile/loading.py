@@ -14,10 +14,10 @@ from ..design.magnet_search import blank_magnets, magnets_for
 from ..engines.formats import is_named_as_lattice
 from ..fourier.cell import Cell
 from ..imperfections.errors import Errors
-from ..lattice.convergence import SlicingError, automatic_slices
-from ..lattice.matrix_optics import lattice_optics
 from ..lattice.names import check_name, plain_name
 from ..lattice.separate_magnets import Magnets
+from ..optics.convergence import SlicingError, automatic_slices
+from ..optics.linear import lattice_optics
 from ..physics.beam_parameters import warn_about
 from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
 from ..rings.design import Design, as_built, built_achromat, design_of, fit_the_cell, one_cell

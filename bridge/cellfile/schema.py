@@ -10,9 +10,9 @@ from ..design.magnet_search import MOST_MAGNETS
 from ..design.shaping import Kept
 from ..fourier.cell import Model
 from ..imperfections.errors import Errors
-from ..lattice.convergence import SlicingError
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Profile
 from ..lattice.slicing import DEFAULT_SLICES, Method
+from ..optics.convergence import SlicingError
 from ..rings.plans import Achromat
 from ..support import bounds
 from ..support.errors import InputError

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..fourier.cell import Cell
-from ..lattice.convergence import full_optics
-from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, gaps_text, magnets_line, order_along
+from ..optics.convergence import full_optics
+from ..optics.linear import lattice_optics
 from ..optimisation.descent import best_of, minimise
 from ..optimisation.problem import Constraints, Point, Problem
 from ..optimisation.tightening import tighten

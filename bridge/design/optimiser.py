@@ -9,7 +9,7 @@ import numpy as np
 
 from ..fourier.cell import Cell
 from ..fourier.solution import solve
-from ..lattice.convergence import full_optics
+from ..optics.convergence import full_optics
 from ..optimisation.descent import minimise
 from ..optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, vary
 from ..optimisation.tightening import tighten

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..lattice.alignment import further_along
 from ..lattice.element import Element, Misalignment
-from ..lattice.steps import fringe_angle
+from ..optics.steps import fringe_angle
 from ..support.arrays import Real
 
 CODE = "bmad"

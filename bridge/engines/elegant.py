@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..lattice.element import Element
-from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
+from ..optics.linear import LatticeOptics, lattice_optics
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..lattice.matrix_optics import periodic_modes
 from ..lattice.model import Lattice
+from ..optics.linear import periodic_modes
 from ..support.errors import InputError
 
 # The integrators are of fourth order: at this phase per step the tune error is below 1e-8 of the tune.

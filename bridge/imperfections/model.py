@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.matrix_optics import Modes, optics_along, periodic_modes, sextupole_response
 from ..lattice.model import Lattice
-from ..lattice.steps import accumulate
+from ..optics.linear import Modes, optics_along, periodic_modes, sextupole_response
+from ..optics.steps import accumulate
 from ..support.arrays import Real
 from .girders import Supports
 from .optics_fit import OpticsFit

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.matrix_optics import LatticeOptics
+from ..optics.linear import LatticeOptics
 from ..optimisation.bounded_step import BoundedStep
 from ..support.arrays import Real
 from .response import Matrices, Places

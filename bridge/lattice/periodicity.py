@@ -1,20 +1,13 @@
-"""How often a ring repeats itself, judged by its fields and not by its names."""
+"""Positions and integrated fields along a row of elements, and the row's exact repeats."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..support.arrays import Real
-from ..support.errors import UnstableError
 from .element import Element
-from .matrix_optics import lattice_optics
 from .model import Lattice, Line
-
-_MOST_PERIODS = 500
-_OPTICS_POINTS = 101
-"""In each period, at which the optics are compared."""
 
 
 def boundaries(elements: Sequence[Element]) -> Real:
@@ -31,10 +24,11 @@ def integrated(e: Element, order: int) -> float:
 
 def running_integral(elements: Sequence[Element], order: int) -> Callable[[Real], Real]:
     """The integral of a field from the start to any s [m], round and round the ring."""
-    return _running_sum(elements, [integrated(e, order) for e in elements])
+    return running_sum(elements, [integrated(e, order) for e in elements])
 
 
-def _running_sum(elements: Sequence[Element], parts: Sequence[float]) -> Callable[[Real], Real]:
+def running_sum(elements: Sequence[Element], parts: Sequence[float]) -> Callable[[Real], Real]:
+    """The same for any quantity, of which each element holds one of these parts."""
     s = np.maximum.accumulate(boundaries(elements))
     totals = np.concatenate(([0.0], np.cumsum(parts)))
 
@@ -44,120 +38,6 @@ def _running_sum(elements: Sequence[Element], parts: Sequence[float]) -> Callabl
         return values
 
     return integral
-
-
-def periodicity(lattice: Lattice) -> int:
-    """The number of periods with equal dipole, quadrupole and wiggler fields."""
-    fields = _linear_fields(lattice.line.elements)
-    return lattice.periods * next(_repeats_of_fields(lattice, fields, tolerance=2e-3, share=1.0), 1)
-
-
-def rough_periodicity(lattice: Lattice) -> int:
-    """The number of nearly equal periods, overlooking a few insertions and small differences between magnets.
-
-    The sextupoles, the octupoles and the optics must nearly repeat too.
-    """
-    elements = lattice.line.elements
-    fields = [*_linear_fields(elements), *(_field(elements, order) for order in (2, 3))]
-    counts = _repeats_of_fields(lattice, fields, tolerance=0.05, share=0.7)
-    return lattice.periods * _first_with_equal_optics(lattice, counts, tolerance=0.1, share=0.7)
-
-
-def tracking_periodicity(lattice: Lattice) -> int:
-    """The number of periods that a particle cannot tell apart: all fields, errors and the optics repeat.
-
-    Walls and cavities do not count. A particle meets them on every turn, wherever it starts.
-    """
-    elements = lattice.line.elements
-    fields = [*_linear_fields(elements), *_other_fields(elements)]
-    counts = _repeats_of_fields(lattice, fields, tolerance=2e-3, share=1.0)
-    return lattice.periods * _first_with_equal_optics(lattice, counts, tolerance=0.02, share=1.0)
-
-
-class _Field(NamedTuple):
-    parts: Sequence[float]
-    """Each element's integral."""
-    scale: float
-    """What a difference between periods is weighed against."""
-
-
-def _against_largest(parts: Sequence[float]) -> _Field:
-    return _Field(parts, max(map(abs, parts)))
-
-
-def _field(elements: Sequence[Element], order: int) -> _Field:
-    return _against_largest([integrated(e, order) for e in elements])
-
-
-def _linear_fields(elements: Sequence[Element]) -> list[_Field]:
-    gradients = _field(elements, 1)
-    wigglers = [e.curvature**2 / 2 * e.length for e in elements]
-    return [_field(elements, 0), gradients, _Field(wigglers, max(gradients.scale, *wigglers))]
-
-
-def _other_fields(elements: Sequence[Element]) -> Iterator[_Field]:
-    """The higher multipoles, the skew ones, and all that couples the planes or moves the orbit."""
-    for order in range(2, max(len(e.kn) for e in elements)):
-        yield _field(elements, order)
-    for order in range(1, max(len(e.ks) for e in elements)):
-        yield _against_largest([e.skew(order) * (e.length or 1.0) for e in elements])
-    yield _against_largest([e.solenoid * e.length for e in elements])
-    for key in ("hkick", "vkick", "tilt"):
-        yield _against_largest([getattr(e, key) for e in elements])
-    if any(e.misalignment for e in elements):
-        for parts in zip(*(e.misalignment or (0.0,) * 6 for e in elements), strict=True):
-            yield _against_largest(parts)
-
-
-def _repeats_of_fields(
-    lattice: Lattice, fields: Sequence[_Field], tolerance: float, share: float
-) -> Iterator[int]:
-    """Each count of periods in the lattice's line with which the fields repeat, the largest first.
-
-    Any stretch of one period's length then holds the same integrals, wherever it begins. That must hold for
-    `share` of the beginnings, to `tolerance` times each field's scale.
-    """
-    elements = lattice.line.elements
-    s = boundaries(elements)
-    # Off the centre of each element, where another period may have a thin one and its integral jumps.
-    starts = (s[:-1] + 0.382 * np.diff(s))[np.diff(s) > 1e-4]
-    integrals = [(_running_sum(elements, parts), tolerance * scale) for parts, scale in fields if any(parts)]
-
-    def repeats(count: int, points: Real, share: float) -> bool:
-        for integral, allowed in integrals:
-            over_a_period = integral(points + s[-1] / count) - integral(points)
-            if np.quantile(np.abs(over_a_period - np.median(over_a_period)), share) > allowed:
-                return False
-        return True
-
-    few = starts[:: max(1, len(starts) // 37)]
-    for count in range(min(_MOST_PERIODS, len(starts) // 2), 1, -1):
-        if repeats(count, few, share / 2) and repeats(count, starts, share):
-            yield count
-
-
-def _first_with_equal_optics(lattice: Lattice, counts: Iterator[int], tolerance: float, share: float) -> int:
-    """The first of these counts of periods with which the optics repeat. It is 1 if the ring is unstable.
-
-    At `share` of all places, β is within `tolerance` of its median over the periods, and so is the
-    dispersion, relative to its peak.
-    """
-    candidates = list(counts)
-    if not candidates:
-        return 1
-    try:
-        curves = lattice_optics(lattice).curves
-    except UnstableError:
-        return 1
-    peak = np.abs(curves.dispersion).max() or 1.0
-    functions = (np.log(curves.beta_x), np.log(curves.beta_y), curves.dispersion / peak)
-    for count in candidates:
-        s = np.linspace(0, curves.s[-1], count * _OPTICS_POINTS, endpoint=False).reshape(count, -1)
-        values = np.array([np.interp(s, curves.s, function) for function in functions])
-        differences = np.abs(values - np.median(values, axis=1, keepdims=True)).max(axis=0)
-        if np.quantile(differences, share) <= tolerance:
-            return count
-    return 1
 
 
 def exact_repeats(row: Sequence[Hashable]) -> int:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..lattice.convergence import SlicingConvergence
+from ..optics.convergence import SlicingConvergence
 from ..physics.beam_parameters import Curves
 from ..physics.constants import rigidity
 from ..rings.design import Design, as_design, one_cell

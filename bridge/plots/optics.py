@@ -8,9 +8,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from ..lattice.element import Element
-from ..lattice.inside import smooth_curves
 from ..lattice.model import HasLattice, Lattice, as_lattice
-from ..lattice.periodicity import boundaries, periodicity, rough_periodicity
+from ..lattice.periodicity import boundaries
+from ..optics.inside import smooth_curves
+from ..optics.periodicity import periodicity, rough_periodicity
 from ..support.arrays import Pair
 from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, panels
 

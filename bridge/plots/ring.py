@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.survey import floor_plan
+from ..optics.linear import lattice_optics
 from ..support.arrays import Real
 from .style import BLUE, DASHES, GREEN, GREY, ORANGE, RED, panels
 

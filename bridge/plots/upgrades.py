@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..lattice.matrix_optics import LatticeOptics
+from ..optics.linear import LatticeOptics
 from ..rings.design import one_cell
 from ..rings.hosts.upgraded import Upgraded
 from .fields import FIELD_LABELS, field_steps

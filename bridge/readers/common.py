@@ -12,7 +12,7 @@ from ..engines.pyat import roll_matrix
 from ..lattice.element import FIELDS_OF_KIND, Element, Kind, Misalignment
 from ..lattice.losses import Effect, Loss
 from ..lattice.model import Line
-from ..lattice.steps import fringe_angle
+from ..optics.steps import fringe_angle
 
 Finding = tuple[str, Effect]
 """What is lost of one element, and what that bears on."""

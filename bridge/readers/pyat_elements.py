@@ -14,7 +14,7 @@ from ..engines.integration import integration_steps
 from ..engines.pyat import hamiltonian_of, import_at, method_of, number_of, roll_matrix
 from ..lattice.element import Element, Kind, Rectangle, apertures_of, phase_of
 from ..lattice.model import Item, Line
-from ..lattice.steps import matrix_with_path
+from ..optics.steps import matrix_with_path
 from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ..support import bounds
 from ..support.errors import InputError

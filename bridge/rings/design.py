@@ -9,12 +9,12 @@ from ..design.shaping import KEPT, Kept, Shaping, shaping_of
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
 from ..imperfections.errors import Errors
-from ..lattice.convergence import full_optics
-from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
 from ..lattice.names import check_name
 from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
+from ..optics.convergence import full_optics
+from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.figures import figures_table
 from ..support.errors import InputError
 from ..support.tables import html_paragraph

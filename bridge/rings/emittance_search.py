@@ -12,8 +12,8 @@ from ..design.limits import Limits
 from ..design.magnet_search import blank_magnets, magnets_for
 from ..design.optimiser import checked_harmonics, optimise_cell, reshaped
 from ..fourier.cell import Cell
-from ..lattice.convergence import SlicingError, automatic_slices
-from ..lattice.matrix_optics import lattice_optics
+from ..optics.convergence import SlicingError, automatic_slices
+from ..optics.linear import lattice_optics
 from ..optimisation.problem import InfeasibleError
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning

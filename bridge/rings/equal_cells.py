@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from ..lattice import rf
-from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice, Line, check_size
+from ..optics.linear import lattice_optics
 from ..physics.beam_parameters import Optics
 from .cavity import longest_gap, ring_with_cavity
 from .monitors import in_cell, with_monitors

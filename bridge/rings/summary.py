@@ -7,10 +7,10 @@ from typing import Any
 
 from ..design.limits import Limits, lattice_peaks, magnets_peaks, peak_fields
 from ..lattice import rf
-from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice, as_lattice
 from ..lattice.omissions import warn_of_omissions
 from ..lattice.separate_magnets import gaps_text
+from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.beam_parameters import Optics, warn_about
 from ..physics.figures import Figures
 from .achromats.arc import Arc

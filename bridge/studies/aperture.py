@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..lattice import rf
-from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import HasLattice, Lattice, as_lattice
+from ..optics.linear import LatticeOptics, lattice_optics
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..imperfections.random_errors import gradient_errors
 from ..lattice.element import Element
-from ..lattice.matrix_optics import periodic_modes
 from ..lattice.model import Lattice, Line
+from ..optics.linear import periodic_modes
 from ..support.arrays import Real
 from ..tracking.boundary import fan, survived_turns
 from ..tracking.program import Program

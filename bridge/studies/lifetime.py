@@ -9,10 +9,10 @@ import numpy as np
 
 from ..lattice import rf
 from ..lattice.element import Element
-from ..lattice.matrix_optics import LatticeOptics, lattice_optics
 from ..lattice.model import Lattice
 from ..lattice.periodicity import shortest_period, with_shared_elements
-from ..lattice.sampling import sampled_optics
+from ..optics.linear import LatticeOptics, lattice_optics
+from ..optics.sampling import sampled_optics
 from ..physics import scattering
 from ..physics.constants import ELEMENTARY_CHARGE, SPEED_OF_LIGHT, lorentz_beta
 from ..physics.scattering import Bunch, Sampling

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..imperfections.correction import TUNE_MISS
 from ..imperfections.machine import CorrectionError, Machine
-from ..lattice.matrix_optics import optics_along, periodic_vectors
+from ..optics.linear import optics_along, periodic_vectors
 from ..support.arrays import Real
 from ..support.errors import UnstableError
 from ..tracking.tracker import Engine

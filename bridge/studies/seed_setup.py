@@ -13,8 +13,8 @@ from ..imperfections.girders import Supports, starts_of_lines, supports_of
 from ..imperfections.trims import Hardware
 from ..lattice import rf
 from ..lattice.element import Element
-from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice
+from ..optics.linear import lattice_optics
 from .lifetime import Operation
 
 _OF_MULTIPOLES = ("multipole_radius", "systematic", "random")

@@ -9,8 +9,8 @@ from ..imperfections.model import places_of
 from ..imperfections.trims import trims_of
 from ..lattice.element import Element
 from ..lattice.families import distinct_elements, family_names, family_of, magnets_among
-from ..lattice.matrix_optics import lattice_optics
 from ..lattice.model import Lattice
+from ..optics.linear import lattice_optics
 from ..support.progress import Progress
 from ..support.workers import executor
 from ..tracking.tracker import tracker_for

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries, tracking_periodicity
+from ..lattice.periodicity import boundaries
+from ..optics.periodicity import tracking_periodicity
 from ..support.arrays import Pair, Real
 from ..support.errors import UnstableError
 from .boundary import FARTHEST, OFF_PLANE, last_stable

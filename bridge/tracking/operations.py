@@ -10,7 +10,7 @@ import numpy as np
 
 from ..engines.pyat import misalignment_attributes, roll_matrix
 from ..lattice.element import THIN_MAGNETS, Element, focusing_phase, phase_of
-from ..lattice.steps import fringe_angle
+from ..optics.steps import fringe_angle
 from ..physics.constants import C_GAMMA, lorentz_beta
 from ..support.arrays import Complex, Real
 from ..support.errors import InputError

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.matrix_optics import lattice_optics, uncoupled_mode
 from ..lattice.model import Lattice
+from ..optics.linear import lattice_optics, uncoupled_mode
 from ..physics import nonlinear
 from ..support.arrays import Complex, Real
 from . import linear_parts

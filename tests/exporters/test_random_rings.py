@@ -12,7 +12,7 @@ from mathieu_bridge import Element, Lattice, Line, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.element import Kind
 from mathieu_bridge.lattice.losses import texts_of
-from mathieu_bridge.lattice.steps import transfer_matrix
+from mathieu_bridge.optics.steps import transfer_matrix
 from support import needs, without_origins
 
 # Small enough that the codes' own differences in second and third order stay below the bound.

@@ -13,9 +13,9 @@ from pytest import approx
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, read_lattice
 from mathieu_bridge.engines.pyat import roll_matrix
 from mathieu_bridge.exporters import to_pyat, write_lattice
-from mathieu_bridge.lattice.periodicity import periodicity
 from mathieu_bridge.lattice.rf import stable_cavity
-from mathieu_bridge.lattice.steps import transfer_matrix
+from mathieu_bridge.optics.periodicity import periodicity
+from mathieu_bridge.optics.steps import transfer_matrix
 from mathieu_bridge.rings import inspect_ring
 from mathieu_bridge.tracking import track
 from mathieu_bridge.validation import check_lattice

@@ -4,7 +4,7 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import InputError, lattice_optics, slice_cell, solve
-from mathieu_bridge.lattice.convergence import SlicingError, automatic_slices, slicing_error
+from mathieu_bridge.optics.convergence import SlicingError, automatic_slices, slicing_error
 from support import paper_cell, tuned
 
 

@@ -18,7 +18,7 @@ from mathieu_bridge import (
     read_lattice,
 )
 from mathieu_bridge.exporters import write_lattice
-from mathieu_bridge.lattice.steps import transfer_matrix
+from mathieu_bridge.optics.steps import transfer_matrix
 from mathieu_bridge.validation.compare.diagnosis import differences
 from support import LATTICES
 

@@ -12,7 +12,7 @@ from pytest import approx
 from mathieu_bridge import Element, InputError, Lattice, Line, lattice_optics, load_design, read_lattice
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.lattice.element import FIELDS_OF_KIND
-from mathieu_bridge.lattice.steps import matrix_with_path
+from mathieu_bridge.optics.steps import matrix_with_path
 from mathieu_bridge.studies.pyat_tracking import PyatEngine
 from mathieu_bridge.tracking import kernel, linear_parts, operations, track
 from mathieu_bridge.tracking.orbits import normal_modes, one_turn

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.tables import Table
 from mathieu_bridge.support.text import with_unit

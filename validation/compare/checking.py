@@ -17,11 +17,11 @@ from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.fourier.solution import CellOptics
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.convergence import full_optics, sliced_optics
 from mathieu_bridge.lattice.element import Element
-from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import fewest_slices
+from mathieu_bridge.optics.convergence import full_optics, sliced_optics
+from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Optics
 from mathieu_bridge.readers import read_as_is
 from mathieu_bridge.rings.design import Design, as_design, equal_cells, one_cell

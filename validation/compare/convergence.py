@@ -9,10 +9,10 @@ import numpy as np
 
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.fourier.nonlinear import smooth_nonlinear
-from mathieu_bridge.lattice.convergence import SlicingConvergence, full_optics, slicing_errors
-from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import METHODS, fewest_slices, slice_cell
+from mathieu_bridge.optics.convergence import SlicingConvergence, full_optics, slicing_errors
+from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_KEYS
 from mathieu_bridge.rings.design import Design, as_design
 from mathieu_bridge.support.bounds import whole_number

@@ -9,8 +9,8 @@ from mathieu_bridge.engines.formats import Format, format_named, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.table import ENGINES, engines_of
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, Written, contents, render, with_hamiltonian
-from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Integrals
 from mathieu_bridge.readers import lattice_file, read_file
 from mathieu_bridge.rings.hosts import retuning

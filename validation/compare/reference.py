@@ -9,10 +9,10 @@ import numpy as np
 from mathieu_bridge.engines import elegant
 from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.convergence import fewest_that, sliced_optics
-from mathieu_bridge.lattice.matrix_optics import LatticeOptics, lattice_optics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import Method
+from mathieu_bridge.optics.convergence import fewest_that, sliced_optics
+from mathieu_bridge.optics.linear import LatticeOptics, lattice_optics
 from mathieu_bridge.physics.beam_parameters import Curves, Optics
 from mathieu_bridge.rings.equal_cells import repeated
 from mathieu_bridge.support.arrays import Real

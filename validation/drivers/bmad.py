@@ -12,7 +12,7 @@ from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.tao import Tao, listing, tao_with
 from mathieu_bridge.exporters.bmad import definition
 from mathieu_bridge.exporters.target import wrapped
-from mathieu_bridge.lattice.steps import fringe_angle
+from mathieu_bridge.optics.steps import fringe_angle
 from mathieu_bridge.physics.beam_parameters import Curves, Integrals
 from mathieu_bridge.physics.constants import C_Q, ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from mathieu_bridge.support.arrays import Real

@@ -9,8 +9,8 @@ import numpy as np
 from mathieu_bridge.engines.elegant import Definition, has_first_order_faces
 from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table, elegant_with
 from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.lattice.matrix_optics import lattice_optics
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.readers.elegant import Reading, read_with_definitions
 from mathieu_bridge.support.errors import EngineError

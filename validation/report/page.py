@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from mathieu_bridge.lattice.inside import smooth_curves
+from mathieu_bridge.optics.inside import smooth_curves
 from mathieu_bridge.physics.figures import coefficients_text, designers_table, figures_table
 from mathieu_bridge.plots.aperture import plot_aperture
 from mathieu_bridge.plots.cell import comparison_figure, plot_fields

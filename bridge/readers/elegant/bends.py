@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from ...engines.elegant import SMALLEST_ANGLE, Definition, has_second_order_faces
 from ...lattice.element import Element
 from ...lattice.model import Line
-from ...lattice.steps import fringe_angle
+from ...optics.steps import fringe_angle
 from ...support.arrays import Pair, Real
 from ...support.errors import InputError
 from ..common import Finding, empty_space, rolled_kick, strengths

@@ -21,8 +21,8 @@ from ...design.evaluation import (
 from ...design.fourier_shape import FourierShape
 from ...design.limits import Limits, usage
 from ...design.magnet_shape import MagnetShape
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
+from ...optics.linear import lattice_optics
 from ...optimisation.descent import minimise
 from ...optimisation.problem import (
     Batch,

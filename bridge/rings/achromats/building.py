@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from ...design.limits import Limits
 from ...design.shaping import Shaping
 from ...lattice import rf
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice, check_size
+from ...optics.linear import lattice_optics
 from ...optimisation.problem import InfeasibleError
 from ...support.errors import InputError, MatchError, PhysicsWarning, UnstableError
 from ..cavity import ring_with_cavity

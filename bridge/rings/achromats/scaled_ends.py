@@ -9,9 +9,9 @@ from ...design.limits import Limits
 from ...fourier import sextupoles
 from ...fourier.targets import Targets
 from ...lattice import rf
-from ...lattice.matrix_optics import lattice_optics, transported
 from ...lattice.model import Lattice
-from ...lattice.steps import transfer_matrix
+from ...optics.linear import lattice_optics, transported
+from ...optics.steps import transfer_matrix
 from ...optimisation import least_squares
 from ...support.arrays import Pair, Real
 from ...support.errors import MatchError

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...design.limits import Limits
 from ...fourier.cell import Cell
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.separate_magnets import Magnet, Magnets
+from ...optics.linear import lattice_optics
 from ...support.arrays import Real
 from ...support.errors import MatchError, PhysicsWarning
 from .arc import Arc

@@ -17,9 +17,9 @@ from ...fourier.cell import Cell
 from ...fourier.solution import solve
 from ...fourier.targets import with_chromaticity, with_tunes
 from ...lattice import rf
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.separate_magnets import Magnets
 from ...lattice.slicing import Method
+from ...optics.linear import lattice_optics
 from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair
 from ...support.errors import InputError, PhysicsWarning

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...design.limits import Limits
 from ...lattice import rf
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
+from ...optics.linear import lattice_optics
 from ...optimisation import least_squares
 from ...optimisation.problem import InfeasibleError, first_feasible
 from ...support.arrays import Pair, Real

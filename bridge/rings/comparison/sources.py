@@ -7,10 +7,10 @@ import numpy as np
 
 from ...lattice.cutting import cut_at
 from ...lattice.element import Element
-from ...lattice.matrix_optics import periodic_modes
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import boundaries
 from ...lattice.spaces import Space
+from ...optics.linear import periodic_modes
 from ...physics.scattering import Bunch
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...lattice.matrix_optics import Modes, optics_along, periodic_modes
 from ...lattice.model import Lattice
-from ...lattice.steps import body_matrices
+from ...optics.linear import Modes, optics_along, periodic_modes
+from ...optics.steps import body_matrices
 from ...support.arrays import Complex, Pair, Real
 
 USUAL_ACCEPTANCE = (2.5e-6, 1e-6)

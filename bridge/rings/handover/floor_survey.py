@@ -15,8 +15,8 @@ from ...lattice.model import HasLattice, Lattice, as_lattice
 from ...lattice.periodicity import boundaries
 from ...lattice.spaces import SHORTEST_STRAIGHT
 from ...lattice.survey import advance, frames_along, placement, survey_angles
-from ...lattice.twiss_table import _KEYWORDS
 from ...lattice.wiggler_places import wiggler_places
+from ...optics.twiss_table import _KEYWORDS
 from ...support.arrays import Real
 from ...support.errors import InputError, PhysicsWarning
 from ...support.tables import Table, html_paragraph

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...design.limits import Limits, PeakFields, usage
 from ...lattice.families import Family, own_families
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
+from ...optics.linear import lattice_optics
 from ...optimisation.linear_limits import LinearLimits
 from ...optimisation.problem import InfeasibleError
 from ...studies.aperture_score import Scored

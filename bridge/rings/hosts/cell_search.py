@@ -23,10 +23,10 @@ from ...design.magnet_search import starts_from
 from ...design.profile_shape import smooth_magnets
 from ...engines.elegant import has_first_order_faces
 from ...lattice import rf
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics, modes_from
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import running_integral
 from ...lattice.separate_magnets import Magnets
+from ...optics.linear import LatticeOptics, lattice_optics, modes_from
 from ...optimisation.descent import Outcome, minimise
 from ...optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, merged
 from ...optimisation.tightening import tighten

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...lattice.cutting import SAME_PLACE, boundaries_at, cut_at
 from ...lattice.element import Element
 from ...lattice.periodicity import boundaries
-from ...lattice.steps import transfer_matrix
+from ...optics.steps import transfer_matrix
 from ...support.arrays import Real
 
 Indices = NDArray[np.intp]

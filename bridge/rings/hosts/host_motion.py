@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...lattice.element import Element
-from ...lattice.matrix_optics import periodic_modes
 from ...lattice.model import Lattice
+from ...optics.linear import periodic_modes
 from ...studies.aperture_figures import OFF_MOMENTUM
 from ...support.arrays import Complex, Real
 from ...tracking.operations import Physics

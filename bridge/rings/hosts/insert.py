@@ -13,11 +13,11 @@ from ...design.magnet_search import magnets_for
 from ...fourier.cell import Cell
 from ...fourier.targets import Targets, with_tunes
 from ...lattice.element import Element
-from ...lattice.matrix_optics import transported, uncoupled_mode
 from ...lattice.model import Lattice, Line
 from ...lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ...lattice.slicing import Method, cell_line, describe
-from ...lattice.steps import transfer_matrix
+from ...optics.linear import transported, uncoupled_mode
+from ...optics.steps import transfer_matrix
 from ...optimisation import least_squares
 from ...support.arrays import Real
 from ...support.errors import InputError, UnstableError

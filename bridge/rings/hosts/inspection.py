@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from ...lattice.element import Element
 from ...lattice.families import class_of, distinct_elements, selector_of
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import HasLattice, Lattice, Line, as_lattice
-from ...lattice.periodicity import periodicity, rough_periodicity
+from ...optics.linear import lattice_optics
+from ...optics.periodicity import periodicity, rough_periodicity
 from ...support.errors import UnstableError
 from ...support.tables import Table, html_paragraph
 from ...support.text import counted_noun

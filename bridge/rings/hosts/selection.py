@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from ...lattice.matrix_optics import LatticeOptics
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries
+from ...optics.linear import LatticeOptics
 from ...support.bounds import whole_number
 from ...support.errors import InputError
 from . import ranges

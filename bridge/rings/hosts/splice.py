@@ -14,10 +14,10 @@ from ...fourier.cell import Cell
 from ...fourier.solution import solve
 from ...lattice import rf
 from ...lattice.element import Element
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics
 from ...lattice.model import HasLattice, Lattice, Line, as_lattice, check_size
 from ...lattice.names import plain_name
 from ...lattice.survey import floor_plan
+from ...optics.linear import LatticeOptics, lattice_optics
 from ...physics.beam_parameters import warn_about
 from ...physics.figures import figures_table
 from ...support.bounds import whole_number

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ...lattice.element import Element
-from ...lattice.matrix_optics import LatticeOptics
+from ...optics.linear import LatticeOptics
 from ...support.arrays import Pair
 from ...support.errors import PhysicsWarning
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...lattice.cutting import SAME_PLACE
-from ...lattice.matrix_optics import LatticeOptics, periodic_modes
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries
-from ...lattice.steps import transfer_matrix
+from ...optics.linear import LatticeOptics, periodic_modes
+from ...optics.steps import transfer_matrix
 from ...support.arrays import Complex, Real
 from ...support.errors import InputError
 from .equal_ranges import Profile, Stretch

@@ -12,10 +12,10 @@ import numpy as np
 
 from ...lattice.cutting import Known, boundaries_at, cut_at, cuts_of, with_thin_elements
 from ...lattice.element import Element, Rectangle
-from ...lattice.matrix_optics import LatticeOptics
 from ...lattice.model import Item, Line
 from ...lattice.periodicity import boundaries
 from ...lattice.survey import floor_plan
+from ...optics.linear import LatticeOptics
 from ...support.arrays import Pair
 from .equal_ranges import Stretch
 from .ranges import Span, is_inert

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...design.limits import Limits, PeakFields, highest, lattice_peaks
 from ...lattice.cutting import SAME_PLACE, boundaries_at, cut_at
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics, modes_from, optics_along, periodic_modes
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import boundaries
+from ...optics.linear import LatticeOptics, lattice_optics, modes_from, optics_along, periodic_modes
 from ...support.arrays import Complex, Pair
 from ...support.errors import InputError, UnstableError
 from .equal_ranges import Profile, Stretch

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from ...design.limits import Limits
 from ...design.magnet_search import MOST_MAGNETS, blank_magnets
 from ...lattice.element import Element
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import HasLattice, Lattice, as_lattice
 from ...lattice.names import plain_name
+from ...optics.linear import lattice_optics
 from ...support.bounds import whole_number
 from ...support.errors import InputError, PhysicsWarning, UnstableError
 from ...support.progress import Progress, silent

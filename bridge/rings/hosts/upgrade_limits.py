@@ -6,8 +6,8 @@ from typing import Any
 
 from ...design.evaluation import USUAL_JX
 from ...design.limits import Limits, lattice_peaks
-from ...lattice.matrix_optics import LatticeOptics
 from ...lattice.model import Lattice
+from ...optics.linear import LatticeOptics
 from ...physics.constants import rigidity
 from ...physics.figures import PEAK_UNITS
 from ...support.errors import InputError

@@ -13,9 +13,9 @@ import numpy as np
 from ...design.binding_limit import naming_the_binding_limit
 from ...design.limits import Limits, PeakFields
 from ...lattice import rf
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.separate_magnets import Magnets
+from ...optics.linear import lattice_optics
 from ...optimisation.problem import InfeasibleError, Point
 from ...studies.aperture_figures import aperture_figures
 from ...studies.kept_aperture import ApertureChange, KeptShare

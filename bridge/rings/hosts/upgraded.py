@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from ...design.limits import PeakFields
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics
 from ...lattice.model import Lattice
+from ...optics.linear import LatticeOptics, lattice_optics
 from ...physics.figures import figures_table
 from ...studies.kept_aperture import ApertureChange
 from ...support.arrays import Pair

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...imperfections.errors import Errors
-from ...lattice.matrix_optics import lattice_optics
+from ...optics.linear import lattice_optics
 from ...studies.aperture_figures import OFF_MOMENTUM, TURNS
 from ...support.arrays import Pair
 from ...support.errors import InputError

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from ...design.limits import LIMIT_KEYS, highest, lattice_peaks, magnets_peaks, peak_fields, usage
 from ...lattice.element import Element
 from ...lattice.families import family_names, members
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.separate_magnets import Magnet, magnets_line
 from ...lattice.slicing import cell_line
+from ...optics.linear import lattice_optics
 from ...support.arrays import Real
 from ...support.errors import InputError, MatchError
 from ...support.text import some_of

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
+from ...optics.linear import lattice_optics
 from ...support.errors import PhysicsWarning
 from ..achromats.arc_search import BETA_FREEDOM
 from ..achromats.building import has_the_parts_of_its_layout

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...lattice import rf
-from ...lattice.matrix_optics import LatticeOptics, lattice_optics, periodic_modes
 from ...lattice.model import Lattice
 from ...lattice.periodicity import integrated
+from ...optics.linear import LatticeOptics, lattice_optics, periodic_modes
 from ...optimisation.least_change import LeastChange, Outcome, Slopes, Values
 from ...support.arrays import Pair, Real
 from ...support.errors import InputError, MatchError, PhysicsWarning

@@ -9,8 +9,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ...lattice.losses import require_whole
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
+from ...optics.linear import lattice_optics
 from ...support.arrays import Pair
 from ...support.errors import InputError, PhysicsWarning
 from ...support.tables import Table, html_paragraph

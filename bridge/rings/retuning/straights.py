@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...lattice.matrix_optics import Modes, periodic_modes
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries, integrated
 from ...lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces, straights_among
+from ...optics.linear import Modes, periodic_modes
 from ...support.arrays import Complex, Real
 
 _SHARE_OF_LONGEST = 0.4

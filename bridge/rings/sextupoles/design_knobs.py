@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...design.limits import lattice_peaks, magnets_peaks, peak_fields, usage
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.periodicity import boundaries
 from ...lattice.separate_magnets import magnets_line
 from ...lattice.slicing import cell_line
+from ...optics.linear import lattice_optics
 from ...support.arrays import Real
 from ...support.errors import InputError
 from ...tracking.tracker import tracker_for

@@ -9,8 +9,8 @@ import numpy as np
 from ...design.limits import Limits
 from ...lattice.element import Element
 from ...lattice.families import with_added_strength
-from ...lattice.matrix_optics import sextupole_response
 from ...lattice.model import Lattice, Line
+from ...optics.linear import sextupole_response
 from ...optimisation.linear_limits import LinearLimits
 from ...physics.constants import rigidity
 from ...support.arrays import Pair, Real

@@ -11,9 +11,9 @@ import numpy as np
 from ...design.limits import Limits
 from ...design.optimiser import checked_harmonics
 from ...lattice.families import named_families, own_families
-from ...lattice.matrix_optics import lattice_optics
 from ...lattice.model import Lattice
 from ...lattice.periodicity import shortest_period
+from ...optics.linear import lattice_optics
 from ...studies.aperture_score import MeanAperture, Scored
 from ...studies.pyat_tracking import check_is_whole_ring
 from ...support import bounds

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..lattice.model import Lattice
 from ..physics.scattering import Sampling
-from .matrix_optics import periodic_modes
-from .model import Lattice
+from .linear import periodic_modes
 from .steps import body_matrices
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..lattice.cutting import pieces_of
+from ..lattice.element import Element
+from ..lattice.model import Lattice
 from ..physics.beam_parameters import Curves
 from ..support import bounds
 from ..support.arrays import Pair
 from ..support.errors import InputError
-from .cutting import pieces_of
-from .element import Element
-from .matrix_optics import periodic_modes
-from .model import Lattice
+from .linear import periodic_modes
 from .steps import body_matrices
 
 _DRAWN_POINTS = 1500

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
+from ..lattice.model import Lattice
+from ..lattice.slicing import METHODS, Method, cell_line, check_slices, fewest_slices
 from ..physics.beam_parameters import Optics
 from ..support import bounds
 from ..support.errors import InputError, UnstableError
-from .matrix_optics import LatticeOptics, lattice_optics
-from .model import Lattice
-from .slicing import METHODS, Method, cell_line, check_slices, fewest_slices
+from .linear import LatticeOptics, lattice_optics
 
 
 @dataclass(frozen=True)

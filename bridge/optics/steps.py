@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..lattice.element import THIN_MAGNETS, Element, phase_of
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
-from .element import THIN_MAGNETS, Element, phase_of
 
 # A piece advances the phase so little that four Gauss points integrate it to 1e-11.
 _PIECE_PHASE = 0.25

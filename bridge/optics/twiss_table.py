@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..lattice.element import Element
+from ..lattice.model import HasLattice, Lattice, as_lattice
+from ..lattice.omissions import warn_of_omissions
 from ..support.files import scratch_folder
 from ..support.text import spreadsheet_text
-from .element import Element
 from .inside import in_short_pieces
-from .matrix_optics import lattice_optics, periodic_modes
-from .model import HasLattice, Lattice, as_lattice
-from .omissions import warn_of_omissions
+from .linear import lattice_optics, periodic_modes
 
 # MAD-X's names, where they are not ours.
 _KEYWORDS = {

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..lattice.element import Element
+from ..lattice.losses import texts_of
+from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.beam_parameters import Curves, Optics
 from ..physics.constants import C_GAMMA, C_Q, ELECTRON_MASS
 from ..support.arrays import Complex, Real
 from ..support.errors import UnstableError
 from . import chromatic
-from .element import Element
-from .losses import texts_of
-from .model import HasLattice, Lattice, as_lattice
 from .steps import Steps, accumulate, body_matrices, steps_of
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
