@@ -33,14 +33,13 @@ def _read_for_floor(path: Path, reading: root.Reading) -> "Lattice | Design":
 @click.command()
 @click.argument("file", type=root.PATH)
 @root.output("The .tfs or .csv file to write.")
-@click.option("--origin", type=float, nargs=3, default=(0, 0, 0), metavar="X Y Z", help="Of the start, in m.")
+@click.option("--origin", type=float, nargs=3, metavar="X Y Z", help="Of the start, in m, if not the file's.")
 @click.option(
     "--direction-deg",
     type=float,
     nargs=3,
-    default=(0, 0, 0),
     metavar="THETA PHI PSI",
-    help="The azimuth, elevation and roll at the start.",
+    help="The azimuth, elevation and roll at the start, if not the file's.",
 )
 @click.option("--sources", type=root.PATH, help="Also write the source points, into this .tfs or .csv file.")
 @click.option("--against", type=root.PATH, help="Give each straight's shift and turn from this ring's.")
@@ -53,8 +52,8 @@ def _read_for_floor(path: Path, reading: root.Reading) -> "Lattice | Design":
 def survey(
     file: Path,
     output: Path,
-    origin: Triple,
-    direction_deg: Triple,
+    origin: Triple | None,
+    direction_deg: Triple | None,
     sources: Path | None,
     against: Path | None,
     against_segment: str | None,
@@ -88,7 +87,7 @@ def survey(
     if against:
         other = as_lattice(_read_for_floor(against, root.Reading(against_segment, None, None, ())))
         require_whole(other.losses, force, "optics")
-    direction = [math.radians(angle) for angle in direction_deg]
+    direction = direction_deg and [math.radians(angle) for angle in direction_deg]
     found = rings.survey(lattice, origin, direction, against=other, shortest_straight=straight_m)
     files = printing.drawn(plot, plots.plot_survey(found)) if plot else {}
     for target, table in ((output, found.table), (sources, found.sources)):

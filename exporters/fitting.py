@@ -14,13 +14,14 @@ from mathieu_bridge.lattice.cutting import pieces_of
 from mathieu_bridge.lattice.element import (
     Element,
     Misalignment,
-    apertures_of,
+    WallPlace,
     kept_origin,
     phase_of,
     single_order,
 )
 from mathieu_bridge.lattice.losses import Dropped, Effect, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Item, Lattice, Line
+from mathieu_bridge.lattice.walls import apertures_of, is_moved, wall_markers, without_walls
 from mathieu_bridge.lattice.wiggler import AS_POLES, poles_of
 from mathieu_bridge.optics.steps import matrix_with_path
 
@@ -31,6 +32,8 @@ _GAUSS = (3 - math.sqrt(3)) / 6
 _LONGEST_PHASE = 2.5
 _PHASE_FOR_ONE_KICK = 0.05
 """Up to this focusing phase [rad], one kick at a magnet's centre steers as a distributed one to 1e-4."""
+_SMALL_ROLL = 0.01
+"""[rad]"""
 _THICKENED = "a thin bend becomes a real one between negative drifts"
 _SHORT_BEND = 1e-3
 """The length [m] given to a thin bend that stands for none."""
@@ -57,11 +60,15 @@ class _Fitter:
             self.lose(e, "an element that was changed is written anew, without its other attributes", "note")
         if e.kind == "wiggler" and not (self.target.wigglers and self.target.wiggler_fits(e)):
             return self.without_wiggler(e)
-        e, ends = self.with_allowed_apertures(self.with_allowed_misalignment(e))
+        e, entrance, exit_ = self.with_allowed_apertures(e)
+        e = self.with_allowed_planes(self.with_allowed_misalignment(e))
+        if e.face and not self.target.pole_faces:
+            self.lose(e, "a thin pole face becomes a lens, which adds nothing to I4", "tracking")
+            e = replace(e, face=None)
+        if entrance and not e.length and e.kind == "marker":
+            return entrance if len(entrance) > 1 else [replace(entrance[0], name=e.name)]
         pieces = [self.safe(part) for piece in self.pieces(e) for part in _short_enough(piece)]
-        if ends and not e.length and e.kind == "marker":
-            return ends if len(ends) > 1 else [replace(ends[0], name=e.name)]
-        return [*ends, *pieces, *ends] if e.length else [*ends, *pieces]
+        return [*entrance, *pieces, *exit_]
 
     def without_wiggler(self, e: Element) -> Sequence[Item]:
         if not e.curvature:
@@ -87,40 +94,57 @@ class _Fitter:
         self.lose(e, f"misalignments that {self.title} has no place for are dropped", "optics")
         return replace(e, misalignment=kept if any(kept) else None)
 
-    def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element]]:
-        """The element, and markers for its ends that carry the apertures which it cannot."""
-        allowed = self.target.apertures
+    def with_allowed_planes(self, e: Element) -> Element:
+        """A device of one plane that also kicks in the other is written as one of both."""
+        if e.planes == "xy":
+            return e
+        kicks_across = {"x": e.vkick, "y": e.hkick}.get(e.planes)
+        if e.planes in self.target.planes.get(e.kind, ()) and not kicks_across:
+            return e
+        what = f"a {e.kind} of one plane" if e.planes else "a kicker that is no orbit corrector"
+        self.lose(e, f"{what} becomes a {e.kind} of both planes for {self.title}", "planes")
+        return replace(e, planes="xy")
+
+    def holds_its_walls(self, e: Element) -> bool:
+        """Whether the format has the element's walls on the element itself, and where they belong."""
+        target = self.target
         box = e.rectangle
-        if e.kind in self.target.without_apertures:
-            allowed = "on markers"
-        if allowed == "any" or not (e.aperture or box):
-            return e, []
-        bare = replace(e, aperture=None, rectangle=None)
-        if allowed == "none":
-            self.lose(e, f"apertures are not written for {self.title}", "aperture")
-            return bare, []
-        if allowed == "ellipses":
-            if box is None:
-                return e, []
-            self.lose(
-                e,
-                f"a rectangular aperture becomes the centred ellipse inside it for {self.title}",
-                "aperture",
-            )
-            width, height = e.aperture or (math.inf, math.inf)
-            inside = min(width, -box.x_min, box.x_max), min(height, -box.y_min, box.y_max)
-            return replace(bare, aperture=inside if min(inside) > 0 else None), []
-        markers = []
+        if target.apertures == "on markers" or e.kind in target.without_apertures:
+            return False
+        if box and e.aperture and target.apertures != "any":
+            is_centred = not (box.x_min + box.x_max or box.y_min + box.y_max)
+            if not (target.apertures == "one shape" and is_centred):
+                return False
+        if is_moved(e) and not e.wall_place:
+            return target.moving_walls and list(_Fitter(target, self.title).pieces(e)) == [e]
+        return not e.wall_place
+
+    def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element], list[Element]]:
+        """The element, and the markers before and behind it that carry the walls which it cannot."""
+        if not e.has_walls:
+            return e, [], []
+        if self.target.apertures == "ellipses":
+            return self.with_centred_ellipse(e), [], []
+        if self.holds_its_walls(e):
+            return e, [], []
+        entrance = list(wall_markers(e))
+        exit_ = list(wall_markers(e, e.length)) if e.length else []
+        return without_walls(e), entrance, entrance if exit_ == entrance else exit_
+
+    def with_centred_ellipse(self, e: Element) -> Element:
+        """For a format whose only walls are upright ellipses about the design orbit."""
+        walls = apertures_of(e, e.length / 2)
+        box, place = walls["rectangle"], walls["wall_place"] or WallPlace()
+        width, height = walls["aperture"] or (math.inf, math.inf)
+        if box or any(place):
+            self.lose(e, f"an aperture becomes a centred ellipse inside it for {self.title}", "aperture")
         if box:
-            markers.append(Element(f"{e.name}_ar", "marker", rectangle=box))
-        if allowed in ("one shape", "either"):
-            if box and e.aperture and (allowed == "either" or box.x_min + box.x_max or box.y_min + box.y_max):
-                elliptical = replace(e, rectangle=None)
-                return elliptical, [*markers, elliptical] if e.kind == "marker" else markers
-            return e, []
-        if e.aperture:
-            markers.append(Element(f"{e.name}_ae", "marker", aperture=e.aperture))
-        return bare, markers
+            width, height = min(width, -box.x_min, box.x_max), min(height, -box.y_min, box.y_max)
+        if abs(place.roll) > _SMALL_ROLL:
+            width = height = min(width, height)
+        inside = width - abs(place.dx), height - abs(place.dy)
+        aperture = inside if min(inside) > 0 else None
+        return replace(e, aperture=aperture, rectangle=None, wall_place=WallPlace(fixed=is_moved(e)))
 
     def pieces(self, e: Element) -> Iterable[Element]:
         target = self.target
@@ -245,7 +269,7 @@ class _Fitter:
 
 def _space_of(e: Element) -> list[Element]:
     """What is left of an element that is dropped."""
-    if e.length or e.aperture or e.rectangle:
+    if e.length or e.has_walls:
         return [Element(e.name, "drift", e.length, **apertures_of(e))]
     return []
 
@@ -290,6 +314,8 @@ def fit(lattice: Lattice, target: Target, title: str) -> tuple[Lattice, tuple[Lo
         fitter.fitted, lambda inner: goes_back and stands_for_element(inner, target.code)
     )
     losses = summarise_losses(fitter.dropped)
+    if lattice.radiates and not target.radiation_switch:
+        losses += (Loss(f"{title} has no switch for the radiation, which the source has on"),)
     if not target.energy:
         losses += (Loss(f"{title} keeps the beam energy in its run file; here it is only a comment"),)
     return replace(lattice, line=line), losses

@@ -232,6 +232,7 @@ TARGET = Target(
     expand_for_sequences,
     orders=ONE_ORDER_EACH,
     apertures="one shape",
+    moving_walls=True,
     without_apertures=("matrix", "rotation"),
     work_around=_with_safe_length,
     code=CODE,

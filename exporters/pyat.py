@@ -308,6 +308,7 @@ TARGET = Target(
     energy_losses=True,
     skew_bends=True,
     kicks_in_magnets=True,
+    moving_walls=True,
     without_apertures=("solenoid", "matrix", "wiggler"),
     wigglers=True,
     wiggler_fits=_is_level_or_upright,

@@ -3,11 +3,11 @@
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from mathieu_bridge._version import __version__
-from mathieu_bridge.lattice.element import Element, Kind, Misalignment, Origin
+from mathieu_bridge.lattice.element import Element, Kind, Misalignment, Origin, Planes
 from mathieu_bridge.lattice.losses import Loss
 from mathieu_bridge.lattice.model import Item, Lattice, Line, runs
 
@@ -46,11 +46,19 @@ class Target:
     """Whether straight magnets have skew strengths; without, they are rolled."""
     mixed_multipoles: bool = True
     cavities: bool = True
-    apertures: Literal["any", "one shape", "either", "ellipses", "on markers", "none"] = "any"
+    apertures: Literal["any", "one shape", "either", "ellipses", "on markers"] = "any"
     """Which apertures an element can have. "One shape" allows both only if they share their centre,
     and "either" never."""
     without_apertures: tuple[Kind, ...] = ()
     """Kinds whose apertures go on markers at their ends in any case."""
+    moving_walls: bool = False
+    """Whether the apertures of a rolled or misaligned magnet move with it. Walls that stand otherwise than
+    the format would have them go on markers, whose `wall_place` the writer must keep."""
+    planes: Mapping[Kind, tuple[Planes, ...]] = field(default_factory=dict)
+    """What a corrector and a monitor can have in place of both planes."""
+    pole_faces: bool = False
+    """Whether it has an element for a pole face that stands alone."""
+    radiation_switch: bool = False
     kicks_in_magnets: bool = False
     misalignments: tuple[str, ...] = Misalignment._fields
     """The parts of a misalignment that the format holds."""

@@ -94,6 +94,30 @@ class Rectangle(NamedTuple):
     y_max: float
 
 
+class WallPlace(NamedTuple):
+    """Where an element's apertures stand. They are moved first, and then rolled about their new centre."""
+
+    dx: float = 0.0
+    dy: float = 0.0
+    roll: float = 0.0
+    fixed: bool = False
+    """Whether that counts from the design orbit, and not from the rolled or misaligned element's own axis."""
+
+
+class PoleFace(NamedTuple):
+    """The face of a thin bend's magnet, which a lattice holds as a lens or a matrix."""
+
+    curvature: float
+    """Of that magnet [1/m]."""
+    edge: float
+    gap_times_fint: float = 0.0
+    tilt: float = 0.0
+
+
+Planes = Literal["xy", "x", "y", ""]
+_ONE_OR_NO = ("x", "y", "")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Origin:
     """An element, a line or a lattice as its file defined it, so that the same code can get it back."""
@@ -160,6 +184,13 @@ class Element:
         Of an "energy_loss", which damps the beam and does not excite it [eV].
     period, curvature : float
         Of a "wiggler": a flat sine field of this period [m], whose peak bends by `curvature` = B/Bρ [1/m].
+    wall_place : (dx, dy, roll, fixed), optional
+        The centre [m] and the roll [rad] of the apertures. They move with a rolled or misaligned element,
+        unless `fixed` is true.
+    planes : {"xy", "x", "y", ""}
+        Those in which a corrector steers or a monitor reads. A kicker that is no orbit corrector has none.
+    face : (curvature, edge, gap × fint, tilt), optional
+        Of a "multipole" or a "matrix" that stands for a pole face: what it adds to I4 follows from these.
     origin : optional
         Set by the readers: the element as its file defined it. It does not count in comparisons.
 
@@ -201,6 +232,9 @@ class Element:
     origin: Origin | None = field(default=None, compare=False)
     period: float = field(default=0.0, kw_only=True)
     curvature: float = field(default=0.0, kw_only=True)
+    wall_place: WallPlace | None = field(default=None, kw_only=True)
+    planes: Planes = field(default="xy", kw_only=True)
+    face: PoleFace | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.kind not in FIELDS_OF_KIND:
@@ -212,6 +246,16 @@ class Element:
             self._convert("rectangle", Rectangle)
         if self.misalignment is not None:
             self._convert("misalignment", Misalignment)
+        if self.face is not None:
+            self._convert("face", PoleFace)
+        if self.wall_place is not None:
+            self._convert("wall_place", WallPlace)
+            place = self.wall_place._replace(fixed=bool(self.wall_place.fixed))
+            object.__setattr__(self, "wall_place", place if self.has_walls and any(place) else None)
+        if self.planes != "xy" and (
+            self.kind not in ("corrector", "monitor") or self.planes not in _ONE_OR_NO
+        ):
+            raise self._error(f"planes = {self.planes!r}: a corrector or a monitor may have 'x', 'y' or ''")
         for key in _NUMBERS:
             if getattr(self, key):
                 self._check_field(key)
@@ -259,11 +303,18 @@ class Element:
 
     def __repr__(self) -> str:
         words = [repr(self.name), repr(self.kind)]
-        for key in (*_NUMBERS, "aperture", "rectangle"):
+        for key in (*_NUMBERS, "aperture", "rectangle", "wall_place", "face"):
             value = getattr(self, key)
             if value:
                 words.append(f"{key}={value!r}")
+        if self.planes != "xy":
+            words.append(f"planes={self.planes!r}")
         return f"Element({', '.join(words)})"
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether it has an aperture of either shape."""
+        return bool(self.aperture or self.rectangle)
 
     def normal(self, order: int) -> float:
         """`kn[order]`, which is zero beyond the end of `kn`."""
@@ -325,8 +376,3 @@ def kept_origin(e: Element, code: str) -> Origin | None:
         return origin
     now = {key: getattr(e, key) for key in ("name", *RETUNABLE)}
     return origin if e.kind == origin.as_read.kind and replace(origin.as_read, **now) == e else None
-
-
-def apertures_of(e: Element) -> dict[str, Any]:
-    """The element's apertures, as keyword arguments for another."""
-    return {"aperture": e.aperture, "rectangle": e.rectangle}

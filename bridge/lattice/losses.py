@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 from ..support.errors import InputError
 from ..support.text import some_of
 
-Effect = Literal["optics", "approximate", "tracking", "aperture", "floor", "note"]
+Effect = Literal["optics", "approximate", "tracking", "aperture", "planes", "note"]
 """What a loss bears on: the linear optics or the equilibrium beam; their last digits; the chromaticity or
-the motion at large amplitude; where particles are lost; the ring's place on the floor; or nothing."""
+the motion at large amplitude; where particles are lost; the planes of correctors and monitors; or nothing."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Loss:
         Whether the copy has another particle.
     effect : str
         "optics"; "approximate" for their last digits; "tracking" for chromaticity and large amplitudes;
-        "aperture"; "floor" for the ring's place there; or "note" where the beam feels nothing.
+        "aperture"; "planes" for those of correctors and monitors; or "note" where the beam feels nothing.
     kept_in : str or None
         The code to which it is written back all the same, because the element came from there.
     elements : tuple of str

@@ -145,6 +145,12 @@ class Lattice:
         What reading the lattice from a file left behind.
     hamiltonian : {"exact", "expanded"}, optional
         That of the code which the lattice came from. A pyAT export follows it.
+    linear_faces : bool
+        Whether that code takes the pole faces of exact bends as thin lenses, as elegant does by default.
+    radiates : bool
+        Whether its file has synchrotron radiation switched on. An export switches it on too.
+    floor : six floats, optional
+        Where its file puts the start: X, Y and Z [m], and the azimuth, elevation and roll [rad].
     origin : optional
         Set by the readers: the file's particle and other settings, for an export to the same code.
 
@@ -160,6 +166,9 @@ class Lattice:
     notes: tuple[str, ...] = field(default=(), repr=False)
     losses: tuple[Loss, ...] = field(default=(), repr=False)
     hamiltonian: Literal["exact", "expanded"] | None = field(default=None, repr=False, kw_only=True)
+    linear_faces: bool = field(default=False, repr=False, kw_only=True)
+    radiates: bool = field(default=False, repr=False, kw_only=True)
+    floor: tuple[float, ...] | None = field(default=None, repr=False, kw_only=True)
     origin: Origin | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:

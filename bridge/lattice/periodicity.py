@@ -8,6 +8,7 @@ import numpy as np
 from ..support.arrays import Real
 from .element import Element
 from .model import Lattice, Line
+from .walls import apertures_of
 
 
 def boundaries(elements: Sequence[Element]) -> Real:
@@ -49,7 +50,7 @@ def exact_repeats(row: Sequence[Hashable]) -> int:
 
 def _as_free_space(e: Element) -> Hashable:
     """What counts of a drift, or of a cavity that is off. Any other element stands for itself."""
-    return (e.length, e.aperture, e.rectangle) if e.kind in ("drift", "cavity") else e
+    return (e.length, e.aperture, e.rectangle, e.wall_place) if e.kind in ("drift", "cavity") else e
 
 
 def shortest_period(lattice: Lattice) -> Lattice:
@@ -60,7 +61,8 @@ def shortest_period(lattice: Lattice) -> Lattice:
     else:
         count = exact_repeats(row)
     period = (
-        Element(e.name, "drift", e.length) if e.kind == "cavity" else e for e in row[: len(row) // count]
+        Element(e.name, "drift", e.length, **apertures_of(e)) if e.kind == "cavity" else e
+        for e in row[: len(row) // count]
     )
     return replace(lattice, line=Line(lattice.name, tuple(period)), periods=count * lattice.periods)
 
@@ -74,7 +76,7 @@ def with_shared_elements(lattice: Lattice) -> Lattice:
     shared: dict[Element, Element] = {}
     row = []
     for e in lattice.line.elements:
-        if e.kind == "marker" and not (e.aperture or e.rectangle):
+        if e.kind == "marker" and not e.has_walls:
             continue
         nameless = replace(e, name="nameless", length=round(e.length, 9) or e.length, origin=None)
         if nameless not in shared:

@@ -12,6 +12,7 @@ from ..support.bounds import whole_number
 from ..support.errors import InputError
 from .element import Element
 from .model import Lattice, Line
+from .walls import apertures_of
 
 USUAL_FREQUENCY = 500e6
 USUAL_OVERVOLTAGE = 3.0
@@ -191,7 +192,7 @@ def with_working_rf(lattice: Lattice, cavity: Element, lumped_loss: bool = True)
     places = [index for index, e in enumerate(row) if e.kind == "cavity"]
     for index, e in enumerate(row):
         if e.kind == "cavity" or (lumped_loss and e.kind == "energy_loss"):
-            row[index] = Element(e.name, "drift", e.length, aperture=e.aperture, rectangle=e.rectangle)
+            row[index] = Element(e.name, "drift", e.length, **apertures_of(e))
     loss = Element("working_loss", "energy_loss", energy_loss=cavity.voltage * math.sin(cavity.phase))
     place = places[0] if places else len(row)
     row[place:place] = [loss, cavity] if lumped_loss else [cavity]

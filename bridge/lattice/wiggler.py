@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..support.errors import InputError
-from .element import Element, apertures_of
+from .element import Element
 from .model import Line, check_size
+from .walls import apertures_of
 
 SINE_MEANS = (2 / math.pi, 0.5, 4 / (3 * math.pi))
 """The means of |B|, B² and |B|³ of a sine, relative to its peak."""
@@ -82,5 +83,5 @@ def poles_of(e: Element) -> Line:
             # The faces stand square to the wiggler's axis, which the orbit crosses at `slope`.
             row.append(Element(name, "bend", length, angle, e1=-slope, e2=slope + angle, tilt=e.tilt))
             slope += angle
-    ends = [Element(f"{e.name}_a", "marker", **apertures_of(e))] if e.aperture or e.rectangle else []
+    ends = [Element(f"{e.name}_a", "marker", **apertures_of(e))] if e.has_walls else []
     return Line(e.name, (*ends, *[Line(f"{e.name}_p", tuple(row))] * periods, *ends))

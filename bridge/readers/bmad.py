@@ -193,7 +193,7 @@ def _lattice_losses(found: Listing) -> Iterator[Loss]:
         elif name.startswith(_KEPT_SETTINGS):
             yield Loss(f"the setting {name} is dropped", kept_in=CODE)
         elif name.endswith("_position]"):
-            yield Loss(f"the setting {name}, which places the ring on the floor, is dropped", effect="floor")
+            yield Loss(f"the setting {name}, which places the ring on the floor, is dropped")
 
 
 def read(file: LatticeFile) -> Lattice:

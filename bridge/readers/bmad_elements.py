@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 from ..engines.bmad import OFFSET_KEYS, Definition, about_entrance, fint_from_bmad, matrix_of
 from ..lattice.alignment import further_along
-from ..lattice.element import Element, Kind, Misalignment, Rectangle, apertures_of, phase_of
+from ..lattice.element import Element, Kind, Misalignment, Rectangle, phase_of
 from ..lattice.model import Line, check_size
+from ..lattice.walls import apertures_of
 from .bmad_fields import APERTURE_KEYS, KICKERS, PASSIVE, WIGGLERS, integrated_fields, own_kick
 from .common import (
     Finding,

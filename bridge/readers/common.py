@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..engines.pyat import roll_matrix
-from ..lattice.element import FIELDS_OF_KIND, Element, Kind, Misalignment
+from ..lattice.element import FIELDS_OF_KIND, Element, Kind, Misalignment, Planes, PoleFace, WallPlace
 from ..lattice.losses import Effect, Loss
 from ..lattice.model import Line
 from ..optics.steps import fringe_angle
@@ -69,13 +69,41 @@ def particle_loss(particle: str, code: str) -> tuple[Loss, ...]:
     return (Loss(text, changes_beam=True, kept_in=code),)
 
 
+def corrector(name: str, length: float, kick: complex, planes: Planes = "xy", tilt: float = 0.0) -> Element:
+    """A corrector that has this hkick + i·vkick [rad] and these planes before it is rolled by `tilt`."""
+    kick = rolled_kick(kick, tilt)
+    planes = rolled_planes(planes, tilt)
+    hkick = 0.0 if planes == "y" and abs(kick.real) < 1e-9 * abs(kick) else kick.real
+    vkick = 0.0 if planes == "x" and abs(kick.imag) < 1e-9 * abs(kick) else kick.imag
+    return Element(name, "corrector", length, hkick=hkick, vkick=vkick, planes=planes)
+
+
+def rolled_planes(planes: Planes, tilt: float) -> Planes:
+    """A device of one plane that is rolled by more than 45° belongs to the other."""
+    swapped: dict[Planes, Planes] = {"x": "y", "y": "x"}
+    return swapped.get(planes, planes) if math.cos(2 * tilt) < 0 else planes
+
+
+def with_walls_moved(e: Element, dx: float, dy: float, roll: float) -> Element:
+    """For a kind that holds no misalignment or tilt itself: its walls, displaced [m] and rolled [rad]."""
+    place = e.wall_place or WallPlace()
+    if not e.has_walls or place.fixed:
+        return e
+    centre = complex(dx, dy) + rolled_kick(complex(place.dx, place.dy), roll + e.tilt)
+    return replace(
+        e, wall_place=WallPlace(centre.real, centre.imag, place.roll + roll + e.tilt, bool(e.tilt))
+    )
+
+
 def misaligned(e: Element, shift: Misalignment) -> tuple[Element, list[Finding]]:
-    """The element with this misalignment. The roll of a straight magnet is the same as a tilt."""
+    """The element with this misalignment, which moves its walls too unless they are fixed.
+
+    The roll of a straight magnet is the same as a tilt.
+    """
     if not any(shift):
         return e, []
-    findings: list[Finding] = []
-    if (e.aperture or e.rectangle) and "misalignment" not in FIELDS_OF_KIND[e.kind]:
-        findings.append(("the aperture of a misaligned element is centred", "aperture"))
+    if "misalignment" not in FIELDS_OF_KIND[e.kind]:
+        e = with_walls_moved(e, shift.dx, shift.dy, shift.dpsi)
     if shift.dpsi and not e.angle:
         kick = rolled_kick(complex(e.hkick, e.vkick), shift.dpsi)
         e = replace(e, hkick=kick.real, vkick=kick.imag)
@@ -83,25 +111,31 @@ def misaligned(e: Element, shift: Misalignment) -> tuple[Element, list[Finding]]
             e = replace(e, tilt=e.tilt + shift.dpsi)
             shift = shift._replace(dpsi=0.0)
     if not any(shift) or e.kind in ("drift", "marker", "monitor"):
-        return e, findings
+        return e, []
     if "misalignment" in FIELDS_OF_KIND[e.kind]:
-        return replace(e, misalignment=shift), findings
+        return replace(e, misalignment=shift), []
     if e.kind == "corrector" and shift.ds:
-        return e, [*findings, ("a corrector's shift along the beam is dropped", "approximate")]
+        return e, [("a corrector's shift along the beam is dropped", "approximate")]
     if e.kind == "corrector" or (e.kind == "cavity" and not (shift.ds or shift.dtheta or shift.dphi)):
-        return e, findings  # their fields are uniform, so a displacement across the beam does nothing
-    return e, [*findings, (f"the misalignment of a {e.kind} is dropped", "optics")]
+        return e, []  # their fields are uniform, so a displacement across the beam does nothing
+    return e, [(f"the misalignment of a {e.kind} is dropped", "optics")]
 
 
 def pole_face(name: str, h: float, edge: float, gap_times_fint: float, tilt: float = 0.0) -> Element:
     """A pole face that stands alone. It acts linearly: as a thin quadrupole, but for its fringe field."""
     horizontal = h * math.tan(edge)
+    face = PoleFace(h, edge, gap_times_fint, tilt)
     if not gap_times_fint:
-        return Element(name, "multipole", kn=(0.0, -horizontal + 0.0), tilt=tilt)
+        return Element(name, "multipole", kn=(0.0, -horizontal + 0.0), tilt=tilt, face=face)
     matrix = np.eye(6)
     matrix[1, 0] = horizontal
     matrix[3, 2] = -h * math.tan(edge - fringe_angle(h, edge, gap_times_fint))
-    return matrix_element(name, 0.0, roll_matrix(-tilt) @ matrix @ roll_matrix(tilt))[0]
+    matrix = roll_matrix(-tilt) @ matrix @ roll_matrix(tilt) + 0.0
+    return (
+        Element(name, "matrix", matrix=tuple(matrix.ravel().tolist()), face=face)
+        if h
+        else empty_space(name, 0.0)
+    )
 
 
 def matrix_element(name: str, length: float, matrix: NDArray[np.floating]) -> tuple[Element, list[Finding]]:

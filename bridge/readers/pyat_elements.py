@@ -12,8 +12,9 @@ import numpy as np
 
 from ..engines.integration import integration_steps
 from ..engines.pyat import hamiltonian_of, import_at, method_of, number_of, roll_matrix
-from ..lattice.element import Element, Kind, Rectangle, apertures_of, phase_of
+from ..lattice.element import Element, Kind, Rectangle, phase_of
 from ..lattice.model import Item, Line
+from ..lattice.walls import apertures_of
 from ..optics.steps import matrix_with_path
 from ..physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ..support import bounds

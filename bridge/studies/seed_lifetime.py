@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..lattice import rf
-from ..lattice.element import Element, apertures_of
+from ..lattice.element import Element
+from ..lattice.walls import apertures_of
 from ..tracking.momentum import Scanned, acceptance_between, resolved_acceptance, starts_of_scan
 from ..tracking.tracker import Tracker
 from .aperture_results import LocalAcceptance

@@ -103,12 +103,16 @@ def _aperture(z: Real, values: Real, row: int) -> None:
     top = values[row, 3]
     curvature_x = values[row, 4]
     curvature_y = values[row, 5]
+    centre_x = values[row, 6]
+    centre_y = values[row, 7]
+    cosine = values[row, 8]
+    sine = values[row, 9]
     for i in range(LANES):
-        x = z[X, i]
-        y = z[Y, i]
+        x = cosine * (z[X, i] - centre_x) + sine * (z[Y, i] - centre_y)
+        y = cosine * (z[Y, i] - centre_y) - sine * (z[X, i] - centre_x)
         outside = (x < left) | (x > right) | (y < bottom) | (y > top)
         outside |= curvature_x * x * x + curvature_y * y * y > 1
-        z[X, i] = math.nan if outside else x
+        z[X, i] = math.nan if outside else z[X, i]
 
 
 @compiled

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engines.pyat import misalignment_attributes, roll_matrix
-from ..lattice.element import THIN_MAGNETS, Element, focusing_phase, phase_of
+from ..lattice.element import THIN_MAGNETS, Element, WallPlace, focusing_phase, phase_of
+from ..lattice.walls import apertures_of
 from ..optics.steps import fringe_angle
 from ..physics.constants import C_GAMMA, lorentz_beta
 from ..support.arrays import Complex, Real
@@ -243,12 +244,18 @@ def _frames(e: Element) -> tuple[list[Operation], list[Operation]]:
     return [], []
 
 
+def _walls(e: Element, distance: float) -> list[Operation]:
+    """The test of an element's apertures, `distance` [m] behind its entrance, in the lattice's frame."""
+    if not e.has_walls:
+        return []
+    walls = apertures_of(e, distance)
+    edges = walls["rectangle"] or (-math.inf, math.inf, -math.inf, math.inf)
+    curvatures = [1 / axis**2 for axis in walls["aperture"] or (math.inf, math.inf)]
+    dx, dy, roll, _ = walls["wall_place"] or WallPlace()
+    return [Operation(APERTURE, np.array([*edges, *curvatures, dx, dy, math.cos(roll), math.sin(roll)]))]
+
+
 def operations_of(e: Element, physics: Physics) -> list[Operation]:
     """Apertures are tested at both ends of an element, as in pyAT."""
-    walls = []
-    if e.aperture or e.rectangle:
-        edges = e.rectangle or (-math.inf, math.inf, -math.inf, math.inf)
-        curvatures = [1 / axis**2 for axis in e.aperture] if e.aperture else [0.0, 0.0]
-        walls.append(Operation(APERTURE, np.array([*edges, *curvatures])))
     into, back = _frames(e)
-    return [*into, *walls, *_interior(e, physics), *(walls if e.length else ()), *back]
+    return [*_walls(e, 0.0), *into, *_interior(e, physics), *back, *(_walls(e, e.length) if e.length else ())]

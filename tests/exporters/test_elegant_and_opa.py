@@ -121,8 +121,8 @@ def test_apertures_and_displacements_are_written(tmp_path):
     magnet = Element("x", "quadrupole", 0.1, kn=(0, 0.1), misalignment=(1e-4, 2e-4, 3e-4, 0, 0, 0), **shapes)
     text = write_lattice(fodo(magnet), tmp_path / "a.lte").data.decode()
     assert "K1=0.1, DX=0.0001, DY=0.0002, DZ=0.0003\n" in text
-    assert "x_ae: ECOL, X_MAX=0.03, Y_MAX=0.02\n" in text
-    assert "x_ar: RCOL, X_MAX=0.02, Y_MAX=0.01, DX=0.00999" in text
+    assert "x_ae: ECOL, X_MAX=0.03, Y_MAX=0.02" in text
+    assert "x_ar: RCOL, X_MAX=0.02, Y_MAX=0.01, DX=0.0101" in text
 
 
 def test_a_vertical_bend_from_opa_to_opa_warns(tmp_path):

@@ -13,7 +13,7 @@ from mathieu_bridge import Element, InputError, Lattice, Line, read_lattice
 from mathieu_bridge.exporters import to_madx
 from mathieu_bridge.plots import plot_survey
 from mathieu_bridge.rings import survey
-from support import LATTICES, command, madx, needs
+from support import LATTICES, command, madx
 
 HOST = LATTICES / "host.opa"
 COORDINATES = ("S", "X", "Y", "Z", "THETA", "PHI", "PSI")
@@ -130,14 +130,6 @@ def test_a_format_that_holds_no_energy_needs_none(tmp_path):
     source = tmp_path / "bare.lte"
     source.write_text("b: sben, l=1, angle=1.5707963267949\nd: drif, l=3\nring: line=(4*b, d)\n")
     assert "7 m long" in command("survey", source, "-o", tmp_path / "floor.tfs").stdout
-
-
-def test_a_bmad_files_own_place_on_the_floor_is_warned_of(tmp_path):
-    needs("bmad")
-    source = tmp_path / "placed.bmad"
-    settings = "parameter[e_tot] = 1e9\nbeginning[x_position] = 10\n"
-    source.write_text(f"{settings}b: sbend, l=1, angle=pi/2\nring: line=(4*b)\nuse, ring\n")
-    assert "place on the floor is not read" in command("survey", source, "-o", tmp_path / "floor.tfs").stderr
 
 
 def test_both_halves_of_a_vertical_chicane_are_sources():

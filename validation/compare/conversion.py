@@ -180,7 +180,7 @@ def _add_integrals(found: AsWritten, report: Report, side: str, entry: Format, l
 
 def _not_kept(written: Written) -> list[str]:
     """A sentence for each loss that a designer would notice."""
-    noticed = ("optics", "tracking", "aperture")
+    noticed = ("optics", "tracking", "aperture", "planes")
     return [
         f"Not kept: {loss.text}." for loss in written.losses if loss.effect in noticed or loss.changes_beam
     ]

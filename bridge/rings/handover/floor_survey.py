@@ -98,8 +98,8 @@ def warn_of_losses(lattice: Lattice) -> None:
 
 def survey(
     lattice: Lattice | HasLattice,
-    origin: Sequence[float] = (0.0, 0.0, 0.0),
-    direction: Sequence[float] = (0.0, 0.0, 0.0),
+    origin: Sequence[float] | None = None,
+    direction: Sequence[float] | None = None,
     *,
     against: Lattice | HasLattice | None = None,
     shortest_straight: float = SHORTEST_STRAIGHT,
@@ -111,10 +111,10 @@ def survey(
     Parameters
     ----------
     lattice : Lattice or Design
-    origin : (float, float, float)
-        X, Y and Z of the start [m].
-    direction : (float, float, float)
-        The azimuth THETA, the elevation PHI and the roll PSI at the start [rad].
+    origin : (float, float, float), optional
+        X, Y and Z of the start [m]. By default those that the lattice's file gives, or else zero.
+    direction : (float, float, float), optional
+        The azimuth THETA, the elevation PHI and the roll PSI at the start [rad], with the same default.
     against : Lattice or Design, optional
         A ring against whose straights these are measured.
     shortest_straight : float
@@ -138,18 +138,13 @@ def survey(
     """
     import tfs
 
-    origin = _three_numbers("origin", origin)
-    direction = _three_numbers("direction", direction)
+    lattice = as_lattice(lattice)
+    of_file = lattice.floor or (0.0,) * 6
+    origin = _three_numbers("origin", of_file[:3] if origin is None else origin)
+    direction = _three_numbers("direction", of_file[3:] if direction is None else direction)
     if not 0 < shortest_straight < math.inf:
         raise InputError(f"The shortest straight, {shortest_straight:g} m, must be a length above 0.")
-    lattice = as_lattice(lattice)
     warn_of_losses(lattice)
-    if texts_of(lattice.losses, "floor") and not any(origin + direction):
-        message = (
-            "The file's own place on the floor is not read, so the ring starts at the origin. Give it with "
-            "--origin and --direction-deg (in Python, origin and direction)."
-        )
-        warnings.warn(message, PhysicsWarning, stacklevel=2)
     row = lattice.line.elements * lattice.periods
     frames = frames_along(row, placement(origin, direction))
     angles = survey_angles(frames, direction)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...lattice.element import Element
 from ...lattice.model import Lattice
+from ...lattice.walls import without_walls
 from ...optics.linear import periodic_modes
 from ...studies.aperture_figures import OFF_MOMENTUM
 from ...support.arrays import Complex, Real
@@ -53,7 +54,7 @@ class HostMotion:
 
 
 def _passed(row: Sequence[Element], energy: float, particles: Real) -> Real:
-    open_row = [replace(e, aperture=None, rectangle=None) if e.aperture or e.rectangle else e for e in row]
+    open_row = [without_walls(e) for e in row]
     return Tracker(program_of(open_row, Physics(energy, 1.0)), threads=1).run(particles, 1).particles
 
 

@@ -15,6 +15,7 @@ from ...lattice.element import Element, Rectangle
 from ...lattice.model import Item, Line
 from ...lattice.periodicity import boundaries
 from ...lattice.survey import floor_plan
+from ...lattice.walls import apertures_of
 from ...optics.linear import LatticeOptics
 from ...support.arrays import Pair
 from .equal_ranges import Stretch
@@ -65,8 +66,9 @@ def _replaced(host: Line, rows: dict[Span, Sequence[Item]]) -> Line:
 
 
 def _tightest_apertures(elements: Sequence[Element]) -> dict[str, Any]:
-    ellipses = [e.aperture for e in elements if e.aperture]
-    boxes = [e.rectangle for e in elements if e.rectangle]
+    walls = [apertures_of(e) for e in elements if e.has_walls]
+    ellipses = [wall["aperture"] for wall in walls if wall["aperture"]]
+    boxes = [wall["rectangle"] for wall in walls if wall["rectangle"]]
     tightest: dict[str, Any] = {}
     if ellipses:
         tightest["aperture"] = tuple(np.min(ellipses, axis=0).tolist())

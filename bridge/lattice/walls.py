@@ -1,0 +1,78 @@
+"""An element's apertures as the beam on the design orbit sees them, whatever rolls or shifts the element."""
+
+import cmath
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..support.arrays import Complex, Real
+from .alignment import further_along
+from .element import Element, Misalignment, Rectangle, WallPlace
+
+_QUARTER = math.pi / 2
+
+
+def is_moved(e: Element) -> bool:
+    """Whether the element is rolled or misaligned. A rotation's walls stand in the frame before it."""
+    return bool(e.misalignment or (e.tilt and e.kind != "rotation"))
+
+
+def _centre_and_roll(e: Element, distance: float) -> tuple[complex, float]:
+    """Of its walls in the lattice's frame, `distance` [m] behind its entrance: x + iy [m], and [rad]."""
+    place = e.wall_place or WallPlace()
+    centre = complex(place.dx, place.dy)
+    if place.fixed or not is_moved(e):
+        return centre, place.roll
+    shift = further_along(e, e.misalignment, distance) if e.misalignment else Misalignment()
+    roll = e.tilt + shift.dpsi
+    return complex(shift.dx, shift.dy) + centre * cmath.exp(1j * roll), roll + place.roll
+
+
+def apertures_of(e: Element, distance: float = 0.0) -> dict[str, Any]:
+    """Keyword arguments that give an upright element the walls which `e` has `distance` [m] into it.
+
+    They are as plain as can be: quarter turns, and the shift of a rectangle, go into the shapes themselves.
+    """
+    ellipse, box = e.aperture, e.rectangle
+    if not (e.has_walls and (e.wall_place or is_moved(e))):
+        return {"aperture": ellipse, "rectangle": box, "wall_place": None}
+    centre, roll = _centre_and_roll(e, distance)
+    quarters = round(roll / _QUARTER)
+    roll -= quarters * _QUARTER
+    for _ in range(quarters % 4):
+        ellipse = ellipse and (ellipse[1], ellipse[0])
+        box = box and Rectangle(-box.y_max, -box.y_min, box.x_min, box.x_max)
+    if abs(roll) < 1e-12 or (ellipse and not box and ellipse[0] == ellipse[1]):
+        roll = 0.0
+    if box and not ellipse and not roll:
+        box = Rectangle(*np.add(box, (centre.real, centre.real, centre.imag, centre.imag)).tolist())
+        centre = 0j
+    place = WallPlace(centre.real, centre.imag, roll)
+    return {"aperture": ellipse, "rectangle": box, "wall_place": place if any(place) else None}
+
+
+def without_walls(e: Element) -> Element:
+    return replace(e, aperture=None, rectangle=None) if e.has_walls else e
+
+
+def wall_markers(e: Element, distance: float = 0.0) -> Iterator[Element]:
+    """One marker for each shape of the element's walls, `distance` [m] behind its entrance."""
+    for suffix, one_shape in (("ar", replace(e, aperture=None)), ("ae", replace(e, rectangle=None))):
+        if one_shape.has_walls:
+            yield Element(f"{e.name}_{suffix}", "marker", **apertures_of(one_shape, distance))
+
+
+def clearance(e: Element, points: Complex, distance: float = 0.0) -> Real:
+    """About how far [m] each point x + iy is inside the element's walls; negative outside them."""
+    centre, roll = _centre_and_roll(e, distance)
+    own = (points - centre) * cmath.exp(-1j * roll)
+    x, y = own.real, own.imag
+    gaps = [np.full(x.shape, np.inf)]
+    if e.aperture:
+        gaps.append((1 - np.hypot(x / e.aperture[0], y / e.aperture[1])) * min(e.aperture))
+    if box := e.rectangle:
+        gaps += [x - box.x_min, box.x_max - x, y - box.y_min, box.y_max - y]
+    return np.asarray(np.min(gaps, axis=0))
