@@ -1,7 +1,13 @@
 """The `mathieu-bridge` command. Each command imports what it needs when it runs, so that help is quick."""
 
-from . import cells, compare, design, handover, hosts, lattices, retuning, rings, searches
-from .root import main
+import sys
+
+try:
+    from . import cells, compare, design, handover, hosts, lattices, retuning, rings, searches
+    from .root import main
+except KeyboardInterrupt:  # later on, `main` answers it in the same way
+    print("Interrupted.", file=sys.stderr)
+    sys.exit(130)
 
 for _module in (cells, compare, design, handover, searches, lattices, hosts, retuning, rings):
     for _command in _module.COMMANDS:

@@ -50,7 +50,7 @@ def _refuse_slices_of_magnets(cell: Path, design: "Design", slices: int | None) 
 
 @click.command()
 @root.cell_file
-@root.output("The folder for the lattice files and the report.")
+@root.output_folder("The folder for the lattice files and the report.")
 @root.slices
 @root.formats
 @root.hamiltonian
@@ -107,7 +107,7 @@ def run(
 
 @click.command()
 @root.cell_file
-@root.output("The folder for the lattice files.")
+@root.output_folder("The folder for the lattice files.")
 @root.slices
 @root.formats
 @root.hamiltonian
@@ -131,6 +131,7 @@ def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str],
 @_engines
 @_tracking
 @_damping
+@root.run_programs
 @root.everything
 @root.as_json
 def validate(
@@ -140,6 +141,7 @@ def validate(
     engines: Sequence[str],
     tracking: bool,
     damping: bool,
+    run_programs: bool,
     everything: bool,
     as_json: bool,
 ) -> None:
@@ -154,7 +156,13 @@ def validate(
         design = load_design(cell, slices)
         _refuse_slices_of_magnets(cell, design, slices)
         result = validation.validate(
-            design, files, engines=engines, tracking=tracking, damping=damping, progress=progress
+            design,
+            files,
+            engines=engines,
+            tracking=tracking,
+            damping=damping,
+            progress=progress,
+            run_programs=run_programs,
         )
     if as_json:
         terminal.print_json(result.as_dict())

@@ -56,8 +56,9 @@ def _readings(files: Sequence[Path], options: dict[str, Any]) -> list[root.Readi
     energies = _one_each("--energy-gev", options.pop("energy_gev"), files, click.FLOAT)
     formats = _one_each("--from", options.pop("source_format"), files, root.FORMAT)
     strengths = _for_each("--strengths", options.pop("strengths"), files)
+    run_programs = options.pop("run_programs")
     return [
-        root.Reading(segment, None if gev is None else gev * 1e9, form, tuple(map(Path, more)))
+        root.Reading(segment, None if gev is None else gev * 1e9, form, tuple(map(Path, more)), run_programs)
         for segment, gev, form, more in zip(segments, energies, formats, strengths, strict=True)
     ]
 
@@ -103,6 +104,7 @@ def _for_rings(*names: str, value: str, text: str) -> Callable[[root.Command], r
 @_for_rings("--from", "source_format", value="FORMAT", text="The format, where a file's name does not tell.")
 @_for_rings("--strengths", value="FILE", text="Another MAD-X file to run with it.")
 @root.force
+@root.run_programs
 @root.plot
 @root.as_json
 def compare(
@@ -168,10 +170,10 @@ def compare(
         for entry, ring, file, reading in zip(data["rings"], found.rings, files, readings, strict=True):
             if not root.is_cell_file(file):
                 entry.update(lattices.about_the_file(file, reading, ring.lattice))
-        printing.save(contents, files, quiet=True)
+        printing.save(contents, quiet=True)
         terminal.print_json(data)
         return
-    printing.save(contents, files)
+    printing.save(contents)
     terminal.say(found.summary)
     for title, table in text.tables(found).items():
         terminal.say(f"\n{title}")

@@ -151,7 +151,7 @@ def field(
 
 
 @click.command()
-@root.output("The folder for the figures and tables.")
+@root.output_folder("The folder for the figures and tables.")
 def paper(output: Path) -> None:
     """Redraw the paper's figures, and set its tables beside ours."""
     from mathieu_bridge.design.published import as_markdown, published_numbers

@@ -85,7 +85,9 @@ def survey(
     require_whole(lattice.losses, force, "optics")
     other = None
     if against:
-        other = as_lattice(_read_for_floor(against, root.Reading(against_segment, None, None, ())))
+        other = as_lattice(
+            _read_for_floor(against, root.Reading(against_segment, None, None, (), reading.run_programs))
+        )
         require_whole(other.losses, force, "optics")
     direction = direction_deg and [math.radians(angle) for angle in direction_deg]
     found = rings.survey(lattice, origin, direction, against=other, shortest_straight=straight_m)
@@ -94,7 +96,7 @@ def survey(
         if target:
             as_bytes = twiss_table.as_csv if target.suffix.lower() == ".csv" else twiss_table.as_tfs
             files[target] = as_bytes(table)
-    printing.save(files, [file, *reading.strengths, against or file], quiet=as_json)
+    printing.save(files, quiet=as_json)
     if as_json:
         terminal.print_json(found.as_dict())
         return
@@ -106,7 +108,7 @@ def survey(
 
 @click.command()
 @click.argument("file", type=root.PATH)
-@root.output("The folder for the page, the tables and the pole contours.")
+@root.output_folder("The folder for the page, the tables and the pole contours.")
 @click.option("--pole-radius-mm", type=float, help="By default that of the cell file's [limits], or 10.")
 @click.option("--current-ma", type=float, default=400.0, help="For the radiated power.")
 @click.option("--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one.")
@@ -141,7 +143,7 @@ def sheets(
     from mathieu_bridge import rings
     from mathieu_bridge.cellfile.loading import load_errors
     from mathieu_bridge.rings.handover import sheet_text
-    from mathieu_bridge.validation.report.sheets_job import replace_sheets
+    from mathieu_bridge.validation.report.sheets_job import write_sheets
 
     with terminal.progress():
         found = rings.magnet_sheets(
@@ -153,7 +155,7 @@ def sheets(
             acceptance=acceptance,
             errors=load_errors(table) if table else None,
         )
-        page = replace_sheets(found, output, [file, *reading.strengths, table or file])
+        page = write_sheets(found, output)
     if as_json:
         terminal.print_json(found.as_dict())
         return

@@ -75,7 +75,7 @@ def inspect(
     found = inspect_ring(_read_host(host, reading, force))
     picture = printing.drawn(plot, plots.plot_unit_cells(found)) if plot else {}
     if as_json:
-        printing.save(picture, [host], quiet=True)
+        printing.save(picture, quiet=True)
         terminal.print_json(found.as_dict())
         return
     terminal.say(headline(found))
@@ -84,7 +84,7 @@ def inspect(
         terminal.table(table if everything else replace(table, rows=table.rows[:_ROWS]))
         if len(table.rows) > _ROWS and not everything:
             terminal.say(f"{_ROWS} of {len(table.rows)} rows are shown; --all prints the rest.")
-    printing.save(picture, [host])
+    printing.save(picture)
 
 
 def _refuse_idle_options(how: dict[str, Any]) -> None:
@@ -118,7 +118,7 @@ def _print_upgrade(done: "Upgraded", data: dict[str, Any]) -> None:
 
 @click.command()
 @click.argument("host", type=root.PATH)
-@root.output("The folder for the new ring's files.")
+@root.output_folder("The folder for the new ring's files.")
 @_unit_cell
 @_segment
 @_between
@@ -177,13 +177,13 @@ def upgrade(
     _refuse_idle_options(how)
     current = None if current_ma is None else Operation(current=current_ma / 1e3).current
     title = _title(host, "upgraded")
-    sources = [host, *reading.strengths, *limits.files]
-    *_, cell_file = check_folder(output, title, sources)
     held = limits.read()
     warnings.simplefilter("ignore", LostApertureWarning)  # the verdict gives it
     with terminal.progress() as progress:
         progress(f"reading {host.name}")
         ring = _read_host(host, reading, force)
+        own = [] if root.is_cell_file(host) else [reading.file(host).entry.key]
+        *_, cell_file = check_folder(output, title, [*own, *formats])
         done = rings.upgrade(
             ring,
             segment=_part(ring, name, host, reading),
@@ -194,8 +194,7 @@ def upgrade(
             progress=progress,
             **how,
         )
-        own = [] if root.is_cell_file(host) else [reading.file(host).entry.key]
-        run, done, data = upgrade_job(done, output, [*own, *formats], force, progress, sources, current)
+        run, done, data = upgrade_job(done, output, [*own, *formats], force, progress, current)
     if as_json:
         terminal.print_json(data)
     else:
@@ -210,7 +209,7 @@ def upgrade(
 @click.command()
 @click.argument("host", type=root.PATH)
 @root.cell_file
-@root.output("The folder for the new ring's files.")
+@root.output_folder("The folder for the new ring's files.")
 @_unit_cell
 @_segment
 @_between
@@ -282,7 +281,7 @@ def splice(
     summary = done.as_dict()
     data = report.as_dict() | {"splice": summary, "renamed": {f.path.name: f.renamed for f in files}}
     record = {output / f"{title}.report.json": json_bytes(data)}
-    printing.save({**contents(files), **record}, [host, cell], quiet=True)
+    printing.save({**contents(files), **record}, quiet=True)
     if as_json:
         terminal.print_json(data)
     else:

@@ -68,7 +68,7 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
         columns = {"whole lattice": ring_figures(source)}
         data = columns["whole lattice"] | about_the_file(file, reading, source)
     if plot:
-        printing.save(printing.drawn(plot, plots.plot_optics(source)), [file], quiet=as_json)
+        printing.save(printing.drawn(plot, plots.plot_optics(source)), quiet=as_json)
     if as_json:
         terminal.print_json(data)
         return
@@ -96,7 +96,7 @@ def twiss(file: Path, output: Path, step_m: float | None, reading: root.Reading,
     root.check_suffix(output, ".tfs", ".csv")
     table = twiss_table.twiss(_whole(file, reading, force), step=step_m)
     as_bytes = twiss_table.as_csv if output.suffix.lower() == ".csv" else twiss_table.as_tfs
-    printing.save({output: as_bytes(table)}, [file])
+    printing.save({output: as_bytes(table)})
 
 
 @click.command()
@@ -134,6 +134,7 @@ def convert(
             energy=reading.energy,
             source_format=reading.format,
             strengths=reading.strengths,
+            run_programs=reading.run_programs,
             progress=progress,
             **options,
         )

@@ -25,8 +25,7 @@ Command = Callable[..., None]
 
 
 class GivenLimits(NamedTuple):
-    files: tuple[Path, ...]
-    """One or none."""
+    file: Path | None
     values: dict[str, float]
 
     def read(self) -> "Limits":
@@ -35,7 +34,7 @@ class GivenLimits(NamedTuple):
         from mathieu_bridge.design.limits import Limits
 
         values: dict[str, Any] = self.values
-        return replace(load_limits(self.files[0]) if self.files else Limits(), **values)
+        return replace(load_limits(self.file) if self.file else Limits(), **values)
 
 
 def field_limits(*names: str) -> Callable[[Command], Command]:
@@ -45,7 +44,7 @@ def field_limits(*names: str) -> Callable[[Command], Command]:
         @functools.wraps(command)
         def with_limits(limits_file: Path | None, **others: Any) -> None:
             values = {name: value for name in names if (value := others.pop(name)) is not None}
-            command(limits=GivenLimits((limits_file,) if limits_file else (), values), **others)
+            command(limits=GivenLimits(limits_file, values), **others)
 
         decorated: Command = with_limits
         for name in reversed(names):

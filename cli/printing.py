@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import click
+
 from mathieu_bridge.physics.figures import PEAK_UNITS, coefficients_text, figures_table
 from mathieu_bridge.support.tables import Table
 from mathieu_bridge.support.text import some_of
@@ -150,10 +152,11 @@ def written(files: Iterable["Written"]) -> None:
             say(f"  renamed: {some_of(pairs)}")
 
 
-def save(contents: Mapping[Path, bytes], sources: Iterable[Path] = (), quiet: bool = False) -> None:
+def save(contents: Mapping[Path, bytes], quiet: bool = False) -> None:
     from mathieu_bridge.support.files import write_files
 
-    write_files(contents, sources)
+    given = click.get_current_context().params.values()
+    write_files(contents, named=[value for value in given if isinstance(value, Path)])
     if not quiet:
         for path in contents:
             say(f"Wrote {path}")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.files import check_replaceable, check_targets
 
 from . import printing, root, terminal
 
@@ -27,9 +28,8 @@ def _print_tables(tables: Iterable["Table"]) -> None:
 
 def _check_outputs(file: Path, output: Path, plot: Path | None, reading: root.Reading) -> None:
     from mathieu_bridge.cellfile.saving import MARK
-    from mathieu_bridge.support.files import check_replaceable, check_targets
 
-    check_targets([output, *([plot] if plot else [])], [file, *reading.strengths])
+    check_targets([output], [file, *reading.strengths])
     root.refuse_force_for_cell_files(file)
     if root.is_cell_file(file):
         root.check_suffix(output, ".toml")
@@ -98,6 +98,7 @@ def retune(
     with terminal.progress() as progress:
         progress(f"reading {file.name}")
         ring: Any = reading.lattice_or_design(file)
+        check_targets([output])  # it may be a file that this one calls
         if scan:
             if not isinstance(ring, Design):  # a ring that cannot be written is refused before the scan
                 render(ring, output, options["force"], format_for(reading.file(file), output))
@@ -116,7 +117,7 @@ def retune(
             written = [lattice_file]
             files = dict(contents(written))
     pictures = printing.drawn(plot, plots.plot_tune_scan(found)) if found and plot else {}
-    printing.save(files | pictures, [file, *reading.strengths], quiet=True)
+    printing.save(files | pictures, quiet=True)
     printing.written(written)
     for path in pictures if written else files | pictures:
         terminal.say(f"Wrote {path}")

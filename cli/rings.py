@@ -44,7 +44,7 @@ def aperture(
             reading.lattice_or_design(file), turns, rays, maps=maps, force=force, progress=progress
         )
     if plot:
-        printing.save(printing.drawn(plot, plots.plot_aperture(found)), [file], as_json)
+        printing.save(printing.drawn(plot, plots.plot_aperture(found)), as_json)
     if as_json:
         terminal.print_json(asdict(found))
         return
@@ -110,7 +110,7 @@ def lifetime(
             **options,
         )
     if plot:
-        printing.save(printing.drawn(plot, plots.plot_lifetime(found)), [file], as_json)
+        printing.save(printing.drawn(plot, plots.plot_lifetime(found)), as_json)
     if as_json:
         terminal.print_json(found.as_dict())
     else:
@@ -146,7 +146,7 @@ def _error_options(command: root.Command) -> root.Command:
 
 @click.command()
 @click.argument("file", type=root.PATH)
-@root.output("The folder for the corrected rings and the report. A study that it holds goes on.")
+@root.output_folder("The folder for the corrected rings and the report. A study that it holds goes on.")
 @click.option("--seeds", type=int, default=10, help="How many sets of errors.")
 @click.option(
     "--errors", "table", type=root.PATH, help="A TOML file with [errors], in place of the cell file's."

@@ -16,7 +16,7 @@ import mathieu_bridge
 from mathieu_bridge._version import __version__
 from mathieu_bridge.engines.formats import ALIASES, DEFAULT_FORMATS, FORMATS, Format
 from mathieu_bridge.support.errors import BridgeError, BridgeWarning, InputError
-from mathieu_bridge.support.files import NO_ROOM
+from mathieu_bridge.support.files import NO_ROOM, check_targets, keeping_inputs
 
 from . import terminal
 
@@ -94,7 +94,7 @@ class _Group(click.Group):
         return super().parse_args(ctx, spread)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _system_errors_as_one_line(), warnings.catch_warnings():
+        with _system_errors_as_one_line(), warnings.catch_warnings(), keeping_inputs():
             warnings.simplefilter("ignore")  # those of libraries are not the user's concern
             warnings.simplefilter("default", BridgeWarning)
             say_once = functools.cache(lambda text: terminal.say(f"warning: {text}", error=True))
@@ -120,8 +120,23 @@ def main() -> None:
     """
 
 
+def _writable(_context: object, _option: object, path: Path | None) -> Path | None:
+    """An output is tried before the work begins."""
+    check_targets([path] if path else [])
+    return path
+
+
+def _writable_folder(_context: object, _option: object, folder: Path) -> Path:
+    check_targets([folder / "*"])
+    return folder
+
+
 def output(what: str, required: bool = True) -> Callable[[Command], Command]:
-    return click.option("-o", "--output", type=PATH, required=required, help=what)
+    return click.option("-o", "--output", type=PATH, required=required, callback=_writable, help=what)
+
+
+def output_folder(what: str) -> Callable[[Command], Command]:
+    return click.option("-o", "--output", type=PATH, required=True, callback=_writable_folder, help=what)
 
 
 cell_file = click.argument("cell", type=PATH)
@@ -129,7 +144,9 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 everything = click.option(
     "--all", "everything", is_flag=True, help="Print every row and column of the comparison."
 )
-plot = click.option("--plot", type=PATH, help="Also draw it, into this .png, .svg or .pdf file.")
+plot = click.option(
+    "--plot", type=PATH, callback=_writable, help="Also draw it, into this .png, .svg or .pdf file."
+)
 slices = click.option("--slices", type=int, help="The number of slices, in place of the cell file's.")
 hamiltonian = click.option(
     "--hamiltonian",
@@ -204,6 +221,11 @@ def finish(failed: bool) -> None:
         click.get_current_context().exit(FAILED)
 
 
+run_programs = click.option(
+    "--run-programs",
+    is_flag=True,
+    help="Let a MAD-X, Bmad or elegant file start programs, and write outside its scratch folder.",
+)
 _READING_OPTIONS = (
     click.option(
         "--segment", help="The OPA segment, MAD-X sequence, Xsuite, elegant or Bmad line, or .mat variable."
@@ -215,6 +237,7 @@ _READING_OPTIONS = (
     click.option(
         "--strengths", type=PATH, multiple=True, help="Another MAD-X file to run with it; may be repeated."
     ),
+    run_programs,
 )
 
 
@@ -225,6 +248,7 @@ class Reading(NamedTuple):
     energy: float | None
     format: str | None
     strengths: tuple[Path, ...]
+    run_programs: bool = False
 
     def file(self, path: Path) -> "LatticeFile":
         from mathieu_bridge.readers import lattice_file
@@ -239,7 +263,7 @@ class Reading(NamedTuple):
     def lattice_or_design(self, path: Path) -> "Lattice | Design":
         if not is_cell_file(path):
             return self.lattice(path)
-        if self != Reading(None, None, None, ()):
+        if self != Reading(None, None, None, (), self.run_programs):
             raise InputError(
                 "--segment, --energy-gev, --from and --strengths are not for a cell file. Edit that."
             )
@@ -255,10 +279,11 @@ def reading(command: Callable[..., None]) -> Callable[..., None]:
         energy_gev: float | None,
         source_format: str | None,
         strengths: tuple[Path, ...],
+        run_programs: bool,
         **others: Any,
     ) -> None:
         energy = None if energy_gev is None else energy_gev * 1e9
-        command(reading=Reading(segment, energy, source_format, strengths), **others)
+        command(reading=Reading(segment, energy, source_format, strengths, run_programs), **others)
 
     decorated: Callable[..., None] = with_reading
     for option in reversed(_READING_OPTIONS):

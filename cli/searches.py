@@ -67,7 +67,7 @@ def _save(design: "Design", comment: str, files: _Files, named: bool = False) ->
     contents = {files.output: cell_file_text(design, comment, named=named).encode()}
     if files.plot:
         contents |= printing.drawn(files.plot, plots.plot_fields(design))
-    printing.save(contents, [files.cell])
+    printing.save(contents)
 
 
 def _print_rings(before: "Design", after: "Design") -> None:
@@ -241,18 +241,17 @@ def _widen_lattice(
     from mathieu_bridge.support.files import check_targets
     from mathieu_bridge.support.tables import Table
 
-    sources = [source, *reading.strengths, *limits.files]
-    check_targets([output], sources)
     own = reading.file(source).entry
     entry = own if output.suffix.lower() in (*own.suffixes, source.suffix.lower()) else format_of(output)
     held = limits.read()
     with terminal.progress() as progress:
         progress(f"reading {source.name}")
         ring = reading.lattice(source)
+        check_targets([output])
         render(ring, output, force, entry)  # a ring that cannot be written is refused before the search
         found = widened(ring, limits=held, force=force, progress=progress, **search)
     written = render(found.ring, output, force, entry)
-    printing.save(contents([written]), sources, quiet=True)
+    printing.save(contents([written]), quiet=True)
     printing.written([written])
     _print_search(found.search)
     if found.changes:

@@ -130,8 +130,6 @@ def render(lattice: Lattice, path: Path, force: bool = False, entry: Format | No
     losses = ready.losses + target.lost_in_file(ready.lattice, entry.suffixes[0])
     beside = target.companions(ready.lattice, path.name)
     companions = {path.with_suffix(suffix): text for suffix, text in beside.items() if suffix != path.suffix}
-    for companion in companions:
-        check_replaceable(companion, MARK)
     name = ready.lattice.name
     return Written(path, losses, ready.renamed, data, name, _format=entry.key, _companions=companions)
 
@@ -229,5 +227,5 @@ def write_lattice(
     ()
     """
     file = render(with_hamiltonian(lattice, hamiltonian), Path(path), force)
-    write_files(contents([file]))
+    write_files(contents([file]), named=[file.path])
     return file

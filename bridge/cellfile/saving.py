@@ -40,7 +40,7 @@ def save_design(design: Design, path: PathLike) -> None:
     """
     path = Path(path)
     check_replaceable(path, MARK)
-    write_files({path: cell_file_text(design).encode()})
+    write_files({path: cell_file_text(design).encode()}, named=[path])
 
 
 def cell_file_text(design: Design, comment: str = "Saved by `mathieu-bridge`.", named: bool = True) -> str:

@@ -11,10 +11,12 @@ import numpy as np
 from ..physics.constants import lorentz_beta
 from ..support import bounds
 from ..support.arrays import Real
+from ..support.confinement import ALLOW_PROGRAMS, LEAVES_FOLDER, can_confine
 from ..support.errors import EngineError
 from ..support.files import read_text, scratch_folder
 from .elegant import CODE
 from .elegant_script import MOST_NESTED_FILES, find_file, rpn_definitions, statements
+from .lattice_file import LatticeFile
 from .program import LOG, last_words, run_program
 from .table import ENGINES
 
@@ -46,14 +48,15 @@ class Table:
 class Elegant:
     """A lattice that is ready to run. Use `elegant_with` to get one."""
 
-    def __init__(self, folder: Path, path: Path, beamline: str, energy: float) -> None:
+    def __init__(self, folder: Path, file: LatticeFile, beamline: str, energy: float) -> None:
         if not _PLAIN_NAME.fullmatch(beamline):
             raise EngineError(f"its run file cannot name the line {beamline!r}: use capitals and digits")
         self.folder = folder
         self._beamline = beamline
         self._output = ""
         self.version = ""
-        self._main = path
+        self._main = path = file.path
+        self._run_programs = file.run_programs
         self._momentum = lorentz_beta(energy) * energy / 1e6
         self._copies: dict[Path, str] = {}
         (folder / "definitions.rpn").write_text(rpn_definitions(), encoding="utf-8")
@@ -70,8 +73,8 @@ class Elegant:
         text = read_text(path, bounds.LATTICE_FILE_BYTES)
         lines = text.split("\n")
         for statement in statements(text):
-            if found := _ACTS_OUTSIDE.search(statement.text):
-                raise EngineError(f"its RPN has `{found[1]}`, which acts outside elegant, so it is not run")
+            if not self._run_programs and not statement.included:
+                _check_stays_inside(statement.text)
             inner = statement.included and find_file(statement.included, path, self._main)
             if inner and depth < MOST_NESTED_FILES:
                 lines[statement.line - 1] = f'#include: "{self._copy(inner, depth + 1)}"'
@@ -91,7 +94,8 @@ class Elegant:
         (self.folder / "run.ele").write_text(f"{text}{commands}\n", "ascii")
         ENGINES[CODE].require()
         try:
-            self._output = run_program(CODE, ["run.ele"], self.folder, {"RPN_DEFNS": "definitions.rpn"})
+            environment = {"RPN_DEFNS": "definitions.rpn"}
+            self._output = run_program(CODE, ["run.ele"], self.folder, environment, self._run_programs)
         except EngineError as error:
             raise EngineError(self._complaint() or str(error)) from None
         found = re.search(r"This is elegant ([\w.]+)", self._output)
@@ -110,6 +114,18 @@ class Elegant:
             raise EngineError(f"elegant gave no result. Its last words: {last_words(self._output)}") from None
 
 
+def _check_stays_inside(statement: str) -> None:
+    if found := _ACTS_OUTSIDE.search(statement):
+        raise EngineError(
+            f"its RPN has `{found[1]}`, which acts outside elegant, so it is not run. {ALLOW_PROGRAMS}"
+        )
+    if not can_confine() and re.search(LEAVES_FOLDER, statement):
+        raise EngineError(
+            f"`{statement[:80]}` names a file in another folder, and this system cannot confine elegant. "
+            f"{ALLOW_PROGRAMS}"
+        )
+
+
 _ZEROED_HEADER = """SDDS1
 &column name=ElementName, type=string &end
 &column name=ElementParameter, type=string &end
@@ -119,7 +135,7 @@ _ZEROED_HEADER = """SDDS1
 
 
 @contextmanager
-def elegant_with(path: Path, beamline: str, energy: float) -> Iterator[Elegant]:
+def elegant_with(file: LatticeFile, beamline: str, energy: float) -> Iterator[Elegant]:
     """`beamline` is elegant's own name for the line, and `energy` the total energy [eV]."""
     with scratch_folder() as folder:
-        yield Elegant(folder, path, beamline, energy)
+        yield Elegant(folder, file, beamline, energy)

@@ -20,7 +20,10 @@ _SIGNS = (
     ("tracy", r"\bdefine\s+lattice\s*;|\bcell\s*:\s*\w+\s*,\s*symmetry\s*="),
     ("opa", r":\s*(bending|combined)\b|\bnper\s*="),
     ("elegant", r":\s*(csbend|kquad|ksext|drif|edrift)\b"),
-    ("madx", r":\s*(line\s*=|sequence\b)|\bcall\s*,\s*file\b"),
+    ("madx", r":\s*(line\s*=|sequence\b)"),
+)
+_CALL = re.compile(
+    r"""^[^!\n]*?\bcall\s*,\s*file\w*\s*=\s*("[^"\n]*"|'[^'\n]*'|[^\s,;]+)(\s*;)?""", re.I | re.M
 )
 
 
@@ -34,6 +37,8 @@ class LatticeFile:
     """Without it, the extension or else the content tells."""
     strengths: tuple[Path, ...] = ()
     """More MAD-X files to run with this one."""
+    run_programs: bool = False
+    """Whether the file may start programs, and write outside its scratch folder."""
 
     @cached_property
     def entry(self) -> Format:
@@ -65,4 +70,6 @@ def _format_by_content(path: Path) -> str | None:
     for key, pattern in _SIGNS:
         if re.search(pattern, text, re.IGNORECASE | re.DOTALL):
             return key
+    if call := _CALL.search(text):  # MAD-X needs the semicolon, and Bmad allows it
+        return "madx" if call[2] and not call[1].strip("\"'").lower().endswith(".bmad") else "bmad"
     return None

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,8 +13,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..support import bounds
-from ..support.errors import EngineError, InputError
+from ..support.confinement import ALLOW_PROGRAMS, can_confine, limit_memory
+from ..support.errors import EngineError, InputError, ReadWarning
 from ..support.files import check_room, scratch_folder
+from ..support.orphans import end_child
+from ..support.text import some_of
 from .lattice_file import LatticeFile
 from .madx_placements import placed_misalignments
 from .madx_script import Script, sets_only_variables
@@ -101,7 +105,10 @@ class MadxProcess:
         early = [path for path in file.strengths if sets_only_variables(path)]
         for path in (*early, file.path, *file.strengths):
             shown = re.sub(r'["\n]', "_", path.name)
-            self.run(f'call, file="{copies[path]}";', f'call, file="{shown}";')
+            copy = (self.script.folder / copies[path]).as_posix() if file.run_programs else copies[path]
+            self.run(f'call, file="{copy}";', f'call, file="{shown}";')
+        self.client.get_module("os").chdir(str(self.script.folder))
+        self._check_attempts()
         self.sequence, active = self._choose(file.segment)
         if active and file.segment is None:
             self.used_range = self.script.used_range(self.sequence)
@@ -112,6 +119,20 @@ class MadxProcess:
             self.use()
         if file.energy is not None:
             self.set_beam(f"energy={file.energy / 1e9!r}")
+
+    def _check_attempts(self) -> None:
+        """Refuse a ring that may be another one for what the script was not allowed to do."""
+        script = self.script
+        if not script.run_programs and can_confine() and self.query("has_tried_a_program"):
+            raise InputError(
+                f"{script.main}: it tries to start a program, which is not done. {ALLOW_PROGRAMS}"
+            )
+        script.check_outputs(self.log.read_text(errors="replace"))
+        if script.skipped:
+            message = (
+                f"{script.main}: not run, since the ring does not depend on it: {some_of(script.skipped)}."
+            )
+            warnings.warn(message, ReadWarning, stacklevel=1)
 
     def set_beam(self, settings: str) -> None:
         """Change the beam of the sequence in use. A new beam would need a new USE, which clears errors."""
@@ -139,14 +160,6 @@ class MadxProcess:
         raise InputError(f"{path}: {cause}. Choose with --segment among: {known}.")
 
 
-def _limit_memory(child: subprocess.Popen[bytes]) -> None:
-    if sys.platform == "linux":
-        import resource
-
-        with suppress(OSError, ValueError):  # a lower limit may be in force already
-            resource.prlimit(child.pid, resource.RLIMIT_AS, (bounds.MADX_MEMORY_BYTES,) * 2)
-
-
 @contextmanager
 def _time_limit(child: subprocess.Popen[bytes]) -> Iterator[None]:
     expired = threading.Event()
@@ -171,7 +184,9 @@ def _time_limit(child: subprocess.Popen[bytes]) -> Iterator[None]:
         timer.cancel()
 
 
-def _start(folder: Path | None, log: IO[bytes] | int) -> tuple[Any, Any, subprocess.Popen[bytes]]:
+def _start(
+    folder: Path | None, log: IO[bytes] | int, confined: bool
+) -> tuple[Any, Any, subprocess.Popen[bytes]]:
     """The one start of MAD-X: a `cpymad.madx.Madx`, its minrpc client, and the child process.
 
     The child works in `folder`, or with None in ours, and prints to `log`. cpymad's own start waits for
@@ -186,13 +201,15 @@ def _start(folder: Path | None, log: IO[bytes] | int) -> tuple[Any, Any, subproc
 
     connection, receiving, sending = create_ipc_connection()
     with receiving, sending:
+        arguments = os.getpid(), "confined" if confined else "free", int(receiving), int(sending)
         child = subprocess.Popen(
-            [sys.executable, "-m", _CHILD, str(os.getpid()), str(int(receiving)), str(int(sending))],
+            [sys.executable, "-P", "-m", _CHILD, *map(str, arguments)],  # -P: import nothing from the folder
             cwd=folder,
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=subprocess.STDOUT,
             close_fds=False,
+            start_new_session=True,
         )
     client = Client(connection, proc=child)
     try:
@@ -210,8 +227,7 @@ def _start(folder: Path | None, log: IO[bytes] | int) -> tuple[Any, Any, subproc
 
 
 def _end(client: Any, child: subprocess.Popen[bytes]) -> None:
-    child.kill()
-    child.wait()
+    end_child(child)
     with suppress(OSError, RuntimeError, ValueError):
         client.close()
     client._conn.close()  # `close` gives up before this if it cannot say goodbye to the child
@@ -219,7 +235,7 @@ def _end(client: Any, child: subprocess.Popen[bytes]) -> None:
 
 def started_madx(script: str) -> Any:
     """A silent `cpymad.madx.Madx` that has run the script, in the current folder. The caller ends it."""
-    madx, client, child = _start(None, subprocess.DEVNULL)
+    madx, client, child = _start(None, subprocess.DEVNULL, confined=False)
     try:
         with suppress(RuntimeError):  # it died
             if madx.input(script):
@@ -234,14 +250,17 @@ def started_madx(script: str) -> Any:
 def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
     """MAD-X after `call` and `use`. The process and its folder are gone afterwards, come what may."""
     with scratch_folder() as folder, (folder / "madx.log").open("wb") as log:
-        script = Script(file.path, folder)
+        script = Script(file.path, folder, file.run_programs)
         copies = {path: script.copy(path) for path in (file.path, *file.strengths)}
         script.check_calls()
+        script.check_programs()
         script.check_sizes(file.segment)
-        madx, client, child = _start(folder, log)
+        madx, client, child = _start(
+            file.path.parent if file.run_programs else folder, log, not file.run_programs
+        )
         try:
             process = MadxProcess(madx, client, script, folder / "madx.log")
-            _limit_memory(child)
+            limit_memory(child.pid)
             try:
                 with _time_limit(child):
                     process.load(file, copies)
@@ -252,6 +271,10 @@ def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
         except EngineError as error:
             if not process.sequence and (cycle := script.cycle_of_calls(only_certain=False)):
                 raise EngineError(f"{file.path}: {cycle}, perhaps without end. {error}") from None
+            if not file.run_programs and re.search("cannot open output|Permission denied", str(error)):
+                raise EngineError(
+                    f"{file.path}: it may write only in its scratch folder. {ALLOW_PROGRAMS} {error}"
+                ) from None
             raise EngineError(f"{file.path}: {error}") from None
         finally:
             _end(client, child)

@@ -79,3 +79,10 @@ def _errors(node: dict[str, Any]) -> dict[str, Any]:
 def zero_variables() -> list[str]:
     """Among them are those that an expression asked for and that nothing set."""
     return [name for name in libmadx.get_globals() if not libmadx.get_var(name).value]
+
+
+def has_tried_a_program() -> bool:
+    """Whether MAD-X has made a process. One that the kernel did not let start its program counts too."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss > 0

@@ -1,9 +1,11 @@
 """Copies of a MAD-X script and of the files that it reads, in a scratch folder.
 
 MAD-X runs on the copies. So no path or encoding can trouble it, a `stop` does not end the process, and
-the files that the script writes land in the scratch folder and not beside the user's own.
+the files that the script writes land in the scratch folder and not beside the user's own. Its
+programs are left out. What a macro hides from this reading of the text is stopped by the kernel.
 """
 
+import os
 import re
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
@@ -12,14 +14,26 @@ from typing import NamedTuple
 
 from ..lattice.model import check_size
 from ..support import bounds
+from ..support.confinement import ALLOW_PROGRAMS, LEAVES_FOLDER, can_confine
 from ..support.errors import InputError
 from ..support.files import read_text
+from .line_size import LINE_HEADING, line_size
 
 _COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|(?:!|//)[^\n]*|/\*.*?(?:\*/|\Z)""", re.DOTALL)
 _LEAVE = re.compile(r"(?<![^;{}\s])(?:stop|exit|quit)(?=\s*;)", re.IGNORECASE)
-_READ = re.compile(
-    r"""\b((call|readtable|readmytable)\b[^;"']{0,200}?\bfile\s*=\s*)("[^"]*"|'[^']*'|[^\s,;]+)""", re.I
+_QUOTED = r""""[^"\n]*"|'[^'\n]*'"""
+_FILE_NAME = rf"(?:{_QUOTED}|[^\s,;]+)"
+_OUTWARD = re.compile(
+    rf"""(?<![^;{{}}])\s*(?:system(?:\s*,|(?=\s*["']))\s*(?P<program>{_QUOTED}|[^;]*)|plot\s*,[^;]*)\s*;"""
+    rf"""|\b(?P<reading>(?P<verb>call|readtable|readmytable)\b[^;"']{{0,200}}?\bfile\s*=\s*)"""
+    rf"(?P<read>{_FILE_NAME})|(?P<writing>,\s*(?:file|sectorfile|echo)\s*=\s*)(?P<written>{_FILE_NAME})"
+    rf"|{_QUOTED}",
+    re.IGNORECASE,
 )
+"""What starts a program (PLOT starts gnuplot), reads a file or writes one. Strings are passed over."""
+_HARMLESS = re.compile(r"(?:mkdir|rmdir|rm|ls|echo|date|pwd)\b[^>|;&`(]*")
+"""Shell commands that make no file which the script could read."""
+_BEYOND_READING = re.compile(r"\b(?:macro|system|plot|chdir)\b|" + LEAVES_FOLDER)
 _LINE = re.compile(r"(?<![\w.$])([a-z][\w.$]*)\s*:\s*line\s*=([^;]*)")
 
 
@@ -36,7 +50,14 @@ class Script:
 
     main: Path
     folder: Path
+    run_programs: bool = False
+    """With it, the script is run in its own folder, and its programs and files are left as they are."""
     code: str = ""
+    skipped: list[str] = field(default_factory=list)
+    """The shell commands that were left out, other than the harmless ones."""
+    _outputs: dict[Path, str] = field(default_factory=dict)
+    _read_as: dict[str, bool] = field(default_factory=dict)
+    """Each file that it reads, as it is spelled, and whether it is surely read before any program runs."""
     _copies: dict[Path, str] = field(default_factory=dict)
     _calls: list[_Call] = field(default_factory=list)
 
@@ -46,25 +67,77 @@ class Script:
             raise InputError(f"{path}: calls nest deeper than {bounds.NESTING}.")
         if path.resolve() not in self._copies:
             text = read_text(path, bounds.LATTICE_FILE_BYTES)
-            name = self._copies[path.resolve()] = f"input{len(self._copies)}.madx"
+            name = self._outputs.get(path.resolve(), f"input{len(self._copies)}.madx")
+            self._copies[path.resolve()] = name
             if is_code:
                 text = _COMMENT.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
                 text = _ended(path, text)
                 text = _LEAVE.sub("return", text)
-                text = _READ.sub(lambda found: self._redirected(found, path, depth), text)
+                text = _OUTWARD.sub(lambda found: self._kept_inside(found, path, depth), text)
                 self.code += text.lower()
-            (self.folder / name).write_text(text + "\n", encoding="utf-8")
+            (self.folder / name).write_text(text.rstrip() + "\n", encoding="utf-8")
         return self._copies[path.resolve()]
 
-    def _redirected(self, found: re.Match[str], caller: Path, depth: int) -> str:
-        path = self.main.parent / found[3].strip("\"'")
-        if not path.is_file():  # the script may write it first, or never reach this statement
+    def _kept_inside(self, found: re.Match[str], caller: Path, depth: int) -> str:
+        """What stands in the copy for a match of `_OUTWARD`."""
+        if found["read"]:
+            name = self._input(found, caller, depth)
+            return found[0] if self.run_programs or not name else f'{found["reading"]}"{name}"'
+        if self.run_programs or found[0].startswith(("'", '"')):
             return found[0]
-        is_call = found[2].lower() == "call"
+        if found["written"]:
+            spelled = found["written"].strip("\"'")
+            place = self._place(spelled)
+            name = self._copies.get(place) or self._outputs.setdefault(place, re.sub(r"[/\\:]", "_", spelled))
+            return found[0] if name == spelled else f'{found["writing"]}"{name}"'
+        command = (found["program"] or "").strip("\"' ")
+        if command and not _HARMLESS.fullmatch(command):
+            self.skipped.append(command)
+        return "\n" * found[0].count("\n")
+
+    def _place(self, spelled: str) -> Path:
+        return Path(os.path.realpath(self.main.parent / spelled))
+
+    def _input(self, found: re.Match[str], caller: Path, depth: int) -> str | None:
+        """The name in the scratch folder of a file that the script reads."""
+        spelled = found["read"].strip("\"'")
+        is_certain = _is_always_reached(found.string[: found.start()])
+        self._read_as[spelled] = is_certain and not self.skipped and self._read_as.get(spelled, True)
+        path = self.main.parent / spelled
+        if not os.path.isfile(path):  # noqa: PTH113, since Path.is_file raises on a name that is too long
+            return self._outputs.get(self._place(spelled))  # the script may write it, or never come here
+        is_call = found["verb"].lower() == "call"
         if is_call:
-            is_certain = _is_always_reached(found.string[: found.start()])
             self._calls.append(_Call(caller.resolve(), path.resolve(), is_certain))
-        return f'{found[1]}"{self.copy(path, is_call, depth + 1)}"'
+        return self.copy(path, is_call, depth + 1)
+
+    def check_programs(self) -> None:
+        """Refuse a script whose ring may depend on a program, or that nothing would hold in its folder."""
+        later = [name for name, is_safe in self._read_as.items() if not is_safe]
+        if self.skipped and later:
+            raise InputError(
+                f"{self.main}: it runs `{self.skipped[0][:80]}`, which may change the file {later[0]} "
+                f"that it reads. No program is started by default. {ALLOW_PROGRAMS}"
+            )
+        if self.run_programs or can_confine():
+            return
+        unseen = [name for name in self._read_as if self._place(name) in self._outputs]
+        unseen += [name for name in self._read_as if self._place(name) not in self._copies]
+        if suspects := _BEYOND_READING.findall(self.code) or unseen:
+            raise InputError(
+                f"{self.main}: with `{suspects[0]}` it could start a program or write anywhere, and this "
+                f"system cannot confine MAD-X. {ALLOW_PROGRAMS}"
+            )
+
+    def check_outputs(self, log: str) -> None:
+        """Refuse a script that has read the user's old file where, through a macro, it wrote a new one."""
+        refused = re.findall(r"cannot open output file: (.*)", log)
+        made = {*os.listdir(self.folder)} - {*self._copies.values(), *self._outputs.values()}  # noqa: PTH208
+        for name in (*refused, *made):
+            if not self.run_programs and name in self._read_as and self._place(name) in self._copies:
+                raise InputError(
+                    f"{self.main}: it writes {name} outside its scratch folder. {ALLOW_PROGRAMS}"
+                )
 
     def cycle_of_calls(self, only_certain: bool) -> str | None:
         """A clause that names a file which calls itself, directly or through others, if there is one."""
@@ -97,12 +170,11 @@ class Script:
 
     def check_sizes(self, wanted: str | None) -> None:
         """Refuse a line past the size limit before MAD-X begins to expand it."""
-        bodies = dict(_LINE.findall(self.code))
+        bodies = dict(re.findall(rf"{LINE_HEADING}\s*:\s*line\s*=([^;]*)", self.code))
         used = [name for name, _ in self._uses()] or self.lines()[1]
-        sizes: dict[str, float] = {}
         for name in [*used, (wanted or "").lower()]:
             if name in bodies:
-                check_size(line_size(name, bodies, sizes), f"{self.main}: the line {name!r}")
+                check_size(line_size(name, bodies), f"{self.main}: the line {name!r}")
 
     def _uses(self) -> list[tuple[str, str]]:
         """The sequence and the whole text of each USE."""
@@ -141,7 +213,7 @@ class Script:
 
 def _is_always_reached(code_before: str) -> bool:
     """Whether a statement is outside every IF, WHILE, macro and string, and no RETURN precedes it."""
-    code = re.sub(r""""[^"\n]*"|'[^'\n]*'""", "", code_before)
+    code = re.sub(_QUOTED, "", code_before)
     if code.count("{") > code.count("}") or '"' in code or "'" in code:
         return False
     return not re.search(r"(?<![^;{}\s])return\s*;", code, re.IGNORECASE)
@@ -167,30 +239,3 @@ def _ended(path: Path, code: str) -> str:
             "remove the & at the ends of continued lines, and write := for an expression that may change."
         )
     raise InputError(f"{path}: the last statement has no ;, so MAD-X would ignore it. Add one.")
-
-
-def line_size(name: str, bodies: dict[str, str], sizes: dict[str, float], depth: int = 0) -> float:
-    """How many elements a line expands to. A name that is no line counts as one."""
-    if name not in bodies:
-        return 1
-    if depth > bounds.NESTING:
-        raise InputError(f"The line {name!r} contains itself, or nests deeper than {bounds.NESTING}.")
-    if name not in sizes:
-        totals = [0.0]
-        factors = []
-        factor = 1.0
-        for count, token in re.findall(r"(\d+)\s*\*|([a-z][\w.$]*|[()])", bodies[name]):
-            if count:
-                factor *= float(count)
-                continue
-            if token == "(":
-                totals.append(0.0)
-                factors.append(factor)
-            elif token == ")" and factors:
-                inner = totals.pop()
-                totals[-1] += factors.pop() * inner
-            elif token != ")":
-                totals[-1] += factor * line_size(token, bodies, sizes, depth + 1)
-            factor = 1.0
-        sizes[name] = sum(totals)
-    return sizes[name]

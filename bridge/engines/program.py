@@ -1,63 +1,61 @@
 """Run an engine that is a program of its own, in a scratch folder and for a limited time."""
 
 import os
-import signal
+import shutil
 import subprocess
+import sys
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from ..support import bounds
 from ..support.errors import EngineError
 from ..support.files import check_room
+from ..support.orphans import end_child
 from .table import ENGINES
 
 LOG = "program.log"
+_CHILD = "mathieu_bridge.engines.program_child"
 
 
 def run_program(
-    engine_key: str, arguments: Sequence[str], folder: Path, environment: Mapping[str, str] | None = None
+    engine_key: str,
+    arguments: Sequence[str],
+    folder: Path,
+    environment: Mapping[str, str] | None = None,
+    run_programs: bool = False,
 ) -> str:
     """Run the engine's program in `folder`, with no shell and no input, and return all that it printed.
 
+    Unless `run_programs` is set, it can start no other program, and write nowhere else.
     elegant and Tao end with status 0 after many errors, so the caller must still judge their output.
     """
     engine = ENGINES[engine_key]
     engine.require()
     assert engine.program is not None
+    program = Path(shutil.which(engine.program) or engine.program).absolute()
+    # Windows has neither confinement nor groups of processes, and would end only the starter.
+    starter = [sys.executable, "-P", "-m", _CHILD, str(os.getpid()), "free" if run_programs else "confined"]
     with (folder / LOG).open("wb") as log:
-        try:
-            child = subprocess.Popen(
-                [engine.program, *arguments],
-                cwd=folder,
-                env={**os.environ, **(environment or {})},
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise EngineError(f"{engine.title} cannot be started: {error.strerror}.") from None
+        child = subprocess.Popen(
+            [*(starter if os.name == "posix" else []), program, *arguments],
+            cwd=folder,
+            env={**os.environ, "TMPDIR": str(folder), **(environment or {})},
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
         try:
             status = child.wait(bounds.PROGRAM_SECONDS)
         except subprocess.TimeoutExpired:
             raise EngineError(f"{engine.title} was stopped after {bounds.PROGRAM_SECONDS} s.") from None
         finally:
-            _stop(child)
+            end_child(child)
     check_room(folder)
     output = (folder / LOG).read_text(errors="replace")
     if status:
         raise EngineError(f"{engine.title} failed. Its last words: {last_words(output)}")
     return output
-
-
-def _stop(child: "subprocess.Popen[bytes]") -> None:
-    """End the program, and any that it has started."""
-    if hasattr(os, "killpg"):
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(child.pid, signal.SIGKILL)
-    child.kill()
-    child.wait()
 
 
 def last_words(output: str) -> str:

@@ -5,6 +5,7 @@ So no path or encoding can trouble it, and its digested files do not land beside
 
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,11 +13,11 @@ from pathlib import Path
 
 from ..lattice.model import check_size
 from ..support import bounds
-from ..support.errors import EngineError, InputError
+from ..support.errors import EngineError, InputError, ReadWarning
 from ..support.files import read_bytes, read_text, scratch_folder
 from ..support.text import some_of
 from .lattice_file import LatticeFile
-from .madx_script import line_size
+from .line_size import LINE_HEADING, line_size
 from .program import LOG, last_words, run_program
 from .table import ENGINES
 
@@ -37,7 +38,10 @@ _BINARY_SUFFIXES = (".h5", ".hdf5", ".bin")
 _DEEPEST_CALL = 18
 """Bmad takes 20 levels, and the file that we start it with is one."""
 _MESSAGE = re.compile(r"^(?:\[(?:ERROR|FATAL|ABORT)\b.*|ERROR IN \w+:)(.*\n(?:[ \t]+.*\n)*)", re.MULTILINE)
-_PREAMBLE = ("no_digested", "parameter[parser_make_xfer_mats] = F")
+_SEED = "parameter[ran_seed] = 1"
+"""Without a seed, or with 0, Bmad takes the clock, and each load would draw another ring."""
+_CLOCK_SEED = re.compile(r"\bparameter\s*\[\s*ran_seed\s*\]\s*=\s*[0.]+(?=[ \t]*(?:;|$))", re.I | re.M)
+_PREAMBLE = ("no_digested", "parameter[parser_make_xfer_mats] = F", _SEED)
 # Threads gain nothing on one particle. Bmad copies its lattice often, so it keeps the memory that it frees.
 _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -78,7 +82,7 @@ class Tao:
             (self.folder / name).write_bytes(read_bytes(path, bounds.LATTICE_FILE_BYTES))
             return name
         text = _COMMENT.sub(lambda found: found[1] or "", read_text(path, bounds.LATTICE_FILE_BYTES))
-        text = _END_OF_FILE.split(text)[0]
+        text = _CLOCK_SEED.sub("", _END_OF_FILE.split(text)[0])
         text = _FILE_STATEMENT.sub(lambda found: self._redirected(found, path, (*callers, place)), text)
         self.code += text.lower() + "\n"
         (self.folder / name).write_text(text + "\n", encoding="utf-8")
@@ -142,7 +146,7 @@ class Tao:
             "call commands.tao",
         ]
         try:
-            self.output = run_program("bmad", options, self.folder, _ENVIRONMENT)
+            self.output = run_program("bmad", options, self.folder, _ENVIRONMENT, file.run_programs)
         except EngineError:
             self.output = (self.folder / LOG).read_text(errors="replace")
             if not _MESSAGE.search(self.output):
@@ -203,6 +207,9 @@ def tao_with(file: LatticeFile) -> Iterator[Tao]:
         tao = Tao(file, folder)
         tao.copy(file.path)
         _check_line(tao)
+        if re.search(r"\bran(_gauss)?\s*\(", tao.code) and not re.search(r"\[\s*ran_seed\s*\]", tao.code):
+            message = f"{file.path}: it draws random numbers without a seed. This is the ring of `{_SEED}`."
+            warnings.warn(message, ReadWarning, stacklevel=1)
         try:
             yield tao
         except EngineError as error:
@@ -213,7 +220,7 @@ def _check_line(tao: Tao) -> None:
     """Refuse a line that is missing or past the size limit, before Bmad begins to expand it."""
     file = tao.file
     code = re.sub(r"&[ \t]*\n|(?<=[,(=])[ \t]*\n|\n(?=\s*[,)])", " ", tao.code)
-    bodies = dict(re.findall(r"(?<![\w.])([a-z][\w.]*)\s*:\s*line\s*(?:\[\w*\]\s*)?=([^;\n]*)", code))
+    bodies = dict(re.findall(rf"{LINE_HEADING}\s*:\s*line\s*(?:\[\w*\]\s*)?=([^;\n]*)", code))
     used = re.findall(r"(?:^|;)\s*use\s*,\s*([\w.]+)", code, re.MULTILINE)
     wanted = file.segment.lower() if file.segment else "".join(used[-1:])
     if not bodies:
@@ -221,4 +228,4 @@ def _check_line(tao: Tao) -> None:
     if wanted not in bodies:
         cause = f"it has no line {wanted!r}" if wanted else "it has no `use` statement"
         raise InputError(f"{file.path}: {cause}. Choose with --segment among: {some_of(list(bodies), 30)}.")
-    check_size(line_size(wanted, bodies, {}), f"{file.path}: the line {wanted!r}")
+    check_size(line_size(wanted, bodies), f"{file.path}: the line {wanted!r}")

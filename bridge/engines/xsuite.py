@@ -39,7 +39,7 @@ def load_line(file: LatticeFile) -> Any:
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")
-            line = _chosen_line(xt, json.loads(text), file.segment)
+            line = _chosen_line(xt, json.loads(text, object_hook=_without_code), file.segment)
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
     except Exception as error:  # the loader raises whatever its parser meets
@@ -57,6 +57,20 @@ def load_line(file: LatticeFile) -> Any:
             "(in Python, energy=)."
         )
     return line
+
+
+def _without_code(table: dict[str, Any]) -> dict[str, Any]:
+    """Xsuite runs a file's expressions as Python, and compiles its `config` as C.
+
+    The expressions are not needed: the file also holds the value of each variable and attribute.
+    """
+    if "_var_manager" in table:
+        table["_var_manager"] = []
+    if "config" in table and table.keys() & {"element_names", "elements", "composer"}:  # a line
+        for name, value in dict(table["config"]).items():
+            if not name.isidentifier() or not isinstance(value, int | float | None):
+                raise InputError(f"its config sets {name!r} to {value!r}. Give a number, true or false.")
+    return table
 
 
 def _chosen_line(xt: Any, content: dict[str, Any], wanted: str | None) -> Any:

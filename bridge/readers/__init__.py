@@ -23,11 +23,12 @@ def lattice_file(
     energy: float | None = None,
     format: str | None = None,
     strengths: PathLike | Sequence[PathLike] = (),
+    run_programs: bool = False,
 ) -> LatticeFile:
     """The arguments of `read_lattice` as one object."""
     if isinstance(strengths, str | os.PathLike):
         strengths = [strengths]
-    return LatticeFile(Path(path), segment, energy, format, tuple(map(Path, strengths)))
+    return LatticeFile(Path(path), segment, energy, format, tuple(map(Path, strengths)), run_programs)
 
 
 def read_as_is(file: Path | LatticeFile) -> Lattice:
@@ -65,11 +66,11 @@ def read_lattice(
     *,
     format: str | None = None,
     strengths: PathLike | Sequence[PathLike] = (),
+    run_programs: bool = False,
 ) -> Lattice:
     """Read an OPA, MAD-X, AT, Xsuite, elegant or Bmad file.
 
-    MAD-X files and pyAT's `.m` and `.repr` files are programs: reading one runs it. A Bmad file
-    needs Bmad's program `tao`.
+    A Bmad file needs Bmad's program `tao`.
 
     Parameters
     ----------
@@ -84,6 +85,8 @@ def read_lattice(
         tells, or else the content.
     strengths : path or sequence of paths
         More MAD-X files to run with this one.
+    run_programs : bool
+        Let a MAD-X, Bmad or elegant file start programs, and write outside its scratch folder.
 
     Returns
     -------
@@ -100,4 +103,4 @@ def read_lattice(
     >>> read_lattice("lattices/host.opa").periods
     8
     """
-    return read_file(lattice_file(path, segment, energy, format, strengths))
+    return read_file(lattice_file(path, segment, energy, format, strengths, run_programs))

@@ -64,6 +64,9 @@ class SeedStore:
         seed = done.seed.seed
         record = {"format": FORMAT_VERSION, "inputs": self.fingerprint} | done.seed.as_dict()
         rings = {self._ring(seed, suffix): data for suffix, data in done.files.items()}
-        write_files(
-            {self._mark: self.fingerprint.encode(), **rings, self._record(seed): json.dumps(record).encode()}
-        )
+        files = {
+            self._mark: self.fingerprint.encode(),
+            **rings,
+            self._record(seed): json.dumps(record).encode(),
+        }
+        write_files(files, named=[self._mark, self._record(seed)])

@@ -16,6 +16,7 @@ ELEMENTS = 500_000
 NESTING = 64
 NAME_LENGTH = 32
 MULTIPOLE_ORDER = 20
+CHROMATICITY = 10_000
 MAP_POINTS = 999
 FIELD_MAP_POINTS = 2_000_000
 TURNS = 100_000
@@ -24,8 +25,8 @@ SEEDS = 100_000
 WORKERS = 1024
 EVALUATIONS = 10_000_000
 
-# MAD-X runs the user's script, so the work is bounded by stopping it.
-MADX_MEMORY_BYTES = 8 * 1024 * MIB
+# MAD-X, elegant and Tao run the user's file, so their work is bounded by stopping them.
+ENGINE_MEMORY_BYTES = 8 * 1024 * MIB
 MADX_SCRIPT_SECONDS = 300
 PROGRAM_SECONDS = 300
 """For one run of elegant or Tao."""

@@ -1,12 +1,14 @@
 """The one place that decodes text files, and the one that writes files."""
 
-import codecs
 import errno
+import hashlib
 import os
 import secrets
+import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from .errors import InputError
@@ -15,14 +17,11 @@ PathLike = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 """The error numbers of a full disk, a used-up quota and a limit on the size of files."""
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+RECORD = ".mathieu-bridge.sha256"
+"""The checksums of the files that we have named and written in a folder. They tell an edited file."""
+
+# All syntax is ASCII, so another code page taken as Windows' own can only garble comments.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 # What word processors and PDF viewers put in place of ASCII.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
@@ -31,10 +30,21 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
+_INPUTS: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
 
 
 class WriteError(InputError):
     """A file cannot be written. That is no finding about a lattice, so it never goes into a report."""
+
+
+@contextmanager
+def keeping_inputs() -> Iterator[None]:
+    """Around one command: no file that it has read, or that such a file calls, can be a target."""
+    token = _INPUTS.set({*(_INPUTS.get() or ())})
+    try:
+        yield
+    finally:
+        _INPUTS.reset(token)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -47,35 +57,20 @@ def read_bytes(path: Path, limit: int) -> bytes:
         size = path.stat().st_size
         if size > limit:
             raise InputError(f"{path}: {size} bytes is past the limit of {limit} for this kind of file.")
+        if (inputs := _INPUTS.get()) is not None:
+            inputs.add(path.absolute())
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark shows, or the zero byte in a first character of UTF-16."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    if data[:1] == b"\0":
-        return "utf-16-be"
-    if data[1:2] == b"\0":
-        return "utf-16-le"
-    return None
-
-
 def read_text(path: Path, limit: int) -> str:
     """A file's text with LF line ends and ASCII punctuation, whichever way it was saved."""
+    import chardet
+
     data = read_bytes(path, limit)
-    encoding = _evident_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"{path}: byte {error.start} is not {encoding}. Save it as UTF-8.") from None
-        # All syntax is ASCII, so a wrong guess of the code page can only garble comments.
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
+    encoding = chardet.detect(data, max_bytes=limit, include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None or "\0" in (text := data.decode(encoding, errors="replace")):
         raise InputError(f"{path}: not a text file. Save it as UTF-8 text.")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # JSON is written by programs, and a curly quote inside one of its strings must not end that string.
@@ -84,20 +79,70 @@ def read_text(path: Path, limit: int) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
-def check_targets(targets: Iterable[Path], sources: Iterable[Path] = ()) -> None:
-    """Refuse targets that cannot be files, or that are one of the inputs."""
-    sources = [source for source in sources if source.exists()]
+def _is_input(path: Path, sources: Iterable[Path] = ()) -> bool:
+    inputs = {*sources, *(_INPUTS.get() or ())}
+    return path.exists() and any(source.exists() and path.samefile(source) for source in inputs)
+
+
+def _is_protected(path: Path) -> bool:
+    """The mode is looked at too, since root may write anything."""
+    return not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK))
+
+
+def check_targets(targets: Iterable[Path], sources: Sequence[Path] = ()) -> None:
+    """Refuse targets that cannot be written, or that are inputs: those read so far, and `sources`."""
     for path in targets:
         try:
             if path.is_dir():
                 raise InputError(f"{path} is a folder. Choose another output name.")
-            if path.exists() and any(path.samefile(source) for source in sources):
+            if _is_input(path, sources):
                 raise InputError(f"{path} is an input file and is never overwritten. Choose another output.")
+            if path.exists() and _is_protected(path):
+                raise WriteError(f"{path} is write-protected. Choose another output.")
             folder = next(parent for parent in path.absolute().parents if parent.exists())
+            if not folder.is_dir():
+                raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
+            tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
             raise WriteError(f"{path}: cannot be written: {error.strerror}.") from None
-        if not folder.is_dir():
-            raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
+
+
+def _entry(path: Path, data: bytes) -> bytes:
+    return b"%s  %s\n" % (hashlib.sha256(data).hexdigest().encode(), os.fsencode(path.name))
+
+
+def _is_as_we_wrote_it(path: Path) -> bool:
+    try:
+        return _entry(path, path.read_bytes()) in path.with_name(RECORD).read_bytes()
+    except OSError:
+        return False
+
+
+def record_as_ours(paths: Iterable[Path]) -> None:
+    """Note the files' checksums, so that they may be replaced for as long as nobody edits them."""
+    for path in paths:
+        if path.is_file() and not _is_as_we_wrote_it(path):
+            with path.with_name(RECORD).open("ab") as record:
+                record.write(_entry(path, path.read_bytes()))
+
+
+def check_unedited(targets: Sequence[Path]) -> None:
+    """As `check_targets`, for files whose names we choose. They must not hold anyone's own work."""
+    check_targets(targets)
+    for path in targets:
+        if path.is_file() and path.stat().st_size and not _is_as_we_wrote_it(path):
+            raise InputError(
+                f"{path} exists, and was edited or is not this command's output. Move it, or choose "
+                "another name or folder."
+            )
+
+
+def remove_unedited(paths: Iterable[Path]) -> None:
+    """Remove those of an earlier run's files that are still as we wrote them."""
+    for path in paths:
+        with suppress(OSError):
+            if _is_as_we_wrote_it(path) and not _is_input(path) and not _is_protected(path):
+                path.unlink()
 
 
 def check_replaceable(path: Path, mark: str) -> None:
@@ -109,9 +154,21 @@ def check_replaceable(path: Path, mark: str) -> None:
             )
 
 
-def write_files(contents: Mapping[Path, bytes], sources: Iterable[Path] = ()) -> None:
-    """Write all the files or none: each is staged beside its target, then moved into place."""
-    check_targets(contents, sources)
+def _holds(path: Path, data: bytes) -> bool:
+    try:
+        return path.stat().st_size == len(data) and path.read_bytes() == data
+    except OSError:
+        return False
+
+
+def write_files(contents: Mapping[Path, bytes], named: Collection[Path] = ()) -> None:
+    """Write all the files or none: each is staged beside its target, then moved into place.
+
+    `named` are those whose names the user gave. Any other replaces only what we wrote, and nobody edited.
+    """
+    check_targets(contents)
+    unnamed = [path for path in contents if path not in named]
+    check_unedited([path for path in unnamed if not _holds(path, contents[path])])
     staged: dict[Path, Path] = {}
     new_folders: list[Path] = []
     try:
@@ -119,10 +176,15 @@ def write_files(contents: Mapping[Path, bytes], sources: Iterable[Path] = ()) ->
             new_folders += [folder for folder in reversed(path.parents) if not folder.exists()]
             path.parent.mkdir(parents=True, exist_ok=True)
             staged[path] = path.with_name(f".{secrets.token_hex(8)}.part")
+            staged[path].touch()
+            if path.exists():
+                shutil.copymode(path, staged[path])
             staged[path].write_bytes(data)
         for path, part in staged.items():
             part.replace(path)
         new_folders.clear()
+        with suppress(OSError):  # without their record, the files are only taken for someone's own
+            record_as_ours(unnamed)
     except OSError as error:
         raise WriteError(f"{path}: cannot be written: {error.strerror}.") from None
     finally:

@@ -1,10 +1,26 @@
 """Child processes that end with their parent, even if that is killed and cannot end them."""
 
 import os
+import signal
+import subprocess
 import threading
 import time
+from contextlib import suppress
 
 _LOOK_SECONDS = 0.2
+
+
+def _end_group(leader: int) -> None:
+    if hasattr(os, "killpg"):
+        with suppress(ProcessLookupError, PermissionError):  # it leads no group
+            os.killpg(leader, signal.SIGKILL)
+
+
+def end_child(child: "subprocess.Popen[bytes]") -> None:
+    """End a child that has a session of its own, and every program that it has started."""
+    _end_group(child.pid)
+    child.kill()
+    child.wait()
 
 
 def end_with_parent(parent: int) -> None:
@@ -16,6 +32,7 @@ def end_with_parent(parent: int) -> None:
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(_LOOK_SECONDS)
+        _end_group(os.getpid())
         os._exit(1)
 
     if os.name == "posix":

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from support import needs
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it finds the processes in /proc")
 
 WORKER_WITH_BUSY_MADX = """
@@ -34,14 +36,32 @@ pyat_tracking.PyatEngine(ring).run(numpy.zeros((6, 2)), 1)
 pathlib.Path("busy").touch()
 time.sleep(100)
 """
+BUSY_SCRIPT = """
+import pathlib
+from mathieu_bridge import read_lattice
+
+pathlib.Path("a.madx").write_text('system, "touch busy; sleep 100";')
+read_lattice("a.madx", run_programs=True)
+"""
+# Each waits for ever on a pipe that nobody writes to.
+BUSY_PROGRAM = """
+import os, pathlib, threading
+from mathieu_bridge.engines.program import run_program
+
+os.mkfifo("pipe")
+pathlib.Path("none.rpn").touch()
+ends = []
+threading.Thread(target=lambda: (ends.append(open("pipe", "w")), pathlib.Path("busy").touch())).start()
+run_program({!r}, {!r}, pathlib.Path.cwd(), dict(RPN_DEFNS="none.rpn"))
+"""
 
 
-def living_in_session(session):
+def living(mark):
+    """The processes that have inherited this mark in their environment."""
     found = []
-    for path in Path("/proc").glob("[0-9]*/stat"):
+    for path in Path("/proc").glob("[0-9]*/environ"):
         with suppress(OSError):
-            state, _, _, its_session = path.read_text().rpartition(")")[2].split()[:4]
-            if int(its_session) == session and state != "Z":
+            if f"TEST_MARK={mark}\0".encode() in path.read_bytes():
                 found.append(int(path.parent.name))
     return found
 
@@ -53,21 +73,41 @@ def wait_until(condition, seconds):
 
 
 @pytest.mark.parametrize(
-    "script",
-    [WORKER_WITH_BUSY_MADX, pytest.param(PYAT_ON_ALL_CORES, marks=pytest.mark.long)],
-    ids=["madx", "pyat"],
+    ("script", "engine", "least"),
+    [
+        (WORKER_WITH_BUSY_MADX, "madx", 4),
+        (PYAT_ON_ALL_CORES, "pyat", 4),
+        (BUSY_SCRIPT, "madx", 3),
+        (BUSY_PROGRAM.format("bmad", ["-noplot", "-init", "pipe"]), "bmad", 3),
+        (BUSY_PROGRAM.format("elegant", ["pipe"]), "elegant", 3),
+    ],
+    ids=["madx", "pyat", "a script's program", "tao", "elegant"],
 )
 @pytest.mark.long
-def test_no_process_outlives_a_killed_parent(script, tmp_path):
+def test_no_process_outlives_a_killed_parent(script, engine, least, tmp_path):
+    needs(engine)
+    environment = {**os.environ, "TEST_MARK": str(tmp_path), "TMPDIR": str(tmp_path)}
     with subprocess.Popen(
-        [sys.executable, "-c", script], cwd=tmp_path, start_new_session=True, stderr=subprocess.DEVNULL
+        [sys.executable, "-c", script], cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL
     ) as parent:
         try:
             wait_until(lambda: (tmp_path / "busy").exists() or parent.poll() is not None, 120)
-            assert len(living_in_session(parent.pid)) >= 4
+            assert len(living(tmp_path)) >= least
             parent.kill()
-            wait_until(lambda: not living_in_session(parent.pid), 20)
-            assert living_in_session(parent.pid) == []
+            wait_until(lambda: not living(tmp_path), 20)
+            assert living(tmp_path) == []
         finally:
-            with suppress(ProcessLookupError):
-                os.killpg(parent.pid, signal.SIGKILL)
+            for process in living(tmp_path):
+                with suppress(ProcessLookupError):
+                    os.kill(process, signal.SIGKILL)
+
+
+def test_ctrl_c_during_the_first_imports_gives_a_message():
+    script = """
+from signal import SIGINT, raise_signal
+from sys import addaudithook
+addaudithook(lambda event, of: event == "import" and of[0] == "click" and raise_signal(SIGINT))
+from mathieu_bridge.cli import main
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "Interrupted.\n")

@@ -39,7 +39,8 @@ def saved(folder, text):
     "extra", ["multipole, ksl={0, 0.05}", pytest.param("vkicker, kick=1e-4", marks=pytest.mark.long)]
 )
 @pytest.mark.long
-def test_the_chromaticity_of_a_coupled_ring_with_slanted_faces_is_that_of_ptc(extra, tmp_path):
+def test_the_chromaticity_of_a_coupled_ring_with_slanted_faces_is_that_of_ptc(extra, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # PTC leaves internal_mag_pot.txt where it runs
     with madx(RING.format(extra) + PTC) as engine:
         expected = engine.table.in_ptc.dq1[0], engine.table.in_ptc.dq2[0]
     found = optics_in_own_code(saved(tmp_path, RING.format(extra)))

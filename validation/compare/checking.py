@@ -58,6 +58,7 @@ def validate(
     tracking: bool = True,
     damping: bool = False,
     progress: Progress = silent,
+    run_programs: bool = False,
 ) -> Report:
     """Run lattice files in their own engines, and compare the results with a design.
 
@@ -74,6 +75,8 @@ def validate(
         Also measure the damping times by tracking in pyAT.
     progress : callable
         Called with a line of text at each step.
+    run_programs : bool
+        As for `read_lattice`.
 
     Returns
     -------
@@ -112,7 +115,7 @@ def validate(
         if not paths:
             progress("exporting")
             paths = [file.path for file in export(design.lattice, folder, formats_for(engines))]
-        return _check(design, paths, engines, stages, progress)
+        return _check(design, paths, engines, stages, progress, run_programs)
 
 
 def _require_files(paths: list[Path], engines: Sequence[str], stages: list[Stage]) -> None:
@@ -134,11 +137,18 @@ def _require_files(paths: list[Path], engines: Sequence[str], stages: list[Stage
 
 
 def _check(
-    design: Design, paths: list[Path], engines: Sequence[str], stages: list[Stage], progress: Progress
+    design: Design,
+    paths: list[Path],
+    engines: Sequence[str],
+    stages: list[Stage],
+    progress: Progress,
+    run_programs: bool,
 ) -> Report:
     _require_files(paths, engines, stages)
     progress("reading the files back")
-    read_back = cache(read_as_is)  # when it is needed, so that MAD-X works while pyAT loads its file
+    files = {path: LatticeFile(path, run_programs=run_programs) for path in paths}
+    # When it is needed, so that MAD-X works while pyAT loads its file.
+    read_back = cache(lambda path: read_as_is(files[path]))
     notes = [note for path in paths if (note := LatticeFile(path).entry.missing_code_note)]
     paths = [path for path in paths if not LatticeFile(path).entry.missing_code_note]
     if not paths:
@@ -167,7 +177,7 @@ def _check(
             if file_format.engine is None:
                 runner.run_via_exports(path, lattice)
                 continue
-            job = Job(LatticeFile(path), probe, repeats=repeats_of(lattice))
+            job = Job(files[path], probe, repeats=repeats_of(lattice))
             if file_format.stand_in and file_format.runs_here:  # it also tracks
                 runner.run(file_format.stand_in, job, stages)
             runner.run(file_format.engine, job, stages)

@@ -18,6 +18,7 @@ from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import (
     PathLike,
     check_targets,
+    keeping_inputs,
     scratch_folder,
     write_files,
 )
@@ -53,6 +54,7 @@ class Conversion:
         return self.report._repr_html_()
 
 
+@keeping_inputs()
 def convert(
     source: PathLike,
     target: PathLike,
@@ -66,13 +68,14 @@ def convert(
     strengths: PathLike | Sequence[PathLike] = (),
     hamiltonian: HamiltonianChoice = None,
     retune_chromaticity: Sequence[str] = (),
+    run_programs: bool = False,
 ) -> Conversion:
     """Write a lattice file in another format, run both as they stand, and compare them.
 
     Parameters
     ----------
     source, target : path
-    segment, energy, strengths
+    segment, energy, strengths, run_programs
         As for `read_lattice`; `energy` is in eV.
     force : bool
         Accept losses that change the optics.
@@ -99,19 +102,20 @@ def convert(
     >>> convert("lattices/host.opa", "host.madx").report.passed
     True
     """
-    file = lattice_file(source, segment, energy, source_format, strengths)
+    file = lattice_file(source, segment, energy, source_format, strengths, run_programs)
     target = Path(target)
     entry = format_named(target_format.lower()) if target_format else format_of(target)
     check_targets([target], [file.path, *file.strengths])
     progress(f"reading {file.path.name}")
     as_read = read_file(file)
+    check_targets([target])  # it may be a file that the source calls
     lattice = with_hamiltonian(as_read, hamiltonian or nearest_hamiltonian(as_read))
     written = render(lattice, target, force, entry)
     if entry.missing_code_note:
         if retune_chromaticity:
             ENGINES[engines_of(entry.key)[0]].require()
         report = compare_files(lattice, [written], progress, file)
-        write_files(contents([written]), [file.path])
+        write_files(contents([written]), named=[target])
         return Conversion(written, replace(report, changes=tuple(_not_kept(written))))
     progress("running the source as it stands")
     before = measure(file, as_read)
@@ -126,7 +130,7 @@ def convert(
     for found, side, side_entry in ((before, "source", file.entry), (after, "result", entry)):
         _add_integrals(found, report, side, side_entry, lattice)
     report = _with_source(report, before, after, lattice, written)
-    write_files(contents([written]), [file.path])
+    write_files(contents([written]), named=[target])
     return Conversion(written, replace(report, notes=(*notes, *report.notes)))
 
 

@@ -21,6 +21,7 @@ def optics_in_own_code(
     *,
     format: str | None = None,
     strengths: PathLike | Sequence[PathLike] = (),
+    run_programs: bool = False,
 ) -> Figures:
     """Run a lattice file as it stands in its own code, with its kicks and misalignments.
 
@@ -28,7 +29,7 @@ def optics_in_own_code(
 
     Parameters
     ----------
-    path, segment, energy, format, strengths
+    path, segment, energy, format, strengths, run_programs
         As for `read_lattice`.
 
     Returns
@@ -46,7 +47,7 @@ def optics_in_own_code(
     >>> round(optics_in_own_code("lattices/exported/sls2.json")["chromaticity_x"], 5)
     0.00185
     """
-    file = lattice_file(path, segment, energy, format, strengths)
+    file = lattice_file(path, segment, energy, format, strengths, run_programs)
     return own_figures(file, read_file(file))
 
 

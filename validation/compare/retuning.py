@@ -22,7 +22,7 @@ from mathieu_bridge.rings.retuning.new_currents import (
 )
 from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.errors import MatchError
-from mathieu_bridge.support.files import PathLike, check_targets, scratch_folder, write_files
+from mathieu_bridge.support.files import PathLike, check_targets, keeping_inputs, scratch_folder, write_files
 from mathieu_bridge.support.progress import Progress, silent
 
 from .against_model import read_back
@@ -119,6 +119,7 @@ def retuned_file(
     return RetunedFile(done, written)
 
 
+@keeping_inputs()
 def write_retuned(
     source: PathLike,
     target: PathLike,
@@ -131,6 +132,7 @@ def write_retuned(
     energy: float | None = None,
     format: str | None = None,
     strengths: PathLike | Sequence[PathLike] = (),
+    run_programs: bool = False,
     force: bool = False,
     progress: Progress = silent,
 ) -> Retuned[Lattice]:
@@ -144,7 +146,7 @@ def write_retuned(
     source, target : path
     tunes, chromaticity, tune_families, chromatic_families, force
         As for `rings.retune`.
-    segment, energy, format, strengths
+    segment, energy, format, strengths, run_programs
         As for `read_lattice`.
     progress : callable
         Called with a line of text at each stage.
@@ -161,12 +163,11 @@ def write_retuned(
     15.18
     """
     targets = checked_targets(tunes, chromaticity)
-    file = lattice_file(source, segment, energy, format, strengths)
-    sources = [file.path, *file.strengths]
-    check_targets([Path(target)], sources)
+    file = lattice_file(source, segment, energy, format, strengths, run_programs)
+    check_targets([Path(target)], [file.path, *file.strengths])
     progress(f"reading {file.path.name}")
     done = retuned_file(
         file, read_file(file), Path(target), *targets, tune_families, chromatic_families, force, progress
     )
-    write_files(contents([done.written]), sources)
+    write_files(contents([done.written]), named=[Path(target)])
     return done.retuned

@@ -165,9 +165,9 @@ class ElegantSession:
 def _opened(file: LatticeFile) -> Iterator[tuple[Elegant, Reading]]:
     reading = read_with_definitions(file)
     for found in reading.elements.values():
-        if found.type == "SCRIPT":
+        if found.type == "SCRIPT" and not file.run_programs:
             raise EngineError(f"its SCRIPT {found.name!r} would run a command, so elegant is not started")
-    with elegant_with(file.path, reading.beamline, reading.lattice.energy) as elegant:
+    with elegant_with(file, reading.beamline, reading.lattice.energy) as elegant:
         yield elegant, reading
 
 

@@ -51,5 +51,5 @@ def write_comparison(found: Comparison, path: PathLike) -> Path:
     path = Path(path)
     if path.suffix.lower() != ".html":
         raise InputError(f"{path}: the name must end in .html.")
-    write_files({path: comparison_page(found)})
+    write_files({path: comparison_page(found)}, named=[path])
     return path

@@ -22,7 +22,7 @@ from mathieu_bridge.studies.seed_store import SeedStore
 from mathieu_bridge.studies.seeds import ideal_figures, notes_on, run_seeds, with_windings
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import PathLike, check_targets, locked, write_files
+from mathieu_bridge.support.files import RECORD, PathLike, check_unedited, locked, record_as_ours, write_files
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.tracking.tracker import check_turns
 
@@ -164,11 +164,14 @@ def study_errors(
     )
     setup = replace(setup_of(steered, errors, turns, smooth_cells), hardware=hardware, operation=operation)
     page = folder / f"{plain_name(ideal.name)}.errors.html"
-    check_targets([page, page.with_suffix(".json")])
     setup = _of_kind(setup, correct, folder)
     store = SeedStore(folder, setup.fingerprint)
     with locked(folder):
         store.check()
+        report = [page, page.with_suffix(".json")]
+        if store.holds_this_study and not (folder / RECORD).exists():  # a study from before the checksums
+            record_as_ours([*report, *folder.glob("seed_*")])
+        check_unedited(report)
         progress("tracking the ring without errors")
         perfect = ideal_figures(ideal, setup)
         results = run_seeds(setup, store, seeds, workers, scheduler, progress)
@@ -177,5 +180,5 @@ def study_errors(
         study = ErrorStudy(ideal.name, errors, results, perfect, notes, page, correct=setup.kind)
         from .errors_page import errors_files
 
-        write_files(dict(zip((page, page.with_suffix(".json")), errors_files(study), strict=True)))
+        write_files(dict(zip(report, errors_files(study), strict=True)))
     return study

@@ -13,7 +13,16 @@ from mathieu_bridge.rings.machines.search import JUDGING_SEEDS, Found, MachineSe
 from mathieu_bridge.rings.machines.trials import Task, Trial
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import PathLike, check_replaceable, check_targets, locked, write_files
+from mathieu_bridge.support.files import (
+    PathLike,
+    check_replaceable,
+    check_targets,
+    check_unedited,
+    keeping_inputs,
+    locked,
+    remove_unedited,
+    write_files,
+)
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.support.tables import Table, html_paragraph
 from mathieu_bridge.support.workers import executor
@@ -128,13 +137,11 @@ def _write(found: Found, task: Task, output: Path) -> BestMachine:
     files = {
         path: _cell_file(trial, "A point of the front") for path, trial in zip(paths, front, strict=True)
     }
-    for path in files:
-        check_replaceable(path, MARK)
-    earlier = [path for path in folder.glob("point_*.toml") if MARK.encode() in path.read_bytes()]
     drawn = picture(plot_front(found, task.aperture))
-    write_files({output: _cell_file(found.best, "The result"), **files, folder / "front.png": drawn})
-    for path in set(earlier) - set(files):
-        path.unlink()
+    write_files(
+        {output: _cell_file(found.best, "The result"), **files, folder / "front.png": drawn}, [output]
+    )
+    remove_unedited({*folder.glob("point_*.toml")} - {*files})
     points = [
         FrontPoint(path, each.design, each.emittance, each.apertures)
         for path, each in zip(paths, front, strict=True)
@@ -143,6 +150,7 @@ def _write(found: Found, task: Task, output: Path) -> BestMachine:
     return BestMachine(best.design, best.emittance, task.aperture, found.median, found.least, points)
 
 
+@keeping_inputs()
 def optimise_machine(
     tunnel: PathLike | Mapping[str, Any],
     aperture: float,
@@ -195,9 +203,10 @@ def optimise_machine(
     if not 0 <= seed < 2**32:
         raise InputError(f"seed = {seed}: use 0 to {2**32 - 1}.")
     folder = front_folder(output)
-    check_targets([output, folder / "front.png"], [] if isinstance(tunnel, Mapping) else [Path(tunnel)])
-    check_replaceable(output, MARK)
     given, errors = load_tunnel(tunnel)
+    check_targets([output])
+    check_replaceable(output, MARK)
+    check_unedited([folder / "front.png", *folder.glob("point_*.toml")])
     task = Task(replace(given, progress=silent), errors, float(aperture), seed)
     with executor(workers, scheduler) as pool, locked(folder):
         found = MachineSearch(task, pool, MachineStore(folder / "finished", task), progress).run()

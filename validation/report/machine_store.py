@@ -60,4 +60,4 @@ class MachineStore:
 
     def __setitem__(self, key: str, result: Trial | Apertures | None) -> None:
         record = {"format": _FORMAT, "job": key, **_as_record(result)}
-        write_files({self._path(key): json.dumps(record).encode()})
+        write_files({self._path(key): json.dumps(record).encode()}, named=[self._path(key)])

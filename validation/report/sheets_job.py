@@ -1,9 +1,6 @@
 """The files of `sheets`: one page, the tables as CSV, and each kind's poles."""
 
 import base64
-import csv
-from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from mathieu_bridge.plots.handover import plot_magnet
@@ -12,7 +9,7 @@ from mathieu_bridge.rings.handover import sheet_text
 from mathieu_bridge.rings.handover.sheet_files import as_csv, as_dxf, file_stem
 from mathieu_bridge.rings.handover.sheets import MagnetSheets
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import PathLike, check_targets, write_files
+from mathieu_bridge.support.files import PathLike, check_targets, remove_unedited, write_files
 from mathieu_bridge.support.text import some_of
 
 from .page import rendered_page
@@ -71,28 +68,6 @@ def sheet_files(sheets: MagnetSheets, folder: Path) -> dict[Path, bytes]:
     return {page: text} | files
 
 
-def _earlier_poles(folder: Path) -> set[Path]:
-    """The files of the poles of those kinds that the folder's `magnets.csv` lists."""
-    try:
-        with (folder / "magnets.csv").open(encoding="utf-8", newline="") as file:
-            names = [row.get("name") or "" for row in csv.DictReader(file)]
-    except (OSError, ValueError, csv.Error):
-        return set()
-    stems = (file_stem(number, name.removeprefix("'")) for number, name in enumerate(names, 1))
-    return {folder / "poles" / f"{stem}{suffix}" for stem in stems for suffix in (".svg", ".csv", ".dxf")}
-
-
-def replace_sheets(sheets: MagnetSheets, folder: Path, sources: Sequence[Path] = ()) -> Path:
-    """Write the files, remove the poles of the sheets that were there, and return the page."""
-    files = sheet_files(sheets, folder)
-    stale = _earlier_poles(folder) - set(files)
-    write_files(files, sources)
-    for path in stale:
-        with suppress(OSError):
-            path.unlink()
-    return next(iter(files))
-
-
 def write_sheets(sheets: MagnetSheets, folder: PathLike) -> Path:
     """Write `magnets.html`, `magnets.csv`, `places.csv`, `profiles.csv`, and each kind's poles in `poles/`.
 
@@ -120,4 +95,7 @@ def write_sheets(sheets: MagnetSheets, folder: PathLike) -> Path:
     """
     if not isinstance(sheets, MagnetSheets):
         raise InputError(f"The result of `magnet_sheets` is needed here, not a {type(sheets).__name__}.")
-    return replace_sheets(sheets, Path(folder))
+    files = sheet_files(sheets, Path(folder))
+    write_files(files)
+    remove_unedited({*Path(folder).glob("poles/*")} - {*files})
+    return next(iter(files))

@@ -1,6 +1,6 @@
 """Write an upgraded ring, check it in the engines against its host, and write the report."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,13 +8,14 @@ from typing import Any
 from mathieu_bridge.cellfile.saving import cell_file_text
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, FORMATS, format_named
 from mathieu_bridge.exporters.pipeline import Written, contents, render, render_all
+from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.rings.hosts.upgrade_text import key_figures, new_magnets, other_figures, remarks, verdict
 from mathieu_bridge.rings.hosts.upgraded import Upgraded
 from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.kept_aperture import ApertureChange
 from mathieu_bridge.studies.lifetime import Operation
 from mathieu_bridge.support.errors import FormatError, InputError
-from mathieu_bridge.support.files import PathLike, check_replaceable, check_targets, write_files
+from mathieu_bridge.support.files import PathLike, check_unedited, write_files
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.support.tables import Table
 
@@ -164,13 +165,15 @@ def _page(done: Upgraded, report: Report, data: dict[str, Any]) -> bytes:
     )
 
 
-def check_folder(folder: Path, name: str, sources: Iterable[Path]) -> tuple[Path, Path, Path]:
+def check_folder(folder: Path, name: str, formats: Iterable[str]) -> tuple[Path, Path, Path]:
     """Where the page, the data and the cell file go, once it is clear that they may be written."""
     page = folder / f"{name}.report.html"
     data = folder / f"{name}.report.json"
     cell = folder / f"{name}.toml"
-    check_targets([page, data, cell], list(sources))
-    check_replaceable(cell, "mathieu-bridge upgrade")
+    rings = [folder / f"{plain_name(name)}{format_named(key).suffixes[0]}" for key in formats]
+    check_unedited(
+        [page, data, cell, *rings, *(path.with_suffix(".ele") for path in rings if path.suffix == ".lte")]
+    )
     return page, data, cell
 
 
@@ -180,12 +183,11 @@ def upgrade_job(
     formats: Iterable[str],
     force: bool,
     progress: Progress,
-    sources: Sequence[Path] = (),
     current: float | None = None,
 ) -> tuple[Run, Upgraded, dict[str, Any]]:
     """The first format is the host's own. Returns also the ring as it was written, and the report's data."""
     keys = list(dict.fromkeys(format_named(key).key for key in formats))
-    page, data_path, cell_path = check_folder(folder, done.lattice.name, sources)
+    page, data_path, cell_path = check_folder(folder, done.lattice.name, keys)
     if current is not None:
         Operation(current=current)
     done, before, after = _own_code_figures(done, folder, keys[0], force, progress)
@@ -213,7 +215,7 @@ def upgrade_job(
     if done._stands_alone:
         comment = "The cell that `mathieu-bridge upgrade` found, and the limits that it was held to."
         others[cell_path] = cell_file_text(done.design, comment).encode()
-    write_files({**contents(files), **others}, sources)
+    write_files({**contents(files), **others})
     return Run(files, page, data_path, report), done, data
 
 
@@ -254,4 +256,4 @@ def write_upgrade(
     >>> write_upgrade(done, "out", []).report.passed
     True
     """
-    return upgrade_job(done, Path(folder), [own_format(done), *formats], force, progress, (), current)[0]
+    return upgrade_job(done, Path(folder), [own_format(done), *formats], force, progress, current)[0]

@@ -11,6 +11,7 @@ import numpy as np
 from ...lattice.losses import require_whole
 from ...lattice.model import Lattice
 from ...optics.linear import lattice_optics
+from ...support import bounds
 from ...support.arrays import Pair
 from ...support.errors import InputError, PhysicsWarning
 from ...support.tables import Table, html_paragraph
@@ -209,7 +210,10 @@ def checked_targets(
     new_tunes = None if tunes is None else checked_pair("tunes", tunes)
     if new_tunes:
         check_working_point(new_tunes)
-    return new_tunes, None if chromaticity is None else checked_pair("chromaticity", chromaticity)
+    slopes = None if chromaticity is None else checked_pair("chromaticity", chromaticity)
+    if slopes and max(map(abs, slopes)) > bounds.CHROMATICITY:
+        raise InputError(f"chromaticity = {slopes}: give values within ±{bounds.CHROMATICITY}.")
+    return new_tunes, slopes
 
 
 def retune(
