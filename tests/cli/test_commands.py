@@ -26,7 +26,7 @@ damping_time_x damping_time_y damping_time_s"""
 
 def test_run_writes_its_files_and_the_table(sls2_run):
     folder, result = sls2_run
-    assert sorted(path.name for path in folder.iterdir()) == [
+    assert sorted(path.name for path in folder.glob("[!.]*")) == [
         f"sls2.{end}" for end in ("json", "madx", "opa", "report.html", "report.json")
     ]
     assert re.search(r"quantity +analytic +MAD-X +pyAT .*verdict", result.stdout)

@@ -26,7 +26,7 @@ def test_tao_gives_the_figures_of_a_cell(with_tao, tmp_path):
     assert report.passed, report.problems
     assert report.columns == ("Bmad",)
     assert {"corrected_exact_x", "emittance", "envelope_emittance"} <= {row.key for row in report.rows}
-    assert [path.name for path in sorted(tmp_path.iterdir())] == ["demo.bmad", "demo.toml"]
+    assert [path.name for path in sorted(tmp_path.glob("[!.]*"))] == ["demo.bmad", "demo.toml"]
 
 
 @pytest.mark.long

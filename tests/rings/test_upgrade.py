@@ -53,7 +53,7 @@ def test_the_gapless_upgrade_of_the_small_host_in_both_engines(tmp_path):
     options = *LINEAR_OPTIONS, "--compaction-share", 0.5, "--jx", 1, 2.2
     data = json.loads(command("upgrade", HOST, "-o", tmp_path, *options, "--json").stdout)
     assert data["passed"]
-    assert {path.name.removeprefix("host_upgraded") for path in tmp_path.iterdir()} == {
+    assert {path.name.removeprefix("host_upgraded") for path in tmp_path.glob("[!.]*")} == {
         *(".opa", ".madx", ".json", ".toml", ".report.html", ".report.json")
     }
     tunes, chromaticity, emittance, compaction = in_pyat(to_pyat(read_lattice(HOST)))

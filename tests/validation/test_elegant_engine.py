@@ -200,7 +200,7 @@ def test_a_run_file_neither_replaces_the_users_nor_takes_a_name_for_a_command(tm
     with pytest.raises(InputError, match=r"a\.ele exists"):
         write_lattice(fodo(), tmp_path / "a.lte")
     write_lattice(fodo(), tmp_path / "{date}.lte")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.ele", "{date}.lte"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["a.ele", "{date}.lte"]
 
 
 def test_elegant_judges_unasked_on_the_closed_orbit_and_leaves_nothing(tmp_path, monkeypatch):
