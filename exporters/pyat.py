@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mathieu_bridge.engines.integration import integration_steps, step_refinement
-from mathieu_bridge.engines.pyat import BEND_METHODS, CODE, import_at, place, roll_matrix
+from mathieu_bridge.engines.pyat import BEND_METHODS, CODE, FOREIGN_METHOD, import_at, place, roll_matrix
 from mathieu_bridge.lattice.element import FIELDS_OF_KIND, Element, Kind, Origin, kept_origin, phase_of
 from mathieu_bridge.lattice.losses import Dropped, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Lattice
@@ -281,6 +281,8 @@ def _drop_unwritable(ring: Any, suffix: str) -> None:
 
 def _render(lattice: Lattice, suffix: str) -> bytes:
     ring = to_ring(lattice)
+    for element in ring:
+        element.PassMethod = vars(element).pop(FOREIGN_METHOD, element.PassMethod)
     _drop_unwritable(ring, suffix)
     notes = header(lattice)
     if suffix == ".json":

@@ -15,6 +15,8 @@ from ..lattice.element import Misalignment
 from ..support.errors import EngineError
 
 CODE = "pyat"
+FOREIGN_METHOD = "ForeignPassMethod"
+"""The attribute in which a loaded element keeps a pass method that is not pyAT's own."""
 BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4E2"}
 """The pass method that gives a bend the chromaticity of each Hamiltonian."""
 

@@ -1,26 +1,25 @@
-"""pyAT's loaders, run on a clean copy of a file with what they insist on filled in."""
+"""The `at.Lattice` in a .json, .mat, .m or .repr file. pyAT's own loaders would run what a file says."""
 
 import contextlib
+import copy
 import io
 import json
-import re
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..physics.constants import SPEED_OF_LIGHT
 from ..support import bounds
-from ..support.errors import InputError
-from ..support.files import read_bytes, read_text, scratch_folder
+from ..support.errors import EngineError, InputError
+from ..support.files import read_bytes, read_text
 from .lattice_file import LatticeFile
-from .pyat import import_at
+from .pyat import FOREIGN_METHOD, import_at
+from .pyat_classes import check_names, element_of, usual_variable
+from .pyat_repr import read_repr
 
-# A backslash is taken as Python's escape, because pyAT's own writer uses it so.
-_QUOTED = re.compile(r""""(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.|'')*'""")
 _loaded: ContextVar[dict[LatticeFile, Any] | None] = ContextVar("loaded", default=None)
 
 
@@ -44,146 +43,116 @@ def load_ring(file: LatticeFile) -> Any:
     return loaded[file]
 
 
+def ring_to_run(file: LatticeFile) -> Any:
+    """The same, if pyAT has all its pass methods."""
+    ring = load_ring(file)
+    for e in ring:
+        if hasattr(e, FOREIGN_METHOD):
+            raise EngineError(
+                f"it has no pass method {getattr(e, FOREIGN_METHOD)}, which {e.FamName!r} names"
+            )
+    return ring
+
+
 def _load_ring(file: LatticeFile) -> Any:
-    suffix = file.entry.suffixes[0]
-    if file.segment and suffix not in (".mat", ".lte"):
-        raise InputError(f"{file.path}: it holds one lattice, so there is no {file.segment!r} to choose.")
-    options: dict[str, Any] = {}
-    if file.segment:
-        options["use"] = file.segment
-    if file.energy is not None:
-        options["energy"] = file.energy
-    data = _clean_copy(file.path, suffix)
-    with scratch_folder() as folder, warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
-        copy = folder / f"lattice{suffix}"
-        copy.write_bytes(data)
-        try:
-            with contextlib.redirect_stdout(io.StringIO()):
-                ring = _load(copy, options)
-        except InputError as error:
-            raise InputError(f"{file.path}: {error}") from None
-        except Exception as error:  # the loaders raise whatever their parsers meet
-            raise InputError(f"{file.path}: {_cause(error)}") from None
-    for warning in heard:
-        if "skipped" in str(warning.message) or "Unknown class" in str(warning.message):
-            raise InputError(f"{file.path}: pyAT would leave out an element: {warning.message}")
-    return ring
-
-
-def _cause(error: Exception) -> str:
-    if "energy is not defined" in str(error):
-        return "it holds no beam energy. Give one with --energy-gev (in Python, energy=)."
-    return f"pyAT cannot load it: {type(error).__name__}: {error}"
-
-
-def _clean_copy(path: Path, suffix: str) -> bytes:
-    """pyAT's loaders take only plain text."""
-    if suffix == ".mat":
-        data = read_bytes(path, bounds.LATTICE_FILE_BYTES)
-    else:
-        text = read_text(path, bounds.LATTICE_FILE_BYTES)
-        if suffix in (".m", ".repr"):
-            lines = [line.strip() for line in text.split("\n")]
-            text = "\n".join(line for line in lines if line and not line.startswith("%"))
-        if suffix == ".m":
-            _check_is_listing(path, text)
-            text = _QUOTED.sub(_as_python_text, text)
-        data = _json_escaped(text) if suffix == ".json" else text.encode("ascii", "backslashreplace")
-    if not data.strip():
-        raise InputError(f"{path}: the file is empty.")
-    return data
-
-
-def _as_python_text(quoted: re.Match[str]) -> str:
-    """A MATLAB text as pyAT can take it: it splits at commas and parentheses, and drops a doubled quote."""
-    quote = quoted[0][0]
-
-    def escaped(found: re.Match[str]) -> str:
-        return found[0] if found[0].startswith("\\") else f"\\x{ord(found[0][0]):02x}"
-
-    return quote + re.sub(rf"\\.|{quote}{quote}|[,()]", escaped, quoted[0][1:-1]) + quote
-
-
-def _check_is_listing(path: Path, text: str) -> None:
-    """pyAT reads only an .m file that lists one element a line, as AT's `atwritem` writes it."""
-    lines = text.split("\n", 2)
-    if len(lines) < 3 or re.fullmatch(r"\w+\s*=\s*\{\s*(\.\.\.)?", lines[1]):
-        return
-    function = re.match(r"function\s+(?:\[?[\w, ]+\]?\s*=\s*)?([A-Za-z]\w*)", text)
-    stem = re.sub(r"\W", "_", path.stem)
-    call = f"RING = {stem};" if function and "=" in function[0] else f"{stem}; RING = THERING;"
-    raise InputError(
-        f"{path}: this is a MATLAB program, which only MATLAB can run. Run these two lines there, "
-        f"and give the .mat file:\n  {call}\n  save('{stem}.mat', 'RING');"
-    )
-
-
-def _json_escaped(text: str) -> bytes:
-    if not text.isascii():
-        units = np.frombuffer(text.encode("utf-16-le"), dtype="<u2").tolist()
-        text = "".join(chr(unit) if unit < 128 else f"\\u{unit:04x}" for unit in units)
-    return text.encode()
-
-
-def _load(copy: Path, options: dict[str, Any]) -> Any:
-    at = import_at()
-    if copy.suffix == ".mat":
-        _choose_variable(copy, options)
-    if copy.suffix == ".json":
-        options["from_at"] = True
     try:
-        ring = at.load_lattice(copy, **options)
-    except TypeError as error:
-        if "RFCavity" not in str(error) or copy.suffix not in (".json", ".mat"):
-            raise
-        _complete_cavities(copy, options.get("use", ""))
-        ring = at.load_lattice(copy, **options)
-        for cavity in ring.select(at.RFCavity):
-            cavity.Energy = ring.energy
-            cavity.HarmNumber = round(cavity.Frequency * ring.cell_length / SPEED_OF_LIGHT)
-    if not ring.energy:
-        raise ValueError("energy is not defined")
-    return ring
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return _ring_of(file, *_content(file))
+    except InputError as error:
+        raise InputError(f"{file.path}: {str(error).removeprefix(f'{file.path}: ')}") from None
+    except Exception as error:  # the parsers and pyAT's classes raise whatever they meet
+        raise InputError(f"{file.path}: pyAT cannot load it: {type(error).__name__}: {error}") from None
 
 
-def _choose_variable(copy: Path, options: dict[str, Any]) -> None:
-    """Take the only cell array, whatever its name, and the energy that old files keep in GLOBVAL."""
+def _content(file: LatticeFile) -> tuple[dict[str, Any], list[Any]]:
+    """The ring's attributes and its elements."""
+    key = file.entry.key
+    if key == "mat":
+        return _read_mat(read_bytes(file.path, bounds.LATTICE_FILE_BYTES), file.segment)
+    text = read_text(file.path, bounds.LATTICE_FILE_BYTES if key == "json" else bounds.PARSED_FILE_BYTES)
+    if not text.strip():
+        raise InputError("the file is empty.")
+    if key == "m":
+        from .pyat_m import read_m
+
+        return {}, [copy.copy(e) for e in read_m(text, file.path.stem, file.segment)]
+    if file.segment:
+        raise InputError(f"it holds one lattice, so there is no {file.segment!r} to choose.")
+    if key == "repr":
+        return read_repr(text)
+    content = json.loads(text)
+    return content.get("properties", {}), [element_of(entry) for entry in content["elements"]]
+
+
+def _read_mat(data: bytes, chosen: str | None) -> tuple[dict[str, Any], list[Any]]:
+    import h5py
     import scipy.io
 
-    if scipy.io.matlab.matfile_version(copy)[0] >= 2:  # HDF5, whose variables pyAT lists itself
-        return
-    variables = {name: kind for name, _, kind in scipy.io.whosmat(copy)}
-    rings = [name for name, kind in variables.items() if kind == "cell"]
-    if "use" not in options:
-        usual = [name for name in rings if name.upper() in ("RING", "THERING")]
-        if len(rings) != 1 and not usual:
-            raise InputError(f"choose the ring with --segment among its variables: {', '.join(variables)}.")
-        options["use"] = (usual or rings)[0]
-    if "GLOBVAL" in variables and "energy" not in options:
-        content = scipy.io.loadmat(copy, simplify_cells=True)
-        elements = np.ravel(content.get(options["use"], []))
-        if "E0" in content["GLOBVAL"] and not any("Energy" in element for element in elements):
-            options["energy"] = float(content["GLOBVAL"]["E0"])
-
-
-def _complete_cavities(copy: Path, variable: str) -> None:
-    """Give each cavity the harmonic number and the energy that pyAT needs, though it tracks with neither."""
-    if copy.suffix == ".json":
-        content = json.loads(copy.read_bytes())
-        elements = content["elements"]
+    stream: Any = io.BytesIO(data)
+    if scipy.io.matlab.matfile_version(stream)[0] < 2:
+        variables = scipy.io.loadmat(stream, simplify_cells=True)
+        cells = [name for name, _, kind in scipy.io.whosmat(stream) if kind == "cell"]
     else:
-        import scipy.io
+        with h5py.File(stream) as root:
+            cells = [name for name in root if root[name].attrs.get("MATLAB_class") == b"cell"]
+            variables = {name: _from_hdf5(root[name]) for name in root if name in (*cells, "GLOBVAL")}
+    name = chosen or usual_variable(cells)
+    if name not in cells:
+        raise InputError(f"it has no cell array {name!r}. Choose among: {', '.join(cells)}.")
+    entries = [_with_texts(entry) for entry in np.ravel(variables[name])]
+    old_energy = variables.get("GLOBVAL", {}).get("E0")
+    takes_it = old_energy and not any("Energy" in entry for entry in entries)
+    return {"energy": float(old_energy)} if takes_it else {}, [element_of(entry) for entry in entries]
 
-        elements = list(np.ravel(scipy.io.loadmat(copy, simplify_cells=True)[variable]))
-    energy = max(element.get("Energy", 0.0) for element in elements)
-    for element in elements:
-        if "Frequency" in element and "Voltage" in element:
-            element.setdefault("HarmNumber", 0)
-            element.setdefault("Energy", energy)
-    if copy.suffix == ".json":
-        copy.write_text(json.dumps(content), encoding="ascii")
-    else:
-        cells = np.empty((len(elements), 1), dtype=object)
-        cells[:, 0] = elements
-        scipy.io.savemat(copy, {variable: cells}, long_field_names=True)
+
+def _with_texts(value: Any) -> Any:
+    """scipy loads an empty text as an empty array."""
+    if isinstance(value, dict):
+        return {key: _with_texts(entry) for key, entry in value.items()}
+    return "" if isinstance(value, np.ndarray) and value.dtype.kind == "U" and not value.size else value
+
+
+def _from_hdf5(node: Any) -> Any:
+    """A value in a file of version 7.3, which holds arrays transposed, and an empty one as its shape."""
+    kind = node.attrs.get("MATLAB_class")
+    if hasattr(node, "keys"):
+        return {key: _from_hdf5(node[key]) for key in node}
+    if node.external or node.is_virtual or node.nbytes > bounds.LATTICE_FILE_BYTES:
+        raise InputError(f"{node.name} is kept in another file, or is too large.")
+    values: Any = np.zeros(0) if node.attrs.get("MATLAB_empty") else np.squeeze(node[()].T)
+    if kind == b"cell":
+        return [_from_hdf5(node.file[reference]) for reference in values.flat]
+    return "".join(map(chr, values.flat)) if kind == b"char" else values[()]
+
+
+def _ring_of(file: LatticeFile, attributes: dict[str, Any], elements: list[Any]) -> Any:
+    at = import_at()
+
+    def fill(settings: dict[str, Any]) -> Iterator[Any]:
+        """pyAT's way to build a ring: yield its elements, and complete its settings."""
+        settings |= attributes | ({} if file.energy is None else {"energy": file.energy})
+        if file.entry.key in ("m", "mat"):  # these keep the ring's attributes in an element
+            yield from at.params_filter(settings, at.load.matfile.ringparam_filter, at.no_filter, elements)
+        else:
+            yield from elements
+        _complete(at, settings, elements)
+
+    ring = at.Lattice(iterator=fill)
+    for cavity in ring.select(at.RFCavity):
+        cavity.HarmNumber = cavity.HarmNumber or round(cavity.Frequency * ring.cell_length / SPEED_OF_LIGHT)
+    return ring
+
+
+def _complete(at: Any, settings: dict[str, Any], elements: list[Any]) -> None:
+    check_names(at.Lattice, settings)
+    if not settings.get("energy"):
+        raise InputError("it holds no beam energy. Give one with --energy-gev (in Python, energy=).")
+    if isinstance(settings.get("particle"), dict):
+        settings["particle"] = at.Particle(**settings["particle"])
+    # pyAT makes an array with an entry for each RF bucket.
+    in_period = settings.get("_frequency", 0) * sum(e.Length for e in elements) / SPEED_OF_LIGHT
+    in_period = max(in_period, settings.get("cell_harmnumber", 0), settings.get("_cell_harmnumber", 0))
+    buckets = max(in_period * settings.get("periodicity", 1), settings.get("harmonic_number", 0))
+    if buckets > bounds.RF_BUCKETS:
+        raise InputError(f"its harmonic number is {buckets:.0f}, past the limit of {bounds.RF_BUCKETS}.")

@@ -1,4 +1,4 @@
-"""pyAT and MATLAB AT files, through accelerator-toolbox's own loaders."""
+"""pyAT and MATLAB AT files, by way of the `at.Lattice` that they hold."""
 
 from collections import Counter
 from typing import Any

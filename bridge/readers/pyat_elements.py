@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engines.integration import integration_steps
-from ..engines.pyat import hamiltonian_of, import_at, method_of, number_of, roll_matrix
+from ..engines.pyat import FOREIGN_METHOD, hamiltonian_of, import_at, method_of, number_of, roll_matrix
 from ..lattice.element import Element, Kind, Rectangle, phase_of
 from ..lattice.model import Item, Line
 from ..lattice.walls import apertures_of
@@ -361,9 +361,11 @@ def _with_matrices(e: Any, made: Element) -> tuple[Element, list[Finding]]:
 def item(e: Any, ring: RingData) -> Built:
     """The neutral element or line, and all that it does not hold."""
     known = _method_for(e)
-    if known is None:
+    if known is None or hasattr(e, FOREIGN_METHOD):
         made = replace(empty_space(str(e.FamName), float(e.Length)), **_apertures(e))
-        return made, [(f"an element with {e.PassMethod} becomes a drift", "optics")]
+        return made, [
+            (f"an element with {getattr(e, FOREIGN_METHOD, e.PassMethod)} becomes a drift", "optics")
+        ]
     built, findings = known.build(e, ring)
     findings += _other_attributes(e, known)
     apertures = _apertures(e)

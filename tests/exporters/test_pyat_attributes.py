@@ -96,9 +96,7 @@ def test_an_m_file_has_matlabs_quotes_and_we_read_them(tmp_path):
     assert to_pyat(read_lattice(written.path))[0].Device == text
 
 
-@pytest.mark.parametrize(
-    ("literal", "text"), [(r"'a\'s'", "a's"), ("\"a''s\"", "a''s"), ("'a, (b'", "a, (b")]
-)
+@pytest.mark.parametrize(("literal", "text"), [("\"a''s\"", "a''s"), ("'a, (b'", "a, (b")])
 def test_the_texts_of_other_writers_of_m_files_are_read(literal, text, tmp_path):
     path = write_lattice(read_lattice(source_with(tmp_path, {"Device": "x"})), tmp_path / "out.m").path
     path.write_text(path.read_text().replace("'x'", literal))

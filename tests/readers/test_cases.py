@@ -131,7 +131,6 @@ def test_vertical_bends_give_the_emittance_that_the_engines_converge_to(tmp_path
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("at/script.m", ["MATLAB program", "RING = script;", "save('script.mat', 'RING');"]),
         ("at/no_energy.mat", ["--energy-gev"]),
         ("madx/mad8_style.mad", ["MAD8", "End each statement with a ;"]),
         ("madx/huge.madx", ["1000000000 elements, past the limit"]),

@@ -10,7 +10,7 @@ import numpy as np
 
 from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.engines.pyat import hamiltonian_of, import_at, number_of
-from mathieu_bridge.engines.pyat_loading import load_ring
+from mathieu_bridge.engines.pyat_loading import ring_to_run
 from mathieu_bridge.exporters.live import to_pyat
 from mathieu_bridge.exporters.pyat import cavity
 from mathieu_bridge.lattice.element import focusing_phase
@@ -295,27 +295,12 @@ class PyatSession:
             self.found.values[f"tracked_damping_time_{plane}"] = -ring.circumference / SPEED_OF_LIGHT / slope
 
 
-def _load_elegant(job: Job) -> Any:
-    """A file that we have just written goes through pyAT's elegant reader, as an outside check.
-
-    That reader keeps FINT1 and FINT2 as plain attributes. It misreads or skips much that other files hold,
-    so those go through ours.
-    """
-    if not job.foreign:
-        return to_pyat(read_file(job.file), force=True)
-    ring = load_ring(job.file)
-    for e in ring:
-        if hasattr(e, "fint1"):
-            e.FringeInt1 = e.fint1
-            e.FringeInt2 = e.fint2
-    return ring
-
-
 @contextmanager
 def _open(job: Job) -> Iterator[PyatSession]:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        ring = _load_elegant(job) if job.file.entry.key == "elegant" else load_ring(job.file)
+        is_elegant = job.file.entry.key == "elegant"  # pyAT's own reader of these would run them as Python
+        ring = to_pyat(read_file(job.file), force=True) if is_elegant else ring_to_run(job.file)
     with quiet_and_precise(ring):
         yield PyatSession(ring, job)
 

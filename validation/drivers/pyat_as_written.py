@@ -6,7 +6,7 @@ import numpy as np
 
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.pyat import import_at, method_of
-from mathieu_bridge.engines.pyat_loading import load_ring
+from mathieu_bridge.engines.pyat_loading import ring_to_run
 from mathieu_bridge.support.errors import EngineError
 
 from .interface import AsWritten, mean_along
@@ -14,7 +14,7 @@ from .pyat_optics import chromaticity, quiet_and_precise, tunes_of
 
 
 def as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
-    measure_ring(load_ring(file), found, six_d)
+    measure_ring(ring_to_run(file), found, six_d)
 
 
 def measure_ring(ring: Any, found: AsWritten, six_d: bool) -> None:
