@@ -87,14 +87,17 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
 @click.argument("file", type=root.PATH)
 @root.output("The .tfs or .csv file to write.")
 @click.option("--step-m", type=float, help="Also sample inside the elements, at most so far apart.")
+@click.option("--delta", type=float, default=0.0, help="The beam's Δp/p, such as 0.01.")
 @root.reading
 @root.force
-def twiss(file: Path, output: Path, step_m: float | None, reading: root.Reading, force: bool) -> None:
-    """Write the optics at each element as a table, with MAD-X's columns."""
+def twiss(
+    file: Path, output: Path, step_m: float | None, delta: float, reading: root.Reading, force: bool
+) -> None:
+    """Write the closed orbit and the optics at each element as a table, with MAD-X's columns."""
     from mathieu_bridge.optics import twiss_table
 
     root.check_suffix(output, ".tfs", ".csv")
-    table = twiss_table.twiss(_whole(file, reading, force), step=step_m)
+    table = twiss_table.twiss(_whole(file, reading, force), step=step_m, delta=delta)
     as_bytes = twiss_table.as_csv if output.suffix.lower() == ".csv" else twiss_table.as_tfs
     printing.save({output: as_bytes(table)})
 

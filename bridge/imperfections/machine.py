@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from ..optics.newton import CLOSED, close_orbits
 from ..support.arrays import Complex, Real
 from ..tracking.orbits import normal_modes
 from .model import Model, TwoKnobs
@@ -13,7 +14,6 @@ from .response import Matrices, Places
 
 _OFFSETS = 1e-9 * np.eye(6, 6, 1)
 """[coordinate, particle]: the orbit itself, and five particles beside it that give the matrices."""
-_CLOSED = 1e-11
 _MOST_ROUNDS = 40
 _CHROMATIC_STEP = 1e-5
 
@@ -56,23 +56,24 @@ class Beam(ABC):
     def _closed(self, guess: Real) -> tuple[Real, Real]:
         """The closed orbit at the start and at the monitors. The last matrix serves while it converges."""
         places = np.append(self.model.monitors, self._end)
-        orbit = guess.copy()
         turn = self._turn
         last = np.inf
-        for _ in range(_MOST_ROUNDS):
-            found = self._tracked(orbit[:, None], places)[:, :4, 0]
-            miss = found[-1] - orbit[:4]
-            size = np.abs(miss).max()
-            if size < _CLOSED:
-                self._turn = turn
-                return orbit, found[:-1, [0, 2]].T
-            if size > 0.05 * last:
-                turn = self._matrices_about(orbit, self._end)[0]
-            if not np.isfinite(size + turn.sum()):
-                break
-            orbit[:4] += np.linalg.lstsq(np.eye(4) - turn[:4, :4], miss)[0]
-            last = size
-        raise CorrectionError("there is no closed orbit")
+        found = np.zeros(0)
+
+        def one_turn(start: Real) -> tuple[Real, Real]:
+            nonlocal turn, last, found
+            found = self._tracked(start, places)[:, :4]
+            miss = np.abs(found[-1] - start[:4]).max()
+            if miss > max(CLOSED, 0.05 * last):
+                turn = self._matrices_about(start[:, 0], self._end)[0]
+            last = miss
+            return found[-1], turn[None, :4, :4]
+
+        orbit = close_orbits(one_turn, guess[:, None], _MOST_ROUNDS)[:, 0]
+        if not np.isfinite(orbit).all():
+            raise CorrectionError("there is no closed orbit")
+        self._turn = turn
+        return orbit, found[:-1, [0, 2], 0].T
 
     def positions(self) -> Real:
         """[plane, monitor]: the closed orbit [m]."""

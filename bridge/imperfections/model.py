@@ -45,7 +45,7 @@ class Model:
         self.monitors = places_of(ideal, "monitor")
         self.correctors = places_of(ideal, "corrector")
         self.trims = trims_of(ideal.line.elements, supports, hardware)
-        self.modes = periodic_modes(ideal)
+        self.modes = periodic_modes(ideal.on_design_orbit())  # to which the correction steers the beam
         self.optics = optics_along(ideal, self.modes)
         self.tunes = np.array([self.optics.tune_x, self.optics.tune_y])
         self.everywhere = np.arange(ideal.line.size + 1)
@@ -113,7 +113,7 @@ class Model:
         elements = np.flatnonzero(fields)
         patterns = np.column_stack((np.maximum(fields, 0), np.minimum(fields, 0)))
         k2 = 2 * patterns / np.where(self.row.lengths, self.row.lengths, 1.0)[:, None]
-        return TwoKnobs(elements, patterns[elements], sextupole_response(self.ideal) @ k2)
+        return TwoKnobs(elements, patterns[elements], sextupole_response(self.ideal.on_design_orbit()) @ k2)
 
     @cached_property
     def optics_fit(self) -> OpticsFit:

@@ -1,12 +1,15 @@
 """One element of a neutral lattice, and the table of what each kind may hold."""
 
+import cmath
 import copy
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
-from ..support.arrays import Pair
-from ..support.bounds import whole_number
+import numpy as np
+
+from ..support.arrays import Complex, Pair
+from ..support.bounds import MULTIPOLE_ORDER, whole_number
 from ..support.errors import InputError
 
 Kind = Literal[
@@ -261,6 +264,8 @@ class Element:
                 self._check_field(key)
         if self.kind not in THIN_MAGNETS and not self.length:
             self._check_needs_no_length()
+        if max(len(self.kn), len(self.ks)) > MULTIPOLE_ORDER + 1:
+            raise self._error(f"it has fields past the limit of order {MULTIPOLE_ORDER}")
         if self.kind == "matrix" and len(self.matrix) != 36:
             raise self._error("a matrix needs a tuple of 36 numbers, row by row")
         if self.kind == "wiggler" and not (self.length > 0 and self.period > 0):
@@ -316,6 +321,11 @@ class Element:
         """Whether it has an aperture of either shape."""
         return bool(self.aperture or self.rectangle)
 
+    @property
+    def moves_orbit(self) -> bool:
+        """Whether it kicks or is misaligned."""
+        return bool(self.hkick or self.vkick or self.misalignment)
+
     def normal(self, order: int) -> float:
         """`kn[order]`, which is zero beyond the end of `kn`."""
         return _strength(self.kn, order)
@@ -340,6 +350,17 @@ def _strength(strengths: tuple[float, ...], order: int) -> float:
 def single_order(order: int, strength: float) -> tuple[float, ...]:
     """A `kn` or `ks` with one entry."""
     return (0.0,) * order + (strength,)
+
+
+def own_field(e: Element) -> Complex:
+    """The coefficients of (By + iBx)/Bρ in powers of x + iy, in the element's rolled frame.
+
+    They leave out the design curvature, and are integrated in a thin element. A kick is a dipole field.
+    """
+    orders = range(max(4, len(e.kn), len(e.ks)))
+    field = np.array([complex(e.normal(n), e.skew(n)) / math.factorial(n) for n in orders])
+    field[0] = -(complex(e.hkick, e.vkick) * cmath.exp(-1j * e.tilt)).conjugate() / (e.length or 1.0)
+    return field
 
 
 def focusing_phase(length: float, angle: float, gradient: float) -> float:

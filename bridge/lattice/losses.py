@@ -1,10 +1,11 @@
 """What a reader or an exporter could not keep, and which results that bears on."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from ..support.errors import InputError
+from ..support.errors import InputError, PhysicsWarning
 from ..support.text import some_of
 
 Effect = Literal["optics", "approximate", "tracking", "aperture", "planes", "note"]
@@ -67,6 +68,13 @@ def summarise_losses(found: Iterable[Dropped], kept_in: str | None = None) -> tu
 
 def texts_of(losses: Iterable[Loss], *effects: Effect) -> list[str]:
     return [loss.text for loss in losses if loss.effect in effects]
+
+
+def warn_of_omissions(losses: Iterable[Loss]) -> None:
+    """Warn of all in a lattice's file that its optics leave out."""
+    for loss in losses:
+        if loss.changes_optics or loss.changes_beam:
+            warnings.warn(f"These optics are not all of the file: {loss.text}.", PhysicsWarning, stacklevel=3)
 
 
 def require_whole(losses: Iterable[Loss], force: bool, *effects: Effect) -> None:

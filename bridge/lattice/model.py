@@ -197,12 +197,26 @@ class Lattice:
         """Horizontal bending of all periods [rad]."""
         return self.periods * math.fsum(e.angle * math.cos(e.tilt) for e in self.line.elements)
 
+    @cached_property
+    def has_orbit(self) -> bool:
+        """Whether a kick or a misalignment takes the beam off the design orbit."""
+        return any(e.hkick or e.vkick or e.misalignment for e in self.line.elements)
+
     def whole(self) -> "Lattice":
         """The same ring as a single period."""
         if self.periods == 1:
             return self
         period = Line(f"{self.name}_period", self.line.items)
         return replace(self, line=Line(self.name, (period,) * self.periods), periods=1)
+
+    def on_design_orbit(self) -> "Lattice":
+        """The same lattice without its kicks and misalignments."""
+
+        def centred(e: Element) -> list[Element]:
+            return [replace(e, hkick=0.0, vkick=0.0, misalignment=None, origin=None) if e.moves_orbit else e]
+
+        line = self.line.rebuilt(centred)
+        return self if line is self.line else replace(self, line=line)
 
     def _repr_html_(self) -> str:
         counts = Counter(e.kind for e in self.line.elements)

@@ -1,8 +1,7 @@
-"""Linear optics of a neutral lattice on its design orbit, from closed-form matrices and no engine."""
+"""Linear optics of a neutral lattice about its closed orbit, with no engine."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,10 +16,13 @@ from ..physics.constants import C_GAMMA, C_Q, ELECTRON_MASS
 from ..support.arrays import Complex, Real
 from ..support.errors import UnstableError
 from . import chromatic
-from .steps import Steps, accumulate, body_matrices, steps_of
+from .integrals import integrate, project
+from .maps import NODES, WEIGHTS
+from .orbit import Orbit, closed_orbit
+from .steps import Steps, accumulate, body_matrices, running_products, steps_of
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-_CHUNK = 8192
+_DELTA_STEP = 1e-5
+"""For the chromaticity and the momentum compaction off the design orbit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,8 @@ class LatticeOptics(Optics):
         s, β and the dispersion [m] over one period.
     coupled : bool
         Whether x and y mix, or a bend or a wiggler leaves the horizontal plane.
+    largest_orbit : (float, float)
+        The largest |x| and |y| of the closed orbit [m].
 
     Examples
     --------
@@ -54,6 +58,7 @@ class LatticeOptics(Optics):
     curves: Curves = field(repr=False)
     coupled: bool = False
     i5_y: float = field(default=0.0, kw_only=True, repr=False)
+    largest_orbit: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True, repr=False)
     _from_curvature: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True, repr=False)
     """The exact chromaticity less the expanded one, inside the bends and without their faces."""
     _from_fringes: tuple[float, float] = field(default=(0.0, 0.0), kw_only=True, repr=False)
@@ -68,7 +73,8 @@ class LatticeOptics(Optics):
 
     def as_dict(self) -> dict[str, object]:
         """The figures under the names that `optics --json` prints."""
-        return super().as_dict() | {"emittance_y": self.emittance_y}
+        orbit = dict(zip(("largest_orbit_x", "largest_orbit_y"), self.largest_orbit, strict=True))
+        return super().as_dict() | {"emittance_y": self.emittance_y} | (orbit if any(orbit.values()) else {})
 
 
 def uncoupled_mode(matrix: Real, plane: str) -> Complex:
@@ -116,132 +122,6 @@ def periodic_vectors(turn: Real, coupled: bool) -> Complex:
     return start
 
 
-def _radiation_terms(t: chromatic.Table, z: Complex, k1: Real, k1s: Real) -> Iterator[tuple[str, Real]]:
-    """The integrands of I2 to I5 at one point of each step; z is [vector, coordinate, step]."""
-    d = z[2].real
-    h = t["h"]
-    yield "i2", h * h
-    yield "i3", abs(h) ** 3
-    for plane, v in zip("xy", z[:2], strict=True):
-        amplitude, share = _project(d, v)
-        yield f"i4_{plane}", h * ((h * h + 2 * k1) * share[0] - 2 * k1s * share[2])
-        yield f"i5_{plane}", abs(h) ** 3 * abs(amplitude) ** 2
-
-
-def _wiggler_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
-    """The integrands of I1 to I5 in a wiggler, as means over a period.
-
-    The curvature h·cos(ks) adds −(h/k²)·cos(ks) to the ring's dispersion, and (h/k)·sin(ks) to its slope.
-    """
-    d = z[2].real
-    h = abs(t["wiggle"])
-    swing = t["swing"]
-    mean_cube = 4 / (3 * math.pi) * h**3
-    yield "i1", -(swing**2) / 2
-    yield "i2", h**2 / 2
-    yield "i3", mean_cube
-    for plane, v in zip("xy", z[:2], strict=True):
-        amplitude, _ = _project(d, v)
-        share_of_mode = (v[0].conj() * v[1]).imag
-        beta = abs(v[0]) ** 2
-        yield f"i4_{plane}", -((h * swing) ** 2) / 8 * share_of_mode
-        yield f"i5_{plane}", mean_cube * (abs(amplitude) ** 2 + beta * swing**2 / 5)
-
-
-def _body_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
-    """All integrands at one point of each body."""
-    d = z[2].real
-    yield "i1", t["h"] * d[0]
-    yield from _radiation_terms(t, z, t["k1"], t["k1s"])
-    if t["wiggle"].any():
-        yield from _wiggler_terms(t, z)
-    for plane, v in zip("xy", z[:2], strict=True):
-        expanded, exact = chromatic.body(t, d, v)
-        yield f"expanded_{plane}", expanded
-        yield f"exact_{plane}", exact
-        yield f"curvature_{plane}", exact - expanded
-    yield from zip(("expanded_path", "exact_path"), chromatic.body_path(t, d), strict=True)
-    yield from _sextupole_terms(t, z)
-
-
-def _sextupole_terms(t: chromatic.Table, z: Complex) -> Iterator[tuple[str, Real]]:
-    yield "sextupole_path", chromatic.sextupole_path(t, z[2].real)
-    for plane, v in zip("xy", z[:2], strict=True):
-        yield f"sextupole_{plane}", chromatic.sextupole(t, z[2].real, v)
-
-
-def _face_terms(t: chromatic.Table, z: Complex, out: Complex) -> Iterator[tuple[str, Real]]:
-    d = z[2].real
-    yield "exact_path", chromatic.face_path(t, d, out[2].real)
-    for plane, v, behind in zip("xy", z[:2], out[:2], strict=True):
-        yield f"i4_{plane}", -(t["h"] ** 2) * np.tan(t["edge"]) * _project(d, v)[1][0]
-        expanded, exact = chromatic.face(t, d, v, behind)
-        yield f"expanded_{plane}", expanded
-        yield f"fringe_{plane}", expanded
-        yield f"exact_{plane}", exact
-
-
-def _project(d: Real, v: Complex) -> tuple[Complex, Real]:
-    """The amplitude of the dispersion in one mode (its square is ℋ), and that mode's share of it."""
-    amplitude = v[0].conj() * d[1] - v[1].conj() * d[0] + v[2].conj() * d[3] - v[3].conj() * d[2]
-    return amplitude, (amplitude * v).imag
-
-
-def _inside_thin_bends(centre: Complex, h: Real, length: Real, node: float) -> Complex:
-    """The vectors in the magnets that thin bends stand for, from -1 at their entrance to 1 at their exit.
-
-    `centre` is [bend, coordinate, vector], the mean of both sides of each kick. The dispersion's kink there
-    becomes a parabola of the curvature `h` [1/m] over the `length` [m].
-    """
-    s = node * length / 2
-    inside = centre.copy()
-    inside[:, [0, 2]] += s[:, None, None] * centre[:, [1, 3]]
-    inside[:, 0, 2] += h * (s**2 / 2 + length**2 / 8)
-    inside[:, 1, 2] += h * s
-    return inside
-
-
-def _integrate(steps: Steps, vectors: Complex) -> dict[str, float]:
-    """Sum every term over the steps; `vectors` is [step, coordinate, vector] at each step's end."""
-    sums: dict[str, float] = defaultdict(float)
-
-    def gather(terms: Iterator[tuple[str, Real]], weight: Real | float = 1.0) -> None:
-        for key, values in terms:
-            sums[key] += float((weight * values).sum())
-
-    to_nodes = [body_matrices(steps.table, (1 + node) / 2) for node in _NODES]
-    for first in range(1, len(steps.order), _CHUNK):
-        places = np.arange(first, min(first + _CHUNK, len(steps.order)))
-        rows = steps.order[places]
-        t = steps.table[rows]
-        entering = vectors[places - 1]
-        leaving = vectors[places]
-
-        bodies = t["length"] != 0
-        for matrices, weight in zip(to_nodes, _WEIGHTS, strict=True):
-            at_node = matrices[rows[bodies]] @ entering[bodies]
-            gather(_body_terms(t[bodies], at_node.T), t["length"][bodies] * weight / 2)
-        faces = t["face"] != 0
-        gather(_face_terms(t[faces], entering[faces].T, leaving[faces].T))
-        thin = t["thin"] != 0
-        gather(_sextupole_terms(t[thin], leaving[thin].T))
-
-        sums["i1"] += float(t["angle"] @ leaving[:, 0, 2].real)
-        radiating = thin & (t["h"] != 0)
-        if radiating.any():
-            bends = t[radiating]
-            centre = (entering[radiating] + leaving[radiating]) / 2
-            length = bends["angle"] / bends["h"]
-            for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-                inside = _inside_thin_bends(centre, bends["h"], length, node)
-                terms = _radiation_terms(bends, inside.T, bends["k1"] / length, bends["k1s"] / length)
-                gather(terms, length * weight / 2)
-        given = t["matrix"] > 0
-        path_rows = steps.given[t["matrix"][given].astype(int) - 1, 5, :5]
-        sums["i1"] += float((path_rows * entering[given, :, 2].real).sum())
-    return sums
-
-
 class Modes(NamedTuple):
     """The periodic solution along one period."""
 
@@ -251,6 +131,14 @@ class Modes(NamedTuple):
     upright: NDArray[np.bool]
     """Which steps end in the lattice's own frame, and not inside a rolled magnet."""
     planes_mix: bool
+    orbit: Orbit | None = None
+    """None where the closed orbit is the design orbit."""
+
+    def closed_orbit(self) -> Real:
+        """[(x, px, y, py), step] at the end of each step. The momenta are in units of the beam's own."""
+        if self.orbit is None:
+            return np.zeros((4, len(self.upright)))
+        return np.asarray(self.orbit.passage.leaving[:4] * _per_own_momentum(self.orbit.delta)[:4, None])
 
     def advances(self, mode: int) -> Real:
         """A mode's phase advance [rad] from each upright step to the next."""
@@ -265,13 +153,27 @@ class Modes(NamedTuple):
         return x, y
 
 
-def periodic_modes(lattice: Lattice) -> Modes:
-    """Raises `UnstableError`, naming the plane."""
+def _per_own_momentum(delta: float) -> Real:
+    """The factors that take (x, px, y, py, δ) from units of the design momentum to those of a beam at δ."""
+    return (1 + delta) ** -np.array([0.0, 1, 0, 1, 1])
+
+
+def matrices_about_orbit(lattice: Lattice, steps: Steps, delta: float = 0.0) -> tuple[Real, Orbit | None]:
+    """The matrices from the start to each step's end, and the closed orbit unless it is the design orbit."""
+    if not (delta or lattice.has_orbit):
+        return accumulate(steps), None
+    orbit = closed_orbit(lattice, steps, delta)
+    scale = _per_own_momentum(delta)
+    return running_products(orbit.passage.matrices.copy()) * scale[:, None] / scale, orbit
+
+
+def periodic_modes(lattice: Lattice, delta: float = 0.0) -> Modes:
+    """About the closed orbit at δ = Δp/p. Raises `UnstableError`, naming the plane."""
     steps = steps_of(lattice.line.elements)
-    total = accumulate(steps)
     upright = steps.table["rolled"][steps.order] == 0
-    planes_mix = bool(np.abs(total[upright, :2, 2:4]).max() > 1e-10)
     try:
+        total, orbit = matrices_about_orbit(lattice, steps, delta)
+        planes_mix = bool(np.abs(total[upright, :2, 2:4]).max() > 1e-10)
         vectors = total @ periodic_vectors(total[-1], planes_mix)
     except UnstableError as error:
         message = f"Lattice {lattice.name!r} is unstable: {error}."
@@ -279,7 +181,7 @@ def periodic_modes(lattice: Lattice) -> Modes:
         if dropped:
             message += f" The cause may be what was not read from its file: {'; '.join(dropped)}."
         raise UnstableError(message) from None
-    return Modes(steps, vectors, upright, planes_mix)
+    return Modes(steps, vectors, upright, planes_mix, orbit)
 
 
 def modes_from(elements: Sequence[Element], entering: Complex) -> Modes:
@@ -297,7 +199,7 @@ def sextupole_response(lattice: Lattice) -> Real:
     t["k2s"] = 0.0
     entering = np.roll(modes.vectors, 1, axis=0)
     points = [(t["thin"], modes.vectors)]
-    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+    for node, weight in zip(NODES, WEIGHTS, strict=True):
         points.append(
             (t["length"] * weight / 2, body_matrices(steps.table, (1 + node) / 2)[steps.order] @ entering)
         )
@@ -310,7 +212,10 @@ def sextupole_response(lattice: Lattice) -> Real:
 
 
 def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
-    """The periodic optics of a lattice on its design orbit, from closed-form matrices.
+    """The periodic optics of a lattice, about the closed orbit that its kicks and misalignments cause.
+
+    The orbit is that of the design momentum, without RF or radiation. Each magnet acts on it with its
+    feed-down, and radiates in the field that it meets.
 
     Parameters
     ----------
@@ -336,12 +241,36 @@ def lattice_optics(lattice: Lattice | HasLattice) -> LatticeOptics:
     return optics_along(lattice, periodic_modes(lattice))
 
 
+def _add_terms_of_orbit(sums: dict[str, float], modes: Modes, orbit: Orbit) -> None:
+    """Make the chromaticity and I1 those of the tunes and the path lengths at two nearby momenta."""
+    step_maps = orbit.step_maps
+    scale = _per_own_momentum(orbit.delta)
+    vectors = modes.vectors / scale[:, None]
+    dispersion = np.vstack((vectors[:1, :, 2], vectors[:-1, :, 2])).real.T
+    above, below = (
+        step_maps.passage(orbit.passage.entering + step * dispersion) for step in (_DELTA_STEP, -_DELTA_STEP)
+    )
+    sums["i1"] = float((above.leaving[5] - below.leaving[5]).sum()) / (2 * _DELTA_STEP)
+    start = vectors[0, :, :2]
+    first, second = (
+        project(running_products(each.matrices)[-1] @ start, start)[0] for each in (above, below)
+    )
+    for plane, advance in zip("xy", np.angle(first / second).tolist(), strict=True):
+        of_formula = sums[f"expanded_{plane}"] + step_maps.exact * sums[f"curvature_{plane}"]
+        if not step_maps.linear_faces:
+            of_formula = sums[f"exact_{plane}"]
+        for hamiltonian in ("exact", "expanded"):
+            sums[f"{hamiltonian}_{plane}"] += advance / _DELTA_STEP - of_formula - sums[f"sextupole_{plane}"]
+
+
 def optics_along(lattice: Lattice, modes: Modes) -> LatticeOptics:
     """The figures that the lattice gives, or adds to a ring, with these optical functions."""
     steps = modes.steps
     vectors = modes.vectors
     upright = modes.upright
-    sums = _integrate(steps, vectors)
+    sums = integrate(steps, vectors, modes.orbit)
+    if modes.orbit:
+        _add_terms_of_orbit(sums, modes, modes.orbit)
     # An energy loss damps as bends of that I2 would.
     lumped_loss = sum(e.energy_loss for e in lattice.line.elements)
     sums["i2"] += lumped_loss / (C_GAMMA / math.tau * lattice.energy**4)
@@ -381,4 +310,5 @@ def optics_along(lattice: Lattice, modes: Modes) -> LatticeOptics:
         _from_curvature=chromaticity("curvature"),
         _from_fringes=chromaticity("fringe"),
         coupled=modes.planes_mix or has_tilted_bends,
+        largest_orbit=tuple(np.abs(modes.closed_orbit()[::2, upright]).max(axis=1).tolist()),
     )

@@ -1,10 +1,11 @@
 """Elements as rows of short steps, each with its matrix on (x, px, y, py, δ).
 
-A step is a piece of a body, a thin magnet, a pole face, a roll about the beam axis or a given matrix.
+A step is a piece of a body, a thin magnet, a pole face, a roll about the beam axis, a change of frame at
+a misaligned magnet, or a given matrix. The matrices are those about the design orbit.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,6 +50,10 @@ class Step(NamedTuple):
     """A wiggler's peak curvature [1/m]. Its body is the mean over a period, with no `h`."""
     swing: float = 0.0
     """The largest angle [rad] of the orbit in a wiggler: its peak curvature over its wave number."""
+    face_damping: float = 0.0
+    """h²·tan(edge) [1/m²] of a pole face, which takes that times the dispersion from I4."""
+    shift: float = 0.0
+    """+1 into the frame of a misaligned magnet, and −1 out of it."""
 
 
 _ROW = np.dtype([(name, float) for name in Step._fields])
@@ -73,7 +78,7 @@ def _own_steps(e: Element) -> Iterator[Step]:
     k1s = e.skew(1)
     k2 = e.normal(2)
     k2s = e.skew(2)
-    if e.kind in THIN_MAGNETS:
+    if e.kind in THIN_MAGNETS or (e.moves_orbit and not e.length):
         h = e.angle / e.radiation_length if e.radiation_length else 0.0
         yield Step(h=h, k1=k1, k1s=k1s, k2=k2, k2s=k2s, thin=1.0, angle=e.angle)
     if not e.length:
@@ -84,12 +89,17 @@ def _own_steps(e: Element) -> Iterator[Step]:
         raise InputError(f"{e!r} is far too strong for its length: check its units.")
     count = max(1, math.ceil(pieces), int(min(16, e.length / _PIECE_LENGTH)))
     if h:
-        yield Step(h=h, k1=k1, face=1.0, edge=e.e1, fringe=fringe_angle(h, e.e1, e.gap * e.fint1))
+        yield _face(h, k1, 1.0, e.e1, e.gap * e.fint1)
     swing = e.curvature * e.period / math.tau
     body = Step(e.length / count, h, k1, k1s, k2, k2s, e.solenoid, wiggle=e.curvature, swing=swing)
     yield from [body] * count
     if h:
-        yield Step(h=h, k1=k1, face=-1.0, edge=e.e2, fringe=fringe_angle(h, e.e2, e.gap * e.fint2))
+        yield _face(h, k1, -1.0, e.e2, e.gap * e.fint2)
+
+
+def _face(h: float, k1: float, side: float, edge: float, gap_times_fint: float) -> Step:
+    fringe = fringe_angle(h, edge, gap_times_fint)
+    return Step(h=h, k1=k1, face=side, edge=edge, fringe=fringe, face_damping=h * h * math.tan(edge))
 
 
 def fringe_angle(h: float, edge: float, gap_times_fint: float) -> float:
@@ -97,14 +107,26 @@ def fringe_angle(h: float, edge: float, gap_times_fint: float) -> float:
     return h * gap_times_fint * (1 + math.sin(edge) ** 2) / math.cos(edge)
 
 
-def _steps(element: Element) -> list[Step]:
-    if element.kind == "rotation":
-        return [Step(roll=element.tilt)]
-    if not element.tilt:
-        return list(_own_steps(element))
-    into = Step(roll=element.tilt, rolled=1.0)
-    back = Step(roll=-element.tilt)
-    return [step for own in _own_steps(element) for step in (into, own._replace(rolled=1.0), back)]
+def _rolled(steps: Iterable[Step], tilt: float) -> list[Step]:
+    """Each step between two rolls, so that the optics can be seen in the lattice's frame behind it."""
+    if not tilt:
+        return list(steps)
+    into = Step(roll=tilt, rolled=1.0)
+    back = Step(roll=-tilt)
+    return [step for own in steps for step in (into, own._replace(rolled=1.0), back)]
+
+
+def _steps(e: Element, given: dict[tuple[float, ...], int]) -> list[Step]:
+    """`given` numbers the distinct matrices."""
+    if e.kind == "rotation":
+        return [Step(roll=e.tilt)]
+    if e.kind == "matrix":
+        steps = [Step(matrix=given.setdefault(e.matrix, len(given) + 1), span=e.length)]
+    else:
+        steps = _rolled(_own_steps(e), e.tilt)
+    if e.face:
+        steps += _rolled([Step(face_damping=e.face.curvature**2 * math.tan(e.face.edge))], e.face.tilt)
+    return [Step(shift=1.0), *steps, Step(shift=-1.0)] if e.misalignment else steps
 
 
 def steps_of(elements: Sequence[Element]) -> Steps:
@@ -115,11 +137,7 @@ def steps_of(elements: Sequence[Element]) -> Steps:
     ends = []
     for element in elements:
         if id(element) not in known:
-            if element.kind == "matrix":
-                steps = [Step(matrix=given.setdefault(element.matrix, len(given) + 1), span=element.length)]
-            else:
-                steps = _steps(element)
-            known[id(element)] = [rows.setdefault(step, len(rows)) for step in steps]
+            known[id(element)] = [rows.setdefault(step, len(rows)) for step in _steps(element, given)]
         order += known[id(element)]
         ends.append(len(order) - 1)
         if len(order) > 8 * bounds.ELEMENTS:
@@ -189,7 +207,11 @@ def _thin_matrices(table: NDArray[np.void]) -> Real:
 
 def accumulate(steps: Steps) -> Real:
     """The matrix from the start to the end of each step."""
-    total = steps.matrices[steps.order]
+    return running_products(steps.matrices[steps.order])
+
+
+def running_products(total: Real) -> Real:
+    """Replace each matrix of a row by its product with all before it."""
     # Products within blocks for all blocks at once, then across blocks: 2√n array operations.
     block = math.isqrt(len(total)) + 1
     with np.errstate(all="ignore"):

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..lattice.element import Element
+from ..lattice.losses import warn_of_omissions
 from ..lattice.model import HasLattice, Lattice, as_lattice
-from ..lattice.omissions import warn_of_omissions
+from ..support.errors import InputError
 from ..support.files import scratch_folder
 from ..support.text import spreadsheet_text
 from .inside import in_short_pieces
-from .linear import lattice_optics, periodic_modes
+from .linear import Modes, optics_along, periodic_modes
 
 # MAD-X's names, where they are not ours.
 _KEYWORDS = {
@@ -25,8 +26,8 @@ _KEYWORDS = {
 _COLUMN_WIDTH = 24  # tfs-pandas takes the digits from the width; this gives 16
 
 
-def twiss(lattice: Lattice | HasLattice, *, step: float | None = None) -> Any:
-    """The periodic optics at the exit of each element of the whole lattice.
+def twiss(lattice: Lattice | HasLattice, *, step: float | None = None, delta: float = 0.0) -> Any:
+    """The periodic optics at the exit of each element of the whole lattice, about its closed orbit.
 
     Parameters
     ----------
@@ -34,14 +35,17 @@ def twiss(lattice: Lattice | HasLattice, *, step: float | None = None) -> Any:
     step : float, optional
         Also sample inside the elements, at most so far apart [m]. A row is then one of an element's equal
         pieces, with its name and a share of its length and strengths.
+    delta : float
+        The beam's Δp/p. As with MAD-X's DELTAP, PX, PY and all slopes by δ are then for its own momentum.
 
     Returns
     -------
     tfs.TfsDataFrame
         A row an element, with MAD-X's columns: NAME, KEYWORD, S, L [m]; BETX, BETY [m]; ALFX, ALFY;
-        MUX, MUY [turns]; DX, DY [m], DPX, DPY; ANGLE, TILT, E1, E2, HKICK, VKICK [rad]; and the integrated
-        strengths K1L, K1SL, K2L, K2SL, K3L, K3SL and KSI. Its `headers` hold the tunes Q1 and Q2, the
-        chromaticities DQ1 and DQ2, ALFA, LENGTH [m] and ENERGY [GeV]. Dispersion is with respect to Δp/p.
+        MUX, MUY [turns]; DX, DY [m], DPX, DPY; the closed orbit X, Y [m], PX, PY; ANGLE, TILT, E1, E2,
+        HKICK, VKICK [rad]; and the integrated strengths K1L, K1SL, K2L, K2SL, K3L, K3SL and KSI. Its
+        `headers` hold the tunes Q1 and Q2, the chromaticities DQ1 and DQ2, ALFA, DELTAP, LENGTH [m] and
+        ENERGY [GeV]. Dispersion is with respect to Δp/p.
 
     Examples
     --------
@@ -53,10 +57,13 @@ def twiss(lattice: Lattice | HasLattice, *, step: float | None = None) -> Any:
     import tfs
 
     lattice = as_lattice(lattice).whole()
-    warn_of_omissions(lattice)
-    optics = lattice_optics(lattice)
+    warn_of_omissions(lattice.losses)
+    if not abs(delta) < 1:
+        raise InputError(f"delta = {delta:g}: give Δp/p as a fraction, such as 0.01 for 1 %.")
     if step is not None:
         lattice = in_short_pieces(lattice, step)
+    modes = periodic_modes(lattice, delta)
+    optics = optics_along(lattice, modes)
     elements = lattice.line.elements
     lengths = np.array([e.length for e in elements])
     columns: dict[str, Any] = {
@@ -76,12 +83,12 @@ def twiss(lattice: Lattice | HasLattice, *, step: float | None = None) -> Any:
         "Q2": optics.tune_y,
         "DQ1": optics.chromaticity_x,
         "DQ2": optics.chromaticity_y,
+        "DELTAP": float(delta),
     }
-    return tfs.TfsDataFrame(columns | _functions(lattice) | _strengths(elements), headers=headers)
+    return tfs.TfsDataFrame(columns | _functions(modes) | _strengths(elements), headers=headers)
 
 
-def _functions(lattice: Lattice) -> dict[str, Any]:
-    modes = periodic_modes(lattice)
+def _functions(modes: Modes) -> dict[str, Any]:
     ends = modes.steps.ends
     vectors = modes.vectors[ends]
     columns = {}
@@ -93,7 +100,7 @@ def _functions(lattice: Lattice) -> dict[str, Any]:
         columns[f"MU{plane}"] = phase[ends]
     for coordinate, name in enumerate(("DX", "DPX", "DY", "DPY")):
         columns[name] = vectors[:, coordinate, 2].real
-    return columns
+    return columns | dict(zip(("X", "PX", "Y", "PY"), modes.closed_orbit()[:, ends], strict=True))
 
 
 def _strengths(elements: Sequence[Element]) -> dict[str, Any]:

@@ -52,6 +52,8 @@ _OTHER_UNITS = {
     "rf_frequency": "Hz",
     "bunch_length": "m",
     "straight": "m",
+    "largest_orbit_x": "m",
+    "largest_orbit_y": "m",
 }
 
 # These are often zero by design. Below this size they are only rounding errors.

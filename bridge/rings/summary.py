@@ -7,8 +7,8 @@ from typing import Any
 
 from ..design.limits import Limits, lattice_peaks, magnets_peaks, peak_fields
 from ..lattice import rf
+from ..lattice.losses import warn_of_omissions
 from ..lattice.model import Lattice, as_lattice
-from ..lattice.omissions import warn_of_omissions
 from ..lattice.separate_magnets import gaps_text
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.beam_parameters import Optics, warn_about
@@ -122,7 +122,7 @@ def ring_figures(lattice: Lattice | Design) -> Figures:
         return figures
     lattice = as_lattice(lattice)
     optics = lattice_optics(lattice)
-    warn_of_omissions(lattice)
+    warn_of_omissions(lattice.losses)
     warn_about(optics)
     return _figures(lattice, optics, Limits())
 

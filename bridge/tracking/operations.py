@@ -1,6 +1,5 @@
 """One element as the operations that the tracker knows."""
 
-import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engines.pyat import misalignment_attributes, roll_matrix
-from ..lattice.element import THIN_MAGNETS, Element, WallPlace, focusing_phase, phase_of
+from ..lattice.element import THIN_MAGNETS, Element, WallPlace, focusing_phase, own_field, phase_of
 from ..lattice.walls import apertures_of
 from ..optics.steps import fringe_angle
 from ..physics.constants import C_GAMMA, lorentz_beta
@@ -60,17 +59,6 @@ class Physics:
     """Cavities and lumped energy losses."""
     damping: bool = False
     """The mean radiation of each bend, quadrupole and wiggler."""
-
-
-def _field(e: Element, length: float) -> Complex:
-    """The coefficients of (By + iBx)/Bρ in powers of x + iy, without the design curvature.
-
-    A kick is spread over `length`, which is 1 for the integrated strengths of a thin element.
-    """
-    orders = range(max(4, len(e.kn), len(e.ks)))
-    field = np.array([complex(e.normal(n), e.skew(n)) / math.factorial(n) for n in orders])
-    field[0] = -(complex(e.hkick, e.vkick) * cmath.exp(-1j * e.tilt)).conjugate() / length
-    return field
 
 
 def _packed(field: Complex) -> list[float]:
@@ -143,7 +131,7 @@ def _face(e: Element, edge: float, fint: float) -> Iterator[Operation]:
 def _thick(e: Element, physics: Physics) -> Iterator[Operation]:
     h = e.angle / e.length
     k1 = e.normal(1)
-    field = _field(e, e.length)
+    field = own_field(e)
     others = field.copy()
     others[1] -= k1
     count = _count_of_pieces(e, others)
@@ -185,7 +173,7 @@ def _wiggler(e: Element, physics: Physics) -> Iterator[Operation]:
 
 
 def _thin(e: Element, physics: Physics) -> Iterator[Operation]:
-    field = _field(e, 1.0)
+    field = own_field(e)
     h = e.angle / e.radiation_length if e.radiation_length else 0.0
     halves = 2 if physics.damping and h else 1
     for half in range(halves):

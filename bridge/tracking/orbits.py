@@ -1,17 +1,17 @@
 """Closed orbits, one-turn matrices and tunes, from tracking in 4D."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ..optics.newton import close_orbits
 from ..support.arrays import Complex, Real
 from .tracker import Engine
 
 _STEP = 1e-8
 """[m] or [rad], for the differences that give a matrix."""
-_CLOSED = 1e-11
-_ROUNDS = 15
 _FORCED_HARMONICS = (-4, -2, 0, 2, 4)
 """Of the vertical tune."""
 _SAME_LINE = 0.1
@@ -28,31 +28,15 @@ def one_turn(engine: Engine, orbits: Real) -> tuple[Real, Real]:
     return end[:, :, 0], (end[:, :, 1:5] - end[:, :, 5:]).transpose(1, 0, 2) / (2 * _STEP)
 
 
-def _newton(engine: Engine, guesses: Real) -> Real:
-    orbits = guesses.copy()
-    open_ = np.flatnonzero(np.isfinite(guesses).all(axis=0))
-    for _ in range(_ROUNDS):
-        if not len(open_):
-            break
-        end, matrices = one_turn(engine, orbits[:, open_])
-        lost = ~np.isfinite(matrices).all(axis=(1, 2))
-        miss = np.nan_to_num(end - orbits[:4, open_]).T[:, :, None]
-        step = (np.linalg.pinv(np.eye(4) - np.nan_to_num(matrices)) @ miss)[:, :, 0].T
-        orbits[:4, open_] += step
-        orbits[:, open_[lost]] = np.nan
-        open_ = open_[~lost & (np.abs(miss).max(axis=(1, 2)) > _CLOSED)]
-    orbits[:, open_] = np.nan
-    return orbits
-
-
 def closed_orbits(engine: Engine, deltas: Real) -> Real:
     """(6, n): the closed orbit at each δ, or NaN where there is none. The search starts on the dispersion."""
+    turn = partial(one_turn, engine)
     small = 1e-5
     near = np.zeros((6, 2))
     near[4, 1] = small
-    centre, beside = _newton(engine, near).T
+    centre, beside = close_orbits(turn, near).T
     distinct, places = np.unique(deltas, return_inverse=True)
-    return _newton(engine, centre[:, None] + np.outer((beside - centre) / small, distinct))[:, places]
+    return close_orbits(turn, centre[:, None] + np.outer((beside - centre) / small, distinct))[:, places]
 
 
 class NormalModes(NamedTuple):

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics, uncoupled_mode
+from ..optics.newton import close_orbits
 from ..physics import nonlinear
 from ..support.arrays import Complex, Real
 from . import linear_parts
@@ -58,25 +59,30 @@ def _at_kicks(matrices: Real) -> Real:
     return np.concatenate((np.broadcast_to(np.eye(2), matrices[:1].shape), matrices[:-1]))
 
 
-def _closed_orbit(focus: Real, drift: Real, force: Real) -> Real:
-    """x at each kick, where the kicks are force − focus·x."""
-    matrices = _matrices(focus, drift)
-    a, b = np.moveaxis(_at_kicks(matrices)[..., 0, :], -1, 0)
-    at_start = np.stack((-b * force, a * force), axis=-1)  # each force, carried back to the start
-    start = np.linalg.solve(np.eye(2) - matrices[-1], matrices[-1] @ at_start.sum(axis=0)[..., None])[..., 0]
-    carried = start + np.cumsum(at_start, axis=0)
-    orbit: Real = a * carried[..., 0] + b * carried[..., 1]
-    return orbit
+def _orbit_at_kicks(k: _Kicks) -> Real:
+    """[kick, momentum]: x of the closed orbit. Each round takes the kicks as linear about the last one's."""
+    from_start = np.zeros((*k.force.shape, 2))
+    from_forces = np.zeros_like(k.force)
+
+    def at_kicks(start: Real) -> Real:
+        return np.asarray((from_start * start.T).sum(axis=-1) + from_forces)
+
+    def one_turn(start: Real) -> tuple[Real, Real]:
+        nonlocal from_start, from_forces
+        x = at_kicks(start)
+        matrices = _matrices(k.focus_x + 2 * k.sextupole * x + 3 * k.octupole * x**2, k.drift_x)
+        force = k.force + k.sextupole * x**2 + 2 * k.octupole * x**3
+        from_start = _at_kicks(matrices)[..., 0, :]
+        carried_back = np.cumsum(from_start[..., ::-1] * (-1, 1) * force[..., None], axis=0)
+        from_forces = (from_start * carried_back).sum(axis=-1)
+        return np.einsum("mij,mj->im", matrices[-1], start.T + carried_back[-1]), matrices[-1]
+
+    return at_kicks(close_orbits(one_turn, np.zeros((2, k.force.shape[1]))))
 
 
 def _tunes(k: _Kicks) -> Real:
-    """[plane, momentum]: the fractional tunes about the closed orbit, which Newton's method finds."""
-    x = np.zeros_like(k.force)
-    for _ in range(4):
-        feed_down = 2 * k.sextupole * x + 3 * k.octupole * x**2
-        x = _closed_orbit(
-            k.focus_x + feed_down, k.drift_x, k.force + k.sextupole * x**2 + 2 * k.octupole * x**3
-        )
+    """[plane, momentum]: the fractional tunes about the closed orbit."""
+    x = _orbit_at_kicks(k)
     feed_down = 2 * k.sextupole * x + 3 * k.octupole * x**2
     turns = np.array(
         [_matrices(k.focus_x + feed_down, k.drift_x)[-1], _matrices(k.focus_y - feed_down, k.drift_y)[-1]]

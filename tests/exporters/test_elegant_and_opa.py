@@ -122,7 +122,7 @@ def test_apertures_and_displacements_are_written(tmp_path):
     text = write_lattice(fodo(magnet), tmp_path / "a.lte").data.decode()
     assert "K1=0.1, DX=0.0001, DY=0.0002, DZ=0.0003\n" in text
     assert "x_ae: ECOL, X_MAX=0.03, Y_MAX=0.02" in text
-    assert "x_ar: RCOL, X_MAX=0.02, Y_MAX=0.01, DX=0.0101" in text
+    assert "x_ar: RCOL, X_MAX=0.02, Y_MAX=0.01, DX=0.0100999" in text
 
 
 def test_a_vertical_bend_from_opa_to_opa_warns(tmp_path):

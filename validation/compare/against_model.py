@@ -8,7 +8,6 @@ from mathieu_bridge.engines.formats import DEFAULT_FORMATS
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.table import ENGINES
 from mathieu_bridge.exporters.pipeline import Written, fitted_to_format, render, render_all
-from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.lattice.wiggler import AS_POLES
@@ -64,10 +63,6 @@ def _departs_from_model(losses: Iterable[Loss]) -> bool:
     return bool(texts_of(losses, "optics", "approximate"))
 
 
-def _aligned(e: Element) -> list[Element]:
-    return [replace(e, misalignment=None, origin=None) if e.misalignment else e]
-
-
 def _is_misaligned(lattice: Lattice) -> bool:
     return any(e.misalignment for e in lattice.line.elements)
 
@@ -80,7 +75,7 @@ def compare_files(
     problems: list[str] = []
     runner = None
     try:
-        runner = Runner(lattice_reference(lattice, None), progress, notes, problems)
+        runner = Runner(lattice_reference(lattice.on_design_orbit(), None), progress, notes, problems)
     except UnstableError as error:
         notes.append(f"{error} So only its elements are compared, not its optics.")
     if runner and runner.reference.coupled:
@@ -131,10 +126,9 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
         return
     if _is_misaligned(lattice):
         runner.notes.append(
-            "Our optics are for aligned magnets, so the engines ran a copy without misalignments."
+            "For the checks on the design orbit, the engines ran a copy without misalignments."
         )
-        aligned = replace(lattice, line=lattice.line.rebuilt(_aligned))
-        file.path.write_bytes(render(aligned, file.path, True, entry).data)
+        file.path.write_bytes(render(lattice.on_design_orbit(), file.path, True, entry).data)
     if entry.engine is None or not (entry.runs_here or _suits_pyats_reader(lattice)):
         earlier = set(runner.columns)
         runner.run_via_exports(file.path, read_back(file, lattice.energy), foreign=True)

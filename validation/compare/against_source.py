@@ -120,7 +120,7 @@ _ELEGANTS_BENDS = (
 def _is_coupled(lattice: Lattice) -> bool:
     try:
         return lattice_optics(lattice).coupled
-    except UnstableError:  # our optics are on the design orbit, and the codes' on the closed one
+    except UnstableError:
         return False
 
 

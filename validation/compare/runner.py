@@ -132,7 +132,7 @@ class Runner:
         wigglers = [e for e in lattice.line.elements if e.kind == "wiggler"]
         if not wigglers:
             return
-        as_written = fitted_to_format(lattice, entry)
+        as_written = fitted_to_format(lattice.on_design_orbit(), entry)
         if sum(e.kind == "wiggler" for e in as_written.line.elements) == len(wigglers):
             return
         poles = lattice_reference(as_written, None)
