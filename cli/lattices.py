@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
 
 
-def _whole(file: Path, reading: root.Reading, force: bool) -> "Lattice | Design":
+def _whole(file: Path, reading: root.Reading, force: bool, compared: bool = False) -> "Lattice | Design":
     """What the file holds. Unless forced, it must hold nothing that our optics would miss."""
     from mathieu_bridge.lattice.losses import require_whole
     from mathieu_bridge.lattice.model import Lattice
 
     root.refuse_force_for_cell_files(file)
-    source = reading.lattice_or_design(file)
+    source = reading.lattice_or_design(file, compared)
     if isinstance(source, Lattice):
         require_whole(source.losses, force, "optics")
     return source
@@ -57,7 +57,7 @@ def optics(file: Path, reading: root.Reading, force: bool, plot: Path | None, as
     from mathieu_bridge.rings.design import described
     from mathieu_bridge.rings.summary import cell_columns, ring_figures, what_was_built
 
-    source = _whole(file, reading, force)
+    source = _whole(file, reading, force, compared=True)
     data: dict[str, Any]
     if isinstance(source, Design):
         columns = cell_columns(source)

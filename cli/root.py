@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -255,14 +256,14 @@ class Reading(NamedTuple):
 
         return lattice_file(path, *self)
 
-    def lattice(self, path: Path) -> "Lattice":
+    def lattice(self, path: Path, compared: bool = False) -> "Lattice":
         from mathieu_bridge.readers import read_file
 
-        return read_file(self.file(path))
+        return read_file(replace(self.file(path), compared=compared))
 
-    def lattice_or_design(self, path: Path) -> "Lattice | Design":
+    def lattice_or_design(self, path: Path, compared: bool = False) -> "Lattice | Design":
         if not is_cell_file(path):
-            return self.lattice(path)
+            return self.lattice(path, compared)
         if self != Reading(None, None, None, (), self.run_programs):
             raise InputError(
                 "--segment, --energy-gev, --from and --strengths are not for a cell file. Edit that."

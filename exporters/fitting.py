@@ -12,10 +12,12 @@ from mathieu_bridge.engines.pyat import roll_matrix
 from mathieu_bridge.lattice.alignment import further_along
 from mathieu_bridge.lattice.cutting import pieces_of
 from mathieu_bridge.lattice.element import (
+    FIELDS_OF_KIND,
     Element,
     Misalignment,
     WallPlace,
     kept_origin,
+    own_field,
     phase_of,
     single_order,
 )
@@ -63,12 +65,18 @@ class _Fitter:
         e, entrance, exit_ = self.with_allowed_apertures(e)
         e = self.with_allowed_planes(self.with_allowed_misalignment(e))
         if e.face and not self.target.pole_faces:
-            self.lose(e, "a thin pole face becomes a lens, which adds nothing to I4", "tracking")
+            self.lose(e, "a thin pole face becomes a lens, which adds nothing to I4", "approximate")
             e = replace(e, face=None)
         if entrance and not e.length and e.kind == "marker":
             return entrance if len(entrance) > 1 else [replace(entrance[0], name=e.name)]
-        pieces = [self.safe(part) for piece in self.pieces(e) for part in _short_enough(piece)]
+        pieces = [self.safe(part) for piece in self.pieces(e) for part in self.parts(piece)]
         return [*entrance, *pieces, *exit_]
+
+    def parts(self, e: Element) -> Iterable[Element]:
+        if e.kind == "corrector" and e.planes == "xy" and not self.target.two_plane_correctors:
+            horizontal = replace(e, name=f"{e.name}_h", vkick=0.0, planes="x")
+            return horizontal, replace(e, name=f"{e.name}_v", hkick=0.0, planes="y")
+        return _short_enough(e)
 
     def without_wiggler(self, e: Element) -> Sequence[Item]:
         if not e.curvature:
@@ -116,7 +124,8 @@ class _Fitter:
             if not (target.apertures == "one shape" and is_centred):
                 return False
         if is_moved(e) and not e.wall_place:
-            return target.moving_walls and list(_Fitter(target, self.title).pieces(e)) == [e]
+            is_plain = "misalignment" not in FIELDS_OF_KIND[e.kind] or e.kind == "solenoid" or e.face
+            return target.moving_walls and not is_plain and list(_Fitter(target, self.title).pieces(e)) == [e]
         return not e.wall_place
 
     def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element], list[Element]]:
@@ -228,6 +237,8 @@ class _Fitter:
         ks, extra_ks = _split(e.ks, held if e.kind != "bend" or self.target.skew_bends else ())
         needs_skew_bend = e.kind == "bend" and bool(e.vkick or e.tilt)
         holds_kicks = self.target.kicks_in_magnets and (self.target.skew_bends or not needs_skew_bend)
+        if e.angle and self.target.field_errors:
+            holds_kicks |= abs(own_field(e)[0].imag) <= 1e-12 * abs(own_field(e)[0])
         has_extras = any(extra_kn) or any(extra_ks) or ((e.hkick or e.vkick) and not holds_kicks)
         body = replace(e, kn=kn, ks=ks, hkick=0.0, vkick=0.0) if has_extras else e
         if not held:
@@ -250,7 +261,8 @@ class _Fitter:
             hkick=e.hkick * weight,
             vkick=e.vkick * weight,
         )
-        effect: Effect = "approximate" if kick.normal(1) or kick.skew(1) else "note"
+        is_linear = kick.normal(1) or kick.skew(1) or (e.angle and (e.hkick or e.vkick))
+        effect: Effect = "approximate" if is_linear else "note"
         self.lose(e, "fields that the magnet cannot hold become thin kicks in it", effect)
         distance = 0.0
         for index, part in enumerate(pieces_of(body, shares)):

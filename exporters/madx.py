@@ -3,6 +3,7 @@
 The file defines elements, sequences and a beam for its own sequence, and sets nothing else.
 """
 
+import cmath
 import itertools
 import math
 import re
@@ -13,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.madx import CODE, coordinates
+from mathieu_bridge.engines.madx import CODE, PLANES, coordinates
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
+from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, WallPlace, kept_origin, own_field
 from mathieu_bridge.lattice.model import Lattice, Line
 from mathieu_bridge.lattice.names import madx_reserves
 from mathieu_bridge.optics.steps import matrix_with_path
@@ -39,6 +40,8 @@ def _bend(e: Element) -> Definition:
     faces = {"e1": e.e1, "e2": e.e2, "hgap": e.gap / 2, "fint": e.fint1}
     # Left out, fintx copies fint; so it is written even when it is zero.
     keyword = "sbend" if e.fint1 == e.fint2 else f"sbend, fintx={number(e.fint2)}"
+    error = own_field(e)[0].real
+    faces["k0"] = error and e.angle / e.length + error
     return keyword, {"angle": e.angle, "k1": e.normal(1), "k2": e.normal(2), **faces, "tilt": e.tilt}
 
 
@@ -70,17 +73,31 @@ def _cavity(e: Element) -> Definition:
     return keyword, {"volt": e.voltage / 1e6, "lag": e.phase / math.tau}
 
 
+def _class_for_planes(e: Element, usual: str) -> str:
+    return next((name for name, planes in PLANES.items() if planes == e.planes and usual in name), usual)
+
+
+def _corrector(e: Element) -> Definition:
+    kicks = {"kick": e.hkick + e.vkick} if e.planes in ("x", "y") else {"hkick": e.hkick, "vkick": e.vkick}
+    return _class_for_planes(e, "kicker"), kicks
+
+
+def _pole_face(face: PoleFace) -> Definition:
+    values = {"h": face.curvature, "e1": face.edge, "hgap": face.gap_times_fint, "tilt": face.tilt}
+    return "dipedge", values | {"fint": 0.5 * bool(face.gap_times_fint)}
+
+
 DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
     "drift": lambda e: ("drift", {}),
     "marker": lambda e: ("marker", {}),
-    "monitor": lambda e: ("monitor", {}),
+    "monitor": lambda e: (_class_for_planes(e, "monitor"), {}),
     "bend": _bend,
     "quadrupole": _straight(1),
     "sextupole": _straight(2),
     "octupole": _straight(3),
     "multipole": _multipole,
     "thin_bend": _multipole,
-    "corrector": lambda e: ("kicker", {"hkick": e.hkick, "vkick": e.vkick}),
+    "corrector": _corrector,
     "solenoid": lambda e: ("solenoid", {"ks": e.solenoid}),
     "rotation": lambda e: ("srotation", {"angle": e.tilt}),
     "cavity": _cavity,
@@ -88,26 +105,34 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
 
 
 def _aperture(e: Element) -> list[str]:
-    box = e.rectangle
-    if box is None:
-        return [f"apertype=ellipse, aperture={_array(e.aperture)}"] if e.aperture else []
-    half_sides = (box.x_max - box.x_min) / 2, (box.y_max - box.y_min) / 2
-    centre = (box.x_max + box.x_min) / 2, (box.y_max + box.y_min) / 2
-    if e.aperture:
-        return [f"apertype=rectellipse, aperture={_array((*half_sides, *e.aperture))}"]
-    offset = [f"aper_offset={_array(centre)}"] if any(centre) else []
-    return [f"apertype=rectangle, aperture={_array(half_sides)}", *offset]
+    """The offset counts in the frame of the element's tilt. Only a marker has a `wall_place` here."""
+    dx, dy, roll, _ = e.wall_place or WallPlace()
+    centre = complex(dx, dy) * cmath.exp(-1j * roll)
+    shape = "ellipse"
+    sizes: tuple[float, ...] = e.aperture or ()
+    if box := e.rectangle:
+        centre += complex(box.x_max + box.x_min, box.y_max + box.y_min) / 2
+        shape = "rectellipse" if e.aperture else "rectangle"
+        sizes = ((box.x_max - box.x_min) / 2, (box.y_max - box.y_min) / 2, *sizes)
+    offset = [f"aper_offset={_array((centre.real, centre.imag))}"] if centre else []
+    return (
+        [f"apertype={shape}, aperture={_array(sizes)}", *offset, *assignments({"tilt": roll})]
+        if sizes
+        else []
+    )
 
 
 def definition(e: Element, lattice_length: float, energy: float) -> str:
     """The statement that defines a new element, in a ring of this length [m] and energy [eV]."""
     keyword, values = _matrix(e, energy) if e.kind == "matrix" else DEFINITIONS[e.kind](e)
+    if e.face:
+        keyword, values = _pole_face(e.face)
     if e.kind == "cavity":
         values["freq"] = rf.frequency(e, lattice_length, energy) / 1e6
     if e.misalignment:
         values |= e.misalignment._asdict()
     aperture = _aperture(e)
-    if aperture and e.kind == "drift":  # a MAD-X drift takes no aperture
+    if aperture and (e.kind == "drift" or e.wall_place):  # a drift takes no aperture, and a marker no tilt
         keyword = "collimator"
     return f"{e.name}: {', '.join([keyword, *assignments({'l': e.length, **values}), *aperture])};"
 
@@ -167,7 +192,8 @@ def _beam(lattice: Lattice) -> str:
         particle = f"particle={_value_text(beam['particle'])}"
         if beam["particle"] not in ("electron", "positron", "proton"):
             particle += f", mass={number(beam['mass'])}, charge={number(beam['charge'])}"
-    return f"beam, sequence={lattice.name}, {particle}, energy={number(lattice.energy / 1e9)};"
+    radiate = ", radiate=true" if lattice.radiates else ""
+    return f"beam, sequence={lattice.name}, {particle}, energy={number(lattice.energy / 1e9)}{radiate};"
 
 
 def _with_safe_length(e: Element) -> tuple[Element, str]:
@@ -234,6 +260,10 @@ TARGET = Target(
     apertures="one shape",
     moving_walls=True,
     without_apertures=("matrix", "rotation"),
+    planes={"corrector": ("x", "y", ""), "monitor": ("x", "y")},
+    pole_faces=True,
+    field_errors=True,
+    radiation_switch=True,
     work_around=_with_safe_length,
     code=CODE,
 )

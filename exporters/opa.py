@@ -57,7 +57,9 @@ DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
     "sextupole": lambda e: (f"sextupole, {_KICKS}", {"k": e.normal(2) / 2}),
     "multipole": _multipole,
     "corrector": lambda e: (
-        ("v-corrector", {"dyp": e.vkick * 1e3}) if e.vkick else ("h-corrector", {"dxp": e.hkick * 1e3})
+        ("v-corrector", {"dyp": e.vkick * 1e3})
+        if e.planes == "y"
+        else ("h-corrector", {"dxp": e.hkick * 1e3})
     ),
     "solenoid": lambda e: ("solenoid", {"k": -e.solenoid / 2}),
     "rotation": lambda e: ("rotation", {}),
@@ -158,15 +160,9 @@ def _items(line: Line) -> Iterator[str]:
             yield sign + (item.name if copies == 1 else f"{copies}*{item.name}")
 
 
-def _one_plane_each(e: Element) -> list[Element]:
-    if e.hkick and e.vkick and not kept_origin(e, CODE):
-        return [replace(e, name=f"{e.name}_h", vkick=0.0), replace(e, name=f"{e.name}_v", hkick=0.0)]
-    return [e]
-
-
 def _arrange(lattice: Lattice) -> Lattice:
     """A ring of one repeated segment is that segment with `nper`; OPA then expands only one period."""
-    line = lattice.line.rebuilt(_one_plane_each)
+    line = lattice.line
     periods = lattice.periods
     first = line.items[0]
     if isinstance(first, Line) and all(item is first for item in line.items):
@@ -209,6 +205,8 @@ TARGET = Target(
     skew=False,
     mixed_multipoles=False,
     cavities=False,
+    planes={"corrector": ("x", "y")},
+    two_plane_correctors=False,
     apertures="ellipses",
     misalignments=(),
     thin_bends=False,

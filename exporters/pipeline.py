@@ -8,9 +8,10 @@ from typing import Literal, NamedTuple
 
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS, Format, format_named, format_of
 from mathieu_bridge.lattice.element import Element, with_origin
-from mathieu_bridge.lattice.losses import Loss, texts_of
+from mathieu_bridge.lattice.losses import Loss, graded, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Item, Lattice, Line, as_lattice
 from mathieu_bridge.lattice.names import plain_name
+from mathieu_bridge.optics.tolerances import LARGE, change_of_optics
 from mathieu_bridge.support.errors import FormatError
 from mathieu_bridge.support.files import PathLike, check_replaceable, write_files
 
@@ -99,6 +100,8 @@ def prepared(lattice: Lattice, entry: Format, force: bool, what: str) -> Prepare
     """The lattice as the format's writer takes it. `what` names the output in an error."""
     target = _target(entry, lattice)
     fitted, losses = fit(lattice, target, entry.title)
+    if texts_of(losses, "optics", "approximate") and (change := change_of_optics(lattice, fitted)):
+        losses = graded(losses, change[0] > LARGE, change[1])
     losses = remaining_losses(lattice, entry) + losses
     grave = texts_of(losses, "optics")
     if grave and not force:

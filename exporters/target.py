@@ -56,10 +56,14 @@ class Target:
     the format would have them go on markers, whose `wall_place` the writer must keep."""
     planes: Mapping[Kind, tuple[Planes, ...]] = field(default_factory=dict)
     """What a corrector and a monitor can have in place of both planes."""
+    two_plane_correctors: bool = True
+    """Without, such a corrector becomes a horizontal and a vertical one."""
     pole_faces: bool = False
     """Whether it has an element for a pole face that stands alone."""
     radiation_switch: bool = False
     kicks_in_magnets: bool = False
+    field_errors: bool = False
+    """Whether a bend can have another dipole field than that of its angle, in a format without such kicks."""
     misalignments: tuple[str, ...] = Misalignment._fields
     """The parts of a misalignment that the format holds."""
     thin_bends: bool = True

@@ -1,7 +1,7 @@
 """A lattice file with all that is needed to read it, and the telling of its format."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -39,6 +39,9 @@ class LatticeFile:
     """More MAD-X files to run with this one."""
     run_programs: bool = False
     """Whether the file may start programs, and write outside its scratch folder."""
+
+    compared: bool = field(default=False, compare=False, kw_only=True)
+    """Whether the reading is held to the file's own code even where that code must be started for it."""
 
     @cached_property
     def entry(self) -> Format:

@@ -4,10 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..lattice.element import Planes
 from ..support.arrays import Real
 
 CODE = "madx"
 ALIGNMENT_KEYS = ("dx", "dy", "ds", "dtheta", "dphi", "dpsi")
+PLANES: dict[str, Planes] = {"hkicker": "x", "vkicker": "y", "tkicker": "", "hmonitor": "x", "vmonitor": "y"}
+"""The classes that do not serve both planes. CORRECT leaves a TKICKER alone."""
 
 
 class Definition(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from cpymad import libmadx
 
 
@@ -70,7 +71,7 @@ def _errors(node: dict[str, Any]) -> dict[str, Any]:
         errors["alignment_errors"] = alignment._asdict()
     for key in ("field_errors", "phase_errors"):
         if node.get(key) and any(any(row) for row in node[key]):
-            errors["field_errors"] = True
+            errors[key] = [list(np.trim_zeros(row, "b")) for row in node[key]]
     if node.get("chkick") or node.get("cvkick"):
         errors["correction"] = node["chkick"], node["cvkick"]
     return errors

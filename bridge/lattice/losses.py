@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from ..support.errors import InputError, PhysicsWarning
@@ -64,6 +64,28 @@ def summarise_losses(found: Iterable[Dropped], kept_in: str | None = None) -> tu
         listed = f"{text}: {some_of(list(group))}"
         losses.append(Loss(listed, effect == "optics", effect=effect, kept_in=kept_in, elements=tuple(group)))
     return tuple(losses)
+
+
+def graded(losses: Iterable[Loss], is_large: bool, size: str, unknown: bool = False) -> tuple[Loss, ...]:
+    """The losses, of which those that bear on the optics were measured together, with `size` as the result.
+
+    If that is large, they change the optics, and else they are approximations. Of what is `unknown` to us,
+    the linear optics do not tell what it does at large amplitudes.
+    """
+    losses = tuple(losses)
+    to_blame = "optics" if texts_of(losses, "optics") else "approximate"
+    found = []
+    for loss in losses:
+        if is_large and loss.effect == to_blame:
+            found.append(replace(loss, text=f"{loss.text} ({size})", changes_optics=True))
+        elif not is_large and loss.effect == "optics":
+            found.append(replace(loss, changes_optics=False, effect="approximate"))
+            if unknown:
+                text = f"{loss.text}, which may matter at large amplitudes"
+                found.append(replace(loss, text=text, changes_optics=False, effect="aperture"))
+        else:
+            found.append(loss)
+    return tuple(found)
 
 
 def texts_of(losses: Iterable[Loss], *effects: Effect) -> list[str]:

@@ -65,14 +65,22 @@ def wall_markers(e: Element, distance: float = 0.0) -> Iterator[Element]:
             yield Element(f"{e.name}_{suffix}", "marker", **apertures_of(one_shape, distance))
 
 
-def clearance(e: Element, points: Complex, distance: float = 0.0) -> Real:
-    """About how far [m] each point x + iy is inside the element's walls; negative outside them."""
+def reach_of(e: Element, directions: Complex, distance: float = 0.0) -> Real:
+    """How far [m] the walls are from the design orbit in each direction x + iy; 0 if they block it."""
     centre, roll = _centre_and_roll(e, distance)
-    own = (points - centre) * cmath.exp(-1j * roll)
-    x, y = own.real, own.imag
-    gaps = [np.full(x.shape, np.inf)]
+    start = -centre * cmath.exp(-1j * roll)
+    heading = directions * cmath.exp(-1j * roll)
+    reaches = [np.full(heading.shape, np.inf)]
     if e.aperture:
-        gaps.append((1 - np.hypot(x / e.aperture[0], y / e.aperture[1])) * min(e.aperture))
+        a, b = e.aperture
+        point, step = complex(start.real / a, start.imag / b), heading.real / a + 1j * heading.imag / b
+        along, room = (point * step.conj()).real, max(0.0, 1 - abs(point) ** 2)
+        reaches.append((np.sqrt(along**2 + room * abs(step) ** 2) - along) / abs(step) ** 2 * bool(room))
     if box := e.rectangle:
-        gaps += [x - box.x_min, box.x_max - x, y - box.y_min, box.y_max - y]
-    return np.asarray(np.min(gaps, axis=0))
+        for low, high, point_, part in (
+            (*box[:2], start.real, heading.real),
+            (*box[2:], start.imag, heading.imag),
+        ):
+            gap = np.where(part > 0, high - point_, point_ - low) * (low < point_ < high)
+            reaches.append(gap / np.maximum(np.abs(part), 1e-12))
+    return np.asarray(np.min(reaches, axis=0))

@@ -155,7 +155,7 @@ class Modes(NamedTuple):
 
 def _per_own_momentum(delta: float) -> Real:
     """The factors that take (x, px, y, py, δ) from units of the design momentum to those of a beam at δ."""
-    return (1 + delta) ** -np.array([0.0, 1, 0, 1, 1])
+    return np.asarray((1 + delta) ** -np.array([0.0, 1, 0, 1, 1]))
 
 
 def matrices_about_orbit(lattice: Lattice, steps: Steps, delta: float = 0.0) -> tuple[Real, Orbit | None]:

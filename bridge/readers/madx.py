@@ -18,7 +18,10 @@ from ..support.errors import NoEnergyWarning, ReadWarning
 from ..support.text import some_of
 from . import madx_elements
 from .common import hamiltonian_of_exact_code, particle_loss
+from .comparison import held_to
 from .madx_elements import Attributes
+from .madx_errors import with_errors
+from .madx_optics import own_optics
 
 _MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")
 
@@ -29,6 +32,7 @@ def read(file: LatticeFile) -> Lattice:
         beam = dict(process.madx.sequence[process.sequence].beam)
         undefined = process.script.never_set(process.query("zero_variables"))
         of_script = tuple(_script_losses(process, beam, found))
+        own = own_optics(process, nodes, found)
     if undefined:
         message = f"{file.path}: never set, so taken as 0 by MAD-X: {some_of(undefined, 8)}."
         warnings.warn(message, ReadWarning, stacklevel=2)
@@ -42,17 +46,19 @@ def read(file: LatticeFile) -> Lattice:
     elements, of_elements = _elements(found, of_beam, is_line)
     own_ends = (f"{process.sequence}$start", f"{process.sequence}$end")
     line = _nested(process.sequence, [node for node in nodes if node not in own_ends], elements)
-    return Lattice(
+    lattice = Lattice(
         line,
         beam["energy"] * 1e9,
         losses=of_elements + of_script + particle_loss(beam["particle"], CODE),
         hamiltonian=hamiltonian_of_exact_code(line),
+        radiates=bool(beam["radiate"]),
         origin=Origin(
             CODE,
             {key: beam[key] for key in ("particle", "mass", "charge")},
             assumed_energy=beam["energy"] * 1e9 if lacks_energy else 0.0,
         ),
     )
+    return held_to(lattice, own)
 
 
 def _script_losses(
@@ -66,10 +72,8 @@ def _script_losses(
     dropped = []
     for name, a in found.items():
         errors = a.get("alignment_errors", {})
-        if a.get("field_errors"):
-            dropped.append(Dropped(name, "field errors are dropped", "optics"))
-        if errors.get("arex") or errors.get("arey"):
-            dropped.append(Dropped(name, "aperture errors are dropped", "aperture"))
+        if a.get("phase_errors"):
+            dropped.append(Dropped(name, "the errors of RF phases are dropped", "optics"))
         if any(errors.get(key) for key in _MONITOR_ERRORS):
             dropped.append(Dropped(name, "the errors of monitors' readings are dropped", "note"))
     yield from summarise_losses(dropped)
@@ -90,7 +94,9 @@ def _elements(
             is_line and a["base"] != "translation"
         ):  # MAD-X applies an element's misalignment only in a sequence
             a.update(dict.fromkeys(ALIGNMENT_KEYS, 0.0))
+        a, of_errors = with_errors(a)
         made, findings = madx_elements.element(name, a)
+        findings += of_errors
         dropped += [Dropped(name, *finding) for finding in findings]
         if re.fullmatch(r"drift_\d+", name):  # MAD-X's own name for a gap; equal gaps become one element
             elements[node] = gaps.setdefault(round(made.length, 11), replace(made, name=f"dr_{len(gaps)}"))

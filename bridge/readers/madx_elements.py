@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..engines.madx import ALIGNMENT_KEYS, coordinates
-from ..lattice.element import Element, Kind, Misalignment, Rectangle, single_order
+from ..engines.madx import ALIGNMENT_KEYS, PLANES, coordinates
+from ..lattice.element import Element, Kind, Misalignment, Rectangle, WallPlace, single_order
+from ..lattice.walls import apertures_of
 from .common import (
     Finding,
+    corrector,
     empty_space,
     harmonic_number,
     label_attributes,
@@ -18,6 +21,7 @@ from .common import (
     misaligned,
     pole_face,
     rolled_kick,
+    rolled_planes,
     strengths,
     unknown_attributes,
 )
@@ -48,10 +52,10 @@ def _bend(name: str, a: Attributes) -> Built:
         findings.append(
             ("a face that is switched off gets the second-order terms of a square one", "tracking")
         )
-    field_angle = a["k0"] * a["arc"]
-    if field_angle and not math.isclose(field_angle, a["angle"], rel_tol=1e-8):
-        rounded = math.isclose(field_angle, a["angle"], rel_tol=1e-5)
-        findings.append(("a k0 other than angle/length is dropped", "note" if rounded else "optics"))
+    field_angle = a["k0"] * a["arc"] or a["angle"]
+    is_rounded = math.isclose(field_angle, a["angle"], rel_tol=1e-8)
+    kick = rolled_kick(0.0 if is_rounded else a["angle"] - field_angle, a["tilt"])
+    faces |= {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
     kn = strengths((0, a["k1"], a["k2"]), 1)
     return Element(name, "bend", a["arc"], a["angle"], kn, tilt=a["tilt"], **faces), findings
 
@@ -68,41 +72,44 @@ def _straight(kind: Kind, order: int) -> Callable[[str, Attributes], Built]:
 
 
 def _multipole(name: str, a: Attributes) -> Built:
+    """As in TWISS, the dipole terms of KNL and KSL bend the design orbit. What ANGLE leaves kicks."""
     normal = a.get("knl", [0.0])
     skew = a.get("ksl", [0.0])
-    kn = strengths(normal, 2)
-    ks = strengths(skew)
-    tilt = a["tilt"]
-    angle = normal[0]
+    angle = a["angle"] or normal[0]
+    kick = rolled_kick(angle - normal[0], a["tilt"])
+    kicks: dict[str, Any] = {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+    angle *= abs(angle) > 1e-19
+    if not (angle or skew[0]):
+        return Element(
+            name, "multipole", kn=strengths(normal, 2), ks=strengths(skew), tilt=a["tilt"], **kicks
+        ), []
     findings: list[Finding] = []
-    if a["angle"] and not math.isclose(a["angle"], angle, rel_tol=1e-12):
-        findings.append(("a thin dipole's field is set to match its angle", "optics"))
-        angle = a["angle"]
-    if skew[0] and (angle or any(kn) or any(ks)):
-        findings.append(("the vertical bending of a multipole with other fields is dropped", "optics"))
-    elif skew[0]:
-        angle = -skew[0]
-        tilt = tilt + math.pi / 2
-    if not angle:
-        return Element(name, "multipole", kn=kn, ks=ks, tilt=tilt), findings
+    turn = 0.0
+    if skew[0]:
+        findings.append(("a multipole's KSL bends the design orbit, as in TWISS and unlike SURVEY", "note"))
+        turn = math.atan(-skew[0] / angle) if angle else math.pi / 2
+        angle = -skew[0] / math.sin(turn)
+    pairs = enumerate(zip_longest(normal, skew, fillvalue=0.0), 1)
+    fields = [rolled_kick(complex(*pair), poles * turn) for poles, pair in pairs]
+    tilt = a["tilt"] + turn
     if a["lrad"] and abs(math.sin(2 * tilt)) > 1e-9:
         findings.append(("a slanted thin dipole focuses in its own plane, where MAD-X splits that", "optics"))
-    bend = Element(name, "thin_bend", angle=angle, kn=kn, ks=ks, tilt=tilt, radiation_length=a["lrad"])
+    if a["lrad"] and kick:
+        findings.append(("a thin dipole's weak focusing is that of its angle, not of its field", "optics"))
+    kn, ks = strengths([k.real for k in fields], 2), strengths([k.imag for k in fields])
+    bend = Element(
+        name, "thin_bend", angle=angle, kn=kn, ks=ks, tilt=tilt, radiation_length=a["lrad"], **kicks
+    )
     return bend, findings
 
 
 def _corrector(name: str, a: Attributes) -> Built:
     correction = a.get("correction", (0.0, 0.0))
-    horizontal = a["hkick"] + correction[0]
-    vertical = a["vkick"] + correction[1]
-    if a["base"] == "hkicker":
-        horizontal = (a["kick"] or a["hkick"]) + correction[0]
-        vertical = 0.0
-    if a["base"] == "vkicker":
-        horizontal = 0.0
-        vertical = (a["kick"] or a["vkick"]) + correction[1]
-    kick = rolled_kick(complex(horizontal, vertical), a["tilt"])
-    return Element(name, "corrector", a["arc"], hkick=kick.real, vkick=kick.imag), []
+    planes = PLANES.get(a["base"], "xy")
+    horizontal = ((a["kick"] if planes == "x" else 0.0) or a["hkick"]) + correction[0]
+    vertical = ((a["kick"] if planes == "y" else 0.0) or a["vkick"]) + correction[1]
+    kick = complex(horizontal * (planes != "y"), vertical * (planes != "x"))
+    return corrector(name, a["arc"], kick, planes, a["tilt"]), []
 
 
 def _cavity(name: str, a: Attributes) -> Built:
@@ -143,7 +150,9 @@ def _passive(name: str, a: Attributes) -> Built:
 
 
 def _monitor(name: str, a: Attributes) -> Built:
-    return Element(name, "monitor", a["arc"]), []
+    return Element(
+        name, "monitor", a["arc"], planes=rolled_planes(PLANES.get(a["base"], "xy"), a["tilt"])
+    ), []
 
 
 def _rotation(name: str, a: Attributes) -> Built:
@@ -237,9 +246,8 @@ def _apertures(a: Attributes) -> tuple[dict[str, Any], list[Finding]]:
     found: dict[str, Any] = {}
     findings: list[Finding] = []
     if half_axes and min(half_axes) > 0:
-        found["aperture"] = half_axes
-        if x or y:
-            findings.append(("an elliptical aperture is centred", "aperture"))
+        found |= {"aperture": half_axes, "wall_place": WallPlace(x, y)}
+        x = y = 0.0
     if half_sides and min(half_sides) > 0:
         width, height = half_sides
         found["rectangle"] = Rectangle(x - width, x + width, y - height, y + height)
@@ -283,5 +291,8 @@ def element(name: str, a: Attributes) -> Built:
     apertures, of_apertures = _apertures(a)
     if apertures:
         made = replace(made, **apertures)
+        if a["tilt"] != made.tilt and made.kind != "rotation":  # they roll with TILT, whatever the class
+            rolled = Element(name, "marker", tilt=a["tilt"] - made.tilt, **apertures)
+            made = replace(made, **apertures_of(rolled))
     made, of_alignment = misaligned(made, misalignment(a))
     return made, findings + of_apertures + of_alignment

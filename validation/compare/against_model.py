@@ -12,6 +12,7 @@ from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.lattice.wiggler import AS_POLES
 from mathieu_bridge.readers import read_as_is
+from mathieu_bridge.readers.comparison import DIFFERS
 from mathieu_bridge.readers.opa.elements import DEFAULT_APERTURE_MM
 from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.files import scratch_folder
@@ -19,7 +20,7 @@ from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.support.text import some_of
 
 from ..drivers.interface import Job
-from .diagnosis import aperture_differences, differences
+from .diagnosis import aperture_differences, differences, plane_differences
 from .reference import lattice_reference
 from .result import Report
 from .runner import Runner, with_problem
@@ -108,11 +109,17 @@ def read_back(file: LatticeFile, energy: float) -> Lattice:
 def _element_problems(lattice: Lattice, file: LatticeFile) -> list[str]:
     if file.entry.reader is None:
         return []
-    found = read_back(file, lattice.energy)
+    found = read_back(replace(file, compared=True), lattice.energy)
     expected = fitted_to_format(lattice, file.entry)
+    changes_optics = texts_of(lattice.losses, "optics")
     implied = (DEFAULT_APERTURE_MM / 1e3,) * 2 if file.entry.key == "opa" else None
-    texts = (*differences(found, expected), *aperture_differences(found, expected, implied))
-    return [f"{file.path.name}: {text}." for text in texts]
+    texts = (
+        *differences(found, expected),
+        *aperture_differences(found, expected, implied),
+        *plane_differences(found, expected),
+    )
+    unexplained = [loss.text for loss in found.losses if loss.text.startswith(DIFFERS) and not changes_optics]
+    return [f"{file.path.name}: {text}." for text in (*texts, *unexplained)]
 
 
 def _run_result(runner: Runner, lattice: Lattice, written: Written, file: LatticeFile, prefix: str) -> None:

@@ -9,11 +9,13 @@ from mathieu_bridge.engines.formats import Format, format_named, format_of
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.table import ENGINES, engines_of
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, Written, contents, render, with_hamiltonian
+from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Integrals
 from mathieu_bridge.readers import lattice_file, read_file
 from mathieu_bridge.rings.hosts import retuning
+from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import (
     PathLike,
@@ -28,6 +30,7 @@ from ..drivers.as_written import AsWritten, measure
 from . import against_source
 from .against_model import compare_files, read_back
 from .result import Report
+from .walls import WallProbes, wall_fault, wall_probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +110,7 @@ def convert(
     entry = format_named(target_format.lower()) if target_format else format_of(target)
     check_targets([target], [file.path, *file.strengths])
     progress(f"reading {file.path.name}")
-    as_read = read_file(file)
+    as_read = read_file(replace(file, compared=True))
     check_targets([target])  # it may be a file that the source calls
     lattice = with_hamiltonian(as_read, hamiltonian or nearest_hamiltonian(as_read))
     written = render(lattice, target, force, entry)
@@ -118,32 +121,36 @@ def convert(
         write_files(contents([written]), named=[target])
         return Conversion(written, replace(report, changes=tuple(_not_kept(written))))
     progress("running the source as it stands")
-    before = measure(file, as_read)
+    probes = wall_probes(as_read)
+    particles = probes.particles if probes else None
+    before = measure(file, as_read, particles=particles)
     progress("running the result as it stands")
-    after = measure_written(written, lattice)
+    after = measure_written(written, lattice, particles)
     notes: list[str] = []
     if retune_chromaticity:
         lattice, notes = _retuned(lattice, retune_chromaticity, before, after)
         written = render(lattice, target, force, entry)
-        after = measure_written(written, lattice)
+        after = measure_written(written, lattice, particles)
     report = compare_files(lattice, [written], progress, None if retune_chromaticity else file)
     for found, side, side_entry in ((before, "source", file.entry), (after, "result", entry)):
         _add_integrals(found, report, side, side_entry, lattice)
     report = _with_source(report, before, after, lattice, written)
+    if probes:
+        report = _with_walls(report, probes, [(before, as_read.losses), (after, written.losses)])
     write_files(contents([written]), named=[target])
     return Conversion(written, replace(report, notes=(*notes, *report.notes)))
 
 
-def measure_written(written: Written, lattice: Lattice) -> AsWritten:
+def measure_written(written: Written, lattice: Lattice, particles: Real | None = None) -> AsWritten:
     """A rendered file as it stands in its own code."""
     with scratch_folder() as folder:
         file = LatticeFile(folder / written.path.name, format=written._format)
         file.path.write_bytes(written.data)
         if not file.entry.holds_energy:
             file = replace(file, energy=lattice.energy)
-        if not file.entry.runs_here and file.entry.reader:
+        if not file.entry.runs_here or any(e.has_walls for e in lattice.line.elements):
             lattice = read_back(file, lattice.energy)
-        return measure(file, lattice)
+        return measure(file, lattice, particles=particles)
 
 
 def _retuned(
@@ -188,6 +195,23 @@ def _not_kept(written: Written) -> list[str]:
     return [
         f"Not kept: {loss.text}." for loss in written.losses if loss.effect in noticed or loss.changes_beam
     ]
+
+
+def _with_walls(
+    report: Report, probes: WallProbes, sides: list[tuple[AsWritten, tuple[Loss, ...]]]
+) -> Report:
+    """Walls that act otherwise than ours are a fault, unless a listed loss of that side says so."""
+    problems, notes = list(report.problems), list(report.notes)
+    for side, (found, losses) in zip(("source", "result"), sides, strict=True):
+        if fault := wall_fault(probes, found):
+            (notes if texts_of(losses, "optics", "aperture") else problems).append(f"In the {side}, {fault}.")
+        elif found.survived is None:
+            notes.append(f"The walls of the {side} were not tested: {found.code} did not track it.")
+        else:
+            notes.append(
+                f"In {found.code}, the {side} stops and passes {len(found.survived)} particles as expected."
+            )
+    return replace(report, problems=tuple(problems), notes=tuple(notes))
 
 
 def _with_source(

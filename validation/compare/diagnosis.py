@@ -2,14 +2,18 @@
 
 import cmath
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from mathieu_bridge.lattice.element import Element, Misalignment
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.support.arrays import Pair
-from mathieu_bridge.support.text import some_of
+from mathieu_bridge.lattice.periodicity import boundaries
+from mathieu_bridge.lattice.walls import reach_of
+from mathieu_bridge.support.arrays import Pair, Real
+from mathieu_bridge.support.text import counted_noun, some_of
 
 # Ten significant digits, as MAD-X saves them, are within this; six decimals are not.
 _RELATIVE = 2e-9
@@ -17,6 +21,7 @@ _POSITION = 2e-6
 """MAD-X saves positions along a ring to ten digits too, so drifts are only this good [m]."""
 _DERIVED = 1e-11
 """For numbers that a file holds in another form, and that reading works out again."""
+_DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) + 0.1) / 12)
 _FACTORS = (
     (-1.0, "has the opposite sign"),
     (2.0, "is twice too large: MAD-X's K2 is twice the coefficient that pyAT and OPA take"),
@@ -180,20 +185,46 @@ def extra_fields(found: Lattice) -> Iterator[str]:
             yield f"it holds what the design does not ({loss.text})"
 
 
+def _outlines(lattice: Lattice, implied: Pair | None) -> dict[float, tuple[str, Real]]:
+    """At each position [m] with walls: an element there, and their distance [m] in each of `_DIRECTIONS`."""
+    row = lattice.line.elements * lattice.periods
+    known: dict[int, list[Real]] = {}
+    found: dict[float, tuple[str, Real]] = {}
+    for e, start in zip(row, boundaries(row).tolist(), strict=False):
+        if e.has_walls and (e.aperture != implied or e.rectangle):
+            if id(e) not in known:
+                known[id(e)] = [reach_of(e, _DIRECTIONS, distance) for distance in (0.0, e.length)]
+            for s, reach in zip((start, start + e.length), known[id(e)], strict=True):
+                s = round(s + math.pi * 1e-7, 4)  # so that no usual position is on the edge of a digit
+                found[s] = e.name, np.minimum(reach, found.get(s, (e.name, 1e2))[1])
+    return found
+
+
 def aperture_differences(found: Lattice, expected: Lattice, implied: Pair | None = None) -> Iterator[str]:
     """`implied` is the ellipse [m] that the file's code takes by default, and that reading leaves out."""
+    theirs, ours = (_outlines(lattice, implied) for lattice in (found, expected))
+    for s in sorted(ours.keys() | theirs.keys()):
+        name, _ = theirs.get(s) or ours[s]
+        if s not in theirs:
+            yield f"it lacks the aperture of {name} at s = {s:g} m"
+        elif s not in ours:
+            yield f"it has an aperture at {name}, s = {s:g} m, that its source does not"
+        elif not np.allclose(theirs[s][1], ours[s][1], rtol=1e-6, atol=0):
+            yield f"the aperture of {name} at s = {s:g} m has another shape or place than its source's"
+        else:
+            continue
+        return
 
-    def sizes(lattice: Lattice) -> set[tuple[float, ...]]:
-        elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
-        shapes = [shape for e in elements for shape in (e.aperture, e.rectangle) if shape]
-        return {tuple(round(size, 9) for size in shape) for shape in shapes}
 
-    theirs = sizes(found)
-    ours = sizes(expected) - {implied}
-    for shape in sorted(ours - theirs)[:1]:
-        yield f"it lacks the aperture {shape} m"
-    for shape in sorted(theirs - ours)[:1]:
-        yield f"it has an aperture {shape} m that its source does not"
+def plane_differences(found: Lattice, expected: Lattice) -> Iterator[str]:
+    """Whether the correctors and monitors of one plane are all there."""
+
+    def counts(lattice: Lattice) -> Counter[tuple[str, str]]:
+        row = lattice.line.elements * lattice.periods
+        return Counter((e.kind, e.planes) for e in row if e.planes in ("x", "y"))
+
+    for (kind, plane), count in (counts(expected) - counts(found)).items():
+        yield f"it lacks {counted_noun(count, kind)} of the plane {plane} alone"
 
 
 def differences(found: Lattice, expected: Lattice) -> Iterator[str]:

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal, Protocol, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.element import Element
@@ -92,6 +93,10 @@ class AsWritten:
     """Why a ring with RF has no 6D orbit."""
     runs_6d: bool = True
     """False for an engine whose driver does not look for that orbit."""
+    particles: Real | None = None
+    """[(x, px, y, py), particle]. The driver tracks them for one turn in 4D, with the file's walls."""
+    survived: NDArray[np.bool] | None = None
+    """Which of them the code did not lose. None if it cannot track the file."""
 
     def note_aperture(self, *half_sizes: float) -> None:
         """Keep the narrowest half width and half height [m]."""

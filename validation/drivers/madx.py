@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ from .interface import (
 )
 from .madx_emit import bend_in_pieces, emit_allowances, pieces_needed
 from .madx_integrals import BENDS, BendIntegrals, gauss_points, integrate
+from .madx_walls import survivors
 
 _INTEGRALS_NOTE = (
     "MAD-X's synch_1, synch_4 and synch_5 are wrong for bends with a gradient. Its I1 is alfa times "
@@ -320,12 +321,13 @@ def _open(job: Job) -> Iterator[MadxSession]:
 def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
     with _open(Job(file)) as session:
         _measure(session, found, six_d)
+    if found.particles is not None:
+        with suppress(EngineError), _open(Job(file)) as session:
+            found.survived = survivors(session.process, session.elements, found.particles)
 
 
 def _measure(session: MadxSession, found: AsWritten, six_d: bool) -> None:
     process = session.process
-    for e in session.elements.values():
-        _note_aperture(found, e)
     with session.four_dimensions():
         summary = session.twiss()
         table = process.madx.table.twiss
@@ -345,15 +347,6 @@ def _measure(session: MadxSession, found: AsWritten, six_d: bool) -> None:
         process.run("twiss;")
         table = process.madx.table.twiss
         found.note_equilibrium(mean_along(table.s, table.pt), emittances, loss)
-
-
-def _note_aperture(found: AsWritten, e: dict[str, Any]) -> None:
-    sizes = [*e.get("aperture", (e.get("xsize", 0), e.get("ysize", 0))), 0, 0, 0]
-    x, y = np.abs([*e.get("aper_offset", ()), 0, 0][:2])
-    pairs = {"circle": [(0, 0)], "rectellipse": [(0, 1), (2, 3)], "rectcircle": [(0, 1), (2, 2)]}
-    for first, second in pairs.get(e.get("apertype", "") if "aperture" in e else "", [(0, 1)]):
-        if sizes[first] and sizes[second]:
-            found.note_aperture(sizes[first] - x, sizes[second] - y)
 
 
 DRIVER = Driver(

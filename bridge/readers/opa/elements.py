@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...engines.opa import FLAGS, KICKS, KIND_NAMES
-from ...lattice.element import Element, Kind, single_order
+from ...lattice.element import Element, Kind, WallPlace, single_order
 from ...support import bounds
 from ...support.errors import InputError
-from ..common import Finding, rolled_kick
+from ..common import Finding, corrector
 from .expressions import NUMBER
 from .source import Source, Statement
 
@@ -48,7 +48,7 @@ def _multipole(name: str, p: Values, poles: int | None = None) -> Element:
     if order < 0:
         return Element(name, "marker")
     if order == 0:
-        return Element(name, "corrector", hkick=-p["k"])
+        return Element(name, "corrector", hkick=-p["k"], planes="")
     return Element(name, "multipole", kn=single_order(order, math.factorial(order) * p["k"]))
 
 
@@ -81,8 +81,8 @@ KINDS = {
     "decapole": _Kind(lambda name, p: _multipole(name, p, 5), "k n lmag"),
     "solenoid": _Kind(_solenoid, "l k"),
     "rotation": _Kind(_thin("rotation"), ""),
-    "h-corrector": _Kind(lambda name, p: Element(name, "corrector", hkick=p["dxp"] / 1e3), "dxp"),
-    "v-corrector": _Kind(lambda name, p: Element(name, "corrector", vkick=p["dyp"] / 1e3), "dyp"),
+    "h-corrector": _Kind(lambda name, p: Element(name, "corrector", hkick=p["dxp"] / 1e3, planes="x"), "dxp"),
+    "v-corrector": _Kind(lambda name, p: Element(name, "corrector", vkick=p["dyp"] / 1e3, planes="y"), "dyp"),
     "undulator": _Kind(
         _plain("drift"), "l lamb bmax gap f1 f2 f3 half", "undulators become wigglers or rows of poles"
     ),
@@ -128,9 +128,13 @@ def element(name: str, kind: str, p: Values) -> Element:
     ax, ay = (p.get(key, DEFAULT_APERTURE_MM) for key in ("ax", "ay"))
     aperture = None if ax == ay == DEFAULT_APERTURE_MM or min(ax, ay) <= 0 else (ax / 1e3, ay / 1e3)
     if made.kind == "corrector":
-        kick = rolled_kick(complex(made.hkick, made.vkick), tilt)
-        return replace(made, hkick=kick.real, vkick=kick.imag, aperture=aperture)
-    return replace(made, tilt=0.0 if made.kind in ("drift", "marker", "monitor") else tilt, aperture=aperture)
+        return replace(
+            corrector(name, 0.0, complex(made.hkick, made.vkick), made.planes, tilt), aperture=aperture
+        )
+    if made.kind in ("drift", "marker", "monitor"):
+        return replace(made, aperture=aperture)
+    # OPA compares the beam with ax and ay in the lattice's frame.
+    return replace(made, tilt=tilt, aperture=aperture, wall_place=WallPlace(fixed=bool(tilt)))
 
 
 def findings(kind: str, p: Values) -> Iterator[Finding]:

@@ -1,0 +1,37 @@
+"""Which particles the apertures of a MAD-X file let pass, in TRACK."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mathieu_bridge.engines.madx_process import MadxProcess
+from mathieu_bridge.support.arrays import Real
+
+_ONLY_THIN = ("sextupole", "octupole", "rfcavity")
+"""TRACK stops at these if they have a length."""
+
+
+def survivors(
+    process: MadxProcess, elements: dict[str, dict[str, Any]], particles: Real
+) -> NDArray[np.bool] | None:
+    """After one turn in 4D. None for a ring that needs MAKETHIN, and would lose its errors by it."""
+    commands = []
+    for node, e in elements.items():
+        name = node.partition("[")[0]
+        if e["base"] == "rfcavity":
+            commands.append(f"{name}, volt=0;")
+        if e.get("xsize") and "aperture" not in e:  # TRACK has long ignored MAD8's sizes of a collimator
+            shape = "rectangle" if e["base"] == "rcollimator" else "ellipse"
+            commands.append(f"{name}, apertype={shape}, aperture={{{e['xsize']!r}, {e.get('ysize', 0)!r}}};")
+    process.run("\n".join(commands))
+    if any(e["arc"] and e["base"] in _ONLY_THIN for e in elements.values()):
+        if process.script.sets_errors or process.used_range:
+            return None
+        process.run("select, flag=makethin, clear;\nselect, flag=makethin, slice=1, thick=true;")
+        process.run("\n".join(f"select, flag=makethin, class={base}, slice=4;" for base in _ONLY_THIN[:2]))
+        process.run(f"makethin, sequence={process.sequence}, makedipedge=false;")
+        process.use()
+    starts = [f"start, x={x!r}, px={px!r}, y={y!r}, py={py!r};" for x, px, y, py in particles.T.tolist()]
+    process.run("\n".join(["track, onepass, aperture, recloss;", *starts, "run, turns=1;", "endtrack;"]))
+    return ~np.isin(np.arange(1, len(starts) + 1), process.madx.table.trackloss.number)
