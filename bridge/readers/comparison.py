@@ -189,6 +189,11 @@ class _Pair:
         return found
 
 
+def _telling(theirs: list[str], ours: list[str]) -> list[str]:
+    """The code's names for a stretch, without those that it makes up for the ends and the gaps."""
+    return [name for name in theirs if name.lower() in map(str.lower, ours)] or theirs or ours
+
+
 def _explaining(losses: Sequence[Loss]) -> list[Loss]:
     return [loss for loss in losses if loss.effect in ("optics", "approximate")]
 
@@ -221,6 +226,6 @@ def held_to(lattice: Lattice, own: OwnOptics) -> Lattice:
         for loss in _explaining(losses)
     )
     if noticed and not is_explained and not (size > LARGE and needs_sizing(lattice) and stretch is None):
-        where = f"; the two part at {some_of(theirs or ours)}" if stretch is not None else ""
+        where = f"; the two part at {some_of(_telling(theirs, ours))}" if stretch is not None else ""
         losses += (Loss(f"{DIFFERS} {own.code}'s: {text}{where}", True),)
     return replace(lattice, losses=losses)

@@ -10,6 +10,8 @@ from ..engines.madx_process import MadxProcess
 from ..support.errors import EngineError
 from .comparison import OwnOptics
 
+_COORDINATES = ("x", "px", "y", "py")
+
 
 def _horizontal_angle(e: dict[str, Any]) -> float:
     """As TWISS has it [rad]. SURVEY lacks the bending of a multipole that has only a KSL."""
@@ -31,12 +33,18 @@ def own_optics(process: MadxProcess, nodes: list[str], elements: dict[str, dict[
     cavities = {name for name, e in zip(names, row, strict=True) if e["base"] == "rfcavity"}
     process.set_beam("radiate=false")
     process.run("\n".join(["select, flag=interpolate, clear;", *(f"{name}, volt=0;" for name in cavities)]))
-    for start in ("", ", betx=1, bety=1"):
-        with suppress(EngineError):
-            process.run(f"twiss, rmatrix{start};")
-            table = process.madx.table.twiss
-            if len(table.s) == len(row) and (start or process.madx.table.summ.q1[0]):
-                matrices = np.array([[table[f"re{i}{j}"] for j in "1234"] for i in "1234"]).transpose(2, 0, 1)
-                orbit = None if start else np.column_stack([table[key] for key in ("x", "px", "y", "py")])
-                return found._replace(s=table.s, orbit=orbit, matrices=matrices)
+    start: list[float] = []
+    with suppress(EngineError):
+        process.run("twiss;")
+        if process.madx.table.summ.q1[0]:
+            start = [float(process.madx.table.twiss[key][-1]) for key in _COORDINATES]
+    with suppress(EngineError):
+        # Only from given start values does RMATRIX give the matrices from the start.
+        given = "".join(f", {key}={value!r}" for key, value in zip(_COORDINATES, start, strict=False))
+        process.run(f"twiss, rmatrix, betx=1, bety=1{given};")
+        table = process.madx.table.twiss
+        if len(table.s) == len(row):
+            matrices = np.array([[table[f"re{i}{j}"] for j in "1234"] for i in "1234"]).transpose(2, 0, 1)
+            orbit = np.column_stack([table[key] for key in _COORDINATES]) if start else None
+            return found._replace(s=table.s, orbit=orbit, matrices=matrices)
     return found
