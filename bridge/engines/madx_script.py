@@ -16,7 +16,7 @@ from ..lattice.model import check_size
 from ..support import bounds
 from ..support.confinement import ALLOW_PROGRAMS, LEAVES_FOLDER, can_confine
 from ..support.errors import InputError
-from ..support.files import read_text
+from ..support.files import note_input, read_text
 from .line_size import LINE_HEADING, line_size
 
 _COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|(?:!|//)[^\n]*|/\*.*?(?:\*/|\Z)""", re.DOTALL)
@@ -75,6 +75,8 @@ class Script:
                 text = _LEAVE.sub("return", text)
                 text = _OUTWARD.sub(lambda found: self._kept_inside(found, path, depth), text)
                 self.code += text.lower()
+                for word in re.split(r"""[\s,()"']+""", " ".join(re.findall(r"(?i)\bexec\b[^;]*", text))):
+                    note_input(self.main.parent / word)  # a macro may call its argument
             (self.folder / name).write_text(text.rstrip() + "\n", encoding="utf-8")
         return self._copies[path.resolve()]
 
@@ -101,8 +103,10 @@ class Script:
     def _input(self, found: re.Match[str], caller: Path, depth: int) -> str | None:
         """The name in the scratch folder of a file that the script reads."""
         spelled = found["read"].strip("\"'")
-        is_certain = _is_always_reached(found.string[: found.start()])
-        self._read_as[spelled] = is_certain and not self.skipped and self._read_as.get(spelled, True)
+        before = found.string[: found.start()]
+        is_certain = _is_always_reached(before)
+        may_come_later = not is_certain and re.search(r"(?i)\b(macro|while)\b", before)
+        self._read_as[spelled] = not (self.skipped or may_come_later) and self._read_as.get(spelled, True)
         path = self.main.parent / spelled
         if not os.path.isfile(path):  # noqa: PTH113, since Path.is_file raises on a name that is too long
             return self._outputs.get(self._place(spelled))  # the script may write it, or never come here

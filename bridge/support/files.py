@@ -47,6 +47,12 @@ def keeping_inputs() -> Iterator[None]:
         _INPUTS.reset(token)
 
 
+def note_input(path: Path) -> None:
+    """Count a file among the command's inputs, if there is such a file."""
+    if (inputs := _INPUTS.get()) is not None and os.path.isfile(path):  # noqa: PTH113, as it never raises
+        inputs.add(path.absolute())
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a regular file of at most `limit` bytes."""
     try:
@@ -57,8 +63,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
         size = path.stat().st_size
         if size > limit:
             raise InputError(f"{path}: {size} bytes is past the limit of {limit} for this kind of file.")
-        if (inputs := _INPUTS.get()) is not None:
-            inputs.add(path.absolute())
+        note_input(path)
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None

@@ -41,6 +41,14 @@ def test_a_called_file_is_not_replaced(suffix, statement, tmp_path):
     )
 
 
+def test_a_file_that_a_macro_calls_is_not_replaced(tmp_path):
+    base = write_lattice(fodo(), tmp_path / "base.madx").path
+    (top := tmp_path / "top.madx").write_text(
+        f'load(name): macro = {{ call, file=name; }}; exec, load("{base}");'
+    )
+    assert "is an input file" in refused(tmp_path, "convert", top, base, "--run-programs")
+
+
 @pytest.mark.long
 def test_python_keeps_a_called_file_too(tmp_path):
     base = write_lattice(read_lattice(LATTICES / "host.opa"), tmp_path / "base.madx").path

@@ -48,6 +48,14 @@ def test_a_program_that_cannot_change_the_ring_is_left_out(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_program_counts_if_a_file_is_read_after_it(tmp_path):
+    saved(tmp_path, "kq = 1;", "k.str")
+    read, program = '{ call, file="k.str"; }', 'system, "make";'
+    assert gradient(saved(tmp_path, f"if (1 > 0) {read} {program} {RING}")) == 1
+    with pytest.raises(InputError, match=r"runs `make`, which may change the file k\.str"):
+        read_lattice(saved(tmp_path, f"load: macro = {read}; {program} exec, load; {RING}"))
+
+
 def test_a_program_that_makes_the_strengths_runs_only_if_allowed(tmp_path):
     saved(tmp_path, "kq = 1;", "k.str")
     saved(tmp_path, "kq = 2;", "new.str")
