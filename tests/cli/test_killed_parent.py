@@ -45,10 +45,9 @@ read_lattice("a.madx", run_programs=True)
 """
 # Each waits for ever on a pipe that nobody writes to.
 BUSY_PROGRAM = """
-import os, pathlib, threading
+import pathlib, threading
 from mathieu_bridge.engines.program import run_program
 
-os.mkfifo("pipe")
 pathlib.Path("none.rpn").touch()
 ends = []
 threading.Thread(target=lambda: (ends.append(open("pipe", "w")), pathlib.Path("busy").touch())).start()
@@ -86,6 +85,7 @@ def wait_until(condition, seconds):
 @pytest.mark.long
 def test_no_process_outlives_a_killed_parent(script, engine, least, tmp_path):
     needs(engine)
+    os.mkfifo(tmp_path / "pipe")
     environment = {**os.environ, "TEST_MARK": str(tmp_path), "TMPDIR": str(tmp_path)}
     with subprocess.Popen(
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, stderr=subprocess.DEVNULL
@@ -93,9 +93,10 @@ def test_no_process_outlives_a_killed_parent(script, engine, least, tmp_path):
         try:
             wait_until(lambda: (tmp_path / "busy").exists() or parent.poll() is not None, 120)
             assert len(living(tmp_path)) >= least
-            parent.kill()
-            wait_until(lambda: not living(tmp_path), 20)
-            assert living(tmp_path) == []
+            with (tmp_path / "pipe").open("r+b", buffering=0):  # or the pipe would end with the parent
+                parent.kill()
+                wait_until(lambda: not living(tmp_path), 20)
+                assert living(tmp_path) == []
         finally:
             for process in living(tmp_path):
                 with suppress(ProcessLookupError):

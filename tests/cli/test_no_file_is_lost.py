@@ -7,8 +7,9 @@ import pytest
 
 from mathieu_bridge import InputError, read_lattice, rings
 from mathieu_bridge.exporters import export, write_lattice
+from mathieu_bridge.support.files import RECORD
 from mathieu_bridge.validation import convert, write_retuned
-from support import LATTICES, cell_file, command, fodo, needs
+from support import LATTICES, cell_file, command, fodo, needs, steerable
 
 
 def snapshot(folder):
@@ -133,3 +134,26 @@ def test_upgrade_finds_an_edited_ring_before_its_search(tmp_path, monkeypatch):
 def test_an_absurd_chromaticity_gets_a_message(tmp_path):
     words = "retune", LATTICES / "host.opa", "-o", tmp_path / "a.opa", "--chromaticity", "1e300", 1
     assert "give values within" in refused(tmp_path, *words)
+
+
+@pytest.mark.long
+def test_a_study_without_checksums_goes_on_and_an_edited_report_is_kept(tmp_path):
+    ring = write_lattice(steerable(), tmp_path / "small.json").path
+    words = (
+        "errors",
+        ring,
+        "-o",
+        tmp_path / "study",
+        "--turns",
+        10,
+        "--workers",
+        1,
+        "--correct",
+        "orbit",
+        "--seeds",
+    )
+    command(*words, 1)
+    (tmp_path / "study" / RECORD).unlink()
+    command(*words, 2)
+    edit(tmp_path / "study" / "small.errors.html")
+    assert "small.errors.html exists" in refused(tmp_path, *words, 3)
