@@ -6,13 +6,31 @@ import json
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mathieu_bridge.engines.integration import integration_steps, step_refinement
-from mathieu_bridge.engines.pyat import BEND_METHODS, CODE, FOREIGN_METHOD, import_at, place, roll_matrix
-from mathieu_bridge.lattice.element import FIELDS_OF_KIND, Element, Kind, Origin, kept_origin, phase_of
+from mathieu_bridge.engines.pyat import (
+    BEND_METHODS,
+    CODE,
+    FOREIGN_METHOD,
+    PLANES,
+    import_at,
+    place,
+    roll_matrix,
+    scaling_of,
+)
+from mathieu_bridge.lattice.element import (
+    FIELDS_OF_KIND,
+    Element,
+    Kind,
+    Misalignment,
+    Origin,
+    kept_origin,
+    phase_of,
+)
 from mathieu_bridge.lattice.losses import Dropped, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import plain_name
@@ -49,6 +67,19 @@ def _bend(at: Any, e: Element) -> Any:
     if e.gap or e.fint1 or e.fint2:
         faces |= {"FullGap": e.gap, "FringeInt1": e.fint1, "FringeInt2": e.fint2}
     return at.Dipole(e.name, e.length, e.angle, **faces, **_fields(e, 1))
+
+
+def _with_field_error(at: Any, e: Element) -> Any:
+    """A bend whose kick in its own plane focuses too, as a true error of its field does."""
+    kick = complex(e.hkick, e.vkick) * cmath.exp(-1j * e.tilt)
+    scaling = 1 - kick.real / e.angle
+    if scaling == 1 or not 0.5 < scaling < 2:  # no error, or a corrector on a token bend
+        return _bend(at, e)
+    rest = 1j * kick.imag * cmath.exp(1j * e.tilt) / scaling
+    kn, ks = (tuple(k / scaling for k in row) for row in (e.kn, e.ks))
+    made = _bend(at, replace(e, kn=kn, ks=ks, hkick=rest.real, vkick=rest.imag))
+    made.FieldScaling = scaling
+    return made
 
 
 def _multipole(at: Any, e: Element) -> Any:
@@ -129,6 +160,8 @@ def _new_element(at: Any, e: Element, lattice: Lattice, refinement: float) -> An
         made = cavity(at, e, lattice.length, lattice.energy, lattice.periods)
     elif e.kind == "wiggler":
         made = _wiggler(at, e, lattice.energy)
+    elif e.angle and lattice.hamiltonian != "expanded":
+        made = _with_field_error(at, e)
     else:
         made = BUILDERS[e.kind](at, e)
     if e.kind == "bend":
@@ -137,6 +170,12 @@ def _new_element(at: Any, e: Element, lattice: Lattice, refinement: float) -> An
         made.NumIntSteps = integration_steps(refinement * phase_of(e), made.NumIntSteps)
     if "misalignment" in FIELDS_OF_KIND[e.kind]:
         place(made, e.misalignment, e.tilt)
+    elif e.wall_place:  # pyAT tests the walls between the transforms
+        place(made, Misalignment(*e.wall_place[:2], dpsi=e.wall_place.roll), 0.0)
+    elif e.has_walls:
+        place(made, None, e.tilt)
+    if e.planes != "xy":
+        made.Planes = PLANES[e.planes]
     if e.aperture:
         made.EApertures = np.array(e.aperture)
     if e.rectangle:
@@ -154,7 +193,9 @@ def _original_element(e: Element, origin: Origin, lattice: Lattice) -> Any:
     made.FamName = e.name
     if e.kn != before.kn:
         size = max(len(e.kn), len(before.kn), len(made.PolynomB))
-        change = [(e.normal(n) - before.normal(n)) / math.factorial(n) for n in range(size)]
+        change = [
+            (e.normal(n) - before.normal(n)) / math.factorial(n) / scaling_of(made) for n in range(size)
+        ]
         made.PolynomA = np.pad(made.PolynomA, (0, max(0, size - len(made.PolynomA))))
         made.PolynomB = np.pad(made.PolynomB, (0, size - len(made.PolynomB))) + change
         made.MaxOrder = max(made.MaxOrder, len(e.kn) - 1)
@@ -185,19 +226,18 @@ def _ring_attributes(lattice: Lattice) -> dict[str, Any]:
     attributes = dict(_original_settings(lattice).get("attributes", {}))
     if attributes.get("periodicity") != lattice.periods:
         attributes.pop("harmonic_number", None)
-    for key in ("in_file", "use"):
-        attributes.pop(key, None)
+    attributes.pop("floor_start", None)
+    if lattice.floor:
+        attributes["floor_start"] = np.array(lattice.floor)
     return attributes | {"name": lattice.name, "energy": lattice.energy, "periodicity": lattice.periods}
 
 
-def _is_radiating_bend(element: Any) -> bool:
-    return bool(getattr(element, "BendingAngle", 0.0)) and element.PassMethod.endswith(
-        ("RadPass", "QuantPass")
-    )
+def _has_rf(lattice: Lattice) -> bool:
+    return any(e.voltage and e.harmonic for e in lattice.line.elements)
 
 
 def to_ring(lattice: Lattice) -> Any:
-    """The `at.Lattice`. New elements are in 4D, unless the ring came from pyAT in 6D."""
+    """The `at.Lattice`. New elements are in 4D, unless the lattice radiates and has the RF to make up for it."""
     at = import_at()
     made = {}
     new = []
@@ -212,9 +252,8 @@ def to_ring(lattice: Lattice) -> Any:
                 new.append(made[id(e)])
             else:
                 made[id(e)] = _original_element(e, origin, lattice)
-        if any(_is_radiating_bend(e.origin.data) for e in elements if e.origin and e.origin.code == CODE):
-            for magnet in (element for element in new if isinstance(element, at.Dipole | at.Wiggler)):
-                magnet.PassMethod = magnet.PassMethod.removesuffix("Pass") + "RadPass"
+        if lattice.radiates and _has_rf(lattice):
+            at.Lattice(new, energy=lattice.energy).enable_6d()
         return at.Lattice([made[id(e)] for e in lattice.line.elements], **_ring_attributes(lattice))
 
 
@@ -266,6 +305,10 @@ def _lost_attributes(lattice: Lattice, suffix: str) -> tuple[Loss, ...]:
         del attributes["description"]
     for name in pyat_attributes.unwritable_in_ring(attributes, suffix):
         dropped.append(Dropped(lattice.name, text(name), "note"))
+    if lattice.radiates and not (_has_rf(lattice) or _original_settings(lattice)):
+        dropped.append(
+            Dropped(lattice.name, "radiation is off, since pyAT has no optics for it without RF", "note")
+        )
     return summarise_losses(dropped)
 
 
@@ -311,7 +354,9 @@ TARGET = Target(
     skew_bends=True,
     kicks_in_magnets=True,
     moving_walls=True,
-    without_apertures=("solenoid", "matrix", "wiggler"),
+    without_apertures=("solenoid", "matrix", "wiggler", "rotation", "cavity", "energy_loss"),
+    planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
+    radiation_switch=True,
     wigglers=True,
     wiggler_fits=_is_level_or_upright,
     work_around=with_whole_periods,

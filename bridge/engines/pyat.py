@@ -17,6 +17,8 @@ from ..support.errors import EngineError
 CODE = "pyat"
 FOREIGN_METHOD = "ForeignPassMethod"
 """The attribute in which a loaded element keeps a pass method that is not pyAT's own."""
+PLANES = {"x": "x", "y": "y", "": "none"}
+"""For the attribute `Planes`, which we give a corrector or a monitor that does not serve both."""
 BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4E2"}
 """The pass method that gives a bend the chromaticity of each Hamiltonian."""
 
@@ -57,6 +59,11 @@ def number_of(e: Any, key: str, default: float = 0.0) -> float:
     """An attribute as a number. MATLAB's files hold some as arrays."""
     values = np.ravel(getattr(e, key, default))
     return float(values[0]) if len(values) else default
+
+
+def scaling_of(e: Any) -> float:
+    """The factor on all of a magnet's fields, as a tapered ring has it. Linear pass methods ignore it."""
+    return 1.0 if "Linear" in e.PassMethod else number_of(e, "FieldScaling", 1.0)
 
 
 def hamiltonian_of(elements: Iterable[Any]) -> Literal["exact", "expanded"] | None:

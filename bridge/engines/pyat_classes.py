@@ -43,7 +43,7 @@ def check_names(cls: Any, attributes: dict[str, Any]) -> None:
 def _check(cls: Any, attributes: dict[str, Any]) -> None:
     check_names(cls, attributes)
     name = attributes.get("FamName")
-    counts = {key: np.max(attributes[key], initial=0) for key in _LIMITS if key in attributes}
+    counts = {key: np.asarray(attributes[key], float).max(initial=0) for key in _LIMITS if key in attributes}
     if "Lw" in attributes:  # a wiggler takes Nstep in each period
         counts["Nstep"] = counts.get("Nstep", 5) * abs(attributes.get("Length", 0) / attributes["Lw"])
     for key, count in counts.items():

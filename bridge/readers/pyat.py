@@ -39,7 +39,7 @@ def _bends_are_exact(ring: Any) -> bool:
 def to_neutral(ring: Any, name: str) -> Lattice:
     periods = max(1, int(ring.periodicity))
     check_size(len(ring) * periods, f"Lattice {name!r}")
-    data = pyat_elements.RingData(float(ring.energy), float(ring.circumference))
+    data = pyat_elements.RingData(float(ring.energy), float(ring.circumference), _bends_are_exact(ring))
     known: dict[tuple[object, ...], Item] = {}
     row = []
     dropped = []
@@ -53,14 +53,16 @@ def to_neutral(ring: Any, name: str) -> Lattice:
             else:
                 known[key] = with_origin(made, CODE, e, energy=data.energy)
         row.append(known[key])
-    exact = _bends_are_exact(ring)
+    floor = np.ravel(getattr(ring, "floor_start", ()))
     return Lattice(
         Line(name, tuple(row)),
         data.energy,
         periods,
         losses=summarise_losses(dropped, CODE) + particle_loss(ring.particle.name, CODE),
-        hamiltonian="exact" if exact else "expanded",
-        origin=Origin(CODE, {"attributes": dict(ring.attrs), "exact": exact}),
+        hamiltonian="exact" if data.exact else "expanded",
+        radiates=any(e.PassMethod.endswith(("RadPass", "QuantPass")) for e in ring),
+        floor=tuple(floor.astype(float).tolist()) if len(floor) == 6 else None,
+        origin=Origin(CODE, {"attributes": dict(ring.attrs), "exact": data.exact}),
     )
 
 

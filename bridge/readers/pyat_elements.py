@@ -11,8 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engines.integration import integration_steps
-from ..engines.pyat import FOREIGN_METHOD, hamiltonian_of, import_at, method_of, number_of, roll_matrix
-from ..lattice.element import Element, Kind, Rectangle, phase_of
+from ..engines.pyat import (
+    FOREIGN_METHOD,
+    PLANES,
+    hamiltonian_of,
+    import_at,
+    method_of,
+    number_of,
+    roll_matrix,
+    scaling_of,
+)
+from ..lattice.element import Element, Kind, Planes, Rectangle, phase_of
 from ..lattice.model import Item, Line
 from ..lattice.walls import apertures_of
 from ..optics.steps import matrix_with_path
@@ -21,15 +30,18 @@ from ..support import bounds
 from ..support.errors import InputError
 from .common import (
     Finding,
+    corrector,
     empty_space,
     harmonic_number,
     label_attributes,
     matrix_element,
     misaligned,
     rolled_kick,
+    rolled_planes,
     straight_kind,
     strengths,
     unknown_attributes,
+    with_walls_moved,
 )
 from .pyat_alignment import position_of, transforms_of
 from .pyat_wiggler import rolled_wiggler, wiggler
@@ -38,8 +50,12 @@ from .pyat_wiggler import rolled_wiggler, wiggler
 class RingData(NamedTuple):
     energy: float
     circumference: float
+    exact: bool
+    """Whether most bends have the exact Hamiltonian."""
 
 
+_FELT_LENS = 1e-5
+"""[1/m]. A weaker lens moves a tune by less than 1e-5 where β is 10 m."""
 Built = tuple[Item, list[Finding]]
 _KIND_OF_CLASS: dict[str, Kind] = {
     "Quadrupole": "quadrupole",
@@ -57,7 +73,7 @@ def _fields(e: Any) -> tuple[list[float], list[float]]:
     rows = []
     for key in ("PolynomB", "PolynomA"):
         coefficients = np.ravel(getattr(e, key, [0.0]))[: top + 1].tolist() or [0.0]
-        rows.append([value * math.factorial(n) for n, value in enumerate(coefficients)])
+        rows.append([scaling_of(e) * value * math.factorial(n) for n, value in enumerate(coefficients)])
     normal, skew = rows
     if linear:
         gradient = normal[1] if len(normal) > 1 else number_of(e, "K")
@@ -74,8 +90,8 @@ def _kick(e: Any, normal: float, skew: float) -> complex:
     if "Linear" in method:
         return 0j
     if method == "ThinMPole":
-        return complex(-normal, skew) + complex(*angles)
-    kick = complex(-normal, skew) * float(e.Length) + complex(*np.sin(angles))
+        return complex(-normal, skew) + scaling_of(e) * complex(*angles)
+    kick = complex(-normal, skew) * float(e.Length) + scaling_of(e) * complex(*np.sin(angles))
     return complex(kick.real) if method == "BndMPoleSymplectic4E2" else kick
 
 
@@ -109,16 +125,23 @@ def _bend(e: Any, ring: RingData) -> Built:
     for side, key in enumerate(("FringeBendEntrance", "FringeBendExit")):
         if has_switches and not number_of(e, key, 1):
             integrals[side] = 0.0
+    angle = number_of(e, "BendingAngle")
+    field_error = (1 - scaling_of(e)) * angle
     bend = replace(
         magnet,
         kind="bend",
-        angle=number_of(e, "BendingAngle"),
+        angle=angle,
+        hkick=magnet.hkick + field_error,
         e1=number_of(e, "EntranceAngle"),
         e2=number_of(e, "ExitAngle"),
         gap=gap,
         fint1=integrals[0],
         fint2=integrals[1],
     )
+    # In pyAT a scaled field focuses and a kick does not. In our optics both do, or neither.
+    if abs(angle * (magnet.hkick if ring.exact else field_error)) > _FELT_LENS * abs(e.Length):
+        text = "a kick in a bend gains" if ring.exact else "the scaled field of a bend loses"
+        return bend, [(f"{text} its weak focusing", "approximate")]
     return bend, []
 
 
@@ -132,9 +155,14 @@ def _cavity(e: Any, ring: RingData) -> Built:
     return Element(str(e.FamName), "cavity", float(e.Length), **values), findings  # type: ignore[arg-type]
 
 
+def _planes(e: Any) -> Planes:
+    meanings: dict[str, Any] = {word: planes for planes, word in PLANES.items()}
+    return meanings.get(str(getattr(e, "Planes", "")), "xy")
+
+
 def _corrector(e: Any, ring: RingData) -> Built:
-    hkick, vkick = np.ravel(e.KickAngle).tolist()
-    return Element(str(e.FamName), "corrector", float(e.Length), hkick=hkick, vkick=vkick), []
+    kick = scaling_of(e) * complex(*np.ravel(e.KickAngle))
+    return corrector(str(e.FamName), float(e.Length), kick, _planes(e)), []
 
 
 def _solenoid(e: Any, ring: RingData) -> Built:
@@ -156,7 +184,7 @@ def _passive(e: Any, ring: RingData) -> Built:
     length = float(e.Length)
     class_name = type(e).__name__
     if class_name == "Monitor":
-        return Element(name, "monitor", length), []
+        return Element(name, "monitor", length, planes=_planes(e)), []
     return (Element(name, "drift", length) if class_name == "Drift" else empty_space(name, length)), []
 
 
@@ -173,7 +201,7 @@ class _Method(NamedTuple):
     """Those that the pass method reads and we do not, which act only beyond the linear optics."""
 
 
-_MULTIPOLES = "PolynomA PolynomB MaxOrder NumIntSteps KickAngle K H"
+_MULTIPOLES = "PolynomA PolynomB MaxOrder NumIntSteps KickAngle K H FieldScaling"
 _FACES = "BendingAngle EntranceAngle ExitAngle"
 _FRINGES = "FullGap FringeInt1 FringeInt2"
 _QUADRUPOLE_FRINGES = "FringeQuadEntrance FringeQuadExit"
@@ -195,7 +223,7 @@ METHODS = {
     "BendLinear": _Method(_bend, f"PolynomB K {_FACES} {_FRINGES}"),
     **dict.fromkeys(("ExactSectorBend", "ExactRectangularBend", "ExactRectBend"), _EXACT_BEND),
     **dict.fromkeys(("RFCavity", "Cavity"), _CAVITY),
-    "Corrector": _Method(_corrector, "KickAngle"),
+    "Corrector": _Method(_corrector, "KickAngle FieldScaling"),
     "SolenoidLinear": _Method(_solenoid, "K"),
     "Matrix66": _Method(_matrix, "M66"),
     "EnergyLoss": _Method(_energy_loss, "EnergyLoss"),
@@ -207,15 +235,11 @@ METHODS = {
 _UNDERSTOOD_EVERYWHERE = frozenset(
     ("FamName", "Length", "PassMethod", "R1", "R2", "T1", "T2", "EApertures", "RApertures")
 )
-# Which pass methods read these attributes, with the value at which they do nothing.
-_ACTS_IN = {
-    "ByError": (("BendLinear",), 0.0),
-    "BendingAngle": (("ThinMPole",), 0.0),
-    "FieldScaling": (None, 1.0),
-}
+# The pass method that reads each of these attributes.
+_ACTS_IN = {"ByError": "BendLinear", "BendingAngle": "ThinMPole"}
 _STRAIGHT_AXIS = ("ExactRectangularBend", "ExactRectBend", "BndStrMPoleSymplectic4")
 _NO_LENGTH = ("Identity", "ThinMPole", "Aperture", "EAperture", "BeamMoments", "SliceMoments", "EnergyLoss")
-_NO_APERTURES = ("Aperture", "EAperture", "Matrix66", "GWigSymplectic")
+_NO_APERTURES = ("Aperture", "EAperture", "Matrix66", "GWigSymplectic", "BeamMoments", "SliceMoments")
 _NO_TRANSFORMS = ("Aperture", "EAperture", "RFCavity", "Cavity", "BeamMoments", "SliceMoments", "EnergyLoss")
 
 
@@ -232,9 +256,8 @@ def _method_for(e: Any) -> _Method | None:
 def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
     method = method_of(e)
     others = {key for key in vars(e) if not key.startswith("_")} - _UNDERSTOOD_EVERYWHERE
-    others -= set(known.understood.split())
+    others -= {*known.understood.split(), "Planes" if _planes(e) != "xy" else ""}
     for key in sorted(others):
-        readers, idle = _ACTS_IN.get(key, ((), 0.0))
         try:
             value = np.asarray(getattr(e, key))
         except ValueError:  # a list whose rows differ in length
@@ -242,8 +265,8 @@ def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
         if key in known.beyond.split():
             if value.any():
                 yield from unknown_attributes(e.PassMethod, [key], "tracking")
-        elif readers is None or method in readers:
-            if (value != idle).any():
+        elif method == _ACTS_IN.get(key):
+            if value.any():
                 yield from unknown_attributes(e.PassMethod, [key])
         elif value.dtype.kind not in "biuf" or value.any():
             yield from label_attributes([key])
@@ -293,8 +316,12 @@ def _needs_measuring(e: Any, made: Element) -> bool:
 def _measured(e: Any, steps: int = 10) -> tuple[Any, float]:
     """pyAT's own matrix of the aligned element without kicks or radiation, and how far it moves the orbit."""
     bare = e.deepcopy()
-    for key in ("R1", "R2", "T1", "T2", "KickAngle", "EApertures", "RApertures"):
+    for key in ("R1", "R2", "T1", "T2", "KickAngle", "FieldScaling", "EApertures", "RApertures"):
         vars(bare).pop(key, None)
+    if hasattr(bare, "PolynomB"):
+        bare.PolynomA, bare.PolynomB = (
+            np.append(0, scaling_of(e) * row[1:]) for row in (e.PolynomA, e.PolynomB)
+        )
     bare.PassMethod = f"{method_of(e)}Pass"
     bare.NumIntSteps = steps
     matrix = import_at().find_elem_m66(bare, XYStep=1e-6)
@@ -339,7 +366,10 @@ def _placed(e: Any, made: Element) -> tuple[Element, list[Finding]]:
     if position.tilt:
         kick = rolled_kick(complex(made.hkick, made.vkick), position.tilt)
         made = replace(made, tilt=position.tilt, hkick=kick.real, vkick=kick.imag)
+    made = replace(made, planes=rolled_planes(made.planes, position.shift.dpsi))
     made, findings = misaligned(made, position.shift)
+    if made.wall_place and made.length and (position.shift.dtheta or position.shift.dphi):
+        findings.append((f"the slanted walls of a {made.kind} stand as at its entrance", "aperture"))
     if position.misfit > 1e-9:
         findings.append(("a misalignment is made that of a rigid magnet", "approximate"))
     return made, findings
@@ -348,6 +378,8 @@ def _placed(e: Any, made: Element) -> tuple[Element, list[Finding]]:
 def _with_matrices(e: Any, made: Element) -> tuple[Element, list[Finding]]:
     """On an element without fields, R1 and R2 either cancel or make it a matrix."""
     found = transforms_of(e)
+    roll = math.atan2(found.r1[0, 2], found.r1[0, 0])
+    made = replace(with_walls_moved(made, 0.0, 0.0, roll), planes=rolled_planes(made.planes, roll))
     inner = np.reshape(made.matrix, (6, 6)) if made.matrix else matrix_with_path(made)
     total = found.r2 @ inner @ found.r1
     if np.abs(total - inner).max() < 1e-12:
