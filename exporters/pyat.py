@@ -237,7 +237,7 @@ def _has_rf(lattice: Lattice) -> bool:
 
 
 def to_ring(lattice: Lattice) -> Any:
-    """The `at.Lattice`. New elements are in 4D, unless the lattice radiates and has the RF to make up for it."""
+    """The `at.Lattice`. New elements are in 4D, unless the lattice radiates and has RF."""
     at = import_at()
     made = {}
     new = []
@@ -353,6 +353,7 @@ TARGET = Target(
     energy_losses=True,
     skew_bends=True,
     kicks_in_magnets=True,
+    field_errors=True,
     moving_walls=True,
     without_apertures=("solenoid", "matrix", "wiggler", "rotation", "cavity", "energy_loss"),
     planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),

@@ -4,15 +4,17 @@ import contextlib
 import copy
 import io
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 
 from ..lattice.alignment import in_tilted_frame, rotation_of
-from ..lattice.element import Misalignment
+from ..lattice.element import Misalignment, focusing_phase
 from ..support.errors import EngineError
+from .integration import integration_steps
 
 CODE = "pyat"
 FOREIGN_METHOD = "ForeignPassMethod"
@@ -64,6 +66,10 @@ def number_of(e: Any, key: str, default: float = 0.0) -> float:
 def scaling_of(e: Any) -> float:
     """The factor on all of a magnet's fields, as a tapered ring has it. Linear pass methods ignore it."""
     return 1.0 if "Linear" in e.PassMethod else number_of(e, "FieldScaling", 1.0)
+
+
+def radiates(elements: Iterable[Any]) -> bool:
+    return any(e.PassMethod.endswith(("RadPass", "QuantPass")) for e in elements)
 
 
 def hamiltonian_of(elements: Iterable[Any]) -> Literal["exact", "expanded"] | None:
@@ -121,3 +127,36 @@ def place(element: Any, shift: Misalignment | None, tilt: float) -> None:
     elif tilt:
         element.R1 = roll_matrix(tilt)
         element.R2 = roll_matrix(-tilt)
+
+
+def refine_steps(e: Any) -> None:
+    """Give a pyAT element as many integration steps as converged optics need."""
+    if method_of(e) == "GWigSymplectic":
+        e.Nstep = max(e.Nstep, 10)
+        e.Nmeth = 4
+    elif e.Length and hasattr(e, "NumIntSteps") and hasattr(e, "PolynomB"):
+        gradient = math.hypot(*(np.append(row, 0)[1] for row in (e.PolynomB, getattr(e, "PolynomA", [0]))))
+        phase = focusing_phase(e.Length, number_of(e, "BendingAngle"), gradient)
+        e.NumIntSteps = integration_steps(phase, e.NumIntSteps)
+
+
+@contextlib.contextmanager
+def difference_step(constants: Any, step: float) -> Iterator[None]:
+    """pyAT takes its matrices by finite differences; for a while, with this step [m]."""
+    before = constants.XYStep, constants.DPStep
+    constants.XYStep, constants.DPStep = step, min(100 * step, constants.DPStep)
+    try:
+        yield
+    finally:
+        constants.XYStep, constants.DPStep = before
+
+
+@contextlib.contextmanager
+def quiet_and_precise(ring: Any) -> Iterator[None]:
+    """No warnings, and a step for pyAT's matrices that suits the ring."""
+    constants = import_at().DConstant
+    # The exact bends subtract lengths of the size of their radius, which drowns the default step.
+    step = 1e-6 if any(e.PassMethod.startswith("Exact") for e in ring) else constants.XYStep
+    with warnings.catch_warnings(), np.errstate(all="ignore"), difference_step(constants, step):
+        warnings.simplefilter("ignore")
+        yield

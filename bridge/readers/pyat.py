@@ -1,20 +1,24 @@
 """pyAT and MATLAB AT files, by way of the `at.Lattice` that they hold."""
 
+import math
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from ..engines.lattice_file import LatticeFile
-from ..engines.pyat import CODE, method_of, number_of
+from ..engines.pyat import CODE, FOREIGN_METHOD, method_of, number_of, radiates
 from ..engines.pyat_loading import load_ring
-from ..lattice.element import Origin, with_origin
+from ..lattice.element import Element, Origin, with_origin
 from ..lattice.losses import Dropped, summarise_losses
 from ..lattice.model import Item, Lattice, Line, check_size
 from ..lattice.names import plain_name
 from ..support.errors import InputError
 from . import pyat_elements
 from .common import particle_loss
+from .comparison import held_to
+from .pyat_optics import own_optics
+from .pyat_wiggler import UNTRACKABLE
 
 
 def _fingerprint(e: Any) -> tuple[object, ...]:
@@ -60,7 +64,7 @@ def to_neutral(ring: Any, name: str) -> Lattice:
         periods,
         losses=summarise_losses(dropped, CODE) + particle_loss(ring.particle.name, CODE),
         hamiltonian="exact" if data.exact else "expanded",
-        radiates=any(e.PassMethod.endswith(("RadPass", "QuantPass")) for e in ring),
+        radiates=radiates(ring),
         floor=tuple(floor.astype(float).tolist()) if len(floor) == 6 else None,
         origin=Origin(CODE, {"attributes": dict(ring.attrs), "exact": data.exact}),
     )
@@ -69,6 +73,13 @@ def to_neutral(ring: Any, name: str) -> Lattice:
 def read(file: LatticeFile) -> Lattice:
     ring = load_ring(file)
     try:
-        return to_neutral(ring, ring.name or plain_name(file.path.stem))
+        lattice = to_neutral(ring, ring.name or plain_name(file.path.stem))
     except (InputError, AttributeError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
         raise InputError(f"{file.path}: {error}") from None
+    if any(hasattr(e, FOREIGN_METHOD) for e in ring) or any(
+        UNTRACKABLE in loss.text for loss in lattice.losses
+    ):
+        return lattice
+    own_parts = (item.items[0] if isinstance(item, Line) else item for item in lattice.line.items)
+    angles = [e.angle * math.cos(e.tilt) for e in own_parts if isinstance(e, Element)]
+    return held_to(lattice, own_optics(ring, angles))

@@ -12,6 +12,8 @@ from ..physics.constants import rigidity
 from .common import Finding, empty_space
 from .pyat_alignment import position_of
 
+UNTRACKABLE = "which pyAT cannot track"
+
 
 def _harmonics(e: Any, field: str, count: str) -> list[list[float]]:
     """Those that the pass method reads, and that have an amplitude."""
@@ -34,9 +36,9 @@ def wiggler(e: Any, energy: float) -> tuple[Element, list[Finding]]:
         return empty_space(name, length), [(text, "optics")]
     findings: list[Finding] = []
     if number_of(e, "Nmeth", 4) not in (2, 4):
-        findings.append(("a wiggler has an Nmeth other than 2 or 4, which pyAT cannot track", "tracking"))
+        findings.append((f"a wiggler has an Nmeth other than 2 or 4, {UNTRACKABLE}", "tracking"))
     if np.size(e.By) < 6 * number_of(e, "NHharm") or np.size(e.Bx) < 6 * number_of(e, "NVharm"):
-        findings.append(("a wiggler counts more harmonics than it has, which pyAT cannot track", "tracking"))
+        findings.append((f"a wiggler counts more harmonics than it has, {UNTRACKABLE}", "tracking"))
     if abs(math.remainder(length / float(e.Lw), 1)) > 1e-6:
         findings.append(("a wiggler fills its length, where pyAT tracks only whole periods", "approximate"))
     if abs(math.sin(phase)) > 1e-9:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from mathieu_bridge.engines.elegant import settings_of
 from mathieu_bridge.engines.formats import DEFAULT_FORMATS
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.table import ENGINES
@@ -136,32 +135,18 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
             "For the checks on the design orbit, the engines ran a copy without misalignments."
         )
         file.path.write_bytes(render(lattice.on_design_orbit(), file.path, True, entry).data)
-    if entry.engine is None or not (entry.runs_here or _suits_pyats_reader(lattice)):
+    if entry.engine is None or not entry.runs_here:
         earlier = set(runner.columns)
         runner.run_via_exports(file.path, read_back(file, lattice.energy), foreign=True)
         for column in [column for column in runner.columns if column not in earlier]:
             runner.allow_for_poles(column, lattice, entry)
         return
-    if not entry.runs_here:
-        runner.notes.append(
-            f"elegant itself did not run: the elements of {name} were read back by this package's reader, "
-            f"and its optics are left to pyAT's elegant reader. {ENGINES['elegant'].how_to_install}"
-        )
     if not entry.holds_energy:
         file = replace(file, segment=written.name, energy=lattice.energy)
     column = runner.run(
         entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine].title
     )
     runner.allow_for_poles(column, lattice, entry)
-
-
-def _suits_pyats_reader(lattice: Lattice) -> bool:
-    """Whether pyAT's reader of elegant files knows all that the lattice's file holds."""
-    for e in lattice.line.elements:
-        is_tilted = e.tilt and e.kind in ("rotation", "bend")
-        if is_tilted or e.solenoid or e.kind in ("matrix", "thin_bend", "wiggler") or ":" in e.name:
-            return False
-    return settings_of(lattice) is None
 
 
 def _with_cause(report: Report) -> Report:

@@ -8,12 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.integration import integration_steps
-from mathieu_bridge.engines.pyat import hamiltonian_of, import_at, number_of
+from mathieu_bridge.engines.pyat import (
+    difference_step,
+    hamiltonian_of,
+    import_at,
+    quiet_and_precise,
+    refine_steps,
+    scaling_of,
+)
 from mathieu_bridge.engines.pyat_loading import ring_to_run
 from mathieu_bridge.exporters.live import to_pyat
 from mathieu_bridge.exporters.pyat import cavity
-from mathieu_bridge.lattice.element import focusing_phase
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.physics.nonlinear import SHIFT_KEYS, is_resonant, momentum_reach
@@ -38,10 +43,8 @@ from .interface import (
 from .pyat_as_written import as_written
 from .pyat_optics import (
     chromaticity,
-    difference_step,
     off_momentum,
     period_chromaticity,
-    quiet_and_precise,
     tunes_of,
 )
 
@@ -89,20 +92,15 @@ class PyatSession:
         for index, e in enumerate(self.ring):
             if isinstance(e, self.at.RFCavity):  # idle in 4D, and pyAT fails on one with no frequency
                 self.ring[index] = self.at.Drift(e.FamName, e.Length)
-            if pyat_wigglers.is_wiggler(e):
-                e.Nstep = max(e.Nstep, 10)
-                e.Nmeth = 4
             if hasattr(e, "KickAngle"):
                 e.KickAngle = np.zeros(2)
             if hasattr(e, "PolynomB") and hasattr(e, "PolynomA"):
-                e.PolynomB[0] = e.PolynomA[0] = 0
+                e.PolynomA, e.PolynomB = (
+                    np.append(0, scaling_of(e) * k[1:]) for k in (e.PolynomA, e.PolynomB)
+                )
+                vars(e).pop("FieldScaling", None)
+            refine_steps(e)
         magnets = [e for e in self.ring if e.Length and hasattr(e, "NumIntSteps") and hasattr(e, "PolynomB")]
-        for e in magnets:
-            gradient = math.hypot(
-                *(np.append(row, 0)[1] for row in (e.PolynomB, getattr(e, "PolynomA", [0])))
-            )
-            phase = focusing_phase(e.Length, number_of(e, "BendingAngle"), gradient)
-            e.NumIntSteps = integration_steps(phase, e.NumIntSteps)
         tunes = self._rough_tunes()
         for _ in range(_MOST_DOUBLINGS):
             for e in magnets:

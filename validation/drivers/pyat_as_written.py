@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.pyat import import_at, method_of
+from mathieu_bridge.engines.pyat import import_at, quiet_and_precise, radiates
 from mathieu_bridge.engines.pyat_loading import ring_to_run
 from mathieu_bridge.support.errors import EngineError
 
 from .interface import AsWritten, mean_along
-from .pyat_optics import chromaticity, quiet_and_precise, tunes_of
+from .pyat_optics import chromaticity, tunes_of
 
 
 def as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
@@ -21,15 +21,11 @@ def measure_ring(ring: Any, found: AsWritten, six_d: bool) -> None:
     """Add to `found` what an `at.Lattice` gives as it stands."""
     at = import_at()
     periods = max(1, ring.periodicity)
-    for e in ring:
-        half_axes = getattr(e, "Axes" if method_of(e) == "EAperture" else "EApertures", None)
-        edges = getattr(e, "Limits" if method_of(e) == "Aperture" else "RApertures", None)
-        if half_axes is not None:
-            found.note_aperture(*np.ravel(half_axes))
-        if edges is not None:
-            found.note_rectangle(*np.ravel(edges))
     with quiet_and_precise(ring):
         flat = ring.disable_6d(copy=True)
+        if found.particles is not None:
+            starts = np.asfortranarray(np.pad(found.particles, ((0, 2), (0, 0))))
+            found.survived = np.isfinite(flat.track(starts, periods)[0][0, :, 0, -1])
         for index in flat.get_uint32_index(at.RFCavity):  # pyAT fails on one with no frequency
             flat[index] = at.Drift(flat[index].FamName, flat[index].Length)
         twiss = flat.get_optics(at.All, dp=0.0)[2]
@@ -37,7 +33,8 @@ def measure_ring(ring: Any, found: AsWritten, six_d: bool) -> None:
         found.note_optics(tunes, chromaticity(flat), ring.circumference, flat.get_mcf())
         found.orbit = np.array([twiss.s_pos, twiss.closed_orbit[:, 0], twiss.closed_orbit[:, 2]])
         if six_d:
-            _measure_equilibrium(at, ring.enable_6d(copy=True), found)
+            # A ring that radiates is run as it stands. In any other, a user would switch that on.
+            _measure_equilibrium(at, ring if radiates(ring) else ring.enable_6d(copy=True), found)
 
 
 def _measure_equilibrium(at: Any, ring: Any, found: AsWritten) -> None:

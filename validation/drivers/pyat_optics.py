@@ -1,9 +1,6 @@
 """Tunes and chromaticity from pyAT, with the steps that its finite differences need."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -46,25 +43,3 @@ def chromaticity(ring: Any) -> Any:
     return max(1, ring.periodicity) * converged_slope(
         lambda step: period_chromaticity(ring, step), _TUNE_STEPS
     )
-
-
-@contextmanager
-def difference_step(constants: Any, step: float) -> Iterator[None]:
-    """pyAT takes its matrices by finite differences; for a while, with this step [m]."""
-    before = constants.XYStep, constants.DPStep
-    constants.XYStep, constants.DPStep = step, min(100 * step, constants.DPStep)
-    try:
-        yield
-    finally:
-        constants.XYStep, constants.DPStep = before
-
-
-@contextmanager
-def quiet_and_precise(ring: Any) -> Iterator[None]:
-    """No warnings, and a step for pyAT's matrices that suits the ring."""
-    constants = import_at().DConstant
-    # The exact bends subtract lengths of the size of their radius, which drowns the default step.
-    step = 1e-6 if any(e.PassMethod.startswith("Exact") for e in ring) else constants.XYStep
-    with warnings.catch_warnings(), np.errstate(all="ignore"), difference_step(constants, step):
-        warnings.simplefilter("ignore")
-        yield
