@@ -12,14 +12,14 @@ from typing import Any, Literal
 import numpy as np
 
 from ..lattice.alignment import in_tilted_frame, rotation_of
-from ..lattice.element import Misalignment, focusing_phase
+from ..lattice.element import Misalignment, Planes, focusing_phase
 from ..support.errors import EngineError
 from .integration import integration_steps
 
 CODE = "pyat"
 FOREIGN_METHOD = "ForeignPassMethod"
 """The attribute in which a loaded element keeps a pass method that is not pyAT's own."""
-PLANES = {"x": "x", "y": "y", "": "none"}
+PLANES: dict[Planes, str] = {"x": "x", "y": "y", "": "none"}
 """For the attribute `Planes`, which we give a corrector or a monitor that does not serve both."""
 BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4E2"}
 """The pass method that gives a bend the chromaticity of each Hamiltonian."""

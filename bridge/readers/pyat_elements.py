@@ -156,7 +156,7 @@ def _cavity(e: Any, ring: RingData) -> Built:
 
 
 def _planes(e: Any) -> Planes:
-    meanings: dict[str, Any] = {word: planes for planes, word in PLANES.items()}
+    meanings = {word: planes for planes, word in PLANES.items()}
     return meanings.get(str(getattr(e, "Planes", "")), "xy")
 
 

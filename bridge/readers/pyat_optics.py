@@ -27,7 +27,8 @@ def own_optics(ring: Any, angles: list[float]) -> OwnOptics:
             flat = at.Lattice(row, energy=ring.energy)
             flat.disable_6d()
             start, orbit = flat.find_orbit4(0.0, ends)
-            is_closed = np.isfinite(start).all()
+            # Without focusing in a plane, any orbit closes.
+            is_closed = abs(np.linalg.det(flat.find_m44(orbit=start)[0] - np.eye(4))) > 1e-9
             matrices = flat.find_m44(orbit=start if is_closed else np.zeros(6), refpts=ends)[1]
     except (at.AtError, AttributeError, RuntimeError, TypeError, ValueError):  # it cannot track an element
         return found

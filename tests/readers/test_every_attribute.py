@@ -199,6 +199,8 @@ def test_pyat():
         lattice = pyat.to_neutral(ring, "ring")
         if reported(lattice) or "Moments" in element.PassMethod:  # those only record, and need a beam
             continue
+        if element.PassMethod == "RFCavityPass" and key.endswith("Apertures"):  # pyAT has them only in 4D
+            ring = ring.disable_6d(copy=True)
         ours = to_pyat(understood(lattice.line.items[0], lattice))
         if ring.is_6d:
             ours.enable_6d(at.RFCavity, at.EnergyLoss)
