@@ -44,8 +44,10 @@ _SHORT_BEND = 1e-3
 class _Fitter:
     """Fits one element after another, and collects what is lost."""
 
-    def __init__(self, target: Target, title: str) -> None:
+    def __init__(self, target: Target, title: str, exact: bool) -> None:
+        """`exact`: whether a kick in a bend is a field error, which also focuses."""
         self.target = target
+        self.exact = exact
         self.title = title
         self.dropped: list[Dropped] = []
 
@@ -125,7 +127,11 @@ class _Fitter:
                 return False
         if is_moved(e) and not e.wall_place:
             is_plain = "misalignment" not in FIELDS_OF_KIND[e.kind] or e.kind == "solenoid" or e.face
-            return target.moving_walls and not is_plain and list(_Fitter(target, self.title).pieces(e)) == [e]
+            return (
+                target.moving_walls
+                and not is_plain
+                and list(_Fitter(target, self.title, self.exact).pieces(e)) == [e]
+            )
         return not e.wall_place
 
     def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element], list[Element]]:
@@ -237,7 +243,7 @@ class _Fitter:
         ks, extra_ks = _split(e.ks, held if e.kind != "bend" or self.target.skew_bends else ())
         needs_skew_bend = e.kind == "bend" and bool(e.vkick or e.tilt)
         holds_kicks = self.target.kicks_in_magnets and (self.target.skew_bends or not needs_skew_bend)
-        if e.angle and self.target.field_errors:
+        if e.angle and self.exact and self.target.field_errors:
             holds_kicks |= abs(own_field(e)[0].imag) <= 1e-12 * abs(own_field(e)[0])
         has_extras = any(extra_kn) or any(extra_ks) or ((e.hkick or e.vkick) and not holds_kicks)
         body = replace(e, kn=kn, ks=ks, hkick=0.0, vkick=0.0) if has_extras else e
@@ -261,7 +267,7 @@ class _Fitter:
             hkick=e.hkick * weight,
             vkick=e.vkick * weight,
         )
-        is_linear = kick.normal(1) or kick.skew(1) or (e.angle and (e.hkick or e.vkick))
+        is_linear = kick.normal(1) or kick.skew(1) or (self.exact and e.angle and (e.hkick or e.vkick))
         effect: Effect = "approximate" if is_linear else "note"
         self.lose(e, "fields that the magnet cannot hold become thin kicks in it", effect)
         distance = 0.0
@@ -320,7 +326,7 @@ def stands_for_element(line: Line, code: str) -> bool:
 
 def fit(lattice: Lattice, target: Target, title: str) -> tuple[Lattice, tuple[Loss, ...]]:
     """The lattice with only such elements as the target holds, and what that costs."""
-    fitter = _Fitter(target, title)
+    fitter = _Fitter(target, title, lattice.hamiltonian != "expanded")
     goes_back = lattice.origin is not None and lattice.origin.code == target.code
     line = lattice.line.rebuilt(
         fitter.fitted, lambda inner: goes_back and stands_for_element(inner, target.code)

@@ -60,6 +60,8 @@ class _Difference(NamedTuple):
     """Over what a designer would notice."""
     stretch: int | None
     """The first at whose end the two have parted."""
+    element: str = ""
+    """The code's name for the element at which they part, where that is known."""
 
 
 def _shared_places(ours: Real, theirs: Real, reach: float) -> tuple[Places, Places]:
@@ -121,7 +123,7 @@ class _Pair:
             is_unknown = known[np.searchsorted(known, own.s - self.reach)] - own.s > self.reach
             first = int(np.argmax(is_unknown)) if is_unknown.any() else len(own.s) - 1
             text = f"the length is {self.s[-1]:.9g} m in place of {own.s[-1]:.9g} m"
-            return [_Difference(text, math.inf, int(np.searchsorted(self.theirs, first)))]
+            return [_Difference(text, math.inf, int(np.searchsorted(self.theirs, first)), own.names[first])]
         ours = np.cumsum([e.angle * math.cos(e.tilt) for e in self.row])[self.ours]
         theirs = np.cumsum(own.angles)[self.theirs]
         is_apart = np.abs(ours - theirs) > _SAME_ANGLE
@@ -213,19 +215,21 @@ def held_to(lattice: Lattice, own: OwnOptics) -> Lattice:
         return lattice
     noticed = [each for each in found if each.size > 1]
     size = max(each.size for each in found)
-    text = ", and ".join(
-        each.text for each in noticed[:1] + [each for each in noticed[1:] if each.size >= size]
-    )
+    text = ", and ".join(each.text for each in noticed if each is noticed[0] or each.size == size)
     losses = lattice.losses
     if own.orbit is not None or size > LARGE:
         losses = graded(losses, size > LARGE, f"against {own.code}, {text}", unknown=True)
-    stretch = min((each.stretch for each in noticed if each.stretch is not None), default=None)
-    ours, theirs = ([], []) if stretch is None else pair.names(stretch)
-    is_explained = any(
-        not (loss.elements and ours) or any(name.startswith(loss.elements) for name in ours)
-        for loss in _explaining(losses)
-    )
-    if noticed and not is_explained and not (size > LARGE and needs_sizing(lattice) and stretch is None):
-        where = f"; the two part at {some_of(_telling(theirs, ours))}" if stretch is not None else ""
+    # Another orbit changes the focusing everywhere, so it comes last in the list and counts first.
+    located = [each for each in noticed if each.stretch is not None]
+    if located:
+        ours, theirs = pair.names(located[-1].stretch or 0)
+        is_explained = any(
+            not loss.elements or any(name.startswith(loss.elements) for name in ours)
+            for loss in _explaining(losses)
+        )
+        where = f"; the two part at {located[-1].element or some_of(_telling(theirs, ours))}"
+    else:
+        is_explained, where = not noticed or needs_sizing(lattice), ""
+    if not is_explained:
         losses += (Loss(f"{DIFFERS} {own.code}'s: {text}{where}", True),)
     return replace(lattice, losses=losses)

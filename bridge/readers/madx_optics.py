@@ -36,14 +36,14 @@ def own_optics(process: MadxProcess, nodes: list[str], elements: dict[str, dict[
     start: list[float] = []
     with suppress(EngineError):
         process.run("twiss;")
-        if process.madx.table.summ.q1[0]:
+        if "summ" in process.madx.table and process.madx.table.summ.q1[0]:
             start = [float(process.madx.table.twiss[key][-1]) for key in _COORDINATES]
     with suppress(EngineError):
         # Only from given start values does RMATRIX give the matrices from the start.
         given = "".join(f", {key}={value!r}" for key, value in zip(_COORDINATES, start, strict=False))
         process.run(f"twiss, rmatrix, betx=1, bety=1{given};")
-        table = process.madx.table.twiss
-        if len(table.s) == len(row):
+        table = process.madx.table.get("twiss")
+        if table is not None and len(table.s) == len(row):
             matrices = np.array([[table[f"re{i}{j}"] for j in "1234"] for i in "1234"]).transpose(2, 0, 1)
             orbit = np.column_stack([table[key] for key in _COORDINATES]) if start else None
             return found._replace(s=table.s, orbit=orbit, matrices=matrices)

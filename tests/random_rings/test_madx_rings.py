@@ -82,8 +82,11 @@ def extra(dice):
         return base, attributes
     if base not in ("marker", "rfcavity", "solenoid"):
         attributes |= tilt(dice)
-    if "lrad" in attributes and abs(math.sin(2 * attributes.get("tilt", 0))) > 1e-9:
-        del attributes["tilt"]  # MAD-X's weak focusing of a slanted thin dipole is a listed loss
+    # MAD-X splits a slanted thin dipole's weak focusing, and loses the sign of a tilted one's field error.
+    if "lrad" in attributes and (
+        "angle" in attributes or abs(math.sin(2 * attributes.get("tilt", 0))) > 1e-9
+    ):
+        attributes.pop("tilt", None)
     return base, attributes | walls(dice) | (shifts(dice) if base not in ("dipedge", "rfcavity") else {})
 
 

@@ -270,7 +270,7 @@ def test_a_long_ring_survives_save_and_call(tmp_path):
 )
 def test_commands_refuse_another_rings_figures(words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = case("madx/separator_off.madx").read_text().replace("elseparator,", "elseparator, ex=0.01,")
+    text = case("madx/separator_off.madx").read_text().replace("elseparator,", "elseparator, ex=3,")
     (tmp_path / "a.madx").write_text(text)
     assert "elseparator becomes a drift" in command(*words, "a.madx", status=2).stderr
     assert "elseparator becomes a drift" in command(*words, "a.madx", "--force").stderr

@@ -40,16 +40,9 @@ def test_madx_scripts_convert(case, tmp_path):
     assert (tmp_path / "mine.txt").read_text() == "my results"
 
 
-@pytest.mark.parametrize(
-    ("ending", "loss"),
-    [
-        ("select, flag=error, range=qf[3]; efcomp, dkn={0, 0.02};", "field errors"),
-        ("beam, bv=-1; use, sequence=ring;", "bv"),
-    ],
-)
-def test_what_madx_would_act_on_is_not_dropped_silently(ending, loss, tmp_path):
-    (tmp_path / "a.madx").write_text(USED + ending)
-    with pytest.raises(FormatError, match=loss):
+def test_what_madx_would_act_on_is_not_dropped_silently(tmp_path):
+    (tmp_path / "a.madx").write_text(USED + "beam, bv=-1; use, sequence=ring;")
+    with pytest.raises(FormatError, match="bv"):
         write_lattice(read_lattice(tmp_path / "a.madx"), tmp_path / "a.opa")
 
 

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from mathieu_bridge.engines.madx_process import MadxProcess
 from mathieu_bridge.support.arrays import Real
 
+_RUN = "run, turns=1, maxaper={1, 1, 1, 1, 1e3, 1};"
+"""By default, TRACK also loses a particle at a slope of 10 mrad."""
 _ONLY_THIN = ("sextupole", "octupole", "rfcavity")
 """TRACK stops at these if they have a length."""
 
@@ -33,5 +35,5 @@ def survivors(
         process.run(f"makethin, sequence={process.sequence}, makedipedge=false;")
         process.use()
     starts = [f"start, x={x!r}, px={px!r}, y={y!r}, py={py!r};" for x, px, y, py in particles.T.tolist()]
-    process.run("\n".join(["track, onepass, aperture, recloss;", *starts, "run, turns=1;", "endtrack;"]))
+    process.run("\n".join(["track, onepass, aperture, recloss;", *starts, _RUN, "endtrack;"]))
     return ~np.isin(np.arange(1, len(starts) + 1), process.madx.table.trackloss.number)
