@@ -310,5 +310,5 @@ def optics_along(lattice: Lattice, modes: Modes) -> LatticeOptics:
         _from_curvature=chromaticity("curvature"),
         _from_fringes=chromaticity("fringe"),
         coupled=modes.planes_mix or has_tilted_bends,
-        largest_orbit=tuple(np.abs(modes.closed_orbit()[::2, upright]).max(axis=1).tolist()),
+        largest_orbit=tuple(np.abs(modes.closed_orbit()[::2, steps.ends]).max(axis=1).tolist()),
     )

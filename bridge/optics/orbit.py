@@ -149,7 +149,9 @@ def closed_orbit(lattice: Lattice, steps: Steps, delta: float) -> Orbit:
         return (to_steps[-1] @ point)[:, None], to_steps[-1:, :4, :4]
 
     with np.errstate(all="ignore"):
-        start = close_orbits(one_turn, delta * np.eye(5)[:, 4:])
+        guess = delta * np.eye(5)[:, 4:]
+        one_turn(guess)  # else a bump that closes at once would end the search with every step on the axis
+        start = close_orbits(one_turn, guess)
     if passage is None or not np.isfinite(start).all():
         raise UnstableError("it has no closed orbit" + (f" at δ = {delta:g}" if delta else ""))
     return Orbit(step_maps, passage, delta)

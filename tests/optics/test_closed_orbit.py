@@ -121,3 +121,13 @@ def test_thin_pole_faces_damp_as_the_thick_magnets_do():
     )
     assert (thick.jx, thick.emittance) == approx((1.0548, 1.762e-6), rel=2e-4)
     assert (thin.jx, thin.emittance) == approx((thick.jx, thick.emittance), rel=1e-3)
+
+
+def test_a_closed_bump_has_its_orbit_inside_and_none_in_a_shifted_magnets_frame():
+    """The ring closes from the axis at once, so the search has no second round."""
+    space = Element("s", "drift", 0.1)
+    first, middle, last = (Element("c", "corrector", hkick=kick) for kick in (1e-4, -2e-4, 1e-4))
+    shifted = Element("o", "octupole", 0.1, kn=(0, 0, 0, 0), misalignment=(1e-3, 0, 0, 0, 0, 0))
+    lattice = fodo(first, space, middle, space, last, shifted)
+    assert twiss(lattice)["X"].iloc[:6].tolist() == approx([0, 1e-5, 1e-5, 0, 0, 0], abs=1e-12)
+    assert lattice_optics(lattice).largest_orbit[0] == approx(1e-5)
