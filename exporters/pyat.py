@@ -19,6 +19,7 @@ from mathieu_bridge.engines.pyat import (
     PLANES,
     import_at,
     place,
+    radiates,
     roll_matrix,
     scaling_of,
 )
@@ -252,7 +253,7 @@ def to_ring(lattice: Lattice) -> Any:
                 new.append(made[id(e)])
             else:
                 made[id(e)] = _original_element(e, origin, lattice)
-        if lattice.radiates and _has_rf(lattice):
+        if radiates(made.values()) or (lattice.radiates and _has_rf(lattice)):
             at.Lattice(new, energy=lattice.energy).enable_6d()
         return at.Lattice([made[id(e)] for e in lattice.line.elements], **_ring_attributes(lattice))
 

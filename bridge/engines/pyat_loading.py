@@ -55,6 +55,7 @@ def ring_to_run(file: LatticeFile) -> Any:
 
 
 def _load_ring(file: LatticeFile) -> Any:
+    import_at()  # it sets filters for its warnings, which ours must come after
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -36,7 +36,8 @@ def moved(dice, e, rolls=True):
 
 
 def errors(dice):
-    return dice.some_of(0.25, FieldScaling=1 + dice.about(5e-5), KickAngle=[dice.about(3e-5), 0])
+    """Small, since all bends share them: that acts as a momentum error, on which the codes' bends differ."""
+    return dice.some_of(0.25, FieldScaling=1 + dice.about(2e-5), KickAngle=[dice.about(1e-5), 0])
 
 
 def main_bend(dice):

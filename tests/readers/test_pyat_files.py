@@ -2,6 +2,7 @@
 
 import json
 import math
+import subprocess
 import sys
 
 import at
@@ -223,3 +224,9 @@ def test_a_stale_copy_of_the_gradient_is_ignored(tmp_path):
     magnet = {"Class": "Multipole", "PassMethod": "StrMPoleSymplectic4Pass", "K": 0.7}
     path = json_with(tmp_path, magnet | {"PolynomA": [0, 0], "PolynomB": [0, 0.5]})
     assert read_lattice(path).line.elements[0].kn == (0, 0.5)
+
+
+def test_pyats_warnings_stay_out_of_a_commands_output(tmp_path):
+    path = json_with(tmp_path, {"Class": "Quadrupole", "PolynomB": [0, 0, 1], "MaxOrder": 1})
+    program = f"import mathieu_bridge; mathieu_bridge.read_lattice({str(path)!r})"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stderr == b""
