@@ -42,9 +42,8 @@ def test_the_exact_hamiltonian_is_ptcs():
     assert (ours.tune_x % 1, ours.tune_y % 1) == approx((found.q1, found.q2), abs=3e-6)
     assert abs(design.chromaticity_x - found.dq1) > 1e-4
     assert ours.chromaticity_x == approx(found.dq1, abs=2e-5)
-    assert ours.momentum_compaction - design.momentum_compaction == approx(
-        found.alpha_c - design.momentum_compaction, rel=0.02
-    )
+    assert abs(design.momentum_compaction - found.alpha_c) > 2e-6
+    assert ours.momentum_compaction == approx(found.alpha_c, abs=2e-7)
     assert twiss(ring)[["X", "PX", "Y", "PY"]].iloc[-1].tolist() == approx(orbit, abs=1e-8)
 
 
@@ -59,12 +58,15 @@ def test_the_expanded_hamiltonian_is_pyats_with_the_radiation_on_that_orbit():
     assert ours.corrected("expanded") == approx(found.chromaticity, abs=2e-3)
     # pyAT's changes of frame are linear, so they miss the square of the errors.
     assert twiss(ring).Y.to_numpy() == approx(along.closed_orbit[1:, 2], abs=3e-4**2)
-    cavity = next(e for e in steerable().line.elements if e.kind == "cavity")
-    with_rf = converged_pyat(replace(ring, line=Line("ring", (*ring.line.elements, cavity))))
+    # At a low energy and voltage, the energy's sawtooth and the synchrotron motion add nothing.
+    cavity = Element("rf", "cavity", voltage=500.0, harmonic=60, phase=np.pi)
+    ring = replace(ring, energy=2e8, line=Line("ring", (*ring.line.elements, cavity)))
+    ours = lattice_optics(ring)
+    with_rf = converged_pyat(ring)
     with_rf.enable_6d()
     with_rf.set_rf_frequency(dp=0.0)
     emittances = with_rf.ohmi_envelope()[1].mode_emittances
-    assert (ours.emittance, ours.emittance_y) == approx(emittances[:2], rel=0.02)
+    assert (ours.emittance, ours.emittance_y) == approx(tuple(emittances[:2]), rel=0.01)
 
 
 def test_a_displaced_quadrupole_bends_and_radiates():
