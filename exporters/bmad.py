@@ -10,8 +10,11 @@ from collections.abc import Callable, Iterator
 
 from mathieu_bridge.engines.bmad import (
     CODE,
+    DAMPING,
+    FLOOR_KEYS,
     OFFSET_KEYS,
     OWN_ORDERS,
+    PLANE_LABELS,
     SMALL_STEPS,
     Definition,
     about_centre,
@@ -35,10 +38,11 @@ def _integration(e: Element) -> Attributes:
     """Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
 
     Its adaptive steps are too long for the small amplitudes from which it takes a matrix.
+    With radiation on, that matrix is damped, and Tao would damp it again unless it is made symplectic.
     """
     is_nonlinear = any(e.kn[2:]) or any(e.ks[2:]) or e.kind in ("sextupole", "octupole")
     steps = max(4 if is_nonlinear else 1, math.ceil(phase_of(e) / _STEP_PHASE))
-    return {"tracking_method": _METHOD, "num_steps": steps}
+    return {"tracking_method": _METHOD, "num_steps": steps, "symplectify": "T"}
 
 
 def _multipoles(e: Element, held: tuple[int, ...] = ()) -> Attributes:
@@ -58,6 +62,10 @@ def _magnet(e: Element, key: str) -> Attributes:
     kick = complex(e.hkick, e.vkick)
     if e.misalignment and key != "sbend":  # Bmad's kicks do not turn with a straight magnet
         kick *= cmath.exp(1j * e.misalignment.dpsi)
+    if key == "sbend":  # a field error acts at the pole faces too, which Bmad's hkick does not
+        error = (kick * cmath.exp(-1j * e.tilt)).real
+        attributes["dg"] = -error / e.length
+        kick -= error * cmath.exp(1j * e.tilt)
     attributes |= {"hkick": kick.real, "vkick": kick.imag}
     multipoles = _multipoles(e, held)
     if multipoles:
@@ -66,11 +74,13 @@ def _magnet(e: Element, key: str) -> Attributes:
     return attributes if is_exact and not (multipoles or kick) else attributes | _integration(e)
 
 
-def _bend(e: Element) -> Definition:
+def _bend(e: Element, linear_faces: bool = False) -> Definition:
     h = e.angle / e.length
-    fint = fint_for_bmad(h, e.e1, e.gap, e.fint1)
-    fintx = fint_for_bmad(h, e.e2, e.gap, e.fint2)
+    fint = e.fint1 if linear_faces else fint_for_bmad(h, e.e1, e.gap, e.fint1)
+    fintx = e.fint2 if linear_faces else fint_for_bmad(h, e.e2, e.gap, e.fint2)
     faces: Attributes = {"e1": e.e1, "e2": e.e2, "hgap": e.gap / 2, "fint": fint}
+    if linear_faces:
+        faces["fringe_type"] = "linear_edge"
     if fintx != fint:
         faces["fintx"] = number(fintx)  # left out, it copies fint; so it is written even when it is zero
     return Definition("sbend", {"angle": e.angle, "ref_tilt": e.tilt, **faces, **_magnet(e, "sbend")})
@@ -88,6 +98,22 @@ def _thin(e: Element) -> Definition:
     return Definition("multipole", {"tilt": e.tilt, **{f"k{n}l": k for n, k in enumerate(e.kn)}})
 
 
+def _corrector(e: Element) -> Definition:
+    if e.planes in ("x", "y"):
+        return Definition("hkicker" if e.planes == "x" else "vkicker", {"kick": e.hkick + e.vkick})
+    return Definition(
+        "kicker", {"hkick": e.hkick, "vkick": e.vkick, "descrip": PLANE_LABELS.get(e.planes, "")}
+    )
+
+
+def _marker(e: Element) -> Definition:
+    """Only a collimator's limits follow its offsets and its tilt."""
+    if place := e.wall_place:
+        moves: Attributes = {"x_offset": place.dx, "y_offset": place.dy, "tilt": place.roll}
+        return Definition("ecollimator" if e.aperture else "rcollimator", moves)
+    return Definition("marker", {})
+
+
 def _phi0(e: Element) -> float:
     """Bmad's RF phase [turns]. At 0 a ring above transition is stable."""
     return 0.5 - e.phase / math.tau
@@ -99,14 +125,14 @@ def _wiggler(e: Element) -> Definition:
 
 DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
     "drift": lambda e: Definition("pipe" if e.aperture or e.rectangle else "drift", {}),
-    "marker": lambda e: Definition("marker", {}),
-    "monitor": lambda e: Definition("monitor", {}),
+    "marker": _marker,
+    "monitor": lambda e: Definition("monitor", {"descrip": PLANE_LABELS.get(e.planes, "")}),
     "bend": _bend,
     "quadrupole": _straight,
     "sextupole": _straight,
     "octupole": _straight,
     "multipole": _thin,
-    "corrector": lambda e: Definition("kicker", {"hkick": e.hkick, "vkick": e.vkick}),
+    "corrector": _corrector,
     "solenoid": lambda e: Definition("solenoid", {"ks": e.solenoid, "tilt": e.tilt}),
     "rotation": lambda e: Definition("patch", {"tilt": e.tilt}),
     "cavity": lambda e: Definition(
@@ -128,8 +154,8 @@ def _aperture(e: Element) -> Attributes:
     return {name: limit or 1e-12 for name, limit in limits.items()} | where  # a limit of 0 is none in Bmad
 
 
-def _new_definition(e: Element) -> Definition:
-    d = DEFINITIONS[e.kind](e)
+def _new_definition(e: Element, linear_faces: bool) -> Definition:
+    d = _bend(e, linear_faces) if e.kind == "bend" else DEFINITIONS[e.kind](e)
     attributes: Attributes = {"l": e.length, **d.attributes, **_aperture(e)}
     if e.misalignment:
         *offsets, roll = about_centre(e)
@@ -138,13 +164,13 @@ def _new_definition(e: Element) -> Definition:
     return d._replace(attributes={name: value for name, value in attributes.items() if value})
 
 
-def _original_definition(e: Element, origin: Origin) -> Definition:
+def _original_definition(e: Element, origin: Origin, linear_faces: bool) -> Definition:
     """The element as its file had it, with any strengths and phase that were changed since."""
     d: Definition = origin.data
     before = origin.as_read
     assert before is not None
     if e.kn != before.kn and (d.word("is_on") == "f" or d.word("multipoles_on") == "f" or not e.length):
-        return _new_definition(e)
+        return _new_definition(e, linear_faces)
     attributes = dict(d.attributes)
     for order in range(max(len(e.kn), len(before.kn))):
         change = e.normal(order) - before.normal(order)
@@ -169,10 +195,10 @@ def _value_text(value: float | str) -> str:
     return f"{value:.0f}" if not value % 1 and abs(value) < 1e6 else number(value)
 
 
-def definition(e: Element, energy: float) -> str:
+def definition(e: Element, energy: float, linear_faces: bool = False) -> str:
     """The statement that defines an element, for a beam of this energy [eV]."""
     origin = kept_origin(e, CODE)
-    d = _original_definition(e, origin) if origin else _new_definition(e)
+    d = _original_definition(e, origin, linear_faces) if origin else _new_definition(e, linear_faces)
     attributes = dict(d.attributes)
     if "g_max" in attributes:  # Bmad takes a wiggler's field in tesla
         attributes["b_max"] = float(attributes.pop("g_max")) * rigidity(energy)
@@ -186,13 +212,19 @@ def _settings(lattice: Lattice) -> Iterator[str]:
     if lattice.origin is not None and lattice.origin.code == CODE:
         settings |= lattice.origin.data
     settings["parameter[e_tot]"] = number(lattice.energy)
+    if lattice.radiates:
+        settings[DAMPING] = "T"
+    for key, value in zip(FLOOR_KEYS, lattice.floor or (), strict=False):
+        settings[f"beginning[{key}]"] = number(value)
     return (f"{name} = {value}" for name, value in settings.items())
 
 
 def _render(lattice: Lattice, suffix: str) -> bytes:
     items = lattice.line.definitions()
     text = [f"! {line}" for line in header(lattice)]
-    elements = [definition(item, lattice.energy) for item in items if isinstance(item, Element)]
+    elements = [
+        definition(item, lattice.energy, lattice.linear_faces) for item in items if isinstance(item, Element)
+    ]
     text += ["", *_settings(lattice)]
     if any(_METHOD in statement.lower() for statement in elements):
         text.append(SMALL_STEPS)
@@ -223,6 +255,8 @@ TARGET = Target(
     NameRule(r"[^A-Za-z0-9_.]", 32, lambda name: name.lower() in _RESERVED),
     apertures="either",
     without_apertures=("matrix", "rotation"),
+    planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
+    radiation_switch=True,
     kicks_in_magnets=True,
     thin_bends=False,
     skew_bends=True,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lattice.alignment import further_along
-from ..lattice.element import Element, Misalignment
+from ..lattice.element import Element, Misalignment, Planes
 from ..optics.steps import fringe_angle
 from ..support.arrays import Real
 
@@ -15,8 +15,19 @@ CODE = "bmad"
 OFFSET_KEYS = ("x_offset", "y_offset", "z_offset", "x_pitch", "y_pitch")
 OWN_ORDERS = {"sbend": (1, 2), "quadrupole": (1,), "sol_quad": (1,), "sextupole": (2,), "octupole": (3,)}
 """The orders that each class holds as k1, k2 or k3. Any other is a multipole a_n or b_n."""
+FLOOR_KEYS = tuple(f"{name}_position" for name in ("x", "y", "z", "theta", "phi", "psi"))
+DAMPING = "bmad_com[radiation_damping_on]"
+PLANE_LABELS: dict[Planes, str] = {"x": '"planes: x"', "y": '"planes: y"', "": '"planes: none"'}
+"""The `descrip` of a monitor or a kicker whose planes no class of Bmad has."""
 SMALL_STEPS = "bmad_com[d_orb] = (1e-6, 1e-6, 1e-6, 1e-6, 1e-5, 1e-5)"
 """For matrices that Bmad takes from tracking. Its default of 1e-5 feels the sextupoles in a bend."""
+COMPUTE = ("set branch 0 live_branch = T", "set global lattice_calc_on = T")
+FOUR_DIMENSIONS = (
+    "set global rf_on = F",
+    "set bmad_com radiation_damping_on = F",
+    "set particle_start pz = 0",
+)
+"""Commands for Tao. Without RF, it would take the optics at the momentum of the file's `particle_start`."""
 
 # Bmad's coordinates are (x, px, y, py, z, pz). Its z is minus our extra path, and its pz is our δ.
 _TO_BMAD = np.eye(6)
@@ -69,6 +80,11 @@ def matrix_of(terms: tuple[Term, ...]) -> Real:
     for term in terms:
         if len(term.inputs) == 1:
             theirs[term.output - 1, int(term.inputs) - 1] = term.coefficient
+    return matrix_from_bmad(theirs)
+
+
+def matrix_from_bmad(theirs: Real) -> Real:
+    """A 6 × 6 matrix of Bmad on our coordinates."""
     return _TO_BMAD.T @ theirs @ _TO_BMAD
 
 

@@ -1,31 +1,41 @@
 """Bmad files, loaded by Bmad itself and read back from Tao's listing of the expanded lattice."""
 
-import bisect
 import math
 import re
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ..engines.bmad import CODE, OFFSET_KEYS, Definition, about_centre, charge_of
+from ..engines.bmad import CODE, DAMPING, OFFSET_KEYS, Definition, about_centre, charge_of
 from ..engines.lattice_file import LatticeFile
 from ..engines.tao import tao_with
 from ..lattice.alignment import further_along
 from ..lattice.element import Element, Origin, with_origin
 from ..lattice.losses import Dropped, Loss, summarise_losses
 from ..lattice.model import Item, Lattice, Line
+from ..lattice.walls import wall_markers
 from ..physics.constants import SPEED_OF_LIGHT
 from ..support.errors import NoEnergyWarning
 from ..support.text import some_of
 from . import bmad_elements
 from .bmad_elements import Beam
-from .bmad_fields import APERTURE_KEYS, KICKERS, PASSIVE, can_be_added, normalised, piece_of, sum_of
+from .bmad_fields import (
+    KICKERS,
+    PASSIVE,
+    can_be_added,
+    integrated_fields,
+    is_off,
+    normalised,
+    own_kick,
+    piece_of,
+    sum_of,
+)
 from .bmad_listing import Listing, Place, list_lattice
+from .bmad_maps import Measured, from_measurement, measure, needs_tao
 from .common import Finding, hamiltonian_of_exact_code, particle_loss
 
 _SAME_PLACE = 1e-9
-"""Tao lists positions to 15 digits, so along a large ring they are good to this [m]."""
+"""Bmad takes the pieces of an element from positions, which along a large ring are good to this [m]."""
 # These refer to other files or other elements, so an export cannot repeat them.
 _NOT_WRITTEN_BACK = re.compile(r"wall|\w+_map|grid_field|gen_grad\w+|[sl]r_wake\w*|field_overlaps|origin_ele")
 _KEPT_SETTINGS = (
@@ -35,13 +45,15 @@ _KEPT_SETTINGS = (
     "parameter[n_part]",
     "parameter[taylor_order]",
 )
+_LINEAR_FACES = ("none", "linear_edge", "soft_edge_only")
 _SETTINGS_OF_OPTICS = ("parameter[default_tracking_species]", "bmad_com[rf_phase_below_transition_ref]")
 
 
 class _Builder:
     """Makes one item of each distinct definition, and collects what is lost."""
 
-    def __init__(self, beam: Beam, momentum: float) -> None:
+    def __init__(self, beam: Beam, momentum: float, measured: dict[int, Measured]) -> None:
+        self.measured = measured
         self.beam = beam
         self.momentum = momentum
         self.written_back: list[Dropped] = []
@@ -51,40 +63,44 @@ class _Builder:
 
     def normalised(self, place: Place) -> Definition:
         assert place.definition is not None
-        d = normalised(place.definition, self.momentum, self.beam.charge)
-        if d.key == "patch":  # its length follows from its offsets
-            d.attributes["l"] = place.length
-        return d
+        return normalised(place.definition, self.momentum, self.beam.charge)
 
     def of_place(self, place: Place) -> Item:
+        if place.number in self.measured:
+            return self.item(place.name, self.normalised(place), place.number)
         key = place.name, id(place.definition)
         if key not in self._by_identity:
-            self._by_identity[key] = self.item(place.name, self.normalised(place))
+            self._by_identity[key] = self.item(place.name, self.normalised(place), place.number)
         return self._by_identity[key]
 
-    def item(self, name: str, d: Definition) -> Item:
+    def item(self, name: str, d: Definition, number: int) -> Item:
+        if number in self.measured and needs_tao(d):
+            return self._new_item(name, d, self.measured[number])
         key = (name, d.key, d.terms, *d.attributes.items())
         if key not in self._by_value:
             self._by_value[key] = self._new_item(name, d)
         return self._by_value[key]
 
-    def _new_item(self, name: str, d: Definition) -> Item:
-        made, findings = bmad_elements.element(name, d, self.beam)
-        slices = bmad_elements.with_solenoid(made, d)
-        if slices:
+    def _new_item(self, name: str, d: Definition, measured: Measured | None = None) -> Item:
+        plain, findings = bmad_elements.element(name, d, self.beam)
+        made: Item = plain
+        if measured:  # the matrix holds all that the plain element lacks of the optics
+            made, of_matrix = from_measurement(plain, d, measured)
+            findings = [*(each for each in findings if each[1] != "optics"), *of_matrix]
+        elif slices := bmad_elements.with_solenoid(plain, d):
+            made = slices
             findings.append(("a magnet in a solenoid becomes thin lenses in that solenoid", "approximate"))
         is_whole = _can_be_written_back(d)
         (self.written_back if is_whole else self.dropped).extend(Dropped(name, *each) for each in findings)
         if not is_whole:
-            return slices or made
-        if slices:
-            return Line(name, slices.items, origin=Origin(CODE, d))
+            return made
+        if isinstance(made, Line):
+            return Line(name, made.items, origin=Origin(CODE, d))
         return with_origin(made, CODE, d)
 
-    def piece(self, lord: Place, slave: Place) -> Definition:
-        """The part of a superimposed element that lies on this stretch."""
+    def piece(self, lord: Place, distance: float, slave: Place) -> Definition:
+        """The part of a superimposed element on this stretch, which starts `distance` [m] into it."""
         whole = self.normalised(lord)
-        distance = slave.start - lord.start
         is_first = distance < _SAME_PLACE
         is_last = distance + slave.length > lord.length - _SAME_PLACE
         if is_first and is_last:
@@ -101,9 +117,9 @@ class _Builder:
             d.attributes.update({key: value for key, value in moves if value and (key != "roll" or angle)})
         return d
 
-    def of_stretch(self, slave: Place, lords: list[Place]) -> Item:
-        """All that is superimposed on one stretch. It has the name of its first magnet."""
-        pieces = [(lord.name, self.piece(lord, slave)) for lord in lords]
+    def of_stretch(self, slave: Place, lords: list[tuple[Place, float]]) -> list[Item]:
+        """All that lies on one stretch, named after its first magnet. The others' walls go on markers."""
+        pieces = [(lord.name, self.piece(lord, distance, slave)) for lord, distance in lords]
         pieces.sort(key=lambda piece: _rank(piece[1]))
         name, main = pieces[0]
         active = [(other, d) for other, d in pieces if not _is_idle(d)]
@@ -123,13 +139,10 @@ class _Builder:
             findings += [
                 (f"the {d.key} {other} is dropped where it overlaps", "optics") for other, d in active[1:]
             ]
-        apertures = [found for _, d in pieces if (found := _aperture_of(d))]
-        if apertures:
-            main = main._replace(attributes=main.attributes | apertures[0])
-        if any(other != apertures[0] for other in apertures):
-            findings.append(("of overlapping apertures only the first is kept", "aperture"))
         self.dropped += [Dropped(name, *each) for each in findings]
-        return self.item(name, main)
+        others = [bmad_elements.element(other, d, self.beam)[0] for other, d in pieces if d is not main]
+        entrance, exit_ = ([wall for e in others for wall in wall_markers(e, s)] for s in (0.0, slave.length))
+        return [*entrance, self.item(name, main, slave.number), *exit_]
 
 
 def _can_be_written_back(d: Definition) -> bool:
@@ -141,8 +154,10 @@ def _can_be_written_back(d: Definition) -> bool:
 
 
 def _is_idle(d: Definition) -> bool:
-    """Whether it is a pipe, a monitor or the like, with no kick."""
-    return d.key in PASSIVE and not (d.value("hkick") or d.value("vkick"))
+    """Whether it is a pipe, a monitor or the like with no field, or a straight element that is off."""
+    if d.key in PASSIVE and not (own_kick(d, 1) or any(integrated_fields(d))):
+        return True
+    return is_off(d) and d.key != "sbend"
 
 
 def _rank(d: Definition) -> tuple[bool, ...]:
@@ -150,26 +165,23 @@ def _rank(d: Definition) -> tuple[bool, ...]:
     return _is_idle(d), can_be_added(d), d.key in (*PASSIVE, *KICKERS), d.key == "solenoid", d.key == "pipe"
 
 
-def _aperture_of(d: Definition) -> dict[str, float | str]:
-    found = {key: value for key, value in d.attributes.items() if key in APERTURE_KEYS}
-    default = "elliptical" if d.key == "ecollimator" else "rectangular"
-    return found and found | {"aperture_type": d.word("aperture_type", default)}
+def _linear_faces(found: Listing) -> tuple[bool, list[str]]:
+    """Whether all pole faces are thin lenses; and if only some are, the names of their bends."""
+    bends = [
+        (place.name, d)
+        for place in (*found.row, *found.superimposed)
+        if (d := place.definition) and d.value("g")
+    ]
+    with_faces = [(name, d) for name, d in bends if d.word("fringe_at") != "no_end"]
+    linear = [name for name, d in with_faces if d.word("fringe_type") in _LINEAR_FACES]
+    return (bool(bends), []) if len(linear) == len(with_faces) else (False, linear)
 
 
-def _lords_of_stretches(found: Listing) -> dict[int, list[Place]]:
-    """The elements that are superimposed on each stretch, by its index in the row."""
-    stretches = [index for index, place in enumerate(found.row) if place.definition is None]
-    middles = [found.row[index].start + found.row[index].length / 2 for index in stretches]
-    start = found.row[0].start
-    turn = found.row[-1].start + found.row[-1].length - start
-    lords = defaultdict(list)
-    for lord in found.superimposed:
-        # One that lies across the start of the ring also comes a turn later.
-        for copy in (lord, lord._replace(start=lord.start + turn))[: 1 + (lord.start < start - _SAME_PLACE)]:
-            first = bisect.bisect_left(middles, copy.start)
-            for index in stretches[first : bisect.bisect_right(middles, copy.start + copy.length)]:
-                lords[index].append(copy)
-    return lords
+def _needing_tao(found: Listing) -> list[int]:
+    """The numbers of the places that hold an element which only Tao can work out."""
+    holders = [(place.number, place) for place in found.row]
+    holders += [(number, lord) for number, lords in found.lords.items() for lord, _ in lords]
+    return sorted({number for number, place in holders if place.definition and needs_tao(place.definition)})
 
 
 def _lattice_losses(found: Listing) -> Iterator[Loss]:
@@ -190,15 +202,15 @@ def _lattice_losses(found: Listing) -> Iterator[Loss]:
     for name in found.settings:
         if name in _SETTINGS_OF_OPTICS:
             yield Loss(f"the setting {name} is dropped", True, kept_in=CODE)
-        elif name.startswith(_KEPT_SETTINGS):
+        elif name.startswith(_KEPT_SETTINGS) and name != DAMPING:
             yield Loss(f"the setting {name} is dropped", kept_in=CODE)
-        elif name.endswith("_position]"):
-            yield Loss(f"the setting {name}, which places the ring on the floor, is dropped")
 
 
 def read(file: LatticeFile) -> Lattice:
     with tao_with(file) as tao:
         found = list_lattice(tao)
+        numbers = _needing_tao(found)
+        measured = measure(tao, numbers) if numbers else {}
         sets_energy = re.search(r"\[\s*(e_tot|p0c)\s*\]|\bbeam\b.*\b(energy|pc)\b", tao.code)
     lacks_energy = not sets_energy and file.energy is None
     if lacks_energy:
@@ -208,12 +220,19 @@ def read(file: LatticeFile) -> Lattice:
     momentum = float(found.settings["parameter[p0c]"])
     beta = momentum / found.energy
     length = math.fsum(place.length for place in found.row)
-    builder = _Builder(Beam(charge_of(particle), beta, beta * SPEED_OF_LIGHT / (length or 1.0)), momentum)
-    lords = _lords_of_stretches(found) if found.superimposed else {}
-    items = [
-        builder.of_place(place) if place.definition else builder.of_stretch(place, lords[index])
-        for index, place in enumerate(found.row)
-    ]
+    meets_walls = found.settings.get("bmad_com[aperture_limit_on]") != "F"
+    beam = Beam(charge_of(particle), beta, beta * SPEED_OF_LIGHT / (length or 1.0), meets_walls)
+    builder = _Builder(beam, momentum, measured)
+    items: list[Item] = []
+    for place in found.row:
+        items += (
+            [builder.of_place(place)]
+            if place.definition
+            else builder.of_stretch(place, found.lords[place.number])
+        )
+    linear_faces, linear_among_others = _linear_faces(found)
+    text = "a face that is a thin lens gets the second-order terms of the others"
+    builder.written_back += [Dropped(name, text, "tracking") for name in linear_among_others]
     line = Line(found.line_name, tuple(items))
     kept = (*_KEPT_SETTINGS, *_SETTINGS_OF_OPTICS, "parameter[particle]")
     return Lattice(
@@ -226,6 +245,9 @@ def read(file: LatticeFile) -> Lattice:
             *particle_loss(particle, CODE),
         ),
         hamiltonian=hamiltonian_of_exact_code(line),
+        linear_faces=linear_faces,
+        radiates=found.settings.pop(DAMPING, "F") == "T",
+        floor=found.floor if any(found.floor) else None,
         origin=Origin(
             CODE,
             {name: value for name, value in found.settings.items() if name.startswith(kept)},

@@ -7,26 +7,27 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..engines.bmad import OFFSET_KEYS, Definition, about_entrance, fint_from_bmad, matrix_of
+from ..engines.bmad import OFFSET_KEYS, PLANE_LABELS, Definition, about_entrance, fint_from_bmad, matrix_of
 from ..lattice.alignment import further_along
-from ..lattice.element import Element, Kind, Misalignment, Rectangle, phase_of
+from ..lattice.element import Element, Kind, Misalignment, Planes, phase_of
 from ..lattice.model import Line, check_size
-from ..lattice.walls import apertures_of
-from .bmad_fields import APERTURE_KEYS, KICKERS, PASSIVE, WIGGLERS, integrated_fields, own_kick
+from ..lattice.walls import wall_markers
+from .bmad_fields import APERTURE_KEYS, KICKERS, PASSIVE, WIGGLERS, integrated_fields, is_off, own_kick
+from .bmad_walls import with_walls
 from .common import (
     Finding,
+    corrector,
     empty_space,
     harmonic_number,
     label_attributes,
     matrix_element,
     misaligned,
+    rolled_planes,
     straight_kind,
     strengths,
     unknown_attributes,
 )
 
-_NO_LIMIT = 1e3
-"""Where Bmad loses a particle in any case [m]."""
 _SLICE_PHASE = 0.01
 """Two thin lenses in a slice of this focusing phase [rad] miss its focusing by 2e-6."""
 _GAUSS = (3 - math.sqrt(3)) / 6
@@ -38,6 +39,8 @@ class Beam(NamedTuple):
     beta: float
     revolution: float
     """[Hz]"""
+    meets_walls: bool
+    """False if the file switches all limits off."""
 
 
 Built = tuple[Element, list[Finding]]
@@ -48,7 +51,7 @@ def _fields(d: Definition, beam: Beam, tilt: float, order: int = 0) -> dict[str,
     is_on = d.word("is_on") != "f"
     length = d.value("l") if "multipole" not in d.key or d.key == "thick_multipole" else 0.0
     dipole, *higher = integrated_fields(d) if is_on else [0j]
-    dipole += d.value("dg") * length
+    dipole += (d.value("dg") if is_on else -d.value("g")) * length
     kick = own_kick(d, beam.charge) * is_on - dipole.conjugate() * cmath.exp(1j * tilt)
     kn = [0.0, *(field.real / (length or 1.0) for field in higher)]
     ks = [0.0, *(field.imag / (length or 1.0) for field in higher)]
@@ -79,8 +82,6 @@ def _faces(d: Definition) -> tuple[dict[str, Any], list[Finding]]:
             findings.append(("SAD's soft edge is dropped", "optics"))
     if model == "soft_edge_only" and any(integrals) and gap:
         findings.append(("SAD's soft edge is dropped", "optics"))
-    if model in ("none", "linear_edge", "soft_edge_only"):
-        findings.append((f"a face with fringe_type = {model} gets second-order terms", "tracking"))
     return faces, findings
 
 
@@ -89,13 +90,21 @@ def _bend(name: str, d: Definition, beam: Beam) -> Built:
     if not length:
         return _magnet(name, d, beam)
     faces, findings = _faces(d)
-    if d.word("is_on") == "f":
-        findings.append(("a bend that is switched off keeps its dipole field", "optics"))
-    if d.value("dg"):
-        effect: Any = "approximate" if abs(d.value("dg")) < 1e-3 * abs(d.value("g")) else "optics"
-        findings.append(("a bend's dg becomes a kick, without its focusing and its radiation", effect))
     fields = _fields(d, beam, d.value("ref_tilt"), 1)
     return Element(name, "bend", length, d.value("g") * length, **fields, **faces), findings
+
+
+def _planes(d: Definition) -> Planes:
+    """Those of a monitor or a kicker. A separator, or an instrument with a kick, is no orbit corrector."""
+    of_class: dict[str, Planes] = {
+        "hkicker": "x",
+        "vkicker": "y",
+        "kicker": "xy",
+        "monitor": "xy",
+        "detector": "xy",
+    }
+    labelled = (planes for planes, label in PLANE_LABELS.items() if label == d.word("descrip"))
+    return rolled_planes(next(labelled, of_class.get(d.key, "")), d.value("tilt"))
 
 
 def _magnet(name: str, d: Definition, beam: Beam) -> Built:
@@ -105,9 +114,10 @@ def _magnet(name: str, d: Definition, beam: Beam) -> Built:
     fields = _fields(d, beam, d.value("tilt"), orders.get(d.key, 0))
     if d.key not in orders and not (fields["kn"] or fields["ks"]):
         if d.key in KICKERS or fields["hkick"] or fields["vkick"]:
-            return Element(name, "corrector", length, hkick=fields["hkick"], vkick=fields["vkick"]), []
+            kick = complex(fields["hkick"], fields["vkick"])
+            return corrector(name, length, kick, _planes(d)), []
         if d.key in ("monitor", "detector"):
-            return Element(name, "monitor", length), []
+            return Element(name, "monitor", length, planes=_planes(d)), []
         return Element(name, "drift", length) if d.key == "drift" else empty_space(name, length), []
     if not length:
         return Element(name, "multipole", **fields), []
@@ -151,6 +161,9 @@ def _wiggler(name: str, d: Definition, beam: Beam) -> Built:
     length = d.value("l")
     period = d.value("l_period") or length / (d.value("n_period") or math.inf)
     curvature = d.value("g_max") * (d.word("is_on") != "f")
+    method = d.word("mat6_calc_method", d.word("tracking_method"))
+    if method.startswith("symp_lie") or method == "taylor":  # Bmad's other methods ignore the polarity
+        curvature *= abs(float(d.attributes.get("polarity", 1.0)))
     model = d.word("field_calc", "planar_model")
     findings: list[Finding] = []
     if not (length > 0 and period > 0):
@@ -194,7 +207,7 @@ class _Class(NamedTuple):
 _KICKS = "hkick vkick kick"
 _FACES = "e1 e2 fint fintx hgap hgapx fringe_type fringe_at"
 CLASSES = {
-    "sbend": _Class(_bend, f"g dg k1 k2 ref_tilt roll l_rectangle fiducial_pt {_FACES} {_KICKS}", True),
+    "sbend": _Class(_bend, f"g dg k1 k2 ref_tilt roll {_FACES} {_KICKS}", True),
     **dict.fromkeys(
         ("quadrupole", "sextupole", "octupole", "thick_multipole", "solenoid", "sol_quad"),
         _Class(_magnet, f"k1 k2 k3 ks {_KICKS}", True),
@@ -221,7 +234,7 @@ _NUMERICS = frozenset(
 _LABELS = re.compile(
     r"type|alias|descrip|gap|spin_\w+|csr_\w+|space_charge_method|[sl]r_wake\w*|lr_\w+|sr_\w+|noise|crunch\w*"
     r"|\w+_(err|calib)|n_sample|osc_amplitude|de_eta_meas|to_line|to_element|direction|new_branch|origin_\w+"
-    r"|d\w+_origin|ix_to_\w+|is_mosaic|wrap_superimpose|lord_pad\d|create_jumbo_slave|longitudinal_mode"
+    r"|d\w+_origin|ix_to_\w+|is_mosaic|wrap_superimpose|create_jumbo_slave|longitudinal_mode"
 )
 _BEYOND_LINEAR_OPTICS = re.compile(
     r"h[12]|fringe_type|fringe_at|exact_multipoles|ptc_\w+|cavity_type|n_cell|n_rf_steps|[ab]([2-9]|\d\d)(_elec)?"
@@ -234,8 +247,10 @@ def _other_attributes(d: Definition) -> Iterator[Finding]:
     others = set(d.attributes) - _UNDERSTOOD_EVERYWHERE - _NUMERICS - set(known.understood.split())
     if known.has_multipoles:
         others = {name for name in others if not re.fullmatch(r"[abt]\d+|k\d+s?l", name)}
-    labels = set(filter(_LABELS.fullmatch, others))
-    beyond = set(filter(_BEYOND_LINEAR_OPTICS.fullmatch, others))
+    if d.word("descrip") in PLANE_LABELS.values():
+        others.remove("descrip")
+    labels = others - {"wall"} if is_off(d) else set(filter(_LABELS.fullmatch, others))
+    beyond = set(filter(_BEYOND_LINEAR_OPTICS.fullmatch, others - labels))
     what = f"a Bmad {d.key}"
     yield from label_attributes(labels)
     yield from unknown_attributes(what, list(beyond), "tracking")
@@ -243,28 +258,6 @@ def _other_attributes(d: Definition) -> Iterator[Finding]:
     yield from unknown_attributes(what, list(others - labels - beyond - {"wall"}))
     if d.word("tracking_method") in _LINEAR_METHODS:
         yield f"an element with tracking_method = {d.word('tracking_method')} gets its whole map", "tracking"
-
-
-def _apertures(d: Definition) -> tuple[dict[str, Any], list[Finding]]:
-    left, right, bottom, top = (
-        d.value(f"{plane}{side}_limit") or d.value(f"{plane}_limit") or d.value("aperture") or _NO_LIMIT
-        for plane in "xy"
-        for side in "12"
-    )
-    if min(left, right, bottom, top) >= _NO_LIMIT or d.word("aperture_at") == "no_aperture":
-        return {}, []
-    findings: list[Finding] = []
-    moves = d.word("offset_moves_aperture", "t" if d.key.endswith("collimator") else "f") == "t"
-    if moves and any(d.value(key) for key in (*OFFSET_KEYS, "tilt", "roll", "ref_tilt")):
-        findings.append(("an aperture that moves with its element is centred and upright", "aperture"))
-    shape = d.word("aperture_type", "elliptical" if d.key == "ecollimator" else "rectangular")
-    if shape == "rectangular":
-        return {"rectangle": Rectangle(-left, right, -bottom, top)}, findings
-    if shape != "elliptical":
-        return {}, [(f"an aperture of type {shape} is dropped", "aperture")]
-    if left != right or bottom != top:
-        findings.append(("an elliptical aperture is centred", "aperture"))
-    return {"aperture": ((left + right) / 2, (bottom + top) / 2)}, findings
 
 
 def misalignment_of(d: Definition, e: Element) -> Misalignment:
@@ -281,21 +274,16 @@ def element(name: str, d: Definition, beam: Beam) -> Built:
         findings += _other_attributes(d)
     else:
         made = empty_space(name, d.value("l"))
-        is_idle = d.key == "beambeam" and (d.word("is_on") == "f" or d.attributes.get("charge") == 0)
-        findings = [(f"a Bmad {d.key} becomes a drift", "note" if is_idle else "optics")]
+        findings = [(f"a Bmad {d.key} becomes a drift", "note" if is_off(d) else "optics")]
     if d.key == "taylor" and d.value("tilt"):
         findings.append(("the tilt of a Taylor map is dropped", "optics"))
     if _solenoid_of(d) and made.kind == "drift":
         made = Element(name, "solenoid", made.length, solenoid=_solenoid_of(d), tilt=d.value("tilt"))
     elif _solenoid_of(d) and made.kind == "corrector":  # only a magnet can be misaligned
-        made = replace(made, kind="quadrupole")
-    apertures, of_apertures = _apertures(d)
-    made = replace(made, **apertures) if apertures else made
-    shift = misalignment_of(d, made)
-    if not any(shift):
-        return made, findings + of_apertures
-    moved, of_alignment = misaligned(replace(made, aperture=None, rectangle=None), shift)
-    return replace(moved, **apertures), findings + of_apertures + of_alignment
+        made = replace(made, kind="quadrupole", planes="xy")
+    made, of_walls = with_walls(made, d) if beam.meets_walls else (made, [])
+    made, of_alignment = misaligned(made, misalignment_of(d, made))
+    return made, findings + of_walls + of_alignment * (not is_off(d))
 
 
 def _solenoid_of(d: Definition) -> float:
@@ -325,7 +313,7 @@ def with_solenoid(e: Element, d: Definition) -> Line | None:
         vkick=e.vkick / (2 * count),
     )
     end, middle, between = (
-        Element(f"{e.name}_{number}", "solenoid", share * step, solenoid=solenoid, **apertures_of(e))
+        Element(f"{e.name}_{number}", "solenoid", share * step, solenoid=solenoid)
         for number, share in enumerate((_GAUSS, 1 - 2 * _GAUSS, 2 * _GAUSS), 1)
     )
     row = [end, *[lens, middle, lens, between] * count]
@@ -335,4 +323,4 @@ def with_solenoid(e: Element, d: Definition) -> Line | None:
         for index, part in enumerate(row):
             row[index] = replace(part, misalignment=further_along(e, e.misalignment, distance))
             distance += part.length
-    return Line(e.name, tuple(row))
+    return Line(e.name, (*wall_markers(e), *row, *wall_markers(e, e.length)))

@@ -54,7 +54,8 @@ def normalised(d: Definition, momentum: float, charge: int) -> Definition:
     """With fields in tesla as strengths, for this momentum [eV/c], and with multipoles that do not scale."""
     per_tesla = charge * SPEED_OF_LIGHT / momentum
     attributes = dict(d.attributes)
-    attributes.pop("delta_ref_time", None)  # Bmad works it out
+    for name in ("delta_ref_time", "l_rectangle", "fiducial_pt"):  # they follow from the rest, or led to it
+        attributes.pop(name, None)
     if math.isclose(d.value("p0c"), momentum, rel_tol=1e-12):  # that of an element in a multipass line
         del attributes["p0c"]
         attributes.pop("multipass_ref_energy", None)
@@ -87,7 +88,7 @@ def integrated_fields(d: Definition) -> list[complex]:
     fields = [0j] * _ORDERS
     for order in OWN_ORDERS.get(d.key, ()):
         fields[order] += d.value(f"k{order}") * d.value("l")
-    for name in d.attributes if d.word("multipoles_on") != "f" else ():
+    for name in d.attributes if d.word("multipoles_on") != "f" and d.key != "pipe" else ():
         if found := MULTIPOLE.fullmatch(name):
             order = int(found[2])
             fields[order] += d.value(name) * math.factorial(order) * (1j if found[1] == "a" else 1)
@@ -102,10 +103,21 @@ def integrated_fields(d: Definition) -> list[complex]:
 
 def own_kick(d: Definition, charge: int) -> complex:
     """hkick + i·vkick [rad] in the lattice's frame. Only a kicker's kick turns with its tilt."""
+    if d.key == "pipe":  # it takes kicks and multipoles, and Bmad tracks neither
+        return 0j
     kick = complex(d.value("hkick"), d.value("vkick")) + d.value("kick") * (1j if d.key == "vkicker" else 1)
     if d.key == "elseparator":  # its kick is that of a positive particle
         kick *= charge
     return kick * cmath.exp(1j * d.value("tilt")) if d.key in KICKERS else kick
+
+
+def is_off(d: Definition) -> bool:
+    """Whether it has no field. Bmad tracks a patch even if it is switched off."""
+    if d.key == "crab_cavity" and not (d.value("voltage") or d.value("gradient")):
+        return True
+    if d.key == "beambeam" and d.attributes.get("charge") == 0:
+        return True
+    return d.word("is_on") == "f" and d.key not in ("patch", "lcavity")
 
 
 def piece_of(d: Definition, length: float, is_first: bool, is_last: bool) -> Definition:
@@ -116,12 +128,11 @@ def piece_of(d: Definition, length: float, is_first: bool, is_last: bool) -> Def
         if name in ("kick", "hkick", "vkick", "voltage", "n_period") or MULTIPOLE.fullmatch(name):
             attributes[name] = d.value(name) * share
     attributes["l"] = length
-    attributes.pop("l_rectangle", None)
     if d.key == "sbend":
-        attributes.setdefault("fintx", d.value("fint"))
+        attributes["fintx"] = d.attributes.get("fintx", d.value("fint")) if is_last else 0.0
         attributes.setdefault("hgapx", d.value("hgap"))
-        for name in (*("e1", "fint", "h1") * (not is_first), *("e2", "fintx", "h2") * (not is_last)):
-            attributes[name] = 0.0
+        for name in ("e1", "fint", "h1") * (not is_first) + ("e2", "h2") * (not is_last):
+            attributes.pop(name, None)
     if d.key == "sbend" or "fringe_type" in attributes:
         ends = d.word("fringe_at", "both_ends")
         has_entrance = is_first and ends in ("both_ends", "entrance_end")
@@ -140,7 +151,7 @@ def can_be_added(d: Definition) -> bool:
 def sum_of(pieces: list[Definition], charge: int) -> Definition:
     """One element with the fields of all these pieces, which lie on the same stretch."""
     length = pieces[0].value("l")
-    pieces = [d for d in pieces if d.word("is_on") != "f"]
+    pieces = [d for d in pieces if not is_off(d)]
     tilt = next((d.value("tilt") for d in pieces if d.value("k1")), 0.0)
     solenoid = sum(d.value("ks") for d in pieces)
     kick = sum((own_kick(d, charge) for d in pieces), 0j)

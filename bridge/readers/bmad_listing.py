@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..engines.bmad import OFFSET_KEYS, Definition, Term
+from ..engines.bmad import FLOOR_KEYS, OFFSET_KEYS, Definition, Term
 from ..engines.tao import COPY_MARK, Tao, listing
 from ..support.errors import EngineError
 
@@ -31,7 +31,8 @@ class Place(NamedTuple):
     """An element in the expanded lattice."""
 
     name: str
-    start: float
+    number: int
+    """Tao's index of it."""
     length: float
     definition: Definition | None
     """None for a stretch on which elements are superimposed."""
@@ -46,6 +47,9 @@ class Listing:
     """Such as parameter[p0c], with the values as Bmad writes them."""
     row: list[Place] = field(default_factory=list)
     superimposed: list[Place] = field(default_factory=list)
+    lords: dict[int, list[tuple[Place, float]]] = field(default_factory=dict)
+    """By a stretch's number: each element that lies on it, and how far [m] into that the stretch starts."""
+    floor: tuple[float, ...] = ()
     controllers: list[tuple[str, Definition]] = field(default_factory=list)
     reversed_names: list[str] = field(default_factory=list)
     late_settings: list[str] = field(default_factory=list)
@@ -148,15 +152,36 @@ def _on_girders(tao: Tao, keys: set[str], unique_names: bool) -> dict[int, dict[
     }
 
 
+def _lords_of_stretches(tao: Tao, found: Listing) -> dict[int, list[tuple[Place, float]]]:
+    """Bmad is asked for them, since positions do not tell where a negative drift makes elements overlap."""
+    tao.run(
+        [f"pipe -append lords.out ele:lord_slave 1@0>>{lord.number}|model" for lord in found.superimposed]
+    )
+    stretches: dict[str, list[int]] = {}
+    for role, location, *_, status in tao.rows("lords"):
+        if role == "Element":
+            slaves = stretches[location] = []
+        elif status == "Super_Slave":
+            slaves.append(int(location.partition(">>")[2]))
+    lords = defaultdict(list)
+    for lord in found.superimposed:
+        distance = 0.0
+        for number in stretches[f"0>>{lord.number}"]:
+            lords[number].append((lord, distance))
+            distance += found.row[number - 1].length
+    return lords
+
+
 def _list(tao: Tao, unique_names: bool) -> Listing:
-    columns = "ele.name,ele.s,ele.l,ele.slave_status,ele.lord_status"
+    columns = "ele.name,ele.l,ele.slave_status,ele.lord_status"
     commands = [
         "write bmad lattice.out",
         listing("row", columns, tracked_only=False),
-        listing("energy", "ele.e_tot", "0"),
+        listing("start", ",".join(f"ele.{key}" for key in ("e_tot", *FLOOR_KEYS)), "0"),
     ]
     tao.run(commands, unique_names=unique_names)
-    found = Listing(tao.settings("done")["name"].lower(), float(tao.text("energy")))
+    energy, *floor = map(float, tao.rows("start")[0])
+    found = Listing(tao.settings("done")["name"].lower(), energy, floor=tuple(floor))
     definitions = _parse(tao.text("lattice"), found)
     rows = tao.rows("row")
     definitions |= _of_passes([row[0] for row in rows], definitions)
@@ -164,18 +189,25 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
     girders = [definition for _, definition in found.controllers if definition.key == "girder"]
     if any(girder.value(key) for girder in girders for key in (*OFFSET_KEYS, "tilt")):
         moved = _on_girders(tao, {definition.key for definition in definitions.values()}, unique_names)
-    for index, (name, end, length, as_slave, as_lord) in enumerate(rows):
+    for index, (name, length, as_slave, as_lord) in enumerate(rows):
         is_end = name == "END" and name not in definitions
         if index == 0 or is_end or as_lord not in (_NO_LORD, _SUPER_LORD):
             continue
         definition = None if as_slave == _SUPER_SLAVE else definitions.get(name)
         if definition is None and as_slave != _SUPER_SLAVE:
             raise EngineError(f"Tao does not list the attributes of {plain_name(name)}.")
-        if definition and index in moved:
-            changed = {key: value for key, value in moved[index].items() if value != definition.value(key)}
-            definition = definition._replace(attributes=definition.attributes | changed)
-        place = Place(plain_name(name), float(end) - float(length), float(length), definition)
+        if definition:  # `write bmad` leaves out a length that follows from other attributes
+            listed = {"l": float(length), **moved.get(index, {})}
+            changed = {
+                key: value for key, value in listed.items() if abs(value - definition.value(key)) > 1e-12
+            }
+            definition = (
+                definition._replace(attributes=definition.attributes | changed) if changed else definition
+            )
+        place = Place(plain_name(name), index, float(length), definition)
         (found.superimposed if as_lord == _SUPER_LORD else found.row).append(place)
+    if found.superimposed:
+        found.lords = _lords_of_stretches(tao, found)
     return found
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mathieu_bridge.engines.bmad import SMALL_STEPS
+from mathieu_bridge.engines.bmad import COMPUTE, FOUR_DIMENSIONS, SMALL_STEPS
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.engines.tao import Tao, listing, tao_with
 from mathieu_bridge.exporters.bmad import definition
@@ -41,11 +41,10 @@ _FACE_COLUMNS = "ele.ix_ele,ele.g,ele.e1,ele.fint,ele.hgap,ele.e2,ele.fintx,ele.
 _DELTA_STEP = 5e-6
 """Tao's chromaticity is extrapolated from this step in δ and from twice it."""
 
-_COMPUTE = ("set branch 0 live_branch = T", "set global lattice_calc_on = T")
+_SWITCHES = "pipe -write switches.out bmad_com"
 _PAUSE = "set global lattice_calc_on = F"
 # An overlay that is off leaves its elements as they are, and lets them be set.
 _FREE = ("set ele overlay::* is_on = F", "set ele group::* is_on = F")
-_FOUR_DIMENSIONS = ("set global rf_on = F", "set bmad_com radiation_damping_on = F")
 _NO_KICKS = tuple(f"set ele * {name} = 0" for name in ("hkick", "vkick", "kick", "a0", "b0"))
 _NO_SEXTUPOLES = tuple(f"set ele * {name} = 0" for name in ("k2", "k2l", "k2sl", "a2", "b2"))
 # Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
@@ -57,7 +56,7 @@ _CONVERGED = (
 )
 # Bmad interpolates its integrands between the steps of a magnet.
 _FOR_INTEGRALS = ("set ele sbend::* tracking_method = bmad_standard", "set ele sbend::* num_steps = 32")
-# With radiation on, a matrix that comes from tracking is damped already, and Tao would damp it again.
+# For a file that leaves radiation off. With it, Tao would damp a matrix that comes from tracking twice.
 _FOR_RADIATION = tuple(f"set ele {key}::* tracking_method = bmad_standard" for key in _MAGNETS)
 _DAMPING_NOTE = (
     "Tao's 6D figures damp each bend with the dispersion at its entrance. They are allowed the computed "
@@ -110,9 +109,14 @@ def _ring_figures(tao: Tao, name: str) -> dict[str, float]:
     return {key: float(value) for key, value in figures.items()}
 
 
-def _equilibrium(tao: Tao, statements: Sequence[str] = ()) -> dict[str, float]:
+def _is_on(tao: Tao, switch: str) -> bool:
+    """Whether the file has this switch of `bmad_com` on. The last run must have begun with `_SWITCHES`."""
+    return tao.settings("switches")[switch] == "T"
+
+
+def _equilibrium(tao: Tao, as_it_stands: bool, statements: Sequence[str] = ()) -> dict[str, float]:
     """Tao's 6D figures with radiation, and as `delta` the mean δ of the closed orbit."""
-    commands = [*_FOR_RADIATION, "set bmad_com radiation_damping_on = T", *_COMPUTE]
+    commands = [*_FOR_RADIATION * (not as_it_stands), "set bmad_com radiation_damping_on = T", *COMPUTE]
     commands += [*_optics_commands("orbit"), "pipe -write ring.out ring_general"]
     tao.run(commands, statements)
     table = _optics(tao, "orbit")
@@ -129,6 +133,16 @@ class BmadSession:
         self.found = Measurement(commands=tao.commands)
         self.energy = 0.0
         self.line_name = ""
+        self.radiates = False
+
+    def _converged(self) -> list[str]:
+        """Commands for converged optics. Runge-Kutta misses the faces of a magnet that spans the start."""
+        if "superimpose" not in self.tao.code:
+            return [*_CONVERGED]
+        self.tao.run([listing("starts", "ele.ix_ele,ele.s,ele.l", tracked_only=False)])
+        rows = np.array(self.tao.rows("starts"), dtype=float)
+        across = rows[rows[:, 1] - rows[:, 2] < rows[0, 1] - 1e-9, 0]
+        return [*_CONVERGED, *(f"set ele {index:.0f} tracking_method = bmad_standard" for index in across)]
 
     def _one_period(self) -> tuple[list[str], int]:
         """The statements that put one period in use, if the file is a plain row of them, and their number."""
@@ -149,24 +163,27 @@ class BmadSession:
         tao = self.tao
         statements, count = self._one_period()
         statements += [SMALL_STEPS] * self.job.foreign
-        setup = [*_FREE, *_FOUR_DIMENSIONS, *(*_NO_KICKS, *_CONVERGED) * self.job.foreign]
+        setup = [_SWITCHES, *_FREE, *FOUR_DIMENSIONS]
+        if self.job.foreign:
+            setup += [*_NO_KICKS, *self._converged()]
         tao.run(
             [
                 "show -write version.out version",
                 *setup,
-                *_COMPUTE,
+                *COMPUTE,
                 *_optics_commands("optics"),
                 _COMPACTION,
                 listing("bends", BEND_COLUMNS, "sbend::*"),
                 listing("faces", _FACE_COLUMNS, "sbend::*"),
                 *_chromaticity_commands("corrected"),
-                *(_PAUSE, *_NO_SEXTUPOLES, *_COMPUTE),
+                *(_PAUSE, *_NO_SEXTUPOLES, *COMPUTE),
                 *_chromaticity_commands("natural"),
-                *(_PAUSE, *_FOR_INTEGRALS, *_COMPUTE),
+                *(_PAUSE, *_FOR_INTEGRALS, *COMPUTE),
                 "pipe -write ring.out ring_general",
             ],
             statements,
         )
+        self.radiates = _is_on(tao, "radiation_damping_on")
         self.found.version = f"Tao of {tao.text('version').split()[1]}"
         self.line_name = self.line_name or tao.settings("done")["name"]
         table = _optics(tao, "optics")
@@ -221,7 +238,7 @@ class BmadSession:
                 f"probe_ring: line = ({cells}*{self.line_name}, {ring.cavity.name})",
                 "use, probe_ring",
             ]
-        figures = _equilibrium(self.tao, statements)
+        figures = _equilibrium(self.tao, self.radiates and not self.job.foreign, statements)
         turn = cells * self.found.values["length"] / (lorentz_beta(self.energy) * SPEED_OF_LIGHT)
         decrements = [figures[f"alpha_damp_{mode}"] for mode in "abz"]
         loss = figures["energy_loss"] / cells
@@ -252,15 +269,16 @@ def _note_apertures(tao: Tao, found: AsWritten) -> None:
 def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
     limits = listing("limits", "ele.x1_limit,ele.x2_limit,ele.y1_limit,ele.y2_limit", "1:END")
     with tao_with(file) as tao:
-        commands = [limits, *_FOUR_DIMENSIONS, *_COMPUTE, *_optics_commands("optics"), _COMPACTION]
+        commands = [_SWITCHES, limits, *FOUR_DIMENSIONS, *COMPUTE, *_optics_commands("optics"), _COMPACTION]
         tao.run([*commands, *_chromaticity_commands("chromaticity")])
-        _note_apertures(tao, found)
+        if _is_on(tao, "aperture_limit_on"):
+            _note_apertures(tao, found)
         table = _optics(tao, "optics")
         found.orbit = np.array([table["ele.s"], table["orbit.vec.1"], table["orbit.vec.3"]])
         compaction = _evaluated(tao, "compaction")[0]
         found.note_optics(_tunes(table), _chromaticity(tao, "chromaticity"), table["ele.s"][-1], compaction)
         if six_d:
-            figures = _equilibrium(tao)
+            figures = _equilibrium(tao, _is_on(tao, "radiation_damping_on"))
             gamma = table["ele.e_tot"][0] / ELECTRON_MASS
             # The other codes leave out the emittance that comes from the opening angle of the radiation.
             damping = figures["I2"] - figures["I4_b"]
