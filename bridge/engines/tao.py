@@ -23,6 +23,7 @@ from .table import ENGINES
 
 COPY_MARK = "%"
 """With `unique_names`, the second element called Q is Q%2."""
+MAGNETS = ("sbend", "quadrupole", "sextupole", "octupole", "thick_multipole")
 
 _COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|![^\n]*""")
 _END_OF_FILE = re.compile(r"^[ \t]*(?:return|end_file)[ \t]*$", re.IGNORECASE | re.MULTILINE)
@@ -189,6 +190,25 @@ def listing(name: str, columns: str, elements: str = "*", tracked_only: bool = T
     """The command that writes these columns of the first branch's elements to NAME.out."""
     flags = "-index_order -track_only" if tracked_only else "-index_order"
     return f"pipe -write {name}.out lat_list {flags} 1@0>>{elements}|model {columns}"
+
+
+def converging(tao: Tao) -> list[str]:
+    """The commands that make the optics converge, whatever the file's own methods.
+
+    Bmad's default takes small angles in a bend with a gradient, and few steps through other fields.
+    Runge-Kutta misses the faces of a magnet that is superimposed across the start, so that one is left out.
+    """
+    commands = [f"set ele {key}::* tracking_method = runge_kutta" for key in MAGNETS]
+    commands += [
+        "set bmad_com rel_tol_adaptive_tracking = 1e-11",
+        "set bmad_com abs_tol_adaptive_tracking = 1e-15",
+    ]
+    if "superimpose" in tao.code:
+        tao.run([listing("starts", "ele.s,ele.l", tracked_only=False)])
+        starts = [float(end) - float(length) for end, length in tao.rows("starts")]
+        across = (index for index, start in enumerate(starts) if start < starts[0] - 1e-9)
+        commands += [f"set ele {index} tracking_method = bmad_standard" for index in across]
+    return commands
 
 
 @contextmanager

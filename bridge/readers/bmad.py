@@ -8,10 +8,10 @@ from dataclasses import replace
 
 from ..engines.bmad import CODE, DAMPING, OFFSET_KEYS, Definition, about_centre, charge_of
 from ..engines.lattice_file import LatticeFile
-from ..engines.tao import tao_with
+from ..engines.tao import Tao, converging, tao_with
 from ..lattice.alignment import further_along
 from ..lattice.element import Element, Origin, with_origin
-from ..lattice.losses import Dropped, Loss, summarise_losses
+from ..lattice.losses import Dropped, Loss, summarise_losses, texts_of
 from ..lattice.model import Item, Lattice, Line
 from ..lattice.walls import wall_markers
 from ..physics.constants import SPEED_OF_LIGHT
@@ -30,9 +30,11 @@ from .bmad_fields import (
     piece_of,
     sum_of,
 )
-from .bmad_listing import Listing, Place, list_lattice
+from .bmad_listing import Listing, Place, list_lattice, thin_lens_faces
 from .bmad_maps import Measured, from_measurement, measure, needs_tao
+from .bmad_optics import own_optics, tao_optics
 from .common import Finding, hamiltonian_of_exact_code, particle_loss
+from .comparison import held_to
 
 _SAME_PLACE = 1e-9
 """Bmad takes the pieces of an element from positions, which along a large ring are good to this [m]."""
@@ -45,7 +47,6 @@ _KEPT_SETTINGS = (
     "parameter[n_part]",
     "parameter[taylor_order]",
 )
-_LINEAR_FACES = ("none", "linear_edge", "soft_edge_only")
 _SETTINGS_OF_OPTICS = ("parameter[default_tracking_species]", "bmad_com[rf_phase_below_transition_ref]")
 
 
@@ -165,25 +166,6 @@ def _rank(d: Definition) -> tuple[bool, ...]:
     return _is_idle(d), can_be_added(d), d.key in (*PASSIVE, *KICKERS), d.key == "solenoid", d.key == "pipe"
 
 
-def _linear_faces(found: Listing) -> tuple[bool, list[str]]:
-    """Whether all pole faces are thin lenses; and if only some are, the names of their bends."""
-    bends = [
-        (place.name, d)
-        for place in (*found.row, *found.superimposed)
-        if (d := place.definition) and d.value("g")
-    ]
-    with_faces = [(name, d) for name, d in bends if d.word("fringe_at") != "no_end"]
-    linear = [name for name, d in with_faces if d.word("fringe_type") in _LINEAR_FACES]
-    return (bool(bends), []) if len(linear) == len(with_faces) else (False, linear)
-
-
-def _needing_tao(found: Listing) -> list[int]:
-    """The numbers of the places that hold an element which only Tao can work out."""
-    holders = [(place.number, place) for place in found.row]
-    holders += [(number, lord) for number, lords in found.lords.items() for lord, _ in lords]
-    return sorted({number for number, place in holders if place.definition and needs_tao(place.definition)})
-
-
 def _lattice_losses(found: Listing) -> Iterator[Loss]:
     """What the file sets beyond its elements."""
     if found.controllers:
@@ -209,9 +191,17 @@ def _lattice_losses(found: Listing) -> Iterator[Loss]:
 def read(file: LatticeFile) -> Lattice:
     with tao_with(file) as tao:
         found = list_lattice(tao)
-        numbers = _needing_tao(found)
-        measured = measure(tao, numbers) if numbers else {}
-        sets_energy = re.search(r"\[\s*(e_tot|p0c)\s*\]|\bbeam\b.*\b(energy|pc)\b", tao.code)
+        optics = tao_optics(tao, found)
+        lattice = _lattice(tao, found, measure(tao, found, optics) if optics else {})
+        held = held_to(lattice, own_optics(found, optics))
+        if optics and texts_of(held.losses, "optics"):  # it may be no more than the file's coarse steps
+            held = held_to(lattice, own_optics(found, tao_optics(tao, found, converging(tao)) or optics))
+    return held
+
+
+def _lattice(tao: Tao, found: Listing, measured: dict[int, Measured]) -> Lattice:
+    file = tao.file
+    sets_energy = re.search(r"\[\s*(e_tot|p0c)\s*\]|\bbeam\b.*\b(energy|pc)\b", tao.code)
     lacks_energy = not sets_energy and file.energy is None
     if lacks_energy:
         message = f"{file.path}: no beam energy is given; as in Bmad, it is {found.energy / 1e9:.6g} GeV."
@@ -230,7 +220,7 @@ def read(file: LatticeFile) -> Lattice:
             if place.definition
             else builder.of_stretch(place, found.lords[place.number])
         )
-    linear_faces, linear_among_others = _linear_faces(found)
+    linear_faces, linear_among_others = thin_lens_faces(found)
     text = "a face that is a thin lens gets the second-order terms of the others"
     builder.written_back += [Dropped(name, text, "tracking") for name in linear_among_others]
     line = Line(found.line_name, tuple(items))

@@ -166,6 +166,8 @@ def _wiggler(name: str, d: Definition, beam: Beam) -> Built:
         curvature *= abs(float(d.attributes.get("polarity", 1.0)))
     model = d.word("field_calc", "planar_model")
     findings: list[Finding] = []
+    if curvature and model == "planar_model" and method not in ("", "auto", "bmad_standard"):
+        findings.append(("a wiggler that Bmad tracks pole by pole gets its mean focusing", "approximate"))
     if not (length > 0 and period > 0):
         if curvature:
             findings.append((f"a Bmad {d.key} with no period becomes a drift", "optics"))

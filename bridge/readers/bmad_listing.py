@@ -3,6 +3,7 @@
 `write bmad` gives each element's attributes that differ from the defaults, as plain numbers.
 """
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ _ON_GIRDERS = (
     "sbend quadrupole sextupole octupole thick_multipole multipole ab_multipole solenoid sol_quad wiggler "
     "undulator rfcavity kicker hkicker vkicker"
 )
+_THIN_LENS_FACES = ("none", "linear_edge", "soft_edge_only")
 _PART = re.compile(r"""(?:"[^"]*"|\{(?:[^{}]|\{[^{}]*\})*\}|\([^()]*\)|[^,"{(])+""")
 _TERM = re.compile(r"\{(\d): *([^|,]+)(?:\|([ \d]*)|,([ \d]*))\}")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?(E[-+]\d+)?")
@@ -49,6 +51,8 @@ class Listing:
     superimposed: list[Place] = field(default_factory=list)
     lords: dict[int, list[tuple[Place, float]]] = field(default_factory=dict)
     """By a stretch's number: each element that lies on it, and how far [m] into that the stretch starts."""
+    angles: dict[int, float] = field(default_factory=dict)
+    """By a bend's number: its angle times the cosine of its tilt [rad]."""
     floor: tuple[float, ...] = ()
     controllers: list[tuple[str, Definition]] = field(default_factory=list)
     reversed_names: list[str] = field(default_factory=list)
@@ -177,11 +181,14 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
     commands = [
         "write bmad lattice.out",
         listing("row", columns, tracked_only=False),
+        listing("bends", "ele.ix_ele,ele.angle,ele.ref_tilt_tot", "sbend::*"),
         listing("start", ",".join(f"ele.{key}" for key in ("e_tot", *FLOOR_KEYS)), "0"),
     ]
     tao.run(commands, unique_names=unique_names)
     energy, *floor = map(float, tao.rows("start")[0])
     found = Listing(tao.settings("done")["name"].lower(), energy, floor=tuple(floor))
+    for number, angle, tilt in tao.rows("bends") if tao.has("bends") else ():
+        found.angles[int(number)] = float(angle) * math.cos(float(tilt))
     definitions = _parse(tao.text("lattice"), found)
     rows = tao.rows("row")
     definitions |= _of_passes([row[0] for row in rows], definitions)
@@ -209,6 +216,31 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
     if found.superimposed:
         found.lords = _lords_of_stretches(tao, found)
     return found
+
+
+def thin_lens_faces(found: Listing) -> tuple[bool, list[str]]:
+    """Whether all pole faces lack their second-order terms; and if only some do, the names of their bends.
+
+    Two bends of one curvature that both leave out the face between them have none there.
+    """
+    apart = Place("", 0, 1.0, None)
+    row = [place for place in found.row if place.length]
+    row += [place for lord in found.superimposed for place in (apart, lord, apart)]
+    faces = []
+    for pair in zip(row, row[1:] + row[:1], strict=True):
+        first, second = (place.definition or Definition("", {}) for place in pair)
+        left_out = (
+            first.word("fringe_at") in ("no_end", "entrance_end"),
+            second.word("fringe_at") in ("no_end", "exit_end"),
+        )
+        if not (all(left_out) and first.value("g") == second.value("g")):
+            faces += [
+                (place.name, is_left_out or d.word("fringe_type") in _THIN_LENS_FACES)
+                for place, d, is_left_out in zip(pair, (first, second), left_out, strict=True)
+                if d.value("g")
+            ]
+    linear = [name for name, is_linear in faces if is_linear]
+    return (bool(faces), []) if len(linear) == len(faces) else (False, linear)
 
 
 def list_lattice(tao: Tao) -> Listing:

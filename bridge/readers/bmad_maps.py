@@ -1,14 +1,13 @@
 """Match elements and wigglers with field maps, read from the matrix that Tao works out for each."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..engines.bmad import COMPUTE, FOUR_DIMENSIONS, Definition, matrix_from_bmad
-from ..engines.tao import Tao, listing
+from ..engines.bmad import Definition
+from ..engines.tao import Tao
 from ..lattice.element import Element
 from ..lattice.model import Item, Line
 from ..lattice.walls import apertures_of, wall_markers
@@ -17,6 +16,8 @@ from ..optics.steps import transfer_matrix
 from ..physics.constants import ELECTRON_MASS
 from ..support.arrays import Real
 from .bmad_fields import WIGGLERS, is_off
+from .bmad_listing import Listing
+from .bmad_optics import OPTICS_ALONE, TaoOptics
 from .common import Finding, matrix_element
 
 
@@ -27,8 +28,8 @@ class Measured(NamedTuple):
     """On our coordinates."""
     path: float
     """Its own share of I1 [m]."""
-    i2: float
-    i3: float
+    i2: float = 0.0
+    i3: float = 0.0
 
 
 def needs_tao(d: Definition) -> bool:
@@ -41,20 +42,22 @@ def needs_tao(d: Definition) -> bool:
     return d.key in WIGGLERS and has_other_field and not is_off(d)
 
 
-def measure(tao: Tao, numbers: Sequence[int]) -> dict[int, Measured]:
-    """The elements with these indices. A ring without periodic optics gives none."""
-    commands = [*FOUR_DIMENSIONS, *COMPUTE]
-    for n in numbers:
-        commands.append(listing(f"matrix{n}", "ele.l,ele.e_tot,ele.mat6", str(n)))
-        commands.append(f"pipe -write light{n}.out evaluate [lat::rad_int1.i2[{n}], lat::rad_int1.i3[{n}]]")
-    tao.run(commands)
-    found = {}
-    for n in numbers if tao.settings("done")["param.stable"] == "T" else ():
-        length, energy, *terms = map(float, tao.rows(f"matrix{n}")[0])
-        matrix = matrix_from_bmad(np.reshape(terms, (6, 6)))
-        path = matrix[5, 4] + length * (ELECTRON_MASS / energy) ** 2
-        found[n] = Measured(matrix, path, *(float(row[1]) for row in tao.rows(f"light{n}")))
-    return found
+def measure(tao: Tao, found: Listing, optics: TaoOptics) -> dict[int, Measured]:
+    """By their numbers, the places that hold an element which `needs_tao`."""
+    holders = [(place.number, place) for place in found.row]
+    holders += [(number, lord) for number, lords in found.lords.items() for lord, _ in lords]
+    keys = {number: d.key for number, place in holders if (d := place.definition) and needs_tao(d)}
+    wigglers = [number for number, key in keys.items() if key in WIGGLERS]
+    if wigglers:
+        integrals = "pipe -write light{0}.out evaluate [lat::rad_int1.i2[{0}], lat::rad_int1.i3[{0}]]"
+        tao.run([*OPTICS_ALONE, *map(integrals.format, wigglers)])
+    measured = {}
+    for number in keys:
+        matrix = optics.matrices[number - 1]
+        path = matrix[5, 4] + found.row[number - 1].length * (ELECTRON_MASS / found.energy) ** 2
+        rows = tao.rows(f"light{number}") if number in wigglers else ()
+        measured[number] = Measured(matrix, path, *(float(row[1]) for row in rows))
+    return measured
 
 
 def _sine_field(e: Element, measured: Measured) -> list[Element]:

@@ -6,21 +6,24 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mathieu_bridge.engines.bmad import COMPUTE, FOUR_DIMENSIONS, SMALL_STEPS
 from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.tao import Tao, listing, tao_with
+from mathieu_bridge.engines.tao import MAGNETS, Tao, converging, listing, tao_with
 from mathieu_bridge.exporters.bmad import definition
 from mathieu_bridge.exporters.target import wrapped
 from mathieu_bridge.optics.steps import fringe_angle
 from mathieu_bridge.physics.beam_parameters import Curves, Integrals
 from mathieu_bridge.physics.constants import C_Q, ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
+from mathieu_bridge.readers.bmad_listing import list_lattice, thin_lens_faces
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 
 from .bmad_damping import BEND_COLUMNS, damping_allowances, partitions_in_tao
 from .interface import (
     AsWritten,
+    ChromaticModel,
     Driver,
     Job,
     Measurement,
@@ -42,22 +45,16 @@ _DELTA_STEP = 5e-6
 """Tao's chromaticity is extrapolated from this step in δ and from twice it."""
 
 _SWITCHES = "pipe -write switches.out bmad_com"
+_ALIVE = "1"
 _PAUSE = "set global lattice_calc_on = F"
 # An overlay that is off leaves its elements as they are, and lets them be set.
 _FREE = ("set ele overlay::* is_on = F", "set ele group::* is_on = F")
 _NO_KICKS = tuple(f"set ele * {name} = 0" for name in ("hkick", "vkick", "kick", "a0", "b0"))
 _NO_SEXTUPOLES = tuple(f"set ele * {name} = 0" for name in ("k2", "k2l", "k2sl", "a2", "b2"))
-# Bmad's default method takes small angles in a bend with a gradient, and few steps through other fields.
-_MAGNETS = ("sbend", "quadrupole", "sextupole", "octupole", "thick_multipole")
-_CONVERGED = (
-    *(f"set ele {key}::* tracking_method = runge_kutta" for key in _MAGNETS),
-    "set bmad_com rel_tol_adaptive_tracking = 1e-11",
-    "set bmad_com abs_tol_adaptive_tracking = 1e-15",
-)
 # Bmad interpolates its integrands between the steps of a magnet.
 _FOR_INTEGRALS = ("set ele sbend::* tracking_method = bmad_standard", "set ele sbend::* num_steps = 32")
 # For a file that leaves radiation off. With it, Tao would damp a matrix that comes from tracking twice.
-_FOR_RADIATION = tuple(f"set ele {key}::* tracking_method = bmad_standard" for key in _MAGNETS)
+_FOR_RADIATION = tuple(f"set ele {key}::* tracking_method = bmad_standard" for key in MAGNETS)
 _DAMPING_NOTE = (
     "Tao's 6D figures damp each bend with the dispersion at its entrance. They are allowed the computed "
     "error of that; Tao's radiation integrals need no such allowance."
@@ -109,9 +106,9 @@ def _ring_figures(tao: Tao, name: str) -> dict[str, float]:
     return {key: float(value) for key, value in figures.items()}
 
 
-def _is_on(tao: Tao, switch: str) -> bool:
-    """Whether the file has this switch of `bmad_com` on. The last run must have begun with `_SWITCHES`."""
-    return tao.settings("switches")[switch] == "T"
+def _radiates(tao: Tao) -> bool:
+    """Whether the file switches damping on. The last run must have begun with `_SWITCHES`."""
+    return tao.settings("switches")["radiation_damping_on"] == "T"
 
 
 def _equilibrium(tao: Tao, as_it_stands: bool, statements: Sequence[str] = ()) -> dict[str, float]:
@@ -135,14 +132,16 @@ class BmadSession:
         self.line_name = ""
         self.radiates = False
 
-    def _converged(self) -> list[str]:
-        """Commands for converged optics. Runge-Kutta misses the faces of a magnet that spans the start."""
-        if "superimpose" not in self.tao.code:
-            return [*_CONVERGED]
-        self.tao.run([listing("starts", "ele.ix_ele,ele.s,ele.l", tracked_only=False)])
-        rows = np.array(self.tao.rows("starts"), dtype=float)
-        across = rows[rows[:, 1] - rows[:, 2] < rows[0, 1] - 1e-9, 0]
-        return [*_CONVERGED, *(f"set ele {index:.0f} tracking_method = bmad_standard" for index in across)]
+    def _chromatic_model(self) -> ChromaticModel:
+        """Faces that are thin lenses are those of elegant's EDGE_ORDER=1."""
+        is_linear = False
+        if re.search(r"fringe_(type|at)", self.tao.code):
+            is_linear, among_others = thin_lens_faces(list_lattice(self.tao))
+            if among_others:
+                self.found.skip_chromaticity("Some of Bmad's pole faces are thin lenses, and others not")
+        model: ChromaticModel = "edge_order_1" if is_linear else "exact"
+        self.found.keep_chromaticity_of(model)
+        return model
 
     def _one_period(self) -> tuple[list[str], int]:
         """The statements that put one period in use, if the file is a plain row of them, and their number."""
@@ -161,11 +160,12 @@ class BmadSession:
 
     def optics(self) -> None:
         tao = self.tao
+        model = self._chromatic_model()
         statements, count = self._one_period()
         statements += [SMALL_STEPS] * self.job.foreign
         setup = [_SWITCHES, *_FREE, *FOUR_DIMENSIONS]
         if self.job.foreign:
-            setup += [*_NO_KICKS, *self._converged()]
+            setup += [*_NO_KICKS, *converging(tao)]
         tao.run(
             [
                 "show -write version.out version",
@@ -183,7 +183,7 @@ class BmadSession:
             ],
             statements,
         )
-        self.radiates = _is_on(tao, "radiation_damping_on")
+        self.radiates = _radiates(tao)
         self.found.version = f"Tao of {tao.text('version').split()[1]}"
         self.line_name = self.line_name or tao.settings("done")["name"]
         table = _optics(tao, "optics")
@@ -198,8 +198,8 @@ class BmadSession:
         corrected = count * _chromaticity(tao, "corrected")
         for i, plane in enumerate("xy"):
             values[f"tune_{plane}"] = tunes[i]
-            values[f"natural_exact_{plane}"] = natural[i]
-            values[f"corrected_exact_{plane}"] = corrected[i]
+            values[f"natural_{model}_{plane}"] = natural[i]
+            values[f"corrected_{model}_{plane}"] = corrected[i]
         ring = _ring_figures(tao, "ring")
         i2, i3, i4, i5 = (count * ring[key] for key in ("I2", "I3", "I4_a", "I5_a"))
         integrals = Integrals(self.energy, length, tunes[0], tunes[1], alpha * length, i2, i3, i4, i5)
@@ -210,7 +210,8 @@ class BmadSession:
             bends = np.array(tao.rows("bends"), dtype=float)
             partitions = partitions_in_tao(bends, table["ele.x.eta"], ring["I2"])
             self.found.allowances = damping_allowances(partitions, integrals)
-            self._allow_for_fringes(table["ele.b.beta"], count)
+            if model == "exact":
+                self._allow_for_fringes(table["ele.b.beta"], count)
 
     def _allow_for_fringes(self, beta_y: Real, periods: int) -> None:
         """In Bmad a fringe field's defocusing falls with the momentum. In our optics it does not."""
@@ -260,25 +261,30 @@ def _open(job: Job) -> Iterator[BmadSession]:
         yield BmadSession(tao, job)
 
 
-def _note_apertures(tao: Tao, found: AsWritten) -> None:
-    for row in np.array(tao.rows("limits"), dtype=float):
-        left, right, bottom, top = np.where(row != 0, row, math.inf)
-        found.note_rectangle(-left, right, -bottom, top)
+def _survivors(tao: Tao, particles: Real) -> NDArray[np.bool]:
+    """Which of the particles [(x, px, y, py), particle] pass the ring once."""
+    commands = [*FOUR_DIMENSIONS, "set branch 0 geometry = open", "set universe 1 twiss_calc off"]
+    for number, start in enumerate(particles.T.tolist()):
+        commands += [
+            f"set particle_start {key} = {u!r}" for key, u in zip(("x", "px", "y", "py"), start, strict=True)
+        ]
+        commands += [*COMPUTE, listing(f"fate{number}", "orbit.state", "END"), _PAUSE]
+    tao.run(commands)
+    return np.array([tao.text(f"fate{number}").strip() == _ALIVE for number in range(particles.shape[1])])
 
 
 def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
-    limits = listing("limits", "ele.x1_limit,ele.x2_limit,ele.y1_limit,ele.y2_limit", "1:END")
     with tao_with(file) as tao:
-        commands = [_SWITCHES, limits, *FOUR_DIMENSIONS, *COMPUTE, *_optics_commands("optics"), _COMPACTION]
+        if found.particles is not None:
+            found.survived = _survivors(tao, found.particles)
+        commands = [_SWITCHES, *FOUR_DIMENSIONS, *COMPUTE, *_optics_commands("optics"), _COMPACTION]
         tao.run([*commands, *_chromaticity_commands("chromaticity")])
-        if _is_on(tao, "aperture_limit_on"):
-            _note_apertures(tao, found)
         table = _optics(tao, "optics")
         found.orbit = np.array([table["ele.s"], table["orbit.vec.1"], table["orbit.vec.3"]])
         compaction = _evaluated(tao, "compaction")[0]
         found.note_optics(_tunes(table), _chromaticity(tao, "chromaticity"), table["ele.s"][-1], compaction)
         if six_d:
-            figures = _equilibrium(tao, _is_on(tao, "radiation_damping_on"))
+            figures = _equilibrium(tao, _radiates(tao))
             gamma = table["ele.e_tot"][0] / ELECTRON_MASS
             # The other codes leave out the emittance that comes from the opening angle of the radiation.
             damping = figures["I2"] - figures["I4_b"]
@@ -289,6 +295,9 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
 
 DRIVER = Driver(
     _open,
-    {"optics": (*linear_keys("exact"), *_FROM_INTEGRALS), "radiation": envelope_keys("synchrotron_tune")},
+    {
+        "optics": (*linear_keys("exact"), *linear_keys("edge_order_1"), *_FROM_INTEGRALS),
+        "radiation": envelope_keys("synchrotron_tune"),
+    },
     _as_written,
 )

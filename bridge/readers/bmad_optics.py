@@ -1,0 +1,48 @@
+"""The closed orbit and the matrices that Tao finds for a file, to which our reading of it is held."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..engines.bmad import COMPUTE, FOUR_DIMENSIONS, matrix_from_bmad
+from ..engines.tao import Tao, listing
+from ..optics.steps import running_products
+from ..support.arrays import Real
+from ..support.errors import EngineError
+from .bmad_listing import Listing
+from .comparison import OwnOptics
+
+OPTICS_ALONE = (*FOUR_DIMENSIONS, "set bmad_com aperture_limit_on = F", *COMPUTE)
+
+
+class TaoOptics(NamedTuple):
+    """Behind each element of the row."""
+
+    orbit: Real
+    """[element, (x, px, y, py)]"""
+    matrices: Real
+    """[element, 6, 6]: each element's own, on our coordinates."""
+
+
+def tao_optics(tao: Tao, found: Listing, setup: Sequence[str] = ()) -> TaoOptics | None:
+    """None if Tao finds no periodic solution. For some unstable rings it crashes."""
+    orbit = listing("orbit", "orbit.vec.1,orbit.vec.2,orbit.vec.3,orbit.vec.4")
+    try:
+        tao.run([*setup, *OPTICS_ALONE, orbit, listing("matrices", "ele.mat6")])
+    except EngineError:
+        return None
+    if tao.settings("done")["param.stable"] != "T":
+        return None
+    numbers = [place.number for place in found.row]
+    orbits, matrices = (np.array(tao.rows(name), dtype=float)[numbers] for name in ("orbit", "matrices"))
+    return TaoOptics(orbits, matrix_from_bmad(matrices.reshape(-1, 6, 6)))
+
+
+def own_optics(found: Listing, optics: TaoOptics | None) -> OwnOptics:
+    names = [place.name.partition("#")[0] for place in found.row]
+    s = np.cumsum([place.length for place in found.row])
+    own = OwnOptics("Bmad", names, s, np.array([found.angles.get(place.number, 0.0) for place in found.row]))
+    if optics is None:
+        return own
+    return own._replace(orbit=optics.orbit, matrices=running_products(optics.matrices[:, :4, :4].copy()))
