@@ -17,7 +17,7 @@ from ..support.errors import EngineError
 CONTROLLERS = ("overlay", "group", "ramper", "girder")
 _ON_GIRDERS = (
     "sbend quadrupole sextupole octupole thick_multipole multipole ab_multipole solenoid sol_quad wiggler "
-    "undulator rfcavity kicker hkicker vkicker"
+    "undulator rfcavity kicker hkicker vkicker rcollimator ecollimator"
 )
 _THIN_LENS_FACES = ("none", "linear_edge", "soft_edge_only")
 _PART = re.compile(r"""(?:"[^"]*"|\{(?:[^{}]|\{[^{}]*\})*\}|\([^()]*\)|[^,"{(])+""")
@@ -138,9 +138,12 @@ def _of_passes(names: list[str], definitions: dict[str, Definition]) -> dict[str
 
 
 def _on_girders(tao: Tao, keys: set[str], unique_names: bool) -> dict[int, dict[str, float]]:
-    """The whole misalignment of each magnet, by its index in the lattice."""
+    """The whole misalignment of each magnet, by its index in the lattice. A thin one has no pitch."""
     attributes = {
-        key: (*OFFSET_KEYS, "roll" if key == "sbend" else "tilt")
+        key: (
+            *OFFSET_KEYS[: 3 if key in ("multipole", "ab_multipole") else 5],
+            "roll" if key == "sbend" else "tilt",
+        )
         for key in _ON_GIRDERS.split()
         if key in keys
     }

@@ -18,7 +18,7 @@ from ..support.arrays import Real
 from .bmad_fields import WIGGLERS, is_off
 from .bmad_listing import Listing
 from .bmad_optics import OPTICS_ALONE, TaoOptics
-from .common import Finding, matrix_element
+from .common import Finding, corrector, matrix_element
 
 
 class Measured(NamedTuple):
@@ -26,6 +26,8 @@ class Measured(NamedTuple):
 
     matrix: Real
     """On our coordinates."""
+    offset: Real
+    """The (x, px, y, py) that it adds to what this matrix makes of the closed orbit."""
     path: float
     """Its own share of I1 [m]."""
     i2: float = 0.0
@@ -54,9 +56,10 @@ def measure(tao: Tao, found: Listing, optics: TaoOptics) -> dict[int, Measured]:
     measured = {}
     for number in keys:
         matrix = optics.matrices[number - 1]
+        offset = optics.orbit[number - 1] - matrix[:4, :4] @ optics.orbit[number - 2]
         path = matrix[5, 4] + found.row[number - 1].length * (ELECTRON_MASS / found.energy) ** 2
         rows = tao.rows(f"light{number}") if number in wigglers else ()
-        measured[number] = Measured(matrix, path, *(float(row[1]) for row in rows))
+        measured[number] = Measured(matrix, offset, path, *(float(row[1]) for row in rows))
     return measured
 
 
@@ -89,7 +92,9 @@ def from_measurement(e: Element, d: Definition, measured: Measured) -> tuple[Ite
     rest = np.eye(6)
     rest[:4, :4] = measured.matrix[:4, :4] @ np.linalg.inv(transfer_matrix(row)[:4, :4])
     row.append(matrix_element(f"{e.name}_m", 0.0, rest)[0])
-    text = (
-        "a wiggler's field becomes a sine with the same I2 and I3, and a matrix for the rest of its focusing"
-    )
-    return Line(e.name, (*wall_markers(e), *row, *wall_markers(e, e.length))), [(text, "approximate")]
+    effects = np.column_stack((measured.matrix[:4, 1:4:2], np.eye(4)[:, 1::2]))
+    kicks = np.linalg.solve(effects, measured.offset).reshape(2, 2).tolist()
+    first, last = (corrector(f"{e.name}_c{n}", 0.0, complex(*kick), "") for n, kick in enumerate(kicks, 1))
+    items = (*wall_markers(e), first, *row, last, *wall_markers(e, e.length))
+    text = "a wiggler's field becomes a sine with the same I2 and I3; a matrix and two kicks make up the rest"
+    return Line(e.name, items), [(text, "approximate")]

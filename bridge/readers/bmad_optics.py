@@ -14,6 +14,8 @@ from .bmad_listing import Listing
 from .comparison import OwnOptics
 
 OPTICS_ALONE = (*FOUR_DIMENSIONS, "set bmad_com aperture_limit_on = F", *COMPUTE)
+_MATRICES = "pipe lat_list -index_order -track_only 1@0>>*|model ele.mat6"
+"""Tao can print these, but their lines are too long for its files."""
 
 
 class TaoOptics(NamedTuple):
@@ -29,13 +31,15 @@ def tao_optics(tao: Tao, found: Listing, setup: Sequence[str] = ()) -> TaoOptics
     """None if Tao finds no periodic solution. For some unstable rings it crashes."""
     orbit = listing("orbit", "orbit.vec.1,orbit.vec.2,orbit.vec.3,orbit.vec.4")
     try:
-        tao.run([*setup, *OPTICS_ALONE, orbit, listing("matrices", "ele.mat6")])
+        tao.run([*setup, *OPTICS_ALONE, orbit, _MATRICES])
     except EngineError:
         return None
     if tao.settings("done")["param.stable"] != "T":
         return None
     numbers = [place.number for place in found.row]
-    orbits, matrices = (np.array(tao.rows(name), dtype=float)[numbers] for name in ("orbit", "matrices"))
+    printed = tao.output.partition(_MATRICES)[2].partition("Tao:")[0]
+    matrices = np.loadtxt(printed.splitlines(), delimiter=";")[numbers]
+    orbits = np.array(tao.rows("orbit"), dtype=float)[numbers]
     return TaoOptics(orbits, matrix_from_bmad(matrices.reshape(-1, 6, 6)))
 
 
