@@ -244,10 +244,10 @@ _RESERVED = frozenset(
     combine_consecutive_elements remove_elements start_branch_at line list ab_multipole ac_kicker beambeam
     capillary converter crab_cavity crystal custom detector diffraction_plate drift e_gun ecollimator
     elseparator em_field feedback fiducial fixer floor_shift foil fork girder gkicker group hkicker hybrid
-    instrument kicker lcavity marker mask match mirror monitor multilayer_mirror multipole null_ele octupole
-    overlay patch photon_fork photon_init pickup pipe quadrupole ramper rbend rcollimator rf_bend rfcavity
-    sad_mult sample sbend sextupole sol_quad solenoid taylor thick_multipole undulator vkicker
-    wiggler""".split()  # noqa: SIM905
+    instrument kicker lcavity lens marker mask match mirror monitor multilayer_mirror multipole null_ele
+    octupole overlay patch photon_fork photon_init pickup pipe quadrupole ramper rbend rcollimator rf_bend
+    rfcavity sad_mult sample sbend sextupole sol_quad solenoid taylor thick_multipole undulator vkicker
+    wiggler beginning_ele""".split()  # noqa: SIM905
 )
 
 TARGET = Target(

@@ -130,7 +130,10 @@ def _multipole(name: str, d: Definition, beam: Beam) -> Built:
     findings: list[Finding] = []
     if d.value("l"):
         findings.append(("the length of a thin multipole, which Bmad does not track, is dropped", "optics"))
-    fields = _fields(d, beam, d.value("tilt"), 2)
+    has_skew_strengths = any(
+        re.fullmatch(r"k\d+sl", key) for key in d.attributes
+    )  # then Bmad ignores its tilt
+    fields = _fields(d, beam, 0.0 if has_skew_strengths else d.value("tilt"), 2)
     kick = complex(fields["hkick"], fields["vkick"])
     if not (kick and d.key == "multipole"):
         return Element(name, "multipole", **fields), findings

@@ -101,7 +101,7 @@ def test_taos_6d_damping_errs_as_computed_and_not_in_short_pieces(with_tao, tmp_
 
 @pytest.mark.long
 def test_names_that_bmad_reserves(with_tao, tmp_path):
-    names = ("end", "beginning", "use", "sbend", "pi", "q", "l", "twopi", "e_tot", "x" * 60, "a b$")
+    names = ("end", "beginning", "use", "sbend", "lens", "pi", "q", "l", "twopi", "e_tot", "x" * 60, "a b$")
     row = tuple(Element(name, "drift", 1.0 + n) for n, name in enumerate(names))
     path = write_lattice(Lattice(Line("line", row), 3e9), tmp_path / "names.bmad").path
     assert float(tao(path, "pipe lat_list 1@0>>END|model ele.s")[0]) == approx(

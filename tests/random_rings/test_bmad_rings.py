@@ -54,7 +54,7 @@ def multipoles(dice):
 
 def main_bend(dice):
     faces = dice.some_of(fint=0.5, fintx=0.3, hgap=0.02)
-    faces |= dice.some_of(0.3, fringe_type=dice.one_of("full", "linear_edge", "hard_edge_only", "none"))
+    faces |= dice.some_of(0.3, fringe_type=dice.one_of("full", "hard_edge_only"))
     fields = dice.some_of(k1=dice.about(0.02), k2=dice.about(0.5)) | dice.some_of(0.3, dg=dice.about(1e-4))
     if dice.chance():
         key, shape = "sbend", {"l": 1.0} | dice.some_of(e1=dice.about(0.03), e2=dice.about(0.03))
@@ -120,7 +120,7 @@ def constructions(dice):
     choices = (
         f"in_bend: marker, superimpose, ref = b, offset = {about(0.4)}",
         f"steer: vkicker, l = 0.2, kick = {about(1e-5)}, superimpose, ref = qd, offset = {about(0.2)}",
-        f"lens: quadrupole, l = 0.2, k1 = {about(0.02)}, superimpose, offset = {dice.between(-0.05, 0.15)}",
+        f"coil: solenoid, l = 0.2, ks = {about(0.05)}, superimpose, offset = {dice.between(0.1, 0.3)}",
         "tube: pipe, l = 0.5, x_limit = 0.015, y_limit = 0.006, superimpose, ref = qd",
         f"focus: overlay = {{sf[k2]: 2*a}}, var = {{a}}, a = {about(1)}",
         f"trim: group = {{qf[k1]: a}}, var = {{a}}, a = {about(0.02)}",
@@ -146,6 +146,10 @@ def random_file(seed):
         *constructions(dice),
         f"h: line = (d, b, d)\nring: line = ({', '.join(cells)})\nuse, ring",
     ]
+    if dice.chance(0.15):
+        text.append(
+            f"sbend::*[fringe_type] = {dice.one_of('linear_edge', 'none')}\nb[fringe_type] = linear_edge"
+        )
     if dice.chance(0.2):
         text.append(f"expand_lattice\nqd##2[k1] = {-2.38 + dice.about(0.02)}")
     return "\n".join(text) + "\n"
@@ -158,11 +162,7 @@ def truth_of(path):
         "set global rf_on = F",
         "set bmad_com radiation_damping_on = F",
     ]
-    setup += [
-        "set ele sbend::* tracking_method = runge_kutta",
-        "set bmad_com rel_tol_adaptive_tracking = 1e-11",
-    ]
-    setup += ["set bmad_com abs_tol_adaptive_tracking = 1e-15"]
+    setup += ["set ele sbend::* tracking_method = fixed_step_runge_kutta", "set ele sbend::* num_steps = 32"]
     setup += [
         f"set ele {key}::* num_steps = 50"
         for key in ("quadrupole", "sextupole", "octupole", "thick_multipole", "solenoid", "sol_quad")
@@ -175,7 +175,6 @@ def truth_of(path):
         "set global lattice_calc_on = T",
         f"pipe lat_list 1@0>>END|model {columns}",
         "set ele sbend::* tracking_method = bmad_standard",
-        "set ele sbend::* num_steps = 32",
         "pipe ring_general",
     )
     end = np.array(end.split(";"), dtype=float)

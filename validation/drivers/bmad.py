@@ -261,7 +261,7 @@ def _open(job: Job) -> Iterator[BmadSession]:
         yield BmadSession(tao, job)
 
 
-def _survivors(tao: Tao, particles: Real) -> NDArray[np.bool]:
+def _survivors(tao: Tao, particles: Real) -> NDArray[np.bool] | None:
     """Which of the particles [(x, px, y, py), particle] pass the ring once."""
     commands = [*FOUR_DIMENSIONS, "set branch 0 geometry = open", "set universe 1 twiss_calc off"]
     for number, start in enumerate(particles.T.tolist()):
@@ -270,6 +270,8 @@ def _survivors(tao: Tao, particles: Real) -> NDArray[np.bool]:
         ]
         commands += [*COMPUTE, listing(f"fate{number}", "orbit.state", "END"), _PAUSE]
     tao.run(commands)
+    if "odeint_bmad" in tao.output:  # its Runge-Kutta method gave up, and counts the particle as lost
+        return None
     return np.array([tao.text(f"fate{number}").strip() == _ALIVE for number in range(particles.shape[1])])
 
 
