@@ -190,8 +190,8 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
     tao.run(commands, unique_names=unique_names)
     energy, *floor = map(float, tao.rows("start")[0])
     found = Listing(tao.settings("done")["name"].lower(), energy, floor=tuple(floor))
-    for number, angle, tilt in tao.rows("bends") if tao.has("bends") else ():
-        found.angles[int(number)] = float(angle) * math.cos(float(tilt))
+    for number, angle, roll in tao.rows("bends") if tao.has("bends") else ():
+        found.angles[int(number)] = float(angle) * math.cos(float(roll))
     definitions = _parse(tao.text("lattice"), found)
     rows = tao.rows("row")
     definitions |= _of_passes([row[0] for row in rows], definitions)
@@ -214,6 +214,11 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
             definition = (
                 definition._replace(attributes=definition.attributes | changed) if changed else definition
             )
+        if definition and definition.word("k0l_status") == "bends_reference":
+            tilt = definition.value("t0") + definition.value("tilt")
+            found.angles[index] = definition.value("k0l") * math.cos(tilt) + definition.value(
+                "k0sl"
+            ) * math.sin(tilt)
         place = Place(plain_name(name), index, float(length), definition)
         (found.superimposed if as_lord == _SUPER_LORD else found.row).append(place)
     if found.superimposed:

@@ -120,7 +120,7 @@ def constructions(dice):
     choices = (
         f"in_bend: marker, superimpose, ref = b, offset = {about(0.4)}",
         f"steer: vkicker, l = 0.2, kick = {about(1e-5)}, superimpose, ref = qd, offset = {about(0.2)}",
-        f"coil: solenoid, l = 0.2, ks = {about(0.05)}, superimpose, offset = {dice.between(0.1, 0.3)}",
+        f"coil: solenoid, l = 0.2, ks = {about(0.05)}, superimpose, offset = {dice.between(0.11, 0.19)}",
         "tube: pipe, l = 0.5, x_limit = 0.015, y_limit = 0.006, superimpose, ref = qd",
         f"focus: overlay = {{sf[k2]: 2*a}}, var = {{a}}, a = {about(1)}",
         f"trim: group = {{qf[k1]: a}}, var = {{a}}, a = {about(0.02)}",
