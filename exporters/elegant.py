@@ -1,5 +1,6 @@
 """elegant. A lattice file holds no beam energy and no periodicity, and we write no angular misalignments."""
 
+import cmath
 import math
 import re
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from mathieu_bridge.engines import elegant
 from mathieu_bridge.engines.elegant import CODE, SMALLEST_ANGLE, matrix_parameters, placed_of, settings_of
 from mathieu_bridge.engines.integration import integration_steps
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
+from mathieu_bridge.lattice.element import Element, Kind, Origin, WallPlace, kept_origin, phase_of
 from mathieu_bridge.lattice.model import Lattice, Line, runs
 from mathieu_bridge.lattice.wiggler import period_count, with_whole_periods
 from mathieu_bridge.physics.constants import lorentz_beta, rigidity
@@ -23,6 +24,7 @@ from .target import (
     NameRule,
     Target,
     assignments,
+    field_error,
     header,
     number,
     wrapped,
@@ -31,7 +33,7 @@ from .target import (
 _WORDS = frozenset(
     """line use return title drif drift mark moni monitor mult multipole rfca csbend sben sbend rben rbend
     quad kquad kquse sext ksext octu koct kicker hkick vkick hmon vmon sole solenoid rotate quadrupole
-    sextupole octupole ecol rcol ematrix""".split()  # noqa: SIM905
+    sextupole octupole ecol rcol ematrix floor taperape taperapr""".split()  # noqa: SIM905
 )
 
 
@@ -45,6 +47,7 @@ def _bend(e: Element) -> Definition:
     if e.fint1 != e.fint2:
         fringe += f", FINT1={number(e.fint1)}, FINT2={number(e.fint2)}"
     values = {"K1": e.normal(1), "K2": e.normal(2), "E1": e.e1, "E2": e.e2, "HGAP": e.gap / 2}
+    values["FSE_DIPOLE"] = field_error(e)
     return f"CSBEND, ANGLE={number(e.angle)}, {fringe}, {_slices(e)}", values
 
 
@@ -54,33 +57,49 @@ def _quadrupole(e: Element) -> Definition:
 
 
 def _marker(e: Element) -> Definition:
-    """Fitting has moved each aperture to a marker of its own."""
-    if e.aperture:
-        return "ECOL", {"X_MAX": e.aperture[0], "Y_MAX": e.aperture[1]}
-    if e.rectangle:
-        left, right, bottom, top = e.rectangle
-        half_sides = {"X_MAX": (right - left) / 2, "Y_MAX": (top - bottom) / 2}
-        return "RCOL", {**half_sides, "DX": (left + right) / 2, "DY": (bottom + top) / 2}
-    return "MARK", {}
+    """Fitting has moved each aperture to a marker of its own. Only elegant's tapers can be rolled."""
+    if not e.has_walls:
+        return "MARK", {}
+    place = e.wall_place or WallPlace()
+    centre = complex(place.dx, place.dy)
+    width, height = e.aperture or (0.0, 0.0)
+    if box := e.rectangle:
+        width, height = (box.x_max - box.x_min) / 2, (box.y_max - box.y_min) / 2
+        centre += complex(box.x_min + width, box.y_min + height) * cmath.exp(1j * place.roll)
+    shift = {"DX": centre.real, "DY": centre.imag}
+    if not place.roll:
+        return "ECOL" if e.aperture else "RCOL", {"X_MAX": width, "Y_MAX": height, **shift}
+    keyword, x, y = ("TAPERAPE", "A", "B") if e.aperture else ("TAPERAPR", "X", "Y")
+    sizes = {axis + side: size for axis, size in ((x, width), (y, height)) for side in ("START", "END")}
+    return keyword, {**sizes, **shift, "TILT": place.roll}
+
+
+def _corrector(e: Element) -> Definition:
+    if e.planes in ("x", "y"):
+        return ("HKICK", {"KICK": e.hkick}) if e.planes == "x" else ("VKICK", {"KICK": e.vkick})
+    return "KICKER" if e.planes else "KICKER, STEERING=0", {"HKICK": e.hkick, "VKICK": e.vkick}
+
+
+_MONITORS = {"xy": "MONI", "x": "HMON", "y": "VMON", "": "MONI, WEIGHT=0"}
 
 
 DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
     "drift": lambda e: ("DRIF", {}),
     "marker": _marker,
-    "monitor": lambda e: ("MONI", {}),
+    "monitor": lambda e: (_MONITORS[e.planes], {}),
     "bend": _bend,
     "quadrupole": _quadrupole,
     "sextupole": lambda e: ("KSEXT, N_SLICES=10", {"K2": e.normal(2)}),
     "octupole": lambda e: ("KOCT, N_SLICES=10", {"K3": e.normal(3)}),
     "multipole": lambda e: (f"MULT, ORDER={len(e.kn) - 1}", {"KNL": e.kn[-1]}),
-    "corrector": lambda e: ("KICKER", {"HKICK": e.hkick, "VKICK": e.vkick}),
+    "corrector": _corrector,
     "solenoid": lambda e: ("SOLE", {"KS": e.solenoid}),
     "rotation": lambda e: ("ROTATE", {}),
     "cavity": lambda e: ("RFCA", {"VOLT": e.voltage, "PHASE": math.degrees(e.phase)}),
     "matrix": lambda e: ("EMATRIX, ORDER=2", matrix_parameters(np.reshape(e.matrix, (6, 6)), e.length)),
 }
 # A roll does nothing to the other kinds, and elegant stops at a parameter that a type does not have.
-_WITH_TILT = ("bend", "quadrupole", "sextupole", "octupole", "multipole", "rotation", "monitor", "wiggler")
+_WITH_TILT = ("bend", "quadrupole", "sextupole", "octupole", "multipole", "rotation", "wiggler")
 _RADIATING = ("bend", "quadrupole", "sextupole", "octupole", "wiggler")
 _PLAIN_FILE_NAME = re.compile(r"[\w+.,=@ -]+")
 """A run file would take brackets, quotes and the like in a name for commands."""
@@ -94,12 +113,12 @@ class _Style(NamedTuple):
 
 
 def _style(lattice: Lattice) -> _Style:
-    """As in the elegant file that it came from. Else the magnets radiate if the RF is phased for that."""
-    settings = settings_of(lattice)
+    """Magnets radiate if the lattice does, or if it is not from elegant and its RF is phased for that."""
     cavities = [e for e in lattice.line.elements if e.kind == "cavity"]
     gain = sum(e.voltage * math.sin(e.phase) for e in cavities)
     is_phased = gain > 1e-9 * sum(abs(e.voltage) for e in cavities)
-    return _Style(elegant.nearest_edge_order(lattice), settings.radiates if settings else is_phased)
+    radiating = lattice.radiates or (is_phased and settings_of(lattice) is None)
+    return _Style(elegant.nearest_edge_order(lattice), radiating)
 
 
 def _name(name: str) -> str:
@@ -134,6 +153,8 @@ def _new_words(e: Element, lattice: Lattice, style: _Style) -> list[str]:
         values["TILT"] = e.tilt
     if e.misalignment:
         values |= {"DX": e.misalignment.dx, "DY": e.misalignment.dy, "DZ": e.misalignment.ds}
+        if e.angle and e.tilt:  # the default method shifts the exit as if the bend were flat
+            keyword += ", MALIGN_METHOD=1"
     return [keyword, *assignments(values)]
 
 
@@ -155,8 +176,6 @@ def _safe(e: Element) -> tuple[Element, str]:
     if e.kind != "bend":
         return with_whole_periods(e)
     if abs(e.angle) >= SMALLEST_ANGLE:
-        if e.tilt and e.misalignment:
-            return e, "elegant gives a bend that is both tilted and displaced another closed orbit"
         return e, ""
     return Element(e.name, "quadrupole", e.length, kn=e.kn, tilt=e.tilt, misalignment=e.misalignment), ""
 
@@ -217,6 +236,9 @@ TARGET = Target(
     skew=False,
     mixed_multipoles=False,
     apertures="on markers",
+    planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
+    radiation_switch=True,
+    field_errors=True,
     misalignments=("dx", "dy", "ds"),
     thin_bends=False,
     wigglers=True,

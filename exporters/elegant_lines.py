@@ -4,7 +4,15 @@ import math
 from dataclasses import replace
 from itertools import pairwise
 
-from mathieu_bridge.engines.elegant import CODE, SECTOR_BENDS, Definition, Placed, placed_of, settings_of
+from mathieu_bridge.engines.elegant import (
+    CODE,
+    FLOOR_KEYS,
+    SECTOR_BENDS,
+    Definition,
+    Placed,
+    placed_of,
+    settings_of,
+)
 from mathieu_bridge.lattice.element import Element, Origin, kept_origin, with_origin
 from mathieu_bridge.lattice.model import Item, Lattice, Line
 from mathieu_bridge.physics.constants import rigidity
@@ -131,6 +139,14 @@ class _Written:
         return any((first.e2, second.e1, first.gap * first.fint2, second.gap * second.fint1))
 
 
+def _start_on_floor(lattice: Lattice) -> list[Element]:
+    """A FLOOR for a lattice that has a place on the floor. One from an elegant file holds its own."""
+    if lattice.floor is None or settings_of(lattice):
+        return []
+    definition = Definition("start_on_floor", "FLOOR", dict(zip(FLOOR_KEYS, lattice.floor, strict=True)))
+    return [with_origin(Element(definition.name, "marker"), CODE, Placed(definition, {}))]
+
+
 def arrange(lattice: Lattice) -> Lattice:
     """Give each element of an elegant file its definition back, and part the twins that must keep faces.
 
@@ -162,4 +178,4 @@ def arrange(lattice: Lattice) -> Lattice:
         if first and last:
             ends[id(old)] = first, last
         new[id(old)] = line = Line(old.name, tuple(items))
-    return replace(lattice, line=line)
+    return replace(lattice, line=Line(line.name, (*_start_on_floor(lattice), *line.items)))

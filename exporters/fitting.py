@@ -17,7 +17,6 @@ from mathieu_bridge.lattice.element import (
     Misalignment,
     WallPlace,
     kept_origin,
-    own_field,
     phase_of,
     single_order,
 )
@@ -27,7 +26,7 @@ from mathieu_bridge.lattice.walls import apertures_of, is_moved, wall_markers, w
 from mathieu_bridge.lattice.wiggler import AS_POLES, poles_of
 from mathieu_bridge.optics.steps import matrix_with_path
 
-from .target import Target
+from .target import Target, field_error
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
@@ -243,10 +242,12 @@ class _Fitter:
         ks, extra_ks = _split(e.ks, held if e.kind != "bend" or self.target.skew_bends else ())
         needs_skew_bend = e.kind == "bend" and bool(e.vkick or e.tilt)
         holds_kicks = self.target.kicks_in_magnets and (self.target.skew_bends or not needs_skew_bend)
-        if e.angle and self.exact and self.target.field_errors:
-            holds_kicks |= abs(own_field(e)[0].imag) <= 1e-12 * abs(own_field(e)[0])
-        has_extras = any(extra_kn) or any(extra_ks) or ((e.hkick or e.vkick) and not holds_kicks)
-        body = replace(e, kn=kn, ks=ks, hkick=0.0, vkick=0.0) if has_extras else e
+        holds_error = e.angle and self.exact and self.target.field_errors
+        error = -field_error(e) * e.angle * cmath.exp(1j * e.tilt) if holds_error else 0j
+        rest = complex(e.hkick, e.vkick) - error
+        rest = rest if abs(rest) > 1e-12 * abs(error) else 0j
+        has_extras = any(extra_kn) or any(extra_ks) or (rest and not holds_kicks)
+        body = replace(e, kn=kn, ks=ks, hkick=error.real, vkick=error.imag) if has_extras else e
         if not held:
             body = Element(f"{e.name}_d", "drift", e.length, **apertures_of(e))
         elif any(ks) and not self.target.skew:
@@ -254,7 +255,7 @@ class _Fitter:
         if held and not has_extras:
             yield body
             return
-        is_focused_kick = bool(e.hkick or e.vkick) and phase_of(e) > _PHASE_FOR_ONE_KICK
+        is_focused_kick = bool(rest) and phase_of(e) > _PHASE_FOR_ONE_KICK
         low_order = any(extra_kn[:3]) or any(extra_ks[:3]) or is_focused_kick
         shares = (_GAUSS, 1 - 2 * _GAUSS, _GAUSS) if low_order else (0.5, 0.5)
         weight = 1 / (len(shares) - 1)
@@ -264,10 +265,10 @@ class _Fitter:
             kn=tuple(k * e.length * weight for k in extra_kn),
             ks=tuple(k * e.length * weight for k in extra_ks),
             tilt=e.tilt,
-            hkick=e.hkick * weight,
-            vkick=e.vkick * weight,
+            hkick=rest.real * weight,
+            vkick=rest.imag * weight,
         )
-        is_linear = kick.normal(1) or kick.skew(1) or (self.exact and e.angle and (e.hkick or e.vkick))
+        is_linear = kick.normal(1) or kick.skew(1) or (self.exact and e.angle and rest)
         effect: Effect = "approximate" if is_linear else "note"
         self.lose(e, "fields that the magnet cannot hold become thin kicks in it", effect)
         distance = 0.0

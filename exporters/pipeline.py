@@ -98,6 +98,8 @@ def _as_elements_again(line: Line, code: str) -> Line:
 
 def prepared(lattice: Lattice, entry: Format, force: bool, what: str) -> Prepared:
     """The lattice as the format's writer takes it. `what` names the output in an error."""
+    if entry.exporter == "pyat" and lattice.linear_faces:
+        lattice = with_hamiltonian(lattice, lattice.nominal_hamiltonian)
     target = _target(entry, lattice)
     fitted, losses = fit(lattice, target, entry.title)
     if texts_of(losses, "optics", "approximate") and (change := change_of_optics(lattice, fitted)):
@@ -120,7 +122,7 @@ def prepared(lattice: Lattice, entry: Format, force: bool, what: str) -> Prepare
 def with_hamiltonian(source: Lattice | HasLattice, hamiltonian: HamiltonianChoice) -> Lattice:
     """The lattice, set to be written for pyAT with this Hamiltonian; with None, with its own."""
     lattice = as_lattice(source)
-    return lattice if hamiltonian is None else replace(lattice, hamiltonian=hamiltonian)
+    return lattice if hamiltonian is None else replace(lattice, hamiltonian=hamiltonian, linear_faces=False)
 
 
 def render(lattice: Lattice, path: Path, force: bool = False, entry: Format | None = None) -> Written:

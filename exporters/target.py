@@ -1,5 +1,6 @@
 """What a format's module declares, and the text helpers that the formats share."""
 
+import math
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
@@ -100,6 +101,11 @@ def header(lattice: Lattice) -> list[str]:
     lines = (f"{MARK} {__version__}: {lattice.name}", *lattice.notes)
     plain = (re.sub(r"[^A-Za-z0-9 _.,:=+()\[\]-]", "?", line) for line in lines)
     return [part for line in plain for part in textwrap.wrap(line, 110, break_on_hyphens=False)]
+
+
+def field_error(e: Element) -> float:
+    """A bend's kick in its own plane, as the fraction by which its dipole field is too strong."""
+    return -(e.hkick * math.cos(e.tilt) + e.vkick * math.sin(e.tilt)) / e.angle
 
 
 def number(value: float) -> str:

@@ -1,6 +1,6 @@
 """Xsuite, through xtrack's writer. The line is flat and whole, and apertures are elements of their own.
 
-Bends get full edges: the default linear ones drop the h′ term of the exact vertical chromaticity.
+Bends get full edges, unless the source's are linear: those drop the h′ term of the vertical chromaticity.
 """
 
 import json
@@ -12,24 +12,25 @@ import numpy as np
 
 from mathieu_bridge.engines.integration import integration_steps, step_refinement
 from mathieu_bridge.engines.madx import coordinates
-from mathieu_bridge.engines.xsuite import ALIGNMENT_KEYS, CODE, import_xtrack
+from mathieu_bridge.engines.xsuite import ALIGNMENT_KEYS, CODE, KIND_KEY, STEERING, import_xtrack
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
+from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, kept_origin, phase_of
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 
-from .target import ONE_ORDER_EACH, NameRule, Target, header
+from .target import ONE_ORDER_EACH, NameRule, Target, field_error, header
 
 
 def _bend(xt: Any, e: Element) -> Any:
     edges = {
         f"edge_{side}_{key}": value
         for side, angle, fint in (("entry", e.e1, e.fint1), ("exit", e.e2, e.fint2))
-        for key, value in (("model", "full"), ("angle", angle), ("fint", fint), ("hgap", e.gap / 2))
+        for key, value in (("angle", angle), ("fint", fint), ("hgap", e.gap / 2))
     }
     return xt.Bend(
         length=e.length,
         angle=e.angle,
+        k0=(1 + error) * e.angle / e.length if (error := field_error(e)) else "from_h",
         k1=e.normal(1),
         k2=e.normal(2),
         rot_s_rad=e.tilt,
@@ -62,6 +63,13 @@ def _marker(xt: Any, e: Element) -> Any:
     return xt.Marker()
 
 
+def _dipole_edge(xt: Any, face: PoleFace) -> Any:
+    """Only the product of the gap and the fringe integral counts."""
+    return xt.DipoleEdge(
+        k=face.curvature, e1=face.edge, hgap=face.gap_times_fint, fint=0.5, rot_s_rad=face.tilt
+    )
+
+
 BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
     "drift": lambda xt, e: xt.Drift(length=e.length),
     "marker": _marker,
@@ -82,14 +90,22 @@ BUILDERS: dict[Kind, Callable[[Any, Element], Any]] = {
 
 
 def _new_element(xt: Any, e: Element, lattice: Lattice, refinement: float) -> Any:
-    if e.kind == "matrix":
+    if e.face:
+        made = _dipole_edge(xt, e.face)
+    elif e.kind == "matrix":
         to_theirs = coordinates(lorentz_beta(lattice.energy))
         matrix = to_theirs @ np.reshape(e.matrix, (6, 6)) @ np.linalg.inv(to_theirs)
-        return xt.FirstOrderTaylorMap(length=e.length, m1=matrix)
-    made = BUILDERS[e.kind](xt, e)
+        made = xt.FirstOrderTaylorMap(length=e.length, m1=matrix)
+    else:
+        made = BUILDERS[e.kind](xt, e)
+    if not e.planes:
+        made.extra = {KIND_KEY: e.kind}
+    if e.wall_place:
+        made.shift_x, made.shift_y, made.rot_s_rad, _ = e.wall_place
     if e.kind == "cavity":
         made.frequency = rf.frequency(e, lattice.length, lattice.energy)
     if e.kind == "bend":
+        made.edge_entry_model = made.edge_exit_model = "linear" if lattice.linear_faces else "full"
         made.num_multipole_kicks = 2 * integration_steps(refinement * phase_of(e), 3)
     if e.misalignment:
         for key, value in zip(ALIGNMENT_KEYS, e.misalignment, strict=True):
@@ -140,13 +156,20 @@ def to_line(lattice: Lattice) -> Any:
                 made[e.name].parent_name += "_parent"
             made[made[e.name].parent_name] = parent.copy()
     line = xt.Line(elements=made, element_names=[e.name for e in lattice.line.elements])
-    settings = {"mass": ELECTRON_MASS, "charge": -1}
+    settings: dict[str, Any] = {"mass": ELECTRON_MASS, "charge": -1, "radiation": None, "steering": {}}
     if lattice.origin is not None and lattice.origin.code == CODE:
         settings = lattice.origin.data
         for key in ("config", "twiss_default", "metadata"):
             getattr(line, key).update(settings[key])
     line.particle_ref = xt.Particles(mass0=settings["mass"], q0=settings["charge"], energy0=lattice.energy)
     line.metadata["description"] = header(lattice)
+    for (kind, plane), key in STEERING.items():
+        as_read = settings["steering"].get(key, ())
+        names = [e.name for e in elements if (e.kind == kind and plane in e.planes) or e.name in as_read]
+        setattr(line, key, names or None)
+    if lattice.radiates:
+        line.configure_radiation(model=settings["radiation"] or "mean")
+        line.discard_tracker()
     return line
 
 
@@ -164,5 +187,9 @@ TARGET = Target(
     thin=("monitor", "corrector"),
     skew=False,  # a thick magnet takes its skew strength as one kick
     apertures="on markers",
+    planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
+    pole_faces=True,
+    radiation_switch=True,
+    field_errors=True,
     code=CODE,
 )

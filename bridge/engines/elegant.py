@@ -18,6 +18,8 @@ SMALLEST_ANGLE = 1e-10
 
 SECTOR_BENDS = ("CSBEND", "CSRCSBEND", "SBEN", "RBEN")
 """elegant drops the faces between two neighbours of these types that have one name."""
+FLOOR_KEYS = ("X", "Y", "Z", "THETA", "PHI", "PSI")
+"""In the order of `Lattice.floor`."""
 
 
 class Definition(NamedTuple):
@@ -42,10 +44,8 @@ class Placed(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """A lattice's `origin`: what new magnets need to be like those of the file."""
+    """A lattice's `origin`: what the numbers in its file were meant for."""
 
-    first_order_faces: bool
-    radiates: bool
     length: float
     """[m], which its RF frequency is for."""
     energy: float
@@ -87,12 +87,6 @@ def placed_of(e: Element) -> Placed | None:
     return e.origin.data if e.origin and e.origin.code == CODE else None
 
 
-def has_first_order_faces(lattice: Lattice) -> bool:
-    """Whether it was read from an elegant file whose bends have EDGE_ORDER=1, which is CSBEND's default."""
-    settings = settings_of(lattice)
-    return settings is not None and settings.first_order_faces
-
-
 def has_second_order_faces(bend: Definition) -> bool:
     given = {key: value for key, value in bend.parameters.items() if isinstance(value, float)}
     if bend.type not in ("CSBEND", "CSRCSBEND"):
@@ -123,9 +117,8 @@ def _optics_if_stable(lattice: Lattice) -> LatticeOptics | None:
 
 def nearest_edge_order(lattice: Lattice) -> int:
     """The EDGE_ORDER with which elegant comes nearest to the chromaticity of the lattice's own code."""
-    settings = settings_of(lattice)
-    if settings is not None:
-        return 1 if settings.first_order_faces else 2
+    if lattice.linear_faces:
+        return 1
     optics = _optics_if_stable(lattice) if lattice.hamiltonian == "expanded" else None
     if optics is None:
         return 2
@@ -133,8 +126,11 @@ def nearest_edge_order(lattice: Lattice) -> int:
 
 
 def nearest_hamiltonian(lattice: Lattice) -> Literal["exact", "expanded"] | None:
-    """For an elegant file: that whose chromaticity is nearest to elegant's. None for any other."""
-    optics = _optics_if_stable(lattice) if settings_of(lattice) else None
+    """The Hamiltonian whose chromaticity is nearest to that of an elegant file, or of any with linear faces.
+
+    None for other lattices, whose code has one of the two.
+    """
+    optics = _optics_if_stable(lattice) if lattice.linear_faces or settings_of(lattice) else None
     if optics is None:
         return None
     own = chromaticity(optics, nearest_edge_order(lattice))

@@ -26,6 +26,10 @@ def import_xtrack() -> Any:
 CODE = "xsuite"
 ALIGNMENT_KEYS = ("shift_x", "shift_y", "shift_s", "rot_y_rad", "rot_x_rad", "rot_s_rad_no_frame")
 """In the order of `Misalignment`."""
+STEERING = {(kind, plane): f"steering_{kind}s_{plane}" for kind in ("monitor", "corrector") for plane in "xy"}
+"""The lists of names in which a line holds the devices for `correct_trajectory`."""
+KIND_KEY = "device"
+"""In an element's `extra`: the kind of a monitor or a corrector that is in none of those lists."""
 
 
 def load_line(file: LatticeFile) -> Any:
@@ -108,3 +112,12 @@ def has_exact_chromaticity(e: Any) -> bool:
     slanted = e.edge_entry_angle or e.edge_exit_angle or type(e).__name__ == "RBend"
     exact_body = not e.model.startswith(("mat-kick", "drift-kick"))
     return bool(full_edges and exact_body and not fringe and not (e.k1 and slanted))
+
+
+def has_linear_edges(bend: Any) -> bool:
+    """Whether it has an exact body between thin lenses, as Xsuite's bends have by default."""
+    return not bend.model.startswith(("mat-kick", "drift-kick")) and not any(
+        getattr(bend, f"edge_{side}_active")
+        and getattr(bend, f"edge_{side}_model") not in ("linear", "suppressed")
+        for side in ("entry", "exit")
+    )

@@ -202,6 +202,11 @@ class Lattice:
         """Whether a kick or a misalignment takes the beam off the design orbit."""
         return any(e.hkick or e.vkick or e.misalignment for e in self.line.elements)
 
+    @property
+    def nominal_hamiltonian(self) -> Literal["exact", "expanded"]:
+        """The one whose chromaticity a search holds. Linear faces are those of the expanded one."""
+        return "expanded" if self.linear_faces else self.hamiltonian or "exact"
+
     def whole(self) -> "Lattice":
         """The same ring as a single period."""
         if self.periods == 1:

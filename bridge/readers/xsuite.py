@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..engines.lattice_file import LatticeFile
-from ..engines.xsuite import CODE, load_line
+from ..engines.xsuite import CODE, STEERING, has_linear_edges, load_line
 from ..lattice.element import Origin, with_origin
 from ..lattice.losses import Dropped, Loss, summarise_losses
 from ..lattice.model import Item, Lattice, Line, check_size
@@ -45,6 +45,14 @@ def _content(name: str, e: Any) -> Hashable:
     return type(e), bytes(stored._buffer.to_bytearray(stored._offset, stored._size)), *others.items()
 
 
+def _planes(name: str, steering: dict[str, set[str]]) -> list[Any]:
+    """The planes in which the line lists the element as a monitor, and those as a corrector."""
+    return [
+        "".join(plane for plane in "xy" if name in steering[STEERING[kind, plane]])
+        for kind in ("monitor", "corrector")
+    ]
+
+
 def to_neutral(line: Any, title: str) -> Lattice:
     check_size(len(line.element_names), f"Lattice {title!r}")
     particle = line.particle_ref
@@ -52,6 +60,9 @@ def to_neutral(line: Any, title: str) -> Lattice:
     beam = xsuite_elements.Beam(beta, beta * SPEED_OF_LIGHT / max(1e-300, line.get_length()))
     elements: dict[str, Item] = {}
     dropped = []
+    listed = {key: [] if getattr(line, key) is None else getattr(line, key) for key in STEERING.values()}
+    steering = {key: {name.partition("::")[0] for name in names} for key, names in listed.items()}
+    linear_edges = set()
     built: dict[Hashable, xsuite_elements.Built] = {}
     for name in dict.fromkeys(line.element_names):
         e = _resolved(line, name)
@@ -59,8 +70,10 @@ def to_neutral(line: Any, title: str) -> Lattice:
         content = _content(name, e)
         if content not in built:
             built[content] = xsuite_elements.element(name, e, parent, beam)
+            if built[content][0].kind == "bend":
+                linear_edges.add(has_linear_edges(e if parent is None else parent))
         made, findings = built[content]
-        made = replace(made, name=name)
+        made = xsuite_elements.as_device(e, replace(made, name=name), *_planes(name, steering))
         dropped += [Dropped(name, *finding) for finding in findings]
         parts = xsuite_elements.as_tracked(e, made)
         if parts:
@@ -71,18 +84,26 @@ def to_neutral(line: Any, title: str) -> Lattice:
         else:
             elements[name] = with_origin(made, CODE, (e, parent))
     losses = summarise_losses(dropped, CODE) + particle_loss(_particle_name(particle), CODE)
+    if len(linear_edges) > 1:
+        mixed = "bends with full edges get the linear edges of the others"
+        losses += (Loss(mixed, effect="tracking", kept_in=CODE),)
     if line.ref_manager is not None and line.ref_manager.tasks:
         losses += (Loss("variables and expressions become numbers"),)
-    settings = {"mass": float(particle.mass0), "charge": float(particle.q0), "config": dict(line.config)}
+    settings = {key: dict(getattr(line, key)) for key in ("config", "twiss_default", "metadata")} | {
+        "mass": float(particle.mass0),
+        "charge": float(particle.q0),
+        "radiation": line._radiation_model,
+        "steering": steering,
+    }
     row = Line(title, tuple(elements[name] for name in line.element_names))
     return Lattice(
         row,
         float(particle.energy0[0]),
         losses=losses,
         hamiltonian=hamiltonian_of_exact_code(row),
-        origin=Origin(
-            CODE, settings | {"twiss_default": dict(line.twiss_default), "metadata": dict(line.metadata)}
-        ),
+        linear_faces=True in linear_edges,
+        radiates=line._radiation_model is not None,
+        origin=Origin(CODE, settings),
     )
 
 

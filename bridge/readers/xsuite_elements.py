@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..engines.madx import coordinates
-from ..engines.xsuite import ALIGNMENT_KEYS, has_exact_chromaticity
+from ..engines.xsuite import ALIGNMENT_KEYS, KIND_KEY, has_exact_chromaticity, has_linear_edges
 from ..lattice.alignment import further_along
-from ..lattice.element import Element, Kind, Misalignment, Rectangle
+from ..lattice.element import Element, Kind, Misalignment, Planes, Rectangle, WallPlace
+from ..lattice.walls import apertures_of
 from .common import (
     Finding,
     empty_space,
@@ -20,6 +21,7 @@ from .common import (
     misaligned,
     pole_face,
     rolled_kick,
+    rolled_planes,
     strengths,
     unknown_attributes,
 )
@@ -81,15 +83,7 @@ def _multipole(name: str, e: Any, beam: Beam) -> Built:
     fields = _fields(e, 1.0, angle, 0)
     if not angle:
         return Element(name, "multipole", **fields), []
-    return Element(name, "thin_bend", angle=angle, radiation_length=float(e.length), **fields), _mismatch(
-        fields
-    )
-
-
-def _mismatch(fields: dict[str, Any]) -> list[Finding]:
-    if math.hypot(fields["hkick"], fields["vkick"]):
-        return [("a dipole field that differs from the angle's becomes a kick", "approximate")]
-    return []
+    return Element(name, "thin_bend", angle=angle, radiation_length=float(e.length), **fields), []
 
 
 def _bend(name: str, e: Any, beam: Beam) -> Built:
@@ -99,7 +93,7 @@ def _bend(name: str, e: Any, beam: Beam) -> Built:
     rectangular = type(e).__name__ == "RBend"
     fields = _fields(e, float(e.length), angle, 1)
     gap = 2 * float(max(e.edge_entry_hgap, e.edge_exit_hgap))
-    findings = _mismatch(fields)
+    findings: list[Finding] = []
     for number, side, sign in ((1, "entry", -1), (2, "exit", 1)):
         edge, fint, hgap, model = (
             getattr(e, f"edge_{side}_{key}") for key in ("angle", "fint", "hgap", "model")
@@ -111,7 +105,7 @@ def _bend(name: str, e: Any, beam: Beam) -> Built:
             fields[f"fint{number}"] = float(fint * 2 * hgap / gap if gap else fint)
     if rectangular and e.rbend_model == "straight-body" and (any(fields["kn"]) or any(fields["ks"])):
         findings.append(("the gradient of a straight bend follows the orbit, and not its axis", "optics"))
-    if not has_exact_chromaticity(e):
+    if not (has_exact_chromaticity(e) or has_linear_edges(e)):
         findings.append(("Xsuite's model of a bend and its edges gives way to the target's", "tracking"))
     return Element(name, "bend", float(e.length), angle, gap=gap, **fields), findings
 
@@ -153,19 +147,18 @@ def _matrix(name: str, e: Any, beam: Beam) -> Built:
 
 
 def _limit(name: str, e: Any, beam: Beam) -> Built:
-    x = float(e.shift_x)
-    y = float(e.shift_y)
-    found: dict[str, Any] = {}
+    place = WallPlace(float(e.shift_x), float(e.shift_y), _tilt(e) + float(e.rot_s_rad_no_frame))
+    found: dict[str, Any] = {"wall_place": place}
     if hasattr(e, "a_squ"):
         found["aperture"] = math.sqrt(e.a_squ), math.sqrt(e.b_squ)
     if hasattr(e, "max_x"):
         low_x = getattr(e, "min_x", -e.max_x)
         low_y = getattr(e, "min_y", -e.max_y)
-        found["rectangle"] = Rectangle(low_x + x, e.max_x + x, low_y + y, e.max_y + y)
+        found["rectangle"] = Rectangle(low_x, e.max_x, low_y, e.max_y)
     findings: list[Finding] = []
-    if _tilt(e) or ("aperture" in found and (x or y)) or any(getattr(e, key) for key in ALIGNMENT_KEYS[2:]):
-        findings.append(("an aperture is set upright, and an elliptical one centred", "aperture"))
-    return Element(name, "marker", **found), findings
+    if e.shift_s or e.rot_x_rad or e.rot_y_rad:
+        findings.append(("an aperture's shift along the beam, its pitch and its yaw are dropped", "aperture"))
+    return Element(name, "marker", **apertures_of(Element(name, "marker", **found))), findings
 
 
 def _other_limit(name: str, e: Any, beam: Beam) -> Built:
@@ -245,6 +238,8 @@ def _other_attributes(e: Any, understood: str) -> Iterator[Finding]:
     given = {key for key, value in e.to_dict().items() if isinstance(value, str | dict) or np.any(value)}
     if type(e).__name__ == "UniformSolenoid" and not (e.edge_entry_active and e.edge_exit_active):
         given.add("edge_entry_active")
+    if getattr(e, "extra", {}).keys() == {KIND_KEY}:
+        given.remove("extra")
     others = given - _UNDERSTOOD_EVERYWHERE - _NUMERICS - set(understood.split())
     yield from label_attributes(others & _LABELS)
     yield from unknown_attributes(f"an Xsuite {type(e).__name__}", list(others - _LABELS))
@@ -319,6 +314,24 @@ def element(name: str, e: Any, parent: Any, beam: Beam) -> Built:
         return made, findings
     made, of_position = _placed(e, made)
     return made, [*findings, *_other_attributes(e, understood), *of_position]
+
+
+def as_device(e: Any, made: Element, monitor: Planes, corrector: Planes) -> Element:
+    """The element as a monitor or a corrector, given the planes in which its line lists it as either.
+
+    One of no plane is in no list, so our exports name its kind in `extra`.
+    """
+    named = getattr(e, "extra", {}).get(KIND_KEY)
+    if (monitor or named == "monitor") and made.kind in ("marker", "drift", "monitor"):
+        return replace(made, kind="monitor", planes=monitor)
+    if (
+        (corrector or named == "corrector")
+        and hasattr(e, "ksl")
+        and not any((made.angle, made.solenoid, *made.kn, *made.ks))
+    ):
+        planes = rolled_planes(corrector, made.tilt)
+        return Element(made.name, "corrector", made.length, hkick=made.hkick, vkick=made.vkick, planes=planes)
+    return made
 
 
 def as_tracked(e: Any, made: Element) -> tuple[Element, ...]:

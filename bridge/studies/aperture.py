@@ -48,7 +48,7 @@ def hamiltonian_notes(lattice: Lattice, optics: LatticeOptics) -> list[str]:
     """Where the lattice's own code has another chromaticity than the tracking."""
     x, y = optics.corrected("expanded")
     own_x, own_y = optics.corrected("exact")
-    if lattice.hamiltonian == "expanded" or max(abs(x - own_x), abs(y - own_y)) < 0.3:
+    if lattice.nominal_hamiltonian == "expanded" or max(abs(x - own_x), abs(y - own_y)) < 0.3:
         return []
     return [
         f"Tracking has the expanded Hamiltonian, whose chromaticity here is {x:.2f} and {y:.2f}, where "

@@ -112,7 +112,8 @@ def convert(
     progress(f"reading {file.path.name}")
     as_read = read_file(replace(file, compared=True))
     check_targets([target])  # it may be a file that the source calls
-    lattice = with_hamiltonian(as_read, hamiltonian or nearest_hamiltonian(as_read))
+    nearest = nearest_hamiltonian(as_read) if entry.exporter == "pyat" else None
+    lattice = with_hamiltonian(as_read, hamiltonian or nearest)
     written = render(lattice, target, force, entry)
     if entry.missing_code_note:
         if retune_chromaticity:

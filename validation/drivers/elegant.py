@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mathieu_bridge.engines.elegant import Definition, has_first_order_faces
+from mathieu_bridge.engines.elegant import Definition
 from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table, elegant_with
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.model import Lattice
@@ -81,7 +81,7 @@ def _checked(twiss: Table) -> Table:
 
 
 def _chromatic_model(lattice: Lattice) -> ChromaticModel:
-    if has_first_order_faces(lattice):
+    if lattice.linear_faces:
         return "edge_order_1"
     return "edge_order_2" if any(e.gap and (e.fint1 or e.fint2) for e in lattice.line.elements) else "exact"
 

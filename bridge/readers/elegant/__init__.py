@@ -3,18 +3,28 @@
 import math
 import re
 import warnings
-from typing import Literal, NamedTuple
+from itertools import takewhile
+from typing import NamedTuple
 
-from ...engines.elegant import CODE, SECTOR_BENDS, Definition, Settings, has_second_order_faces
+from ...engines.elegant import (
+    CODE,
+    FLOOR_KEYS,
+    SECTOR_BENDS,
+    Definition,
+    Settings,
+    has_second_order_faces,
+    placed_of,
+)
 from ...engines.lattice_file import LatticeFile
 from ...lattice.element import Origin
 from ...lattice.losses import Loss, summarise_losses
-from ...lattice.model import Lattice
+from ...lattice.model import Lattice, Line
 from ...physics.constants import ELECTRON_MASS
 from ...support import bounds
 from ...support.errors import InputError, ReadWarning
 from ...support.files import read_text
 from .lines import Builder
+from .parameters import Parameters
 from .source import Source
 
 _MOST_WARNINGS = 10
@@ -56,15 +66,25 @@ def read_with_definitions(file: LatticeFile) -> Reading:
         losses += (Loss("variables and expressions become numbers"),)
     if source.renames_copies:
         losses += (Loss("elements that a line renames with << keep their first names"),)
-    settings = Settings(
-        first_order_faces=not all(second_order),
+    lattice = Lattice(
+        line,
+        energy,
+        losses=losses,
+        hamiltonian="exact",
+        linear_faces=not all(second_order),
         radiates=any(found.parameters.get("SYNCH_RAD") for found in builder.used.values()),
-        length=line.length,
-        energy=energy,
+        floor=_floor(line),
+        origin=Origin(CODE, Settings(line.length, energy)),
     )
-    hamiltonian: Literal["exact", "expanded"] = "expanded" if settings.first_order_faces else "exact"
-    lattice = Lattice(line, energy, losses=losses, hamiltonian=hamiltonian, origin=Origin(CODE, settings))
     return Reading(lattice, key, builder.used, source.surprises)
+
+
+def _floor(line: Line) -> tuple[float, ...] | None:
+    """Where a FLOOR puts the start, if one stands before the first element that has a length."""
+    for e in takewhile(lambda e: not e.length, line.elements):
+        if (placed := placed_of(e)) and placed.definition.type == "FLOOR":
+            return tuple(Parameters(placed.definition)[key] for key in FLOOR_KEYS)
+    return None
 
 
 def _energy(file: LatticeFile, text: str) -> float:

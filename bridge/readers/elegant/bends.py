@@ -56,8 +56,7 @@ def sector_bend(p: Parameters) -> Built:
     for side in "12":
         model = p.get(f"EDGE{side}_EFFECTS", 1)
         if model:
-            edge = p[f"E{side}"] + (p["ANGLE"] / 2 if p.type == "RBEN" else 0.0)
-            faces[f"e{side}"] = math.atan((1 + error) * math.tan(edge)) if error else edge
+            faces[f"e{side}"] = p[f"E{side}"] + (p["ANGLE"] / 2 if p.type == "RBEN" else 0.0)
             fint = p[f"FINT{side}"] if p[f"FINT{side}"] >= 0 else p["FINT"]
             faces[f"fint{side}"] = fint if p["HGAP"] else 0.0
         if model > 1:
@@ -65,15 +64,11 @@ def sector_bend(p: Parameters) -> Built:
         if not model and has_second_order_faces(Definition(p.name, p.type, p.given)):
             text = "a face that is switched off gets the second-order terms of a square one"
             findings.append((text, "tracking"))
-    if p["TILT"] and (p["DX"] or p["DY"] or p["DZ"]):
+    if p["TILT"] and (p["DX"] or p["DY"] or p["DZ"]) and not p["MALIGN_METHOD"]:
         text = "a bend that is both tilted and displaced gets another closed orbit than in elegant"
         findings.append((text, "approximate"))
     if p.type == "CSRCSBEND":
         findings.append(("coherent radiation is dropped", "tracking"))
-    if error:
-        findings.append(
-            ("the FSE of a bend's dipole field becomes a kick, without weak focusing", "approximate")
-        )
     kick = rolled_kick(complex(p["XKICK"] - error * p["ANGLE"], p["YKICK"]), p["TILT"])
     bend = Element(p.name, "bend", arc_length(p), p["ANGLE"], kn, gap=2 * p["HGAP"])
     bend = replace(bend, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag)
@@ -86,15 +81,20 @@ def straight_bend(p: Parameters) -> Built:
     if not (angle and p["L"] > 0):
         raise InputError(f"the CCBEND {p.name!r} needs an ANGLE and a length.")
     terms = [p[f"K{n}"] / math.factorial(n) for n in _ORDERS]
-    terms[0] *= 1 + p["FSE_QUADRUPOLE"]
     count = _STRAIGHT_SLICES if any(terms) else 1
     field, x, slopes = _orbit(p, Polynomial([0.0, *terms]).trim(), count)
+    # elegant lays the orbit out first, and adds the errors of the field afterwards.
+    dipole_error = (p["FSE_DIPOLE"] * angle - p["XKICK"] / np.sinc(angle / math.tau)) / p["L"]
+    actual = field * (1 + p["FSE"]) + Polynomial([dipole_error, p["FSE_QUADRUPOLE"] * p["K1"]])
     length = p["L"] / count
     row = []
     for index, (middle, slope) in enumerate(zip(_means_of_slices(x), slopes[1::2], strict=True)):
-        kn = [float(field.deriv(n)(middle)) * math.cos(slope) ** n for n in range(field.degree() + 1)]
-        name = f"{p.name}_{index + 1}"
-        row.append(Element(name, "bend", length, kn[0] * length, strengths(kn, 1), tilt=p["TILT"]))
+        kn = [float(actual.deriv(n)(middle)) * math.cos(slope) ** n for n in range(field.degree() + 1)]
+        kick = rolled_kick(float(field(middle) - actual(middle)) * length, p["TILT"])
+        made = Element(
+            f"{p.name}_{index + 1}", "bend", length, float(field(middle)) * length, strengths(kn, 1)
+        )
+        row.append(replace(made, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag))
     h = row[0].angle / length
     edge, first = _straight_face(p, field, x[0], h, p["HGAP"] * p.get("FINT1", 0.0))
     _, second = _straight_face(p, field, x[0], h, p["HGAP"] * p.get("FINT2", 0.0))

@@ -6,37 +6,43 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...engines.elegant import SECTOR_BENDS, Definition, Placed, matrix_of, matrix_parameters
-from ...lattice.element import Element, Kind, Misalignment, Rectangle, single_order
-from ...physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
+from ...engines.elegant import FLOOR_KEYS, SECTOR_BENDS, Definition, Placed, matrix_of, matrix_parameters
+from ...lattice.element import Element, Kind, Misalignment, Planes, single_order
+from ...physics.constants import lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
 from ..common import (
     Finding,
+    corrector,
     empty_space,
     harmonic_number,
     matrix_element,
     misaligned,
     rolled_kick,
+    rolled_planes,
     straight_kind,
     strengths,
 )
 from .bends import arc_length, sector_bend, straight_bend
 from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Built, Parameters
+from .walls import collimator, taper
+from .wigglers import matrix_wiggler, tracked_wiggler
 
 _MATRIX_KEY = re.compile(r"C[1-6]|R[1-6]{2}|T[1-6]{3}")
-_UNLIMITED = 1.0
-"""The half size [m] given to an aperture in a plane that it leaves open."""
+_PLANES: dict[str, Planes] = {
+    **dict.fromkeys(("HKICK", "EHKICK", "HMON"), "x"),
+    **dict.fromkeys(("VKICK", "EVKICK", "VMON"), "y"),
+}
 
 
 def _kick(p: Parameters) -> complex:
-    """hkick + i·vkick in the lattice's frame [rad]."""
+    """hkick + i·vkick in the element's own frame [rad]."""
     kick = complex(p["HKICK"] * p["HCALIBRATION"], p["VKICK"] * p["VCALIBRATION"])
     if p.type in ("HKICK", "EHKICK"):
         kick = complex(p["KICK"] * p["CALIBRATION"], 0)
     if p.type in ("VKICK", "EVKICK"):
         kick = complex(0, p["KICK"] * p["CALIBRATION"])
-    return rolled_kick(kick, p["TILT"])
+    return kick
 
 
 def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
@@ -52,7 +58,7 @@ def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
             normal[order] = p.strength(order, f"K{order}", 1 + p["FSE"])
         kn = strengths(normal, order)
         ks = strengths([0.0, -p["J1"] * (1 + p["FSE"])])
-        kick = _kick(p)
+        kick = rolled_kick(_kick(p), p["TILT"])
         made = Element(p.name, straight_kind(kn, ks, nominal), p["L"], kn=kn, ks=ks if any(ks) else ())
         return replace(made, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag), []
 
@@ -70,52 +76,15 @@ def _multipole(p: Parameters) -> Built:
         raise InputError(f"ORDER of {p.name!r} must be between 0 and {bounds.MULTIPOLE_ORDER}.")
     key, per_unit = ("BTIPL", _per_tesla(p, order)) if p["BORE"] else ("KNL", 1.0)
     if order == 0:
-        kick = rolled_kick(-p[key] * per_unit * p["FACTOR"], p["TILT"])
-        return Element(p.name, "corrector", p["L"], hkick=kick.real, vkick=kick.imag), []
+        return corrector(p.name, p["L"], -p[key] * per_unit * p["FACTOR"], "", p["TILT"]), []
     kn = single_order(order, p.strength(order, key, per_unit * p["FACTOR"] / (p["L"] or 1.0)))
     kind = straight_kind(kn, (), "octupole") if p["L"] else "multipole"
     return Element(p.name, kind, p["L"], kn=kn, tilt=p["TILT"]), []
 
 
-def _wiggler(p: Parameters, period: float, curvature: float, tilt: float) -> Built:
-    if not (p["L"] > 0 and curvature):
-        return empty_space(p.name, p["L"]), []
-    return Element(p.name, "wiggler", p["L"], tilt=tilt, period=period, curvature=curvature), []
-
-
-def _matrix_wiggler(p: Parameters) -> Built:
-    """Its strength is K, or else B, or else RADIUS."""
-    if p["L"] and int(p["POLES"]) < 1:
-        raise InputError(f"the WIGGLER {p.name!r} needs its number of POLES.")
-    period = 2 * p["L"] / max(1, int(p["POLES"]))
-    curvature = 1 / p["RADIUS"] if p["RADIUS"] else 0.0
-    if p["K"] > 0 and period:
-        curvature = math.tau * p["K"] * ELECTRON_MASS / (period * p.rigidity * SPEED_OF_LIGHT)
-    elif p["B"] > 0:
-        curvature = p["B"] / p.rigidity
-    made, findings = _wiggler(p, period, curvature, p["TILT"])
-    if curvature and int(p["POLES"]) % 2:
-        findings.append(("a WIGGLER's two end poles of half strength radiate as whole ones", "approximate"))
-    if curvature and not p["FOCUSING"]:
-        findings.append(("a WIGGLER with FOCUSING=0 gets the focusing of a real one", "optics"))
-    elif curvature:
-        findings.append(("a WIGGLER gets the chromaticity that its matrix in elegant lacks", "tracking"))
-    return made, findings
-
-
-def _tracked_wiggler(p: Parameters) -> Built:
-    """B_MAX, where it is given, stands for the fields of both planes."""
-    field = p["B_MAX"] or p["BX_MAX" if p["VERTICAL"] else "BY_MAX"]
-    if not p["SINUSOIDAL"] or p["HELICAL"] or int(p["PERIODS"]) < 1:
-        text = "a CWIGGLER whose field is not one flat sine becomes empty space"
-        return empty_space(p.name, p["L"]), [(text, "optics")]
-    tilt = p["TILT"] + (math.pi / 2 if p["VERTICAL"] else 0.0)
-    return _wiggler(p, p["L"] / int(p["PERIODS"]), field / p.rigidity, tilt)
-
-
 def _corrector(p: Parameters) -> Built:
-    kick = _kick(p)
-    return Element(p.name, "corrector", p["L"], hkick=kick.real, vkick=kick.imag), []
+    planes = _PLANES.get(p.type, "xy") if p["STEERING"] else ""
+    return corrector(p.name, p["L"], _kick(p), planes, p["TILT"]), []
 
 
 def _solenoid(p: Parameters) -> Built:
@@ -128,29 +97,6 @@ def _cavity(p: Parameters) -> Built:
     harmonic, findings = harmonic_number(p["FREQ"], p.revolution, lorentz_beta(p.energy))
     phase = math.radians(p["PHASE"])
     return Element(p.name, "cavity", p["L"], voltage=p["VOLT"], harmonic=harmonic, phase=phase), findings
-
-
-def _aperture(p: Parameters) -> Built:
-    made = empty_space(p.name, p["L"])
-    width = p["X_MAX"]
-    height = p["Y_MAX"]
-    findings: list[Finding] = []
-    if p.type == "MAXAMP":
-        findings.append(("a MAXAMP limits the beam only at its own place, not up to the next", "aperture"))
-    if p["INVERT"]:
-        return made, [("an inverted collimator is dropped", "aperture")]
-    if width <= 0 and height <= 0:
-        return made, findings
-    if min(width, height) > 0 and (p.type == "ECOL" or p["ELLIPTICAL"]):
-        if p["DX"] or p["DY"]:
-            findings.append(("an elliptical aperture is centred", "aperture"))
-        return replace(made, aperture=(width, height)), findings
-    if min(width, height) <= 0:
-        findings.append((f"an aperture ends at {_UNLIMITED:g} m in the plane that it leaves open", "note"))
-        width, height = (size if size > 0 else _UNLIMITED for size in (width, height))
-    x = p["DX"]
-    y = p["DY"]
-    return replace(made, rectangle=Rectangle(x - width, x + width, y - height, y + height)), findings
 
 
 def _matrix(p: Parameters) -> Built:
@@ -177,14 +123,17 @@ def _displacement(p: Parameters) -> Built:
 
 
 def _passive(p: Parameters) -> Built:
-    return (Element(p.name, "marker") if p.type == "MARK" else Element(p.name, "drift", p["L"])), []
+    return (
+        Element(p.name, "marker") if p.type in ("MARK", "FLOOR") else Element(p.name, "drift", p["L"])
+    ), []
 
 
 def _monitor(p: Parameters) -> Built:
     findings: list[Finding] = []
     if p["DX"] or p["DY"] or p["TILT"]:
         findings.append(("the errors of monitors' readings are dropped", "note"))
-    return Element(p.name, "monitor", p["L"]), findings
+    planes = rolled_planes(_PLANES.get(p.type, "xy"), p["TILT"]) if p["WEIGHT"] else ""
+    return Element(p.name, "monitor", p["L"], planes=planes), findings
 
 
 def _rotation(p: Parameters) -> Built:
@@ -209,22 +158,27 @@ TYPES = {
     **dict.fromkeys(
         SECTOR_BENDS, _Type(sector_bend, f"{_FIELDS} {_FACES} {_RELATIVE} XKICK YKICK {_MAGNET}")
     ),
-    "CCBEND": _Type(straight_bend, f"{_FIELDS} HGAP FINT1 FINT2 EDGE_ORDER COMPENSATE_KN {_MAGNET}"),
+    "CCBEND": _Type(straight_bend, f"{_FIELDS} HGAP FINT1 FINT2 EDGE_ORDER COMPENSATE_KN XKICK {_MAGNET}"),
     **dict.fromkeys(("KQUAD", "QUAD"), _Type(_straight("quadrupole", 1), f"K1 {_STRAIGHT} {_KICKS}")),
     **dict.fromkeys(("KSEXT", "SEXT"), _Type(_straight("sextupole", 2), f"K1 J1 K2 {_STRAIGHT} {_KICKS}")),
     **dict.fromkeys(("KOCT", "OCTU"), _Type(_straight("octupole", 3), f"K3 {_STRAIGHT}")),
-    "WIGGLER": _Type(_matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
-    "CWIGGLER": _Type(_tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"),
+    "WIGGLER": _Type(matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
+    "CWIGGLER": _Type(tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"),
     "KQUSE": _Type(_straight("quadrupole", 1), f"K1 K2 FSE1 FSE2 {_MAGNET}"),
     "MULT": _Type(_multipole, f"ORDER KNL FACTOR BORE BTIPL {_MAGNET}"),
     "SOLE": _Type(_solenoid, "KS B DX DY DZ"),
-    **dict.fromkeys(("HKICK", "VKICK", "EHKICK", "EVKICK"), _Type(_corrector, f"KICK CALIBRATION {_MAGNET}")),
-    **dict.fromkeys(("KICKER", "EKICKER"), _Type(_corrector, f"{_KICKS} {_MAGNET}")),
+    **dict.fromkeys(
+        ("HKICK", "VKICK", "EHKICK", "EVKICK"), _Type(_corrector, f"KICK CALIBRATION STEERING {_MAGNET}")
+    ),
+    **dict.fromkeys(("KICKER", "EKICKER"), _Type(_corrector, f"{_KICKS} STEERING {_MAGNET}")),
     **dict.fromkeys(("RFCA", "MODRF", "RAMPRF", "RFCW"), _Type(_cavity, "VOLT PHASE FREQ DX DY")),
     "ROTATE": _Type(_rotation, "TILT"),
     "EMATRIX": _Type(_matrix, "ORDER"),
-    **dict.fromkeys(("ECOL", "RCOL"), _Type(_aperture, _SIZES)),
-    "MAXAMP": _Type(_aperture, "X_MAX Y_MAX ELLIPTICAL"),
+    **dict.fromkeys(("ECOL", "RCOL"), _Type(collimator, _SIZES)),
+    "TAPERAPE": _Type(taper, "ASTART AEND BSTART BEND DX DY TILT RESOLUTION"),
+    "TAPERAPR": _Type(taper, "XSTART XEND YSTART YEND DX DY TILT"),
+    "FLOOR": _Type(_passive, " ".join(FLOOR_KEYS)),
+    "MAXAMP": _Type(collimator, "X_MAX Y_MAX ELLIPTICAL"),
     "MALIGN": _Type(_displacement, "DX DY DZ DXP DYP DT DP DE ON_PASS FORCE_MODIFY_MATRIX"),
     **dict.fromkeys(("MONI", "HMON", "VMON"), _Type(_monitor, "DX DY TILT")),
     **dict.fromkeys(("DRIF", "EDRIFT", "MARK"), _Type(_passive, "DX DY")),
@@ -250,7 +204,7 @@ def _other_parameters(p: Parameters) -> list[Finding]:
         known |= p.given.keys() - {"ETILT", "H1", "H2"}
     if p["LEFFECTIVE"] <= 0:
         known.add("LEFFECTIVE")
-    if not (p["DX"] or p["DY"] or p["DZ"]):
+    if p["MALIGN_METHOD"] == 1 or not (p["DX"] or p["DY"] or p["DZ"]):
         known.add("MALIGN_METHOD")
     findings: list[Finding] = []
     for key in p.changed():

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ...engines.elegant import CODE, SECTOR_BENDS, Definition
-from ...lattice.element import Origin, with_origin
+from ...lattice.element import Element, Origin, with_origin
 from ...lattice.losses import Dropped
 from ...lattice.model import Item, Line, check_size
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
@@ -15,6 +15,7 @@ from ...support.errors import InputError
 from . import elements
 from .parameters import NoNumberError
 from .source import Entry, Source
+from .walls import within
 
 _OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
 
@@ -26,6 +27,8 @@ class _Extent(NamedTuple):
     length: float
     depth: int
     ends: tuple[str, ...]
+    maxamps: tuple[str, ...]
+    """The keys of its first and its last MAXAMP, if it has any."""
 
 
 class _Use(NamedTuple):
@@ -35,6 +38,8 @@ class _Use(NamedTuple):
     reverse: bool
     joined_before: bool
     joined_after: bool
+    maxamp: str
+    """The key of the MAXAMP that is in force at its entrance, or nothing."""
 
 
 class Builder:
@@ -55,11 +60,12 @@ class Builder:
 
     def beamline(self, key: str) -> Line:
         try:
-            length = self._extent(key, ()).length
-            if not length > 0:
+            ring = self._extent(key, ())
+            if not ring.length > 0:
                 raise InputError(f"the line {self.source.lines[key].name!r} has no length.")
-            self._revolution = lorentz_beta(self.energy) * SPEED_OF_LIGHT / length
-            return self._line(_Use(key, False, False, False))  # elegant joins no bends across the ends
+            self._revolution = lorentz_beta(self.energy) * SPEED_OF_LIGHT / ring.length
+            # elegant joins no bends across the ends, but the last MAXAMP lasts into the next turn.
+            return self._line(_Use(key, False, False, False, ring.maxamps[-1] if ring.maxamps else ""))
         except NoNumberError as error:
             message, value = error.args
             why = self.source.why_text.get(value)
@@ -76,7 +82,8 @@ class Builder:
         if key in self.source.elements:
             found = self.source.elements[key]
             ends = () if elements.is_passed_over(found) else (key, key)
-            self._extents[key] = _Extent(1, elements.length_of(found), 0, ends)
+            maxamps = (key, key) if found.type == "MAXAMP" else ()
+            self._extents[key] = _Extent(1, elements.length_of(found), 0, ends, maxamps)
             self.used[key] = found
             if found.type in SECTOR_BENDS:
                 self._bends.add(key)
@@ -98,6 +105,7 @@ class Builder:
         length = 0.0
         depth = 0
         keys: list[str] = []
+        maxamps: list[str] = []
         line.entries[:] = [entry._replace(key=self.source.known_as(entry.key)) for entry in line.entries]
         for entry in line.entries:
             inner = self._extent(entry.key, (*inside, key))
@@ -107,13 +115,18 @@ class Builder:
             depth = max(depth, inner.depth)
             if entry.copies:
                 keys += self._ends(entry)
+                maxamps += self._maxamps(entry)
         if depth >= bounds.NESTING:
             raise too_deep
-        return _Extent(size, length, depth + 1, (*keys[:1], *keys[-1:]))
+        return _Extent(size, length, depth + 1, (*keys[:1], *keys[-1:]), (*maxamps[:1], *maxamps[-1:]))
 
     def _ends(self, entry: Entry) -> tuple[str, ...]:
         ends = self._extents[entry.key].ends
         return ends[::-1] if entry.reverse else ends
+
+    def _maxamps(self, entry: Entry) -> tuple[str, ...]:
+        maxamps = self._extents[entry.key].maxamps
+        return maxamps[::-1] if entry.reverse else maxamps
 
     def _item(self, use: _Use) -> Item:
         """Uses that come to the same thing share one object."""
@@ -142,8 +155,12 @@ class Builder:
         joints.append(use.joined_after)
         sides = dict(zip(solid, pairwise(joints), strict=False))
         items = []
+        maxamp = use.maxamp
         for index, entry in enumerate(row):
-            items.append(self._item(_Use(entry.key, entry.reverse, *sides.get(index, (False, False)))))
+            items.append(
+                self._item(_Use(entry.key, entry.reverse, *sides.get(index, (False, False)), maxamp))
+            )
+            maxamp = (maxamp, *self._maxamps(entry))[-1]
         return Line(line.name, tuple(items))
 
     def _element(self, use: _Use) -> Item:
@@ -151,20 +168,24 @@ class Builder:
         (made, findings), placed = elements.element(found, self.energy, self._revolution)
         self.dropped += [Dropped(found.name, *finding) for finding in findings]
         placed = placed._replace(backwards=use.reverse)
-        if isinstance(made, Line):
-            row = [e.reversed() for e in made.elements[::-1]] if use.reverse else made.elements
-            return Line(made.name, tuple(row), origin=Origin(CODE, placed))
+        row = made.elements if isinstance(made, Line) else (made,)
+        if use.maxamp and made.length:
+            maxamp = self._item(_Use(use.maxamp, False, False, False, ""))
+            assert isinstance(maxamp, Element)
+            row = tuple(within(e, maxamp) for e in row)
         if use.reverse:
-            made = made.reversed()
+            row = tuple(e.reversed() for e in row[::-1])
+        if isinstance(made, Line):
+            return Line(made.name, row, origin=Origin(CODE, placed))
+        (made,) = row
         if use.joined_before and (made.e1 or made.fint1):
             made = replace(made, e1=0.0, fint1=0.0)
             placed = placed._replace(joined=(True, False))
         if use.joined_after and (made.e2 or made.fint2):
             made = replace(made, e2=0.0, fint2=0.0)
             placed = placed._replace(joined=(placed.joined[0], True))
-        return self._distinct.setdefault(
-            (use.key, use.reverse, placed.joined), with_origin(made, CODE, placed)
-        )
+        key = (use.key, use.reverse, placed.joined, made)
+        return self._distinct.setdefault(key, with_origin(made, CODE, placed))
 
 
 def _has_a_direction(found: Definition) -> bool:

@@ -194,6 +194,12 @@ class Source:
             return text
         if NUMBER.fullmatch(text):
             return float(text)
+        if number := NUMBER.match(text):
+            self.surprises.append(
+                f"{self._place}: as in elegant, {parameter}={text[:40]} is {number[0][:40]}, since it begins "
+                "as a number. An expression needs quotes, and reverse Polish notation."
+            )
+            return float(number[0])
         try:
             value = self._calculator.value(bare if text.startswith('"') else bare.upper())
         except RpnError as error:

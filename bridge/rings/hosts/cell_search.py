@@ -21,7 +21,6 @@ from ...design.evaluation import (
 from ...design.limits import Limits, usage
 from ...design.magnet_search import starts_from
 from ...design.profile_shape import smooth_magnets
-from ...engines.elegant import has_first_order_faces
 from ...lattice import rf
 from ...lattice.model import Lattice, Line
 from ...lattice.periodicity import running_integral
@@ -78,7 +77,7 @@ class CellSearch:
     """The merit counts the mean square miss of `host_map`, relative to the aperture, so many times."""
 
     def chromaticity_of(self, optics: LatticeOptics) -> Pair:
-        return optics.corrected(self.host.hamiltonian or "exact")
+        return optics.corrected(self.host.nominal_hamiltonian)
 
     @cached_property
     def _demands(self) -> Demands:
@@ -163,7 +162,7 @@ class CellSearch:
         The new cell then keeps those terms too, so that the ring keeps its chromaticity in elegant and in
         pyAT alike. `in_new_cell` is [x or y, ...].
         """
-        if not has_first_order_faces(self.host):
+        if not self.host.linear_faces:
             return {}
         old = np.mean([each.figures._from_curvature for each in self.old._in_ring], axis=0)
         return {"elegant's chromaticity": in_new_cell.T - old}

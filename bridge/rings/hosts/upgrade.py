@@ -183,7 +183,7 @@ def upgrade(
         cut_host=cut_for_ranges(host.line, old._stretches, _stays),
         limits=own_limits(host, old, before, limits or Limits(), compaction_share),
         name=name or f"{plain_name(host.name)[:23]}_upgraded",
-        chromaticity=before.corrected(host.hamiltonian or "exact"),
+        chromaticity=before.corrected(host.nominal_hamiltonian),
         floor_shift=floor_shift,
     )
     if old._straight:

@@ -127,7 +127,7 @@ class Upgraded:
         """The `upgrade` entry of `upgrade --json`."""
         plain = ("beta_beat", "survey_offset", "old_gaps", "new_gaps", "removed", "changes", "copies")
         return {key: getattr(self, key) for key in plain} | {
-            "hamiltonian": self.host.hamiltonian or "exact",
+            "hamiltonian": self.host.nominal_hamiltonian,
             "replaced": self.replaced.as_dict(),
             "limits": asdict(self.design.limits),
             "cell": cell_figures(self.design) if self._stands_alone else None,

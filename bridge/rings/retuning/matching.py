@@ -196,7 +196,7 @@ class Matcher:
 
 def chromaticity_of(lattice: Lattice) -> Pair:
     """With the Hamiltonian of the code that the lattice came from; for a design, the exact one."""
-    return lattice_optics(lattice).corrected(lattice.hamiltonian or "exact")
+    return lattice_optics(lattice).corrected(lattice.nominal_hamiltonian)
 
 
 def _sextupole_fields(period: Lattice) -> Real:
