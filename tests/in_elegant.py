@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pysdds
 
 from support import ROOT, needs
@@ -51,3 +52,34 @@ def twiss(path, energy=2e9, options=""):
         commands.write_text(f"{setup(path, energy)} &end\n{output}\n")
         run(commands, path.parent)
         return read_twiss(Path(name) / "a.twi")
+
+
+def tracked(path, starts, energy=2e9, turns=1):
+    """Rows of x, x′, y and y′ after so many turns. Those of lost particles are NaN."""
+    momentum = (energy**2 - 510998.95**2) ** 0.5 / 510998.95
+    columns = "".join(f"&column name={name}, type=double &end\n" for name in ("x", "xp", "y", "yp", "t", "p"))
+    rows = "".join(f"{' '.join(map(str, start))} 0 {momentum}\n" for start in starts)
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "in.sdds").write_text(f"SDDS1\n{columns}&data mode=ascii, no_row_counts=1 &end\n{rows}")
+        Path(name, "a.ele").write_text(
+            f'{setup(path, energy)}, output="{name}/out.sdds" &end\n&run_control n_passes={turns} &end\n'
+            f'&sdds_beam input="{name}/in.sdds" &end\n&track &end\n'
+        )
+        run(Path(name, "a.ele"), path.parent)
+        file = pysdds.read(f"{name}/out.sdds")
+    ends = np.full((len(starts), 4), np.nan)
+    ends[file.col("particleID").data[0].astype(int) - 1] = np.transpose(
+        [file.col(name).data[0] for name in ("x", "xp", "y", "yp")]
+    )
+    return ends
+
+
+def floor(path, energy=2e9):
+    """X, Y, Z, θ, φ and ψ at the end of the line."""
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "a.ele").write_text(
+            f'{setup(path, energy)} &end\n&floor_coordinates filename="{name}/a" &end\n'
+        )
+        run(Path(name, "a.ele"), path.parent)
+        file = pysdds.read(f"{name}/a")
+    return [file.col(name).data[0][-1] for name in ("X", "Y", "Z", "theta", "phi", "psi")]

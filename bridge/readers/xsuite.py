@@ -60,8 +60,9 @@ def to_neutral(line: Any, title: str) -> Lattice:
     beam = xsuite_elements.Beam(beta, beta * SPEED_OF_LIGHT / max(1e-300, line.get_length()))
     elements: dict[str, Item] = {}
     dropped = []
-    listed = {key: [] if getattr(line, key) is None else getattr(line, key) for key in STEERING.values()}
-    steering = {key: {name.partition("::")[0] for name in names} for key, names in listed.items()}
+    steering = {
+        key: {name.partition("::")[0] for name in getattr(line, key) or ()} for key in STEERING.values()
+    }
     linear_edges = set()
     built: dict[Hashable, xsuite_elements.Built] = {}
     for name in dict.fromkeys(line.element_names):

@@ -83,7 +83,14 @@ def _multipole(name: str, e: Any, beam: Beam) -> Built:
     fields = _fields(e, 1.0, angle, 0)
     if not angle:
         return Element(name, "multipole", **fields), []
-    return Element(name, "thin_bend", angle=angle, radiation_length=float(e.length), **fields), []
+    made = Element(name, "thin_bend", angle=angle, radiation_length=float(e.length), **fields)
+    return made, _thin_field_error(made)
+
+
+def _thin_field_error(made: Element) -> list[Finding]:
+    if made.kind == "thin_bend" and (made.hkick or made.vkick):
+        return [("a thin bend's field error becomes a kick, without weak focusing", "approximate")]
+    return []
 
 
 def _bend(name: str, e: Any, beam: Beam) -> Built:
@@ -275,7 +282,8 @@ def _slice(name: str, e: Any, parent: Element) -> Built:
         if not parent.angle:
             return Element(name, "marker"), []
         edge, fint = (parent.e1, parent.fint1) if kind.endswith("Entry") else (parent.e2, parent.fint2)
-        return pole_face(name, parent.angle / parent.length, edge, parent.gap * fint, parent.tilt), []
+        angle = parent.angle - rolled_kick(complex(parent.hkick, parent.vkick), -parent.tilt).real
+        return pole_face(name, angle / parent.length, edge, parent.gap * fint, parent.tilt), []
     shares: dict[str, Any] = {
         key: getattr(parent, key) * weight for key in ("length", "angle", "hkick", "vkick", "voltage")
     }
@@ -302,7 +310,7 @@ def element(name: str, e: Any, parent: Any, beam: Beam) -> Built:
         made, of_slice = _slice(name, e, whole)
         if e.delta_taper:
             of_slice += unknown_attributes("a slice", ["delta_taper"])
-        return made, findings + of_slice
+        return made, findings + of_slice + _thin_field_error(made)
     if kind not in CLASSES:
         length = float(e.length) if getattr(e, "isthick", False) else 0.0
         if kind in POWERED_BY and not any(np.any(getattr(e, key)) for key in POWERED_BY[kind].split()):
