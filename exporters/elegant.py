@@ -1,6 +1,5 @@
 """elegant. A lattice file holds no beam energy and no periodicity, and we write no angular misalignments."""
 
-import cmath
 import math
 import re
 from collections.abc import Callable
@@ -33,12 +32,13 @@ from .target import (
 _WORDS = frozenset(
     """line use return title drif drift mark moni monitor mult multipole rfca csbend sben sbend rben rbend
     quad kquad kquse sext ksext octu koct kicker hkick vkick hmon vmon sole solenoid rotate quadrupole
-    sextupole octupole ecol rcol ematrix floor taperape taperapr""".split()  # noqa: SIM905
+    sextupole octupole ecol rcol ematrix floor""".split()  # noqa: SIM905
 )
 
 
 def _slices(e: Element) -> str:
-    return f"N_SLICES={integration_steps(phase_of(e))}"
+    """Between its kicks the orbit leaves a bend's axis, where a sextupole field would deflect it."""
+    return f"N_SLICES={integration_steps(phase_of(e), 10 if e.normal(2) else 4)}"
 
 
 def _bend(e: Element) -> Definition:
@@ -57,21 +57,15 @@ def _quadrupole(e: Element) -> Definition:
 
 
 def _marker(e: Element) -> Definition:
-    """Fitting has moved each aperture to a marker of its own. Only elegant's tapers can be rolled."""
-    if not e.has_walls:
-        return "MARK", {}
-    place = e.wall_place or WallPlace()
-    centre = complex(place.dx, place.dy)
-    width, height = e.aperture or (0.0, 0.0)
-    if box := e.rectangle:
-        width, height = (box.x_max - box.x_min) / 2, (box.y_max - box.y_min) / 2
-        centre += complex(box.x_min + width, box.y_min + height) * cmath.exp(1j * place.roll)
-    shift = {"DX": centre.real, "DY": centre.imag}
-    if not place.roll:
-        return "ECOL" if e.aperture else "RCOL", {"X_MAX": width, "Y_MAX": height, **shift}
-    keyword, x, y = ("TAPERAPE", "A", "B") if e.aperture else ("TAPERAPR", "X", "Y")
-    sizes = {axis + side: size for axis, size in ((x, width), (y, height)) for side in ("START", "END")}
-    return keyword, {**sizes, **shift, "TILT": place.roll}
+    """Each aperture has a marker of its own by now, and stands upright."""
+    dx, dy, *_ = e.wall_place or WallPlace()
+    if e.aperture:
+        return "ECOL", {"X_MAX": e.aperture[0], "Y_MAX": e.aperture[1], "DX": dx, "DY": dy}
+    if e.rectangle:
+        left, right, bottom, top = e.rectangle
+        half_sides = {"X_MAX": (right - left) / 2, "Y_MAX": (top - bottom) / 2}
+        return "RCOL", {**half_sides, "DX": dx + (left + right) / 2, "DY": dy + (bottom + top) / 2}
+    return "MARK", {}
 
 
 def _corrector(e: Element) -> Definition:
@@ -153,8 +147,6 @@ def _new_words(e: Element, lattice: Lattice, style: _Style) -> list[str]:
         values["TILT"] = e.tilt
     if e.misalignment:
         values |= {"DX": e.misalignment.dx, "DY": e.misalignment.dy, "DZ": e.misalignment.ds}
-        if e.angle and e.tilt:  # the default method shifts the exit as if the bend were flat
-            keyword += ", MALIGN_METHOD=1"
     return [keyword, *assignments(values)]
 
 
@@ -176,6 +168,8 @@ def _safe(e: Element) -> tuple[Element, str]:
     if e.kind != "bend":
         return with_whole_periods(e)
     if abs(e.angle) >= SMALLEST_ANGLE:
+        if e.tilt and e.misalignment:
+            return e, "elegant gives a bend that is both tilted and displaced another closed orbit"
         return e, ""
     return Element(e.name, "quadrupole", e.length, kn=e.kn, tilt=e.tilt, misalignment=e.misalignment), ""
 

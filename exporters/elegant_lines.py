@@ -1,5 +1,6 @@
 """Lines for elegant, which drops the faces between two bends of one name, even across markers."""
 
+import cmath
 import math
 from dataclasses import replace
 from itertools import pairwise
@@ -13,7 +14,7 @@ from mathieu_bridge.engines.elegant import (
     placed_of,
     settings_of,
 )
-from mathieu_bridge.lattice.element import Element, Origin, kept_origin, with_origin
+from mathieu_bridge.lattice.element import Element, Origin, WallPlace, kept_origin, with_origin
 from mathieu_bridge.lattice.model import Item, Lattice, Line
 from mathieu_bridge.physics.constants import rigidity
 
@@ -139,6 +140,19 @@ class _Written:
         return any((first.e2, second.e1, first.gap * first.fint2, second.gap * second.fint1))
 
 
+def _with_upright_walls(e: Element) -> list[Element]:
+    """elegant cannot roll a collimator, so the beam is rolled before it, and back behind it."""
+    place = e.wall_place
+    if place is None or not place.roll:
+        return [e]
+    centre = complex(place.dx, place.dy) * cmath.exp(-1j * place.roll)
+    return [
+        Element(f"{e.name}_roll", "rotation", tilt=place.roll),
+        replace(e, wall_place=WallPlace(centre.real, centre.imag)),
+        Element(f"{e.name}_back", "rotation", tilt=-place.roll),
+    ]
+
+
 def _start_on_floor(lattice: Lattice) -> list[Element]:
     """A FLOOR for a lattice that has a place on the floor. One from an elegant file holds its own."""
     if lattice.floor is None or settings_of(lattice):
@@ -153,7 +167,7 @@ def arrange(lattice: Lattice) -> Lattice:
     A drift of no length does that. A new lattice that begins and ends with the same bend gets one at its end,
     so that it can be repeated.
     """
-    lattice = expand_for_sequences(lattice)
+    lattice = expand_for_sequences(replace(lattice, line=lattice.line.rebuilt(_with_upright_walls)))
     written = _Written(lattice)
     new: dict[int, Item] = {}
     ends: dict[int, tuple[Element, Element]] = {}  # the first and last element that is no marker

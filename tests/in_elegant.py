@@ -56,8 +56,11 @@ def twiss(path, energy=2e9, options=""):
 
 def tracked(path, starts, energy=2e9, turns=1):
     """Rows of x, x′, y and y′ after so many turns. Those of lost particles are NaN."""
-    momentum = (energy**2 - 510998.95**2) ** 0.5 / 510998.95
-    columns = "".join(f"&column name={name}, type=double &end\n" for name in ("x", "xp", "y", "yp", "t", "p"))
+    momentum = (energy**2 - 510998.95**2) ** 0.5 / 510999.06  # by elegant's mass
+    units = {"x": "m", "xp": "", "y": "m", "yp": "", "t": "s", "p": "m$be$nc"}
+    columns = "".join(
+        f'&column name={key}, units="{unit}", type=double &end\n' for key, unit in units.items()
+    )
     rows = "".join(f"{' '.join(map(str, start))} 0 {momentum}\n" for start in starts)
     with tempfile.TemporaryDirectory() as name:
         Path(name, "in.sdds").write_text(f"SDDS1\n{columns}&data mode=ascii, no_row_counts=1 &end\n{rows}")

@@ -273,7 +273,7 @@ def _slice(name: str, e: Any, parent: Element) -> Built:
     """A slice takes its share of the neutral element that its parent is."""
     kind = type(e).__name__
     weight = float(e.weight)
-    body = replace(parent, name=name, e1=0.0, e2=0.0, fint1=0.0, fint2=0.0)
+    body = replace(parent, name=name, e1=0.0, e2=0.0, gap=0.0, fint1=0.0, fint2=0.0)
     if parent.misalignment and parent.length:
         body = replace(body, misalignment=further_along(parent, parent.misalignment, float(e.slice_offset)))
     if kind.startswith("Drift"):
@@ -283,7 +283,8 @@ def _slice(name: str, e: Any, parent: Element) -> Built:
             return Element(name, "marker"), []
         edge, fint = (parent.e1, parent.fint1) if kind.endswith("Entry") else (parent.e2, parent.fint2)
         angle = parent.angle - rolled_kick(complex(parent.hkick, parent.vkick), -parent.tilt).real
-        return pole_face(name, angle / parent.length, edge, parent.gap * fint, parent.tilt), []
+        face = pole_face(name, angle / parent.length, edge, parent.gap * fint, parent.tilt)
+        return misaligned(face, body.misalignment or Misalignment())
     shares: dict[str, Any] = {
         key: getattr(parent, key) * weight for key in ("length", "angle", "hkick", "vkick", "voltage")
     }
@@ -310,6 +311,8 @@ def element(name: str, e: Any, parent: Any, beam: Beam) -> Built:
         made, of_slice = _slice(name, e, whole)
         if e.delta_taper:
             of_slice += unknown_attributes("a slice", ["delta_taper"])
+        if made.kind == "thin_bend" and made.misalignment:
+            of_slice.append(("a displaced bend's thin slices get another closed orbit", "approximate"))
         return made, findings + of_slice + _thin_field_error(made)
     if kind not in CLASSES:
         length = float(e.length) if getattr(e, "isthick", False) else 0.0

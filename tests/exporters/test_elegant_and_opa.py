@@ -138,6 +138,11 @@ def test_a_skew_sextupole_from_opa_to_opa_gets_a_roll_that_opa_stands(tmp_path):
     assert re.search(rb"k = 5, rot = -(30|29\.99999)", result.written.data)
 
 
+def test_a_tilted_and_displaced_bend_is_listed(tmp_path):
+    bend = replace(TWIN, tilt=0.3, misalignment=(1e-4, 0, 0, 0, 0, 0))
+    assert "another closed orbit" in write_lattice(fodo(bend), tmp_path / "a.lte").losses[0].text
+
+
 def test_a_half_undulator_and_its_mirror_image_stay_undulators(tmp_path):
     source = tmp_path / "a.opa"
     source.write_text("energy = 3; u : undulator, l = 1, lamb = 0.02, bmax = 1, half; ring : u, -u;")

@@ -64,7 +64,7 @@ def sector_bend(p: Parameters) -> Built:
         if not model and has_second_order_faces(Definition(p.name, p.type, p.given)):
             text = "a face that is switched off gets the second-order terms of a square one"
             findings.append((text, "tracking"))
-    if p["TILT"] and (p["DX"] or p["DY"] or p["DZ"]) and not p["MALIGN_METHOD"]:
+    if p["TILT"] and (p["DX"] or p["DY"] or p["DZ"]):
         text = "a bend that is both tilted and displaced gets another closed orbit than in elegant"
         findings.append((text, "approximate"))
     if p.type == "CSRCSBEND":

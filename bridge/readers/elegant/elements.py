@@ -25,7 +25,7 @@ from ..common import (
 )
 from .bends import arc_length, sector_bend, straight_bend
 from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Built, Parameters
-from .walls import collimator, taper
+from .walls import collimator
 from .wigglers import matrix_wiggler, tracked_wiggler
 
 _MATRIX_KEY = re.compile(r"C[1-6]|R[1-6]{2}|T[1-6]{3}")
@@ -38,6 +38,8 @@ _PLANES: dict[str, Planes] = {
 def _kick(p: Parameters) -> complex:
     """hkick + i·vkick in the element's own frame [rad]."""
     kick = complex(p["HKICK"] * p["HCALIBRATION"], p["VKICK"] * p["VCALIBRATION"])
+    if p.type == "QUAD":  # elegant takes its calibrations, and does not apply them
+        kick = complex(p["HKICK"], p["VKICK"])
     if p.type in ("HKICK", "EHKICK"):
         kick = complex(p["KICK"] * p["CALIBRATION"], 0)
     if p.type in ("VKICK", "EVKICK"):
@@ -175,8 +177,6 @@ TYPES = {
     "ROTATE": _Type(_rotation, "TILT"),
     "EMATRIX": _Type(_matrix, "ORDER"),
     **dict.fromkeys(("ECOL", "RCOL"), _Type(collimator, _SIZES)),
-    "TAPERAPE": _Type(taper, "ASTART AEND BSTART BEND DX DY TILT RESOLUTION"),
-    "TAPERAPR": _Type(taper, "XSTART XEND YSTART YEND DX DY TILT"),
     "FLOOR": _Type(_passive, " ".join(FLOOR_KEYS)),
     "MAXAMP": _Type(collimator, "X_MAX Y_MAX ELLIPTICAL"),
     "MALIGN": _Type(_displacement, "DX DY DZ DXP DYP DT DP DE ON_PASS FORCE_MODIFY_MATRIX"),
@@ -204,7 +204,7 @@ def _other_parameters(p: Parameters) -> list[Finding]:
         known |= p.given.keys() - {"ETILT", "H1", "H2"}
     if p["LEFFECTIVE"] <= 0:
         known.add("LEFFECTIVE")
-    if p["MALIGN_METHOD"] == 1 or not (p["DX"] or p["DY"] or p["DZ"]):
+    if p["MALIGN_METHOD"] in (1, 3) or not (p["DX"] or p["DY"] or p["DZ"]):
         known.add("MALIGN_METHOD")
     findings: list[Finding] = []
     for key in p.changed():

@@ -24,7 +24,7 @@ def _with_effect(effect: Effect, words: str) -> dict[str, Effect]:
 DEFAULTS = {
     "FINT": 0.5,
     "FREQ": 500e6,
-    **_each("EXPONENT XEXPONENT", 2.0),
+    "EXPONENT": 2.0,
     **_each("FINT1 FINT2 ON_PASS T_REFERENCE EDGE1_KICK_LIMIT EDGE2_KICK_LIMIT START_PID END_PID", -1.0),
     **_each("FACTOR CALIBRATION HCALIBRATION VCALIBRATION XCALIBRATION YCALIBRATION WEIGHT", 1.0),
     **_each("NONLINEAR EDGE_ORDER STEERING FOCUSING FORCE_MATCHED OPTIMIZE_FSE OPTIMIZE_DX DX_DY_SIGN", 1.0),
@@ -64,7 +64,7 @@ EFFECT_OF_PARAMETER = {
     **_with_effect("approximate", " ".join(f"FRINGE{side}K{n}" for side in "12" for n in range(8))),
     **_with_effect("approximate", " ".join(f"FRINGE{side}I{n}" for side in "12" for n in range(2))),
     **_with_effect("approximate", "I0P I1P I2P I3P LAMBDA2P I0M I1M I2M I3M LAMBDA2M"),
-    **_with_effect("aperture", "OPEN_SIDE EXPONENT XEXPONENT YEXPONENT STICKY"),
+    **_with_effect("aperture", "OPEN_SIDE EXPONENT YEXPONENT"),
 }
 """Any other parameter that a type does not understand is taken to change the optics."""
 
@@ -76,7 +76,7 @@ EFFECT_OF_TYPE = {
         IBSCATTER SCATTER DSCATTER TSCATTER SREFFECTS IONEFFECTS BUMPER MBUMPER TFBDRIVER CKICKER RFDF
         MRFDF SHRFDF RFTM110 CORGPIPE CORGPLATES SAMPLE CENTER REMCOR RAMPP RIMULT""",
     ),
-    **_with_effect("aperture", "SCRAPER PFILTER CLEAN APCONTOUR TAPERAPC SPEEDBUMP"),
+    **_with_effect("aperture", "SCRAPER PFILTER CLEAN APCONTOUR TAPERAPC TAPERAPE TAPERAPR SPEEDBUMP"),
 }
 """Types that become empty space. Any other unknown type is taken to change the optics."""
 
