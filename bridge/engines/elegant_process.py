@@ -44,6 +44,10 @@ class Table:
     def column(self, name: str) -> Real:
         return np.asarray(self._file.col(name).data[0], dtype=float)
 
+    def names(self) -> list[str]:
+        """Of the elements, as elegant has them."""
+        return list(self._file.col("ElementName").data[0])
+
 
 class Elegant:
     """A lattice that is ready to run. Use `elegant_with` to get one."""

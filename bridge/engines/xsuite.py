@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from ..physics.constants import ELECTRON_MASS
@@ -30,6 +31,23 @@ STEERING = {(kind, plane): f"steering_{kind}s_{plane}" for kind in ("monitor", "
 """The lists of names in which a line holds the devices for `correct_trajectory`."""
 KIND_KEY = "device"
 """In an element's `extra`: the kind of a monitor or a corrector that is in none of those lists."""
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def in_four_dimensions(line: Any) -> Any:
+    """The same line, with its cavities and its radiation switched off."""
+    line.configure_radiation(model=None)
+    line.discard_tracker()
+    for e in line.element_dict.values():
+        if type(e).__name__ == "Cavity":
+            e.voltage = 0
+    return line
 
 
 def load_line(file: LatticeFile) -> Any:

@@ -15,6 +15,8 @@ from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT
 from ..support.errors import InputError
 from . import xsuite_elements
 from .common import hamiltonian_of_exact_code, particle_loss
+from .comparison import held_to, needs_sizing
+from .xsuite_optics import own_optics
 
 
 def _resolved(line: Any, name: str) -> Any:
@@ -113,6 +115,7 @@ def read(file: LatticeFile) -> Lattice:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
-            return to_neutral(line, plain_name(file.segment or file.path.name.partition(".")[0]))
+            lattice = to_neutral(line, plain_name(file.segment or file.path.name.partition(".")[0]))
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
+    return held_to(lattice, own_optics(line, lattice)) if file.compared or needs_sizing(lattice) else lattice

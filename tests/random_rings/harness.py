@@ -47,6 +47,17 @@ class Dice:
     def some_of(self, probability=0.4, **attributes):
         return {key: value for key, value in attributes.items() if self.chance(probability)}
 
+    def sized(self, probability, **sizes):
+        """Some of these attributes, each `about` its size."""
+        return self.some_of(probability, **{key: self.about(size) for key, size in sizes.items()})
+
+
+def eigentunes(turn):
+    """The two fractional tunes of a 4 × 4 matrix."""
+    values, vectors = np.linalg.eig(turn)
+    forward = (vectors[::2].conj() * vectors[1::2]).imag.sum(axis=0) > 0
+    return tuple(np.angle(values[forward]) / (2 * np.pi) % 1)
+
 
 class Truth(NamedTuple):
     """What the file's own code gives, at the end of the ring. None is not compared."""
@@ -90,9 +101,5 @@ def assert_export(source, target_format, **options):
     assert not report.failed, (report.problems, [row for row in report.rows if row.verdict != "pass"])
     if not texts_of(done.written.losses, "approximate"):
         keys = ("length", "tune_x", "tune_y", "orbit_x", "orbit_y")
-        changed = [row for row in report.against_source if row.changed and row.key in keys]
-        # elegant's twiss_output ignores coupling.
-        assert [
-            row for row in changed if not (row.key.startswith("tune") and "elegant" in report._codes)
-        ] == []
+        assert [row for row in report.against_source if row.changed and row.key in keys] == []
     return done

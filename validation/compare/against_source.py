@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.optics.linear import lattice_optics
-from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.tables import Table
 from mathieu_bridge.support.text import with_unit
 
@@ -117,19 +115,10 @@ _ELEGANTS_BENDS = (
 )
 
 
-def _is_coupled(lattice: Lattice) -> bool:
-    try:
-        return lattice_optics(lattice).coupled
-    except UnstableError:
-        return False
-
-
 def _cause(key: str, lattice: Lattice, codes: str) -> str:
     """Why two codes differ in a quantity although they hold the same elements."""
     elements = lattice.line.elements
     if key.startswith("tune"):
-        if "elegant" in codes and _is_coupled(lattice):
-            return "elegant's twiss_output ignores the coupling, in its tunes too."
         if any(e.hkick or e.vkick or e.misalignment for e in elements):
             return "The codes differ on an orbit that is off the axis, or a file has few integration steps."
         return "A file has few integration steps, or elements that the other code can only approximate."

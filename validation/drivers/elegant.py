@@ -2,17 +2,24 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import permutations
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mathieu_bridge.engines.elegant import Definition
-from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table, elegant_with
+from mathieu_bridge.engines.elegant import Definition, placed_of
+from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Curves
-from mathieu_bridge.readers.elegant import Reading, read_with_definitions
+from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
+from mathieu_bridge.readers.elegant import read_with_definitions
+from mathieu_bridge.readers.elegant.lines import Reading
+from mathieu_bridge.readers.elegant.own_optics import at_start, given, in_four_dimensions, own_optics, running
+from mathieu_bridge.readers.elegant.parameters import Parameters
+from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.errors import EngineError
 
 from . import elegant_wigglers
@@ -30,10 +37,22 @@ _TWISS = '&twiss_output filename="optics.twi", radiation_integrals=1 &end'
 _ON_CLOSED_ORBIT = """&alter_elements name=*, item=DISABLE, value=1,
   allow_missing_parameters=1, allow_missing_elements=1 &end
 &run_control &end
-&closed_orbit output="orbit.clo", closed_orbit_accuracy=1e-13, closed_orbit_iterations=200 &end
+&closed_orbit closed_orbit_accuracy=1e-13, closed_orbit_iterations=200 &end
 &twiss_output filename="optics.twi", output_at_each_step=1 &end
 &bunched_beam &end
 &track &end"""
+_ONE_TURN = """&insert_elements add_at_end=1, element_def="AT_END_: WATCH, FILENAME=end.sdds" &end
+&run_control &end
+&sdds_beam input="beam.sdds" &end
+&track &end"""
+_BEAM_HEADER = """SDDS1
+&column name=x, units=m, type=double &end
+&column name=xp, type=double &end
+&column name=y, units=m, type=double &end
+&column name=yp, type=double &end
+&column name=t, units=s, type=double &end
+&column name=p, units="m$be$nc", type=double &end
+&data mode=ascii, no_row_counts=1 &end"""
 _KICKS = ("KICK", "HKICK", "VKICK", "XKICK", "YKICK")
 _FROM_INTEGRALS = {
     "jx": "Jx",
@@ -45,12 +64,6 @@ _FROM_INTEGRALS = {
     "damping_time_s": "taudelta",
 }
 _INTEGRALS = ("i2", "i3", "i4", "i5", "energy_loss")
-
-
-def _given(reading: Reading, *parameters: str) -> list[Setting]:
-    """Wherever the file gives one of these a value other than zero."""
-    elements = reading.elements.items()
-    return [(name, key) for name, found in elements for key in parameters if found.parameters.get(key)]
 
 
 def _strength_of_order(found: Definition, order: int) -> tuple[str, ...]:
@@ -115,7 +128,7 @@ class ElegantSession:
         self.found = Measurement(commands=[_TWISS])
         self.model = _chromatic_model(reading.lattice)
         self.found.keep_chromaticity_of(self.model)
-        self.switched_off = _given(reading, "VOLT") + (_multipoles(reading, 0) if job.foreign else [])
+        self.switched_off = given(reading, "VOLT") + (_multipoles(reading, 0) if job.foreign else [])
         if job.foreign:
             self._leave_out_what_elegant_omits()
 
@@ -148,7 +161,7 @@ class ElegantSession:
         if any(e.curvature for e in self.reading.lattice.line.elements):
             self.found.absolute_allowances |= elegant_wigglers.allowances(self.reading, twiss, values)
             self.found.notes.append(elegant_wigglers.NOTE)
-        if _given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
+        if given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
             self._drop_the_integrals()
 
     def _drop_the_integrals(self) -> None:
@@ -162,42 +175,51 @@ class ElegantSession:
 
 
 @contextmanager
-def _opened(file: LatticeFile) -> Iterator[tuple[Elegant, Reading]]:
-    reading = read_with_definitions(file)
-    for found in reading.elements.values():
-        if found.type == "SCRIPT" and not file.run_programs:
-            raise EngineError(f"its SCRIPT {found.name!r} would run a command, so elegant is not started")
-    with elegant_with(file, reading.beamline, reading.lattice.energy) as elegant:
-        yield elegant, reading
-
-
-@contextmanager
 def _open(job: Job) -> Iterator[ElegantSession]:
-    with _opened(job.file) as (elegant, reading):
+    reading = read_with_definitions(job.file)
+    with running(job.file, reading) as elegant:
         yield ElegantSession(elegant, reading, job)
+
+
+def _survivors(elegant: Elegant, reading: Reading, particles: Real) -> NDArray[np.bool]:
+    """After a turn other than the first, in which the line's last MAXAMP is in force from the start."""
+    momentum = lorentz_beta(reading.lattice.energy) * reading.lattice.energy / ELECTRON_MASS
+    rows = [f"{x!r} {px!r} {y!r} {py!r} 0 {momentum!r}" for x, px, y, py in particles.T.tolist()]
+    (elegant.folder / "beam.sdds").write_text("\n".join([_BEAM_HEADER, *rows, ""]), "ascii")
+    used = [placed.definition for e in reading.lattice.line.elements if (placed := placed_of(e))]
+    last = [Parameters(found) for found in used if found.type == "MAXAMP"][-1:]
+    commands = [
+        at_start(f"MAXAMP, X_MAX={p['X_MAX']!r}, Y_MAX={p['Y_MAX']!r}, ELLIPTICAL={p['ELLIPTICAL']:g}")
+        for p in last
+    ]
+    elegant.run("".join(commands) + _ONE_TURN, in_four_dimensions(reading))
+    return np.isin(np.arange(1, len(rows) + 1), elegant.table("end.sdds").column("particleID"))
+
+
+def _coupled_tunes(turn: Real, uncoupled: Pair) -> Pair:
+    """The eigentunes of a one-turn matrix, each with the plane and integer of the nearest uncoupled tune."""
+    tunes = np.angle(np.linalg.eigvals(turn)) / math.tau
+    shifts = [(pair - np.array(uncoupled) + 0.5) % 1 - 0.5 for pair in permutations(tunes, 2)]
+    x, y = uncoupled + min(shifts, key=np.linalg.norm)
+    return float(x), float(y)
 
 
 def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
     """The optics are taken on the closed orbit if the file has kicks or displacements."""
     found.runs_6d = False
-    with _opened(file) as (elegant, reading):
-        for e in reading.lattice.line.elements:
-            if e.aperture:
-                found.note_aperture(*e.aperture)
-            if e.rectangle:
-                found.note_rectangle(*e.rectangle)
-        four_d = _given(reading, "VOLT", "SYNCH_RAD", "ISR")
-        elegant.run(_TWISS, four_d)
+    reading = read_with_definitions(file)
+    with running(file, reading) as elegant:
+        if found.particles is not None:
+            with suppress(EngineError):
+                found.survived = _survivors(elegant, reading, found.particles)
+        own = own_optics(elegant, reading)
+        if own.orbit is None or own.matrices is None:
+            raise EngineError("elegant finds no closed orbit")
+        elegant.run(_ON_CLOSED_ORBIT if own.orbit.any() else _TWISS, in_four_dimensions(reading))
         twiss = _checked(elegant.table("optics.twi"))
-        s = twiss.column("s")
-        found.orbit = np.array([s, 0 * s, 0 * s])
-        if any(e.hkick or e.vkick or e.misalignment for e in reading.lattice.line.elements):
-            elegant.run(_ON_CLOSED_ORBIT, four_d)
-            if _multipoles(reading, 0) or _given(reading, "DX", "DY"):
-                twiss = _checked(elegant.table("optics.twi"))
-            found.orbit = np.array(list(map(elegant.table("orbit.clo").column, "sxy")))
+    found.orbit = np.array([[0.0, *own.s], *np.vstack((own.orbit[-1], own.orbit)).T[::2]])
     slopes = twiss["dnux/dp"], twiss["dnuy/dp"]
-    found.note_optics(_tunes(twiss), slopes, s[-1], twiss["alphac"])
+    found.note_optics(_coupled_tunes(own.matrices[-1], _tunes(twiss)), slopes, own.s[-1], twiss["alphac"])
 
 
 _LINEAR = (*linear_keys("exact"), *linear_keys("edge_order_1"), *linear_keys("edge_order_2"))

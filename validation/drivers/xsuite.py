@@ -1,16 +1,19 @@
 """Xsuite, with the exact Hamiltonian: Twiss and tracking."""
 
 import contextlib
-import io
-import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.xsuite import has_exact_chromaticity, import_xtrack, load_line
+from mathieu_bridge.engines.xsuite import (
+    has_exact_chromaticity,
+    import_xtrack,
+    in_four_dimensions,
+    load_line,
+    quiet,
+)
 from mathieu_bridge.physics.beam_parameters import Curves
 
 from . import turns
@@ -42,13 +45,6 @@ def chromaticity(line: Any) -> Any:
     return converged_slope(
         lambda step: tune_slope(_tunes(line, -step), _tunes(line, step), step), _DELTA_STEPS
     )
-
-
-@contextlib.contextmanager
-def quiet() -> Iterator[None]:
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter("ignore")
-        yield
 
 
 class XsuiteSession:
@@ -141,17 +137,14 @@ def _open(job: Job) -> Iterator[XsuiteSession]:
 
 def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
     line = load_line(file)
-    for name in dict.fromkeys(line.element_names):
-        e = line.get(name)
-        if type(e).__name__ in ("LimitEllipse", "LimitRectEllipse"):
-            found.note_aperture(math.sqrt(e.a_squ), math.sqrt(e.b_squ))
-        if type(e).__name__ in ("LimitRect", "LimitRacetrack"):
-            x = e.shift_x
-            y = e.shift_y
-            found.note_rectangle(e.min_x + x, e.max_x + x, e.min_y + y, e.max_y + y)
-        if type(e).__name__ == "LimitRectEllipse":
-            found.note_aperture(e.max_x, e.max_y)
     with quiet():
+        if found.particles is not None:
+            tracked = in_four_dimensions(line.copy())
+            particles = tracked.build_particles(
+                **dict(zip(("x", "px", "y", "py"), found.particles, strict=True))
+            )
+            tracked.track(particles)
+            found.survived = particles.state[np.argsort(particles.particle_id)] > 0
         line.build_tracker()
         line.configure_radiation(model=None)
         twiss = twiss_4d(line)

@@ -3,14 +3,13 @@
 import math
 import re
 import warnings
+from contextlib import suppress
 from itertools import takewhile
-from typing import NamedTuple
 
 from ...engines.elegant import (
     CODE,
     FLOOR_KEYS,
     SECTOR_BENDS,
-    Definition,
     Settings,
     has_second_order_faces,
     placed_of,
@@ -21,9 +20,11 @@ from ...lattice.losses import Loss, summarise_losses
 from ...lattice.model import Lattice, Line
 from ...physics.constants import ELECTRON_MASS
 from ...support import bounds
-from ...support.errors import InputError, ReadWarning
+from ...support.errors import EngineError, InputError, ReadWarning
 from ...support.files import read_text
-from .lines import Builder
+from ..comparison import held_to, needs_sizing
+from .lines import Builder, Reading
+from .own_optics import own_optics, running
 from .parameters import Parameters
 from .source import Source
 
@@ -33,19 +34,13 @@ _OWN_COMMENT = re.compile(
 )
 
 
-class Reading(NamedTuple):
-    lattice: Lattice
-    beamline: str
-    """elegant's own name for the line."""
-    elements: dict[str, Definition]
-    """Those of the line, under elegant's own names."""
-    surprises: list[str]
-
-
 def read(file: LatticeFile) -> Lattice:
     reading = read_with_definitions(file)
     for text in reading.surprises[:_MOST_WARNINGS]:
         warnings.warn(text, ReadWarning, stacklevel=2)
+    if file.entry.runs_here and (file.compared or needs_sizing(reading.lattice)):
+        with suppress(EngineError), running(file, reading) as elegant:
+            return held_to(reading.lattice, own_optics(elegant, reading))
     return reading.lattice
 
 

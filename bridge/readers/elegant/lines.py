@@ -8,16 +8,25 @@ from typing import NamedTuple
 from ...engines.elegant import CODE, SECTOR_BENDS, Definition
 from ...lattice.element import Element, Origin, with_origin
 from ...lattice.losses import Dropped
-from ...lattice.model import Item, Line, check_size
+from ...lattice.model import Item, Lattice, Line, check_size
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
 from . import elements
 from .parameters import NoNumberError
 from .source import Entry, Source
-from .walls import within
+from .walls import with_rolled_walls, within
 
 _OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
+
+
+class Reading(NamedTuple):
+    lattice: Lattice
+    beamline: str
+    """elegant's own name for the line."""
+    elements: dict[str, Definition]
+    """Those of the line, under elegant's own names."""
+    surprises: list[str]
 
 
 class _Extent(NamedTuple):
@@ -161,7 +170,7 @@ class Builder:
                 self._item(_Use(entry.key, entry.reverse, *sides.get(index, (False, False)), maxamp))
             )
             maxamp = (maxamp, *self._maxamps(entry))[-1]
-        return Line(line.name, tuple(items))
+        return Line(line.name, with_rolled_walls(items))
 
     def _element(self, use: _Use) -> Item:
         found = self.source.elements[use.key]

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+from ...engines.elegant import placed_of
 from ...lattice.element import Element, Rectangle, WallPlace
-from ...lattice.walls import is_moved
+from ...lattice.model import Item
+from ...lattice.walls import apertures_of, is_moved
 from ..common import Finding, empty_space
 from .parameters import Built, Parameters
 
@@ -27,6 +29,30 @@ def collimator(p: Parameters) -> Built:
         width, height = (size if size > 0 else _UNLIMITED for size in (width, height))
     x, y = p["DX"], p["DY"]
     return replace(made, rectangle=Rectangle(x - width, x + width, y - height, y + height)), findings
+
+
+def with_rolled_walls(items: list[Item]) -> tuple[Item, ...]:
+    """A thin collimator between two ROTATEs that undo each other becomes one rolled wall."""
+    row: list[Item] = []
+    for item in items:
+        row.append(item)
+        match row[-3:]:
+            case [
+                Element(kind="rotation") as roll,
+                Element(kind="marker") as wall,
+                Element(kind="rotation") as back,
+            ]:
+                if roll.tilt == -back.tilt and _is_plain_collimator(wall):
+                    turned = replace(wall, tilt=roll.tilt)
+                    row[-3:] = [Element(wall.name, "marker", **apertures_of(turned))]
+    return tuple(row)
+
+
+def _is_plain_collimator(e: Element) -> bool:
+    placed = placed_of(e)
+    if placed is None or placed.definition.type not in ("ECOL", "RCOL"):
+        return False
+    return placed.definition.parameters.keys() <= {"X_MAX", "Y_MAX", "DX", "DY"}
 
 
 def within(e: Element, maxamp: Element) -> Element:

@@ -1,0 +1,69 @@
+"""elegant at work on a file that we have read, and its matrices about the closed orbit."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ...engines.elegant_process import Elegant, Setting, elegant_with
+from ...engines.lattice_file import LatticeFile
+from ...optics.newton import close_orbits
+from ...support.arrays import Real
+from ...support.errors import EngineError
+from ..comparison import OwnOptics
+from .lines import Reading
+from .parameters import Parameters
+
+
+@contextmanager
+def running(file: LatticeFile, reading: Reading) -> Iterator[Elegant]:
+    for found in reading.elements.values():
+        if found.type == "SCRIPT" and not file.run_programs:
+            raise EngineError(f"its SCRIPT {found.name!r} would run a command, so elegant is not started")
+    with elegant_with(file, reading.beamline, reading.lattice.energy) as elegant:
+        yield elegant
+
+
+def given(reading: Reading, *parameters: str) -> list[Setting]:
+    """Wherever the file gives one of these a value other than zero."""
+    elements = reading.elements.items()
+    return [(name, key) for name, found in elements for key in parameters if found.parameters.get(key)]
+
+
+def in_four_dimensions(reading: Reading) -> list[Setting]:
+    """What is set to zero, so that the beam keeps its energy."""
+    return given(reading, "VOLT", "SYNCH_RAD", "ISR")
+
+
+def at_start(definition: str) -> str:
+    """The command that puts one more element before the line."""
+    return f'&insert_elements add_at_start=1, element_def="AT_START_: {definition}" &end\n'
+
+
+def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
+    """From elegant's second-order matrices, which unlike its tracking need no slices."""
+
+    def along() -> tuple[Real, Real]:
+        """The path and the matrices of the last run, behind each of the line's own elements."""
+        table = elegant.table("matrices.sdds")
+        path = np.transpose([table.column(f"C{i}") for i in "1234"])
+        matrices = np.transpose([[table.column(f"R{i}{j}") for i in "1234"] for j in "1234"])
+        return path[2:], matrices[2:]
+
+    def one_turn(start: Real) -> tuple[Real, Real]:
+        shifts = "DX={!r}, DXP={!r}, DY={!r}, DYP={!r}".format(*start[:, 0].tolist())
+        commands = '&matrix_output SDDS_output="matrices.sdds" &end'
+        elegant.run(at_start(f"MALIGN, {shifts}") + commands, in_four_dimensions(reading))
+        path, matrices = along()
+        return path[-1:].T, matrices[-1:]
+
+    is_closed = np.isfinite(close_orbits(one_turn, np.zeros((4, 1)))).all()
+    if not is_closed:
+        one_turn(np.zeros((4, 1)))
+    path, matrices = along()
+    table = elegant.table("matrices.sdds")
+    row = [Parameters(reading.elements[name]) for name in table.names()[2:]]
+    angles = np.array([p["ANGLE"] * math.cos(p["TILT"]) for p in row])
+    names = [p.name for p in row]
+    return OwnOptics("elegant", names, table.column("s")[2:], angles, path if is_closed else None, matrices)
