@@ -85,12 +85,20 @@ class Elegant:
         (self.folder / name).write_text("\n".join([*lines, ""]), encoding="utf-8")
         return name
 
-    def run(self, commands: str, zeroed: Iterable[Setting] = ()) -> None:
-        """Set the lattice up with these parameters at zero, then run the commands."""
+    def run(self, commands: str, zeroed: Iterable[Setting] = (), first: str = "") -> None:
+        """Set the lattice up with these parameters at zero, then run the commands.
+
+        `first` defines one more element, which is put before the line. Tracking ends in end.sdds.
+        """
+        lattice, beamline = ("start.lte", "WITH_START_") if first else ("file_0.lte", self._beamline)
+        (self.folder / "start.lte").write_text(
+            f'#include: "file_0.lte"\nSTART_: {first}\nWITH_START_: LINE=(START_, "{self._beamline}")\n',
+            "ascii",
+        )
         rows = [f'"{name}" {parameter} 0' for name, parameter in zeroed]
         text = (
-            f'&run_setup lattice="file_0.lte", p_central_mev={self._momentum!r}, default_order=2,\n'
-            f'  use_beamline="{self._beamline}", search_path="working beside" &end\n'
+            f'&run_setup lattice="{lattice}", p_central_mev={self._momentum!r}, default_order=2,\n'
+            f'  use_beamline="{beamline}", output="end.sdds", search_path="working beside" &end\n'
         )
         if rows:
             (self.folder / "zeroed.sdds").write_text(_ZEROED_HEADER + "\n".join([*rows, ""]), "utf-8")

@@ -99,6 +99,7 @@ def assert_export(source, target_format, **options):
         return None
     report = done.report
     assert not report.failed, (report.problems, [row for row in report.rows if row.verdict != "pass"])
+    assert [note for note in report.notes if "has no optics in" in note] == []
     if not texts_of(done.written.losses, "approximate"):
         keys = ("length", "tune_x", "tune_y", "orbit_x", "orbit_y")
         assert [row for row in report.against_source if row.changed and row.key in keys] == []

@@ -128,6 +128,8 @@ def ring_text(seed):
         "b": ("csbend", {"l": 1.0, "angle": angle, "e1": 0.1, "n_slices": 30}),
         "d": ("drif", {"l": 0.3}),
     }
+    if any(kind == "maxamp" for kind, _ in parts.values()):  # it would be off the orbit in a CCBEND
+        parts["own"] = sector_bend(dice, angle - weak)
     for kind, given in parts.values():
         if kind in ("csbend", "sben", "rben"):
             given["edge_order"] = edge_order

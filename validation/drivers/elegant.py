@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.engines.elegant import Definition, placed_of
+from mathieu_bridge.engines.elegant import Definition
 from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.model import Lattice
@@ -17,8 +17,7 @@ from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 from mathieu_bridge.readers.elegant import read_with_definitions
 from mathieu_bridge.readers.elegant.lines import Reading
-from mathieu_bridge.readers.elegant.own_optics import at_start, given, in_four_dimensions, own_optics, running
-from mathieu_bridge.readers.elegant.parameters import Parameters
+from mathieu_bridge.readers.elegant.own_optics import given, in_four_dimensions, own_optics, running
 from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.errors import EngineError
 
@@ -37,14 +36,11 @@ _TWISS = '&twiss_output filename="optics.twi", radiation_integrals=1 &end'
 _ON_CLOSED_ORBIT = """&alter_elements name=*, item=DISABLE, value=1,
   allow_missing_parameters=1, allow_missing_elements=1 &end
 &run_control &end
-&closed_orbit closed_orbit_accuracy=1e-13, closed_orbit_iterations=200 &end
+&closed_orbit output="orbit.clo", closed_orbit_accuracy=1e-13, closed_orbit_iterations=200 &end
 &twiss_output filename="optics.twi", output_at_each_step=1 &end
 &bunched_beam &end
 &track &end"""
-_ONE_TURN = """&insert_elements add_at_end=1, element_def="AT_END_: WATCH, FILENAME=end.sdds" &end
-&run_control &end
-&sdds_beam input="beam.sdds" &end
-&track &end"""
+_ONE_TURN = '&run_control &end\n&sdds_beam input="beam.sdds" &end\n&track &end'
 _BEAM_HEADER = """SDDS1
 &column name=x, units=m, type=double &end
 &column name=xp, type=double &end
@@ -186,13 +182,8 @@ def _survivors(elegant: Elegant, reading: Reading, particles: Real) -> NDArray[n
     momentum = lorentz_beta(reading.lattice.energy) * reading.lattice.energy / ELECTRON_MASS
     rows = [f"{x!r} {px!r} {y!r} {py!r} 0 {momentum!r}" for x, px, y, py in particles.T.tolist()]
     (elegant.folder / "beam.sdds").write_text("\n".join([_BEAM_HEADER, *rows, ""]), "ascii")
-    used = [placed.definition for e in reading.lattice.line.elements if (placed := placed_of(e))]
-    last = [Parameters(found) for found in used if found.type == "MAXAMP"][-1:]
-    commands = [
-        at_start(f"MAXAMP, X_MAX={p['X_MAX']!r}, Y_MAX={p['Y_MAX']!r}, ELLIPTICAL={p['ELLIPTICAL']:g}")
-        for p in last
-    ]
-    elegant.run("".join(commands) + _ONE_TURN, in_four_dimensions(reading))
+    maxamp = f'"{reading.last_maxamp}"' if reading.last_maxamp else ""
+    elegant.run(_ONE_TURN, in_four_dimensions(reading), maxamp)
     return np.isin(np.arange(1, len(rows) + 1), elegant.table("end.sdds").column("particleID"))
 
 
@@ -205,21 +196,29 @@ def _coupled_tunes(turn: Real, uncoupled: Pair) -> Pair:
 
 
 def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
-    """The optics are taken on the closed orbit if the file has kicks or displacements."""
+    """The optics are taken on the closed orbit if the file has kicks or displacements.
+
+    twiss_output ignores coupling, so the tunes are those of the one-turn matrix.
+    """
     found.runs_6d = False
     reading = read_with_definitions(file)
     with running(file, reading) as elegant:
         if found.particles is not None:
             with suppress(EngineError):
                 found.survived = _survivors(elegant, reading, found.particles)
-        own = own_optics(elegant, reading)
-        if own.orbit is None or own.matrices is None:
-            raise EngineError("elegant finds no closed orbit")
-        elegant.run(_ON_CLOSED_ORBIT if own.orbit.any() else _TWISS, in_four_dimensions(reading))
+        elegant.run(_TWISS, in_four_dimensions(reading))
         twiss = _checked(elegant.table("optics.twi"))
-    found.orbit = np.array([[0.0, *own.s], *np.vstack((own.orbit[-1], own.orbit)).T[::2]])
-    slopes = twiss["dnux/dp"], twiss["dnuy/dp"]
-    found.note_optics(_coupled_tunes(own.matrices[-1], _tunes(twiss)), slopes, own.s[-1], twiss["alphac"])
+        s = twiss.column("s")
+        found.orbit = np.array([s, 0 * s, 0 * s])
+        if reading.lattice.has_orbit:
+            elegant.run(_ON_CLOSED_ORBIT, in_four_dimensions(reading))
+            twiss = _checked(elegant.table("optics.twi"))
+            found.orbit = np.array(list(map(elegant.table("orbit.clo").column, "sxy")))
+        own = own_optics(elegant, reading)
+    tunes = _tunes(twiss)
+    if own.orbit is not None and own.matrices is not None:
+        tunes = _coupled_tunes(own.matrices[-1], tunes)
+    found.note_optics(tunes, (twiss["dnux/dp"], twiss["dnuy/dp"]), s[-1], twiss["alphac"])
 
 
 _LINEAR = (*linear_keys("exact"), *linear_keys("edge_order_1"), *linear_keys("edge_order_2"))

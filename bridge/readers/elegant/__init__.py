@@ -71,7 +71,7 @@ def read_with_definitions(file: LatticeFile) -> Reading:
         floor=_floor(line),
         origin=Origin(CODE, Settings(line.length, energy)),
     )
-    return Reading(lattice, key, builder.used, source.surprises)
+    return Reading(lattice, key, builder.used, source.surprises, builder.last_maxamp)
 
 
 def _floor(line: Line) -> tuple[float, ...] | None:

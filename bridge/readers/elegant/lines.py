@@ -27,6 +27,8 @@ class Reading(NamedTuple):
     elements: dict[str, Definition]
     """Those of the line, under elegant's own names."""
     surprises: list[str]
+    last_maxamp: str
+    """elegant's own name for it, or nothing."""
 
 
 class _Extent(NamedTuple):
@@ -61,6 +63,7 @@ class Builder:
         self.dropped: list[Dropped] = []
         self.used: dict[str, Definition] = {}
         """The elements that the beamline holds."""
+        self.last_maxamp = ""
         self._extents: dict[str, _Extent] = {}
         self._built: dict[_Use, Item] = {}
         self._distinct: dict[object, Item] = {}
@@ -73,8 +76,9 @@ class Builder:
             if not ring.length > 0:
                 raise InputError(f"the line {self.source.lines[key].name!r} has no length.")
             self._revolution = lorentz_beta(self.energy) * SPEED_OF_LIGHT / ring.length
+            self.last_maxamp = ring.maxamps[-1] if ring.maxamps else ""
             # elegant joins no bends across the ends, but the last MAXAMP lasts into the next turn.
-            return self._line(_Use(key, False, False, False, ring.maxamps[-1] if ring.maxamps else ""))
+            return self._line(_Use(key, False, False, False, self.last_maxamp))
         except NoNumberError as error:
             message, value = error.args
             why = self.source.why_text.get(value)
@@ -182,6 +186,9 @@ class Builder:
             maxamp = self._item(_Use(use.maxamp, False, False, False, ""))
             assert isinstance(maxamp, Element)
             row = tuple(within(e, maxamp) for e in row)
+            if found.type == "CCBEND" and maxamp.has_walls:
+                text = "a MAXAMP follows the orbit through a CCBEND, and not its straight axis"
+                self.dropped.append(Dropped(found.name, text, "aperture"))
         if use.reverse:
             row = tuple(e.reversed() for e in row[::-1])
         if isinstance(made, Line):

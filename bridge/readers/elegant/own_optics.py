@@ -36,11 +36,6 @@ def in_four_dimensions(reading: Reading) -> list[Setting]:
     return given(reading, "VOLT", "SYNCH_RAD", "ISR")
 
 
-def at_start(definition: str) -> str:
-    """The command that puts one more element before the line."""
-    return f'&insert_elements add_at_start=1, element_def="AT_START_: {definition}" &end\n'
-
-
 def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
     """From elegant's second-order matrices, which unlike its tracking need no slices."""
 
@@ -54,11 +49,11 @@ def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
     def one_turn(start: Real) -> tuple[Real, Real]:
         shifts = "DX={!r}, DXP={!r}, DY={!r}, DYP={!r}".format(*start[:, 0].tolist())
         commands = '&matrix_output SDDS_output="matrices.sdds" &end'
-        elegant.run(at_start(f"MALIGN, {shifts}") + commands, in_four_dimensions(reading))
+        elegant.run(commands, in_four_dimensions(reading), f"MALIGN, {shifts}")
         path, matrices = along()
         return path[-1:].T, matrices[-1:]
 
-    is_closed = np.isfinite(close_orbits(one_turn, np.zeros((4, 1)))).all()
+    is_closed = bool(np.isfinite(close_orbits(one_turn, np.zeros((4, 1)))).all())
     if not is_closed:
         one_turn(np.zeros((4, 1)))
     path, matrices = along()
@@ -66,4 +61,6 @@ def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
     row = [Parameters(reading.elements[name]) for name in table.names()[2:]]
     angles = np.array([p["ANGLE"] * math.cos(p["TILT"]) for p in row])
     names = [p.name for p in row]
+    # In its matrices, elegant takes a MULT of order 0 for a bend of the design orbit. It tracks it as a kick.
+    is_closed &= not any(p.type == "MULT" and p.get("ORDER", 1) == 0 for p in row)
     return OwnOptics("elegant", names, table.column("s")[2:], angles, path if is_closed else None, matrices)
