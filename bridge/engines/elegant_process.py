@@ -20,8 +20,8 @@ from .lattice_file import LatticeFile
 from .program import LOG, last_words, run_program
 from .table import ENGINES
 
-Setting = tuple[str, str]
-"""An element under elegant's own name, and one of its parameters."""
+Setting = tuple[str, str, float]
+"""An element under elegant's own name, one of its parameters, and a new value for that."""
 
 _ACTS_OUTSIDE = re.compile(r'[\s",;%](cshs?|exec[sn]|xstr|open|@)(?=[\s",;]|$)')
 """The words of RPN that start a program or open a file."""
@@ -85,8 +85,8 @@ class Elegant:
         (self.folder / name).write_text("\n".join([*lines, ""]), encoding="utf-8")
         return name
 
-    def run(self, commands: str, zeroed: Iterable[Setting] = (), first: str = "") -> None:
-        """Set the lattice up with these parameters at zero, then run the commands.
+    def run(self, commands: str, settings: Iterable[Setting] = (), first: str = "") -> None:
+        """Set the lattice up with these settings, then run the commands.
 
         `first` defines one more element, which is put before the line. Tracking ends in end.sdds.
         """
@@ -95,14 +95,14 @@ class Elegant:
             f'#include: "file_0.lte"\nSTART_: {first}\nWITH_START_: LINE=(START_, "{self._beamline}")\n',
             "ascii",
         )
-        rows = [f'"{name}" {parameter} 0' for name, parameter in zeroed]
+        rows = [f'"{name}" {parameter} {value!r}' for name, parameter, value in settings]
         text = (
             f'&run_setup lattice="{lattice}", p_central_mev={self._momentum!r}, default_order=2,\n'
             f'  use_beamline="{beamline}", output="end.sdds", search_path="working beside" &end\n'
         )
         if rows:
-            (self.folder / "zeroed.sdds").write_text(_ZEROED_HEADER + "\n".join([*rows, ""]), "utf-8")
-            text += '&load_parameters filename="zeroed.sdds", change_defined_values=1 &end\n'
+            (self.folder / "settings.sdds").write_text(_SETTINGS_HEADER + "\n".join([*rows, ""]), "utf-8")
+            text += '&load_parameters filename="settings.sdds", change_defined_values=1 &end\n'
         (self.folder / "run.ele").write_text(f"{text}{commands}\n", "ascii")
         ENGINES[CODE].require()
         try:
@@ -138,7 +138,7 @@ def _check_stays_inside(statement: str) -> None:
         )
 
 
-_ZEROED_HEADER = """SDDS1
+_SETTINGS_HEADER = """SDDS1
 &column name=ElementName, type=string &end
 &column name=ElementParameter, type=string &end
 &column name=ParameterValue, type=double &end

@@ -52,14 +52,17 @@ def magnet(dice):
         ("koct", {"k3": dice.about(300)}),
     )
     given |= {"n_slices": 20} if kind.startswith("k") else {}
-    return kind, {"l": 0.2, **given, **dice.sized(0.3, fse=0.1, tilt=0.1), **shifts(dice)}
+    # elegant's matrices scale the gradient of a KSEXT by its FSE, and its tracking does not.
+    given |= {} if kind == "ksext" and given.keys() & {"k1", "j1"} else dice.sized(0.3, fse=0.1)
+    return kind, {"l": 0.2, **given, **dice.sized(0.3, tilt=0.1), **shifts(dice)}
 
 
 def multipole(dice):
-    order = dice.one_of(0, 1, 2, 3)
+    """elegant's own matrices take one of order 0 for a bend, so it has no optics there."""
+    order = dice.one_of(1, 2, 3)
     given = {
         "order": order,
-        "knl": dice.about((3e-5, 0.05, 4, 50)[order]),
+        "knl": dice.about((0.05, 4, 50)[order - 1]),
         **dice.sized(0.3, factor=1, tilt=0.1),
     }
     return "mult", given | dice.one_of({}, {"l": 0.2, "n_slices": 20}) | shifts(dice)

@@ -98,14 +98,15 @@ def ring_line(seed):
         "own": bend(dice, angle - weak, edge_model),
         "weak": bend(dice, weak, edge_model),
         **{f"x{n}": dice.one_of(magnet, magnet, multipole, wall, other)(dice) for n in range(6)},
-        "qf": xt.Quadrupole(length=0.3, k1=dice.between(2.02, 2.04)),
-        "qd": xt.Quadrupole(length=0.3, k1=-dice.between(1.73, 1.75)),
+        "qf": xt.Quadrupole(length=0.3, k1=dice.between(2.0, 2.02)),
+        "qd": xt.Quadrupole(length=0.3, k1=-dice.between(1.76, 1.78)),
         "b": xt.Bend(
             length=1.0, angle=angle, edge_entry_model=edge_model, edge_exit_model=edge_model, **FINE
         ),
         "twin": xt.Replica(parent_name="b"),
         "d": xt.Drift(length=0.3),
     }
+    parts["b"].edge_entry_angle = parts["b"].edge_exit_angle = 0.05
     cell = ["qf", "d", "b", "d", "qd", "d", "twin", "d"]
     odd = ["qf", "x0", "x1", "d", "own", "weak", "x2", "qd", "x3", "x4", "b", "x5", "d"]
     line = xt.Line(elements=parts, element_names=2 * cell + odd + (CELLS - 3) * cell)

@@ -41,7 +41,7 @@ def test_elegants_habits_give_elegants_optics():
         ("modrf, volt=1e5, freq=299792418.8589, pmmag=1", "tracking"),
     ],
 )
-def test_what_is_not_held_is_listed(definition, effect, tmp_path):
+def test_what_is_not_held_is_listed(definition, effect, tmp_path, without_programs):
     lattice = read(tmp_path, f"d: drif, l=1\nx: {definition}\nring: line=(d, x)")
     assert [(loss.effect, loss.elements) for loss in lattice.losses] == [(effect, ("x",))]
 

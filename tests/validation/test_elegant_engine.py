@@ -14,7 +14,6 @@ from mathieu_bridge import Element, EngineError, InputError, lattice_optics, loa
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.support import bounds
 from mathieu_bridge.validation import check_lattice, convert, optics_in_own_code, validate
-from mathieu_bridge.validation.compare.against_source import Comparison, describe_changes
 from support import LATTICES, SLS2, command, fodo, needs, steerable
 
 ENERGY = 2e9
@@ -271,11 +270,3 @@ def test_an_upgrade_keeps_elegants_tunes_and_chromaticity(tmp_path):
     assert after.chromaticity == approx(before.chromaticity, abs=1e-2)
     # With first-order faces the new cell keeps pyAT's chromaticity too, which costs most of the gain.
     assert after["ex0"] < 0.98 * before["ex0"]
-
-
-@pytest.mark.parametrize(("tilt", "blamed"), [(0.01, True), (math.pi, False)])
-def test_coupling_is_blamed_for_a_change_of_tune_only_in_a_coupled_ring(tilt, blamed):
-    ring = fodo(Element("q", "quadrupole", 0.1, kn=(0, 0.1), tilt=tilt))
-    changed = Comparison("tune_x", "tune x", "", 2.3, 2.301, True)
-    (sentence,) = describe_changes((changed,), ring, ("MAD-X", "elegant"))
-    assert ("ignores the coupling" in sentence) == blamed

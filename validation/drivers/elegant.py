@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.engines.elegant import Definition
+from mathieu_bridge.engines.elegant import SECTOR_BENDS, Definition
 from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table
 from mathieu_bridge.engines.lattice_file import LatticeFile
 from mathieu_bridge.lattice.model import Lattice
@@ -73,10 +73,19 @@ def _strength_of_order(found: Definition, order: int) -> tuple[str, ...]:
 
 def _multipoles(reading: Reading, order: int) -> list[Setting]:
     return [
-        (name, key)
+        (name, key, 0)
         for name, found in reading.elements.items()
         for key in _strength_of_order(found, order)
         if found.parameters.get(key)
+    ]
+
+
+def _without_field_errors(reading: Reading) -> list[Setting]:
+    """FSE scales a bend's other fields too, so FSE_DIPOLE is set to undo it in the dipole field alone."""
+    return [
+        (name, "FSE_DIPOLE", -float(found.parameters.get("FSE", 0)))
+        for name, found in reading.elements.items()
+        if found.type in (*SECTOR_BENDS, "CCBEND") and found.parameters.keys() & {"FSE", "FSE_DIPOLE"}
     ]
 
 
@@ -124,8 +133,9 @@ class ElegantSession:
         self.found = Measurement(commands=[_TWISS])
         self.model = _chromatic_model(reading.lattice)
         self.found.keep_chromaticity_of(self.model)
-        self.switched_off = given(reading, "VOLT") + (_multipoles(reading, 0) if job.foreign else [])
+        self.switched_off = given(reading, "VOLT")
         if job.foreign:
+            self.switched_off += _multipoles(reading, 0) + _without_field_errors(reading)
             self._leave_out_what_elegant_omits()
 
     def _leave_out_what_elegant_omits(self) -> None:

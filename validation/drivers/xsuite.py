@@ -68,6 +68,10 @@ class XsuiteSession:
             if hasattr(e, "knl") and hasattr(e, "ksl"):
                 e.knl[0] = 0.0 if e.isthick else getattr(e, "hxl", 0.0)
                 e.ksl[0] = 0.0
+            if hasattr(e, "knl_rel"):
+                e.knl_rel[0] = e.ksl_rel[0] = 0.0
+            if hasattr(e, "k0_from_h") and not e.k0_from_h:
+                e.k0 = e.h
         magnets = [e for e in self.elements if hasattr(e, "num_multipole_kicks") and e.isthick and e.length]
         tunes = _tunes(self.line, 0.0)
         for _ in range(_MOST_DOUBLINGS):

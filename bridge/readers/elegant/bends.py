@@ -69,6 +69,8 @@ def sector_bend(p: Parameters) -> Built:
         findings.append((text, "approximate"))
     if p.type == "CSRCSBEND":
         findings.append(("coherent radiation is dropped", "tracking"))
+    if error and p.type in ("SBEN", "RBEN"):
+        findings.append(("the FSE of a matrix bend gets the weak focusing of a tracked one", "approximate"))
     kick = rolled_kick(complex(p["XKICK"] - error * p["ANGLE"], p["YKICK"]), p["TILT"])
     bend = Element(p.name, "bend", arc_length(p), p["ANGLE"], kn, gap=2 * p["HGAP"])
     bend = replace(bend, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag)
@@ -95,9 +97,9 @@ def straight_bend(p: Parameters) -> Built:
             f"{p.name}_{index + 1}", "bend", length, float(field(middle)) * length, strengths(kn, 1)
         )
         row.append(replace(made, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag))
-    h = row[0].angle / length
-    edge, first = _straight_face(p, field, x[0], h, p["HGAP"] * p.get("FINT1", 0.0))
-    _, second = _straight_face(p, field, x[0], h, p["HGAP"] * p.get("FINT2", 0.0))
+    h = float(actual(_means_of_slices(x)[0]))
+    edge, first = _straight_face(p, actual, x[0], h, p["HGAP"] * p.get("FINT1", 0.0))
+    _, second = _straight_face(p, actual, x[0], h, p["HGAP"] * p.get("FINT2", 0.0))
     row[0] = replace(row[0], e1=edge, gap=_NOMINAL_GAP, fint1=first)
     row[-1] = replace(row[-1], e2=edge, gap=_NOMINAL_GAP, fint2=second)
     text = "a CCBEND becomes sector slices along its orbit, with faces that focus as its own do"
@@ -108,7 +110,8 @@ def _straight_face(p: Parameters, field: Polynomial, x: float, h: float, softnes
     """The edge angle and the fringe integral that a slice of curvature `h` needs, to focus as elegant's face.
 
     The orbit crosses the face at `x` [m], and `softness` is HGAP·FINT [m]. In the vertical plane elegant
-    has the sine times the cosine of the crossing angle where a sector bend has its tangent.
+    has the sine times the cosine of the crossing angle where a sector bend has its tangent, and no error
+    of the dipole field.
     """
     nominal = p["ANGLE"] / p["L"]
     crossing = p["ANGLE"] / 2

@@ -15,6 +15,8 @@ from ..comparison import OwnOptics
 from .lines import Reading
 from .parameters import Parameters
 
+_SLICES = 50
+
 
 @contextmanager
 def running(file: LatticeFile, reading: Reading) -> Iterator[Elegant]:
@@ -26,9 +28,9 @@ def running(file: LatticeFile, reading: Reading) -> Iterator[Elegant]:
 
 
 def given(reading: Reading, *parameters: str) -> list[Setting]:
-    """Wherever the file gives one of these a value other than zero."""
+    """A zero, wherever the file gives one of these another value."""
     elements = reading.elements.items()
-    return [(name, key) for name, found in elements for key in parameters if found.parameters.get(key)]
+    return [(name, key, 0) for name, found in elements for key in parameters if found.parameters.get(key)]
 
 
 def in_four_dimensions(reading: Reading) -> list[Setting]:
@@ -37,7 +39,14 @@ def in_four_dimensions(reading: Reading) -> list[Setting]:
 
 
 def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
-    """From elegant's second-order matrices, which unlike its tracking need no slices."""
+    """From elegant's second-order matrices, which unlike its tracking need no slices.
+
+    That of a CSBEND with a field error has the wrong weak focusing, so elegant finds it by tracking.
+    """
+    settings = in_four_dimensions(reading)
+    for name, _, _ in given(reading, "FSE", "FSE_DIPOLE"):
+        if reading.elements[name].type == "CSBEND":
+            settings += [(name, "TRACKING_MATRIX", 2), (name, "N_KICKS", 0), (name, "N_SLICES", _SLICES)]
 
     def along() -> tuple[Real, Real]:
         """The path and the matrices of the last run, behind each of the line's own elements."""
@@ -49,7 +58,7 @@ def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
     def one_turn(start: Real) -> tuple[Real, Real]:
         shifts = "DX={!r}, DXP={!r}, DY={!r}, DYP={!r}".format(*start[:, 0].tolist())
         commands = '&matrix_output SDDS_output="matrices.sdds" &end'
-        elegant.run(commands, in_four_dimensions(reading), f"MALIGN, {shifts}")
+        elegant.run(commands, settings, f"MALIGN, {shifts}")
         path, matrices = along()
         return path[-1:].T, matrices[-1:]
 
