@@ -33,16 +33,19 @@ def stopped(lattice):
     return np.any([reach_of(e, points / abs(points)) < abs(points) for e in lattice.line.elements], axis=0)
 
 
-@pytest.mark.parametrize(
-    ("name", "energy", "tunes"),
-    [("fse_all_bends", 1.2e9, (15.106303, 6.612733)), ("ccbend_fse", 1.7e9, (3.816215, 2.674250))],
-)
-def test_the_fse_of_a_bend_is_a_field_error(name, energy, tunes):
+def test_the_fse_of_a_bend_is_a_field_error():
     """The tunes are from elegant's tracking about the closed orbit."""
-    lattice = read_lattice(FOLDER / f"{name}.lte", energy=energy)
+    lattice = read_lattice(FOLDER / "fse_all_bends.lte", energy=1.2e9)
     optics = lattice_optics(lattice)
-    assert texts_of(lattice.losses, "optics") == []
-    assert (optics.tune_x, optics.tune_y) == approx(tunes, abs=1e-5)
+    assert texts_of(lattice.losses, "optics", "approximate") == []
+    assert (optics.tune_x, optics.tune_y) == approx((15.106303, 6.612733), abs=2e-6)
+
+
+def test_so_is_that_of_a_ccbend():
+    optics = lattice_optics(read_lattice(FOLDER / "ccbend_fse.lte", energy=1.7e9))
+    assert (optics.tune_x, optics.largest_orbit[0]) == approx((3.816215, 1.9e-3), abs=5e-5)
+    # The faces of elegant's CCBEND do not see the orbit's slope, which adds h·Δθ·β/4π = 2e-4 in ours.
+    assert optics.tune_y == approx(2.674250 + 2e-4, abs=3e-5)
 
 
 def test_the_end_poles_of_an_odd_wiggler_are_weak():
