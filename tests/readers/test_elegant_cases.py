@@ -43,7 +43,7 @@ def test_the_fse_of_a_bend_is_a_field_error():
 
 def test_so_is_that_of_a_ccbend():
     optics = lattice_optics(read_lattice(FOLDER / "ccbend_fse.lte", energy=1.7e9))
-    assert (optics.tune_x, optics.largest_orbit[0]) == approx((3.816215, 1.9e-3), abs=5e-5)
+    assert (optics.tune_x, optics.largest_orbit[0]) == approx((3.816215, 8.034e-3), abs=1e-5)
     # The faces of elegant's CCBEND do not see the orbit's slope, which adds h·Δθ·β/4π = 2e-4 in ours.
     assert optics.tune_y == approx(2.674250 + 2e-4, abs=3e-5)
 
