@@ -209,7 +209,7 @@ _SWITCHES = "FringeBendEntrance FringeBendExit fringeIntM0 fringeIntP0"
 _STRAIGHT = _Method(_magnet, f"{_MULTIPOLES} fringeIntM0 fringeIntP0", _QUADRUPOLE_FRINGES)
 _BEND = _Method(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES} {_SWITCHES}", _QUADRUPOLE_FRINGES)
 _EXACT_BEND = _Method(_bend, f"{_MULTIPOLES} {_FACES} {_SWITCHES} gK X0ref RefDZ", _QUADRUPOLE_FRINGES)
-_CAVITY = _Method(_cavity, "Voltage Frequency HarmNumber Energy TimeLag PhaseLag")
+_CAVITY = _Method(_cavity, "Voltage Frequency HarmNumber TimeLag PhaseLag")
 METHODS = {
     **dict.fromkeys(("Identity", "Drift", "ExactDrift", "BeamMoments", "SliceMoments"), _Method(_passive)),
     "Aperture": _Method(_passive, "Limits"),
@@ -228,12 +228,12 @@ METHODS = {
     "Matrix66": _Method(_matrix, "M66"),
     "EnergyLoss": _Method(_energy_loss, "EnergyLoss"),
     "GWigSymplectic": _Method(
-        lambda e, ring: wiggler(e, ring.energy), "Lw Bmax Nstep Nmeth NHharm NVharm By Bx Energy"
+        lambda e, ring: wiggler(e, ring.energy), "Lw Bmax Nstep Nmeth NHharm NVharm By Bx"
     ),
     "WiggLinear": _Method(_linear_wiggler, "InvRho KxKz"),
 }
 _UNDERSTOOD_EVERYWHERE = frozenset(
-    ("FamName", "Length", "PassMethod", "R1", "R2", "T1", "T2", "EApertures", "RApertures")
+    ("FamName", "Length", "PassMethod", "Energy", "R1", "R2", "T1", "T2", "EApertures", "RApertures")
 )
 # The pass method that reads each of these attributes.
 _ACTS_IN = {"ByError": "BendLinear", "BendingAngle": "ThinMPole"}
