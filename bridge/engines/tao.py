@@ -192,17 +192,13 @@ def listing(name: str, columns: str, elements: str = "*", tracked_only: bool = T
     return f"pipe -write {name}.out lat_list {flags} 1@0>>{elements}|model {columns}"
 
 
-def converging(tao: Tao) -> list[str]:
-    """The commands that make the optics converge, whatever the file's own methods.
+def converging(tao: Tao, *settings: str) -> list[str]:
+    """The commands that give all magnets these settings for a Runge-Kutta method.
 
     Bmad's default takes small angles in a bend with a gradient, and few steps through other fields.
     Runge-Kutta misses the faces of a magnet that is superimposed across the start, so that one is left out.
     """
-    commands = [f"set ele {key}::* tracking_method = runge_kutta" for key in MAGNETS]
-    commands += [
-        "set bmad_com rel_tol_adaptive_tracking = 1e-11",
-        "set bmad_com abs_tol_adaptive_tracking = 1e-15",
-    ]
+    commands = [f"set ele {key}::* {setting}" for key in MAGNETS for setting in settings]
     if "superimpose" in tao.code:
         tao.run([listing("starts", "ele.s,ele.l", tracked_only=False)])
         starts = [float(end) - float(length) for end, length in tao.rows("starts")]

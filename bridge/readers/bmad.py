@@ -191,11 +191,12 @@ def _lattice_losses(found: Listing) -> Iterator[Loss]:
 def read(file: LatticeFile) -> Lattice:
     with tao_with(file) as tao:
         found = list_lattice(tao)
-        optics = tao_optics(tao, found)
-        lattice = _lattice(tao, found, measure(tao, found, optics) if optics else {})
+        optics, measured = measure(tao, found)
+        lattice = _lattice(tao, found, measured)
         held = held_to(lattice, own_optics(found, optics))
         if optics and texts_of(held.losses, "optics"):  # it may be no more than the file's coarse steps
-            held = held_to(lattice, own_optics(found, tao_optics(tao, found, converging(tao)) or optics))
+            finer = converging(tao, "tracking_method = fixed_step_runge_kutta", "num_steps = 20")
+            held = held_to(lattice, own_optics(found, tao_optics(tao, found, finer) or optics))
     return held
 
 

@@ -17,8 +17,10 @@ from ..physics.constants import ELECTRON_MASS
 from ..support.arrays import Real
 from .bmad_fields import WIGGLERS, is_off
 from .bmad_listing import Listing
-from .bmad_optics import OPTICS_ALONE, TaoOptics
+from .bmad_optics import TaoOptics, tao_optics
 from .common import Finding, corrector, matrix_element
+
+_S = np.kron(np.eye(3), [[0, 1], [-1, 0]])
 
 
 class Measured(NamedTuple):
@@ -44,15 +46,16 @@ def needs_tao(d: Definition) -> bool:
     return d.key in WIGGLERS and has_other_field and not is_off(d)
 
 
-def measure(tao: Tao, found: Listing, optics: TaoOptics) -> dict[int, Measured]:
-    """By their numbers, the places that hold an element which `needs_tao`."""
+def measure(tao: Tao, found: Listing) -> tuple[TaoOptics | None, dict[int, Measured]]:
+    """Tao's optics; and by their numbers, the places that hold an element which `needs_tao`."""
     holders = [(place.number, place) for place in found.row]
     holders += [(number, lord) for number, lords in found.lords.items() for lord, _ in lords]
     keys = {number: d.key for number, place in holders if (d := place.definition) and needs_tao(d)}
     wigglers = [number for number, key in keys.items() if key in WIGGLERS]
-    if wigglers:
-        integrals = "pipe -write light{0}.out evaluate [lat::rad_int1.i2[{0}], lat::rad_int1.i3[{0}]]"
-        tao.run([*OPTICS_ALONE, *map(integrals.format, wigglers)])
+    integrals = "pipe -write light{0}.out evaluate [lat::rad_int1.i2[{0}], lat::rad_int1.i3[{0}]]"
+    optics = tao_optics(tao, found, queries=[integrals.format(number) for number in wigglers])
+    if optics is None:
+        return None, {}
     measured = {}
     for number in keys:
         matrix = optics.matrices[number - 1]
@@ -60,7 +63,7 @@ def measure(tao: Tao, found: Listing, optics: TaoOptics) -> dict[int, Measured]:
         path = matrix[5, 4] + found.row[number - 1].length * (ELECTRON_MASS / found.energy) ** 2
         rows = tao.rows(f"light{number}") if number in wigglers else ()
         measured[number] = Measured(matrix, offset, path, *(float(row[1]) for row in rows))
-    return measured
+    return optics, measured
 
 
 def _sine_field(e: Element, measured: Measured) -> list[Element]:
@@ -91,6 +94,8 @@ def from_measurement(e: Element, d: Definition, measured: Measured) -> tuple[Ite
     row = _sine_field(e, measured)
     rest = np.eye(6)
     rest[:4, :4] = measured.matrix[:4, :4] @ np.linalg.inv(transfer_matrix(row)[:4, :4])
+    # A truncated Taylor map is not quite symplectic. One step of Newton's method makes it so.
+    rest = rest @ (3 * np.eye(6) + _S @ rest.T @ _S @ rest) / 2
     row.append(matrix_element(f"{e.name}_m", 0.0, rest)[0])
     effects = np.column_stack((measured.matrix[:4, 1:4:2], np.eye(4)[:, 1::2]))
     kicks = np.linalg.solve(effects, measured.offset).reshape(2, 2).tolist()

@@ -13,7 +13,7 @@ from ..support.errors import EngineError
 from .bmad_listing import Listing
 from .comparison import OwnOptics
 
-OPTICS_ALONE = (*FOUR_DIMENSIONS, "set bmad_com aperture_limit_on = F", *COMPUTE)
+_OPTICS_ALONE = (*FOUR_DIMENSIONS, "set bmad_com aperture_limit_on = F", *COMPUTE)
 _MATRICES = "pipe lat_list -index_order -track_only 1@0>>*|model ele.mat6"
 """Tao can print these, but their lines are too long for its files."""
 
@@ -27,11 +27,13 @@ class TaoOptics(NamedTuple):
     """[element, 6, 6]: each element's own, on our coordinates."""
 
 
-def tao_optics(tao: Tao, found: Listing, setup: Sequence[str] = ()) -> TaoOptics | None:
-    """None if Tao finds no periodic solution. For some unstable rings it crashes."""
+def tao_optics(
+    tao: Tao, found: Listing, setup: Sequence[str] = (), queries: Sequence[str] = ()
+) -> TaoOptics | None:
+    """None if Tao finds no periodic solution, or fails. The `queries` run in the same session."""
     orbit = listing("orbit", "orbit.vec.1,orbit.vec.2,orbit.vec.3,orbit.vec.4")
     try:
-        tao.run([*setup, *OPTICS_ALONE, orbit, _MATRICES])
+        tao.run([*setup, *_OPTICS_ALONE, orbit, _MATRICES, *queries])
     except EngineError:
         return None
     if tao.settings("done")["param.stable"] != "T":

@@ -140,7 +140,11 @@ def random_file(seed):
         f"parameter[particle] = {dice.one_of('electron', 'positron')}",
         "parameter[p0c] = 1.5e9\nparameter[geometry] = closed",
         "q: quadrupole, l = 0.3\nqf: q, k1 = 2.01\nsf: sextupole, l = 0.1\nd: drift, l = 0.25",
-        definition("qd", "q", {"k1": -2.38} | shifts(dice) | walls(dice)),
+        definition(
+            "qd",
+            "q",
+            {"k1": -2.38} | shifts(dice, ("x_offset", "y_offset", "x_pitch", "y_pitch")) | walls(dice),
+        ),
         definition("b", *main_bend(dice)),
         *(definition(f"x{n}", *each) for n, each in enumerate(extras)),
         *constructions(dice),

@@ -49,8 +49,12 @@ _ALIVE = "1"
 _PAUSE = "set global lattice_calc_on = F"
 # An overlay that is off leaves its elements as they are, and lets them be set.
 _FREE = ("set ele overlay::* is_on = F", "set ele group::* is_on = F")
-_NO_KICKS = tuple(f"set ele * {name} = 0" for name in ("hkick", "vkick", "kick", "a0", "b0"))
+_NO_KICKS = tuple(f"set ele * {name} = 0" for name in ("hkick", "vkick", "kick", "dg", "a0", "b0"))
 _NO_SEXTUPOLES = tuple(f"set ele * {name} = 0" for name in ("k2", "k2l", "k2sl", "a2", "b2"))
+_TOLERANCES = (
+    "set bmad_com rel_tol_adaptive_tracking = 1e-11",
+    "set bmad_com abs_tol_adaptive_tracking = 1e-15",
+)
 # Bmad interpolates its integrands between the steps of a magnet.
 _FOR_INTEGRALS = ("set ele sbend::* tracking_method = bmad_standard", "set ele sbend::* num_steps = 32")
 # For a file that leaves radiation off. With it, Tao would damp a matrix that comes from tracking twice.
@@ -165,7 +169,7 @@ class BmadSession:
         statements += [SMALL_STEPS] * self.job.foreign
         setup = [_SWITCHES, *_FREE, *FOUR_DIMENSIONS]
         if self.job.foreign:
-            setup += [*_NO_KICKS, *converging(tao)]
+            setup += [*_NO_KICKS, *_TOLERANCES, *converging(tao, "tracking_method = runge_kutta")]
         tao.run(
             [
                 "show -write version.out version",
