@@ -25,6 +25,7 @@ COPY_MARK = "%"
 """With `unique_names`, the second element called Q is Q%2."""
 MAGNETS = ("sbend", "quadrupole", "sextupole", "octupole", "thick_multipole")
 
+_PROMPT = "\nTao: "
 _COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|![^\n]*""")
 _END_OF_FILE = re.compile(r"^[ \t]*(?:return|end_file)[ \t]*$", re.IGNORECASE | re.MULTILINE)
 _FILE_NAME = r"""("[^"\n]*"|'[^'\n]*'|[^\s,;}]+)"""
@@ -150,10 +151,10 @@ class Tao:
             self.output = run_program("bmad", options, self.folder, _ENVIRONMENT, file.run_programs)
         except EngineError:
             self.output = (self.folder / LOG).read_text(errors="replace")
-            if not _MESSAGE.search(self.output):
+            if not _MESSAGE.search(self.output.partition(_PROMPT)[0]):
                 raise
             raise EngineError(f"Bmad stopped: {self.first_error()}") from None
-        loading = self.output.partition("\nTao: ")[0]
+        loading = self.output.partition(_PROMPT)[0]
         if _MESSAGE.search(loading) or not self.has("done"):
             raise EngineError(f"Bmad cannot load it: {self.first_error()}")
 

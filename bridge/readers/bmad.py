@@ -126,7 +126,7 @@ class _Builder:
         active = [(other, d) for other, d in pieces if not _is_idle(d)]
         findings: list[Finding] = []
         if len(active) > 1 and all(can_be_added(d) for _, d in active):
-            shifts = {tuple(d.value(key) for key in OFFSET_KEYS) for _, d in active}
+            shifts = {tuple(d.value(key) for key in OFFSET_KEYS) for _, d in active if d.key not in KICKERS}
             if len(shifts) > 1:
                 findings.append(("overlapping magnets get the misalignment of the first", "optics"))
             kept = {key: value for key, value in main.attributes.items() if key in OFFSET_KEYS}

@@ -15,7 +15,7 @@ from ..engines.tao import COPY_MARK, Tao, listing
 from ..support.errors import EngineError
 
 CONTROLLERS = ("overlay", "group", "ramper", "girder")
-_ON_GIRDERS = (
+_MOVABLE = (
     "sbend quadrupole sextupole octupole thick_multipole multipole ab_multipole solenoid sol_quad wiggler "
     "undulator rfcavity kicker hkicker vkicker rcollimator ecollimator"
 )
@@ -137,14 +137,14 @@ def _of_passes(names: list[str], definitions: dict[str, Definition]) -> dict[str
     return found
 
 
-def _on_girders(tao: Tao, keys: set[str], unique_names: bool) -> dict[int, dict[str, float]]:
+def _misalignments(tao: Tao, keys: set[str], unique_names: bool) -> dict[int, dict[str, float]]:
     """The whole misalignment of each magnet, by its index in the lattice. A thin one has no pitch."""
     attributes = {
         key: (
             *OFFSET_KEYS[: 3 if key in ("multipole", "ab_multipole") else 5],
             "roll" if key == "sbend" else "tilt",
         )
-        for key in _ON_GIRDERS.split()
+        for key in _MOVABLE.split()
         if key in keys
     }
     commands = []
@@ -196,9 +196,9 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
     rows = tao.rows("row")
     definitions |= _of_passes([row[0] for row in rows], definitions)
     moved = {}
-    girders = [definition for _, definition in found.controllers if definition.key == "girder"]
-    if any(girder.value(key) for girder in girders for key in (*OFFSET_KEYS, "tilt")):
-        moved = _on_girders(tao, {definition.key for definition in definitions.values()}, unique_names)
+    # `write bmad` gives no girder's share of a misalignment, and none at all of a magnet that overlaps another.
+    if any(row[-1] == _SUPER_LORD for row in rows) or any(d.key == "girder" for _, d in found.controllers):
+        moved = _misalignments(tao, {definition.key for definition in definitions.values()}, unique_names)
     for index, (name, length, as_slave, as_lord) in enumerate(rows):
         is_end = name == "END" and name not in definitions
         if index == 0 or is_end or as_lord not in (_NO_LORD, _SUPER_LORD):

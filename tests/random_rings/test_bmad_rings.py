@@ -1,6 +1,7 @@
 """Random Bmad files with all that the reader claims to understand, against Tao."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -143,7 +144,7 @@ def random_file(seed):
         definition(
             "qd",
             "q",
-            {"k1": -2.38} | shifts(dice, ("x_offset", "y_offset", "x_pitch", "y_pitch")) | walls(dice),
+            {"k1": -2.2} | shifts(dice, ("x_offset", "y_offset", "x_pitch", "y_pitch")) | walls(dice),
         ),
         definition("b", *main_bend(dice)),
         *(definition(f"x{n}", *each) for n, each in enumerate(extras)),
@@ -155,7 +156,7 @@ def random_file(seed):
             f"sbend::*[fringe_type] = {dice.one_of('linear_edge', 'none')}\nb[fringe_type] = linear_edge"
         )
     if dice.chance(0.2):
-        text.append(f"expand_lattice\nqd##2[k1] = {-2.38 + dice.about(0.02)}")
+        text.append(f"expand_lattice\nqd##2[k1] = {-2.2 + dice.about(0.02)}")
     return "\n".join(text) + "\n"
 
 
@@ -183,8 +184,10 @@ def truth_of(path):
     )
     end = np.array(end.split(";"), dtype=float)
     figures = {row[0]: row[-1] for row in (line.split(";") for line in ring.splitlines())}
+    # Bmad's survey can take the offset of a `multipole` for an angle.
+    floor = None if re.search(r": multipole.*_offset", path.read_text()) else end[6:]
     return Truth(
-        end[:2] / math.tau, end[2:6], end[6:], {"i2": float(figures["I2"]), "i3": float(figures["I3"])}
+        end[:2] / math.tau, end[2:6], floor, {"i2": float(figures["I2"]), "i3": float(figures["I3"])}
     )
 
 

@@ -8,7 +8,7 @@ import pytest
 from in_engines import tao, tao_figures
 from pytest import approx
 
-from mathieu_bridge import Element, Lattice, Line, lattice_optics, read_lattice
+from mathieu_bridge import Element, Lattice, Line, lattice_optics, read_lattice, twiss
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.lattice.walls import reach_of
@@ -53,6 +53,15 @@ def test_a_ring_has_taos_tunes_and_loses_nothing(name, tunes):
     assert max(optics.largest_orbit) == 0
     assert math.degrees(lattice.angle) == approx(360)
     assert {loss.effect for loss in lattice.losses} <= {"note"}
+
+
+def test_a_magnet_keeps_its_offset_where_a_kicker_overlaps_it(tmp_path):
+    text = "x: quadrupole, l = 0.5, k1 = 0.2, y_offset = 1e-3\nv: vkicker, l = 0.2, kick = 1e-5, superimpose, ref = x"
+    path = ring_with(tmp_path, text)
+    lattice = read_lattice(path)
+    assert not texts_of(lattice.losses, "optics")
+    (in_tao,) = tao(path, "pipe lat_list 1@0>>END|model orbit.vec.3")
+    assert twiss(lattice).Y.iloc[-1] == approx(float(in_tao), rel=1e-3)
 
 
 def test_a_misreading_is_found_by_tao_and_placed(monkeypatch):

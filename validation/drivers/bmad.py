@@ -49,8 +49,8 @@ _ALIVE = "1"
 _PAUSE = "set global lattice_calc_on = F"
 # An overlay that is off leaves its elements as they are, and lets them be set.
 _FREE = ("set ele overlay::* is_on = F", "set ele group::* is_on = F")
-_NO_KICKS = tuple(f"set ele * {name} = 0" for name in ("hkick", "vkick", "kick", "dg", "a0", "b0"))
-_NO_SEXTUPOLES = tuple(f"set ele * {name} = 0" for name in ("k2", "k2l", "k2sl", "a2", "b2"))
+_KICKS = ("hkick", "vkick", "kick", "dg", "a0", "b0")
+_SEXTUPOLES = ("k2", "k2l", "k2sl", "a2", "b2")
 _TOLERANCES = (
     "set bmad_com rel_tol_adaptive_tracking = 1e-11",
     "set bmad_com abs_tol_adaptive_tracking = 1e-15",
@@ -63,6 +63,15 @@ _DAMPING_NOTE = (
     "Tao's 6D figures damp each bend with the dispersion at its entrance. They are allowed the computed "
     "error of that; Tao's radiation integrals need no such allowance."
 )
+
+
+def _zeroed(tao: Tao, names: Sequence[str]) -> list[str]:
+    """Tao can crash on setting an a_n or b_n in overlapping magnets, so those are set only where they occur."""
+    return [
+        f"set ele * {name} = 0"
+        for name in names
+        if name[0] not in "ab" or re.search(rf"\b{name}\b", tao.code)
+    ]
 
 
 def _optics_commands(name: str) -> list[str]:
@@ -169,7 +178,7 @@ class BmadSession:
         statements += [SMALL_STEPS] * self.job.foreign
         setup = [_SWITCHES, *_FREE, *FOUR_DIMENSIONS]
         if self.job.foreign:
-            setup += [*_NO_KICKS, *_TOLERANCES, *converging(tao, "tracking_method = runge_kutta")]
+            setup += [*_zeroed(tao, _KICKS), *_TOLERANCES, *converging(tao, "tracking_method = runge_kutta")]
         tao.run(
             [
                 "show -write version.out version",
@@ -180,7 +189,7 @@ class BmadSession:
                 listing("bends", BEND_COLUMNS, "sbend::*"),
                 listing("faces", _FACE_COLUMNS, "sbend::*"),
                 *_chromaticity_commands("corrected"),
-                *(_PAUSE, *_NO_SEXTUPOLES, *COMPUTE),
+                *(_PAUSE, *_zeroed(tao, _SEXTUPOLES), *COMPUTE),
                 *_chromaticity_commands("natural"),
                 *(_PAUSE, *_FOR_INTEGRALS, *COMPUTE),
                 "pipe -write ring.out ring_general",
