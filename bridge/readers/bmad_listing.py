@@ -196,7 +196,7 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
     rows = tao.rows("row")
     definitions |= _of_passes([row[0] for row in rows], definitions)
     moved = {}
-    # `write bmad` gives no girder's share of a misalignment, and none at all of a magnet that overlaps another.
+    # `write bmad` leaves out a girder's share of a misalignment, and all of it where magnets overlap.
     if any(row[-1] == _SUPER_LORD for row in rows) or any(d.key == "girder" for _, d in found.controllers):
         moved = _misalignments(tao, {definition.key for definition in definitions.values()}, unique_names)
     for index, (name, length, as_slave, as_lord) in enumerate(rows):

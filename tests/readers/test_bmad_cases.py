@@ -56,7 +56,8 @@ def test_a_ring_has_taos_tunes_and_loses_nothing(name, tunes):
 
 
 def test_a_magnet_keeps_its_offset_where_a_kicker_overlaps_it(tmp_path):
-    text = "x: quadrupole, l = 0.5, k1 = 0.2, y_offset = 1e-3\nv: vkicker, l = 0.2, kick = 1e-5, superimpose, ref = x"
+    text = "x: quadrupole, l = 0.5, k1 = 0.2, y_offset = 1e-3\n"
+    text += "v: vkicker, l = 0.2, kick = 1e-5, superimpose, ref = x"
     path = ring_with(tmp_path, text)
     lattice = read_lattice(path)
     assert not texts_of(lattice.losses, "optics")

@@ -66,7 +66,7 @@ _DAMPING_NOTE = (
 
 
 def _zeroed(tao: Tao, names: Sequence[str]) -> list[str]:
-    """Tao can crash on setting an a_n or b_n in overlapping magnets, so those are set only where they occur."""
+    """Tao can crash on setting an a_n or b_n in overlapping magnets, so those are set only if they occur."""
     return [
         f"set ele * {name} = 0"
         for name in names
