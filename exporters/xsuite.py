@@ -18,7 +18,13 @@ from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, kept
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 
-from .target import ONE_ORDER_EACH, NameRule, Target, field_error, header
+from .target import NameRule, Target, field_error, header
+
+
+def _other_fields(e: Element, main_orders: tuple[int, ...]) -> dict[str, list[float]]:
+    """knl and ksl, for what the magnet has beside its normal fields of these orders."""
+    knl = [0.0 if n in main_orders else k * e.length for n, k in enumerate(e.kn)]
+    return {key: row for key, row in (("knl", knl), ("ksl", [k * e.length for k in e.ks])) if any(row)}
 
 
 def _bend(xt: Any, e: Element) -> Any:
@@ -37,14 +43,18 @@ def _bend(xt: Any, e: Element) -> Any:
         model="rot-kick-rot",
         integrator="yoshida-6",
         **edges,
+        **_other_fields(e, (1, 2)),
     )
 
 
 def _straight(order: int) -> Callable[[Any, Element], Any]:
     def build(xt: Any, e: Element) -> Any:
-        strengths = {f"k{order}": e.normal(order), f"k{order}s": e.skew(order)}
-        kicks = {"integrator": "yoshida-6", "num_multipole_kicks": 7} if order > 1 else {}
-        return getattr(xt, e.kind.title())(length=e.length, rot_s_rad=e.tilt, **strengths, **kicks)
+        given: dict[str, Any] = _other_fields(e, (order,))
+        if given or order > 1:  # by default, Xsuite takes these fields as one kick
+            count = 7 * integration_steps(phase_of(e) / 10, 1) if given else 7
+            given |= {"integrator": "yoshida-6", "num_multipole_kicks": count}
+        given[f"k{order}"] = e.normal(order)
+        return getattr(xt, e.kind.title())(length=e.length, rot_s_rad=e.tilt, **given)
 
     return build
 
@@ -174,18 +184,21 @@ def to_line(lattice: Lattice) -> Any:
 
 
 def _render(lattice: Lattice, suffix: str) -> bytes:
-    text = json.dumps(
-        to_line(lattice).to_dict(), default=lambda value: value.tolist(), indent=1, sort_keys=True
-    )
+    line = to_line(lattice)
+    content = line.to_dict()
+    for name, e in line.element_dict.items():
+        if type(e).__name__ == "DipoleEdge":  # Xsuite loads its roll and its shifts, but does not save them
+            moves = {key: getattr(e, key) for key in ("rot_s_rad", *ALIGNMENT_KEYS)}
+            content["elements"][name] |= {key: value for key, value in moves.items() if value}
+    text = json.dumps(content, default=lambda value: value.tolist(), indent=1, sort_keys=True)
     return f"{text}\n".encode()
 
 
 TARGET = Target(
     _render,
     NameRule(r"[^A-Za-z0-9_.]", 200),
-    orders=ONE_ORDER_EACH,
     thin=("monitor", "corrector"),
-    skew=False,  # a thick magnet takes its skew strength as one kick
+    skew_bends=True,
     apertures="on markers",
     planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
     pole_faces=True,

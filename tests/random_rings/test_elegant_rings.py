@@ -130,6 +130,7 @@ def ring_text(seed):
         "qd": ("kquad", {"l": 0.3, "k1": -dice.between(1.68, 1.7), "n_slices": 30}),
         "b": ("csbend", {"l": 1.0, "angle": angle, "e1": 0.1, "n_slices": 30}),
         "d": ("drif", {"l": 0.3}),
+        "chamber": ("ecol", {"x_max": 0.02, "y_max": 0.015}),
     }
     if any(kind == "maxamp" for kind, _ in parts.values()):  # it would be off the orbit in a CCBEND
         parts["own"] = sector_bend(dice, angle - weak)
@@ -143,7 +144,7 @@ def ring_text(seed):
             "cell: line=(qf, d, b, d, qd, d, -b, d)",
             f"half: line=(x0, x1, own, {dice.one_of('d, ', '')}{twins}, x2)",
             f"odd: line=(d, {dice.one_of('', '-')}half, qd, x3, x4, b, x5, d)",
-            f"ring: line=(2*cell, qf, {dice.one_of('', '-')}odd, {CELLS - 3}*cell)\n",
+            f"ring: line=(chamber, 2*cell, qf, {dice.one_of('', '-')}odd, {CELLS - 3}*cell)\n",
         ]
     )
 

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+from in_engines import xsuite_line
 from random_rings.harness import TARGETS, Dice, Truth, assert_export, assert_reading, seeds
 
 from mathieu_bridge import read_lattice
@@ -81,7 +82,7 @@ def other(dice):
     return dice.one_of(
         xt.UniformSolenoid(length=0.2, ks=dice.about(0.2), **placement(dice, 0.2)),
         xt.Rotation(rot_s_rad=dice.about(0.02)),
-        xt.DipoleEdge(**face, **dice.sized(0.3, rot_s_rad=0.3), **placement(dice)),
+        xt.DipoleEdge(**face),
         xt.Cavity(length=dice.one_of(0, 0.2)),
         xt.DriftExact(length=0.2),
         xt.Marker(),
@@ -105,15 +106,18 @@ def ring_line(seed):
         ),
         "twin": xt.Replica(parent_name="b"),
         "d": xt.Drift(length=0.3),
+        "chamber": xt.LimitEllipse(a=0.02, b=0.015),
     }
     parts["b"].edge_entry_angle = parts["b"].edge_exit_angle = 0.05
     cell = ["qf", "d", "b", "d", "qd", "d", "twin", "d"]
     odd = ["qf", "x0", "x1", "d", "own", "weak", "x2", "qd", "x3", "x4", "b", "x5", "d"]
-    line = xt.Line(elements=parts, element_names=2 * cell + odd + (CELLS - 3) * cell)
+    line = xt.Line(elements=parts, element_names=["chamber"] + 2 * cell + odd + (CELLS - 3) * cell)
     line.particle_ref = xt.Particles(mass0=xt.ELECTRON_MASS_EV, q0=-1, energy0=ENERGY)
     if dice.chance(0.3):
         thick, thin = (xt.Uniform(3, mode=mode) for mode in ("thick", "thin"))
-        choices = [xt.Strategy(thick, name="own|x[012]"), xt.Strategy(thin, element_type=xt.Sextupole)]
+        # The face of a sliced bend becomes a matrix if it has a fringe field, and cannot be displaced then.
+        names = "x[012]" if parts["own"].edge_entry_hgap or parts["own"].edge_exit_hgap else "own|x[012]"
+        choices = [xt.Strategy(thick, name=names), xt.Strategy(thin, element_type=xt.Sextupole)]
         line.slice_thick_elements([xt.Strategy(None), *choices], with_progress=False)
     return line
 
@@ -129,7 +133,6 @@ def truth_of(line):
 @pytest.mark.parametrize("seed", seeds(1, 12))
 def test_a_random_ring_is_read_and_written_as_xsuite_has_it(tmp_path, seed):
     path = tmp_path / "ring.xsuite.json"
-    line = ring_line(seed)
-    line.to_json(path)
-    assert_reading(read_lattice(path), truth_of(line))
+    ring_line(seed).to_json(path)
+    assert_reading(read_lattice(path), truth_of(xsuite_line(path)))
     assert_export(path, TARGETS[seed % len(TARGETS)])

@@ -78,12 +78,12 @@ def test_linear_edges_are_read_and_written_as_such():
     assert abs(full - linear.dqy) > 0.1
 
 
-def test_a_field_error_and_a_lone_pole_face_have_our_tunes_and_orbit():
+def test_a_field_error_and_a_lone_pole_face_have_our_tunes(tmp_path):
     bend = Element(
         "own", "bend", 0.5, 0.1, e1=0.1, hkick=-2e-4 * math.cos(0.1), vkick=-2e-4 * math.sin(0.1), tilt=0.1
     )
-    lattice = replace(fodo(bend, pole_face("face", 0.3, 0.1, 0.02)), hamiltonian="exact")
-    line = to_xsuite(lattice)
+    lattice = replace(fodo(bend, pole_face("face", 0.3, 0.1, 0.02, tilt=0.4)), hamiltonian="exact")
+    line = xsuite_line(write_lattice(lattice, tmp_path / "a.xsuite.json").path)
     assert (type(line.get("face")), line["own"].k0) == (xt.DipoleEdge, approx(0.2004))
     found, optics = line.twiss(method="4d"), lattice_optics(lattice)
     assert (found.qx, found.qy) == approx((optics.tune_x, optics.tune_y), abs=2e-6)
@@ -105,3 +105,12 @@ def test_a_misreading_is_found_and_placed(monkeypatch):
     monkeypatch.setitem(classes, "RBend", classes["RBend"]._replace(build=xsuite_elements._drift))
     (text,) = texts_of(read_file(file).losses, "optics")
     assert "differs from Xsuite's" in text
+
+
+def test_a_magnet_holds_fields_of_every_order_along_its_length():
+    quadrupole = Element("mixed", "quadrupole", 0.3, kn=(0, 0.2, 3), ks=(0, 0.05))
+    lattice = fodo(quadrupole, Element("s", "sextupole", 0.3, kn=(0, -0.3, 3)))
+    line = to_xsuite(lattice)
+    found, optics = line.twiss(method="4d"), lattice_optics(lattice)
+    assert len(line) == lattice.line.size
+    assert (found.qx, found.qy) == approx((optics.tune_x, optics.tune_y), abs=2e-8)

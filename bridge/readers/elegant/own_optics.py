@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ...engines.elegant import placed_of
 from ...engines.elegant_process import Elegant, Setting, elegant_with
 from ...engines.lattice_file import LatticeFile
 from ...optics.newton import close_orbits
@@ -41,11 +42,13 @@ def in_four_dimensions(reading: Reading) -> list[Setting]:
 def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
     """From elegant's second-order matrices, which unlike its tracking need no slices.
 
-    That of a CSBEND with a field error has the wrong weak focusing, so elegant finds it by tracking.
+    That of a CSBEND with a field error has the wrong weak focusing, so elegant finds it by tracking. It keeps
+    one such matrix for each name, which will not do where twins lose their inner faces.
     """
+    twins = {e.name for e in reading.lattice.line.elements if (placed := placed_of(e)) and any(placed.joined)}
     settings = in_four_dimensions(reading)
     for name, _, _ in given(reading, "FSE", "FSE_DIPOLE"):
-        if reading.elements[name].type == "CSBEND":
+        if reading.elements[name].type == "CSBEND" and reading.elements[name].name not in twins:
             settings += [(name, "TRACKING_MATRIX", 2), (name, "N_KICKS", 0), (name, "N_SLICES", _SLICES)]
 
     def along() -> tuple[Real, Real]:

@@ -23,17 +23,17 @@ def _wiggler(p: Parameters, period: float, curvature: float, tilt: float) -> Bui
 def _with_weak_ends(e: Element, poles: int) -> Line:
     """A wiggler of an odd number of poles, whose outer two have half the field.
 
-    elegant lets those focus as whole poles do, so a thin matrix at each end adds what they lack.
+    elegant lets those focus as whole poles do, so a thin matrix beside each adds what they lack.
     """
     whole_pole = replace(e, name=f"{e.name}_end", length=e.length / poles)
     weak_pole = replace(whole_pole, curvature=e.curvature / 2)
     whole, undone = matrix_with_path(whole_pole), np.linalg.inv(matrix_with_path(weak_pole))
     # An end pole has half the momentum compaction of a whole one, where a sine of its field has a quarter.
     whole[5, 4] = -((e.curvature * e.period / math.tau) ** 2) * whole_pole.length / 8
-    before = Element(f"{e.name}_in", "matrix", matrix=tuple((undone @ whole).ravel().tolist()))
-    behind = Element(f"{e.name}_out", "matrix", matrix=tuple((whole @ undone).ravel().tolist()))
+    before = Element(f"{e.name}_in", "matrix", matrix=tuple((whole @ undone).ravel().tolist()))
+    behind = Element(f"{e.name}_out", "matrix", matrix=tuple((undone @ whole).ravel().tolist()))
     inner = replace(e, name=f"{e.name}_body", length=e.length - 2 * whole_pole.length)
-    return Line(e.name, (before, weak_pole, inner, weak_pole, behind))
+    return Line(e.name, (weak_pole, before, inner, behind, weak_pole))
 
 
 def matrix_wiggler(p: Parameters) -> Built:
