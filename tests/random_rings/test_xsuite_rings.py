@@ -100,7 +100,7 @@ def ring_line(seed):
         "weak": bend(dice, weak, edge_model),
         **{f"x{n}": dice.one_of(magnet, magnet, multipole, wall, other)(dice) for n in range(6)},
         "qf": xt.Quadrupole(length=0.3, k1=dice.between(2.0, 2.02)),
-        "qd": xt.Quadrupole(length=0.3, k1=-dice.between(1.61, 1.63)),
+        "qd": xt.Quadrupole(length=0.3, k1=-dice.between(1.645, 1.655)),
         "b": xt.Bend(
             length=1.0, angle=angle, edge_entry_model=edge_model, edge_exit_model=edge_model, **FINE
         ),
