@@ -109,7 +109,7 @@ def test_a_misreading_is_found_and_placed(monkeypatch):
 
 def test_a_magnet_holds_fields_of_every_order_along_its_length():
     quadrupole = Element("mixed", "quadrupole", 0.3, kn=(0, 0.2, 3), ks=(0, 0.05))
-    lattice = fodo(quadrupole, Element("s", "sextupole", 0.3, kn=(0, 0.2, 3)))
+    lattice = fodo(quadrupole, Element("s", "sextupole", 0.3, kn=(0, 0.2, 3)), cells=9)
     line = to_xsuite(lattice)
     found, optics = line.twiss(method="4d"), lattice_optics(lattice)
     assert len(line) == lattice.line.size
