@@ -144,7 +144,7 @@ def random_file(seed):
         definition(
             "qd",
             "q",
-            {"k1": -2.2} | shifts(dice, ("x_offset", "y_offset", "x_pitch", "y_pitch")) | walls(dice),
+            {"k1": -2.38} | shifts(dice, ("x_offset", "y_offset", "x_pitch", "y_pitch")) | walls(dice),
         ),
         definition("b", *main_bend(dice)),
         *(definition(f"x{n}", *each) for n, each in enumerate(extras)),
@@ -156,7 +156,7 @@ def random_file(seed):
             f"sbend::*[fringe_type] = {dice.one_of('linear_edge', 'none')}\nb[fringe_type] = linear_edge"
         )
     if dice.chance(0.2):
-        text.append(f"expand_lattice\nqd##2[k1] = {-2.2 + dice.about(0.02)}")
+        text.append(f"expand_lattice\nqd##2[k1] = {-2.38 + dice.about(0.02)}")
     return "\n".join(text) + "\n"
 
 
@@ -184,6 +184,8 @@ def truth_of(path):
     )
     end = np.array(end.split(";"), dtype=float)
     figures = {row[0]: row[-1] for row in (line.split(";") for line in ring.splitlines())}
+    if figures["twiss_valid"] != "T":
+        pytest.skip("This ring is unstable in Tao.")
     # Bmad's survey can take the offset of a `multipole` for an angle.
     floor = None if re.search(r": multipole.*_offset", path.read_text()) else end[6:]
     return Truth(
