@@ -193,13 +193,13 @@ def listing(name: str, columns: str, elements: str = "*", tracked_only: bool = T
     return f"pipe -write {name}.out lat_list {flags} 1@0>>{elements}|model {columns}"
 
 
-def converging(tao: Tao, *settings: str) -> list[str]:
-    """The commands that give all magnets these settings for a Runge-Kutta method.
+def runge_kutta(tao: Tao, method: str, keys: Sequence[str]) -> list[str]:
+    """The commands that give the elements of these classes this Runge-Kutta method.
 
     Bmad's default takes small angles in a bend with a gradient, and few steps through other fields.
     Runge-Kutta misses the faces of a magnet that is superimposed across the start, so that one is left out.
     """
-    commands = [f"set ele {key}::* {setting}" for key in MAGNETS for setting in settings]
+    commands = [f"set ele {key}::* tracking_method = {method}" for key in keys]
     if "superimpose" in tao.code:
         tao.run([listing("starts", "ele.s,ele.l", tracked_only=False)])
         starts = [float(end) - float(length) for end, length in tao.rows("starts")]

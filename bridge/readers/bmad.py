@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ..engines.bmad import CODE, DAMPING, OFFSET_KEYS, Definition, about_centre, charge_of
 from ..engines.lattice_file import LatticeFile
-from ..engines.tao import Tao, converging, tao_with
+from ..engines.tao import MAGNETS, Tao, runge_kutta, tao_with
 from ..lattice.alignment import further_along
 from ..lattice.element import Element, Origin, with_origin
 from ..lattice.losses import Dropped, Loss, summarise_losses, texts_of
@@ -170,7 +170,7 @@ def _lattice_losses(found: Listing) -> Iterator[Loss]:
     """What the file sets beyond its elements."""
     if found.controllers:
         kinds = " and ".join(sorted({f"{d.key}s" for _, d in found.controllers}))
-        names = some_of([name for name, _ in found.controllers])
+        names = some_of(list(dict(found.controllers)))
         yield Loss(f"{kinds} become the values that they give their elements: {names}")
     if found.superimposed:
         names = some_of(list(dict.fromkeys(lord.name for lord in found.superimposed)))
@@ -195,7 +195,8 @@ def read(file: LatticeFile) -> Lattice:
         lattice = _lattice(tao, found, measured)
         held = held_to(lattice, own_optics(found, optics))
         if optics and texts_of(held.losses, "optics"):  # it may be no more than the file's coarse steps
-            finer = converging(tao, "tracking_method = fixed_step_runge_kutta", "num_steps = 20")
+            finer = [f"set ele {key}::* num_steps = 32" for key in MAGNETS]
+            finer += runge_kutta(tao, "fixed_step_runge_kutta", ["sbend"])
             held = held_to(lattice, own_optics(found, tao_optics(tao, found, finer) or optics))
     return held
 

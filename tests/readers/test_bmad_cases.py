@@ -65,6 +65,18 @@ def test_a_magnet_keeps_its_offset_where_a_kicker_overlaps_it(tmp_path):
     assert twiss(lattice).Y.iloc[-1] == approx(float(in_tao), rel=1e-3)
 
 
+@long
+def test_bmads_small_angles_are_not_taken_for_a_misreading(tmp_path):
+    path = ring_with(
+        tmp_path,
+        "x: quadrupole, l = 0.5, y_pitch = 1e-4, k1 = 0.1\nv: vkicker, l = 0.2, superimpose, ref = x",
+    )
+    path.write_text(path.read_text() + "b[k1] = 0.02\nb[dg] = 3e-4\n")
+    lattice = read_lattice(path)
+    assert not texts_of(lattice.losses, "optics")
+    assert abs(lattice_optics(lattice).tune_x - tao_figures(path)["Q_a"]) > 2e-4
+
+
 def test_a_misreading_is_found_by_tao_and_placed(monkeypatch):
     def too_strong(name, d, beam, element=bmad_elements.element):
         made, findings = element(name, d, beam)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mathieu_bridge.engines.bmad import COMPUTE, FOUR_DIMENSIONS, SMALL_STEPS
 from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.tao import MAGNETS, Tao, converging, listing, tao_with
+from mathieu_bridge.engines.tao import MAGNETS, Tao, listing, runge_kutta, tao_with
 from mathieu_bridge.exporters.bmad import definition
 from mathieu_bridge.exporters.target import wrapped
 from mathieu_bridge.optics.steps import fringe_angle
@@ -178,7 +178,7 @@ class BmadSession:
         statements += [SMALL_STEPS] * self.job.foreign
         setup = [_SWITCHES, *_FREE, *FOUR_DIMENSIONS]
         if self.job.foreign:
-            setup += [*_zeroed(tao, _KICKS), *_TOLERANCES, *converging(tao, "tracking_method = runge_kutta")]
+            setup += [*_zeroed(tao, _KICKS), *_TOLERANCES, *runge_kutta(tao, "runge_kutta", MAGNETS)]
         tao.run(
             [
                 "show -write version.out version",
