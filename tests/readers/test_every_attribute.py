@@ -217,7 +217,7 @@ XSUITE_USUAL = {
     "RBend": {"length_straight": 0.5, "angle": 0.05},
     "Quadrupole": {"length": 0.5, "k1": 0.4, "num_multipole_kicks": 14},
     "Sextupole": {"length": 0.5, "k2": 3.0, "num_multipole_kicks": 14},
-    "Octupole": {"length": 0.5, "k3": 50.0, "num_multipole_kicks": 14},
+    "Octupole": {"length": 0.5, "k3": 50.0, "num_multipole_kicks": 28, "integrator": "yoshida-6"},
     "Multipole": {"knl": [0, 0.1, 1]},
     "UniformSolenoid": {"length": 0.5, "ks": 0.2},
     "DipoleEdge": {"k": 0.1, "e1": 0.1, "hgap": 0.02, "fint": 0.5},
@@ -252,6 +252,8 @@ def xsuite_variants(xt):
                             **usual
                             | {key: np.resize([1e-4, 0.01, 0.1], np.shape(value) if key[0] == "m" else 3)}
                         )
+                        if (name, key) == ("RBend", "knl"):  # the wedge of Xsuite's full edge sees only k0
+                            element.knl[0] = 0
                     elif isinstance(value, float):
                         setattr(element, key, value + 0.002)
                     else:
