@@ -25,9 +25,9 @@ def pieces_of(e: Element, shares: Sequence[float]) -> Iterator[Element]:
         parts = {key: getattr(e, key) * share for key in ("length", "angle", "hkick", "vkick", "voltage")}
         piece = replace(e, **parts, origin=None)
         if index > 0:
-            piece = replace(piece, e1=0.0, fint1=0.0)
+            piece = replace(piece, e1=0.0, fint1=0.0, hard_edges=(False, piece.hard_edges[1]))
         if index < len(shares) - 1:
-            piece = replace(piece, e2=0.0, fint2=0.0)
+            piece = replace(piece, e2=0.0, fint2=0.0, hard_edges=(piece.hard_edges[0], False))
         if e.misalignment:
             piece = replace(piece, misalignment=further_along(e, e.misalignment, distance))
         yield piece

@@ -194,6 +194,8 @@ class Element:
         Those in which a corrector steers or a monitor reads. A kicker that is no orbit corrector has none.
     face : (curvature, edge, gap × fint, tilt), optional
         Of a "multipole" or a "matrix" that stands for a pole face: what it adds to I4 follows from these.
+    hard_edges : (bool, bool)
+        Whether the gradient has its nonlinear fringe field at the entrance, and at the exit.
     origin : optional
         Set by the readers: the element as its file defined it. It does not count in comparisons.
 
@@ -238,6 +240,7 @@ class Element:
     wall_place: WallPlace | None = field(default=None, kw_only=True)
     planes: Planes = field(default="xy", kw_only=True)
     face: PoleFace | None = field(default=None, kw_only=True)
+    hard_edges: tuple[bool, bool] = field(default=(False, False), kw_only=True)
 
     def __post_init__(self) -> None:
         if self.kind not in FIELDS_OF_KIND:
@@ -312,6 +315,8 @@ class Element:
             value = getattr(self, key)
             if value:
                 words.append(f"{key}={value!r}")
+        if any(self.hard_edges):
+            words.append(f"hard_edges={self.hard_edges!r}")
         if self.planes != "xy":
             words.append(f"planes={self.planes!r}")
         return f"Element({', '.join(words)})"
@@ -336,9 +341,11 @@ class Element:
 
     def reversed(self) -> "Element":
         """The element met from its other end."""
-        if self.e1 == self.e2 and self.fint1 == self.fint2:
+        if self.e1 == self.e2 and self.fint1 == self.fint2 and self.hard_edges[0] == self.hard_edges[1]:
             return self
-        return replace(self, e1=self.e2, e2=self.e1, fint1=self.fint2, fint2=self.fint1)
+        return replace(
+            self, e1=self.e2, e2=self.e1, fint1=self.fint2, fint2=self.fint1, hard_edges=self.hard_edges[::-1]
+        )
 
 
 def _strength(strengths: tuple[float, ...], order: int) -> float:

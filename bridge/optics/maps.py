@@ -5,11 +5,15 @@ coefficients [order, step] from `own_field`. Under the exact Hamiltonian, a dipo
 error, with its weak focusing and its pole faces. Under the expanded one it only kicks, as in pyAT.
 """
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from ..support.arrays import Complex, Real
 from .chromatic import Table
+
+Number = TypeVar("Number", float, Real)
 
 NODES, WEIGHTS = legendre.leggauss(4)
 """The Gauss points of a piece of a body, from −1 to 1."""
@@ -71,11 +75,20 @@ def thin(t: Table, fields: Complex, z: Real) -> Real:
     return np.array([x, px, y, py + field.imag, delta, path + t["angle"] * x])
 
 
-def face(t: Table, fields: Complex, z: Real, exact: bool, linear: bool) -> Real:
-    """A pole face: a thin lens, and unless it is `linear` the second-order terms of `chromatic._face_form`.
+def face_terms(h: Number, k1: Number, tan: Number, side: Number, u: Number) -> tuple[Number, ...]:
+    """The four numbers in the cubic Hamiltonian of a pole face, with u = 1/(1 + δ) and `side` 1 at an entrance:
 
-    Those are three flows that can each be solved, so the map is symplectic.
+    H = shear·px·y²/2 + rate·x·(y py − x px/2) − of_x·x³/6 − of_y·x y²/2. It gives `chromatic._face_form`.
     """
+    wedge = 2 * k1 * tan
+    curved = h * h * u * tan
+    of_x = wedge + curved * tan**2 * (3 * side - 1) / 2
+    of_y = curved * (1 + (tan**2 - 1) * (1 + side) / 2) - wedge
+    return side * h * u * (1 + tan**2), side * h * u * tan**2, of_x, of_y
+
+
+def face(t: Table, fields: Complex, z: Real, exact: bool, linear: bool) -> Real:
+    """A pole face: a thin lens, and unless it is `linear` the flow of each of the `face_terms` in turn."""
     x, px, y, py, delta, path = z
     h = t["h"] + exact * fields[0].real
     tan = np.tan(t["edge"])
@@ -83,16 +96,10 @@ def face(t: Table, fields: Complex, z: Real, exact: bool, linear: bool) -> Real:
     half_fringe = h * (tan - np.tan(t["edge"] - fringe)) / 2
     py = py + half_fringe * y
     if not linear:
-        outward = t["face"] * h / (1 + delta)
-        shear = outward / np.cos(t["edge"]) ** 2
+        shear, rate, of_x, of_y = face_terms(h, t["k1"], tan, t["face"], 1 / (1 + delta))
         x, py = x + shear * y * y / 2, py - shear * px * y
-        rate = outward * tan**2
         stretch = 1 + rate * x / 2
         x, px, y, py = x / stretch, (px * stretch - rate * y * py) * stretch, y * stretch**2, py / stretch**2
-        wedge = 2 * t["k1"] * tan
-        curved = h * h * tan / (1 + delta)
-        of_x = wedge + curved * np.where(t["face"] > 0, 1, -2) * tan**2
-        of_y = curved * np.where(t["face"] > 0, tan**2, 1) - wedge
         px, py = px + (of_x * x * x + of_y * y * y) / 2, py + of_y * x * y
     return np.array([x, px + h * tan * x, y, py + (half_fringe - h * tan) * y, delta, path])
 

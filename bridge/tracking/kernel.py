@@ -1,4 +1,4 @@
-"""The compiled loops. Each innermost one runs over the particles of a block, so that it vectorises.
+"""The compiled maps. Each variable holds one coordinate of a whole block of particles: see `lanes`.
 
 Importing this module imports Numba. A block is `z`: [coordinate, lane]. A lost particle has x = NaN.
 """
@@ -12,395 +12,385 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.arrays import Real
-
-LANES = 32
+from .lanes import LANES, Lanes, cos, exp, load, nan_where_above, sin, spread, store
 
 # Numba's cache sees changes to this file only, so its constants stand here. A test holds them to
 # `operations` and `linear_parts`.
-STEP, MULTIPOLE, APERTURE, AFFINE, SOLENOID, CAVITY, RADIATION, ENERGY_LOSS, WIGGLER, QUADRATIC = range(10)
-RECORD = -1
-FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y = range(5)
-SLOPES = 5
-"""What to add to one of those for its derivative by δ."""
-POTENTIAL_SLOPE = 10
-POWER_COUNT = 13
+STEP, MULTIPOLE, APERTURE, AFFINE, CURVE, FACE, QUADRUPOLE_END = range(7)
+SOLENOID, WIGGLER, MATRIX, CAVITY, RADIATION, ENERGY_LOSS, QUADRATIC, RECORD = range(7, 15)
+FORCE, FOCUS_X, FOCUS_Y, DRIFT_X, DRIFT_Y, BENDING, POTENTIAL = 0, 1, 4, 7, 11, 15, 18
+CUBIC_X, CUBIC_Y = 21, 22
 X, PX, Y, PY, DELTA, CT = range(6)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
+Five = tuple[Lanes, Lanes, Lanes, Lanes, Lanes]
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+"""Products and sums may fuse, but nothing is reordered, and NaN keeps its meaning."""
 
 
 def compiled(function: Function) -> Function:
-    """Products and sums may fuse, but nothing is reordered, and NaN keeps its meaning."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # there is no folder in which the cache can be written
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """For the body of a loop: it is compiled as a part of its caller."""
-    return cast(Function, numba.njit(inline="always")(function))
+    """For a function that takes or returns `Lanes`: it becomes a part of its caller."""
+    return cast(
+        Function,
+        numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function),
+    )
 
 
-@compiled
-def _set_powers(z: Real, powers: Real) -> None:
-    """u⁻², u⁻¹, … of each particle."""
-    for i in range(LANES):
-        momentum = 1 + z[DELTA, i]
-        powers[0, i] = momentum * momentum
-        powers[1, i] = momentum
-        powers[2, i] = 1
-        powers[3, i] = 1 / momentum
-    for n in range(4, POWER_COUNT):
-        for i in range(LANES):
-            powers[n, i] = powers[n - 1, i] * powers[3, i]
+@inlined
+def _transverse(z: Real) -> Four:
+    return load(z, X), load(z, PX), load(z, Y), load(z, PY)
 
 
-@compiled
-def _sum_series(series: Real, row: int, powers: Real, table: Real) -> None:
-    """One step's coefficients for each particle."""
-    for column in range(table.shape[1]):
-        for i in range(LANES):
-            total = 0.0
-            for n in range(POWER_COUNT):
-                total += series[row, column, n] * powers[n, i]
-            table[row, column, i] = total
+@inlined
+def _store_transverse(z: Real, x: Lanes, px: Lanes, y: Lanes, py: Lanes) -> None:
+    store(z, X, x)
+    store(z, PX, px)
+    store(z, Y, y)
+    store(z, PY, py)
 
 
-@compiled
-def _evaluate_field(z: Real, values: Real, row: int, first: int, field: Real) -> None:
+@inlined
+def _field(values: Real, row: int, first: int, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     """By and Bx over Bρ, by Horner's rule from the packed coefficients at `values[row, first:]`."""
     top = int(values[row, first])
-    normal = values[row, first + 2 * top + 1]
-    skew = values[row, first + 2 * top + 2]
-    for i in range(LANES):
-        field[0, i] = normal
-        field[1, i] = skew
+    by = spread(values[row, first + 2 * top + 1])
+    bx = spread(values[row, first + 2 * top + 2])
     for n in range(top - 1, -1, -1):
-        normal = values[row, first + 2 * n + 1]
-        skew = values[row, first + 2 * n + 2]
-        for i in range(LANES):
-            by = field[0, i]
-            bx = field[1, i]
-            field[0, i] = by * z[X, i] - bx * z[Y, i] + normal
-            field[1, i] = bx * z[X, i] + by * z[Y, i] + skew
+        normal, skew = values[row, first + 2 * n + 1], values[row, first + 2 * n + 2]
+        by, bx = by * x + (normal - bx * y), bx * x + (skew + by * y)
+    return by, bx
+
+
+@inlined
+def _quadratic_in(v: Lanes, steps: Real, row: int, first: int) -> Lanes:
+    return steps[row, first] + v * (steps[row, first + 1] + v * steps[row, first + 2])
+
+
+@inlined
+def _coefficients(steps: Real, row: int, delta: Lanes, v: Lanes) -> Five:
+    """A step's force, its focusing in x and y, and its drift lengths in x and y."""
+    return (
+        steps[row, FORCE] + delta * _quadratic_in(v, steps, row, BENDING),
+        _quadratic_in(v, steps, row, FOCUS_X),
+        _quadratic_in(v, steps, row, FOCUS_Y),
+        steps[row, DRIFT_X] + v * _quadratic_in(v, steps, row, DRIFT_X + 1),
+        steps[row, DRIFT_Y] + v * _quadratic_in(v, steps, row, DRIFT_Y + 1),
+    )
+
+
+@inlined
+def _slope(v: Lanes, steps: Real, row: int, first: int) -> Lanes:
+    """The derivative by v of a series of three terms."""
+    return steps[row, first + 1] + v * (2 * steps[row, first + 2])
+
+
+@inlined
+def _slope_of_drift(v: Lanes, steps: Real, row: int, first: int) -> Lanes:
+    return steps[row, first + 1] + v * (2 * steps[row, first + 2] + v * (3 * steps[row, first + 3]))
+
+
+@inlined
+def _within_walls(values: Real, row: int, x: Lanes, y: Lanes) -> Lanes:
+    """x, or NaN outside. The row has four edges, two inverse squared half axes, a centre and a roll."""
+    cosine, sine = values[row, 8], values[row, 9]
+    across = cosine * (x - values[row, 6]) + sine * (y - values[row, 7])
+    up = cosine * (y - values[row, 7]) - sine * (x - values[row, 6])
+    x = nan_where_above(nan_where_above(x, values[row, 0], across), across, values[row, 1])
+    x = nan_where_above(nan_where_above(x, values[row, 2], up), up, values[row, 3])
+    return nan_where_above(x, values[row, 4] * across * across + values[row, 5] * up * up, 1.0)
+
+
+@inlined
+def _affine(values: Real, row: int, to: int, x: Lanes, px: Lanes, y: Lanes, py: Lanes, delta: Lanes) -> Lanes:
+    """The coordinate `to` behind a 6 × 7 matrix, without its term in the path length."""
+    at = 7 * to
+    rest = values[row, at + 6] + values[row, at + DELTA] * delta
+    return (
+        rest
+        + values[row, at] * x
+        + values[row, at + PX] * px
+        + values[row, at + Y] * y
+        + values[row, at + PY] * py
+    )
+
+
+@inlined
+def _curve(a: Lanes, b: Lanes, x: Lanes, px: Lanes, y: Lanes, py: Lanes) -> Five:
+    """The flows of b·x·py²/2 and a·x·px²/2, which the exact bend has. Last comes the sum of the two."""
+    vertical = b * x * py
+    y = y + vertical
+    px = px - 0.5 * b * py * py
+    stretch = 1.0 + 0.5 * a * px
+    return x * stretch * stretch, px / stretch, y, py, 0.5 * (vertical * py + a * x * px * px)
+
+
+@inlined
+def _face(shear: Lanes, rate: Lanes, x: Lanes, px: Lanes, y: Lanes, py: Lanes) -> Five:
+    """The flows of shear·px·y²/2 and rate·x·(y py − x px/2) at a pole face, and last their sum."""
+    first = 0.5 * shear * y * y
+    x, py = x + first, py - shear * px * y
+    stretch = 1.0 + 0.5 * rate * x
+    shrink = 1.0 / stretch
+    second = rate * x * (y * py - 0.5 * x * px)
+    new_px = (px * stretch - rate * y * py) * stretch
+    return x * shrink, new_px, y * stretch * stretch, py * shrink * shrink, first * px + second
+
+
+@inlined
+def _quadrupole_end(k: Lanes, x: Lanes, px: Lanes, y: Lanes, py: Lanes) -> Five:
+    """The hard edge of Lee-Whiting: x += k (x³ + 3 x y²), y −= k (y³ + 3 x² y), and the momenta to match."""
+    xx, yy = x * x, y * y
+    along, mixed = 3.0 * k * (xx + yy), 6.0 * k * x * y
+    scale = 1.0 / (1.0 - along * along + mixed * mixed)
+    px, py = ((1.0 - along) * px + mixed * py) * scale, ((1.0 + along) * py - mixed * px) * scale
+    dx, dy = k * x * (xx + 3.0 * yy), k * y * (yy + 3.0 * xx)
+    return x + dx, px, y - dy, py, px * dx - py * dy
 
 
 @compiled
-def _multipole(z: Real, values: Real, row: int, field: Real) -> None:
-    _evaluate_field(z, values, row, 0, field)
-    for i in range(LANES):
-        z[PX, i] -= field[0, i]
-        z[PY, i] += field[1, i]
+def _sweep(program: Any, place: int, z: Real, shared: Real | None, with_path: bool | None) -> int:
+    """All operations from `place` up to the first that is not done in registers, whose place is returned.
 
-
-@compiled
-def _aperture(z: Real, values: Real, row: int) -> None:
-    left = values[row, 0]
-    right = values[row, 1]
-    bottom = values[row, 2]
-    top = values[row, 3]
-    curvature_x = values[row, 4]
-    curvature_y = values[row, 5]
-    centre_x = values[row, 6]
-    centre_y = values[row, 7]
-    cosine = values[row, 8]
-    sine = values[row, 9]
-    for i in range(LANES):
-        x = cosine * (z[X, i] - centre_x) + sine * (z[Y, i] - centre_y)
-        y = cosine * (z[Y, i] - centre_y) - sine * (z[X, i] - centre_x)
-        outside = (x < left) | (x > right) | (y < bottom) | (y > top)
-        outside |= curvature_x * x * x + curvature_y * y * y > 1
-        z[X, i] = math.nan if outside else z[X, i]
-
-
-@compiled
-def _affine(z: Real, values: Real, row: int, with_path: bool, result: Real) -> None:
-    """In 4D only the first four coordinates change."""
-    count = 6 if with_path else 4
-    for j in range(count):
-        for i in range(LANES):
-            total = values[row, 7 * j + 6]
-            for k in range(6):
-                total += values[row, 7 * j + k] * z[k, i]
-            result[j, i] = total
-    for j in range(count):
-        for i in range(LANES):
-            z[j, i] = result[j, i]
+    `shared` holds each step's `_coefficients` if all particles have one momentum. Numba compiles a loop of
+    its own for each argument that is None.
+    """
+    order, steps, sextupoles, octupoles, values = program
+    x, px, y, py = _transverse(z)
+    delta = load(z, DELTA)
+    u = 1.0 / (1.0 + delta)
+    v = u - 1.0
+    # The path grows by −∂H/∂δ: by `path` itself, and by u²/2 times the sum of `squares`.
+    path = squares = spread(0.0)
+    potential = slope = bend = 0.0
+    while place < len(order) and order[place, 0] <= QUADRUPOLE_END:
+        code, row = order[place, 0], order[place, 1]
+        place += 1
+        if code == STEP:
+            if shared is None:
+                force, focus_x, focus_y, drift_x, drift_y = _coefficients(steps, row, delta, v)
+            else:
+                force, focus_x, focus_y = (
+                    spread(shared[row, 0]),
+                    spread(shared[row, 1]),
+                    spread(shared[row, 2]),
+                )
+                drift_x, drift_y = spread(shared[row, 3]), spread(shared[row, 4])
+            if with_path is not None:
+                squares += _slope(v, steps, row, FOCUS_X) * x * x + _slope(v, steps, row, FOCUS_Y) * y * y
+                path += x * (_quadratic_in(v, steps, row, BENDING) + v * u * _slope(v, steps, row, BENDING))
+                potential += steps[row, POTENTIAL]
+                slope += steps[row, POTENTIAL + 1]
+                bend += steps[row, POTENTIAL + 2]
+            if octupoles[row]:
+                px -= octupoles[row] * x * (x * x - 3.0 * y * y)
+                py += octupoles[row] * y * (3.0 * x * x - y * y)
+            cubic_x, cubic_y = sextupoles[row] + steps[row, CUBIC_X], sextupoles[row] + steps[row, CUBIC_Y]
+            px = px + (force + cubic_y * y * y) - (focus_x + cubic_x * x) * x
+            py = py - (focus_y - 2.0 * cubic_y * x) * y
+            if with_path is not None:
+                squares += _slope_of_drift(v, steps, row, DRIFT_X) * px * px
+                squares += _slope_of_drift(v, steps, row, DRIFT_Y) * py * py
+            x, y = x + drift_x * px, y + drift_y * py
+        elif code == MULTIPOLE:
+            by, bx = _field(values, row, 0, x, y)
+            px, py = px - by, py + bx
+        elif code == AFFINE:
+            if with_path is not None:
+                path += _affine(values, row, CT, x, px, y, py, delta)
+            x, px, y, py = (
+                _affine(values, row, X, x, px, y, py, delta),
+                _affine(values, row, PX, x, px, y, py, delta),
+                _affine(values, row, Y, x, px, y, py, delta),
+                _affine(values, row, PY, x, px, y, py, delta),
+            )
+        elif code == APERTURE:
+            x = _within_walls(values, row, x, y)
+        else:  # each of these has a Hamiltonian in proportion to u
+            if code == CURVE:
+                x, px, y, py, energy = _curve(values[row, 0] * u, values[row, 1] * u, x, px, y, py)
+            elif code == FACE:
+                x, px, y, py, energy = _face(values[row, 0] * u, values[row, 1] * u, x, px, y, py)
+            else:
+                x, px, y, py, energy = _quadrupole_end(values[row, 0] * u, x, px, y, py)
+            if with_path is not None:
+                path += u * energy
+    _store_transverse(z, x, px, y, py)
+    if with_path is not None:
+        of_potential = v * v * (slope + v * (2 * bend)) - 2.0 * delta * (potential + v * (slope + v * bend))
+        store(z, CT, load(z, CT) + path + 0.5 * u * u * squares + of_potential)
+    return place
 
 
 @compiled
 def _solenoid(z: Real, length: float, strength: float, with_path: bool) -> None:
     """Focusing in both planes by g = Bs/2Bρ, and a rotation."""
     g = strength / 2
-    for i in range(LANES):
-        x = z[X, i]
-        px = z[PX, i]
-        y = z[Y, i]
-        py = z[PY, i]
-        u = 1 / (1 + z[DELTA, i])
-        if with_path:
-            z[CT, i] += length * u * u * ((px + g * y) ** 2 + (py - g * x) ** 2) / 2
-        c = math.cos(g * u * length)
-        s = math.sin(g * u * length)
-        x, px = c * x + s * px / g, c * px - s * g * x
-        y, py = c * y + s * py / g, c * py - s * g * y
-        z[X, i] = c * x + s * y
-        z[PX, i] = c * px + s * py
-        z[Y, i] = c * y - s * x
-        z[PY, i] = c * py - s * px
+    x, px, y, py = _transverse(z)
+    u = 1.0 / (1.0 + load(z, DELTA))
+    if with_path:
+        kinetic_x, kinetic_y = px + g * y, py - g * x
+        store(z, CT, load(z, CT) + length / 2 * u * u * (kinetic_x * kinetic_x + kinetic_y * kinetic_y))
+    c, s = cos(g * length * u), sin(g * length * u)
+    x, px = c * x + s * px / g, c * px - s * g * x
+    y, py = c * y + s * py / g, c * py - s * g * y
+    _store_transverse(z, c * x + s * y, c * px + s * py, c * y - s * x, c * py - s * px)
 
 
 @compiled
 def _wiggler(z: Real, height: float, rate: float, with_path: bool) -> None:
     """The potential u·height·cosh(rate·y), without its constant and quadratic terms."""
-    for i in range(LANES):
-        u = 1 / (1 + z[DELTA, i])
-        phase = rate * z[Y, i]
-        z[PY, i] -= u * height * rate * (math.sinh(phase) - phase)
-        if with_path:
-            z[CT, i] += u * u * height * (math.cosh(phase) - 1 - phase * phase / 2)
+    u = 1.0 / (1.0 + load(z, DELTA))
+    phase = rate * load(z, Y)
+    rising, falling = 0.5 * exp(phase), 0.5 * exp(-1.0 * phase)
+    store(z, PY, load(z, PY) - height * rate * u * (rising - falling - phase))
+    if with_path:
+        store(z, CT, load(z, CT) + height * u * u * (rising + falling - 1.0 - 0.5 * phase * phase))
+
+
+@compiled
+def _matrix(z: Real, values: Real, row: int, with_path: bool) -> None:
+    """A 6 × 7 matrix that changes δ or depends on the path. In 4D only the first four coordinates change."""
+    x, px, y, py = _transverse(z)
+    delta, path = load(z, DELTA), load(z, CT)
+    for to in range(6 if with_path else 4):
+        store(z, to, _affine(values, row, to, x, px, y, py, delta) + values[row, 7 * to + CT] * path)
 
 
 @compiled
 def _cavity(z: Real, values: Real, row: int, turn: int) -> None:
-    height = values[row, 0]
-    wave_number = values[row, 2]
+    """The row holds V/E, the phase, the wave number, and the slip in cycles a turn."""
     phase = values[row, 1] + math.tau * values[row, 3] * turn
-    for i in range(LANES):
-        z[DELTA, i] += height * math.sin(phase + wave_number * z[CT, i])
+    store(z, DELTA, load(z, DELTA) + values[row, 0] * sin(phase + values[row, 2] * load(z, CT)))
+
+
+@inlined
+def _lose_energy(z: Real, fraction: Lanes) -> None:
+    """The loss is `fraction`·(1 + δ)², along the particle's direction."""
+    momentum = 1.0 + load(z, DELTA)
+    part = fraction * momentum
+    store(z, DELTA, load(z, DELTA) - part * momentum)
+    store(z, PX, load(z, PX) * (1.0 - part))
+    store(z, PY, load(z, PY) * (1.0 - part))
 
 
 @compiled
-def _lose_energy(z: Real, fractions: Real) -> None:
-    """The loss is `fractions[0]`·(1 + δ)², along the particle's direction."""
-    for i in range(LANES):
-        part = fractions[0, i] * (1 + z[DELTA, i])
-        z[DELTA, i] -= part * (1 + z[DELTA, i])
-        z[PX, i] -= part * z[PX, i]
-        z[PY, i] -= part * z[PY, i]
-
-
-@compiled
-def _radiate(z: Real, values: Real, row: int, field: Real) -> None:
+def _radiate(z: Real, values: Real, row: int) -> None:
     """In proportion to the path length and to the square of the field across the path."""
-    strength = values[row, 0]
-    h = values[row, 1]
-    _evaluate_field(z, values, row, 2, field)
-    for i in range(LANES):
-        u = 1 / (1 + z[DELTA, i])
-        forward = 1 + h * z[X, i]
-        slope_x = u * z[PX, i]
-        slope_y = u * z[PY, i]
-        by = field[0, i] + h
-        bx = field[1, i]
-        slopes = slope_x**2 + slope_y**2
-        across = ((bx**2 + by**2) * forward**2 + (bx * slope_y - by * slope_x) ** 2) / (forward**2 + slopes)
-        field[0, i] = strength * across * (forward + slopes / 2)
-    _lose_energy(z, field)
+    strength, h = values[row, 0], values[row, 1]
+    x, px, y, py = _transverse(z)
+    by, bx = _field(values, row, 2, x, y)
+    by += h
+    u = 1.0 / (1.0 + load(z, DELTA))
+    forward, slope_x, slope_y = 1.0 + h * x, u * px, u * py
+    slopes = slope_x * slope_x + slope_y * slope_y
+    along = bx * slope_y - by * slope_x
+    across = ((bx * bx + by * by) * forward * forward + along * along) / (forward * forward + slopes)
+    _lose_energy(z, strength * across * (forward + 0.5 * slopes))
 
 
 @compiled
-def _quadratic(z: Real, values: Real, row: int, factors: Real) -> None:
+def _quadratic(z: Real, values: Real, row: int) -> None:
     """Add a polynomial of second order in x, px, y, py and δ.
 
     The row holds its centre, and then for each product of two of those five and 1 the six coefficients.
     """
+    factors = np.ones((6, LANES))
     for j in range(CT):
-        for i in range(LANES):
-            factors[j, i] = z[j, i] - values[row, j]
-    for i in range(LANES):
-        factors[CT, i] = 1
+        store(factors, j, load(z, j) - values[row, j])
     place = CT
     for first in range(6):
         for second in range(first, 6):
+            product = load(factors, first) * load(factors, second)
             for j in range(6):
-                coefficient = values[row, place]
+                store(z, j, load(z, j) + values[row, place] * product)
                 place += 1
-                for i in range(LANES):
-                    z[j, i] += coefficient * factors[first, i] * factors[second, i]
-
-
-@inlined
-def _octupole(z: Real, strength: float, i: int) -> None:
-    """One particle's kick by an octupole of K3·l/6 = `strength`."""
-    x = z[X, i]
-    y = z[Y, i]
-    z[PX, i] -= strength * x * (x * x - 3 * y * y)
-    z[PY, i] += strength * y * (3 * x * x - y * y)
-
-
-@inlined
-def _step(z: Real, table: Real, row: int, mu: float, i: int) -> None:
-    """One particle's kick, with a sextupole of K2·l/2 = `mu`, and its drift."""
-    x = z[X, i]
-    y = z[Y, i]
-    px = z[PX, i] + table[row, FORCE, i] + mu * y * y - (table[row, FOCUS_X, i] + mu * x) * x
-    py = z[PY, i] - (table[row, FOCUS_Y, i] - 2 * mu * x) * y
-    z[X, i] = x + table[row, DRIFT_X, i] * px
-    z[PX, i] = px
-    z[Y, i] = y + table[row, DRIFT_Y, i] * py
-    z[PY, i] = py
 
 
 @compiled
-def _step_at_one_momentum(z: Real, shared: Real, row: int, mu: float) -> None:
-    """`_step` for a whole block, with one set of coefficients."""
-    force = shared[row, FORCE]
-    focus_x = shared[row, FOCUS_X]
-    focus_y = shared[row, FOCUS_Y]
-    drift_x = shared[row, DRIFT_X]
-    drift_y = shared[row, DRIFT_Y]
+def _shared_coefficients(steps: Real, z: Real) -> Real:
+    """[step, coefficient] if all particles have one momentum, and else no rows."""
+    delta = z[DELTA, 0]
+    is_shared = not math.isnan(delta)
     for i in range(LANES):
-        x = z[X, i]
-        y = z[Y, i]
-        px = z[PX, i] + force + mu * y * y - (focus_x + mu * x) * x
-        py = z[PY, i] - (focus_y - 2 * mu * x) * y
-        z[X, i] = x + drift_x * px
-        z[PX, i] = px
-        z[Y, i] = y + drift_y * py
-        z[PY, i] = py
-
-
-@compiled
-def _shared_coefficients(series: Real, z: Real, powers: Real, with_path: bool) -> Real:
-    """[step, coefficient] if all particles keep one momentum, and else no rows.
-
-    A ring with errors has so many different steps that a table for each particle would not fit the cache.
-    """
-    is_shared = not with_path and not math.isnan(z[DELTA, 0])
-    for i in range(LANES):
-        is_shared &= z[DELTA, i] == z[DELTA, 0] or math.isnan(z[DELTA, i])
-    shared = np.zeros((len(series) if is_shared else 0, SLOPES))
+        is_shared &= z[DELTA, i] == delta or math.isnan(z[DELTA, i])
+    shared = np.zeros((len(steps) if is_shared else 0, 5))
     for row in range(len(shared)):
-        for column in range(SLOPES):
-            for n in range(POWER_COUNT):
-                shared[row, column] += series[row, column, n] * powers[n, 0]
+        for column, value in enumerate(_coefficients(steps, row, delta, 1.0 / (1.0 + delta) - 1.0)):
+            shared[row, column] = value
     return shared
 
 
-@inlined
-def _step_with_path(z: Real, table: Real, row: int, mu: float, i: int) -> None:
-    """The path grows by −∂H/∂δ of the kick and of the drift."""
-    x = z[X, i]
-    y = z[Y, i]
-    squares = table[row, SLOPES + FOCUS_X, i] * x * x + table[row, SLOPES + FOCUS_Y, i] * y * y
-    linear = table[row, SLOPES + FORCE, i] * x - table[row, POTENTIAL_SLOPE, i]
-    _step(z, table, row, mu, i)
-    px = z[PX, i]
-    py = z[PY, i]
-    squares += table[row, SLOPES + DRIFT_X, i] * px * px + table[row, SLOPES + DRIFT_Y, i] * py * py
-    z[CT, i] += linear - squares / 2
+@compiled
+def _turn(program: Any, z: Real, shared: Real, with_path: bool, turn: int, records: Real) -> None:
+    order, _, _, _, values = program
+    place = 0
+    while True:
+        if with_path:
+            place = _sweep(program, place, z, None, True)
+        elif len(shared):
+            place = _sweep(program, place, z, shared, None)
+        else:
+            place = _sweep(program, place, z, None, None)
+        if place == len(order):
+            return
+        code, row = order[place, 0], order[place, 1]
+        place += 1
+        if code == RECORD:
+            for j in range(6):
+                store(records[row], j, load(z, j))
+        elif code == SOLENOID:
+            _solenoid(z, values[row, 0], values[row, 1], with_path)
+        elif code == WIGGLER:
+            _wiggler(z, values[row, 0], values[row, 1], with_path)
+        elif code == MATRIX:
+            _matrix(z, values, row, with_path)
+        elif code == CAVITY:
+            _cavity(z, values, row, turn)
+        elif code == RADIATION:
+            _radiate(z, values, row)
+        elif code == QUADRATIC:
+            _quadratic(z, values, row)
+        else:
+            _lose_energy(z, spread(values[row, 0]))
 
 
 @compiled
 def run_block(
-    order: NDArray[np.int32],
-    series: Real,
-    sextupoles: Real,
-    octupoles: Real,
-    values: Real,
+    program: Any,
     with_path: bool,
-    block: Real,
+    z: Real,
     first_turn: int,
-    turns: int,
     survived: NDArray[np.int64],
+    turns: int,
+    noise: Real,
     history: Real,
 ) -> None:
-    """Track one block in place, and count the turns. `history` is [turn, coordinate, lane] or empty.
+    """Track one block in place, and count the turns. As in pyAT, a particle is also lost at a size of 1.
 
-    In a single turn, each RECORD fills one more row of it.
+    `noise` and `history` are [turn, coordinate, lane] or empty. The one is added after each turn, and the
+    other filled. In a single turn, each RECORD fills the row of `history` that it names.
     """
-    z = np.empty((6, LANES))
-    powers = np.empty((POWER_COUNT, LANES))
-    scratch = np.empty((6, LANES))
-    table = np.empty((len(series), series.shape[1] if with_path else SLOPES, LANES))
-    # The coefficients of a step are summed again only if δ has changed since they last were.
-    summed_at = np.full(len(series), -1)
-    changes = 0
-    for j in range(6):
-        for i in range(LANES):
-            z[j, i] = block[j, i]
-    _set_powers(z, powers)
-    shared = _shared_coefficients(series, z, powers, with_path)
+    shared = _shared_coefficients(program[1][: 0 if with_path else len(program[1])], z)
     for turn in range(turns):
-        for place in range(len(order)):
-            code = order[place, 0]
-            row = order[place, 1]
-            if code == STEP:
-                if not len(shared) and summed_at[row] != changes:
-                    _sum_series(series, row, powers, table)
-                    summed_at[row] = changes
-                mu = sextupoles[row]
-                octupole = octupoles[row]
-                if octupole:
-                    for i in range(LANES):
-                        _octupole(z, octupole, i)
-                if len(shared):
-                    _step_at_one_momentum(z, shared, row, mu)
-                elif with_path:
-                    for i in range(LANES):
-                        _step_with_path(z, table, row, mu, i)
-                else:
-                    for i in range(LANES):
-                        _step(z, table, row, mu, i)
-            elif code == MULTIPOLE:
-                _multipole(z, values, row, scratch)
-            elif code == RECORD:
-                for j in range(6):
-                    for i in range(LANES):
-                        history[1 + row, j, i] = z[j, i]
-            elif code == APERTURE:
-                _aperture(z, values, row)
-            elif code == SOLENOID:
-                _solenoid(z, values[row, 0], values[row, 1], with_path)
-            elif code == WIGGLER:
-                _wiggler(z, values[row, 0], values[row, 1], with_path)
-            elif code == AFFINE:
-                _affine(z, values, row, with_path, scratch)
-                if (
-                    with_path
-                    and abs(values[row, 7 * DELTA + CT]) + abs(values[row, 7 * DELTA + DELTA] - 1) > 0
-                ):
-                    _set_powers(z, powers)
-                    changes += 1
-            else:
-                if code == CAVITY:
-                    _cavity(z, values, row, first_turn + turn)
-                elif code == RADIATION:
-                    _radiate(z, values, row, scratch)
-                elif code == QUADRATIC:
-                    _quadratic(z, values, row, scratch)
-                else:
-                    for i in range(LANES):
-                        scratch[0, i] = values[row, 0]
-                    _lose_energy(z, scratch)
-                _set_powers(z, powers)
-                changes += 1
-        if not _count_survivors(z, survived):
-            break
-        if len(history):
-            for j in range(6):
-                for i in range(LANES):
-                    history[turn, j, i] = z[j, i]
-    for j in range(6):
+        _turn(program, z, shared, with_path, first_turn + turn, history)
+        count = 0
         for i in range(LANES):
-            block[j, i] = z[j, i]
-
-
-@compiled
-def _count_survivors(z: Real, survived: NDArray[np.int64]) -> int:
-    """As in pyAT, a particle is lost if any coordinate but the path length passes 1."""
-    count = 0
-    for i in range(LANES):
-        inside = True
-        for j in range(CT):
-            inside &= abs(z[j, i]) <= 1
-        if inside:
-            survived[i] += 1
-            count += 1
-        else:
+            inside = True
+            for j in range(CT):
+                inside &= abs(z[j, i]) <= 1
+            survived[i] += inside
+            count += inside
             for j in range(6):
-                z[j, i] = math.nan
-    return count
+                z[j, i] = z[j, i] + (noise[turn, j, i] if len(noise) else 0.0) if inside else math.nan
+                if len(history):
+                    history[turn, j, i] = z[j, i]
+        if not count:
+            return

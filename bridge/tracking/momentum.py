@@ -43,7 +43,7 @@ def local_acceptance(ring: Lattice, bucket: Pair, turns: int, places: int) -> Sc
     period = ring.length / tracking_periodicity(ring)
     s = boundaries(elements)
     starts = starts_of_scan(s, period, places)
-    physics = Physics(ring.energy, ring.length, rf=True)
+    physics = Physics.of(ring, rf=True)
     sections = [
         Tracker(program_of(elements[first:last], physics), with_path=True)
         for first, last in pairwise([0, *starts, len(elements)])

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.element import Element, phase_of
-from ..lattice.families import with_added_strength
 from ..lattice.magnets import is_magnet
 from ..support.arrays import Complex, Real
 from . import linear_parts
-from .operations import AFFINE, DRIFT, MULTIPOLE, RECORD, Operation, Physics, operations_of
+from .operations import APERTURE, DRIFT, KICK, MULTIPOLE, RECORD, Operation, Physics, operations_of
 from .program import SLOT, Assembler, Program
 
 _SHORT_PHASE = 0.15
@@ -49,11 +48,10 @@ def _with_kicks(e: Element, physics: Physics) -> list[Operation | _Kick]:
         return [_Kick(0.5, 0.0, 1), *operations_of(e, physics), _Kick(0.5, e.length, 2)]
     row: list[Operation | _Kick] = []
     distance = 0.0
-    # A trace of a sextupole gives the magnet the kicks of the integrator, which the added field then joins.
-    for part in operations_of(with_added_strength(e, 2, 1e-30), physics):
+    for part in operations_of(e, physics, all_kicks=True):  # which the added field joins
         row.append(part)
         if part.code == DRIFT:
-            distance += part.values[linear_parts.DRIFT_X, linear_parts.CONSTANT + 1]
+            distance += part.values[linear_parts.DRIFT_X]
         elif part.span:
             row.append(_Kick(part.span / e.length, distance))
     return [_Kick(0.0, 0.0, 1), *row, _Kick(0.0, e.length, 2)] if e.e1 or e.e2 else row
@@ -79,7 +77,7 @@ class OpenProgram:
             for part in known[id(e)]:
                 if not isinstance(part, _Kick):
                     assembler.add(*part)
-                    has_moved |= part[0] in (DRIFT, AFFINE) or bool(e.solenoid)
+                    has_moved |= part[0] not in (KICK, MULTIPOLE, APERTURE)
                     continue
                 if has_moved:
                     slot += 1
@@ -94,7 +92,7 @@ class OpenProgram:
         program = assembler.program()
         order = program.order
         self._own_multipoles = np.unique(order[order[:, 0] == MULTIPOLE, 1])
-        order[order[:, 0] == SLOT] += np.array((MULTIPOLE - SLOT, len(program.values)), dtype=np.int32)
+        order[order[:, 0] == SLOT] += np.array((MULTIPOLE - SLOT, len(program.values), 0), dtype=np.int32)
         self._program = program
         self._orders: dict[bytes, NDArray[np.int32]] = {}
 

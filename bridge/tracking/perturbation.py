@@ -32,11 +32,10 @@ class _Kicks(NamedTuple):
 
 
 def _kicks(program: Program, deltas: Real) -> _Kicks:
-    powers = (1 + deltas) ** -linear_parts.POWERS[:, None].astype(float)
-    codes, rows = program.order.T
+    codes, rows, _ = program.order.T
     steps = codes == STEP
     table = np.zeros((len(codes), len(_Kicks._fields), len(deltas)))
-    table[steps, :5] = (program.series[:, :5] @ powers)[rows[steps]]
+    table[steps, :5] = linear_parts.at_momenta(program.steps, deltas).transpose(1, 0, 2)[rows[steps]]
     table[steps, 5] = program.sextupoles[rows[steps], None]
     table[steps, 6] = program.octupoles[rows[steps], None]
     return _Kicks(*table.transpose(1, 0, 2))

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.element import Element
-from ..lattice.families import with_added_strength
 from ..support import bounds
 from ..support.arrays import Real
-from . import linear_parts
+from .linear_parts import OCTUPOLE, PART_SIZE, SEXTUPOLE
 from .operations import (
     AFFINE,
     APERTURE,
     DRIFT,
+    FACE,
     KICK,
     MULTIPOLE,
     RECORD,
@@ -36,10 +36,9 @@ class Program(NamedTuple):
     """One turn. A step is a kick and then a drift; equal steps share a row of the tables."""
 
     order: NDArray[np.int32]
-    """[operation, (code, row)], as the particles meet them."""
-    series: Real
-    """[step, coefficient, power of u]: the first five rows of `linear_parts`, then the derivatives of the
-    first six by δ, which give the path length."""
+    """[operation, (code, row, the index of its element)], as the particles meet them."""
+    steps: Real
+    """[step, coefficient]: the sum of its `linear_parts`, without the last two."""
     sextupoles: Real
     """K2·l/2 of each step [1/m²]."""
     octupoles: Real
@@ -56,16 +55,18 @@ class Program(NamedTuple):
         highest_order, _, _, normal_gradient = quadrupoles.T[:4]
         highest_order[:] = 1
         normal_gradient[:] = k1l
-        order = np.tile(np.vstack((self.order, [MULTIPOLE, 0])), (len(k1l), 1, 1)).astype(np.int32)
+        order = np.tile(np.vstack((self.order, [MULTIPOLE, 0, -1])), (len(k1l), 1, 1)).astype(np.int32)
         order[:, -1, 1] = len(self.values) + np.arange(len(k1l))
-        return self._replace(order=order.reshape(-1, 2), values=np.vstack((self.values, quadrupoles)))
+        return self._replace(order=order.reshape(-1, 3), values=np.vstack((self.values, quadrupoles)))
 
 
 class Assembler:
     """Merges kicks and drifts into steps, and one magnet's change of frame with the next one's."""
 
     def __init__(self) -> None:
-        self.order: list[tuple[int, int]] = []
+        self.order: list[tuple[int, int, int]] = []
+        self.place = 0
+        """The index of the element whose operations are being added."""
         self.operations: list[Operation] = []
         self._numbers: dict[tuple[int, bytes, object], int] = {}
         self.steps: dict[tuple[int, ...], int] = {}
@@ -83,7 +84,7 @@ class Assembler:
 
     def end_step(self) -> None:
         if self._step:
-            self.order.append((STEP, self.steps.setdefault(tuple(self._step), len(self.steps))))
+            self.order.append((STEP, self.steps.setdefault(tuple(self._step), len(self.steps)), self.place))
         self._step = []
         self._has_drifted = False
 
@@ -94,27 +95,25 @@ class Assembler:
             self.end_step()
         if code in (KICK, DRIFT):
             self._step.append(number)
-        elif code == AFFINE and self.order and self.order[-1][0] == AFFINE:
-            self._join_frames(number)
+        elif code in (AFFINE, FACE) and self.order and self.order[-1][0] == code:
+            self._join(code, self.operations[number].values)
         else:
-            self.order.append((code, number))
+            self.order.append((code, number, self.place))
 
-    def _join_frames(self, number: int) -> None:
+    def _join(self, code: int, second: Real) -> None:
+        """Two changes of frame become one, and so do two faces that touch."""
         first = self.operations[self.order.pop()[1]].values
-        second = self.operations[number].values
-        joined = second[:, :6] @ first
-        joined[:, 6] += second[:, 6]
-        if np.abs(joined - _IDENTITY).max() > 1e-15:
-            self.order.append((AFFINE, self.number_of(Operation(AFFINE, joined))))
+        joined = first + second if code == FACE else second @ np.vstack((first, np.eye(7)[6]))
+        if np.abs(joined - (0 if code == FACE else _IDENTITY)).max() > 1e-15:
+            self.order.append((code, self.number_of(Operation(code, joined)), self.place))
 
     def program(self) -> Program:
         self.end_step()
-        parts = np.zeros((len(self.steps), linear_parts.OCTUPOLE + 1, len(linear_parts.POWERS)))
+        parts = np.zeros((len(self.steps), PART_SIZE))
         for numbers, row in self.steps.items():
             for number in numbers:
                 parts[row] += self.operations[number].values
-        slopes = linear_parts.by_delta(parts[:, : linear_parts.SEXTUPOLE])
-        order = np.array(self.order, dtype=np.int32).reshape(-1, 2)
+        order = np.array(self.order, dtype=np.int32).reshape(-1, 3)
         others = ~np.isin(order[:, 0], (STEP, RECORD, SLOT))
         used, order[others, 1] = np.unique(order[others, 1], return_inverse=True)
         width = max([_WIDTH, *(self.operations[number].values.size for number in used)])
@@ -123,11 +122,7 @@ class Assembler:
             given = self.operations[number].values.ravel()
             values[row, : len(given)] = given
         return Program(
-            order,
-            np.concatenate((parts[:, : linear_parts.POTENTIAL], slopes), axis=1),
-            parts[:, linear_parts.SEXTUPOLE, linear_parts.CONSTANT].copy(),
-            parts[:, linear_parts.OCTUPOLE, linear_parts.CONSTANT].copy(),
-            values,
+            order, parts[:, :SEXTUPOLE].copy(), parts[:, SEXTUPOLE].copy(), parts[:, OCTUPOLE].copy(), values
         )
 
 
@@ -149,8 +144,7 @@ def program_and_spans(
             continue
         if id(e) not in by_identity:
             column = columns.get(e) if columns else None
-            # A magnet without a sextupole may have no kicks at all, so a tunable one gets a trace of it.
-            parts = operations_of(e if column is None else with_added_strength(e, 2, 1e-30), physics)
+            parts = operations_of(e, physics, column is not None)
             by_identity[id(e)] = []
             for part in parts:
                 owner = (column, part.span) if column is not None and part.span else None
@@ -160,6 +154,7 @@ def program_and_spans(
                     owners[number] = owner[0]
         for code, number in by_identity[id(e)]:
             assembler.add(code, number)
+        assembler.place += 1
     program = assembler.program()
     spans = np.zeros((len(assembler.steps), len(tunable)))
     for numbers, row in assembler.steps.items() if owners else ():

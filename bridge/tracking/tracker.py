@@ -15,7 +15,7 @@ from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
-from .operations import Physics
+from .operations import RECORD, Physics
 from .program import Program, program_of
 
 _LONGEST_STAGE = 4_000_000
@@ -43,6 +43,13 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _block_of(values: Real, lanes: int) -> Real:
+    """[..., particle], filled up with lost particles."""
+    block = np.full((*values.shape[:-1], lanes), np.nan)
+    block[..., : values.shape[-1]] = values
+    return block
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +80,22 @@ class Tracker:
                 alive = alive[found.survived[alive] == done]
         return found
 
-    def recorded(self, particles: Real, count: int) -> Real:
-        """[record, coordinate, particle] of one block in one turn, at the program's `count` records."""
+    def recorded(self, particles: Real, count: int, turn: int = 0) -> Real:
+        """[record, coordinate, particle] in one turn, at the program's `count` records."""
         from .kernel import LANES, run_block
 
-        block = np.full((6, LANES), np.nan)
-        block[:, : particles.shape[1]] = particles
-        history = np.full((1 + count, 6, LANES), np.nan)
-        run_block(*self.program, self.with_path, block, 0, 1, np.zeros(LANES, dtype=np.int64), history)
-        return history[1:, :, : particles.shape[1]]
+        records = []
+        order = self.program.order.copy()
+        order[order[:, 0] == RECORD, 1] += 1  # the kernel notes the end of the turn in the first row
+        for first in range(0, particles.shape[1], LANES):
+            block = _block_of(particles[:, first : first + LANES], LANES)
+            history = np.full((1 + count, 6, LANES), np.nan)
+            survived = np.zeros(LANES, dtype=np.int64)
+            run_block(
+                (order, *self.program[1:]), self.with_path, block, turn, survived, 1, history[:0], history
+            )
+            records.append(history[1:, :, : particles.shape[1] - first])
+        return np.concatenate(records, axis=2)
 
     def _stage(self, found: Tracked, alive: NDArray[np.intp], turns: range, pool: ThreadPoolExecutor) -> None:
         from .kernel import LANES
@@ -95,11 +109,19 @@ class Tracker:
     def _block(self, found: Tracked, turns: range, chosen: NDArray[np.intp]) -> None:
         from .kernel import LANES, run_block
 
-        block = np.full((6, LANES), np.nan)
+        block = _block_of(found.particles[:, chosen], LANES)
         survived = np.zeros(LANES, dtype=np.int64)
         history = np.full((len(turns) if len(found.history) else 0, 6, LANES), np.nan)
-        block[:, : len(chosen)] = found.particles[:, chosen]
-        run_block(*self.program, self.with_path, block, turns.start, len(turns), survived, history)
+        run_block(
+            tuple(self.program),
+            self.with_path,
+            block,
+            turns.start,
+            survived,
+            len(turns),
+            history[:0],
+            history,
+        )
         found.particles[:, chosen] = block[:, : len(chosen)]
         found.survived[chosen] += survived[: len(chosen)]
         found.history[turns.start : turns.stop, :, chosen] = history[:, :, : len(chosen)]
@@ -111,7 +133,7 @@ def tracker_for(
     """One turn is all periods of the lattice."""
     from .lumped_radiation import lumped_program  # which itself tracks
 
-    physics = Physics(lattice.energy, lattice.length, rf or damping, damping)
+    physics = Physics.of(lattice, rf, damping)
     build = lumped_program if damping else program_of
     return Tracker(build(lattice.line.elements, physics).repeated(lattice.periods), physics.rf, threads)
 

@@ -201,7 +201,6 @@ def test_the_kernel_has_the_same_constants():
         shared = [name for name in vars(module) if name.isupper() and hasattr(kernel, name)]
         assert len(shared) >= 5
         assert [getattr(kernel, name) for name in shared] == [getattr(module, name) for name in shared]
-    assert len(linear_parts.POWERS) == kernel.POWER_COUNT
 
 
 @pytest.mark.long
