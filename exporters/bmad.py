@@ -87,7 +87,11 @@ def _bend(e: Element, linear_faces: bool = False) -> Definition:
 
 
 def _straight(e: Element) -> Definition:
-    return Definition(e.kind, {"tilt": e.tilt, **_magnet(e, e.kind)})
+    fringes: Attributes = {}
+    if any(e.hard_edges):
+        ends = "both_ends" if all(e.hard_edges) else "entrance_end" if e.hard_edges[0] else "exit_end"
+        fringes = {"fringe_type": "hard_edge_only", "fringe_at": ends}
+    return Definition(e.kind, {"tilt": e.tilt, **fringes, **_magnet(e, e.kind)})
 
 
 def _thin(e: Element) -> Definition:
@@ -257,6 +261,7 @@ TARGET = Target(
     without_apertures=("matrix", "rotation"),
     planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
     radiation_switch=True,
+    hard_edges=("quadrupole",),
     kicks_in_magnets=True,
     thin_bends=False,
     skew_bends=True,

@@ -68,6 +68,10 @@ class _Fitter:
         if e.face and not self.target.pole_faces:
             self.lose(e, "a thin pole face becomes a lens, which adds nothing to I4", "approximate")
             e = replace(e, face=None)
+        if any(e.hard_edges) and (e.kind not in self.target.hard_edges or (e.angle and self.exact)):
+            if e.normal(1):
+                self.lose(e, "the nonlinear fringe field of a gradient is dropped", "tracking")
+            e = replace(e, hard_edges=(False, False))
         if entrance and not e.length and e.kind == "marker":
             return entrance if len(entrance) > 1 else [replace(entrance[0], name=e.name)]
         pieces = [self.safe(part) for piece in self.pieces(e) for part in self.parts(piece)]

@@ -132,7 +132,7 @@ def definition(e: Element, lattice_length: float, energy: float) -> str:
     if e.misalignment:
         values |= e.misalignment._asdict()
     aperture = _aperture(e)
-    if aperture and (e.kind == "drift" or e.wall_place):  # a drift takes no aperture, and a marker no tilt
+    if aperture and e.wall_place:  # a marker takes no tilt
         keyword = "collimator"
     return f"{e.name}: {', '.join([keyword, *assignments({'l': e.length, **values}), *aperture])};"
 
@@ -259,7 +259,7 @@ TARGET = Target(
     orders=ONE_ORDER_EACH,
     apertures="one shape",
     moving_walls=True,
-    without_apertures=("matrix", "rotation"),
+    without_apertures=("drift", "matrix", "rotation"),
     planes={"corrector": ("x", "y", ""), "monitor": ("x", "y")},
     pole_faces=True,
     field_errors=True,

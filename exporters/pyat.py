@@ -16,6 +16,7 @@ from mathieu_bridge.engines.pyat import (
     BEND_METHODS,
     CODE,
     FOREIGN_METHOD,
+    HARD_EDGES,
     PLANES,
     import_at,
     place,
@@ -60,7 +61,7 @@ def _fields(e: Element, lowest: int) -> dict[str, Any]:
         fields["KickAngle"] = np.arcsin([kick.real, kick.imag])
     if e.length:
         fields["NumIntSteps"] = integration_steps(phase_of(e), 4 if top == 1 else 10)
-    return fields
+    return fields | {key: 1 for key, is_on in zip(HARD_EDGES, e.hard_edges, strict=True) if is_on}
 
 
 def _bend(at: Any, e: Element) -> Any:
@@ -359,6 +360,7 @@ TARGET = Target(
     without_apertures=("solenoid", "matrix", "wiggler", "rotation", "cavity", "energy_loss"),
     planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
     radiation_switch=True,
+    hard_edges=("bend", "quadrupole", "sextupole", "octupole"),
     wigglers=True,
     wiggler_fits=_is_level_or_upright,
     work_around=with_whole_periods,

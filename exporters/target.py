@@ -62,6 +62,8 @@ class Target:
     pole_faces: bool = False
     """Whether it has an element for a pole face that stands alone."""
     radiation_switch: bool = False
+    hard_edges: tuple[Kind, ...] = ()
+    """Kinds whose gradient can end with its nonlinear fringe field."""
     kicks_in_magnets: bool = False
     field_errors: bool = False
     """Whether a bend can have another dipole field than that of its angle, in a format without such kicks."""

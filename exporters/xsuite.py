@@ -54,6 +54,7 @@ def _straight(order: int) -> Callable[[Any, Element], Any]:
             count = 7 * integration_steps(phase_of(e) / 10, 1) if given else 7
             given |= {"integrator": "yoshida-6", "num_multipole_kicks": count}
         given[f"k{order}"] = e.normal(order)
+        given["edge_entry_active"], given["edge_exit_active"] = e.hard_edges
         return getattr(xt, e.kind.title())(length=e.length, rot_s_rad=e.tilt, **given)
 
     return build
@@ -203,6 +204,7 @@ TARGET = Target(
     planes=dict.fromkeys(("corrector", "monitor"), ("x", "y", "")),
     pole_faces=True,
     radiation_switch=True,
+    hard_edges=("quadrupole",),
     field_errors=True,
     code=CODE,
 )

@@ -54,14 +54,15 @@ def twiss(path, energy=2e9, options=""):
         return read_twiss(Path(name) / "a.twi")
 
 
-def tracked(path, starts, energy=2e9, turns=1):
+def tracked(path, starts, energy=2e9, turns=1, deltas=0.0):
     """Rows of x, x′, y and y′ after so many turns. Those of lost particles are NaN."""
     momentum = (energy**2 - 510998.95**2) ** 0.5 / 510999.06  # by elegant's mass
     units = {"x": "m", "xp": "", "y": "m", "yp": "", "t": "s", "p": "m$be$nc"}
     columns = "".join(
         f'&column name={key}, units="{unit}", type=double &end\n' for key, unit in units.items()
     )
-    rows = "".join(f"{' '.join(map(str, start))} 0 {momentum}\n" for start in starts)
+    momenta = momentum * (1 + np.broadcast_to(deltas, len(starts)))
+    rows = "".join(f"{' '.join(map(str, start))} 0 {p}\n" for start, p in zip(starts, momenta, strict=True))
     with tempfile.TemporaryDirectory() as name:
         Path(name, "in.sdds").write_text(f"SDDS1\n{columns}&data mode=ascii, no_row_counts=1 &end\n{rows}")
         Path(name, "a.ele").write_text(

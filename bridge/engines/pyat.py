@@ -21,6 +21,7 @@ FOREIGN_METHOD = "ForeignPassMethod"
 """The attribute in which a loaded element keeps a pass method that is not pyAT's own."""
 PLANES: dict[Planes, str] = {"x": "x", "y": "y", "": "none"}
 """For the attribute `Planes`, which we give a corrector or a monitor that does not serve both."""
+HARD_EDGES = ("FringeQuadEntrance", "FringeQuadExit")
 BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4E2"}
 """The pass method that gives a bend the chromaticity of each Hamiltonian."""
 

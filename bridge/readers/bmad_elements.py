@@ -107,6 +107,12 @@ def _planes(d: Definition) -> Planes:
     return rolled_planes(next(labelled, of_class.get(d.key, "")), d.value("tilt"))
 
 
+def _hard_edges(d: Definition) -> tuple[bool, bool]:
+    has_them = d.key == "quadrupole" and d.word("fringe_type") in ("full", "hard_edge_only")
+    ends = d.word("fringe_at", "both_ends") if has_them else "no_end"
+    return ends in ("both_ends", "entrance_end"), ends in ("both_ends", "exit_end")
+
+
 def _magnet(name: str, d: Definition, beam: Beam) -> Built:
     """A straight element with kicks or multipoles. Any solenoid field is left to `with_solenoid`."""
     length = d.value("l")
@@ -123,7 +129,7 @@ def _magnet(name: str, d: Definition, beam: Beam) -> Built:
         return Element(name, "multipole", **fields), []
     nominal: Any = d.key if d.key in orders else "quadrupole"
     kind: Kind = nominal if d.key in orders else straight_kind(fields["kn"], fields["ks"], nominal)
-    return Element(name, kind, length, **fields), []
+    return Element(name, kind, length, **fields, hard_edges=_hard_edges(d)), []
 
 
 def _multipole(name: str, d: Definition, beam: Beam) -> Built:
@@ -254,6 +260,8 @@ def _other_attributes(d: Definition) -> Iterator[Finding]:
         others = {name for name in others if not re.fullmatch(r"[abt]\d+|k\d+s?l", name)}
     if d.word("descrip") in PLANE_LABELS.values():
         others.remove("descrip")
+    if any(_hard_edges(d)):
+        others -= {"fringe_type", "fringe_at"}
     labels = others - {"wall"} if is_off(d) else set(filter(_LABELS.fullmatch, others))
     beyond = set(filter(_BEYOND_LINEAR_OPTICS.fullmatch, others - labels))
     what = f"a Bmad {d.key}"

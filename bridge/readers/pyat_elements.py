@@ -13,6 +13,7 @@ import numpy as np
 from ..engines.integration import integration_steps
 from ..engines.pyat import (
     FOREIGN_METHOD,
+    HARD_EDGES,
     PLANES,
     hamiltonian_of,
     import_at,
@@ -56,6 +57,7 @@ class RingData(NamedTuple):
 
 _FELT_LENS = 1e-5
 """[1/m]. A weaker lens moves a tune by less than 1e-5 where β is 10 m."""
+_WITH_HARD_EDGES = ("StrMPoleSymplectic4", "BndMPoleSymplectic4")
 Built = tuple[Item, list[Finding]]
 _KIND_OF_CLASS: dict[str, Kind] = {
     "Quadrupole": "quadrupole",
@@ -109,6 +111,8 @@ def _magnet(e: Any, ring: RingData) -> Built:
     values["kn"] = strengths(normal, 0 if any(normal[1:]) or any(skew[1:]) else own_order)
     if thin:
         return Element(name, "multipole", **values), []
+    if method_of(e) in _WITH_HARD_EDGES:
+        values["hard_edges"] = tuple(bool(number_of(e, key)) for key in HARD_EDGES)
     return Element(name, straight_kind(values["kn"], values["ks"], nominal), float(e.Length), **values), []
 
 
@@ -204,7 +208,7 @@ class _Method(NamedTuple):
 _MULTIPOLES = "PolynomA PolynomB MaxOrder NumIntSteps KickAngle K H FieldScaling"
 _FACES = "BendingAngle EntranceAngle ExitAngle"
 _FRINGES = "FullGap FringeInt1 FringeInt2"
-_QUADRUPOLE_FRINGES = "FringeQuadEntrance FringeQuadExit"
+_QUADRUPOLE_FRINGES = " ".join(HARD_EDGES)
 _SWITCHES = "FringeBendEntrance FringeBendExit fringeIntM0 fringeIntP0"
 _STRAIGHT = _Method(_magnet, f"{_MULTIPOLES} fringeIntM0 fringeIntP0", _QUADRUPOLE_FRINGES)
 _BEND = _Method(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES} {_SWITCHES}", _QUADRUPOLE_FRINGES)
@@ -257,6 +261,7 @@ def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
     method = method_of(e)
     others = {key for key in vars(e) if not key.startswith("_")} - _UNDERSTOOD_EVERYWHERE
     others -= {*known.understood.split(), "Planes" if _planes(e) != "xy" else ""}
+    others -= set(HARD_EDGES if method in _WITH_HARD_EDGES else ())
     for key in sorted(others):
         try:
             value = np.asarray(getattr(e, key))
@@ -307,10 +312,7 @@ def _needs_measuring(e: Any, made: Element) -> bool:
         return any(edge and not number_of(e, key, 1) for key, edge in faces)
     if method == "QuadLinearF":
         return bool(number_of(e, "I1a") or number_of(e, "I1b"))
-    return hasattr(e, "fringeIntM0") and 2 in (
-        number_of(e, "FringeQuadEntrance"),
-        number_of(e, "FringeQuadExit"),
-    )
+    return hasattr(e, "fringeIntM0") and 2 in (number_of(e, key) for key in HARD_EDGES)
 
 
 def _measured(e: Any, steps: int = 10) -> tuple[Any, float]:

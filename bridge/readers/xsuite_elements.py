@@ -69,10 +69,12 @@ def _straight(name: str, e: Any, beam: Beam) -> Built:
     kind, order = _STRAIGHTS[type(e).__name__]
     if not e.length:
         return Element(name, "multipole", **_fields(e, 1.0, 0.0, order)), []
-    findings: list[Finding] = []
-    if getattr(e, "edge_entry_active", 0) or getattr(e, "edge_exit_active", 0):
-        findings.append(("the fringe fields of a straight magnet are dropped", "tracking"))
-    return Element(name, kind, float(e.length), **_fields(e, float(e.length), 0.0, order)), findings
+    fields = _fields(e, float(e.length), 0.0, order)
+    edges = bool(getattr(e, "edge_entry_active", 0)), bool(getattr(e, "edge_exit_active", 0))
+    made = Element(name, kind, float(e.length), **fields, hard_edges=edges)
+    if any(edges) and (any(made.kn[2:]) or any(made.ks)):
+        return made, [("the fringe fields of all but the normal gradient are dropped", "tracking")]
+    return made, []
 
 
 def _multipole(name: str, e: Any, beam: Beam) -> Built:
