@@ -72,7 +72,7 @@ def test_madx_has_the_classes_and_opa_lists_what_it_lacks(tmp_path):
         *devices, Element("v", "corrector", vkick=1e-5, planes="y"), Element("inj", "corrector", planes="")
     )
     with to_madx(ring) as engine:
-        classes = [engine.elements[name].base_name for name in ("mx", "my", "v", "inj")]
+        classes = [engine.elements[name].base_type.name for name in ("mx", "my", "v", "inj")]
         assert (classes, engine.elements.v.kick) == (["hmonitor", "vmonitor", "vkicker", "tkicker"], 1e-5)
     lost = " ".join(texts_of(write_lattice(ring, tmp_path / "a.opa").losses, "planes"))
     assert "monitor of one plane" in lost

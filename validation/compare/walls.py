@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mathieu_bridge.lattice.element import Element
-from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.lattice.model import Item, Lattice
 from mathieu_bridge.lattice.walls import wall_markers, without_walls
+from mathieu_bridge.lattice.wiggler import poles_of
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.tracking.tracker import tracker_for
@@ -29,8 +30,15 @@ class WallProbes(NamedTuple):
     """Whether each makes one turn."""
 
 
+def _linear(e: Element) -> list[Item]:
+    return [poles_of(e)] if e.curvature else [replace(e, kn=e.kn[:2], ks=e.ks[:2])]
+
+
 def _survivors(lattice: Lattice, particles: Real, walls_at: float | None) -> NDArray[np.bool]:
-    """[direction, amplitude] after one turn, with walls only at entrances (0), at exits (1) or nowhere."""
+    """[model, direction, amplitude] after one turn, with walls only at entrances (0), exits (1) or nowhere.
+
+    The codes differ in the nonlinear terms, by less than the second model does, which has none.
+    """
 
     def placed(e: Element) -> list[Element]:
         if walls_at is None or not e.has_walls:
@@ -38,8 +46,10 @@ def _survivors(lattice: Lattice, particles: Real, walls_at: float | None) -> NDA
         walls = list(wall_markers(e, walls_at * e.length))
         return [without_walls(e), *walls] if walls_at else [*walls, without_walls(e)]
 
-    tracker = tracker_for(replace(lattice, line=lattice.line.rebuilt(placed)))
-    return np.asarray(tracker.run(particles, 1).survived.reshape(len(_DIRECTIONS), -1) == 1)
+    whole = replace(lattice, line=lattice.line.rebuilt(placed))
+    models = whole, replace(whole, line=whole.line.rebuilt(_linear), hamiltonian="expanded")
+    turns = [tracker_for(model).run(particles, 1).survived for model in models]
+    return np.asarray(np.reshape(turns, (2, len(_DIRECTIONS), -1)) == 1)
 
 
 def wall_probes(lattice: Lattice) -> WallProbes | None:
@@ -60,9 +70,9 @@ def wall_probes(lattice: Lattice) -> WallProbes | None:
     chosen: dict[complex, bool] = {}
     for ray, start in enumerate(starts):
         # Near where the magnets alone lose a particle, the codes part by far more than the margin.
-        tame = int(np.argmin(np.append(free[ray], False))) - 4 * _MARGIN
-        edge = int(np.argmin(np.append(entrance[ray] & exit_[ray], False)))
-        is_stopped = ~(entrance[ray] | exit_[ray])
+        tame = int(np.argmin(np.append(free[0, ray], False))) - 4 * _MARGIN
+        edge = int(np.argmin(np.append((entrance & exit_)[:, ray].all(axis=0), False)))
+        is_stopped = ~(entrance | exit_)[:, ray].any(axis=0)
         stopped = [
             at for at in range(edge + _MARGIN, tame) if is_stopped[at - _MARGIN : at + _MARGIN + 1].all()
         ]

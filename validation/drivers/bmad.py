@@ -152,6 +152,8 @@ class BmadSession:
             is_linear, among_others = thin_lens_faces(list_lattice(self.tao))
             if among_others:
                 self.found.skip_chromaticity("Some of Bmad's pole faces are thin lenses, and others not")
+            elif is_linear and "hgap" in self.tao.code:
+                self.found.skip_chromaticity("The fringe field of Bmad's linear faces has no formula here")
         model: ChromaticModel = "edge_order_1" if is_linear else "exact"
         self.found.keep_chromaticity_of(model)
         return model
