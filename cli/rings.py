@@ -66,9 +66,7 @@ def aperture(
 @click.option("--ibs/--no-ibs", default=True, help="Whether intrabeam scattering acts.")
 @click.option("--rf-voltage-mv", type=float, help="In place of the ring's.")
 @click.option("--harmonic-number", type=int, help="In place of the ring's.")
-@click.option(
-    "--turns", type=int, help="Of the tracking; by default 1000, or a synchrotron period if longer."
-)
+@click.option("--turns", type=int, help="Track for so long, and not until each particle is lost or damped.")
 @click.option(
     "--engine",
     "engines",
@@ -191,6 +189,7 @@ def errors(
     from mathieu_bridge.cellfile import loading, messages, schema
     from mathieu_bridge.rings import Errors
     from mathieu_bridge.studies import error_results
+    from mathieu_bridge.studies.seed_store import stored_errors
 
     root.refuse_force_for_cell_files(file)
     if options["correct"] == "orbit":
@@ -203,9 +202,11 @@ def errors(
     with terminal.progress() as progress:
         ring = reading.lattice_or_design(file)
         chosen = given.over(
-            loading.load_errors(table) if table else getattr(ring, "errors", None) or Errors()
+            loading.load_errors(table)
+            if table
+            else getattr(ring, "errors", None) or stored_errors(output) or Errors()
         )
-        if not (chosen.systematic or chosen.random):
+        if not any(chosen.multipoles[1:]):
             root.refuse_if_given("multipole_radius_mm", "[errors] gives no multipole errors")
         study = validation.study_errors(ring, output, seeds, chosen, progress=progress, **options)
     if as_json:

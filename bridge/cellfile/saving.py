@@ -119,8 +119,8 @@ def _tables(design: Design) -> dict[str, Any]:
             key: float(f"{getattr(design.errors, name) * schema.units_per_si(key):.12g}")
             for key, name in schema.ERROR_KEYS.items()
         }
-        multipole_errors = {key: design.errors._table(key) for key in ("systematic", "random")}
-        tables["errors"] |= {key: table for key, table in multipole_errors.items() if table}
+        stated = [key for key in ("systematic", "random") if getattr(design.errors, key) is not None]
+        tables["errors"] |= {key: design.errors._as_dict()[key] for key in stated}
     if design.magnets:
         tables["magnets"] = {
             "count": int(design.magnets.count),

@@ -11,6 +11,7 @@ from ..optimisation.bounded_step import BoundedStep
 from ..support.arrays import Real
 from .machine import CorrectionError, Machine
 from .model import WEAKEST_PATTERN, TwoKnobs
+from .true_optics import TrueOptics
 
 _FARTHEST_READING = 0.005
 """[m]: in the first turn, a beam that is farther off counts as lost."""
@@ -131,7 +132,7 @@ def correct_chromaticity(machine: Machine) -> None:
 def correct_rf(machine: Machine) -> None:
     """The RF frequency takes over that part of the horizontal kicks which only changes the beam's energy."""
     model = machine.model
-    dispersion = model.matrices.dispersion(model.monitors)[0]
+    dispersion = model.matrices.dispersion(model.monitors)[0] * model.reads[0]
     kicks = -model.orbit_correction[0] @ dispersion  # they hold the orbit at the monitors against δ = 1
     unheld = dispersion + model.orbit_response[0] @ kicks
     weight = model.weakest_response[0] ** 2
@@ -157,19 +158,37 @@ def finish_orbit_and_tunes(machine: Machine) -> None:
         correct_tunes(machine, TUNE_MISS / 10)
 
 
+def _faults(machine: Machine) -> Real:
+    """What the normal trims are for, and the skew ones: the rms β beat, and the vertical emittance's I5.
+
+    A control room has them from turn-by-turn data and from the beam's size.
+    """
+    optics = TrueOptics(machine)
+    beat = optics.beta / machine.model.beta[:, machine.model.monitors] - 1
+    return np.array([np.sqrt(np.mean(beat**2)), optics.whole.i5_y])
+
+
 def correct_optics(machine: Machine) -> None:
-    """Measure, set the trims, and restore orbit and tunes. A step that loses the beam is halved."""
+    """Measure, set the trims, and restore tunes and orbit.
+
+    With few monitors or small errors, the fit follows the monitors' own errors. So the step of each kind of
+    trim is halved, and at last taken back, while it makes worse what these trims are for.
+    """
     model = machine.model
     measured = model.optics_fit.scaled(machine.measure_response())
     steps = model.optics_fit.steps(measured, machine.trims, model.hardware.trim_limit)
-    orbit = machine.orbit
+    orbit, before = machine.orbit, _faults(machine)
     machine.trim(steps)
-    for _ in range(4):
+    for taken_back in (0.5, 0.5, 0.5, 1.0):
+        is_worse = np.ones(2, dtype=bool)
         with contextlib.suppress(CorrectionError):
-            machine.tune_misses()
+            correct_tunes(machine, TUNE_MISS)
+            is_worse = _faults(machine) > before
+        changes = [taken_back * step * worse for step, worse in zip(steps, is_worse, strict=True)]
+        if not any(change.any() for change in changes):
             break
-        steps = [step / 2 for step in steps]
-        machine.trim([-step for step in steps])
+        machine.trim([-change for change in changes])
+        steps = [step - change for step, change in zip(steps, changes, strict=True)]
         machine.orbit = orbit
     correct_orbit(machine, 1)
     correct_tunes(machine, TUNE_MISS)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from ..support import bounds
@@ -31,6 +31,22 @@ class Harmonic(NamedTuple):
 
 Harmonics = Mapping[str, Mapping[str, float]] | tuple[Harmonic, ...]
 
+# The random errors with which LNLS studies Sirius: `lattice_errors` in the repository lnls-fac/apsuite.
+_TYPICAL_RADIUS = 0.012
+_MOMENTA_IN_THE_BORE = 0.05
+_TYPICAL = tuple(
+    sorted(
+        Harmonic(main, f"{kind}{number}", size)
+        for main, lowest in (("dipole", 3), ("quadrupole", 3), ("sextupole", 4))
+        for number in range(lowest, lowest + 4)
+        for kind, size in (("b", 1.5e-4), ("a", 0.5e-4))
+    )
+)
+TYPICAL_MULTIPOLES = (
+    "The multipole errors are those of Sirius: at {:g} mm, 1.5e-4 normal and 0.5e-4 skew in each of the "
+    "four orders from the sextupole up, or in a sextupole from the octupole up."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Errors:
@@ -55,8 +71,9 @@ class Errors:
         Multipole errors, as {"quadrupole": {"b6": 1e-3, "a3": 2e-4}}: the same in each magnet, or the
         standard deviation. Each is the field at `multipole_radius` over the magnet's "dipole",
         "quadrupole", "sextupole" or "octupole" field there. b is normal and a skew, and 3 is the sextupole.
+        If neither is given, the random errors of Sirius are taken. An empty table gives none.
     multipole_radius : float
-        [m]
+        [m]. Those of Sirius act at 12 mm, or here if this is more.
 
     Examples
     --------
@@ -77,14 +94,14 @@ class Errors:
     monitor_gain: float = 0.02
     monitor_roll: float = 0.01
     multipole_radius: float = 0.01
-    systematic: Harmonics = ()
-    random: Harmonics = ()
+    systematic: Harmonics | None = None
+    random: Harmonics | None = None
 
     def __post_init__(self) -> None:
         for each in fields(self):
             value = getattr(self, each.name)
             if each.name in _TABLES:
-                object.__setattr__(self, each.name, _harmonics(each.name, value))
+                object.__setattr__(self, each.name, None if value is None else _harmonics(each.name, value))
                 continue
             if not 0 <= value < math.inf:
                 raise InputError(f"The error {each.name} = {value!r} must be a number of 0 or more.")
@@ -95,16 +112,37 @@ class Errors:
         if (self.systematic or self.random) and not 1e-4 <= self.multipole_radius <= 1:
             raise InputError(f"The radius of the multipole errors, {self.multipole_radius:g} m, is none.")
 
-    def _table(self, key: str) -> dict[str, dict[str, float]]:
-        """`systematic` or `random`, in the form in which it is given."""
-        table: dict[str, dict[str, float]] = {}
-        for main, name, size in getattr(self, key):
-            table.setdefault(main, {})[name] = size
-        return table
+    @property
+    def has_typical_multipoles(self) -> bool:
+        """Whether the multipole errors are the default ones."""
+        return self.systematic is None and self.random is None
+
+    @property
+    def multipoles(self) -> tuple[float, tuple[Harmonic, ...], tuple[Harmonic, ...]]:
+        """The radius [m], and the systematic and the random errors that act at it."""
+        if self.has_typical_multipoles:
+            return max(_TYPICAL_RADIUS, self.multipole_radius), (), _TYPICAL
+        return (
+            self.multipole_radius,
+            _harmonics("systematic", self.systematic),
+            _harmonics("random", self.random),
+        )
+
+    def _for_dispersion(self, largest: float) -> "Errors":
+        """A ring with a large dispersion [m] has wider magnets than Sirius, with errors like its errors."""
+        radius = round(_MOMENTA_IN_THE_BORE * largest, 3)
+        is_wider = self.has_typical_multipoles and radius > self.multipoles[0]
+        return replace(self, multipole_radius=min(radius, 1.0)) if is_wider else self
 
     def _as_dict(self) -> dict[str, Any]:
+        """With the multipoles that act, as the tables in which they are given."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return values | {key: self._table(key) for key in _TABLES}
+        values["multipole_radius"], systematic, random = self.multipoles
+        for key, harmonics in zip(_TABLES, (systematic, random), strict=True):
+            values[key] = {}
+            for main, name, size in harmonics:
+                values[key].setdefault(main, {})[name] = size
+        return values
 
 
 def _harmonics(key: str, given: Any) -> tuple[Harmonic, ...]:

@@ -134,6 +134,7 @@ class Machine(Beam):
 
     def steer(self, kicks: Real) -> None:
         """Add kicks [plane, corrector] [rad]."""
+        kicks = kicks * self.model.steers
         self.kicks = self.kicks + kicks
         self._add_kicks(kicks)
         self._changed()
@@ -159,13 +160,17 @@ class Machine(Beam):
         self.orbit = self.orbit + delta * np.eye(6)[4]
         self._changed()
 
+    def _read(self, positions: Real) -> Real:
+        """Zero in a plane that a monitor does not read."""
+        return np.asarray(self.monitors.read(positions) * self.model.reads)
+
     def first_turn_readings(self) -> Real:
         """[plane, monitor] [m], of a beam that starts on the axis."""
-        return self.monitors.read(self._tracked(np.zeros((6, 1)), self.model.monitors)[:, [0, 2], 0].T)
+        return self._read(self._tracked(np.zeros((6, 1)), self.model.monitors)[:, [0, 2], 0].T)
 
     def readings(self) -> Real:
         """[plane, monitor]: the closed orbit as the monitors read it [m]."""
-        return self.monitors.read(self.positions())
+        return self._read(self.positions())
 
     def tune_misses(self) -> Real:
         """How far the fractional tunes are above the model's."""

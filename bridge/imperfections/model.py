@@ -31,7 +31,8 @@ class TwoKnobs(NamedTuple):
 
 
 def places_of(lattice: Lattice, kind: str) -> Places:
-    return np.flatnonzero([e.kind == kind for e in lattice.line.elements])
+    """A kicker that is no orbit corrector does not count."""
+    return np.flatnonzero([e.kind == kind and e.planes != "" for e in lattice.line.elements])
 
 
 class Model:
@@ -44,6 +45,11 @@ class Model:
         self.row = Row(ideal.line.elements)
         self.monitors = places_of(ideal, "monitor")
         self.correctors = places_of(ideal, "corrector")
+        self.reads, self.steers = (
+            np.array([[plane in ideal.line.elements[at].planes for at in places] for plane in "xy"])
+            for places in (self.monitors, self.correctors)
+        )
+        """[plane, monitor] and [plane, corrector]: whether each acts in that plane."""
         self.trims = trims_of(ideal.line.elements, supports, hardware)
         self.modes = periodic_modes(ideal.on_design_orbit())  # to which the correction steers the beam
         self.optics = optics_along(ideal, self.modes)
@@ -66,16 +72,21 @@ class Model:
         elements, matrices = self._within_elements
         return self.modes._replace(vectors=matrices @ vectors[elements], planes_mix=True)
 
+    def _in_own_planes(self, response: Real) -> list[Real]:
+        return [
+            response[plane, :, plane] * np.outer(self.reads[plane], self.steers[plane]) for plane in (0, 1)
+        ]
+
     @cached_property
     def first_turn_response(self) -> list[Real]:
         """For each plane, [monitor, corrector] [m/rad]."""
         response = self.matrices.first_turn_response(self.monitors, self.correctors)
-        return [response[plane, :, plane] for plane in (0, 1)]
+        return self._in_own_planes(response)
 
     @cached_property
     def orbit_response(self) -> list[Real]:
         response = self.matrices.orbit_response(self.monitors, self.correctors)
-        return [response[plane, :, plane] for plane in (0, 1)]
+        return self._in_own_planes(response)
 
     @cached_property
     def orbit_correction(self) -> list[Real]:
@@ -117,4 +128,11 @@ class Model:
 
     @cached_property
     def optics_fit(self) -> OpticsFit:
-        return OpticsFit(self.matrices, self.beta, self.optics, self.monitors, self.correctors, self.trims)
+        return OpticsFit(
+            self.matrices,
+            self.beta,
+            self.optics,
+            (self.monitors, self.reads),
+            (self.correctors, self.steers),
+            self.trims,
+        )

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..optics.linear import LatticeOptics
 from ..optimisation.bounded_step import BoundedStep
@@ -59,14 +60,18 @@ class OpticsFit:
         ideal: Matrices,
         beta: Real,
         optics: LatticeOptics,
-        monitors: Places,
-        correctors: Places,
+        monitors_and_planes: tuple[Places, NDArray[np.bool]],
+        correctors_and_planes: tuple[Places, NDArray[np.bool]],
         trims: Trims,
     ) -> None:
+        monitors, reads = monitors_and_planes
+        correctors, steers = correctors_and_planes
+        self._reads = reads
         self._ideal = ideal
         self._monitors = monitors
         spread = np.linspace(0, len(correctors) - 1, min(len(correctors), _MOST_KICKS))
-        self.correctors = correctors[spread.round().astype(int)]
+        chosen = np.union1d(spread.round().astype(int), steers.argmax(axis=1))
+        self.correctors = correctors[chosen]
         """Those whose response is measured."""
         response = ideal.orbit_response(monitors, self.correctors)
         self._wanted = Measured(response, ideal.dispersion(monitors))
@@ -75,8 +80,8 @@ class OpticsFit:
         """[plane, corrector]: with which it is measured [rad]."""
         # With these weights each entry of the ideal response is a cosine.
         sines = np.sqrt(2 * np.abs(np.sin(math.pi * np.array([[optics.tune_x], [optics.tune_y]]))))
-        self._of_rows = sines / np.sqrt(beta[:, monitors])
-        self._of_kicks = sines / np.sqrt(beta[:, self.correctors])
+        self._of_rows = reads * sines / np.sqrt(beta[:, monitors])
+        self._of_kicks = steers[:, chosen] * sines / np.sqrt(beta[:, self.correctors])
         usual_invariant = optics.i5 / optics.i3
         weights = np.sqrt(np.array(_DISPERSION_WEIGHTS) * len(self.correctors) / usual_invariant)
         self._of_dispersion = weights / sines[:, 0]
@@ -108,7 +113,9 @@ class OpticsFit:
         arriving = sum(self._columns(each, kick_plane, kick_plane, plane) for each in there) / 2
         rows = self._of_rows[plane][:, None]
         of_monitors = rows * self._columns(self._wanted, kick_plane, kick_plane, plane)
-        of_monitors /= np.linalg.norm(of_monitors, axis=1, keepdims=True) * math.sqrt(1 + _LOOSE_MONITORS)
+        of_monitors /= np.linalg.norm(of_monitors, axis=1, keepdims=True).clip(1e-300) * math.sqrt(
+            1 + _LOOSE_MONITORS
+        )
         onwards = sign * rows * onwards
         explained = onwards * (of_monitors @ np.transpose(arriving))
         return _Block(plane, kick_plane, np.asarray(onwards), np.asarray(arriving), of_monitors, explained)
@@ -124,7 +131,7 @@ class OpticsFit:
 
     def scaled(self, measured: Measured) -> Measured:
         """A control room knows the RF step and not δ, so the dispersion is scaled to the ideal one."""
-        wanted = self._wanted.dispersion[0]
+        wanted = self._wanted.dispersion[0] * self._reads[0]
         overlap = measured.dispersion[0] @ wanted
         if not wanted @ wanted > 1e-6 * len(wanted) or overlap <= 0:
             return measured

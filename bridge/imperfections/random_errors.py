@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -97,14 +97,14 @@ def _girder_shifts(row: Row, girders: list[range], errors: Errors, numbers: Real
 
 
 def _multipoles(row: Row, errors: Errors, of_each_magnet: Callable[[Harmonic], Real]) -> Complex:
-    systematic, random = (cast(tuple[Harmonic, ...], table) for table in (errors.systematic, errors.random))
+    radius, systematic, random = errors.multipoles
     sizes = [(each, 1.0) for each in systematic] + [(each, of_each_magnet(each)) for each in random]
     added = np.zeros(
         (len(row.elements), 1 + max((each.order for each, _ in sizes), default=0)), dtype=complex
     )
     for each, number in sizes:
         main = MAIN_FIELDS.index(each.main)
-        at_radius = row.fields[:, main] * errors.multipole_radius ** (main - each.order)
+        at_radius = row.fields[:, main] * radius ** (main - each.order)
         added[:, each.order] += each.size * number * at_radius * (1j if each.name[0] == "a" else 1)
     return added
 

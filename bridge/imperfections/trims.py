@@ -56,7 +56,11 @@ def is_straight_quadrupole(e: Element) -> bool:
 def _chosen(row: Sequence[Element], families: Sequence[str]) -> list[int]:
     """The families, of correctors or else of magnets. By default all correctors and straight quadrupoles."""
     if not families:
-        return [index for index, e in enumerate(row) if e.kind == "corrector" or is_straight_quadrupole(e)]
+        return [
+            index
+            for index, e in enumerate(row)
+            if (e.kind == "corrector" and e.planes) or is_straight_quadrupole(e)
+        ]
     distinct = list({id(e): e for e in row}.values())
     correctors = [e for e in distinct if e.kind == "corrector"]
     chosen: set[int] = set()

@@ -76,7 +76,7 @@ def thin(t: Table, fields: Complex, z: Real) -> Real:
 
 
 def face_terms(h: Number, k1: Number, tan: Number, side: Number, u: Number) -> tuple[Number, ...]:
-    """The four numbers in the cubic Hamiltonian of a pole face, with u = 1/(1 + δ) and `side` 1 at an entrance:
+    """The four numbers in a pole face's cubic Hamiltonian, with u = 1/(1 + δ) and `side` 1 at an entrance:
 
     H = shear·px·y²/2 + rate·x·(y py − x px/2) − of_x·x³/6 − of_y·x y²/2. It gives `chromatic._face_form`.
     """

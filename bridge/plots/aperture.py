@@ -30,6 +30,7 @@ def _boundary(ax: Any, aperture: Aperture) -> None:
     else:
         ax.fill(x, y, color=BLUE, alpha=0.25)
         ax.plot(x, y, "o-", color=BLUE)
+    ax.plot(*1e3 * np.array(aperture.clear_rays), ".--", color=ORANGE, label="clear of the integers")
     if is_open.any():
         ax.plot(x[is_open], y[is_open], **_NO_LOSS)
     on_momentum = [point for point in aperture.confirmations if not point.delta]
@@ -40,8 +41,7 @@ def _boundary(ax: Any, aperture: Aperture) -> None:
     betas = rf"$\beta_x$ = {aperture.beta_x:.3g} m, $\beta_y$ = {aperture.beta_y:.3g} m"
     ax.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title=f"{aperture.turns} turns, {betas}")
     ax.set_ylim(bottom=0)
-    if grid or is_open.any():
-        ax.legend(loc="lower center", fontsize="small")
+    ax.legend(loc="lower center", fontsize="small")
 
 
 def _momentum_bands(ax: Any, aperture: Aperture) -> None:

@@ -11,9 +11,13 @@ _PANELS = {
     "rms orbit [µm]": {"orbit_x": "x", "orbit_y": "y"},
     "strongest corrector [µrad]": {"corrector_max_x": "x", "corrector_max_y": "y"},
     "rms beta beat [%]": {"beta_beat_x": "x", "beta_beat_y": "y"},
-    "emittance x [pm]": {"emittance_x": "x"},
-    "emittance y [pm]": {"emittance_y": "y"},
+    "emittance [pm]": {"emittance_x": "x", "emittance_y": "y"},
     "aperture [mm]": {"aperture_x_high": "x, outwards", "aperture_y": "y", "aperture_x_low": "x, inwards"},
+    "clear of the integers [mm]": {
+        "clear_x_high": "x, outwards",
+        "clear_y": "y",
+        "clear_x_low": "x, inwards",
+    },
 }
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..lattice import rf
 from ..lattice.model import HasLattice, Lattice, as_lattice
-from ..optics.linear import LatticeOptics, lattice_optics
+from ..optics.linear import lattice_optics
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
 from ..support.progress import Progress, silent
 from ..tracking.boundary import fan
-from ..tracking.momentum import local_acceptance, resolved_acceptance
+from ..tracking.momentum import local_acceptance
 from ..tracking.orbits import closed_orbits
 from ..tracking.tracker import Engine, tracker_for
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
@@ -23,44 +23,21 @@ from .aperture_results import Aperture, Confirmation, LocalAcceptance, search_li
 from .pyat_tracking import PyatEngine, check_is_whole_ring, pyat_beside, pyat_ring, why_only_pyat
 from .rays import Rays, confirmed, tried_outside
 
+_ROW_IN_PYAT = 32
+
 
 def _both_sides_in_pyat(rays: Rays, reach: Real, pyat: Engine, turns: int) -> tuple[Real, list[Confirmation]]:
     held, inside = confirmed(rays, reach, pyat, turns)
     return held, inside + tried_outside(rays, reach, pyat, turns)
 
 
-def tracked_acceptance(
-    lattice: Lattice,
-    optics: LatticeOptics,
-    turns: int,
-    voltage: float | None = None,
-    harmonic: int | None = None,
-) -> LocalAcceptance:
-    """In 6D, with one cavity that stands for the ring's own, and the energy loss in front of it."""
-    cavity = rf.working_cavity(lattice, optics, voltage, harmonic)
-    ring = rf.with_working_rf(lattice, cavity)
-    bucket = rf.momentum_acceptance(optics, cavity)
-    found = resolved_acceptance(lambda places: local_acceptance(ring, bucket, turns, places))
-    return LocalAcceptance(found.s.tolist(), found.low.tolist(), found.high.tolist(), found.period)
-
-
-def hamiltonian_notes(lattice: Lattice, optics: LatticeOptics) -> list[str]:
-    """Where the lattice's own code has another chromaticity than the tracking."""
-    x, y = optics.corrected("expanded")
-    own_x, own_y = optics.corrected("exact")
-    if lattice.nominal_hamiltonian == "expanded" or max(abs(x - own_x), abs(y - own_y)) < 0.3:
-        return []
-    return [
-        f"Tracking has the expanded Hamiltonian, whose chromaticity here is {x:.2f} and {y:.2f}, where "
-        f"MAD-X's TWISS has {own_x:.2f} and {own_y:.2f}."
-    ]
-
-
 def _all_rays(engine: Engine, lattice: Lattice, count: int) -> Rays:
-    """A fan in x and y, then one ray to lower and one to higher momentum."""
+    """A fan in x and y, then one ray in y, one to lower and one to higher momentum."""
     if np.isnan(closed_orbits(engine, np.zeros(1))).any():
         raise UnstableError(f"Lattice {lattice.name!r} has no closed orbit within its apertures.")
-    return Rays(engine, np.column_stack((fan(count), -np.eye(6)[4], np.eye(6)[4])), np.zeros(count + 2))
+    return Rays(
+        engine, np.column_stack((fan(count), np.eye(6)[2], -np.eye(6)[4], np.eye(6)[4])), np.zeros(count + 3)
+    )
 
 
 def _ends_of_rays(sizes: Real) -> tuple[list[float], list[float]]:
@@ -68,9 +45,10 @@ def _ends_of_rays(sizes: Real) -> tuple[list[float], list[float]]:
     return x.tolist(), y.tolist()
 
 
-def _on_rays(lattice: Lattice, sizes: Real, turns: int) -> Aperture:
+def _on_rays(lattice: Lattice, sizes: Real, clear: Real, turns: int) -> Aperture:
+    """From the `_all_rays`: how far each is stable, and how far it is clear of the integers too."""
     optics = lattice_optics(lattice)
-    x, y = _ends_of_rays(sizes[:-2])
+    x, y = _ends_of_rays(sizes[:-3])
     bucket = None
     if rf.main_voltage(lattice):
         with suppress(InputError):  # the RF holds no beam
@@ -84,6 +62,10 @@ def _on_rays(lattice: Lattice, sizes: Real, turns: int) -> Aperture:
         momentum_low=-float(sizes[-2]),
         momentum_high=float(sizes[-1]),
         rf_bucket=bucket,
+        clear_x=(-float(clear[-4]), float(clear[0])),
+        clear_y=float(clear[-3]),
+        clear_momentum=(-float(clear[-2]), float(clear[-1])),
+        clear_rays=_ends_of_rays(clear[:-3]),
     )
 
 
@@ -91,15 +73,15 @@ def _mapped(found: Aperture, lattice: Lattice, maps: bool, progress: Progress) -
     """With the grid, and with `maps` all that lies within it."""
     optics = lattice_optics(lattice)
     width = max(map(abs, found.x))
-    notes = hamiltonian_notes(lattice, optics)
+    notes: list[str] = []
     momenta = found.momentum_low, found.momentum_high
     if not width:
-        return replace(found, notes=notes)
+        return found
     progress("finding the whole boundary")
     mapper = Mapper(lattice, (optics.tune_x, optics.tune_y), found.turns)
     height = max(found.y) or width * math.sqrt(found.beta_y / found.beta_x)
     grid = mapper.grid(width, height)
-    found = replace(found, grid=grid, notes=notes)
+    found = replace(found, grid=grid)
     if not maps:
         return found
     progress("the aperture off momentum")
@@ -110,7 +92,8 @@ def _mapped(found: Aperture, lattice: Lattice, maps: bool, progress: Progress) -
         found = replace(found, frequency_map=mapper.frequency_map(grid), tunes=tunes)
     progress("the local momentum acceptance")
     try:
-        local = tracked_acceptance(lattice, optics, found.turns)
+        cavity = rf.working_cavity(lattice, optics, None, None)
+        local = LocalAcceptance.of(local_acceptance(lattice, optics, cavity, found.turns))
     except InputError as error:
         return replace(found, notes=[*notes, f"There is no local momentum acceptance: {error}"])
     if not rf.main_voltage(lattice):
@@ -171,16 +154,21 @@ def track_aperture(
     if obstacle:
         every = _all_rays(PyatEngine(pyat_ring(lattice)), lattice, rays)
         note = f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."
-        found = _on_rays(lattice, every.reach(turns), turns)
+        sizes = every.reach(turns, _ROW_IN_PYAT)
+        found = _on_rays(lattice, sizes, every.clear(sizes), turns)
         return replace(found, notes=[note, *search_limit_notes(found)])
     with ThreadPoolExecutor(1) as waiter, pyat_beside(lattice, turns) as pyat:
         every = _all_rays(tracker_for(lattice), lattice, rays)
         main = sorted({0, rays // 2, rays - 1})
         sizes = every.reach(turns)
         verdict = waiter.submit(_both_sides_in_pyat, every.chosen(main), sizes[main], pyat, turns)
-        found = _mapped(_on_rays(lattice, sizes, turns), lattice, maps, progress)
+        clear = every.clear(sizes)
+        found = _mapped(_on_rays(lattice, sizes, clear, turns), lattice, maps, progress)
         progress("confirming the boundary in pyAT")
         sizes[main], points = verdict.result()
-    x, y = _ends_of_rays(sizes[:rays])
-    found = replace(found, x=x, y=y, confirmations=points)
+    if rays % 2:  # the fan has the ray in y
+        sizes[-3] = sizes[rays // 2]
+    confirmed_rays = vars(_on_rays(lattice, sizes, np.minimum(clear, sizes), turns))
+    ends = {key: confirmed_rays[key] for key in ("x", "y", "clear_x", "clear_y", "clear_rays")}
+    found = replace(found, confirmations=points, **ends)
     return replace(found, notes=[*found.notes, *search_limit_notes(found)])

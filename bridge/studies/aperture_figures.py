@@ -7,7 +7,7 @@ import numpy as np
 
 from ..lattice.model import Lattice
 from ..support.tables import Table
-from ..tracking.boundary import fan, is_search_limit
+from ..tracking.boundary import FARTHEST, fan, is_search_limit
 from ..tracking.tracker import Engine, tracker_for
 from .pyat_tracking import PyatEngine, pyat_ring, why_only_pyat
 from .rays import Rays, confirmed
@@ -41,20 +41,21 @@ def standard_rays(engine: Engine) -> Rays:
 
 
 def aperture_figures(lattice: Lattice, in_pyat: bool) -> dict[str, float]:
-    """The distance [m] from the closed orbit to the first loss on each of the `RAYS`.
+    """The distance [m] from the closed orbit to the first loss or integer on each of the `RAYS`.
 
     `in_pyat` has pyAT confirm them. If the ring holds something that our tracker lacks, pyAT then finds
     them itself, near ours.
     """
     rays = standard_rays(tracker_for(lattice))
     reach = rays.reach(TURNS)
+    clear = rays.clear(reach)
     if in_pyat:
         pyat = PyatEngine(pyat_ring(lattice))
         if why_only_pyat(lattice):
-            reach = standard_rays(pyat).reach_near(reach, TURNS)
+            clear = standard_rays(pyat).reach_near(clear, TURNS, np.where(clear < reach, clear, FARTHEST))
         else:
-            reach, _ = confirmed(rays, reach, pyat, TURNS)
-    return dict(zip(RAYS, reach.tolist(), strict=True))
+            clear, _ = confirmed(rays, clear, pyat, TURNS)
+    return dict(zip(RAYS, clear.tolist(), strict=True))
 
 
 def millimetres(distance: float, form: str = ".2f") -> str:
@@ -66,4 +67,4 @@ def aperture_table(sides: Mapping[str, Mapping[str, float]], heading: str) -> Ta
     rows = [
         (ray.label, *(millimetres(figures[key]) for figures in sides.values())) for key, ray in RAYS.items()
     ]
-    return Table((f"{heading}, {TURNS} turns [mm]", *sides), rows)
+    return Table((f"{heading}, clear of the integers, {TURNS} turns [mm]", *sides), rows)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ..support.arrays import Pair
 from ..support.tables import Table, html_paragraph
 from ..tracking.boundary import FARTHEST, is_search_limit
+from ..tracking.momentum import Scanned
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,10 @@ class LocalAcceptance:
     high: list[float]
     period: float
 
+    @staticmethod
+    def of(found: Scanned) -> "LocalAcceptance":
+        return LocalAcceptance(found.s.tolist(), found.low.tolist(), found.high.tolist(), found.period)
+
 
 @dataclass(frozen=True)
 class Aperture:
@@ -87,6 +92,13 @@ class Aperture:
         The range of Δp/p in which a particle on its closed orbit survives.
     rf_bucket : (float, float) or None
         The range of Δp/p that the RF holds, if the ring has RF that makes up its energy loss.
+    clear_x, clear_y : (float, float), float
+        The negative and the positive end in x, and the end in y [m], up to which both tunes also stay between
+        the integers of the working point. A beam injected further out is not captured.
+    clear_momentum : (float, float)
+        The same in Δp/p.
+    clear_rays : (list of float, list of float)
+        The same on each ray, as `x` and `y`.
     grid
         The whole stable area: lists `x` and `y` [m], and `inside[row][column]`.
     confirmations : list
@@ -120,6 +132,12 @@ class Aperture:
     momentum_low: float
     momentum_high: float
     rf_bucket: Pair | None = None
+    clear_x: Pair = field(default=(0.0, 0.0), kw_only=True)
+    clear_y: float = field(default=0.0, kw_only=True)
+    clear_momentum: Pair = field(default=(0.0, 0.0), kw_only=True)
+    clear_rays: tuple[list[float], list[float]] = field(
+        default_factory=lambda: ([], []), kw_only=True, repr=False
+    )
     grid: Grid | None = field(default=None, kw_only=True, repr=False)
     confirmations: list[Confirmation] = field(default_factory=list, kw_only=True, repr=False)
     off_momentum: OffMomentum | None = field(default=None, kw_only=True, repr=False)
@@ -139,8 +157,11 @@ def aperture_text(found: Aperture) -> tuple[str, Table, str]:
     heading = (
         f"Stable for {found.turns} turns, at beta x = {found.beta_x:.4g} m and beta y = {found.beta_y:.4g} m:"
     )
+    left, right = (f"{_beyond(end)}{1e3 * end:+.2f}" for end in found.clear_x)
     lines = [
-        f"Momentum acceptance of the lattice: {tracked_range((found.momentum_low, found.momentum_high))}"
+        f"Clear of the integers: x from {left} to {right} mm, y to {_beyond(found.clear_y)}"
+        f"{1e3 * found.clear_y:.2f} mm, and delta from {tracked_range(found.clear_momentum)}",
+        f"Momentum acceptance of the lattice: {tracked_range((found.momentum_low, found.momentum_high))}",
     ]
     if found.rf_bucket:
         lines.append(f"RF bucket: {percent_range(found.rf_bucket)}")

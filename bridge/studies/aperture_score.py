@@ -12,8 +12,9 @@ from ..lattice.model import Lattice, Line
 from ..optics.linear import periodic_modes
 from ..support.arrays import Real
 from ..tracking.boundary import fan, survived_turns
+from ..tracking.integers import tunes_against_momentum
 from ..tracking.program import Program
-from ..tracking.tracker import Tracker, tracker_for
+from ..tracking.tracker import Engine, Tracker, tracker_for
 from .aperture_figures import OFF_MOMENTUM, TURNS
 from .rays import Rays
 
@@ -34,6 +35,27 @@ _PLACES_OF_ERRORS = 12
 """In a ring of fewer periods, which one error a period would hardly disturb."""
 
 
+LIFETIME_MOMENTUM = 0.04
+"""Up to this |δ| a ring's tunes should stay between the integers: scattered particles pass through it."""
+_WANTED_ROOM = 0.08
+"""In tune. A working point that is itself nearer to an integer must only keep its distance."""
+_LACK_PER_E_FOLD = 0.2
+_ROW = 64
+
+
+def lack_of_room(engine: Engine) -> float:
+    """By how much a tune comes too near an integer off momentum, or passes it; at most 1."""
+    _, tunes = tunes_against_momentum(engine, LIFETIME_MOMENTUM * np.array([-1, 1]))
+    room = np.minimum(tunes, 1 - tunes)
+    lacks = np.minimum(_WANTED_ROOM, room[..., :1]) - room
+    # Where the closed orbit ends, the lack grows with the part of the range that is missing.
+    return min(1.0, float(np.nan_to_num(lacks).max(initial=0.0) + np.isnan(lacks).mean()))
+
+
+def _for_room(engine: Engine) -> float:
+    return math.exp(-lack_of_room(engine) / _LACK_PER_E_FOLD)
+
+
 class Scored(NamedTuple):
     score: float
     typical: float
@@ -45,7 +67,8 @@ class MeanAperture:
     """The score is a mean of the rays' stable lengths, as x [m], in which the shortest weigh most.
 
     The ring is tracked with small gradient errors. A perfectly periodic one would hide most resonances, and
-    the search would spread the tunes across them.
+    the search would spread the tunes across them. A ray ends where a tune meets an integer, and the score
+    falls if one comes near an integer at any momentum that the lifetime relies on.
     """
 
     beta_x: float
@@ -74,12 +97,14 @@ class MeanAperture:
         """From a few points on each ray, around the `typical` length."""
         rays = self.rays(period)
         distances = typical * np.linspace(*_SPAN, self.points)
-        return _mean(lengths_by_lifetime(rays, np.tile(distances, (len(rays.momenta), 1)), turns))
+        lengths = lengths_by_lifetime(rays, np.tile(distances, (len(rays.momenta), 1)), turns)
+        return _for_room(rays.engine) * _mean(lengths)
 
     def thorough(self, period: Program) -> Scored:
-        """From the first loss on each ray."""
-        sizes = self.rays(period).reach(self.turns)
-        return Scored(_mean(sizes), float(np.median(sizes)) + _TINY)
+        """From the first loss or integer on each ray."""
+        rays = self.rays(period)
+        sizes = rays.before_an_integer(np.outer(rays.reach(self.turns, _ROW), np.arange(1, 33) / 32))
+        return Scored(_for_room(rays.engine) * _mean(sizes), float(np.median(sizes)) + _TINY)
 
     def describe(self, first: float, now: float) -> str:
         return (
@@ -117,10 +142,14 @@ def score_with_errors(ring: Lattice, turns: int) -> float:
 
 
 def lengths_by_lifetime(rays: Rays, distances: Real, turns: int) -> Real:
-    """A stable length for each ray, from its points [ray, point]. Each counts by how long it lives."""
+    """A stable length for each ray, from its points [ray, point]. Each counts by how long it lives.
+
+    It ends where a tune meets an integer.
+    """
     lives = survived_turns(rays.engine, rays.particles(distances), turns)
     shares = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
-    return np.asarray((shares * np.diff(distances, prepend=0)).sum(axis=1))
+    clear = np.minimum(distances, rays.before_an_integer(distances)[:, None])
+    return np.asarray((shares * np.diff(clear, prepend=0)).sum(axis=1))
 
 
 def _mean(sizes: Real) -> float:

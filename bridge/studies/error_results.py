@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..imperfections.errors import Errors
+from ..imperfections.errors import TYPICAL_MULTIPOLES, Errors
 from ..support.arrays import Real
 from ..support.tables import Table, html_paragraph
 from ..support.text import counted_noun
@@ -13,6 +13,8 @@ from ..tracking.boundary import is_search_limit
 from .aperture_figures import RAYS
 
 FORMAT_VERSION = 1
+METHOD = 2
+"""Counts the changes of how a seed is corrected or measured. Seeds of two methods never share a figure."""
 SEED_FIGURES = {
     "orbit_x": ("rms orbit x [µm]", 1e6),
     "orbit_y": ("rms orbit y [µm]", 1e6),
@@ -40,6 +42,7 @@ SEED_FIGURES = {
     "aperture_x_low": ("aperture x, inwards [mm]", 1e3),
     "aperture_y": ("aperture y [mm]", 1e3),
     **{f"aperture_{key}": (f"aperture {ray.label} [mm]", 1e3) for key, ray in RAYS.items() if ray.delta},
+    **{f"clear_{key}": (f"clear of the integers, {ray.label} [mm]", 1e3) for key, ray in RAYS.items()},
     "acceptance_low": ("mean acceptance below [%]", 100),
     "acceptance_high": ("mean acceptance above [%]", 100),
     "acceptance_least": ("least acceptance [%]", 100),
@@ -74,6 +77,7 @@ class Seed:
     """The figures after the main steps of the correction, by the step's name."""
     acceptance: dict[str, list[float]] = field(default_factory=dict)
     """Where it was tracked: `s` [m], and the `low` and `high` δ there."""
+    method: int = 1
 
     @property
     def disagreements(self) -> list[str]:
@@ -92,9 +96,8 @@ class Seed:
         return not self.disagreements
 
     def as_dict(self) -> dict[str, object]:
-        return {
-            key: value for key, value in asdict(self).items() if value or key not in ("steps", "acceptance")
-        }
+        unset = {"steps": {}, "acceptance": {}, "method": 1}
+        return {key: value for key, value in asdict(self).items() if key not in unset or value != unset[key]}
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,7 @@ class ErrorStudy:
     correct: str = field(default="orbit", kw_only=True)
 
     def values(self, key: str) -> Real:
-        """One figure of all the seeds that were corrected.
+        """One figure of all the seeds that were corrected. If they are of two methods, of the newer one's.
 
         Parameters
         ----------
@@ -153,7 +156,12 @@ class ErrorStudy:
         >>> ErrorStudy("ring", Errors(), [], {}, [], Path("report.html")).values("orbit_x").size
         0
         """
-        return np.array([seed.figures[key] for seed in self.seeds if key in seed.figures])
+        return np.array([seed.figures[key] for seed in self._counted if key in seed.figures])
+
+    @property
+    def _counted(self) -> list[Seed]:
+        newest = max((seed.method for seed in self.seeds), default=METHOD)
+        return [seed for seed in self.seeds if seed.method == newest]
 
     @property
     def passed(self) -> bool:
@@ -163,6 +171,8 @@ class ErrorStudy:
     def summary(self) -> str:
         good = sum(not seed.failure for seed in self.seeds)
         text = f"{good} of {counted_noun(len(self.seeds), 'seed')} of {self.name} could be corrected."
+        if older := len(self.seeds) - len(self._counted):
+            text += f" The spread leaves out {counted_noun(older, 'seed')} of an earlier method."
         if all(seed.codes_agree for seed in self.seeds):
             checked = "orbits, beta and dispersion" if self.correct == "optics" else "orbits"
             return text + (f" pyAT and MAD-X agree on their {checked}." if good else "")
@@ -186,7 +196,7 @@ def failures(study: ErrorStudy) -> list[str]:
 
 def shown(key: str, value: float) -> str:
     """A figure in the unit of its label."""
-    is_unbounded = key.startswith("aperture") and is_search_limit(value)
+    is_unbounded = key.startswith(("aperture", "clear")) and is_search_limit(value)
     return f"{'beyond ' * is_unbounded}{SEED_FIGURES[key][1] * value:.3g}"
 
 
@@ -202,7 +212,7 @@ def spread_table(study: ErrorStudy) -> Table:
 
 def steps_table(study: ErrorStudy) -> Table | None:
     """The median seed after each step. None for a study that has only one."""
-    followed = [seed.steps for seed in study.seeds if seed.steps]
+    followed = [seed.steps for seed in study._counted if seed.steps]
     if not followed:
         return None
     names = list(followed[0])
@@ -228,8 +238,11 @@ def errors_text(study: ErrorStudy) -> str:
             f" The monitors have a noise of {1e6 * errors.monitor_noise:g} µm, gain errors of "
             f"{errors.monitor_gain:g} and rolls of {1e6 * errors.monitor_roll:g} µrad."
         )
-    for key in ("systematic", "random"):
-        if harmonics := getattr(errors, key):
+    radius, systematic, random = errors.multipoles
+    if errors.has_typical_multipoles:
+        return f"{text} {TYPICAL_MULTIPOLES.format(1e3 * radius)}"
+    for kind, harmonics in (("Systematic", systematic), ("Random", random)):
+        if harmonics:
             listed = ", ".join(f"{name} = {size:g} in {main}s" for main, name, size in harmonics)
-            text += f" {key.capitalize()} multipoles at {1e3 * errors.multipole_radius:g} mm: {listed}."
+            text += f" {kind} multipoles at {1e3 * radius:g} mm: {listed}."
     return text

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..support.arrays import Real
 from ..tracking.boundary import is_search_limit
+from ..tracking.integers import clear_momenta
 from ..tracking.program import Program
 from ..tracking.tracker import Engine, Tracker
 from .aperture_figures import RAYS, TURNS, millimetres, standard_rays
-from .aperture_score import Scored, lengths_by_lifetime
+from .aperture_score import LIFETIME_MOMENTUM, Scored, lengths_by_lifetime
 from .rays import Rays
 
 OFF_MOMENTUM_SHARE = 8 / 9
@@ -20,8 +21,6 @@ OFF_MOMENTUM_SHARE = 8 / 9
 _WEIGHTS = np.array([OFF_MOMENTUM_SHARE if ray.delta else 1.0 for ray in RAYS.values()])
 _QUICK = np.linspace(0.6, 1.15, 12)
 """Points along each ray, relative to the host's aperture."""
-_SAME_LOSS = 0.05
-"""Two losses on a ray are at the same place if their distances differ by less than this part."""
 _LEAST = 1e-5
 """[m]: a ray on which the host holds less is not counted."""
 
@@ -53,18 +52,6 @@ class ApertureChange(NamedTuple):
         kept = self._kept
         return sorted((key for key in kept if kept[key] < self.share * (1 - 1e-9)), key=kept.__getitem__)
 
-    def up_to_shared_holes(self, holes: Mapping[str, float]) -> "ApertureChange":
-        """Where the second ring falls short at one of the first's `holes` [m], the first ends there too.
-
-        A scan may step over a narrow resonance in one ring, and land on the same resonance in the other.
-        """
-        shared = {
-            key: holes[key]
-            for key in self.lost
-            if key in holes and math.isclose(self.after[key], holes[key], rel_tol=_SAME_LOSS)
-        }
-        return self._replace(before={**self.before, **shared})
-
     @property
     def verdict(self) -> str:
         if self.lost:
@@ -88,23 +75,20 @@ class KeptShare:
     """Scores a ring by the share of its host's aperture that it keeps on its worst ray."""
 
     host: Real
-    host_without_holes: Real
     """[m], on each of the standard rays."""
+    momenta: Real
+    """The range of δ, as far as the lifetime relies on it, in which the host's tunes clear the integers."""
     periods: int
 
     @staticmethod
     def of(host: Engine, figures: Mapping[str, float], periods: int) -> "KeptShare":
-        reach = np.array([figures[key] for key in RAYS])
-        without_holes = standard_rays(host).reach_without_holes(reach, TURNS)
-        return KeptShare(reach, np.minimum(reach, without_holes), periods)
+        momenta = clear_momenta(host, -LIFETIME_MOMENTUM, LIFETIME_MOMENTUM)
+        return KeptShare(np.array([figures[key] for key in RAYS]), momenta, periods)
 
-    @property
-    def holes(self) -> dict[str, float]:
-        """Where the host first loses a particle [m], on those rays on which that is well inside its edge."""
-        rays = zip(RAYS, self.host.tolist(), self.host_without_holes.tolist(), strict=True)
-        return {
-            key: first_loss for key, edge, first_loss in rays if _LEAST < first_loss < (1 - _SAME_LOSS) * edge
-        }
+    def _share_of_momenta(self, rays: Rays) -> float:
+        """Infinite if it keeps all of that range."""
+        share = float((clear_momenta(rays.engine, *self.momenta) / self.momenta).min())
+        return share if share < 1 else math.inf
 
     def _rays(self, period: Program) -> Rays:
         return standard_rays(Tracker(period.repeated(self.periods), threads=1))
@@ -112,20 +96,16 @@ class KeptShare:
     def quick(self, period: Program, typical: float, turns: int) -> float:
         """From a few points on each ray. Each counts by how long it lives, and the worst rays weigh most."""
         wanted = _WEIGHTS * self.host
-        lengths = lengths_by_lifetime(self._rays(period), np.outer(wanted, _QUICK), turns)
+        rays = self._rays(period)
+        lengths = lengths_by_lifetime(rays, np.outer(wanted, _QUICK), turns)
         shares = (lengths / np.maximum(wanted, _LEAST))[self.host > _LEAST]
-        return float(np.mean((shares + 0.1) ** -12.0) ** (-1 / 12))
+        return min(self._share_of_momenta(rays) + 0.1, float(np.mean((shares + 0.1) ** -12.0) ** (-1 / 12)))
 
     def thorough(self, period: Program) -> Scored:
         rays = self._rays(period)
-        share = math.inf
-        for found, host in (
-            (rays.reach(TURNS), self.host),
-            (rays.reach_without_holes(self.host, TURNS), self.host_without_holes),
-        ):
-            counted = host > _LEAST
-            share = min(share, (found[counted] / (_WEIGHTS * host)[counted]).min(initial=math.inf))
-        return Scored(float(share), 1.0)
+        counted = self.host > _LEAST
+        shares = rays.clear(rays.reach(TURNS))[counted] / (_WEIGHTS * self.host)[counted]
+        return Scored(float(shares.min(initial=self._share_of_momenta(rays))), 1.0)
 
     def describe(self, first: float, now: float) -> str:
         return f"the share of the aperture that is kept has gone from {first:.0%} to {now:.0%}"

@@ -1,6 +1,5 @@
 """A ring with current in it: the equilibrium with intrabeam scattering, and the Touschek lifetime."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,8 +18,8 @@ from ..physics.scattering import Bunch, Sampling
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from ..support.progress import Progress, silent
+from ..tracking.momentum import local_acceptance, synchrotron_period
 from ..tracking.tracker import check_turns
-from .aperture import hamiltonian_notes, tracked_acceptance
 from .aperture_results import LocalAcceptance
 from .lifetime_results import Lifetime
 from .pyat_tracking import check_is_whole_ring, is_from_pyat, notes_on_forcing
@@ -29,8 +28,6 @@ Acceptance = Callable[[Real], tuple[Real, Real]]
 """From s [m] to the largest |δ| below and above."""
 
 _SHARES_OF_CURRENT = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
-_USUAL_TURNS = 1000
-_MOST_USUAL_TURNS = 5000
 _MANY_ELEMENTS = 10_000
 SMALLEST_ACCEPTANCE = 1e-4
 """Stands in where no tracked particle survives."""
@@ -73,28 +70,21 @@ def _interpolated(local: LocalAcceptance) -> Acceptance:
     return at
 
 
-def _synchrotron_period(optics: LatticeOptics, cavity: Element) -> float:
-    """[turns]"""
-    return 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
-
-
-def usual_turns(optics: LatticeOptics, cavity: Element) -> int:
-    """More than one synchrotron period, so that each particle meets both signs of δ."""
-    return min(_MOST_USUAL_TURNS, max(_USUAL_TURNS, math.ceil(1.1 * _synchrotron_period(optics, cavity))))
-
-
 def _tracked(
     lattice: Lattice, optics: LatticeOptics, cavity: Element, turns: int | None, force: bool
 ) -> tuple[LocalAcceptance, list[str]]:
-    notes = hamiltonian_notes(lattice, optics) + notes_on_forcing(lattice, force, " Or give --acceptance.")
-    period = _synchrotron_period(optics, cavity)
-    turns = turns or usual_turns(optics, cavity)
-    if turns < period:
+    notes = notes_on_forcing(lattice, force, " Or give --acceptance.")
+    found = local_acceptance(lattice, optics, cavity, turns)
+    how_long = f"for {found.turns} turns"
+    if found.is_damped:
+        how_long = f"until each particle was lost or had damped, for up to {found.turns} turns"
+    elif found.turns < (period := synchrotron_period(optics, cavity)):
         notes.insert(
             0, f"That is less than the synchrotron period of {period:.0f} turns, so it may be too large."
         )
-    local = tracked_acceptance(lattice, optics, turns, cavity.voltage, round(cavity.harmonic))
-    return local, [f"It was tracked in 6D for {turns} turns, at {len(local.s)} places.", *notes]
+    else:
+        notes.insert(0, "Not all particles had damped by then, so it may be too large.")
+    return LocalAcceptance.of(found), [f"It was tracked in 6D at {len(found.s)} places, {how_long}.", *notes]
 
 
 def _figures(bunch: Bunch, lifetime: float | None) -> dict[str, float | None]:

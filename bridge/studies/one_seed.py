@@ -8,27 +8,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.exporters.pipeline import rendered_bytes
 
+from ..engines import elegant
 from ..engines.formats import FORMATS
 from ..engines.madx_process import started_madx
-from ..engines.pyat import import_at
 from ..imperfections.correction import STEPS, correct
 from ..imperfections.machine import CorrectionError
 from ..imperfections.pyat_machine import PyatMachine
 from ..imperfections.random_errors import drawn_errors
+from ..imperfections.true_optics import TrueOptics
 from ..lattice import rf
-from ..lattice.element import Element
 from ..lattice.model import Lattice
+from ..optics.linear import LatticeOptics, optics_along, periodic_modes
 from ..support.arrays import Real
-from ..support.errors import InputError
+from ..support.errors import InputError, UnstableError
+from ..tracking.momentum import local_acceptance
 from ..tracking.tracker import tracker_for
-from .error_results import Seed
+from .aperture_results import LocalAcceptance
+from .error_results import METHOD, Seed
 from .lifetime import WithErrors
 from .quick_seeds import QuickSeeds
-from .seed_figures import TrueOptics, apertures, by_plane, check_tunes, figures_of
-from .seed_lifetime import lifetime_figures, seed_acceptance
+from .seed_figures import apertures, by_plane, check_tunes, figures_of
+from .seed_lifetime import lifetime_figures
 from .seed_setup import Setup
 
 PYAT_IN_USE = threading.Lock()
@@ -50,21 +52,38 @@ def _quick_seeds(setup: Setup) -> QuickSeeds:
     return _RINGS[setup.fingerprint]
 
 
-def _emittances(lattice: Lattice, cavity: Element, orbit: Real, stretch: float) -> dict[str, float]:
-    """From pyAT's envelope, with the RF frequency for an orbit that is longer by the part `stretch`."""
-    at = import_at()
-    ring = to_pyat(rf.with_working_rf(lattice, cavity, lumped_loss=False), force=True)
-    for e in ring[at.RFCavity]:
-        e.Frequency /= 1 + stretch
-    ring.enable_6d()
+def _emittances(lattice: Lattice, delta: float) -> dict[str, float]:
+    """From the radiation integrals about the closed orbit. pyAT's envelope would lack the pole faces."""
     try:
-        closed = ring.find_orbit6(guess=orbit.copy())[0]
-        x, y, _ = ring.ohmi_envelope(orbit=closed)[1].mode_emittances
-    except (at.AtError, ValueError, np.linalg.LinAlgError):
-        x = y = np.nan
-    if not (x > 0 and np.isfinite(x + y)):
-        raise CorrectionError("pyAT finds no damped beam in 6D")
-    return by_plane("emittance", np.array([x, max(0.0, y)]))
+        optics = optics_along(lattice, periodic_modes(lattice, delta))
+    except UnstableError:
+        raise CorrectionError("the motion about the closed orbit is unstable") from None
+    if optics.emittance is None or optics.emittance_y is None:
+        raise CorrectionError("the beam does not damp")
+    return by_plane("emittance", np.array([optics.emittance, optics.emittance_y]))
+
+
+def _acceptance(
+    setup: Setup, lattice: Lattice, optics: LatticeOptics, delta: float, threads: int
+) -> LocalAcceptance:
+    assert setup.cavity is not None
+    assert setup.operation is not None
+    try:
+        return LocalAcceptance.of(
+            local_acceptance(
+                lattice, optics, setup.cavity, setup.operation.turns, delta=delta, threads=threads
+            )
+        )
+    except UnstableError:
+        raise CorrectionError("the tracker finds no closed orbit") from None
+
+
+def _in_own_code(setup: Setup, ideal: LatticeOptics) -> dict[str, float]:
+    """What the bends of the lattice's own code add to the chromaticity of those used to correct it."""
+    own = ideal.corrected(setup.hamiltonian or "expanded")
+    if setup.linear_faces:
+        own = elegant.chromaticity(ideal, 1)
+    return by_plane("chromaticity", np.subtract(own, ideal.corrected("expanded")))
 
 
 def _table_of_madx(script: bytes, written: Lattice, delta: float) -> dict[str, Any]:
@@ -100,7 +119,7 @@ def _gaps_to_madx(
     return found
 
 
-def _corrected(setup: Setup, seed: int) -> Finished:
+def _corrected(setup: Setup, seed: int, threads: int) -> Finished:
     quick = _quick_seeds(setup)
     model = quick.model
     machine = PyatMachine(model, drawn_errors(model.row, setup.supports, setup.errors_that_act, seed))
@@ -110,6 +129,9 @@ def _corrected(setup: Setup, seed: int) -> Finished:
     def look(step: str) -> None:
         optics.append(TrueOptics(machine))
         steps[step] = figures_of(machine, optics[-1])
+        steps[step] |= {
+            key: steps[step][key] + added for key, added in _in_own_code(setup, model.optics).items()
+        }
 
     correct(machine, STEPS[setup.kind], look)
     figures = {key: value for key, value in list(steps.values())[-1].items() if "emittance" not in key}
@@ -117,12 +139,13 @@ def _corrected(setup: Setup, seed: int) -> Finished:
     lattice = machine.lattice
     delta = float(machine.orbit[4])
     stretch = machine.path_excess() / lattice.length
+    tracked = setup.as_tracked(lattice)
     if setup.cavity:
-        figures |= _emittances(lattice, setup.cavity, machine.orbit, stretch)
-    figures |= apertures(tracker_for(lattice, threads=1), setup.turns, delta, setup.kind == "optics")
+        figures |= _emittances(lattice, delta)
+    figures |= apertures(tracker_for(tracked, threads=threads), setup.turns, delta, setup.kind == "optics")
     acceptance = {}
     if setup.operation and setup.cavity:
-        local = seed_acceptance(quick, seed)
+        local = _acceptance(setup, tracked, model.optics, delta, threads)
         with suppress(InputError):  # an acceptance outside the range of the formula gives no lifetime
             figures |= lifetime_figures(
                 setup, WithErrors(local, (figures["emittance_x"], figures["emittance_y"]))
@@ -135,17 +158,17 @@ def _corrected(setup: Setup, seed: int) -> Finished:
         last |= {key: figures[key] for key in first.keys() - last.keys()}
         lattice = rf.with_frequency_for(lattice, stretch)
         lattice = replace(lattice, notes=(*lattice.notes, f"In 4D its closed orbit has delta = {delta!r}"))
-    pyat, _ = rendered_bytes(lattice, FORMATS["json"])
+    pyat, _ = rendered_bytes(setup.as_tracked(lattice), FORMATS["json"])
     madx, written = rendered_bytes(lattice, FORMATS["madx"])
     figures |= _gaps_to_madx(madx, written, machine, optics[-1])
     shown = steps if len(steps) > 1 else {}
-    return Finished(Seed(seed, None, figures, shown, acceptance), {".json": pyat, ".madx": madx})
+    return Finished(Seed(seed, None, figures, shown, acceptance, METHOD), {".json": pyat, ".madx": madx})
 
 
-def run_seed(setup: Setup, seed: int) -> Finished:
+def run_seed(setup: Setup, seed: int, threads: int = 1) -> Finished:
     with PYAT_IN_USE, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
-            return _corrected(setup, seed)
+            return _corrected(setup, seed, threads)
         except CorrectionError as error:
-            return Finished(Seed(seed, str(error), {}), {})
+            return Finished(Seed(seed, str(error), {}, method=METHOD), {})

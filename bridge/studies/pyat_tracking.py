@@ -14,6 +14,7 @@ import numpy as np
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, prepared, with_hamiltonian
 from mathieu_bridge.exporters.pyat import to_ring
 
+from ..engines.elegant import nearest_hamiltonian
 from ..engines.formats import FORMATS
 from ..engines.pyat import CODE, hamiltonian_of
 from ..lattice.losses import require_whole, texts_of
@@ -68,8 +69,10 @@ def is_from_pyat(lattice: Lattice) -> bool:
 
 
 def pyat_ring(lattice: Lattice) -> Any:
-    """The whole ring in 4D. One from pyAT keeps its pass methods; others get its symplectic bends."""
-    hamiltonian: HamiltonianChoice = None if is_from_pyat(lattice) else "expanded"
+    """The whole ring in 4D. One from pyAT keeps its pass methods; others get those most like ours."""
+    hamiltonian: HamiltonianChoice = None
+    if not is_from_pyat(lattice):
+        hamiltonian = nearest_hamiltonian(lattice) or lattice.hamiltonian or "expanded"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ready = prepared(with_hamiltonian(lattice.whole(), hamiltonian), FORMATS["json"], True, "Tracking")
@@ -127,8 +130,8 @@ def why_only_pyat(lattice: Lattice) -> str | None:
     )
     if kept:
         return kept[0]
-    if is_from_pyat(lattice) and hamiltonian_of(pyat_ring(lattice)) != "expanded":
-        return "the file has pass methods of another Hamiltonian"
+    if is_from_pyat(lattice) and hamiltonian_of(pyat_ring(lattice)) is None:
+        return "the file has pass methods of another Hamiltonian, or of two"
     try:
         tracker_for(lattice)
     except InputError as error:

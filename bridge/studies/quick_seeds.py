@@ -7,8 +7,9 @@ from ..imperfections.correction import STEPS, correct
 from ..imperfections.model import Model
 from ..imperfections.quick_machine import QuickMachine, QuickRing
 from ..imperfections.random_errors import drawn_errors
+from ..imperfections.true_optics import TrueOptics
 from ..tracking.tracker import Tracker
-from .seed_figures import TrueOptics, check_tunes, figures_of
+from .seed_figures import check_tunes, figures_of
 from .seed_setup import Setup
 
 

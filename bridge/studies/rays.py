@@ -6,6 +6,7 @@ import numpy as np
 
 from ..support.arrays import Real
 from ..tracking.boundary import FARTHEST, OFF_PLANE, last_stable, survived_turns
+from ..tracking.integers import first_crossing, room_of, tunes_against_momentum, tunes_along
 from ..tracking.orbits import closed_orbits
 from ..tracking.tracker import Engine
 from .aperture_results import Confirmation
@@ -14,8 +15,9 @@ _INSIDE = 0.05
 """pyAT tracks a point that lies so far inside the boundary, relative to its distance."""
 _MOST_RETREATS = 12
 _MOST_STEPS = 40
-_FINE_ROW = np.linspace(0.42, 1.1, 35)
-"""Points along a ray, relative to an estimate of its reach."""
+FINE_ROW = 320
+"""So many even points inside a ray's end must all survive."""
+_POINTS_FOR_TUNES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,29 +42,38 @@ class Rays:
     def chosen(self, indices: list[int]) -> "Rays":
         return replace(self, directions=self.directions[:, indices], momenta=self.momenta[indices])
 
-    def reach(self, turns: int) -> Real:
-        """The distance to the last stable point of each ray, in units of its direction."""
-        return last_stable(self.engine, self.particles, np.full(len(self.momenta), FARTHEST), turns)
+    def reach(self, turns: int, row: int = FINE_ROW) -> Real:
+        """The distance to the first loss on each ray, in units of its direction."""
+        return last_stable(self.engine, self.particles, np.full(len(self.momenta), FARTHEST), turns, row=row)
 
-    def reach_without_holes(self, estimate: Real, turns: int) -> Real:
-        """How far out every point of a fine row survives. A chaotic edge has holes that `reach` can miss."""
-        distances = np.outer(estimate, _FINE_ROW)
-        held = survived_turns(self.engine, self.particles(distances), turns) == turns
-        return np.asarray((distances * np.cumprod(held, axis=1)).max(axis=1))
+    def before_an_integer(self, distances: Real) -> Real:
+        """How far along the points [ray, point] the tunes cross no integer, wherever each ray's own begin."""
+        distances = np.column_stack((np.zeros(len(distances)), distances))
+        tunes = tunes_along(self.engine, self.particles(distances))
+        return first_crossing(distances, room_of(tunes - np.floor(tunes[..., :1])))
 
-    def reach_near(self, estimate: Real, turns: int) -> Real:
+    def clear(self, reach: Real) -> Real:
+        """The part of each ray's `reach` on which both tunes stay between the working point's integers."""
+        clear = self.before_an_integer(
+            np.outer(reach, np.arange(1, _POINTS_FOR_TUNES + 1) / _POINTS_FOR_TUNES)
+        )
+        momenta, of_ray = np.unique(self.momenta, return_inverse=True)
+        starts_clear = room_of(tunes_against_momentum(self.engine, momenta)[1]).min(axis=1) >= 0
+        return np.asarray(clear * starts_clear[of_ray])
+
+    def reach_near(self, estimate: Real, turns: int, farthest: Real) -> Real:
         """`reach` with few particles, for a slow engine: in 5 % steps from a fifth inside an estimate."""
-        distances = 0.8 * np.maximum(estimate, 0.05 * estimate.max())
+        distances = np.minimum(0.8 * np.maximum(estimate, 0.05 * estimate.max()), farthest)
         held = np.zeros_like(distances)
         lost = np.full_like(distances, np.inf)
         for _ in range(_MOST_STEPS):
-            open_rays = np.flatnonzero((lost > (1 + 1.5 * _INSIDE) * held) & (held < FARTHEST)).tolist()
+            open_rays = np.flatnonzero((lost > (1 + 1.5 * _INSIDE) * held) & (held < farthest)).tolist()
             if not open_rays:
                 break
             starts = self.chosen(open_rays).particles(distances[open_rays, None])
             for ray, lives in zip(open_rays, survived_turns(self.engine, starts, turns)[:, 0], strict=True):
                 (held if lives == turns else lost)[ray] = distances[ray]
-            distances = np.where(held > 0, np.minimum((1 + _INSIDE) * held, FARTHEST), 0.8 * lost)
+            distances = np.where(held > 0, np.minimum((1 + _INSIDE) * held, farthest), 0.8 * lost)
         return np.asarray(held)
 
 

@@ -41,7 +41,10 @@ def load_study(path: Path) -> ErrorStudy:
     try:
         data = json.loads(text, parse_constant=_refuse_constant)
         version = data["format"]
-        seeds = [Seed(each["seed"], each["failure"], _numbers(each["figures"])) for each in data["seeds"]]
+        seeds = [
+            Seed(each["seed"], each["failure"], _numbers(each["figures"]), method=each.get("method", 1))
+            for each in data["seeds"]
+        ]
         ideal = _numbers(data["ideal"])
         name = str(data["name"])
         correct = str(data.get("correct", "orbit"))

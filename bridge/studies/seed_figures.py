@@ -3,47 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..imperfections.correction import TUNE_MISS
 from ..imperfections.machine import CorrectionError, Machine
-from ..optics.linear import optics_along, periodic_vectors
+from ..imperfections.true_optics import TrueOptics
 from ..support.arrays import Real
-from ..support.errors import UnstableError
 from ..tracking.tracker import Engine
 from .aperture_figures import RAYS, standard_rays
+from .rays import FINE_ROW
 
 
 def by_plane(key: str, values: Real) -> dict[str, float]:
     return {f"{key}_{plane}": float(value) for plane, value in zip("xy", values, strict=True)}
 
 
-def _rms(values: Real) -> Real:
-    return np.asarray(np.sqrt(np.mean(values**2, axis=-1)), dtype=float)
-
-
-class TrueOptics:
-    """Of a machine as it is set now."""
-
-    def __init__(self, machine: Machine) -> None:
-        model = machine.model
-        matrices = machine.matrices(model.everywhere)
-        try:
-            vectors = matrices.from_start @ periodic_vectors(_symplectic_part(matrices.turn), coupled=True)
-        except UnstableError:
-            raise CorrectionError("the motion about the closed orbit is unstable") from None
-        self.beta: Real = np.abs(vectors[model.monitors][:, (0, 2), (0, 1)].T) ** 2
-        """[plane, monitor] [m]"""
-        self.dispersion = matrices.dispersion(model.monitors)
-        self.whole = optics_along(model.ideal, model.modes_with(vectors))
-        """Its radiation integrals are those of the ideal bends, with the true optical functions."""
-
-
-def _symplectic_part(turn: Real) -> Real:
-    """Finite differences leave a matrix that grows or damps by about 1e-7 a turn. This one does not."""
-    values, vectors = np.linalg.eig(turn[:4, :4])
-    steady = turn.copy()
-    steady[:4, :4] = (vectors * (values / np.abs(values)) @ np.linalg.inv(vectors)).real
-    return steady
+def _rms(values: Real, where: NDArray[np.bool] | bool = True) -> Real:
+    return np.asarray(np.sqrt(np.mean(values**2, axis=-1, where=where)), dtype=float)
 
 
 def figures_of(machine: Machine, optics: TrueOptics) -> dict[str, float]:
@@ -53,8 +29,10 @@ def figures_of(machine: Machine, optics: TrueOptics) -> dict[str, float]:
     whole = optics.whole
     figures = {
         **by_plane("orbit", _rms(positions)),
-        **by_plane("reading", _rms(machine.monitors.without_noise(positions - machine.monitors.zeros))),
-        **by_plane("corrector_rms", _rms(machine.kicks)),
+        **by_plane(
+            "reading", _rms(machine.monitors.without_noise(positions - machine.monitors.zeros), model.reads)
+        ),
+        **by_plane("corrector_rms", _rms(machine.kicks, model.steers)),
         **by_plane("corrector_max", np.abs(machine.kicks).max(axis=1)),
         **by_plane("tune", model.tunes + _tune_misses(machine, optics)),
         **by_plane("chromaticity", machine.chromaticity()),
@@ -84,13 +62,19 @@ def check_tunes(machine: Machine, figures: dict[str, float], allowed: float = TU
         raise CorrectionError(f"the tunes end at {x:.3f} and {y:.3f}")
 
 
-def apertures(engine: Engine, turns: int, delta: float = 0.0, off_momentum: bool = True) -> dict[str, float]:
-    """From the closed orbit to the first loss [m], for a beam that is centred on `delta`."""
+def apertures(
+    engine: Engine, turns: int, delta: float = 0.0, off_momentum: bool = True, row: int = FINE_ROW
+) -> dict[str, float]:
+    """From the closed orbit to the first loss, and to the first integer [m], for a beam at `delta`."""
     rays = standard_rays(engine)
     found: dict[str, float] = {}
     # The tracker is quickest with particles of one momentum.
     for momentum in dict.fromkeys(rays.momenta) if off_momentum else (0.0,):
-        chosen = np.flatnonzero(rays.momenta == momentum).tolist()
-        sizes = replace(rays, momenta=rays.momenta + delta).chosen(chosen).reach(turns)
-        found |= {f"aperture_{list(RAYS)[ray]}": float(size) for ray, size in zip(chosen, sizes, strict=True)}
+        indices = np.flatnonzero(rays.momenta == momentum).tolist()
+        chosen = replace(rays, momenta=rays.momenta + delta).chosen(indices)
+        reach = chosen.reach(turns, row)
+        for kind, sizes in (("aperture", reach), ("clear", chosen.clear(reach))):
+            found |= {
+                f"{kind}_{list(RAYS)[ray]}": size for ray, size in zip(indices, sizes.tolist(), strict=True)
+            }
     return found

@@ -35,7 +35,7 @@ def apertures_in_pyat(setup: Setup, seed: int) -> dict[str, float] | None:
         delta = float(machine.orbit[4])
         tracker = tracker_for(machine.lattice, threads=1)
         found = apertures(tracker, setup.turns, delta)
-        keys = [f"aperture_{key}" for key in RAYS]
+        keys = [f"clear_{key}" for key in RAYS]
         rays = standard_rays(tracker)
         reach = np.array([found[key] for key in keys])
         held, _ = confirmed(

@@ -1,14 +1,16 @@
 """All that decides the result of a seed of errors."""
 
 import hashlib
-from dataclasses import dataclass, field, fields, replace
+import json
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Literal
 
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 
-from .._version import __version__
 from ..engines.formats import FORMATS
-from ..imperfections.errors import OF_READINGS, Errors
+from ..imperfections.errors import Errors
 from ..imperfections.girders import Supports, starts_of_lines, supports_of
 from ..imperfections.trims import Hardware
 from ..lattice import rf
@@ -16,8 +18,6 @@ from ..lattice.element import Element
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from .lifetime import Operation
-
-_OF_MULTIPOLES = ("multipole_radius", "systematic", "random")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,9 @@ class Setup:
     hardware: Hardware = field(default_factory=Hardware)
     operation: Operation | None = None
     """For the lifetime, if that is wanted."""
+    hamiltonian: Literal["exact", "expanded"] | None = None
+    linear_faces: bool = False
+    """Those of the ring's own code. It is corrected with pyAT's default bends, which take any error."""
 
     @property
     def kind(self) -> str:
@@ -45,23 +48,36 @@ class Setup:
             return self.errors
         return replace(self.errors, monitor_noise=0.0, monitor_gain=0.0, monitor_roll=0.0)
 
+    def as_tracked(self, lattice: Lattice) -> Lattice:
+        """The ring, or a seed of it, with the bends of its own code again."""
+        return replace(lattice, hamiltonian=self.hamiltonian or "expanded", linear_faces=self.linear_faces)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """All that decides a seed, as it stands in a study's folder. The ring is there as a checksum."""
+        ring = repr((self.lattice.energy, self.lattice.line.elements, self.supports))
+        hardware = self.hardware
+        return {
+            "ring": hashlib.sha256(ring.encode()).hexdigest(),
+            "errors": self.errors._as_dict(),
+            "turns": self.turns,
+            "correct": self.kind,
+            "trims": list(hardware.trims),
+            "skew_trims": list(hardware.skew_trims),
+            **{
+                key: getattr(hardware, key) if getattr(hardware, key) < math.inf else None
+                for key in ("corrector_limit", "trim_limit")
+            },
+            "current": self.operation.current if self.operation else None,
+        }
+
     @cached_property
     def fingerprint(self) -> str:
-        """Stored folders hold it, so a study that uses nothing new must keep the one that it has."""
-        errors = self.errors
-        first = [each.name for each in fields(errors) if each.name not in (*OF_READINGS, *_OF_MULTIPOLES)]
-        parts = [
-            *map(repr, (__version__, self.lattice.energy, self.lattice.line.elements, self.supports)),
-            f"Errors({', '.join(f'{name}={getattr(errors, name)!r}' for name in first)})",
-            repr(self.turns),
-        ]
-        if self.hardware != Hardware(has_trims=False) or self.operation or errors.systematic or errors.random:
-            parts += map(repr, (self.errors_that_act, self.hardware, self.operation))
-        return hashlib.sha256(f"({', '.join(parts)})".encode()).hexdigest()
+        return hashlib.sha256(json.dumps(self.settings).encode()).hexdigest()
 
 
 def setup_of(lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool) -> Setup:
-    """The whole ring as pyAT holds it, with the bends that the tracker has too.
+    """The whole ring as pyAT holds it, with its default bends.
 
     With `smooth_cells`, each of its innermost lines is one magnet on a girder of its own.
     """
@@ -71,6 +87,13 @@ def setup_of(lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool) -
     supports = supports_of(ring.line.elements, cell_starts, whole.line.elements)
     optics = lattice_optics(lattice)
     has_beam = optics.damped and not rf.at_transition(optics)
+    cavity = rf.working_cavity(lattice, optics, None, None) if has_beam else None
     return Setup(
-        ring, supports, errors, rf.working_cavity(lattice, optics, None, None) if has_beam else None, turns
+        ring,
+        supports,
+        errors._for_dispersion(float(abs(optics.curves.dispersion).max())),
+        cavity,
+        turns,
+        hamiltonian=lattice.hamiltonian,
+        linear_faces=lattice.linear_faces,
     )

@@ -13,7 +13,7 @@ from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..support.progress import Progress
 from ..support.workers import executor
-from ..tracking.tracker import tracker_for
+from ..tracking.tracker import tracker_for, usable_cores
 from .error_results import Seed
 from .one_seed import run_seed
 from .seed_figures import apertures
@@ -78,11 +78,17 @@ def run_seeds(
 ) -> list[Seed]:
     """The seeds 1 to `count`. Each is saved as it comes, and those that the store holds are not run again."""
     found = {seed.seed: seed for seed in map(store.finished, range(1, count + 1)) if seed}
+    # Fewer seeds than local cores share those out.
+    threads = (
+        1
+        if scheduler
+        else max(1, min(workers or usable_cores(), usable_cores()) // max(1, count - len(found)))
+    )
     with executor(workers, scheduler) as pool:
         progress(f"{len(found)} of {count} seeds are done")
         # Nothing else holds the futures, so each ring leaves the memory once it is saved.
         for future in as_completed(
-            {pool.submit(run_seed, setup, n) for n in range(1, count + 1) if n not in found}
+            {pool.submit(run_seed, setup, n, threads) for n in range(1, count + 1) if n not in found}
         ):
             done = future.result()
             store.save(done)

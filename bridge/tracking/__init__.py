@@ -1,5 +1,5 @@
 """A fast particle tracker, for searching. Numba is imported, and the kernel compiled, at the first use."""
 
-from .tracker import track
+from .particles import Tracking, track
 
-__all__ = ["track"]
+__all__ = ["Tracking", "track"]

@@ -40,12 +40,13 @@ def _leading_survivors(engine: Engine, particles: Real, turns: int) -> NDArray[n
 
 
 def last_stable(
-    engine: Engine, launch: Launch, farthest: Real, turns: int, steps: tuple[int, int] = (16, 8)
+    engine: Engine, launch: Launch, farthest: Real, turns: int, steps: tuple[int, int] = (16, 8), row: int = 0
 ) -> Real:
     """How far out each ray is stable, up to its `farthest`.
 
     A short run finds the scale. Then it goes outwards in even steps to the first loss, so that a stable
-    island beyond that does not count, and divides the last step once more.
+    island beyond that does not count, and divides the last step once more. Last, a `row` of so many even
+    points up to there looks for narrow bands of loss.
     """
     coarse, fine = steps
     rays = np.arange(len(farthest))
@@ -57,6 +58,10 @@ def last_stable(
     particles = launch(within)
     particles[:, stable >= farthest] = np.nan  # these rays are at their end, and lost particles cost nothing
     found: Real = np.minimum(stable + step / fine * _leading_survivors(engine, particles, turns), farthest)
+    if row:
+        found = found * (
+            _leading_survivors(engine, launch(np.outer(found, np.arange(1, row + 1) / row)), turns) / row
+        )
     return found
 
 

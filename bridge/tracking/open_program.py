@@ -1,7 +1,6 @@
 """A program with slots for further fields in its magnets and correctors, which can change quickly."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -120,9 +119,3 @@ class OpenProgram:
             order[order[:, 0] == RECORD, 1] = np.arange(len(places))
             self._orders[key] = order
         return program._replace(order=self._orders[key])
-
-    def sections(self, program: Program, places: NDArray[np.intp]) -> list[Program]:
-        """A `filled` program, cut at these rising places."""
-        order = self.only_at(program, places).order
-        cuts = [-1, *np.flatnonzero(order[:, 0] == RECORD).tolist(), len(order)]
-        return [program._replace(order=order[first + 1 : last]) for first, last in pairwise(cuts)]

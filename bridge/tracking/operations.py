@@ -79,7 +79,7 @@ class Physics:
 
     @staticmethod
     def of(lattice: Lattice, rf: bool = False, damping: bool = False) -> "Physics":
-        """With the Hamiltonian of the lattice's own code. One that comes from no code has the expanded one."""
+        """With the Hamiltonian of the lattice's own code. One from no code has the expanded one."""
         exact = lattice.hamiltonian == "exact"
         return Physics(
             lattice.energy, lattice.length, rf or damping, damping, exact, lattice.linear_faces or not exact

@@ -73,7 +73,8 @@ def test_comparisons_give_the_end_of_the_search_as_a_bound():
     _, before, after = aperture_table({"before": linear, "after": real}, "aperture").rows[0]
     assert (before, float(after)) == ("beyond 200.00", approx(1e3 * real["x_high"], abs=0.01))
     assert "from beyond ±200 to ±" in ApertureChange(linear, real, 0.0).verdict
-    assert standard_rays(tracker_for(fodo())).reach_near(np.full(7, 0.2), 5).tolist() == [0.2] * 7
+    ends = np.full(7, 0.2)
+    assert standard_rays(tracker_for(fodo())).reach_near(ends, 5, ends).tolist() == [0.2] * 7
 
 
 def test_chaotic_and_aliased_points_are_not_regular():

@@ -9,6 +9,7 @@ from pytest import approx
 from mathieu_bridge import Element, Lattice, Line
 from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.rays import Rays
+from mathieu_bridge.studies.seed_figures import apertures
 from mathieu_bridge.tracking import track
 from mathieu_bridge.tracking.boundary import fan
 from mathieu_bridge.tracking.tracker import tracker_for
@@ -50,8 +51,10 @@ def test_rings_are_compared_at_3_percent_off_momentum():
     inner = -0.05
     outer = 0.056
     lattice = fodo(Element("wall", "marker", rectangle=(inner, outer, -0.01, 0.01)), cells=21)
-    figures = aperture_figures(lattice, in_pyat=False)
+    figures = apertures(tracker_for(lattice), 1000)
     for key, delta in (("x_high_below", -0.03), ("x_high_above", 0.03)):
         optics = converged_pyat(fodo(cells=21), 1).get_optics(dp=delta)[0]
         room = min(optics.closed_orbit[0] - inner, outer - optics.closed_orbit[0])
-        assert figures[key] == approx(room / math.hypot(1, optics.alpha[0]), rel=0.03)
+        assert figures[f"aperture_{key}"] == approx(room / math.hypot(1, optics.alpha[0]), rel=0.03)
+    compared = aperture_figures(lattice, in_pyat=False)  # at +3 %, Qy has fallen from 5.11 to 4.94
+    assert (compared["x_high_below"], compared["x_high_above"]) == (figures["aperture_x_high_below"], 0)

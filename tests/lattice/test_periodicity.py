@@ -8,8 +8,9 @@ from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, lattice_optics
 from mathieu_bridge.lattice.periodicity import shortest_period, with_shared_elements
+from mathieu_bridge.lattice.rf import working_cavity
 from mathieu_bridge.optics.periodicity import periodicity, rough_periodicity, tracking_periodicity
-from mathieu_bridge.studies.aperture import tracked_acceptance
+from mathieu_bridge.tracking.momentum import local_acceptance
 from support import fodo, steerable
 
 
@@ -18,6 +19,11 @@ def changed(index, *new):
     row = list(ring.line.elements)
     row[index : index + 1] = new
     return replace(ring, line=Line("changed", tuple(row)))
+
+
+def scanned(ring, turns):
+    optics = lattice_optics(ring)
+    return local_acceptance(ring, optics, working_cavity(ring, optics, None, None), turns)
 
 
 def with_poles():
@@ -29,7 +35,7 @@ def with_poles():
 def test_the_poles_of_a_wiggler_are_no_periods():
     ring = with_poles()
     assert (rough_periodicity(ring), tracking_periodicity(ring)) == (10, 10)
-    local = tracked_acceptance(ring, lattice_optics(ring), 10)
+    local = scanned(ring, 10)
     assert local.period == approx(ring.length / 10)
     assert np.ptp(local.s) > 0.9 * local.period
 
@@ -80,7 +86,7 @@ def test_a_long_period_with_an_uneven_acceptance_gets_more_places():
         2, Element("wall", "monitor", aperture=(0.004, 0.004)), Element("kick", "corrector", hkick=1e-6)
     )
     ring = replace(ring, line=Line("long", (Element("gap", "drift", 0.3), *ring.line.items)))
-    local = tracked_acceptance(ring, lattice_optics(ring), 30)
+    local = scanned(ring, 30)
     assert local.period == approx(ring.length)
     assert len(local.s) > 60
 

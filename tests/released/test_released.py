@@ -102,11 +102,18 @@ def test_cell_files_give_the_same_lattice(name, old):
 
 
 @pytest.mark.long
-def test_a_stored_study_of_errors_opens_and_goes_on(tmp_path):
-    folder = shutil.copytree(surface.HERE / "studies" / "c4469b7", tmp_path / "study")
+@pytest.mark.parametrize("release", ["c4469b7", "188e6ea"])
+def test_a_stored_study_of_errors_opens_and_goes_on(tmp_path, release):
+    folder = shutil.copytree(surface.HERE / "studies" / release, tmp_path / "study")
     stored = json.loads((folder / "ring.errors.json").read_bytes())
     ring = (folder / "seed_1.json").stat().st_mtime_ns
-    words = "errors", surface.STEERABLE, "-o", folder, "--seeds", 2, "--turns", 20, "--json"
-    seeds = json.loads(command(*words).stdout)["seeds"]
-    assert (seeds[0], seeds[1]["failure"]) == (stored["seeds"][0], None)
+    words = "errors", surface.STEERABLE, "-o", folder, "--seeds", 2, "--turns", 20
+    study = json.loads(command(*words, "--json").stdout)
+    old, new = study["seeds"]
+    assert ({key: old[key] for key in stored["seeds"][0]}, new["failure"]) == (stored["seeds"][0], None)
     assert (folder / "seed_1.json").stat().st_mtime_ns == ring
+    assert not study["errors"]["random"]
+    row = next(line for line in command(*words).stdout.splitlines() if line.startswith("aperture y"))
+    assert [float(size) for size in row.split()[-3:]] == approx(
+        [1e3 * new["figures"]["aperture_y"]] * 3, 0.01
+    )

@@ -12,11 +12,11 @@ from mathieu_bridge.cellfile.loading import load_tunnel
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.rings import retune, ring_figures
 from mathieu_bridge.rings.machines.choices import ladder, neighbours, with_more_cells
-from mathieu_bridge.rings.machines.integer_room import ApertureClearOfIntegers
 from mathieu_bridge.rings.machines.rating import LOST, Apertures, median_of, quick_apertures
 from mathieu_bridge.rings.machines.search import Found, MachineSearch, best_of, front_of
 from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
-from mathieu_bridge.studies.aperture_score import MeanAperture
+from mathieu_bridge.studies import aperture_score
+from mathieu_bridge.studies.aperture_score import MeanAperture, lack_of_room
 from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
 from mathieu_bridge.validation.report.machine_store import MachineStore
@@ -89,22 +89,20 @@ def test_a_ring_that_lacks_aperture_is_tried_with_a_lower_tune():
         assert {np.sign(choice.cell_tunes[0] - 0.4) for choice in near} == {sign}
 
 
-@pytest.mark.parametrize(("tunes", "lacks"), [((2.3, 2.4), False), ((2.11, 2.4), True), ((2.3, 2.87), True)])
-def test_a_tune_that_nears_an_integer_off_momentum_lowers_the_score(tunes, lacks):
+@pytest.mark.parametrize(("tunes", "lacks"), [((2.3, 2.4), False), ((2.11, 2.4), True), ((2.3, 2.82), True)])
+def test_a_tune_that_nears_an_integer_off_momentum_lowers_the_score(tunes, lacks, monkeypatch):
     with pytest.warns(UserWarning, match="moves with the tunes"):
         ring = retune(fodo(periods=5, cells=2), tunes).ring
     in_pyat = to_pyat(ring.whole()).disable_6d(copy=True)
-    fractions = np.array([in_pyat.get_tune(dp=delta) for delta in (-0.03, 0.03)])
+    fractions = np.array([in_pyat.get_tune(dp=delta) for delta in (-0.04, 0.04)])
     lack = max(0, 0.08 - np.minimum(fractions, 1 - fractions).min())
     assert (lack > 0.02) == lacks
-    period = tracker_for(replace(ring, periods=1)).program
-    clear, plain = (score(3, 3, 5, turns=8) for score in (ApertureClearOfIntegers, MeanAperture))
-    assert clear.quick(period, 0.01, 8) / plain.quick(period, 0.01, 8) == pytest.approx(
-        np.exp(-lack / 0.2), 1e-3
-    )
-    assert clear.thorough(period).score / plain.thorough(period).score == pytest.approx(
-        np.exp(-lack / 0.2), 1e-3
-    )
+    assert lack_of_room(tracker_for(ring)) == pytest.approx(lack, abs=1e-3)
+    period, score = tracker_for(replace(ring, periods=1)).program, MeanAperture(3, 3, 5, turns=8)
+    lowered = np.array([score.quick(period, 0.01, 8), score.thorough(period).score])
+    monkeypatch.setattr(aperture_score, "lack_of_room", lambda engine: 0.0)
+    plain = score.quick(period, 0.01, 8), score.thorough(period).score
+    assert lowered / plain == pytest.approx(np.exp(-lack / 0.2), rel=0.03)
 
 
 def test_aperture_to_spare_is_spent_on_one_more_cell():

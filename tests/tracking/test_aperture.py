@@ -3,12 +3,13 @@
 import json
 from dataclasses import replace
 
+import at
 import numpy as np
 import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, Line, lattice_optics, load_design, read_lattice
-from mathieu_bridge.exporters import to_pyat, write_lattice
+from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.periodicity import boundaries
 from mathieu_bridge.studies.aperture_figures import aperture_figures
@@ -133,7 +134,9 @@ def test_the_local_acceptance_is_pyats_with_its_own_radiation():
 
 
 def test_pyat_tracks_what_the_tracker_cannot(tmp_path, found):
-    write_lattice(steerable(), tmp_path / "exact.json", hamiltonian="exact")
+    ring = to_pyat(steerable())
+    ring.set_value_refpts(at.Quadrupole, "PassMethod", "ExactMultipolePass")
+    ring.save(tmp_path / "exact.json")
     theirs = track_aperture(read_lattice(tmp_path / "exact.json"), 20, 2)
     assert "pyAT did all the tracking" in theirs.notes[0]
     assert (theirs.grid, theirs.confirmations) == (None, [])

@@ -188,9 +188,9 @@ def test_bad_arguments(arguments, words):
 
 def test_what_it_cannot_model_is_refused(tmp_path):
     ring = to_pyat(steerable())
-    ring[0].FringeQuadEntrance = 1
+    ring[0].PassMethod = "ExactMultipolePass"
     ring.save(tmp_path / "a.mat")
-    with pytest.raises(InputError, match=r"FringeQuadEntrance.*to_pyat"):
+    with pytest.raises(InputError, match=r"ExactMultipolePass.*to_pyat"):
         track(read_lattice(tmp_path / "a.mat"), PARTICLES)
     with pytest.raises(InputError, match="far too strong"):
         track(alone(replace(ELEMENTS[9], kn=(0, 1e9))), PARTICLES)

@@ -14,11 +14,12 @@ from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.rings.design import Design
 from mathieu_bridge.rings.plans import Achromat
-from mathieu_bridge.studies.error_results import ErrorStudy
+from mathieu_bridge.studies.error_results import METHOD, ErrorStudy
 from mathieu_bridge.studies.lifetime import Operation
 from mathieu_bridge.studies.pyat_tracking import check_is_whole_ring, notes_on_forcing
+from mathieu_bridge.studies.saved_study import load_study
 from mathieu_bridge.studies.seed_setup import Setup, setup_of
-from mathieu_bridge.studies.seed_store import SeedStore
+from mathieu_bridge.studies.seed_store import SeedStore, stored_errors, stored_settings
 from mathieu_bridge.studies.seeds import ideal_figures, notes_on, run_seeds, with_windings
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
@@ -30,8 +31,11 @@ _USUAL_TURNS = 1000
 
 
 def _check_can_be_steered(lattice: Lattice, source: Lattice | HasLattice) -> None:
-    kinds = {e.kind for e in lattice.line.elements}
-    missing = [f"{kind}s" for kind in ("monitor", "corrector") if kind not in kinds]
+    missing = []
+    for kind in ("monitor", "corrector"):
+        planes = "".join({e.planes for e in lattice.line.elements if e.kind == kind})
+        lacking = [word for plane, word in (("x", "horizontal "), ("y", "vertical ")) if plane not in planes]
+        missing += [f"{lacking[0] * (len(lacking) == 1)}{kind}s"] if lacking else []
     if not missing:
         return
     remedy = (
@@ -56,8 +60,7 @@ def _hardware(
     return Hardware(normal, skew, corrector_limit or math.inf, trim_limit or math.inf)
 
 
-def _of_kind(setup: Setup, kind: str | None, folder: Path) -> Setup:
-    """Without a `kind`, a study of the orbit that the folder holds goes on as one."""
+def _of_kind(setup: Setup, kind: str | None) -> Setup:
     if kind not in (None, *STEPS):
         raise InputError(f"correct = {kind!r}: use 'optics' or 'orbit'.")
     hardware = setup.hardware
@@ -67,8 +70,7 @@ def _of_kind(setup: Setup, kind: str | None, folder: Path) -> Setup:
         raise InputError("A study that corrects only the orbit has no trims. Leave them out.")
     if setup.operation and setup.cavity is None:
         raise InputError("The ring has no equilibrium beam, so it has no lifetime. Leave the current out.")
-    goes_on = kind is None and not names_trims and SeedStore(folder, of_orbit.fingerprint).holds_this_study
-    if kind == "orbit" or goes_on:
+    if kind == "orbit":
         return of_orbit
     trims_of(setup.lattice.line.elements, setup.supports, hardware)  # it names a family that is not there
     return setup
@@ -96,12 +98,12 @@ def study_errors(
     """Give a ring seeded errors, correct it in pyAT as a control room would, and measure what is left.
 
     Each corrected ring is written as seed_N.json (pyAT) and seed_N.madx, as soon as it is done. Seeds that
-    the folder already holds are not run again.
+    the folder already holds are not run again, and what is not given here is taken from that study.
 
     Parameters
     ----------
     lattice : Lattice or Design
-        A whole ring with monitors and correctors. Every corrector steers in both planes.
+        A whole ring with monitors and correctors. Each acts in its own planes.
     folder : path
     seeds : int
         The seeds 1 to this are run.
@@ -111,7 +113,7 @@ def study_errors(
         Families of magnets that steer too: names, MAD-X classes or patterns.
         By default the straight ones with a KickAngle in pyAT.
     turns : int
-        How long a particle must survive. By default the acceptance gets at least a synchrotron period.
+        How long a particle must survive. By default those of the acceptance are tracked until they damp.
     workers : int, optional
         Local processes; by default one for each core. The results do not depend on it.
     scheduler : str, optional
@@ -154,30 +156,41 @@ def study_errors(
     steered = with_windings(ideal, correctors)
     _check_can_be_steered(steered, lattice)
     forced = notes_on_forcing(ideal, force)
-    errors = errors or getattr(lattice, "errors", None) or Errors()
-    smooth_cells = isinstance(lattice, Design) and not lattice.magnets
-    hardware = _hardware(trims, skew_trims, corrector_limit, trim_limit)
+    stored = stored_settings(folder)
+    errors = errors or getattr(lattice, "errors", None) or stored_errors(folder) or Errors()
+    turns = stored.get("turns", turns) if turns == _USUAL_TURNS else turns
+    current = current if current is not None else stored.get("current")
+    hardware = _hardware(
+        trims or stored.get("trims", ()),
+        skew_trims or stored.get("skew_trims", ()),
+        stored.get("corrector_limit") if corrector_limit is None else corrector_limit,
+        stored.get("trim_limit") if trim_limit is None else trim_limit,
+    )
     operation = (
         None
         if current is None
         else Operation(current=current, turns=None if turns == _USUAL_TURNS else turns)
     )
+    smooth_cells = isinstance(lattice, Design) and not lattice.magnets
     setup = replace(setup_of(steered, errors, turns, smooth_cells), hardware=hardware, operation=operation)
+    setup = _of_kind(setup, correct or stored.get("correct"))
     page = folder / f"{plain_name(ideal.name)}.errors.html"
-    setup = _of_kind(setup, correct, folder)
-    store = SeedStore(folder, setup.fingerprint)
     with locked(folder):
-        store.check()
+        store = SeedStore.of(folder, setup)
+        setup = store.setup
         report = [page, page.with_suffix(".json")]
-        if store.holds_this_study and not (folder / RECORD).exists():  # a study from before the checksums
+        if store.has_begun and not (folder / RECORD).exists():  # a study from before the checksums
             record_as_ours([*report, *folder.glob("seed_*")])
         check_unedited(report)
-        progress("tracking the ring without errors")
-        perfect = ideal_figures(ideal, setup)
         results = run_seeds(setup, store, seeds, workers, scheduler, progress)
+        if any(seed.method == METHOD for seed in results):
+            progress("tracking the ring without errors")
+            perfect = ideal_figures(ideal, setup)
+        else:  # today's figures would not be like those of the seeds
+            perfect = load_study(report[1]).ideal if report[1].exists() else {}
         progress("drawing the report")
         notes = [*notes_on(setup), *forced]
-        study = ErrorStudy(ideal.name, errors, results, perfect, notes, page, correct=setup.kind)
+        study = ErrorStudy(ideal.name, setup.errors, results, perfect, notes, page, correct=setup.kind)
         from .errors_page import errors_files
 
         write_files(dict(zip(report, errors_files(study), strict=True)))

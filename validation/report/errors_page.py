@@ -22,6 +22,7 @@ _HEADLINE = {
     "rms beta beat x, y [%]": ("beta_beat_x", "beta_beat_y"),
     "emittance x, y [pm]": ("emittance_x", "emittance_y"),
     "aperture x, in and out [mm]": ("aperture_x_low", "aperture_x_high"),
+    "clear of the integers in x, in and out [mm]": ("clear_x_low", "clear_x_high"),
     "aperture y [mm]": ("aperture_y",),
     "strongest corrector x, y [µrad]": ("corrector_max_x", "corrector_max_y"),
     "Touschek lifetime [h]": ("touschek_lifetime",),

@@ -7,7 +7,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from mathieu_bridge._version import __version__
 from mathieu_bridge.cellfile.loading import load_design
 from mathieu_bridge.cellfile.saving import cell_file_text
 from mathieu_bridge.rings.machines.rating import Apertures
@@ -15,6 +14,8 @@ from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
 from mathieu_bridge.support.files import write_files
 
 _FORMAT = 1
+_MERIT = 2
+"""Raised when a job gets another result, so that a search never ranks the jobs of two merits."""
 
 
 def _as_record(result: Trial | Apertures | None) -> dict[str, Any]:
@@ -39,7 +40,7 @@ class MachineStore:
 
     def __init__(self, folder: Path, task: Task) -> None:
         self._folder = folder
-        self._inputs = repr((__version__, task))
+        self._inputs = repr((_MERIT, task))
         self._loaded: dict[str, Trial | Apertures | None] = {}
 
     def _path(self, key: str) -> Path:

@@ -121,8 +121,9 @@ def tolerances(errors: Errors) -> Table:
         ("gradient [10⁻⁴]", f"{1e4 * errors.gradient:g}"),
         ("sextupole and higher orders [10⁻⁴]", f"{1e4 * errors.sextupole:g}"),
     ]
-    for key in ("systematic", "random"):
-        for main, name, size in getattr(errors, key):
-            label = f"{key} {name} of the {main} field, at {1e3 * errors.multipole_radius:g} mm [10⁻⁴]"
+    radius, *tables = errors.multipoles
+    for key, harmonics in zip(("systematic", "random"), tables, strict=True):
+        for main, name, size in harmonics:
+            label = f"{key} {name} of the {main} field, at {1e3 * radius:g} mm [10⁻⁴]"
             rows.append((label, f"{1e4 * size:g}"))
     return Table(("tolerance", f"rms, cut at {errors.cutoff:g} σ"), rows)

@@ -140,17 +140,15 @@ class Candidate:
             x = kept * settings.origin
             if max(usage(self.copies.peaks_at(x[: self._cell_knobs.size]), limits).values()) <= 1:
                 break
-        period = self._knobs.program(self._untuned.line.elements, self._untuned.energy).at(x)
+        period = self._knobs.program(self._untuned.line.elements, self._untuned).at(x)
         return replace(
             self, settings=Subspace(x, settings.steps), share=self.target.score.thorough(period).score
         )
 
     def _fitted_over_a_turn(self, start: Real) -> "Candidate":
         ring = self._untuned
-        host = self.target.search.before
-        gap_x, gap_y = np.subtract(lattice_optics(ring).corrected("expanded"), host.corrected("expanded"))
         space = Subspace(start, self._knobs.at_chromaticity(ring).steps)
-        return self._set_to(fit_turn(ring, self.target.motion, (gap_x, gap_y), self._knobs, space))
+        return self._set_to(fit_turn(ring, self.target.motion, self._knobs, space))
 
     def fitted(self) -> "Candidate":
         """With the cells' multipoles fitted to the host's map."""
@@ -158,7 +156,7 @@ class Candidate:
         space = self._knobs.at_chromaticity(self._untuned)
         if not space.steps.shape[1]:
             return self._set_to(space)
-        each_cell = fit_cells(rows, self._untuned.energy, self.target.motion.cells, self._cell_knobs, space)
+        each_cell = fit_cells(rows, self._untuned, self.target.motion.cells, self._cell_knobs, space)
         return self._fitted_over_a_turn(each_cell.origin)
 
     def fitted_with_families(self) -> "Candidate":

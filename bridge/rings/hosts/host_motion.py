@@ -49,13 +49,11 @@ class HostMotion:
     """Through the first copy of each kind."""
     mean_cell: Transit
     """A few particles through the mean of all copies and mirror images, as [coordinate, momentum, n]."""
-    orbits: Real
-    """(6, n): the closed orbit of each particle's momentum, at the start of the ring."""
 
 
-def _passed(row: Sequence[Element], energy: float, particles: Real) -> Real:
+def _passed(row: Sequence[Element], physics: Physics, particles: Real) -> Real:
     open_row = [without_walls(e) for e in row]
-    return Tracker(program_of(open_row, Physics(energy, 1.0)), threads=1).run(particles, 1).particles
+    return Tracker(program_of(open_row, physics), threads=1).run(particles, 1).particles
 
 
 def _filling(tracker: Tracker, aperture: dict[str, float]) -> Real:
@@ -101,21 +99,21 @@ def host_motion(host: Lattice, cut_host: CutHost, kinds: Kinds, aperture: dict[s
     cells = []
     for kind, old in enumerate(kinds.rows):
         start, end = cut_host.spans[[place.kind for place in kinds.places].index(kind)]
-        entering = _passed(row[:start], host.energy, particles)
+        entering = _passed(row[:start], Physics.of(host), particles)
         projection = _projection(vectors[end % len(row)], sizes)
-        cells.append(Transit(entering, _passed(old, host.energy, entering), projection))
+        cells.append(Transit(entering, _passed(old, Physics.of(host), entering), projection))
 
     firsts = np.cumsum([0, *_COUNTS[:-1]])
     few = cells[0].entering[:, (firsts[:, None] + np.arange(_FEW)).ravel()]
     few[4] = np.repeat(MOMENTA, _FEW)
     mean = np.zeros_like(few)
+    expanded = Physics(host.energy, host.length)  # as the linear search tracks its cells
     for kind, old in enumerate(kinds.rows):
         share = np.mean([place.kind == kind for place in kinds.places])
         for each_way in (old, [e.reversed() for e in old[::-1]]):
-            mean += share / 2 * _passed(each_way, host.energy, few)
+            mean += share / 2 * _passed(each_way, expanded, few)
     return HostMotion(
         turn=Transit(particles, tracker.run(particles, 1).particles, _projection(vectors[0], sizes)),
         cells=cells,
         mean_cell=Transit(few.reshape(6, -1, _FEW), mean.reshape(6, 1, -1, _FEW), cells[0].projection),
-        orbits=closed_orbits(tracker, particles[4]),
     )

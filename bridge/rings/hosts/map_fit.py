@@ -8,7 +8,7 @@ import numpy as np
 from ...lattice.element import Element
 from ...lattice.model import Lattice
 from ...optimisation.linear_limits import fit_within
-from ...support.arrays import Pair, Real
+from ...support.arrays import Real
 from ...tracking.tracker import Tracker
 from ..sextupoles.knobs import Knobs, Subspace
 from .host_motion import HostMotion, Transit
@@ -37,13 +37,13 @@ def _fitted(residuals: Callable[[Real], Real], knobs: Knobs, space: Subspace) ->
 
 def fit_cells(
     rows: Sequence[Sequence[Element]],
-    energy: float,
+    ring: Lattice,
     transits: Sequence[Transit],
     knobs: Knobs,
     space: Subspace,
 ) -> Subspace:
     """`rows` are the new cells of each kind, and `transits` the host's. `space` must start within limits."""
-    programs = [knobs.program(row, energy) for row in rows]
+    programs = [knobs.program(row, ring) for row in rows]
 
     def residuals(x: Real) -> Real:
         misses = []
@@ -56,19 +56,13 @@ def fit_cells(
     return _fitted(residuals, knobs, space)
 
 
-def fit_turn(ring: Lattice, host: HostMotion, chromatic_gap: Pair, knobs: Knobs, space: Subspace) -> Subspace:
-    """The copies' misses may now cancel, and the host's families among the knobs may help.
-
-    `chromatic_gap` is what the ring's chromaticity has more than the host's in the tracker, if it is held
-    in another Hamiltonian. The host's particles are turned by that before they are compared.
-    """
-    program = knobs.program(ring.line.elements, ring.energy)
+def fit_turn(ring: Lattice, host: HostMotion, knobs: Knobs, space: Subspace) -> Subspace:
+    """The copies' misses may now cancel, and the host's families among the knobs may help."""
+    program = knobs.program(ring.line.elements, ring)
     turn = host.turn
-    amplitudes = turn.projection @ (turn.leaving - host.orbits)[:4]
-    allowance = amplitudes * (np.exp(1j * math.tau * np.outer(chromatic_gap, turn.entering[4])) - 1)
 
     def residuals(x: Real) -> Real:
         tracker = Tracker(program.at(x).repeated(ring.periods), threads=1)
-        return _as_residuals(turn.misses(tracker.run(turn.entering, 1).particles) - allowance)
+        return _as_residuals(turn.misses(tracker.run(turn.entering, 1).particles))
 
     return _fitted(residuals, knobs, space)

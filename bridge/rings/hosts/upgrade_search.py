@@ -211,9 +211,7 @@ def keeping_the_aperture(
     @cache
     def in_pyat(candidate: Candidate) -> ApertureChange:
         progress("tracking both rings in pyAT")
-        change = ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
-        # Only a ring that our own scan found wide enough is known to hold particles beyond a hole.
-        return change.up_to_shared_holes(target.score.holes) if candidate.share >= share else change
+        return ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
 
     def first_cell(limits: Limits) -> NewCell:
         linear = replace(

@@ -17,10 +17,12 @@ OFF_MOMENTUM_SHARE = 0.7
 """Of the aperture in x, that is wanted at δ = ±3 %."""
 VERTICAL_SHARE = 0.3
 """The same in y, so that the search does not buy the one plane with the other."""
+_ROW = 32
+"""Points that look for narrow bands of loss on each ray. The final judgement takes the usual number."""
 
 
 class Apertures(NamedTuple):
-    """[m]. In x, each is the mean of both sides."""
+    """[m]. Clear of the integers. In x, each is the mean of both sides."""
 
     x: float
     x_below: float
@@ -43,10 +45,10 @@ LOST = Apertures(0.0, 0.0, 0.0, 0.0)
 def of_one_seed(figures: dict[str, float]) -> Apertures:
     """From the figures of `seed_figures.apertures`."""
     on, below, above = (
-        (figures[f"aperture_x_high{where}"] + figures[f"aperture_x_low{where}"]) / 2
+        (figures[f"clear_x_high{where}"] + figures[f"clear_x_low{where}"]) / 2
         for where in ("", "_below", "_above")
     )
-    return Apertures(on, below, above, figures["aperture_y"])
+    return Apertures(on, below, above, figures["clear_y"])
 
 
 def median_of(seeds: Iterable[Apertures]) -> Apertures:
@@ -67,5 +69,5 @@ def quick_apertures(design: Design, seeds: Iterable[int], turns: int) -> Apertur
         except CorrectionError:
             found.append(LOST)
         else:
-            found.append(of_one_seed(apertures(tracker, turns, figures["energy_offset"])))
+            found.append(of_one_seed(apertures(tracker, turns, figures["energy_offset"], row=_ROW)))
     return median_of(found)

@@ -10,6 +10,7 @@ import numpy as np
 from ...imperfections.errors import Errors
 from ...optics.linear import lattice_optics
 from ...studies.aperture_figures import OFF_MOMENTUM, TURNS
+from ...studies.aperture_score import MeanAperture
 from ...support.arrays import Pair
 from ...support.errors import InputError
 from ...support.progress import silent
@@ -19,7 +20,6 @@ from ..design import Design, design_of
 from ..sextupoles.design_knobs import knobs_of
 from ..sextupoles.evolution_search import ApertureSearch
 from ..sextupoles.search import USUAL_SEXTUPOLE_ORDER
-from .integer_room import ApertureClearOfIntegers
 from .rating import OFF_MOMENTUM_SHARE, Apertures, quick_apertures
 
 _ERROR_WEIGHT = 0.3
@@ -80,7 +80,7 @@ def _with_multipoles(task: Task, design: Design, effort: Effort) -> Design:
     amplitude = 1.5 * task.aperture / math.sqrt(curves.beta_x[0])
     knobs = knobs_of(design, USUAL_SEXTUPOLE_ORDER, amplitude, _LARGE_FACTOR_CHANGE)
     periods = knobs.period_with(knobs.start).periods
-    score = ApertureClearOfIntegers(
+    score = MeanAperture(
         curves.beta_x[0], curves.beta_y[0], periods, _FANS, vertical=0.6, points=8, turns=effort.rating_turns
     )
     first = score.thorough(knobs.trial(np.zeros(knobs.size)).period)

@@ -104,10 +104,9 @@ class Knobs:
         # Equal elements may differ in what they remember of their file, so each keeps its own.
         return line.rebuilt(lambda e: [replace(e, kn=changed[e].kn) if changed.get(e, e) != e else e])
 
-    def program(self, elements: Sequence[Element], energy: float) -> TunableProgram:
-        """In 4D."""
-        physics = Physics(energy, sum(e.length for e in elements))
-        program, spans = program_and_spans(elements, physics, self.magnets)
+    def program(self, elements: Sequence[Element], ring: Lattice) -> TunableProgram:
+        """In 4D, with the Hamiltonian of the `ring` that the elements belong to."""
+        program, spans = program_and_spans(elements, Physics.of(ring), self.magnets)
         return TunableProgram(program, spans @ self.k2 / 2, spans @ self.k3 / 6)
 
     def chromatic_response(self, lattice: Lattice) -> Real:

@@ -107,7 +107,7 @@ def _for_lattice(
             "two more are needed than the chromaticity takes."
         )
     score, _, first = _score_of(period)
-    space = _with_even_steps(space, knobs.program(period.line.elements, ring.energy), score, first.typical)
+    space = _with_even_steps(space, knobs.program(period.line.elements, period), score, first.typical)
     nearest = knobs.limits.in_terms_of(*space).nearest(np.zeros(space.steps.shape[1]))
     if nearest is None:
         raise InputError(

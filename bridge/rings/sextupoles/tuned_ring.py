@@ -28,7 +28,7 @@ class TunedRing:
         rows, room = knobs.limits.in_terms_of(*space)
         within_reach = room < _OUT_OF_REACH * np.linalg.norm(rows, axis=1)
         limits = LinearLimits(rows[within_reach], room[within_reach])
-        return TunedRing(knobs.program(period.line.elements, period.energy), space, limits)
+        return TunedRing(knobs.program(period.line.elements, period), space, limits)
 
     @property
     def size(self) -> int:
