@@ -72,7 +72,7 @@ def wall_probes(lattice: Lattice) -> WallProbes | None:
         # Near where the magnets alone lose a particle, the codes part by far more than the margin.
         tame = int(np.argmin(np.append(free[0, ray], False))) - 4 * _MARGIN
         edge = int(np.argmin(np.append((entrance & exit_)[:, ray].all(axis=0), False)))
-        is_stopped = ~(entrance | exit_)[:, ray].any(axis=0)
+        is_stopped = ~(entrance | exit_)[:, ray].max(axis=0)
         stopped = [
             at for at in range(edge + _MARGIN, tame) if is_stopped[at - _MARGIN : at + _MARGIN + 1].all()
         ]
