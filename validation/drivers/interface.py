@@ -1,6 +1,5 @@
 """What an engine's driver provides."""
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -97,16 +96,6 @@ class AsWritten:
     """[(x, px, y, py), particle]. The driver tracks them for one turn in 4D, with the file's walls."""
     survived: NDArray[np.bool] | None = None
     """Which of them the code did not lose. None if it cannot track the file."""
-
-    def note_aperture(self, *half_sizes: float) -> None:
-        """Keep the narrowest half width and half height [m]."""
-        for key, size in zip(("aperture_x", "aperture_y"), half_sizes, strict=True):
-            if size < 1e3:
-                self.values[key] = min(float(size), self.values.get(key, math.inf))
-
-    def note_rectangle(self, x_min: float, x_max: float, y_min: float, y_max: float) -> None:
-        """From the four edges [m]."""
-        self.note_aperture(min(-x_min, x_max), min(-y_min, y_max))
 
     def note_optics(self, tunes: Any, chromaticity: Any, length: float, compaction: float) -> None:
         """Tunes and chromaticity as (x, y), and the length [m], all for the whole ring."""
