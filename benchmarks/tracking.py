@@ -2,14 +2,17 @@
 
 Usage: python benchmarks/tracking.py [LATTICE_FILE ENERGY_GEV]
 
-Give a real ring to have it measured too. pyAT and Xsuite get the files that an export writes, and one core.
+Give a real ring to have it measured too, with its own code's bends and with the expanded ones.
+pyAT and Xsuite get the files that an export writes, and one core.
 """
 
 import contextlib
 import importlib.util
 import io
 import sys
+import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,9 +24,10 @@ from mathieu_bridge.lattice import rf
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.tracking import track
 from mathieu_bridge.tracking.tracker import tracker_for, usable_cores
+from mathieu_bridge.validation import study_errors
 
 LATTICES = Path(__file__).resolve().parent.parent / "lattices"
-MODES = {"4D": {}, "6D": {"rf": True}, "6D, damped": {"damping": True}}
+MODES = {"4D": {}, "6D, damped": {"damping": True}}
 
 
 def particles(count: int) -> Real:
@@ -69,16 +73,24 @@ def in_xsuite(lattice: Lattice, options: dict[str, bool]) -> float | None:
         return best_time(lambda: line.track(start.copy(), num_turns=5)) / (32 * 5)
 
 
+def corrected_seed(name: str) -> Lattice:
+    with tempfile.TemporaryDirectory() as folder:
+        study_errors(load_design(LATTICES / f"{name}.toml"), folder, 1, turns=10, workers=1)
+        return read_lattice(Path(folder) / "seed_1.json")
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     rings = {
         f"`{name}.toml`": load_design(LATTICES / f"{name}.toml").lattice
-        for name in ("achromat-288m", "magnets-288m")
+        for name in ("achromat-288m", "machine-288m")
     }
+    rings["its corrected seed 1"] = corrected_seed("machine-288m")
     if len(sys.argv) == 3:
         real = read_lattice(sys.argv[1], energy=float(sys.argv[2]) * 1e9)
         cavity = rf.working_cavity(real, lattice_optics(real), None, None)
-        rings[Path(sys.argv[1]).name] = rf.with_working_rf(real, cavity, lumped_loss=False)
+        real = rings[Path(sys.argv[1]).name] = rf.with_working_rf(real, cavity, lumped_loss=False)
+        rings["with expanded bends"] = replace(real, hamiltonian="expanded")
     cores = usable_cores()
     print(machine("numba", "accelerator-toolbox"))
     print(f"\n| ring | steps | motion | ours [µs] | on {cores} cores | pyAT | Xsuite | pyAT over ours |")

@@ -9,6 +9,7 @@ d4    : drift, l = 0.86;
 dstr  : drift, l = 1.5;
 bpm   : monitor;
 ch    : h-corrector;
+cv    : v-corrector;
 
 { the unit cell, from the centre of one bend to that of the next }
 b   : bending, l = 0.55, t = 4.5, k = -1.1;
@@ -27,6 +28,6 @@ q2  : quadrupole, l = 0.2, k = 6.62432098;
 q3  : quadrupole, l = 0.2, k = -3.46192502;
 
 half : b, d1, sd, d2, qf, sf;
-unit : b, d1, bpm, ch, sd, d2, qf, sf, -half;
-out  : b, d1, sde, d3, qfe, sfe, bpm, ch, d4, qde, d1, be, d2, q1, bpm, ch, d2, q2, d2, q3, bpm, ch, dstr;
+unit : b, d1, bpm, ch, cv, sd, d2, qf, sf, -half;
+out  : b, d1, sde, d3, qfe, sfe, bpm, ch, cv, d4, qde, d1, be, d2, q1, bpm, ch, cv, d2, q2, d2, q3, bpm, ch, cv, dstr;
 ring : -out, 3*unit, out, nper = 8;

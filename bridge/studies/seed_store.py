@@ -115,10 +115,8 @@ class SeedStore:
         record = {"format": FORMAT_VERSION, "inputs": self.fingerprint} | done.seed.as_dict()
         rings = {self._ring(seed, suffix): data for suffix, data in done.files.items()}
         settings = self.folder / _RECORDS / _SETTINGS
-        files = {
-            self._mark: self.fingerprint.encode(),
-            settings: json.dumps(self.setup.settings, indent=1).encode(),
-            **rings,
-            self._record(seed): json.dumps(record).encode(),
-        }
+        files = {self._mark: self.fingerprint.encode()}
+        if not settings.exists():
+            files[settings] = json.dumps(self.setup.settings, indent=1).encode()
+        files |= {**rings, self._record(seed): json.dumps(record).encode()}
         write_files(files, named=[self._mark, settings, self._record(seed)])

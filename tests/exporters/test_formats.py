@@ -201,7 +201,6 @@ EXAMPLES = {
     "wiggler": {"length": 0.3, "period": 0.05, "curvature": 0.3},
 }
 REFUSED = {
-    "thin_bend": (".opa",),
     "matrix": (".opa",),
     "energy_loss": (".madx", ".opa", ".lte", ".xsuite.json"),
 }

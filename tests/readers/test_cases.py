@@ -156,7 +156,6 @@ def test_an_endless_script_is_stopped(tmp_path, monkeypatch):
         ("madx/killed_fringe.madx", ".json"),
         ("madx/low_beta.madx", ".json"),
         ("madx/range.madx", ".json"),
-        ("madx/makethin.madx", ".json"),
         ("at/strong_sextupoles.json", ".json"),
         ("at/energy_loss_4d.json", ".json"),
         ("at/wiggler_on.json", ".madx"),
@@ -177,6 +176,13 @@ def test_a_right_conversion_passes(name, suffix, tmp_path):
     tunes = [row for row in report.against_source if row.key.startswith("tune")]
     assert [row.result for row in tunes] == approx([row.source for row in tunes], abs=2e-6)
     assert len(tunes) == 2
+
+
+@pytest.mark.long
+def test_a_thin_ring_goes_to_pyat_only_by_force_since_its_faces_damp(tmp_path):
+    with pytest.raises(InputError, match=r"adds nothing to I4.*emittance changes by 14.9 %"):
+        convert(case("madx/makethin.madx"), tmp_path / "a.json")
+    assert convert(case("madx/makethin.madx"), tmp_path / "a.json", force=True).report.passed
 
 
 @pytest.mark.long

@@ -113,7 +113,7 @@ def test_a_stored_study_of_errors_opens_and_goes_on(tmp_path, release):
     assert ({key: old[key] for key in stored["seeds"][0]}, new["failure"]) == (stored["seeds"][0], None)
     assert (folder / "seed_1.json").stat().st_mtime_ns == ring
     assert not study["errors"]["random"]
-    row = next(line for line in command(*words).stdout.splitlines() if line.startswith("aperture y"))
+    row = [line for line in command(*words).stdout.splitlines() if line.startswith("aperture y")][-1]
     assert [float(size) for size in row.split()[-3:]] == approx(
         [1e3 * new["figures"]["aperture_y"]] * 3, 0.01
     )

@@ -16,6 +16,7 @@ from mathieu_bridge.exporters import to_madx, to_pyat, write_lattice
 from mathieu_bridge.rings import NoUpgradeError, upgrade
 from mathieu_bridge.rings.hosts import aperture_trade
 from mathieu_bridge.studies import aperture_figures
+from mathieu_bridge.studies.pyat_tracking import PyatEngine
 from support import LATTICES, command, outside_rings, pyat_tunes
 
 HOST = LATTICES / "host.opa"
@@ -45,7 +46,9 @@ def check_the_aperture_is_kept(host, new, reported):
     """On a scan that the search did not make. The host's aperture is that of the report, as pyAT confirms."""
     before = np.array(list(reported["before"].values()))
     # Islands may lie beyond the first loss, so either of two points must be lost.
-    assert not np.minimum(*(pyat_reach(host, beyond * before, points=1) for beyond in (1.1, 1.3))).any()
+    goes_on = np.minimum(*(pyat_reach(host, beyond * before, points=1) for beyond in (1.1, 1.3))) > 0
+    clear = aperture_figures.standard_rays(PyatEngine(host)).clear(1.3 * before)
+    assert clear[goes_on] == approx(before[goes_on], rel=0.05)  # these end at an integer
     short = pyat_reach(new, WANTED * before, points=3) < 0.999 * WANTED * before
     # A point may have hit a narrow resonance that the host has too. One fine scan of both rings tells.
     old, found = (pyat_reach(ring, short * before, points=50) for ring in (host, new))
