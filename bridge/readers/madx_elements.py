@@ -84,6 +84,8 @@ def _multipole(name: str, a: Attributes) -> Built:
             name, "multipole", kn=strengths(normal, 2), ks=strengths(skew), tilt=a["tilt"], **kicks
         ), []
     findings: list[Finding] = []
+    if not math.isclose(angle, normal[0], rel_tol=0.01, abs_tol=1e-12):
+        findings.append(("a multipole gets the dispersion of its ANGLE, and not of its KNL", "approximate"))
     turn = 0.0
     if skew[0]:
         findings.append(("a multipole's KSL bends the design orbit, as in TWISS and unlike SURVEY", "note"))

@@ -63,10 +63,11 @@ def test_a_cell_file_keeps_its_iron_and_loads_without_a_search(path, tunes, tmp_
 
 @pytest.mark.long
 def test_the_files_own_code_meets_the_targets(tmp_path):
-    """A corrector's orbit in the sextupoles moves MAD-X's tunes away from those of our optics."""
+    """A corrector's orbit in the sextupoles moves the tunes whenever the chromaticity is set."""
     host = read_lattice(HOST).whole()
     kick = Element("steer", "corrector", hkick=3e-4)
     kicked = replace(host, line=replace(host.line, items=(kick, *host.line.items)))
+    assert in_pyat(rings.retune(kicked, (15.18, 6.64), (2, 2)).ring)[0] == approx((15.18, 6.64), abs=2e-5)
     source = write_lattice(kicked, tmp_path / "old.madx")
     command("retune", source.path, "--tunes", 15.18, 6.64, "-o", tmp_path / "new.madx")
     old, new = (madx_summary(tmp_path / name, source.name) for name in ("old.madx", "new.madx"))

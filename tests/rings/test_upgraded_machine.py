@@ -47,7 +47,7 @@ def check_the_aperture_is_kept(host, new, reported):
     before = np.array(list(reported["before"].values()))
     # Islands may lie beyond the first loss, so either of two points must be lost.
     goes_on = np.minimum(*(pyat_reach(host, beyond * before, points=1) for beyond in (1.1, 1.3))) > 0
-    clear = aperture_figures.standard_rays(PyatEngine(host)).clear(1.3 * before)
+    clear = aperture_figures.standard_rays(PyatEngine(host.develop())).clear(1.3 * before)
     assert clear[goes_on] == approx(before[goes_on], rel=0.05)  # these end at an integer
     short = pyat_reach(new, WANTED * before, points=3) < 0.999 * WANTED * before
     # A point may have hit a narrow resonance that the host has too. One fine scan of both rings tells.

@@ -10,8 +10,10 @@ from mathieu_bridge.support.arrays import Real
 
 _RUN = "run, turns=1, maxaper={1, 1, 1, 1, 1e3, 1};"
 """By default, TRACK also loses a particle at a slope of 10 mrad."""
-_ONLY_THIN = ("sextupole", "octupole", "rfcavity")
-"""TRACK stops at these if they have a length."""
+_ONLY_THIN = ("sextupole", "octupole", "rfcavity", "collimator", "rcollimator", "ecollimator")
+"""TRACK stops at these if they have a length, or leaves that length out."""
+_SLICES = {"sextupole": 4, "octupole": 4, "sbend": 0, "rbend": 0}
+"""A bend stays as it is, since MAKETHIN would change its faces or its field error."""
 
 
 def survivors(
@@ -31,7 +33,9 @@ def survivors(
         if process.script.sets_errors or process.used_range:
             return None
         process.run("select, flag=makethin, clear;\nselect, flag=makethin, slice=1, thick=true;")
-        process.run("\n".join(f"select, flag=makethin, class={base}, slice=4;" for base in _ONLY_THIN[:2]))
+        process.run(
+            "\n".join(f"select, flag=makethin, class={base}, slice={n};" for base, n in _SLICES.items())
+        )
         process.run(f"makethin, sequence={process.sequence}, makedipedge=false;")
         process.use()
     starts = [f"start, x={x!r}, px={px!r}, y={y!r}, py={py!r};" for x, px, y, py in particles.T.tolist()]

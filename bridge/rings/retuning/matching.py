@@ -27,6 +27,9 @@ class Tolerances(NamedTuple):
 
 
 _EXACT = Tolerances()
+_ON_AN_ORBIT = Tolerances(1e-7, 1e-6)
+"""Off the design orbit the chromaticity is a difference of two tunes, and has fewer digits."""
+_ROUNDS_ON_AN_ORBIT = 20
 
 
 class Currents(NamedTuple):
@@ -177,6 +180,22 @@ class Matcher:
         self, tunes: Pair | None, chromaticity: Pair | None, within: Tolerances = _EXACT
     ) -> Currents:
         """None stands for the ring's own value. Raises `MatchError` with the cause."""
+        if not self.period.has_orbit:
+            return self._in_turn(tunes, chromaticity, within)
+        within = Tolerances(*map(max, within, _ON_AN_ORBIT))
+        aim = wanted = np.array(tunes or self.tunes)
+        for _ in range(_ROUNDS_ON_AN_ORBIT):  # the sextupoles move the tunes too, so the aim allows for that
+            found = self._in_turn(tunes and (aim[0], aim[1]), chromaticity, within)
+            optics = lattice_optics(self.supplies.period(*found))
+            miss = np.array([optics.tune_x, optics.tune_y]) - wanted
+            if not tunes or np.abs(miss).max() < 10 * within.tune:
+                return found
+            aim = aim - miss
+        raise MatchError(
+            "On this closed orbit the sextupoles move the tunes too far. Correct the orbit first."
+        )
+
+    def _in_turn(self, tunes: Pair | None, chromaticity: Pair | None, within: Tolerances) -> Currents:
         gradients, sextupoles = self.unchanged
         if tunes:
             assert self._tune_slopes is not None
