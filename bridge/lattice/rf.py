@@ -139,6 +139,15 @@ def main_voltage(lattice: Lattice) -> float:
     return lattice.periods * sum(abs(e.voltage) for e in cavities if e.harmonic < 1.01 * lowest)
 
 
+def share_of_slope(lattice: Lattice) -> float:
+    """The slope of the whole RF at its phases, over that of the cavities of the lowest frequency."""
+    cavities = _powered_cavities(lattice)
+    lowest = min((e.harmonic for e in cavities), default=0.0)
+    slopes = [(e.harmonic < 1.01 * lowest, e.voltage * e.harmonic * math.cos(e.phase)) for e in cavities]
+    main = sum(slope for is_main, slope in slopes if is_main)
+    return sum(slope for _, slope in slopes) / main if main else 1.0
+
+
 def with_synchronous_phase(lattice: Lattice, energy_loss: float) -> Lattice:
     """The ring with its RF shifted in time until it makes up this loss [eV] a turn, on the same slope.
 

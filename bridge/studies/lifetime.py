@@ -1,5 +1,6 @@
 """A ring with current in it: the equilibrium with intrabeam scattering, and the Touschek lifetime."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -29,6 +30,7 @@ Acceptance = Callable[[Real], tuple[Real, Real]]
 
 _SHARES_OF_CURRENT = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 _MANY_ELEMENTS = 10_000
+_LEAST_SHARE_OF_SLOPE = 0.04
 SMALLEST_ACCEPTANCE = 1e-4
 """Stands in where no tracked particle survives."""
 
@@ -57,6 +59,23 @@ def _natural_bunch(
     return Bunch(
         optics.energy, 0.0, optics.emittance, coupling * optics.emittance, optics.energy_spread, length
     )
+
+
+def _lengthening(lattice: Lattice, how: "Operation") -> tuple[float, list[str]]:
+    """The given factor, or else that of the ring's harmonic cavities, with a note."""
+    share = rf.share_of_slope(lattice)
+    if how.lengthening != 1 or how.voltage or how.harmonic or math.isclose(share, 1):
+        return how.lengthening, []
+    if share < _LEAST_SHARE_OF_SLOPE:
+        raise InputError(
+            f"The ring's harmonic cavities leave {share:.0%} of the RF's slope, which then no longer sets "
+            "the bunch length. Give their factor on it with --lengthening."
+        )
+    factor = share**-0.5
+    return factor, [
+        f"The ring's harmonic cavities leave {share:.0%} of the RF's slope. In linear theory the bunch is "
+        f"then {factor:.3g} times as long. The bucket and the tracking have the main RF alone."
+    ]
 
 
 def _interpolated(local: LocalAcceptance) -> Acceptance:
@@ -152,7 +171,7 @@ def equilibrium_bunch(lattice: Lattice, how: Operation, force: bool = False) -> 
     if not how.ibs:
         return _natural_bunch(optics, None, how.coupling, how.lengthening)
     cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
-    natural = _natural_bunch(optics, cavity, how.coupling, how.lengthening)
+    natural = _natural_bunch(optics, cavity, how.coupling, _lengthening(lattice, how)[0])
     _, electrons = _filling(lattice, cavity, how)
     points = sampled_optics(shortest_period(lattice))
     return _scattered(replace(natural, electrons=electrons), points, optics)
@@ -189,7 +208,8 @@ def stored_beam(
         lattice = with_shared_elements(lattice)
     optics = lattice_optics(lattice)
     cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
-    natural = _natural_bunch(optics, cavity, how.coupling, how.lengthening)
+    lengthening, of_cavities = _lengthening(lattice, how)
+    natural = _natural_bunch(optics, cavity, how.coupling, lengthening)
     bucket = rf.momentum_acceptance(optics, cavity)
     notes: list[str] = []
     if with_errors:
@@ -233,6 +253,6 @@ def stored_beam(
         rf_bucket=bucket,
         acceptance=local,
         checks=[],
-        notes=notes,
+        notes=[*notes, *of_cavities],
     )
     return StoredBeam(result, period, points, bunch, acceptance)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import InputError, read_lattice
+from mathieu_bridge import Element, InputError, Line, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.imperfections.correction import STEPS, correct
 from mathieu_bridge.imperfections.quick_machine import QuickMachine
@@ -21,7 +21,7 @@ from mathieu_bridge.studies.quick_seeds import QuickSeeds
 from mathieu_bridge.studies.seed_figures import figures_of
 from mathieu_bridge.studies.seed_setup import setup_of
 from mathieu_bridge.validation import beam_lifetime, study_errors
-from support import CASES, NO_ERRORS, call, madx, needs, steerable
+from support import CASES, LATTICES, NO_ERRORS, call, madx, needs, steerable
 
 STUDIES = CASES / "studies"
 
@@ -108,3 +108,21 @@ def test_a_study_goes_on_with_its_own_settings_in_a_later_version(tmp_path):
     assert report["seeds"][0]["figures"] == first.seeds[0].figures
     with pytest.raises(InputError, match="differs in its errors"):
         one_seed(read_lattice(path), tmp_path / "out", Errors(), correct="orbit")
+
+
+def test_a_harmonic_cavity_in_the_file_lengthens_the_bunch(tmp_path):
+    """Tao gives 53.4 mm."""
+    path = STUDIES / "harmonic_cavity.madx"
+    options = {"acceptance": 0.004, "ibs": False}
+    assert beam_lifetime(read_lattice(path), 0.1, **options).bunch_length == approx(0.0534, rel=0.005)
+    (tmp_path / "flat.madx").write_text(path.read_text().replace("volt=0.14", "volt=0.166"))
+    with pytest.raises(InputError, match="--lengthening"):
+        beam_lifetime(read_lattice(tmp_path / "flat.madx"), 0.1, **options)
+
+
+def test_the_lifetime_of_a_ring_with_an_orbit_is_that_of_madx():
+    """TOUSCHEK takes its bucket from another compaction than the one that TWISS finds on the orbit."""
+    ring = read_lattice(LATTICES / "host.opa").whole()
+    kick = Element("kick", "corrector", hkick=3e-4, vkick=1e-4)
+    found = beam_lifetime(replace(ring, line=Line("kicked", (kick, *ring.line.items))), 0.1, acceptance=0.01)
+    assert [(check.engine, check.label) for check in found.checks if not check.passed] == []

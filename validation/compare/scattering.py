@@ -10,6 +10,7 @@ import numpy as np
 from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.lattice.element import Element, Misalignment
 from mathieu_bridge.lattice.model import Lattice, Line
+from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.constants import (
     C_GAMMA,
     ELECTRON_MASS,
@@ -36,12 +37,15 @@ _CHOSEN_PLACES = 401
 """pyAT integrates numerically in Python at each place, so in a longer row it gets only so many."""
 
 
-def _voltage_for(height: float, summary: Any, energy: float) -> float:
+def _voltage_for(height: float, summary: Any, period: Lattice) -> float:
     """The voltage [V] at which TOUSCHEK takes this bucket height, with one RF cycle in the sequence."""
     from scipy.optimize import brentq
 
+    energy, compaction = period.energy, summary.alfa
+    if period.has_orbit:  # TOUSCHEK takes the compaction of the design orbit
+        compaction = lattice_optics(period.on_design_orbit()).momentum_compaction
     loss = C_GAMMA / math.tau * energy**4 * summary.synch_2
-    slip = abs(summary.alfa - (ELECTRON_MASS / energy) ** 2)
+    slip = abs(compaction - (ELECTRON_MASS / energy) ** 2)
     depth = height**2 * math.pi * slip * energy / (2 * loss)
     return float(loss) * float(
         brentq(lambda q: math.sqrt(q * q - 1) - math.acos(1 / q) - depth, 1, depth + 3)
@@ -95,7 +99,7 @@ def madx_checks(period: Lattice, ours: Sampling, bunch: Bunch, height: float, ib
             checks += rate_checks("MAD-X", growth_rates(ours, bunch), rates, growth_rates(points, bunch))
         if not summary.synch_2:  # thin bends give none, and TOUSCHEK does not run without it
             return checks
-        megavolts = _voltage_for(height, summary, bunch.energy) / 1e6
+        megavolts = _voltage_for(height, summary, period) / 1e6
         megahertz = SPEED_OF_LIGHT / single.length / 1e6
         madx.input(f"{_CAVITY}, volt={megavolts:.17g}, freq={megahertz:.17g};\ntouschek, file=touschek;")
         theirs = 1 / float(madx.table.touschek.tlitot[-1])
