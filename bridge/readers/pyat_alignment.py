@@ -10,6 +10,7 @@ from ..lattice.element import Misalignment
 from ..support.arrays import Real
 
 _EXACT = 1e-9
+_ROUNDING = 1e-13
 
 
 class Transforms(NamedTuple):
@@ -53,7 +54,7 @@ def _fitted(e: Any, found: Transforms, tilt: float) -> Position:
         place(model, shift, tilt)
         ours = transforms_of(model)
         guess = guess + wanted - _entrance(ours)
-        if np.abs(wanted - _entrance(ours)).max() < 1e-13:
+        if np.abs(wanted - _entrance(ours)).max() < _ROUNDING:
             break
     # The terms of the path length and of a shift along s hardly act, and AT has had several rules for them.
     acting = np.ix_((0, 1, 2, 3), (0, 2))
@@ -93,6 +94,6 @@ def position_of(e: Any) -> Position:
     quarter_turns = round(roll / (math.pi / 2)) * math.pi / 2
     tilts = dict.fromkeys((roll, number_of(e, "_tilt_frame"), quarter_turns))
     best = min((_fitted(e, found, tilt) for tilt in tilts), key=lambda position: position.misfit)
-    if best.misfit < _EXACT:
+    if best.misfit < _ROUNDING:
         return best
     return min(best, _fitted(e, found, _tilt_from_exit(e, found, roll)), key=lambda position: position.misfit)

@@ -19,10 +19,11 @@ from mathieu_bridge.validation import convert
 TARGETS = ("madx", "json", "elegant", "bmad", "xsuite", "opa")
 
 
-def seeds(quick, long):
-    """The parameters of a test: the first seeds run by default, and the others with the long tests."""
+def seeds(quick, long, more=()):
+    """The first seeds run by default, and the others with the long tests. `more` have each shown a fault."""
     count = int(os.environ.get("MATHIEU_BRIDGE_RANDOM_RINGS", long))
-    return [pytest.param(seed, marks=[pytest.mark.long] * (seed >= quick)) for seed in range(count)]
+    chosen = sorted({*range(count), *more})
+    return [pytest.param(seed, marks=[pytest.mark.long] * (seed >= quick)) for seed in chosen]
 
 
 class Dice:

@@ -130,7 +130,7 @@ def truth_of(line):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize("seed", seeds(1, 12))
+@pytest.mark.parametrize("seed", seeds(1, 12, (13,)))
 def test_a_random_ring_is_read_and_written_as_xsuite_has_it(tmp_path, seed):
     path = tmp_path / "ring.xsuite.json"
     ring_line(seed).to_json(path)

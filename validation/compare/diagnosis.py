@@ -21,6 +21,8 @@ _POSITION = 2e-6
 """MAD-X saves positions along a ring to ten digits too, so drifts are only this good [m]."""
 _DERIVED = 1e-11
 """For numbers that a file holds in another form, and that reading works out again."""
+_FIELD_ERROR = 1e-8
+"""A bend's field that is off by less is read as a rounded one."""
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) + 0.1) / 12)
 _FACTORS = (
     (-1.0, "has the opposite sign"),
@@ -63,6 +65,8 @@ def _piece(e: Element) -> _Piece:
     values |= {"energy loss": e.energy_loss, "radiation length": e.radiation_length}
     shift = e.misalignment or Misalignment()
     if e.angle:
+        if math.hypot(e.hkick, e.vkick) < _FIELD_ERROR * abs(e.angle):
+            values |= {"hkick": 0.0, "vkick": 0.0}
         values |= _field_values(e, 0.0)
         values |= {"angle": e.angle, "edge angle e1": e.e1, "edge angle e2": e.e2}
         values |= {

@@ -154,7 +154,8 @@ class ElegantSession:
         natural = self._twiss(_multipoles(self.reading, 2))
         twiss = self._twiss([])
         self.found.version = self.elegant.version
-        self.found.curves = Curves(*map(twiss.column, ("s", "betax", "betay", "etax")))
+        is_last = np.diff(twiss.column("s"), append=np.inf) != 0  # a rolled wall has rows in its own frame
+        self.found.curves = Curves(*(twiss.column(key)[is_last] for key in ("s", "betax", "betay", "etax")))
         values = self.found.values
         for plane, tune in zip("xy", _tunes(twiss), strict=True):
             values[f"tune_{plane}"] = tune
