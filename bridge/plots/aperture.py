@@ -40,8 +40,8 @@ def _boundary(ax: Any, aperture: Aperture) -> None:
             ax.plot(*1e3 * np.transpose(points), style, color=colour, label=label, clip_on=False, mew=2)
     betas = rf"$\beta_x$ = {aperture.beta_x:.3g} m, $\beta_y$ = {aperture.beta_y:.3g} m"
     ax.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title=f"{aperture.turns} turns, {betas}")
-    ax.set_ylim(bottom=0)
-    ax.legend(loc="lower center", fontsize="small")
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    ax.legend(loc="upper center", fontsize="small", ncols=2)
 
 
 def _momentum_bands(ax: Any, aperture: Aperture) -> None:
