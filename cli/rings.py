@@ -208,6 +208,8 @@ def errors(
         )
         if not any(chosen.multipoles[1:]):
             root.refuse_if_given("multipole_radius_mm", "[errors] gives no multipole errors")
+        if chosen.multipole_radius < chosen.multipoles[0]:
+            root.refuse_if_given("multipole_radius_mm", "the default multipole errors act at 12 mm or more")
         study = validation.study_errors(ring, output, seeds, chosen, progress=progress, **options)
     if as_json:
         terminal.print_json(study.as_dict())

@@ -46,7 +46,7 @@ def test_the_help_has_whole_summaries_within_80_columns():
         (["aperture", MAGNETS], "--force"),
         (["lifetime", MAGNETS, "--current-ma", 100], "--force"),
         (["errors", MAGNETS, "-o", "out"], "--force"),
-        (["errors", LATTICES / "steered.opa", "-o", "out"], "--multipole-radius-mm 20"),
+        (["errors", LATTICES / "steered.opa", "-o", "out"], "--multipole-radius-mm 8"),
         (["twiss", SLS2, "-o", "a.tfs"], "--force"),
         (["export", MAGNETS, "-o", "out"], "--slices 64"),
         (["run", MAGNETS, "-o", "out"], "--slices 64"),
