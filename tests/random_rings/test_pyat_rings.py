@@ -119,7 +119,7 @@ def truth_of(ring):
     return Truth(ring.periodicity * summary.tune, start.closed_orbit[:4], floor, {"i2": i2})
 
 
-@pytest.mark.parametrize("seed", seeds(4, 24, (26, 36, 41, 151)))
+@pytest.mark.parametrize("seed", seeds(4, 24, (26, 27, 36, 41, 151)))
 def test_a_random_ring_is_read_and_written_as_pyat_has_it(tmp_path, seed):
     ring = random_ring(Dice(seed))
     path = tmp_path / f"ring{Dice(seed).one_of('.json', '.mat', '.m', '.repr')}"

@@ -190,6 +190,7 @@ class BmadSession:
                 _COMPACTION,
                 listing("bends", BEND_COLUMNS, "sbend::*"),
                 listing("faces", _FACE_COLUMNS, "sbend::*"),
+                listing("coupling", "ele.a.alpha,ele.c_mat"),
                 *_chromaticity_commands("corrected"),
                 *(_PAUSE, *_zeroed(tao, _SEXTUPOLES), *COMPUTE),
                 *_chromaticity_commands("natural"),
@@ -226,22 +227,30 @@ class BmadSession:
             partitions = partitions_in_tao(bends, table["ele.x.eta"], ring["I2"])
             self.found.allowances = damping_allowances(partitions, integrals)
             if model == "exact":
-                self._allow_for_fringes(table["ele.b.beta"], count)
+                self._allow_for_fringes(table, count)
 
-    def _allow_for_fringes(self, beta_y: Real, periods: int) -> None:
-        """In Bmad a fringe field's defocusing falls with the momentum. In our optics it does not."""
-        shift = 0.0
+    def _allow_for_fringes(self, table: dict[str, Real], periods: int) -> None:
+        """In Bmad a fringe field's defocusing falls with the momentum. In our optics it does not.
+
+        Each mode feels that with its vertical β, which for the horizontal mode comes from the coupling.
+        """
+        alpha, _, c12, _, c22 = np.array(self.tao.rows("coupling"), dtype=float).T
+        beta = table["ele.a.beta"]
+        of_coupling = ((c22 * beta + c12 * alpha) ** 2 + c12**2) / beta
+        betas = np.column_stack((of_coupling, table["ele.b.beta"]))
+        shifts = np.zeros(2)
         for index, h, *faces in np.array(self.tao.rows("faces"), dtype=float).tolist():
             for place, (edge, fint, half_gap) in ((int(index) - 1, faces[:3]), (int(index), faces[3:])):
                 defocusing = h * fringe_angle(h, edge, 2 * half_gap * fint) / math.cos(edge) ** 2
-                shift += periods * beta_y[place] * defocusing / (4 * math.pi)
-        if shift:
+                shifts += periods * betas[place] * defocusing / (4 * math.pi)
+        if shifts[1]:
             values = self.found.values
-            scale = max(1.0, abs(values["natural_exact_x"]), abs(values["natural_exact_y"] - shift))
-            for key in ("natural_exact_y", "corrected_exact_y"):
-                self.found.allowances[key] = 1.1 * abs(shift) / scale
+            scale = max(1.0, abs(values["natural_exact_x"]), abs(values["natural_exact_y"] - shifts[1]))
+            for plane, shift in zip("xy", shifts.tolist(), strict=True):
+                for stage in ("natural", "corrected") if shift else ():
+                    self.found.allowances[f"{stage}_exact_{plane}"] = 1.1 * abs(shift) / scale
             self.found.notes.append(
-                f"Bmad's fringe fields add {shift:.3g} to the vertical chromaticity. It is allowed that."
+                f"Bmad's fringe fields add {shifts[1]:.3g} to the vertical chromaticity. It is allowed that."
             )
 
     def radiation(self) -> None:
