@@ -164,8 +164,7 @@ def _faults(machine: Machine) -> Real:
     A control room has them from turn-by-turn data and from the beam's size.
     """
     optics = TrueOptics(machine)
-    beat = optics.beta / machine.model.beta[:, machine.model.monitors] - 1
-    return np.array([np.sqrt(np.mean(beat**2)), optics.whole.i5_y])
+    return np.array([np.sqrt(np.mean(optics.beat**2)), optics.whole.i5_y])
 
 
 def correct_optics(machine: Machine) -> None:

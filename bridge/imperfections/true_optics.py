@@ -20,6 +20,8 @@ class TrueOptics:
             raise CorrectionError("the motion about the closed orbit is unstable") from None
         self.beta: Real = np.abs(vectors[model.monitors][:, (0, 2), (0, 1)].T) ** 2
         """[plane, monitor] [m]"""
+        self.beat: Real = self.beta / model.beta[:, model.monitors] - 1
+        """[plane, monitor]: relative to the ideal ring's β."""
         self.dispersion = matrices.dispersion(model.monitors)
         self.whole = optics_along(model.ideal, model.modes_with(vectors))
         """Its radiation integrals are those of the ideal bends, with the true optical functions."""

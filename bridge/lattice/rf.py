@@ -132,20 +132,26 @@ def _powered_cavities(lattice: Lattice) -> list[Element]:
     return [e for e in lattice.line.elements if e.voltage and e.harmonic > 0]
 
 
-def main_voltage(lattice: Lattice) -> float:
-    """The voltage [V] of all cavities of the lowest frequency in the whole ring."""
+def _main_cavities(lattice: Lattice) -> list[Element]:
+    """Those of the lowest frequency."""
     cavities = _powered_cavities(lattice)
     lowest = min((e.harmonic for e in cavities), default=0.0)
-    return lattice.periods * sum(abs(e.voltage) for e in cavities if e.harmonic < 1.01 * lowest)
+    return [e for e in cavities if e.harmonic < 1.01 * lowest]
+
+
+def main_voltage(lattice: Lattice) -> float:
+    """The voltage [V] of all cavities of the lowest frequency in the whole ring."""
+    return lattice.periods * sum(abs(e.voltage) for e in _main_cavities(lattice))
 
 
 def share_of_slope(lattice: Lattice) -> float:
     """The slope of the whole RF at its phases, over that of the cavities of the lowest frequency."""
-    cavities = _powered_cavities(lattice)
-    lowest = min((e.harmonic for e in cavities), default=0.0)
-    slopes = [(e.harmonic < 1.01 * lowest, e.voltage * e.harmonic * math.cos(e.phase)) for e in cavities]
-    main = sum(slope for is_main, slope in slopes if is_main)
-    return sum(slope for _, slope in slopes) / main if main else 1.0
+
+    def slope(cavities: list[Element]) -> float:
+        return sum(e.voltage * e.harmonic * math.cos(e.phase) for e in cavities)
+
+    main = slope(_main_cavities(lattice))
+    return slope(_powered_cavities(lattice)) / main if main else 1.0
 
 
 def with_synchronous_phase(lattice: Lattice, energy_loss: float) -> Lattice:

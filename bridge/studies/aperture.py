@@ -73,7 +73,6 @@ def _mapped(found: Aperture, lattice: Lattice, maps: bool, progress: Progress) -
     """With the grid, and with `maps` all that lies within it."""
     optics = lattice_optics(lattice)
     width = max(map(abs, found.x))
-    notes: list[str] = []
     momenta = found.momentum_low, found.momentum_high
     if not width:
         return found
@@ -95,10 +94,9 @@ def _mapped(found: Aperture, lattice: Lattice, maps: bool, progress: Progress) -
         cavity = rf.working_cavity(lattice, optics, None, None)
         local = LocalAcceptance.of(local_acceptance(lattice, optics, cavity, found.turns))
     except InputError as error:
-        return replace(found, notes=[*notes, f"There is no local momentum acceptance: {error}"])
-    if not rf.main_voltage(lattice):
-        notes = [*notes, "The ring has no RF. For 6D it got a cavity with three times its energy loss."]
-    return replace(found, local_acceptance=local, notes=notes)
+        return replace(found, notes=[f"There is no local momentum acceptance: {error}"])
+    no_rf = "The ring has no RF. For 6D it got a cavity with three times its energy loss."
+    return replace(found, local_acceptance=local, notes=[] if rf.main_voltage(lattice) else [no_rf])
 
 
 def track_aperture(

@@ -36,7 +36,7 @@ def figures_of(machine: Machine, optics: TrueOptics) -> dict[str, float]:
         **by_plane("corrector_max", np.abs(machine.kicks).max(axis=1)),
         **by_plane("tune", model.tunes + _tune_misses(machine, optics)),
         **by_plane("chromaticity", machine.chromaticity()),
-        **by_plane("beta_beat", _rms(optics.beta / model.beta[:, model.monitors] - 1)),
+        **by_plane("beta_beat", _rms(optics.beat)),
         **by_plane("dispersion_error", _rms(optics.dispersion - model.matrices.dispersion(model.monitors))),
     }
     if model.hardware.has_trims:

@@ -96,12 +96,11 @@ class SeedStore:
         """None if the seed has not run, or one of its files is missing or damaged."""
         try:
             record = json.loads(self._record(seed).read_bytes())
-            figures, steps, acceptance = (
-                record["figures"],
-                record.get("steps", {}),
-                record.get("acceptance", {}),
+            tables = (
+                dict(record["figures"]),
+                dict(record.get("steps", {})),
+                dict(record.get("acceptance", {})),
             )
-            tables = dict(figures), dict(steps), dict(acceptance)
             found = Seed(record["seed"], record["failure"], *tables, method=record.get("method", 1))
             is_ours = record["inputs"] == self.fingerprint and found.seed == seed
         except (OSError, ValueError, KeyError, TypeError):
