@@ -184,17 +184,22 @@ def _sweep(program: Any, place: int, z: Real, shared: Real | None, with_path: bo
                 )
                 drift_x, drift_y = spread(shared[row, 3]), spread(shared[row, 4])
             if with_path is not None:
-                squares += _slope(v, steps, row, FOCUS_X) * x * x + _slope(v, steps, row, FOCUS_Y) * y * y
-                path += x * (_quadratic_in(v, steps, row, BENDING) + v * u * _slope(v, steps, row, BENDING))
+                # δ·BENDING(v) is linear in δ and quadratic in v, because δ·v = −δ − v.
+                b0, b1, b2 = steps[row, BENDING], steps[row, BENDING + 1], steps[row, BENDING + 2]
+                path += (b0 - b1 + b2) * x
+                squares += (_slope(v, steps, row, FOCUS_X) * x + (2 * (b1 - b2) + 4 * b2 * v)) * x
+                squares += _slope(v, steps, row, FOCUS_Y) * y * y
                 potential += steps[row, POTENTIAL]
                 slope += steps[row, POTENTIAL + 1]
                 bend += steps[row, POTENTIAL + 2]
-            if octupoles[row]:
-                px -= octupoles[row] * x * (x * x - 3.0 * y * y)
-                py += octupoles[row] * y * (3.0 * x * x - y * y)
             cubic_x, cubic_y = sextupoles[row] + steps[row, CUBIC_X], sextupoles[row] + steps[row, CUBIC_Y]
-            px = px + (force + cubic_y * y * y) - (focus_x + cubic_x * x) * x
-            py = py - (focus_y - 2.0 * cubic_y * x) * y
+            if octupoles[row]:
+                quartic = octupoles[row] * x
+                px += force + (cubic_y + 3.0 * quartic) * y * y - (focus_x + (cubic_x + quartic) * x) * x
+                py -= (focus_y - (2.0 * cubic_y + 3.0 * quartic) * x + octupoles[row] * y * y) * y
+            else:
+                px = px + (force + cubic_y * y * y) - (focus_x + cubic_x * x) * x
+                py = py - (focus_y - 2.0 * cubic_y * x) * y
             if with_path is not None:
                 squares += _slope_of_drift(v, steps, row, DRIFT_X) * px * px
                 squares += _slope_of_drift(v, steps, row, DRIFT_Y) * py * py

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import load_design, read_lattice
+from mathieu_bridge import Element, lattice_optics, load_design, read_lattice, twiss
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.tracking.integers import MARGIN
 from mathieu_bridge.validation import track_aperture
-from support import CASES, LATTICES, pyat_track
+from support import CASES, LATTICES, fodo, pyat_track
 
 
 def tune_in_pyat(period, x):
@@ -46,3 +46,15 @@ def test_a_ray_ends_at_a_narrow_band_of_losses():
     particles[0] += np.outer(found.x, shares).ravel()
     particles[2] += np.outer(found.y, shares).ravel()
     assert np.isfinite(pyat_track(at.load_lattice(path).disable_6d(copy=True), particles, 1000)).all()
+
+
+def test_a_ray_is_clear_up_to_the_amplitude_at_which_an_octupole_moves_the_tune_to_the_integer():
+    """The first order gives ΔQx = K3·l βx (1 + αx²) x²/32π, for a start at x in the octupole."""
+    plain = fodo(periods=10, cells=1)
+    start, fraction = twiss(plain).iloc[0], lattice_optics(plain).tune_x % 1
+    k3l = -2000.0
+    ring = fodo(Element("o", "multipole", kn=(0, 0, 0, k3l / 10)), periods=10, cells=1)
+    found = track_aperture(ring, turns=50, rays=3, maps=False)
+    expected = np.sqrt((fraction - MARGIN) * 32 * np.pi / (-k3l * start.BETX * (1 + start.ALFX**2)))
+    assert found.clear_x == approx((-expected, expected), rel=0.05)
+    assert found.x[0] > 1.3 * expected
