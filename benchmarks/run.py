@@ -42,7 +42,7 @@ def pyat_optics(size: int, folder: Path) -> Work:
 
 
 def madx_optics(size: int, folder: Path) -> Work:
-    from mathieu_bridge.engines.madx_process import started_madx
+    from mathieu_bridge.codes.madx.process import started_madx
 
     madx = started_madx(exported(size, folder, "madx").read_text() + "use, sequence=sls2;")
     return lambda: madx.input("twiss, chrom;")
@@ -94,7 +94,7 @@ def converting(suffix: str) -> Callable[[int, Path], Work]:
 
 def achromat(size: int, folder: Path) -> Work:
     from mathieu_bridge import load_design
-    from mathieu_bridge.rings.achromats import building
+    from mathieu_bridge.achromats import building
 
     def build() -> object:
         building.build_achromat.cache_clear()

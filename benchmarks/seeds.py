@@ -12,7 +12,7 @@ from pathlib import Path
 from timing import machine
 
 from mathieu_bridge import load_design
-from mathieu_bridge.rings.machines.rating import setup_for
+from mathieu_bridge.machines.rating import setup_for
 from mathieu_bridge.studies.quick_seeds import QuickSeeds
 from mathieu_bridge.validation import study_errors
 

@@ -6,82 +6,40 @@ The public API is what `__all__` names here and in the subpackages `design`, `ri
 
 from typing import TYPE_CHECKING
 
-from ._version import __version__
-from .support.errors import (
-    BridgeError,
-    BridgeWarning,
-    EngineError,
-    FormatError,
-    InputError,
-    MatchError,
-    PhysicsWarning,
-    ReadWarning,
-    UnstableError,
-)
 from .support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from .cellfile.loading import load_design
-    from .cellfile.saving import save_design
-    from .fourier.cell import Cell
-    from .fourier.solution import CellOptics, solve
-    from .fourier.targets import cell_from_tunes
-    from .lattice.element import Element
-    from .lattice.model import Lattice, Line
-    from .lattice.slicing import slice_cell
-    from .optics.linear import LatticeOptics, lattice_optics
-    from .optics.twiss_table import twiss
-    from .readers import read_lattice
-    from .rings.design import Design
-else:
-    __getattr__, __dir__ = lazy_names(
-        __name__,
-        {
-            ".cellfile.loading": "load_design",
-            ".cellfile.saving": "save_design",
-            ".fourier.cell": "Cell",
-            ".fourier.solution": "CellOptics solve",
-            ".fourier.targets": "cell_from_tunes",
-            ".lattice.element": "Element",
-            ".optics.linear": "LatticeOptics lattice_optics",
-            ".lattice.model": "Lattice Line",
-            ".lattice.slicing": "slice_cell",
-            ".optics.twiss_table": "twiss",
-            ".readers": "read_lattice",
-            ".rings.design": "Design",
-            ".design": "",
-            ".exporters": "",
-            ".plots": "",
-            ".rings": "",
-            ".tracking": "",
-            ".validation": "",
-        },
+    from . import (
+        design as design,
+        exporters as exporters,
+        plots as plots,
+        rings as rings,
+        tracking as tracking,
+        validation as validation,
     )
-
-__all__ = [
-    "BridgeError",
-    "BridgeWarning",
-    "Cell",
-    "CellOptics",
-    "Design",
-    "Element",
-    "EngineError",
-    "FormatError",
-    "InputError",
-    "Lattice",
-    "LatticeOptics",
-    "Line",
-    "MatchError",
-    "PhysicsWarning",
-    "ReadWarning",
-    "UnstableError",
-    "__version__",
-    "cell_from_tunes",
-    "lattice_optics",
-    "load_design",
-    "read_lattice",
-    "save_design",
-    "slice_cell",
-    "solve",
-    "twiss",
-]
+    from ._version import __version__ as __version__
+    from .cellfile.loading import load_design as load_design
+    from .cellfile.saving import save_design as save_design
+    from .codes.reading import read_lattice as read_lattice
+    from .fourier.cell import Cell as Cell
+    from .fourier.solution import CellOptics as CellOptics, solve as solve
+    from .fourier.targets import cell_from_tunes as cell_from_tunes
+    from .lattice.element import Element as Element
+    from .lattice.model import Lattice as Lattice, Line as Line
+    from .lattice.slicing import slice_cell as slice_cell
+    from .optics.linear import LatticeOptics as LatticeOptics, lattice_optics as lattice_optics
+    from .optics.twiss_table import twiss as twiss
+    from .rings.design import Design as Design
+    from .support.errors import (
+        BridgeError as BridgeError,
+        BridgeWarning as BridgeWarning,
+        EngineError as EngineError,
+        FormatError as FormatError,
+        InputError as InputError,
+        MatchError as MatchError,
+        PhysicsWarning as PhysicsWarning,
+        ReadWarning as ReadWarning,
+        UnstableError as UnstableError,
+    )
+else:
+    __getattr__, __dir__, __all__ = lazy_names(__name__)

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mathieu_bridge.engines.formats import Format, format_named
-from mathieu_bridge.engines.table import engines_on_request
+from mathieu_bridge.codes.table import Format, engines_on_request, format_named
 
 from . import printing, root, terminal
 
@@ -37,7 +36,7 @@ def _refuse_slices_of_magnets(cell: Path, design: "Design", slices: int | None) 
     """Separate magnets are not sliced. But the search for an achromat's layout starts from sliced cells."""
     from mathieu_bridge import load_design
     from mathieu_bridge.cellfile.text import read_tables
-    from mathieu_bridge.rings.plans import Achromat
+    from mathieu_bridge.plans.plans import Achromat
 
     if slices is None or not design.magnets:
         return
@@ -148,7 +147,7 @@ def validate(
     """Check lattice FILES, or else fresh exports, against the cell."""
     from mathieu_bridge import validation
     from mathieu_bridge.cellfile.loading import load_design
-    from mathieu_bridge.engines.lattice_file import LatticeFile
+    from mathieu_bridge.codes.lattice_file import LatticeFile
 
     root.refuse_all_with_json(as_json)
     _refuse_tracking_without_engine(tracking, [LatticeFile(path).entry for path in files])

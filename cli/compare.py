@@ -65,7 +65,7 @@ def _readings(files: Sequence[Path], options: dict[str, Any]) -> list[root.Readi
 
 def _labels(files: Sequence[Path]) -> list[str]:
     """The shortest form of the files' names that tells them apart."""
-    from mathieu_bridge.rings.comparison.compare import distinct_labels
+    from mathieu_bridge.comparison.compare import distinct_labels
 
     stems = [file.stem for file in files]
     for names in (
@@ -123,9 +123,9 @@ def compare(
     the Nth ring alone, as in --energy-gev 1=2.7. --plot draws the brightness.
     """
     from mathieu_bridge import plots, rings
+    from mathieu_bridge.comparison import text
+    from mathieu_bridge.comparison.compare import check_count
     from mathieu_bridge.plots.style import picture_format
-    from mathieu_bridge.rings.comparison import text
-    from mathieu_bridge.rings.comparison.compare import check_count
     from mathieu_bridge.support.files import check_targets
 
     check_count(len(files))
@@ -159,7 +159,7 @@ def compare(
             given[label] = reading.lattice_or_design(file)
         found = rings.compare_rings(given, progress=progress, **options)
         if output:
-            from mathieu_bridge.validation.report.comparison_page import comparison_page
+            from mathieu_bridge.reports.comparison_page import comparison_page
 
             progress("drawing the page")
             contents[output] = comparison_page(found)

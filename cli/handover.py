@@ -65,11 +65,11 @@ def survey(
 ) -> None:
     """Write each element's floor coordinates, with MAD-X's columns."""
     from mathieu_bridge import plots, rings
+    from mathieu_bridge.handover.floor_survey import closure_text, straight_tables
     from mathieu_bridge.lattice.losses import require_whole
     from mathieu_bridge.lattice.model import as_lattice
     from mathieu_bridge.optics import twiss_table
     from mathieu_bridge.plots.style import picture_format
-    from mathieu_bridge.rings.handover.floor_survey import closure_text, straight_tables
 
     for path in filter(None, (output, sources)):
         root.check_suffix(path, ".tfs", ".csv")
@@ -142,8 +142,8 @@ def sheets(
     """Write a sheet for each kind of magnet, with its fields and its poles."""
     from mathieu_bridge import rings
     from mathieu_bridge.cellfile.loading import load_errors
-    from mathieu_bridge.rings.handover import sheet_text
-    from mathieu_bridge.validation.report.sheets_job import write_sheets
+    from mathieu_bridge.handover import sheet_text
+    from mathieu_bridge.reports.sheets_page import write_sheets
 
     with terminal.progress():
         found = rings.magnet_sheets(

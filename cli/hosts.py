@@ -43,7 +43,7 @@ def _read_host(host: Path, reading: root.Reading, force: bool) -> "Lattice":
 
 def _part(ring: "Lattice", name: str | None, host: Path, reading: root.Reading) -> "str | Lattice | None":
     """A segment that the ring does not use by name can still describe a part of it."""
-    from mathieu_bridge.rings.hosts.ranges import segment_spans
+    from mathieu_bridge.upgrades.ranges import segment_spans
 
     if name and not segment_spans(ring.line, name):
         return reading._replace(segment=name).lattice(host)
@@ -68,7 +68,7 @@ def inspect(
 ) -> None:
     """Show a ring's periodicity, families, segments, unit cells and symmetric stretches."""
     from mathieu_bridge import plots
-    from mathieu_bridge.rings.hosts.inspection import headline, inspect_ring, tables
+    from mathieu_bridge.upgrades.inspection import headline, inspect_ring, tables
 
     root.refuse_force_for_cell_files(host)
     root.refuse_all_with_json(as_json)
@@ -102,8 +102,8 @@ def _refuse_idle_options(how: dict[str, Any]) -> None:
 
 
 def _print_upgrade(done: "Upgraded", data: dict[str, Any]) -> None:
-    from mathieu_bridge.rings.hosts.upgrade_text import key_figures, other_figures, remarks, verdict
-    from mathieu_bridge.validation.report.upgrade_job import own_code_table
+    from mathieu_bridge.jobs.upgrade import own_code_table
+    from mathieu_bridge.upgrades.upgrade_text import key_figures, other_figures, remarks, verdict
 
     terminal.say("\n".join([*verdict(done, data["aperture"]["verdict"]), ""]))
     for table in (
@@ -169,9 +169,9 @@ def upgrade(
 ) -> None:
     """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine."""
     from mathieu_bridge import rings
-    from mathieu_bridge.rings.hosts.upgraded import LostApertureWarning
+    from mathieu_bridge.jobs.upgrade import check_folder, upgrade_job
     from mathieu_bridge.studies.lifetime import Operation
-    from mathieu_bridge.validation.report.upgrade_job import check_folder, upgrade_job
+    from mathieu_bridge.upgrades.upgraded import LostApertureWarning
 
     root.refuse_all_with_json(as_json)
     _refuse_idle_options(how)
@@ -252,10 +252,10 @@ def splice(
     """Replace a part of a HOST ring with a cell of your own."""
     from mathieu_bridge import load_design, rings
     from mathieu_bridge.exporters.pipeline import contents, render_all
-    from mathieu_bridge.rings.hosts.splice_problems import UnsoundRingWarning
+    from mathieu_bridge.reports.page import json_bytes
+    from mathieu_bridge.upgrades.splice_problems import UnsoundRingWarning
     from mathieu_bridge.validation.compare.against_model import compare_files
     from mathieu_bridge.validation.compare.result import Report
-    from mathieu_bridge.validation.report.page import json_bytes
 
     root.refuse_all_with_json(as_json)
     if how["unit_cell"] is not None:

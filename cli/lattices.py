@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mathieu_bridge.engines.formats import format_named, format_of
+from mathieu_bridge.codes.table import format_named, format_of
 from mathieu_bridge.support.errors import EngineError, PhysicsWarning
 
 from . import printing, root, terminal

@@ -57,8 +57,8 @@ def report(result: "Report", everything: bool = False, brief: bool = False) -> N
 
     `brief` leaves out the rows of a report that passed.
     """
+    from mathieu_bridge.reports.validation import comparison_table, headline_rows
     from mathieu_bridge.validation.compare.result import source_table
-    from mathieu_bridge.validation.report.tables import comparison_table, headline_rows
 
     say(result.summary)
     for problem in result.problems:

@@ -77,7 +77,7 @@ def retune(
     from mathieu_bridge import Design, plots, rings
     from mathieu_bridge.cellfile.saving import cell_file_text
     from mathieu_bridge.exporters.pipeline import contents, render
-    from mathieu_bridge.rings.retuning import new_currents, tune_scan
+    from mathieu_bridge.retuning import new_currents, tune_scan
     from mathieu_bridge.validation.compare.retuning import format_for, retuned_file
 
     patch = {name: options.pop(name) for name in _OPTIONS_OF_SCAN if name != "plot"}

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from mathieu_bridge.engines.table import scattering_engines_on_request
+from mathieu_bridge.codes.table import scattering_engines_on_request
 
 from . import printing, root, terminal
 

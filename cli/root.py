@@ -15,7 +15,7 @@ import click
 
 import mathieu_bridge
 from mathieu_bridge._version import __version__
-from mathieu_bridge.engines.formats import ALIASES, DEFAULT_FORMATS, FORMATS, Format
+from mathieu_bridge.codes.table import ALIASES, DEFAULT_FORMATS, FORMATS, Format
 from mathieu_bridge.support.errors import BridgeError, BridgeWarning, InputError
 from mathieu_bridge.support.files import NO_ROOM, check_targets, keeping_inputs
 
@@ -23,7 +23,7 @@ from . import terminal
 
 if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
-    from mathieu_bridge.engines.lattice_file import LatticeFile
+    from mathieu_bridge.codes.lattice_file import LatticeFile
 
 FAILED = 1
 BAD_INPUT = 2
@@ -252,12 +252,12 @@ class Reading(NamedTuple):
     run_programs: bool = False
 
     def file(self, path: Path) -> "LatticeFile":
-        from mathieu_bridge.readers import lattice_file
+        from mathieu_bridge.codes.reading import lattice_file
 
         return lattice_file(path, *self)
 
     def lattice(self, path: Path, compared: bool = False) -> "Lattice":
-        from mathieu_bridge.readers import read_file
+        from mathieu_bridge.codes.reading import read_file
 
         return read_file(replace(self.file(path), compared=compared))
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 from click.core import ParameterSource
 
-from mathieu_bridge.engines.formats import is_named_as_lattice
+from mathieu_bridge.codes.table import is_named_as_lattice
 from mathieu_bridge.support.errors import InputError
 
 from . import limit_options, printing, root, terminal
 
 if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
-    from mathieu_bridge.rings.sextupoles.evolution_search import ApertureSearch
+    from mathieu_bridge.sextupoles.evolution_search import ApertureSearch
 
 
 _OPTIONS_OF_AIM = {
@@ -164,7 +164,7 @@ def optimise(
 
 
 def _find_machine(tunnel: Path, output: Path, aperture: float, search: dict[str, Any]) -> None:
-    from mathieu_bridge.validation.report.machine_job import front_folder, front_table, optimise_machine
+    from mathieu_bridge.jobs.machine import front_folder, front_table, optimise_machine
 
     others = (
         "aim",
@@ -207,8 +207,8 @@ def _print_apertures(before: "Lattice", after: "Lattice") -> None:
 
 
 def _widen_design(start: "Design", sextupole_order: int, search: dict[str, Any], files: _Files) -> None:
-    from mathieu_bridge.rings.sextupoles.search import widened
     from mathieu_bridge.rings.summary import ring_figures
+    from mathieu_bridge.sextupoles.search import widened
 
     with terminal.progress() as progress:
         found = widened(start, sextupole_order, progress=progress, **search)
@@ -235,9 +235,9 @@ def _widen_lattice(
 
     `reading`, `limits` and `force` are the command's options, and `search` holds arguments of `widened`.
     """
-    from mathieu_bridge.engines.formats import format_of
+    from mathieu_bridge.codes.table import format_of
     from mathieu_bridge.exporters.pipeline import contents, render
-    from mathieu_bridge.rings.sextupoles.search import widened
+    from mathieu_bridge.sextupoles.search import widened
     from mathieu_bridge.support.files import check_targets
     from mathieu_bridge.support.tables import Table
 

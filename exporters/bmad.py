@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 
-from mathieu_bridge.engines.bmad import (
+from mathieu_bridge.codes.bmad.conventions import (
     CODE,
     DAMPING,
     FLOOR_KEYS,

@@ -7,9 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.engines import elegant
-from mathieu_bridge.engines.elegant import CODE, SMALLEST_ANGLE, matrix_parameters, placed_of, settings_of
-from mathieu_bridge.engines.integration import integration_steps
+from mathieu_bridge.codes.elegant import conventions as elegant
+from mathieu_bridge.codes.elegant.conventions import (
+    CODE,
+    SMALLEST_ANGLE,
+    matrix_parameters,
+    placed_of,
+    settings_of,
+)
+from mathieu_bridge.codes.integration import integration_steps
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, WallPlace, kept_origin, phase_of
 from mathieu_bridge.lattice.model import Lattice, Line, runs

@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 from itertools import pairwise
 
-from mathieu_bridge.engines.elegant import (
+from mathieu_bridge.codes.elegant.conventions import (
     CODE,
     FLOOR_KEYS,
     SECTOR_BENDS,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.pyat import roll_matrix
+from mathieu_bridge.codes.pyat.conventions import roll_matrix
 from mathieu_bridge.lattice.alignment import further_along
 from mathieu_bridge.lattice.cutting import pieces_of
 from mathieu_bridge.lattice.element import (

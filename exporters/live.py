@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from mathieu_bridge.engines.formats import FORMATS
-from mathieu_bridge.engines.madx_process import started_madx
+from mathieu_bridge.codes.madx.process import started_madx
+from mathieu_bridge.codes.table import FORMATS
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 
 from . import madx, pyat, xsuite

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.madx import CODE, PLANES, coordinates
+from mathieu_bridge.codes.madx.conventions import CODE, PLANES, coordinates
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, WallPlace, kept_origin, own_field
 from mathieu_bridge.lattice.model import Lattice, Line

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from mathieu_bridge.engines.opa import CODE, FLAGS, KICKS, KIND_NAMES, full_poles
+from mathieu_bridge.codes.opa.conventions import CODE, FLAGS, KICKS, KIND_NAMES, full_poles
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.model import Lattice, Line, runs
 from mathieu_bridge.lattice.wiggler import SINE_MEANS, period_count, with_whole_periods

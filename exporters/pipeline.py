@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from mathieu_bridge.engines.formats import DEFAULT_FORMATS, Format, format_named, format_of
+from mathieu_bridge.codes.table import DEFAULT_FORMATS, Format, format_named, format_of
 from mathieu_bridge.lattice.element import Element, with_origin
 from mathieu_bridge.lattice.losses import Loss, graded, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Item, Lattice, Line, as_lattice

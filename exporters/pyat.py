@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.integration import integration_steps, step_refinement
-from mathieu_bridge.engines.pyat import (
+from mathieu_bridge.codes.integration import integration_steps, step_refinement
+from mathieu_bridge.codes.pyat.conventions import (
     BEND_METHODS,
     CODE,
     FOREIGN_METHOD,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.pyat import import_at
+from mathieu_bridge.codes.pyat.conventions import import_at
 from mathieu_bridge.support.errors import FormatError
 
 from .pyat_text import is_matlab_name, matlab_literal, python_literal, real_array

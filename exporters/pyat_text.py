@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.pyat import import_at
+from mathieu_bridge.codes.pyat.conventions import import_at
 from mathieu_bridge.support.errors import FormatError
 
 _MATLAB_FUNCTIONS = {"Dipole": "atsbend", "M66": "atM66"}

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.integration import integration_steps, step_refinement
-from mathieu_bridge.engines.madx import coordinates
-from mathieu_bridge.engines.xsuite import ALIGNMENT_KEYS, CODE, KIND_KEY, STEERING, import_xtrack
+from mathieu_bridge.codes.integration import integration_steps, step_refinement
+from mathieu_bridge.codes.madx.conventions import coordinates
+from mathieu_bridge.codes.xsuite.conventions import ALIGNMENT_KEYS, CODE, KIND_KEY, STEERING, import_xtrack
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, kept_origin, phase_of
 from mathieu_bridge.lattice.model import Lattice

@@ -13,7 +13,7 @@ from cpymad.madx import Madx
 
 from mathieu_bridge import Cell, Element, Lattice, Line, cell_from_tunes
 from mathieu_bridge.cli import main
-from mathieu_bridge.engines.table import ENGINES
+from mathieu_bridge.codes.table import ENGINES
 from mathieu_bridge.rings import Errors
 
 ROOT = Path(__file__).parent.parent

@@ -15,18 +15,28 @@ ORDER = [
     "fourier",
     "lattice",
     "optics",
-    "engines",
+    "codes",
     "tracking",
-    "readers",
     "optimisation",
+    "matching",
     "exporters",
     "design",
     "imperfections",
     "studies",
+    "plans",
+    "achromats",
     "rings",
+    "sextupoles",
+    "retuning",
+    "upgrades",
+    "handover",
+    "comparison",
+    "machines",
     "cellfile",
     "plots",
     "validation",
+    "reports",
+    "jobs",
     "cli",
 ]
 
@@ -40,6 +50,8 @@ def each_import():
     """(file, its part of the package, the part that it imports, whether that import is relative)."""
     for folder in FOLDERS:
         for path in (ROOT / folder).rglob("*.py"):
+            if "lazy_names(__name__)" in path.read_text(encoding="utf-8"):  # it only lists public names
+                continue
             parts = [part for part in path.relative_to(ROOT).parent.parts if part != "bridge"]
             package = ".".join(["mathieu_bridge", *parts])
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -59,7 +71,11 @@ def test_imports_run_one_way():
 
 
 def test_exporters_import_no_reader():
-    assert [path for path, own, used, _ in imports() if (own, used) == ("exporters", "readers")] == []
+    assert [
+        path.name
+        for path in ROOT.glob("exporters/*.py")
+        if ".read" in path.read_text("utf-8").partition("\ndef ")[0]
+    ] == []
 
 
 def test_the_solvers_know_no_physics():

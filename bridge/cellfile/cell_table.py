@@ -7,8 +7,8 @@ from ..design.shaping import Kept, Shaping
 from ..design.shortest import shortest_cell
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets
+from ..plans.plans import Achromat, Ring
 from ..rings.design import CLOSED
-from ..rings.plans import Achromat, Ring
 from ..support.arrays import Pair
 from ..support.errors import InputError
 from . import schema

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..achromats.tunnel import USUAL_SLICES, Tunnel, fill
+from ..codes.table import is_named_as_lattice
 from ..design.limits import LIMIT_KEYS, Limits, excesses, magnets_peaks, warn_of_excess
 from ..design.magnet_search import blank_magnets, magnets_for
-from ..engines.formats import is_named_as_lattice
 from ..fourier.cell import Cell
 from ..imperfections.errors import Errors
 from ..lattice.names import check_name, plain_name
@@ -19,10 +20,9 @@ from ..lattice.separate_magnets import Magnets
 from ..optics.convergence import SlicingError, automatic_slices
 from ..optics.linear import lattice_optics
 from ..physics.beam_parameters import warn_about
-from ..rings.achromats.tunnel import USUAL_SLICES, Tunnel, fill
+from ..plans.plans import Achromat
+from ..retuning.edited_targets import retuned_if_edited, warn_if_redesigned
 from ..rings.design import Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
-from ..rings.plans import Achromat
-from ..rings.retuning.edited_targets import retuned_if_edited, warn_if_redesigned
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning
 from ..support.files import PathLike

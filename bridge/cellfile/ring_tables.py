@@ -2,7 +2,7 @@
 
 import math
 
-from ..rings.plans import Achromat, Layout, Multipoles, Ring, Straight
+from ..plans.plans import Achromat, Layout, Multipoles, Ring, Straight
 from ..support.errors import InputError
 from . import schema
 

@@ -10,8 +10,8 @@ import tomli_w
 
 from ..design.limits import LIMIT_KEYS, Limits
 from ..lattice.separate_magnets import Magnet
+from ..plans.plans import Achromat, Layout, Ring
 from ..rings.design import Design, as_built
-from ..rings.plans import Achromat, Layout, Ring
 from ..support.errors import InputError
 from ..support.files import PathLike, check_replaceable, write_files
 from . import schema

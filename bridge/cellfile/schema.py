@@ -13,7 +13,7 @@ from ..imperfections.errors import Errors
 from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Profile
 from ..lattice.slicing import DEFAULT_SLICES, Method
 from ..optics.convergence import SlicingError
-from ..rings.plans import Achromat
+from ..plans.plans import Achromat
 from ..support import bounds
 from ..support.errors import InputError
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mathieu_bridge.exporters import to_pyat
 
-from ..engines.pyat import BEND_METHODS
+from ..codes.pyat.conventions import BEND_METHODS
 from ..lattice.element import Element
 from ..lattice.model import Lattice, Line
 from ..physics.constants import SPEED_OF_LIGHT

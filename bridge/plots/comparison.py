@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from ..comparison.results import ComparedRing, Comparison
+from ..comparison.text import BRIGHTNESS_UNIT, current_text
 from ..lattice.model import Lattice
 from ..lattice.periodicity import boundaries, running_integral
 from ..physics.undulator import USUAL_UNIT
-from ..rings.comparison.results import ComparedRing, Comparison
-from ..rings.comparison.text import BRIGHTNESS_UNIT, current_text
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from .optics import draw_optics, shown_part

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Ellipse
 
+from ..handover.floor_survey import Survey, frames_at
+from ..handover.sheets import FIELD_COLUMNS, SKEW_COLUMNS, MagnetSheets
 from ..lattice.iron import Iron
 from ..lattice.iron_kinds import kinds_of_iron
-from ..rings.handover.floor_survey import Survey, frames_at
-from ..rings.handover.sheets import FIELD_COLUMNS, SKEW_COLUMNS, MagnetSheets
 from ..support.arrays import Complex, Pair, Real
 from .style import BLUE, DASHES, GREEN, GREY, ORANGE, PURPLE, RED, SERIES, SKY, panels
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..rings.hosts.inspection import Inspection
-from ..rings.hosts.unit_cells import UnitCell
+from ..upgrades.inspection import Inspection
+from ..upgrades.unit_cells import UnitCell
 from .optics import draw_period, shown_part
 from .style import GREEN, ORANGE, PURPLE, panels
 

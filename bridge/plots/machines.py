@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
-from ..rings.machines.search import Found, front_of
+from ..machines.search import Found, front_of
 from .style import BLUE, GREY, ORANGE, panels
 
 

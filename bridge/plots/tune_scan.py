@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..rings.retuning.tune_scan import TuneScan
+from ..retuning.tune_scan import TuneScan
 from .ring import draw_resonances
 from .style import RED, panels
 

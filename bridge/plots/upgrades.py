@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..optics.linear import LatticeOptics
 from ..rings.design import one_cell
-from ..rings.hosts.upgraded import Upgraded
+from ..upgrades.upgraded import Upgraded
 from .fields import FIELD_LABELS, field_steps
 from .hosts import mark_copies, period_with_cells
 from .optics import draw_optics, draw_period, shown_part

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
+from ..achromats.arc import Arc
+from ..achromats.building import Built, build_achromat
 from ..design.limits import Limits
 from ..design.shaping import KEPT, Kept, Shaping, shaping_of
 from ..fourier.cell import Cell
@@ -16,13 +18,11 @@ from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
 from ..optics.convergence import full_optics
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.figures import figures_table
+from ..plans.equal_cells import regular_ring
+from ..plans.monitors import check_room_in_cell
+from ..plans.plans import Achromat, Ring
 from ..support.errors import InputError
 from ..support.tables import html_paragraph
-from .achromats.arc import Arc
-from .achromats.building import Built, build_achromat
-from .equal_cells import regular_ring
-from .monitors import check_room_in_cell
-from .plans import Achromat, Ring
 
 
 @dataclass(frozen=True, eq=False)

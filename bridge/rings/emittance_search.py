@@ -7,6 +7,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+from ..achromats.arc import Arc
+from ..achromats.arc_search import ArcSearch, Freedom, Goal
+from ..achromats.building import tunnel_of
+from ..achromats.tunnel import Tunnel, fill, first_ring, most_cells
+from ..achromats.working_point import at_tunes, cell_tunes_of, ring_tunes_of, with_what_gave_way
 from ..design.binding_limit import naming_the_binding_limit
 from ..design.limits import Limits
 from ..design.magnet_search import blank_magnets, magnets_for
@@ -15,16 +20,11 @@ from ..fourier.cell import Cell
 from ..optics.convergence import SlicingError, automatic_slices
 from ..optics.linear import lattice_optics
 from ..optimisation.problem import InfeasibleError
+from ..plans.plans import Achromat
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
 from ..support.progress import Progress, silent
-from .achromats.arc import Arc
-from .achromats.arc_search import ArcSearch, Freedom, Goal
-from .achromats.building import tunnel_of
-from .achromats.tunnel import Tunnel, fill, first_ring, most_cells
-from .achromats.working_point import at_tunes, cell_tunes_of, ring_tunes_of, with_what_gave_way
 from .design import Design, built_achromat, design_of
-from .plans import Achromat
 
 
 def _with_harmonics(cell: Cell, harmonics: int, order: int) -> Cell:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+from ..achromats.arc import Arc
 from ..design.limits import Limits, lattice_peaks, magnets_peaks, peak_fields
 from ..lattice import rf
 from ..lattice.losses import warn_of_omissions
@@ -13,10 +14,9 @@ from ..lattice.separate_magnets import gaps_text
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.beam_parameters import Optics, warn_about
 from ..physics.figures import Figures
-from .achromats.arc import Arc
+from ..plans.plans import Achromat, Straight
 from .design import Design, built_achromat, described, one_cell, unit_magnets
 from .magnet_table import magnet_list
-from .plans import Achromat, Straight
 
 
 def _expanded_chromaticity(optics: Optics) -> dict[str, float]:

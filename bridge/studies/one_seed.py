@@ -10,9 +10,9 @@ import numpy as np
 
 from mathieu_bridge.exporters.pipeline import rendered_bytes
 
-from ..engines import elegant
-from ..engines.formats import FORMATS
-from ..engines.madx_process import started_madx
+from ..codes.elegant import conventions as elegant
+from ..codes.madx.process import started_madx
+from ..codes.table import FORMATS
 from ..imperfections.correction import STEPS, correct
 from ..imperfections.machine import CorrectionError
 from ..imperfections.pyat_machine import PyatMachine

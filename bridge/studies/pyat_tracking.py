@@ -14,9 +14,9 @@ import numpy as np
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, prepared, with_hamiltonian
 from mathieu_bridge.exporters.pyat import to_ring
 
-from ..engines.elegant import nearest_hamiltonian
-from ..engines.formats import FORMATS
-from ..engines.pyat import CODE, hamiltonian_of
+from ..codes.elegant.conventions import nearest_hamiltonian
+from ..codes.pyat.conventions import CODE, hamiltonian_of
+from ..codes.table import FORMATS
 from ..lattice.losses import require_whole, texts_of
 from ..lattice.model import Lattice
 from ..support.arrays import Real

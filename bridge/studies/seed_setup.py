@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 
-from ..engines.formats import FORMATS
+from ..codes.table import FORMATS
 from ..imperfections.errors import Errors
 from ..imperfections.girders import Supports, starts_of_lines, supports_of
 from ..imperfections.trims import Hardware

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import as_completed
 from dataclasses import replace
 
-from ..engines.pyat import CODE
+from ..codes.pyat.conventions import CODE
 from ..imperfections.model import places_of
 from ..imperfections.trims import trims_of
 from ..lattice.element import Element

@@ -1,29 +1,37 @@
 """Public names that are imported on first use, so that `--help` loads neither NumPy nor an engine."""
 
+import ast
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 
 
-def lazy_names(
-    package: str, names_by_module: Mapping[str, str]
-) -> tuple[Callable[[str], object], Callable[[], list[str]]]:
-    """The `__getattr__` and `__dir__` of a package.
+def lazy_names(package: str) -> tuple[Callable[[str], object], Callable[[], list[str]], list[str]]:
+    """The `__getattr__`, `__dir__` and `__all__` of a package that lists its names for type checkers.
 
-    `names_by_module` gives the space-separated names that each module, relative to the package, provides.
-    A module with no names is itself the public name.
+    Each stands there once, as `from MODULE import NAME as NAME`.
     """
-    homes = {name: module for module, names in names_by_module.items() for name in names.split()}
-    submodules = [module.lstrip(".") for module, names in names_by_module.items() if not names]
+    module = sys.modules[package]
+    homes = {
+        alias.name: "." * statement.level + (statement.module or "")
+        for statement in ast.walk(ast.parse(Path(str(module.__file__)).read_bytes()))
+        if isinstance(statement, ast.ImportFrom)
+        for alias in statement.names
+        if alias.asname
+    }
 
     def find(name: str) -> object:
-        if name in submodules:
+        if name not in homes:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        if homes[name] == ".":
             return import_module(f".{name}", package)
-        if name in homes:
-            return getattr(import_module(homes[name], package), name)
-        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return getattr(import_module(homes[name], package), name)
 
-    def listing() -> list[str]:
-        return sorted({*vars(sys.modules[package]), *homes, *submodules})
+    return find, lambda: sorted({*vars(module), *homes}), sorted(name for name in homes if homes[name] != ".")
 
-    return find, listing
+
+def later(module: str, name: str) -> Callable[..., object]:
+    """A function of a part of the package that stands above the caller's own."""
+    function: Callable[..., object] = getattr(import_module(f"..{module}", __package__), name)
+    return function

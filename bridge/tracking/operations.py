@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engines.pyat import misalignment_attributes, roll_matrix
+from ..codes.pyat.conventions import misalignment_attributes, roll_matrix
 from ..lattice.element import THIN_MAGNETS, Element, WallPlace, focusing_phase, own_field, phase_of
 from ..lattice.model import Lattice
 from ..lattice.walls import apertures_of

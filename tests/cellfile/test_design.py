@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from pytest import approx
 
 from mathieu_bridge import Design, InputError, PhysicsWarning, lattice_optics, load_design, save_design
+from mathieu_bridge.achromats.building import build_achromat
 from mathieu_bridge.design import Limits
 from mathieu_bridge.rings import Achromat, Ring
-from mathieu_bridge.rings.achromats.building import build_achromat
 from support import LATTICES, cell_file, paper_cell, tuned
 
 

@@ -8,7 +8,7 @@ import pytest
 from cpymad.madx import Madx
 
 from mathieu_bridge import EngineError
-from mathieu_bridge.engines.madx_process import started_madx
+from mathieu_bridge.codes.madx.process import started_madx
 from mathieu_bridge.exporters import to_madx
 from support import LATTICES, SLS2, fodo
 

@@ -12,7 +12,7 @@ from mathieu_bridge.design.limits import magnets_peaks, pole_field
 from mathieu_bridge.design.shortest import in_same_arc
 from mathieu_bridge.physics.constants import rigidity
 from mathieu_bridge.rings import magnet_list, separate_magnets
-from mathieu_bridge.rings.sextupoles.knobs import field_limits
+from mathieu_bridge.sextupoles.knobs import field_limits
 from support import LATTICES
 
 AROUND = 0.01 * np.exp(1j * np.linspace(0, 2 * np.pi, 2001))

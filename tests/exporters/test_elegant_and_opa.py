@@ -16,7 +16,7 @@ from in_elegant import twiss
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, PhysicsWarning, lattice_optics, load_design, read_lattice
-from mathieu_bridge.engines.elegant import chromaticity
+from mathieu_bridge.codes.elegant.conventions import chromaticity
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.validation import convert
 from support import CASES, LATTICES, SLS2, fodo

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, read_lattice
-from mathieu_bridge.engines.pyat import roll_matrix
+from mathieu_bridge.codes.pyat.conventions import roll_matrix
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.walls import reach_of
 from support import CASES, call, fodo, madx, pyat_tunes, without_origins

@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, read_lattice
-from mathieu_bridge.engines.pyat import roll_matrix
+from mathieu_bridge.codes.pyat.conventions import roll_matrix
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.rf import stable_cavity
 from mathieu_bridge.optics.periodicity import periodicity

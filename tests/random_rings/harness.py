@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import FormatError, lattice_optics, twiss
-from mathieu_bridge.engines.formats import FORMATS
+from mathieu_bridge.codes.table import FORMATS
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.rings import survey
 from mathieu_bridge.validation import convert

@@ -7,9 +7,9 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, FormatError, lattice_optics, read_lattice
+from mathieu_bridge.codes.madx import elements as madx_elements
 from mathieu_bridge.exporters import to_madx, write_lattice
 from mathieu_bridge.lattice.losses import texts_of
-from mathieu_bridge.readers import madx_elements
 from mathieu_bridge.rings import survey
 from support import CASES, command, fodo
 

@@ -8,7 +8,7 @@ from in_engines import end_points, tao_figures
 from pytest import approx
 
 from mathieu_bridge import EngineError, InputError, lattice_optics, read_lattice
-from mathieu_bridge.engines.program import last_words
+from mathieu_bridge.codes.program import last_words
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.validation import convert

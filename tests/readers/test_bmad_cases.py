@@ -9,10 +9,11 @@ from in_engines import tao, tao_figures
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, read_lattice, twiss
+from mathieu_bridge.codes.bmad import elements as bmad_elements
+from mathieu_bridge.codes.reading import lattice_file
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.lattice.walls import reach_of
-from mathieu_bridge.readers import bmad_elements, lattice_file
 from mathieu_bridge.rings import survey
 from mathieu_bridge.validation import convert
 from mathieu_bridge.validation.drivers.as_written import measure

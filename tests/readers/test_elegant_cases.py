@@ -9,11 +9,11 @@ from in_elegant import floor, tracked
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, ReadWarning, lattice_optics, read_lattice
+from mathieu_bridge.codes.elegant import elements
+from mathieu_bridge.codes.reading import lattice_file, read_file
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.lattice.walls import reach_of
-from mathieu_bridge.readers import lattice_file, read_file
-from mathieu_bridge.readers.elegant import elements
 from mathieu_bridge.rings import survey
 from mathieu_bridge.validation import convert, optics_in_own_code
 from support import CASES, fodo, needs

@@ -9,7 +9,7 @@ from in_elegant import twiss
 from pytest import approx
 
 from mathieu_bridge import InputError, lattice_optics, read_lattice
-from mathieu_bridge.engines.elegant import chromaticity, nearest_edge_order
+from mathieu_bridge.codes.elegant.conventions import chromaticity, nearest_edge_order
 from mathieu_bridge.exporters import write_lattice
 
 # Each keeps the number on the top of the stack, or changes it a little.

@@ -15,10 +15,11 @@ import pytest
 from cpymad.madx import Madx
 
 from mathieu_bridge import Element, Lattice, Line, read_lattice
-from mathieu_bridge.engines.formats import FORMATS
+from mathieu_bridge.codes.pyat import reader as pyat
+from mathieu_bridge.codes.table import FORMATS
+from mathieu_bridge.codes.xsuite import reader as xsuite
 from mathieu_bridge.exporters import to_pyat, to_xsuite, write_lattice
 from mathieu_bridge.exporters.pipeline import prepared
-from mathieu_bridge.readers import pyat, xsuite
 from support import call
 
 ENERGY = 3e9

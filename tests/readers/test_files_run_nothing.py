@@ -7,11 +7,12 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import BridgeError, EngineError, InputError, ReadWarning, read_lattice
-from mathieu_bridge.engines import elegant_process, madx_script
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.line_size import line_size
-from mathieu_bridge.engines.program import run_program
-from mathieu_bridge.engines.tao import tao_with
+from mathieu_bridge.codes.bmad.process import tao_with
+from mathieu_bridge.codes.elegant import process as elegant_process
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.line_size import line_size
+from mathieu_bridge.codes.madx import script as madx_script
+from mathieu_bridge.codes.program import run_program
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.support.confinement import can_confine
 from mathieu_bridge.support.files import read_text

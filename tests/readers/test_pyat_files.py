@@ -12,8 +12,8 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import InputError, lattice_optics, read_lattice
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.pyat_loading import load_ring
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.pyat.loading import load_ring
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.validation import convert
 from support import CASES, command

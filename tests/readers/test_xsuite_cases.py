@@ -9,13 +9,14 @@ from in_engines import survivors, xsuite_line
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, read_lattice
-from mathieu_bridge.engines.elegant import chromaticity
+from mathieu_bridge.codes.elegant.conventions import chromaticity
+from mathieu_bridge.codes.reader_parts import pole_face
+from mathieu_bridge.codes.reading import lattice_file, read_file
+from mathieu_bridge.codes.xsuite import elements as xsuite_elements
+from mathieu_bridge.codes.xsuite.reader import to_neutral
 from mathieu_bridge.exporters import to_xsuite, write_lattice
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.lattice.walls import reach_of
-from mathieu_bridge.readers import lattice_file, read_file, xsuite_elements
-from mathieu_bridge.readers.common import pole_face
-from mathieu_bridge.readers.xsuite import to_neutral
 from support import CASES, fodo
 
 xt = pytest.importorskip("xtrack", reason='needs the extra: pip install ".[xsuite]"')

@@ -7,8 +7,8 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import load_design
+from mathieu_bridge.achromats import building
 from mathieu_bridge.exporters import export
-from mathieu_bridge.rings.achromats import building
 from support import LATTICES, ROOT, call, command, madx
 
 ACHROMAT = ROOT / "tests/released/cell_files/achromat-288m.toml"

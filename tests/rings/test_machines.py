@@ -10,16 +10,16 @@ import pytest
 from mathieu_bridge import InputError, load_design
 from mathieu_bridge.cellfile.loading import load_tunnel
 from mathieu_bridge.exporters import to_pyat
+from mathieu_bridge.jobs.machine_store import MachineStore
+from mathieu_bridge.machines.choices import ladder, neighbours, with_more_cells
+from mathieu_bridge.machines.rating import LOST, Apertures, median_of, quick_apertures
+from mathieu_bridge.machines.search import Found, MachineSearch, best_of, front_of
+from mathieu_bridge.machines.trials import Choice, Task, Trial
 from mathieu_bridge.rings import retune, ring_figures
-from mathieu_bridge.rings.machines.choices import ladder, neighbours, with_more_cells
-from mathieu_bridge.rings.machines.rating import LOST, Apertures, median_of, quick_apertures
-from mathieu_bridge.rings.machines.search import Found, MachineSearch, best_of, front_of
-from mathieu_bridge.rings.machines.trials import Choice, Task, Trial
 from mathieu_bridge.studies import aperture_score
 from mathieu_bridge.studies.aperture_score import MeanAperture, lack_of_room
 from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
-from mathieu_bridge.validation.report.machine_store import MachineStore
 from support import fodo
 
 SMALL = {

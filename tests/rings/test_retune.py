@@ -11,11 +11,11 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import InputError, Line, MatchError, PhysicsWarning, load_design, read_lattice, rings
+from mathieu_bridge.achromats import building
 from mathieu_bridge.design.limits import LIMIT_KEYS, lattice_peaks
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.element import Element
-from mathieu_bridge.rings.achromats import building
-from mathieu_bridge.rings.retuning import tune_scan
+from mathieu_bridge.retuning import tune_scan
 from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.aperture_score import with_gradient_errors
 from support import CASES, LATTICES, call, command, fodo, madx, madx_summary

@@ -11,11 +11,11 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import InputError, MatchError, PhysicsWarning, load_design, save_design
+from mathieu_bridge.achromats import building
+from mathieu_bridge.achromats.arc_search import ArcSearch
+from mathieu_bridge.achromats.tunnel import _with_rf, cancelling_tunes
 from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.rings import magnet_list, optimise_ring, ring_figures, separate_magnets
-from mathieu_bridge.rings.achromats import building
-from mathieu_bridge.rings.achromats.arc_search import ArcSearch
-from mathieu_bridge.rings.achromats.tunnel import _with_rf, cancelling_tunes
 from mathieu_bridge.rings.design import arc_of
 from support import CASES, LATTICES, command
 

@@ -14,9 +14,9 @@ from mathieu_bridge import load_design, read_lattice
 from mathieu_bridge.design import Limits
 from mathieu_bridge.exporters import to_madx, to_pyat, write_lattice
 from mathieu_bridge.rings import NoUpgradeError, upgrade
-from mathieu_bridge.rings.hosts import aperture_trade
 from mathieu_bridge.studies import aperture_figures
 from mathieu_bridge.studies.pyat_tracking import PyatEngine
+from mathieu_bridge.upgrades import aperture_trade
 from support import LATTICES, command, outside_rings, pyat_tunes
 
 HOST = LATTICES / "host.opa"

@@ -8,9 +8,9 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, read_lattice
-from mathieu_bridge.engines.bmad import COMPUTE
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.tao import listing, tao_with
+from mathieu_bridge.codes.bmad.conventions import COMPUTE
+from mathieu_bridge.codes.bmad.process import listing, tao_with
+from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.exporters import to_pyat, to_xsuite, write_lattice
 from mathieu_bridge.tracking import track
 from mathieu_bridge.tracking.orbits import closed_orbits, normal_modes, one_turn

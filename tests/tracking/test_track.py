@@ -9,8 +9,7 @@ from pytest import approx
 from mathieu_bridge import Element, InputError, Line, lattice_optics
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.tracking import particles as tracked
-from mathieu_bridge.tracking import track
+from mathieu_bridge.tracking import particles as tracked, track
 from support import fodo, steerable
 
 START = np.random.default_rng(0).normal(size=(6, 40)) * np.array([[2e-3, 5e-4, 1e-3, 5e-4, 2e-3, 0]]).T

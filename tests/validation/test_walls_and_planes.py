@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from mathieu_bridge import Element, read_lattice
-from mathieu_bridge.engines.formats import FORMATS
-from mathieu_bridge.exporters import madx as madx_writer
-from mathieu_bridge.exporters import to_madx, write_lattice
+from mathieu_bridge.codes.table import FORMATS
+from mathieu_bridge.exporters import madx as madx_writer, to_madx, write_lattice
 from mathieu_bridge.lattice.losses import texts_of
 from mathieu_bridge.tracking import track
 from mathieu_bridge.validation import convert

@@ -3,16 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from mathieu_bridge.engines.formats import DEFAULT_FORMATS
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.table import ENGINES
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.opa.elements import DEFAULT_APERTURE_MM
+from mathieu_bridge.codes.own_code import DIFFERS
+from mathieu_bridge.codes.reading import read_as_is
+from mathieu_bridge.codes.table import DEFAULT_FORMATS, ENGINES
 from mathieu_bridge.exporters.pipeline import Written, fitted_to_format, render, render_all
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.lattice.wiggler import AS_POLES
-from mathieu_bridge.readers import read_as_is
-from mathieu_bridge.readers.comparison import DIFFERS
-from mathieu_bridge.readers.opa.elements import DEFAULT_APERTURE_MM
 from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.support.files import scratch_folder
 from mathieu_bridge.support.progress import Progress, silent

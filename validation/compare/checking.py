@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mathieu_bridge.engines.formats import DEFAULT_FORMATS
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.pyat_loading import loading_once
-from mathieu_bridge.engines.table import ENGINES, engines_of, engines_on_request
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.pyat.loading import loading_once
+from mathieu_bridge.codes.reading import read_as_is
+from mathieu_bridge.codes.table import DEFAULT_FORMATS, ENGINES, engines_of, engines_on_request
 from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.fourier.solution import CellOptics
@@ -23,10 +23,9 @@ from mathieu_bridge.lattice.slicing import fewest_slices
 from mathieu_bridge.optics.convergence import full_optics, sliced_optics
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Optics
-from mathieu_bridge.readers import read_as_is
+from mathieu_bridge.plans.equal_cells import repeated
+from mathieu_bridge.plans.plans import Achromat
 from mathieu_bridge.rings.design import Design, as_design, equal_cells, one_cell
-from mathieu_bridge.rings.equal_cells import repeated
-from mathieu_bridge.rings.plans import Achromat
 from mathieu_bridge.support import bounds
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import PathLike, scratch_folder

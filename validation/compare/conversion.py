@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mathieu_bridge.engines.elegant import nearest_hamiltonian
-from mathieu_bridge.engines.formats import Format, format_named, format_of
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.table import ENGINES, engines_of
+from mathieu_bridge.codes.elegant.conventions import nearest_hamiltonian
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.reading import lattice_file, read_file
+from mathieu_bridge.codes.table import ENGINES, Format, engines_of, format_named, format_of
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, Written, contents, render, with_hamiltonian
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Integrals
-from mathieu_bridge.readers import lattice_file, read_file
-from mathieu_bridge.rings.hosts import retuning
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import (
@@ -25,6 +23,7 @@ from mathieu_bridge.support.files import (
     write_files,
 )
 from mathieu_bridge.support.progress import Progress, silent
+from mathieu_bridge.upgrades import retuning
 
 from ..drivers.as_written import AsWritten, measure
 from . import against_source

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mathieu_bridge.engines.table import ENGINES, scattering_engines_on_request
+from mathieu_bridge.codes.table import ENGINES, scattering_engines_on_request
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.studies.lifetime import SMALLEST_ACCEPTANCE, Operation, stored_beam
 from mathieu_bridge.studies.lifetime_results import Lifetime

@@ -7,8 +7,8 @@ from mathieu_bridge.fourier.solution import CellOptics
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.slicing import cell_line
 from mathieu_bridge.physics.nonlinear import SHIFT_KEYS
+from mathieu_bridge.plans.plans import Achromat
 from mathieu_bridge.rings.design import Design, built_achromat, equal_cells, one_cell
-from mathieu_bridge.rings.plans import Achromat
 from mathieu_bridge.support.errors import UnstableError
 from mathieu_bridge.tracking.perturbation import lattice_nonlinear
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from mathieu_bridge.engines import elegant
-from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.codes.elegant import conventions as elegant
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.reading import lattice_file, read_file
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.figures import Figures
-from mathieu_bridge.readers import lattice_file, read_file
 from mathieu_bridge.support.errors import EngineError
 from mathieu_bridge.support.files import PathLike
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mathieu_bridge.engines import elegant
+from mathieu_bridge.codes.elegant import conventions as elegant
 from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.model import Lattice
@@ -14,7 +14,7 @@ from mathieu_bridge.lattice.slicing import Method
 from mathieu_bridge.optics.convergence import fewest_that, sliced_optics
 from mathieu_bridge.optics.linear import LatticeOptics, lattice_optics
 from mathieu_bridge.physics.beam_parameters import Curves, Optics
-from mathieu_bridge.rings.equal_cells import repeated
+from mathieu_bridge.plans.equal_cells import repeated
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import UnstableError
 

@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 from mathieu_bridge._version import __version__
+from mathieu_bridge.reports.validation import comparison_table, headline_rows
 from mathieu_bridge.support.tables import Table, html_paragraph
 from mathieu_bridge.support.text import counted_noun
 
 from ..drivers.interface import Measurement
-from ..report.tables import comparison_table, headline_rows
 from .against_source import Comparison, as_table
 from .reference import Reference
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.engines.formats import Format, format_of
-from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.reading import lattice_file, read_file
+from mathieu_bridge.codes.table import Format, format_of
 from mathieu_bridge.exporters.pipeline import Written, contents, render
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.figures import Figures
-from mathieu_bridge.readers import lattice_file, read_file
-from mathieu_bridge.rings.retuning.new_currents import (
+from mathieu_bridge.retuning.new_currents import (
     Retuned,
     check_has_integer_parts,
     checked_targets,

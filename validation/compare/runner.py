@@ -8,9 +8,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
-from mathieu_bridge.engines.formats import FORMATS, Format, format_of
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.table import ENGINES
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.table import ENGINES, FORMATS, Format, format_of
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.lattice.model import Lattice

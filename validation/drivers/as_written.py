@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.table import ENGINES
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.table import ENGINES
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.model import Lattice

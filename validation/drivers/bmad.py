@@ -8,15 +8,15 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.engines.bmad import COMPUTE, FOUR_DIMENSIONS, SMALL_STEPS
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.tao import MAGNETS, Tao, listing, runge_kutta, tao_with
+from mathieu_bridge.codes.bmad.conventions import COMPUTE, FOUR_DIMENSIONS, SMALL_STEPS
+from mathieu_bridge.codes.bmad.listing import list_lattice, thin_lens_faces
+from mathieu_bridge.codes.bmad.process import MAGNETS, Tao, listing, runge_kutta, tao_with
+from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.exporters.bmad import definition
 from mathieu_bridge.exporters.target import wrapped
 from mathieu_bridge.optics.steps import fringe_angle
 from mathieu_bridge.physics.beam_parameters import Curves, Integrals
 from mathieu_bridge.physics.constants import C_Q, ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
-from mathieu_bridge.readers.bmad_listing import list_lattice, thin_lens_faces
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 

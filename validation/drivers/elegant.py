@@ -8,16 +8,16 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.engines.elegant import SECTOR_BENDS, Definition
-from mathieu_bridge.engines.elegant_process import Elegant, Setting, Table
-from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.codes.elegant.conventions import SECTOR_BENDS, Definition
+from mathieu_bridge.codes.elegant.lines import Reading
+from mathieu_bridge.codes.elegant.own_optics import given, in_four_dimensions, own_optics, running
+from mathieu_bridge.codes.elegant.process import Elegant, Setting, Table
+from mathieu_bridge.codes.elegant.reader import read_with_definitions
+from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
-from mathieu_bridge.readers.elegant import read_with_definitions
-from mathieu_bridge.readers.elegant.lines import Reading
-from mathieu_bridge.readers.elegant.own_optics import given, in_four_dimensions, own_optics, running
 from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.errors import EngineError
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.engines.elegant_process import Table
+from mathieu_bridge.codes.elegant.lines import Reading
+from mathieu_bridge.codes.elegant.process import Table
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.periodicity import boundaries
-from mathieu_bridge.readers.elegant.lines import Reading
 
 from .interface import integral_allowances
 from .wiggler_swing import tune_and_mismatch

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.engines.lattice_file import LatticeFile
+from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.physics.beam_parameters import Curves, Hamiltonian
 from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_KEYS

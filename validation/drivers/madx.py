@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.madx_process import MadxProcess, madx_with
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.madx.process import MadxProcess, madx_with
 from mathieu_bridge.exporters.madx import definition
 from mathieu_bridge.lattice.periodicity import exact_repeats
 from mathieu_bridge.physics.beam_parameters import Curves

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.engines.madx_process import MadxProcess
+from mathieu_bridge.codes.madx.process import MadxProcess
 from mathieu_bridge.support.arrays import Real
 
 _RUN = "run, turns=1, maxaper={1, 1, 1, 1, 1e3, 1};"

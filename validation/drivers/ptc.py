@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.madx_process import madx_with
+from mathieu_bridge.codes.madx.process import madx_with
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.nonlinear import is_resonant
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.pyat import (
+from mathieu_bridge.codes.pyat.conventions import (
     difference_step,
     hamiltonian_of,
     import_at,
@@ -16,13 +16,13 @@ from mathieu_bridge.engines.pyat import (
     refine_steps,
     scaling_of,
 )
-from mathieu_bridge.engines.pyat_loading import ring_to_run
+from mathieu_bridge.codes.pyat.loading import ring_to_run
+from mathieu_bridge.codes.reading import read_file
 from mathieu_bridge.exporters.live import to_pyat
 from mathieu_bridge.exporters.pyat import cavity
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.physics.nonlinear import SHIFT_KEYS, is_resonant, momentum_reach
-from mathieu_bridge.readers import read_file
 from mathieu_bridge.support.errors import EngineError
 
 from . import pyat_nonlinear, pyat_wigglers, turns

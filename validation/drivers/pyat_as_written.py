@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.pyat import import_at, quiet_and_precise, radiates
-from mathieu_bridge.engines.pyat_loading import ring_to_run
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.pyat.conventions import import_at, quiet_and_precise, radiates
+from mathieu_bridge.codes.pyat.loading import ring_to_run
 from mathieu_bridge.support.errors import EngineError
 
 from .interface import AsWritten, mean_along

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.pyat import import_at
+from mathieu_bridge.codes.pyat.conventions import import_at
 
 from .differences import converged_slope, tune_slope
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.pyat import method_of
-from mathieu_bridge.readers.pyat_wiggler import wiggler
+from mathieu_bridge.codes.pyat.conventions import method_of
+from mathieu_bridge.codes.pyat.wigglers import wiggler
 
 from .interface import Values, integral_allowances
 from .wiggler_swing import tune_and_mismatch

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.engines.lattice_file import LatticeFile
-from mathieu_bridge.engines.xsuite import (
+from mathieu_bridge.codes.lattice_file import LatticeFile
+from mathieu_bridge.codes.xsuite.conventions import (
     has_exact_chromaticity,
     import_xtrack,
     in_four_dimensions,

@@ -1,0 +1,1 @@
+"""Bmad, through its program Tao."""

@@ -1,0 +1,232 @@
+"""elegant's element types as neutral elements, with the parameters that each is known to have."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from ...lattice.element import Element, Kind, Misalignment, Planes, single_order
+from ...physics.constants import lorentz_beta
+from ...support import bounds
+from ...support.errors import InputError
+from ..reader_parts import (
+    Finding,
+    corrector,
+    empty_space,
+    harmonic_number,
+    matrix_element,
+    misaligned,
+    rolled_kick,
+    rolled_planes,
+    straight_kind,
+    strengths,
+)
+from .bends import arc_length, sector_bend, straight_bend
+from .conventions import FLOOR_KEYS, SECTOR_BENDS, Definition, Placed, matrix_of, matrix_parameters
+from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Built, Parameters
+from .walls import collimator
+from .wigglers import matrix_wiggler, tracked_wiggler
+
+_MATRIX_KEY = re.compile(r"C[1-6]|R[1-6]{2}|T[1-6]{3}")
+_PLANES: dict[str, Planes] = {
+    **dict.fromkeys(("HKICK", "EHKICK", "HMON"), "x"),
+    **dict.fromkeys(("VKICK", "EVKICK", "VMON"), "y"),
+}
+
+
+def _kick(p: Parameters) -> complex:
+    """hkick + i·vkick in the element's own frame [rad]."""
+    kick = complex(p["HKICK"] * p["HCALIBRATION"], p["VKICK"] * p["VCALIBRATION"])
+    if p.type == "QUAD":  # elegant takes its calibrations, and does not apply them
+        kick = complex(p["HKICK"], p["VKICK"])
+    if p.type in ("HKICK", "EHKICK"):
+        kick = complex(p["KICK"] * p["CALIBRATION"], 0)
+    if p.type in ("VKICK", "EVKICK"):
+        kick = complex(0, p["KICK"] * p["CALIBRATION"])
+    return kick
+
+
+def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
+    def build(p: Parameters) -> Built:
+        if not p["L"]:
+            return _corrector(p) if _kick(p) else _passive(p)
+        normal = [0.0, p["K1"] * (1 + p["FSE"]), 0.0, 0.0]
+        if p.type == "KQUSE":
+            normal[1:3] = (p.strength(n, f"K{n}", 1 + p[f"FSE{n}"]) for n in (1, 2))
+        elif p["BORE"]:
+            normal[order] = p.strength(order, "B", (1 + p["FSE"]) * _per_tesla(p, order))
+        else:
+            normal[order] = p.strength(order, f"K{order}", 1 + p["FSE"])
+        kn = strengths(normal, order)
+        ks = strengths([0.0, -p["J1"] * (1 + p["FSE"])])
+        kick = rolled_kick(_kick(p), p["TILT"])
+        made = Element(p.name, straight_kind(kn, ks, nominal), p["L"], kn=kn, ks=ks if any(ks) else ())
+        return replace(made, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag), []
+
+    return build
+
+
+def _per_tesla(p: Parameters, order: int) -> float:
+    """The K_n of a magnet that has 1 T at the radius BORE."""
+    return math.factorial(order) / (p["BORE"] ** order * p.rigidity)
+
+
+def _multipole(p: Parameters) -> Built:
+    order = int(p.get("ORDER", 1))
+    if not 0 <= order <= bounds.MULTIPOLE_ORDER:
+        raise InputError(f"ORDER of {p.name!r} must be between 0 and {bounds.MULTIPOLE_ORDER}.")
+    key, per_unit = ("BTIPL", _per_tesla(p, order)) if p["BORE"] else ("KNL", 1.0)
+    if order == 0:
+        return corrector(p.name, p["L"], -p[key] * per_unit * p["FACTOR"], "", p["TILT"]), []
+    kn = single_order(order, p.strength(order, key, per_unit * p["FACTOR"] / (p["L"] or 1.0)))
+    kind = straight_kind(kn, (), "octupole") if p["L"] else "multipole"
+    return Element(p.name, kind, p["L"], kn=kn, tilt=p["TILT"]), []
+
+
+def _corrector(p: Parameters) -> Built:
+    planes = _PLANES.get(p.type, "xy") if p["STEERING"] else ""
+    return corrector(p.name, p["L"], _kick(p), planes, p["TILT"]), []
+
+
+def _solenoid(p: Parameters) -> Built:
+    if not p["L"]:
+        return _passive(p)
+    return Element(p.name, "solenoid", p["L"], solenoid=p["KS"] or -p["B"] / p.rigidity), []
+
+
+def _cavity(p: Parameters) -> Built:
+    harmonic, findings = harmonic_number(p["FREQ"], p.revolution, lorentz_beta(p.energy))
+    phase = math.radians(p["PHASE"])
+    return Element(p.name, "cavity", p["L"], voltage=p["VOLT"], harmonic=harmonic, phase=phase), findings
+
+
+def _matrix(p: Parameters) -> Built:
+    given = {key: p[key] for key in p.given if _MATRIX_KEY.fullmatch(key)}
+    matrix = matrix_of(given)
+    made, findings = matrix_element(p.name, p["L"], matrix)
+    if any(p[key] for key in ("C1", "C2", "C3", "C4", "C6")):
+        findings.append(("the constant terms of an EMATRIX are dropped", "optics"))
+    implied = matrix_parameters(matrix, p["L"])
+    for key in {*given, *implied}:
+        value = 0.0 if p["ORDER"] == 1 else p[key]
+        if key.startswith("T") and not math.isclose(value, implied.get(key, 0.0), abs_tol=1e-12):
+            text = "an EMATRIX becomes linear in the momenta, whatever its second-order terms"
+            return made, [*findings, (text, "tracking")]
+    return made, findings
+
+
+def _displacement(p: Parameters) -> Built:
+    """A MALIGN moves the beam. Most are zero in the lattice, and are set from the run file."""
+    if not any(p[key] for key in ("DX", "DY", "DZ", "DXP", "DYP", "DT", "DP", "DE")):
+        return Element(p.name, "marker"), [("a MALIGN that moves nothing becomes a marker", "note")]
+    on_one_pass = p["ON_PASS"] >= 0 and not p["FORCE_MODIFY_MATRIX"]
+    return Element(p.name, "marker"), [("a MALIGN is dropped", "tracking" if on_one_pass else "optics")]
+
+
+def _passive(p: Parameters) -> Built:
+    return (
+        Element(p.name, "marker") if p.type in ("MARK", "FLOOR") else Element(p.name, "drift", p["L"])
+    ), []
+
+
+def _monitor(p: Parameters) -> Built:
+    findings: list[Finding] = []
+    if p["DX"] or p["DY"] or p["TILT"]:
+        findings.append(("the errors of monitors' readings are dropped", "note"))
+    planes = rolled_planes(_PLANES.get(p.type, "xy"), p["TILT"]) if p["WEIGHT"] else ""
+    return Element(p.name, "monitor", p["L"], planes=planes), findings
+
+
+def _rotation(p: Parameters) -> Built:
+    return Element(p.name, "rotation", tilt=p["TILT"]), []
+
+
+class _Type(NamedTuple):
+    """A type that understands DZ can be displaced by DX, DY and DZ."""
+
+    build: Callable[[Parameters], Built]
+    understood: str = ""
+
+
+_MAGNET = "TILT DX DY DZ"
+_STRAIGHT = f"FSE BORE B {_MAGNET}"
+_FIELDS = "ANGLE K1 K2 K3 K4 K5 K6 K7 K8 FSE FSE_DIPOLE FSE_QUADRUPOLE"
+_RELATIVE = "USE_BN XREFERENCE " + " ".join(f"{letter}{order}" for letter in "BF" for order in range(1, 9))
+_KICKS = "HKICK VKICK HCALIBRATION VCALIBRATION"
+_FACES = "E1 E2 HGAP FINT FINT1 FINT2 EDGE_ORDER EDGE1_EFFECTS EDGE2_EFFECTS"
+_SIZES = "X_MAX Y_MAX DX DY INVERT"
+TYPES = {
+    **dict.fromkeys(
+        SECTOR_BENDS, _Type(sector_bend, f"{_FIELDS} {_FACES} {_RELATIVE} XKICK YKICK {_MAGNET}")
+    ),
+    "CCBEND": _Type(straight_bend, f"{_FIELDS} HGAP FINT1 FINT2 EDGE_ORDER COMPENSATE_KN XKICK {_MAGNET}"),
+    **dict.fromkeys(("KQUAD", "QUAD"), _Type(_straight("quadrupole", 1), f"K1 {_STRAIGHT} {_KICKS}")),
+    **dict.fromkeys(("KSEXT", "SEXT"), _Type(_straight("sextupole", 2), f"K1 J1 K2 {_STRAIGHT} {_KICKS}")),
+    **dict.fromkeys(("KOCT", "OCTU"), _Type(_straight("octupole", 3), f"K3 {_STRAIGHT}")),
+    "WIGGLER": _Type(matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
+    "CWIGGLER": _Type(tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"),
+    "KQUSE": _Type(_straight("quadrupole", 1), f"K1 K2 FSE1 FSE2 {_MAGNET}"),
+    "MULT": _Type(_multipole, f"ORDER KNL FACTOR BORE BTIPL {_MAGNET}"),
+    "SOLE": _Type(_solenoid, "KS B DX DY DZ"),
+    **dict.fromkeys(
+        ("HKICK", "VKICK", "EHKICK", "EVKICK"), _Type(_corrector, f"KICK CALIBRATION STEERING {_MAGNET}")
+    ),
+    **dict.fromkeys(("KICKER", "EKICKER"), _Type(_corrector, f"{_KICKS} STEERING {_MAGNET}")),
+    **dict.fromkeys(("RFCA", "MODRF", "RAMPRF", "RFCW"), _Type(_cavity, "VOLT PHASE FREQ DX DY")),
+    "ROTATE": _Type(_rotation, "TILT"),
+    "EMATRIX": _Type(_matrix, "ORDER"),
+    **dict.fromkeys(("ECOL", "RCOL"), _Type(collimator, _SIZES)),
+    "FLOOR": _Type(_passive, " ".join(FLOOR_KEYS)),
+    "MAXAMP": _Type(collimator, "X_MAX Y_MAX ELLIPTICAL"),
+    "MALIGN": _Type(_displacement, "DX DY DZ DXP DYP DT DP DE ON_PASS FORCE_MODIFY_MATRIX"),
+    **dict.fromkeys(("MONI", "HMON", "VMON"), _Type(_monitor, "DX DY TILT")),
+    **dict.fromkeys(("DRIF", "EDRIFT", "MARK"), _Type(_passive, "DX DY")),
+}
+
+
+def length_of(found: Definition) -> float:
+    """Along the orbit [m]."""
+    return arc_length(Parameters(found))
+
+
+def is_passed_over(found: Definition) -> bool:
+    """Whether elegant looks past the element for a bend's twin."""
+    return found.type in ("MARK", "WATCH") or (found.type == "LSCDRIFT" and not length_of(found))
+
+
+def _other_parameters(p: Parameters) -> list[Finding]:
+    known = {"L", *TYPES[p.type].understood.split()} | INERT
+    if p.type == "QUAD":  # these only switch on the fringe integrals, which are listed if they are given
+        known |= {"EDGE1_EFFECTS", "EDGE2_EFFECTS"}
+    known.update(key for key in ("ORDER", "MATRIX_ORDER") if p[key] > 1 or not p["L"])
+    if p.type == "CSRCSBEND":  # its further parameters are for the coherent radiation, which is listed
+        known |= p.given.keys() - {"ETILT", "H1", "H2"}
+    if p["LEFFECTIVE"] <= 0:
+        known.add("LEFFECTIVE")
+    if p["MALIGN_METHOD"] in (1, 3) or not (p["DX"] or p["DY"] or p["DZ"]):
+        known.add("MALIGN_METHOD")
+    findings: list[Finding] = []
+    for key in p.changed():
+        if key not in known and not (p.type == "EMATRIX" and _MATRIX_KEY.fullmatch(key)):
+            findings.append(
+                (f"{key} of an elegant {p.type} is dropped", EFFECT_OF_PARAMETER.get(key, "optics"))
+            )
+    return findings
+
+
+def element(found: Definition, energy: float, revolution: float) -> tuple[Built, Placed]:
+    """What an element becomes at a beam energy [eV] and revolution rate [Hz], and its `origin`."""
+    p = Parameters(found, energy, revolution)
+    placed = Placed(found, p.strengths)
+    if p.type not in TYPES:
+        text = f"an elegant {p.type} becomes empty space"
+        return (empty_space(p.name, p["L"]), [(text, EFFECT_OF_TYPE.get(p.type, "optics"))]), placed
+    made, findings = TYPES[p.type].build(p)
+    shift = Misalignment(p["DX"], p["DY"], p["DZ"]) if "DZ" in TYPES[p.type].understood else Misalignment()
+    if isinstance(made, Element):
+        made, of_alignment = misaligned(made, shift)
+        findings += of_alignment
+    elif any(shift):
+        findings.append((f"the misalignment of a {p.type} is dropped", "optics"))
+    return (made, findings + _other_parameters(p)), placed

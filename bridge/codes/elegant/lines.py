@@ -1,0 +1,216 @@
+"""elegant's beamlines as neutral lines."""
+
+import re
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+from ...lattice.element import Element, Origin, with_origin
+from ...lattice.losses import Dropped
+from ...lattice.model import Item, Lattice, Line, check_size
+from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from ...support import bounds
+from ...support.errors import InputError
+from . import elements
+from .conventions import CODE, SECTOR_BENDS, Definition
+from .parameters import NoNumberError
+from .source import Entry, Source
+from .walls import with_rolled_walls, within
+
+_OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
+
+
+class Reading(NamedTuple):
+    lattice: Lattice
+    beamline: str
+    """elegant's own name for the line."""
+    elements: dict[str, Definition]
+    """Those of the line, under elegant's own names."""
+    surprises: list[str]
+    last_maxamp: str
+    """elegant's own name for it, or nothing."""
+
+
+class _Extent(NamedTuple):
+    """An element or a line once expanded. `ends` are the keys of its outer elements, markers aside."""
+
+    size: int
+    length: float
+    depth: int
+    ends: tuple[str, ...]
+    maxamps: tuple[str, ...]
+    """The keys of its first and its last MAXAMP, if it has any."""
+
+
+class _Use(NamedTuple):
+    """An element or a line in one place. A side is joined if the same bend stands on both sides of it."""
+
+    key: str
+    reverse: bool
+    joined_before: bool
+    joined_after: bool
+    maxamp: str
+    """The key of the MAXAMP that is in force at its entrance, or nothing."""
+
+
+class Builder:
+    """Builds a beamline. As in elegant, neighbouring bends of one name have no faces between them."""
+
+    def __init__(self, source: Source, energy: float) -> None:
+        """`energy` is the total energy [eV]."""
+        self.source = source
+        self.energy = energy
+        self.dropped: list[Dropped] = []
+        self.used: dict[str, Definition] = {}
+        """The elements that the beamline holds."""
+        self.last_maxamp = ""
+        self._extents: dict[str, _Extent] = {}
+        self._built: dict[_Use, Item] = {}
+        self._distinct: dict[object, Item] = {}
+        self._bends: set[str] = set()
+        self._revolution = 0.0
+
+    def beamline(self, key: str) -> Line:
+        try:
+            ring = self._extent(key, ())
+            if not ring.length > 0:
+                raise InputError(f"the line {self.source.lines[key].name!r} has no length.")
+            self._revolution = lorentz_beta(self.energy) * SPEED_OF_LIGHT / ring.length
+            self.last_maxamp = ring.maxamps[-1] if ring.maxamps else ""
+            # elegant joins no bends across the ends, but the last MAXAMP lasts into the next turn.
+            return self._line(_Use(key, False, False, False, self.last_maxamp))
+        except NoNumberError as error:
+            message, value = error.args
+            why = self.source.why_text.get(value)
+            raise InputError(f"{self.source.path}: {message}{f': {why}' if why else ''}.") from None
+        except ArithmeticError:
+            raise InputError(f"{self.source.path}: a parameter is far too large or too small.") from None
+        except InputError as error:
+            raise InputError(f"{self.source.path}: {error}") from None
+
+    def _extent(self, key: str, inside: tuple[str, ...]) -> _Extent:
+        """Check an item without expanding it. `inside` are the lines that enclose it."""
+        if key in self._extents:
+            return self._extents[key]
+        if key in self.source.elements:
+            found = self.source.elements[key]
+            ends = () if elements.is_passed_over(found) else (key, key)
+            maxamps = (key, key) if found.type == "MAXAMP" else ()
+            self._extents[key] = _Extent(1, elements.length_of(found), 0, ends, maxamps)
+            self.used[key] = found
+            if found.type in SECTOR_BENDS:
+                self._bends.add(key)
+        elif key in self.source.lines:
+            self._extents[key] = self._extent_of_line(key, inside)
+        else:
+            outer = self.source.lines[inside[-1]].name
+            raise InputError(f"the line {outer!r} names {key[:40]!r}, which is not defined.")
+        return self._extents[key]
+
+    def _extent_of_line(self, key: str, inside: tuple[str, ...]) -> _Extent:
+        line = self.source.lines[key]
+        if key in inside:
+            raise InputError(f"the line {line.name!r} contains itself.")
+        too_deep = InputError(f"lines nest deeper than {bounds.NESTING}.")
+        if len(inside) >= bounds.NESTING:
+            raise too_deep
+        size = 0
+        length = 0.0
+        depth = 0
+        keys: list[str] = []
+        maxamps: list[str] = []
+        line.entries[:] = [entry._replace(key=self.source.known_as(entry.key)) for entry in line.entries]
+        for entry in line.entries:
+            inner = self._extent(entry.key, (*inside, key))
+            size += entry.copies * max(1, inner.size)
+            check_size(size, f"the line {line.name!r}")
+            length += entry.copies * inner.length
+            depth = max(depth, inner.depth)
+            if entry.copies:
+                keys += self._ends(entry)
+                maxamps += self._maxamps(entry)
+        if depth >= bounds.NESTING:
+            raise too_deep
+        return _Extent(size, length, depth + 1, (*keys[:1], *keys[-1:]), (*maxamps[:1], *maxamps[-1:]))
+
+    def _ends(self, entry: Entry) -> tuple[str, ...]:
+        ends = self._extents[entry.key].ends
+        return ends[::-1] if entry.reverse else ends
+
+    def _maxamps(self, entry: Entry) -> tuple[str, ...]:
+        maxamps = self._extents[entry.key].maxamps
+        return maxamps[::-1] if entry.reverse else maxamps
+
+    def _item(self, use: _Use) -> Item:
+        """Uses that come to the same thing share one object."""
+        if use not in self._built:
+            if use.key in self.source.lines:
+                line = self._line(use)
+                self._built[use] = self._distinct.setdefault((use.key, *map(id, line.items)), line)
+            elif use.reverse and not _has_a_direction(self.source.elements[use.key]):
+                self._built[use] = self._item(use._replace(reverse=False))
+            else:
+                self._built[use] = self._element(use)
+        return self._built[use]
+
+    def _line(self, use: _Use) -> Line:
+        line = self.source.lines[use.key]
+        row: list[Entry] = []
+        for entry in line.entries:
+            row += [entry._replace(reverse=entry.reverse != use.reverse)] * entry.copies
+        if use.reverse:
+            row.reverse()
+        solid = [index for index, entry in enumerate(row) if self._ends(entry)]
+        joints = [use.joined_before]
+        for first, second in pairwise(solid):
+            key = self._ends(row[first])[-1]
+            joints.append(key in self._bends and key == self._ends(row[second])[0])
+        joints.append(use.joined_after)
+        sides = dict(zip(solid, pairwise(joints), strict=False))
+        items = []
+        maxamp = use.maxamp
+        for index, entry in enumerate(row):
+            items.append(
+                self._item(_Use(entry.key, entry.reverse, *sides.get(index, (False, False)), maxamp))
+            )
+            maxamp = (maxamp, *self._maxamps(entry))[-1]
+        return Line(line.name, with_rolled_walls(items))
+
+    def _element(self, use: _Use) -> Item:
+        found = self.source.elements[use.key]
+        (made, findings), placed = elements.element(found, self.energy, self._revolution)
+        self.dropped += [Dropped(found.name, *finding) for finding in findings]
+        placed = placed._replace(backwards=use.reverse)
+        row = made.elements if isinstance(made, Line) else (made,)
+        if use.maxamp and made.length:
+            maxamp = self._item(_Use(use.maxamp, False, False, False, ""))
+            assert isinstance(maxamp, Element)
+            row = tuple(within(e, maxamp) for e in row)
+            if found.type == "CCBEND" and maxamp.has_walls:
+                text = "a MAXAMP follows the orbit through a CCBEND, and not its straight axis"
+                self.dropped.append(Dropped(found.name, text, "aperture"))
+        if use.reverse:
+            row = tuple(e.reversed() for e in row[::-1])
+        if isinstance(made, Line):
+            return Line(made.name, row, origin=Origin(CODE, placed))
+        (made,) = row
+        if use.joined_before and (made.e1 or made.fint1):
+            made = replace(made, e1=0.0, fint1=0.0)
+            placed = placed._replace(joined=(True, False))
+        if use.joined_after and (made.e2 or made.fint2):
+            made = replace(made, e2=0.0, fint2=0.0)
+            placed = placed._replace(joined=(placed.joined[0], True))
+        key = (use.key, use.reverse, placed.joined, made)
+        return self._distinct.setdefault(key, with_origin(made, CODE, placed))
+
+
+def _has_a_direction(found: Definition) -> bool:
+    """Whether elegant treats the two ends of the element differently."""
+    if found.type in ("TAPERAPC", "TAPERAPE", "TAPERAPR", "BEDGE", "LGBEND", "NIBEND", "KSBEND"):
+        return True
+    for key, value in found.parameters.items():
+        if side := _OF_ONE_END.fullmatch(key):
+            other_end = f"{side[1]}{3 - int(side[2])}{side[3]}"
+            if side[1] == "FRINGE" or found.parameters.get(other_end) != value:
+                return True
+    return False

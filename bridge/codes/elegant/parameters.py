@@ -1,0 +1,124 @@
+"""elegant's defaults, and what the types and parameters that we do not model bear on."""
+
+import math
+
+from ...lattice.losses import Effect
+from ...lattice.model import Item
+from ...physics.constants import rigidity
+from ...support.errors import InputError
+from ..reader_parts import Finding
+from .conventions import Definition
+
+Built = tuple[Item, list[Finding]]
+"""What is made of an element, and all that this does not hold."""
+
+
+def _each(words: str, value: float) -> dict[str, float]:
+    return dict.fromkeys(words.split(), value)
+
+
+def _with_effect(effect: Effect, words: str) -> dict[str, Effect]:
+    return dict.fromkeys(words.split(), effect)
+
+
+DEFAULTS = {
+    "FINT": 0.5,
+    "FREQ": 500e6,
+    "EXPONENT": 2.0,
+    **_each("FINT1 FINT2 ON_PASS T_REFERENCE EDGE1_KICK_LIMIT EDGE2_KICK_LIMIT START_PID END_PID", -1.0),
+    **_each("FACTOR CALIBRATION HCALIBRATION VCALIBRATION XCALIBRATION YCALIBRATION WEIGHT", 1.0),
+    **_each("NONLINEAR EDGE_ORDER STEERING FOCUSING FORCE_MATCHED OPTIMIZE_FSE OPTIMIZE_DX DX_DY_SIGN", 1.0),
+    **_each("XY_FACTOR FIELD_FACTOR", 1.0),
+}
+"""Any other parameter is 0 unless it is given."""
+
+INERT = frozenset(
+    """N_SLICES N_KICKS INTEGRATION_ORDER SQRT_ORDER EXPANSION_ORDER ETILT_SIGN STEPS_PER_PERIOD VERBOSE
+    VERBOSITY REFERENCE_ORDER OPTIMIZE_FSE_ONCE OPTIMIZE_DX_ONCE FSE_CORRECTION
+    SYNCH_RAD ISR ISR1PART USE_RAD_DIST ADD_OPENING_ANGLE SR_IN_ORDINARY_MATRIX PHOTON_LOW_ENERGY_CUTOFF
+    SYSTEMATIC_MULTIPOLE_FACTOR RANDOM_MULTIPOLE_FACTOR STEERING_MULTIPOLE_FACTOR MIN_NORMAL_ORDER
+    MAX_NORMAL_ORDER MIN_SKEW_ORDER MAX_SKEW_ORDER EDGE1_LINEAR EDGE2_LINEAR EDGE1_NONLINEAR_FACTOR
+    EDGE2_NONLINEAR_FACTOR FRINGE_TYPE KICK_LIMIT_SCALING REFERENCE_CORRECTION MATRIX_TRACKING
+    TRACKING_MATRIX""".split()  # noqa: SIM905
+)
+"""Settings of elegant's numerics and radiation, and what only qualifies a parameter that is listed itself."""
+
+EFFECT_OF_PARAMETER = {
+    **_with_effect(
+        "note",
+        """GROUP FITPOINT CO_FITPOINT STEERING HSTEERING VSTEERING XSTEERING YSTEERING WEIGHT CALIBRATION
+        XCALIBRATION YCALIBRATION READOUT XREADOUT YREADOUT SETPOINT XSETPOINT YSETPOINT STORE_TURN_BY_TURN
+        PHOTON_OUTPUT_FILE EXCLUDE_FLOOR FLOOR PHASE_REFERENCE FIDUCIAL CHANGE_T Q LERAD
+        FIELD_OUTPUT""",
+    ),
+    **_with_effect(
+        "tracking",
+        """H1 H2 NONLINEAR EXPAND_HAMILTONIAN SYSTEMATIC_MULTIPOLES EDGE_MULTIPOLES RANDOM_MULTIPOLES
+        STEERING_MULTIPOLES EDGE1_EFFECTS EDGE2_EFFECTS EDGE1_KICK_LIMIT EDGE2_KICK_LIMIT LINEARIZE
+        LOCK_PHASE T_REFERENCE CHANGE_P0 TRANSPORT EDGE1_MULTIPOLES EDGE2_MULTIPOLES ORDER MATRIX_ORDER
+        AMMAG AMPHASE AMFREQ AMDECAY PMMAG PMPHASE PMFREQ PMDECAY VOLT_WAVEFORM PHASE_WAVEFORM FREQ_WAVEFORM
+        B2""",
+    ),
+    **_with_effect("approximate", "END1_FOCUS END2_FOCUS BODY_FOCUS_MODEL STANDING_WAVE"),
+    **_with_effect("approximate", "EDGE_EFFECTS FRINGEMODEL FFRINGE FORCE_MATCHED"),
+    **_with_effect("approximate", " ".join(f"FRINGE{side}K{n}" for side in "12" for n in range(8))),
+    **_with_effect("approximate", " ".join(f"FRINGE{side}I{n}" for side in "12" for n in range(2))),
+    **_with_effect("approximate", "I0P I1P I2P I3P LAMBDA2P I0M I1M I2M I3M LAMBDA2M"),
+    **_with_effect("aperture", "OPEN_SIDE EXPONENT YEXPONENT"),
+}
+"""Any other parameter that a type does not understand is taken to change the optics."""
+
+EFFECT_OF_TYPE = {
+    **_with_effect("note", "WATCH CHARGE RECIRC HISTOGRAM MHISTOGRAM SLICE TRCOUNT TFBPICKUP CPICKUP"),
+    **_with_effect(
+        "tracking",
+        """WAKE TRWAKE LRWAKE ZLONGIT ZTRANSVERSE RFMODE TRFMODE FRFMODE FTRFMODE CSRDRIFT LSCDRIFT SCMULT
+        IBSCATTER SCATTER DSCATTER TSCATTER SREFFECTS IONEFFECTS BUMPER MBUMPER TFBDRIVER CKICKER RFDF
+        MRFDF SHRFDF RFTM110 CORGPIPE CORGPLATES SAMPLE CENTER REMCOR RAMPP RIMULT""",
+    ),
+    **_with_effect("aperture", "SCRAPER PFILTER CLEAN APCONTOUR TAPERAPC TAPERAPE TAPERAPR SPEEDBUMP"),
+}
+"""Types that become empty space. Any other unknown type is taken to change the optics."""
+
+
+class NoNumberError(InputError):
+    """Its arguments are the message and the value."""
+
+
+class Parameters:
+    """An element's numbers with elegant's defaults, and the beam's `energy` [eV] and `revolution` [Hz]."""
+
+    def __init__(self, found: Definition, energy: float = 0, revolution: float = 0) -> None:
+        self.name = found.name
+        self.given = found.parameters
+        self.type = found.type
+        self.energy = energy
+        self.revolution = revolution
+        self.strengths: dict[int, tuple[str, float]] = {}
+        """What `strength` was asked for; see `Placed.strengths`."""
+
+    @property
+    def rigidity(self) -> float:
+        """Bρ [T m]"""
+        return rigidity(self.energy)
+
+    def strength(self, order: int, key: str, per_unit: float = 1.0) -> float:
+        """The `kn[order]` that is the parameter `key` times `per_unit`."""
+        if per_unit:
+            self.strengths[order] = key, per_unit
+        return self[key] * per_unit
+
+    def __getitem__(self, key: str) -> float:
+        return self.get(key, DEFAULTS.get(key, 0.0))
+
+    def get(self, key: str, default: float) -> float:
+        value = self.given.get(key, default)
+        if isinstance(value, str) or not math.isfinite(value):
+            raise NoNumberError(
+                f"{key} of {self.name!r} is {str(value)[:60]}, which is no finite number", value
+            )
+        return value
+
+    def changed(self) -> list[str]:
+        """The parameters that differ from their defaults."""
+        return sorted(key for key, value in self.given.items() if value not in ('""', DEFAULTS.get(key, 0.0)))

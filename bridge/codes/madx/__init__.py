@@ -1,0 +1,1 @@
+"""MAD-X, which runs in a child process."""

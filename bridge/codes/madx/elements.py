@@ -1,0 +1,300 @@
+"""MAD-X's element classes as neutral elements, with the attributes that each is known to have."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...lattice.element import Element, Kind, Misalignment, Rectangle, WallPlace, single_order
+from ...lattice.walls import apertures_of
+from ..reader_parts import (
+    Finding,
+    corrector,
+    empty_space,
+    harmonic_number,
+    label_attributes,
+    matrix_element,
+    misaligned,
+    pole_face,
+    rolled_kick,
+    rolled_planes,
+    strengths,
+    unknown_attributes,
+)
+from .conventions import ALIGNMENT_KEYS, PLANES, coordinates
+
+
+class Attributes(dict[str, Any]):
+    """An element's attributes; those left out are zero. The beam's `beta` and `revolution` are among them."""
+
+    def __missing__(self, key: str) -> float:
+        return 0.0
+
+
+Built = tuple[Element, list[Finding]]
+
+
+def _bend(name: str, a: Attributes) -> Built:
+    if not a["arc"]:
+        return Element(name, "marker"), []
+    # MAD-X has already turned a rectangular bend's chord into the arc; its faces add half the angle.
+    half_angle = a["angle"] / 2 if a["base"] == "rbend" else 0.0
+    faces: dict[str, Any] = {"gap": 2 * a["hgap"]}
+    if not a["kill_ent_fringe"]:
+        faces |= {"e1": a["e1"] + half_angle, "fint1": a["fint"]}
+    if not a["kill_exi_fringe"]:
+        faces |= {"e2": a["e2"] + half_angle, "fint2": a["fint"] if a["fintx"] < 0 else a["fintx"]}
+    findings: list[Finding] = []
+    if a["kill_ent_fringe"] or a["kill_exi_fringe"]:
+        findings.append(
+            ("a face that is switched off gets the second-order terms of a square one", "tracking")
+        )
+    field_angle = a["k0"] * a["arc"] or a["angle"]
+    is_rounded = math.isclose(field_angle, a["angle"], rel_tol=1e-8)
+    kick = rolled_kick(0.0 if is_rounded else a["angle"] - field_angle, a["tilt"])
+    faces |= {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+    kn = strengths((0, a["k1"], a["k2"]), 1)
+    return Element(name, "bend", a["arc"], a["angle"], kn, tilt=a["tilt"], **faces), findings
+
+
+def _straight(kind: Kind, order: int) -> Callable[[str, Attributes], Built]:
+    def build(name: str, a: Attributes) -> Built:
+        if not a["arc"]:
+            return Element(name, "marker"), []
+        kn = single_order(order, a[f"k{order}"])
+        ks = strengths(single_order(order, a[f"k{order}s"]))
+        return Element(name, kind, a["arc"], kn=kn, ks=ks, tilt=a["tilt"]), []
+
+    return build
+
+
+def _multipole(name: str, a: Attributes) -> Built:
+    """As in TWISS, the dipole terms of KNL and KSL bend the design orbit. What ANGLE leaves kicks."""
+    normal = a.get("knl", [0.0])
+    skew = a.get("ksl", [0.0])
+    angle = a["angle"] or normal[0]
+    kick = rolled_kick(angle - normal[0], a["tilt"])
+    kicks: dict[str, Any] = {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+    angle *= abs(angle) > 1e-19
+    if not (angle or skew[0]):
+        return Element(
+            name, "multipole", kn=strengths(normal, 2), ks=strengths(skew), tilt=a["tilt"], **kicks
+        ), []
+    findings: list[Finding] = []
+    if not math.isclose(angle, normal[0], rel_tol=0.01, abs_tol=1e-12):
+        findings.append(("a multipole gets the dispersion of its ANGLE, and not of its KNL", "approximate"))
+    turn = 0.0
+    if skew[0]:
+        findings.append(("a multipole's KSL bends the design orbit, as in TWISS and unlike SURVEY", "note"))
+        turn = math.atan(-skew[0] / angle) if angle else math.pi / 2
+        angle = -skew[0] / math.sin(turn)
+    pairs = enumerate(zip_longest(normal, skew, fillvalue=0.0), 1)
+    fields = [rolled_kick(complex(*pair), poles * turn) for poles, pair in pairs]
+    tilt = a["tilt"] + turn
+    if a["lrad"] and abs(math.sin(2 * tilt)) > 1e-9:
+        findings.append(("a slanted thin dipole focuses in its own plane, where MAD-X splits that", "optics"))
+    if a["lrad"] and kick:
+        findings.append(("a thin dipole's weak focusing is that of its angle, not of its field", "optics"))
+    kn, ks = strengths([k.real for k in fields], 2), strengths([k.imag for k in fields])
+    bend = Element(
+        name, "thin_bend", angle=angle, kn=kn, ks=ks, tilt=tilt, radiation_length=a["lrad"], **kicks
+    )
+    return bend, findings
+
+
+def _corrector(name: str, a: Attributes) -> Built:
+    correction = a.get("correction", (0.0, 0.0))
+    planes = PLANES.get(a["base"], "xy")
+    horizontal = ((a["kick"] if planes == "x" else 0.0) or a["hkick"]) + correction[0]
+    vertical = ((a["kick"] if planes == "y" else 0.0) or a["vkick"]) + correction[1]
+    kick = complex(horizontal * (planes != "y"), vertical * (planes != "x"))
+    return corrector(name, a["arc"], kick, planes, a["tilt"]), []
+
+
+def _cavity(name: str, a: Attributes) -> Built:
+    harmonic, findings = harmonic_number(a["freq"] * 1e6, a["revolution"], a["beta"])
+    if a["harmon"]:
+        harmonic = float(a["harmon"])
+        findings = []
+    phase = math.tau * a["lag"]
+    return Element(
+        name, "cavity", a["arc"], voltage=a["volt"] * 1e6, harmonic=harmonic, phase=phase
+    ), findings
+
+
+def _solenoid(name: str, a: Attributes) -> Built:
+    if a["arc"]:
+        return Element(name, "solenoid", a["arc"], solenoid=a["ks"]), []
+    findings: list[Finding] = [("a thin solenoid becomes a marker", "optics")] if a["ksi"] else []
+    return Element(name, "marker"), findings
+
+
+def _dipedge(name: str, a: Attributes) -> Built:
+    return pole_face(name, a["h"], a["e1"], 2 * a["hgap"] * a["fint"], a["tilt"]), []
+
+
+_MATRIX_KEYS = [f"rm{row}{column}" for row in range(1, 7) for column in range(1, 7)]
+
+
+def _matrix(name: str, a: Attributes) -> Built:
+    theirs = np.reshape([a[key] for key in _MATRIX_KEYS], (6, 6))
+    to_madx = coordinates(a["beta"])
+    return matrix_element(name, a["arc"], np.linalg.solve(to_madx, theirs @ to_madx))
+
+
+def _passive(name: str, a: Attributes) -> Built:
+    if a["base"] == "drift":
+        return Element(name, "drift", a["arc"]), []
+    return empty_space(name, a["arc"]), []
+
+
+def _monitor(name: str, a: Attributes) -> Built:
+    return Element(
+        name, "monitor", a["arc"], planes=rolled_planes(PLANES.get(a["base"], "xy"), a["tilt"])
+    ), []
+
+
+def _rotation(name: str, a: Attributes) -> Built:
+    return Element(name, "rotation", tilt=a["angle"]), []
+
+
+class _Class(NamedTuple):
+    build: Callable[[str, Attributes], Built]
+    understood: str = ""
+
+
+_BEND = _Class(_bend, "angle k0 k1 k2 e1 e2 hgap fint fintx kill_ent_fringe kill_exi_fringe")
+CLASSES = {
+    "sbend": _BEND,
+    "rbend": _BEND,
+    "quadrupole": _Class(_straight("quadrupole", 1), "k1 k1s"),
+    "sextupole": _Class(_straight("sextupole", 2), "k2 k2s"),
+    "octupole": _Class(_straight("octupole", 3), "k3 k3s"),
+    "multipole": _Class(_multipole, "knl ksl angle lrad"),
+    "dipedge": _Class(_dipedge, "h e1 hgap fint entrance"),
+    "matrix": _Class(_matrix, " ".join(_MATRIX_KEYS)),
+    "rfcavity": _Class(_cavity, "volt lag freq harmon"),
+    "solenoid": _Class(_solenoid, "ks ksi"),
+    "srotation": _Class(_rotation, "angle"),
+    **dict.fromkeys(
+        ("hkicker", "vkicker", "kicker", "tkicker"), _Class(_corrector, "kick hkick vkick chkick cvkick")
+    ),
+    **dict.fromkeys(("monitor", "hmonitor", "vmonitor"), _Class(_monitor)),
+    **dict.fromkeys(("drift", "marker", "instrument", "placeholder", "collimator"), _Class(_passive)),
+    **dict.fromkeys(("slmonitor", "blmonitor", "imonitor", "sixmarker"), _Class(_passive)),
+    **dict.fromkeys(("rcollimator", "ecollimator"), _Class(_passive, "xsize ysize")),
+}
+# We have no model of these devices. With all of the listed attributes at zero they are drifts.
+POWERED_BY = {
+    "elseparator": "ex ey ex_l ey_l",
+    "beambeam": "charge",
+    "crabcavity": "volt",
+    "twcavity": "volt",
+    "hacdipole": "volt",
+    "vacdipole": "volt",
+    "rfmultipole": "volt knl ksl",
+    "nllens": "knll",
+    "wire": "current",
+    "thinwire": "ilnorm",
+    "xrotation": "angle",
+    "yrotation": "angle",
+    "translation": "dx dy ds",
+    "changeref": "patch_ang patch_trans",
+}
+# Given a length, these take up the space, but TWISS does not carry the beam through it.
+_ALWAYS_THIN = frozenset(
+    "xrotation yrotation translation changeref thinwire hacdipole vacdipole rfmultipole sixmarker".split()  # noqa: SIM905
+)
+_UNDERSTOOD_EVERYWHERE = frozenset(
+    ("l", "tilt", "at", "from", "apertype", "aperture", "aper_offset", *ALIGNMENT_KEYS)
+)
+# Book-keeping, and hints for MAKETHIN and APERTURE.
+_LABELS = frozenset(
+    """type comments slot_id assembly_id calib polarity kmax kmin mech_sep v_pos magnet aper_tol slice thick
+    slice_straight lrad rbend_length chflag cvflag betrf pg shunt tfill""".split()  # noqa: SIM905
+)
+# TWISS ignores these, or has them only in second order. PTC or TRACK acts on them.
+_BEYOND_LINEAR_OPTICS = frozenset(
+    """knl ksl k0 k0s k1s k2s k3 k3s e1 e2 f1 f2 h1 h2 fint fintx hgap frngmax exact method model nst
+    kill_ent_fringe kill_exi_fringe true_rbend n_bessel no_cavity_totalpath""".split()  # noqa: SIM905
+)
+
+
+def _apertures(a: Attributes) -> tuple[dict[str, Any], list[Finding]]:
+    """The ellipse and the rectangle that the aperture attributes give."""
+    first, second, third, fourth = [*a.get("aperture", ()), 0.0, 0.0, 0.0, 0.0][:4]
+    shape = a.get("apertype", "circle")
+    if not first and a["xsize"]:
+        shape = "rectangle" if a["base"] == "rcollimator" else "ellipse"
+        first = a["xsize"]
+        second = a["ysize"]
+    shapes = {
+        "circle": ((first, first), None),
+        "ellipse": ((first, second), None),
+        "rectangle": (None, (first, second)),
+        "rectcircle": ((third, third), (first, second)),
+        "lhcscreen": ((third, third), (first, second)),
+        "rectellipse": ((third, fourth), (first, second)),
+    }
+    if shape not in shapes:
+        return {}, [(f"an aperture of type {shape} is dropped", "aperture")]
+    if not first:
+        return {}, []
+    half_axes, half_sides = shapes[shape]
+    x, y = [*a.get("aper_offset", ()), 0.0, 0.0][:2]
+    found: dict[str, Any] = {}
+    findings: list[Finding] = []
+    if half_axes and min(half_axes) > 0:
+        found |= {"aperture": half_axes, "wall_place": WallPlace(x, y)}
+        x = y = 0.0
+    if half_sides and min(half_sides) > 0:
+        width, height = half_sides
+        found["rectangle"] = Rectangle(x - width, x + width, y - height, y + height)
+    if not found:
+        findings.append(("an aperture with a size of zero is dropped", "aperture"))
+    return found, findings
+
+
+def _other_attributes(a: Attributes, understood: str) -> Iterator[Finding]:
+    others = set(a["given"]) - _UNDERSTOOD_EVERYWHERE - set(understood.split())
+    what = f"a MAD-X {a['base']}"
+    is_magnet = CLASSES[a["base"]].build not in (_passive, _monitor)
+    beyond = {key for key in others & _BEYOND_LINEAR_OPTICS if a[key] and is_magnet}
+    of_apertures = {key for key in others - _LABELS if key.startswith("aper")}
+    yield from label_attributes(others & _LABELS)
+    yield from unknown_attributes(what, list(beyond), "tracking")
+    yield from unknown_attributes(what, list(of_apertures), "aperture")
+    yield from unknown_attributes(what, list(others - _LABELS - _BEYOND_LINEAR_OPTICS - of_apertures))
+
+
+def misalignment(a: Attributes) -> Misalignment:
+    """MAD-X adds the errors of a node to the misalignment of its element."""
+    errors = a.get("alignment_errors", {})
+    return Misalignment(*(a[key] + errors.get(key, 0.0) for key in ALIGNMENT_KEYS))
+
+
+def element(name: str, a: Attributes) -> Built:
+    """The neutral element, and all that it does not hold."""
+    base = a["base"]
+    if base in CLASSES:
+        made, findings = CLASSES[base].build(name, a)
+        findings += _other_attributes(a, CLASSES[base].understood)
+    elif base in POWERED_BY and not any(a[key] for key in POWERED_BY[base].split()):
+        made = empty_space(name, a["arc"])
+        findings = [(f"a {base} that is switched off becomes a drift", "note")]
+    else:
+        made = empty_space(name, a["arc"])
+        findings = [(f"a MAD-X {base} becomes a drift", "optics")]
+    if base in _ALWAYS_THIN and a["arc"]:
+        findings.append((f"the length of a {base}, which MAD-X does not track through, is a drift", "optics"))
+    apertures, of_apertures = _apertures(a)
+    if apertures:
+        made = replace(made, **apertures)
+        if a["tilt"] != made.tilt and made.kind != "rotation":  # they roll with TILT, whatever the class
+            rolled = Element(name, "marker", tilt=a["tilt"] - made.tilt, **apertures)
+            made = replace(made, **apertures_of(rolled))
+    made, of_alignment = misaligned(made, misalignment(a))
+    return made, findings + of_apertures + of_alignment

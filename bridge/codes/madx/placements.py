@@ -1,0 +1,31 @@
+"""Misalignments that a sequence gives where it places an element. Only SAVE shows them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+from .conventions import ALIGNMENT_KEYS
+
+_SEQUENCE = re.compile(r"^([\w.$]+): *sequence\b[^;]*;(.*?)^endsequence", re.MULTILINE | re.DOTALL)
+_SHIFT = re.compile(rf",\s*({'|'.join(ALIGNMENT_KEYS)})\s*:?=([^,]+)")
+
+
+def placed_misalignments(
+    saved: str, sequence: str, evaluate: Callable[[str], float]
+) -> dict[str, list[dict[str, float]]]:
+    """For each element, its whole misalignment at each of its places, in their order along the sequence.
+
+    `saved` is what SAVE wrote of the sequence, and `evaluate` gives the value of a MAD-X expression.
+    """
+    bodies = dict(_SEQUENCE.findall(saved))
+
+    def placements(name: str) -> Iterator[str]:
+        for statement in bodies.get(name, "").replace("\n", "").split(";")[:-1]:
+            placed = statement.partition(",")[0].strip()
+            yield from placements(placed) if placed in bodies else [statement]
+
+    found = defaultdict(list)
+    for statement in placements(sequence):
+        given = {key: evaluate(value.strip()) for key, value in _SHIFT.findall(statement)}
+        found[statement.partition(",")[0].strip()].append(dict.fromkeys(ALIGNMENT_KEYS, 0.0) | given)
+    return found

@@ -1,0 +1,137 @@
+"""MAD-X files, run by MAD-X itself and read back from its expanded sequence."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from ...lattice.element import Element, Origin, with_origin
+from ...lattice.losses import Dropped, Loss, summarise_losses
+from ...lattice.model import Item, Lattice, Line
+from ...physics.constants import SPEED_OF_LIGHT
+from ...support.errors import NoEnergyWarning, ReadWarning
+from ...support.text import some_of
+from ..lattice_file import LatticeFile
+from ..own_code import held_to
+from ..reader_parts import hamiltonian_of_exact_code, particle_loss
+from . import elements as madx_elements
+from .conventions import ALIGNMENT_KEYS, CODE, Definition
+from .elements import Attributes
+from .errors import with_errors
+from .own_optics import own_optics
+from .process import MadxProcess, madx_with
+
+_MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")
+
+
+def read(file: LatticeFile) -> Lattice:
+    with madx_with(file) as process:
+        nodes, found = process.expanded(with_placements=True)
+        beam = dict(process.madx.sequence[process.sequence].beam)
+        undefined = process.script.never_set(process.query("zero_variables"))
+        of_script = tuple(_script_losses(process, beam, found))
+        own = own_optics(process, nodes, found)
+    if undefined:
+        message = f"{file.path}: never set, so taken as 0 by MAD-X: {some_of(undefined, 8)}."
+        warnings.warn(message, ReadWarning, stacklevel=2)
+    lacks_energy = not process.script.sets_energy and file.energy is None
+    if lacks_energy:
+        message = f"{file.path}: no beam energy is given; as in MAD-X, it is 1 GeV."
+        warnings.warn(message, NoEnergyWarning, stacklevel=2)
+    length = math.fsum(found[name]["arc"] for name in nodes)
+    of_beam = {"beta": beam["beta"], "revolution": beam["beta"] * SPEED_OF_LIGHT / max(1e-300, length)}
+    is_line = process.sequence in process.script.lines()[0]
+    elements, of_elements = _elements(found, of_beam, is_line)
+    own_ends = (f"{process.sequence}$start", f"{process.sequence}$end")
+    line = _nested(process.sequence, [node for node in nodes if node not in own_ends], elements)
+    lattice = Lattice(
+        line,
+        beam["energy"] * 1e9,
+        losses=of_elements + of_script + particle_loss(beam["particle"], CODE),
+        hamiltonian=hamiltonian_of_exact_code(line),
+        radiates=bool(beam["radiate"]),
+        origin=Origin(
+            CODE,
+            {key: beam[key] for key in ("particle", "mass", "charge")},
+            assumed_energy=beam["energy"] * 1e9 if lacks_energy else 0.0,
+        ),
+    )
+    return held_to(lattice, own)
+
+
+def _script_losses(
+    process: MadxProcess, beam: dict[str, Any], found: dict[str, dict[str, Any]]
+) -> Iterator[Loss]:
+    """What the script sets beyond its elements. None of it is written back."""
+    if beam["bv"] != 1:
+        yield Loss("the beam's bv = -1, which reverses every field, is dropped", True)
+    if not process.madx.options["thin_foc"] and any(a.get("lrad") for a in found.values()):
+        yield Loss("thin dipoles get the weak focusing that thin_foc = false switches off", True)
+    dropped = []
+    for name, a in found.items():
+        errors = a.get("alignment_errors", {})
+        if a.get("phase_errors"):
+            dropped.append(Dropped(name, "the errors of RF phases are dropped", "optics"))
+        if any(errors.get(key) for key in _MONITOR_ERRORS):
+            dropped.append(Dropped(name, "the errors of monitors' readings are dropped", "note"))
+    yield from summarise_losses(dropped)
+    if ":=" in process.script.code.replace("at:=", "").replace("l:=", ""):
+        yield Loss("variables and expressions become numbers")
+
+
+def _elements(
+    found: dict[str, dict[str, Any]], of_beam: dict[str, float], is_line: bool
+) -> tuple[dict[str, Element], tuple[Loss, ...]]:
+    elements = {}
+    dropped = []
+    gaps: dict[float, Element] = {}
+    for node, values in found.items():
+        name = node.partition("[")[0]
+        a = Attributes(values | of_beam)
+        if (
+            is_line and a["base"] != "translation"
+        ):  # MAD-X applies an element's misalignment only in a sequence
+            a.update(dict.fromkeys(ALIGNMENT_KEYS, 0.0))
+        a, of_errors = with_errors(a)
+        made, findings = madx_elements.element(name, a)
+        findings += of_errors
+        dropped += [Dropped(name, *finding) for finding in findings]
+        if re.fullmatch(r"drift_\d+", name):  # MAD-X's own name for a gap; equal gaps become one element
+            elements[node] = gaps.setdefault(round(made.length, 11), replace(made, name=f"dr_{len(gaps)}"))
+        else:
+            family = None if a["parent"] in (a["base"], name) else a["parent"]
+            elements[node] = with_origin(made, CODE, _definition(a), family)
+    return elements, summarise_losses(dropped, CODE)
+
+
+def _definition(a: Attributes) -> Definition:
+    """The element as an export defines it, with its node's errors and corrections as attributes."""
+    of_node = ("at", "from", "chkick", "cvkick", *ALIGNMENT_KEYS)
+    attributes = {key: value for key, value in a["given"].items() if key not in of_node}
+    attributes |= {key: value for key, value in madx_elements.misalignment(a)._asdict().items() if value}
+    if a["base"] == "rbend" and a["angle"] and a["l"] == a["arc"]:  # the script has set rbarc = false
+        attributes["l"] = a["arc"] * math.sin(a["angle"] / 2) / (a["angle"] / 2)
+    if "correction" in a:
+        kicks = {"hkicker": ("kick", None), "vkicker": (None, "kick")}.get(a["base"], ("hkick", "vkick"))
+        attributes |= {key: a[key] + step for key, step in zip(kicks, a["correction"], strict=True) if key}
+    return Definition(a["base"], attributes)
+
+
+def _nested(name: str, nodes: list[str], elements: dict[str, Element]) -> Line:
+    """Rebuild the inner sequences from the markers that MAD-X leaves at their ends."""
+    stack: list[list[Item]] = [[]]
+    known: dict[tuple[object, ...], Line] = {}
+    for node in nodes:
+        if node.endswith("$start"):
+            stack.append([])
+        elif not node.endswith("$end"):
+            stack[-1].append(elements[node])
+        elif len(stack) > 1:
+            items = tuple(stack.pop())
+            key = (node, *map(id, items))
+            if key not in known:
+                known[key] = Line(node.removesuffix("$end"), items)
+            stack[-1].append(known[key])
+    return Line(name, tuple(item for items in stack for item in items))

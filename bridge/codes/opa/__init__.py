@@ -1,0 +1,1 @@
+"""OPA, whose files we read and write but cannot run."""

@@ -1,0 +1,145 @@
+"""OPA's element kinds as neutral elements."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from ...lattice.element import Element, Kind, WallPlace, single_order
+from ...support import bounds
+from ...support.errors import InputError
+from ..reader_parts import Finding, corrector
+from .conventions import FLAGS, KICKS, KIND_NAMES
+from .expressions import NUMBER
+from .source import Source, Statement
+
+Values = defaultdict[str, float]
+DEFAULT_APERTURE_MM = 50.0
+
+
+def _plain(kind: Kind) -> Callable[[str, Values], Element]:
+    return lambda name, p: Element(name, kind, p["l"])
+
+
+def _quadrupole(name: str, p: Values) -> Element:
+    return (
+        Element(name, "quadrupole", p["l"], kn=single_order(1, p["k"])) if p["l"] else Element(name, "marker")
+    )
+
+
+def _bend(name: str, p: Values) -> Element:
+    kn = (0.0, p["k"], 2 * p["m"]) if p["m"] else single_order(1, p["k"])
+    if not p["t"]:
+        return Element(name, "quadrupole", p["l"], kn=kn) if p["l"] else Element(name, "marker")
+    angle, e1, e2 = (math.radians(p[key]) for key in ("t", "t1", "t2"))
+    return Element(name, "bend", p["l"], angle, kn, (), e1, e2, p["gap"] / 1e3, p["k1in"], p["k1ex"])
+
+
+def _sextupole(name: str, p: Values) -> Element:
+    return Element(name, "sextupole" if p["l"] else "multipole", p["l"], kn=single_order(2, 2 * p["k"]))
+
+
+def _multipole(name: str, p: Values, poles: int | None = None) -> Element:
+    order = (poles or round(p["n"])) - 1
+    if order > bounds.MULTIPOLE_ORDER:
+        raise InputError(f"n = {order + 1} is past the limit of {bounds.MULTIPOLE_ORDER + 1}")
+    if order < 0:
+        return Element(name, "marker")
+    if order == 0:
+        return Element(name, "corrector", hkick=-p["k"], planes="")
+    return Element(name, "multipole", kn=single_order(order, math.factorial(order) * p["k"]))
+
+
+def _solenoid(name: str, p: Values) -> Element:
+    if not p["l"]:
+        return Element(name, "marker")
+    return Element(name, "solenoid", p["l"], solenoid=-2 * p["k"])
+
+
+def _thin(kind: Kind) -> Callable[[str, Values], Element]:
+    return lambda name, p: Element(name, kind)
+
+
+class _Kind(NamedTuple):
+    build: Callable[[str, Values], Element]
+    parameters: str
+    loss: str = ""
+
+
+_BEND = "l t t1 t2 k gap k1 k1in k1ex k2 k2in k2ex"
+_STORED = "betax alphax betay alphay etax etaxp etay etayp orbitx orbitxp orbity orbityp dpp orbitdpp"
+KINDS = {
+    "drift": _Kind(_plain("drift"), "l block"),
+    "quadrupole": _Kind(_quadrupole, "l k"),
+    "bending": _Kind(_bend, _BEND),
+    "combined": _Kind(_bend, f"{_BEND} m n"),
+    "sextupole": _Kind(_sextupole, "l k n"),
+    "multipole": _Kind(_multipole, "n k lmag"),
+    "octupole": _Kind(lambda name, p: _multipole(name, p, 4), "k n lmag"),
+    "decapole": _Kind(lambda name, p: _multipole(name, p, 5), "k n lmag"),
+    "solenoid": _Kind(_solenoid, "l k"),
+    "rotation": _Kind(_thin("rotation"), ""),
+    "h-corrector": _Kind(lambda name, p: Element(name, "corrector", hkick=p["dxp"] / 1e3, planes="x"), "dxp"),
+    "v-corrector": _Kind(lambda name, p: Element(name, "corrector", vkick=p["dyp"] / 1e3, planes="y"), "dyp"),
+    "undulator": _Kind(
+        _plain("drift"), "l lamb bmax gap f1 f2 f3 half", "undulators become wigglers or rows of poles"
+    ),
+    "kicker": _Kind(_plain("drift"), "l n k x t delay nk", "pulsed kickers become drifts"),
+    "septum": _Kind(_plain("drift"), "l angle dist thick", "septa become drifts"),
+    "marker": _Kind(_thin("marker"), ""),
+    "monitor": _Kind(_thin("monitor"), ""),
+    "opticsmarker": _Kind(_thin("marker"), f"{_STORED} c11 c12 c21 c22", "stored optics are dropped"),
+    "photonbeam": _Kind(_thin("marker"), "xl style snap", "photon beam lines become markers"),
+    "girder": _Kind(_thin("marker"), "typ shift", "girder ends become markers"),
+}
+
+
+def kind_of(statement: Statement) -> str | None:
+    """The kind whose name begins the definition, as OPA decides it."""
+    body = statement.body.lower()
+    return next((kind for kind in KIND_NAMES if body.startswith(kind)), None)
+
+
+def parameters(source: Source, statement: Statement, kind: str) -> Values:
+    line = statement.line
+    known = {*KINDS[kind].parameters.split(), "ax", "ay", "rot"}
+    text = re.sub(" +", " ", statement.body.lower())
+    for lost in re.findall(r"[\w.)] ([a-z]\w*) ?=", text):
+        if lost != "nk":  # OPA itself writes kickers without this comma
+            source.differs(line, f"it loses {lost}, which has no comma before it")
+    values: Values = defaultdict(float)
+    for token in re.split(r",|(?<=[\w.)]) (?=[a-z]\w* ?=)", text)[1:]:
+        key, assigned, expression = (part.strip() for part in token.partition("="))
+        if not assigned and NUMBER.match(key):
+            raise source.error(line, f"{statement.name!r} has a stray {key[:30]!r}: write a decimal point")
+        if key in known and (assigned or key in FLAGS):
+            value = 1.0 if key in FLAGS else source.value(line, key, expression)
+            values.update(dict.fromkeys(("k1in", "k1ex") if key == "k1" else (key,), value))
+        elif key and not re.fullmatch(r"0*\.?0*", expression if assigned else key):
+            source.warn(line, f"a {kind} has no {key[:30]!r}; as in OPA, it is ignored")
+    return values
+
+
+def element(name: str, kind: str, p: Values) -> Element:
+    made = KINDS[kind].build(name, p)
+    tilt = math.radians(p["rot"])
+    ax, ay = (p.get(key, DEFAULT_APERTURE_MM) for key in ("ax", "ay"))
+    aperture = None if ax == ay == DEFAULT_APERTURE_MM or min(ax, ay) <= 0 else (ax / 1e3, ay / 1e3)
+    if made.kind == "corrector":
+        return replace(
+            corrector(name, 0.0, complex(made.hkick, made.vkick), made.planes, tilt), aperture=aperture
+        )
+    if made.kind in ("drift", "marker", "monitor"):
+        return replace(made, aperture=aperture)
+    # OPA compares the beam with ax and ay in the lattice's frame.
+    return replace(made, tilt=tilt, aperture=aperture, wall_place=WallPlace(fixed=bool(tilt)))
+
+
+def findings(kind: str, p: Values) -> Iterator[Finding]:
+    """What the neutral element does not hold of an OPA element."""
+    if KINDS[kind].loss:
+        yield KINDS[kind].loss, "note"
+    if ((kind == "sextupole" and p.get("l")) or p.get("m")) and p.get("n", 1) < KICKS:
+        yield "sextupole fields become thick, where OPA takes a few thin kicks", "tracking"

@@ -1,0 +1,1 @@
+"""pyAT, and the files of MATLAB's AT."""

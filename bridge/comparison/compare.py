@@ -1,0 +1,313 @@
+"""Put two to six rings side by side."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..handover.floor_survey import survey
+from ..handover.straight_shifts import largest_shift
+from ..lattice.iron import irons_of, magnet_sites
+from ..lattice.losses import require_whole
+from ..lattice.model import HasLattice, Lattice, as_lattice, energy_notes
+from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
+from ..physics.scattering import Bunch
+from ..physics.undulator import Electrons, Undulator, brightest_light, first_harmonic, tuning_range
+from ..rings.design import Design
+from ..rings.summary import ring_figures
+from ..studies.aperture_figures import aperture_figures
+from ..studies.error_results import ErrorStudy
+from ..studies.lifetime import Operation, equilibrium_bunch, stored_beam
+from ..studies.pyat_tracking import check_closes, check_is_whole_ring
+from ..studies.saved_study import load_study
+from ..support.errors import InputError
+from ..support.files import PathLike
+from ..support.progress import Progress, silent
+from .results import NOMINAL_CURRENT, ComparedRing, Comparison
+from .sources import Source, sources_in
+
+Ring = Lattice | HasLattice
+Study = ErrorStudy | PathLike
+MOST_RINGS = 6
+_OTHER_EMITTANCE = 0.1
+"""A study's ideal emittance is pyAT's in 6D. Further than this part from a ring's, it is of another ring."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Request:
+    """What is asked of every ring. The fields are the arguments of `compare_rings`."""
+
+    operation: Operation
+    undulator: Undulator
+    photon_energy: float
+    shortest_straight: float
+    aperture: bool
+    lifetime: bool
+    force: bool
+    progress: Progress
+
+
+def check_count(count: int) -> None:
+    if not 2 <= count <= MOST_RINGS:
+        raise InputError(f"Give 2 to {MOST_RINGS} rings to compare, not {count}.")
+
+
+def distinct_labels(names: Sequence[str]) -> list[str]:
+    """The names, each with its ring's number if two are equal."""
+    if len(set(names)) == len(names):
+        return list(names)
+    return [f"{name} ({number})" for number, name in enumerate(names, 1)]
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{label}: {error}") from None
+
+
+def _studies_by_place(
+    studies: Iterable[Study | tuple[int, Study]], names: Sequence[str]
+) -> dict[int, ErrorStudy]:
+    """`names` are those of the lattices, which a study records."""
+    placed: dict[int, ErrorStudy] = {}
+    for entry in studies:
+        number, given = entry if isinstance(entry, tuple) else (None, entry)
+        study = given if isinstance(given, ErrorStudy) else load_study(Path(given))
+        if number is None:
+            if names.count(study.name) != 1:
+                raise InputError(
+                    f"The study in {study.page.parent} is of {study.name!r}, and the rings are "
+                    f"{', '.join(map(repr, names))}. Give its ring's number: --errors N=FOLDER, or in Python "
+                    "(N, folder)."
+                )
+            number = names.index(study.name) + 1
+        if number not in range(1, len(names) + 1):
+            raise InputError(f"A study is given for ring {number}, but the rings are 1 to {len(names)}.")
+        if number - 1 in placed:
+            raise InputError(f"Ring {number} has two studies. To see both, give the ring twice.")
+        placed[number - 1] = study
+    return placed
+
+
+def _usual_photon_energy(undulator: Undulator, energy: float) -> float:
+    """The start of the fifth harmonic, rounded up to two digits [eV]."""
+    start = 5 * first_harmonic(undulator, energy, undulator.k)
+    unit = 10.0 ** (math.floor(math.log10(start)) - 1)
+    return unit * math.ceil(start / unit)
+
+
+def _electrons(source: Source, bunch: Bunch, current: float) -> Electrons:
+    sizes = source.size_x, source.size_y
+    divergences = source.divergence_x, source.divergence_y
+    return Electrons(bunch.energy, current, bunch.energy_spread, sizes, divergences)
+
+
+def _with_light(ring: ComparedRing, bunch: Bunch, request: _Request) -> ComparedRing:
+    """With the undulator in the straight that holds it and is brightest at the photon energy asked for."""
+    undulator = request.undulator
+    asked = np.array([request.photon_energy])
+    energies = tuning_range(undulator, bunch.energy)
+    beams = {
+        number: _electrons(source, bunch, request.operation.current)
+        for number, source in enumerate(ring.sources, 1)
+        if source.length >= undulator.length - 1e-6
+    }
+    if not beams:
+        return ring
+    is_reached = brightest_light(undulator, next(iter(beams.values())), asked).harmonic[0] > 0
+    judged_at = asked if is_reached else energies[:1]
+    brightness = {n: brightest_light(undulator, beam, judged_at).brightness[0] for n, beam in beams.items()}
+    best = next(n for n in beams if brightness[n] >= (1 - 1e-6) * max(brightness.values()))
+    light = None
+    if is_reached:
+        found = brightest_light(undulator, beams[best], asked)
+        light = {key: float(values[0]) for key, values in found._asdict().items()}
+    return replace(
+        ring, straight=best, spectrum=brightest_light(undulator, beams[best], energies), light=light
+    )
+
+
+def _length_of_thin_lenses(lattice: Lattice) -> float:
+    """[m] that the ring's thin bends and quadrupoles stand for."""
+    sites = [site for site in magnet_sites(lattice.line.elements) if site.assumed_length]
+    return lattice.periods * math.fsum(iron.length for iron in irons_of(sites) if iron.fields[:, :2].any())
+
+
+def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:
+    """All that needs no other ring and no tracking."""
+    lattice = as_lattice(source)
+    check_closes(lattice)
+    require_whole(lattice.losses, request.force, "optics")
+    if request.aperture or request.lifetime:
+        check_is_whole_ring(lattice, request.force)
+    request.progress(f"{label}: optics and equilibrium")
+    design = source if isinstance(source, Design) else None
+    bunch = equilibrium_bunch(lattice, request.operation, request.force)
+    spaces = free_spaces(lattice)
+    straights = straights_among(spaces, request.shortest_straight)
+    ring = ComparedRing(
+        label=label,
+        lattice=lattice,
+        design=design,
+        figures=ring_figures(design or lattice),
+        free_length=math.fsum(space.length for space in spaces) - _length_of_thin_lenses(lattice),
+        beam={key: getattr(bunch, key) for key in ("emittance_x", "emittance_y", "energy_spread")},
+        sources=sources_in(lattice, straights, bunch),
+    )
+    return _with_light(ring, bunch, request)
+
+
+def _tracked(ring: ComparedRing, request: _Request) -> ComparedRing:
+    if request.aperture:
+        request.progress(f"{ring.label}: tracking the aperture")
+        ring = replace(ring, aperture=aperture_figures(ring.lattice, in_pyat=True))
+    if request.lifetime:
+        request.progress(f"{ring.label}: tracking for the lifetime")
+        ring = replace(ring, lifetime=stored_beam(ring.lattice, request.operation, request.force).result)
+    return ring
+
+
+def _floor_shifts(rings: Sequence[ComparedRing], shortest_straight: float) -> list[float | None]:
+    """Of each ring from the first [m]."""
+    first, *others = (
+        survey(ring.lattice, shortest_straight=shortest_straight).sources if ring.sources else None
+        for ring in rings
+    )
+    return [0.0, *(None if first is None or each is None else largest_shift(each, first) for each in others)]
+
+
+def _notes(ring: ComparedRing, first: ComparedRing, request: _Request) -> Iterator[str]:
+    yield from energy_notes(ring.lattice)
+    if _length_of_thin_lenses(ring.lattice):
+        yield (
+            f"{ring.label} has thin lenses, so its peak fields and its free length rest on the lengths that "
+            "`sheets` assumes for them."
+        )
+    if not ring.sources:
+        yield f"{ring.label} has no straight of {request.shortest_straight:g} m or more."
+    elif ring.straight is None:
+        yield f"No straight of {ring.label} holds an undulator of {request.undulator.length:g} m."
+    elif ring.light is None:
+        yield f"In {ring.label}, no harmonic of the undulator reaches {request.photon_energy / 1e3:.4g} keV."
+    if ring.sources and ring.floor_shift is None:
+        yield f"{ring.label} and {first.label} differ in their number of straights, so no shift is given."
+    if ring.lifetime:
+        yield f"The momentum acceptance of {ring.label}: {' '.join(ring.lifetime.notes)}"
+    if ring.study:
+        if not ring.study.passed:
+            yield f"The study of {ring.label} did not pass. {ring.study.summary}"
+        studied = ring.study.ideal.get("emittance_x")
+        if studied and abs(studied / ring.figures["emittance"] - 1) > _OTHER_EMITTANCE:
+            yield (
+                f"The study given for {ring.label} seems to be of another ring or energy: without errors it "
+                f"has {1e12 * studied:.4g} pm, not {1e12 * ring.figures['emittance']:.4g} pm."
+            )
+
+
+def compare_rings(
+    rings: Sequence[Ring] | Mapping[str, Ring],
+    *,
+    current: float | None = None,
+    coupling: float = 0.1,
+    fill: float = 1.0,
+    lengthening: float = 1.0,
+    undulator: Undulator | None = None,
+    photon_energy: float | None = None,
+    shortest_straight: float = SHORTEST_STRAIGHT,
+    aperture: bool = False,
+    lifetime: bool = False,
+    studies: Iterable[Study | tuple[int, Study]] = (),
+    force: bool = False,
+    progress: Progress = silent,
+) -> Comparison:
+    """Rings side by side: their optics, fields, room, place on the floor, sources and undulator light.
+
+    Parameters
+    ----------
+    rings : sequence of Lattice or Design, or a dict of them by label
+        Two to six whole rings. The others are set against the first.
+    current : float, optional
+        The beams are those with intrabeam scattering at this current [A]. Without it they are those of no
+        current, and the light is scaled to 100 mA.
+    coupling, fill, lengthening : float
+        As for `validation.beam_lifetime`.
+    undulator : Undulator, optional
+        By default `Undulator()`. It stands in each ring's brightest straight that is long enough.
+    photon_energy : float, optional
+        At which the tables give the light [eV]. By default the start of the first ring's fifth harmonic.
+    shortest_straight : float
+        The least length between two magnets that counts as a straight [m].
+    aperture, lifetime : bool
+        Also track the dynamic aperture; the momentum acceptance, for the Touschek lifetime at `current`.
+    studies : sequence
+        Studies of errors, each an `ErrorStudy` or its folder. One goes to the ring of its name, or, given
+        as (N, study), to the Nth ring, counted from 1.
+    force : bool
+        Go on although something in a ring's file that bears on the result is not modelled.
+    progress : callable
+        Called with a line of text at each step.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> rings = {f"{gev} GeV": read_lattice("lattices/host.opa", energy=gev * 1e9) for gev in (1, 2)}
+    >>> low, high = compare_rings(rings).rings
+    >>> round(high.sources[0].size_y / low.sources[0].size_y, 3)
+    2.0
+    """
+    if not isinstance(rings, Sequence | Mapping) or isinstance(rings, str):
+        raise InputError(f"Give the rings as a list or a dict, not as a {type(rings).__name__}.")
+    check_count(len(rings))
+    sources = list(rings.values() if isinstance(rings, Mapping) else rings)
+    lattices = [as_lattice(source) for source in sources]
+    names = [lattice.name for lattice in lattices]
+    labels = distinct_labels([str(key) for key in rings] if isinstance(rings, Mapping) else names)
+    if lifetime and current is None:
+        raise InputError("A lifetime needs a current: give --current-ma (in Python, current=).")
+    undulator = undulator or Undulator()
+    if photon_energy is None:
+        photon_energy = _usual_photon_energy(undulator, lattices[0].energy)
+    if not 0 < photon_energy < math.inf:
+        raise InputError(f"A photon energy of {photon_energy:g} eV: give one above 0.")
+    if not 0 < shortest_straight < math.inf:
+        raise InputError(f"A shortest straight of {shortest_straight:g} m: give a length above 0.")
+    operation = Operation(
+        current=NOMINAL_CURRENT if current is None else current,
+        coupling=coupling,
+        fill=fill,
+        lengthening=lengthening,
+        ibs=current is not None,
+    )
+    request = _Request(
+        operation=operation,
+        undulator=undulator,
+        photon_energy=photon_energy,
+        shortest_straight=shortest_straight,
+        aperture=aperture,
+        lifetime=lifetime,
+        force=force,
+        progress=progress,
+    )
+    placed = _studies_by_place(studies, names)
+
+    plain = []
+    for label, source in zip(labels, sources, strict=True):
+        with _naming(label):
+            plain.append(_one_ring(label, source, request))
+    shifts = _floor_shifts(plain, shortest_straight)
+    compared = []
+    for place, ring in enumerate(plain):  # the slow part comes once every ring has proved usable
+        with _naming(ring.label):
+            tracked = _tracked(ring, request)
+        compared.append(replace(tracked, floor_shift=shifts[place], study=placed.get(place)))
+    notes = [note for ring in compared for note in _notes(ring, compared[0], request)]
+    return Comparison(compared, undulator, photon_energy, current, notes)

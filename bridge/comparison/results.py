@@ -1,0 +1,129 @@
+"""The result of a comparison of rings."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..lattice.model import Lattice
+from ..physics.undulator import Light, Undulator
+from ..rings.design import Design
+from ..rings.summary import cell_figures
+from ..studies.error_results import ErrorStudy
+from ..studies.lifetime_results import Lifetime
+from ..support.tables import html_paragraph
+from .sources import Source
+
+FORMAT_VERSION = 1
+NOMINAL_CURRENT = 0.1
+"""[A] What the brightness is scaled to when no current is asked for."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ComparedRing:
+    """One ring of a `Comparison`, whose docstring describes the fields."""
+
+    label: str
+    lattice: Lattice
+    design: Design | None = field(repr=False)
+    figures: dict[str, Any] = field(repr=False)
+    free_length: float
+    beam: dict[str, float]
+    sources: list[Source] = field(repr=False)
+    floor_shift: float | None = None
+    straight: int | None = None
+    spectrum: Light | None = field(default=None, repr=False)
+    light: dict[str, float] | None = None
+    aperture: dict[str, float] | None = None
+    lifetime: Lifetime | None = field(default=None, repr=False)
+    study: ErrorStudy | None = field(default=None, repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        data = dict(self.figures)
+        if self.design:
+            data = cell_figures(self.design) | data | {"ring": self.figures}
+        for key in ("label", "free_length", "floor_shift", "beam", "straight", "light", "aperture"):
+            data[key] = getattr(self, key)
+        data["sources"] = [source._asdict() for source in self.sources]
+        data["spectrum"] = None
+        if self.spectrum:
+            data["spectrum"] = {key: values.tolist() for key, values in self.spectrum._asdict().items()}
+        data["lifetime"] = self.lifetime and self.lifetime.as_dict()
+        data["errors"] = self.study and _study_as_dict(self.study)
+        return data
+
+
+def _study_as_dict(study: ErrorStudy) -> dict[str, Any]:
+    keys = dict.fromkeys(key for seed in study.seeds for key in seed.figures)
+    spread = {}
+    for key in keys:
+        least, median, most = np.quantile(study.values(key), (0, 0.5, 1)).tolist()
+        spread[key] = {"least": least, "median": median, "most": most}
+    return {
+        "name": study.name,
+        "correct": study.correct,
+        "passed": study.passed,
+        "seeds": len(study.seeds),
+        "corrected": sum(not seed.failure for seed in study.seeds),
+        "figures": spread,
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Rings side by side, in SI units and eV. Jupyter shows its tables.
+
+    Attributes
+    ----------
+    rings : list
+        In the order given. Each has its `label`, `lattice`, `figures` (those of `ring_figures`),
+        `free_length` and `floor_shift` [m]; the `beam`'s emittances and energy spread; `sources`, one for
+        each straight; the number of the undulator's `straight`, counted from 1, with its `spectrum` and its
+        `light` at `photon_energy`; and `aperture`, `lifetime` and `study`. What it lacks is None.
+    undulator : Undulator
+    photon_energy : float
+        At which the tables give the light [eV].
+    current : float or None
+        [A]. With None the beams are those of no current, and the light is scaled to 100 mA.
+    notes : list of str
+    summary : str
+        The verdict in a sentence or two.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> from mathieu_bridge.rings import compare_rings
+    >>> host = read_lattice("lattices/host.opa")
+    >>> len(compare_rings([host, host]).rings[1].sources)
+    8
+    """
+
+    rings: list[ComparedRing] = field(repr=False)
+    undulator: Undulator
+    photon_energy: float
+    current: float | None
+    notes: list[str] = field(repr=False)
+
+    @property
+    def summary(self) -> str:
+        from .text import verdict
+
+        return " ".join(verdict(self))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The data of `compare --json`."""
+        return {
+            "format": FORMAT_VERSION,
+            "summary": self.summary,
+            "current": self.current,
+            "undulator": asdict(self.undulator),
+            "photon_energy": self.photon_energy,
+            "rings": [ring.as_dict() for ring in self.rings],
+            "notes": self.notes,
+        }
+
+    def _repr_html_(self) -> str:
+        from .text import tables
+
+        parts = [html_paragraph(title) + table.as_html() for title, table in tables(self).items()]
+        return "".join([html_paragraph(self.summary), *parts, *map(html_paragraph, self.notes)])

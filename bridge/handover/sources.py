@@ -1,0 +1,55 @@
+"""Where a ring gives light: the centres of straights and wigglers, and the strongest field of each bend."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..lattice.iron_kinds import IronKind, kinds_of_iron
+from ..lattice.model import Lattice
+from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
+from ..lattice.wiggler_places import wiggler_places
+
+
+class Source(NamedTuple):
+    kind: str
+    """One of "straight", "wiggler" and "bend"."""
+    s: float
+    """[m]"""
+    length: float
+    """Of the free space or of the magnet [m]."""
+
+
+def _wigglers(ring: Lattice) -> list[Source]:
+    places = wiggler_places(ring.line.elements)
+    return [Source("wiggler", place.start + place.length / 2, place.length) for place in places]
+
+
+def _bends(ring: Lattice, kinds: list[IronKind]) -> list[Source]:
+    """Of equally strong places, the one nearest to the magnet's middle. Reverse bends are left out."""
+    sources = []
+    for _, iron, places in kinds:
+        is_reverse = iron.angle * math.cos(iron.roll) * ring.angle < -1e-9
+        if abs(iron.angle) < 1e-9 or is_reverse:
+            continue
+        field = np.abs(iron.fields[:, 0])
+        is_peak = np.concatenate(([False], field >= field.max() * (1 - 1e-9), [False]))
+        edges = np.concatenate(([0], np.cumsum(iron.lengths)))
+        peaks = edges[np.flatnonzero(np.diff(is_peak))].reshape(-1, 2).mean(axis=1)
+        within = float(peaks[np.abs(peaks - iron.length / 2).round(9).argmin()])
+        for place in places:
+            s = place.start + (iron.length - within if place.is_mirrored else within)
+            sources.append(Source("bend", s, iron.length))
+    return sources
+
+
+def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[Source]:
+    """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
+    period = lattice.line.length
+    kinds = kinds_of_iron(lattice.line.elements)
+    sources = [Source("straight", *space) for space in straights_among(free_spaces(lattice), shortest)]
+    for source in (*_wigglers(lattice), *_bends(lattice, kinds)):
+        # A centre that rounding puts just before the ring's start belongs to the start.
+        within = max(0.0, (source.s + 1e-7) % period - 1e-7)
+        sources += [source._replace(s=within + turn * period) for turn in range(lattice.periods)]
+    return sorted(sources, key=lambda source: source.s)

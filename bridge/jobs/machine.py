@@ -1,0 +1,212 @@
+"""The job of `optimise --aperture-mm`: search for a machine, and write it with the front that was seen."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..cellfile.loading import load_tunnel
+from ..cellfile.saving import MARK, cell_file_text
+from ..machines.rating import OFF_MOMENTUM_SHARE, Apertures
+from ..machines.search import JUDGING_SEEDS, Found, MachineSearch, front_of
+from ..machines.trials import Task, Trial
+from ..rings.design import Design
+from ..support import bounds
+from ..support.errors import InputError
+from ..support.files import (
+    PathLike,
+    check_replaceable,
+    check_targets,
+    check_unedited,
+    keeping_inputs,
+    locked,
+    remove_unedited,
+    write_files,
+)
+from ..support.progress import Progress, silent
+from ..support.tables import Table, html_paragraph
+from ..support.workers import executor
+from .machine_store import MachineStore
+
+
+class FrontPoint(NamedTuple):
+    path: Path
+    design: Design
+    emittance: float
+    apertures: Apertures
+
+
+@dataclass(frozen=True)
+class BestMachine:
+    """The ring that `optimise_machine` found.
+
+    Attributes
+    ----------
+    design : Design
+    emittance : float
+        Without errors [m].
+    wanted : float
+        The aperture that was asked for [m].
+    apertures : tuple
+        The medians `x`, `x_below`, `x_above` (at δ = ±3 %) and `y` [m], of ten new seeds in pyAT.
+    least : tuple
+        The smallest of each among those seeds. One near zero shows a resonance that the median hides.
+    front : list
+        The rings than which none had both a lower emittance and a wider aperture. Each has its `path`,
+        `design`, `emittance`, and its `apertures` on the search's own seeds.
+    passed : bool
+        Whether it has the aperture.
+    summary : str
+
+    Examples
+    --------
+    >>> from mathieu_bridge import load_design
+    >>> found = Apertures(4.1e-3, 3e-3, 3e-3, 2e-3)
+    >>> BestMachine(load_design("lattices/sls2.toml"), 4e-11, 4e-3, found, found, []).passed
+    True
+    """
+
+    design: Design = field(repr=False)
+    emittance: float
+    wanted: float
+    apertures: Apertures
+    least: Apertures
+    front: list[FrontPoint] = field(repr=False)
+
+    @property
+    def passed(self) -> bool:
+        return self.apertures.are_enough_for(self.wanted)
+
+    @property
+    def summary(self) -> str:
+        x, below, above, y = (1e3 * size for size in self.apertures)
+        least = "±{:.2f}, ±{:.2f}, ±{:.2f} and {:.2f}".format(*(1e3 * size for size in self.least))
+        asked = f"±{1e3 * self.wanted:g} mm, with {OFF_MOMENTUM_SHARE:g} of it at delta = ±3 %,"
+        verdict = f"{asked} is reached" if self.passed else f"NOT REACHED: {asked} was not found. The best is"
+        return (
+            f"{verdict} at {1e12 * self.emittance:.3g} pm. In pyAT, the median of {JUDGING_SEEDS} new seeds "
+            f"with corrected errors has ±{x:.2f} mm in x, ±{below:.2f} and ±{above:.2f} mm at -3 % and +3 %, "
+            f"and {y:.2f} mm in y. The least that any of them has is {least} mm."
+        )
+
+    def _repr_html_(self) -> str:
+        return html_paragraph(self.summary) + front_table(self).as_html()
+
+
+def front_table(found: BestMachine) -> Table:
+    rows = []
+    for path, design, emittance, apertures in found.front:
+        optics = design.ring_optics
+        assert optics is not None
+        tunes = f"{optics.tune_x:.2f}, {optics.tune_y:.2f}"
+        sizes = (f"{1e3 * size:.2f}" for size in (*apertures, apertures.held))
+        rows.append(
+            (
+                path.name,
+                str(getattr(design.ring, "cells_per_arc", "")),
+                tunes,
+                f"{1e12 * emittance:.3g}",
+                *sizes,
+            )
+        )
+    return Table(
+        ("search's seeds", "cells", "tunes", "pm", "±x [mm]", "at -3 %", "at +3 %", "y", "keeps ±"), rows
+    )
+
+
+def front_folder(output: Path) -> Path:
+    return output.with_name(f"{output.stem}_front")
+
+
+def _cell_file(trial: Trial, what: str) -> bytes:
+    comment = (
+        f"{what} of `mathieu-bridge optimise --aperture-mm`: {1e12 * trial.emittance:.3g} pm.\n"
+        "[errors] is what the search counted."
+    )
+    return cell_file_text(trial.design, comment).encode()
+
+
+def _write(found: Found, task: Task, output: Path) -> BestMachine:
+    from ..plots.machines import plot_front
+    from ..plots.style import picture
+
+    folder = front_folder(output)
+    front = front_of(found.trials)
+    paths = [folder / f"point_{number}.toml" for number in range(1, len(front) + 1)]
+    files = {
+        path: _cell_file(trial, "A point of the front") for path, trial in zip(paths, front, strict=True)
+    }
+    drawn = picture(plot_front(found, task.aperture))
+    write_files(
+        {output: _cell_file(found.best, "The result"), **files, folder / "front.png": drawn}, [output]
+    )
+    remove_unedited({*folder.glob("point_*.toml")} - {*files})
+    points = [
+        FrontPoint(path, each.design, each.emittance, each.apertures)
+        for path, each in zip(paths, front, strict=True)
+    ]
+    best = found.best
+    return BestMachine(best.design, best.emittance, task.aperture, found.median, found.least, points)
+
+
+@keeping_inputs()
+def optimise_machine(
+    tunnel: PathLike | Mapping[str, Any],
+    aperture: float,
+    output: PathLike,
+    *,
+    seed: int = 1,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> BestMachine:
+    """The lowest emittance in a tunnel whose median aperture, with corrected errors, is ±`aperture` in x.
+
+    It chooses what the file leaves out: the number of cells, the cell tunes, the working point, the fields
+    and the multipoles. That takes ten minutes or more on two cores.
+
+    Parameters
+    ----------
+    tunnel : path or dict
+        A cell file with [achromat] that leaves its cells to be found. Its [errors] count, or the defaults.
+    aperture : float
+        In the first straight [m]. At δ = ±3 %, 0.7 of it is asked for.
+    output : path
+        The cell file to write. The front goes into the folder NAME_front beside it, and so does each finished
+        job: the same call goes on where one was stopped.
+    seed : int
+        The result depends on it, and not on the number of workers.
+    workers : int, optional
+        Local processes; by default one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers are used in their place.
+    progress : callable
+        Called with a line of text after each job.
+
+    Returns
+    -------
+    BestMachine
+        If the aperture cannot be reached, it is the ring that comes nearest, and has not `passed`.
+
+    Examples
+    --------
+    >>> optimise_machine("lattices/tunnel-528m.toml", 4, "best.toml")
+    Traceback (most recent call last):
+    mathieu_bridge.support.errors.InputError: An aperture of 4000 mm: give 0.1 to 100 mm.
+    """
+    seed = bounds.whole_number("seed", seed)
+    workers = None if workers is None else bounds.whole_number("workers", workers)
+    output = Path(output)
+    if not 1e-4 <= aperture <= 0.1:
+        raise InputError(f"An aperture of {1e3 * aperture:g} mm: give 0.1 to 100 mm.")
+    if not 0 <= seed < 2**32:
+        raise InputError(f"seed = {seed}: use 0 to {2**32 - 1}.")
+    folder = front_folder(output)
+    given, errors = load_tunnel(tunnel)
+    check_targets([output])
+    check_replaceable(output, MARK)
+    check_unedited([folder / "front.png", *folder.glob("point_*.toml")])
+    task = Task(replace(given, progress=silent), errors, float(aperture), seed)
+    with executor(workers, scheduler) as pool, locked(folder):
+        found = MachineSearch(task, pool, MachineStore(folder / "finished", task), progress).run()
+        return _write(found, task, output)

@@ -1,0 +1,190 @@
+"""The search for the lowest emittance that keeps an aperture with errors.
+
+Many rings get a short search for their multipoles and a rating on three seeds. New rings are tried near the
+best of those. The few that are left get a long search and more seeds, and pyAT judges them on new seeds.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, islice
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..achromats.tunnel import fill
+from ..rings.design import Design
+from ..studies.seed_in_pyat import apertures_in_pyat
+from ..support.errors import MatchError
+from ..support.progress import Progress
+from .choices import ladder, neighbours, with_more_cells
+from .rating import LOST, Apertures, median_of, of_one_seed, setup_for
+from .trials import Choice, Task, Trial, fine_trial, rough_trial
+
+JUDGING_SEEDS = 10
+_FIRST_RUNGS = 3
+_ROUNDS = 2
+_A_ROUND = 6
+_PARENTS = 3
+_FINALISTS = 4
+_MOST_JUDGED = 2
+_RESERVE = 1.03
+"""A ring is chosen among many, so on new seeds it has a little less than it was rated."""
+_GAIN_OF_FINE_SEARCH = 1.05
+_MUCH_TO_SPARE = 0.5
+"""In the logarithm of the aperture. It is about what one more cell in an arc costs."""
+_PRICE_OF_LACK = 3.5
+_WORTH_OF_SURPLUS = 0.3
+"""In the ranking, 1 % too little aperture costs 3.5 % of emittance, and 1 % to spare saves 0.3 %."""
+
+
+class Memory(Protocol):
+    """Where finished jobs are kept, so that a search that was stopped can go on."""
+
+    def __contains__(self, key: str) -> bool: ...
+
+    def __getitem__(self, key: str) -> Any: ...
+
+    def __setitem__(self, key: str, result: Any) -> None: ...
+
+
+class Found(NamedTuple):
+    best: Trial
+    seeds: list[Apertures]
+    """Of the best ring, in pyAT."""
+    trials: list[Trial]
+    """The latest of each choice."""
+
+    @property
+    def median(self) -> Apertures:
+        return median_of(self.seeds)
+
+    @property
+    def least(self) -> Apertures:
+        return Apertures(*np.min(self.seeds, axis=0).tolist())
+
+
+def front_of(trials: Sequence[Trial]) -> list[Trial]:
+    """Those than which no other has both a lower emittance and a wider aperture, by rising emittance."""
+    front: list[Trial] = []
+    for trial in sorted(trials, key=lambda each: each.emittance):
+        if trial.apertures.held > (front[-1].apertures.held if front else 0):
+            front.append(trial)
+    return front
+
+
+def best_of(results: Sequence[Found], wanted: float) -> Found:
+    """The widest of those that reach the aperture [m], or else of all."""
+    return max(results, key=lambda found: (found.median.are_enough_for(wanted), found.median.held))
+
+
+def _seed_in_pyat(design: Design, seed: int) -> Apertures:
+    found = apertures_in_pyat(setup_for(design), seed)
+    return LOST if found is None else of_one_seed(found)
+
+
+@dataclass
+class MachineSearch:
+    """Its result depends on the task alone, and not on the number of workers."""
+
+    task: Task
+    pool: Executor
+    memory: Memory
+    progress: Progress
+    trials: dict[Choice, Trial | None] = field(default_factory=dict)
+
+    def _done(self, stage: str, jobs: dict[str, Callable[[], Any]]) -> list[Any]:
+        """The results of these jobs, by their keys in the memory."""
+        running = {self.pool.submit(job): key for key, job in jobs.items() if key not in self.memory}
+        for count, future in enumerate(as_completed(running), 1):
+            self.memory[running[future]] = future.result()
+            self.progress(
+                f"{stage}: {len(jobs) - len(running) + count} of {len(jobs)} done{self._best_so_far()}"
+            )
+        return [self.memory[key] for key in jobs]
+
+    def _best_so_far(self) -> str:
+        """The lowest emittance that has the aperture, or else the widest aperture."""
+        front = front_of(list(filter(None, self.trials.values())))
+        enough = [trial for trial in front if trial.apertures.held >= self.task.aperture]
+        return "".join(
+            f"; best so far {1e12 * best.emittance:.3g} pm with ±{1e3 * best.apertures.held:.2f} mm"
+            for best in enough[:1] or front[-1:]
+        )
+
+    def _lack(self, trial: Trial) -> float:
+        """The logarithm of the aperture that is needed over that which the ring is expected to reach."""
+        expected = trial.apertures.held * (1 if trial.is_fine else _GAIN_OF_FINE_SEARCH)
+        return math.log(_RESERVE * self.task.aperture / max(expected, 1e-6))
+
+    def _ranked(self) -> list[Trial]:
+        """By the emittance that each would have at the wanted aperture; a lack weighs most."""
+
+        def cost(trial: Trial) -> float:
+            lack = self._lack(trial)
+            return math.log(trial.emittance) + (_PRICE_OF_LACK if lack > 0 else _WORTH_OF_SURPLUS) * lack
+
+        return sorted(filter(None, self.trials.values()), key=cost)
+
+    def _try(self, stage: str, choices: Sequence[Choice]) -> None:
+        jobs = {f"rough {choice}": partial(rough_trial, self.task, choice) for choice in choices}
+        self.trials.update(zip(choices, self._done(stage, dict(jobs)), strict=True))
+
+    def _climb_down(self) -> None:
+        """Fewer and fewer cells, until a ring has the aperture."""
+        rungs = ladder(self.task.tunnel)
+        self._try("numbers of cells", list(chain(*rungs[:_FIRST_RUNGS])))
+        for rung in rungs[_FIRST_RUNGS:]:
+            if any(self._lack(trial) <= 0 for trial in self._ranked()):
+                break
+            self._try("fewer cells", rung)
+        if not self._ranked():
+            fill(self.task.tunnel)  # it names the limit that binds
+            raise MatchError("No ring of this tunnel has enough multipoles to vary. Give it more magnets.")
+
+    def _explore(self, stage: str, random: np.random.RandomState) -> None:
+        parents = [(trial.choice, self._lack(trial)) for trial in self._ranked()[:_PARENTS]]
+        self._try(stage, list(islice(neighbours(self.task.tunnel, parents, self.trials, random), _A_ROUND)))
+
+    def _refine(self) -> None:
+        """The best few, and among them the best that has the aperture already."""
+        rough = [trial for trial in self._ranked() if not trial.is_fine]
+        safe = [trial for trial in rough if self._lack(trial) <= 0][:1] or sorted(rough, key=self._lack)[:1]
+        chosen = [*safe, *(trial for trial in rough if trial not in safe)][:_FINALISTS]
+        jobs = {f"fine {trial.choice}": partial(fine_trial, self.task, trial) for trial in chosen}
+        self.trials.update({trial.choice: trial for trial in self._done("longer searches", dict(jobs))})
+
+    def _finalists(self) -> list[Trial]:
+        """Those that have the aperture, by their emittance; then the others, by their aperture."""
+        fine = [trial for trial in self._ranked() if trial.is_fine]
+        return sorted(fine, key=lambda trial: (max(0.0, self._lack(trial)), trial.emittance))
+
+    def _tracked_in_pyat(self, trial: Trial) -> Found:
+        seeds = range(1, JUDGING_SEEDS + 1)
+        jobs = {f"seed {n} of {trial.choice}": partial(_seed_in_pyat, trial.design, n) for n in seeds}
+        return Found(trial, self._done("new seeds in pyAT", dict(jobs)), self._ranked())
+
+    def run(self) -> Found:
+        random = np.random.RandomState(self.task.seed)
+        self._climb_down()
+        for number in range(1, _ROUNDS + 1):
+            self._explore(f"cell tunes and working points, round {number} of {_ROUNDS}", random)
+        self._refine()
+        leader = self._finalists()[0]
+        if self._lack(leader) > 0:
+            self._explore("one more round, as no ring has the aperture yet", random)
+            self._refine()
+        elif self._lack(leader) < -_MUCH_TO_SPARE:
+            untried = [
+                each for each in with_more_cells(self.task.tunnel, leader.choice) if each not in self.trials
+            ]
+            self._try("more cells, as the best ring has aperture to spare", untried)
+            self._refine()
+        results = []
+        for trial in self._finalists()[:_MOST_JUDGED]:
+            results.append(self._tracked_in_pyat(trial))
+            if results[-1].median.held >= self.task.aperture or self._lack(trial) > 0.1:
+                break
+        return best_of(results, self.task.aperture)

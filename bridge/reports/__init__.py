@@ -1,0 +1,1 @@
+"""Results as tables and pages. `labels.py` has each figure's label and unit."""

@@ -1,0 +1,269 @@
+"""The search for the linear fields of the cell that replaces a part of a host."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..design.batch_optics import BoundaryOptics, Integrals, Size, passage
+from ..design.batch_tracking import through_cell
+from ..design.evaluation import CellFigures, Demands, RingFigures, cell_figures, evaluate, ring_of
+from ..design.limits import Limits, usage
+from ..design.magnet_search import starts_from
+from ..design.profile_shape import smooth_magnets
+from ..lattice import rf
+from ..lattice.model import Lattice, Line
+from ..lattice.periodicity import running_integral
+from ..lattice.separate_magnets import Magnets
+from ..optics.linear import LatticeOptics, lattice_optics, modes_from
+from ..optimisation.descent import Outcome, minimise
+from ..optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, merged
+from ..optimisation.tightening import tighten
+from ..support.arrays import Complex, Pair, Real
+from ..support.errors import UnstableError
+from ..support.progress import Progress
+from .floor import Floor, first_half
+from .host_motion import MOMENTA, Transit
+from .new_cell import NewCell, smoothed
+from .substitution import CutHost
+from .unit_cells import UnitCell
+
+_MOST_BEAMS = 4
+"""Where the copies have more different optics, the commonest stand for all in the search's model."""
+_GAP_PLACES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.88)
+"""Where the first gap of the half cell is tried."""
+
+
+def _twiss(vectors: Complex, backwards: bool = False) -> tuple[float, ...]:
+    """βx, βy, αx, αy, D and D′ from the modes and the dispersion, for a beam that goes either way."""
+    position = vectors[[0, 2], [0, 1]]
+    slope = vectors[[1, 3], [0, 1]]
+    sign = -1 if backwards else 1
+    alpha = -sign * (position.conj() * slope).real
+    return *np.abs(position) ** 2, *alpha, vectors[0, 2].real, sign * vectors[1, 2].real
+
+
+def _for_each_row(twiss: Sequence[float], rows: int) -> BoundaryOptics:
+    beta_x, beta_y, alpha_x, alpha_y, dispersion, slope = np.outer(twiss, np.ones(rows))
+    return BoundaryOptics(np.array([beta_x, beta_y]), dispersion, np.array([alpha_x, alpha_y]), slope)
+
+
+@dataclass(frozen=True, eq=False)
+class CellSearch:
+    """Its searches raise `InfeasibleError`."""
+
+    host: Lattice
+    before: LatticeOptics
+    old: UnitCell
+    cut_host: CutHost
+    limits: Limits
+    name: str
+    chromaticity: Pair
+    """What the ring must keep, in the host's Hamiltonian."""
+    floor_shift: float | None = None
+    """The most [m] that anything outside the cells may move."""
+    host_map: Transit | None = None
+    map_weight: float = 0.0
+    """The merit counts the mean square miss of `host_map`, relative to the aperture, so many times."""
+
+    def chromaticity_of(self, optics: LatticeOptics) -> Pair:
+        return optics.corrected(self.host.nominal_hamiltonian)
+
+    @cached_property
+    def _demands(self) -> Demands:
+        voltage = rf.main_voltage(self.host)
+        loss = self.before.energy_loss
+        most_loss = max(0.8 * voltage, 1.01 * loss) if voltage > loss else math.inf
+        advance = self.old._symmetric.figures
+        return Demands(
+            energy=self.host.energy,
+            limits=self.limits,
+            chromaticity=self.chromaticity,
+            cell_tunes=(advance.tune_x, advance.tune_y),
+            compaction_sign=-1 if self.before.i1 < 0 else 1,
+            most_i2=self.before.i2 * most_loss / loss,
+        )
+
+    @cached_property
+    def _beams(self) -> list[tuple[float, tuple[float, ...]]]:
+        """The optics that enter the half cells from their outer ends, each behind its number in the ring."""
+        ends = [
+            _twiss(*end) for each in self.old._in_ring for end in ((each.entering,), (each.leaving, True))
+        ]
+        beams = {tuple(np.round(twiss, 4).tolist()): twiss for twiss in ends}
+        counts = Counter(tuple(np.round(twiss, 4).tolist()) for twiss in ends).most_common(_MOST_BEAMS)
+        scale = 2 * self.old.count / sum(count for _, count in counts)
+        return [(scale * count, beams[key]) for key, count in counts]
+
+    @cached_property
+    def _rest_of_ring(self) -> tuple[Real, Real]:
+        """The radiation integrals and the chromaticity of all that stays."""
+
+        def figures(optics: LatticeOptics) -> Real:
+            return np.array([optics.i1, optics.i2, optics.i4, optics.i5, *self.chromaticity_of(optics)])
+
+        rest = figures(self.before) - self.host.periods * sum(
+            figures(each.figures) for each in self.old._in_ring
+        )
+        return rest[:4, None], rest[4:, None]
+
+    def _ring_figures(self, cell: CellFigures) -> RingFigures:
+        rows = len(cell.size.length)
+        symmetric = _twiss(self.old._symmetric.entering)
+        halves = [
+            (
+                count,
+                cell.half
+                if np.allclose(twiss, symmetric, 1e-3, 1e-4)
+                else passage(cell.pieces, _for_each_row(twiss, rows)),
+            )
+            for count, twiss in self._beams
+        ]
+        cells = ring_of(self.old.count, self.before.length, *halves)
+        integrals, chromaticity = self._rest_of_ring
+        return cells._replace(
+            integrals=Integrals(*integrals + np.array(cells.integrals)),
+            chromaticity=chromaticity + cells.chromaticity,
+        )
+
+    @cached_property
+    def floor(self) -> Floor:
+        return Floor(self.old, self.cut_host, self.host.periods)
+
+    @cached_property
+    def _optics_in_straight(self) -> tuple[float, ...]:
+        half = first_half(self.old._copies[0].line.elements)
+        return _twiss(modes_from(half, self.old._symmetric.entering).vectors[-1])
+
+    def _straight_misses(self, cell: CellFigures) -> Constraints:
+        """A straight in the cell's middle keeps its β and its dispersion."""
+        if not self.old._straight:
+            return {}
+        beta_x, beta_y, _, _, dispersion, _ = self._optics_in_straight
+        return {
+            "β in the straight": np.log(cell.half.beta.T / (beta_x, beta_y)),
+            "dispersion in the straight": (cell.half.dispersion - dispersion)
+            / (self.old.length * self.old.angle),
+        }
+
+    def _curvature_misses(self, in_new_cell: Real) -> Constraints:
+        """With first-order faces, elegant adds the curvature's terms to the expanded chromaticity.
+
+        The new cell then keeps those terms too, so that the ring keeps its chromaticity in elegant and in
+        pyAT alike. `in_new_cell` is [x or y, ...].
+        """
+        if not self.host.linear_faces:
+            return {}
+        old = np.mean([each.figures._from_curvature for each in self.old._in_ring], axis=0)
+        return {"elegant's chromaticity": in_new_cell.T - old}
+
+    def _problem(self, start: NewCell) -> Problem:
+        free_octupoles = self.host_map is not None
+        shape = start.shape(free_octupoles)
+
+        def evaluation(batch: Batch) -> Evaluation:
+            size = Size.of_each_row(batch, self.old.length, self.old.angle)
+            entering = _for_each_row(_twiss(self.old._symmetric.entering), len(size.length))
+            cell = cell_figures(shape, batch, size, entering, self._demands)
+            merit, misses, margins = evaluate(cell, self._ring_figures(cell), self._demands)
+            if self.host_map is not None and self.map_weight:
+                leaving = through_cell(cell.pieces, self.host_map.entering, MOMENTA)
+                mean_square = (np.abs(self.host_map.misses(leaving)) ** 2).sum(axis=0).mean(axis=(1, 2))
+                merit = merit + 2 * np.sqrt(1 + self.map_weight * mean_square)
+            floor_misses, floor_margins = self.floor.constraints(cell.pieces, self.floor_shift)
+            misses = {
+                **misses,
+                **self._curvature_misses(2 * cell.half.from_curvature),
+                **self._straight_misses(cell),
+            }
+            return Evaluation(merit, {**misses, **floor_misses}, merged(margins, floor_margins))
+
+        return Problem(start.variables(free_octupoles), evaluation)
+
+    def descent(self, start: NewCell, rounds: int = 150) -> Outcome:
+        """In the search's own model."""
+        return minimise(self._problem(start), rounds)
+
+    def gapless(self, harmonics: int, slices: int, progress: Progress) -> NewCell:
+        """The best smooth cell without gaps. Harmonics are added two at a time."""
+        best = None
+        for count in (*range(3, harmonics, 2), harmonics):
+            progress(f"searching with {count} harmonics")
+            cell = best.cell if best else smoothed(self.old, count)
+            start = NewCell(replace(cell, b=cell.b + (0.0,) * (count - len(cell.b))), slices)
+            outcome = self.descent(start)
+            if outcome.feasible:
+                best = start.at(outcome.point)
+        return best or start.at(
+            outcome.require_feasible(
+                f"The search found no Mathieu cell of {harmonics} harmonics with the host cell's transfer "
+                "matrix and chromaticity within the limits."
+            )
+        )
+
+    def uniform_starts(self, template: NewCell, kinds: Magnets) -> list[NewCell]:
+        """Separate magnets from averages of the template, and of the host's cell."""
+        cells = template.cell, smoothed(self.old, 24)
+        return [template._replace(magnets=magnets) for cell in cells for magnets in starts_from(cell, kinds)]
+
+    def smooth_starts(
+        self, template: NewCell, gaps: int, gap: float, harmonics: int, straight: float
+    ) -> list[NewCell]:
+        """Smooth magnets with their gaps in several places, from the template and from the host's cell."""
+        in_half_cell = gaps // 2
+        shares = (
+            [[place, *[(1 - place) / in_half_cell] * in_half_cell] for place in _GAP_PLACES]
+            if in_half_cell
+            else [[1.0]]
+        )
+        starts = []
+        for row in (template.line.elements, self.old._copies[0].line.elements):
+            integrals = [running_integral(row, order) for order in range(3)]
+
+            def fields(s: Real, integrals: list = integrals) -> Real:  # type: ignore[type-arg]
+                return np.array([integral(s) for integral in integrals])
+
+            for parts in shares:
+                magnets = smooth_magnets(
+                    fields,
+                    self.old.length,
+                    gap if gaps else 0.0,
+                    max(1, gaps),
+                    parts,
+                    harmonics,
+                    template.slices,
+                    straight,
+                )
+                starts.append(template._replace(magnets=magnets))
+        return starts
+
+    def ring_with(self, new: NewCell, lines: Sequence[Line] | None = None) -> Lattice:
+        """`lines` give each copy its own multipoles."""
+        notes = (
+            *self.host.notes,
+            f"{self.old.count} unit cells of {self.host.name} replaced by:",
+            *new.description,
+        )
+        line = self.cut_host.filled(lines or new.line, gaps=new.gaps)
+        return replace(self.host, line=Line(self.name, line.items), notes=notes)
+
+    def fitted_to_ring(self, new: NewCell) -> NewCell:
+        """The cell that keeps the whole ring's tunes and chromaticity, within the limits."""
+
+        def true_misses(point: Point) -> Constraints:
+            after = lattice_optics(self.ring_with(new.at(point)))
+            tunes = np.array([after.tune_x - self.before.tune_x, after.tune_y - self.before.tune_y])
+            chromaticity = np.subtract(self.chromaticity_of(after), self.chromaticity)
+            return {"cell tunes": tunes / self.old.count, "chromaticity": chromaticity / self.old.count}
+
+        def true_usage(point: Point) -> dict[str, float]:
+            return usage(new.at(point).peaks(self.limits), self.limits)
+
+        try:
+            return new.at(tighten(self._problem(new), true_misses, true_usage))
+        except UnstableError:
+            message = "The best cell that was found makes the ring unstable."
+            raise InfeasibleError(message, ("stability",)) from None

@@ -1,0 +1,231 @@
+"""Replace a ring's unit cells with Mathieu cells that the rest of the ring cannot tell from them."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+from ..design.limits import Limits
+from ..design.magnet_search import MOST_MAGNETS, blank_magnets
+from ..lattice.element import Element
+from ..lattice.model import HasLattice, Lattice, as_lattice
+from ..lattice.names import plain_name
+from ..optics.linear import lattice_optics
+from ..support.bounds import whole_number
+from ..support.errors import InputError, PhysicsWarning, UnstableError
+from ..support.progress import Progress, silent
+from ..support.workers import executor
+from .cell_search import CellSearch
+from .selection import Between, Selection
+from .substitution import cut_for_ranges
+from .upgrade_limits import check_room, own_limits
+from .upgrade_search import Form, highest_emittance, keeping_the_aperture, without_regard_to_aperture
+from .upgraded import LostApertureWarning, NoUpgradeError, Upgraded
+
+USUAL_GAPS = 2
+SMOOTH_GAP = 0.12
+UNIFORM_GAP = 0.05
+"""[m], between smooth magnets and between uniform ones."""
+_MOST_BEAT = 1e-4
+
+
+def _stays(e: Element) -> bool:
+    return e.kind in ("monitor", "corrector", "marker")
+
+
+def _form(
+    harmonics: int,
+    slices: int,
+    gaps: int | None,
+    gap: float | None,
+    magnets: int | None,
+    shortest: float,
+    fields: Sequence[str] | None,
+) -> Form:
+    """From the arguments of `upgrade` that have these names, which it checks.
+
+    `gap` and `shortest` are in metres. `magnets` asks for uniform magnets, and `gaps` for smooth ones.
+    """
+    harmonics = whole_number("harmonics", harmonics)
+    slices = whole_number("slices", slices)
+    if not (2 <= harmonics <= 12 and slices % 2 == 0 and 3 * harmonics <= slices <= 1024):
+        raise InputError(
+            f"{harmonics} harmonics in {slices} slices: use 2 to 12 harmonics, and an even number of slices "
+            "from three times that up to 1024."
+        )
+    if magnets is not None:
+        if gaps is not None:
+            raise InputError("Separate magnets have a gap behind each, so give either --magnets or --gaps.")
+        uniform = blank_magnets(
+            whole_number("magnets", magnets), UNIFORM_GAP if gap is None else gap, shortest, fields
+        )
+        return Form(harmonics, slices, uniform.count, uniform.gaps[0], uniform)
+    gaps = USUAL_GAPS if gaps is None else whole_number("gaps", gaps)
+    gap = SMOOTH_GAP if gap is None else gap
+    most = min(MOST_MAGNETS, 2 * (slices // 4 - 1))
+    if not (0 <= gaps <= most and 0 < gap < math.inf):
+        raise InputError(
+            f"{gaps} gaps of {gap:g} m: use 0 to {most} in a cell of {slices} slices, and a length above 0."
+        )
+    return Form(harmonics, slices, gaps, gap)
+
+
+def upgrade(
+    host: Lattice | HasLattice,
+    *,
+    unit_cell: int | None = None,
+    segment: str | Lattice | None = None,
+    between: Between | None = None,
+    only_named: bool = False,
+    copy: int | None = None,
+    limits: Limits | None = None,
+    compaction_share: float = 0.9,
+    aperture_share: float = 0.9,
+    floor_shift: float | None = None,
+    harmonics: int = 8,
+    slices: int = 48,
+    gaps: int | None = None,
+    magnets: int | None = None,
+    gap: float | None = None,
+    shortest: float = 0.1,
+    fields: Sequence[str] | None = None,
+    name: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> Upgraded:
+    """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine.
+
+    The new cell has the old one's transfer matrix and chromaticity, gaps for hardware, and sextupoles and
+    octupoles that are fitted to the old one's nonlinear map.
+
+    Parameters
+    ----------
+    host : Lattice or Design
+    unit_cell : int, optional
+        Its number in `inspect_ring`, from 1. By default the cell that gives most of the emittance.
+    segment, between, only_named, copy : optional
+        Or the cell as for `splice`.
+    limits : Limits, optional
+        A field that has no limit here is held to the host cell's own peak. The ring's Jx stays within 0.9 to
+        2.4, widened to include the host's.
+    compaction_share : float
+        The momentum compaction keeps its sign, and at least this part of its size; or else at least
+        `limits.min_abs_compaction`, if that is given.
+    aperture_share : float
+        The part of the host's aperture to keep in x and y, and 8/9 of it in x at δ = ±3 %. If that cannot be
+        done, the widest ring is returned with a warning. With 0 the search does not look at the aperture.
+    floor_shift : float, optional
+        The most that anything outside the new cells may move on the floor [m].
+    harmonics : int
+        The highest harmonic of the fields, from 2 to 12.
+    slices : int
+        An even number, at least three for each harmonic. The match holds for exactly these slices. A long
+        stretch gets twice the harmonics and slices.
+    gaps : int, optional
+        Field-free gaps in each cell, between which the fields are smooth; by default 2.
+    magnets : int, optional
+        In place of that, make the cell of so many uniform magnets.
+    gap : float, optional
+        The length of each gap [m]; by default 0.12, or 0.05 between uniform magnets.
+    shortest, fields
+        Of uniform magnets, as for `separate_magnets`.
+    name : str, optional
+        Of the new lattice.
+    workers, scheduler : optional
+        As for `optimise_aperture`. The result does not depend on them.
+    progress : callable
+        Called with a line of text at each step.
+
+    Returns
+    -------
+    Upgraded
+
+    Raises
+    ------
+    NoUpgradeError
+        If the ring repeats no symmetric part, or its emittance cannot be lowered by 1 %.
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice
+    >>> done = upgrade(read_lattice("lattices/host.opa"), harmonics=4, gaps=0, aperture_share=0)
+    >>> done.replaced.count, done.after.emittance < done.before.emittance
+    (24, True)
+    """
+    selection = Selection(unit_cell, segment, between, only_named, copy)
+    host = selection.host_from(as_lattice(host))
+    form = _form(harmonics, slices, gaps, gap, magnets, shortest, fields)
+    for what, value in (
+        ("share of the compaction to keep", compaction_share),
+        ("share of the aperture to keep", aperture_share),
+        ("shift on the floor", floor_shift or 0.0),
+    ):
+        if not 0 <= value < math.inf:
+            raise InputError(f"The {what} is {value}; give 0 or more.")
+    pool = executor(workers, scheduler)
+    before = lattice_optics(host)
+    if before.emittance is None:
+        raise NoUpgradeError(
+            f"{host.name!r} is not damped (Jx = {before.jx:.3g}), so it has no emittance to lower."
+        )
+    progress("finding the unit cells")
+    old = selection.part(host, before)
+    if old is None:
+        raise NoUpgradeError(
+            f"{host.name!r} has no repeated, mirror-symmetric unit cell or stretch, so there is nothing "
+            "that a Mathieu cell could replace. `splice` puts cells into any range, but the ring must "
+            "then be rematched."
+        )
+    search = CellSearch(
+        host=host,
+        before=before,
+        old=old,
+        cut_host=cut_for_ranges(host.line, old._stretches, _stays),
+        limits=own_limits(host, old, before, limits or Limits(), compaction_share),
+        name=name or f"{plain_name(host.name)[:23]}_upgraded",
+        chromaticity=before.corrected(host.nominal_hamiltonian),
+        floor_shift=floor_shift,
+    )
+    if old._straight:
+        form = form.around(old._straight)
+    check_room(old, host.energy, search.limits, form.gaps * form.gap + form.straight)
+    advance = old._symmetric.figures
+    if old.optics is None and (max(advance.tune_x, advance.tune_y) > 0.5 or old.length - old._straight > 4):
+        form = form._replace(harmonics=2 * form.harmonics, slices=2 * form.slices)
+    try:
+        with pool as running:
+            if aperture_share and search.limits.sextupole:
+                done = keeping_the_aperture(search, form, aperture_share, running, progress)
+            else:  # a ring without sextupoles has no aperture to lose
+                done = without_regard_to_aperture(search, form, running, progress)
+    except UnstableError as error:
+        raise NoUpgradeError(f"The best cell that was found does not fit the ring: {error}") from None
+    _require_gain(done, highest_emittance(search))
+    _warn_about(done)
+    return done
+
+
+def _require_gain(done: Upgraded, highest: float) -> None:
+    before = done.before.emittance or 0.0
+    after = done.after.emittance or math.inf
+    if after > highest:
+        magnets = done.design.magnets
+        is_uniform = magnets and not magnets.is_smooth
+        cell = f"cell of {magnets.count} separate magnets" if magnets and is_uniform else "Mathieu cell"
+        raise NoUpgradeError(
+            f"Nothing is gained: the best {cell} within the limits gives {after * 1e12:.4g} pm, and "
+            f"the ring has {before * 1e12:.4g} pm. Its {done.replaced.count} cells give "
+            f"{done.replaced.share:.0%} of the quantum excitation. Higher limits or more "
+            f"{'--magnets' if is_uniform else '--harmonics'} may help."
+        )
+
+
+def _warn_about(done: Upgraded) -> None:
+    if max(done.beta_beat) > _MOST_BEAT:
+        message = (
+            "The host's cells are not quite equal or symmetric, so β outside them changes by "
+            f"{max(done.beta_beat):.2g}."
+        )
+        warnings.warn(message, PhysicsWarning, stacklevel=3)
+    if done.aperture and done.aperture.lost:
+        warnings.warn(done.aperture.verdict, LostApertureWarning, stacklevel=3)

@@ -1,0 +1,246 @@
+"""The course of an upgrade's search: from the first starts to the finished ring."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..design.binding_limit import naming_the_binding_limit
+from ..design.limits import Limits, PeakFields
+from ..lattice import rf
+from ..lattice.model import Lattice
+from ..lattice.separate_magnets import Magnets
+from ..optics.linear import lattice_optics
+from ..optimisation.problem import InfeasibleError, Point
+from ..rings.design import Design
+from ..studies.aperture_figures import aperture_figures
+from ..studies.kept_aperture import ApertureChange, KeptShare
+from ..support.arrays import Pair
+from ..support.errors import InputError
+from ..support.progress import Progress
+from ..support.workers import results_of
+from ..tracking.tracker import tracker_for
+from .aperture_trade import Trade
+from .candidates import Candidate, Target, for_linear_search
+from .cell_search import CellSearch
+from .copies import kinds_of
+from .host_motion import host_motion
+from .new_cell import CELL_NAME, NewCell, smoothed
+from .unit_cells import highest_fields
+from .upgraded import Move, NoUpgradeError, Upgraded
+
+_LEAST_GAIN = 0.01
+"""Of the emittance that the replaced part gives."""
+_FIRST_MAP_WEIGHT = 1e3
+_NEARLY_FEASIBLE = 1e-3
+_ADVICE = "More --harmonics or --magnets, fewer or smaller gaps, or another --unit-cell may give one."
+
+
+class Form(NamedTuple):
+    """What the new cell is made of."""
+
+    harmonics: int
+    slices: int
+    gaps: int
+    gap: float
+    """[m]"""
+    uniform: Magnets | None = None
+    """Blank magnets, if it is not smooth between its gaps."""
+    straight: float = 0.0
+    """As in `Magnets`."""
+
+    def around(self, straight: float) -> "Form":
+        """With one more gap of this length [m] in the middle."""
+        if self.uniform or self.gaps % 2:
+            raise InputError(
+                f"This stretch has a straight of {straight:.4g} m in its middle. It takes smooth magnets, "
+                "and an even number of --gaps besides."
+            )
+        return self._replace(gaps=self.gaps + 1, straight=straight - self.gap)
+
+
+def highest_emittance(search: CellSearch) -> float:
+    """The ring's emittance [m] above which an upgrade is no gain."""
+    share = search.old.share if search.old.count == 1 else 1.0
+    return (1 - _LEAST_GAIN * share) * (search.before.emittance or 0.0)
+
+
+class _Descended(NamedTuple):
+    start: NewCell
+    end: Point
+    cost: float
+    """The merit, with a price on what it violates."""
+    violations: dict[str, float]
+
+
+def _descended(search: CellSearch, start: NewCell) -> _Descended:
+    """A job for a worker."""
+    outcome = search.descent(start, 120)
+    violations = outcome.problem.violations(outcome.point)
+    return _Descended(start, outcome.point, outcome.merit + 100 * outcome.violation, violations)
+
+
+def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Progress) -> NewCell:
+    """The best of several descents in the search's own model, with a gapless cell as their template."""
+    template = NewCell(smoothed(search.old, form.harmonics), form.slices)
+    if not form.straight:
+        with suppress(InfeasibleError):
+            template = replace(search, host_map=None).gapless(form.harmonics, form.slices, progress)
+    if form.uniform:
+        starts = search.uniform_starts(template, form.uniform)
+        what = f"{form.gaps} magnets"
+    else:
+        starts = search.smooth_starts(template, form.gaps, form.gap, form.harmonics, form.straight)
+        what = f"Mathieu cell of {form.harmonics} harmonics and {form.gaps} gaps"
+    progress(f"searching from {len(starts)} starts")
+    best = min(results_of(pool, partial(_descended, search), starts), key=lambda each: each.cost)
+    unmet = sorted(
+        (name for name, size in best.violations.items() if size > _NEARLY_FEASIBLE),
+        key=lambda name: -best.violations[name],
+    )
+    if unmet:
+        message = (
+            f"The search found no {what} with the host cell's transfer matrix and chromaticity "
+            "within the limits."
+        )
+        raise InfeasibleError(message, tuple(unmet))
+    return best.start.at(best.end)
+
+
+def _finished(
+    search: CellSearch, new: NewCell, ring: Lattice, peaks: PeakFields, lowered: Callable[[Pair], Upgraded]
+) -> Upgraded:
+    """`lowered` gives the same upgrade with so much less chromaticity."""
+    cut_host = search.cut_host
+    after = lattice_optics(ring)
+    host_optics = lattice_optics(replace(search.host, line=cut_host.line))
+    beat, survey = cut_host.side_effects(ring.line, host_optics, after, ring.periods)
+    higher = [e.name for e in cut_host.removed if any(e.kn[3:]) or any(e.ks)]
+    moves = (
+        Move(e.name, e.kind, round(distance, 9))
+        for e, distance in cut_host.moves(new.gaps)
+        if abs(distance) > 1e-6
+    )
+    return Upgraded(
+        host=search.host,
+        lattice=rf.with_synchronous_phase(ring, after.energy_loss),
+        before=search.before,
+        after=after,
+        replaced=search.old,
+        design=Design(CELL_NAME, new.cell, new.slices, limits=search.limits, keep=(), magnets=new.magnets),
+        old_fields=highest_fields(search.old._copies, search.limits),
+        new_fields=peaks,
+        beta_beat=beat,
+        survey_offset=survey + search.floor.shift_of_straight(new),
+        old_gaps=math.fsum(
+            e.length for e in search.old._copies[0].line.elements if not (e.angle or any(e.kn))
+        ),
+        removed=tuple(dict.fromkeys(higher)),
+        _with_chromaticity_lowered=lowered,
+        moved=tuple(dict.fromkeys(moves)),
+    )
+
+
+def _fitted(search: CellSearch, rough: NewCell) -> Upgraded:
+    new = search.fitted_to_ring(rough)
+
+    def lowered(excess: Pair) -> Upgraded:
+        x, y = np.subtract(search.chromaticity, excess).tolist()
+        return _fitted(replace(search, chromaticity=(x, y)), new)
+
+    return _finished(search, new, search.ring_with(new), new.peaks(search.limits), lowered)
+
+
+def without_regard_to_aperture(
+    search: CellSearch, form: Form, pool: Executor, progress: Progress
+) -> Upgraded:
+    """Every copy is the same, and its sextupoles only keep the chromaticity."""
+
+    def within(limits: Limits) -> Upgraded:
+        held = replace(search, limits=limits)
+        if form.gaps:
+            rough = _best_magnets(held, form, pool, progress)
+        else:
+            rough = held.gapless(form.harmonics, form.slices, progress)
+        progress("fitting the cell to the whole ring")
+        return _fitted(held, rough)
+
+    return naming_the_binding_limit(within, search.limits, _ADVICE, progress, NoUpgradeError)
+
+
+def _own_multipoles(candidate: Candidate) -> tuple[dict[str, Any], ...]:
+    places = list(zip(candidate.target.kinds.places, candidate.target.search.old.starts, strict=True))
+    found = []
+    for kind, terms in enumerate(candidate.copies.own_terms_at(candidate.cell_settings)):
+        starts = [start for place, start in places if place.kind == kind]
+        mirrored = [start for place, start in places if place.kind == kind and place.backwards]
+        found.append({"starts": starts, "mirrored": mirrored, **terms})
+    return tuple(each for each in found if any(each["k2"]) or any(each["k3"]))
+
+
+def _target_of(search: CellSearch) -> Target:
+    host = search.host
+    try:
+        aperture = aperture_figures(host, in_pyat=False)
+    except InputError as error:
+        raise InputError(
+            f"{error} With --aperture-share 0 the upgrade does not look at the aperture."
+        ) from None
+    if not aperture["x_high"] + aperture["x_low"]:
+        raise InputError(
+            f"{host.name!r} stores no particle, so it has no aperture to keep. Give --aperture-share 0."
+        )
+    kinds = kinds_of(search.cut_host)
+    motion = host_motion(host, search.cut_host, kinds, aperture)
+    return Target(search, kinds, motion, KeptShare.of(tracker_for(host), aperture, host.periods))
+
+
+def keeping_the_aperture(
+    search: CellSearch, form: Form, share: float, pool: Executor, progress: Progress
+) -> Upgraded:
+    """The lowest emittance with that `share` of the host's aperture, or else the widest aperture."""
+    progress("tracking the host")
+    target = _target_of(search)
+    host_in_pyat = cache(partial(aperture_figures, search.host, in_pyat=True))
+
+    @cache
+    def in_pyat(candidate: Candidate) -> ApertureChange:
+        progress("tracking both rings in pyAT")
+        return ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
+
+    def first_cell(limits: Limits) -> NewCell:
+        linear = replace(
+            search,
+            limits=for_linear_search(limits),
+            host_map=target.motion.mean_cell,
+            map_weight=_FIRST_MAP_WEIGHT,
+        )
+        return _best_magnets(linear, form, pool, progress)
+
+    start = naming_the_binding_limit(first_cell, search.limits, _ADVICE, progress, NoUpgradeError)
+    trade = Trade(
+        target, start, share, highest_emittance(search), lambda each: not in_pyat(each).lost, pool, progress
+    )
+
+    def finished(candidate: Candidate) -> Upgraded:
+        def lowered(excess: Pair) -> Upgraded:
+            return finished(candidate.with_chromaticity_changed((-excess[0], -excess[1])))
+
+        new = candidate.new._replace(magnets=candidate.copies.magnets_at(candidate.cell_settings))
+        return replace(
+            _finished(search, new, candidate.ring, candidate.peaks, lowered),
+            aperture=in_pyat(candidate) if candidate.emittance <= trade.highest_emittance else None,
+            changes=candidate.changes,
+            copies=_own_multipoles(candidate),
+            trade=tuple(trade.points),
+        )
+
+    try:
+        return finished(trade.best())
+    except InfeasibleError as error:
+        raise NoUpgradeError(f"{error} It misses these: {', '.join(error.unmet)}. {_ADVICE}") from None
