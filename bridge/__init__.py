@@ -25,8 +25,11 @@ if TYPE_CHECKING:
     from .fourier.solution import CellOptics as CellOptics, solve as solve
     from .fourier.targets import cell_from_tunes as cell_from_tunes
     from .lattice.element import Element as Element
-    from .lattice.model import Lattice as Lattice, Line as Line
+    from .lattice.line import Line as Line
+    from .lattice.model import Lattice as Lattice
     from .lattice.slicing import slice_cell as slice_cell
+    from .matching.match import Matched as Matched, match as match
+    from .matching.targets import Target as Target
     from .optics.linear import LatticeOptics as LatticeOptics, lattice_optics as lattice_optics
     from .optics.twiss_table import twiss as twiss
     from .rings.design import Design as Design

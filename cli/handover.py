@@ -141,7 +141,7 @@ def sheets(
 ) -> None:
     """Write a sheet for each kind of magnet, with its fields and its poles."""
     from mathieu_bridge import rings
-    from mathieu_bridge.cellfile.loading import load_errors
+    from mathieu_bridge.cellfile.loading import load_table
     from mathieu_bridge.handover import sheet_text
     from mathieu_bridge.reports.sheets_page import write_sheets
 
@@ -153,7 +153,7 @@ def sheets(
             coupling=coupling,
             aperture=(aperture_mm[0] / 1e3, aperture_mm[1] / 1e3) if aperture_mm else None,
             acceptance=acceptance,
-            errors=load_errors(table) if table else None,
+            errors=load_table(table, "errors") if table else None,
         )
         page = write_sheets(found, output)
     if as_json:

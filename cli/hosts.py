@@ -141,7 +141,7 @@ def _print_upgrade(done: "Upgraded", data: dict[str, Any]) -> None:
 @click.option("--slices", type=int, default=48, help="In each cell; an even number.")
 @click.option("--gaps", type=int, metavar="COUNT", help="Field-free gaps in each smooth cell.  [default: 2]")
 @click.option("--magnets", type=int, metavar="COUNT", help="Or make the cell of so many uniform magnets.")
-@click.option("--gap-m", "gap", type=float, help="The length of each gap.  [default: 0.12; --magnets: 0.05]")
+@click.option("--gap-m", "gap", type=float, default=0.12, help="The length of each gap.")
 @click.option("--shortest-m", "shortest", type=float, default=0.1, help="The shortest uniform magnet.")
 @root.magnet_fields
 @root.workers

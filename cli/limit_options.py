@@ -30,11 +30,11 @@ class GivenLimits(NamedTuple):
 
     def read(self) -> "Limits":
         """An option goes before the file."""
-        from mathieu_bridge.cellfile.loading import load_limits
+        from mathieu_bridge.cellfile.loading import load_table
         from mathieu_bridge.design.limits import Limits
 
         values: dict[str, Any] = self.values
-        return replace(load_limits(self.file) if self.file else Limits(), **values)
+        return replace(load_table(self.file, "limits") if self.file else Limits(), **values)
 
 
 def field_limits(*names: str) -> Callable[[Command], Command]:

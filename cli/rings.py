@@ -186,8 +186,7 @@ def errors(
 ) -> None:
     """Give a ring rms errors, correct its orbit and optics, and report the spread over the seeds."""
     from mathieu_bridge import validation
-    from mathieu_bridge.cellfile import loading, messages, schema
-    from mathieu_bridge.rings import Errors
+    from mathieu_bridge.cellfile import loading
     from mathieu_bridge.studies import error_results
     from mathieu_bridge.studies.seed_store import stored_errors
 
@@ -197,15 +196,12 @@ def errors(
             root.refuse_if_given(key, "a study of the orbit alone has monitors with offsets only")
     options["corrector_limit"] = None if corrector_limit_urad is None else corrector_limit_urad / 1e6
     options["current"] = None if current_ma is None else current_ma / 1e3
-    sizes = {key: options.pop(key) for key in _ERROR_OPTIONS}
-    given = messages.check_as(schema.ErrorsFile, {"errors": sizes}).errors
+    sizes = {"errors": {key: size for key in _ERROR_OPTIONS if (size := options.pop(key)) is not None}}
+    loading.built_table("errors", sizes)  # a wrong size is refused before the ring is read
     with terminal.progress() as progress:
         ring = reading.lattice_or_design(file)
-        chosen = given.over(
-            loading.load_errors(table)
-            if table
-            else getattr(ring, "errors", None) or stored_errors(output) or Errors()
-        )
+        own = loading.load_table(table, "errors") if table else getattr(ring, "errors", None)
+        chosen = loading.built_table("errors", sizes, own or stored_errors(output))
         if not any(chosen.multipoles[1:]):
             root.refuse_if_given("multipole_radius_mm", "[errors] gives no multipole errors")
         if chosen.multipole_radius < chosen.multipoles[0]:

@@ -90,12 +90,7 @@ def _print_rings(before: "Design", after: "Design") -> None:
 @click.option(
     "--tunes", type=(float, float), default=(0.1, 0.45), help="The range allowed to a lone cell's tunes."
 )
-@click.option(
-    "--jx",
-    type=(float, float),
-    default=(0.5, 2.8),
-    help="The range allowed to Jx; in a ring by default 0.9 to 2.4.",
-)
+@click.option("--jx", type=(float, float), help="The range allowed to Jx; by default 0.9 to 2.4.")
 @click.option(
     "--for", "aim", type=click.Choice(list(_OPTIONS_OF_AIM)), default="emittance", help="What to improve."
 )
@@ -126,7 +121,7 @@ def optimise(
     harmonics: int,
     sextupole_order: int,
     tunes: tuple[float, float],
-    jx: tuple[float, float],
+    jx: tuple[float, float] | None,
     aim: str,
     aperture_mm: float | None,
     families: list[str],
@@ -159,7 +154,7 @@ def optimise(
     if aim == "aperture":
         _widen_design(start, sextupole_order, search, _Files(cell, output, plot))
     else:
-        ranges = {name: value for name, value in (("tunes", tunes), ("jx", jx)) if _is_given(name)}
+        ranges = {name: value for name, value in (("tunes", tunes), ("jx", jx)) if value and _is_given(name)}
         _lower_emittance(start, harmonics, sextupole_order, ranges, _Files(cell, output, plot))
 
 

@@ -26,6 +26,28 @@ USUAL_WIDTH = 80
 _GAP = 2
 _NARROWEST_LABEL = 26
 _SPELLED = {"²": "^2", "³": "^3", "−": "-", "…": "...", "±": "+-", "°": " deg", "×": "x"}
+_OPTIONS = {
+    "energy=": "--energy-gev",
+    "current=": "--current-ma",
+    "shortest_straight=": "--straight-m",
+    "format=": "--from",
+    "formats=": "--format",
+    "segment=NAME": "--replace SEGMENT",
+    "errors=[(N, FOLDER)]": "--errors N=FOLDER",
+    "limits.dipole": "--dipole-t",
+    "limits.gradient": "--gradient-t-per-m",
+    "optimise_aperture": "`optimise --for aperture`",
+}
+"""The library's messages name Python's arguments, as `force=True`. These options have other names."""
+
+
+def _with_options(text: str) -> str:
+    def option(quoted: re.Match[str]) -> str:
+        name, is_argument, value = quoted[1].partition("=")
+        spelled = f"--{name.replace('_', '-')} {value.removeprefix('True')}".rstrip()
+        return _OPTIONS.get(quoted[1], spelled if is_argument and name.isidentifier() else quoted[0])
+
+    return re.sub(r"`([^`]+)`", option, text)
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
@@ -84,7 +106,7 @@ def say(text: str = "", error: bool = False) -> None:
     """Print text, wrapped between words. In a pipe a message stays on one line, for programs to search."""
     stream = sys.stderr if error else sys.stdout
     width = width_of(stream)
-    for line in _without_control_codes(text).split("\n"):
+    for line in _without_control_codes(_with_options(text)).split("\n"):
         if width is not None:
             line = textwrap.fill(
                 line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False

@@ -22,10 +22,11 @@ from mathieu_bridge.codes.bmad.conventions import (
     taylor_terms,
 )
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
-from mathieu_bridge.lattice.model import Lattice, Line
+from mathieu_bridge.lattice.line import Line
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import rigidity
 
-from .target import NameRule, Target, counted, header, number, wrapped
+from .target import NameRule, Writer, counted, header, number, wrapped
 
 Attributes = dict[str, float | str]
 
@@ -254,7 +255,7 @@ _RESERVED = frozenset(
     wiggler beginning_ele""".split()  # noqa: SIM905
 )
 
-TARGET = Target(
+WRITER = Writer(
     _render,
     NameRule(r"[^A-Za-z0-9_.]", 32, lambda name: name.lower() in _RESERVED),
     apertures="either",

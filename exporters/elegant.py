@@ -18,7 +18,8 @@ from mathieu_bridge.codes.elegant.conventions import (
 from mathieu_bridge.codes.integration import integration_steps
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, WallPlace, kept_origin, phase_of
-from mathieu_bridge.lattice.model import Lattice, Line, runs
+from mathieu_bridge.lattice.line import Line, runs
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.wiggler import period_count, with_whole_periods
 from mathieu_bridge.physics.constants import lorentz_beta, rigidity
 
@@ -27,7 +28,7 @@ from .target import (
     ONE_ORDER_EACH,
     Definition,
     NameRule,
-    Target,
+    Writer,
     assignments,
     field_error,
     header,
@@ -228,7 +229,7 @@ def _run_file(lattice: Lattice, file_name: str) -> dict[str, bytes]:
     return {".ele": text.encode()}
 
 
-TARGET = Target(
+WRITER = Writer(
     _render,
     NameRule(r"[^A-Za-z0-9_.:$]", 60, lambda name: name.lower() in _WORDS),
     arrange,

@@ -15,7 +15,8 @@ from mathieu_bridge.codes.elegant.conventions import (
     settings_of,
 )
 from mathieu_bridge.lattice.element import Element, Origin, WallPlace, kept_origin, with_origin
-from mathieu_bridge.lattice.model import Item, Lattice, Line
+from mathieu_bridge.lattice.line import Item, Line
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import rigidity
 
 from .target import expand_for_sequences

@@ -20,13 +20,14 @@ from mathieu_bridge.lattice.element import (
     phase_of,
     single_order,
 )
+from mathieu_bridge.lattice.line import Item, Line
 from mathieu_bridge.lattice.losses import Dropped, Effect, Loss, summarise_losses
-from mathieu_bridge.lattice.model import Item, Lattice, Line
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.walls import apertures_of, is_moved, wall_markers, without_walls
 from mathieu_bridge.lattice.wiggler import AS_POLES, poles_of
 from mathieu_bridge.optics.steps import matrix_with_path
 
-from .target import Target, field_error
+from .target import Writer, field_error
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
@@ -43,7 +44,7 @@ _SHORT_BEND = 1e-3
 class _Fitter:
     """Fits one element after another, and collects what is lost."""
 
-    def __init__(self, target: Target, title: str, exact: bool) -> None:
+    def __init__(self, target: Writer, title: str, exact: bool) -> None:
         """`exact`: whether a kick in a bend is a field error, which also focuses."""
         self.target = target
         self.exact = exact
@@ -329,7 +330,7 @@ def stands_for_element(line: Line, code: str) -> bool:
     return line.origin is not None and line.origin.code == code
 
 
-def fit(lattice: Lattice, target: Target, title: str) -> tuple[Lattice, tuple[Loss, ...]]:
+def fit(lattice: Lattice, target: Writer, title: str) -> tuple[Lattice, tuple[Loss, ...]]:
     """The lattice with only such elements as the target holds, and what that costs."""
     fitter = _Fitter(target, title, lattice.hamiltonian != "expanded")
     goes_back = lattice.origin is not None and lattice.origin.code == target.code

@@ -64,7 +64,7 @@ def to_madx(lattice: Lattice | HasLattice, *, force: bool = False) -> Any:
     0.35
     """
     ready = prepared(as_lattice(lattice), FORMATS["madx"], force, "Passing it to MAD-X")
-    script = madx.TARGET.render(ready.lattice, ".madx").decode()
+    script = madx.WRITER.render(ready.lattice, ".madx").decode()
     return started_madx(f"{script}use, sequence={ready.lattice.name};")
 
 

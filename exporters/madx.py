@@ -17,7 +17,8 @@ import numpy as np
 from mathieu_bridge.codes.madx.conventions import CODE, PLANES, coordinates
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, WallPlace, kept_origin, own_field
-from mathieu_bridge.lattice.model import Lattice, Line
+from mathieu_bridge.lattice.line import Line
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import madx_reserves
 from mathieu_bridge.optics.steps import matrix_with_path
 from mathieu_bridge.physics.constants import lorentz_beta
@@ -26,7 +27,7 @@ from .target import (
     ONE_ORDER_EACH,
     Definition,
     NameRule,
-    Target,
+    Writer,
     assignments,
     counted,
     expand_for_sequences,
@@ -247,7 +248,7 @@ _BEAM_AND_USE_WORDS = frozenset(
     kbunch mass n1min npart particle pc pdamp period qs radiate range sige sigt survtest u0""".split()  # noqa: SIM905
 )
 
-TARGET = Target(
+WRITER = Writer(
     _render,
     NameRule(
         r"[^A-Za-z0-9_.]",

@@ -4,7 +4,8 @@ import re
 from dataclasses import replace
 
 from mathieu_bridge.lattice.element import Element, kept_origin
-from mathieu_bridge.lattice.model import Item, Lattice, Line
+from mathieu_bridge.lattice.line import Item, Line
+from mathieu_bridge.lattice.model import Lattice
 
 from .target import NameRule
 

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 from mathieu_bridge.codes.opa.conventions import CODE, FLAGS, KICKS, KIND_NAMES, full_poles
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
-from mathieu_bridge.lattice.model import Lattice, Line, runs
+from mathieu_bridge.lattice.line import Line, runs
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.wiggler import SINE_MEANS, period_count, with_whole_periods
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.support.errors import FormatError, PhysicsWarning
 
-from .target import Definition, NameRule, Target, assignments, header, number, wrapped
+from .target import Definition, NameRule, Writer, assignments, header, number, wrapped
 
 _LONGEST = 16
 _MOST_COPIES = 255
@@ -184,7 +185,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
         if count > most:
             raise FormatError(
                 f"OPA takes at most {most} {what}, and {lattice.name!r} has {count}. "
-                "Use fewer slices or one period of the ring, or leave OPA out with --format."
+                "Use fewer slices or one period of the ring, or leave OPA out with `formats=`."
             )
     text = [f"{{ {line} }}" for line in header(lattice)]
     definitions = [_definition(e, lattice.energy) for e in elements]
@@ -195,7 +196,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     return "\n".join([*text, ""]).encode()
 
 
-TARGET = Target(
+WRITER = Writer(
     _render,
     # A segment whose first item begins with a kind's name would be read as an element.
     NameRule(r"[^A-Za-z0-9_.]", _LONGEST, lambda name: name.lower().startswith((*KIND_NAMES, "nper"))),

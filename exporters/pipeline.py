@@ -8,8 +8,9 @@ from typing import Literal, NamedTuple
 
 from mathieu_bridge.codes.table import DEFAULT_FORMATS, Format, format_named, format_of
 from mathieu_bridge.lattice.element import Element, with_origin
+from mathieu_bridge.lattice.line import Item, Line
 from mathieu_bridge.lattice.losses import Loss, graded, texts_of
-from mathieu_bridge.lattice.model import HasLattice, Item, Lattice, Line, as_lattice
+from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
 from mathieu_bridge.lattice.names import plain_name
 from mathieu_bridge.optics.tolerances import LARGE, change_of_optics
 from mathieu_bridge.support.errors import FormatError
@@ -17,7 +18,7 @@ from mathieu_bridge.support.files import PathLike, check_replaceable, write_file
 
 from .fitting import fit, stands_for_element
 from .naming import rename
-from .target import MARK, Target
+from .target import MARK, Writer
 
 HamiltonianChoice = Literal["exact", "expanded"] | None
 
@@ -65,8 +66,8 @@ class Prepared(NamedTuple):
     renamed: tuple[tuple[str, str], ...]
 
 
-def _target(entry: Format, lattice: Lattice) -> Target:
-    target: Target = import_module(f".{entry.exporter}", __package__).TARGET
+def _target(entry: Format, lattice: Lattice) -> Writer:
+    target: Writer = import_module(f".{entry.exporter}", __package__).WRITER
     if entry.exporter == "pyat" and lattice.hamiltonian == "exact":
         return replace(target, skew_bends=False)  # that pass method ignores skew fields
     return target
@@ -107,10 +108,7 @@ def prepared(lattice: Lattice, entry: Format, force: bool, what: str) -> Prepare
     losses = remaining_losses(lattice, entry) + losses
     grave = texts_of(losses, "optics")
     if grave and not force:
-        raise FormatError(
-            f"{what} would change the optics: {'; '.join(grave)}. "
-            "Pass --force (in Python, force=True) to go on."
-        )
+        raise FormatError(f"{what} would change the optics: {'; '.join(grave)}. Pass `force=True` to go on.")
     if lattice.origin is not None and lattice.origin.code == target.code:
         fitted = replace(fitted, line=_as_elements_again(fitted.line, target.code))
     # These two formats take any name. The others are text that an engine parses.

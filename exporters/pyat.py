@@ -41,7 +41,7 @@ from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta, rigid
 from mathieu_bridge.support.files import scratch_folder
 
 from . import pyat_attributes, pyat_text
-from .target import MARK, NameRule, Target, header
+from .target import MARK, NameRule, Writer, header
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
 _WIGGLER_STEPS = 5
@@ -347,7 +347,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     return _MAT_HEADER + data[len(_MAT_HEADER) :]  # in place of the time of day
 
 
-TARGET = Target(
+WRITER = Writer(
     _render,
     NameRule(r"[^A-Za-z0-9_.:$+-]", 200, unique=False),
     _arrange,

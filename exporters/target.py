@@ -9,8 +9,9 @@ from typing import Literal
 
 from mathieu_bridge._version import __version__
 from mathieu_bridge.lattice.element import Element, Kind, Misalignment, Origin, Planes
+from mathieu_bridge.lattice.line import Item, Line, runs
 from mathieu_bridge.lattice.losses import Loss
-from mathieu_bridge.lattice.model import Item, Lattice, Line, runs
+from mathieu_bridge.lattice.model import Lattice
 
 MARK = "written by mathieu-bridge"
 
@@ -33,7 +34,7 @@ class NameRule:
 
 
 @dataclass(frozen=True)
-class Target:
+class Writer:
     render: Callable[[Lattice, str], bytes]
     """From a fitted lattice with legal names, and the file's suffix."""
     names: NameRule

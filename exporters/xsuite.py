@@ -18,7 +18,7 @@ from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, kept
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 
-from .target import NameRule, Target, field_error, header
+from .target import NameRule, Writer, field_error, header
 
 
 def _other_fields(e: Element, main_orders: tuple[int, ...]) -> dict[str, list[float]]:
@@ -195,7 +195,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     return f"{text}\n".encode()
 
 
-TARGET = Target(
+WRITER = Writer(
     _render,
     NameRule(r"[^A-Za-z0-9_.]", 200),
     thin=("monitor", "corrector"),

@@ -11,7 +11,7 @@ import pysdds
 
 from support import ROOT, needs
 
-DEFINITIONS = ROOT / "bridge" / "engines" / "elegant.rpn"
+DEFINITIONS = ROOT / "bridge" / "codes" / "elegant" / "elegant.rpn"
 
 
 class Twiss(NamedTuple):

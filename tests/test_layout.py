@@ -1,6 +1,7 @@
 """Imports run one way, and are relative within each top-level folder."""
 
 import ast
+import re
 from functools import cache
 from importlib.util import resolve_name
 
@@ -70,12 +71,22 @@ def test_imports_run_one_way():
     assert upward == []
 
 
+def test_only_the_command_line_names_an_option():
+    """Docstrings may point to a command, and `inspect` lists the option that selects each part."""
+    named = []
+    for path in (path for folder in FOLDERS[:-1] for path in (ROOT / folder).rglob("*.py")):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
+        texts = [
+            str(node.value) for node in nodes if isinstance(node, ast.Constant) and node not in docstrings
+        ]
+        named += [text for text in texts if re.search(r"(?<![\w-])--[a-z]", text)]
+    assert set(named) <= {"--unit-cell "}
+
+
 def test_exporters_import_no_reader():
-    assert [
-        path.name
-        for path in ROOT.glob("exporters/*.py")
-        if ".read" in path.read_text("utf-8").partition("\ndef ")[0]
-    ] == []
+    texts = {path.name: path.read_text(encoding="utf-8") for path in ROOT.glob("exporters/*.py")}
+    assert [name for name, text in texts.items() if re.search(r"codes[\w.]*\.read\w+ import", text)] == []
 
 
 def test_the_solvers_know_no_physics():

@@ -10,7 +10,8 @@ import numpy as np
 from ..design.limits import Limits, PeakFields, excesses, highest, lattice_peaks, peak_fields
 from ..fourier.cell import Cell
 from ..lattice.element import Element, single_order
-from ..lattice.model import Lattice, Line
+from ..lattice.line import Line
+from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnets, as_element, describe_magnets, magnets_line
 from ..lattice.slicing import Method, cell_line, describe
 from ..physics.beam_parameters import Curves

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from ..design.limits import Limits
 from ..design.shaping import Shaping
 from ..lattice import rf
-from ..lattice.model import Lattice, check_size
+from ..lattice.line import check_size
+from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..optimisation.problem import InfeasibleError
 from ..plans.cavity import ring_with_cavity

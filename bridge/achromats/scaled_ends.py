@@ -10,14 +10,14 @@ from ..fourier import sextupoles
 from ..fourier.targets import Targets
 from ..lattice import rf
 from ..lattice.model import Lattice
+from ..matching.solver import meet_by_name
 from ..optics.linear import lattice_optics, transported
 from ..optics.steps import transfer_matrix
-from ..optimisation import least_squares
 from ..plans.plans import Layout
 from ..support.arrays import Pair, Real
 from ..support.errors import MatchError
 from .arc import Arc, scaled_end_line
-from .matching_section import match_section, section_of
+from .matching_section import Section, fitted_sections
 from .strengths import chromatic_response, with_arc_sextupoles
 
 
@@ -26,7 +26,7 @@ def _with_closed_dispersion(arc: Arc, targets: Targets) -> tuple[Arc, Pair]:
     plan = arc.plan
 
     def trial(x: Real) -> tuple[Arc, Pair]:
-        angle_scale, middle_scale, outer_scale = x.tolist()
+        angle_scale, middle_scale, outer_scale = (1 + x).tolist()
         cell = targets.met_by(replace(arc.cell, angle=angle_scale * plan.mean_cell_angle))
         return replace(arc, cell=cell), (middle_scale, outer_scale)
 
@@ -46,9 +46,7 @@ def _with_closed_dispersion(arc: Arc, targets: Targets) -> tuple[Arc, Pair]:
             "the ring's angle [rad]": plan.arcs * arc_angle - math.tau,
         }
 
-    x = least_squares.descend(misses, np.ones(3))
-    least_squares.require(misses(x), 1e-11, "The achromat's end cell", "")
-    return trial(x)
+    return trial(meet_by_name(misses, np.ones(3), 1e-11, "The achromat's end cell", ""))
 
 
 def _phase_advance(matrix: Real, beta: float) -> float:
@@ -65,19 +63,18 @@ def _matched_layout(arc: Arc, scales: Pair, limits: Limits) -> Layout:
     matrix = transfer_matrix(scaled_end_line(unit, arc.cell, scales, arc.name).elements)
     matrix_x = matrix[:2, :2]
     matrix_y = matrix[2:4, 2:4]
-    section = section_of(
-        arc,
-        arc.straights[0],
-        limits,
-        (transported(matrix_x, beta_x, 0.0), transported(matrix_y, beta_y, 0.0)),
-    )
+    arriving = transported(matrix_x, beta_x, 0.0), transported(matrix_y, beta_y, 0.0)
+    section = Section(plan, arc.straights[0], arriving)
     if plan.tunes:
         # The section supplies the phase advance of half a period that the cells do not.
         in_unit_cells = (plan.cells_per_arc - 2) / 2 * np.array([optics.tune_x, optics.tune_y])
         in_end_cell = [_phase_advance(matrix_x, beta_x), _phase_advance(matrix_y, beta_y)]
         x, y = np.array(plan.tunes) / (2 * plan.arcs) - in_unit_cells - in_end_cell
         section = replace(section, advance=(x, y))
-    gaps, gradients = zip(*match_section(section), strict=True)
+    matched = [each for each in fitted_sections(section, limits, arc.cell.energy, 24) if each.miss < 1e-9]
+    if not matched:
+        raise MatchError("No matching section was found for scaled end cells.")
+    gaps, gradients = zip(*min(matched, key=lambda each: each.chromaticity).layout, strict=True)
     return Layout(gaps=gaps, gradients=gradients, end_scales=scales)
 
 

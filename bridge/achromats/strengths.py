@@ -1,5 +1,6 @@
 """The sextupoles of a ring's cells as one vector. They leave its linear optics alone."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,13 +12,13 @@ from ..design.limits import Limits
 from ..fourier.cell import Cell
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnet, Magnets
+from ..matching.solver import meet_by_name
 from ..optics.linear import lattice_optics
 from ..support.arrays import Real
-from ..support.errors import MatchError, PhysicsWarning
+from ..support.errors import PhysicsWarning
 from .arc import Arc
 
 _SAME_CHROMATICITY = 1e-6
-_CHROMATIC_STEPS = 12
 
 
 def _k2_of(magnets: Sequence[Magnet]) -> list[float]:
@@ -86,16 +87,19 @@ def arc_response(arc: Arc) -> Real:
 
 
 def _at_its_chromaticity(arc: Arc) -> Arc:
-    """By the least change of the sextupoles. It takes one step, unless a sign changes."""
-    for _ in range(_CHROMATIC_STEPS):
-        missing = np.subtract(arc.plan.chromaticity, lattice_optics(arc.period()).corrected())
-        if np.abs(missing).max() <= _SAME_CHROMATICITY:
-            return arc
-        arc = with_arc_sextupoles(arc, arc_sextupoles(arc) + np.linalg.lstsq(arc_response(arc), missing)[0])
-    raise MatchError(
-        f"The cells' sextupoles cannot give chromaticity = {list(arc.plan.chromaticity)}. "
-        "Change cell_factors, or leave [achromat.multipoles] out."
-    )
+    """By the least change of the cells' sextupoles."""
+    start = arc_sextupoles(arc)
+
+    def misses(x: Real) -> dict[str, float]:
+        found = lattice_optics(with_arc_sextupoles(arc, start + x).period()).corrected()
+        return dict(zip(("in x", "in y"), np.subtract(found, arc.plan.chromaticity), strict=True))
+
+    if math.hypot(*misses(0 * start).values()) <= _SAME_CHROMATICITY:
+        return arc
+    sizes = np.full(len(start), np.abs(start).max() or 1.0)
+    what = f"With the cells' sextupoles, chromaticity = {list(arc.plan.chromaticity)}"
+    remedy = "Change cell_factors, or leave [achromat.multipoles] out."
+    return with_arc_sextupoles(arc, start + meet_by_name(misses, sizes, _SAME_CHROMATICITY, what, remedy))
 
 
 def with_given_multipoles(built: Arc, given: Arc, limits: Limits) -> Arc:
@@ -107,6 +111,6 @@ def with_given_multipoles(built: Arc, given: Arc, limits: Limits) -> Arc:
     arc = _at_its_chromaticity(with_arc_sextupoles(arc, values))
     over = arc.excesses(limits)
     if over:
-        message = f"With the given sextupoles, {over[0]}. `optimise --for aperture` finds new ones."
+        message = f"With the given sextupoles, {over[0]}. `optimise_aperture` finds new ones."
         warnings.warn(message, PhysicsWarning, stacklevel=2)
     return arc

@@ -17,14 +17,13 @@ from ..design.limits import Limits
 from ..lattice import rf
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
-from ..optimisation import least_squares
 from ..optimisation.problem import InfeasibleError, first_feasible
 from ..plans.plans import Layout
 from ..support.arrays import Pair, Real
 from ..support.errors import MatchError, PhysicsWarning
 from .arc import Arc
 from .arc_search import BETA_FREEDOM, ArcSearch, Freedom, Goal
-from .matching_section import best_layouts, section_of
+from .matching_section import Section, fitted_sections
 from .strengths import arc_sextupoles, with_arc_sextupoles
 
 USUAL_FRACTIONS = (0.2, 0.28)
@@ -45,7 +44,11 @@ def first_guesses(arc: Arc, limits: Limits, starts: int = 8) -> Iterator[Arc]:
     """End cells that are copies of the unit cell, with the best few matching sections for that."""
     curves = lattice_optics(Lattice(arc.unit_line(), arc.cell.energy)).curves
     arriving = (curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)
-    ranked = [best_layouts(section_of(arc, kind, limits, arriving), starts)[:2] for kind in arc.kinds]
+    ranked = []
+    for kind in arc.kinds:
+        found = fitted_sections(Section(arc.plan, kind, arriving), limits, arc.cell.energy, starts)
+        distinct = {(max(each.miss, 1e-3), round(each.chromaticity, 1)): each.layout for each in found}
+        ranked.append([distinct[key] for key in sorted(distinct)[:2]])
     for sections in product(*ranked) if len(ranked) <= 2 else zip(*ranked, strict=False):
         gaps, gradients = zip(*chain(*sections), strict=True)
         yield replace(arc, plan=replace(arc.plan, layout=Layout(gaps=gaps, gradients=gradients)))
@@ -193,7 +196,7 @@ def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
     if arc.plan.multipoles and arc.plan.multipoles.cell_factors:
         del misses["chromaticity"]
         arc_to_hold = with_arc_sextupoles(arc_to_hold, 0 * arc_sextupoles(arc))
-    if arc.plan.fractional_tunes or least_squares.worst(misses) > 1e-7:
+    if arc.plan.fractional_tunes or not all(abs(miss) <= 1e-7 for miss in misses.values()):
         return False
     return not (arc_to_hold.excesses(limits) and arc.excesses(limits))
 

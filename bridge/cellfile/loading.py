@@ -11,8 +11,8 @@ import numpy as np
 
 from ..achromats.tunnel import USUAL_SLICES, Tunnel, fill
 from ..codes.table import is_named_as_lattice
-from ..design.limits import LIMIT_KEYS, Limits, excesses, magnets_peaks, warn_of_excess
-from ..design.magnet_search import blank_magnets, magnets_for
+from ..design.limits import Limits, excesses, magnets_peaks, warn_of_excess
+from ..design.magnet_search import magnets_for
 from ..fourier.cell import Cell
 from ..imperfections.errors import Errors
 from ..lattice.names import check_name, plain_name
@@ -30,13 +30,10 @@ from ..support.progress import Progress, silent
 from . import schema
 from .cell_table import cell_from, kept_from
 from .messages import check, check_as
-from .ring_tables import plan_from, straights_from
 from .text import read_tables
 
 _USABLE_STRAIGHT = 1.5
 """[m]"""
-_JX_OF_UNLISTED_MAGNETS = (0.8, 2.5)
-"""In format 1, a [magnets] table without `half` stands for the best magnets within this range."""
 
 
 def load_design(
@@ -97,7 +94,7 @@ def load_tunnel(path: PathLike | Mapping[str, Any]) -> tuple[Tunnel, Errors]:
         if not file.is_tunnel:
             raise InputError(
                 "This needs a tunnel: [achromat] with the circumference, the straights and their β, and no "
-                "whole [cell]. To keep a ring's cells and widen its aperture, use --for aperture."
+                "whole [cell]. To keep a ring's cells and widen its aperture, use `optimise_aperture`."
             )
         errors = file.errors.over(Errors()) if file.errors else Errors()
         return _tunnel(file, file.name or name, _limits(file), None, silent), errors
@@ -106,7 +103,7 @@ def load_tunnel(path: PathLike | Mapping[str, Any]) -> tuple[Tunnel, Errors]:
 
 
 def _limits(file: schema.CellFile) -> Limits:
-    limits = limits_from(file.limits)
+    limits: Limits = file.limits.build()
     return replace(limits, min_abs_compaction=file.cell.min_abs_compaction or limits.min_abs_compaction)
 
 
@@ -131,7 +128,10 @@ def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, 
     name = default_name if file.name is None else file.name
     if file.is_tunnel:
         return _checked_achromat(design_of(fill(_tunnel(file, name, limits, slices, progress)), limits))
-    plan = plan_from(file)
+    table = file.ring or file.achromat
+    plan = table.build() if table else None
+    if file.achromat and plan and file.achromat.straight_m and file.cell.length_m:
+        _check_own_straight(file.achromat.straight_m, plan.straight_length(file.cell.length_m))
     cell = cell_from(file, limits, plan)
     if slices is None:
         slices = _slices(file.slicing, cell)
@@ -149,6 +149,15 @@ def _ideal_design(file: schema.CellFile, default_name: str, slices: int | None, 
         warn_about(design.optics)
         warn_of_excess(cell, limits)
     return design
+
+
+def _check_own_straight(given: float, own: float) -> None:
+    """A saved design may give its straight [m] beside the circumference, to the four printed digits."""
+    if not math.isclose(given, own, rel_tol=5e-4):
+        raise InputError(
+            f"[achromat] straight_m = {given:g}, but circumference_m, the cells and matching_m leave "
+            f"{own:.6g} m. Leave one of straight_m and circumference_m out."
+        )
 
 
 def _with_layout(design: Design, table: schema.CellTable) -> Design:
@@ -181,17 +190,9 @@ def _checked_achromat(design: Design) -> Design:
     return design
 
 
-def _given_magnets(table: schema.MagnetsTable) -> Magnets:
-    if table.half:
-        half = tuple(entry.magnet for entry in table.half)
-        gap = tuple(table.gap_m) if isinstance(table.gap_m, list) else table.gap_m
-        return Magnets(table.count, gap, half, table.shortest_m, straight=table.straight_m)
-    return blank_magnets(table.count, table.gap_m, table.shortest_m, table.fields)
-
-
 def _fitting_magnets(table: schema.MagnetsTable, cell: Cell, limits: Limits) -> Magnets:
     """Those that the file lists; or, if it lists none or they do not fit the cell, those of a search."""
-    given = _given_magnets(table)
+    given: Magnets = table.build()
     if table.half and fit_the_cell(given, cell):
         return given
     if table.half:
@@ -201,7 +202,7 @@ def _fitting_magnets(table: schema.MagnetsTable, cell: Cell, limits: Limits) -> 
             "in their place."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=4)
-    return magnets_for(cell, given, replace(limits, jx=limits.jx or _JX_OF_UNLISTED_MAGNETS))
+    return magnets_for(cell, given, limits)
 
 
 def _tunnel(
@@ -216,11 +217,6 @@ def _tunnel(
             f"[achromat.{'layout' if table.layout else 'multipoles'}] needs a whole [cell] and "
             "cells_per_arc. `optimise` writes such a file."
         )
-    plan = {
-        name: getattr(table, key)
-        for key, name in schema.ACHROMAT_KEYS.items()
-        if key in table.model_fields_set
-    }
     if slices is None and "slices" in file.slicing.model_fields_set and file.slicing.slices != "auto":
         slices = file.slicing.slices
     b = tuple(cell.b) if isinstance(cell.b, list) else None
@@ -229,13 +225,13 @@ def _tunnel(
         name=name,
         energy=file.beam.energy,
         limits=limits,
-        plan=plan | {"voltage": table.voltage, "straights": straights_from(table)},
+        plan=table.arguments(),
         length=cell.length_m,
         cell_tunes=(cell.tunes[0], cell.tunes[1]) if cell.tunes else None,
         b=b,
         k=tuple(k) if k else None,
         sextupole_order=cell.sextupole_order if "sextupole_order" in cell.model_fields_set else None,
-        magnets=_given_magnets(file.magnets) if file.magnets else None,
+        magnets=file.magnets.build() if file.magnets else None,
         slices=slices or max(USUAL_SLICES, 8 * len(b or ()), 2 * cell.sextupole_order),
         method=file.slicing.method,
         progress=progress,
@@ -252,32 +248,18 @@ def _warn_if_changed(given: Cell, built: Cell) -> None:
         warnings.warn(message, PhysicsWarning, stacklevel=4)
 
 
-def load_limits(path: Path) -> Limits:
-    """The [limits] of a cell file, or of a file that has only that table."""
+def load_table(path: Path, name: str) -> Any:
+    """The [limits] or the [errors] of a cell file, or of a file that has only that table."""
     tables = read_tables(path)
     try:
-        return limits_from(check_as(schema.LimitsFile, tables).limits)
+        return built_table(name, tables)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def load_errors(path: Path) -> Errors:
-    """The [errors] of a cell file, or of a file that has only that table."""
-    tables = read_tables(path)
-    try:
-        return check_as(schema.ErrorsFile, tables).errors.over(Errors())
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def limits_from(table: schema.LimitsTable) -> Limits:
-    peaks = {name: getattr(table, key) for key, name in LIMIT_KEYS.items()}
-    return Limits(
-        **peaks,
-        pole_radius=table.pole_radius_m or table.pole_radius_mm / 1e3,
-        bessel_growth=table.bessel_growth,
-        min_abs_compaction=table.min_abs_compaction,
-    )
+def built_table(name: str, tables: dict[str, Any], defaults: Errors | None = None) -> Any:
+    table = getattr(check_as(schema.file_with(name), tables), name)
+    return table.over(defaults or Errors()) if name == "errors" else table.build()
 
 
 def _slices(table: schema.Slicing, cell: Cell) -> int:

@@ -2,43 +2,36 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    create_model,
+    field_validator,
+    model_validator,
+)
 
-from ..design.magnet_search import MOST_MAGNETS
+from ..design.limits import Limits
+from ..design.magnet_search import blank_magnets
 from ..design.shaping import Kept
 from ..fourier.cell import Model
 from ..imperfections.errors import Errors
-from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Profile
+from ..lattice.separate_magnets import USUAL_GAP, Magnets
 from ..lattice.slicing import DEFAULT_SLICES, Method
 from ..optics.convergence import SlicingError
-from ..plans.plans import Achromat
+from ..plans.plans import Achromat, Multipoles, Ring
 from ..support import bounds
 from ..support.errors import InputError
+from .tables import FileTable, Keyed, Whole, keyword, table_of
 
 FORMAT_VERSION = 1
 SI_KEYS = ("energy_ev", "angle_rad", "pole_radius_m", "rf_voltage_v")
 """A saved design uses these where the usual unit would change a number's last digit."""
 
 
-def _whole(value: object) -> object:
-    """Accept 128.0 for 128."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _keyword(value: object) -> object:
-    """Keywords in any case; the objectives keep their capital."""
-    if not isinstance(value, str):
-        return value
-    word = value.lower()
-    return {"min-f": "min-F", "min-g": "min-G"}.get(word, word)
-
-
-Whole = Annotated[int, BeforeValidator(_whole)]
 Positive = Annotated[float, Field(ge=1e-30, le=1e9)]
 Length = Annotated[float, Field(ge=1e-3, le=1e5)]
-Gap = Annotated[float, Field(ge=0, le=100)]
 Coefficient = Annotated[float, Field(ge=-1e6, le=1e6)]
 Two = Annotated[list[Coefficient], Field(min_length=2, max_length=2)]
 CellTunes = Annotated[list[Annotated[float, Field(gt=0, lt=0.5)]], Field(min_length=2, max_length=2)]
@@ -47,16 +40,7 @@ Series = Annotated[list[Coefficient], Field(min_length=1, max_length=bounds.HARM
 Slices = Annotated[Whole, Field(ge=bounds.MIN_SLICES, le=bounds.MAX_SLICES)]
 
 
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
-
-    def at_most_one(self, first: str, second: str) -> None:
-        if {first, second} <= self.model_fields_set:
-            values = f"{first} = {getattr(self, first)} and {second} = {getattr(self, second)}"
-            raise ValueError(f"both {values} are given; keep one")
-
-
-class Beam(Table):
+class BeamTable(FileTable):
     energy_gev: float | None = None
     energy_ev: Annotated[float, Field(gt=0, le=1e12)] | None = None
 
@@ -85,7 +69,7 @@ class Beam(Table):
         return self.energy_ev
 
 
-class CellTable(Table):
+class CellTable(FileTable):
     length_m: Length | None = None
     angle_deg: Annotated[float, Field(ge=1e-6, le=360)] | None = None
     angle_rad: Annotated[float, Field(gt=0, le=math.tau)] | None = None
@@ -93,13 +77,13 @@ class CellTable(Table):
     tunes: CellTunes | None = None
     k: Series | None = None
     k_higher: Annotated[list[Coefficient], Field(max_length=bounds.HARMONICS - 1)] = []
-    b: Annotated[Harmonics | Literal["min-F", "min-G"], BeforeValidator(_keyword)] | None = None
+    b: Annotated[Harmonics | Literal["min-F", "min-G"], BeforeValidator(keyword)] | None = None
     min_abs_compaction: Annotated[float, Field(ge=0)] = 0.0
     chromaticity: Two = [0.0, 0.0]
     m: Series | None = None
     sextupole_order: Annotated[Whole, Field(ge=1, le=bounds.HARMONICS)] = 1
-    model: Annotated[Model, BeforeValidator(_keyword)] = "full"
-    keep: list[Annotated[Kept, BeforeValidator(_keyword)]] = []
+    model: Annotated[Model, BeforeValidator(keyword)] = "full"
+    keep: list[Annotated[Kept, BeforeValidator(keyword)]] = []
 
     @property
     def angle(self) -> float | None:
@@ -127,36 +111,16 @@ class CellTable(Table):
         return self
 
 
-class LimitsTable(Table):
-    dipole_t: Positive | None = None
-    gradient_t_per_m: Positive | None = None
-    jx: Two | None = None
-    sextupole_per_m3: Positive | None = None
-    octupole_per_m4: Positive | None = None
-    pole_tip_t: Positive | None = None
-    weighted_pole_tip_t: Positive | None = None
-    pole_field_t: Positive | None = None
-    pole_radius_mm: Annotated[float, Field(ge=0.01, le=1000)] = 10.0
-    pole_radius_m: Annotated[float, Field(gt=0, le=1)] | None = None
-    bessel_growth: bool = False
-    min_abs_compaction: Annotated[float, Field(ge=0)] = 0.0
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.at_most_one("pole_radius_mm", "pole_radius_m")
-        return self
-
-
-class Tolerances(Table):
+class TolerancesTable(FileTable):
     tune: Positive = SlicingError.tune
     chromaticity: Positive = SlicingError.chromaticity
     emittance: Positive = SlicingError.emittance
 
 
-class Slicing(Table):
-    slices: Annotated[Slices | Literal["auto"], BeforeValidator(_keyword)] = DEFAULT_SLICES
-    method: Annotated[Method, BeforeValidator(_keyword)] = "compensated"
-    tolerances: Tolerances = Tolerances()
+class Slicing(FileTable):
+    slices: Annotated[Slices | Literal["auto"], BeforeValidator(keyword)] = DEFAULT_SLICES
+    method: Annotated[Method, BeforeValidator(keyword)] = "compensated"
+    tolerances: TolerancesTable = TolerancesTable()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -165,62 +129,30 @@ class Slicing(Table):
         return self
 
 
-Strength = Annotated[float, Field(ge=-1e9, le=1e9)]
-Terms = Annotated[list[Strength], Field(max_length=4 * bounds.HARMONICS)]
+@table_of(Limits)
+class LimitsTable(Keyed):
+    pass
 
 
-class ProfileTable(Table):
-    slices: Annotated[Whole, Field(ge=1, le=bounds.MAX_SLICES)]
-    h_per_m: Terms = []
-    k1_per_m2: Terms = []
-    k2_per_m3: Terms = []
-    k3_per_m4: Terms = []
+@table_of(Ring)
+class RingTable(Keyed):
+    pass
 
 
-PROFILE_KEYS = {"h_per_m": "h", "k1_per_m2": "k1", "k2_per_m3": "k2", "k3_per_m4": "k3"}
-"""The field of `Profile` that each key gives."""
+@table_of(Errors)
+class ErrorsTable(Keyed):
+    systematic: dict[str, dict[str, float]] | None = None
+    random: dict[str, dict[str, float]] | None = None
+
+    def over(self, others: Errors) -> Errors:
+        """`others`, but for the keys that this table gives."""
+        tables = self.model_dump(include={"systematic", "random"}, exclude_none=True)
+        return replace(others, **self.arguments(), **tables)
 
 
-class MagnetEntry(Table):
-    length_m: Annotated[float, Field(gt=0, le=1e5)]
-    angle_deg: Coefficient = 0.0
-    angle_rad: Coefficient | None = None
-    k1_per_m2: Coefficient = 0.0
-    k2_per_m3: Coefficient = 0.0
-    k3_per_m4: Strength = 0.0
-    profile: ProfileTable | None = None
-    fields: Annotated[str, BeforeValidator(_keyword)] = FIELD_LETTERS
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        self.at_most_one("angle_deg", "angle_rad")
-        return self
-
-    @property
-    def magnet(self) -> Magnet:
-        angle = math.radians(self.angle_deg) if self.angle_rad is None else self.angle_rad
-        profile = None
-        if self.profile:
-            terms = {name: getattr(self.profile, key) for key, name in PROFILE_KEYS.items()}
-            profile = Profile(slices=self.profile.slices, **terms)
-        return Magnet(
-            self.length_m,
-            angle,
-            self.k1_per_m2,
-            self.k2_per_m3,
-            self.fields,
-            k3=self.k3_per_m4,
-            profile=profile,
-        )
-
-
-class MagnetsTable(Table):
-    count: Annotated[Whole, Field(ge=1, le=MOST_MAGNETS)]
-    gap_m: Gap | list[Gap] = 0.05
-    shortest_m: Length = 0.1
-    straight_m: Annotated[float, Field(ge=0, le=100)] = 0.0
+@table_of(Magnets, optional=("gap", "half"))
+class MagnetsTable(Keyed):
     fields: list[str] | None = None
-    half: list[MagnetEntry] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -229,157 +161,22 @@ class MagnetsTable(Table):
             raise ValueError("straight_m is for smooth magnets that are listed in half")
         return self
 
-
-class LayoutTable(Table):
-    gaps_m: list[Annotated[float, Field(ge=0, le=1e5)]]
-    k1_per_m2: list[Coefficient]
-    end_b: Annotated[list[Coefficient], Field(max_length=4 * bounds.HARMONICS)] = []
-    end_k: Annotated[list[Coefficient], Field(max_length=4 * bounds.HARMONICS)] = []
-    end_m: Coefficient = 1.0
-    end_magnets: list[MagnetEntry] = []
-    end_scales: Two | None = None
+    def build(self, **others: Any) -> Any:
+        given: dict[str, Any] = {"gap": USUAL_GAP, "shortest": Magnets.shortest} | self.arguments()
+        if self.half:
+            return Magnets(**given)
+        return blank_magnets(self.count, given["gap"], given["shortest"], self.fields)
 
 
-class MultipolesTable(Table):
-    k2_per_m3: list[Coefficient] = []
-    k3_per_m4: list[Strength] = []
-    cell_factors: list[Two] = []
+@table_of(Multipoles, optional=("sextupoles", "octupoles"))
+class MultipolesTable(Keyed):
+    def build(self, **others: Any) -> Any:
+        """Only its arguments, as `AchromatTable` knows how many zeros stand for a missing list."""
+        return self.arguments()
 
 
-ERROR_KEYS = {
-    "magnet_offset_um": "magnet_offset",
-    "magnet_roll_urad": "magnet_roll",
-    "girder_offset_um": "girder_offset",
-    "girder_roll_urad": "girder_roll",
-    "monitor_offset_um": "monitor_offset",
-    "dipole_error": "dipole",
-    "gradient_error": "gradient",
-    "sextupole_error": "sextupole",
-    "cutoff": "cutoff",
-    "monitor_noise_um": "monitor_noise",
-    "monitor_gain_error": "monitor_gain",
-    "monitor_roll_urad": "monitor_roll",
-    "multipole_radius_mm": "multipole_radius",
-}
-"""The field of `Errors` that each key gives."""
-
-Micro = Annotated[float, Field(ge=0, le=1e5)] | None
-Relative = Annotated[float, Field(ge=0, le=0.2)] | None
-
-
-def units_per_si(key: str) -> float:
-    return {"um": 1e6, "urad": 1e6, "mm": 1e3}.get(key.rpartition("_")[2], 1.0)
-
-
-class ErrorsTable(Table):
-    magnet_offset_um: Micro = None
-    magnet_roll_urad: Micro = None
-    girder_offset_um: Micro = None
-    girder_roll_urad: Micro = None
-    monitor_offset_um: Micro = None
-    dipole_error: Relative = None
-    gradient_error: Relative = None
-    sextupole_error: Relative = None
-    cutoff: Annotated[float, Field(ge=0.1, le=100)] | None = None
-    monitor_noise_um: Micro = None
-    monitor_gain_error: Relative = None
-    monitor_roll_urad: Micro = None
-    multipole_radius_mm: Annotated[float, Field(ge=0.1, le=1e3)] | None = None
-    systematic: dict[str, dict[str, float]] | None = None
-    random: dict[str, dict[str, float]] | None = None
-
-    def over(self, others: Errors) -> Errors:
-        """`others`, but for the keys that this table gives."""
-        given = self.model_dump(exclude_none=True)
-        tables = {key: given.pop(key) for key in ("systematic", "random") if key in given}
-        sizes = {ERROR_KEYS[key]: value / units_per_si(key) for key, value in given.items()}
-        return replace(others, **sizes, **tables)
-
-
-class Rf(Table):
-    rf_voltage_mv: Annotated[float, Field(gt=0, le=1e5)] | None = None
-    rf_voltage_v: Annotated[float, Field(gt=0, le=1e11)] | None = None
-    harmonic_number: Annotated[Whole, Field(ge=1, le=10**7)] | None = None
-
-    @property
-    def voltage(self) -> float | None:
-        """[V], if it is given."""
-        return self.rf_voltage_v if self.rf_voltage_mv is None else self.rf_voltage_mv * 1e6
-
-    @model_validator(mode="after")
-    def _one_voltage(self) -> Self:
-        self.at_most_one("rf_voltage_mv", "rf_voltage_v")
-        return self
-
-
-LENGTH_KEYS = {
-    "cavity_length_m": "cavity_length",
-    "monitor_length_m": "monitor_length",
-    "corrector_length_m": "corrector_length",
-}
-"""The field of `Ring` and of `Achromat` that each key gives."""
-
-
-class Equipment(Rf):
-    """What [ring] and [achromat] share."""
-
-    orbit_correction: bool = False
-    cavity_length_m: Gap = 0.0
-    monitor_length_m: Gap = 0.0
-    corrector_length_m: Gap = 0.0
-
-
-class RingTable(Equipment):
-    cells: Annotated[Whole, Field(ge=1, le=65535)]
-
-
-ACHROMAT_KEYS = {
-    "arcs": "arcs",
-    "cells_per_arc": "cells_per_arc",
-    "circumference_m": "circumference",
-    "straight_m": "straight",
-    "beta_m": "beta",
-    "tunes": "tunes",
-    "fractional_tunes": "fractional_tunes",
-    "orbit_correction": "orbit_correction",
-    "chromaticity": "chromaticity",
-    "matching_m": "matching_length",
-    "quadrupoles": "quadrupoles",
-    "quadrupole_length_m": "quadrupole_length",
-    "quadrupole_per_m2": "strongest_quadrupole",
-    "harmonic_number": "harmonic",
-    **LENGTH_KEYS,
-}
-"""The field of `Achromat` that each key gives, where both have the same unit."""
-
-
-Betas = Annotated[list[Length], Field(min_length=2, max_length=2)]
-
-
-class StraightEntry(Table):
-    length_m: Length
-    beta_m: Betas
-
-
-class AchromatTable(Equipment):
-    arcs: Annotated[Whole, Field(ge=2, le=200)]
-    cells_per_arc: Annotated[Whole, Field(ge=3, le=200)] | None = None
-    circumference_m: Length | None = None
-    straight_m: Length | None = None
-    beta_m: Betas | None = None
-    straights: list[StraightEntry] = []
-    tunes: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
-    fractional_tunes: (
-        Annotated[list[Annotated[float, Field(gt=0, lt=1)]], Field(min_length=2, max_length=2)] | None
-    ) = None
-    layout: LayoutTable | None = None
-    multipoles: MultipolesTable | None = None
-    chromaticity: Two = list(Achromat.chromaticity)
-    matching_m: Length = Achromat.matching_length
-    quadrupoles: Annotated[Whole, Field(ge=3, le=8)] = Achromat.quadrupoles
-    quadrupole_length_m: Annotated[float, Field(ge=0.01, le=5)] = Achromat.quadrupole_length
-    quadrupole_per_m2: Annotated[float, Field(ge=0.01, le=1000)] = Achromat.strongest_quadrupole
-
+@table_of(Achromat, optional=("cells_per_arc",))
+class AchromatTable(Keyed):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("tunes", "fractional_tunes")
@@ -393,23 +190,29 @@ class AchromatTable(Equipment):
             raise ValueError("neither circumference_m nor straight_m is given; add one")
         return self
 
+    def build(self, **others: Any) -> Any:
+        given: dict[str, Any] = self.arguments() | ({"straight": None} if self.circumference_m else {})
+        if (strengths := given.get("multipoles")) is not None:
+            zeros = (
+                (0.0,)
+                * (self.quadrupoles or Achromat.quadrupoles)
+                * max(1, len({*given.get("straights", ())}))
+            )
+            filled = {name: strengths.get(name) or zeros for name in ("sextupoles", "octupoles")}
+            given["multipoles"] = Multipoles(**strengths | filled)
+        return Achromat(**given)
 
-class LimitsFile(Table):
-    """Any file with a [limits] table."""
 
-    limits: LimitsTable
-
-
-class ErrorsFile(Table):
-    """Any file with an [errors] table."""
-
-    errors: ErrorsTable
+def file_with(name: str) -> type[FileTable]:
+    """Any file that has this table."""
+    tables: dict[str, Any] = {name: ({"limits": LimitsTable, "errors": ErrorsTable}[name], ...)}
+    return create_model("File", __base__=FileTable, **tables)
 
 
-class CellFile(Table):
+class CellFile(FileTable):
     format: Whole = FORMAT_VERSION
     name: str | None = None
-    beam: Beam
+    beam: BeamTable
     cell: CellTable = CellTable()
     magnets: MagnetsTable | None = None
     limits: LimitsTable = LimitsTable()

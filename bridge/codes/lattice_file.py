@@ -61,7 +61,7 @@ class LatticeFile:
         if key is None:
             raise InputError(
                 f"{self.path}: neither its extension nor its content shows a lattice format. "
-                f"Name one with --from: {', '.join(FORMATS)}."
+                f"Name one with `format=`: {', '.join(FORMATS)}."
             )
         return FORMATS[key]
 

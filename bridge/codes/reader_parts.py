@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.element import FIELDS_OF_KIND, Element, Kind, Misalignment, Planes, PoleFace, WallPlace
+from ..lattice.line import Line
 from ..lattice.losses import Effect, Loss
-from ..lattice.model import Line
 from ..optics.steps import fringe_angle
 from .pyat.conventions import roll_matrix
 

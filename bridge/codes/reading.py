@@ -11,6 +11,7 @@ from ..physics.constants import ELECTRON_MASS
 from ..support.errors import InputError
 from ..support.files import PathLike
 from .lattice_file import LatticeFile
+from .table import LIVE_OBJECTS
 
 
 def lattice_file(
@@ -55,6 +56,18 @@ def _check_energy(path: Path, energy: float) -> None:
         raise InputError(f"{path}: {energy / 1e9:g} GeV is no energy for an electron ring. Check its unit.")
 
 
+def read_object(source: object) -> Lattice:
+    """What a live object of another code holds now. The object is left as it is."""
+    for kind in type(source).__mro__:
+        if code := LIVE_OBJECTS.get(f"{kind.__module__.partition('.')[0]}.{kind.__name__}"):
+            lattice: Lattice = import_module(f".{code}.reader", __package__).read_object(source)
+            return lattice
+    raise InputError(
+        f"A Lattice or a Design is needed here, or one of {', '.join(LIVE_OBJECTS)}, and not a "
+        f"{type(source).__name__}. Get one from load_design, read_lattice or slice_cell."
+    )
+
+
 def read_lattice(
     path: PathLike,
     segment: str | None = None,
@@ -71,6 +84,7 @@ def read_lattice(
     Parameters
     ----------
     path : path
+        Or an `at.Lattice`, a cpymad `Madx` or an `xtrack.Line`, with no other argument but `energy`.
     segment : str, optional
         The OPA segment, MAD-X sequence, line of an Xsuite environment, elegant or Bmad line, or `.mat`
         variable.
@@ -99,4 +113,9 @@ def read_lattice(
     >>> read_lattice("lattices/host.opa").periods
     8
     """
+    if not isinstance(path, str | os.PathLike):
+        if segment or format or strengths:
+            raise InputError(f"segment, format and strengths are for a file, not a {type(path).__name__}.")
+        lattice = read_object(path)
+        return lattice if energy is None else replace(lattice, energy=energy)
     return read_file(lattice_file(path, segment, energy, format, strengths, run_programs))

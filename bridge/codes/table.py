@@ -119,6 +119,8 @@ FORMATS = {
     )
 }
 ALIASES = {"pyat": "json", "lte": "elegant"}
+LIVE_OBJECTS = {"at.Lattice": "pyat", "cpymad.Madx": "madx", "xtrack.Line": "xsuite"}
+"""The code whose reader takes an object of each class."""
 DEFAULT_FORMATS = ("madx", "json", "opa")
 
 

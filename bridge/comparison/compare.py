@@ -82,8 +82,7 @@ def _studies_by_place(
             if names.count(study.name) != 1:
                 raise InputError(
                     f"The study in {study.page.parent} is of {study.name!r}, and the rings are "
-                    f"{', '.join(map(repr, names))}. Give its ring's number: --errors N=FOLDER, or in Python "
-                    "(N, folder)."
+                    f"{', '.join(map(repr, names))}. Give its ring's number, as in `errors=[(N, FOLDER)]`."
                 )
             number = names.index(study.name) + 1
         if number not in range(1, len(names) + 1):
@@ -264,7 +263,7 @@ def compare_rings(
     >>> round(high.sources[0].size_y / low.sources[0].size_y, 3)
     2.0
     """
-    if not isinstance(rings, Sequence | Mapping) or isinstance(rings, str):
+    if not isinstance(rings, Sequence | Mapping) or isinstance(rings, str | Lattice):
         raise InputError(f"Give the rings as a list or a dict, not as a {type(rings).__name__}.")
     check_count(len(rings))
     sources = list(rings.values() if isinstance(rings, Mapping) else rings)
@@ -272,7 +271,7 @@ def compare_rings(
     names = [lattice.name for lattice in lattices]
     labels = distinct_labels([str(key) for key in rings] if isinstance(rings, Mapping) else names)
     if lifetime and current is None:
-        raise InputError("A lifetime needs a current: give --current-ma (in Python, current=).")
+        raise InputError("A lifetime needs a current: give `current=`.")
     undulator = undulator or Undulator()
     if photon_energy is None:
         photon_energy = _usual_photon_energy(undulator, lattices[0].energy)

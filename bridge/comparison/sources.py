@@ -7,8 +7,9 @@ import numpy as np
 
 from ..lattice.cutting import cut_at
 from ..lattice.element import Element
-from ..lattice.model import Lattice, Line
-from ..lattice.periodicity import boundaries
+from ..lattice.line import Line
+from ..lattice.model import Lattice
+from ..lattice.rows import boundaries
 from ..lattice.spaces import Space
 from ..optics.linear import periodic_modes
 from ..physics.scattering import Bunch

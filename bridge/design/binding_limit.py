@@ -8,17 +8,18 @@ from typing import Any, Generic, TypeVar
 
 from ..optimisation.problem import InfeasibleError
 from ..support.errors import InputError, MatchError
+from ..support.keys import keys_of
 from ..support.progress import Progress, silent
 from ..support.text import some_of
 from .evaluation import USUAL_JX
-from .limits import LIMIT_KEYS, Limits
+from .limits import Limits
 
 Result = TypeVar("Result")
 
 _RELAXATIONS = (2.0, 40.0)
 """The factors by which the limits are relaxed, in turn, until the search succeeds."""
 _BISECTIONS = 3
-_KEY_OF = {name: key for key, name in LIMIT_KEYS.items()} | {"min_abs_compaction": "min_abs_compaction"}
+_KEY_OF = {name: key.name for name, key in keys_of(Limits).items()}
 
 
 def _two_digits(value: float) -> float:

@@ -17,6 +17,7 @@ from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS, figures_table
 from ..support.arrays import Complex, Pair, Real
 from ..support.errors import InputError, PhysicsWarning
+from ..support.keys import POSITIVE, key
 from .field import harmonic_growth, potential
 
 ORDERS = np.array([1.0, 2.0, 3.0])
@@ -24,17 +25,6 @@ ORDERS = np.array([1.0, 2.0, 3.0])
 _AROUND = np.linspace(0, np.pi, 4001)
 """With an octupole or a skew field, the peak is sought at these angles, which find it to 1e-6."""
 _ROWS_AT_ONCE = 256
-LIMIT_KEYS = {
-    "dipole_t": "dipole",
-    "gradient_t_per_m": "gradient",
-    "jx": "jx",
-    "sextupole_per_m3": "sextupole",
-    "octupole_per_m4": "octupole",
-    "pole_tip_t": "pole_tip",
-    "weighted_pole_tip_t": "weighted_pole_tip",
-    "pole_field_t": "pole_field",
-}
-"""The field of `Limits` that each key of a cell file gives."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,23 +62,23 @@ class Limits:
     0.01
     """
 
-    dipole: float | None = None
-    gradient: float | None = None
-    sextupole: float | None = None
-    pole_tip: float | None = None
-    weighted_pole_tip: float | None = None
-    pole_radius: float = 0.01
-    bessel_growth: bool = False
-    min_abs_compaction: float = 0.0
-    jx: Pair | None = None
-    octupole: float | None = None
-    pole_field: float | None = None
+    dipole: float | None = key("dipole_t", None, POSITIVE)
+    gradient: float | None = key("gradient_t_per_m", None, POSITIVE)
+    sextupole: float | None = key("sextupole_per_m3", None, POSITIVE)
+    pole_tip: float | None = key("pole_tip_t", None, POSITIVE)
+    weighted_pole_tip: float | None = key("weighted_pole_tip_t", None, POSITIVE)
+    pole_radius: float = key("pole_radius_mm", 0.01, (0.01, 1000), "pole_radius_m")
+    bessel_growth: bool = key("bessel_growth", False)
+    min_abs_compaction: float = key("min_abs_compaction", 0.0, (0, 1e6))
+    jx: Pair | None = key("jx", None)
+    octupole: float | None = key("octupole_per_m4", None, POSITIVE)
+    pole_field: float | None = key("pole_field_t", None, POSITIVE)
 
     def __post_init__(self) -> None:
-        for key in (*PEAK_UNITS, "pole_radius"):
-            value = getattr(self, key)
+        for name in (*PEAK_UNITS, "pole_radius"):
+            value = getattr(self, name)
             if value is not None and not value >= 0:
-                raise InputError(f"The limit {key} = {value!r} must be a positive number.")
+                raise InputError(f"The limit {name} = {value!r} must be a positive number.")
         if self.jx is not None:
             if len(self.jx) != 2 or not 0 < self.jx[0] < self.jx[1] < 3:
                 raise InputError(f"jx = {list(self.jx)}: give a lowest and a highest value, within 0 to 3.")
@@ -309,28 +299,28 @@ def magnets_peaks(magnets: Magnets, energy: float, limits: Limits) -> PeakFields
 def highest(peaks: Iterable[PeakFields]) -> PeakFields:
     """The largest of each field."""
     listed = list(peaks)
-    return PeakFields(**{key: float(max(getattr(each, key) for each in listed)) for key in PEAK_UNITS})
+    return PeakFields(**{name: float(max(getattr(each, name) for each in listed)) for name in PEAK_UNITS})
 
 
 def usage(peaks: PeakFields, limits: Limits) -> dict[str, float]:
     """Peak over limit, for each limit that is set."""
     ratios = {}
-    for key in PEAK_UNITS:
-        limit = getattr(limits, key, None)
+    for name in PEAK_UNITS:
+        limit = getattr(limits, name, None)
         if limit:
-            ratios[key] = getattr(peaks, key) / limit
+            ratios[name] = getattr(peaks, name) / limit
     return ratios
 
 
 def excesses(peaks: PeakFields, limits: Limits) -> list[str]:
     """A phrase for each peak that is above its limit."""
     phrases = []
-    for key, ratio in usage(peaks, limits).items():
+    for name, ratio in usage(peaks, limits).items():
         if ratio > 1 + 1e-7:
             percent = float(f"{100 * (ratio - 1):.2g}")  # two digits, and 150 rather than 1.5e+02
             phrases.append(
-                f"the peak {key.replace('_', ' ')} of {getattr(peaks, key):.5g} {PEAK_UNITS[key]} is "
-                f"{percent:g} % above its limit of {getattr(limits, key):g}"
+                f"the peak {name.replace('_', ' ')} of {getattr(peaks, name):.5g} {PEAK_UNITS[name]} is "
+                f"{percent:g} % above its limit of {getattr(limits, name):g}"
             )
     return phrases
 

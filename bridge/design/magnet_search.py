@@ -10,7 +10,15 @@ import numpy as np
 
 from ..fourier.cell import Cell
 from ..lattice.model import Lattice
-from ..lattice.separate_magnets import FIELD_LETTERS, Magnet, Magnets, gaps_text, magnets_line, order_along
+from ..lattice.separate_magnets import (
+    FIELD_LETTERS,
+    MOST_MAGNETS,
+    Magnet,
+    Magnets,
+    gaps_text,
+    magnets_line,
+    order_along,
+)
 from ..optics.convergence import full_optics
 from ..optics.linear import lattice_optics
 from ..optimisation.descent import best_of, minimise
@@ -26,7 +34,6 @@ from .limits import Limits, magnets_peaks, usage
 from .magnet_shape import MagnetShape, as_magnets
 from .profile_shape import ProfileShape
 
-MOST_MAGNETS = 24
 _STARTS = 6
 
 

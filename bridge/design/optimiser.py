@@ -21,7 +21,7 @@ from . import shortest
 from .batch_optics import Size
 from .binding_limit import naming_the_binding_limit
 from .equivalent_cell import boundary_variables_of, equivalent_cell
-from .evaluation import Demands, alone, boundary_optics, cell_figures, evaluate
+from .evaluation import USUAL_JX, Demands, alone, boundary_optics, cell_figures, evaluate
 from .fourier_shape import FourierShape
 from .limits import Limits, peak_fields, usage
 
@@ -145,7 +145,7 @@ def optimise_cell(
     *,
     chromaticity: Pair = (0.0, 0.0),
     tunes: Pair = (0.1, 0.45),
-    jx: Pair = (0.5, 2.8),
+    jx: Pair | None = None,
     progress: Progress = silent,
 ) -> Cell:
     """A cell of locally lowest emittance within the magnet limits.
@@ -167,8 +167,8 @@ def optimise_cell(
         The target per cell, in x and y.
     tunes : (float, float)
         The lowest and highest value allowed for both cell tunes.
-    jx : (float, float)
-        The lowest and highest Jx allowed. `limits.jx` narrows it.
+    jx : (float, float), optional
+        The lowest and highest Jx allowed, which `limits.jx` narrows; by default that, or 0.9 and 2.4.
     progress : callable
         Called with a line of text at each step.
 
@@ -192,6 +192,7 @@ def optimise_cell(
     True
     """
     harmonics, sextupole_order = checked_harmonics(harmonics, sextupole_order)
+    jx = jx or limits.jx or USUAL_JX
     if not (0 < tunes[0] < tunes[1] < 0.5 and 0 < jx[0] < jx[1] < 3):
         raise InputError(
             f"The ranges {tunes} and {jx} must rise, within 0 to 0.5 for tunes and 0 to 3 for Jx."

@@ -105,7 +105,7 @@ def straight_shifts(sources: Any, other_sources: Any) -> Any:
         if not len(straights):
             raise InputError(
                 f"{table.headers['SEQUENCE']!r} has no straight to compare. If its straights are short, "
-                "lower --straight-m (in Python, shortest_straight)."
+                "lower `shortest_straight=`."
             )
     if sources.headers["ANGLE"] * other_sources.headers["ANGLE"] < 0:
         theirs = _mirrored(theirs, other_sources.headers)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..matching.solver import Solver, Values
 from ..optimisation.bounded_step import BoundedStep
 from ..support.arrays import Real
 from .machine import CorrectionError, Machine
@@ -96,18 +97,18 @@ def _turn_knobs(
     allowed, aim : float
         Nothing is done unless a miss is larger than `allowed`. Then both are brought below `aim`.
     """
-    miss = misses()
-    if np.abs(miss).max() <= allowed:
+    if np.abs(misses()).max() <= allowed:
         return
-    response = knobs.response
-    for _ in range(_MOST_TURNS_OF_A_KNOB):
-        step = -np.linalg.lstsq(response, miss, rcond=1e-6)[0].astype(float)
-        machine.turn_knobs(knobs, order, step)
-        after = misses()
-        if np.abs(after).max() < aim or not step.any():
-            return
-        response = response + np.outer(after - miss - response @ step, step) / (step @ step)
-        miss = after
+    setting = np.zeros(2)
+
+    def turned_to(x: Real) -> Values:
+        if (x != setting).any():
+            machine.turn_knobs(knobs, order, x - setting)
+            setting[:] = x
+        return Values(misses(), 0 * x)
+
+    slopes = Values(knobs.response, np.eye(2))
+    turned_to(Solver(turned_to, None).solve((0.0, 0.0), aim, slopes, _MOST_TURNS_OF_A_KNOB).x)
 
 
 def correct_tunes(machine: Machine, allowed: float) -> None:

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 
 from ..support import bounds
 from ..support.errors import InputError
+from ..support.keys import key
 
 MAIN_FIELDS = ("dipole", "quadrupole", "sextupole", "octupole")
 OF_READINGS = ("monitor_noise", "monitor_gain", "monitor_roll")
 """The errors that only the correction of the optics has."""
+_MICRO = (0, 1e5)
+_RELATIVE = (0, 0.2)
 _TABLES = ("systematic", "random")
 
 
@@ -81,19 +84,19 @@ class Errors:
     3e-05
     """
 
-    magnet_offset: float = 30e-6
-    magnet_roll: float = 100e-6
-    girder_offset: float = 60e-6
-    girder_roll: float = 100e-6
-    monitor_offset: float = 20e-6
-    dipole: float = 5e-4
-    gradient: float = 5e-4
-    sextupole: float = 1e-3
-    cutoff: float = 2.0
-    monitor_noise: float = 1e-6
-    monitor_gain: float = 0.02
-    monitor_roll: float = 0.01
-    multipole_radius: float = 0.01
+    magnet_offset: float = key("magnet_offset_um", 30e-6, _MICRO)
+    magnet_roll: float = key("magnet_roll_urad", 100e-6, _MICRO)
+    girder_offset: float = key("girder_offset_um", 60e-6, _MICRO)
+    girder_roll: float = key("girder_roll_urad", 100e-6, _MICRO)
+    monitor_offset: float = key("monitor_offset_um", 20e-6, _MICRO)
+    dipole: float = key("dipole_error", 5e-4, _RELATIVE)
+    gradient: float = key("gradient_error", 5e-4, _RELATIVE)
+    sextupole: float = key("sextupole_error", 1e-3, _RELATIVE)
+    cutoff: float = key("cutoff", 2.0, (0.1, 100))
+    monitor_noise: float = key("monitor_noise_um", 1e-6, _MICRO)
+    monitor_gain: float = key("monitor_gain_error", 0.02, _RELATIVE)
+    monitor_roll: float = key("monitor_roll_urad", 0.01, _MICRO)
+    multipole_radius: float = key("multipole_radius_mm", 0.01, (0.1, 1e3))
     systematic: Harmonics | None = None
     random: Harmonics | None = None
 
@@ -138,14 +141,14 @@ class Errors:
         """With the multipoles that act, as the tables in which they are given."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         values["multipole_radius"], systematic, random = self.multipoles
-        for key, harmonics in zip(_TABLES, (systematic, random), strict=True):
-            values[key] = {}
+        for kind, harmonics in zip(_TABLES, (systematic, random), strict=True):
+            values[kind] = {}
             for main, name, size in harmonics:
-                values[key].setdefault(main, {})[name] = size
+                values[kind].setdefault(main, {})[name] = size
         return values
 
 
-def _harmonics(key: str, given: Any) -> tuple[Harmonic, ...]:
+def _harmonics(kind: str, given: Any) -> tuple[Harmonic, ...]:
     """Checked, and in one order whatever that of the table."""
     try:
         rows = given or ()
@@ -153,17 +156,17 @@ def _harmonics(key: str, given: Any) -> tuple[Harmonic, ...]:
             rows = [(main, *each) for main, table in given.items() for each in table.items()]
         found = sorted(Harmonic(str(main), str(name), float(size)) for main, name, size in rows)
     except (AttributeError, TypeError, ValueError):
-        raise InputError(f'{key} needs a table such as {{"quadrupole": {{"b6": 1e-3}}}}.') from None
+        raise InputError(f'{kind} needs a table such as {{"quadrupole": {{"b6": 1e-3}}}}.') from None
     for each in found:
         if each.main not in MAIN_FIELDS:
-            raise InputError(f"{key} errors of {each.main!r}: use one of {', '.join(MAIN_FIELDS)}.")
+            raise InputError(f"{kind} errors of {each.main!r}: use one of {', '.join(MAIN_FIELDS)}.")
         if not (re.fullmatch(r"[ab][1-9]\d?", each.name) and 1 <= each.order <= bounds.MULTIPOLE_ORDER):
             last = bounds.MULTIPOLE_ORDER + 1
             raise InputError(
-                f"{key} error {each.name!r}: name one from b2 to b{last}, or from a2 to a{last}."
+                f"{kind} error {each.name!r}: name one from b2 to b{last}, or from a2 to a{last}."
             )
-        if not (0 if key == "random" else -1) <= each.size <= 1:
+        if not (0 if kind == "random" else -1) <= each.size <= 1:
             raise InputError(
-                f"{key} error {each.name} = {each.size:g}: give a part of the main field, such as 1e-4."
+                f"{kind} error {each.name} = {each.size:g}: give a part of the main field, such as 1e-4."
             )
     return tuple(found)

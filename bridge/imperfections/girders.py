@@ -9,9 +9,9 @@ import numpy as np
 
 from ..lattice.cutting import SAME_PLACE
 from ..lattice.element import Element
+from ..lattice.line import Line
 from ..lattice.magnets import are_slices_of_one_magnet, is_magnet, name_parts
-from ..lattice.model import Line
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..support.arrays import Real
 
 LONGEST_MAGNET = 3.0

@@ -12,7 +12,8 @@ from mathieu_bridge.exporters import to_pyat
 
 from ..codes.pyat.conventions import BEND_METHODS
 from ..lattice.element import Element
-from ..lattice.model import Lattice, Line
+from ..lattice.line import Line
+from ..lattice.model import Lattice
 from ..physics.constants import SPEED_OF_LIGHT
 from ..support.arrays import Complex, Real
 from .machine import Machine

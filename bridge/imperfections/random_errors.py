@@ -10,7 +10,7 @@ import numpy as np
 
 from ..lattice.element import Element, Misalignment
 from ..lattice.magnets import is_magnet
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..support.arrays import Complex, Real
 from .errors import MAIN_FIELDS, Errors, Harmonic
 from .girders import Supports

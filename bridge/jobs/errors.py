@@ -39,7 +39,7 @@ def _check_can_be_steered(lattice: Lattice, source: Lattice | HasLattice) -> Non
     if not missing:
         return
     remedy = (
-        "Add them to its file, or name magnets that steer with --correctors. In a cell file, the key "
+        "Add them to its file, or name magnets that steer with `correctors=`. In a cell file, the key "
         "orbit_correction = true adds both."
     )
     if isinstance(source, Design):

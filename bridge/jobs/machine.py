@@ -120,7 +120,7 @@ def front_folder(output: Path) -> Path:
 
 def _cell_file(trial: Trial, what: str) -> bytes:
     comment = (
-        f"{what} of `mathieu-bridge optimise --aperture-mm`: {1e12 * trial.emittance:.3g} pm.\n"
+        f"{what} of `mathieu-bridge`'s search for a machine: {1e12 * trial.emittance:.3g} pm.\n"
         "[errors] is what the search counted."
     )
     return cell_file_text(trial.design, comment).encode()

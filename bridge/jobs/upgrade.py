@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from mathieu_bridge.exporters.pipeline import Written, contents, render, render_all
 from mathieu_bridge.validation.compare.against_model import compare_files
-from mathieu_bridge.validation.compare.conversion import measure_written
+from mathieu_bridge.validation.compare.conversion import chromaticity_change, measure_written
 from mathieu_bridge.validation.compare.lifetime import beam_lifetime
 from mathieu_bridge.validation.compare.result import Report
 from mathieu_bridge.validation.drivers.as_written import AsWritten
@@ -53,15 +54,15 @@ def _own_code_figures(
     path = folder / f"{done.lattice.name}{entry.suffixes[0]}"
     progress(f"running the host in {entry.title if entry.runs_here else 'pyAT'}")
     before = measure_written(render(done.host, path, force, entry), done.host)
-    for attempt in range(3):
+
+    @cache
+    def tried(x: float, y: float) -> tuple[Upgraded, AsWritten]:
+        changed = done._with_chromaticity_lowered((-x, -y)) if x or y else done
         progress("running the new ring there")
-        after = measure_written(render(done.lattice, path, force, entry), done.lattice)
-        if before.failure or after.failure or attempt == 2 or not entry.runs_here:
-            break
-        x, y = (after.values[name] - before.values[name] for name in ("chromaticity_x", "chromaticity_y"))
-        if max(abs(x), abs(y)) < 3e-3:
-            break
-        done = done._with_chromaticity_lowered((x, y))
+        return changed, measure_written(render(changed.lattice, path, force, entry), changed.lattice)
+
+    can_follow = entry.runs_here and not (before.failure or tried(0.0, 0.0)[1].failure)
+    done, after = tried(*chromaticity_change(lambda *x: tried(*x)[1], before) if can_follow else (0.0, 0.0))
     return done, before, after
 
 

@@ -9,7 +9,7 @@ from string import ascii_lowercase
 from ..support.errors import InputError
 from .alignment import further_along
 from .element import Element
-from .periodicity import boundaries
+from .rows import boundaries
 
 SAME_PLACE = 1e-5
 """A cut this close [m] to the end of an element falls on that end. Files round their positions."""

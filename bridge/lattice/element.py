@@ -199,6 +199,11 @@ class Element:
     origin : optional
         Set by the readers: the element as its file defined it. It does not count in comparisons.
 
+    Attributes
+    ----------
+    k1, k2, k3 : float
+        `kn[1]`, `kn[2]` and `kn[3]`.
+
     Raises
     ------
     InputError
@@ -330,6 +335,10 @@ class Element:
     def moves_orbit(self) -> bool:
         """Whether it kicks or is misaligned."""
         return bool(self.hkick or self.vkick or self.misalignment)
+
+    k1 = property(lambda self: self.normal(1))
+    k2 = property(lambda self: self.normal(2))
+    k3 = property(lambda self: self.normal(3))
 
     def normal(self, order: int) -> float:
         """`kn[order]`, which is zero beyond the end of `kn`."""

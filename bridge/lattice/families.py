@@ -1,19 +1,32 @@
-"""The one way to choose magnets: by name, by MAD-X class, or by a pattern."""
+"""Families: the one way to choose elements, by name, MAD-X class or pattern, and to change them."""
 
+import difflib
+import re
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from itertools import pairwise, takewhile
-from typing import NamedTuple
+from itertools import chain, pairwise, takewhile
+from typing import Any, NamedTuple
 
 from ..support.errors import InputError
 from ..support.text import some_of
-from .element import Element
+from .element import FIELDS_OF_KIND, Element
+from .line import Line
 from .magnets import is_magnet, is_thin_face, magnet_runs
-from .model import Lattice
 
 _KIND_OF_ORDER = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
+_STRENGTH = re.compile(r"k([1-9]\d?)(s?)(l?)")
+_NUMBERS = sorted(set(chain(*FIELDS_OF_KIND.values())) - {"kn", "ks", "matrix", "misalignment"})
+_ATTRIBUTES = (
+    f"The attributes are k1, k2 and so on, the skew k1s, the integrated k1l, and {', '.join(_NUMBERS)}."
+)
+
+
+class UnknownNameError(InputError, KeyError):
+    """A lattice has no element of this name."""
+
+    __str__ = Exception.__str__
 
 
 def family_names(families: Sequence[str]) -> list[str]:
@@ -67,6 +80,30 @@ def family_of(
     return found
 
 
+def named(elements: Sequence[Element], family: str) -> list[Element]:
+    """The `members` of a family. Without any, the error suggests a name."""
+    if found := members(elements, family):
+        return found
+    near = difflib.get_close_matches(family.lower(), sorted({e.name.lower() for e in elements}), 1)
+    raise UnknownNameError(
+        f"The lattice has no element {family!r}." + "".join(f" Did you mean {name!r}?" for name in near)
+    )
+
+
+def places_named(row: Sequence[Element], label: str) -> list[int]:
+    """The indices of the family NAME, or of its n-th element for NAME#n."""
+    numbered = re.fullmatch(r"(.+)#(\d{1,9})", label)
+    name = numbered[1] if numbered else label
+    chosen = set(map(id, named(row, name)))
+    places = [index for index, e in enumerate(row) if id(e) in chosen]
+    if not numbered:
+        return places
+    occurrence = int(numbered[2])
+    if not 1 <= occurrence <= len(places):
+        raise InputError(f"{label!r}: the lattice has {name!r} {len(places)} times, counted from 1.")
+    return [places[occurrence - 1]]
+
+
 def _common_start(names: Sequence[str]) -> str:
     columns = zip(*(name.lower() for name in names), strict=False)
     return "".join(letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, columns))
@@ -84,11 +121,86 @@ def selector_of(group: Sequence[Element], magnets: Sequence[Element]) -> str:
     return next((each for each in selectors if members(alike, each) == list(group)), some_of(names, 2))
 
 
-class Family(NamedTuple):
+class Family(tuple[Element, ...]):
+    """The elements that a name selects, as the beam meets them. What they share is an attribute, as `k1`."""
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_") or not (attribute in vars(self[0]) or _STRENGTH.fullmatch(attribute)):
+            raise AttributeError(f"A family has no {attribute!r}. {_ATTRIBUTES}")
+        values = list(dict.fromkeys(value_of(e, attribute) for e in self))
+        if len(values) > 1:
+            raise InputError(
+                f"These {len(self)} elements differ in {attribute}: {some_of(list(map(repr, values)))}. "
+                "Index the family to get one of them."
+            )
+        return values[0]
+
+
+class Knob(NamedTuple):
+    """One attribute of the elements of a family. Equal elements are one magnet."""
+
     name: str
-    order: int
-    """n, for a knob on Kn."""
+    attribute: str
     magnets: list[Element]
+
+    @property
+    def order(self) -> int:
+        """n, of a knob on Kn."""
+        return int(self.attribute[1:])
+
+    @property
+    def value(self) -> float:
+        """Where the magnets differ, that of the strongest."""
+        return float(max((value_of(e, self.attribute) for e in self.magnets), key=abs))
+
+
+def value_of(e: Element, attribute: str) -> Any:
+    """A field of the element, or a strength such as k1, the skew k2s or the integrated k3l."""
+    if not (strength := _STRENGTH.fullmatch(attribute)):
+        return getattr(e, attribute)
+    order, is_skew, is_integrated = strength.groups()
+    return (e.skew if is_skew else e.normal)(int(order)) * ((is_integrated and e.length) or 1.0)
+
+
+def with_value(e: Element, attribute: str, value: float) -> Element:
+    """The element with a new `value_of` this attribute."""
+    changes: dict[str, Any] = {attribute: value}
+    if strength := _STRENGTH.fullmatch(attribute):
+        order, field = int(strength[1]), "ks" if strength[2] else "kn"
+        values = [*getattr(e, field), *[0.0] * (order + 1 - len(getattr(e, field)))]
+        values[order] = value / ((strength[3] and e.length) or 1.0)
+        changes = {field: tuple(values)}
+    return replace(e, **changes)
+
+
+def knob_named(elements: Sequence[Element], label: str) -> Knob:
+    """From FAMILY.ATTRIBUTE, such as "qf.k1". Elements whose kind cannot hold it are passed over."""
+    name, _, attribute = str(label).lower().rpartition(".")
+    attribute = {"l": "length"}.get(attribute, attribute)
+    strength = _STRENGTH.fullmatch(attribute)
+    if not (name and (strength or attribute in _NUMBERS)):
+        raise InputError(f"{label!r} is not of the form FAMILY.ATTRIBUTE, such as 'qf.k1'. {_ATTRIBUTES}")
+    family = named(elements, name)
+    able = [e for e in family if ("kn" if strength else attribute) in FIELDS_OF_KIND[e.kind]]
+    if not able:
+        raise InputError(f"{label!r}: {family[0].name!r} is a {family[0].kind}, which has no {attribute}.")
+    return Knob(name, attribute, able)
+
+
+def with_knobs(line: Line, knobs: Sequence[Knob], numbers: Iterable[float], added: bool = True) -> Line:
+    """The line with a number added to each knob, or else with the knobs set to the numbers."""
+    changes: dict[Element, list[tuple[str, float]]] = {}
+    for knob, number in zip(knobs, map(float, numbers), strict=True):
+        for e in set(knob.magnets) if number or not added else ():
+            changes.setdefault(e, []).append((knob.attribute, number))
+    names = {e.name for e in changes}
+
+    def changed(e: Element) -> list[Element]:
+        for attribute, number in changes.get(e, ()) if e.name in names else ():
+            e = with_value(e, attribute, number + added * value_of(e, attribute))
+        return [e]
+
+    return line.rebuilt(changed)
 
 
 def _families_of_order(row: Sequence[Element], magnets: Sequence[Element], order: int) -> list[list[Element]]:
@@ -115,7 +227,7 @@ def _families_of_order(row: Sequence[Element], magnets: Sequence[Element], order
     return list(groups.values())
 
 
-def own_families(row: Sequence[Element], orders: Sequence[int] = (2, 3)) -> list[Family]:
+def own_families(row: Sequence[Element], orders: Sequence[int] = (2, 3)) -> list[Knob]:
     """A row's straight magnets of these orders, grouped by equal strengths and a shared name or class.
 
     Equal parts of one magnet are always in one family, whatever their names.
@@ -125,39 +237,20 @@ def own_families(row: Sequence[Element], orders: Sequence[int] = (2, 3)) -> list
     for order in orders:
         magnets = magnets_among(straight, order)
         groups = _families_of_order(row, magnets, order)
-        found += [Family(selector_of(group, magnets), order, group) for group in groups]
+        found += [Knob(selector_of(group, magnets), f"k{order}", group) for group in groups]
     return found
 
 
-def named_families(elements: Sequence[Element], names: Sequence[str]) -> list[Family]:
+def named_families(elements: Sequence[Element], names: Sequence[str]) -> list[Knob]:
     """A knob on K2 or on K3, or both, for each name, MAD-X class or pattern."""
     distinct = list(dict.fromkeys(elements))
     found = []
     for name in family_names(names):
         magnets = family_of(distinct, name)
-        knobs = [Family(name.lower(), order, magnets_among(magnets, order)) for order in (2, 3)]
+        knobs = [Knob(name.lower(), f"k{order}", magnets_among(magnets, order)) for order in (2, 3)]
         if not any(knob.magnets for knob in knobs):
             raise InputError(
                 f"The family {name!r} has no sextupoles and no octupoles. `inspect` lists the families."
             )
         found += [knob for knob in knobs if knob.magnets]
     return found
-
-
-def distinct_elements(lattice: Lattice) -> list[Element]:
-    return [e for e in lattice.line.definitions() if isinstance(e, Element)]
-
-
-def with_added_strength(e: Element, order: int, step: float) -> Element:
-    """With a step added to `kn[order]`."""
-    kn = [float(e.normal(n)) for n in range(max(len(e.kn), order + 1))]
-    kn[order] += step
-    return replace(e, kn=tuple(kn))
-
-
-def with_added_strengths(lattice: Lattice, steps: Mapping[int, float], order: int) -> Lattice:
-    """The same for a lattice. `steps` is by the identity of each element."""
-    line = lattice.line.rebuilt(
-        lambda e: [with_added_strength(e, order, steps[id(e)]) if id(e) in steps else e]
-    )
-    return replace(lattice, line=line)

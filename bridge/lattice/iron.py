@@ -12,7 +12,7 @@ import numpy as np
 from ..support.arrays import Complex, Real
 from .element import Element
 from .magnets import magnet_runs, name_parts
-from .periodicity import boundaries
+from .rows import boundaries
 
 _MANY_SLICES = 8
 _SHORTEST_THIN = 1e-3

@@ -7,7 +7,7 @@ import numpy as np
 
 from .element import Element
 from .iron import Iron, irons_of, magnet_sites
-from .periodicity import boundaries
+from .rows import boundaries
 
 
 class Place(NamedTuple):

@@ -105,5 +105,5 @@ def require_whole(losses: Iterable[Loss], force: bool, *effects: Effect) -> None
     if missing and not force:
         raise InputError(
             f"The figures would be those of another ring than the file's: {'; '.join(missing)}. "
-            "Pass --force (in Python, force=True) to go on."
+            "Pass `force=True` to go on."
         )

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..support.arrays import Complex, Real
 from .element import Element
-from .families import with_added_strength
+from .families import with_value
 from .iron import irons_of, magnet_sites
 from .iron_kinds import kinds_of_iron
-from .periodicity import boundaries
+from .rows import boundaries
 
 _ORDERS = 4
 
@@ -87,7 +87,7 @@ def field_response(
         for order, response in responses.items():
             response.append(np.zeros((len(peaks), len(magnets))))
             for e in varied[order].intersection(site.elements):
-                stronger = with_added_strength(e, order, 1.0)
+                stronger = with_value(e, f"k{order}", e.normal(order) + 1.0)
                 changed = site._replace(
                     elements=tuple(stronger if each == e else each for each in site.elements)
                 )

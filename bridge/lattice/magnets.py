@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .cutting import SAME_PLACE
 from .element import FIELDS_OF_KIND, Element
-from .periodicity import boundaries, exact_repeats
+from .rows import boundaries, exact_repeats
 from .wiggler_places import in_wigglers
 
 _THIN_SLICE = re.compile(

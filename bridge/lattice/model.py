@@ -1,135 +1,30 @@
 """The neutral lattice: all that passes from slicing, rings and readers to the exporters."""
 
 import math
-import operator
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Protocol
+from typing import Literal, Protocol, cast, overload
 
 from ..physics.constants import ELECTRON_MASS
 from ..support import bounds
 from ..support.errors import InputError
+from ..support.lazy import later
 from ..support.tables import Table
+from . import editing
 from .element import Element, Origin
+from .families import Family, knob_named, members, places_named, with_knobs
+from .line import Item, Line, check_size
 from .losses import Loss
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Line:
-    """A named row of elements and lines. An item that repeats is one shared object.
-
-    Parameters
-    ----------
-    name : str
-    items : tuple of Element or Line
-    origin : optional
-        Set by a reader where the line stands for one element of its file, such as a wiggler.
-
-    Attributes
-    ----------
-    size : int
-        The number of elements once expanded.
-    length : float
-        [m]
-
-    Examples
-    --------
-    >>> cell = Line("cell", (Element("q", "quadrupole", 0.5, kn=(0, 1.2)), Element("d", "drift", 1.0)))
-    >>> Line("arc", (cell,) * 4)
-    Line('arc', 8 elements, 6 m)
-    """
-
-    name: str
-    items: tuple["Element | Line", ...]
-    size: int = field(init=False)
-    length: float = field(init=False)
-    origin: Origin | None = field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        size = sum(item.size if isinstance(item, Line) else 1 for item in self.items)
-        check_size(size, f"Line {self.name!r}")
-        object.__setattr__(self, "size", size)
-        object.__setattr__(self, "length", math.fsum(item.length for item in self.items))
-
-    def __repr__(self) -> str:
-        return f"Line({self.name!r}, {self.size} elements, {self.length:.9g} m)"
-
-    @cached_property
-    def elements(self) -> tuple[Element, ...]:
-        """The expanded row."""
-        row: list[Element] = []
-        for item in self.items:
-            row += item.elements if isinstance(item, Line) else (item,)
-        return tuple(row)
-
-    def definitions(self) -> list["Element | Line"]:
-        """Each distinct object once, every line after its items, this line last."""
-        seen: dict[int, Element | Line] = {}
-
-        def visit(line: Line) -> None:
-            for item in line.items:
-                if id(item) not in seen:
-                    if isinstance(item, Line):
-                        visit(item)
-                    seen[id(item)] = item
-
-        visit(self)
-        return [*seen.values(), self]
-
-    def rebuilt(
-        self,
-        change: Callable[[Element], Iterable["Element | Line"]],
-        spare: Callable[["Line"], bool] = lambda line: False,
-    ) -> "Line":
-        """The same structure with each element replaced by what `change` returns for it.
-
-        A line in which nothing changes stays the same object, and so does one that `spare` is true of.
-        """
-        done: dict[int, tuple[Element | Line, ...]] = {}
-
-        def rebuild(line: Line) -> Line:
-            items: list[Element | Line] = []
-            for item in line.items:
-                if id(item) not in done:
-                    if isinstance(item, Element):
-                        done[id(item)] = tuple(change(item))
-                    else:
-                        done[id(item)] = (item if spare(item) else rebuild(item),)
-                items += done[id(item)]
-            if len(items) == len(line.items) and all(map(operator.is_, items, line.items)):
-                return line
-            return Line(line.name, tuple(items))
-
-        return rebuild(self)
-
-
-Item = Element | Line
-
-
-def check_size(size: float, what: str) -> None:
-    if size > bounds.ELEMENTS:
-        raise InputError(f"{what} expands to {size:.0f} elements, past the limit of {bounds.ELEMENTS}.")
-
-
-def runs(items: Iterable[Item]) -> Iterator[tuple[Item, int]]:
-    """Each item with the number of times that it stands in a row."""
-    last = None
-    count = 0
-    for item in items:
-        if item is not last and last is not None:
-            yield last, count
-            count = 0
-        last = item
-        count = count + 1
-    if last is not None:
-        yield last, count
-
-
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class Lattice(Sequence[Element]):
     """A ring, or a piece of one: copies of a line, and the energy of its electrons.
+
+    It is an immutable sequence of the elements of one period. A name gives a family, and a slice gives that
+    piece once. `+` joins lattices, or adds elements to each period; `*` repeats; `[::-1]` mirrors.
 
     Parameters
     ----------
@@ -207,6 +102,88 @@ class Lattice:
         """The one whose chromaticity a search holds. Linear faces are those of the expanded one."""
         return "expanded" if self.linear_faces else self.hamiltonian or "exact"
 
+    def __len__(self) -> int:
+        return self.line.size
+
+    def __iter__(self) -> Iterator[Element]:
+        return iter(self.line.elements)
+
+    def __contains__(self, wanted: object) -> bool:
+        return (
+            bool(members(self.line.distinct, wanted))
+            if isinstance(wanted, str)
+            else wanted in self.line.elements
+        )
+
+    @overload
+    def __getitem__(self, key: int) -> Element: ...
+    @overload
+    def __getitem__(self, key: slice) -> "Lattice": ...
+    @overload
+    def __getitem__(self, key: str) -> Family: ...
+    def __getitem__(self, key: int | slice | str) -> Element | Sequence[Element]:
+        row = self.line.elements
+        if isinstance(key, str):
+            return Family(row[index] for index in places_named(row, key))
+        if not isinstance(key, slice):
+            return row[key]
+        if key == slice(None, None, -1):
+            return self.reversed()
+        piece = Line(self.name, row[key])
+        if not piece.length > 0:  # no lattice, but it can be added to one
+            return list(piece.elements)
+        is_backwards = (key.step or 1) < 0
+        return self._of(editing.mirrored(Line(self.name, row[key][::-1])) if is_backwards else piece, 1)
+
+    def _of(self, line: Line, periods: int | None = None) -> "Lattice":
+        """With another line, whose start is no longer where the file put it on the floor."""
+        return replace(self, line=line, periods=periods or self.periods, floor=None)
+
+    def __add__(self, other: "Lattice | Item | Iterable[Item]") -> "Lattice":
+        if not isinstance(other, Lattice):
+            return replace(self, line=Line(self.name, (*self.line.items, *_items_of(other))))
+        if not math.isclose(self.energy, other.energy, rel_tol=1e-9):
+            raise InputError(
+                f"Lattices of {self.energy / 1e9:g} and {other.energy / 1e9:g} GeV cannot be joined. "
+                "Give one the other's energy with dataclasses.replace."
+            )
+        if self.periods != other.periods:
+            return self.whole() + other.whole()
+        return replace(self + other.line.items, losses=tuple(dict.fromkeys(self.losses + other.losses)))
+
+    def __radd__(self, other: "Item | Iterable[Item]") -> "Lattice":
+        return self._of(Line(self.name, (*_items_of(other), *self.line.items)))
+
+    def __mul__(self, count: int) -> "Lattice":
+        count = bounds.whole_number("count", count)
+        check_size(count * len(self), f"{count} times {self.name!r}")
+        return replace(self, line=Line(self.name, (Line(f"{self.name}_part", self.line.items),) * count))
+
+    __rmul__ = __mul__
+
+    def reversed(self) -> "Lattice":
+        """The mirror image: the beam meets each element from its other end, and in the opposite order."""
+        return self._of(editing.mirrored(self.line))
+
+    def starting_at(self, place: str | float) -> "Lattice":
+        """The same ring, begun at a position [m] in its period, or in front of an element such as "qf#2"."""
+        return self._of(editing.started_at(self.line, place))
+
+    def inserted(self, new: Item, at: str | float) -> "Lattice":
+        """The lattice with one more element or line in each period, at a position [m] or an element's name.
+
+        Its length stays. A thin one cuts the element that it falls in, or stands in front of the named one.
+        A thick one is centred there, and takes its room from drifts.
+        """
+        (new,) = _items_of([new])
+        return replace(self, line=editing.inserted(self.line, new, at))
+
+    def with_values(self, values: Mapping[str, float]) -> "Lattice":
+        """A new lattice, with each FAMILY.ATTRIBUTE set to its number, as in `{"qf.k1": 2.25}`."""
+        knobs = [knob_named(self.line.distinct, label) for label in values]
+        numbers = [bounds.finite_number(label, value) for label, value in values.items()]
+        return replace(self, line=with_knobs(self.line, knobs, numbers, added=False))
+
     def whole(self) -> "Lattice":
         """The same ring as a single period."""
         if self.periods == 1:
@@ -235,6 +212,14 @@ class Lattice:
         return Table((f"lattice {self.name}", ""), rows).as_html()
 
 
+def _items_of(given: Item | Iterable[Item]) -> tuple[Item, ...]:
+    items = tuple(given) if isinstance(given, Iterable) else (given,)
+    for item in items:
+        if not isinstance(item, Item):
+            raise InputError(f"A lattice is made of Elements and Lines, and not of a {type(item).__name__}.")
+    return items
+
+
 class HasLattice(Protocol):
     """What holds a lattice, as a `Design` does."""
 
@@ -243,15 +228,12 @@ class HasLattice(Protocol):
 
 
 def as_lattice(source: Lattice | HasLattice) -> Lattice:
-    """The lattice itself, or that of a `Design`."""
+    """The lattice itself, that of a `Design`, or what an object of pyAT, cpymad or Xsuite holds."""
     if isinstance(source, Lattice):
         return source
     if hasattr(type(source), "lattice") or "lattice" in getattr(source, "__dict__", ()):
         return source.lattice
-    raise InputError(
-        f"A Lattice or a Design is needed here, not a {type(source).__name__}. "
-        "Get one from load_design, read_lattice or slice_cell."
-    )
+    return cast(Lattice, later("codes.reading", "read_object")(source))
 
 
 def energy_notes(lattice: Lattice) -> list[str]:
@@ -260,5 +242,5 @@ def energy_notes(lattice: Lattice) -> list[str]:
         return []
     return [
         f"The file of {lattice.name} gives no beam energy, so its figures are for "
-        f"{lattice.energy / 1e9:.6g} GeV. Give the true one with --energy-gev."
+        f"{lattice.energy / 1e9:.6g} GeV. Give the true one with `energy=`."
     ]

@@ -11,7 +11,8 @@ from ..support.arrays import Pair
 from ..support.bounds import whole_number
 from ..support.errors import InputError
 from .element import Element
-from .model import Lattice, Line
+from .line import Line
+from .model import Lattice
 from .walls import apertures_of
 
 USUAL_FREQUENCY = 500e6

@@ -1,7 +1,7 @@
 """A cell of a few separate magnets with gaps between them."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import MISSING, dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
@@ -10,9 +10,15 @@ from ..support import bounds
 from ..support.arrays import Real
 from ..support.bounds import whole_number
 from ..support.errors import InputError
+from ..support.keys import ABOVE_ZERO, GAP, LENGTH, STRENGTH, key
 from .element import Element
-from .model import Line
+from .line import Line
 
+MOST_MAGNETS = 24
+
+
+USUAL_GAP = 0.05
+"""[m], between the magnets of a cell."""
 FIELD_LETTERS = "dqs"
 """Dipole, quadrupole and sextupole."""
 
@@ -37,20 +43,20 @@ class Profile:
     (2.5,)
     """
 
-    slices: int
-    h: tuple[float, ...] = ()
-    k1: tuple[float, ...] = ()
-    k2: tuple[float, ...] = ()
-    k3: tuple[float, ...] = ()
+    slices: int = key("slices", MISSING, (1, bounds.MAX_SLICES))
+    h: tuple[float, ...] = key("h_per_m", (), STRENGTH)
+    k1: tuple[float, ...] = key("k1_per_m2", (), STRENGTH)
+    k2: tuple[float, ...] = key("k2_per_m3", (), STRENGTH)
+    k3: tuple[float, ...] = key("k3_per_m4", (), STRENGTH)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "slices", whole_number("slices", self.slices))
-        for key in ("h", "k1", "k2", "k3"):
-            terms = tuple(map(float, getattr(self, key)))
-            object.__setattr__(self, key, terms)
+        for name in ("h", "k1", "k2", "k3"):
+            terms = tuple(map(float, getattr(self, name)))
+            object.__setattr__(self, name, terms)
             if not (len(terms) < self.slices <= bounds.MAX_SLICES and math.isfinite(sum(terms))):
                 raise InputError(
-                    f"A profile with {len(terms)} terms of {key} in {self.slices} slices: it needs finite "
+                    f"A profile with {len(terms)} terms of {name} in {self.slices} slices: it needs finite "
                     f"terms, and more slices than terms, up to {bounds.MAX_SLICES}."
                 )
 
@@ -80,13 +86,13 @@ class Magnet:
     0.0
     """
 
-    length: float
-    angle: float = 0.0
-    k1: float = 0.0
-    k2: float = 0.0
-    fields: str = FIELD_LETTERS
-    k3: float = field(default=0.0, kw_only=True, repr=False)
-    profile: Profile | None = field(default=None, kw_only=True, repr=False)
+    length: float = key("length_m", MISSING, (ABOVE_ZERO, 1e5))
+    angle: float = key("angle_deg", 0.0, (-1e6, 1e6), "angle_rad")
+    k1: float = key("k1_per_m2", 0.0)
+    k2: float = key("k2_per_m3", 0.0)
+    fields: str = key("fields", FIELD_LETTERS)
+    k3: float = key("k3_per_m4", 0.0, STRENGTH, kw_only=True, repr=False)
+    profile: Profile | None = key("profile", None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         if not (self.length > 0 and math.isfinite(self.length + self.angle + self.k1 + self.k2 + self.k3)):
@@ -95,10 +101,10 @@ class Magnet:
             raise InputError(
                 f"fields = {self.fields!r}: give some of d (dipole), q (quadrupole) and s (sextupole)."
             )
-        for letter, key in zip(FIELD_LETTERS, ("angle", "k1", "k2"), strict=True):
-            if getattr(self, key) and letter not in self.fields:
+        for letter, name in zip(FIELD_LETTERS, ("angle", "k1", "k2"), strict=True):
+            if getattr(self, name) and letter not in self.fields:
                 raise InputError(
-                    f"A magnet with fields = {self.fields!r} cannot have {key} = {getattr(self, key):g}."
+                    f"A magnet with fields = {self.fields!r} cannot have {name} = {getattr(self, name):g}."
                 )
 
     @property
@@ -137,11 +143,11 @@ class Magnets:
     0.9
     """
 
-    count: int
-    gap: float | tuple[float, ...]
-    half: tuple[Magnet, ...]
-    shortest: float = 0.1
-    straight: float = field(default=0.0, kw_only=True, repr=False)
+    count: int = key("count", MISSING, (1, MOST_MAGNETS))
+    gap: float | tuple[float, ...] = key("gap_m", MISSING, GAP)
+    half: tuple[Magnet, ...] = key("half")
+    shortest: float = key("shortest_m", 0.1, LENGTH)
+    straight: float = key("straight_m", 0.0, GAP, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "half", tuple(self.half))

@@ -10,7 +10,8 @@ from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
 from .element import Element, single_order
-from .model import Lattice, Line
+from .line import Line
+from .model import Lattice
 from .names import check_name
 
 Method = Literal["compensated", "midpoint"]

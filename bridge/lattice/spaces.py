@@ -8,7 +8,7 @@ import numpy as np
 from .cutting import SAME_PLACE
 from .element import Element
 from .model import Lattice
-from .periodicity import boundaries
+from .rows import boundaries
 from .wiggler_places import in_wigglers
 
 SHORTEST_STRAIGHT = 2.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..support.errors import InputError
 from .element import Element
-from .model import Line, check_size
+from .line import Line, check_size
 from .walls import apertures_of
 
 SINE_MEANS = (2 / math.pi, 0.5, 4 / (3 * math.pi))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..support.arrays import Real
 from .element import Element
-from .periodicity import boundaries
+from .rows import boundaries
 
 _FEWEST_POLES = 6
 """Fewer are a chicane or a wavelength shifter, whose bends are magnets of their own."""

@@ -1,13 +1,16 @@
 """How often a ring repeats itself, judged by its fields and its optics and not by its names."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..lattice.element import Element
+from ..lattice.line import Line
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries, integrated, running_sum
+from ..lattice.rows import boundaries, exact_repeats, integrated, running_sum
+from ..lattice.walls import apertures_of
 from ..support.arrays import Real
 from ..support.errors import UnstableError
 from .linear import lattice_optics
@@ -129,3 +132,40 @@ def _first_with_equal_optics(lattice: Lattice, counts: Iterator[int], tolerance:
         if np.quantile(differences, share) <= tolerance:
             return count
     return 1
+
+
+def _as_free_space(e: Element) -> Hashable:
+    """What counts of a drift, or of a cavity that is off. Any other element stands for itself."""
+    return (e.length, e.aperture, e.rectangle, e.wall_place) if e.kind in ("drift", "cavity") else e
+
+
+def shortest_period(lattice: Lattice) -> Lattice:
+    """The ring without its RF, as copies of the shortest row that repeats exactly."""
+    row = [e for e in lattice.line.elements if e.length or e.kind != "cavity"]
+    if any(e.kind == "cavity" for e in row):  # it stands where other periods have a drift
+        count = exact_repeats([_as_free_space(e) for e in row])
+    else:
+        count = exact_repeats(row)
+    period = (
+        Element(e.name, "drift", e.length, **apertures_of(e)) if e.kind == "cavity" else e
+        for e in row[: len(row) // count]
+    )
+    return replace(lattice, line=Line(lattice.name, tuple(period)), periods=count * lattice.periods)
+
+
+def with_shared_elements(lattice: Lattice) -> Lattice:
+    """The lattice without markers, and with one object for all elements that differ only in name.
+
+    Lengths count to a nanometre. A finely sliced ring then shows its periods, and is quickly tracked and
+    written. The elements forget their definitions in the file.
+    """
+    shared: dict[Element, Element] = {}
+    row = []
+    for e in lattice.line.elements:
+        if e.kind == "marker" and not e.has_walls:
+            continue
+        nameless = replace(e, name="nameless", length=round(e.length, 9) or e.length, origin=None)
+        if nameless not in shared:
+            shared[nameless] = replace(e, origin=None)
+        row.append(shared[nameless])
+    return replace(lattice, line=Line(lattice.name, tuple(row)))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..lattice.element import Element
 from ..lattice.losses import warn_of_omissions
@@ -85,11 +86,13 @@ def twiss(lattice: Lattice | HasLattice, *, step: float | None = None, delta: fl
         "DQ2": optics.chromaticity_y,
         "DELTAP": float(delta),
     }
-    return tfs.TfsDataFrame(columns | _functions(modes) | _strengths(elements), headers=headers)
+    return tfs.TfsDataFrame(
+        columns | optical_functions(modes, modes.steps.ends) | _strengths(elements), headers=headers
+    )
 
 
-def _functions(modes: Modes) -> dict[str, Any]:
-    ends = modes.steps.ends
+def optical_functions(modes: Modes, ends: NDArray[np.intp]) -> dict[str, Any]:
+    """The columns of `twiss` that hold the optics, at the ends of these steps."""
     vectors = modes.vectors[ends]
     columns = {}
     for mode, (plane, phase) in enumerate(zip("XY", modes.phases(), strict=True)):

@@ -80,7 +80,7 @@ def first_feasible(attempts: Iterable[Callable[[], Result]]) -> Result:
     for attempt in attempts:
         try:
             return attempt()
-        except InfeasibleError as error:
+        except MatchError as error:
             errors.append(error)
     raise errors[0]
 

@@ -1,7 +1,7 @@
 """Where a ring of ours has its cavity."""
 
 from ..lattice.element import Element
-from ..lattice.model import Item, Line
+from ..lattice.line import Item, Line
 from ..support.errors import InputError
 from .monitors import ROUNDING
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from ..lattice import rf
-from ..lattice.model import Lattice, Line, check_size
+from ..lattice.line import Line, check_size
+from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..physics.beam_parameters import Optics
 from .cavity import longest_gap, ring_with_cavity

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..lattice.cutting import Known, with_thin_elements
 from ..lattice.element import Element
-from ..lattice.model import Line
-from ..lattice.periodicity import boundaries
+from ..lattice.line import Line
+from ..lattice.rows import boundaries
 from ..lattice.separate_magnets import Magnets, gaps_text
 from ..support.errors import InputError
-from .plans import Achromat, Ring
+from .plans import Equipment
 
 ROUNDING = 1e-12
 """By so much [m], an element may be longer than its gap."""
@@ -18,7 +18,7 @@ Rule = Callable[[Line, float], list[float]]
 """From a line, and the length [m] of a monitor with its corrector, to the centres [m] of such pairs."""
 
 
-def pair_length(plan: Ring | Achromat) -> float:
+def pair_length(plan: Equipment) -> float:
     """Of a monitor with its corrector [m]."""
     return plan.monitor_length + plan.corrector_length
 
@@ -51,14 +51,14 @@ def in_matching_section(line: Line, length: float) -> list[float]:
     return [*(gaps[index] for index in equipped_gaps(len(gaps))), in_straight]
 
 
-def _too_long(plan: Ring | Achromat) -> str:
+def _too_long(plan: Equipment) -> str:
     return (
         f"monitor_length_m = {plan.monitor_length:g} and corrector_length_m = {plan.corrector_length:g} "
         f"take {pair_length(plan):g} m side by side"
     )
 
 
-def check_room_in_cell(plan: Ring | Achromat, magnets: Magnets | None) -> None:
+def check_room_in_cell(plan: Equipment, magnets: Magnets | None) -> None:
     """A cell needs two gaps that each hold a monitor and a corrector, unless those are thin."""
     if not pair_length(plan):
         return
@@ -77,7 +77,7 @@ def _in_gaps(
     line: Line,
     places: list[float],
     pair: tuple[Element, ...],
-    plan: Ring | Achromat,
+    plan: Equipment,
     known: dict[str, Element],
 ) -> tuple[Element, ...]:
     """The row with the pair centred on each place [m]. What is left of a gap gets _a and _b to its name."""
@@ -103,7 +103,7 @@ def _in_gaps(
     return tuple(row)
 
 
-def with_monitors(name: str, lines: Iterable[tuple[Line, Rule]], plan: Ring | Achromat) -> list[Line]:
+def with_monitors(name: str, lines: Iterable[tuple[Line, Rule]], plan: Equipment) -> list[Line]:
     """Each line, at its own length, with a monitor and a corrector at the places that its rule gives."""
     monitor = Element(f"{name}_bpm", "monitor", plan.monitor_length)
     corrector = Element(f"{name}_cor", "corrector", plan.corrector_length)

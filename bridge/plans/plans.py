@@ -1,7 +1,7 @@
 """Plans for making a ring of cells. They are plain data; `Design.lattice` carries them out."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass
 from numbers import Integral
 
 import numpy as np
@@ -10,10 +10,37 @@ from ..lattice.separate_magnets import Magnet
 from ..support.arrays import Pair
 from ..support.bounds import whole_number
 from ..support.errors import InputError
+from ..support.keys import ABOVE_ZERO, GAP, LENGTH, POSITIVE, STRENGTH, key
+
+_VOLTAGE = "rf_voltage_mv", None, (ABOVE_ZERO, 1e5), "rf_voltage_v"
+_HARMONIC = "harmonic_number", None, (1, 10**7)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equipment:
+    """What a ring of equal cells and an achromat have besides their magnets."""
+
+    orbit_correction: bool = key("orbit_correction", False, repr=False)
+    cavity_length: float = key("cavity_length_m", 0.0, GAP, repr=False)
+    monitor_length: float = key("monitor_length_m", 0.0, GAP, repr=False)
+    corrector_length: float = key("corrector_length_m", 0.0, GAP, repr=False)
+
+    def _check_equipment(self, voltage: float | None, harmonic: int | None) -> None:
+        if harmonic is not None:
+            whole_number("harmonic", harmonic)
+        if voltage is not None and not voltage > 0:
+            raise InputError(f"voltage = {voltage!r}: give the peak RF voltage in volts, above 0.")
+        for name in ("cavity_length", "monitor_length", "corrector_length"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"{name} = {getattr(self, name)!r}: give a length in metres, of 0 or more.")
+        if (self.monitor_length or self.corrector_length) and not self.orbit_correction:
+            raise InputError(
+                "The monitors or correctors have a length, but without orbit_correction there are none."
+            )
 
 
 @dataclass(frozen=True)
-class Ring:
+class Ring(Equipment):
     """A ring of equal cells with one cavity.
 
     Parameters
@@ -35,18 +62,13 @@ class Ring:
     Ring(cells=96, voltage=1200000.0, harmonic=None)
     """
 
-    cells: int
-    voltage: float | None = None
-    harmonic: int | None = None
-    orbit_correction: bool = field(default=False, kw_only=True, repr=False)
-    cavity_length: float = field(default=0.0, kw_only=True, repr=False)
-    monitor_length: float = field(default=0.0, kw_only=True, repr=False)
-    corrector_length: float = field(default=0.0, kw_only=True, repr=False)
+    cells: int = key("cells", MISSING, (1, 65535))
+    voltage: float | None = key(*_VOLTAGE)
+    harmonic: int | None = key(*_HARMONIC)
 
     def __post_init__(self) -> None:
         _check_count("cells", self.cells, 1)
-        _check_lengths(self)
-        _check_rf(self.voltage, self.harmonic)
+        self._check_equipment(self.voltage, self.harmonic)
 
 
 @dataclass(frozen=True)
@@ -66,8 +88,8 @@ class Straight:
     Straight(length=8.0, beta=(12.0, 4.0))
     """
 
-    length: float
-    beta: Pair
+    length: float = key("length_m", MISSING, LENGTH)
+    beta: Pair = key("beta_m", MISSING, LENGTH)
 
     def __post_init__(self) -> None:
         if np.shape(self.beta) != (2,) or not all(0 < each < math.inf for each in (self.length, *self.beta)):
@@ -102,17 +124,17 @@ class Layout:
     (-3.0, 8.0, -4.0)
     """
 
-    gaps: tuple[float, ...]
-    gradients: tuple[float, ...]
-    end_b: tuple[float, ...] = ()
-    end_k: tuple[float, ...] = ()
-    end_m: float = 1.0
-    end_magnets: tuple[Magnet, ...] = ()
-    end_scales: Pair | None = None
+    gaps: tuple[float, ...] = key("gaps_m", MISSING, (0, 1e5))
+    gradients: tuple[float, ...] = key("k1_per_m2")
+    end_b: tuple[float, ...] = key("end_b", ())
+    end_k: tuple[float, ...] = key("end_k", ())
+    end_m: float = key("end_m", 1.0)
+    end_magnets: tuple[Magnet, ...] = key("end_magnets", ())
+    end_scales: Pair | None = key("end_scales", None)
 
     def __post_init__(self) -> None:
-        for key in ("gaps", "gradients", "end_b", "end_k"):
-            object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
+        for name in ("gaps", "gradients", "end_b", "end_k"):
+            object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
         object.__setattr__(self, "end_magnets", tuple(self.end_magnets))
         if self.end_scales is not None:
             if len(self.end_scales) != 2 or self.end_b or self.end_k or self.end_m != 1 or self.end_magnets:
@@ -145,9 +167,9 @@ class Multipoles:
     (0.0, 40.0, -25.0)
     """
 
-    sextupoles: tuple[float, ...]
-    octupoles: tuple[float, ...]
-    cell_factors: tuple[Pair, ...] = ()
+    sextupoles: tuple[float, ...] = key("k2_per_m3")
+    octupoles: tuple[float, ...] = key("k3_per_m4", MISSING, STRENGTH)
+    cell_factors: tuple[Pair, ...] = key("cell_factors", ())
 
     def __post_init__(self) -> None:
         if any(np.shape(pair) != (2,) for pair in self.cell_factors):
@@ -156,12 +178,12 @@ class Multipoles:
             )
         factors = tuple((float(positive), float(negative)) for positive, negative in self.cell_factors)
         object.__setattr__(self, "cell_factors", factors)
-        for key in ("sextupoles", "octupoles"):
-            object.__setattr__(self, key, tuple(map(float, getattr(self, key))))
+        for name in ("sextupoles", "octupoles"):
+            object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Achromat:
+class Achromat(Equipment):
     """A multi-bend achromat: arcs of cells, joined by straights without dispersion.
 
     Parameters
@@ -207,31 +229,26 @@ class Achromat:
     5
     """
 
-    arcs: int
-    cells_per_arc: int
-    beta: Pair | None = None
-    circumference: float | None = None
-    straight: float | None = None
-    straights: tuple[Straight, ...] = ()
-    tunes: Pair | None = None
-    chromaticity: Pair = (1.0, 1.0)
-    matching_length: float = 2.4
-    quadrupoles: int = 5
-    quadrupole_length: float = 0.2
-    strongest_quadrupole: float = 12.0
-    voltage: float | None = None
-    harmonic: int | None = None
-    fractional_tunes: Pair | None = None
-    orbit_correction: bool = False
-    cavity_length: float = field(default=0.0, repr=False)
-    monitor_length: float = field(default=0.0, repr=False)
-    corrector_length: float = field(default=0.0, repr=False)
-    layout: Layout | None = field(default=None, repr=False)
-    multipoles: Multipoles | None = field(default=None, repr=False)
+    arcs: int = key("arcs", MISSING, (2, 200))
+    cells_per_arc: int = key("cells_per_arc", MISSING, (3, 200))
+    beta: Pair | None = key("beta_m", None, LENGTH)
+    circumference: float | None = key("circumference_m", None, LENGTH)
+    straight: float | None = key("straight_m", None, LENGTH)
+    straights: tuple[Straight, ...] = key("straights", ())
+    tunes: Pair | None = key("tunes", None, POSITIVE)
+    chromaticity: Pair = key("chromaticity", (1.0, 1.0))
+    matching_length: float = key("matching_m", 2.4, LENGTH)
+    quadrupoles: int = key("quadrupoles", 5, (3, 8))
+    quadrupole_length: float = key("quadrupole_length_m", 0.2, (0.01, 5))
+    strongest_quadrupole: float = key("quadrupole_per_m2", 12.0, (0.01, 1000))
+    voltage: float | None = key(*_VOLTAGE)
+    harmonic: int | None = key(*_HARMONIC)
+    fractional_tunes: Pair | None = key("fractional_tunes", None, (ABOVE_ZERO, 1))
+    layout: Layout | None = key("layout", None, repr=False)
+    multipoles: Multipoles | None = key("multipoles", None, repr=False)
 
     def __post_init__(self) -> None:
-        _check_rf(self.voltage, self.harmonic)
-        _check_lengths(self)
+        self._check_equipment(self.voltage, self.harmonic)
         if self.tunes and self.fractional_tunes:
             raise InputError("An achromat takes either tunes or fractional_tunes, and not both.")
         _check_count("arcs", self.arcs, 2)
@@ -241,13 +258,13 @@ class Achromat:
         self._check_straights()
         if self.multipoles:
             self._check_multipoles(self.multipoles)
-        for key in ("beta", "tunes", "fractional_tunes", "chromaticity"):
-            pair = getattr(self, key)
+        for name in ("beta", "tunes", "fractional_tunes", "chromaticity"):
+            pair = getattr(self, name)
             if pair is None:
                 continue
             if len(pair) != 2:
-                raise InputError(f"{key} = {pair!r}: give two numbers, for x and y.")
-            object.__setattr__(self, key, (float(pair[0]), float(pair[1])))
+                raise InputError(f"{name} = {pair!r}: give two numbers, for x and y.")
+            object.__setattr__(self, name, (float(pair[0]), float(pair[1])))
         if self.beta and min(self.beta) <= 0:
             raise InputError(f"beta = {self.beta}: both must be above 0.")
 
@@ -315,23 +332,6 @@ class Achromat:
         return straight
 
 
-def _check_rf(voltage: float | None, harmonic: int | None) -> None:
-    if harmonic is not None:
-        whole_number("harmonic", harmonic)
-    if voltage is not None and not voltage > 0:
-        raise InputError(f"voltage = {voltage!r}: give the peak RF voltage in volts, above 0.")
-
-
-def _check_lengths(plan: Ring | Achromat) -> None:
-    for key in ("cavity_length", "monitor_length", "corrector_length"):
-        if not 0 <= getattr(plan, key) < math.inf:
-            raise InputError(f"{key} = {getattr(plan, key)!r}: give a length in metres, of 0 or more.")
-    if (plan.monitor_length or plan.corrector_length) and not plan.orbit_correction:
-        raise InputError(
-            "The monitors or correctors have a length, but without orbit_correction there are none."
-        )
-
-
-def _check_count(key: str, count: object, least: int) -> None:
+def _check_count(name: str, count: object, least: int) -> None:
     if not (isinstance(count, Integral) and int(count) >= least):
-        raise InputError(f"{key} = {count!r}: give a whole number of at least {least}.")
+        raise InputError(f"{name} = {count!r}: give a whole number of at least {least}.")

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from ..comparison.results import ComparedRing, Comparison
 from ..comparison.text import BRIGHTNESS_UNIT, current_text
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries, running_integral
+from ..lattice.rows import boundaries, running_integral
 from ..physics.undulator import USUAL_UNIT
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError

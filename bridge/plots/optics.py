@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..lattice.element import Element
 from ..lattice.model import HasLattice, Lattice, as_lattice
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..optics.inside import smooth_curves
 from ..optics.periodicity import periodicity, rough_periodicity
 from ..support.arrays import Pair

@@ -6,21 +6,22 @@ from typing import NamedTuple
 
 from ..achromats.strengths import arc_sextupoles, cell_sextupoles, with_arc_sextupoles, with_cell_sextupoles
 from ..achromats.working_point import fits_as_it_is, with_betas
-from ..design.limits import LIMIT_KEYS, highest, lattice_peaks, magnets_peaks, peak_fields, usage
+from ..design.limits import highest, lattice_peaks, magnets_peaks, peak_fields, usage
 from ..lattice.element import Element
 from ..lattice.families import family_names, members
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnet, magnets_line
 from ..lattice.slicing import cell_line
 from ..optics.linear import lattice_optics
+from ..physics.figures import PEAK_UNITS
 from ..plans.plans import Achromat
 from ..rings.design import Design, arc_of, as_built, equal_cells
 from ..support.arrays import Real
 from ..support.errors import InputError, MatchError
+from ..support.keys import keys_of
 from ..support.text import some_of
 from .supplies import Supply, quantity_of
 
-_KEY_OF_LIMIT = {name: key for key, name in LIMIT_KEYS.items()}
 _HARMONIC = "harmonic"
 
 
@@ -178,14 +179,16 @@ class DesignSupplies:
         if isinstance(design.ring, Achromat):
             strongest = max(abs(each.supply.strength) for each in _gradients(design))
             found["quadrupole_per_m2"] = strongest / design.ring.strongest_quadrupole
-        if not any(getattr(limits, name) for name in _KEY_OF_LIMIT):
+        if not any(getattr(limits, name) for name in PEAK_UNITS):
             return found
         peaks = [lattice_peaks(period_of(design), limits)]
         if not design.magnets:
             peaks.append(peak_fields(design.cell, limits))
         elif design.magnets.is_smooth:
             peaks.append(magnets_peaks(design.magnets, design.cell.energy, limits))
-        return found | {_KEY_OF_LIMIT[name]: ratio for name, ratio in usage(highest(peaks), limits).items()}
+        return found | {
+            keys_of(limits)[name].name: ratio for name, ratio in usage(highest(peaks), limits).items()
+        }
 
     def ring(self, gradients: Real, sextupoles: Real) -> Design:
         design = self._changed(gradients, sextupoles)
@@ -227,7 +230,7 @@ def design_supplies(
         raise InputError(
             f"The tunes need two families of straight quadrupoles, and the cells of {design.name!r} have "
             f"{len(gradients) or 'none'}. To change the gradients in its bends, name them with "
-            f"--tune-families: it has {some_of([each.supply.name for each in all_gradients], 30)}."
+            f"`tune_families=`: it has {some_of([each.supply.name for each in all_gradients], 30)}."
         )
     all_sextupoles = _sextupoles(design)
     sextupoles = [each for each in all_sextupoles if each.is_straight]

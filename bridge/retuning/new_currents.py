@@ -11,13 +11,13 @@ import numpy as np
 from ..lattice.losses import require_whole
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
-from ..rings.design import Design, as_design
+from ..rings.design import Design, design_or_lattice
 from ..support import bounds
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
 from ..support.tables import Table, html_paragraph
 from .design_supplies import design_supplies
-from .matching import Currents, Matcher, check_working_point, checked_pair, chromaticity_of
+from .retuner import Currents, Retuner, check_working_point, checked_pair, chromaticity_of
 from .straights import StraightOptics, optics_in_straights
 from .supplies import Supplies, lattice_supplies
 
@@ -150,8 +150,8 @@ def _warn_of_what_gave_way(
         warnings.warn(message, PhysicsWarning, stacklevel=4)
 
 
-def retuned_with(matcher: Matcher, currents: Currents) -> Retuned[Any]:
-    supplies = matcher.supplies
+def retuned_with(retuner: Retuner, currents: Currents) -> Retuned[Any]:
+    supplies = retuner.supplies
     period = supplies.period(*currents)
     listed = [*supplies.gradient_supplies, *supplies.sextupole_supplies]
     steps = np.concatenate(currents).tolist()
@@ -160,25 +160,26 @@ def retuned_with(matcher: Matcher, currents: Currents) -> Retuned[Any]:
         for supply, step in zip(listed, steps, strict=True)
         if step
     )
-    before = optics_in_straights(matcher.period, matcher.kept.places)
-    after = optics_in_straights(period, matcher.kept.places)
-    _warn_of_what_gave_way(before, after, float(np.abs(matcher.optics.curves.dispersion).max()))
+    before = optics_in_straights(retuner.period, retuner.kept.places)
+    after = optics_in_straights(period, retuner.kept.places)
+    _warn_of_what_gave_way(before, after, float(np.abs(retuner.optics.curves.dispersion).max()))
     notes = (supplies.sextupole_note,) if supplies.sextupole_note and currents.sextupoles.any() else ()
     ring = supplies.ring(*currents)
-    return Retuned(ring, changes, _figures(matcher.period), _figures(period), before, after, notes)
+    return Retuned(ring, changes, _figures(retuner.period), _figures(period), before, after, notes)
 
 
-def matcher_for(
+def retuner_for(
     ring: Design | Lattice,
     moves_tunes: bool,
     sets_chromaticity: bool,
     tune_families: Sequence[str],
     chromatic_families: Sequence[str],
     force: bool,
-) -> Matcher:
+) -> Retuner:
     if tune_families and not moves_tunes:
         raise InputError("Tune families do not apply: the tunes stay. Give tunes, or leave the families out.")
     supplies: Supplies
+    ring = design_or_lattice(ring)
     if isinstance(ring, Lattice):
         require_whole(ring.losses, force, "optics")
         if not math.isclose(abs(ring.angle), math.tau, rel_tol=0.01):
@@ -190,8 +191,8 @@ def matcher_for(
     elif force:
         raise InputError("force does not apply: nothing is lost in reading a design. Leave it out.")
     else:
-        supplies = design_supplies(as_design(ring), tune_families, chromatic_families, moves_tunes)
-    return Matcher(supplies, moves_tunes, sets_chromaticity or bool(chromatic_families))
+        supplies = design_supplies(ring, tune_families, chromatic_families, moves_tunes)
+    return Retuner(supplies, moves_tunes, sets_chromaticity or bool(chromatic_families))
 
 
 def check_has_integer_parts(tunes: Pair, present: Pair) -> None:
@@ -264,9 +265,9 @@ def retune(
     (55.63, True)
     """
     new_tunes, new_chromaticity = checked_targets(tunes, chromaticity)
-    matcher = matcher_for(
+    retuner = retuner_for(
         ring, bool(new_tunes), bool(new_chromaticity), tune_families, chromatic_families, force
     )
     if new_tunes:
-        check_has_integer_parts(new_tunes, matcher.tunes)
-    return retuned_with(matcher, matcher.currents(new_tunes, new_chromaticity))
+        check_has_integer_parts(new_tunes, retuner.tunes)
+    return retuned_with(retuner, retuner.currents(new_tunes, new_chromaticity))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries, integrated
+from ..lattice.rows import boundaries, integrated
 from ..lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces, straights_among
 from ..optics.linear import Modes, periodic_modes
 from ..support.arrays import Complex, Real

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..lattice.element import Element
-from ..lattice.families import Family, family_names, family_of, own_families, with_added_strengths
+from ..lattice.families import Knob, family_names, family_of, own_families, with_knobs
 from ..lattice.model import Lattice
-from ..lattice.periodicity import integrated, shortest_period
+from ..lattice.rows import integrated
+from ..optics.periodicity import shortest_period
 from ..support.arrays import Real
 
 _SWITCHED_ON = 0.005
@@ -52,29 +53,18 @@ def quantity_of(order: int, is_thin: bool = False) -> str:
     return (("K1 [1/m²]", "K1L [1/m]"), ("K2 [1/m³]", "K2L [1/m²]"))[order - 1][is_thin]
 
 
-def _supply(family: Family) -> Supply:
+def _supply(family: Knob) -> Supply:
     strongest = max(family.magnets, key=lambda e: abs(e.normal(family.order)))
     quantity = quantity_of(family.order, not strongest.length)
     return Supply(family.name, quantity, strongest.normal(family.order))
-
-
-def _with_steps(lattice: Lattice, families: Sequence[Family], steps: Real, order: int) -> Lattice:
-    """Equal elements are one magnet, and each keeps what it remembers of its file."""
-    added: dict[Element, float] = {}
-    for family, step in zip(families, steps.tolist(), strict=True):
-        for magnet in family.magnets if step else ():
-            added[magnet] = added.get(magnet, 0.0) + step
-    names = {magnet.name for magnet in added}
-    candidates = [e for e in lattice.line.definitions() if isinstance(e, Element) and e.name in names]
-    return with_added_strengths(lattice, {id(e): added[e] for e in candidates if e in added}, order)
 
 
 @dataclass(frozen=True, eq=False)
 class LatticeSupplies:
     lattice: Lattice
     shortest: Lattice
-    quadrupoles: list[Family]
-    sextupoles: list[Family]
+    quadrupoles: list[Knob]
+    sextupoles: list[Knob]
     sextupole_note: str = ""
 
     @property
@@ -86,13 +76,8 @@ class LatticeSupplies:
         return list(map(_supply, self.sextupoles))
 
     def _changed(self, lattice: Lattice, gradients: Real, sextupoles: Real) -> Lattice:
-        # A magnet may be in families of both orders, and is found by its strengths before any change.
-        with_gradients = _with_steps(lattice, self.quadrupoles, gradients, 1)
-        if not sextupoles.any():
-            return with_gradients
-        now = dict(zip(lattice.line.elements, with_gradients.line.elements, strict=True))
-        families = [each._replace(magnets=[now[e] for e in each.magnets]) for each in self.sextupoles]
-        return _with_steps(with_gradients, families, sextupoles, 2)
+        knobs = [*self.quadrupoles, *self.sextupoles]
+        return replace(lattice, line=with_knobs(lattice.line, knobs, (*gradients, *sextupoles)))
 
     def period(self, gradients: Real, sextupoles: Real) -> Lattice:
         return self._changed(self.shortest, gradients, sextupoles)
@@ -104,7 +89,7 @@ class LatticeSupplies:
         return self._changed(self.lattice, gradients, sextupoles)
 
 
-def _families(row: Sequence[Element], names: Sequence[str], order: int) -> list[Family]:
+def _families(row: Sequence[Element], names: Sequence[str], order: int) -> list[Knob]:
     """Those named, also as a default one is printed; or else the default ones."""
     usual = _default_families(row, order)
     if not names:
@@ -113,11 +98,11 @@ def _families(row: Sequence[Element], names: Sequence[str], order: int) -> list[
     distinct = list(dict.fromkeys(row))
     lower_case = dict.fromkeys(name.lower() for name in family_names(names))
     return [
-        numbered.get(name) or Family(name, order, family_of(distinct, name, order)) for name in lower_case
+        numbered.get(name) or Knob(name, f"k{order}", family_of(distinct, name, order)) for name in lower_case
     ]
 
 
-def _default_families(row: Sequence[Element], order: int) -> list[Family]:
+def _default_families(row: Sequence[Element], order: int) -> list[Knob]:
     """Of the straight, upright magnets that are switched on. Those that share a name are numbered."""
     upright = [
         family._replace(magnets=magnets)

@@ -21,8 +21,8 @@ from ..support.errors import InputError, MatchError, PhysicsWarning
 from ..support.progress import Progress, silent
 from ..support.tables import Table, html_paragraph
 from ..support.workers import executor, results_of
-from .matching import Matcher, Tolerances, checked_pair, is_on_sum_resonance
-from .new_currents import Retuned, Ring, check_has_integer_parts, matcher_for, retuned_with
+from .new_currents import Retuned, Ring, check_has_integer_parts, retuned_with, retuner_for
+from .retuner import Retuner, Tolerances, checked_pair, is_on_sum_resonance
 
 USUAL_SPAN = 0.1
 USUAL_POINTS = 7
@@ -126,13 +126,13 @@ def _leaders(scores: dict[Pair, float]) -> list[Pair]:
     return sorted(candidates, key=lambda point: -scores[point])[:_FINALISTS]
 
 
-def _score(matcher: Matcher, chromaticity: Pair | None, turns: int, tunes: Pair | None) -> float | MatchError:
+def _score(retuner: Retuner, chromaticity: Pair | None, turns: int, tunes: Pair | None) -> float | MatchError:
     """The score [m] at these tunes, or why they are out of reach. None stands for the ring as it is."""
     try:
-        currents = matcher.currents(tunes, chromaticity, _FOR_TRACKING) if tunes else matcher.unchanged
+        currents = retuner.currents(tunes, chromaticity, _FOR_TRACKING) if tunes else retuner.unchanged
     except MatchError as error:
         return error
-    return score_with_errors(matcher.supplies.period(*currents), turns)
+    return score_with_errors(retuner.supplies.period(*currents), turns)
 
 
 def _checked_grid(span: float, points: int) -> Real:
@@ -199,17 +199,17 @@ def scan_tunes(
     wanted = None if chromaticity is None else checked_pair("chromaticity", chromaticity)
     with executor(workers, scheduler) as pool:
         progress("measuring the response to each family")
-        matcher = matcher_for(ring, True, bool(wanted), tune_families, chromatic_families, force)
+        retuner = retuner_for(ring, True, bool(wanted), tune_families, chromatic_families, force)
         check_is_whole_ring(as_lattice(ring), force)
-        centre = centre or matcher.tunes
-        check_has_integer_parts(centre, matcher.tunes)
+        centre = centre or retuner.tunes
+        check_has_integer_parts(centre, retuner.tunes)
         tunes_x, tunes_y = (np.round(tune + offsets, 4) for tune in centre)
         grid = list(product(tunes_x.tolist(), tunes_y.tolist()))
         allowed = [point for point in grid if not _is_resonant(point)]
         if not allowed:
             raise InputError("Every point of the patch is on a resonance. Move it, or give a wider span.")
 
-        jobs = [pool.submit(_score, matcher, wanted, _MAP_TURNS, point) for point in allowed]
+        jobs = [pool.submit(_score, retuner, wanted, _MAP_TURNS, point) for point in allowed]
         found: dict[Pair, float | MatchError] = {}
         for point, job in zip(allowed, jobs, strict=True):
             progress(f"{len(found)} of {len(allowed)} working points tracked")
@@ -217,12 +217,12 @@ def scan_tunes(
         reached = _reached(found)
         progress("tracking the best points for longer")
         leaders: list[Pair] = _leaders(reached)
-        job_of_finalist = partial(_score, matcher, wanted, _FINAL_TURNS)
+        job_of_finalist = partial(_score, retuner, wanted, _FINAL_TURNS)
         final: list[float | MatchError] = results_of(pool, job_of_finalist, [*leaders, None])
-    finalists = _reached(dict(zip([*leaders, matcher.tunes], final, strict=True)))
+    finalists = _reached(dict(zip([*leaders, retuner.tunes], final, strict=True)))
     may_stay = tunes is None and wanted is None
-    best = max([matcher.tunes, *leaders] if may_stay else leaders, key=finalists.__getitem__)
-    retuned: Retuned[Ring] = retuned_with(matcher, matcher.currents(best, wanted))
+    best = max([retuner.tunes, *leaders] if may_stay else leaders, key=finalists.__getitem__)
+    retuned: Retuned[Ring] = retuned_with(retuner, retuner.currents(best, wanted))
     progress("confirming the apertures in pyAT")
     before = aperture_figures(as_lattice(ring), in_pyat=True)
     after = aperture_figures(as_lattice(retuned.ring), in_pyat=True) if retuned.changes else before
@@ -230,7 +230,7 @@ def scan_tunes(
         tunes_x=tunes_x,
         tunes_y=tunes_y,
         scores=np.reshape([reached.get(point, math.nan) for point in grid], (len(tunes_x), len(tunes_y))),
-        present=matcher.tunes,
+        present=retuner.tunes,
         best=best,
         finalists=finalists,
         retuned=retuned,

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 from ..achromats.arc import Arc
 from ..achromats.building import Built, build_achromat
@@ -11,7 +12,7 @@ from ..design.shaping import KEPT, Kept, Shaping, shaping_of
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
 from ..imperfections.errors import Errors
-from ..lattice.model import Lattice
+from ..lattice.model import Lattice, as_lattice
 from ..lattice.names import check_name
 from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
@@ -250,3 +251,7 @@ def as_design(source: object) -> Design:
     if not isinstance(source, Design):
         raise InputError(f"A Design is needed here, not a {type(source).__name__}.")
     return source
+
+
+def design_or_lattice(source: Any) -> Design | Lattice:
+    return as_design(source) if isinstance(source, Cell | Design) else as_lattice(source)

@@ -17,6 +17,7 @@ from ..design.limits import Limits
 from ..design.magnet_search import blank_magnets, magnets_for
 from ..design.optimiser import checked_harmonics, optimise_cell, reshaped
 from ..fourier.cell import Cell
+from ..lattice.separate_magnets import USUAL_GAP
 from ..optics.convergence import SlicingError, automatic_slices
 from ..optics.linear import lattice_optics
 from ..optimisation.problem import InfeasibleError
@@ -155,7 +156,7 @@ def optimise_design(
     if design.is_ring:
         if tunes is not None:
             raise InputError(
-                f"{design.name!r} is a ring, which keeps its tunes: --tunes is for a lone cell, and "
+                f"{design.name!r} is a ring, which keeps its tunes: `tunes=` is for a lone cell, and "
                 "`retune` moves a ring's tunes."
             )
         held = design if jx is None else replace(design, limits=replace(design.limits, jx=jx))
@@ -204,7 +205,7 @@ def _ring_of_magnets(tunnel: Tunnel) -> Arc:
 def separate_magnets(
     design: Design,
     count: int = 4,
-    gap: float | Sequence[float] = 0.05,
+    gap: float | Sequence[float] = USUAL_GAP,
     shortest: float = 0.1,
     fields: Sequence[str] | None = None,
     *,

@@ -73,7 +73,7 @@ def what_was_built(design: Design) -> list[str]:
         said.append(
             f"Its natural chromaticity is {ring['natural_chromaticity_x']:.0f} and "
             f"{ring['natural_chromaticity_y']:.0f}, and the sextupoles only correct that: expect a small "
-            "aperture until `optimise --for aperture` has run."
+            "aperture until `optimise_aperture` has run."
         )
     return said
 
@@ -110,7 +110,7 @@ def ring_figures(lattice: Lattice | Design) -> Figures:
     8
     """
     if isinstance(lattice, Design):
-        figures = _figures(lattice.lattice, lattice.ring_optics or lattice_optics(lattice), lattice.limits)
+        figures = figures_of(lattice.lattice, lattice.ring_optics or lattice_optics(lattice), lattice.limits)
         if isinstance(lattice.ring, Achromat):
             arc = built_achromat(lattice).arc
             figures.update(straight=arc.straight, cells_per_arc=arc.plan.cells_per_arc)
@@ -124,17 +124,17 @@ def ring_figures(lattice: Lattice | Design) -> Figures:
     optics = lattice_optics(lattice)
     warn_of_omissions(lattice.losses)
     warn_about(optics)
-    return _figures(lattice, optics, Limits())
+    return figures_of(lattice, optics)
 
 
-def _figures(lattice: Lattice, optics: LatticeOptics, limits: Limits) -> Figures:
+def figures_of(lattice: Lattice, optics: LatticeOptics, limits: Limits | None = None) -> Figures:
     figures = Figures(name=lattice.name, periods=lattice.periods, angle=lattice.angle, coupled=optics.coupled)
     figures.update(optics.as_dict())
     figures.update(_expanded_chromaticity(optics))
     for key in ("beta_x", "beta_y", "dispersion"):
         figures[key] = float(getattr(optics.curves, key)[0])
     figures.update(_rf_figures(lattice, optics))
-    figures["peak_fields"] = asdict(lattice_peaks(lattice, limits))
+    figures["peak_fields"] = asdict(lattice_peaks(lattice, limits or Limits()))
     return figures
 
 

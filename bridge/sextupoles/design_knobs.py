@@ -15,7 +15,7 @@ from ..achromats.strengths import (
 )
 from ..design.limits import lattice_peaks, magnets_peaks, peak_fields, usage
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..lattice.separate_magnets import magnets_line
 from ..lattice.slicing import cell_line
 from ..optics.linear import lattice_optics

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..design.limits import Limits, lattice_peaks
 from ..lattice.element import Element
-from ..lattice.families import Family
+from ..lattice.families import Knob
 from ..lattice.magnet_fields import field_response
 from ..lattice.model import Lattice
 from ..optimisation.linear_limits import LinearLimits
-from .knobs import Knobs, field_limits
+from .knobs import MultipoleKnobs, field_limits
 
 _ORDERS = (2, 3)
 
@@ -21,7 +21,7 @@ def _strongest_of_its_sort(magnet: Element, order: int, elements: Sequence[Eleme
     return max(abs(e.normal(order)) for e in elements if bool(e.length) == bool(magnet.length))
 
 
-def family_knobs(ring: Lattice, families: Sequence[Family], given: Limits) -> tuple[Knobs, list[Family]]:
+def family_knobs(ring: Lattice, families: Sequence[Knob], given: Limits) -> tuple[MultipoleKnobs, list[Knob]]:
     """The knobs, and the families that have one.
 
     Where no limit is given for an order, no magnet passes the ring's own peak field, nor the strength of
@@ -58,10 +58,10 @@ def family_knobs(ring: Lattice, families: Sequence[Family], given: Limits) -> tu
                     LinearLimits(np.outer(signs, step) / strongest, 1 - signs * e.normal(order) / strongest)
                 )
     table = np.unique(np.vstack([np.column_stack(part) for part in parts]), axis=0)
-    return Knobs(magnets, steps[2], steps[3], LinearLimits(table[:, :-1], table[:, -1])), families
+    return MultipoleKnobs(magnets, steps[2], steps[3], LinearLimits(table[:, :-1], table[:, -1])), families
 
 
-def changes_of(knobs: Knobs, families: Sequence[Family], x: np.ndarray) -> dict[str, float]:
+def changes_of(knobs: MultipoleKnobs, families: Sequence[Knob], x: np.ndarray) -> dict[str, float]:
     """What the settings add to each family's K2 or K3, under names such as "sf k2"."""
     steps = (knobs.k2 + knobs.k3).max(axis=0, initial=0.0) * np.round(x, 12)
     changes: dict[str, float] = {}

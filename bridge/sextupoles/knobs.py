@@ -1,15 +1,16 @@
 """Knobs on the sextupoles and octupoles of any lattice, within linear limits and at a given chromaticity."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..design.limits import Limits
 from ..lattice.element import Element
-from ..lattice.families import with_added_strength
-from ..lattice.model import Lattice, Line
+from ..lattice.families import Knob, with_knobs
+from ..lattice.line import Line
+from ..lattice.model import Lattice
 from ..optics.linear import sextupole_response
 from ..optimisation.linear_limits import LinearLimits
 from ..physics.constants import rigidity
@@ -22,7 +23,7 @@ _AROUND = np.sin(np.outer(np.linspace(0, np.pi, 66)[1:-1], _ORDERS))
 """[angle, order]: the radial field of each order around the pole radius."""
 
 _NO_CHROMATICITY = 1e-3
-"""Knobs that give less at their full strength stand where there is no dispersion."""
+"""MultipoleKnobs that give less at their full strength stand where there is no dispersion."""
 _COMPONENTS = np.cos(
     np.linspace(0, np.pi, 25)[:, None, None] * (_ORDERS - 1) - (np.arange(24) * np.pi / 24)[:, None]
 ).reshape(-1, len(_ORDERS))
@@ -80,7 +81,7 @@ class TunableProgram(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Knobs:
+class MultipoleKnobs:
     """Settings x add `k2 @ x` to the magnets' `kn[2]`, and `k3 @ x` to their `kn[3]`.
 
     Equal elements are one magnet. A unit of a knob is about as much as the limits allow.
@@ -97,12 +98,8 @@ class Knobs:
         return len(self.k2.T)
 
     def applied_to(self, line: Line, x: Real) -> Line:
-        changed = {}
-        for magnet, k2, k3 in zip(self.magnets, (self.k2 @ x).tolist(), (self.k3 @ x).tolist(), strict=True):
-            new = with_added_strength(magnet, 2, k2) if k2 else magnet
-            changed[magnet] = with_added_strength(new, 3, k3) if k3 else new
-        # Equal elements may differ in what they remember of their file, so each keeps its own.
-        return line.rebuilt(lambda e: [replace(e, kn=changed[e].kn) if changed.get(e, e) != e else e])
+        knobs = [Knob(e.name, attribute, [e]) for attribute in ("k2", "k3") for e in self.magnets]
+        return with_knobs(line, knobs, np.concatenate((self.k2 @ x, self.k3 @ x)))
 
     def program(self, elements: Sequence[Element], ring: Lattice) -> TunableProgram:
         """In 4D, with the Hamiltonian of the `ring` that the elements belong to."""
@@ -136,7 +133,7 @@ class Subspace(NamedTuple):
         return self.origin + self.steps @ z
 
 
-def together(first: Knobs, second: Knobs) -> Knobs:
+def together(first: MultipoleKnobs, second: MultipoleKnobs) -> MultipoleKnobs:
     """Both sets, which must be on different magnets."""
     from scipy.linalg import block_diag
 
@@ -149,4 +146,4 @@ def together(first: Knobs, second: Knobs) -> Knobs:
         )
     )
     room = np.concatenate((first.limits.room, second.limits.room))
-    return Knobs(first.magnets + second.magnets, k2, k3, LinearLimits(rows, room))
+    return MultipoleKnobs(first.magnets + second.magnets, k2, k3, LinearLimits(rows, room))

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from ..design.limits import Limits
 from ..design.optimiser import checked_harmonics
 from ..lattice.families import named_families, own_families
 from ..lattice.model import Lattice
-from ..lattice.periodicity import shortest_period
 from ..optics.linear import lattice_optics
-from ..rings.design import Design, as_design
+from ..optics.periodicity import shortest_period
+from ..rings.design import Design, design_or_lattice
 from ..studies.aperture_score import MeanAperture, Scored
 from ..studies.pyat_tracking import check_is_whole_ring
 from ..support import bounds
@@ -150,6 +150,7 @@ def widened(
             f"{evaluations} evaluations with the seed {seed}: use 1 to {bounds.EVALUATIONS}, "
             f"and 0 to {2**32 - 1}."
         )
+    ring = cast(Ring, design_or_lattice(ring))
     with executor(workers, scheduler) as pool:
         progress("tracking the ring as it is")
         if isinstance(ring, Lattice):
@@ -160,7 +161,7 @@ def widened(
         elif families or limits:
             raise InputError("Families and limits are for a lattice. A design has its own cell and [limits].")
         else:
-            variation, score, first, outcome = _for_design(as_design(ring), sextupole_order)
+            variation, score, first, outcome = _for_design(ring, sextupole_order)
         search = ApertureSearch(variation, score, first)
         try:
             search.run(evaluations, seed, pool, progress)

@@ -8,7 +8,7 @@ from ..lattice.model import Lattice
 from ..optimisation.linear_limits import LinearLimits
 from ..support.arrays import Real
 from .evolution_search import Trial
-from .knobs import Knobs, Subspace, TunableProgram
+from .knobs import MultipoleKnobs, Subspace, TunableProgram
 
 _OUT_OF_REACH = 50.0
 """A limit that lies so many first steps away is left out of the search's own copy of the limits."""
@@ -24,7 +24,7 @@ class TunedRing:
     """On the search's variables."""
 
     @staticmethod
-    def of(period: Lattice, knobs: Knobs, space: Subspace) -> "TunedRing":
+    def of(period: Lattice, knobs: MultipoleKnobs, space: Subspace) -> "TunedRing":
         rows, room = knobs.limits.in_terms_of(*space)
         within_reach = room < _OUT_OF_REACH * np.linalg.norm(rows, axis=1)
         limits = LinearLimits(rows[within_reach], room[within_reach])

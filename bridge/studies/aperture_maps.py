@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.model import Lattice
-from ..lattice.periodicity import shortest_period
+from ..optics.periodicity import shortest_period
 from ..support.arrays import Pair, Real
 from ..tracking.boundary import OFF_PLANE, fan, flood_fill
 from ..tracking.orbits import NormalModes, closed_orbits, normal_modes, one_turn, tracked_tunes

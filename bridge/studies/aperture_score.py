@@ -8,7 +8,8 @@ import numpy as np
 
 from ..imperfections.random_errors import gradient_errors
 from ..lattice.element import Element
-from ..lattice.model import Lattice, Line
+from ..lattice.line import Line
+from ..lattice.model import Lattice
 from ..optics.linear import periodic_modes
 from ..support.arrays import Real
 from ..tracking.boundary import fan, survived_turns

@@ -10,8 +10,8 @@ import numpy as np
 from ..lattice import rf
 from ..lattice.element import Element
 from ..lattice.model import Lattice
-from ..lattice.periodicity import shortest_period, with_shared_elements
 from ..optics.linear import LatticeOptics, lattice_optics
+from ..optics.periodicity import shortest_period, with_shared_elements
 from ..optics.sampling import sampled_optics
 from ..physics import scattering
 from ..physics.constants import ELEMENTARY_CHARGE, SPEED_OF_LIGHT, lorentz_beta
@@ -45,7 +45,7 @@ def _check_is_electron_ring(lattice: Lattice, force: bool) -> None:
         if loss.changes_beam and not force:
             raise InputError(
                 f"The equilibrium and the lifetime are known only for electrons, and here {loss.text}. "
-                "Pass --force (in Python, force=True) for the figures of those electrons."
+                "Pass `force=True` for the figures of those electrons."
             )
 
 
@@ -69,7 +69,7 @@ def _lengthening(lattice: Lattice, how: "Operation") -> tuple[float, list[str]]:
     if share < _LEAST_SHARE_OF_SLOPE:
         raise InputError(
             f"The ring's harmonic cavities leave {share:.0%} of the RF's slope, which then no longer sets "
-            "the bunch length. Give their factor on it with --lengthening."
+            "the bunch length. Give their factor on it with `lengthening=`."
         )
     factor = share**-0.5
     return factor, [
@@ -92,7 +92,7 @@ def _interpolated(local: LocalAcceptance) -> Acceptance:
 def _tracked(
     lattice: Lattice, optics: LatticeOptics, cavity: Element, turns: int | None, force: bool
 ) -> tuple[LocalAcceptance, list[str]]:
-    notes = notes_on_forcing(lattice, force, " Or give --acceptance.")
+    notes = notes_on_forcing(lattice, force, " Or give `acceptance=`.")
     found = local_acceptance(lattice, optics, cavity, turns)
     how_long = f"for {found.turns} turns"
     if found.is_damped:

@@ -144,7 +144,7 @@ def notes_on_forcing(lattice: Lattice, force: bool, remedy: str = "") -> list[st
     obstacle = why_only_pyat(lattice)
     if obstacle and not force:
         raise InputError(
-            f"Our tracker cannot follow this ring as pyAT does: {obstacle}. Pass --force (in Python, "
-            f"force=True) to go on without that.{remedy}"
+            f"Our tracker cannot follow this ring as pyAT does: {obstacle}. Pass "
+            f"`force=True` to go on without that.{remedy}"
         )
     return [f"This is for our model of the ring, although {obstacle}."] if obstacle else []

@@ -8,7 +8,7 @@ from ..codes.pyat.conventions import CODE
 from ..imperfections.model import places_of
 from ..imperfections.trims import trims_of
 from ..lattice.element import Element
-from ..lattice.families import distinct_elements, family_names, family_of, magnets_among
+from ..lattice.families import family_names, family_of, magnets_among
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..support.progress import Progress
@@ -27,7 +27,7 @@ def with_windings(lattice: Lattice, families: Sequence[str]) -> Lattice:
 
     Those are the `families`, or else the straight magnets that have a KickAngle in a pyAT file.
     """
-    magnets = magnets_among(distinct_elements(lattice))
+    magnets = magnets_among(lattice.line.distinct)
     chosen = {id(e) for family in family_names(families) for e in family_of(magnets, family)}
     if not chosen:
         from_pyat = [e for e in magnets if e.origin and e.origin.code == CODE and not e.angle]

@@ -1,5 +1,6 @@
 """Every size limit on input. Each is checked before the work that it guards begins."""
 
+import math
 from numbers import Integral, Real
 
 from .errors import InputError
@@ -42,3 +43,9 @@ def whole_number(name: str, value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         raise InputError(f"{name} = {value!r}: give a whole number.")
     return int(value) if isinstance(value, Integral) else int(float(value))
+
+
+def finite_number(name: str, value: object) -> float:
+    if not (isinstance(value, Real) and math.isfinite(value)):
+        raise InputError(f"{name} = {value!r}: give a finite number.")
+    return float(value)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from . import bounds
 
-ALLOW_PROGRAMS = "If you trust the file, pass --run-programs (in Python, run_programs=True)."
+ALLOW_PROGRAMS = "If you trust the file, pass `run_programs=True`."
 LEAVES_FOLDER = r"""[="']\s*(?:[/\\]|[a-zA-Z]:[/\\])[^\s,;]*|\.\.[/\\]"""
 """A pattern for an absolute path or one that climbs, to judge a file's text where there is no Landlock."""
 

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import cast
+
+from .lazy import later
 
 
 @dataclass(frozen=True)
@@ -39,3 +42,15 @@ def _html_row(cells: Sequence[str], tag: str, style: str = "") -> str:
 
 def html_paragraph(text: str) -> str:
     return f"<p>{escape(text)}</p>"
+
+
+class Shown:
+    """A result that Jupyter and `print` show as text and tables. The package `reports` has those."""
+
+    def _blocks(self) -> list[str | Table]:
+        return cast(list[str | Table], later("reports", "blocks")(self))
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            html_paragraph(each) if isinstance(each, str) else each.as_html() for each in self._blocks()
+        )

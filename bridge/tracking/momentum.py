@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..lattice import rf
 from ..lattice.element import Element
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..optics.linear import LatticeOptics
 from ..optics.periodicity import tracking_periodicity
 from ..physics.constants import SPEED_OF_LIGHT

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..lattice.losses import require_whole
 from ..lattice.model import HasLattice, Lattice, as_lattice
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..optics.linear import optics_along, periodic_modes
 from ..physics.constants import C_Q, ELECTRON_MASS
 from ..support.arrays import Real

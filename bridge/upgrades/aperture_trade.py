@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..optimisation.problem import InfeasibleError
 from ..support.progress import Progress
 from ..support.workers import results_of
-from .candidates import Candidate, Target, candidate_from
+from .candidates import Candidate, HostToKeep, candidate_from
 from .new_cell import NewCell
 
 _MAP_WEIGHTS = (1e2, 2e3, 3e4, 3e5)
@@ -32,7 +32,7 @@ class TradePoint(NamedTuple):
 
 @dataclass(eq=False)
 class Trade:
-    target: Target
+    target: HostToKeep
     start: NewCell
     share: float
     highest_emittance: float

@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from ..design.limits import Limits, PeakFields, usage
-from ..lattice.families import Family, own_families
+from ..lattice.families import Knob, own_families
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..optimisation.linear_limits import LinearLimits
 from ..optimisation.problem import InfeasibleError
 from ..sextupoles.evolution_search import ApertureSearch
 from ..sextupoles.family_knobs import changes_of, family_knobs
-from ..sextupoles.knobs import Knobs, Subspace, together
+from ..sextupoles.knobs import MultipoleKnobs, Subspace, together
 from ..sextupoles.tuned_ring import TunedRing
 from ..studies.aperture_score import Scored
 from ..studies.kept_aperture import KeptShare
@@ -43,7 +43,7 @@ def for_linear_search(limits: Limits) -> Limits:
     return _with_reserve(limits, _LINEAR_RESERVE)
 
 
-def _on_pieces(knobs: Knobs, ring: Lattice, host: Lattice) -> Knobs:
+def _on_pieces(knobs: MultipoleKnobs, ring: Lattice, host: Lattice) -> MultipoleKnobs:
     """The knobs on the cells' elements as they stand in the ring: with walls, and cut at markers."""
     rows = {magnet.name: row for row, magnet in enumerate(knobs.magnets)}
     of_host = set(host.line.elements)
@@ -53,11 +53,11 @@ def _on_pieces(knobs: Knobs, ring: Lattice, host: Lattice) -> Knobs:
         if name in rows and e not in of_host:
             found[e] = rows[name]
     chosen = list(found.values())
-    return Knobs(tuple(found), knobs.k2[chosen], knobs.k3[chosen], knobs.limits)
+    return MultipoleKnobs(tuple(found), knobs.k2[chosen], knobs.k3[chosen], knobs.limits)
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class HostToKeep:
     """What every candidate is measured against."""
 
     search: CellSearch
@@ -69,7 +69,7 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    target: Target
+    target: HostToKeep
     new: NewCell
     """With the multipoles of the linear search."""
     settings: Subspace | None = None
@@ -94,11 +94,11 @@ class Candidate:
         return lattice_optics(self._untuned).emittance or math.inf
 
     @cached_property
-    def _cell_knobs(self) -> Knobs:
+    def _cell_knobs(self) -> MultipoleKnobs:
         return self.copies.knobs(_with_reserve(self.target.search.limits, _FIT_RESERVE))
 
     @cached_property
-    def _host_knobs(self) -> tuple[Knobs, list[Family]]:
+    def _host_knobs(self) -> tuple[MultipoleKnobs, list[Knob]]:
         """Each may become as strong as the strongest that stays in the ring."""
         search = self.target.search
         outside = search.cut_host.outside * search.host.periods
@@ -107,7 +107,7 @@ class Candidate:
         return replace(knobs, limits=LinearLimits(rows, np.maximum(room, 0))), families
 
     @cached_property
-    def _knobs(self) -> Knobs:
+    def _knobs(self) -> MultipoleKnobs:
         in_cells = _on_pieces(self._cell_knobs, self._untuned, self.target.search.host)
         return together(in_cells, self._host_knobs[0]) if self.with_families else in_cells
 
@@ -193,7 +193,7 @@ class Candidate:
         )
 
 
-def candidate_from(target: Target, start: NewCell, map_weight: float) -> Candidate | InfeasibleError:
+def candidate_from(target: HostToKeep, start: NewCell, map_weight: float) -> Candidate | InfeasibleError:
     """A job for a worker. A higher `map_weight` gives up more emittance to follow the host's map."""
     search = replace(
         target.search,

@@ -15,8 +15,9 @@ from ..design.limits import Limits, usage
 from ..design.magnet_search import starts_from
 from ..design.profile_shape import smooth_magnets
 from ..lattice import rf
-from ..lattice.model import Lattice, Line
-from ..lattice.periodicity import running_integral
+from ..lattice.line import Line
+from ..lattice.model import Lattice
+from ..lattice.rows import running_integral
 from ..lattice.separate_magnets import Magnets
 from ..optics.linear import LatticeOptics, lattice_optics, modes_from
 from ..optimisation.descent import Outcome, minimise

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..design.limits import Limits, PeakFields, fields_along, peaks_of
 from ..lattice.element import Element
-from ..lattice.model import Line
-from ..lattice.periodicity import boundaries, integrated
+from ..lattice.line import Line
+from ..lattice.rows import boundaries, integrated
 from ..lattice.separate_magnets import Magnet, Magnets, cosines, magnets_line, shares_in_half_cell
 from ..optimisation.linear_limits import LinearLimits
-from ..sextupoles.knobs import Knobs, field_limits
+from ..sextupoles.knobs import MultipoleKnobs, field_limits
 from ..support.arrays import Real
 from .substitution import CutHost
 
@@ -236,7 +236,7 @@ class NewCopies:
         backwards = [Line(f"{line.name}r", line.items[::-1]) for line in self.lines]
         return [(backwards if place.backwards else self.lines)[place.kind] for place in self.kinds.places]
 
-    def knobs(self, limits: Limits) -> Knobs:
+    def knobs(self, limits: Limits) -> MultipoleKnobs:
         """On the elements of `lines`, within these limits."""
         indices, carriers, spans = self._carriers
         places = self._evenly(_POINTS_IN_A_SLICE)
@@ -255,7 +255,7 @@ class NewCopies:
         within = LinearLimits(
             np.vstack([part.rows for part in parts]), np.concatenate([part.room for part in parts])
         )
-        return Knobs(tuple(rows), k2, k3, within)
+        return MultipoleKnobs(tuple(rows), k2, k3, within)
 
     def peaks_at(self, x: Real) -> PeakFields:
         """The highest fields in any copy, also between the slices."""

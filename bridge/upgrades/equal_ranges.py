@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..lattice.cutting import SAME_PLACE, boundaries_at, cut_at
 from ..lattice.element import Element
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..optics.steps import transfer_matrix
 from ..support.arrays import Real
 

@@ -11,7 +11,7 @@ from ..design.batch_optics import Pieces
 from ..design.evaluation import held_within
 from ..lattice.cutting import boundaries_at, cut_at
 from ..lattice.element import Element
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..lattice.survey import floor_plan
 from ..optimisation.problem import Constraints
 from ..support.arrays import Complex, Real

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -13,12 +14,14 @@ from ..design.magnet_search import magnets_for
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets, with_tunes
 from ..lattice.element import Element
-from ..lattice.model import Lattice, Line
+from ..lattice.line import Line
+from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ..lattice.slicing import Method, cell_line, describe
+from ..matching.solver import meet_by_name
 from ..optics.linear import transported, uncoupled_mode
 from ..optics.steps import transfer_matrix
-from ..optimisation import least_squares
+from ..optimisation.problem import first_feasible
 from ..rings.design import fit_the_cell
 from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
@@ -92,12 +95,12 @@ def fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
         beta_x, alpha_x, beta_y, alpha_y, dispersion = _periodic_twiss(old)
     except UnstableError as error:
         raise InputError(
-            f"The range is no periodic cell ({error}), so it cannot be fitted. Use --match."
+            f"The range is no periodic cell ({error}), so it cannot be fitted. Use `match=`."
         ) from None
     if max(abs(alpha_x), abs(alpha_y)) > _SYMMETRIC:
         raise InputError(
             f"The range does not end on symmetry points (αx = {alpha_x:.3g}, αy = {alpha_y:.3g}), "
-            "so it cannot be fitted. Choose one that does, or use --match."
+            "so it cannot be fitted. Choose one that does, or use `match=`."
         )
 
     def trial(x: Real) -> Cell:
@@ -114,20 +117,16 @@ def fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
             "D (over length x angle)": (found.dispersion - dispersion) / (cell.length * cell.angle),
         }
 
-    limits = np.array([0.002, 0.002, -20]), np.array([0.498, 0.498, 20])
-    tries = []
-    for start in ((0.35, 0.2, -1.0), (0.2, 0.35, 0.0), (0.45, 0.45, -1.0)):
-        tries.append(least_squares.descend(misses, np.array(start), limits, rounds=40))
-        if least_squares.worst(misses(tries[-1])) < 1e-9:
-            break
-    best = least_squares.closest(misses, tries)
-    least_squares.require(
-        misses(best),
-        1e-9,
-        "The fit of (k0, k1, b1) to the host",
-        "Try another range or number of --cells, or use --match.",
-    )
-    return trial(best)
+    def from_start(*start: float) -> Cell:
+        bounds = np.subtract((0.002, 0.002, -20), start), np.subtract((0.498, 0.498, 20), start)
+        what = "The fit of (k0, k1, b1) to the host"
+        remedy = "Try another range or another `cells=`, or use `match=`."
+        return trial(
+            start + meet_by_name(lambda x: misses(start + x), np.ones(3), 1e-9, what, remedy, bounds)
+        )
+
+    starts = (0.35, 0.2, -1.0), (0.2, 0.35, 0.0), (0.45, 0.45, -1.0)
+    return first_feasible(partial(from_start, *start) for start in starts)
 
 
 def _gaps_between_cells(lattice: Lattice, ours: Collection[int]) -> list[Sequence[Element]]:

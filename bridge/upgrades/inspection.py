@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..lattice.element import Element
-from ..lattice.families import class_of, distinct_elements, selector_of
-from ..lattice.model import HasLattice, Lattice, Line, as_lattice
+from ..lattice.families import class_of, selector_of
+from ..lattice.line import Line
+from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..optics.linear import lattice_optics
 from ..optics.periodicity import periodicity, rough_periodicity
 from ..support.errors import UnstableError
@@ -20,7 +21,7 @@ from .unit_cells import UnitCell, find_unit_cells
 _MAGNETS = ("bend", "thin_bend", "quadrupole", "sextupole", "octupole", "multipole", "wiggler")
 
 
-class Family(NamedTuple):
+class MagnetGroup(NamedTuple):
     """Magnets that share a name, a MAD-X class or all strengths. A value in which they differ is None."""
 
     name: str
@@ -77,7 +78,7 @@ class Inspection:
     lattice: Lattice
     periodicity: int
     rough_periodicity: int
-    families: dict[str, list[Family]] = field(repr=False)
+    families: dict[str, list[MagnetGroup]] = field(repr=False)
     segments: list[Segment] = field(repr=False)
     unit_cells: list[UnitCell]
     no_optics: str = ""
@@ -115,9 +116,9 @@ def _strengths(e: Element) -> Hashable:
     )
 
 
-def _families(lattice: Lattice, key: Callable[[Element], Hashable], named_by_key: bool) -> list[Family]:
+def _families(lattice: Lattice, key: Callable[[Element], Hashable], named_by_key: bool) -> list[MagnetGroup]:
     counts = Counter(map(id, lattice.line.elements))
-    magnets = [e for e in distinct_elements(lattice) if e.kind in _MAGNETS and key(e)]
+    magnets = [e for e in lattice.line.distinct if e.kind in _MAGNETS and key(e)]
     groups: dict[Hashable, list[Element]] = {}
     for e in magnets:
         groups.setdefault(key(e), []).append(e)
@@ -128,7 +129,7 @@ def _families(lattice: Lattice, key: Callable[[Element], Hashable], named_by_key
         name = str(label) if named_by_key else selector_of(group, magnets)
         count = lattice.periods * sum(counts[id(e)] for e in group)
         names = tuple(dict.fromkeys(e.name for e in group))
-        found.append(Family(name, group[0].kind, count, length, angle, k1, k2, names))
+        found.append(MagnetGroup(name, group[0].kind, count, length, angle, k1, k2, names))
     return sorted(found, key=lambda family: _MAGNETS.index(family.kind))
 
 
@@ -229,7 +230,7 @@ def _cells_table(cells: Sequence[UnitCell], first_number: int) -> Table:
     )
 
 
-def _families_table(families: Sequence[Family]) -> Table:
+def _families_table(families: Sequence[MagnetGroup]) -> Table:
     def text(value: float | None, unit: float = 1.0) -> str:
         return "differs" if value is None else f"{value * unit:.5g}" if value else ""
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..lattice.element import Element
 from ..lattice.model import Lattice
 from ..optimisation.linear_limits import fit_within
-from ..sextupoles.knobs import Knobs, Subspace
+from ..sextupoles.knobs import MultipoleKnobs, Subspace
 from ..support.arrays import Real
 from ..tracking.tracker import Tracker
 from .host_motion import HostMotion, Transit
@@ -26,7 +26,7 @@ def _as_residuals(misses: np.ndarray) -> Real:
     return np.concatenate((softened.real.ravel(), softened.imag.ravel()))
 
 
-def _fitted(residuals: Callable[[Real], Real], knobs: Knobs, space: Subspace) -> Subspace:
+def _fitted(residuals: Callable[[Real], Real], knobs: MultipoleKnobs, space: Subspace) -> Subspace:
     """The best settings as the origin, with steps that each spoil the fit by about as much as it misses."""
     limits = knobs.limits.in_terms_of(*space)
     fit = fit_within(
@@ -39,7 +39,7 @@ def fit_cells(
     rows: Sequence[Sequence[Element]],
     ring: Lattice,
     transits: Sequence[Transit],
-    knobs: Knobs,
+    knobs: MultipoleKnobs,
     space: Subspace,
 ) -> Subspace:
     """`rows` are the new cells of each kind, and `transits` the host's. `space` must start within limits."""
@@ -56,7 +56,7 @@ def fit_cells(
     return _fitted(residuals, knobs, space)
 
 
-def fit_turn(ring: Lattice, host: HostMotion, knobs: Knobs, space: Subspace) -> Subspace:
+def fit_turn(ring: Lattice, host: HostMotion, knobs: MultipoleKnobs, space: Subspace) -> Subspace:
     """The copies' misses may now cancel, and the host's families among the knobs may help."""
     program = knobs.program(ring.line.elements, ring)
     turn = host.turn

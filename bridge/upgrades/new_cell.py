@@ -10,8 +10,9 @@ from ..design.limits import Limits, PeakFields, highest, lattice_peaks, magnets_
 from ..design.magnet_shape import MagnetShape
 from ..design.profile_shape import ProfileShape
 from ..fourier.cell import Cell
-from ..lattice.model import Lattice, Line
-from ..lattice.periodicity import boundaries, integrated
+from ..lattice.line import Line
+from ..lattice.model import Lattice
+from ..lattice.rows import boundaries, integrated
 from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ..lattice.slicing import cell_line, describe
 from ..optimisation.problem import Point, Vary

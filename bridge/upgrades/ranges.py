@@ -1,16 +1,13 @@
 """Find a range in a host lattice by the names that a user gives."""
 
 import bisect
-import difflib
-import re
 from collections.abc import Iterator, Sequence
 
+from ..lattice.editing import Span
 from ..lattice.element import Element
-from ..lattice.model import Line
+from ..lattice.families import places_named
+from ..lattice.line import Line
 from ..support.errors import InputError
-
-Span = tuple[int, int]
-"""A slice of the expanded row."""
 
 
 def is_inert(e: Element) -> bool:
@@ -70,38 +67,19 @@ def segment_spans(host: Line, name: str) -> list[Span]:
     return list(walk(host, 0))
 
 
-def _places(row: Sequence[Element], label: str) -> list[int]:
-    """The indices of NAME, or of its n-th occurrence for NAME#n."""
-    numbered = re.fullmatch(r"(.+)#(\d{1,9})", label)
-    name = (numbered[1] if numbered else label).lower()
-    places = [index for index, e in enumerate(row) if e.name.lower() == name]
-    if not places:
-        message = f"The host has no element {name!r}."
-        near = difflib.get_close_matches(name, sorted({e.name.lower() for e in row}), 1)
-        if near:
-            message += f" Did you mean {near[0]!r}?"
-        raise InputError(message)
-    if not numbered:
-        return places
-    occurrence = int(numbered[2])
-    if not 1 <= occurrence <= len(places):
-        raise InputError(f"{label!r}: the host has {name!r} {len(places)} times, counted from 1.")
-    return [places[occurrence - 1]]
-
-
 def _describe(row: Sequence[Element], span: Span) -> str:
     """Such as "2.5 m from qf#3"."""
     start, end = span
     name = row[start].name
     length = sum(e.length for e in row[start:end])
-    return f"{length:.6g} m from {name}#{_places(row, name).index(start) + 1}"
+    return f"{length:.6g} m from {name}#{places_named(row, name).index(start) + 1}"
 
 
 def range_spans(host: Line, first: str, last: str) -> list[Span]:
     """From `first` to the next `last`, both included, and wherever else the same elements stand."""
     row = host.elements
-    starts = _places(row, first)
-    ends = _places(row, last)
+    starts = places_named(row, first)
+    ends = places_named(row, last)
     variants: dict[tuple[object, ...], Span] = {}
     for start, following in zip(starts, [*starts[1:], len(row)], strict=True):
         end = bisect.bisect_right(ends, start)

@@ -2,20 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-
-import numpy as np
+from dataclasses import replace
 
 from ..lattice.element import Element
 from ..lattice.families import (
-    distinct_elements,
+    Knob,
     family_names,
     family_of,
     magnets_among,
     members,
-    with_added_strengths,
+    with_knobs,
 )
 from ..lattice.model import Lattice
-from ..optimisation import least_squares
+from ..matching.match import knob_sizes
+from ..matching.solver import meet_by_name
 from ..support.arrays import Real
 from ..support.errors import PhysicsWarning
 from ..support.text import some_of
@@ -56,21 +56,15 @@ def adjust(
 
     The elements whose identities are in `ours` belong to no family.
     """
-    elements = [e for e in distinct_elements(lattice) if id(e) not in ours]
+    elements = [e for e in lattice.line.distinct if id(e) not in ours]
     where = " outside the new cells" if ours else ""
-    families = {name.lower(): family_of(elements, name, order, where) for name in family_names(names)}
+    families = list(dict.fromkeys(name.lower() for name in family_names(names)))
+    knobs = [Knob(name, f"k{order}", family_of(elements, name, order, where)) for name in families]
 
     def changed(x: Real) -> Lattice:
-        steps: dict[int, float] = {}
-        for magnets, step in zip(families.values(), x.tolist(), strict=True):
-            steps |= {id(e): steps.get(id(e), 0.0) + step for e in magnets}
-        return with_added_strengths(lattice, steps, order)
+        return replace(lattice, line=with_knobs(lattice.line, knobs, x))
 
-    x = least_squares.descend(lambda x: misses(changed(x)), np.zeros(len(families)), rounds=60)
-    least_squares.require(
-        misses(changed(x)),
-        tolerance,
-        f"{what} with {', '.join(families)}",
-        "Name more families, or other ones.",
-    )
+    what = f"{what} with {', '.join(families)}"
+    remedy = "Name more families, or other ones."
+    x = meet_by_name(lambda x: misses(changed(x)), knob_sizes(knobs), tolerance, what, remedy)
     return changed(x), dict(zip(families, x.tolist(), strict=True))

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from ..lattice.editing import Span
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..optics.linear import LatticeOptics
 from ..support.bounds import whole_number
 from ..support.errors import InputError
 from . import ranges
 from .equal_ranges import Profile, Stretch
-from .ranges import Span
 from .stretches import find_stretches, part_in
 from .unit_cells import UnitCell, find_unit_cells
 
@@ -31,7 +31,7 @@ class Selection:
 
     def __post_init__(self) -> None:
         if self.is_by_name and self.unit_cell is not None:
-            raise InputError("Choose the cell either by --unit-cell or by its range, not both.")
+            raise InputError("Choose the cell either by `unit_cell=` or by its range, not both.")
 
     @property
     def is_by_name(self) -> bool:
@@ -53,9 +53,7 @@ class Selection:
         elif isinstance(self.segment, str) and not self.between:
             spans = ranges.segment_spans(host.line, self.segment)
         else:
-            raise InputError(
-                "Say what to replace: either --replace SEGMENT or --between FIRST LAST, or --unit-cell N."
-            )
+            raise InputError("Say what to replace: either `segment=NAME` or `between=`, or `unit_cell=N`.")
         if not spans:
             raise InputError(
                 f"The range holds no magnets, or its elements stand nowhere in {host.name!r} in a row."
@@ -70,7 +68,7 @@ class Selection:
         number = whole_number("copy", self.copy)
         if not 1 <= number <= len(stretches):
             raise InputError(
-                f"--copy {number}: the ring has that part {len(stretches)} times, counted from 1."
+                f"`copy={number}`: the ring has that part {len(stretches)} times, counted from 1."
             )
         return [sorted(stretches)[number - 1]]
 
@@ -94,7 +92,7 @@ class Selection:
             return None
         if not 1 <= number <= len(parts):
             raise InputError(
-                f"--unit-cell {number}: {host.name!r} has {len(parts)} unit cells and stretches. "
+                f"`unit_cell={number}`: {host.name!r} has {len(parts)} unit cells and stretches. "
                 "`inspect` lists them."
             )
         found = parts[number - 1]

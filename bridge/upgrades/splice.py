@@ -14,7 +14,8 @@ from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..lattice import rf
 from ..lattice.element import Element
-from ..lattice.model import HasLattice, Lattice, Line, as_lattice, check_size
+from ..lattice.line import Line, check_size
+from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.names import plain_name
 from ..lattice.survey import floor_plan
 from ..optics.linear import LatticeOptics, lattice_optics
@@ -304,7 +305,7 @@ def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Ins
         after = lattice_optics(lattice)
     except UnstableError as error:
         raise UnstableError(
-            f"The splice leaves the ring unstable. {error} Use --fit, or --match with quadrupole families."
+            f"The splice leaves the ring unstable. {error} Use `fit=True`, or `match=` with quadrupoles."
         ) from None
     host_optics = lattice_optics(replace(host, line=cut_host.line))
     beat, survey = cut_host.side_effects(lattice.line, host_optics, after, host.periods)

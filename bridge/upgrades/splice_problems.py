@@ -12,7 +12,7 @@ _MOST_BEAT = 1.0
 STRONG = 2.0
 _TOO_STRONG = 10.0
 _REMEDIES = {
-    1: "Name more quadrupole families, or use --fit.",
+    1: "Name more quadrupole families, or use `fit=True`.",
     2: (
         "Name sextupoles that stand at larger dispersion, or give the cell file the chromaticity that is "
         "missing."
@@ -51,7 +51,7 @@ def problems_of(
         )
     if max(beta_beat) > _MOST_BEAT:
         yield (
-            f"β outside the new cells changes by {100 * max(beta_beat):.0f} %. Use --fit on a periodic "
+            f"β outside the new cells changes by {100 * max(beta_beat):.0f} %. Use `fit=True` on a periodic "
             "range, or a cell whose tunes are nearer to the host's; `inspect` lists such ranges."
         )
     yield from pushed_magnets(host, changed, _TOO_STRONG)

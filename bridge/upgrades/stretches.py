@@ -6,7 +6,7 @@ import numpy as np
 
 from ..lattice.cutting import SAME_PLACE
 from ..lattice.model import Lattice
-from ..lattice.periodicity import boundaries
+from ..lattice.rows import boundaries
 from ..optics.linear import LatticeOptics, periodic_modes
 from ..optics.steps import transfer_matrix
 from ..support.arrays import Complex, Real

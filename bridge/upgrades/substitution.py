@@ -1,6 +1,5 @@
 """Put new elements in place of ranges of a host ring, and leave all else as it is."""
 
-import bisect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,59 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..lattice.cutting import Known, boundaries_at, cut_at, cuts_of, with_thin_elements
+from ..lattice.cutting import Known, boundaries_at, cut_at, with_thin_elements
+from ..lattice.editing import Span, cut_line, replaced
 from ..lattice.element import Element, Rectangle
-from ..lattice.model import Item, Line
-from ..lattice.periodicity import boundaries
+from ..lattice.line import Item, Line
+from ..lattice.rows import boundaries
 from ..lattice.survey import floor_plan
 from ..lattice.walls import apertures_of
 from ..optics.linear import LatticeOptics
 from ..support.arrays import Pair
 from .equal_ranges import Stretch
-from .ranges import Span, is_inert
+from .ranges import is_inert
 
 _NEED_A_GAP = ("monitor", "corrector")
-
-_Local = tuple[tuple[int, int, int], ...]
-"""The spans that touch an item: start and end counted from its first element, and which row goes there."""
-
-
-def _replaced(host: Line, rows: dict[Span, Sequence[Item]]) -> Line:
-    """The host with a row in each span. Lines that no span touches stay the very same objects."""
-    distinct: dict[tuple[int, ...], int] = {}
-    numbers = {span: distinct.setdefault(tuple(map(id, row)), len(distinct)) for span, row in rows.items()}
-    new = {numbers[span]: row for span, row in rows.items()}
-    known: dict[tuple[int, _Local], Sequence[Item]] = {}
-
-    def rebuild(item: Item, local: _Local) -> Sequence[Item]:
-        if not local:
-            return (item,)
-        if isinstance(item, Element):
-            start, _, number = local[0]
-            return new[number] if start == 0 else ()  # the row takes the place of a span's first element
-        if (id(item), local) not in known:
-            known[id(item), local] = rebuild_line(item, local)
-        return known[id(item), local]
-
-    def rebuild_line(line: Line, local: _Local) -> Sequence[Item]:
-        items: list[Item] = []
-        offset = 0
-        starts = [span[0] for span in local]
-        ends = [span[1] for span in local]
-        for part in line.items:
-            size = part.size if isinstance(part, Line) else 1
-            touching = local[bisect.bisect(ends, offset) : bisect.bisect_left(starts, offset + size)]
-            # A span that reaches further is clipped to one element beyond, so that equal cases compare equal.
-            clipped = tuple((max(a - offset, -1), min(b - offset, size + 1), row) for a, b, row in touching)
-            items += rebuild(part, clipped)
-            offset += size
-        # A line that a span covers, or cuts through, is no longer that line: its items join its parent.
-        is_cut = starts[0] < 0 or ends[-1] > line.size or (starts, ends) == ([0], [line.size])
-        return items if is_cut and line is not host else (Line(line.name, tuple(items)),)
-
-    (line,) = rebuild(host, tuple((*span, numbers[span]) for span in sorted(rows)))
-    assert isinstance(line, Line)
-    return line
 
 
 def _tightest_apertures(elements: Sequence[Element]) -> dict[str, Any]:
@@ -163,7 +122,7 @@ class CutHost:
                     name = f"{cell.name}_{len(fitted)}" if len(fitted) > 1 else cell.name
                     fitted[key] = [Line(name, row)]
             rows |= self._placed(first, last, fitted[key])
-        return _replaced(self.line, rows)
+        return replaced(self.line, rows)
 
     def _placed(self, first: int, last: int, row: Sequence[Item]) -> dict[Span, Sequence[Item]]:
         """A row that runs across the start of the ring is cut in two there.
@@ -240,8 +199,7 @@ def cut_for_ranges(
     between it and the next stretch, if that follows at once.
     """
     ends = [position % host.length for stretch in stretches for position in stretch[:2]]
-    cuts = cuts_of(host.elements, ends)
-    line = _replaced(host, {(index, index + 1): pieces for index, pieces in cuts.items()}) if cuts else host
+    line = cut_line(host, ends)
     row = line.elements * 2
     s = boundaries(row).tolist()
     spans: list[Span] = []

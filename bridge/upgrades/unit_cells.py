@@ -10,8 +10,9 @@ import numpy as np
 
 from ..design.limits import Limits, PeakFields, highest, lattice_peaks
 from ..lattice.cutting import SAME_PLACE, boundaries_at, cut_at
-from ..lattice.model import Lattice, Line
-from ..lattice.periodicity import boundaries
+from ..lattice.line import Line
+from ..lattice.model import Lattice
+from ..lattice.rows import boundaries
 from ..optics.linear import LatticeOptics, lattice_optics, modes_from, optics_along, periodic_modes
 from ..support.arrays import Complex, Pair
 from ..support.errors import InputError, UnstableError

@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Sequence
 
 from ..design.limits import Limits
-from ..design.magnet_search import MOST_MAGNETS, blank_magnets
+from ..design.magnet_search import blank_magnets
 from ..lattice.element import Element
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.names import plain_name
+from ..lattice.separate_magnets import MOST_MAGNETS
 from ..optics.linear import lattice_optics
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning, UnstableError
@@ -22,9 +23,8 @@ from .upgrade_search import Form, highest_emittance, keeping_the_aperture, witho
 from .upgraded import LostApertureWarning, NoUpgradeError, Upgraded
 
 USUAL_GAPS = 2
-SMOOTH_GAP = 0.12
-UNIFORM_GAP = 0.05
-"""[m], between smooth magnets and between uniform ones."""
+GAP_FOR_HARDWARE = 0.12
+"""[m]"""
 _MOST_BEAT = 1e-4
 
 
@@ -36,7 +36,7 @@ def _form(
     harmonics: int,
     slices: int,
     gaps: int | None,
-    gap: float | None,
+    gap: float,
     magnets: int | None,
     shortest: float,
     fields: Sequence[str] | None,
@@ -54,13 +54,10 @@ def _form(
         )
     if magnets is not None:
         if gaps is not None:
-            raise InputError("Separate magnets have a gap behind each, so give either --magnets or --gaps.")
-        uniform = blank_magnets(
-            whole_number("magnets", magnets), UNIFORM_GAP if gap is None else gap, shortest, fields
-        )
+            raise InputError("Separate magnets have a gap behind each, so give either `magnets=` or `gaps=`.")
+        uniform = blank_magnets(whole_number("magnets", magnets), gap, shortest, fields)
         return Form(harmonics, slices, uniform.count, uniform.gaps[0], uniform)
     gaps = USUAL_GAPS if gaps is None else whole_number("gaps", gaps)
-    gap = SMOOTH_GAP if gap is None else gap
     most = min(MOST_MAGNETS, 2 * (slices // 4 - 1))
     if not (0 <= gaps <= most and 0 < gap < math.inf):
         raise InputError(
@@ -85,7 +82,7 @@ def upgrade(
     slices: int = 48,
     gaps: int | None = None,
     magnets: int | None = None,
-    gap: float | None = None,
+    gap: float = GAP_FOR_HARDWARE,
     shortest: float = 0.1,
     fields: Sequence[str] | None = None,
     name: str | None = None,
@@ -125,8 +122,8 @@ def upgrade(
         Field-free gaps in each cell, between which the fields are smooth; by default 2.
     magnets : int, optional
         In place of that, make the cell of so many uniform magnets.
-    gap : float, optional
-        The length of each gap [m]; by default 0.12, or 0.05 between uniform magnets.
+    gap : float
+        The length of each gap [m].
     shortest, fields
         Of uniform magnets, as for `separate_magnets`.
     name : str, optional
@@ -216,7 +213,7 @@ def _require_gain(done: Upgraded, highest: float) -> None:
             f"Nothing is gained: the best {cell} within the limits gives {after * 1e12:.4g} pm, and "
             f"the ring has {before * 1e12:.4g} pm. Its {done.replaced.count} cells give "
             f"{done.replaced.share:.0%} of the quantum excitation. Higher limits or more "
-            f"{'--magnets' if is_uniform else '--harmonics'} may help."
+            f"{'`magnets=`' if is_uniform else '`harmonics=`'} may help."
         )
 
 

@@ -28,7 +28,7 @@ def own_limits(
     if thin and not (given.dipole and given.gradient):
         raise InputError(
             f"The unit cell has thin lenses, such as {thin[0]!r}, so its peak fields are not known. "
-            "Give --dipole-t and --gradient-t-per-m."
+            "Give `limits.dipole` and `limits.gradient`."
         )
     in_ring = lattice_peaks(host, given)
     own: dict[str, Any] = {key: None if thin else getattr(peaks, key) or None for key in PEAK_UNITS}
@@ -48,7 +48,7 @@ def check_room(old: UnitCell, energy: float, limits: Limits, free: float) -> Non
         raise NoUpgradeError(
             f"The bend {old.begins_at} gives {old.share:.0%} of the quantum excitation, but no symmetric "
             "quadrupoles stand beside it. Any variation of its own fields would focus more in both planes, "
-            "so no other cell has its transfer matrix. `splice --match` replaces it and rematches the ring."
+            "so no other cell has its transfer matrix. `splice` can replace it and rematch the ring."
         )
     if free >= 0.9 * old.length:
         raise InputError(
@@ -63,6 +63,6 @@ def check_room(old: UnitCell, energy: float, limits: Limits, free: float) -> Non
             f"The part that begins in {old.begins_at} gives {old.share:.0%} of the quantum excitation, "
             f"but it has no field to spare. With its angle of {math.degrees(old.angle):.4g}° in "
             f"{old.length:.4g} m{gaps}, even a uniform dipole needs {needed:.3g} T, and the limit is "
-            f"{allowed:.3g} T. Use fewer or smaller gaps, or raise --dipole-t and both "
+            f"{allowed:.3g} T. Use fewer or smaller gaps, or raise `limits.dipole` and both "
             "pole-tip limits."
         )

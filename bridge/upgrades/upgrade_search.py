@@ -26,7 +26,7 @@ from ..support.progress import Progress
 from ..support.workers import results_of
 from ..tracking.tracker import tracker_for
 from .aperture_trade import Trade
-from .candidates import Candidate, Target, for_linear_search
+from .candidates import Candidate, HostToKeep, for_linear_search
 from .cell_search import CellSearch
 from .copies import kinds_of
 from .host_motion import host_motion
@@ -38,7 +38,7 @@ _LEAST_GAIN = 0.01
 """Of the emittance that the replaced part gives."""
 _FIRST_MAP_WEIGHT = 1e3
 _NEARLY_FEASIBLE = 1e-3
-_ADVICE = "More --harmonics or --magnets, fewer or smaller gaps, or another --unit-cell may give one."
+_ADVICE = "More `harmonics=` or `magnets=`, fewer or smaller gaps, or another `unit_cell=` may give one."
 
 
 class Form(NamedTuple):
@@ -59,7 +59,7 @@ class Form(NamedTuple):
         if self.uniform or self.gaps % 2:
             raise InputError(
                 f"This stretch has a straight of {straight:.4g} m in its middle. It takes smooth magnets, "
-                "and an even number of --gaps besides."
+                "and an even number of `gaps=` besides."
             )
         return self._replace(gaps=self.gaps + 1, straight=straight - self.gap)
 
@@ -183,21 +183,21 @@ def _own_multipoles(candidate: Candidate) -> tuple[dict[str, Any], ...]:
     return tuple(each for each in found if any(each["k2"]) or any(each["k3"]))
 
 
-def _target_of(search: CellSearch) -> Target:
+def _target_of(search: CellSearch) -> HostToKeep:
     host = search.host
     try:
         aperture = aperture_figures(host, in_pyat=False)
     except InputError as error:
         raise InputError(
-            f"{error} With --aperture-share 0 the upgrade does not look at the aperture."
+            f"{error} With `aperture_share=0` the upgrade does not look at the aperture."
         ) from None
     if not aperture["x_high"] + aperture["x_low"]:
         raise InputError(
-            f"{host.name!r} stores no particle, so it has no aperture to keep. Give --aperture-share 0."
+            f"{host.name!r} stores no particle, so it has no aperture to keep. Give `aperture_share=0`."
         )
     kinds = kinds_of(search.cut_host)
     motion = host_motion(host, search.cut_host, kinds, aperture)
-    return Target(search, kinds, motion, KeptShare.of(tracker_for(host), aperture, host.periods))
+    return HostToKeep(search, kinds, motion, KeptShare.of(tracker_for(host), aperture, host.periods))
 
 
 def keeping_the_aperture(

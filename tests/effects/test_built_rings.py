@@ -116,7 +116,7 @@ def test_a_harmonic_cavity_in_the_file_lengthens_the_bunch(tmp_path):
     options = {"acceptance": 0.004, "ibs": False}
     assert beam_lifetime(read_lattice(path), 0.1, **options).bunch_length == approx(0.0534, rel=0.005)
     (tmp_path / "flat.madx").write_text(path.read_text().replace("volt=0.14", "volt=0.166"))
-    with pytest.raises(InputError, match="--lengthening"):
+    with pytest.raises(InputError, match="lengthening="):
         beam_lifetime(read_lattice(tmp_path / "flat.madx"), 0.1, **options)
 
 

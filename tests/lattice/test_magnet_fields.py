@@ -11,9 +11,9 @@ from mathieu_bridge.design.limits import Limits, lattice_peaks
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.imperfections.girders import supports_of
 from mathieu_bridge.imperfections.random_errors import with_errors
-from mathieu_bridge.lattice.families import Family
+from mathieu_bridge.lattice.families import Knob
 from mathieu_bridge.lattice.magnet_fields import field_profile, field_response
-from mathieu_bridge.lattice.periodicity import boundaries
+from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.rings import Errors, compare_rings, magnet_list, magnet_sheets, retune
 from mathieu_bridge.sextupoles.family_knobs import family_knobs
 from mathieu_bridge.studies.seed_setup import setup_of
@@ -205,7 +205,7 @@ def test_the_peaks_of_some_elements_are_those_of_their_whole_magnets():
 def test_a_knob_on_an_upside_down_sextupole_keeps_its_limit():
     sextupole = Element("s", "sextupole", 0.1, kn=(0, 0, 100.0), tilt=np.pi)
     ring = Lattice(Line("row", (GAP, HALF, sextupole)), 3e9)
-    knobs, _ = family_knobs(ring, [Family("s", 2, [sextupole])], Limits(sextupole=60))
+    knobs, _ = family_knobs(ring, [Knob("s", "k2", [sextupole])], Limits(sextupole=60))
     furthest = knobs.limits.nearest(np.array([10.0]))
     assert knobs.applied_to(ring.line, furthest).elements[-1].normal(2) == approx(2 * 60, rel=1e-3)
 

@@ -7,9 +7,14 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, Lattice, Line, lattice_optics
-from mathieu_bridge.lattice.periodicity import shortest_period, with_shared_elements
 from mathieu_bridge.lattice.rf import working_cavity
-from mathieu_bridge.optics.periodicity import periodicity, rough_periodicity, tracking_periodicity
+from mathieu_bridge.optics.periodicity import (
+    periodicity,
+    rough_periodicity,
+    shortest_period,
+    tracking_periodicity,
+    with_shared_elements,
+)
 from mathieu_bridge.tracking.momentum import local_acceptance
 from support import fodo, steerable
 

@@ -61,7 +61,7 @@ def test_the_line_is_the_chosen_the_used_or_the_outermost(tmp_path):
 
 def test_the_energy_comes_from_our_comment_or_is_asked_for(tmp_path):
     assert read_lattice(write_lattice(fodo(), tmp_path / "b.lte").path).energy == approx(1.5e9, rel=1e-14)
-    with pytest.raises(InputError, match="--energy-gev"):
+    with pytest.raises(InputError, match="energy="):
         read(tmp_path, "d: drif, l=1\na: line=(d)", energy=None)
 
 

@@ -84,7 +84,7 @@ def test_the_kernel_stops_a_program_that_a_macro_spells(tmp_path):
     path = saved(
         tmp_path, f'kq = 1; do(verb): macro = {{ verb, "touch {tmp_path}/ran"; }}; exec, do(system); {RING}'
     )
-    with pytest.raises(InputError, match=r"start a program.*--run-programs"):
+    with pytest.raises(InputError, match=r"start a program.*run_programs=True"):
         read_lattice(path)
     assert not (tmp_path / "ran").exists()
     read_lattice(path, run_programs=True)
@@ -128,7 +128,7 @@ def test_a_script_reads_back_what_it_writes_and_the_users_files_stay(tmp_path):
 )
 def test_without_landlock_a_script_that_cannot_be_judged_is_refused(statement, tmp_path, monkeypatch):
     monkeypatch.setattr(madx_script, "can_confine", lambda: False)
-    with pytest.raises(InputError, match=r"cannot confine MAD-X.*--run-programs"):
+    with pytest.raises(InputError, match=r"cannot confine MAD-X.*run_programs=True"):
         read_lattice(saved(tmp_path, f"kq = 1; {RING} {statement}"))
 
 

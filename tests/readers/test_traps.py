@@ -168,7 +168,7 @@ def test_a_matrix_is_the_same_in_every_code(tmp_path, definition):
 def test_what_changes_the_optics_is_refused_unless_forced(tmp_path):
     source = write_lattice(fodo(Element("x", "marker")), tmp_path / "a.madx").path
     source.write_text(source.read_text().replace("x: marker", "x: nllens, knll=0.025, cnll=1"))
-    with pytest.raises(FormatError, match=r"nllens becomes a drift: x.*--force"):
+    with pytest.raises(FormatError, match=r"nllens becomes a drift: x.*force=True"):
         convert(source, tmp_path / "b.json")
     assert not (tmp_path / "b.json").exists()
     report = convert(source, tmp_path / "b.json", force=True).report
@@ -189,7 +189,7 @@ def test_several_sequences_need_a_choice(tmp_path):
     source = written(
         tmp_path / "a.madx", f"{BEAM} a: sequence, l=1; endsequence; b: sequence, l=2; endsequence;"
     )
-    with pytest.raises(InputError, match="--segment among: a, b"):
+    with pytest.raises(InputError, match="`segment=` among: a, b"):
         read_lattice(source)
     assert read_lattice(source, "B").length == 2
 

@@ -13,11 +13,13 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(surface.H
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
 LATER_DEFAULTS = {
     ("mathieu_bridge.rings.upgrade", "compaction_share"): "0.9",
-    ("mathieu_bridge.rings.upgrade", "gap"): "None",
+    ("mathieu_bridge.rings.upgrade", "gap"): "0.12",
+    ("mathieu_bridge.design.optimise_cell", "jx"): "None",
+    ("optimise", "--jx"): "None",
     ("upgrade", "--compaction-share"): "0.9",
-    ("upgrade", "--gap-m"): "None",
+    ("upgrade", "--gap-m"): "0.12",
 }
-"""An upgrade keeps more of the machine by default. Uniform magnets still get their gaps of 50 mm."""
+"""The defaults that have changed. CHANGELOG.md gives the step for each."""
 SEARCHED = ("c4469b7/tunnel-528m.toml", "c4469b7/achromat-288m.toml")
 """These cell files leave so much open that they take seconds to load."""
 
@@ -86,10 +88,14 @@ def test_json_keys_and_arrays(tmp_path):
 def test_cell_files_give_the_same_lattice(name, old):
     new = surface.figures(surface.CELL_FILES / name)
     assert (new["name"], new["counts"]) == (old["name"], old["counts"])
+    if "unlisted" in name:  # its magnets are left to a search, within the one range of Jx
+        assert new["lattice"][:3] == approx(old["lattice"][:3], rel=1e-9)
+        assert new["emittance"] < 1.05 * old["emittance"]
+        return
     # A file that leaves something to a search gets what that search finds on this processor. The achromat's
     # quadrupoles lie in a flat valley: in the release itself, a change in the last digit of a tune moves them
     # by 2e-3, and with them the natural chromaticity and m. The other two searches shape the bends as well.
-    shapes_bends = "tunnel" in name or "unlisted" in name
+    shapes_bends = "tunnel" in name
     searched = 2e-3 if "achromat" in name or shapes_bends else 1e-9
     # A tunnel's search promises its emittance. The harmonics that give it lie in a flat valley too.
     promised = 3 if "tunnel" in name else len(old["cell"])

@@ -12,12 +12,13 @@ from pytest import approx
 
 from mathieu_bridge import InputError, Line, MatchError, PhysicsWarning, load_design, read_lattice, rings
 from mathieu_bridge.achromats import building
-from mathieu_bridge.design.limits import LIMIT_KEYS, lattice_peaks
+from mathieu_bridge.design.limits import lattice_peaks
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.retuning import tune_scan
 from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.aperture_score import with_gradient_errors
+from mathieu_bridge.support.keys import keys_of
 from support import CASES, LATTICES, call, command, fodo, madx, madx_summary
 
 HOST = LATTICES / "host.opa"
@@ -123,10 +124,8 @@ def test_a_limit_that_binds_is_kept():
     with pytest.raises(MatchError, match=r"within the design's .*sextupole_per_m3") as failure:
         rings.retune(held, chromaticity=(300, 300))
     factors = dict(re.findall(r"(\w+) ([\d.]+) times as high", str(failure.value)))
-    raised = {
-        LIMIT_KEYS[key]: float(factor) * getattr(held.limits, LIMIT_KEYS[key])
-        for key, factor in factors.items()
-    }
+    names = {key.name: name for name, key in keys_of(held.limits).items()}
+    raised = {names[key]: float(factor) * getattr(held.limits, names[key]) for key, factor in factors.items()}
     reached = rings.retune(replace(held, limits=replace(held.limits, **raised)), chromaticity=(300, 300)).ring
     assert reached.ring_optics.corrected() == approx((300, 300), abs=1e-6)
 

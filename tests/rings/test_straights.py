@@ -10,7 +10,7 @@ from pytest import approx
 from mathieu_bridge import InputError, lattice_optics, load_design, save_design
 from mathieu_bridge.achromats.arc_search import ArcSearch
 from mathieu_bridge.exporters import to_madx, to_pyat
-from mathieu_bridge.lattice.periodicity import shortest_period
+from mathieu_bridge.optics.periodicity import shortest_period
 from mathieu_bridge.rings import Multipoles, Ring, optimise_ring, ring_figures, separate_magnets
 from mathieu_bridge.sextupoles.design_knobs import knobs_of
 from support import CASES, LATTICES, command

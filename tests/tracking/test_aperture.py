@@ -11,7 +11,7 @@ from pytest import approx
 from mathieu_bridge import Element, Line, lattice_optics, load_design, read_lattice
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.lattice import rf
-from mathieu_bridge.lattice.periodicity import boundaries
+from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.pyat_tracking import PyatEngine, pyat_ring
 from mathieu_bridge.studies.rays import Rays, confirmed

@@ -11,12 +11,12 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import InputError, load_design, save_design
-from mathieu_bridge.cellfile.schema import ERROR_KEYS, units_per_si
 from mathieu_bridge.cli import main
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.imperfections.girders import starts_of_lines, supports_of
 from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.rings import Errors, optimise_aperture
+from mathieu_bridge.support.keys import keys_of
 from mathieu_bridge.support.workers import executor
 from mathieu_bridge.validation import study_errors
 from support import LATTICES, NO_ERRORS, call, cell_file, command, converged_pyat, fodo, madx, steerable
@@ -165,15 +165,18 @@ def test_a_ring_that_cannot_be_steered_is_told_the_key(tmp_path):
     assert design.errors == Errors(girder_offset=5e-6, magnet_offset=2e-6)
     save_design(design, tmp_path / "again.toml")
     assert load_design(tmp_path / "again.toml") == design
-    assert set(tomllib.loads((tmp_path / "again.toml").read_text())["errors"]) == set(ERROR_KEYS)
+    assert set(tomllib.loads((tmp_path / "again.toml").read_text())["errors"]) == {
+        key.name for key in keys_of(Errors).values()
+    }
 
 
 def test_the_options_state_the_true_defaults():
-    helps = {
-        option.name: option.help for option in main.commands["errors"].params if option.name in ERROR_KEYS
+    helps = {option.name: option.help for option in main.commands["errors"].params if hasattr(option, "help")}
+    stated = {
+        name: key.to_si(float(helps[key.name].split("; ")[1].split()[0]))
+        for name, key in keys_of(Errors).items()
     }
-    stated = {key: float(text.split("; ")[1].split()[0]) / units_per_si(key) for key, text in helps.items()}
-    assert stated == {key: getattr(Errors(), name) for key, name in ERROR_KEYS.items()}
+    assert stated == {name: getattr(Errors(), name) for name in stated}
     assert (
         "magnet_roll_urad"
         in command("errors", "a.madx", "-o", "a", "--magnet-roll-urad", -1, status=2).stderr

@@ -125,12 +125,12 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
     if key.startswith("chromaticity") and "Bmad" in codes:
         return (
             "The codes model a bend differently, and Bmad's default method takes few steps in a sextupole. "
-            "To restore it, name two sextupole families with --retune-chromaticity."
+            "To restore it, name two sextupole families with `retune_chromaticity=`."
         )
     if key.startswith("chromaticity"):
         return (
             f"The two codes model a bend differently{_ELEGANTS_BENDS if 'elegant' in codes else ''}. "
-            "To restore it, name two sextupole families with --retune-chromaticity."
+            "To restore it, name two sextupole families with `retune_chromaticity=`."
         )
     if key.startswith(("envelope", "emittance", "energy_loss")):
         causes = []

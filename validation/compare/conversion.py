@@ -1,8 +1,11 @@
 """Convert a lattice file, then run source and result and compare them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
+
+import numpy as np
 
 from mathieu_bridge.codes.elegant.conventions import nearest_hamiltonian
 from mathieu_bridge.codes.lattice_file import LatticeFile
@@ -11,6 +14,7 @@ from mathieu_bridge.codes.table import ENGINES, Format, engines_of, format_named
 from mathieu_bridge.exporters.pipeline import HamiltonianChoice, Written, contents, render, with_hamiltonian
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.matching.solver import aim_beside
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Integrals
 from mathieu_bridge.support.arrays import Real
@@ -128,8 +132,9 @@ def convert(
     after = measure_written(written, lattice, particles)
     notes: list[str] = []
     if retune_chromaticity:
-        lattice, notes = _retuned(lattice, retune_chromaticity, before, after)
-        written = render(lattice, target, force, entry)
+        write = partial(render, path=target, force=force, entry=entry)
+        lattice, notes = _retuned(lattice, retune_chromaticity, before, after, write)
+        written = write(lattice)
         after = measure_written(written, lattice, particles)
     report = compare_files(lattice, [written], progress, None if retune_chromaticity else file)
     for found, side, side_entry in ((before, "source", file.entry), (after, "result", entry)):
@@ -154,21 +159,40 @@ def measure_written(written: Written, lattice: Lattice, particles: Real | None =
 
 
 def _retuned(
-    lattice: Lattice, names: Sequence[str], before: AsWritten, after: AsWritten
+    lattice: Lattice,
+    names: Sequence[str],
+    before: AsWritten,
+    after: AsWritten,
+    write: Callable[[Lattice], Written],
 ) -> tuple[Lattice, list[str]]:
-    """The lattice with the sextupoles that make up for what the result's chromaticity lacks."""
+    """The lattice with the sextupoles that give its written file the chromaticity of its source."""
     if before.failure or after.failure:
         raise InputError(f"The chromaticity cannot be retuned: {before.failure or after.failure}.")
-    keys = ("chromaticity_x", "chromaticity_y")
-    ours = lattice_optics(lattice)
-    wanted = {key: getattr(ours, key) + before.values[key] - after.values[key] for key in keys}
+    ours = np.array(lattice_optics(lattice).corrected())
 
-    def misses(trial: Lattice) -> dict[str, float]:
-        optics = lattice_optics(trial)
-        return {key.replace("_", " "): getattr(optics, key) - wanted[key] for key in keys}
+    @cache
+    def with_more(*change: float) -> tuple[Lattice, dict[str, float]]:
+        def misses(trial: Lattice) -> dict[str, float]:
+            return dict(zip(("x", "y"), lattice_optics(trial).corrected() - ours - change, strict=True))
 
-    retuned, steps = retuning.adjust(lattice, names, 2, misses, 1e-6, "Retuning the chromaticity")
+        return retuning.adjust(lattice, names, 2, misses, 1e-6, "Retuning the chromaticity")
+
+    def measured(trial: Lattice) -> AsWritten:
+        return after if trial.line is lattice.line else measure_written(write(trial), trial)
+
+    retuned, steps = with_more(*chromaticity_change(lambda *x: measured(with_more(*x)[0]), before))
     return retuned, [f"The K2 of {name} was changed by {step:+.6g}." for name, step in steps.items()]
+
+
+def chromaticity_change(measured: Callable[..., AsWritten], wanted: AsWritten) -> Real:
+    """What to add to our own chromaticity, in x and y, so that a file's code measures the `wanted` one."""
+
+    def chromaticity(found: AsWritten) -> Real:
+        return np.array([found.values.get(f"chromaticity_{plane}", np.nan) for plane in "xy"])
+
+    return aim_beside(
+        lambda x: chromaticity(measured(*x)), np.zeros(2), chromaticity(wanted), np.full(2, 1e-3), 2
+    ).x
 
 
 def _add_integrals(found: AsWritten, report: Report, side: str, entry: Format, lattice: Lattice) -> None:

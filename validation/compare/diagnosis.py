@@ -10,7 +10,7 @@ import numpy as np
 
 from mathieu_bridge.lattice.element import Element, Misalignment
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.periodicity import boundaries
+from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.lattice.walls import reach_of
 from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.text import counted_noun, some_of

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,14 +13,16 @@ from mathieu_bridge.codes.reading import lattice_file, read_file
 from mathieu_bridge.codes.table import Format, format_of
 from mathieu_bridge.exporters.pipeline import Written, contents, render
 from mathieu_bridge.lattice.model import Lattice
+from mathieu_bridge.matching.solver import aim_beside
 from mathieu_bridge.physics.figures import Figures
 from mathieu_bridge.retuning.new_currents import (
     Retuned,
     check_has_integer_parts,
     checked_targets,
-    matcher_for,
     retuned_with,
+    retuner_for,
 )
+from mathieu_bridge.retuning.retuner import Currents
 from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.errors import MatchError
 from mathieu_bridge.support.files import PathLike, check_targets, keeping_inputs, scratch_folder, write_files
@@ -78,37 +81,41 @@ def retuned_file(
     entry = format_for(file, target)
     render(ring, target, force, entry)  # a ring that cannot be written is refused at once
     progress("measuring the response to each family")
-    matcher = matcher_for(ring, bool(tunes), bool(chromaticity), tune_families, chromatic_families, force)
+    retuner = retuner_for(ring, bool(tunes), bool(chromaticity), tune_families, chromatic_families, force)
     if tunes:
-        check_has_integer_parts(tunes, matcher.tunes)
+        check_has_integer_parts(tunes, retuner.tunes)
     progress(f"running {file.path.name} as it stands")
     before = own_figures(file, ring)
     own = _working_point(before)
     wanted = np.array([*(tunes or own[:2]), *(chromaticity or own[2:])])
-    aims = wanted - own + [*matcher.tunes, *matcher.chromaticity]
-    is_held = np.repeat([bool(tunes), matcher.holds_chromaticity], 2)
-    for _ in range(_ROUNDS):
-        tune_x, tune_y, chromaticity_x, chromaticity_y = aims.tolist()
-        currents = matcher.currents((tune_x, tune_y) if tunes else None, (chromaticity_x, chromaticity_y))
-        lattice = matcher.supplies.ring(*currents)
+    is_held = np.repeat([bool(tunes), retuner.holds_chromaticity], 2)
+
+    @cache
+    def tried(*aims: float) -> tuple[Currents, Written, Figures]:
+        currents = retuner.currents((aims[0], aims[1]) if tunes else None, (aims[2], aims[3]))
+        lattice = retuner.supplies.ring(*currents)
         written = render(lattice, target, force, entry)
         progress("running the result as it stands")
-        after = _in_own_code(written, lattice)
-        misses = (_working_point(after) - wanted) * is_held
-        if (np.abs(misses) <= _TOLERANCES).all():
-            break
-        aims -= misses
-    else:
-        listed = ", ".join(
-            f"{key.replace('_', ' ')} by {miss:+.3g}"
-            for key, miss, tolerance in zip(_KEYS, misses, _TOLERANCES, strict=True)
-            if not abs(miss) <= tolerance
-        )
+        return currents, written, _in_own_code(written, lattice)
+
+    found = aim_beside(
+        lambda aims: np.where(is_held, _working_point(tried(*aims)[2]), wanted),
+        wanted - own + [*retuner.tunes, *retuner.chromaticity],
+        wanted,
+        _TOLERANCES,
+        _ROUNDS,
+    )
+    currents, written, after = tried(*found.x)
+    if missed := [
+        f"{key.replace('_', ' ')} by {miss:+.3g}"
+        for key, miss, tolerance in zip(_KEYS, found.targeted, _TOLERANCES, strict=True)
+        if not abs(miss) <= tolerance
+    ]:
         raise MatchError(
-            f"In {after['code']} the retuned ring misses {listed}. That code does not follow our optics of "
-            "this file; `validate` shows where they differ."
+            f"In {after['code']} the retuned ring misses {', '.join(missed)}. That code does not follow our "
+            "optics of this file; `validate` shows where they differ."
         )
-    done: Retuned[Lattice] = retuned_with(matcher, currents)
+    done: Retuned[Lattice] = retuned_with(retuner, currents)
     codes = " before, and of ".join(dict.fromkeys((str(before["code"]), str(after["code"]))))
     done = replace(
         done,

@@ -13,7 +13,8 @@ from mathieu_bridge.codes.table import ENGINES, FORMATS, Format, format_of
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.periodicity import exact_repeats, shortest_period
+from mathieu_bridge.lattice.rows import exact_repeats
+from mathieu_bridge.optics.periodicity import shortest_period
 from mathieu_bridge.support.errors import BridgeError, EngineError
 from mathieu_bridge.support.files import WriteError, scratch_folder
 from mathieu_bridge.support.progress import Progress, silent

@@ -9,7 +9,8 @@ import numpy as np
 
 from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.lattice.element import Element, Misalignment
-from mathieu_bridge.lattice.model import Lattice, Line
+from mathieu_bridge.lattice.line import Line
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.constants import (
     C_GAMMA,

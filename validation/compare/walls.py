@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mathieu_bridge.lattice.element import Element
-from mathieu_bridge.lattice.model import Item, Lattice
+from mathieu_bridge.lattice.line import Item
+from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.walls import wall_markers, without_walls
 from mathieu_bridge.lattice.wiggler import poles_of
 from mathieu_bridge.support.arrays import Real

@@ -9,7 +9,7 @@ from mathieu_bridge.codes.elegant.lines import Reading
 from mathieu_bridge.codes.elegant.process import Table
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.periodicity import boundaries
+from mathieu_bridge.lattice.rows import boundaries
 
 from .interface import integral_allowances
 from .wiggler_swing import tune_and_mismatch

@@ -10,7 +10,7 @@ import numpy as np
 from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.codes.madx.process import MadxProcess, madx_with
 from mathieu_bridge.exporters.madx import definition
-from mathieu_bridge.lattice.periodicity import exact_repeats
+from mathieu_bridge.lattice.rows import exact_repeats
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.support.arrays import Real

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ...lattice.alignment import further_along
 from ...lattice.element import Element, Kind, Misalignment, Planes, phase_of
-from ...lattice.model import Line, check_size
+from ...lattice.line import Line, check_size
 from ...lattice.walls import wall_markers
 from ..reader_parts import (
     Finding,

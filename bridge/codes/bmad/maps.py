@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...lattice.element import Element
-from ...lattice.model import Item, Line
+from ...lattice.line import Item, Line
 from ...lattice.walls import apertures_of, wall_markers
 from ...lattice.wiggler import SINE_MEANS
 from ...optics.steps import transfer_matrix

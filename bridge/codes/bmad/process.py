@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...lattice.model import check_size
+from ...lattice.line import check_size
 from ...support import bounds
 from ...support.errors import EngineError, InputError, ReadWarning
 from ...support.files import read_bytes, read_text, scratch_folder
@@ -244,5 +244,5 @@ def _check_line(tao: Tao) -> None:
         raise InputError(f"{file.path}: it defines no line. Give the Bmad file that has the `use` statement.")
     if wanted not in bodies:
         cause = f"it has no line {wanted!r}" if wanted else "it has no `use` statement"
-        raise InputError(f"{file.path}: {cause}. Choose with --segment among: {some_of(list(bodies), 30)}.")
+        raise InputError(f"{file.path}: {cause}. Choose with `segment=` among: {some_of(list(bodies), 30)}.")
     check_size(line_size(wanted, bodies), f"{file.path}: the line {wanted!r}")

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 from ...lattice.alignment import further_along
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.line import Item, Line
 from ...lattice.losses import Dropped, Loss, summarise_losses, texts_of
-from ...lattice.model import Item, Lattice, Line
+from ...lattice.model import Lattice
 from ...lattice.walls import wall_markers
 from ...physics.constants import SPEED_OF_LIGHT
 from ...support.errors import NoEnergyWarning
@@ -180,7 +181,7 @@ def _lattice_losses(found: Listing) -> Iterator[Loss]:
     if found.late_settings:
         yield Loss(f"settings of single passes are dropped: {some_of(found.late_settings)}", True)
     if found.branches > 1:
-        yield Loss(f"of its {found.branches} lines in use only the first is read; --segment chooses another")
+        yield Loss(f"of its {found.branches} lines in use only the first is read; `segment=` chooses another")
     for name in found.settings:
         if name in _SETTINGS_OF_OPTICS:
             yield Loss(f"the setting {name} is dropped", True, kept_in=CODE)

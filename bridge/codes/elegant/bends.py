@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ...lattice.element import Element
-from ...lattice.model import Line
+from ...lattice.line import Line
 from ...optics.steps import fringe_angle
 from ...support.arrays import Pair, Real
 from ...support.errors import InputError

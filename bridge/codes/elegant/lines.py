@@ -6,8 +6,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped
-from ...lattice.model import Item, Lattice, Line, check_size
+from ...lattice.model import Lattice
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError

@@ -2,8 +2,8 @@
 
 import math
 
+from ...lattice.line import Item
 from ...lattice.losses import Effect
-from ...lattice.model import Item
 from ...physics.constants import rigidity
 from ...support.errors import InputError
 from ..reader_parts import Finding

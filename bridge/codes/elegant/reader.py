@@ -7,8 +7,9 @@ from contextlib import suppress
 from itertools import takewhile
 
 from ...lattice.element import Origin
+from ...lattice.line import Line
 from ...lattice.losses import Loss, summarise_losses
-from ...lattice.model import Lattice, Line
+from ...lattice.model import Lattice
 from ...physics.constants import ELECTRON_MASS
 from ...support import bounds
 from ...support.errors import EngineError, InputError, ReadWarning
@@ -81,8 +82,5 @@ def _energy(file: LatticeFile, text: str) -> float:
         return file.energy
     comment = _OWN_COMMENT.search(text)
     if comment is None:
-        raise InputError(
-            f"{file.path}: an elegant lattice holds no beam energy. "
-            "Give one with --energy-gev (in Python, energy=)."
-        )
+        raise InputError(f"{file.path}: an elegant lattice holds no beam energy. Give one with `energy=`.")
     return math.hypot(float(comment[1]) * 1e6, ELECTRON_MASS)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ...lattice.element import Element, Rectangle, WallPlace
-from ...lattice.model import Item
+from ...lattice.line import Item
 from ...lattice.walls import apertures_of, is_moved
 from ..reader_parts import Finding, empty_space
 from .conventions import placed_of

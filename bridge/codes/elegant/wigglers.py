@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...lattice.element import Element
-from ...lattice.model import Line
+from ...lattice.line import Line
 from ...optics.steps import matrix_with_path
 from ...physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT
 from ...support.errors import InputError

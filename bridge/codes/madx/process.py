@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,9 +18,10 @@ from ...support.files import check_room, scratch_folder
 from ...support.orphans import end_child
 from ...support.text import some_of
 from ..lattice_file import LatticeFile
-from .placements import placed_misalignments
+from .placements import add_placements
 from .script import Script, sets_only_variables
 
+QUERIES = "mathieu_bridge.codes.madx.queries"
 _CHILD = "mathieu_bridge.codes.madx.child"
 
 
@@ -62,32 +62,19 @@ class MadxProcess:
     def query(self, function: str, *arguments: object) -> Any:
         """Call a function of `madx_queries` inside the child, which saves a round trip per element."""
         try:
-            return getattr(self.client.get_module("mathieu_bridge.codes.madx.queries"), function)(*arguments)
+            return getattr(self.client.get_module(QUERIES), function)(*arguments)
         except Exception as error:  # whatever the child raised comes back under its own type
             cause = str(error).strip().rpartition("\n")[2] or "it died"
             raise EngineError(
                 f"MAD-X cannot list the lattice ({cause}). Its last words: {self.last_words()}"
             ) from None
 
-    def _add_placements(self, names: list[str], elements: dict[str, dict[str, Any]]) -> None:
-        """Make an element of its own of each node whose placement misaligns it."""
-        self.run(f'set, format="25.17g";\nsave, sequence={self.sequence}, file="placements.seq";')
-        saved = (self.script.folder / "placements.seq").read_text(errors="replace")
-        shifts = placed_misalignments(saved, self.sequence, self.madx.eval)
-        seen: Counter[str] = Counter()
-        for index, node in enumerate(names):
-            name = node.partition("[")[0]
-            seen[name] += 1
-            shift = shifts[name][seen[name] - 1] if name in shifts else {}
-            if any(value != elements[node].get(key, 0.0) for key, value in shift.items()):
-                names[index] = f"{name}[{seen[name]}]"
-                elements[names[index]] = elements[node] | shift
-
     def expanded(self, with_placements: bool = False) -> tuple[list[str], dict[str, dict[str, Any]]]:
         """The name of each node in use, and the attributes of each distinct element (see `madx_queries`)."""
         names, elements = self.query("expanded", self.sequence, self.script.sets_errors)
         if with_placements and self.script.misaligns_nodes and self.sequence not in self.script.lines()[0]:
-            self._add_placements(names, elements)
+            self.run(f'set, format="25.17g";\nsave, sequence={self.sequence}, file="placements.seq";')
+            add_placements(names, elements, self.script.folder / "placements.seq", self.sequence, self.madx)
         if self.used_range:
             self.run("survey;")
             nodes = list(self.madx.table.survey.name)
@@ -155,7 +142,7 @@ class MadxProcess:
         if not known:
             raise InputError(f"{path}: it defines no sequence and no line. MAD-X said: {self.last_words()}")
         cause = "it has several sequences" if wanted is None else f"it has no sequence {wanted!r}"
-        raise InputError(f"{path}: {cause}. Choose with --segment among: {known}.")
+        raise InputError(f"{path}: {cause}. Choose with `segment=` among: {known}.")
 
 
 @contextmanager

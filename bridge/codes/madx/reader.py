@@ -8,10 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.line import Item, Line
 from ...lattice.losses import Dropped, Loss, summarise_losses
-from ...lattice.model import Item, Lattice, Line
+from ...lattice.model import Lattice
 from ...physics.constants import SPEED_OF_LIGHT
-from ...support.errors import NoEnergyWarning, ReadWarning
+from ...support.errors import InputError, NoEnergyWarning, ReadWarning
+from ...support.files import scratch_folder
 from ...support.text import some_of
 from ..lattice_file import LatticeFile
 from ..own_code import held_to
@@ -21,7 +23,8 @@ from .conventions import ALIGNMENT_KEYS, CODE, Definition
 from .elements import Attributes
 from .errors import with_errors
 from .own_optics import own_optics
-from .process import MadxProcess, madx_with
+from .placements import add_placements
+from .process import QUERIES, madx_with
 
 _MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")
 
@@ -31,7 +34,9 @@ def read(file: LatticeFile) -> Lattice:
         nodes, found = process.expanded(with_placements=True)
         beam = dict(process.madx.sequence[process.sequence].beam)
         undefined = process.script.never_set(process.query("zero_variables"))
-        of_script = tuple(_script_losses(process, beam, found))
+        of_script = tuple(_losses_of_settings(process.madx, beam, found))
+        if ":=" in process.script.code.replace("at:=", "").replace("l:=", ""):
+            of_script += (Loss("variables and expressions become numbers"),)
         own = own_optics(process, nodes, found)
     if undefined:
         message = f"{file.path}: never set, so taken as 0 by MAD-X: {some_of(undefined, 8)}."
@@ -40,34 +45,58 @@ def read(file: LatticeFile) -> Lattice:
     if lacks_energy:
         message = f"{file.path}: no beam energy is given; as in MAD-X, it is 1 GeV."
         warnings.warn(message, NoEnergyWarning, stacklevel=2)
-    length = math.fsum(found[name]["arc"] for name in nodes)
-    of_beam = {"beta": beam["beta"], "revolution": beam["beta"] * SPEED_OF_LIGHT / max(1e-300, length)}
     is_line = process.sequence in process.script.lines()[0]
-    elements, of_elements = _elements(found, of_beam, is_line)
-    own_ends = (f"{process.sequence}$start", f"{process.sequence}$end")
-    line = _nested(process.sequence, [node for node in nodes if node not in own_ends], elements)
-    lattice = Lattice(
-        line,
-        beam["energy"] * 1e9,
-        losses=of_elements + of_script + particle_loss(beam["particle"], CODE),
-        hamiltonian=hamiltonian_of_exact_code(line),
-        radiates=bool(beam["radiate"]),
-        origin=Origin(
-            CODE,
-            {key: beam[key] for key in ("particle", "mass", "charge")},
-            assumed_energy=beam["energy"] * 1e9 if lacks_energy else 0.0,
-        ),
-    )
+    lattice = _lattice(process.sequence, nodes, found, beam, is_line, of_script)
+    if lacks_energy and lattice.origin:
+        lattice = replace(lattice, origin=replace(lattice.origin, assumed_energy=lattice.energy))
     return held_to(lattice, own)
 
 
-def _script_losses(
-    process: MadxProcess, beam: dict[str, Any], found: dict[str, dict[str, Any]]
-) -> Iterator[Loss]:
-    """What the script sets beyond its elements. None of it is written back."""
+def read_object(madx: Any) -> Lattice:
+    """The sequence that a cpymad `Madx` has in use, with its errors and corrections."""
+    try:
+        queries = madx._service.get_module(QUERIES)
+        sequence = queries.sequences()[2]
+    except (AttributeError, RuntimeError, ValueError):
+        raise InputError("The Madx has ended, or was not started by cpymad.") from None
+    if sequence is None:
+        raise InputError("The Madx has no sequence in use. Call its `use` first.")
+    nodes, found = queries.expanded(sequence, True)
+    with scratch_folder() as folder:
+        madx.input(f'save, sequence={sequence}, file="{(folder / "saved.seq").as_posix()}";')
+        add_placements(nodes, found, folder / "saved.seq", sequence, madx)
+    beam = dict(madx.sequence[sequence].beam)
+    return _lattice(sequence, nodes, found, beam, False, tuple(_losses_of_settings(madx, beam, found)))
+
+
+def _lattice(
+    sequence: str,
+    nodes: list[str],
+    found: dict[str, dict[str, Any]],
+    beam: dict[str, Any],
+    is_line: bool,
+    losses: tuple[Loss, ...],
+) -> Lattice:
+    length = math.fsum(found[name]["arc"] for name in nodes)
+    of_beam = {"beta": beam["beta"], "revolution": beam["beta"] * SPEED_OF_LIGHT / max(1e-300, length)}
+    elements, of_elements = _elements(found, of_beam, is_line)
+    own_ends = (f"{sequence}$start", f"{sequence}$end")
+    line = _nested(sequence, [node for node in nodes if node not in own_ends], elements)
+    return Lattice(
+        line,
+        beam["energy"] * 1e9,
+        losses=of_elements + losses + particle_loss(beam["particle"], CODE),
+        hamiltonian=hamiltonian_of_exact_code(line),
+        radiates=bool(beam["radiate"]),
+        origin=Origin(CODE, {key: beam[key] for key in ("particle", "mass", "charge")}),
+    )
+
+
+def _losses_of_settings(madx: Any, beam: dict[str, Any], found: dict[str, dict[str, Any]]) -> Iterator[Loss]:
+    """What a script has set beyond its elements. None of it is written back."""
     if beam["bv"] != 1:
         yield Loss("the beam's bv = -1, which reverses every field, is dropped", True)
-    if not process.madx.options["thin_foc"] and any(a.get("lrad") for a in found.values()):
+    if not madx.options["thin_foc"] and any(a.get("lrad") for a in found.values()):
         yield Loss("thin dipoles get the weak focusing that thin_foc = false switches off", True)
     dropped = []
     for name, a in found.items():
@@ -77,8 +106,6 @@ def _script_losses(
         if any(errors.get(key) for key in _MONITOR_ERRORS):
             dropped.append(Dropped(name, "the errors of monitors' readings are dropped", "note"))
     yield from summarise_losses(dropped)
-    if ":=" in process.script.code.replace("at:=", "").replace("l:=", ""):
-        yield Loss("variables and expressions become numbers")
 
 
 def _elements(

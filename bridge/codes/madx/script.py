@@ -12,7 +12,7 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import NamedTuple
 
-from ...lattice.model import check_size
+from ...lattice.line import check_size
 from ...support import bounds
 from ...support.confinement import ALLOW_PROGRAMS, LEAVES_FOLDER, can_confine
 from ...support.errors import InputError

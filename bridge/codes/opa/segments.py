@@ -8,8 +8,9 @@ from functools import partial
 from typing import NamedTuple
 
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped, Loss, summarise_losses
-from ...lattice.model import Item, Lattice, Line, check_size
+from ...lattice.model import Lattice
 from ...support import bounds
 from ...support.errors import InputError
 from . import elements

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ...lattice.element import Element
-from ...lattice.model import Line, check_size
+from ...lattice.line import Line, check_size
 from ...lattice.wiggler import SINE_MEANS, pole_profile
 from ...physics.constants import SPEED_OF_LIGHT
 from ...support.errors import InputError

@@ -93,7 +93,7 @@ def usual_variable(names: list[str]) -> str:
     if not names:
         raise InputError("it holds no cell array of elements.")
     if len(usual or names) > 1:
-        raise InputError(f"choose the ring with --segment among its variables: {', '.join(names)}.")
+        raise InputError(f"choose the ring with `segment=` among its variables: {', '.join(names)}.")
     return (usual or names)[0]
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...lattice.element import Element, Kind, Planes, Rectangle, phase_of
-from ...lattice.model import Item, Line
+from ...lattice.line import Item, Line
 from ...lattice.walls import apertures_of
 from ...optics.steps import matrix_with_path
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta

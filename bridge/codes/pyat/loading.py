@@ -148,7 +148,7 @@ def _ring_of(file: LatticeFile, attributes: dict[str, Any], elements: list[Any])
 def _complete(at: Any, settings: dict[str, Any], elements: list[Any]) -> None:
     check_names(at.Lattice, settings)
     if not settings.get("energy"):
-        raise InputError("it holds no beam energy. Give one with --energy-gev (in Python, energy=).")
+        raise InputError("it holds no beam energy. Give one with `energy=`.")
     if isinstance(settings.get("particle"), dict):
         settings["particle"] = at.Particle(**settings["particle"])
     # pyAT makes an array with an entry for each RF bucket.

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped, summarise_losses
-from ...lattice.model import Item, Lattice, Line, check_size
+from ...lattice.model import Lattice
 from ...lattice.names import plain_name
 from ...support.errors import InputError
 from ..lattice_file import LatticeFile
@@ -71,11 +72,18 @@ def to_neutral(ring: Any, name: str) -> Lattice:
 
 
 def read(file: LatticeFile) -> Lattice:
-    ring = load_ring(file)
+    return _checked_reading(load_ring(file), plain_name(file.path.stem), str(file.path))
+
+
+def read_object(ring: Any) -> Lattice:
+    return _checked_reading(ring.deepcopy(), "ring", "The at.Lattice")
+
+
+def _checked_reading(ring: Any, name: str, source: str) -> Lattice:
     try:
-        lattice = to_neutral(ring, ring.name or plain_name(file.path.stem))
+        lattice = to_neutral(ring, ring.name or name)
     except (InputError, AttributeError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
-        raise InputError(f"{file.path}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
     if any(hasattr(e, FOREIGN_METHOD) for e in ring) or any(
         UNTRACKABLE in loss.text for loss in lattice.losses
     ):

@@ -74,10 +74,7 @@ def load_line(file: LatticeFile) -> Any:
         mass, charge = (ELECTRON_MASS, -1) if particle is None else (particle.mass0, particle.q0)
         line.particle_ref = xt.Particles(mass0=mass, q0=charge, energy0=file.energy)
     if line.particle_ref is None:
-        raise InputError(
-            f"{file.path}: the line has no particle_ref, so no energy. Give one with --energy-gev "
-            "(in Python, energy=)."
-        )
+        raise InputError(f"{file.path}: the line has no particle_ref, so no energy. Give one with `energy=`.")
     return line
 
 
@@ -110,7 +107,7 @@ def _chosen_line(xt: Any, content: dict[str, Any], wanted: str | None) -> Any:
         candidates = [name for name, line in lines.items() if len(line) == longest]
         wanted = candidates[0] if len(candidates) == 1 else None
     if wanted not in lines:
-        raise InputError(f"choose one of its lines with --segment: {', '.join(lines) or 'it has none'}.")
+        raise InputError(f"choose one of its lines with `segment=`: {', '.join(lines) or 'it has none'}.")
     line = lines[wanted]
     if line.particle_ref is None and environment.particle_ref is not None:
         line.particle_ref = environment.particle_ref.copy()

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...lattice.model import Lattice, Line
+from ...lattice.line import Line
+from ...lattice.model import Lattice
 from ...optics.newton import close_orbits
 from ...support.arrays import Real
 from ..own_code import OwnOptics

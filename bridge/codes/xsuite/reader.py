@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from ...lattice.element import Origin, with_origin
+from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped, Loss, summarise_losses
-from ...lattice.model import Item, Lattice, Line, check_size
+from ...lattice.model import Lattice
 from ...lattice.names import plain_name
 from ...physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT
 from ...support.errors import InputError
@@ -113,9 +114,21 @@ def to_neutral(line: Any, title: str) -> Lattice:
 def read(file: LatticeFile) -> Lattice:
     line = load_line(file)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)
-            lattice = to_neutral(line, plain_name(file.segment or file.path.name.partition(".")[0]))
+        return _checked_reading(
+            line, plain_name(file.segment or file.path.name.partition(".")[0]), file.compared
+        )
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
-    return held_to(lattice, own_optics(line, lattice)) if file.compared or needs_sizing(lattice) else lattice
+
+
+def read_object(line: Any) -> Lattice:
+    if line.particle_ref is None:
+        raise InputError("The xtrack.Line has no particle_ref, so no energy. Give it one.")
+    return _checked_reading(line.copy(), plain_name(line.name or "ring"), compared=False)
+
+
+def _checked_reading(line: Any, name: str, compared: bool) -> Lattice:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        lattice = to_neutral(line, name)
+    return held_to(lattice, own_optics(line, lattice)) if compared or needs_sizing(lattice) else lattice

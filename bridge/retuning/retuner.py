@@ -4,15 +4,16 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..lattice import rf
 from ..lattice.model import Lattice
-from ..lattice.periodicity import integrated
-from ..matching.solver import LeastChange, Outcome, Slopes, Values
+from ..lattice.rows import integrated
+from ..matching.solver import Solver, Values, aim_beside
 from ..optics.linear import LatticeOptics, lattice_optics, periodic_modes
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError, PhysicsWarning
@@ -30,6 +31,7 @@ _EXACT = Tolerances()
 _ON_AN_ORBIT = Tolerances(1e-7, 1e-6)
 """Off the design orbit the chromaticity is a difference of two tunes, and has fewer digits."""
 _ROUNDS_ON_AN_ORBIT = 20
+_NO_EFFECT = 1e-3
 
 
 class Currents(NamedTuple):
@@ -71,29 +73,37 @@ def _names(supplies: Sequence[Supply]) -> str:
     return some_of([each.name for each in supplies], 8) or "none"
 
 
+def _useful(slopes: Values) -> NDArray[np.bool]:
+    """Which supplies move the targets, for what they disturb."""
+    effects = np.linalg.norm(slopes.targeted, axis=0) / (np.linalg.norm(slopes.disturbed, axis=0) + 1e-300)
+    return np.asarray(effects > _NO_EFFECT * effects.max(initial=0.0))
+
+
+def _measured_slopes(problem: Solver, start: Real) -> Values | None:
+    """None unless the supplies move both planes independently."""
+    slopes = problem.slopes(start, problem.values(start))
+    columns = slopes.targeted[:, _useful(slopes)]
+    directions = columns / np.linalg.norm(columns, axis=0)
+    return slopes if columns.size and np.linalg.matrix_rank(directions, tol=1e-4) == 2 else None
+
+
 def _solved(
-    problem: LeastChange,
-    slopes: Slopes,
-    targets: Pair,
-    tolerance: float,
-    what: str,
-    supplies: Sequence[Supply],
+    problem: Solver, slopes: Values, targets: Pair, tolerance: float, what: str, supplies: Sequence[Supply]
 ) -> Real:
     """The changes that meet the `targets`, which are the ring's `what`.
 
     Otherwise a `MatchError` says how far the supplies reach, and by how much a limit would have to rise.
     """
-
-    def is_met(outcome: Outcome) -> bool:
-        return bool(np.abs(outcome.targeted - targets).max() <= tolerance)
-
-    found = problem.solve(np.array(targets), tolerance, slopes)
-    if is_met(found):
+    reach = np.where(_useful(slopes), np.inf, 0.0)
+    problem = replace(problem, bounds=(-reach, reach))
+    wanted = np.array(targets), np.array(targets)
+    found = problem.solve(wanted, tolerance, slopes)
+    if found.is_met:
         return found.x
     missed = f"The {what} {targets[0]:g} and {targets[1]:g} cannot be reached with {_names(supplies)}"
     if found.binding:
-        found = replace(problem, usage=lambda _: {}).solve(np.array(targets), tolerance, slopes)
-    if not is_met(found):
+        found = replace(problem, usage=lambda _: {}).solve(wanted, tolerance, slopes)
+    if not found.is_met:
         raise MatchError(
             f"{missed}: no stable ring was found beyond {found.targeted[0]:.4f} and {found.targeted[1]:.4f}. "
             "Name more families, or move less far."
@@ -105,7 +115,7 @@ def _solved(
     )
 
 
-class Matcher:
+class Retuner:
     """It measures the ring's response to each supply once, and then serves many working points."""
 
     supplies: Supplies
@@ -130,26 +140,28 @@ class Matcher:
         self._tune_slopes = self._measured_tune_slopes() if moves_tunes else None
         self._chromatic_slopes = self._measured_chromatic_slopes(sets_chromaticity)
 
-    def _measured_tune_slopes(self) -> Slopes:
-        slopes = self._tune_problem().slopes(self.unchanged.gradients)
-        if not slopes.reach_all_targets():
+    def _measured_tune_slopes(self) -> Values:
+        slopes = _measured_slopes(self._tune_problem(), self.unchanged.gradients)
+        if slopes is None:
             raise InputError(
                 "The tunes need two quadrupole families that act differently on x and y, and there are: "
-                f"{_names(self.supplies.gradient_supplies)}. Name others with --tune-families; they may be "
+                f"{_names(self.supplies.gradient_supplies)}. Name others with `tune_families=`; they may be "
                 "bends with a gradient."
             )
         return slopes
 
-    def _measured_chromatic_slopes(self, is_needed: bool) -> Slopes | None:
-        slopes = self._chromatic_problem(self.unchanged.gradients).slopes(self.unchanged.sextupoles)
-        if slopes.reach_all_targets():
+    def _measured_chromatic_slopes(self, is_needed: bool) -> Values | None:
+        slopes = _measured_slopes(
+            self._chromatic_problem(self.unchanged.gradients), self.unchanged.sextupoles
+        )
+        if slopes:
             return slopes
         lack = (
             "The chromaticity needs two sextupole families with dispersion that act differently on x and y, "
             f"and there are: {_names(self.supplies.sextupole_supplies)}."
         )
         if is_needed:
-            raise InputError(f"{lack} Name others with --chromatic-families.")
+            raise InputError(f"{lack} Name others with `chromatic_families=`.")
         warnings.warn(f"{lack} So it moves with the tunes.", PhysicsWarning, stacklevel=4)
         return None
 
@@ -163,18 +175,18 @@ class Matcher:
         tunes = period.periods * np.array(modes.phases())[:, -1]
         return Values(tunes, self.kept.disturbance(period, modes))
 
-    def _tune_problem(self) -> LeastChange:
+    def _tune_problem(self) -> Solver:
         usage = partial(self.supplies.usage, sextupoles=self.unchanged.sextupoles)
-        return LeastChange(self._tune_values, usage, _sizes(self.supplies.gradient_supplies))
+        return Solver(self._tune_values, _sizes(self.supplies.gradient_supplies), usage=usage)
 
     def _chromatic_values(self, gradients: Real, sextupoles: Real) -> Values:
         period = self.supplies.period(gradients, sextupoles)
         return Values(np.array(chromaticity_of(period)), _sextupole_fields(period) - self._sextupole_fields)
 
-    def _chromatic_problem(self, gradients: Real) -> LeastChange:
+    def _chromatic_problem(self, gradients: Real) -> Solver:
         values = partial(self._chromatic_values, gradients)
         usage = partial(self.supplies.usage, gradients)
-        return LeastChange(values, usage, _sizes(self.supplies.sextupole_supplies))
+        return Solver(values, _sizes(self.supplies.sextupole_supplies), usage=usage)
 
     def currents(
         self, tunes: Pair | None, chromaticity: Pair | None, within: Tolerances = _EXACT
@@ -183,17 +195,22 @@ class Matcher:
         if not self.period.has_orbit:
             return self._in_turn(tunes, chromaticity, within)
         within = Tolerances(*map(max, within, _ON_AN_ORBIT))
-        aim = wanted = np.array(tunes or self.tunes)
-        for _ in range(_ROUNDS_ON_AN_ORBIT):  # the sextupoles move the tunes too, so the aim allows for that
-            found = self._in_turn(tunes and (aim[0], aim[1]), chromaticity, within)
-            optics = lattice_optics(self.supplies.period(*found))
-            miss = np.array([optics.tune_x, optics.tune_y]) - wanted
-            if not tunes or np.abs(miss).max() < 10 * within.tune:
-                return found
-            aim = aim - miss
-        raise MatchError(
-            "On this closed orbit the sextupoles move the tunes too far. Correct the orbit first."
-        )
+        if not tunes:
+            return self._in_turn(None, chromaticity, within)
+        currents = cache(lambda x, y: self._in_turn((x, y), chromaticity, within))
+
+        def with_sextupoles(aim: Real) -> Real:
+            """On an orbit the sextupoles move the tunes too."""
+            period = self.supplies.period(*currents(*aim))
+            return period.periods * np.array(periodic_modes(period).phases())[:, -1]
+
+        wanted = np.array(tunes)
+        found = aim_beside(with_sextupoles, wanted, wanted, np.full(2, 10 * within.tune), _ROUNDS_ON_AN_ORBIT)
+        if not found.is_met:
+            raise MatchError(
+                "On this closed orbit the sextupoles move the tunes too far. Correct the orbit first."
+            )
+        return currents(*found.x)
 
     def _in_turn(self, tunes: Pair | None, chromaticity: Pair | None, within: Tolerances) -> Currents:
         gradients, sextupoles = self.unchanged
