@@ -13,7 +13,7 @@ from mathieu_bridge.physics.figures import PEAK_UNITS, coefficients_text, figure
 from mathieu_bridge.support.tables import Table
 from mathieu_bridge.support.text import some_of
 
-from .terminal import USUAL_WIDTH, fits, say, table, width_of
+from .terminal import USUAL_WIDTH, say, table, width_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,7 +91,7 @@ def _narrowed(content: Table, rows: Sequence["Row"], width: int) -> Table:
     failing = {column for row in rows for column in row.failing_engines}
     order = [heading for heading in content.headings if heading in engines]
     for heading in (*reversed(order[2:]), "sliced", "tolerance", "difference"):
-        if heading not in failing and not fits(content, width):
+        if heading not in failing and not content.fits(width):
             content = content.columns([i for i, other in enumerate(content.headings) if other != heading])
     return content
 

@@ -1,8 +1,7 @@
 """The command that changes a ring's currents."""
 
-from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -11,19 +10,10 @@ from mathieu_bridge.support.files import check_replaceable, check_targets
 
 from . import printing, root, terminal
 
-if TYPE_CHECKING:
-    from mathieu_bridge.support.tables import Table
-
 Pair = tuple[float, float]
 
 _OPTIONS_OF_SCAN = ("span", "points", "workers", "scheduler", "plot")
 _COMMENT = "New currents from `mathieu-bridge retune`. All lengths and angles are as they were."
-
-
-def _print_tables(tables: Iterable["Table"]) -> None:
-    for table in tables:
-        terminal.say()
-        terminal.table(table)
 
 
 def _check_outputs(file: Path, output: Path, plot: Path | None, reading: root.Reading) -> None:
@@ -77,7 +67,8 @@ def retune(
     from mathieu_bridge import Design, plots, rings
     from mathieu_bridge.cellfile.saving import cell_file_text
     from mathieu_bridge.exporters.pipeline import contents, render
-    from mathieu_bridge.retuning import new_currents, tune_scan
+    from mathieu_bridge.reports import blocks
+    from mathieu_bridge.retuning import new_currents
     from mathieu_bridge.validation.compare.retuning import format_for, retuned_file
 
     patch = {name: options.pop(name) for name in _OPTIONS_OF_SCAN if name != "plot"}
@@ -121,12 +112,7 @@ def retune(
     printing.written(written)
     for path in pictures if written else files | pictures:
         terminal.say(f"Wrote {path}")
-    if found:
-        terminal.say(tune_scan.headline(found))
-        _print_tables(tune_scan.tables(found))
-    _print_tables(new_currents.tables(done))
-    for note in done.notes:
-        terminal.say(f"note: {note}")
+    terminal.show([*(blocks(found) if found else ()), *blocks(done)])
 
 
 COMMANDS = (retune,)

@@ -12,19 +12,18 @@ import textwrap
 import threading
 import time
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
 import click
 
-from mathieu_bridge.support.tables import Table
+from mathieu_bridge.support.tables import Block, Table, spaced
+from mathieu_bridge.support.text import without_control_codes
 
 PROGRESS_INTERVAL = 10.0
 """[s]"""
 USUAL_WIDTH = 80
-_GAP = 2
-_NARROWEST_LABEL = 26
 _SPELLED = {"²": "^2", "³": "^3", "−": "-", "…": "...", "±": "+-", "°": " deg", "×": "x"}
 _OPTIONS = {
     "energy=": "--energy-gev",
@@ -91,10 +90,6 @@ def drop_if_broken(stream: TextIO) -> bool:
     return False
 
 
-def _without_control_codes(text: str) -> str:
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
-
-
 def width_of(stream: TextIO) -> int | None:
     """The columns of the terminal, or those that COLUMNS gives; None for a pipe or a file."""
     if stream.isatty() or os.environ.get("COLUMNS", "").isdigit():
@@ -106,7 +101,7 @@ def say(text: str = "", error: bool = False) -> None:
     """Print text, wrapped between words. In a pipe a message stays on one line, for programs to search."""
     stream = sys.stderr if error else sys.stdout
     width = width_of(stream)
-    for line in _without_control_codes(_with_options(text)).split("\n"):
+    for line in without_control_codes(_with_options(text)).split("\n"):
         if width is not None:
             line = textwrap.fill(
                 line, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
@@ -118,42 +113,18 @@ def print_json(data: object) -> None:
     print(json.dumps(data, indent=1, allow_nan=False))
 
 
-def _column_widths(content: Table) -> list[int]:
-    return [max(map(len, column)) for column in zip(content.headings, *content.rows, strict=True)]
-
-
-def fits(content: Table, width: int) -> bool:
-    """Whether the table is no wider than this, with its labels wrapped if need be."""
-    label, *numbers = _column_widths(content)
-    return min(label, _NARROWEST_LABEL) + sum(numbers) + _GAP * len(numbers) <= width
-
-
 def table(content: Table, width: int | None = None) -> None:
-    """Print a table within `width`, or the terminal's. One that is too wide is printed in several parts."""
-    width = width or width_of(sys.stdout) or sys.maxsize
-    parts = [[0]]
-    for column in range(1, len(content.headings)):
-        if len(parts[-1]) > 1 and not fits(content.columns([*parts[-1], column]), width):
-            parts.append([0])
-        parts[-1].append(column)
-    for number, columns in enumerate(parts):
-        if number:
-            say()
-        _print_table(content.columns(columns), width)
+    """Print a table within `width`, or the terminal's."""
+    click.echo(content.as_text(width or width_of(sys.stdout) or sys.maxsize, sys.stdout.isatty()), sys.stdout)
 
 
-def _print_table(content: Table, width: int) -> None:
-    """Only the labels are wrapped: no number is ever cut."""
-    label_width, *widths = _column_widths(content)
-    label_width = min(label_width, max(10, width - sum(widths) - _GAP * len(widths)))
-    for index, (label, *cells) in enumerate([content.headings, *content.rows], -1):
-        label_lines = textwrap.wrap(_without_control_codes(label), label_width, subsequent_indent=" ") or [""]
-        numbers = "".join(cell.rjust(size + _GAP) for cell, size in zip(cells, widths, strict=True))
-        first = label_lines[0].ljust(label_width) + _without_control_codes(numbers)
-        text = "\n".join([first.rstrip(), *label_lines[1:]])
-        if index in content.marked:
-            text = click.style(text, fg="red", bold=True)
-        click.echo(text, file=sys.stdout)
+def show(blocks: Iterable[Block], width: int | None = None) -> None:
+    """Print paragraphs and tables."""
+    for block in spaced(blocks):
+        if isinstance(block, str):
+            say(block)
+        else:
+            table(block, width)
 
 
 @contextmanager
@@ -167,7 +138,7 @@ def progress() -> Iterator[Callable[[str], None]]:
     from rich.text import Text
 
     with Console(stderr=True).status("starting", spinner="line") as status:
-        yield lambda message: status.update(Text(_without_control_codes(message)))
+        yield lambda message: status.update(Text(without_control_codes(message)))
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from ..rings.design import Design, design_or_lattice
 from ..support import bounds
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
-from ..support.tables import Table, html_paragraph
+from ..support.tables import Shown
 from .design_supplies import design_supplies
 from .retuner import Currents, Retuner, check_working_point, checked_pair, chromaticity_of
 from .straights import StraightOptics, optics_in_straights
@@ -28,14 +28,6 @@ _NOTICED_DISPERSION = 0.02
 """Of the ring's peak."""
 _FARTHEST = 0.5
 """A tune that is less than this part of the present one has probably lost its integer part."""
-_ROWS = {
-    "tune_x": ("tune x", ".5f"),
-    "tune_y": ("tune y", ".5f"),
-    "chromaticity_x": ("chromaticity x", "z.3f"),
-    "chromaticity_y": ("chromaticity y", "z.3f"),
-    "emittance": ("emittance [m]", ".5g"),
-    "momentum_compaction": ("momentum compaction", ".5g"),
-}
 
 
 class Change(NamedTuple):
@@ -46,7 +38,7 @@ class Change(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Retuned(Generic[Ring]):
+class Retuned(Shown, Generic[Ring]):
     """A ring with new currents.
 
     Attributes
@@ -76,46 +68,6 @@ class Retuned(Generic[Ring]):
     straights_before: tuple[StraightOptics, ...] = field(repr=False)
     straights_after: tuple[StraightOptics, ...] = field(repr=False)
     notes: tuple[str, ...] = ()
-
-    def _repr_html_(self) -> str:
-        return "".join([*(table.as_html() for table in tables(self)), *map(html_paragraph, self.notes)])
-
-
-def tables(done: Retuned[Any]) -> list[Table]:
-    """The families' changes, the ring's figures, and the straights. Equal straights share a row."""
-    families = [
-        (
-            each.family,
-            each.quantity,
-            f"{each.before:.6g}",
-            f"{each.before + each.step:.6g}",
-            f"{each.step:+.4g}",
-        )
-        for each in done.changes
-    ]
-    figures = [
-        (
-            label,
-            *("none" if side[key] is None else format(side[key], form) for side in (done.before, done.after)),
-        )
-        for key, (label, form) in _ROWS.items()
-    ]
-    straights: dict[tuple[str, ...], float] = {}
-    for old, new in zip(done.straights_before, done.straights_after, strict=True):
-        row = (
-            f"{old.length:.2f}",
-            f"{old.beta_x:.3f} -> {new.beta_x:.3f}",
-            f"{old.beta_y:.3f} -> {new.beta_y:.3f}",
-            f"{round(1e3 * old.dispersion, 2) + 0.0:.2f} -> {round(1e3 * new.dispersion, 2) + 0.0:.2f}",
-        )
-        straights.setdefault(row, old.s)
-    headings = ("straight at s [m]", "length [m]", "beta x [m]", "beta y [m]", "dispersion [mm]")
-    found = [
-        Table(("family", "strength", "before", "after", "change"), families),
-        Table(("", "before", "after"), figures),
-        Table(headings, [(f"{s:.2f}", *row) for row, s in straights.items()]),
-    ]
-    return [table for table in found if table.rows]
 
 
 def _figures(period: Lattice) -> dict[str, float | None]:

@@ -6,28 +6,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
-from typing import Any, Generic
+from typing import Generic
 
 import numpy as np
 
 from ..lattice import rf
 from ..lattice.model import as_lattice
-from ..studies.aperture_figures import aperture_figures, aperture_table
+from ..studies.aperture_figures import aperture_figures
 from ..studies.aperture_score import score_with_errors
 from ..studies.pyat_tracking import check_is_whole_ring
 from ..support import bounds
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError, PhysicsWarning
 from ..support.progress import Progress, silent
-from ..support.tables import Table, html_paragraph
+from ..support.tables import Shown
 from ..support.workers import executor, results_of
 from .new_currents import Retuned, Ring, check_has_integer_parts, retuned_with, retuner_for
 from .retuner import Retuner, Tolerances, checked_pair, is_on_sum_resonance
 
 USUAL_SPAN = 0.1
 USUAL_POINTS = 7
-_MAP_TURNS = 80
-_FINAL_TURNS = 500
+MAP_TURNS = 80
+FINAL_TURNS = 500
 _FINALISTS = 3
 _FOR_TRACKING = Tolerances(tune=1e-5, chromaticity=1e-3)
 _LINES = ((1, -1), (3, 0), (0, 3), (1, 2), (1, -2), (2, 1), (2, -1))
@@ -36,7 +36,7 @@ _MOST_POINTS = 101
 
 
 @dataclass(frozen=True, eq=False)
-class TuneScan(Generic[Ring]):
+class TuneScan(Shown, Generic[Ring]):
     """The aperture over a patch of working points, and the ring at the best of them.
 
     The score is a mean aperture on and off momentum, as x at the start of the ring [m]. It is tracked with
@@ -73,42 +73,6 @@ class TuneScan(Generic[Ring]):
     retuned: Retuned[Ring] = field(repr=False)
     aperture_before: dict[str, float] = field(repr=False)
     aperture_after: dict[str, float] = field(repr=False)
-
-    def _repr_html_(self) -> str:
-        return html_paragraph(headline(self)) + "".join(table.as_html() for table in tables(self))
-
-
-def headline(scan: TuneScan[Any]) -> str:
-    if not scan.retuned.changes:
-        return (
-            f"The ring is best as it is, at {scan.best[0]:.4f}, {scan.best[1]:.4f}. Its score, a mean "
-            "aperture on and off momentum with small gradient errors, is "
-            f"{1e3 * scan.finalists[scan.best]:.2f} mm."
-        )
-    return (
-        f"The best of {np.isfinite(scan.scores).sum()} working points is {scan.best[0]:.4f}, "
-        f"{scan.best[1]:.4f}. Its score, a mean aperture on and off momentum with small gradient errors, is "
-        f"{1e3 * scan.finalists[scan.best]:.2f} mm; the ring as it was has "
-        f"{1e3 * scan.finalists[scan.present]:.2f} mm."
-    )
-
-
-def tables(scan: TuneScan[Any]) -> list[Table]:
-    """The map, with the tune y upwards; the scores that chose the best point; and the apertures."""
-    rows = [
-        (f"Qy {y:.4f}", *("-" if math.isnan(score) else f"{1e3 * score:.2f}" for score in scores))
-        for y, scores in zip(scan.tunes_y[::-1], scan.scores.T[::-1], strict=True)
-    ]
-    finalists = [
-        (f"{x:.4f}, {y:.4f}" + ", as it was" * ((x, y) == scan.present), f"{1e3 * score:.2f}")
-        for (x, y), score in sorted(scan.finalists.items(), key=lambda item: -item[1])
-    ]
-    sides = {"before": scan.aperture_before, "best": scan.aperture_after}
-    return [
-        Table((f"score over {_MAP_TURNS} turns [mm] at Qx", *(f"{x:.4f}" for x in scan.tunes_x)), rows),
-        Table(("the best few", f"score over {_FINAL_TURNS} turns [mm]"), finalists),
-        aperture_table(sides, "aperture without errors, in pyAT"),
-    ]
 
 
 def _is_resonant(tunes: Pair) -> bool:
@@ -209,7 +173,7 @@ def scan_tunes(
         if not allowed:
             raise InputError("Every point of the patch is on a resonance. Move it, or give a wider span.")
 
-        jobs = [pool.submit(_score, retuner, wanted, _MAP_TURNS, point) for point in allowed]
+        jobs = [pool.submit(_score, retuner, wanted, MAP_TURNS, point) for point in allowed]
         found: dict[Pair, float | MatchError] = {}
         for point, job in zip(allowed, jobs, strict=True):
             progress(f"{len(found)} of {len(allowed)} working points tracked")
@@ -217,7 +181,7 @@ def scan_tunes(
         reached = _reached(found)
         progress("tracking the best points for longer")
         leaders: list[Pair] = _leaders(reached)
-        job_of_finalist = partial(_score, retuner, wanted, _FINAL_TURNS)
+        job_of_finalist = partial(_score, retuner, wanted, FINAL_TURNS)
         final: list[float | MatchError] = results_of(pool, job_of_finalist, [*leaders, None])
     finalists = _reached(dict(zip([*leaders, retuner.tunes], final, strict=True)))
     may_stay = tunes is None and wanted is None

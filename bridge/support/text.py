@@ -27,3 +27,8 @@ def spreadsheet_text(name: str) -> str:
     is_formula = name.lstrip().startswith(("=", "+", "-", "@"))
     is_number = re.fullmatch(r"\.?\d[\d.,:/-]*([eE][+-]?\d+)?%?", name.strip())
     return f"'{name}" if is_formula or is_number else name
+
+
+def without_control_codes(text: str) -> str:
+    """The text with "?" for each character that would steer a terminal. Line breaks stay."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)

@@ -15,7 +15,7 @@ from mathieu_bridge.achromats import building
 from mathieu_bridge.design.limits import lattice_peaks
 from mathieu_bridge.exporters import to_pyat, write_lattice
 from mathieu_bridge.lattice.element import Element
-from mathieu_bridge.retuning import tune_scan
+from mathieu_bridge.reports import blocks
 from mathieu_bridge.studies.aperture_figures import aperture_figures
 from mathieu_bridge.studies.aperture_score import with_gradient_errors
 from mathieu_bridge.support.keys import keys_of
@@ -233,4 +233,4 @@ def test_the_scan_on_a_cluster_writes_the_best_point(tmp_path, cluster):
 def test_a_scan_tracks_the_ring_before_as_it_does_the_best():
     scan = rings.scan_tunes(read_lattice(HOST), span=0.02, points=3, workers=1)
     assert scan.aperture_before == aperture_figures(read_lattice(HOST), in_pyat=True)
-    assert f"{1e3 * scan.finalists[scan.present]:.2f}" in tune_scan.tables(scan)[1].as_html()
+    assert f"{1e3 * scan.finalists[scan.present]:.2f}" in blocks(scan)[2].as_html()
