@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _BETA_ELSEWHERE = 0.5
 _DISPERSION_ELSEWHERE = 1.0
 _GRADIENTS = 0.05
 """On β·ΔK1·l, so that no large opposite changes are made for a small gain."""
+_RELATIVE_CHANGE = 1.0
+"""On each strength's relative change: 1 % in one family costs as much as 1 % in β at every straight."""
 
 
 class StraightOptics(NamedTuple):
@@ -94,6 +97,13 @@ class KeptOptics:
     gradients: Real
     """K1·l of the magnets [1/m]."""
 
+    @cached_property
+    def sizes(self) -> Real:
+        """What each gradient's change is weighed against. A family's equal magnets share one weight."""
+        sizes = np.maximum(np.abs(self.gradients), 0.1 * np.abs(self.gradients).max() or 1.0)
+        _, family, counts = np.unique(np.round(self.gradients, 9), return_inverse=True, return_counts=True)
+        return np.asarray(sizes * np.sqrt(counts[family]))
+
     @staticmethod
     def of(period: Lattice) -> "KeptOptics":
         row = period.line.elements
@@ -122,6 +132,7 @@ class KeptOptics:
             _DISPERSION_IN_STRAIGHTS * _as_mean(leaked),
             _BETA_ELSEWHERE * _as_mean(np.log(_betas(at_magnets) / _betas(self.at_magnets))),
             _DISPERSION_ELSEWHERE * _as_mean(moved),
+            _RELATIVE_CHANGE * steps / self.sizes,
             _GRADIENTS * steps * _betas(self.at_magnets).max(axis=0) / math.sqrt(len(root_beta)),
         )
         return np.concatenate(parts)
