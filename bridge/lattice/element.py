@@ -4,6 +4,7 @@ import cmath
 import copy
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -335,6 +336,14 @@ class Element:
     def moves_orbit(self) -> bool:
         """Whether it kicks or is misaligned."""
         return bool(self.hkick or self.vkick or self.misalignment)
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """What has been worked out for this element, so that a changed ring redoes only what is new."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "memo"}
 
     k1 = property(lambda self: self.normal(1))
     k2 = property(lambda self: self.normal(2))

@@ -7,6 +7,7 @@ a misaligned magnet, or a given matrix. The matrices are those about the design 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -137,12 +138,14 @@ def steps_of(elements: Sequence[Element]) -> Steps:
     ends = []
     for element in elements:
         if id(element) not in known:
-            known[id(element)] = [rows.setdefault(step, len(rows)) for step in _steps(element, given)]
+            if "steps" not in element.memo or element.matrix:
+                element.memo["steps"] = _steps(element, given)
+            known[id(element)] = [rows.setdefault(step, len(rows)) for step in element.memo["steps"]]
         order += known[id(element)]
         ends.append(len(order) - 1)
         if len(order) > 8 * bounds.ELEMENTS:
             raise InputError("The magnets are far too strong for their lengths: check their units.")
-    table = np.array(list(rows), dtype=float).view(_ROW)[:, 0]
+    table = np.fromiter(chain.from_iterable(rows), float).view(_ROW)
     matrices = _thin_matrices(table) @ body_matrices(table, 1.0)
     given_matrices = np.array(list(given), dtype=float).reshape(-1, 6, 6)
     is_given = table["matrix"] > 0

@@ -47,6 +47,8 @@ class Retuned(Shown, Generic[Ring]):
         As was given.
     changes : tuple
         Of each family that changed: `family`, `quantity` with its unit, the strength `before`, and `step`.
+    largest_change : (str, float) or None
+        The family whose strength changes by the largest fraction, and that fraction.
     before, after : dict
         The tunes, the chromaticity, the emittance [m] and the momentum compaction.
     straights_before, straights_after : tuple
@@ -68,6 +70,11 @@ class Retuned(Shown, Generic[Ring]):
     straights_before: tuple[StraightOptics, ...] = field(repr=False)
     straights_after: tuple[StraightOptics, ...] = field(repr=False)
     notes: tuple[str, ...] = ()
+
+    @property
+    def largest_change(self) -> tuple[str, float] | None:
+        relative = [(each.family, each.step / each.before) for each in self.changes if each.before]
+        return max(relative, key=lambda pair: abs(pair[1]), default=None)
 
 
 def _figures(period: Lattice) -> dict[str, float | None]:

@@ -33,7 +33,9 @@ def test_it_is_the_sequence_of_one_period(host):
 
 def test_a_family_has_the_strengths_that_madx_has(host):
     with to_madx(host) as engine:
-        assert (host["q1"].k1, host["q1"].k1l) == approx(engine.elements.q1.k1 * np.array([1, host["q1"].length]))
+        assert (host["q1"].k1, host["q1"].k1l) == approx(
+            engine.elements.q1.k1 * np.array([1, host["q1"].length])
+        )
     assert fodo(Element("s", "sextupole", 0.1, kn=(0, 0, 7.0)))["s"].k2 == 7
     with pytest.raises(InputError, match="differ in k1"):
         _ = host["q?"].k1
@@ -53,7 +55,11 @@ def test_new_values_give_the_ring_that_madx_has_with_them():
 
 @pytest.mark.parametrize(
     ("values", "cause"),
-    [({"d.k1": 1}, "a drift, which has no k1"), ({"qf.k": 1}, "FAMILY.ATTRIBUTE"), ({"qf.k1": "2"}, "finite number")],
+    [
+        ({"d.k1": 1}, "a drift, which has no k1"),
+        ({"qf.k": 1}, "FAMILY.ATTRIBUTE"),
+        ({"qf.k1": "2"}, "finite number"),
+    ],
 )
 def test_a_wrong_value_names_its_cause(values, cause):
     with pytest.raises(InputError, match=cause):
@@ -77,7 +83,7 @@ def test_a_new_start_has_the_optics_of_that_place(host):
         moved = host.starting_at(place)
         assert tunes(moved) == approx(tunes(host), abs=1e-10)
         end = twiss(moved).iloc[0 if isinstance(place, str) else -1]
-        assert (end.BETX, end.ALFY) == approx((table.BETX[row], table.ALFY[row]), rel=1e-8)
+        assert approx((table.BETX[row], table.ALFY[row]), rel=1e-8) == (end.BETX, end.ALFY)
 
 
 def test_the_mirror_image_has_the_same_tunes_and_the_mirrored_orbit():
@@ -93,7 +99,7 @@ def test_the_mirror_image_has_the_same_tunes_and_the_mirrored_orbit():
     mirrored = ring[::-1]
     assert tunes(mirrored) == approx(tunes(ring), abs=1e-6)
     ahead, back = twiss(ring).iloc[-1], twiss(mirrored).iloc[-1]
-    assert (back.X, back.PX, back.Y, back.PY) == approx((ahead.X, -ahead.PX, ahead.Y, -ahead.PY), abs=1e-8)
+    assert approx((ahead.X, -ahead.PX, ahead.Y, -ahead.PY), abs=1e-8) == (back.X, back.PX, back.Y, back.PY)
 
 
 def test_an_insertion_stands_at_its_position_and_the_length_stays():
@@ -128,7 +134,9 @@ def test_a_running_madx_is_taken_with_its_errors():
             twiss(engine)
         engine.input("use, sequence=s; select, flag=error, pattern=qd; ealign, dx=2e-4; k = 1.3;")
         ours, theirs = twiss(engine), engine.twiss()
-        assert (ours.Q1, ours.X.iloc[-1], ours.Y.iloc[-1]) == approx((theirs.summary.q1, theirs.x[-1], theirs.y[-1]))
+        assert (ours.Q1, ours.X.iloc[-1], ours.Y.iloc[-1]) == approx(
+            (theirs.summary.q1, theirs.x[-1], theirs.y[-1])
+        )
 
 
 def test_an_xsuite_line_is_taken():

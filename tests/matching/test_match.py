@@ -62,7 +62,9 @@ def test_a_miss_names_the_target_and_the_bound():
     arguments = fodo(), ["qf.k1"], [Target("tune_x", 2.9)]
     found = match(*arguments, bounds={"qf.k1": (1, 1.9)})
     assert (found.passed, found.lattice["qf"].k1) == (False, approx(1.9))
-    with pytest.raises(MatchError, match=r"tune_x is 2\.\d+, and misses 2\.9\. qf\.k1 is at its upper bound of 1\.9"):
+    with pytest.raises(
+        MatchError, match=r"tune_x is 2\.\d+, and misses 2\.9\. qf\.k1 is at its upper bound of 1\.9"
+    ):
         match(*arguments, bounds={"qf.k1": (1, 1.9)}, check=True)
 
 

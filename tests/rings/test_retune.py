@@ -234,3 +234,18 @@ def test_a_scan_tracks_the_ring_before_as_it_does_the_best():
     scan = rings.scan_tunes(read_lattice(HOST), span=0.02, points=3, workers=1)
     assert scan.aperture_before == aperture_figures(read_lattice(HOST), in_pyat=True)
     assert f"{1e3 * scan.finalists[scan.present]:.2f}" in blocks(scan)[2].as_html()
+
+
+def test_two_neighbours_share_a_change_and_do_not_pull_against_each_other():
+    ring = read_lattice(LATTICES / "host.opa")
+    first = ring["q1"][0]
+    halves = [
+        replace(first, name=f"q1{side}", length=first.length / 2, kn=(0, factor * first.k1), origin=None)
+        for side, factor in (("a", 0.99), ("b", 1.01))
+    ]
+    ring = replace(ring, line=ring.line.rebuilt(lambda e: halves if e.name == first.name else [e]))
+    optics = lattice_optics(ring)
+    done = rings.retune(ring, (optics.tune_x + 0.05, optics.tune_y - 0.03))
+    relative = {each.family: each.step / each.before for each in done.changes}
+    assert done.largest_change == max(relative.items(), key=lambda pair: abs(pair[1]))
+    assert abs(done.largest_change[1]) < 0.01
