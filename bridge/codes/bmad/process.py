@@ -1,7 +1,4 @@
-"""Tao, the program of Bmad, run on copies of a lattice's files in a scratch folder.
-
-So no path or encoding can trouble it, and its digested files do not land beside the user's own.
-"""
+"""Tao, the program of Bmad, run on copies of a lattice's files in a scratch folder."""
 
 import os
 import re
@@ -9,13 +6,15 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from ...lattice.line import check_size
 from ...support import bounds
 from ...support.errors import EngineError, InputError, ReadWarning
-from ...support.files import read_bytes, read_text, scratch_folder
+from ...support.files import read_bytes, scratch_folder
 from ...support.text import some_of
+from ..copies import Copies
 from ..lattice_file import LatticeFile
 from ..line_size import LINE_HEADING, line_size
 from ..program import LOG, last_words, run_program
@@ -66,29 +65,25 @@ class Tao:
     """What was run so far, for the report."""
     output: str = ""
     """What the last run printed."""
-    _copies: dict[Path, str] = field(default_factory=dict)
     _variables: dict[str, str] = field(default_factory=dict)
 
-    def copy(self, path: Path, callers: tuple[Path, ...] = ()) -> str:
+    @cached_property
+    def _copies(self) -> Copies:
+        return Copies(self.folder, ".bmad", _DEEPEST_CALL)
+
+    def copy(self, path: Path) -> str:
         """The name of the file's copy, in which each call names a copy too."""
-        place = path.resolve()
-        if place in callers:
+        if path.resolve() in self._copies.callers:
             raise InputError(f"{self.file.path}: {path.name} calls itself. Remove that call.")
-        if len(callers) > _DEEPEST_CALL:
-            raise InputError(f"{path}: calls nest deeper than {_DEEPEST_CALL}.")
-        if place in self._copies:
-            return self._copies[place]
-        is_binary = bool(callers) and path.suffix in _BINARY_SUFFIXES
-        name = self._copies[place] = f"input{len(self._copies)}{path.suffix if is_binary else '.bmad'}"
-        if is_binary:
-            (self.folder / name).write_bytes(read_bytes(path, bounds.LATTICE_FILE_BYTES))
-            return name
-        text = _COMMENT.sub(lambda found: found[1] or "", read_text(path, bounds.LATTICE_FILE_BYTES))
+        is_binary = self._copies.callers and path.suffix in _BINARY_SUFFIXES
+        return self._copies.copy(path, None if is_binary else self._rewritten)
+
+    def _rewritten(self, path: Path, text: str) -> str:
+        text = _COMMENT.sub(lambda found: found[1] or "", text)
         text = _CLOCK_SEED.sub("", _END_OF_FILE.split(text)[0])
-        text = _FILE_STATEMENT.sub(lambda found: self._redirected(found, path, (*callers, place)), text)
+        text = _FILE_STATEMENT.sub(lambda found: self._redirected(found, path), text)
         self.code += text.lower() + "\n"
-        (self.folder / name).write_text(text + "\n", encoding="utf-8")
-        return name
+        return text
 
     def _expanded(self, text: str) -> str:
         """A file's name without its quotes, and with its environment variables filled in."""
@@ -96,13 +91,13 @@ class Tao:
         text = re.sub(r"^~(?=/)", "$HOME", text.strip("\"'"))
         return re.sub(r"\$\{?(\w+)\}?", lambda found: known.get(found[1], found[0]), text)
 
-    def _redirected(self, found: re.Match[str], caller: Path, callers: tuple[Path, ...]) -> str:
+    def _redirected(self, found: re.Match[str], caller: Path) -> str:
         if found["variable"]:
             self._variables[found["variable"]] = self._expanded(found["setting"])
             return ""
         path = caller.parent / self._expanded(found["name"])
         if os.path.isfile(path):  # noqa: PTH113, since Path.is_file raises on a name that is too long
-            return found["call"] + self.copy(path, callers)
+            return found["call"] + self.copy(path)
         if found["optional"]:
             return ""
         raise InputError(f"{caller}: it calls {path}, and there is no such file.")
@@ -138,15 +133,8 @@ class Tao:
         for old in self.folder.glob("*.out"):
             old.unlink()
         self.commands += [*statements, *commands]
-        options = [
-            "-init",
-            "tao.init",
-            "-noplot",
-            "-nostartup",
-            "-no_rad_int",
-            "-command",
-            "call commands.tao",
-        ]
+        options = ["-init", "tao.init", "-noplot", "-nostartup", "-no_rad_int"]
+        options += ["-command", "call commands.tao"]
         try:
             self.output = run_program("bmad", options, self.folder, _ENVIRONMENT, file.run_programs)
         except EngineError:
@@ -162,7 +150,8 @@ class Tao:
         """Tao's first complaint in its last run, with the user's names for the files."""
         found = _MESSAGE.search(self.output)
         text = " ".join(found[1].split())[:500] if found else last_words(self.output)
-        names = {name: path.name for path, name in self._copies.items()} | {"main.bmad": self.file.path.name}
+        names = {name: path.name for path, name in self._copies.names.items()}
+        names["main.bmad"] = self.file.path.name
         return re.sub(r"\S*\b(input\d+|main)\.bmad", lambda copy: names[f"{copy[1]}.bmad"], text)
 
     def has(self, name: str) -> bool:
@@ -183,7 +172,7 @@ class Tao:
         return [[part.strip() for part in line.split(";")] for line in self.text(name).splitlines()]
 
     def settings(self, name: str) -> Mapping[str, str]:
-        """The same for a list of parameters: each value under its name."""
+        """The list of parameters in NAME.out: each value under its name."""
         return {row[0]: row[-1] for row in self.rows(name)}
 
 

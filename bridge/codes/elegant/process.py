@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ...physics.constants import lorentz_beta
-from ...support import bounds
 from ...support.arrays import Real
 from ...support.confinement import ALLOW_PROGRAMS, LEAVES_FOLDER, can_confine
 from ...support.errors import EngineError
-from ...support.files import read_text, scratch_folder
+from ...support.files import scratch_folder
+from ..copies import Copies
 from ..lattice_file import LatticeFile
 from ..program import LOG, last_words, run_program
 from ..table import ENGINES
@@ -45,7 +45,7 @@ class Table:
         return np.asarray(self._file.col(name).data[0], dtype=float)
 
     def names(self) -> list[str]:
-        """Of the elements, as elegant has them."""
+        """The names of the elements, as elegant has them."""
         return list(self._file.col("ElementName").data[0])
 
 
@@ -62,37 +62,32 @@ class Elegant:
         self._main = path = file.path
         self._run_programs = file.run_programs
         self._momentum = lorentz_beta(energy) * energy / 1e6
-        self._copies: dict[Path, str] = {}
+        self._copies = Copies(folder, ".lte", MOST_NESTED_FILES)
         (folder / "definitions.rpn").write_text(rpn_definitions(), encoding="utf-8")
         for link, target in (("working", Path.cwd()), ("beside", path.parent.absolute())):
             with suppress(OSError):  # only data files, such as kick maps, are looked for there
                 (folder / link).symlink_to(target, target_is_directory=True)
-        self._copy(path, 1)
+        self._lattice = self._copies.copy(path, self._rewritten)
 
-    def _copy(self, path: Path, depth: int) -> str:
-        """Copy a file as it stands, but for the names that it includes. Returns the copy's name."""
-        if path.resolve() in self._copies:
-            return self._copies[path.resolve()]
-        name = self._copies[path.resolve()] = f"file_{len(self._copies)}.lte"
-        text = read_text(path, bounds.LATTICE_FILE_BYTES)
+    def _rewritten(self, path: Path, text: str) -> str:
+        """The text as it stands, but for the names of the files that it includes."""
         lines = text.split("\n")
         for statement in statements(text):
             if not self._run_programs and not statement.included:
                 _check_stays_inside(statement.text)
             inner = statement.included and find_file(statement.included, path, self._main)
-            if inner and depth < MOST_NESTED_FILES:
-                lines[statement.line - 1] = f'#include: "{self._copy(inner, depth + 1)}"'
-        (self.folder / name).write_text("\n".join([*lines, ""]), encoding="utf-8")
-        return name
+            if inner and len(self._copies.callers) < MOST_NESTED_FILES:
+                lines[statement.line - 1] = f'#include: "{self._copies.copy(inner, self._rewritten)}"'
+        return "\n".join(lines)
 
     def run(self, commands: str, settings: Iterable[Setting] = (), first: str = "") -> None:
         """Set the lattice up with these settings, then run the commands.
 
         `first` defines one more element, which is put before the line. Tracking ends in end.sdds.
         """
-        lattice, beamline = ("start.lte", "WITH_START_") if first else ("file_0.lte", self._beamline)
+        lattice, beamline = ("start.lte", "WITH_START_") if first else (self._lattice, self._beamline)
         (self.folder / "start.lte").write_text(
-            f'#include: "file_0.lte"\nSTART_: {first}\nWITH_START_: LINE=(START_, "{self._beamline}")\n',
+            f'#include: "{self._lattice}"\nSTART_: {first}\nWITH_START_: LINE=(START_, "{self._beamline}")\n',
             "ascii",
         )
         rows = [f'"{name}" {parameter} {value!r}' for name, parameter, value in settings]

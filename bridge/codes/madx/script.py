@@ -1,13 +1,13 @@
 """Copies of a MAD-X script and of the files that it reads, in a scratch folder.
 
-MAD-X runs on the copies. So no path or encoding can trouble it, a `stop` does not end the process, and
-the files that the script writes land in the scratch folder and not beside the user's own. Its
-programs are left out. What a macro hides from this reading of the text is stopped by the kernel.
+In the copies a `stop` does not end the process, the script's output stays in that folder, and its programs
+are left out. What a macro hides from this reading of the text is stopped by the kernel.
 """
 
 import os
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from ...support import bounds
 from ...support.confinement import ALLOW_PROGRAMS, LEAVES_FOLDER, can_confine
 from ...support.errors import InputError
 from ...support.files import note_input, read_text
+from ..copies import Copies
 from ..line_size import LINE_HEADING, line_size
 
 _COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|(?:!|//)[^\n]*|/\*.*?(?:\*/|\Z)""", re.DOTALL)
@@ -58,39 +59,39 @@ class Script:
     _outputs: dict[Path, str] = field(default_factory=dict)
     _read_as: dict[str, bool] = field(default_factory=dict)
     """Each file that it reads, as it is spelled, and whether it is surely read before any program runs."""
-    _copies: dict[Path, str] = field(default_factory=dict)
     _calls: list[_Call] = field(default_factory=list)
 
-    def copy(self, path: Path, is_code: bool = True, depth: int = 0) -> str:
-        """The name of the file's copy. As in MAD-X, relative paths start where the main script is run."""
-        if depth > bounds.NESTING:
-            raise InputError(f"{path}: calls nest deeper than {bounds.NESTING}.")
-        if path.resolve() not in self._copies:
-            text = read_text(path, bounds.LATTICE_FILE_BYTES)
-            name = self._outputs.get(path.resolve(), f"input{len(self._copies)}.madx")
-            self._copies[path.resolve()] = name
-            if is_code:
-                text = _COMMENT.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
-                text = _ended(path, text)
-                text = _LEAVE.sub("return", text)
-                text = _OUTWARD.sub(lambda found: self._kept_inside(found, path, depth), text)
-                self.code += text.lower()
-                for word in re.split(r"""[\s,()"']+""", " ".join(re.findall(r"(?i)\bexec\b[^;]*", text))):
-                    note_input(self.main.parent / word)  # a macro may call its argument
-            (self.folder / name).write_text(text.rstrip() + "\n", encoding="utf-8")
-        return self._copies[path.resolve()]
+    @cached_property
+    def _copies(self) -> Copies:
+        return Copies(self.folder, ".madx", bounds.NESTING)
 
-    def _kept_inside(self, found: re.Match[str], caller: Path, depth: int) -> str:
+    def copy(self, path: Path, is_code: bool = True) -> str:
+        """The name of the file's copy. As in MAD-X, relative paths start where the main script is run."""
+        rewrite = self._rewritten if is_code else lambda _, table: table.rstrip()
+        return self._copies.copy(path, rewrite, self._outputs.get(path.resolve()))
+
+    def _rewritten(self, path: Path, text: str) -> str:
+        text = _COMMENT.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
+        text = _LEAVE.sub("return", _ended(path, text))
+        text = _OUTWARD.sub(lambda found: self._kept_inside(found, path), text)
+        self.code += text.lower()
+        for word in re.split(r"""[\s,()"']+""", " ".join(re.findall(r"(?i)\bexec\b[^;]*", text))):
+            note_input(self.main.parent / word)  # a macro may call its argument
+        return text.rstrip()
+
+    def _kept_inside(self, found: re.Match[str], caller: Path) -> str:
         """What stands in the copy for a match of `_OUTWARD`."""
         if found["read"]:
-            name = self._input(found, caller, depth)
+            name = self._input(found, caller)
             return found[0] if self.run_programs or not name else f'{found["reading"]}"{name}"'
         if self.run_programs or found[0].startswith(("'", '"')):
             return found[0]
         if found["written"]:
             spelled = found["written"].strip("\"'")
             place = self._place(spelled)
-            name = self._copies.get(place) or self._outputs.setdefault(place, re.sub(r"[/\\:]", "_", spelled))
+            name = self._copies.names.get(place) or self._outputs.setdefault(
+                place, re.sub(r"[/\\:]", "_", spelled)
+            )
             return found[0] if name == spelled else f'{found["writing"]}"{name}"'
         command = (found["program"] or "").strip("\"' ")
         if command and not _HARMLESS.fullmatch(command):
@@ -100,7 +101,7 @@ class Script:
     def _place(self, spelled: str) -> Path:
         return Path(os.path.realpath(self.main.parent / spelled))
 
-    def _input(self, found: re.Match[str], caller: Path, depth: int) -> str | None:
+    def _input(self, found: re.Match[str], caller: Path) -> str | None:
         """The name in the scratch folder of a file that the script reads."""
         spelled = found["read"].strip("\"'")
         before = found.string[: found.start()]
@@ -113,7 +114,7 @@ class Script:
         is_call = found["verb"].lower() == "call"
         if is_call:
             self._calls.append(_Call(caller.resolve(), path.resolve(), is_certain))
-        return self.copy(path, is_call, depth + 1)
+        return self.copy(path, is_call)
 
     def check_programs(self) -> None:
         """Refuse a script whose ring may depend on a program, or that nothing would hold in its folder."""
@@ -126,7 +127,7 @@ class Script:
         if self.run_programs or can_confine():
             return
         unseen = [name for name in self._read_as if self._place(name) in self._outputs]
-        unseen += [name for name in self._read_as if self._place(name) not in self._copies]
+        unseen += [name for name in self._read_as if self._place(name) not in self._copies.names]
         if suspects := _BEYOND_READING.findall(self.code) or unseen:
             raise InputError(
                 f"{self.main}: with `{suspects[0]}` it could start a program or write anywhere, and this "
@@ -136,9 +137,9 @@ class Script:
     def check_outputs(self, log: str) -> None:
         """Refuse a script that has read the user's old file where, through a macro, it wrote a new one."""
         refused = re.findall(r"cannot open output file: (.*)", log)
-        made = {*os.listdir(self.folder)} - {*self._copies.values(), *self._outputs.values()}  # noqa: PTH208
+        made = {*os.listdir(self.folder)} - {*self._copies.names.values(), *self._outputs.values()}  # noqa: PTH208
         for name in (*refused, *made):
-            if not self.run_programs and name in self._read_as and self._place(name) in self._copies:
+            if not self.run_programs and name in self._read_as and self._place(name) in self._copies.names:
                 raise InputError(
                     f"{self.main}: it writes {name} outside its scratch folder. {ALLOW_PROGRAMS}"
                 )
