@@ -13,7 +13,7 @@ from timing import machine
 
 from mathieu_bridge import load_design
 from mathieu_bridge.machines.rating import setup_for
-from mathieu_bridge.studies.quick_seeds import QuickSeeds
+from mathieu_bridge.studies.seeds import QuickSeeds
 from mathieu_bridge.validation import study_errors
 
 RING = Path(__file__).resolve().parent.parent / "lattices" / "magnets-288m.toml"

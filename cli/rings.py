@@ -188,7 +188,7 @@ def errors(
     from mathieu_bridge import validation
     from mathieu_bridge.cellfile import loading
     from mathieu_bridge.studies import error_results
-    from mathieu_bridge.studies.seed_store import stored_errors
+    from mathieu_bridge.studies.study_folder import stored_errors
 
     root.refuse_force_for_cell_files(file)
     if options["correct"] == "orbit":

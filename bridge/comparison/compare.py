@@ -22,7 +22,7 @@ from ..studies.aperture_figures import aperture_figures
 from ..studies.error_results import ErrorStudy
 from ..studies.lifetime import Operation, equilibrium_bunch, stored_beam
 from ..studies.pyat_tracking import check_closes, check_is_whole_ring
-from ..studies.saved_study import load_study
+from ..studies.study_folder import load_study
 from ..support.errors import InputError
 from ..support.files import PathLike
 from ..support.progress import Progress, silent

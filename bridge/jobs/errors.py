@@ -3,31 +3,107 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 
+from ..codes.pyat.conventions import CODE
 from ..imperfections.correction import STEPS
 from ..imperfections.errors import Errors
+from ..imperfections.model import places_of
 from ..imperfections.trims import Hardware, trims_of
-from ..lattice.families import family_names
+from ..lattice.element import Element
+from ..lattice.families import family_names, family_of, magnets_among
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.names import plain_name
+from ..optics.linear import lattice_optics
 from ..plans.plans import Achromat
 from ..rings.design import Design
-from ..studies.error_results import METHOD, ErrorStudy
+from ..studies.error_results import METHOD, ErrorStudy, Seed
 from ..studies.lifetime import Operation
 from ..studies.pyat_tracking import check_is_whole_ring, notes_on_forcing
-from ..studies.saved_study import load_study
+from ..studies.seed_figures import apertures, lifetime_figures
 from ..studies.seed_setup import Setup, setup_of
-from ..studies.seed_store import SeedStore, stored_errors, stored_settings
-from ..studies.seeds import ideal_figures, notes_on, run_seeds, with_windings
+from ..studies.seeds import run_seed
+from ..studies.store import JobStore, run_jobs
+from ..studies.study_folder import load_study, open_study, stored_errors, stored_settings
 from ..support import bounds
 from ..support.errors import InputError
-from ..support.files import RECORD, PathLike, check_unedited, locked, record_as_ours, write_files
+from ..support.files import PathLike, check_unedited, locked, write_files
 from ..support.progress import Progress, silent
-from ..tracking.tracker import check_turns
+from ..support.workers import executor
+from ..tracking.tracker import check_turns, tracker_for, usable_cores
 
 _USUAL_TURNS = 1000
+
+
+def with_windings(lattice: Lattice, families: Sequence[str]) -> Lattice:
+    """The lattice with a thin corrector behind each magnet that steers too.
+
+    Those are the `families`, or else the straight magnets that have a KickAngle in a pyAT file.
+    """
+    magnets = magnets_among(lattice.line.distinct)
+    chosen = {id(e) for family in family_names(families) for e in family_of(magnets, family)}
+    if not chosen:
+        from_pyat = [e for e in magnets if e.origin and e.origin.code == CODE and not e.angle]
+        chosen = {id(e) for e in from_pyat if e.origin and "KickAngle" in vars(e.origin.data)}
+    line = lattice.line.rebuilt(
+        lambda e: [e, Element(f"{e.name}_cor", "corrector")] if id(e) in chosen else [e]
+    )
+    return replace(lattice, line=line)
+
+
+def _notes_on(setup: Setup) -> list[str]:
+    monitors, correctors = (len(places_of(setup.lattice, kind)) for kind in ("monitor", "corrector"))
+    notes = [
+        f"The ring has {len(setup.supports.magnets)} magnets on {len(setup.supports.girders)} girders, "
+        f"{monitors} monitors and {correctors} correctors. "
+    ]
+    if setup.kind == "orbit":
+        notes[0] += "Orbit and tunes are corrected; beta beat and coupling are not."
+    else:
+        normal, skew = trims_of(setup.lattice.line.elements, setup.supports, setup.hardware)
+        notes[0] += (
+            f"Its optics and coupling are corrected with {normal.size} normal and {skew.size} skew trims, "
+            "from the orbit response and the dispersion that the monitors read."
+        )
+    if setup.cavity is None:
+        notes.append("The ring has no equilibrium beam, so there are no emittances.")
+    elif setup.operation:
+        notes.append(
+            f"The lifetime is for {1e3 * setup.operation.current:g} mA in all buckets, with intrabeam "
+            f"scattering, and a vertical emittance of at least {setup.operation.coupling:g} of that in x."
+        )
+    return notes
+
+
+def _ideal_figures(ideal: Lattice, setup: Setup) -> dict[str, float]:
+    """The aperture, the emittances and the lifetime without errors, in SI units."""
+    figures = apertures(tracker_for(ideal), setup.turns, off_momentum=setup.kind == "optics")
+    optics = lattice_optics(ideal)
+    if optics.emittance is not None and optics.emittance_y is not None:
+        figures |= {"emittance_x": optics.emittance, "emittance_y": optics.emittance_y}
+        if setup.operation and setup.cavity:
+            figures |= lifetime_figures(setup, None)
+    return figures
+
+
+def _run_seeds(
+    setup: Setup,
+    store: JobStore[Seed],
+    count: int,
+    workers: int | None,
+    scheduler: str | None,
+    progress: Progress,
+) -> list[Seed]:
+    """The seeds 1 to `count`. Where fewer are left to run than there are local cores, each gets several."""
+    finished = sum(str(n) in store for n in range(1, count + 1))
+    cores = 1 if scheduler else min(workers or usable_cores(), usable_cores())
+    threads = max(1, cores // max(1, count - finished))
+    jobs = {str(n): partial(run_seed, setup, n, threads) for n in range(1, count + 1)}
+    with executor(workers, scheduler) as pool:
+        progress(f"{finished} of {count} seeds are done")
+        return run_jobs(pool, store, jobs, lambda done: progress(f"{done} of {count} seeds are done"))
 
 
 def _check_can_be_steered(lattice: Lattice, source: Lattice | HasLattice) -> None:
@@ -176,20 +252,17 @@ def study_errors(
     setup = _of_kind(setup, correct or stored.get("correct"))
     page = folder / f"{plain_name(ideal.name)}.errors.html"
     with locked(folder):
-        store = SeedStore.of(folder, setup)
-        setup = store.setup
+        setup, store = open_study(folder, setup)
         report = [page, page.with_suffix(".json")]
-        if store.has_begun and not (folder / RECORD).exists():  # a study from before the checksums
-            record_as_ours([*report, *folder.glob("seed_*")])
         check_unedited(report)
-        results = run_seeds(setup, store, seeds, workers, scheduler, progress)
+        results = _run_seeds(setup, store, seeds, workers, scheduler, progress)
         if any(seed.method == METHOD for seed in results):
             progress("tracking the ring without errors")
-            perfect = ideal_figures(ideal, setup)
+            perfect = _ideal_figures(ideal, setup)
         else:  # today's figures would not be like those of the seeds
             perfect = load_study(report[1]).ideal if report[1].exists() else {}
         progress("drawing the report")
-        notes = [*notes_on(setup), *forced]
+        notes = [*_notes_on(setup), *forced]
         study = ErrorStudy(ideal.name, setup.errors, results, perfect, notes, page, correct=setup.kind)
         from ..reports.errors_page import errors_files
 

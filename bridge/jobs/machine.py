@@ -1,16 +1,22 @@
 """The job of `optimise --aperture-mm`: search for a machine, and write it with the front that was seen."""
 
+import tomllib
+import warnings
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..cellfile.loading import load_tunnel
+from ..cellfile.loading import load_design, load_tunnel
 from ..cellfile.saving import MARK, cell_file_text
 from ..machines.rating import OFF_MOMENTUM_SHARE, Apertures
 from ..machines.search import JUDGING_SEEDS, Found, MachineSearch, front_of
-from ..machines.trials import Task, Trial
+from ..machines.trials import Choice, Task, Trial
 from ..rings.design import Design
+from ..studies import migrations
+from ..studies.store import FINISHED, JobStore, Record, checksum
 from ..support import bounds
 from ..support.errors import InputError
 from ..support.files import (
@@ -26,7 +32,9 @@ from ..support.files import (
 from ..support.progress import Progress, silent
 from ..support.tables import Table, html_paragraph
 from ..support.workers import executor
-from .machine_store import MachineStore
+
+_MERIT = 2
+"""Raised when a job gets another result, so that a search never ranks the jobs of two merits."""
 
 
 class FrontPoint(NamedTuple):
@@ -116,6 +124,41 @@ def front_table(found: BestMachine) -> Table:
 
 def front_folder(output: Path) -> Path:
     return output.with_name(f"{output.stem}_front")
+
+
+def _design_from(cell_file: str) -> Design:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return load_design(tomllib.loads(cell_file))
+
+
+def _encode(result: Trial | Apertures | None) -> tuple[Record, dict[Path, bytes]]:
+    if isinstance(result, Trial):
+        return result._asdict() | {"design": cell_file_text(result.design)}, {}
+    return {"apertures": result}, {}
+
+
+def _decode(record: Record) -> Trial | Apertures | None:
+    apertures = record["apertures"] and Apertures(*record["apertures"])
+    if "design" not in record:
+        return apertures or None
+    cells, tunes, fractions = record["choice"]
+    choice = Choice(cells, tuple(tunes), fractions and tuple(fractions))
+    return Trial(choice, _design_from(record["design"]), record["emittance"], apertures, record["is_fine"])
+
+
+def search_in(folder: Path, task: Task, pool: Executor, progress: Progress) -> MachineSearch:
+    """The search for this task, with the jobs that the folder holds of it."""
+
+    def found_earlier(key: str) -> Design | None:
+        cell_file = migrations.cell_file_of_job(folder / FINISHED, task, key)
+        with suppress(InputError, ValueError):  # a damaged ring is searched for again
+            return replace(_design_from(cell_file), errors=task.errors) if cell_file else None
+        return None
+
+    inputs = checksum(_MERIT, task, task.errors._as_dict())
+    store = JobStore(folder / FINISHED, inputs, _encode, _decode, is_shared=True)
+    return MachineSearch(task, pool, store, progress, found_earlier)
 
 
 def _cell_file(trial: Trial, what: str) -> bytes:
@@ -208,5 +251,5 @@ def optimise_machine(
     check_unedited([folder / "front.png", *folder.glob("point_*.toml")])
     task = Task(replace(given, progress=silent), errors, float(aperture), seed)
     with executor(workers, scheduler) as pool, locked(folder):
-        found = MachineSearch(task, pool, MachineStore(folder / "finished", task), progress).run()
+        found = search_in(folder, task, pool, progress).run()
         return _write(found, task, output)

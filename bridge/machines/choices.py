@@ -66,13 +66,13 @@ def with_more_cells(tunnel: Tunnel, parent: Choice) -> list[Choice]:
     return [Choice(cells, each, parent.fractions) for each in tunes]
 
 
-def _neighbour(tunnel: Tunnel, parent: Choice, lack: float, random: np.random.RandomState) -> Choice:
-    """`lack` is the logarithm of the wanted aperture over the parent's."""
+def _neighbour(tunnel: Tunnel, parent: Choice, shortfall: float, random: np.random.RandomState) -> Choice:
+    """`shortfall` is the logarithm of the wanted aperture over the parent's."""
     cells, (x, y), fractions = parent
     if "cells_per_arc" not in tunnel.plan and random.uniform() < 0.25:
-        cells = max(_FEWEST_CELLS, cells + (-1 if lack > 0 else 1))
+        cells = max(_FEWEST_CELLS, cells + (-1 if shortfall > 0 else 1))
     # A higher tune x lowers the emittance, and in the end the aperture too.
-    x += random.uniform(-0.008, 0.008) - 0.03 * np.clip(lack, -0.3, 0.3)
+    x += random.uniform(-0.008, 0.008) - 0.03 * np.clip(shortfall, -0.3, 0.3)
     if random.uniform() < 0.6:
         y = random.uniform(*_TUNES_Y) if random.uniform() < 0.5 else random.randint(1, 3) / (2 * cells)
     if fractions and random.uniform() < 0.5:
@@ -87,10 +87,10 @@ def neighbours(
     tried: Container[Choice],
     random: np.random.RandomState,
 ) -> Iterator[Choice]:
-    """New choices near each parent in turn. A parent comes with its `lack` of aperture."""
+    """New choices near each parent in turn. A parent comes with its `shortfall` of aperture."""
     found: set[Choice] = set()
-    for _, (parent, lack) in zip(range(_MOST_DRAWS), cycle(parents)):
-        choice = _neighbour(tunnel, parent, lack, random)
+    for _, (parent, shortfall) in zip(range(_MOST_DRAWS), cycle(parents)):
+        choice = _neighbour(tunnel, parent, shortfall, random)
         if choice not in tried and choice not in found:
             found.add(choice)
             yield choice

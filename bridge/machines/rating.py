@@ -9,9 +9,9 @@ from ..imperfections.errors import Errors
 from ..imperfections.machine import CorrectionError
 from ..rings.design import Design
 from ..studies.aperture_figures import TURNS
-from ..studies.quick_seeds import QuickSeeds
 from ..studies.seed_figures import apertures
 from ..studies.seed_setup import Setup, setup_of
+from ..studies.seeds import QuickSeeds
 
 OFF_MOMENTUM_SHARE = 0.7
 """Of the aperture in x, that is wanted at δ = ±3 %."""

@@ -5,23 +5,24 @@ best of those. The few that are left get a long search and more seeds, and pyAT 
 """
 
 import math
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, islice
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..achromats.tunnel import fill
 from ..rings.design import Design
-from ..studies.seed_in_pyat import apertures_in_pyat
+from ..studies.seeds import apertures_in_pyat
+from ..studies.store import JobStore, run_jobs
 from ..support.errors import MatchError
 from ..support.progress import Progress
 from .choices import ladder, neighbours, with_more_cells
 from .rating import LOST, Apertures, median_of, of_one_seed, setup_for
-from .trials import Choice, Task, Trial, fine_trial, rough_trial
+from .trials import FINE, ROUGH, Choice, Effort, Task, Trial, run_trial
 
 JUDGING_SEEDS = 10
 _FIRST_RUNGS = 3
@@ -35,19 +36,9 @@ _RESERVE = 1.03
 _GAIN_OF_FINE_SEARCH = 1.05
 _MUCH_TO_SPARE = 0.5
 """In the logarithm of the aperture. It is about what one more cell in an arc costs."""
-_PRICE_OF_LACK = 3.5
-_WORTH_OF_SURPLUS = 0.3
+_PENALTY_FOR_SHORTFALL = 3.5
+_REWARD_FOR_SURPLUS = 0.3
 """In the ranking, 1 % too little aperture costs 3.5 % of emittance, and 1 % to spare saves 0.3 %."""
-
-
-class Memory(Protocol):
-    """Where finished jobs are kept, so that a search that was stopped can go on."""
-
-    def __contains__(self, key: str) -> bool: ...
-
-    def __getitem__(self, key: str) -> Any: ...
-
-    def __setitem__(self, key: str, result: Any) -> None: ...
 
 
 class Found(NamedTuple):
@@ -67,7 +58,7 @@ class Found(NamedTuple):
 
 
 def front_of(trials: Sequence[Trial]) -> list[Trial]:
-    """Those than which no other has both a lower emittance and a wider aperture, by rising emittance."""
+    """The Pareto front, by rising emittance: the trials that no other beats in emittance and aperture."""
     front: list[Trial] = []
     for trial in sorted(trials, key=lambda each: each.emittance):
         if trial.apertures.held > (front[-1].apertures.held if front else 0):
@@ -76,7 +67,7 @@ def front_of(trials: Sequence[Trial]) -> list[Trial]:
 
 
 def best_of(results: Sequence[Found], wanted: float) -> Found:
-    """The widest of those that reach the aperture [m], or else of all."""
+    """The result with the widest aperture among those that reach `wanted` [m], or else among all."""
     return max(results, key=lambda found: (found.median.are_enough_for(wanted), found.median.held))
 
 
@@ -91,19 +82,25 @@ class MachineSearch:
 
     task: Task
     pool: Executor
-    memory: Memory
+    store: JobStore[Any]
     progress: Progress
+    found_earlier: Callable[[str], Design | None] = lambda key: None
+    """The ring that an earlier release found in a job. It is rated anew, in place of that job's search."""
     trials: dict[Choice, Trial | None] = field(default_factory=dict)
 
-    def _done(self, stage: str, jobs: dict[str, Callable[[], Any]]) -> list[Any]:
-        """The results of these jobs, by their keys in the memory."""
-        running = {self.pool.submit(job): key for key, job in jobs.items() if key not in self.memory}
-        for count, future in enumerate(as_completed(running), 1):
-            self.memory[running[future]] = future.result()
-            self.progress(
-                f"{stage}: {len(jobs) - len(running) + count} of {len(jobs)} done{self._best_so_far()}"
-            )
-        return [self.memory[key] for key in jobs]
+    def _done(self, stage: str, jobs: Mapping[str, Callable[[], Any]]) -> list[Any]:
+        def count_done(count: int) -> None:
+            self.progress(f"{stage}: {count} of {len(jobs)} done{self._best_so_far()}")
+
+        return run_jobs(self.pool, self.store, jobs, count_done)
+
+    def _run_trials(self, stage: str, effort: Effort, starts: Mapping[Choice, Design | None]) -> None:
+        jobs = {}
+        for choice, start in starts.items():
+            key = f"{'fine' if effort is FINE else 'rough'} {choice}"
+            found = None if key in self.store else self.found_earlier(key)
+            jobs[key] = partial(run_trial, self.task, choice, effort, found or start, search=not found)
+        self.trials.update(zip(starts, self._done(stage, jobs), strict=True))
 
     def _best_so_far(self) -> str:
         """The lowest emittance that has the aperture, or else the widest aperture."""
@@ -114,30 +111,32 @@ class MachineSearch:
             for best in enough[:1] or front[-1:]
         )
 
-    def _lack(self, trial: Trial) -> float:
+    def _shortfall(self, trial: Trial) -> float:
         """The logarithm of the aperture that is needed over that which the ring is expected to reach."""
         expected = trial.apertures.held * (1 if trial.is_fine else _GAIN_OF_FINE_SEARCH)
         return math.log(_RESERVE * self.task.aperture / max(expected, 1e-6))
 
     def _ranked(self) -> list[Trial]:
-        """By the emittance that each would have at the wanted aperture; a lack weighs most."""
+        """The trials, sorted by the emittance that each would have at the wanted aperture."""
 
         def cost(trial: Trial) -> float:
-            lack = self._lack(trial)
-            return math.log(trial.emittance) + (_PRICE_OF_LACK if lack > 0 else _WORTH_OF_SURPLUS) * lack
+            shortfall = self._shortfall(trial)
+            return (
+                math.log(trial.emittance)
+                + (_PENALTY_FOR_SHORTFALL if shortfall > 0 else _REWARD_FOR_SURPLUS) * shortfall
+            )
 
         return sorted(filter(None, self.trials.values()), key=cost)
 
     def _try(self, stage: str, choices: Sequence[Choice]) -> None:
-        jobs = {f"rough {choice}": partial(rough_trial, self.task, choice) for choice in choices}
-        self.trials.update(zip(choices, self._done(stage, dict(jobs)), strict=True))
+        self._run_trials(stage, ROUGH, dict.fromkeys(choices))
 
     def _climb_down(self) -> None:
-        """Fewer and fewer cells, until a ring has the aperture."""
+        """Try fewer and fewer cells, until a ring has the aperture."""
         rungs = ladder(self.task.tunnel)
         self._try("numbers of cells", list(chain(*rungs[:_FIRST_RUNGS])))
         for rung in rungs[_FIRST_RUNGS:]:
-            if any(self._lack(trial) <= 0 for trial in self._ranked()):
+            if any(self._shortfall(trial) <= 0 for trial in self._ranked()):
                 break
             self._try("fewer cells", rung)
         if not self._ranked():
@@ -145,26 +144,27 @@ class MachineSearch:
             raise MatchError("No ring of this tunnel has enough multipoles to vary. Give it more magnets.")
 
     def _explore(self, stage: str, random: np.random.RandomState) -> None:
-        parents = [(trial.choice, self._lack(trial)) for trial in self._ranked()[:_PARENTS]]
+        parents = [(trial.choice, self._shortfall(trial)) for trial in self._ranked()[:_PARENTS]]
         self._try(stage, list(islice(neighbours(self.task.tunnel, parents, self.trials, random), _A_ROUND)))
 
     def _refine(self) -> None:
-        """The best few, and among them the best that has the aperture already."""
+        """Give the best few trials a longer search, among them the best that has the aperture already."""
         rough = [trial for trial in self._ranked() if not trial.is_fine]
-        safe = [trial for trial in rough if self._lack(trial) <= 0][:1] or sorted(rough, key=self._lack)[:1]
+        safe = [trial for trial in rough if self._shortfall(trial) <= 0][:1] or sorted(
+            rough, key=self._shortfall
+        )[:1]
         chosen = [*safe, *(trial for trial in rough if trial not in safe)][:_FINALISTS]
-        jobs = {f"fine {trial.choice}": partial(fine_trial, self.task, trial) for trial in chosen}
-        self.trials.update({trial.choice: trial for trial in self._done("longer searches", dict(jobs))})
+        self._run_trials("longer searches", FINE, {trial.choice: trial.design for trial in chosen})
 
     def _finalists(self) -> list[Trial]:
-        """Those that have the aperture, by their emittance; then the others, by their aperture."""
+        """The fine trials that have the aperture, by emittance; then the other fine ones, by aperture."""
         fine = [trial for trial in self._ranked() if trial.is_fine]
-        return sorted(fine, key=lambda trial: (max(0.0, self._lack(trial)), trial.emittance))
+        return sorted(fine, key=lambda trial: (max(0.0, self._shortfall(trial)), trial.emittance))
 
     def _tracked_in_pyat(self, trial: Trial) -> Found:
         seeds = range(1, JUDGING_SEEDS + 1)
         jobs = {f"seed {n} of {trial.choice}": partial(_seed_in_pyat, trial.design, n) for n in seeds}
-        return Found(trial, self._done("new seeds in pyAT", dict(jobs)), self._ranked())
+        return Found(trial, self._done("new seeds in pyAT", jobs), self._ranked())
 
     def run(self) -> Found:
         random = np.random.RandomState(self.task.seed)
@@ -173,10 +173,10 @@ class MachineSearch:
             self._explore(f"cell tunes and working points, round {number} of {_ROUNDS}", random)
         self._refine()
         leader = self._finalists()[0]
-        if self._lack(leader) > 0:
+        if self._shortfall(leader) > 0:
             self._explore("one more round, as no ring has the aperture yet", random)
             self._refine()
-        elif self._lack(leader) < -_MUCH_TO_SPARE:
+        elif self._shortfall(leader) < -_MUCH_TO_SPARE:
             untried = [
                 each for each in with_more_cells(self.task.tunnel, leader.choice) if each not in self.trials
             ]
@@ -185,6 +185,6 @@ class MachineSearch:
         results = []
         for trial in self._finalists()[:_MOST_JUDGED]:
             results.append(self._tracked_in_pyat(trial))
-            if results[-1].median.held >= self.task.aperture or self._lack(trial) > 0.1:
+            if results[-1].median.held >= self.task.aperture or self._shortfall(trial) > 0.1:
                 break
         return best_of(results, self.task.aperture)

@@ -89,13 +89,6 @@ def _with_multipoles(task: Task, design: Design, effort: Effort) -> Design:
     return design if search.best is None else knobs.design_with(knobs.strengths_at(search.best))
 
 
-def _rated(task: Task, choice: Choice, design: Design, effort: Effort) -> Trial:
-    design = _with_multipoles(task, design, effort)
-    first = _FIRST_SEARCH_SEED + (effort is FINE) * ROUGH.seeds
-    found = quick_apertures(design, range(first, first + effort.seeds), effort.rating_turns)
-    return Trial(choice, design, lattice_optics(design).emittance or math.inf, found, effort is FINE)
-
-
 def _linear_design(task: Task, choice: Choice) -> Design:
     tunnel = task.tunnel
     plan = {**tunnel.plan, "cells_per_arc": choice.cells, "orbit_correction": True}
@@ -105,18 +98,22 @@ def _linear_design(task: Task, choice: Choice) -> Design:
     return replace(design_of(first_ring(chosen), tunnel.limits), errors=task.errors)
 
 
-def rough_trial(task: Task, choice: Choice) -> Trial | None:
-    """The ring for this choice, with a short search for its multipoles. None if there is no such ring."""
+def run_trial(
+    task: Task, choice: Choice, effort: Effort, start: Design | None, search: bool = True
+) -> Trial | None:
+    """Search for a ring's multipoles, and rate it with errors.
+
+    Without a `start`, the ring is first built for the choice. None if there is no such ring.
+    """
+    first = _FIRST_SEARCH_SEED + (effort == FINE) * ROUGH.seeds
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return _rated(task, choice, _linear_design(task, choice), ROUGH)
+            design = start or _linear_design(task, choice)
+            design = _with_multipoles(task, design, effort) if search else design
+            found = quick_apertures(design, range(first, first + effort.seeds), effort.rating_turns)
+            return Trial(choice, design, lattice_optics(design).emittance or math.inf, found, effort == FINE)
         except InputError:
+            if effort == FINE:
+                raise
             return None
-
-
-def fine_trial(task: Task, rough: Trial) -> Trial:
-    """The same ring after a longer search, and rated on more seeds."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return _rated(task, rough.choice, rough.design, FINE)

@@ -9,7 +9,7 @@ from ..lattice.model import Lattice
 from ..support.tables import Table
 from ..tracking.boundary import FARTHEST, fan, is_search_limit
 from ..tracking.tracker import Engine, tracker_for
-from .pyat_tracking import PyatEngine, pyat_ring, why_only_pyat
+from .pyat_tracking import pyat_on_all_cores, why_only_pyat
 from .rays import Rays, confirmed
 
 TURNS = 1000
@@ -50,11 +50,11 @@ def aperture_figures(lattice: Lattice, in_pyat: bool) -> dict[str, float]:
     reach = rays.reach(TURNS)
     clear = rays.clear(reach)
     if in_pyat:
-        pyat = PyatEngine(pyat_ring(lattice))
-        if why_only_pyat(lattice):
-            clear = standard_rays(pyat).reach_near(clear, TURNS, np.where(clear < reach, clear, FARTHEST))
-        else:
-            clear, _ = confirmed(rays, clear, pyat, TURNS)
+        with pyat_on_all_cores(lattice) as pyat:
+            if why_only_pyat(lattice):
+                clear = standard_rays(pyat).reach_near(clear, TURNS, np.where(clear < reach, clear, FARTHEST))
+            else:
+                clear, _ = confirmed(rays, clear, pyat, TURNS)
     return dict(zip(RAYS, clear.tolist(), strict=True))
 
 

@@ -1,12 +1,12 @@
 """pyAT as the engine of a search for an aperture, and the rule for when it must be."""
 
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,13 @@ from ..lattice.losses import require_whole, texts_of
 from ..lattice.model import Lattice
 from ..support.arrays import Real
 from ..support.errors import InputError, PhysicsWarning
-from ..support.orphans import end_with_parent
-from ..support.workers import executor
+from ..support.workers import executor, results_of
 from ..tracking.tracker import Engine, Tracked, tracker_for, usable_cores
 
 _WORTH_A_PROCESS = 20_000_000
 """Passages of one particle through one element."""
 _BETWEEN_LOOKS = 2_000_000
-"""The same, between two looks at Ctrl-C."""
+"""Such passages between two checks for Ctrl-C."""
 
 
 def _track(ring: Any, particles: Real, turns: int, record: bool) -> Tracked:
@@ -45,21 +44,19 @@ def _track(ring: Any, particles: Real, turns: int, record: bool) -> Tracked:
 
 @dataclass(frozen=True, eq=False)
 class PyatEngine:
-    """A whole ring in pyAT, on all cores."""
+    """A whole ring in pyAT. Long runs are shared among the workers of the `pool`, if there is one."""
 
     ring: Any
+    pool: Executor | None = None
 
     def run(self, particles: Real, turns: int, record: bool = False) -> Tracked:
-        from joblib import Parallel, delayed
-
         count = particles.shape[1]
         parts = min(count, usable_cores(), math.ceil(count * turns * len(self.ring) / _WORTH_A_PROCESS))
-        if parts <= 1:
+        if self.pool is None or parts <= 1:
             return _track(self.ring, particles, turns, record)
         shares = [np.arange(first, count, parts) for first in range(parts)]
-        found = Parallel(n_jobs=usable_cores(), initializer=end_with_parent, initargs=(os.getpid(),))(
-            delayed(_track)(self.ring, particles[:, share], turns, record) for share in shares
-        )
+        job = partial(_track, self.ring, turns=turns, record=record)
+        found = results_of(self.pool, job, [particles[:, share] for share in shares])
         order = np.argsort(np.concatenate(shares))
         return Tracked(*(np.concatenate(arrays, axis=-1)[..., order] for arrays in zip(*found, strict=True)))
 
@@ -77,6 +74,13 @@ def pyat_ring(lattice: Lattice) -> Any:
         warnings.simplefilter("ignore")
         ready = prepared(with_hamiltonian(lattice.whole(), hamiltonian), FORMATS["json"], True, "Tracking")
         return to_ring(ready.lattice).disable_6d(copy=True)
+
+
+@contextmanager
+def pyat_on_all_cores(lattice: Lattice) -> Iterator[Engine]:
+    """The ring in pyAT. Its workers start with the first run that is worth them."""
+    with executor() as pool:
+        yield PyatEngine(pyat_ring(lattice), pool)
 
 
 def _track_lattice(lattice: Lattice, particles: Real, turns: int, record: bool) -> Tracked:

@@ -11,7 +11,9 @@ from ..imperfections.true_optics import TrueOptics
 from ..support.arrays import Real
 from ..tracking.tracker import Engine
 from .aperture_figures import RAYS, standard_rays
+from .lifetime import WithErrors, stored_beam
 from .rays import FINE_ROW
+from .seed_setup import Setup
 
 
 def by_plane(key: str, values: Real) -> dict[str, float]:
@@ -23,7 +25,7 @@ def _rms(values: Real, where: NDArray[np.bool] | bool = True) -> Real:
 
 
 def figures_of(machine: Machine, optics: TrueOptics) -> dict[str, float]:
-    """Under the keys of `SEED_FIGURES`, in SI units."""
+    """The orbit, settings and optics of a machine, under the keys of `SEED_FIGURES` and in SI units."""
     model = machine.model
     positions = machine.positions()
     whole = optics.whole
@@ -49,7 +51,7 @@ def figures_of(machine: Machine, optics: TrueOptics) -> dict[str, float]:
 
 
 def _tune_misses(machine: Machine, optics: TrueOptics) -> Real:
-    """With the whole turns, which a control room cannot see."""
+    """How far the tunes are above the model's, with the whole turns that a control room cannot see."""
     fractions = machine.tune_misses()
     rough = np.array([optics.whole.tune_x, optics.whole.tune_y]) - machine.model.tunes
     return np.asarray(fractions + np.round(rough - fractions))
@@ -65,7 +67,7 @@ def check_tunes(machine: Machine, figures: dict[str, float], allowed: float = TU
 def apertures(
     engine: Engine, turns: int, delta: float = 0.0, off_momentum: bool = True, row: int = FINE_ROW
 ) -> dict[str, float]:
-    """From the closed orbit to the first loss, and to the first integer [m], for a beam at `delta`."""
+    """The distances [m] from the closed orbit at `delta` to the first loss, and to the first integer."""
     rays = standard_rays(engine)
     found: dict[str, float] = {}
     # The tracker is quickest with particles of one momentum.
@@ -78,3 +80,19 @@ def apertures(
                 f"{kind}_{list(RAYS)[ray]}": size for ray, size in zip(indices, sizes.tolist(), strict=True)
             }
     return found
+
+
+def lifetime_figures(setup: Setup, with_errors: WithErrors | None) -> dict[str, float]:
+    """The acceptance and Touschek lifetime of a seed or, with None, of the ring without errors."""
+    assert setup.operation is not None
+    found = stored_beam(
+        setup.as_tracked(setup.lattice), setup.operation, force=True, with_errors=with_errors
+    ).result
+    local = found.acceptance
+    return {
+        "acceptance_low": float(np.mean(local.low)),
+        "acceptance_high": float(np.mean(local.high)),
+        "acceptance_least": float(np.abs([local.low, local.high]).min()),
+        "stored_emittance_x": found.emittance_x,
+        "touschek_lifetime": found.touschek_lifetime,
+    }

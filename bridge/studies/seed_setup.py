@@ -1,7 +1,5 @@
 """All that decides the result of a seed of errors."""
 
-import hashlib
-import json
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,11 +16,12 @@ from ..lattice.element import Element
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from .lifetime import Operation
+from .store import checksum
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """Each element of `lattice` is one element in pyAT."""
+    """The ring, errors and hardware of a study. Each element of `lattice` is one element in pyAT."""
 
     lattice: Lattice
     supports: Supports
@@ -35,7 +34,7 @@ class Setup:
     """For the lifetime, if that is wanted."""
     hamiltonian: Literal["exact", "expanded"] | None = None
     linear_faces: bool = False
-    """Those of the ring's own code. It is corrected with pyAT's default bends, which take any error."""
+    """With `hamiltonian`, the bends of the ring's own code. The correction uses pyAT's default bends."""
 
     @property
     def kind(self) -> str:
@@ -55,10 +54,12 @@ class Setup:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """All that decides a seed, as it stands in a study's folder. The ring is there as a checksum."""
-        ring = repr((self.lattice.energy, self.lattice.line.elements, self.supports))
+        ring = self.lattice
         hardware = self.hardware
         return {
-            "ring": hashlib.sha256(ring.encode()).hexdigest(),
+            "ring": checksum(
+                ring.energy, ring.line.elements, self.supports, self.hamiltonian, self.linear_faces
+            ),
             "errors": self.errors._as_dict(),
             "turns": self.turns,
             "correct": self.kind,
@@ -73,7 +74,7 @@ class Setup:
 
     @cached_property
     def fingerprint(self) -> str:
-        return hashlib.sha256(json.dumps(self.settings).encode()).hexdigest()
+        return checksum(self.settings)
 
 
 def setup_of(lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool) -> Setup:

@@ -18,7 +18,7 @@ WORKER_WITH_BUSY_MADX = """
 from mathieu_bridge.support.workers import executor
 
 def job():
-    from mathieu_bridge.engines.madx_process import started_madx
+    from mathieu_bridge.codes.madx.process import started_madx
     started_madx("a = 1;").input('system, "touch busy"; while (a > 0) { a = 1; }')
 
 with executor(2) as pool:
@@ -31,10 +31,10 @@ from mathieu_bridge.studies import pyat_tracking
 
 pyat_tracking._WORTH_A_PROCESS = 1
 pyat_tracking.usable_cores = lambda: 2
-ring = pyat_tracking.pyat_ring(Lattice(Line("one", (Element("d", "drift", 1.0),)), 1e9))
-pyat_tracking.PyatEngine(ring).run(numpy.zeros((6, 2)), 1)
-pathlib.Path("busy").touch()
-time.sleep(100)
+with pyat_tracking.pyat_on_all_cores(Lattice(Line("one", (Element("d", "drift", 1.0),)), 1e9)) as pyat:
+    pyat.run(numpy.zeros((6, 2)), 1)
+    pathlib.Path("busy").touch()
+    time.sleep(100)
 """
 BUSY_SCRIPT = """
 import pathlib

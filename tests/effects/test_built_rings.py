@@ -17,9 +17,9 @@ from mathieu_bridge.imperfections.quick_machine import QuickMachine
 from mathieu_bridge.imperfections.random_errors import drawn_errors
 from mathieu_bridge.imperfections.true_optics import TrueOptics
 from mathieu_bridge.rings import Errors
-from mathieu_bridge.studies.quick_seeds import QuickSeeds
 from mathieu_bridge.studies.seed_figures import figures_of
 from mathieu_bridge.studies.seed_setup import setup_of
+from mathieu_bridge.studies.seeds import QuickSeeds
 from mathieu_bridge.validation import beam_lifetime, study_errors
 from support import CASES, LATTICES, NO_ERRORS, call, madx, needs, steerable
 

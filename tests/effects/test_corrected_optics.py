@@ -18,10 +18,9 @@ from mathieu_bridge.imperfections.random_errors import Row, drawn_errors, with_e
 from mathieu_bridge.imperfections.trims import Hardware
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.studies.lifetime import Operation, stored_beam
-from mathieu_bridge.studies.one_seed import run_seed
-from mathieu_bridge.studies.quick_seeds import QuickSeeds
 from mathieu_bridge.studies.seed_figures import apertures
 from mathieu_bridge.studies.seed_setup import setup_of
+from mathieu_bridge.studies.seeds import QuickSeeds, run_seed
 from mathieu_bridge.support.files import locked
 from mathieu_bridge.tracking import momentum
 from mathieu_bridge.validation import beam_lifetime, study_errors
@@ -114,7 +113,7 @@ def test_the_quick_seed_is_the_seed_of_the_study(study, written):
 def test_the_quick_path_needs_no_pyat():
     program = (
         "import sys, mathieu_bridge as m\n"
-        "from mathieu_bridge.studies.quick_seeds import QuickSeeds\n"
+        "from mathieu_bridge.studies.seeds import QuickSeeds\n"
         "from mathieu_bridge.studies.seed_setup import setup_of\n"
         f"ring = m.load_design({str(LATTICES / 'magnets-288m.toml')!r}).lattice\n"
         "found = QuickSeeds(setup_of(ring, m.rings.Errors(), 1, False)).corrected(1).figures\n"

@@ -2,10 +2,19 @@
 
 import json
 import shutil
+from functools import partial
 
 import pytest
 from pytest import approx
 
+from mathieu_bridge import InputError, read_lattice
+from mathieu_bridge.cellfile.loading import load_tunnel
+from mathieu_bridge.jobs.machine import search_in
+from mathieu_bridge.machines import trials
+from mathieu_bridge.rings import Errors
+from mathieu_bridge.studies.seed_setup import setup_of
+from mathieu_bridge.studies.study_folder import load_study, open_study
+from mathieu_bridge.support.workers import InThisProcess
 from released import surface
 from support import command
 
@@ -123,3 +132,34 @@ def test_a_stored_study_of_errors_opens_and_goes_on(tmp_path, release):
     assert [float(size) for size in row.split()[-3:]] == approx(
         [1e3 * new["figures"]["aperture_y"]] * 3, 0.01
     )
+
+
+def test_a_stored_search_for_a_machine_keeps_its_rings_and_rates_them_anew(tmp_path, monkeypatch):
+    folder = shutil.copytree(surface.HERE / "studies" / "188e6ea-machine", tmp_path / "front")
+    (path,) = (folder / "finished").iterdir()
+    stored = json.loads(path.read_bytes())
+    tunnel, errors = load_tunnel(folder / "tunnel.toml")
+    search = partial(search_in, folder, pool=InThisProcess(), progress=print)
+    assert search(trials.Task(tunnel, errors, 5e-3)).found_earlier(stored["job"]) is None
+
+    monkeypatch.delattr(trials, "_linear_design")
+    monkeypatch.delattr(trials, "_with_multipoles")
+    going_on = search(trials.Task(tunnel, errors, 4e-3))
+    going_on._try("first", [trials.Choice(4, (0.4, 0.125), None)])
+    trial = search(going_on.task).store[stored["job"]]
+    assert trial.emittance == approx(stored["emittance"], rel=1e-9)
+    assert trial.design.errors.has_typical_multipoles
+    assert 0 < trial.apertures.x < stored["apertures"][0]  # it now ends at the integers
+    assert json.loads(path.read_bytes()) == stored
+
+
+@pytest.mark.parametrize("release", ["c4469b7", "188e6ea"])
+def test_a_stored_study_is_known_by_its_ring_and_can_be_compared(tmp_path, release):
+    folder = shutil.copytree(surface.HERE / "studies" / release, tmp_path / "study")
+    (stored,) = json.loads((folder / "ring.errors.json").read_bytes())["seeds"]
+    assert load_study(folder).seeds[0].as_dict() == stored
+    (folder / "ring.errors.json").unlink()  # as if it had been stopped
+    ring = read_lattice(surface.STEERABLE)
+    with pytest.raises(InputError, match="not mixed"):
+        open_study(folder, setup_of(ring.with_values({"qf.k1": 1.0001 * ring["qf"].k1}), Errors(), 20, False))
+    assert open_study(folder, setup_of(ring, Errors(), 20, False))[1]["1"].as_dict() == stored

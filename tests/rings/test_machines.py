@@ -10,7 +10,7 @@ import pytest
 from mathieu_bridge import InputError, load_design
 from mathieu_bridge.cellfile.loading import load_tunnel
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.jobs.machine_store import MachineStore
+from mathieu_bridge.jobs.machine import search_in
 from mathieu_bridge.machines.choices import ladder, neighbours, with_more_cells
 from mathieu_bridge.machines.rating import LOST, Apertures, median_of, quick_apertures
 from mathieu_bridge.machines.search import Found, MachineSearch, best_of, front_of
@@ -133,12 +133,12 @@ def test_aperture_to_spare_is_spent_on_one_more_cell():
 def test_the_jobs_of_another_task_and_damaged_ones_are_done_again(tmp_path):
     tunnel, errors = load_tunnel(SMALL)
     task = Task(tunnel, errors, 4e-3)
-    MachineStore(tmp_path, task)["job"] = Apertures(1, 2, 3, 4)
-    assert MachineStore(tmp_path, task)["job"] == (1, 2, 3, 4)
-    assert "job" not in MachineStore(tmp_path, Task(tunnel, errors, 5e-3))
-    (file,) = tmp_path.iterdir()
+    search_in(tmp_path, task, None, print).store["job"] = Apertures(1, 2, 3, 4)
+    assert search_in(tmp_path, task, None, print).store["job"] == (1, 2, 3, 4)
+    assert "job" not in search_in(tmp_path, Task(tunnel, errors, 5e-3), None, print).store
+    (file,) = (tmp_path / "finished").iterdir()
     file.write_bytes(file.read_bytes()[:20])
-    assert "job" not in MachineStore(tmp_path, task)
+    assert "job" not in search_in(tmp_path, task, None, print).store
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from mathieu_bridge.imperfections.model import Model
 from mathieu_bridge.imperfections.pyat_machine import PyatMachine
 from mathieu_bridge.imperfections.random_errors import drawn_errors
 from mathieu_bridge.imperfections.trims import Hardware
-from mathieu_bridge.studies.seeds import with_windings
+from mathieu_bridge.jobs.errors import with_windings
 from support import CASES, pyat_track, steerable
 
 
