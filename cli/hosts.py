@@ -43,7 +43,7 @@ def _read_host(host: Path, reading: root.Reading, force: bool) -> "Lattice":
 
 def _part(ring: "Lattice", name: str | None, host: Path, reading: root.Reading) -> "str | Lattice | None":
     """A segment that the ring does not use by name can still describe a part of it."""
-    from mathieu_bridge.upgrades.ranges import segment_spans
+    from mathieu_bridge.lattice.repeats import segment_spans
 
     if name and not segment_spans(ring.line, name):
         return reading._replace(segment=name).lattice(host)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..handover.floor_survey import survey
 from ..handover.straight_shifts import largest_shift
-from ..lattice.iron import irons_of, magnet_sites
 from ..lattice.losses import require_whole
+from ..lattice.magnet_fields import magnet_sites, whole_magnets
 from ..lattice.model import HasLattice, Lattice, as_lattice, energy_notes
 from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
 from ..physics.scattering import Bunch
@@ -134,7 +134,9 @@ def _with_light(ring: ComparedRing, bunch: Bunch, request: _Request) -> Compared
 def _length_of_thin_lenses(lattice: Lattice) -> float:
     """[m] that the ring's thin bends and quadrupoles stand for."""
     sites = [site for site in magnet_sites(lattice.line.elements) if site.assumed_length]
-    return lattice.periods * math.fsum(iron.length for iron in irons_of(sites) if iron.fields[:, :2].any())
+    return lattice.periods * math.fsum(
+        each.length for each in whole_magnets(sites) if each.fields[:, :2].any()
+    )
 
 
 def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:

@@ -10,7 +10,7 @@ import numpy as np
 from ..fourier import series
 from ..fourier.cell import Cell, physical_series, require_cell
 from ..lattice.element import Element
-from ..lattice.magnet_fields import fields_in_iron
+from ..lattice.magnet_fields import fields_in_magnets
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnet, Magnets, cosines
 from ..physics.constants import rigidity
@@ -279,7 +279,7 @@ def lattice_peaks(lattice: Lattice, limits: Limits, holding: Sequence[Element] |
 
     Pole-tip fields are taken at the centre of each slice.
     """
-    on_ends, at_centres = fields_in_iron(lattice.line.elements, holding)
+    on_ends, at_centres = fields_in_magnets(lattice.line.elements, holding)
     return peaks_of(on_ends, at_centres, lattice.energy, limits)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..lattice.element import Element
 from ..lattice.losses import texts_of
+from ..lattice.magnets import wiggler_places
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.rows import boundaries
 from ..lattice.spaces import SHORTEST_STRAIGHT
 from ..lattice.survey import advance, frames_along, placement, survey_angles
-from ..lattice.wiggler_places import wiggler_places
 from ..optics.twiss_table import _KEYWORDS
 from ..support.arrays import Real
 from ..support.errors import InputError, PhysicsWarning

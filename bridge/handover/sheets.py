@@ -11,11 +11,10 @@ import numpy as np
 from ..design.limits import Limits, pole_field
 from ..imperfections.errors import Errors
 from ..lattice.element import Element
-from ..lattice.iron import Iron, strongest
-from ..lattice.iron_kinds import IronKind, kinds_of_iron
+from ..lattice.magnet_fields import MagnetKind, WholeMagnet, magnet_kinds, strongest
+from ..lattice.magnets import wiggler_places
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.survey import frames_along
-from ..lattice.wiggler_places import wiggler_places
 from ..physics.constants import C_GAMMA, rigidity
 from ..rings.design import Design
 from ..support.arrays import Pair, Real
@@ -91,7 +90,7 @@ class MagnetSheets:
     aperture: Pair | None
     acceptance: float
     notes: tuple[str, ...]
-    _irons: dict[str, Iron] = field(repr=False)
+    _irons: dict[str, WholeMagnet] = field(repr=False)
     _known_sections: dict[str, list[Section]] = field(default_factory=dict, init=False, repr=False)
 
     def poles(self, name: str) -> Any:
@@ -139,7 +138,7 @@ class MagnetSheets:
         return html_paragraph(summary(self)) + overview(self).as_html() + notes
 
 
-def _telling_slices(iron: Iron) -> list[int]:
+def _telling_slices(iron: WholeMagnet) -> list[int]:
     """Those at which poles are drawn: where each field is highest and lowest, and then evenly between."""
     values = np.column_stack((iron.fields.real, iron.fields.imag))
     values = (values / np.maximum(np.abs(values).max(axis=0), 1e-12)).round(6) + 0.0
@@ -156,7 +155,7 @@ def _telling_slices(iron: Iron) -> list[int]:
     return [int(distinct[index]) for index in sorted(chosen)]
 
 
-def _chord_and_sagitta(iron: Iron) -> Pair:
+def _chord_and_sagitta(iron: WholeMagnet) -> Pair:
     """The distance between the orbit's ends, and the orbit's largest distance from that line [m]."""
     count = 2 * math.ceil(100 / len(iron.lengths))
     row = []
@@ -181,10 +180,10 @@ def _radiated(i2: float, energy: float, current: float) -> float:
 
 
 def _row(
-    kind: IronKind, lattice: Lattice, radius: float, current: float, beam: BeamRoom | None
+    kind: MagnetKind, lattice: Lattice, radius: float, current: float, beam: BeamRoom | None
 ) -> dict[str, Any]:
     """One line of `magnets.csv`."""
-    iron = kind.iron
+    iron = kind.magnet
     brho = rigidity(lattice.energy)
     chord, sagitta = _chord_and_sagitta(iron)
     integrals = brho * iron.lengths @ iron.fields
@@ -215,19 +214,19 @@ def _row(
     }
 
 
-def _places(kinds: Sequence[IronKind], lattice: Lattice) -> list[dict[str, Any]]:
+def _places(kinds: Sequence[MagnetKind], lattice: Lattice) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = []
     for kind in kinds:
         for place in kind.places:
             for turn in range(lattice.periods):
                 start = place.start + turn * lattice.line.length
-                centre = round(start + kind.iron.length / 2, 9) % round(lattice.length, 9)
+                centre = round(start + kind.magnet.length / 2, 9) % round(lattice.length, 9)
                 names = {"name": kind.name, "element": place.name}
                 rows.append(names | {"start_m": start, "centre_m": centre, "mirrored": place.is_mirrored})
     return sorted(rows, key=lambda row: row["centre_m"])
 
 
-def _profiles(kinds: Sequence[IronKind], energy: float) -> list[dict[str, Any]]:
+def _profiles(kinds: Sequence[MagnetKind], energy: float) -> list[dict[str, Any]]:
     rows = []
     for name, iron, _ in kinds:
         for s, length, b in zip(iron.centres, iron.lengths, rigidity(energy) * iron.fields, strict=True):
@@ -236,7 +235,7 @@ def _profiles(kinds: Sequence[IronKind], energy: float) -> list[dict[str, Any]]:
     return rows
 
 
-def _notes(table: Any, kinds: Sequence[IronKind], lattice: Lattice, current: float) -> list[str]:
+def _notes(table: Any, kinds: Sequence[MagnetKind], lattice: Lattice, current: float) -> list[str]:
     row = lattice.line.elements
     notes = []
     tight = table.name[np.maximum(table.room_x_m, table.room_y_m) > table.pole_radius_m].tolist()
@@ -252,7 +251,7 @@ def _notes(table: Any, kinds: Sequence[IronKind], lattice: Lattice, current: flo
             f"The lattice gives no length for {some_of(table.name[table.thin].tolist())}. Their integrated "
             "strengths are exact; their lengths, and so their fields, are assumed."
         )
-    if math.fsum(kind.iron.length * len(kind.places) for kind in kinds) > lattice.line.length - 1e-9 and (
+    if math.fsum(kind.magnet.length * len(kind.places) for kind in kinds) > lattice.line.length - 1e-9 and (
         not table.thin.any()
     ):
         notes.append("The lattice has no gap at all, so each of its periods counts as one magnet.")
@@ -261,7 +260,7 @@ def _notes(table: Any, kinds: Sequence[IronKind], lattice: Lattice, current: flo
     ]
     if joined:
         notes.append(f"Elements of several kinds that touch count as one magnet: {some_of(joined)}.")
-    higher = [kind.name for kind in kinds if kind.iron.fields[:, len(FIELD_COLUMNS) :].any()]
+    higher = [kind.name for kind in kinds if kind.magnet.fields[:, len(FIELD_COLUMNS) :].any()]
     if higher:
         notes.append(f"Orders above the octupole count only in the poles and their field: {some_of(higher)}.")
     wigglers = wiggler_places(row)
@@ -342,7 +341,7 @@ def magnet_sheets(
     errors = errors or (design.errors if design else None)
     lattice = as_lattice(lattice)
     warn_of_losses(lattice)
-    kinds = kinds_of_iron(lattice.line.elements)
+    kinds = magnet_kinds(lattice.line.elements)
     if not kinds:
         raise InputError(f"Lattice {lattice.name!r} has no magnet.")
     notes = []
@@ -369,5 +368,5 @@ def magnet_sheets(
         aperture=beam.aperture if beam else None,
         acceptance=acceptance,
         notes=tuple(notes),
-        _irons={kind.name: kind.iron for kind in kinds},
+        _irons={kind.name: kind.magnet for kind in kinds},
     )

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.iron_kinds import IronKind, kinds_of_iron
+from ..lattice.magnet_fields import MagnetKind, magnet_kinds
+from ..lattice.magnets import wiggler_places
 from ..lattice.model import Lattice
 from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
-from ..lattice.wiggler_places import wiggler_places
 
 
 class Source(NamedTuple):
@@ -25,7 +25,7 @@ def _wigglers(ring: Lattice) -> list[Source]:
     return [Source("wiggler", place.start + place.length / 2, place.length) for place in places]
 
 
-def _bends(ring: Lattice, kinds: list[IronKind]) -> list[Source]:
+def _bends(ring: Lattice, kinds: list[MagnetKind]) -> list[Source]:
     """Of equally strong places, the one nearest to the magnet's middle. Reverse bends are left out."""
     sources = []
     for _, iron, places in kinds:
@@ -46,7 +46,7 @@ def _bends(ring: Lattice, kinds: list[IronKind]) -> list[Source]:
 def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[Source]:
     """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
     period = lattice.line.length
-    kinds = kinds_of_iron(lattice.line.elements)
+    kinds = magnet_kinds(lattice.line.elements)
     sources = [Source("straight", *space) for space in straights_among(free_spaces(lattice), shortest)]
     for source in (*_wigglers(lattice), *_bends(lattice, kinds)):
         # A centre that rounding puts just before the ring's start belongs to the start.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..lattice.rows import grouped
 from ..support.arrays import Complex
 from ..support.errors import InputError
 
@@ -16,20 +17,12 @@ _IN_LINE = 1e-3
 def _whole_straights(sources: Any) -> Any:
     """The straights, with those that follow each other in one line as one, from end to end."""
     length = sources.headers["LENGTH"]
-    lines: list[list[dict[str, Any]]] = []
 
     def are_in_line(first: dict[str, Any], second: dict[str, Any]) -> bool:
         return abs(math.remainder(first["THETA"] - second["THETA"], math.tau)) < _IN_LINE
 
-    for straight in sources[sources.KIND == "straight"].to_dict("records"):
-        if lines and are_in_line(lines[-1][-1], straight):
-            lines[-1].append(straight)
-        else:
-            lines.append([straight])
-    if len(lines) > 1 and are_in_line(lines[-1][-1], lines[0][0]):
-        lines[0] = lines.pop() + lines[0]
     rows = []
-    for line in lines:
+    for line in grouped(sources[sources.KIND == "straight"].to_dict("records"), are_in_line, around=True):
         first = line[0]
         last = line[-1]
         apart = (last["S"] - first["S"]) % length

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..lattice.girders import Supports
 from ..lattice.model import Lattice
 from ..optics.linear import Modes, optics_along, periodic_modes, sextupole_response
 from ..optics.steps import accumulate
 from ..support.arrays import Real
-from .girders import Supports
 from .optics_fit import OpticsFit
 from .random_errors import Row
 from .response import Matrices, Places

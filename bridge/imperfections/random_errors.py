@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lattice.element import Element, Misalignment
+from ..lattice.girders import Supports
 from ..lattice.magnets import is_magnet
 from ..lattice.rows import boundaries
 from ..support.arrays import Complex, Real
 from .errors import MAIN_FIELDS, Errors, Harmonic
-from .girders import Supports
 from .monitors import Monitors
 
 

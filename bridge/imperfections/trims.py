@@ -8,8 +8,8 @@ import numpy as np
 
 from ..lattice.element import Element
 from ..lattice.families import family_names, family_of, members
+from ..lattice.girders import Supports
 from ..support.arrays import Real
-from .girders import Supports
 from .response import Places
 
 

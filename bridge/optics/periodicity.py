@@ -1,4 +1,4 @@
-"""How often a ring repeats itself, judged by its fields and its optics and not by its names."""
+"""How often a ring repeats itself or a stretch, judged by its fields and its optics and not by its names."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -9,21 +9,24 @@ import numpy as np
 from ..lattice.element import Element
 from ..lattice.line import Line
 from ..lattice.model import Lattice
+from ..lattice.repeats import FieldBlocks, Stretch
 from ..lattice.rows import boundaries, exact_repeats, integrated, running_sum
 from ..lattice.walls import apertures_of
 from ..support.arrays import Real
 from ..support.errors import UnstableError
 from .linear import lattice_optics
+from .steps import transfer_matrix
 
 _MOST_PERIODS = 500
+_SAME_MATRIX = 1e-4
 _OPTICS_POINTS = 101
-"""In each period, at which the optics are compared."""
+"""The optics are compared at so many points in each period."""
 
 
 def periodicity(lattice: Lattice) -> int:
     """The number of periods with equal dipole, quadrupole and wiggler fields."""
     fields = _linear_fields(lattice.line.elements)
-    return lattice.periods * next(_repeats_of_fields(lattice, fields, tolerance=2e-3, share=1.0), 1)
+    return lattice.periods * next(_repeats_of_fields(lattice, fields, tolerance=2e-3, fraction=1.0), 1)
 
 
 def rough_periodicity(lattice: Lattice) -> int:
@@ -33,8 +36,8 @@ def rough_periodicity(lattice: Lattice) -> int:
     """
     elements = lattice.line.elements
     fields = [*_linear_fields(elements), *(_field(elements, order) for order in (2, 3))]
-    counts = _repeats_of_fields(lattice, fields, tolerance=0.05, share=0.7)
-    return lattice.periods * _first_with_equal_optics(lattice, counts, tolerance=0.1, share=0.7)
+    counts = _repeats_of_fields(lattice, fields, tolerance=0.05, fraction=0.7)
+    return lattice.periods * _first_with_equal_optics(lattice, counts, tolerance=0.1, fraction=0.7)
 
 
 def tracking_periodicity(lattice: Lattice) -> int:
@@ -44,8 +47,8 @@ def tracking_periodicity(lattice: Lattice) -> int:
     """
     elements = lattice.line.elements
     fields = [*_linear_fields(elements), *_other_fields(elements)]
-    counts = _repeats_of_fields(lattice, fields, tolerance=2e-3, share=1.0)
-    return lattice.periods * _first_with_equal_optics(lattice, counts, tolerance=0.02, share=1.0)
+    counts = _repeats_of_fields(lattice, fields, tolerance=2e-3, fraction=1.0)
+    return lattice.periods * _first_with_equal_optics(lattice, counts, tolerance=0.02, fraction=1.0)
 
 
 class _Field(NamedTuple):
@@ -84,12 +87,12 @@ def _other_fields(elements: Sequence[Element]) -> Iterator[_Field]:
 
 
 def _repeats_of_fields(
-    lattice: Lattice, fields: Sequence[_Field], tolerance: float, share: float
+    lattice: Lattice, fields: Sequence[_Field], tolerance: float, fraction: float
 ) -> Iterator[int]:
     """Each count of periods in the lattice's line with which the fields repeat, the largest first.
 
     Any stretch of one period's length then holds the same integrals, wherever it begins. That must hold for
-    `share` of the beginnings, to `tolerance` times each field's scale.
+    `fraction` of the beginnings, to `tolerance` times each field's scale.
     """
     elements = lattice.line.elements
     s = boundaries(elements)
@@ -97,23 +100,25 @@ def _repeats_of_fields(
     starts = (s[:-1] + 0.382 * np.diff(s))[np.diff(s) > 1e-4]
     integrals = [(running_sum(elements, parts), tolerance * scale) for parts, scale in fields if any(parts)]
 
-    def repeats(count: int, points: Real, share: float) -> bool:
+    def repeats(count: int, points: Real, fraction: float) -> bool:
         for integral, allowed in integrals:
             over_a_period = integral(points + s[-1] / count) - integral(points)
-            if np.quantile(np.abs(over_a_period - np.median(over_a_period)), share) > allowed:
+            if np.quantile(np.abs(over_a_period - np.median(over_a_period)), fraction) > allowed:
                 return False
         return True
 
     few = starts[:: max(1, len(starts) // 37)]
     for count in range(min(_MOST_PERIODS, len(starts) // 2), 1, -1):
-        if repeats(count, few, share / 2) and repeats(count, starts, share):
+        if repeats(count, few, fraction / 2) and repeats(count, starts, fraction):
             yield count
 
 
-def _first_with_equal_optics(lattice: Lattice, counts: Iterator[int], tolerance: float, share: float) -> int:
+def _first_with_equal_optics(
+    lattice: Lattice, counts: Iterator[int], tolerance: float, fraction: float
+) -> int:
     """The first of these counts of periods with which the optics repeat. It is 1 if the ring is unstable.
 
-    At `share` of all places, β is within `tolerance` of its median over the periods, and so is the
+    At `fraction` of all places, β is within `tolerance` of its median over the periods, and so is the
     dispersion, relative to its peak.
     """
     candidates = list(counts)
@@ -129,7 +134,7 @@ def _first_with_equal_optics(lattice: Lattice, counts: Iterator[int], tolerance:
         s = np.linspace(0, curves.s[-1], count * _OPTICS_POINTS, endpoint=False).reshape(count, -1)
         values = np.array([np.interp(s, curves.s, function) for function in functions])
         differences = np.abs(values - np.median(values, axis=1, keepdims=True)).max(axis=0)
-        if np.quantile(differences, share) <= tolerance:
+        if np.quantile(differences, fraction) <= tolerance:
             return count
     return 1
 
@@ -169,3 +174,17 @@ def with_shared_elements(lattice: Lattice) -> Lattice:
             shared[nameless] = replace(e, origin=None)
         row.append(shared[nameless])
     return replace(lattice, line=Line(lattice.name, tuple(row)))
+
+
+def with_copies(blocks: FieldBlocks, *given: Stretch) -> list[Stretch]:
+    """The given stretches, and all with the first one's fields and transfer matrix, either way round."""
+    found = list(given)
+    forwards = blocks.elements_in(given[0])
+    for backwards in (False, True):
+        wanted = transfer_matrix([e.reversed() for e in forwards[::-1]] if backwards else forwards)
+        for copy in blocks.with_equal_fields(given[0], backwards):
+            if not any(blocks.overlap(copy, other) for other in found):
+                matrix = transfer_matrix(blocks.elements_in(copy))
+                if np.allclose(matrix, wanted, rtol=_SAME_MATRIX, atol=_SAME_MATRIX):
+                    found.append(copy)
+    return sorted(found)

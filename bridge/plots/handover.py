@@ -10,8 +10,7 @@ from matplotlib.patches import Circle, Ellipse
 
 from ..handover.floor_survey import Survey, frames_at
 from ..handover.sheets import FIELD_COLUMNS, SKEW_COLUMNS, MagnetSheets
-from ..lattice.iron import Iron
-from ..lattice.iron_kinds import kinds_of_iron
+from ..lattice.magnet_fields import WholeMagnet, magnet_kinds
 from ..support.arrays import Complex, Pair, Real
 from .style import BLUE, DASHES, GREEN, GREY, ORANGE, PURPLE, RED, SERIES, SKY, panels
 
@@ -54,7 +53,7 @@ def _one_arc(found: Survey) -> Pair:
     return 0.0, float(found.table.S[is_beyond].min()) if is_beyond.any() else length
 
 
-def _label(iron: Iron, ring_angle: float) -> str:
+def _label(iron: WholeMagnet, ring_angle: float) -> str:
     if abs(iron.angle) > 1e-9:
         return "reverse bend" if iron.angle * ring_angle < 0 else "bend"
     if iron.fields[:, 1].any():
@@ -141,7 +140,7 @@ def plot_survey(found: Survey, ax: Any = None) -> Figure:
     sources = found.sources[found.sources.S.between(start - 1e-6, end + 1e-6)]
     wigglers = sources[sources.KIND == "wiggler"]
     bodies = [_Body("wiggler", each.S - each.L / 2, each.L, (0.0, 0.0)) for each in wigglers.itertuples()]
-    for _, iron, places in kinds_of_iron(lattice.line.elements):
+    for _, iron, places in magnet_kinds(lattice.line.elements):
         length = 0.0 if iron.is_thin else iron.length
         for place in places:
             faces = iron.mirrored().faces if place.is_mirrored else iron.faces

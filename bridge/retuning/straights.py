@@ -1,7 +1,7 @@
 """A ring's straights, and how far new gradients disturb its optics there and elsewhere."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,12 +10,9 @@ from numpy.typing import NDArray
 
 from ..lattice.model import Lattice
 from ..lattice.rows import boundaries, integrated
-from ..lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces, straights_among
+from ..lattice.spaces import longest_spaces
 from ..optics.linear import Modes, periodic_modes
 from ..support.arrays import Complex, Real
-
-_SHARE_OF_LONGEST = 0.4
-"""A space that is shorter than a usual straight counts if it has this part of the longest."""
 
 # Weights, against a relative change of β in the straights. Dispersion counts relative to the ring's peak.
 _DISPERSION_IN_STRAIGHTS = 30.0
@@ -49,11 +46,7 @@ class Places(NamedTuple):
 
 
 def straights_in(period: Lattice) -> Places:
-    """Its long spaces between magnets. In a ring without any space, the period's start stands for them."""
-    spaces = free_spaces(replace(period, periods=1))
-    longest = max((space.length for space in spaces), default=0.0)
-    straights = straights_among(spaces, min(SHORTEST_STRAIGHT, _SHARE_OF_LONGEST * longest))
-    centres, lengths = np.transpose(straights or [Space(0.0, 0.0)])
+    centres, lengths = np.transpose(longest_spaces(period))
     s = boundaries(period.line.elements)
     behind = np.array([np.flatnonzero(s[:-1] <= centre)[-1] for centre in centres])
     return Places(centres, lengths, behind - 1, centres - s[behind])

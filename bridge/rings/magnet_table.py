@@ -7,9 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..design.limits import Limits, pole_field, pole_tips
-from ..lattice.iron import strongest
-from ..lattice.iron_kinds import kinds_of_iron
-from ..lattice.magnet_fields import upright
+from ..lattice.magnet_fields import magnet_kinds, strongest, upright
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
 from ..support.tables import Table
@@ -69,8 +67,8 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     lattice = as_lattice(lattice)
     brho = rigidity(lattice.energy)
     families = MagnetList()
-    for kind in kinds_of_iron(lattice.line.elements):
-        iron = kind.iron
+    for kind in magnet_kinds(lattice.line.elements):
+        iron = kind.magnet
         h, k1, mu, octupole = strongest(upright(iron.peaks)).tolist()
         pole_tip, weighted_pole_tip = pole_tips(iron.fields, lattice.energy, radius)
         family = MagnetFamily(

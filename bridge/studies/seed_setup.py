@@ -9,10 +9,10 @@ from mathieu_bridge.exporters.pipeline import fitted_to_format
 
 from ..codes.table import FORMATS
 from ..imperfections.errors import Errors
-from ..imperfections.girders import Supports, starts_of_lines, supports_of
 from ..imperfections.trims import Hardware
 from ..lattice import rf
 from ..lattice.element import Element
+from ..lattice.girders import Supports, starts_of_lines, supports_of
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from .lifetime import Operation

@@ -15,8 +15,7 @@ from ..optics.periodicity import periodicity, rough_periodicity
 from ..support.errors import UnstableError
 from ..support.tables import Table, html_paragraph
 from ..support.text import counted_noun
-from .stretches import find_stretches
-from .unit_cells import UnitCell, find_unit_cells
+from .unit_cells import UnitCell, find_stretches, find_unit_cells
 
 _MAGNETS = ("bend", "thin_bend", "quadrupole", "sextupole", "octupole", "multipole", "wiggler")
 

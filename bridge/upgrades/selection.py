@@ -1,22 +1,57 @@
 """From the options with which a user names a part of a ring, to that part."""
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 from ..lattice.editing import Span
+from ..lattice.element import Element
+from ..lattice.families import places_named
+from ..lattice.line import Line
 from ..lattice.model import Lattice
+from ..lattice.repeats import FieldBlocks, Stretch, occurrences, segment_spans, signature
 from ..lattice.rows import boundaries
 from ..optics.linear import LatticeOptics
+from ..optics.periodicity import with_copies
 from ..support.bounds import whole_number
 from ..support.errors import InputError
-from . import ranges
-from .equal_ranges import Profile, Stretch
-from .stretches import find_stretches, part_in
-from .unit_cells import UnitCell, find_unit_cells
+from .unit_cells import UnitCell, find_stretches, find_unit_cells, part_in
 
 Between = tuple[str, str] | Sequence[tuple[str, str]]
+
+
+def _describe(row: Sequence[Element], span: Span) -> str:
+    """Such as "2.5 m from qf#3"."""
+    start, end = span
+    name = row[start].name
+    length = sum(e.length for e in row[start:end])
+    return f"{length:.6g} m from {name}#{places_named(row, name).index(start) + 1}"
+
+
+def range_spans(host: Line, first: str, last: str) -> list[Span]:
+    """From `first` to the next `last`, both included, and wherever else the same elements stand."""
+    row = host.elements
+    starts = places_named(row, first)
+    ends = places_named(row, last)
+    variants: dict[tuple[object, ...], Span] = {}
+    for start, following in zip(starts, [*starts[1:], len(row)], strict=True):
+        end = bisect.bisect_right(ends, start)
+        if end < len(ends) and ends[end] <= following:
+            variant = tuple(signature(row[start : ends[end] + 1]))
+            if variant[::-1] not in variants:
+                variants.setdefault(variant, (start, ends[end] + 1))
+    if not variants:
+        raise InputError(f"In the host, no {last!r} follows {first!r}. Swap them, or choose others.")
+    if len(variants) > 1:
+        examples = [_describe(row, span) for span in list(variants.values())[:4]]
+        raise InputError(
+            f"The range from {first!r} to {last!r} is ambiguous: it is {len(variants)} different things "
+            f"({'; '.join(examples)}). Choose one with NAME#n, the n-th occurrence."
+        )
+    ((start, end),) = variants.values()
+    return occurrences(host, row[start:end])
 
 
 @dataclass(frozen=True)
@@ -45,13 +80,11 @@ class Selection:
         """The places of a segment, or of one or several ranges from a first to a last element."""
         if self.between and not self.segment:
             pairs: Any = [self.between] if isinstance(self.between[0], str) else self.between
-            spans = sorted(
-                {span for first, last in pairs for span in ranges.range_spans(host.line, first, last)}
-            )
+            spans = sorted({span for first, last in pairs for span in range_spans(host.line, first, last)})
         elif isinstance(self.segment, Lattice) and not self.between:
-            spans = ranges.occurrences(host.line, self.segment.line.elements)
+            spans = occurrences(host.line, self.segment.line.elements)
         elif isinstance(self.segment, str) and not self.between:
-            spans = ranges.segment_spans(host.line, self.segment)
+            spans = segment_spans(host.line, self.segment)
         else:
             raise InputError("Say what to replace: either `segment=NAME` or `between=`, or `unit_cell=N`.")
         if not spans:
@@ -77,7 +110,7 @@ class Selection:
         s = boundaries(host.line.elements).tolist()
         named = [Stretch(s[first], s[last]) for first, last in self.named_spans(host)]
         return self._chosen_copies(
-            named if self.only_named else named + Profile(host.line.elements).copies(named)
+            named if self.only_named else with_copies(FieldBlocks(host.line.elements), *named)
         )
 
     def part(self, host: Lattice, ring: LatticeOptics) -> UnitCell | None:

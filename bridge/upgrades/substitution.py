@@ -13,13 +13,13 @@ from ..lattice.cutting import Known, boundaries_at, cut_at, with_thin_elements
 from ..lattice.editing import Span, cut_line, replaced
 from ..lattice.element import Element, Rectangle
 from ..lattice.line import Item, Line
+from ..lattice.magnets import is_inert
+from ..lattice.repeats import Stretch
 from ..lattice.rows import boundaries
 from ..lattice.survey import floor_plan
 from ..lattice.walls import apertures_of
 from ..optics.linear import LatticeOptics
 from ..support.arrays import Pair
-from .equal_ranges import Stretch
-from .ranges import is_inert
 
 _NEED_A_GAP = ("monitor", "corrector")
 

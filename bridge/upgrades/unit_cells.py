@@ -1,4 +1,7 @@
-"""The repeated, mirror-symmetric unit cells of a ring, found from its fields and its optics."""
+"""The repeated, mirror-symmetric parts of a ring, found from its fields and its optics.
+
+The optics repeat through a unit cell. Through another stretch, such as an arc's centre, they do not.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,22 +15,23 @@ from ..design.limits import Limits, PeakFields, highest, lattice_peaks
 from ..lattice.cutting import SAME_PLACE, boundaries_at, cut_at
 from ..lattice.line import Line
 from ..lattice.model import Lattice
+from ..lattice.repeats import FieldBlocks, Stretch, mirror_reach
 from ..lattice.rows import boundaries
+from ..lattice.spaces import LONGEST_IN_A_CELL, LONGEST_IN_A_STRETCH, free_middle
 from ..optics.linear import LatticeOptics, lattice_optics, modes_from, optics_along, periodic_modes
-from ..support.arrays import Complex, Pair
+from ..optics.periodicity import with_copies
+from ..optics.steps import transfer_matrix
+from ..support.arrays import Complex, Pair, Real
 from ..support.errors import InputError, UnstableError
-from .equal_ranges import Profile, Stretch
 
-_MOST_BLOCKS = 300
-"""In half a cell."""
 _MOST_BEAT = 0.25
 """The ring's β at the ends of a unit cell may differ by this much from the cell's own periodic β."""
 LEAST_ANGLE = 3e-3
 """[rad] Below this, it is a piece of a wiggler."""
-LONGEST_DRIFT = 1.5
-"""[m]: in a stretch, a longer one is left to what it was made for, such as an undulator."""
-_STRAIGHT = 3.0
-"""An empty stretch this long [m] is a straight section, which no unit cell holds."""
+_MOST_ADVANCE = 1.0
+"""[turns], in either plane. Beyond that it is a whole arc."""
+_LEAST_SHARE = 0.02
+_SYMMETRIC = 1e-3
 
 
 class InRing(NamedTuple):
@@ -93,11 +97,11 @@ class UnitCell:
     def _straight(self) -> float:
         """The length [m] of the straight section in the middle of a stretch, which stays; or else 0."""
         free = min(map(free_middle, self._copies))
-        return free if self.optics is None and free > LONGEST_DRIFT else 0.0
+        return free if self.optics is None and free > LONGEST_IN_A_STRETCH else 0.0
 
     @property
     def _is_one_uniform_magnet(self) -> bool:
-        return Profile(self._copies[0].line.elements).size == 1
+        return FieldBlocks(self._copies[0].line.elements).size == 1
 
     def as_dict(self) -> dict[str, Any]:
         """Its entry in `inspect --json`."""
@@ -108,40 +112,21 @@ class UnitCell:
         return own | optics | {"peak_fields": asdict(self.peak_fields)}
 
 
-def free_middle(copy: Lattice) -> float:
-    """The length [m] without any field that is centred on the middle."""
-    row = copy.line.elements
-    s = boundaries(row) - copy.length / 2
-    magnets = [n for n, e in enumerate(row) if e.angle or e.curvature or any(e.kn) or any(e.ks)]
-    distances = [max(s[n], -s[n + 1], 0.0) for n in magnets]
-    return round(2 * float(min(distances)), 9)
-
-
 def highest_fields(copies: tuple[Lattice, ...], limits: Limits) -> PeakFields:
     """Over all copies of a cell. `limits` gives the pole radius."""
     return highest(lattice_peaks(copy, limits) for copy in copies)
 
 
-def mirror_reach(profile: Profile) -> list[int]:
-    """For each block, how many blocks on its two sides mirror each other."""
-    reach = np.zeros(profile.size, dtype=int)
-    mirrored = np.arange(profile.size)
-    for step in range(1, min(_MOST_BLOCKS, profile.size // 2) + 1):
-        mirrored = mirrored[profile.same_blocks(mirrored - step, mirrored + step)]
-        reach[mirrored] = step
-    return list(reach.tolist())
-
-
-def _candidates(profile: Profile, reach: list[int]) -> Iterator[tuple[int, int]]:
+def _candidates(blocks: FieldBlocks, reach: list[int]) -> Iterator[tuple[int, int]]:
     """The middle block and one end block of each symmetric stretch that ends in a mirror point."""
-    mirrors = (np.array(reach) > 0) & (profile.lengths > 0)
-    angles = np.nan_to_num(profile.fields[:, 0]) * np.where(profile.lengths > 0, profile.lengths, 1)
+    mirrors = (np.array(reach) > 0) & (blocks.lengths > 0)
+    angles = np.nan_to_num(blocks.fields[:, 0]) * np.where(blocks.lengths > 0, blocks.lengths, 1)
     for middle, furthest in enumerate(reach):
-        steps = np.arange(1, min(furthest + 1, profile.size // 2) + 1)
-        first = (middle - steps) % profile.size
-        last = (middle + steps) % profile.size
+        steps = np.arange(1, min(furthest + 1, blocks.size // 2) + 1)
+        first = (middle - steps) % blocks.size
+        last = (middle + steps) % blocks.size
         angle = angles[middle] + 2 * np.cumsum(angles[first]) - angles[first]
-        possible = profile.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > LEAST_ANGLE)
+        possible = blocks.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > LEAST_ANGLE)
         for step in steps[possible].tolist():
             yield middle, (middle - step if mirrors[first[step - 1]] else middle + step)
 
@@ -176,16 +161,16 @@ def _own_optics(cell: Lattice) -> LatticeOptics:
 
 
 def _has_straight(cell: Lattice) -> bool:
-    profile = Profile(cell.line.elements)
-    return bool((profile.lengths[~profile.fields.any(axis=1)] > _STRAIGHT).any())
+    blocks = FieldBlocks(cell.line.elements)
+    return bool((blocks.lengths[~blocks.fields.any(axis=1)] > LONGEST_IN_A_CELL).any())
 
 
 def start_betas(optics: LatticeOptics) -> Pair:
     return float(optics.curves.beta_x[0]), float(optics.curves.beta_y[0])
 
 
-def as_copy(host: Lattice, profile: Profile, stretch: Stretch) -> Lattice:
-    return Lattice(Line("cell", tuple(profile.elements_in(stretch))), host.energy)
+def as_copy(host: Lattice, blocks: FieldBlocks, stretch: Stretch) -> Lattice:
+    return Lattice(Line("cell", tuple(blocks.elements_in(stretch))), host.energy)
 
 
 def described_cell(
@@ -216,10 +201,10 @@ def described_cell(
 
 
 def unit_cell_in(
-    host: Lattice, ring: LatticeOptics, profile: Profile, stretches: Sequence[Stretch]
+    host: Lattice, ring: LatticeOptics, blocks: FieldBlocks, stretches: Sequence[Stretch]
 ) -> UnitCell:
     """The cell whose copies are these. Raises an `InputError` if it has no periodic optics of a cell."""
-    copies = [as_copy(host, profile, stretch) for stretch in stretches]
+    copies = [as_copy(host, blocks, stretch) for stretch in stretches]
     optics = _own_optics(copies[0])
     vectors = periodic_modes(copies[0]).vectors
     periodic = InRing(vectors[0], vectors[-1], optics)
@@ -233,38 +218,152 @@ def find_unit_cells(host: Lattice, ring: LatticeOptics) -> list[UnitCell]:
 
     A row of cells has two mirror points in each, so it is usually found twice, cut in two ways.
     """
-    profile = Profile(host.line.elements)
-    candidates = list(_candidates(profile, mirror_reach(profile)))
-    ends = sorted({end % profile.size for _, end in candidates})
+    blocks = FieldBlocks(host.line.elements)
+    candidates = list(_candidates(blocks, mirror_reach(blocks)))
+    ends = sorted({end % blocks.size for _, end in candidates})
     at_centres = dict(
-        zip(ends, optics_at(host, profile.centre_of(np.array(ends, dtype=int)).tolist()), strict=True)
+        zip(ends, optics_at(host, blocks.centre_of(np.array(ends, dtype=int)).tolist()), strict=True)
     )
     found: list[UnitCell] = []
     settled_middles: set[int] = set()
     refused: set[tuple[float, ...]] = set()
     for middle, end in candidates:
-        vectors = at_centres[end % profile.size]
+        vectors = at_centres[end % blocks.size]
         if middle in settled_middles or not _is_upright(vectors):
             continue
-        centre, outer = profile.centre_of(np.array([middle, end])).tolist()
+        centre, outer = blocks.centre_of(np.array([middle, end])).tolist()
         half = abs(outer - centre)
         ring_betas = np.abs(vectors[[0, 2], [0, 1]]) ** 2
-        likeness = (round(half, 4), *np.round([*profile.fields[middle], *ring_betas], 3).tolist())
-        room = profile.lengths[(2 * middle - end) % profile.size] - profile.lengths[end % profile.size] / 2
+        likeness = (round(half, 4), *np.round([*blocks.fields[middle], *ring_betas], 3).tolist())
+        room = blocks.lengths[(2 * middle - end) % blocks.size] - blocks.lengths[end % blocks.size] / 2
         if likeness in refused or room < -SAME_PLACE:
             continue
-        template = profile.stretch(centre - half, centre + half)
+        template = blocks.stretch(centre - half, centre + half)
         try:
-            cell = as_copy(host, profile, template)
+            cell = as_copy(host, blocks, template)
             own_betas = (math.inf, math.inf) if _has_straight(cell) else start_betas(_own_optics(cell))
         except InputError:
             own_betas = (math.inf, math.inf)
         if np.abs(ring_betas / own_betas - 1).max() > _MOST_BEAT:
             refused.add(likeness)
             continue
-        found.append(unit_cell_in(host, ring, profile, profile.with_copies(template)))
-        settled_middles |= {profile.block_at((a + b) / 2) % profile.size for a, b, _ in found[-1]._stretches}
+        found.append(unit_cell_in(host, ring, blocks, with_copies(blocks, template)))
+        settled_middles |= {blocks.block_at((a + b) / 2) % blocks.size for a, b, _ in found[-1]._stretches}
         settled_middles.add(middle)
     repeated = [cell for cell in found if cell.count > 1]
     # Of two cuts with equal shares, that in the stronger bend comes first: it leaves the search more freedom.
     return sorted(repeated, key=lambda cell: (-round(cell.share, 4), abs(cell._symmetric.entering[0, 0])))
+
+
+def _asymmetry(copy: Lattice) -> float:
+    """How far the transfer matrix is from that of the mirror image, and from that of flat magnets."""
+    row = copy.line.elements
+    matrix = transfer_matrix(row)
+    mirrored = transfer_matrix([e.reversed() for e in row[::-1]])
+    units = np.array([copy.length, 1, copy.length, 1, 1 / copy.angle])
+    gap = np.abs(matrix - mirrored)
+    gap[2:4, [0, 1, 4]] += np.abs(matrix[2:4, [0, 1, 4]])
+    return float((gap * units / units[:, None]).max())
+
+
+def _symmetric_beam(first_half: Lattice, at_middle: Complex) -> Complex:
+    """The entering modes and dispersion that have the ring's β and D at the middle, and no slopes there."""
+    upright = np.zeros((5, 3), dtype=complex)
+    for mode in (0, 1):
+        root = abs(at_middle[2 * mode, mode])
+        upright[2 * mode : 2 * mode + 2, mode] = root, 1j / root
+    upright[[0, 4], 2] = at_middle[0, 2].real, 1
+    return np.asarray(np.linalg.solve(transfer_matrix(first_half.line.elements), upright))
+
+
+def _stretch_in(
+    host: Lattice, ring: LatticeOptics, blocks: FieldBlocks, stretches: Sequence[Stretch]
+) -> UnitCell:
+    copies = [as_copy(host, blocks, stretch) for stretch in stretches]
+    start, end, _ = stretches[0]
+    middle = (start + end) / 2
+    at_middle, *entering = optics_at(host, [middle, *(stretch.start for stretch in stretches)])
+    symmetric = through(copies[0], _symmetric_beam(as_copy(host, blocks, Stretch(start, middle)), at_middle))
+    in_ring = [through(copy, vectors) for copy, vectors in zip(copies, entering, strict=True)]
+    return described_cell(host, ring, stretches, copies, in_ring, symmetric)
+
+
+def _widest(blocks: FieldBlocks, middle: int, reach: int, phases: Real) -> Stretch | None:
+    """Whole magnets around this block. `phases` [plane, block] are at the blocks' starts, over 3 turns."""
+    widest = None
+    angle = 0.0
+    for step in range(min(reach, (blocks.size - 1) // 2) + 1):
+        first = middle - step + blocks.size
+        after = middle + step + 1 + blocks.size
+        h, k1 = blocks.fields[first % blocks.size]
+        length = blocks.lengths[first % blocks.size]
+        is_magnet = bool(h or k1)
+        advance = (phases[:, after] - phases[:, first]).max()
+        is_outer_straight = step and length > LONGEST_IN_A_STRETCH and not is_magnet
+        if np.isnan(h) or advance >= _MOST_ADVANCE or is_outer_straight:
+            break
+        angle += h * (length or 1.0) * (2 if step else 1)
+        is_whole_magnet = not blocks.fields[[(first - 1) % blocks.size, after % blocks.size]].any()
+        if is_magnet and is_whole_magnet and length and angle > LEAST_ANGLE:
+            widest = blocks.stretch(*blocks.start_of(np.array([first, after])).tolist())
+    return widest
+
+
+def find_stretches(host: Lattice, ring: LatticeOptics, cells: Sequence[UnitCell]) -> list[UnitCell]:
+    """The widest around each mirror point, outside the first of the unit `cells`.
+
+    They come by falling share, and single magnets last. Of two that overlap, one without a straight is taken.
+    """
+    blocks = FieldBlocks(host.line.elements)
+    modes = periodic_modes(host)
+    s = boundaries(blocks.row)
+    turns, within = np.divmod(blocks.start_of(np.arange(3 * blocks.size + 1)), blocks.length)
+    along = np.array(modes.phases())[:, [0, *modes.steps.ends]]
+    phases = np.array([np.interp(within, s, phase) + turns * phase[-1] for phase in along])
+    around = (_widest(blocks, middle, reach, phases) for middle, reach in enumerate(mirror_reach(blocks)))
+    taken = list(cells[0]._stretches) if cells else []
+    found = []
+
+    def precedence(stretch: Stretch) -> tuple[bool, bool, int]:
+        copy = as_copy(host, blocks, stretch)
+        is_one_magnet = FieldBlocks(copy.line.elements).size == 1
+        return is_one_magnet, free_middle(copy) > LONGEST_IN_A_STRETCH, -round(copy.length / SAME_PLACE / 10)
+
+    for template in sorted(filter(None, around), key=precedence):
+        if any(blocks.overlap(template, other) for other in taken):
+            continue
+        free = [
+            each
+            for each in with_copies(blocks, template)
+            if not any(blocks.overlap(each, other) for other in taken)
+        ]
+        if len(free) * host.periods > 1 and _asymmetry(as_copy(host, blocks, template)) < _SYMMETRIC:
+            found.append(_stretch_in(host, ring, blocks, free))
+            taken += free
+    found = [each for each in found if each.share >= _LEAST_SHARE]
+    return sorted(found, key=lambda each: (each._is_one_uniform_magnet, -each.share))
+
+
+def part_in(host: Lattice, ring: LatticeOptics, stretches: Sequence[Stretch]) -> UnitCell:
+    """The unit cell, or else the stretch, whose copies a user chose."""
+    blocks = FieldBlocks(host.line.elements)
+    first = as_copy(host, blocks, stretches[0])
+    cause = None
+    if not first.angle > 1e-6:
+        cause = "it does not bend forwards"
+    elif _asymmetry(first) > _SYMMETRIC:
+        cause = "it is not flat and mirror-symmetric"
+    else:
+        part = _stretch_in(host, ring, blocks, stretches)
+        advance = part._symmetric.figures
+        if max(advance.tune_x, advance.tune_y) >= _MOST_ADVANCE:
+            cause = f"its tunes are {advance.tune_x:.3g} and {advance.tune_y:.3g}, so it is a whole arc"
+    if cause:
+        raise InputError(f"The range is no unit cell: {cause}. `inspect` lists those that the ring has.")
+    ends = np.abs([[each.entering, each.leaving] for each in part._in_ring])
+    if (
+        np.allclose(ends, ends[0, 0], rtol=0.05, atol=1e-6)
+        and np.abs(ends[0, 0, 1, 0] * ends[0, 0, 0, 0] - 1) < 1e-3
+    ):
+        return unit_cell_in(host, ring, blocks, stretches)
+    return part

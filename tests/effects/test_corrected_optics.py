@@ -13,9 +13,9 @@ from pytest import approx
 
 from mathieu_bridge import Element, InputError, Line, load_design, save_design
 from mathieu_bridge.exporters import write_lattice
-from mathieu_bridge.imperfections.girders import supports_of
 from mathieu_bridge.imperfections.random_errors import Row, drawn_errors, with_errors
 from mathieu_bridge.imperfections.trims import Hardware
+from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.studies.lifetime import Operation, stored_beam
 from mathieu_bridge.studies.seed_figures import apertures

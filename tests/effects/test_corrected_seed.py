@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, Line
-from mathieu_bridge.imperfections.girders import supports_of
 from mathieu_bridge.imperfections.random_errors import with_errors
+from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.validation import study_errors
 from support import converged_pyat, pyat_track, steerable

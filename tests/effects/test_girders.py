@@ -1,7 +1,7 @@
 """Which elements move together, by the rule that the manual states."""
 
 from mathieu_bridge import Element
-from mathieu_bridge.imperfections.girders import supports_of
+from mathieu_bridge.lattice.girders import supports_of
 
 MAGNET = Element("q", "quadrupole", 0.5, kn=(0, 1.0))
 

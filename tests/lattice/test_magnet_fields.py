@@ -9,9 +9,9 @@ from pytest import approx
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, load_design, read_lattice
 from mathieu_bridge.design.limits import Limits, lattice_peaks
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.imperfections.girders import supports_of
 from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.lattice.families import Knob
+from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.lattice.magnet_fields import field_profile, field_response
 from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.rings import Errors, compare_rings, magnet_list, magnet_sheets, retune

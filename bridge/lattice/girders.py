@@ -1,18 +1,20 @@
-"""Which of a ring's elements form one magnet, and which magnets stand on one girder."""
+"""Which magnets are misaligned as one piece, and which of those stand on one girder."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.cutting import SAME_PLACE
-from ..lattice.element import Element
-from ..lattice.line import Line
-from ..lattice.magnets import are_slices_of_one_magnet, is_magnet, name_parts
-from ..lattice.rows import boundaries
 from ..support.arrays import Real
+from .cutting import SAME_PLACE
+from .element import Element
+from .line import Line
+from .magnets import are_slices_of_one_magnet, is_magnet, name_parts
+from .repeats import lines_within
+from .rows import boundaries, grouped
 
 LONGEST_MAGNET = 3.0
 LONGEST_GIRDER = 5.0
@@ -30,33 +32,20 @@ class Supports(NamedTuple):
 def starts_of_lines(line: Line) -> list[int]:
     """The index at which each line begins. In a design, the innermost are cells and matching sections."""
 
-    def starts(inner: Line, offset: int) -> Iterator[int]:
-        yield offset
-        for item in inner.items:
-            if isinstance(item, Line):
-                yield from starts(item, offset)
-            offset += item.size if isinstance(item, Line) else 1
-
-    return sorted(set(starts(line, 0)))
+    return sorted({start for _, start in lines_within(line)})
 
 
 def _joined(
     parts: list[range], s: list[float], widest_gap: float, longest: float, cuts: set[int]
 ) -> list[range]:
     """Neighbours that are near enough become one. What is then too long is divided evenly."""
-    runs: list[list[range]] = []
-    for part in parts:
-        last = runs[-1][-1].stop if runs else 0
-        if (
-            runs
-            and abs(s[part.start] - s[last]) <= widest_gap
-            and cuts.isdisjoint(range(last, part.start + 1))
-        ):
-            runs[-1].append(part)
-        else:
-            runs.append([part])
+
+    def are_near(first: range, second: range) -> bool:
+        between = range(first.stop, second.start + 1)
+        return abs(s[second.start] - s[first.stop]) <= widest_gap and cuts.isdisjoint(between)
+
     joined = []
-    for run in runs:
+    for run in grouped(parts, are_near):
         starts = np.array([s[part.start] for part in run])
         count = max(1, math.ceil((s[run[-1].stop] - starts[0]) / longest))
         wanted = np.linspace(starts[0], s[run[-1].stop], count, endpoint=False)
@@ -70,14 +59,8 @@ def _joined(
 def _spans_of_thin_magnets(row: Sequence[Element]) -> Real:
     """[magnet, start or end]: where each magnet lies [m] that is written as thin slices with drifts."""
     s = boundaries(row)
-    runs: list[list[int]] = []
-    for index, e in enumerate(row):
-        if not is_magnet(e):
-            continue
-        if runs and are_slices_of_one_magnet(row, runs[-1][-1], index):
-            runs[-1].append(index)
-        else:
-            runs.append([index])
+    magnets = (index for index, e in enumerate(row) if is_magnet(e))
+    runs = grouped(magnets, partial(are_slices_of_one_magnet, row))
     return np.array([(s[run[0]], s[run[-1]]) for run in runs if len(run) > 1]).reshape(-1, 2)
 
 

@@ -1,24 +1,29 @@
-"""Find the stretches of a ring that have the same dipole and quadrupole fields, whatever their names."""
+"""Where a ring repeats a stretch: with the same elements, as a named line, or with the same linear fields."""
 
 import bisect
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..lattice.cutting import SAME_PLACE, boundaries_at, cut_at
-from ..lattice.element import Element
-from ..lattice.rows import boundaries
-from ..optics.steps import transfer_matrix
 from ..support.arrays import Real
+from .cutting import SAME_PLACE, boundaries_at, cut_at
+from .editing import Span
+from .element import Element
+from .line import Line
+from .magnets import is_inert
+from .rows import boundaries
 
 Indices = NDArray[np.intp]
 
+_MOST_BLOCKS = 300
+"""The most blocks in half a cell."""
+
+
 _SAME_FIELD = 2e-5
 _SAME_LENGTH = 2 * SAME_PLACE
-_SAME_MATRIX = 1e-4
 _NOT_FLAT_MAGNETS = ("cavity", "matrix", "energy_loss", "rotation", "solenoid", "wiggler")
 
 
@@ -41,7 +46,7 @@ def _same_fields(first: Real, second: Real) -> NDArray[np.bool]:
     return np.asarray((np.abs(first - second) <= _SAME_FIELD * np.abs(first) + 1e-9).all(axis=-1))
 
 
-class Profile:
+class FieldBlocks:
     """One period of a ring as blocks of constant linear field. Indices run on round the ring.
 
     Drifts, markers, monitors, correctors and sextupoles all count as empty space.
@@ -98,7 +103,7 @@ class Profile:
         return Stretch(float(start - turns * self.length), float(end - turns * self.length), reversed)
 
     def elements_in(self, stretch: Stretch) -> list[Element]:
-        """Cut to the stretch, without thin elements on its two ends, and in the order of the beam."""
+        """The elements of the stretch in the beam's order, cut to fit, and without thin ones on its ends."""
         row, s = self._two_turns
         first = max(0, bisect.bisect(s, stretch.start) - 1)
         start = stretch.start - s[first]
@@ -107,7 +112,8 @@ class Profile:
         within = boundaries(part).tolist()
         return part[boundaries_at(within, start)[1] : boundaries_at(within, end)[0]]
 
-    def _with_equal_blocks(self, template: Stretch, backwards: bool) -> Iterable[Stretch]:
+    def with_equal_fields(self, template: Stretch, backwards: bool) -> Iterable[Stretch]:
+        """The stretches that have the blocks of the template, in its order or `backwards`."""
         first = self.block_at(template.start + _SAME_LENGTH)
         last = self.block_at(template.end - _SAME_LENGTH)
         # How much of its first and of its last block the template takes.
@@ -122,29 +128,76 @@ class Profile:
             is_end = step in (0, steps) and steps > 0
             found = found[(self.same_fields if is_end else self.same_blocks)(block, found + step)]
         for block in found.tolist():
-            room = self.lengths[[block, (block + steps) % self.size]] + _SAME_LENGTH
-            if head <= room[0] and tail <= room[1]:
+            available = self.lengths[[block, (block + steps) % self.size]] + _SAME_LENGTH
+            if head <= available[0] and tail <= available[1]:
                 start, end = self.start_of(np.array([block + 1, block + steps])) + np.array([-head, tail])
                 yield self.stretch(start, end, backwards)
-
-    def copies(self, given: Sequence[Stretch]) -> list[Stretch]:
-        """The stretches with the transfer matrix of the first given one that overlap none of those given."""
-        template = given[0]
-        found: list[Stretch] = []
-        forwards = self.elements_in(template)
-        for backwards in (False, True):
-            wanted = transfer_matrix([e.reversed() for e in forwards[::-1]] if backwards else forwards)
-            for copy in self._with_equal_blocks(template, backwards):
-                if not any(self.overlap(copy, other) for other in (*given, *found)):
-                    matrix = transfer_matrix(self.elements_in(copy))
-                    if np.allclose(matrix, wanted, rtol=_SAME_MATRIX, atol=_SAME_MATRIX):
-                        found.append(copy)
-        return found
-
-    def with_copies(self, template: Stretch) -> list[Stretch]:
-        return sorted([template, *self.copies([template])])
 
     def overlap(self, first: Stretch, second: Stretch) -> bool:
         ahead = (second.start - first.start) % self.length
         gaps = ahead - (first.end - first.start), self.length - ahead - (second.end - second.start)
         return min(gaps) < -2 * _SAME_LENGTH
+
+
+def mirror_reach(blocks: FieldBlocks) -> list[int]:
+    """For each block, how many blocks on its two sides mirror each other."""
+    reach = np.zeros(blocks.size, dtype=int)
+    mirrored = np.arange(blocks.size)
+    for step in range(1, min(_MOST_BLOCKS, blocks.size // 2) + 1):
+        mirrored = mirrored[blocks.same_blocks(mirrored - step, mirrored + step)]
+        reach[mirrored] = step
+    return list(reach.tolist())
+
+
+def _without_markers(row: Sequence[Element], first: int, last: int) -> Span:
+    """Markers on the ends of a range stay in the host."""
+    while first < last and is_inert(row[first]):
+        first += 1
+    while first < last and is_inert(row[last - 1]):
+        last -= 1
+    return first, last
+
+
+def signature(row: Sequence[Element]) -> list[tuple[object, ...]]:
+    """What must agree for two rows to count as the same."""
+    return [(e.name.lower(), e.length, e.angle, e.curvature, e.kn) for e in row if not is_inert(e)]
+
+
+def occurrences(host: Line, pattern: Sequence[Element]) -> list[Span]:
+    """Where the host has these elements in a row, either way round; markers do not count."""
+    row = host.elements
+    active = [index for index, e in enumerate(row) if not is_inert(e)]
+    in_host = signature(row)
+    wanted = signature(pattern)
+    if not wanted:
+        return []
+    size = len(wanted)
+    spans = []
+    index = 0
+    while index + size <= len(in_host):
+        could_start = in_host[index] in (wanted[0], wanted[-1])  # a cheap test first
+        if could_start and in_host[index : index + size] in (wanted, wanted[::-1]):
+            spans.append((active[index], active[index + size - 1] + 1))
+            index += size
+        else:
+            index += 1
+    return spans
+
+
+def segment_spans(host: Line, name: str) -> list[Span]:
+    """Where the host uses the line of this name."""
+
+    spans: list[Span] = []
+    for line, start in lines_within(host):
+        if line.name.lower() == name.lower() and start >= (spans[-1][1] if spans else 0):
+            spans.append((start, start + line.size))
+    return [_without_markers(host.elements, *span) for span in spans]
+
+
+def lines_within(line: Line, start: int = 0) -> Iterator[tuple[Line, int]]:
+    """The line and each use of a line inside it, with the index of its first element."""
+    yield line, start
+    for item in line.items:
+        if isinstance(item, Line):
+            yield from lines_within(item, start)
+        start += item.size if isinstance(item, Line) else 1
