@@ -94,7 +94,7 @@ def scan(
 @root.as_json
 def limits(cell: Path, plot: Path | None, as_json: bool) -> None:
     """Show peak fields, and the length and b1 that each limit allows."""
-    from mathieu_bridge.design import shortest
+    from mathieu_bridge.design import shaping as shortest
     from mathieu_bridge.design.limits import peak_fields
 
     design = root.smooth_design(cell)

@@ -253,7 +253,7 @@ def splice(
     from mathieu_bridge import load_design, rings
     from mathieu_bridge.exporters.pipeline import contents, render_all
     from mathieu_bridge.reports.page import json_bytes
-    from mathieu_bridge.upgrades.splice_problems import UnsoundRingWarning
+    from mathieu_bridge.upgrades.splice_optics import UnsoundRingWarning
     from mathieu_bridge.validation.compare.against_model import compare_files
     from mathieu_bridge.validation.compare.result import Report
 

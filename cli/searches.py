@@ -313,7 +313,7 @@ def magnets(
     with terminal.progress() as progress:
         design = rings.separate_magnets(start, count, gap_m, shortest_m, fields or None, progress=progress)
     comment = "Separate magnets, found by `mathieu-bridge magnets`. [cell] is their smooth template."
-    keeps_name = design.is_ring and "name" in read_tables(cell)
+    keeps_name = "name" in read_tables(cell)
     _save(design, comment, _Files(cell, output, plot or output.with_suffix(".png")), keeps_name)
     terminal.table(as_table(rings.magnet_list(design)))
     terminal.say()

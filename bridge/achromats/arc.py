@@ -15,7 +15,7 @@ from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnets, as_element, describe_magnets, magnets_line
 from ..lattice.slicing import Method, cell_line, describe
 from ..physics.beam_parameters import Curves
-from ..plans.monitors import in_cell, in_matching_section, with_monitors
+from ..plans.assembly import in_cell, in_matching_section, with_monitors
 from ..plans.plans import Achromat, Layout, Straight
 from ..support.arrays import Pair, Real
 

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..design.batch_optics import Passage, Pieces, Size, joined, passage, thick_pieces
+from ..design.batch_optics import BatchOptics, Pieces, Size, joined, passage, thick_pieces
 from ..design.evaluation import (
     CellFigures,
     Demands,
@@ -18,12 +18,11 @@ from ..design.evaluation import (
     held_within,
     ring_of,
 )
-from ..design.fourier_shape import FourierShape
 from ..design.limits import Limits, usage
-from ..design.magnet_shape import MagnetShape
+from ..design.shapes import FourierShape, MagnetShape
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
-from ..optimisation.descent import minimise
+from ..optimisation.descent import minimise, tighten
 from ..optimisation.problem import (
     Batch,
     Constraints,
@@ -35,7 +34,6 @@ from ..optimisation.problem import (
     merged,
     vary,
 )
-from ..optimisation.tightening import tighten
 from ..plans.plans import Layout, Straight
 from ..support.arrays import Pair, Real
 from ..support.errors import UnstableError
@@ -149,7 +147,7 @@ class ArcSearch:
         return thick_pieces(length, 0 * k1, k1, 0 * k1, 2)
 
     def _closure_misses(
-        self, batch: Batch, size: Size, end_cell: Pieces, outwards: dict[Straight, Passage]
+        self, batch: Batch, size: Size, end_cell: Pieces, outwards: dict[Straight, BatchOptics]
     ) -> Constraints:
         """The straights have no dispersion and are symmetric, and the ring closes in its tunnel."""
         plan = self.arc.plan
@@ -166,7 +164,7 @@ class ArcSearch:
             "the ring's length": matching + longer_cells[:, None] / 2 - plan.matching_length,
         }
 
-    def _costs(self, batch: Batch, cell: CellFigures, outwards: Passage, kind: Straight) -> Real:
+    def _costs(self, batch: Batch, cell: CellFigures, outwards: BatchOptics, kind: Straight) -> Real:
         """What is added to the merit: end cells unlike the others, and all that gives way."""
         # The matching section's own chromaticity must be made up in the arcs, which costs aperture.
         cost: Real = self.shape.end_cost(batch) + 0.05 * np.abs(outwards.natural_chromaticity).sum(axis=0)

@@ -13,8 +13,7 @@ from ..lattice.line import check_size
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..optimisation.problem import InfeasibleError
-from ..plans.cavity import ring_with_cavity
-from ..plans.monitors import check_room_in_cell
+from ..plans.assembly import check_equipment_fits, ring_with_cavity
 from ..support.errors import InputError, MatchError, PhysicsWarning, UnstableError
 from .arc import Arc
 from .arc_search import Freedom, Goal
@@ -28,7 +27,7 @@ from .working_point import (
     check_working_point,
     fits_as_it_is,
     with_free_tunes,
-    with_what_gave_way,
+    with_reached_betas,
 )
 
 
@@ -62,7 +61,7 @@ def _refitted(arc: Arc, limits: Limits) -> Arc:
     """From a layout that no longer fits, since another value was changed."""
     goal = Goal(cell_tunes_of(arc))
     free = with_free_tunes(arc, limits, goal, Freedom())
-    return with_what_gave_way(at_working_point(free, limits, goal, Freedom()), goal.cell_tunes)
+    return with_reached_betas(at_working_point(free, limits, goal, Freedom()), goal.cell_tunes)
 
 
 def _scaled(arc: Arc, shaping: Shaping) -> Arc:
@@ -134,7 +133,7 @@ def build_achromat(given: Arc, shaping: Shaping) -> Built:
         raise InputError("An achromat needs b1 and at least 6 slices, to shape its end cells.")
     check_working_point(given)
     _check_circumference(given)
-    check_room_in_cell(plan, given.magnets)
+    check_equipment_fits(plan, given.magnets)
     arc = _with_layout(given, shaping)
     if plan.multipoles:
         arc = with_given_multipoles(arc, given, shaping.limits)

@@ -12,7 +12,7 @@ import numpy as np
 from ..design.limits import Limits
 from ..matching.solver import descend
 from ..physics.constants import rigidity
-from ..plans.monitors import equipped_gaps, pair_length
+from ..plans.assembly import equipped_gaps, pair_length
 from ..plans.plans import Achromat, Straight
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ..design.binding_limit import naming_the_binding_limit
 from ..design.limits import Limits, peak_fields, usage
 from ..design.magnet_search import best_magnets, rough_magnets
-from ..design.shortest import check_fixes_length
+from ..design.shaping import check_fixes_length
 from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..fourier.targets import with_chromaticity, with_tunes
@@ -21,7 +21,7 @@ from ..lattice.separate_magnets import Magnets
 from ..lattice.slicing import Method
 from ..optics.linear import lattice_optics
 from ..optimisation.problem import InfeasibleError, first_feasible
-from ..plans.monitors import check_room_in_cell
+from ..plans.assembly import check_equipment_fits
 from ..plans.plans import Achromat
 from ..support.arrays import Pair
 from ..support.errors import InputError, PhysicsWarning
@@ -34,7 +34,7 @@ from .working_point import (
     check_working_point,
     first_guesses,
     with_free_tunes,
-    with_what_gave_way,
+    with_reached_betas,
 )
 
 USUAL_SLICES = 32
@@ -309,7 +309,7 @@ def _attempts(tunnel: Tunnel) -> Iterator[tuple[_Guess, Freedom]]:
 def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
     arc = guess.arc
     check_working_point(arc)
-    check_room_in_cell(arc.plan, tunnel.magnets)
+    check_equipment_fits(arc.plan, tunnel.magnets)
     tunnel.progress(f"trying {arc.plan.cells_per_arc} cells of {arc.cell.length:.3g} m in an arc")
     is_negative = tunnel.b is not None and not tunnel.magnets and solve(arc.cell).momentum_compaction < 0
     goal = Goal(guess.cell_tunes, compaction_sign=-1 if is_negative else 1, error_weight=tunnel.error_weight)
@@ -320,7 +320,7 @@ def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
             raise InfeasibleError(NOT_FOUND, error.unmet) from None
     free = with_free_tunes(arc, tunnel.limits, goal, freedom)
     found = at_working_point(free, tunnel.limits, goal, freedom)
-    return _with_rf(with_what_gave_way(found, guess.cell_tunes))
+    return _with_rf(with_reached_betas(found, guess.cell_tunes))
 
 
 def most_cells(tunnel: Tunnel) -> int:

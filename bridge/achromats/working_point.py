@@ -115,7 +115,7 @@ def _nearest_reachable(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, t
     return None
 
 
-def _room_from_structure(tunes: Pair, periods: int) -> float:
+def _structure_resonance_distance(tunes: Pair, periods: int) -> float:
     """How far the ring's tunes are from the resonances that its equal periods drive together; 1 is enough."""
     x, y = tunes
     lines = ((2 * x, 2), (2 * y, 2), (3 * x, 1), (x + 2 * y, 1))
@@ -128,7 +128,9 @@ def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> 
     if plan.tunes is None:
         points = _with_fractions(plan.fractional_tunes or USUAL_FRACTIONS, ring_tunes_of(arc.period()))
         if goal.error_weight:
-            points = sorted(points, key=lambda point: -_room_from_structure(point, arc.period().periods))[:2]
+            points = sorted(
+                points, key=lambda point: -_structure_resonance_distance(point, arc.period().periods)
+            )[:2]
         return first_feasible(partial(at_tunes, arc, limits, goal, freedom, point) for point in points)
     try:
         return at_tunes(arc, limits, goal, freedom, plan.tunes)
@@ -151,7 +153,7 @@ def with_betas(arc: Arc, betas: Real) -> Arc:
     return replace(arc, plan=replace(arc.plan, beta=straights[0].beta))
 
 
-def with_what_gave_way(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
+def with_reached_betas(arc: Arc, wanted_cell_tunes: Pair) -> Arc:
     """The arc with the β that it has in its plan. A warning says what gave way."""
     used = []
     shifts = np.subtract(cell_tunes_of(arc), wanted_cell_tunes)

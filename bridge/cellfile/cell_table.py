@@ -3,8 +3,7 @@
 import math
 
 from ..design.limits import Limits
-from ..design.shaping import Kept, Shaping
-from ..design.shortest import shortest_cell
+from ..design.shaping import Kept, Shaping, shortest_cell
 from ..fourier.cell import Cell
 from ..fourier.targets import Targets
 from ..plans.plans import Achromat, Ring

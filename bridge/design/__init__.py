@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .maps import tune_maps as tune_maps
     from .optimiser import optimise_cell as optimise_cell
     from .published import published_numbers as published_numbers
-    from .shortest import allowed_by as allowed_by, shortest_length as shortest_length
+    from .shaping import allowed_by as allowed_by, shortest_length as shortest_length
     from .stability import stable_bands as stable_bands, tune_line as tune_line
 else:
     __getattr__, __dir__, __all__ = lazy_names(__name__)

@@ -41,7 +41,7 @@ class BoundaryOptics(NamedTuple):
     dispersion_slope: Real | float = 0.0
 
 
-class Integrals(NamedTuple):
+class BatchIntegrals(NamedTuple):
     """The radiation integrals of each line, in SI units."""
 
     i1: Real
@@ -84,7 +84,7 @@ def joined(*rows: Pieces) -> Pieces:
     return Pieces(*(np.concatenate(values, axis=1) for values in zip(*rows, strict=True)))
 
 
-class Passage(NamedTuple):
+class BatchOptics(NamedTuple):
     """What a beam meets along each line. Pairs are indexed [x or y, line]."""
 
     beta: Real
@@ -99,7 +99,7 @@ class Passage(NamedTuple):
     natural_chromaticity: Real
     from_curvature: Real
     """The part of it that the expanded Hamiltonian lacks inside the bends, without their faces."""
-    integrals: Integrals
+    integrals: BatchIntegrals
     peak_beta: Real
     second_order_path: Real
     """α2 times the length [m], for the expanded Hamiltonian."""
@@ -130,7 +130,7 @@ def _from_the_start(matrices: Real) -> Real:
     return total
 
 
-def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -> Passage:
+def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -> BatchOptics:
     """Follow the optics from the start of each line to its end."""
     length, h, k1, mu, end_kicks, _ = pieces
     curved = h if weak_focusing else 0 * h
@@ -172,13 +172,13 @@ def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -
     thin_path = (d[0] ** 3 * end_kicks[..., 0] + d[2] ** 3 * end_kicks[..., 1]).sum(axis=-1)
     spread_mu = mu + end_kicks.sum(axis=-1) / (length + 1e-30)
     curly_h = gamma_x * d**2 + 2 * alpha_x * d * slope + beta_x * slope**2
-    integrals = Integrals(
+    integrals = BatchIntegrals(
         i1=integral(h * d),
         i2=(h * h * length).sum(axis=-1),
         i4=integral(h * d * (h * curved + 2 * k1)),
         i5=integral(np.abs(h) ** 3 * curly_h),
     )
-    return Passage(
+    return BatchOptics(
         beta=betas[2, ..., -1],
         alpha=alphas[2, ..., -1],
         dispersion=d[2, :, -1],
@@ -195,3 +195,42 @@ def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -
         second_order_path=integral(1.5 * slope**2 - mu * d**3) - thin_path,
         sensitivity=integral(spread_mu**2 * (beta_x**2 + beta_y**2)),
     )
+
+
+def through_cell(half_cell: Pieces, particles: Real, deltas: Real) -> Real:
+    """Track through the pieces and their mirror image, with the expanded Hamiltonian.
+
+    `particles` holds x, px, y and py as [coordinate, momentum, particle], for the momenta `deltas`. The
+    result is [coordinate, row, momentum, particle]. Sextupoles and octupoles act on the pieces' ends.
+    """
+    length, h, k1, mu, end_kicks, octupole = (np.moveaxis(values, 1, 0) for values in half_cell)
+    momentum = 1 + deltas
+    # On (position, slope, δ/(1 + δ)), indexed [x or y, piece, row, momentum].
+    focusing = np.stack((k1 + h * h, -k1))[..., None] / momentum
+    matrices = piece_matrices(length[..., None], focusing, np.stack((h, 0 * h))[..., None])[..., None]
+    half_kicks = np.stack((mu, octupole)) * length / 2
+    kicks = np.zeros((2, len(length) + 1, length.shape[1]))
+    kicks[:, :-1] += half_kicks
+    kicks[:, 1:] += half_kicks
+    kicks[0, :-1] += end_kicks[..., 0]
+    kicks[0, 1:] += end_kicks[..., 1]
+    kicks[:, -1] *= 2  # both halves of the cell meet there
+    sextupoles, octupoles = kicks[..., None, None] / momentum[:, None]
+
+    offset = (deltas / momentum)[:, None]
+    x = particles[0]
+    y = particles[2]
+    x_slope = particles[1] / momentum[:, None]
+    y_slope = particles[3] / momentum[:, None]
+    count = len(length)
+    for place in range(2 * count + 1):
+        boundary = min(place, 2 * count - place)
+        xx = x * x
+        yy = y * y
+        x_slope = x_slope - sextupoles[boundary] * (xx - yy) - octupoles[boundary] * x * (xx - 3 * yy)
+        y_slope = y_slope + y * (2 * sextupoles[boundary] * x + octupoles[boundary] * (3 * xx - yy))
+        if place < 2 * count:
+            in_x, in_y = np.moveaxis(matrices[:, min(place, 2 * count - 1 - place)], (-3, -2), (1, 2))
+            x, x_slope = in_x[:2, 0] * x + in_x[:2, 1] * x_slope + in_x[:2, 2] * offset
+            y, y_slope = in_y[:2, 0] * y + in_y[:2, 1] * y_slope
+    return np.stack((x, x_slope * momentum[:, None], y, y_slope * momentum[:, None]))

@@ -2,28 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..optimisation.problem import Batch, Constraints, Evaluation, Vary, merged, vary
+from ..fourier.solution import CellOptics
+from ..optimisation.problem import Batch, Constraints, Evaluation, Problem, Vary, merged, vary
 from ..physics.constants import ELECTRON_MASS
 from ..support.arrays import Pair, Real
-from .batch_optics import BoundaryOptics, Integrals, Passage, Pieces, Size, passage
+from .batch_optics import BatchIntegrals, BatchOptics, BoundaryOptics, Pieces, Size, passage
 from .limits import Limits
+from .shapes import Shape
 
 USUAL_JX = (0.9, 2.4)
 """Where no limit is given. A higher Jx lowers the emittance, and raises the energy spread."""
 _BUCKET = 0.1
 """|α/α2| must reach this. The bucket can then reach 5 % on one side, and 10 % on the other."""
-
-
-class Shape(Protocol):
-    """How named variables become a mirror-symmetric cell."""
-
-    def half_cell(self, batch: Batch, size: Size) -> Pieces: ...
-
-    def margins(self, batch: Batch, size: Size, energy: float, limits: Limits) -> Constraints: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +48,7 @@ class CellFigures(NamedTuple):
 
     size: Size
     pieces: Pieces
-    half: Passage
+    half: BatchOptics
     """From the start of the cell to its middle."""
     field_margins: Constraints
 
@@ -65,7 +59,7 @@ class RingFigures(NamedTuple):
     cells: int
     length: Real | float
     """[m]"""
-    integrals: Integrals
+    integrals: BatchIntegrals
     chromaticity: Real
     """[x or y, row]"""
     second_order_path: Real
@@ -99,13 +93,13 @@ def cell_figures(
     return CellFigures(size, pieces, passage(pieces, start, weak_focusing), margins)
 
 
-def ring_of(cells: int, length: Real | float, *parts: tuple[float, Passage]) -> RingFigures:
+def ring_of(cells: int, length: Real | float, *parts: tuple[float, BatchOptics]) -> RingFigures:
     """The ring of so many copies of each part."""
 
     def total(key: str) -> Real:
         return np.asarray(sum(copies * np.asarray(getattr(part, key)) for copies, part in parts))
 
-    integrals = Integrals(*total("integrals"))
+    integrals = BatchIntegrals(*total("integrals"))
     return RingFigures(cells, length, integrals, total("chromaticity"), total("second_order_path"))
 
 
@@ -163,3 +157,35 @@ def evaluate(cell: CellFigures, ring: RingFigures, demands: Demands) -> Evaluati
         margins |= tune_margins
     merit = ring.integrals.log_emittance + demands.sextupole_weight * _sextupole_cost(cell)
     return Evaluation(merit, misses, margins)
+
+
+def boundary_variables_of(optics: CellOptics) -> dict[str, Vary]:
+    ends = optics.functions(np.zeros(1))
+    beta = ends.beta_x.item(), ends.beta_y.item()
+    return boundary_variables(beta, ends.dispersion.item(), optics.length, optics.cell.angle)
+
+
+def equivalent_cell(
+    template: CellOptics, shape: Shape, variables: dict[str, Vary], limits: Limits, same_ends: bool = False
+) -> Problem:
+    """The cell has the template's size, chromaticity and tunes.
+
+    With `same_ends` it has the template's β and dispersion at its ends, in place of its tunes.
+    """
+    demands = Demands(
+        energy=template.energy,
+        limits=limits,
+        chromaticity=template.corrected(),
+        cell_tunes=None if same_ends else (template.tune_x, template.tune_y),
+        jx_reserve=1e-3,
+        compaction_sign=-1 if template.momentum_compaction < 0 else 1,
+        sextupole_weight=0.1,
+    )
+
+    def evaluation(batch: Batch) -> Evaluation:
+        size = Size.of_each_row(batch, template.length, template.cell.angle)
+        cell = cell_figures(shape, batch, size, boundary_optics(batch, size), demands)
+        return evaluate(cell, alone(cell), demands)
+
+    at_start = {name: group.held(same_ends) for name, group in boundary_variables_of(template).items()}
+    return Problem(at_start | variables, evaluation)

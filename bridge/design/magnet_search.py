@@ -21,18 +21,16 @@ from ..lattice.separate_magnets import (
 )
 from ..optics.convergence import full_optics
 from ..optics.linear import lattice_optics
-from ..optimisation.descent import best_of, minimise
+from ..optimisation.descent import best_of, minimise, tighten
 from ..optimisation.problem import Constraints, Point, Problem
-from ..optimisation.tightening import tighten
 from ..support.arrays import Real
 from ..support.bounds import whole_number
 from ..support.errors import InputError
 from ..support.progress import Progress, silent
 from .binding_limit import naming_the_binding_limit
-from .equivalent_cell import equivalent_cell
+from .evaluation import equivalent_cell
 from .limits import Limits, magnets_peaks, usage
-from .magnet_shape import MagnetShape, as_magnets
-from .profile_shape import ProfileShape
+from .shapes import MagnetShape, ProfileShape, as_magnets
 
 _STARTS = 6
 

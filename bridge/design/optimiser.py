@@ -10,20 +10,27 @@ import numpy as np
 from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..optics.convergence import full_optics
-from ..optimisation.descent import minimise
+from ..optimisation.descent import minimise, tighten
 from ..optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, vary
-from ..optimisation.tightening import tighten
 from ..support.arrays import Pair
 from ..support.bounds import whole_number
 from ..support.errors import InputError, UnstableError
 from ..support.progress import Progress, silent
-from . import shortest
 from .batch_optics import Size
 from .binding_limit import naming_the_binding_limit
-from .equivalent_cell import boundary_variables_of, equivalent_cell
-from .evaluation import USUAL_JX, Demands, alone, boundary_optics, cell_figures, evaluate
-from .fourier_shape import FourierShape
+from .evaluation import (
+    USUAL_JX,
+    Demands,
+    alone,
+    boundary_optics,
+    boundary_variables_of,
+    cell_figures,
+    equivalent_cell,
+    evaluate,
+)
 from .limits import Limits, peak_fields, usage
+from .shapes import FourierShape
+from .shaping import check_fixes_length, in_same_arc
 
 MOST_HARMONICS = 12
 _TUNE_RESERVE = 2e-5
@@ -56,7 +63,7 @@ def _of_free_length(start: Cell, shape: FourierShape, demands: Demands) -> Cell:
         return evaluate(cell, alone(cell), demands)
 
     def cell_at(point: Point) -> Cell:
-        return shape.cell(point, shortest.in_same_arc(start, math.exp(point["log length"].item())))
+        return shape.cell(point, in_same_arc(start, math.exp(point["log length"].item())))
 
     def true_misses(point: Point) -> Constraints:
         return {"chromaticity": np.subtract(solve(cell_at(point)).corrected(), demands.chromaticity)}
@@ -203,7 +210,7 @@ def optimise_cell(
                 f"The range {jx} for Jx and the limit jx = {list(limits.jx)} exclude each other."
             )
         jx = max(jx[0], limits.jx[0]), min(jx[1], limits.jx[1])
-    shortest.check_fixes_length(limits)
+    check_fixes_length(limits)
     limits = replace(limits, jx=jx)
     middle = (tunes[0] + tunes[1]) / 2
     demands = Demands(

@@ -15,7 +15,7 @@ from ..fourier.targets import cell_from_tunes
 from ..physics.constants import rigidity
 from .bending import b1_limit, normalised_i1
 from .limits import Limits, peak_fields
-from .shortest import in_same_arc, shortest_length
+from .shaping import in_same_arc, shortest_length
 
 TUNES = (0.45, 0.35)
 RADIUS = 2.165 / math.radians(5)

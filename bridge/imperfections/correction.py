@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..matching.solver import Solver, Values
-from ..optimisation.bounded_step import BoundedStep
+from ..optimisation.linear_limits import BoundedStep
 from ..support.arrays import Real
 from .machine import CorrectionError, Machine
 from .model import WEAKEST_PATTERN, TwoKnobs

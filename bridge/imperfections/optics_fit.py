@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics.linear import LatticeOptics
-from ..optimisation.bounded_step import BoundedStep
+from ..optimisation.linear_limits import BoundedStep
 from ..support.arrays import Real
 from .response import Matrices, Places
 from .trims import Trims, Windings

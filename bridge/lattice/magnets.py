@@ -44,6 +44,12 @@ def is_inert(e: Element) -> bool:
     return not e.length and not any((*e.kn, *e.ks, e.hkick, e.vkick, e.voltage, e.tilt))
 
 
+def strongest_magnets(elements: Sequence[Element], order: int) -> list[float]:
+    """The largest |K_n| of the thin magnets, and that of the thick ones, which has another unit."""
+    strengths = [(bool(e.length), abs(e.normal(order))) for e in elements]
+    return [max((k for own, k in strengths if own == is_thick), default=0.0) for is_thick in (False, True)]
+
+
 def name_parts(e: Element) -> NameParts:
     match = None if e.length else _THIN_SLICE.fullmatch(e.name)
     if match is None:

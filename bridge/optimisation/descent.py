@@ -1,19 +1,28 @@
-"""The descent on a `Problem`: SciPy's SLSQP, with all derivatives from one batch of neighbouring points."""
+"""The descent on a `Problem`, and the way from its optimum to the true targets and limits.
+
+SciPy's SLSQP descends, with all derivatives from one batch of neighbouring points.
+"""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..support.arrays import Real
 from ..support.errors import InputError
-from .problem import InfeasibleError, Point, Problem
+from .problem import Batch, Evaluation, InfeasibleError, Point, Problem, as_batch
 
 _STEP = 1e-6
 _HOPELESS = 1e3
 _MET = 1e-5
+_PASSES = 8
+_EXACT = 1e-9
+_RESERVE = 5e-3
+"""The last steps onto the true targets may use so much of a margin, which the model must keep in reserve."""
 
 
 class Outcome(NamedTuple):
@@ -132,3 +141,74 @@ def onto_targets(problem: Problem, exact_misses: Callable[[Point], Real]) -> Poi
             break
         x = x - movable * free.scale * (inverse @ missed)
     return problem.named(best)
+
+
+def _corrected(problem: Problem, offsets: Mapping[str, Real], factors: Mapping[str, float]) -> Problem:
+    """With an offset on some misses, and with the limits of some margins lowered by a factor."""
+
+    def evaluate(batch: Batch) -> Evaluation:
+        found = problem.evaluate(batch)
+        misses = {name: found.misses[name] + offset for name, offset in offsets.items()}
+        margins = {name: 1 - factor * (1 - found.margins[name]) for name, factor in factors.items()}
+        return Evaluation(found.merit, {**found.misses, **misses}, {**found.margins, **margins})
+
+    return replace(problem, evaluate=evaluate)
+
+
+def _require_margins(problem: Problem, point: Point) -> None:
+    margins = problem.evaluate(as_batch(point)).margins
+    unmet = tuple(name for name, values in margins.items() if not values.min(initial=0.0) > -_RESERVE)
+    if unmet:
+        raise InfeasibleError("The search could not keep its limits.", unmet)
+
+
+def tighten(
+    problem: Problem,
+    true_misses: Callable[[Point], Mapping[str, ArrayLike]],
+    true_usage: Callable[[Point], Mapping[str, float]],
+    rounds: int = 60,
+) -> Point:
+    """Descend again and again, each time with the model's errors taken out, until the truth is met.
+
+    Parameters
+    ----------
+    problem : Problem
+        The model, best started near its optimum.
+    true_misses : function
+        Those misses that the model only approximates, under the same names.
+    true_usage : function
+        The true value over its limit, for each margin that the model gives as 1 − value/limit.
+    rounds : int
+        Of each descent.
+
+    Raises
+    ------
+    InfeasibleError
+        With the names of the constraints that could not be met.
+    """
+
+    def model_misses(point: Point) -> dict[str, Real]:
+        return {name: values[0] for name, values in problem.evaluate(as_batch(point)).misses.items()}
+
+    def all_misses(point: Point) -> dict[str, Real]:
+        return model_misses(point) | {name: np.asarray(miss) for name, miss in true_misses(point).items()}
+
+    point = problem.start
+    factors: dict[str, float] = {}
+    for _ in range(_PASSES):
+        modelled = model_misses(point)
+        offsets = {name: miss - modelled[name] for name, miss in all_misses(point).items()}
+        model = _corrected(problem, offsets, factors)
+        point = minimise(model.starting_at(point), rounds).point
+        point = onto_targets(model.starting_at(point), lambda at: np.hstack(list(all_misses(at).values())))
+        missed = tuple(name for name, miss in all_misses(point).items() if not np.abs(miss).max() <= _EXACT)
+        if missed:
+            raise InfeasibleError("The search lost its targets.", missed)
+        exceeded = {name: ratio for name, ratio in true_usage(point).items() if ratio > 1}
+        if not exceeded:
+            _require_margins(problem, point)
+            return point
+        for name, ratio in exceeded.items():
+            # A little more than the excess, since the next optimum presses against the new limit too.
+            factors[name] = factors.get(name, 1.0) * min(1.2 * ratio - 0.2 + 2e-4, 1.05)
+    raise InfeasibleError("The search could not keep its limits.", tuple(exceeded))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..design.field import FieldMap, harmonic_growth
 from ..design.limits import ORDERS, Limits, peak_along, peak_fields, pole_series
-from ..design.shortest import in_same_arc
+from ..design.shaping import in_same_arc
 from ..fourier import series
 from ..fourier.cell import Cell
 from ..rings.design import Design

@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ..achromats.strengths import arc_sextupoles, cell_sextupoles, with_arc_sextupoles, with_cell_sextupoles
+import numpy as np
+from numpy.typing import ArrayLike
+
 from ..achromats.working_point import fits_as_it_is, with_betas
-from ..design.limits import highest, lattice_peaks, magnets_peaks, peak_fields, usage
 from ..lattice.element import Element
 from ..lattice.families import family_names, members
 from ..lattice.model import Lattice
-from ..lattice.separate_magnets import Magnet, magnets_line
-from ..lattice.slicing import cell_line
+from ..lattice.separate_magnets import Magnet
 from ..optics.linear import lattice_optics
 from ..physics.figures import PEAK_UNITS
 from ..plans.plans import Achromat
-from ..rings.design import Design, arc_of, as_built, equal_cells
+from ..rings.design import Design, arc_of, as_built
+from ..rings.strengths import period_of, sextupoles_of, usage_of, with_sextupoles
 from ..support.arrays import Real
 from ..support.errors import InputError, MatchError
 from ..support.keys import keys_of
@@ -38,7 +39,7 @@ def _is_straight(magnet: Magnet) -> bool:
 
 
 def _gradients(design: Design) -> list[_Strength]:
-    """An achromat has only those of its matching sections: any other would leak dispersion."""
+    """The gradients that may vary. In an achromat, any but the matching ones would leak dispersion."""
     if isinstance(design.ring, Achromat):
         arc = arc_of(design)
         names = [name.removeprefix(f"{design.name}_") for name in arc.quadrupole_names()]
@@ -55,9 +56,16 @@ def _gradients(design: Design) -> list[_Strength]:
     return [_Strength(Supply(f"k{n}", _HARMONIC, k), n, False) for n, k in enumerate(design.cell.k)]
 
 
-def _with_gradients(design: Design, steps: dict[int, float]) -> Design:
+def _added(values: ArrayLike, strengths: Sequence[_Strength], steps: Real) -> Real:
+    """The values with a step added at the place of each strength."""
+    changed = np.array(values, dtype=float)
+    changed[[each.place for each in strengths]] += steps
+    return changed
+
+
+def _with_gradients(design: Design, strengths: Sequence[_Strength], steps: Real) -> Design:
     def added(values: Sequence[float]) -> tuple[float, ...]:
-        return tuple(value + steps.get(place, 0.0) for place, value in enumerate(values))
+        return tuple(_added(values, strengths, steps).tolist())
 
     if isinstance(design.ring, Achromat):
         layout = arc_of(design).layout
@@ -71,7 +79,7 @@ def _with_gradients(design: Design, steps: dict[int, float]) -> Design:
 
 
 def _sextupoles(design: Design) -> list[_Strength]:
-    """In the order of `arc_sextupoles`. Of a smooth magnet, only the mean is a current."""
+    """The sextupoles that may vary. Of a smooth magnet, only the mean is a current."""
     if not design.magnets:
         return [_Strength(Supply(f"m{n}", _HARMONIC, m), n, False) for n, m in enumerate(design.cell.m)]
     named = {f"m{n}": magnet for n, magnet in enumerate(design.magnets.half, 1)}
@@ -84,32 +92,6 @@ def _sextupoles(design: Design) -> list[_Strength]:
             found.append(_Strength(Supply(name, quantity_of(2), magnet.k2), place, _is_straight(magnet)))
             place += 1 + (len(magnet.profile.k2) if magnet.profile else 0)
     return found
-
-
-def _with_sextupoles(design: Design, steps: dict[int, float]) -> Design:
-    arc = arc_of(design) if isinstance(design.ring, Achromat) else None
-    values = arc_sextupoles(arc) if arc else cell_sextupoles(design.cell, design.magnets)
-    values = values + [steps.get(place, 0.0) for place in range(len(values))]
-    if arc:
-        arc = with_arc_sextupoles(arc, values)
-        return replace(design, cell=arc.cell, magnets=arc.magnets, ring=arc.plan)
-    cell, magnets = with_cell_sextupoles(design.cell, design.magnets, values)
-    return replace(design, cell=cell, magnets=magnets)
-
-
-def _by_place(strengths: Sequence[_Strength], steps: Real) -> dict[int, float]:
-    return {each.place: step for each, step in zip(strengths, steps.tolist(), strict=True)}
-
-
-def period_of(design: Design) -> Lattice:
-    """From the design's values as they stand, with no search."""
-    if isinstance(design.ring, Achromat):
-        return arc_of(design).period()
-    if design.magnets:
-        line = magnets_line(design.magnets, design.name)
-    else:
-        line = cell_line(design.cell, design.slices, design.method, design.name)
-    return Lattice(line, design.cell.energy, equal_cells(design))
 
 
 def _with_its_own_targets(design: Design) -> Design:
@@ -133,7 +115,7 @@ def _with_its_own_targets(design: Design) -> Design:
 
 
 def _check_beam_limits(before: Design, after: Design) -> None:
-    """Gradients in the cells move the compaction and Jx. A limit that the ring had passed does not count."""
+    """Refuse gradients that take the compaction or Jx past a limit which the ring had kept."""
 
     def passed(design: Design) -> dict[str, str]:
         optics = lattice_optics(period_of(design))
@@ -166,8 +148,8 @@ class DesignSupplies:
         return [each.supply for each in self.sextupoles]
 
     def _changed(self, gradients: Real, sextupoles: Real) -> Design:
-        design = _with_gradients(self.design, _by_place(self.gradients, gradients))
-        return _with_sextupoles(design, _by_place(self.sextupoles, sextupoles))
+        design = _with_gradients(self.design, self.gradients, gradients)
+        return with_sextupoles(design, _added(sextupoles_of(design), self.sextupoles, sextupoles))
 
     def period(self, gradients: Real, sextupoles: Real) -> Lattice:
         return period_of(self._changed(gradients, sextupoles))
@@ -181,14 +163,8 @@ class DesignSupplies:
             found["quadrupole_per_m2"] = strongest / design.ring.strongest_quadrupole
         if not any(getattr(limits, name) for name in PEAK_UNITS):
             return found
-        peaks = [lattice_peaks(period_of(design), limits)]
-        if not design.magnets:
-            peaks.append(peak_fields(design.cell, limits))
-        elif design.magnets.is_smooth:
-            peaks.append(magnets_peaks(design.magnets, design.cell.energy, limits))
-        return found | {
-            keys_of(limits)[name].name: ratio for name, ratio in usage(highest(peaks), limits).items()
-        }
+        ratios = usage_of(design, period_of(design))
+        return found | {keys_of(limits)[name].name: ratio for name, ratio in ratios.items()}
 
     def ring(self, gradients: Real, sextupoles: Real) -> Design:
         design = self._changed(gradients, sextupoles)
@@ -199,7 +175,7 @@ class DesignSupplies:
 
 
 def _named(design: Design, strengths: list[_Strength], names: Sequence[str], kind: str) -> list[_Strength]:
-    """Each name or pattern may have the design's name in front, as in its lattice files."""
+    """The strengths of these names or patterns, which may begin with the design's name as in its files."""
     labels = [Element(each.supply.name, "marker") for each in strengths]
     chosen = set()
     for name in family_names(names):

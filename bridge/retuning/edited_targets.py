@@ -14,8 +14,8 @@ from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..plans.plans import Achromat
 from ..rings.design import Design, arc_of
+from ..rings.strengths import period_of
 from ..support.errors import PhysicsWarning
-from .design_supplies import period_of
 from .new_currents import retune
 
 

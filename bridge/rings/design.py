@@ -19,8 +19,7 @@ from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
 from ..optics.convergence import full_optics
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.figures import figures_table
-from ..plans.equal_cells import regular_ring
-from ..plans.monitors import check_room_in_cell
+from ..plans.assembly import check_equipment_fits, regular_ring
 from ..plans.plans import Achromat, Ring
 from ..support.errors import InputError
 from ..support.tables import html_paragraph
@@ -151,7 +150,7 @@ class Design:
         sliced = one_cell(self)
         if self.ring is None:
             return sliced
-        check_room_in_cell(self.ring, self.magnets)
+        check_equipment_fits(self.ring, self.magnets)
         return regular_ring(sliced, self.ring)
 
     def _repr_html_(self) -> str:

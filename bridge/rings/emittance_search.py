@@ -11,7 +11,7 @@ from ..achromats.arc import Arc
 from ..achromats.arc_search import ArcSearch, Freedom, Goal
 from ..achromats.building import tunnel_of
 from ..achromats.tunnel import Tunnel, fill, first_ring, most_cells
-from ..achromats.working_point import at_tunes, cell_tunes_of, ring_tunes_of, with_what_gave_way
+from ..achromats.working_point import at_tunes, cell_tunes_of, ring_tunes_of, with_reached_betas
 from ..design.binding_limit import naming_the_binding_limit
 from ..design.limits import Limits
 from ..design.magnet_search import blank_magnets, magnets_for
@@ -29,7 +29,7 @@ from .design import Design, built_achromat, design_of
 
 
 def _with_harmonics(cell: Cell, harmonics: int, order: int) -> Cell:
-    """With zeros for those that it lacks."""
+    """The cell with zeros for the harmonics that it lacks."""
 
     def padded(values: tuple[float, ...], size: int) -> tuple[float, ...]:
         return values + (0.0,) * (size - len(values))
@@ -60,7 +60,7 @@ def _optimised_achromat(
         with suppress(InfeasibleError):  # more harmonics may still do
             arc = ArcSearch(arc, limits, goal, freedom).rough()
     progress("meeting the ring's targets exactly")
-    return with_what_gave_way(at_tunes(arc, limits, goal, freedom, tunes), goal.cell_tunes)
+    return with_reached_betas(at_tunes(arc, limits, goal, freedom, tunes), goal.cell_tunes)
 
 
 def optimise_ring(

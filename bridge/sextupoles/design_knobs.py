@@ -7,24 +7,19 @@ import numpy as np
 from ..achromats.arc import Arc
 from ..achromats.strengths import (
     arc_response,
-    arc_sextupoles,
-    cell_sextupoles,
     chromatic_response,
     with_arc_sextupoles,
-    with_cell_sextupoles,
 )
-from ..design.limits import lattice_peaks, magnets_peaks, peak_fields, usage
 from ..lattice.model import Lattice
 from ..lattice.rows import boundaries
-from ..lattice.separate_magnets import magnets_line
-from ..lattice.slicing import cell_line
 from ..optics.linear import lattice_optics
 from ..plans.plans import Achromat, Multipoles
-from ..rings.design import Design, built_achromat, equal_cells
+from ..rings.design import Design, arc_of, as_built
+from ..rings.strengths import period_of, sextupoles_of, usage_of, with_sextupoles
 from ..support.arrays import Real
 from ..support.errors import InputError
 from ..tracking.tracker import tracker_for
-from .evolution_search import Trial
+from .evolution_search import TrialRing
 
 _PENALTY = 10.0
 """A field 1 % above its limit costs as much as 10 % of the aperture."""
@@ -38,45 +33,31 @@ _FIRST_FACTOR_CHANGE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class DesignKnobs:
-    """Strengths are `start + steps @ x`.
+    """A design whose multipole strengths are `start + steps @ x`.
 
     They are the cells' sextupoles and then, in an achromat, the matching sections' K2, their K3, and the
     pairs of cell factors.
     """
 
     design: Design
-    arc: Arc | None
+    """With all that the building of its ring has searched for."""
     start: Real
     steps: Real
 
-    def _arc_with(self, strengths: Real) -> Arc:
-        assert self.arc is not None
-        count = len(self.arc.layout.gradients)
-        in_cells = len(strengths) - 2 * count - _cell_factors(self.arc.plan).size
+    def design_with(self, strengths: Real) -> Design:
+        plan = self.design.ring
+        if not (isinstance(plan, Achromat) and plan.layout):
+            return with_sextupoles(self.design, strengths)
+        count = len(plan.layout.gradients)
+        in_cells = len(strengths) - 2 * count - _cell_factors(plan).size
         cells, k2, k3, factors = np.split(strengths, np.cumsum([in_cells, count, count]))
-        arc = with_arc_sextupoles(self.arc, cells)
         multipoles = Multipoles(
             sextupoles=tuple(k2), octupoles=tuple(k3), cell_factors=tuple(factors.reshape(-1, 2))
         )
-        return replace(arc, plan=replace(arc.plan, multipoles=multipoles))
-
-    def design_with(self, strengths: Real) -> Design:
-        if self.arc:
-            arc = self._arc_with(strengths)
-            return replace(self.design, cell=arc.cell, magnets=arc.magnets, ring=arc.plan)
-        cell, magnets = with_cell_sextupoles(self.design.cell, self.design.magnets, strengths)
-        return replace(self.design, cell=cell, magnets=magnets)
+        return with_sextupoles(replace(self.design, ring=replace(plan, multipoles=multipoles)), cells)
 
     def period_with(self, strengths: Real) -> Lattice:
-        """The ring as copies of one period, without its cavity."""
-        if self.arc:
-            return self._arc_with(strengths).period()
-        design = self.design_with(strengths)
-        if design.magnets:
-            line = magnets_line(design.magnets, design.name)
-        else:
-            line = cell_line(design.cell, design.slices, design.method, design.name)
-        return Lattice(line, design.cell.energy, equal_cells(design))
+        return period_of(self.design_with(strengths))
 
     def strengths_at(self, x: Real) -> Real:
         return self.start + self.steps @ x
@@ -85,23 +66,11 @@ class DesignKnobs:
     def size(self) -> int:
         return len(self.steps.T)
 
-    def trial(self, x: Real) -> Trial:
-        strengths = self.strengths_at(x)
-        period = self.period_with(strengths)
-        excess = self._excess(strengths, period)
-        return Trial(tracker_for(replace(period, periods=1)).program, _PENALTY * excess, not excess)
-
-    def _excess(self, strengths: Real, period: Lattice) -> float:
-        """By which part the highest field passes its limit; 0 if none does."""
-        design = self.design_with(strengths)
-        peaks = [lattice_peaks(period, design.limits)]
-        if not design.magnets:
-            peaks.append(peak_fields(design.cell, design.limits))
-        elif design.magnets.is_smooth:
-            peaks.append(magnets_peaks(design.magnets, period.energy, design.limits))
-        return max(
-            [0.0, *(ratio - 1 - 1e-9 for each in peaks for ratio in usage(each, design.limits).values())]
-        )
+    def trial(self, x: Real) -> TrialRing:
+        design = self.design_with(self.strengths_at(x))
+        period = period_of(design)
+        excess = max([0.0, *(ratio - 1 - 1e-9 for ratio in usage_of(design, period).values())])
+        return TrialRing(tracker_for(replace(period, periods=1)).program, _PENALTY * excess, not excess)
 
 
 def _matching_steps(arc: Arc, amplitude: float) -> Real:
@@ -127,7 +96,7 @@ def _cell_factors(plan: Achromat) -> Real:
 
 
 def _factor_steps(plan: Achromat, size: float) -> Real:
-    """They keep each sign's mean over the arc, and so the chromaticity: unit cells have equal optics."""
+    """Steps of the cell factors that keep each sign's mean over the arc, and so the chromaticity."""
     from scipy.linalg import null_space
 
     if not _cell_factors(plan).size:
@@ -139,17 +108,19 @@ def _factor_steps(plan: Achromat, size: float) -> Real:
 def knobs_of(
     design: Design, sextupole_order: int, amplitude: float, factor_change: float = _FIRST_FACTOR_CHANGE
 ) -> DesignKnobs:
-    """`amplitude` is the aperture that is hoped for, as x/√βx [√m].
+    """The design's multipoles as knobs that keep its chromaticity.
 
-    `factor_change` is the first step of the cell factors.
+    `amplitude` is the aperture that is hoped for, as x/√βx [√m]. `factor_change` is the first
+    step of the cell factors.
     """
-    arc = built_achromat(design).arc if isinstance(design.ring, Achromat) else None
-    cells = arc_sextupoles(arc) if arc else cell_sextupoles(design.cell, design.magnets)
-    if not design.magnets:
-        cells = np.pad(cells, (0, max(0, min(sextupole_order, design.slices // 2) + 1 - len(cells))))
     from scipy.linalg import block_diag, null_space
 
-    if arc:
+    design = as_built(design)
+    cells = sextupoles_of(design)
+    if not design.magnets:
+        cells = np.pad(cells, (0, max(0, min(sextupole_order, design.slices // 2) + 1 - len(cells))))
+    if isinstance(design.ring, Achromat):
+        arc = arc_of(design)
         given = arc.plan.multipoles
         matching_steps = _matching_steps(arc, amplitude)
         matching = np.array([*given.sextupoles, *given.octupoles]) if given else 0 * matching_steps
@@ -159,7 +130,7 @@ def knobs_of(
     else:
         start = cells
         other_steps = []
-        response = chromatic_response(DesignKnobs(design, None, cells, np.zeros(0)).period_with, len(cells))
+        response = chromatic_response(lambda unit: period_of(with_sextupoles(design, unit)), len(cells))
     steps = block_diag(_FIRST_CHANGE * np.abs(cells).max(initial=0) * null_space(response), *other_steps)
     steps = steps[:, steps.any(axis=0)]
     if steps.shape[1] < 2:
@@ -167,4 +138,4 @@ def knobs_of(
             f"The chromaticity leaves {design.name!r} too few sextupoles to vary. Give a higher sextupole "
             "order, or more magnets."
         )
-    return DesignKnobs(design, arc, start, np.asarray(steps, dtype=float))
+    return DesignKnobs(design, start, np.asarray(steps, dtype=float))

@@ -26,10 +26,8 @@ from ..support.workers import executor
 from ..tracking.program import Program
 from ..tracking.tracker import Tracker, tracker_for
 from .design_knobs import knobs_of
-from .evolution_search import ApertureSearch, Variation
-from .family_knobs import changes_of, family_knobs
-from .knobs import Subspace, TunableProgram
-from .tuned_ring import TunedRing
+from .evolution_search import ApertureSearch, TunedRing, Variation
+from .knobs import Subspace, TunableProgram, changes_of, family_knobs
 
 Ring = TypeVar("Ring", Design, Lattice)
 

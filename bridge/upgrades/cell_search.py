@@ -8,27 +8,34 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design.batch_optics import BoundaryOptics, Integrals, Size, passage
-from ..design.batch_tracking import through_cell
-from ..design.evaluation import CellFigures, Demands, RingFigures, cell_figures, evaluate, ring_of
+from ..design.batch_optics import BatchIntegrals, BoundaryOptics, Pieces, Size, passage, through_cell
+from ..design.evaluation import (
+    CellFigures,
+    Demands,
+    RingFigures,
+    cell_figures,
+    evaluate,
+    held_within,
+    ring_of,
+)
 from ..design.limits import Limits, usage
 from ..design.magnet_search import starts_from
-from ..design.profile_shape import smooth_magnets
 from ..lattice import rf
+from ..lattice.cutting import boundaries_at, cut_at
+from ..lattice.element import Element
 from ..lattice.line import Line
 from ..lattice.model import Lattice
-from ..lattice.rows import running_integral
+from ..lattice.rows import boundaries
 from ..lattice.separate_magnets import Magnets
+from ..lattice.survey import floor_plan
 from ..optics.linear import LatticeOptics, lattice_optics, modes_from
-from ..optimisation.descent import Outcome, minimise
+from ..optimisation.descent import Outcome, minimise, tighten
 from ..optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, merged
-from ..optimisation.tightening import tighten
 from ..support.arrays import Complex, Pair, Real
 from ..support.errors import UnstableError
 from ..support.progress import Progress
-from .floor import Floor, first_half
-from .host_motion import MOMENTA, Transit
-from .new_cell import NewCell, smoothed
+from .map_fit import MOMENTA, Transit
+from .new_cell import Form, NewCell, smooth_magnets, smoothed
 from .substitution import CutHost
 from .unit_cells import UnitCell
 
@@ -36,6 +43,65 @@ _MOST_BEAMS = 4
 """Where the copies have more different optics, the commonest stand for all in the search's model."""
 _GAP_PLACES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.88)
 """Where the first gap of the half cell is tried."""
+
+
+def _middle(lengths: Real, angles: Real) -> Complex:
+    """For each row of pieces that make half a cell: its middle, along the chord + i·across it [m]."""
+    to_middle = angles.sum(axis=1, keepdims=True) - np.cumsum(angles, axis=1) + angles / 2
+    return np.asarray((lengths * np.sinc(angles / math.tau) * np.exp(1j * to_middle)).sum(axis=1))
+
+
+def _first_half(row: Sequence[Element]) -> list[Element]:
+    middle = math.fsum(e.length for e in row) / 2
+    pieces = cut_at(row, [middle])
+    return list(pieces[: boundaries_at(boundaries(pieces).tolist(), middle)[0]])
+
+
+def _middle_of(row: Sequence[Element]) -> complex:
+    lengths, angles = np.transpose([(e.length, e.angle) for e in _first_half(row)])
+    return complex(_middle(lengths[None], angles[None])[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Floor:
+    """How far a new cell, which bends in other places, moves the rest of the ring on the floor."""
+
+    old: UnitCell
+    cut_host: CutHost
+    periods: int
+
+    @cached_property
+    def _lever(self) -> float:
+        """How far the ring moves on the floor at most, for each metre by which the cells' chords change."""
+        row = self.cut_host.line.elements
+        plan = floor_plan(row * (self.periods + 1))
+        chords = np.array(
+            [
+                plan[end + turn * len(row)] - plan[start + turn * len(row)]
+                for turn in range(self.periods)
+                for start, end in self.cut_host.spans
+            ]
+        )
+        return float(np.abs(np.cumsum(chords / np.abs(chords))).max())
+
+    def constraints(self, pieces: Pieces, bound: float | None) -> tuple[Constraints, Constraints]:
+        """The misses and margins with which half cells move nothing by more than `bound` [m]."""
+        if bound is None:
+            return {}, {}
+        change = _middle(pieces.length, pieces.h * pieces.length) - self._old_middle
+        shifts = [2 * self._lever * change.real]
+        if self.old._straight:  # it moves with the cell's start, and also within the cell
+            shifts += [change.real, change.imag]
+        allowed = 0.98 * bound / len(shifts)
+        return held_within("floor shift", 100 * np.column_stack(shifts), 100 * allowed)
+
+    @cached_property
+    def _old_middle(self) -> complex:
+        return _middle_of(self.old._copies[0].line.elements)
+
+    def shift_of_straight(self, new: NewCell) -> float:
+        """How far a straight in the cell's middle moves against the cell's ends [m]."""
+        return abs(_middle_of(new.line.elements) - self._old_middle) if self.old._straight else 0.0
 
 
 def _twiss(vectors: Complex, backwards: bool = False) -> tuple[float, ...]:
@@ -54,7 +120,7 @@ def _for_each_row(twiss: Sequence[float], rows: int) -> BoundaryOptics:
 
 @dataclass(frozen=True, eq=False)
 class CellSearch:
-    """Its searches raise `InfeasibleError`."""
+    """The search for a cell in place of `old`. Its methods raise `InfeasibleError` if they find none."""
 
     host: Lattice
     before: LatticeOptics
@@ -126,17 +192,17 @@ class CellSearch:
         cells = ring_of(self.old.count, self.before.length, *halves)
         integrals, chromaticity = self._rest_of_ring
         return cells._replace(
-            integrals=Integrals(*integrals + np.array(cells.integrals)),
+            integrals=BatchIntegrals(*integrals + np.array(cells.integrals)),
             chromaticity=chromaticity + cells.chromaticity,
         )
 
     @cached_property
-    def floor(self) -> Floor:
-        return Floor(self.old, self.cut_host, self.host.periods)
+    def floor(self) -> _Floor:
+        return _Floor(self.old, self.cut_host, self.host.periods)
 
     @cached_property
     def _optics_in_straight(self) -> tuple[float, ...]:
-        half = first_half(self.old._copies[0].line.elements)
+        half = _first_half(self.old._copies[0].line.elements)
         return _twiss(modes_from(half, self.old._symmetric.entering).vectors[-1])
 
     def _straight_misses(self, cell: CellFigures) -> Constraints:
@@ -185,7 +251,7 @@ class CellSearch:
         return Problem(start.variables(free_octupoles), evaluation)
 
     def descent(self, start: NewCell, rounds: int = 150) -> Outcome:
-        """In the search's own model."""
+        """Lower the merit from this start, in the search's own model."""
         return minimise(self._problem(start), rounds)
 
     def gapless(self, harmonics: int, slices: int, progress: Progress) -> NewCell:
@@ -210,36 +276,19 @@ class CellSearch:
         cells = template.cell, smoothed(self.old, 24)
         return [template._replace(magnets=magnets) for cell in cells for magnets in starts_from(cell, kinds)]
 
-    def smooth_starts(
-        self, template: NewCell, gaps: int, gap: float, harmonics: int, straight: float
-    ) -> list[NewCell]:
+    def smooth_starts(self, template: NewCell, form: Form) -> list[NewCell]:
         """Smooth magnets with their gaps in several places, from the template and from the host's cell."""
-        in_half_cell = gaps // 2
-        shares = (
+        in_half_cell = form.gaps // 2
+        proportions = (
             [[place, *[(1 - place) / in_half_cell] * in_half_cell] for place in _GAP_PLACES]
             if in_half_cell
             else [[1.0]]
         )
-        starts = []
-        for row in (template.line.elements, self.old._copies[0].line.elements):
-            integrals = [running_integral(row, order) for order in range(3)]
-
-            def fields(s: Real, integrals: list = integrals) -> Real:  # type: ignore[type-arg]
-                return np.array([integral(s) for integral in integrals])
-
-            for parts in shares:
-                magnets = smooth_magnets(
-                    fields,
-                    self.old.length,
-                    gap if gaps else 0.0,
-                    max(1, gaps),
-                    parts,
-                    harmonics,
-                    template.slices,
-                    straight,
-                )
-                starts.append(template._replace(magnets=magnets))
-        return starts
+        return [
+            template._replace(magnets=smooth_magnets(row, self.old.length, form, parts))
+            for row in (template.line.elements, self.old._copies[0].line.elements)
+            for parts in proportions
+        ]
 
     def ring_with(self, new: NewCell, lines: Sequence[Line] | None = None) -> Lattice:
         """`lines` give each copy its own multipoles."""

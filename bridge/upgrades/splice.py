@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..design.limits import Limits, PeakFields, highest, lattice_peaks, peak_fields, warn_of_excess
+from ..design.magnet_search import magnets_for
 from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..lattice import rf
@@ -21,13 +22,12 @@ from ..lattice.survey import floor_plan
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.beam_parameters import warn_about
 from ..physics.figures import figures_table
-from ..rings.design import Design, shaping
+from ..rings.design import Design, fit_the_cell, one_cell, shaping
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning, UnstableError
 from . import retuning
-from .insert import Insert, fitted, mismatch
 from .selection import Between, Selection
-from .splice_problems import STRONG, UnsoundRingWarning, problems_of, pushed_magnets
+from .splice_optics import STRONG, UnsoundRingWarning, fitted, mismatch, problems_of, pushed_magnets
 from .substitution import CutHost, cut_for_ranges, thin_magnets_on_ends
 
 _MATCHED = 1e-3
@@ -75,11 +75,8 @@ class Spliced:
     before: LatticeOptics
     after: LatticeOptics
     beta_beat: tuple[float, float]
-    """The largest relative change of β outside the new cells."""
     range_offset: float
-    """How far the end of one range moves on the floor [m]."""
     survey_offset: float
-    """The largest move of any kept element, with the start held fixed [m]."""
     changes: dict[str, float] = field(default_factory=dict)
     removed: tuple[str, ...] = ()
     limits: Limits = field(default_factory=Limits, repr=False)
@@ -107,35 +104,37 @@ class Spliced:
         return figures_table({"before": self.before.as_dict(), "after": self.after.as_dict()}, 6).as_html()
 
 
+class _Families(NamedTuple):
+    """The host's families that are varied to rematch it, and to restore its tunes and chromaticity."""
+
+    match: Sequence[str]
+    tunes: Sequence[str]
+    chromaticity: Sequence[str]
+
+
 def _retuned(
-    lattice: Lattice, insert: Insert, cell: Line, host: LatticeOptics, ours: Collection[int]
+    lattice: Lattice, families: _Families, cell: Line, host: LatticeOptics, ours: Collection[int]
 ) -> tuple[Lattice, dict[str, float]]:
-    """The ring with the families that `insert` names adjusted, and what was added to each."""
+    """The ring with the families adjusted, and what was added to each."""
 
     def optics_mismatch(trial: Lattice) -> dict[str, float]:
         return mismatch(trial, cell, ours)
 
-    def moved(trial: Lattice, quantity: str) -> dict[str, float]:
+    def moved(quantity: str, trial: Lattice) -> dict[str, float]:
         optics = lattice_optics(trial)
         keys = (f"{quantity}_x", f"{quantity}_y")
         return {key.replace("_", " "): getattr(optics, key) - getattr(host, key) for key in keys}
 
     def mismatch_and_tunes(trial: Lattice) -> dict[str, float]:
-        return optics_mismatch(trial) | moved(trial, "tune")
+        return optics_mismatch(trial) | moved("tune", trial)
 
-    both = [*insert.tune_families, *insert.match] if insert.tune_families and insert.match else []
+    both = [*families.tunes, *families.match] if families.tunes and families.match else []
     changes: dict[str, float] = {}
     for names, order, misses, tolerance, what in (
-        (insert.match, 1, optics_mismatch, _MATCHED, "Rematching"),
+        (families.match, 1, optics_mismatch, _MATCHED, "Rematching"),
         (both, 1, mismatch_and_tunes, _MATCHED, "Restoring the tunes"),
-        (insert.tune_families, 1, partial(moved, quantity="tune"), 1e-7, "Restoring the tunes"),
-        (
-            insert.chromatic_families,
-            2,
-            partial(moved, quantity="chromaticity"),
-            1e-6,
-            "Restoring the chromaticity",
-        ),
+        (families.tunes, 1, partial(moved, "tune"), 1e-7, "Restoring the tunes"),
+        (families.chromaticity, 2, partial(moved, "chromaticity"), 1e-6, "Restoring the chromaticity"),
     ):
         if names:
             lattice, steps = retuning.adjust(lattice, names, order, misses, tolerance, what, ours)
@@ -241,7 +240,6 @@ def splice(
     """
     selection = Selection(unit_cell, segment, between, only_named, copy)
     host = selection.host_from(as_lattice(host))
-    rules = shaping(design)
     try:
         before = lattice_optics(host)
     except UnstableError as error:
@@ -249,22 +247,15 @@ def splice(
     cut_host = _cut_for_selection(host, before, selection)
     named = cut_host if copy else _cut_for_selection(host, before, replace(selection, only_named=True))
     rests = cut_host.outside, named.outside
-    insert = Insert(
-        cell=design.cell,
-        shape=rules.applied_to,
-        targets=rules.targets,
-        slices=design.slices,
-        method=design.method,
-        name=design.name,
-        count=None if cells is None else whole_number("cells", cells),
-        fit=fit,
-        match=retuning.still_there(match, 1, *rests),
-        tune_families=retuning.still_there(restore_tunes, 1, *rests),
-        chromatic_families=retuning.still_there(restore_chromaticity, 2, *rests),
-        limits=design.limits,
-        magnets=design.magnets,
+    families = _Families(
+        retuning.still_there(match, 1, *rests),
+        retuning.still_there(restore_tunes, 1, *rests),
+        retuning.still_there(restore_chromaticity, 2, *rests),
     )
-    done = _splice(host, before, cut_host, insert, name or f"{plain_name(host.name)[:24]}_spliced")
+    count = None if cells is None else whole_number("cells", cells)
+    new = _to_size(design, host.energy, cut_host, count, fit)
+    name = name or f"{plain_name(host.name)[:24]}_spliced"
+    done = _splice(host, before, cut_host, new, families, name)
     for problem in done.problems:
         warnings.warn(problem, UnsoundRingWarning, stacklevel=2)
     if done.after.damped:
@@ -280,28 +271,37 @@ def splice(
     return done
 
 
-def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Insert, name: str) -> Spliced:
-    """Put cells of the same total length and angle into each range of the host."""
-    old = cut_host.ranges[0]
+def _to_size(design: Design, energy: float, cut_host: CutHost, count: int | None, fit: bool) -> Design:
+    """The design of one cell, of which `count` have the length and angle of a range."""
     length, angle = _common_size(cut_host)
-    count = insert.count or max(1, round(length / insert.cell.length))
-    check_size(count * len(cut_host.spans) * (2 * insert.slices + 1), "The spliced ring")
-    cell = replace(insert.cell, energy=host.energy, length=length / count, angle=angle / count)
-    if insert.fit:
-        cell = replace(insert.targets, tunes=None).met_by(fitted(insert, cell, old))
+    count = count or max(1, round(length / design.cell.length))
+    check_size(count * len(cut_host.spans) * (2 * design.slices + 1), "The spliced ring")
+    cell = replace(design.cell, energy=energy, length=length / count, angle=angle / count)
+    if fit:
+        cell = replace(shaping(design).targets, tunes=None).met_by(fitted(design, cell, cut_host.ranges[0]))
     else:
-        cell = insert.shape(cell)
-    line, description, cell_peaks = insert.as_built(cell)
-    notes = (
-        *host.notes,
-        f"{len(cut_host.spans)} ranges of {host.name} replaced by {count} of:",
-        *description,
-    )
+        cell = shaping(design).applied_to(cell)
+    magnets = design.magnets
+    # Smooth magnets come from an upgrade, with multipoles that a new search would not keep.
+    if magnets and (fit or not (magnets.is_smooth and fit_the_cell(magnets, cell))):
+        magnets = magnets_for(cell, magnets, design.limits, same_ends=fit)
+    return replace(design, cell=cell, magnets=magnets, ring=None)
+
+
+def _splice(
+    host: Lattice, before: LatticeOptics, cut_host: CutHost, new: Design, families: _Families, name: str
+) -> Spliced:
+    """Fill each range of the host with cells of the new design."""
+    old = cut_host.ranges[0]
+    count = round(math.fsum(e.length for e in old) / new.cell.length)
+    one = one_cell(new)
+    line = one.line
+    notes = (*host.notes, f"{len(cut_host.spans)} ranges of {host.name} replaced by {count} of:", *one.notes)
     filled = replace(host, line=Line(name, cut_host.filled(line, count).items), notes=notes)
     of_host = set(map(id, cut_host.line.elements))
     ours = set(map(id, filled.line.elements)) - of_host
     try:
-        lattice, changes = _retuned(filled, insert, line, before, ours)
+        lattice, changes = _retuned(filled, families, line, before, ours)
         after = lattice_optics(lattice)
     except UnstableError as error:
         raise UnstableError(
@@ -310,9 +310,9 @@ def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Ins
     host_optics = lattice_optics(replace(host, line=cut_host.line))
     beat, survey = cut_host.side_effects(lattice.line, host_optics, after, host.periods)
     retuned = [e for e in lattice.line.elements if id(e) not in of_host and id(e) not in ours]
-    peaks = [cell_peaks]
+    peaks = [lattice_peaks(one, new.limits) if new.magnets else peak_fields(new.cell, new.limits)]
     if retuned:
-        peaks.append(lattice_peaks(lattice, insert.limits, holding=retuned))
+        peaks.append(lattice_peaks(lattice, new.limits, holding=retuned))
     problems = tuple(problems_of(after, beat, host.line.elements, retuned))
     for message in () if problems else pushed_magnets(host.line.elements, retuned, STRONG):
         warnings.warn(message, PhysicsWarning, stacklevel=3)
@@ -320,7 +320,7 @@ def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Ins
     others = (e.name for e in cut_host.removed if e.kind in other_kinds)
     return Spliced(
         lattice=rf.with_synchronous_phase(lattice, after.energy_loss),
-        cell=cell,
+        cell=new.cell,
         ranges=len(cut_host.spans) * host.periods,
         cells=count,
         before=before,
@@ -329,7 +329,7 @@ def _splice(host: Lattice, before: LatticeOptics, cut_host: CutHost, insert: Ins
         range_offset=float(abs(floor_plan(line.elements * count)[-1] - floor_plan(old)[-1])),
         survey_offset=survey,
         changes=changes,
-        limits=insert.limits,
+        limits=new.limits,
         removed=tuple(dict.fromkeys(others)),
         peak_fields=highest(peaks),
         problems=problems,

@@ -14,7 +14,6 @@ from ..design.binding_limit import naming_the_binding_limit
 from ..design.limits import Limits, PeakFields
 from ..lattice import rf
 from ..lattice.model import Lattice
-from ..lattice.separate_magnets import Magnets
 from ..optics.linear import lattice_optics
 from ..optimisation.problem import InfeasibleError, Point
 from ..rings.design import Design
@@ -25,12 +24,11 @@ from ..support.errors import InputError
 from ..support.progress import Progress
 from ..support.workers import results_of
 from ..tracking.tracker import tracker_for
-from .aperture_trade import Trade
-from .candidates import Candidate, HostToKeep, for_linear_search
+from .aperture_trade import Candidate, HostToKeep, Trade
 from .cell_search import CellSearch
 from .copies import kinds_of
-from .host_motion import host_motion
-from .new_cell import CELL_NAME, NewCell, smoothed
+from .map_fit import host_motion
+from .new_cell import CELL_NAME, Form, NewCell, smoothed
 from .unit_cells import highest_fields
 from .upgraded import Move, NoUpgradeError, Upgraded
 
@@ -39,29 +37,6 @@ _LEAST_GAIN = 0.01
 _FIRST_MAP_WEIGHT = 1e3
 _NEARLY_FEASIBLE = 1e-3
 _ADVICE = "More `harmonics=` or `magnets=`, fewer or smaller gaps, or another `unit_cell=` may give one."
-
-
-class Form(NamedTuple):
-    """What the new cell is made of."""
-
-    harmonics: int
-    slices: int
-    gaps: int
-    gap: float
-    """[m]"""
-    uniform: Magnets | None = None
-    """Blank magnets, if it is not smooth between its gaps."""
-    straight: float = 0.0
-    """As in `Magnets`."""
-
-    def around(self, straight: float) -> "Form":
-        """With one more gap of this length [m] in the middle."""
-        if self.uniform or self.gaps % 2:
-            raise InputError(
-                f"This stretch has a straight of {straight:.4g} m in its middle. It takes smooth magnets, "
-                "and an even number of `gaps=` besides."
-            )
-        return self._replace(gaps=self.gaps + 1, straight=straight - self.gap)
 
 
 def highest_emittance(search: CellSearch) -> float:
@@ -74,12 +49,12 @@ class _Descended(NamedTuple):
     start: NewCell
     end: Point
     cost: float
-    """The merit, with a price on what it violates."""
+    """The merit, with a penalty on what it violates."""
     violations: dict[str, float]
 
 
 def _descended(search: CellSearch, start: NewCell) -> _Descended:
-    """A job for a worker."""
+    """The end of a short descent from this start, as a job for a worker."""
     outcome = search.descent(start, 120)
     violations = outcome.problem.violations(outcome.point)
     return _Descended(start, outcome.point, outcome.merit + 100 * outcome.violation, violations)
@@ -95,7 +70,7 @@ def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Prog
         starts = search.uniform_starts(template, form.uniform)
         what = f"{form.gaps} magnets"
     else:
-        starts = search.smooth_starts(template, form.gaps, form.gap, form.harmonics, form.straight)
+        starts = search.smooth_starts(template, form)
         what = f"Mathieu cell of {form.harmonics} harmonics and {form.gaps} gaps"
     progress(f"searching from {len(starts)} starts")
     best = min(results_of(pool, partial(_descended, search), starts), key=lambda each: each.cost)
@@ -115,7 +90,7 @@ def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Prog
 def _finished(
     search: CellSearch, new: NewCell, ring: Lattice, peaks: PeakFields, lowered: Callable[[Pair], Upgraded]
 ) -> Upgraded:
-    """`lowered` gives the same upgrade with so much less chromaticity."""
+    """The result for this ring. `lowered` gives the same upgrade with so much less chromaticity."""
     cut_host = search.cut_host
     after = lattice_optics(ring)
     host_optics = lattice_optics(replace(search.host, line=cut_host.line))
@@ -159,7 +134,7 @@ def _fitted(search: CellSearch, rough: NewCell) -> Upgraded:
 def without_regard_to_aperture(
     search: CellSearch, form: Form, pool: Executor, progress: Progress
 ) -> Upgraded:
-    """Every copy is the same, and its sextupoles only keep the chromaticity."""
+    """The upgrade in which every copy is the same, and the sextupoles only keep the chromaticity."""
 
     def within(limits: Limits) -> Upgraded:
         held = replace(search, limits=limits)
@@ -214,13 +189,7 @@ def keeping_the_aperture(
         return ApertureChange(host_in_pyat(), aperture_figures(candidate.ring, in_pyat=True), share)
 
     def first_cell(limits: Limits) -> NewCell:
-        linear = replace(
-            search,
-            limits=for_linear_search(limits),
-            host_map=target.motion.mean_cell,
-            map_weight=_FIRST_MAP_WEIGHT,
-        )
-        return _best_magnets(linear, form, pool, progress)
+        return _best_magnets(target.linear_search(limits, _FIRST_MAP_WEIGHT), form, pool, progress)
 
     start = naming_the_binding_limit(first_cell, search.limits, _ADVICE, progress, NoUpgradeError)
     trade = Trade(

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import InputError, load_design
+from mathieu_bridge import Element, InputError, load_design
 from mathieu_bridge.design.magnet_search import averaged, blank_magnets
-from mathieu_bridge.design.magnet_shape import MagnetShape
-from mathieu_bridge.design.profile_shape import ProfileShape, smooth_magnets
+from mathieu_bridge.design.shapes import MagnetShape, ProfileShape
 from mathieu_bridge.optimisation.descent import onto_targets
 from mathieu_bridge.optimisation.problem import Evaluation, InfeasibleError, Problem, vary
+from mathieu_bridge.upgrades.new_cell import Form, smooth_magnets
 from support import SLS2
 
 
@@ -38,8 +38,8 @@ def test_newtons_method_ends_at_its_best_point_if_a_step_goes_too_far(start, end
 def test_magnets_that_leave_no_room_for_the_main_bend_name_that_constraint(is_smooth):
     cell = load_design(SLS2).cell
     if is_smooth:
-        uniform_bend = lambda s: np.outer([cell.angle / cell.length, 0, 0], s)  # noqa: E731
-        shape = ProfileShape(smooth_magnets(uniform_bend, cell.length, 0.05, 2, [2, 1], 2, 16))
+        bend = Element("b", "bend", cell.length, cell.angle)
+        shape = ProfileShape(smooth_magnets([bend], cell.length, Form(2, 16, 2, 0.05), [2, 1]))
     else:
         shape = MagnetShape(averaged(cell, blank_magnets(4, 0.05, 0.1, None)))
     point = {name: group.start for name, group in shape.variables().items()}

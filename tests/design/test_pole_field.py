@@ -9,7 +9,7 @@ from pytest import approx
 from mathieu_bridge import load_design
 from mathieu_bridge.design import Limits, magnetic_field, peak_fields, shortest_length
 from mathieu_bridge.design.limits import magnets_peaks, pole_field
-from mathieu_bridge.design.shortest import in_same_arc
+from mathieu_bridge.design.shaping import in_same_arc
 from mathieu_bridge.physics.constants import rigidity
 from mathieu_bridge.rings import magnet_list, separate_magnets
 from mathieu_bridge.sextupoles.knobs import field_limits

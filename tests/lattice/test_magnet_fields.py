@@ -15,7 +15,7 @@ from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.lattice.magnet_fields import field_profile, field_response
 from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.rings import Errors, compare_rings, magnet_list, magnet_sheets, retune
-from mathieu_bridge.sextupoles.family_knobs import family_knobs
+from mathieu_bridge.sextupoles.knobs import family_knobs
 from mathieu_bridge.studies.seed_setup import setup_of
 from support import LATTICES, fodo, madx
 

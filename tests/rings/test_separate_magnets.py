@@ -36,7 +36,8 @@ def pole_tips(ring):
 def four(tmp_path_factory):
     path = tmp_path_factory.mktemp("magnets") / "four.toml"
     template = path.with_name("template.toml")
-    template.write_text(TEMPLATE.read_text(encoding="utf-8").replace("[limits]", "[limits]\njx = [0.8, 2.5]"))
+    text = TEMPLATE.read_text(encoding="utf-8").replace("[limits]", "[limits]\njx = [0.8, 2.5]")
+    template.write_text(text.replace('name = "sls2_limit"', 'name = "four"'))
     command("magnets", template, "--count", 4, "--gap-m", 0.05, "-o", path)
     return path
 
@@ -91,6 +92,11 @@ def test_an_odd_count_with_plain_magnets():
 def test_what_cannot_be_made(options, error, words):
     with pytest.raises(error, match=words):
         separate_magnets(load_design(TEMPLATE), **options)
+
+
+def test_a_lone_cell_keeps_the_name_that_its_file_gives(four, tmp_path):
+    (tmp_path / "other.toml").write_text(four.read_text(encoding="utf-8"), encoding="utf-8")
+    assert load_design(tmp_path / "other.toml").name == "four"
 
 
 def test_magnets_do_not_outlive_their_cell(four):

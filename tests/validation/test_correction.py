@@ -9,13 +9,13 @@ from mathieu_bridge import read_lattice
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.imperfections.correction import Step, correct
 from mathieu_bridge.imperfections.errors import Errors
-from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.imperfections.machine import CorrectionError
 from mathieu_bridge.imperfections.model import Model
 from mathieu_bridge.imperfections.pyat_machine import PyatMachine
 from mathieu_bridge.imperfections.random_errors import drawn_errors
 from mathieu_bridge.imperfections.trims import Hardware
 from mathieu_bridge.jobs.errors import with_windings
+from mathieu_bridge.lattice.girders import supports_of
 from support import CASES, pyat_track, steerable
 
 

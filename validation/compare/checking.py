@@ -23,7 +23,7 @@ from mathieu_bridge.lattice.slicing import fewest_slices
 from mathieu_bridge.optics.convergence import full_optics, sliced_optics
 from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Optics
-from mathieu_bridge.plans.equal_cells import repeated
+from mathieu_bridge.plans.assembly import repeated
 from mathieu_bridge.plans.plans import Achromat
 from mathieu_bridge.rings.design import Design, as_design, equal_cells, one_cell
 from mathieu_bridge.support import bounds

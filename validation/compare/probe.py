@@ -4,7 +4,7 @@ import math
 
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.physics.beam_parameters import Optics
-from mathieu_bridge.plans.equal_cells import repeated
+from mathieu_bridge.plans.assembly import repeated
 
 from ..drivers.interface import ProbeRing
 

@@ -14,7 +14,7 @@ from mathieu_bridge.lattice.slicing import Method
 from mathieu_bridge.optics.convergence import fewest_that, sliced_optics
 from mathieu_bridge.optics.linear import LatticeOptics, lattice_optics
 from mathieu_bridge.physics.beam_parameters import Curves, Optics
-from mathieu_bridge.plans.equal_cells import repeated
+from mathieu_bridge.plans.assembly import repeated
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import UnstableError
 

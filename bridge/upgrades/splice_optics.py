@@ -1,66 +1,41 @@
-"""The cell that is spliced in: its fit to a host, and a host's mismatch to it."""
+"""The optics of a splice: the cell's fit to the host, their mismatch, and why the ring would not work."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from ..design.limits import Limits, PeakFields, lattice_peaks, peak_fields
-from ..design.magnet_search import magnets_for
 from ..fourier.cell import Cell
-from ..fourier.targets import Targets, with_tunes
+from ..fourier.targets import with_tunes
 from ..lattice.element import Element
 from ..lattice.line import Line
+from ..lattice.magnets import strongest_magnets
 from ..lattice.model import Lattice
-from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
-from ..lattice.slicing import Method, cell_line, describe
+from ..lattice.slicing import cell_line
 from ..matching.solver import meet_by_name
-from ..optics.linear import transported, uncoupled_mode
+from ..optics.linear import LatticeOptics, transported, uncoupled_mode
 from ..optics.steps import transfer_matrix
 from ..optimisation.problem import first_feasible
-from ..rings.design import fit_the_cell
-from ..support.arrays import Real
-from ..support.errors import InputError, UnstableError
+from ..rings.design import Design
+from ..support.arrays import Pair, Real
+from ..support.errors import InputError, PhysicsWarning, UnstableError
 
 _SYMMETRIC = 0.02  # the largest |α| that still counts as a symmetry point
-
-
-@dataclass(frozen=True)
-class Insert:
-    """The cell to put in. It takes the range's length, angle and energy, and `shape` then remakes it."""
-
-    cell: Cell
-    shape: Callable[[Cell], Cell]
-    targets: Targets
-    slices: int
-    method: Method
-    name: str
-    count: int | None = None
-    fit: bool = False
-    match: Sequence[str] = ()
-    tune_families: Sequence[str] = ()
-    chromatic_families: Sequence[str] = ()
-    limits: Limits = field(default_factory=Limits)
-    magnets: Magnets | None = None
-
-    def line(self, cell: Cell) -> Line:
-        """The smooth cell's slices."""
-        return cell_line(cell, self.slices, self.method, self.name)
-
-    def as_built(self, cell: Cell) -> tuple[Line, tuple[str, ...], PeakFields]:
-        """The elements of one cell, header lines that describe them, and their peak fields."""
-        if self.magnets is None:
-            return self.line(cell), describe(cell, self.slices, self.method), peak_fields(cell, self.limits)
-        magnets = self.magnets
-        # Smooth magnets come from an upgrade, with multipoles that a new search would not keep.
-        if not (magnets.is_smooth and fit_the_cell(magnets, cell)) or self.fit:
-            magnets = magnets_for(cell, magnets, self.limits, same_ends=self.fit)
-        line = magnets_line(magnets, self.name)
-        return line, describe_magnets(magnets), lattice_peaks(Lattice(line, cell.energy), self.limits)
+_MOST_BEAT = 1.0
+# Relative to the host's strongest magnet of the same order.
+STRONG = 2.0
+_TOO_STRONG = 10.0
+_REMEDIES = {
+    1: "Name more quadrupole families, or use `fit=True`.",
+    2: (
+        "Name sextupoles that stand at larger dispersion, or give the cell file the chromaticity that is "
+        "missing."
+    ),
+}
 
 
 class _Twiss(NamedTuple):
@@ -74,7 +49,7 @@ class _Twiss(NamedTuple):
 
 
 def _periodic_twiss(row: Sequence[Element]) -> _Twiss:
-    """At the start of a row that repeats."""
+    """The optical functions at the start of a row that repeats."""
     matrix = transfer_matrix(row)
     x, x_slope = uncoupled_mode(matrix[:2, :2], "horizontal")
     y, y_slope = uncoupled_mode(matrix[2:4, 2:4], "vertical")
@@ -89,8 +64,8 @@ def _shifted_by_half(cell: Cell) -> Cell:
     return replace(cell, b=b, k=k)
 
 
-def fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
-    """The (k0, k1, b1) with the βx, βy and D that the host's own cell has at its ends."""
+def fitted(design: Design, cell: Cell, old: Sequence[Element]) -> Cell:
+    """The cell whose k0, k1 and b1 give the βx, βy and D that the host's own cell has at its ends."""
     try:
         beta_x, alpha_x, beta_y, alpha_y, dispersion = _periodic_twiss(old)
     except UnstableError as error:
@@ -110,7 +85,7 @@ def fitted(insert: Insert, cell: Cell, old: Sequence[Element]) -> Cell:
         return _shifted_by_half(tuned) if beta_x > beta_y else tuned
 
     def misses(x: Real) -> dict[str, float]:
-        found = _periodic_twiss(insert.line(trial(x)).elements)
+        found = _periodic_twiss(cell_line(trial(x), design.slices, design.method, design.name).elements)
         return {
             "beta x (relative)": math.log(found.beta_x / beta_x),
             "beta y (relative)": math.log(found.beta_y / beta_y),
@@ -164,3 +139,37 @@ def mismatch(lattice: Lattice, cell: Line, ours: Collection[int]) -> dict[str, f
         misses[f"D (over length x angle){where}"] = (dispersion - own.dispersion) / (cell.length * angle)
         misses[f"D' (over angle){where}"] = slope / angle
     return misses or {"nothing": 0.0}
+
+
+class UnsoundRingWarning(PhysicsWarning):
+    """A spliced ring is not damped, has a large β beat, or has a magnet that is pushed too far."""
+
+
+def pushed_magnets(host: Sequence[Element], changed: Sequence[Element], factor: float) -> Iterator[str]:
+    """A message for each order in which a changed magnet is `factor` times the host's strongest."""
+    for order, remedy in _REMEDIES.items():
+        strongest = strongest_magnets(host, order)
+        ratios = {e: abs(e.normal(order)) / most for e in changed if (most := strongest[bool(e.length)])}
+        e = max(ratios, key=ratios.__getitem__, default=None)
+        if e is not None and ratios[e] > factor:
+            yield (
+                f"The magnet {e.name!r} is pushed to K{order} = {e.normal(order):.5g}, {ratios[e]:.3g} "
+                f"times the host's strongest. {remedy}"
+            )
+
+
+def problems_of(
+    after: LatticeOptics, beta_beat: Pair, host: Sequence[Element], changed: Sequence[Element]
+) -> Iterator[str]:
+    """Why the spliced ring would not work. `changed` are the host's magnets that were retuned."""
+    if not after.damped:
+        yield (
+            f"The ring is not damped: Jx = {after.jx:.3g}, and must lie between 0 and 3. Choose a range "
+            "from the centre of one bend to the next, or another b1; `upgrade` keeps Jx in range."
+        )
+    if max(beta_beat) > _MOST_BEAT:
+        yield (
+            f"β outside the new cells changes by {100 * max(beta_beat):.0f} %. Use `fit=True` on a periodic "
+            "range, or a cell whose tunes are nearer to the host's; `inspect` lists such ranges."
+        )
+    yield from pushed_magnets(host, changed, _TOO_STRONG)
