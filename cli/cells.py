@@ -6,9 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import mathieu_bridge
+from mathieu_bridge import plots, rings, validation
 from mathieu_bridge.codes.table import Format, engines_on_request, format_named
+from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.progress import Progress
 
 from . import printing, root, terminal
+from .printing import Output
 
 if TYPE_CHECKING:
     from mathieu_bridge import Design
@@ -32,19 +37,19 @@ def _refuse_tracking_without_engine(tracking: bool, formats: Sequence[Format]) -
         root.refuse_if_given("tracking", f"{formats[0].title} files are not tracked in any case")
 
 
-def _refuse_slices_of_magnets(cell: Path, design: "Design", slices: int | None) -> None:
-    """Separate magnets are not sliced. But the search for an achromat's layout starts from sliced cells."""
-    from mathieu_bridge import load_design
+def _load(cell: Path, slices: int | None, progress: Progress) -> "Design":
+    """Load a cell file, and refuse `slices` for separate magnets unless they steer an achromat's search."""
     from mathieu_bridge.cellfile.text import read_tables
-    from mathieu_bridge.plans.plans import Achromat
 
+    design = mathieu_bridge.load_design(cell, slices, progress=progress)
     if slices is None or not design.magnets:
-        return
-    if isinstance(design.ring, Achromat):
+        return design
+    if isinstance(design.ring, rings.Achromat):
         lists_layout = "layout" in read_tables(cell).get("achromat", {})
-        if not lists_layout or load_design(cell).ring != design.ring:
-            return
+        if not lists_layout or mathieu_bridge.load_design(cell).ring != design.ring:
+            return design
     root.refuse_if_given("slices", f"{design.name} is made of separate magnets, not of slices")
+    return design
 
 
 @click.command()
@@ -59,48 +64,25 @@ def _refuse_slices_of_magnets(cell: Path, design: "Design", slices: int | None) 
 @click.option("--aperture", is_flag=True, help="For a ring: also track its aperture and maps for the report.")
 @root.everything
 def run(
-    cell: Path,
-    output: Path,
-    slices: int | None,
-    formats: Sequence[str],
-    hamiltonian: Any,
-    engines: Sequence[str],
-    tracking: bool,
-    damping: bool,
-    aperture: bool,
-    everything: bool,
+    cell: Path, output: Path, slices: int | None, formats: Sequence[str], everything: bool, **options: Any
 ) -> None:
     """Solve, slice, export, validate and report: the main job."""
-    from mathieu_bridge import load_design, validation
-    from mathieu_bridge.rings.summary import cell_figures, ring_figures
+    from mathieu_bridge.reports.rings import peaks_text
+    from mathieu_bridge.rings.summary import cell_figures, ring_figures, what_was_built
     from mathieu_bridge.validation.compare.checking import formats_for
 
-    written = [format_named(key) for key in formats_for(engines, formats)]
+    written = [format_named(key) for key in formats_for(options["engines"], formats)]
     root.refuse_hamiltonian_without_pyat(written)
-    _refuse_tracking_without_engine(tracking, written)
+    _refuse_tracking_without_engine(options["tracking"], written)
     with terminal.progress() as progress:
         progress("solving the cell")
-        design = load_design(cell, slices, progress=progress)
-        _refuse_slices_of_magnets(cell, design, slices)
-        done = validation.run(
-            design,
-            output,
-            formats,
-            engines=engines,
-            tracking=tracking,
-            damping=damping,
-            aperture=aperture,
-            hamiltonian=hamiltonian,
-            source=cell.name,
-            progress=progress,
-        )
-    printing.written(done.files)
-    terminal.say(f"Wrote {done.page} and {done.data.name}")
-    printing.what_was_built(design)
+        design = _load(cell, slices, progress)
+        done = validation.run(design, output, formats, source=cell.name, progress=progress, **options)
     figures = ring_figures(design) if design.is_ring else cell_figures(design)
-    printing.peaks(figures["peak_fields"])
-    terminal.say()
-    printing.report(done.report, everything)
+    said = [*printing.written(done.files), f"Wrote {done.page} and {done.data.name}", *what_was_built(design)]
+    terminal.show(
+        [*said, peaks_text(figures["peak_fields"]) + "\n", *printing.report(done.report, everything)]
+    )
     root.finish(done.report.failed)
 
 
@@ -112,15 +94,15 @@ def run(
 @root.hamiltonian
 def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str], hamiltonian: Any) -> None:
     """Write the lattice files, without checking them."""
+
     from mathieu_bridge import exporters
-    from mathieu_bridge.cellfile.loading import load_design
+    from mathieu_bridge.rings.summary import what_was_built
 
     root.refuse_hamiltonian_without_pyat(map(format_named, formats))
     with terminal.progress() as progress:
-        design = load_design(cell, slices, progress=progress)
-    _refuse_slices_of_magnets(cell, design, slices)
-    printing.written(exporters.export(design, output, formats, hamiltonian=hamiltonian))
-    printing.what_was_built(design)
+        design = _load(cell, slices, progress)
+    files = exporters.export(design, output, formats, hamiltonian=hamiltonian)
+    terminal.show([*printing.written(files), *what_was_built(design)])
 
 
 @click.command()
@@ -131,64 +113,27 @@ def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str],
 @_tracking
 @_damping
 @root.run_programs
-@root.everything
-@root.as_json
-def validate(
-    cell: Path,
-    files: Sequence[Path],
-    slices: int | None,
-    engines: Sequence[str],
-    tracking: bool,
-    damping: bool,
-    run_programs: bool,
-    everything: bool,
-    as_json: bool,
-) -> None:
+@root.all_and_json
+def validate(cell: Path, files: Sequence[Path], slices: int | None, out: Output, **options: Any) -> None:
     """Check lattice FILES, or else fresh exports, against the cell."""
-    from mathieu_bridge import validation
-    from mathieu_bridge.cellfile.loading import load_design
     from mathieu_bridge.codes.lattice_file import LatticeFile
 
-    root.refuse_all_with_json(as_json)
-    _refuse_tracking_without_engine(tracking, [LatticeFile(path).entry for path in files])
+    _refuse_tracking_without_engine(options["tracking"], [LatticeFile(path).entry for path in files])
     with terminal.progress() as progress:
-        design = load_design(cell, slices)
-        _refuse_slices_of_magnets(cell, design, slices)
-        result = validation.validate(
-            design,
-            files,
-            engines=engines,
-            tracking=tracking,
-            damping=damping,
-            progress=progress,
-            run_programs=run_programs,
-        )
-    if as_json:
-        terminal.print_json(result.as_dict())
-    else:
-        printing.report(result, everything)
+        result = validation.validate(_load(cell, slices, progress), files, progress=progress, **options)
+    out.print(result.as_dict(), printing.report(result, out.everything))
     root.finish(not result.passed)
 
 
 @click.command()
 @root.cell_file
 @click.option("--slices", type=int, multiple=True, help="An N to try; by default 8, 16, ... 1024.")
-@root.plot
-@root.as_json
-def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool) -> None:
+@root.plot_and_json
+def converge(cell: Path, slices: Sequence[int], out: Output) -> None:
     """Show the slicing error against N, and that of pyAT's steps."""
-    from mathieu_bridge import plots, validation
-    from mathieu_bridge.validation.compare.convergence import convergence_tables
-
     found = validation.converge(root.smooth_design(cell), slices)
-    if plot:
-        printing.save(printing.drawn(plot, plots.plot_convergence(found)), quiet=as_json)
-    if as_json:
-        terminal.print_json(found.as_dict())
-        return
-    for table in convergence_tables(found):
-        terminal.table(table)
-        terminal.say()
+    out.save(lambda: plots.plot_convergence(found))
+    out.result(found)
 
 
 @click.command()
@@ -196,8 +141,6 @@ def converge(cell: Path, slices: Sequence[int], plot: Path | None, as_json: bool
 def example(output: Path | None) -> None:
     """Give a commented cell file to start from."""
     from importlib.resources import files
-
-    from mathieu_bridge.support.errors import InputError
 
     text = files("mathieu_bridge.cellfile").joinpath("example.toml").read_text(encoding="utf-8")
     if output is None:

@@ -1,15 +1,19 @@
 """The command that puts rings side by side."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
+from mathieu_bridge import plots, rings
+from mathieu_bridge.reports import blocks
 from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.files import check_suffix, check_targets
 
-from . import lattices, printing, root, terminal
+from . import lattices, root, terminal
+from .printing import Output
 
 
 def _numbered(value: str) -> tuple[int | None, str]:
@@ -78,23 +82,21 @@ def _labels(files: Sequence[Path]) -> list[str]:
     return distinct_labels(stems)
 
 
-def _for_rings(*names: str, value: str, text: str) -> Callable[[root.Command], root.Command]:
+def _for_rings(*names: str, value: str, text: str) -> root.Decorator:
     return click.option(*names, multiple=True, metavar=f"[N=]{value}", help=text)
 
 
 @click.command()
 @click.argument("files", type=root.PATH, nargs=-1, required=True)
 @root.output("The .html page to write.", required=False)
-@click.option("--current-ma", type=float, help="Take the beams with intrabeam scattering at this current.")
-@click.option("--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one.")
-@click.option("--fill", type=float, default=1.0, help="The share of the buckets that hold a bunch.")
-@click.option(
-    "--lengthening", type=float, default=1.0, help="A harmonic cavity's factor on the bunch length."
-)
-@click.option("--undulator-period-mm", type=float, help="20 by default.")
-@click.option("--undulator-length-m", type=float, help="2 by default.")
-@click.option("--undulator-k", type=float, help="At the smallest gap; 2 by default.")
-@click.option("--photon-kev", type=float, help="For the tables; by default the first ring's fifth harmonic.")
+@root.in_si("--current-ma", "current", "Take the beams with intrabeam scattering at this current.")
+@root.coupling
+@root.fill
+@root.lengthening
+@root.in_si("--undulator-period-mm", "period", "20 by default.")
+@click.option("--undulator-length-m", "length", type=float, help="2 by default.")
+@click.option("--undulator-k", "k", type=float, help="At the smallest gap; 2 by default.")
+@root.in_si("--photon-kev", "photon_energy", "For the tables; by default the first ring's fifth harmonic.")
 @click.option("--straight-m", type=float, help="The least length that counts as a straight; 2 by default.")
 @click.option("--aperture", is_flag=True, help="Also track each ring's dynamic aperture.")
 @click.option("--lifetime", is_flag=True, help="Also track for the Touschek lifetime at --current-ma.")
@@ -105,46 +107,26 @@ def _for_rings(*names: str, value: str, text: str) -> Callable[[root.Command], r
 @_for_rings("--strengths", value="FILE", text="Another MAD-X file to run with it.")
 @root.force
 @root.run_programs
-@root.plot
-@root.as_json
+@root.plot_and_json
 def compare(
-    files: tuple[Path, ...],
-    output: Path | None,
-    current_ma: float | None,
-    photon_kev: float | None,
-    straight_m: float | None,
-    plot: Path | None,
-    as_json: bool,
-    **options: Any,
+    files: tuple[Path, ...], output: Path | None, straight_m: float | None, out: Output, **options: Any
 ) -> None:
     """Put two to six rings side by side: optics, fields, room, sources and undulator brightness.
 
     FILES are cell files or lattice files. An option shown with [N=] may be repeated, and with N= it is for
     the Nth ring alone, as in --energy-gev 1=2.7. --plot draws the brightness.
     """
-    from mathieu_bridge import plots, rings
-    from mathieu_bridge.comparison import text
     from mathieu_bridge.comparison.compare import check_count
-    from mathieu_bridge.plots.style import picture_format
-    from mathieu_bridge.support.files import check_targets
 
     check_count(len(files))
     if output:
-        root.check_suffix(output, ".html")
-    if plot:
-        picture_format(plot)
-    check_targets(filter(None, (output, plot)), files)
-    if current_ma is None:
-        for key in ("fill", "lengthening"):
-            root.refuse_if_given(key, "without --current-ma there is no scattering")
+        check_suffix(output, ".html")
+    check_targets(filter(None, (output, out.plot)), files)
+    if options["current"] is None:
+        root.refuse_if_given(("fill", "lengthening"), "without --current-ma there is no scattering")
     root.refuse_force_for_cell_files(*files)
-    undulator = {}
-    for key, option, unit in (("period", "period_mm", 1e-3), ("length", "length_m", 1), ("k", "k", 1)):
-        if (value := options.pop(f"undulator_{option}")) is not None:
-            undulator[key] = unit * value
+    undulator = {key: value for key in ("period", "length", "k") if (value := options.pop(key)) is not None}
     options["undulator"] = rings.Undulator(**undulator)
-    options["current"] = None if current_ma is None else current_ma / 1e3
-    options["photon_energy"] = None if photon_kev is None else photon_kev * 1e3
     if straight_m is not None:
         options["shortest_straight"] = straight_m
     studies = map(_numbered, options["studies"])
@@ -163,22 +145,12 @@ def compare(
 
             progress("drawing the page")
             contents[output] = comparison_page(found)
-    if plot:
-        contents |= printing.drawn(plot, plots.plot_brightness(found))
-    if as_json:
-        data = found.as_dict()
-        for entry, ring, file, reading in zip(data["rings"], found.rings, files, readings, strict=True):
-            if not root.is_cell_file(file):
-                entry.update(lattices.about_the_file(file, reading, ring.lattice))
-        printing.save(contents, quiet=True)
-        terminal.print_json(data)
-        return
-    printing.save(contents)
-    terminal.say(found.summary)
-    for title, table in text.tables(found).items():
-        terminal.say(f"\n{title}")
-        terminal.table(table)
-    terminal.say("\n".join(["", text.undulator_text(found), *(f"note: {note}" for note in found.notes)]))
+    data = found.as_dict()
+    for entry, ring, file, reading in zip(data["rings"], found.rings, files, readings, strict=True):
+        if out.as_json and not root.is_cell_file(file):
+            entry.update(lattices.about_the_file(file, reading, ring.lattice))
+    out.save(lambda: plots.plot_brightness(found), contents)
+    out.print(data, blocks(found))
 
 
 COMMANDS = (compare,)

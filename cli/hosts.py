@@ -8,37 +8,39 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import mathieu_bridge
+from mathieu_bridge import plots, rings, validation
+from mathieu_bridge.reports import blocks
+from mathieu_bridge.support.tables import Block, Table
+
 from . import limit_options, printing, root, terminal
+from .printing import Output
 
 if TYPE_CHECKING:
     from mathieu_bridge.lattice.model import Lattice
-    from mathieu_bridge.rings import Upgraded
 
 _ROWS = 40
-_unit_cell = click.option(
-    "--unit-cell", type=int, metavar="N", help="The unit cell or stretch, by its number in `inspect`."
+_which_part = root.together(
+    click.option(
+        "--unit-cell", type=int, metavar="N", help="The unit cell or stretch, by its number in `inspect`."
+    ),
+    click.option("--replace", "name", metavar="SEGMENT", help="Or a segment, wherever it occurs."),
+    click.option(
+        "--between",
+        type=(str, str),
+        multiple=True,
+        metavar="FIRST LAST",
+        help="Or the range of these elements; NAME#2 is the second NAME. May be repeated.",
+    ),
+    click.option("--only-named", is_flag=True, help="Leave ranges that have equal fields but other names."),
+    click.option("--copy", type=int, metavar="N", help="Replace only the Nth copy along the ring."),
 )
-_segment = click.option("--replace", "name", metavar="SEGMENT", help="Or a segment, wherever it occurs.")
-_between = click.option(
-    "--between",
-    type=(str, str),
-    multiple=True,
-    metavar="FIRST LAST",
-    help="Or the range of these elements; NAME#2 is the second NAME. May be repeated.",
-)
-_only_named = click.option(
-    "--only-named", is_flag=True, help="Leave ranges that have equal fields but other names."
-)
-_copy = click.option("--copy", type=int, metavar="N", help="Replace only the Nth copy along the ring.")
 
 
 def _read_host(host: Path, reading: root.Reading, force: bool) -> "Lattice":
-    from mathieu_bridge.lattice.losses import require_whole
     from mathieu_bridge.lattice.model import as_lattice
 
-    ring = as_lattice(reading.lattice_or_design(host))
-    require_whole(ring.losses, force, "optics")
-    return ring
+    return as_lattice(reading.whole(host, force))
 
 
 def _part(ring: "Lattice", name: str | None, host: Path, reading: root.Reading) -> "str | Lattice | None":
@@ -59,71 +61,45 @@ def _title(host: Path, ending: str) -> str:
 @click.command()
 @click.argument("host", type=root.PATH)
 @root.reading
-@root.force
-@click.option("--all", "everything", is_flag=True, help=f"Print more than {_ROWS} rows of a table.")
-@root.plot
-@root.as_json
-def inspect(
-    host: Path, reading: root.Reading, force: bool, everything: bool, plot: Path | None, as_json: bool
-) -> None:
+@root.showing(
+    click.option("--all", "everything", is_flag=True, help=f"Print more than {_ROWS} rows of a table."),
+    root.plot,
+    root.as_json,
+)
+def inspect(host: Path, reading: root.Reading, force: bool, out: Output) -> None:
     """Show a ring's periodicity, families, segments, unit cells and symmetric stretches."""
-    from mathieu_bridge import plots
-    from mathieu_bridge.upgrades.inspection import headline, inspect_ring, tables
-
     root.refuse_force_for_cell_files(host)
-    root.refuse_all_with_json(as_json)
-    found = inspect_ring(_read_host(host, reading, force))
-    picture = printing.drawn(plot, plots.plot_unit_cells(found)) if plot else {}
-    if as_json:
-        printing.save(picture, quiet=True)
-        terminal.print_json(found.as_dict())
-        return
-    terminal.say(headline(found))
-    for title, table in tables(found).items():
-        terminal.say(f"\n{title}")
-        terminal.table(table if everything else replace(table, rows=table.rows[:_ROWS]))
-        if len(table.rows) > _ROWS and not everything:
-            terminal.say(f"{_ROWS} of {len(table.rows)} rows are shown; --all prints the rest.")
-    printing.save(picture)
+    found = rings.inspect_ring(_read_host(host, reading, force))
+    text: list[Block] = []
+    for block in blocks(found):
+        if isinstance(block, Table) and len(block.rows) > _ROWS and not out.everything:
+            text.append(replace(block, rows=block.rows[:_ROWS]))
+            text.append(f"{_ROWS} of {len(block.rows)} rows are shown; --all prints the rest.")
+        else:
+            text.append(block)
+    out.save(lambda: plots.plot_unit_cells(found))
+    out.print(found.as_dict(), text)
 
 
 def _refuse_idle_options(how: dict[str, Any]) -> None:
     if how["magnets"] is None:
-        for option in ("shortest", "fields"):
-            root.refuse_if_given(option, "it is for --magnets")
+        root.refuse_if_given(("shortest", "fields"), "it is for --magnets")
     if how["gaps"] == 0:
         root.refuse_if_given("gap", "the cell has no gaps")
     if how["aperture_share"] == 0:
         root.refuse_if_given("octupole", "with --aperture-share 0 the cell gets no octupoles")
-        for option in ("workers", "scheduler") if how["gaps"] == 0 else ():
-            root.refuse_if_given(option, "one search finds a cell without gaps whose aperture does not count")
+        if how["gaps"] == 0:
+            root.refuse_if_given(
+                ("workers", "scheduler"), "one search finds a cell without gaps whose aperture does not count"
+            )
     if not (how["between"] or click.get_current_context().params["name"]):
         root.refuse_if_given("only_named", "a unit cell has no name")
-
-
-def _print_upgrade(done: "Upgraded", data: dict[str, Any]) -> None:
-    from mathieu_bridge.jobs.upgrade import own_code_table
-    from mathieu_bridge.upgrades.upgrade_text import key_figures, other_figures, remarks, verdict
-
-    terminal.say("\n".join([*verdict(done, data["aperture"]["verdict"]), ""]))
-    for table in (
-        key_figures(done, data["aperture"], data["with_current"]),
-        other_figures(done),
-        own_code_table(data["own_code"]),
-    ):
-        terminal.table(table)
-        terminal.say()
-    terminal.say("\n".join([*remarks(done), ""]))
 
 
 @click.command()
 @click.argument("host", type=root.PATH)
 @root.output_folder("The folder for the new ring's files.")
-@_unit_cell
-@_segment
-@_between
-@_only_named
-@_copy
+@_which_part
 @limit_options.field_limits("dipole", "gradient", "sextupole", "octupole", "pole_tip", "weighted_pole_tip")
 @click.option("--jx", type=(float, float), help="The range for the ring's Jx.  [default: 0.9 2.4]")
 @click.option(
@@ -135,8 +111,8 @@ def _print_upgrade(done: "Upgraded", data: dict[str, Any]) -> None:
     default=0.9,
     help="The least part of the aperture to keep; 0 does not look.",
 )
-@click.option("--floor-mm", type=float, help="The most that the rest of the ring may move on the floor.")
-@click.option("--current-ma", type=float, help="Also report IBS and the lifetime at this current.")
+@root.in_si("--floor-mm", "floor_shift", "The most that the rest of the ring may move on the floor.")
+@root.in_si("--current-ma", "current", "Also report IBS and the lifetime at this current.")
 @click.option("--harmonics", type=int, default=8, help="The highest harmonic of the fields.")
 @click.option("--slices", type=int, default=48, help="In each cell; an even number.")
 @click.option("--gaps", type=int, metavar="COUNT", help="Field-free gaps in each smooth cell.  [default: 2]")
@@ -148,34 +124,29 @@ def _print_upgrade(done: "Upgraded", data: dict[str, Any]) -> None:
 @root.scheduler
 @root.reading
 @root.formats
-@root.force
-@root.everything
-@root.as_json
+@root.all_and_json
 def upgrade(
     host: Path,
     output: Path,
     name: str | None,
     limits: limit_options.GivenLimits,
     jx: tuple[float, float] | None,
-    floor_mm: float | None,
-    current_ma: float | None,
+    current: float | None,
     fields: list[str],
     reading: root.Reading,
     formats: Sequence[str],
     force: bool,
-    everything: bool,
-    as_json: bool,
+    out: Output,
     **how: Any,
 ) -> None:
     """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine."""
-    from mathieu_bridge import rings
     from mathieu_bridge.jobs.upgrade import check_folder, upgrade_job
+    from mathieu_bridge.reports.upgrades import upgrade_blocks
     from mathieu_bridge.studies.lifetime import Operation
     from mathieu_bridge.upgrades.upgraded import LostApertureWarning
 
-    root.refuse_all_with_json(as_json)
     _refuse_idle_options(how)
-    current = None if current_ma is None else Operation(current=current_ma / 1e3).current
+    current = None if current is None else Operation(current=current).current
     title = _title(host, "upgraded")
     held = limits.read()
     warnings.simplefilter("ignore", LostApertureWarning)  # the verdict gives it
@@ -188,21 +159,15 @@ def upgrade(
             ring,
             segment=_part(ring, name, host, reading),
             limits=replace(held, jx=jx or held.jx),
-            floor_shift=None if floor_mm is None else floor_mm / 1e3,
             fields=fields or None,
             name=title,
             progress=progress,
             **how,
         )
         run, done, data = upgrade_job(done, output, [*own, *formats], force, progress, current)
-    if as_json:
-        terminal.print_json(data)
-    else:
-        _print_upgrade(done, data)
-        printing.report(run.report, everything, brief=True)
-        printing.written(run.files)
-        for path in (*([cell_file] if data["upgrade"]["cell"] else []), run.page, run.data):
-            terminal.say(f"Wrote {path}")
+    paths = [*([cell_file] if data["upgrade"]["cell"] else []), run.page, run.data]
+    text = [*upgrade_blocks(done, data), *printing.report(run.report, out.everything, brief=True)]
+    out.print(data, [*text, *printing.written(run.files), *(f"Wrote {path}" for path in paths)])
     root.finish(run.report.failed)
 
 
@@ -210,11 +175,7 @@ def upgrade(
 @click.argument("host", type=root.PATH)
 @root.cell_file
 @root.output_folder("The folder for the new ring's files.")
-@_unit_cell
-@_segment
-@_between
-@_only_named
-@_copy
+@_which_part
 @click.option(
     "--cells",
     type=click.IntRange(1),
@@ -233,9 +194,7 @@ def upgrade(
 @root.reading
 @root.slices
 @root.formats
-@root.force
-@root.everything
-@root.as_json
+@root.all_and_json
 def splice(
     host: Path,
     cell: Path,
@@ -245,19 +204,15 @@ def splice(
     slices: int | None,
     formats: Sequence[str],
     force: bool,
-    everything: bool,
-    as_json: bool,
+    out: Output,
     **how: Any,
 ) -> None:
     """Replace a part of a HOST ring with a cell of your own."""
-    from mathieu_bridge import load_design, rings
     from mathieu_bridge.exporters.pipeline import contents, render_all
     from mathieu_bridge.reports.page import json_bytes
     from mathieu_bridge.upgrades.splice_optics import UnsoundRingWarning
     from mathieu_bridge.validation.compare.against_model import compare_files
-    from mathieu_bridge.validation.compare.result import Report
 
-    root.refuse_all_with_json(as_json)
     if how["unit_cell"] is not None:
         root.refuse_if_given("only_named", "--unit-cell takes every copy of the cell")
     title = _title(host, "spliced")
@@ -267,7 +222,7 @@ def splice(
         with warnings.catch_warnings():
             # They would be about the file's length and angle, not the range's.
             warnings.simplefilter("ignore")
-            design = load_design(cell, slices)
+            design = mathieu_bridge.load_design(cell, slices)
         if design.magnets:
             root.refuse_if_given("slices", "the cell has separate magnets")
         progress("splicing")
@@ -275,21 +230,15 @@ def splice(
         done = rings.splice(ring, design, segment=_part(ring, name, host, reading), name=title, **how)
         files = render_all(done.lattice, output, formats, force)
         if done.problems:
-            report = Report(title, (), done.problems, ("The engines were not run on such a ring.",))
+            report = validation.Report(
+                title, (), done.problems, ("The engines were not run on such a ring.",)
+            )
         else:
             report = compare_files(done.lattice, files, progress)
-    summary = done.as_dict()
-    data = report.as_dict() | {"splice": summary, "renamed": {f.path.name: f.renamed for f in files}}
+    data = report.as_dict() | {"splice": done.as_dict(), "renamed": {f.path.name: f.renamed for f in files}}
     record = {output / f"{title}.report.json": json_bytes(data)}
     printing.save({**contents(files), **record}, quiet=True)
-    if as_json:
-        terminal.print_json(data)
-    else:
-        printing.report(report, everything)
-        terminal.say()
-        printing.splice(summary)
-        terminal.say()
-        printing.written(files)
+    out.print(data, [*printing.report(report, out.everything), *blocks(done), *printing.written(files)])
     root.finish(report.failed)
 
 

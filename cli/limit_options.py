@@ -1,7 +1,5 @@
 """The options with which a search on a user's ring gets limits on its fields."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,7 +19,6 @@ _OPTIONS = {
     "pole_tip": ("--pole-tip-t", "The peak field at the pole radius."),
     "weighted_pole_tip": ("--weighted-pole-tip-t", "The same, weighted by order."),
 }
-Command = Callable[..., None]
 
 
 class GivenLimits(NamedTuple):
@@ -37,20 +34,13 @@ class GivenLimits(NamedTuple):
         return replace(load_table(self.file, "limits") if self.file else Limits(), **values)
 
 
-def field_limits(*names: str) -> Callable[[Command], Command]:
+def field_limits(*names: str) -> root.Decorator:
     """Give a command --limits and an option for each of these fields, as its one argument `limits`."""
 
-    def decorate(command: Command) -> Command:
-        @functools.wraps(command)
-        def with_limits(limits_file: Path | None, **others: Any) -> None:
-            values = {name: value for name in names if (value := others.pop(name)) is not None}
-            command(limits=GivenLimits(limits_file, values), **others)
+    def given(limits_file: Path | None, **values: float | None) -> GivenLimits:
+        return GivenLimits(limits_file, {name: value for name, value in values.items() if value is not None})
 
-        decorated: Command = with_limits
-        for name in reversed(names):
-            flag, text = _OPTIONS[name]
-            decorated = click.option(flag, name, type=float, help=text)(decorated)
-        text = "A TOML file with [limits]. A field without a limit is held to the peak of what it replaces."
-        return click.option("--limits", "limits_file", type=root.PATH, help=text)(decorated)
-
-    return decorate
+    text = "A TOML file with [limits]. A field without a limit is held to the peak of what it replaces."
+    file = click.option("--limits", "limits_file", type=root.PATH, help=text)
+    options = (click.option(_OPTIONS[name][0], name, type=float, help=_OPTIONS[name][1]) for name in names)
+    return root.bundled("limits", given, ("limits_file", *names), file, *options)

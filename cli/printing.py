@@ -1,88 +1,74 @@
-"""The product's results as terminal text."""
+"""A command's output: the files that it writes, and its result as JSON or as text."""
 
 import io
-import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from mathieu_bridge.physics.figures import PEAK_UNITS, coefficients_text, figures_table
-from mathieu_bridge.support.tables import Table
+from mathieu_bridge.reports import blocks, labelled
+from mathieu_bridge.support.files import write_files
+from mathieu_bridge.support.tables import Block, Table
 from mathieu_bridge.support.text import some_of
 
-from .terminal import USUAL_WIDTH, say, table, width_of
+from .terminal import USUAL_WIDTH, print_json, say, show, width_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mathieu_bridge import Design
     from mathieu_bridge.exporters import Written
     from mathieu_bridge.validation import Report, Row
 
 ARRAYS_FORMAT_VERSION = 1
 
 
-def figures(columns: Mapping[str, Mapping[str, Any]]) -> None:
-    """Sets of figures side by side, then any series among them."""
-    table(figures_table(columns))
-    for values in columns.values():
-        series(values)
+class Output(NamedTuple):
+    """The options --json, --all and --plot."""
+
+    as_json: bool = False
+    everything: bool = False
+    plot: Path | None = None
+
+    def save(self, draw: Callable[[], "Figure"], files: Mapping[Path, bytes] | None = None) -> None:
+        """Write the files, and the plot if one is asked for: all of them or none."""
+        save({**(files or {}), **(drawn(self.plot, draw()) if self.plot else {})}, quiet=self.as_json)
+
+    def print(self, data: object, text: Iterable[Block]) -> None:
+        if self.as_json:
+            print_json(data)
+        else:
+            show(text)
+
+    def result(self, found: Any) -> None:
+        """Print a result that has an `as_dict` and an account in `reports`."""
+        self.print(found.as_dict(), () if self.as_json else blocks(found))
 
 
-def series(values: Mapping[str, Any]) -> None:
-    for key, value in values.items():
-        if key in ("b", "k", "m"):
-            say(f"{key} = {coefficients_text(value)}")
-
-
-def what_was_built(design: "Design") -> None:
-    from mathieu_bridge.rings import summary
-
-    for sentence in summary.what_was_built(design):
-        say(sentence)
-
-
-def peaks(values: Mapping[str, float]) -> None:
-    listed = ", ".join(
-        f"{key.replace('_', ' ')} {value:.4g} {PEAK_UNITS[key]}" for key, value in values.items()
-    )
-    say(f"Peak fields: {listed}.")
-
-
-def report(result: "Report", everything: bool = False, brief: bool = False) -> None:
+def report(result: "Report", everything: bool = False, brief: bool = False) -> list[Block]:
     """The verdict, the main rows and all that failed; or with `everything`, each row, column and note.
 
     `brief` leaves out the rows of a report that passed.
     """
-    from mathieu_bridge.reports.validation import comparison_table, headline_rows
-    from mathieu_bridge.validation.compare.result import source_table
+    from mathieu_bridge.reports.validation import comparison_table, headline_rows, verdict_blocks
 
-    say(result.summary)
-    for problem in result.problems:
-        say(f"problem: {problem}")
-    if result.against_source:
-        say()
-        table(source_table(result), width_of(sys.stdout) or USUAL_WIDTH)
-        say()
-        for change in result.changes:
-            say(f"changed: {change}")
-    if result.rows and result.against_source and result.passed and not everything:
-        say("On the design orbit each file also agrees with our own optics; --all prints those rows.")
-    elif result.rows and (everything or not (brief and result.passed)):
-        say()
-        if everything:
-            table(comparison_table(result, result.rows))
-        else:
-            shown = headline_rows(result)
-            width = width_of(sys.stdout) or USUAL_WIDTH
-            table(_narrowed(comparison_table(result, shown, 7), shown, width), width)
-            say(f"{len(shown)} of {len(result.rows)} rows are shown; --all prints every row and column.")
-        say()
-    for note in result.notes:
-        say(f"note: {note}")
+    width = width_of(sys.stdout) or USUAL_WIDTH
+    shown = [
+        replace(each, width=width) if isinstance(each, Table) else each for each in verdict_blocks(result)
+    ]
+    if result.rows and everything:
+        shown.append(comparison_table(result, result.rows))
+    elif result.rows and result.against_source and result.passed:
+        shown.append(
+            "On the design orbit each file also agrees with our own optics; --all prints those rows."
+        )
+    elif result.rows and not (brief and result.passed):
+        rows = headline_rows(result)
+        shown.append(replace(_narrowed(comparison_table(result, rows, 7), rows, width), width=width))
+        shown.append(f"{len(rows)} of {len(result.rows)} rows are shown; --all prints every row and column.")
+    return [*shown, *labelled("note", result.notes)]
 
 
 def _narrowed(content: Table, rows: Sequence["Row"], width: int) -> Table:
@@ -96,70 +82,32 @@ def _narrowed(content: Table, rows: Sequence["Row"], width: int) -> Table:
     return content
 
 
-def splice(done: Mapping[str, Any]) -> None:
-    cell = done["cell"]
-    before = done["before"]
-    after = done["after"]
-    say(
-        f"Replaced {done['ranges']} ranges, each by {done['cells']} x ({cell['length']:.7g} m, "
-        f"{math.degrees(cell['angle']):.7g} deg, {cell['energy'] / 1e9:g} GeV) with cell tunes "
-        f"{cell['tune_x']:.4f} and {cell['tune_y']:.4f}."
-    )
-    series(cell)
-    peaks(done["peak_fields"])
-    keys = (
-        "emittance",
-        "tune_x",
-        "tune_y",
-        "chromaticity_x",
-        "chromaticity_y",
-        "momentum_compaction",
-        "jx",
-        "energy_loss",
-    )
-    sides = {"before": before, "after": after}
-    table(figures_table({title: {key: side[key] for key in keys} for title, side in sides.items()}, 6))
-    if before["emittance"] and after["emittance"]:
-        change = 100 * (after["emittance"] / before["emittance"] - 1)
-        verdict = "lower" if change < 0 else "higher: these cells are no gain"
-        say(f"The emittance is {abs(change):.1f} % {verdict}.")
-    say(
-        "Beta beat outside the new cells: {:.3g} % in x, {:.3g} % in y.".format(
-            *(100 * beat for beat in done["beta_beat"])
-        )
-    )
-    say(
-        f"Survey: the end of a range moves by {done['range_offset'] * 1e3:.4g} mm, "
-        f"and kept elements by up to {done['survey_offset'] * 1e3:.4g} mm."
-    )
-    for family, step in done["changes"].items():
-        say(f"Changed {family} by {step:+.6g}.")
-    if done["removed"]:
-        say(f"Gone with the range: {some_of(done['removed'], 8)}.")
-
-
-def written(files: Iterable["Written"]) -> None:
-    told: set[str] = set()
+def written(files: Iterable["Written"]) -> list[str]:
+    """A line for each lattice file, and under it what it could not keep and what it renamed."""
+    lines = []
     for file in files:
-        say(" and ".join([f"Wrote {file.path}", *(path.name for path in file._companions)]))
+        lines.append(" and ".join([f"Wrote {file.path}", *(path.name for path in file._companions)]))
         for loss in file.losses:
-            if loss.text not in told:
-                label = "not kept (changes the optics)" if loss.changes_optics else "not kept"
-                say(f"  {label}: {loss.text}")
-                told.add(loss.text)
+            line = f"  not kept{' (changes the optics)' * loss.changes_optics}: {loss.text}"
+            if line not in lines:
+                lines.append(line)
         if file.renamed:
-            pairs = [f"{old} -> {new}" for old, new in file.renamed]
-            say(f"  renamed: {some_of(pairs)}")
+            lines.append(f"  renamed: {some_of([f'{old} -> {new}' for old, new in file.renamed])}")
+    return lines
 
 
 def save(contents: Mapping[Path, bytes], quiet: bool = False) -> None:
-    from mathieu_bridge.support.files import write_files
-
     given = click.get_current_context().params.values()
     write_files(contents, named=[value for value in given if isinstance(value, Path)])
-    if not quiet:
-        for path in contents:
-            say(f"Wrote {path}")
+    for path in () if quiet else contents:
+        say(f"Wrote {path}")
+
+
+def as_table_file(path: Path, table: Any) -> dict[Path, bytes]:
+    """A data frame as a .csv or a .tfs file."""
+    from mathieu_bridge.optics.twiss_table import as_csv, as_tfs
+
+    return {path: as_csv(table) if path.suffix.lower() == ".csv" else as_tfs(table)}
 
 
 def arrays(path: Path, named: Mapping[str, Any]) -> dict[Path, bytes]:

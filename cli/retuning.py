@@ -5,8 +5,11 @@ from typing import Any
 
 import click
 
+import mathieu_bridge
+from mathieu_bridge import plots, rings
+from mathieu_bridge.reports import blocks
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import check_replaceable, check_targets
+from mathieu_bridge.support.files import check_replaceable, check_suffix, check_targets
 
 from . import printing, root, terminal
 
@@ -16,24 +19,20 @@ _OPTIONS_OF_SCAN = ("span", "points", "workers", "scheduler", "plot")
 _COMMENT = "New currents from `mathieu-bridge retune`. All lengths and angles are as they were."
 
 
-def _check_outputs(file: Path, output: Path, plot: Path | None, reading: root.Reading) -> None:
+def _check_outputs(file: Path, output: Path, reading: root.Reading) -> None:
     from mathieu_bridge.cellfile.saving import MARK
 
     check_targets([output], [file, *reading.strengths])
     root.refuse_force_for_cell_files(file)
     if root.is_cell_file(file):
-        root.check_suffix(output, ".toml")
+        check_suffix(output, ".toml")
         check_replaceable(output, MARK)
     elif root.is_cell_file(output):
         raise InputError(f"{output}: a lattice file is retuned into a lattice file, and not a cell file.")
-    if plot:
-        from mathieu_bridge.plots.style import picture_format
-
-        picture_format(plot)
 
 
 @click.command()
-@click.argument("file", type=root.PATH)
+@root.file
 @root.output("The lattice file to write; or for a cell FILE, the cell file.")
 @click.option(
     "--tunes", type=(float, float), metavar="QX QY", help="With their integer parts; for --scan, its centre."
@@ -48,11 +47,8 @@ def _check_outputs(file: Path, output: Path, plot: Path | None, reading: root.Re
 @click.option("--points", type=int, default=7, help="For --scan: the points along each side; an odd number.")
 @root.workers
 @root.scheduler
-@click.option(
-    "--plot", type=root.PATH, help="For --scan: where to draw the map; by default beside the output."
-)
+@root.plot_option("For --scan: where to draw the map; by default beside the output.")
 @root.reading
-@root.force
 def retune(
     file: Path,
     output: Path,
@@ -64,10 +60,8 @@ def retune(
     **options: Any,
 ) -> None:
     """Reach new tunes or chromaticity with the currents alone, or find the best working point."""
-    from mathieu_bridge import Design, plots, rings
     from mathieu_bridge.cellfile.saving import cell_file_text
     from mathieu_bridge.exporters.pipeline import contents, render
-    from mathieu_bridge.reports import blocks
     from mathieu_bridge.retuning import new_currents
     from mathieu_bridge.validation.compare.retuning import format_for, retuned_file
 
@@ -75,14 +69,13 @@ def retune(
     if scan:
         plot = plot or output.with_suffix(".png")
     else:
-        for option in _OPTIONS_OF_SCAN:
-            root.refuse_if_given(option, "it is for --scan")
+        root.refuse_if_given(_OPTIONS_OF_SCAN, "it is for --scan")
         if not (tunes or chromaticity):
             raise InputError("Give --tunes, --chromaticity or --scan.")
         if not tunes:
             root.refuse_if_given("tune_families", "the tunes stay without --tunes or --scan")
         new_currents.checked_targets(tunes, chromaticity)
-    _check_outputs(file, output, plot, reading)
+    _check_outputs(file, output, reading)
     found = None
     written = []
     done: rings.Retuned[Any]
@@ -91,14 +84,16 @@ def retune(
         ring: Any = reading.lattice_or_design(file)
         check_targets([output])  # it may be a file that this one calls
         if scan:
-            if not isinstance(ring, Design):  # a ring that cannot be written is refused before the scan
+            if not isinstance(
+                ring, mathieu_bridge.Design
+            ):  # a ring that cannot be written is refused before the scan
                 render(ring, output, options["force"], format_for(reading.file(file), output))
             found = rings.scan_tunes(ring, tunes, chromaticity, progress=progress, **patch, **options)
             tunes = found.best
             if not found.retuned.changes:
                 tunes = None
                 options["tune_families"] = ()
-        if isinstance(ring, Design):
+        if isinstance(ring, mathieu_bridge.Design):
             done = found.retuned if found else rings.retune(ring, tunes, chromaticity, **options)
             files = {output: cell_file_text(done.ring, _COMMENT).encode()}
         else:
@@ -109,10 +104,11 @@ def retune(
             files = dict(contents(written))
     pictures = printing.drawn(plot, plots.plot_tune_scan(found)) if found and plot else {}
     printing.save(files | pictures, quiet=True)
-    printing.written(written)
-    for path in pictures if written else files | pictures:
-        terminal.say(f"Wrote {path}")
-    terminal.show([*(blocks(found) if found else ()), *blocks(done)])
+    wrote = [
+        *printing.written(written),
+        *(f"Wrote {path}" for path in (pictures if written else files | pictures)),
+    ]
+    terminal.show([*wrote, *(blocks(found) if found else ()), *blocks(done)])
 
 
 COMMANDS = (retune,)

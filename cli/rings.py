@@ -6,13 +6,16 @@ from typing import Any
 
 import click
 
+from mathieu_bridge import plots, validation
 from mathieu_bridge.codes.table import scattering_engines_on_request
+from mathieu_bridge.reports import blocks
 
-from . import printing, root, terminal
+from . import root, terminal
+from .printing import Output
 
 
 @click.command()
-@click.argument("file", type=root.PATH)
+@root.file
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive.")
 @click.option("--rays", type=int, default=7, help="Directions from +x over +y to -x.")
 @click.option(
@@ -21,51 +24,26 @@ from . import printing, root, terminal
     help="Also the aperture against momentum, the frequency map, tune shifts and local momentum acceptance.",
 )
 @root.reading
-@root.force
-@root.plot
-@root.as_json
-def aperture(
-    file: Path,
-    turns: int,
-    rays: int,
-    maps: bool,
-    reading: root.Reading,
-    force: bool,
-    plot: Path | None,
-    as_json: bool,
-) -> None:
+@root.plot_and_json
+def aperture(file: Path, reading: root.Reading, out: Output, **options: Any) -> None:
     """Track a ring's dynamic aperture and momentum acceptance, and confirm them in pyAT."""
-    from mathieu_bridge import plots, validation
-    from mathieu_bridge.studies.aperture_results import aperture_text
-
     root.refuse_force_for_cell_files(file)
     with terminal.progress() as progress:
-        found = validation.track_aperture(
-            reading.lattice_or_design(file), turns, rays, maps=maps, force=force, progress=progress
-        )
-    if plot:
-        printing.save(printing.drawn(plot, plots.plot_aperture(found)), as_json)
-    if as_json:
-        terminal.print_json(asdict(found))
-        return
-    heading, boundary, momentum = aperture_text(found)
-    terminal.say(heading)
-    terminal.table(boundary)
-    terminal.say(momentum)
+        found = validation.track_aperture(reading.lattice_or_design(file), progress=progress, **options)
+    out.save(lambda: plots.plot_aperture(found))
+    out.print(asdict(found), blocks(found))
 
 
 @click.command()
-@click.argument("file", type=root.PATH)
-@click.option("--current-ma", type=float, required=True, help="The current of all bunches together.")
-@click.option("--fill", type=float, default=1.0, help="The share of the buckets that hold a bunch.")
-@click.option("--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one.")
-@click.option(
-    "--lengthening", type=float, default=1.0, help="A harmonic cavity's factor on the bunch length."
-)
+@root.file
+@root.in_si("--current-ma", "current", "The current of all bunches together.", required=True)
+@root.fill
+@root.coupling
+@root.lengthening
 @click.option("--acceptance", type=float, help="Take plus and minus this dp/p everywhere, and do not track.")
 @click.option("--ibs/--no-ibs", default=True, help="Whether intrabeam scattering acts.")
-@click.option("--rf-voltage-mv", type=float, help="In place of the ring's.")
-@click.option("--harmonic-number", type=int, help="In place of the ring's.")
+@root.in_si("--rf-voltage-mv", "voltage", "In place of the ring's.")
+@click.option("--harmonic-number", "harmonic", type=int, help="In place of the ring's.")
 @click.option("--turns", type=int, help="Track for so long, and not until each particle is lost or damped.")
 @click.option(
     "--engine",
@@ -75,46 +53,16 @@ def aperture(
     help="Check there too.",
 )
 @root.reading
-@root.force
-@root.plot
-@root.as_json
-def lifetime(
-    file: Path,
-    current_ma: float,
-    rf_voltage_mv: float | None,
-    harmonic_number: int | None,
-    reading: root.Reading,
-    plot: Path | None,
-    as_json: bool,
-    **options: Any,
-) -> None:
+@root.plot_and_json
+def lifetime(file: Path, reading: root.Reading, out: Output, **options: Any) -> None:
     """Find a ring's beam at a current: intrabeam scattering and the Touschek lifetime."""
-    from mathieu_bridge import plots, validation
-    from mathieu_bridge.plots.style import picture_format
-    from mathieu_bridge.studies import lifetime_results
-
     root.refuse_force_for_cell_files(file)
     if options["acceptance"] is not None:
         root.refuse_if_given("turns", "with --acceptance nothing is tracked")
-    if plot:
-        picture_format(plot)
     with terminal.progress() as progress:
-        found = validation.beam_lifetime(
-            reading.lattice_or_design(file),
-            current_ma / 1e3,
-            voltage=None if rf_voltage_mv is None else rf_voltage_mv * 1e6,
-            harmonic=harmonic_number,
-            progress=progress,
-            **options,
-        )
-    if plot:
-        printing.save(printing.drawn(plot, plots.plot_lifetime(found)), as_json)
-    if as_json:
-        terminal.print_json(found.as_dict())
-    else:
-        terminal.table(lifetime_results.beam_table(found))
-        terminal.say("\n".join(["", *lifetime_results.remarks(found), ""]))
-        terminal.table(lifetime_results.checks_table(found))
+        found = validation.beam_lifetime(reading.lattice_or_design(file), progress=progress, **options)
+    out.save(lambda: plots.plot_lifetime(found))
+    out.result(found)
     root.finish(not found.passed)
 
 
@@ -134,21 +82,19 @@ _ERROR_OPTIONS = {
     "multipole_radius_mm": "Of the multipole errors in a file; 10 by default.",
 }
 """The keys of [errors]."""
-
-
-def _error_options(command: root.Command) -> root.Command:
-    for key, text in reversed(_ERROR_OPTIONS.items()):
-        command = click.option(f"--{key.replace('_', '-')}", type=float, help=text)(command)
-    return command
+_error_options = root.together(
+    *(
+        click.option(f"--{key.replace('_', '-')}", type=float, help=text)
+        for key, text in _ERROR_OPTIONS.items()
+    )
+)
 
 
 @click.command()
-@click.argument("file", type=root.PATH)
+@root.file
 @root.output_folder("The folder for the corrected rings and the report. A study that it holds goes on.")
 @click.option("--seeds", type=int, default=10, help="How many sets of errors.")
-@click.option(
-    "--errors", "table", type=root.PATH, help="A TOML file with [errors], in place of the cell file's."
-)
+@root.errors_table
 @_error_options
 @root.families(
     "--correctors",
@@ -164,38 +110,33 @@ def _error_options(command: root.Command) -> root.Command:
     "--trims", "trims", "What has a gradient trim; by default the correctors and the straight quadrupoles."
 )
 @root.families("--skew-trims", "skew_trims", "The same for skew trims.")
-@click.option("--corrector-limit-urad", type=float, help="The largest kick of a corrector.")
+@root.in_si("--corrector-limit-urad", "corrector_limit", "The largest kick of a corrector.")
 @click.option("--trim-limit-per-m", "trim_limit", type=float, help="The largest K1·l of a trim.")
-@click.option("--current-ma", type=float, help="Give each seed's acceptance and lifetime at this current.")
+@root.in_si("--current-ma", "current", "Give each seed's acceptance and lifetime at this current.")
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive, for the aperture.")
 @root.workers
 @root.scheduler
 @root.reading
-@root.force
-@root.as_json
+@root.showing(root.as_json)
 def errors(
     file: Path,
     output: Path,
     seeds: int,
     table: Path | None,
-    corrector_limit_urad: float | None,
-    current_ma: float | None,
     reading: root.Reading,
-    as_json: bool,
+    out: Output,
     **options: Any,
 ) -> None:
     """Give a ring rms errors, correct its orbit and optics, and report the spread over the seeds."""
-    from mathieu_bridge import validation
     from mathieu_bridge.cellfile import loading
-    from mathieu_bridge.studies import error_results
     from mathieu_bridge.studies.study_folder import stored_errors
 
     root.refuse_force_for_cell_files(file)
     if options["correct"] == "orbit":
-        for key in ("monitor_noise_um", "monitor_gain_error", "monitor_roll_urad"):
-            root.refuse_if_given(key, "a study of the orbit alone has monitors with offsets only")
-    options["corrector_limit"] = None if corrector_limit_urad is None else corrector_limit_urad / 1e6
-    options["current"] = None if current_ma is None else current_ma / 1e3
+        root.refuse_if_given(
+            ("monitor_noise_um", "monitor_gain_error", "monitor_roll_urad"),
+            "a study of the orbit alone has monitors with offsets only",
+        )
     sizes = {"errors": {key: size for key in _ERROR_OPTIONS if (size := options.pop(key)) is not None}}
     loading.built_table("errors", sizes)  # a wrong size is refused before the ring is read
     with terminal.progress() as progress:
@@ -207,17 +148,8 @@ def errors(
         if chosen.multipole_radius < chosen.multipoles[0]:
             root.refuse_if_given("multipole_radius_mm", "the default multipole errors act at 12 mm or more")
         study = validation.study_errors(ring, output, seeds, chosen, progress=progress, **options)
-    if as_json:
-        terminal.print_json(study.as_dict())
-    else:
-        terminal.say(f"Wrote {study.page}, and each corrected ring as seed_N.json and seed_N.madx")
-        terminal.say("\n".join([error_results.errors_text(study), *study.notes, "", study.summary]))
-        terminal.say("\n".join([*error_results.failures(study), ""]))
-        if steps := error_results.steps_table(study):
-            terminal.table(steps)
-            terminal.say()
-        if len(study.values("orbit_x")):
-            terminal.table(error_results.spread_table(study))
+    wrote = f"Wrote {study.page}, and each corrected ring as seed_N.json and seed_N.madx"
+    out.print(study.as_dict(), [wrote, *blocks(study)])
     root.finish(not study.passed)
 
 

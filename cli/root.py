@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
+from click.core import ParameterSource
 
 import mathieu_bridge
 from mathieu_bridge._version import __version__
@@ -19,7 +20,7 @@ from mathieu_bridge.codes.table import ALIASES, DEFAULT_FORMATS, FORMATS, Format
 from mathieu_bridge.support.errors import BridgeError, BridgeWarning, InputError
 from mathieu_bridge.support.files import NO_ROOM, check_targets, keeping_inputs
 
-from . import terminal
+from . import printing, terminal
 
 if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
@@ -29,7 +30,8 @@ FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_POWERS = {"gev": 9, "mv": 6, "kev": 3, "ma": -3, "mm": -3, "urad": -6}
 _FORMAT_NAMES = (*FORMATS, *ALIASES)
 FORMAT = click.Choice(_FORMAT_NAMES, case_sensitive=False)
 PATH = click.Path(path_type=Path, readable=False)
@@ -127,26 +129,94 @@ def _writable(_context: object, _option: object, path: Path | None) -> Path | No
     return path
 
 
+def _writable_picture(_context: object, _option: object, path: Path | None) -> Path | None:
+    if path:
+        from mathieu_bridge.plots.style import picture_format
+
+        check_targets([path])
+        picture_format(path)
+    return path
+
+
 def _writable_folder(_context: object, _option: object, folder: Path) -> Path:
     check_targets([folder / "*"])
     return folder
 
 
-def output(what: str, required: bool = True) -> Callable[[Command], Command]:
+def together(*options: Decorator) -> Decorator:
+    """Several options as one decorator."""
+    return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)
+
+
+def bundled(name: str, make: Callable[..., object], keys: Iterable[str], *options: Decorator) -> Decorator:
+    """Give a command these options. Those named in `keys` reach it as one argument, which `make` builds."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def with_bundle(**given: Any) -> None:
+            bundle = make(**{key: given.pop(key) for key in keys if key in given})
+            command(**{name: bundle}, **given)
+
+        return together(*options)(with_bundle)
+
+    return decorate
+
+
+def in_si(flag: str, name: str, text: str, **settings: Any) -> Decorator:
+    """An option whose name ends in its unit, such as --current-ma. The command gets `name` in SI or eV."""
+    power = _POWERS[flag.rpartition("-")[2]]
+
+    def scaled(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(scaled, value))
+        return value and (value * 10**power if power > 0 else value / 10**-power)
+
+    return click.option(
+        flag, name, type=float, help=text, callback=lambda *given: scaled(given[2]), **settings
+    )
+
+
+def output(what: str, required: bool = True) -> Decorator:
     return click.option("-o", "--output", type=PATH, required=required, callback=_writable, help=what)
 
 
-def output_folder(what: str) -> Callable[[Command], Command]:
+def output_folder(what: str) -> Decorator:
     return click.option("-o", "--output", type=PATH, required=True, callback=_writable_folder, help=what)
 
 
+def plot_option(text: str = "Also draw it, into this .png, .svg or .pdf file.") -> Decorator:
+    return click.option("--plot", type=PATH, callback=_writable_picture, help=text)
+
+
+def _output(**given: Any) -> printing.Output:
+    if given.get("as_json") and given.get("everything"):
+        refuse_if_given("everything", "--json always holds every row and column")
+    return printing.Output(**given)
+
+
+def showing(*options: Decorator) -> Decorator:
+    """Give a command some of --plot, --all and --json, as its one argument `out`."""
+    return bundled("out", _output, printing.Output._fields, *options)
+
+
+file = click.argument("file", type=PATH)
 cell_file = click.argument("cell", type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 everything = click.option(
     "--all", "everything", is_flag=True, help="Print every row and column of the comparison."
 )
-plot = click.option(
-    "--plot", type=PATH, callback=_writable, help="Also draw it, into this .png, .svg or .pdf file."
+plot = plot_option()
+plot_and_json = showing(plot, as_json)
+all_and_json = showing(everything, as_json)
+coupling = click.option(
+    "--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one."
+)
+fill = click.option("--fill", type=float, default=1.0, help="The share of the buckets that hold a bunch.")
+lengthening = click.option(
+    "--lengthening", type=float, default=1.0, help="A harmonic cavity's factor on the bunch length."
+)
+errors_table = click.option(
+    "--errors", "table", type=PATH, help="A TOML file with [errors], in place of the cell file's."
 )
 slices = click.option("--slices", type=int, help="The number of slices, in place of the cell file's.")
 hamiltonian = click.option(
@@ -178,7 +248,7 @@ def is_cell_file(path: Path) -> bool:
 
 
 def smooth_design(path: Path) -> "Design":
-    """For a command that works on Fourier series alone."""
+    """Load a cell file for a command that works on its Fourier series alone."""
     design = mathieu_bridge.load_design(path)
     if design.magnets:
         terminal.say(
@@ -187,19 +257,17 @@ def smooth_design(path: Path) -> "Design":
     return design
 
 
-def check_suffix(path: Path, *allowed: str) -> None:
-    if path.suffix.lower() not in allowed:
-        raise InputError(f"{path}: the name must end in {' or '.join(allowed)}.")
+def is_given(parameter: str) -> bool:
+    return click.get_current_context().get_parameter_source(parameter) is ParameterSource.COMMANDLINE
 
 
-def refuse_if_given(parameter: str, reason: str) -> None:
-    """Refuse an option that would do nothing. `parameter` is its name in the command's function."""
+def refuse_if_given(parameters: str | Iterable[str], reason: str) -> None:
+    """Refuse options that would do nothing. `parameters` are their names in the command's function."""
     context = click.get_current_context()
-    if context.get_parameter_source(parameter) is not click.core.ParameterSource.COMMANDLINE:
-        return
-    option = next(option for option in context.command.params if option.name == parameter)
-    flags = option.secondary_opts if context.params[parameter] is False else option.opts
-    raise InputError(f"{flags[-1]} does not apply: {reason}. Leave it out.")
+    for name in filter(is_given, [parameters] if isinstance(parameters, str) else parameters):
+        option = next(option for option in context.command.params if option.name == name)
+        flags = option.secondary_opts if context.params[name] is False else option.opts
+        raise InputError(f"{flags[-1]} does not apply: {reason}. Leave it out.")
 
 
 def refuse_hamiltonian_without_pyat(formats: Iterable[Format]) -> None:
@@ -212,11 +280,6 @@ def refuse_force_for_cell_files(*paths: Path) -> None:
         refuse_if_given("force", "nothing is lost in reading a cell file")
 
 
-def refuse_all_with_json(as_json: bool) -> None:
-    if as_json:
-        refuse_if_given("everything", "--json always holds every row and column")
-
-
 def finish(failed: bool) -> None:
     if failed:
         click.get_current_context().exit(FAILED)
@@ -227,28 +290,15 @@ run_programs = click.option(
     is_flag=True,
     help="Let a MAD-X, Bmad or elegant file start programs, and write outside its scratch folder.",
 )
-_READING_OPTIONS = (
-    click.option(
-        "--segment", help="The OPA segment, MAD-X sequence, Xsuite, elegant or Bmad line, or .mat variable."
-    ),
-    click.option("--energy-gev", type=float, help="The beam energy, in place of the lattice file's."),
-    click.option(
-        "--from", "source_format", type=FORMAT, help="The file's format, where its name does not tell."
-    ),
-    click.option(
-        "--strengths", type=PATH, multiple=True, help="Another MAD-X file to run with it; may be repeated."
-    ),
-    run_programs,
-)
 
 
 class Reading(NamedTuple):
     """How to read a lattice file, in the order of `read_lattice`'s arguments."""
 
-    segment: str | None
-    energy: float | None
-    format: str | None
-    strengths: tuple[Path, ...]
+    segment: str | None = None
+    energy: float | None = None
+    format: str | None = None
+    strengths: tuple[Path, ...] = ()
     run_programs: bool = False
 
     def file(self, path: Path) -> "LatticeFile":
@@ -264,35 +314,41 @@ class Reading(NamedTuple):
     def lattice_or_design(self, path: Path, compared: bool = False) -> "Lattice | Design":
         if not is_cell_file(path):
             return self.lattice(path, compared)
-        if self != Reading(None, None, None, (), self.run_programs):
+        if self != Reading(run_programs=self.run_programs):
             raise InputError(
                 "--segment, --energy-gev, --from and --strengths are not for a cell file. Edit that."
             )
         return mathieu_bridge.load_design(path)
 
+    def whole(self, path: Path, force: bool, compared: bool = False) -> "Lattice | Design":
+        """What the file holds. Unless forced, it must hold nothing that our optics would miss."""
+        from mathieu_bridge.lattice.losses import require_whole
 
-def reading(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options for reading a lattice file, as its one argument `reading`."""
-
-    @functools.wraps(command)
-    def with_reading(
-        segment: str | None,
-        energy_gev: float | None,
-        source_format: str | None,
-        strengths: tuple[Path, ...],
-        run_programs: bool,
-        **others: Any,
-    ) -> None:
-        energy = None if energy_gev is None else energy_gev * 1e9
-        command(reading=Reading(segment, energy, source_format, strengths, run_programs), **others)
-
-    decorated: Callable[..., None] = with_reading
-    for option in reversed(_READING_OPTIONS):
-        decorated = option(decorated)
-    return decorated
+        source = self.lattice_or_design(path, compared)
+        if isinstance(source, mathieu_bridge.Lattice):
+            require_whole(source.losses, force, "optics")
+        return source
 
 
-def families(option: str, name: str, text: str) -> Callable[[Command], Command]:
+reading = bundled(
+    "reading",
+    Reading,
+    Reading._fields,
+    click.option(
+        "--segment", help="The OPA segment, MAD-X sequence, Xsuite, elegant or Bmad line, or .mat variable."
+    ),
+    in_si("--energy-gev", "energy", "The beam energy, in place of the lattice file's."),
+    click.option("--from", "format", type=FORMAT, help="The file's format, where its name does not tell."),
+    click.option(
+        "--strengths", type=PATH, multiple=True, help="Another MAD-X file to run with it; may be repeated."
+    ),
+    run_programs,
+    force,
+)
+"""The options for reading a lattice file, as the two arguments `reading` and `force`."""
+
+
+def families(option: str, name: str, text: str) -> Decorator:
     """An option that takes names, separated by commas or in several options."""
 
     def split(_context: object, _option: object, values: Sequence[str]) -> list[str]:

@@ -1,15 +1,20 @@
 """Commands that write a better cell file or lattice."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
+import mathieu_bridge
+from mathieu_bridge import plots, rings
 from mathieu_bridge.codes.table import is_named_as_lattice
+from mathieu_bridge.reports import blocks
 from mathieu_bridge.support.errors import InputError
+from mathieu_bridge.support.files import check_replaceable, check_suffix, check_targets
+from mathieu_bridge.support.tables import Block, Table
 
 from . import limit_options, printing, root, terminal
+from .printing import Output
 
 if TYPE_CHECKING:
     from mathieu_bridge import Design, Lattice
@@ -22,18 +27,8 @@ _OPTIONS_OF_AIM = {
 }
 _OPTIONS_OF_LATTICE = (
     *("families", "limits_file", "sextupole", "octupole", "force"),
-    *("segment", "energy_gev", "source_format", "strengths"),
+    *("segment", "energy", "format", "strengths"),
 )
-
-
-class _Files(NamedTuple):
-    cell: Path
-    output: Path
-    plot: Path | None
-
-
-def _is_given(option: str) -> bool:
-    return click.get_current_context().get_parameter_source(option) is not ParameterSource.DEFAULT
 
 
 def _describes_an_achromat(cell: Path) -> bool:
@@ -42,11 +37,8 @@ def _describes_an_achromat(cell: Path) -> bool:
     return root.is_cell_file(cell) and "achromat" in read_tables(cell)
 
 
-def _start(cell: Path, output: Path, plot: Path | None, command: str) -> "Design":
+def _start(cell: Path, output: Path, command: str) -> "Design":
     """The design, once it is clear that the result can be written."""
-    from mathieu_bridge.cellfile.loading import load_design
-    from mathieu_bridge.plots.style import picture_format
-    from mathieu_bridge.support.files import check_replaceable, check_targets
 
     if is_named_as_lattice(output):
         raise InputError(
@@ -54,32 +46,33 @@ def _start(cell: Path, output: Path, plot: Path | None, command: str) -> "Design
         )
     check_targets([output], [cell])
     check_replaceable(output, f"mathieu-bridge {command}")
-    if plot:
-        picture_format(plot)
     with terminal.progress() as progress:
-        return load_design(cell, progress=progress)
+        return mathieu_bridge.load_design(cell, progress=progress)
 
 
-def _save(design: "Design", comment: str, files: _Files, named: bool = False) -> None:
-    from mathieu_bridge import plots
+def _save(design: "Design", comment: str, output: Path, plot: Path | None, named: bool = False) -> None:
     from mathieu_bridge.cellfile.saving import cell_file_text
 
-    contents = {files.output: cell_file_text(design, comment, named=named).encode()}
-    if files.plot:
-        contents |= printing.drawn(files.plot, plots.plot_fields(design))
-    printing.save(contents)
+    text = cell_file_text(design, comment, named=named)
+    Output(plot=plot).save(lambda: plots.plot_fields(design), {output: text.encode()})
 
 
-def _print_rings(before: "Design", after: "Design") -> None:
-    from mathieu_bridge.physics.figures import designers_table
-    from mathieu_bridge.rings.summary import ring_figures
+def _before_and_after(before: "Design", after: "Design") -> list[Block]:
+    """The figures of both rings; or for a lone cell, those of the new one."""
+    from mathieu_bridge.reports.rings import designers_table, figure_blocks
+    from mathieu_bridge.rings.summary import cell_columns, ring_figures, what_was_built
 
-    printing.what_was_built(after)
-    terminal.table(designers_table({"before": ring_figures(before), "after": ring_figures(after)}))
+    if not after.is_ring:
+        return figure_blocks(cell_columns(after))
+    text: list[Block] = [
+        *what_was_built(after),
+        designers_table({"before": ring_figures(before), "after": ring_figures(after)}),
+    ]
     if getattr(before.ring, "multipoles", None) and not getattr(after.ring, "multipoles", None):
-        terminal.say(
+        text.append(
             "The multipoles were made for the old optics, and are gone: run `optimise --for aperture`."
         )
+    return text
 
 
 @click.command()
@@ -113,7 +106,6 @@ def _print_rings(before: "Design", after: "Design") -> None:
 @root.workers
 @root.scheduler
 @root.reading
-@root.force
 @root.plot
 def optimise(
     cell: Path,
@@ -136,30 +128,30 @@ def optimise(
         _find_machine(cell, output, aperture_mm / 1e3, search)
         return
     for other, options in _OPTIONS_OF_AIM.items():
-        for option in options if other != aim else ():
-            root.refuse_if_given(option, f"it is for --for {other}")
+        root.refuse_if_given(options if other != aim else (), f"it is for --for {other}")
     if aim == "aperture" and not root.is_cell_file(cell):
-        for option in ("sextupole_order", "plot"):
-            root.refuse_if_given(option, "it is for a cell file")
+        root.refuse_if_given(("sextupole_order", "plot"), "it is for a cell file")
         _widen_lattice(cell, output, reading, limits, force, search | {"families": families})
         return
-    for option in _OPTIONS_OF_LATTICE:
-        root.refuse_if_given(option, "it is for a lattice file, with --for aperture")
+    root.refuse_if_given(_OPTIONS_OF_LATTICE, "it is for a lattice file, with --for aperture")
     if _describes_an_achromat(cell):  # before it is loaded, which may take a search of minutes
         root.refuse_if_given("tunes", "it is for a lone cell, and `retune` moves a ring's tunes")
-    start = _start(cell, output, plot, "optimise")
+    start = _start(cell, output, "optimise")
     if start.magnets and start.is_ring:
-        for option in ("harmonics", "sextupole_order"):
-            root.refuse_if_given(option, "this ring has separate magnets, and no harmonics")
+        root.refuse_if_given(
+            ("harmonics", "sextupole_order"), "this ring has separate magnets, and no harmonics"
+        )
     if aim == "aperture":
-        _widen_design(start, sextupole_order, search, _Files(cell, output, plot))
+        _widen_design(start, sextupole_order, search, output, plot)
     else:
-        ranges = {name: value for name, value in (("tunes", tunes), ("jx", jx)) if value and _is_given(name)}
-        _lower_emittance(start, harmonics, sextupole_order, ranges, _Files(cell, output, plot))
+        ranges = {
+            name: value for name, value in (("tunes", tunes), ("jx", jx)) if value and root.is_given(name)
+        }
+        _lower_emittance(start, harmonics, sextupole_order, ranges, output, plot)
 
 
 def _find_machine(tunnel: Path, output: Path, aperture: float, search: dict[str, Any]) -> None:
-    from mathieu_bridge.jobs.machine import front_folder, front_table, optimise_machine
+    from mathieu_bridge.jobs.machine import front_folder, optimise_machine
 
     others = (
         "aim",
@@ -169,16 +161,12 @@ def _find_machine(tunnel: Path, output: Path, aperture: float, search: dict[str,
         *_OPTIONS_OF_AIM["emittance"],
         *_OPTIONS_OF_LATTICE,
     )
-    for option in others:
-        root.refuse_if_given(option, "--aperture-mm takes all that it needs from the tunnel's file")
-    root.check_suffix(output, ".toml")
+    root.refuse_if_given(others, "--aperture-mm takes all that it needs from the tunnel's file")
+    check_suffix(output, ".toml")
     del search["evaluations"]
     with terminal.progress() as progress:
         found = optimise_machine(tunnel, aperture, output, progress=progress, **search)
-    terminal.say(found.summary)
-    printing.what_was_built(found.design)
-    terminal.table(front_table(found))
-    terminal.say(f"\nWrote {output}, and the front into {front_folder(output)}")
+    terminal.show([*blocks(found), f"Wrote {output}, and the front into {front_folder(output)}"])
     root.finish(not found.passed)
 
 
@@ -192,17 +180,20 @@ def _print_search(search: "ApertureSearch") -> None:
         raise KeyboardInterrupt
 
 
-def _print_apertures(before: "Lattice", after: "Lattice") -> None:
-    from mathieu_bridge.studies.aperture_figures import aperture_figures, aperture_table
+def _print_apertures(before: "Lattice", after: "Lattice", *first: Block) -> None:
+    from mathieu_bridge.reports.studies import aperture_table
+    from mathieu_bridge.studies.aperture_figures import aperture_figures
 
     with terminal.progress() as progress:
         progress("tracking both rings in pyAT")
         sides = {"before": aperture_figures(before, True), "after": aperture_figures(after, True)}
-    terminal.table(aperture_table(sides, "aperture, confirmed in pyAT"))
+    terminal.show([*first, aperture_table(sides, "aperture, confirmed in pyAT")])
 
 
-def _widen_design(start: "Design", sextupole_order: int, search: dict[str, Any], files: _Files) -> None:
-    from mathieu_bridge.rings.summary import ring_figures
+def _widen_design(
+    start: "Design", sextupole_order: int, search: dict[str, Any], output: Path, plot: Path | None
+) -> None:
+    from mathieu_bridge.reports.rings import peaks_text
     from mathieu_bridge.sextupoles.search import widened
 
     with terminal.progress() as progress:
@@ -212,10 +203,11 @@ def _widen_design(start: "Design", sextupole_order: int, search: dict[str, Any],
         f"with the seed {search['seed']},\nat the same linear optics and chromaticity and within the "
         "limits below."
     )
-    _save(found.ring, comment, files)
+    _save(found.ring, comment, output, plot)
     _print_search(found.search)
-    printing.peaks(ring_figures(found.ring)["peak_fields"])
-    _print_apertures(start.lattice, found.ring.lattice)
+    _print_apertures(
+        start.lattice, found.ring.lattice, peaks_text(rings.ring_figures(found.ring)["peak_fields"])
+    )
 
 
 def _widen_lattice(
@@ -233,8 +225,6 @@ def _widen_lattice(
     from mathieu_bridge.codes.table import format_of
     from mathieu_bridge.exporters.pipeline import contents, render
     from mathieu_bridge.sextupoles.search import widened
-    from mathieu_bridge.support.files import check_targets
-    from mathieu_bridge.support.tables import Table
 
     own = reading.file(source).entry
     entry = own if output.suffix.lower() in (*own.suffixes, source.suffix.lower()) else format_of(output)
@@ -247,13 +237,10 @@ def _widen_lattice(
         found = widened(ring, limits=held, force=force, progress=progress, **search)
     written = render(found.ring, output, force, entry)
     printing.save(contents([written]), quiet=True)
-    printing.written([written])
+    terminal.show(printing.written([written]))
     _print_search(found.search)
-    if found.changes:
-        rows = [(name, f"{change:+.6g}") for name, change in found.changes.items()]
-        terminal.table(Table(("family", "change of K2 or K3"), rows))
-        terminal.say()
-    _print_apertures(ring, found.ring)
+    rows = [(name, f"{change:+.6g}") for name, change in found.changes.items()]
+    _print_apertures(ring, found.ring, Table(("family", "change of K2 or K3"), rows) if rows else "")
 
 
 def _lower_emittance(
@@ -261,11 +248,9 @@ def _lower_emittance(
     harmonics: int,
     sextupole_order: int,
     ranges: dict[str, tuple[float, float]],
-    files: _Files,
+    output: Path,
+    plot: Path | None,
 ) -> None:
-    from mathieu_bridge import rings
-    from mathieu_bridge.rings.summary import cell_columns
-
     with terminal.progress() as progress:
         design = rings.optimise_design(start, harmonics, sextupole_order, progress=progress, **ranges)
     held = "in the same tunnel, " if start.is_ring else ""
@@ -274,13 +259,10 @@ def _lower_emittance(
         f"The lowest emittance found by `mathieu-bridge optimise` with {harmonics} harmonics in b and k and "
         f"{sextupole_order} in m,\n{held}within the limits below."
     )
-    _save(design, comment, files)
-    if not start.is_ring:
-        printing.figures(cell_columns(design))
-        return
-    if (design.cell, design.magnets) == (start.cell, start.magnets):
+    _save(design, comment, output, plot)
+    if start.is_ring and (design.cell, design.magnets) == (start.cell, start.magnets):
         terminal.say("The search found no lower emittance, so the ring is written as it was.")
-    _print_rings(start, design)
+    terminal.show(_before_and_after(start, design))
 
 
 @click.command()
@@ -290,9 +272,7 @@ def _lower_emittance(
 @click.option("--gap-m", type=float, default=0.05, help="The gap between them.")
 @click.option("--shortest-m", type=float, default=0.1, help="The shortest magnet.")
 @root.magnet_fields
-@click.option(
-    "--plot", type=root.PATH, help="Where to draw them over the template; by default beside the cell file."
-)
+@root.plot_option("Where to draw them over the template; by default beside the cell file.")
 def magnets(
     cell: Path,
     output: Path,
@@ -303,24 +283,17 @@ def magnets(
     plot: Path | None,
 ) -> None:
     """Turn a smooth cell into a few separate magnets with gaps."""
-    from mathieu_bridge import rings
     from mathieu_bridge.cellfile.text import read_tables
-    from mathieu_bridge.rings.magnet_table import as_table
-    from mathieu_bridge.rings.summary import cell_columns
+    from mathieu_bridge.reports.rings import magnets_table
 
-    root.check_suffix(output, ".toml")
-    start = _start(cell, output, plot, "magnets")
+    check_suffix(output, ".toml")
+    start = _start(cell, output, "magnets")
     with terminal.progress() as progress:
         design = rings.separate_magnets(start, count, gap_m, shortest_m, fields or None, progress=progress)
     comment = "Separate magnets, found by `mathieu-bridge magnets`. [cell] is their smooth template."
     keeps_name = "name" in read_tables(cell)
-    _save(design, comment, _Files(cell, output, plot or output.with_suffix(".png")), keeps_name)
-    terminal.table(as_table(rings.magnet_list(design)))
-    terminal.say()
-    if design.is_ring:
-        _print_rings(start, design)
-    else:
-        printing.figures(cell_columns(design))
+    _save(design, comment, output, plot or output.with_suffix(".png"), keeps_name)
+    terminal.show([magnets_table(rings.magnet_list(design)), *_before_and_after(start, design)])
 
 
 COMMANDS = (optimise, magnets)

@@ -18,7 +18,7 @@ from typing import TextIO
 
 import click
 
-from mathieu_bridge.support.tables import Block, Table, spaced
+from mathieu_bridge.support.tables import Block, spaced
 from mathieu_bridge.support.text import without_control_codes
 
 PROGRESS_INTERVAL = 10.0
@@ -113,18 +113,14 @@ def print_json(data: object) -> None:
     print(json.dumps(data, indent=1, allow_nan=False))
 
 
-def table(content: Table, width: int | None = None) -> None:
-    """Print a table within `width`, or the terminal's."""
-    click.echo(content.as_text(width or width_of(sys.stdout) or sys.maxsize, sys.stdout.isatty()), sys.stdout)
-
-
-def show(blocks: Iterable[Block], width: int | None = None) -> None:
+def show(blocks: Iterable[Block]) -> None:
     """Print paragraphs and tables."""
     for block in spaced(blocks):
         if isinstance(block, str):
             say(block)
         else:
-            table(block, width)
+            width = block.width or width_of(sys.stdout) or sys.maxsize
+            click.echo(block.as_text(width, coloured=sys.stdout.isatty()), sys.stdout)
 
 
 @contextmanager

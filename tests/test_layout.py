@@ -13,6 +13,7 @@ ORDER = [
     "_version",
     "support",
     "physics",
+    "labels",  # reports/labels.py, which plots and the rows of a validation use too
     "fourier",
     "lattice",
     "optics",
@@ -59,7 +60,9 @@ def each_import():
                 if isinstance(node, ast.ImportFrom):
                     module = resolve_name("." * node.level + (node.module or ""), package).split(".")
                     if parts and module[0] == "mathieu_bridge" and len(module) > 1:
-                        yield str(path.relative_to(ROOT)), parts[0], module[1], node.level > 0
+                        own = "labels" if path.stem == "labels" else parts[0]
+                        used = "labels" if module[1:] == ["reports", "labels"] else module[1]
+                        yield str(path.relative_to(ROOT)), own, used, node.level > 0
 
 
 def folder_of(part):

@@ -6,9 +6,10 @@ from mathieu_bridge.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from mathieu_bridge.jobs.errors import study_errors as study_errors
-    from mathieu_bridge.jobs.machine import BestMachine as BestMachine, optimise_machine as optimise_machine
+    from mathieu_bridge.jobs.machine import optimise_machine as optimise_machine
     from mathieu_bridge.jobs.run import Run as Run, run as run
     from mathieu_bridge.jobs.upgrade import write_upgrade as write_upgrade
+    from mathieu_bridge.machines.best import BestMachine as BestMachine
     from mathieu_bridge.reports.comparison_page import write_comparison as write_comparison
     from mathieu_bridge.reports.sheets_page import write_sheets as write_sheets
     from mathieu_bridge.studies.aperture import track_aperture as track_aperture

@@ -27,7 +27,7 @@ from ..support.errors import InputError
 from ..support.files import PathLike
 from ..support.progress import Progress, silent
 from .results import NOMINAL_CURRENT, ComparedRing, Comparison
-from .sources import Source, sources_in
+from .sources import SourceBeam, sources_in
 
 Ring = Lattice | HasLattice
 Study = ErrorStudy | PathLike
@@ -100,7 +100,7 @@ def _usual_photon_energy(undulator: Undulator, energy: float) -> float:
     return unit * math.ceil(start / unit)
 
 
-def _electrons(source: Source, bunch: Bunch, current: float) -> Electrons:
+def _electrons(source: SourceBeam, bunch: Bunch, current: float) -> Electrons:
     sizes = source.size_x, source.size_y
     divergences = source.divergence_x, source.divergence_y
     return Electrons(bunch.energy, current, bunch.energy_spread, sizes, divergences)

@@ -11,12 +11,13 @@ from ..rings.design import Design
 from ..rings.summary import cell_figures
 from ..studies.error_results import ErrorStudy
 from ..studies.lifetime_results import Lifetime
-from ..support.tables import html_paragraph
-from .sources import Source
+from ..support.tables import Shown
+from .sources import SourceBeam
 
 FORMAT_VERSION = 1
 NOMINAL_CURRENT = 0.1
 """[A] What the brightness is scaled to when no current is asked for."""
+BRIGHTNESS_UNIT = "photons/s/mm²/mrad²/0.1 %"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,7 +30,7 @@ class ComparedRing:
     figures: dict[str, Any] = field(repr=False)
     free_length: float
     beam: dict[str, float]
-    sources: list[Source] = field(repr=False)
+    sources: list[SourceBeam] = field(repr=False)
     floor_shift: float | None = None
     straight: int | None = None
     spectrum: Light | None = field(default=None, repr=False)
@@ -70,7 +71,7 @@ def _study_as_dict(study: ErrorStudy) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(Shown):
     """Rings side by side, in SI units and eV. Jupyter shows its tables.
 
     Attributes
@@ -106,8 +107,6 @@ class Comparison:
 
     @property
     def summary(self) -> str:
-        from .text import verdict
-
         return " ".join(verdict(self))
 
     def as_dict(self) -> dict[str, Any]:
@@ -122,8 +121,40 @@ class Comparison:
             "notes": self.notes,
         }
 
-    def _repr_html_(self) -> str:
-        from .text import tables
 
-        parts = [html_paragraph(title) + table.as_html() for title, table in tables(self).items()]
-        return "".join([html_paragraph(self.summary), *parts, *map(html_paragraph, self.notes)])
+def current_text(found: Comparison) -> str:
+    if found.current is None:
+        return f"for {1e3 * NOMINAL_CURRENT:g} mA without IBS"
+    return f"at {1e3 * found.current:g} mA with IBS"
+
+
+def photon_text(found: Comparison) -> str:
+    return f"{found.photon_energy / 1e3:.4g} keV"
+
+
+def _on_emittance(found: Comparison) -> str:
+    first = found.rings[0]
+    lowest, second, *_ = sorted(found.rings, key=lambda ring: ring.beam["emittance_x"])
+    when = "at no current" if found.current is None else current_text(found)
+    least = 1e12 * lowest.beam["emittance_x"]
+    if max(1e12 * ring.beam["emittance_x"] for ring in found.rings) < 1.001 * least:
+        return f"The rings have the same emittance {when}, {least:.4g} pm."
+    other = second if lowest is first else first
+    return (
+        f"{lowest.label} has the lowest emittance {when}: {least:.4g} pm, against "
+        f"{1e12 * other.beam['emittance_x']:.4g} pm in {other.label}."
+    )
+
+
+def verdict(found: Comparison) -> list[str]:
+    """The ring of lowest emittance, and the brightest, each against the first or else the next best."""
+    said = [_on_emittance(found)]
+    brightness = {ring.label: ring.light["brightness"] for ring in found.rings if ring.light}
+    if len(brightness) > 1:
+        best, other, *rest = sorted(brightness, key=lambda label: -brightness[label])
+        if found.rings[0].label in rest:
+            other = found.rings[0].label
+        ratio = brightness[best] / brightness[other]
+        times = "as bright as" if ratio < 1.005 else f"{ratio:.3g} times as bright as"
+        said.append(f"At {photon_text(found)}, {best} is {times} {other}.")
+    return said

@@ -15,7 +15,7 @@ from ..optics.linear import periodic_modes
 from ..physics.scattering import Bunch
 
 
-class Source(NamedTuple):
+class SourceBeam(NamedTuple):
     """The electron beam at the centre of a straight: rms values with the energy spread, in m and rad."""
 
     s: float
@@ -37,7 +37,7 @@ def _cut_at_centres(lattice: Lattice, straights: Sequence[Space]) -> tuple[list[
     return row, [int(np.abs(s - centre).argmin()) for centre in centres]
 
 
-def sources_in(lattice: Lattice, straights: Sequence[Space], bunch: Bunch) -> list[Source]:
+def sources_in(lattice: Lattice, straights: Sequence[Space], bunch: Bunch) -> list[SourceBeam]:
     """In a coupled ring, both modes add to each plane."""
     if not straights:
         return []
@@ -48,5 +48,7 @@ def sources_in(lattice: Lattice, straights: Sequence[Space], bunch: Bunch) -> li
     rms = np.sqrt(squares @ (bunch.emittance_x, bunch.emittance_y, bunch.energy_spread**2))
     sources = []
     for straight, (x, px, y, py), z in zip(straights, rms.tolist(), vectors.tolist(), strict=True):
-        sources.append(Source(*straight, x, y, px, py, abs(z[0][0]) ** 2, abs(z[2][1]) ** 2, z[0][2].real))
+        sources.append(
+            SourceBeam(*straight, x, y, px, py, abs(z[0][0]) ** 2, abs(z[2][1]) ** 2, z[0][2].real)
+        )
     return sources

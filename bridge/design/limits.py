@@ -14,10 +14,11 @@ from ..lattice.magnet_fields import fields_in_magnets
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnet, Magnets, cosines
 from ..physics.constants import rigidity
-from ..physics.figures import PEAK_UNITS, figures_table
+from ..physics.figures import PEAK_UNITS
 from ..support.arrays import Complex, Pair, Real
 from ..support.errors import InputError, PhysicsWarning
 from ..support.keys import POSITIVE, key
+from ..support.tables import Shown
 from .field import harmonic_growth, potential
 
 ORDERS = np.array([1.0, 2.0, 3.0])
@@ -86,7 +87,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class PeakFields:
+class PeakFields(Shown):
     """The largest absolute fields, from `peak_fields`.
 
     Attributes
@@ -121,9 +122,6 @@ class PeakFields:
     weighted_pole_tip: float
     pole_field: float = field(default=0.0, kw_only=True)
     octupole: float = 0.0
-
-    def _repr_html_(self) -> str:
-        return figures_table({"value": {"peak_fields": vars(self)}}).as_html()
 
 
 def pole_series(cell: Cell, limits: Limits) -> Real:

@@ -19,7 +19,7 @@ from ..lattice.survey import advance, frames_along, placement, survey_angles
 from ..optics.twiss_table import _KEYWORDS
 from ..support.arrays import Real
 from ..support.errors import InputError, PhysicsWarning
-from ..support.tables import Table, html_paragraph
+from ..support.tables import Shown
 from .sources import source_points
 from .straight_shifts import straight_shifts
 
@@ -27,7 +27,7 @@ COORDINATES = ("X", "Y", "Z", "THETA", "PHI", "PSI")
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Survey(Shown):
     """Where a ring lies on the floor, from `survey`. Its tables are pandas data frames, in m and rad.
 
     Attributes
@@ -70,10 +70,6 @@ class Survey:
             "sources": _records(self.sources),
             "shifts": None if self.shifts is None else _records(self.shifts),
         }
-
-    def _repr_html_(self) -> str:
-        tables = "".join(html_paragraph(title) + table.as_html() for title, table in straight_tables(self))
-        return html_paragraph(closure_text(self)) + tables
 
 
 def _records(table: Any) -> list[dict[str, Any]]:
@@ -219,46 +215,3 @@ def _located_sources(lattice: Lattice, frames: Real, angles: Real, shortest: flo
         marks[index] = f"{marks[index]},{name}".lstrip(",")
         rows.append([name, *point, *frame[:3, 3], *survey_angles(frame[None], angles[index])[0]])
     return tfs.TfsDataFrame(rows, columns=["NAME", "KIND", "S", "L", *COORDINATES]), marks
-
-
-def closure_text(found: Survey) -> str:
-    lattice = found.lattice
-    kinds = Counter(found.sources.KIND)
-    points = ", ".join(f"{kinds[kind]} in {kind}s" for kind in ("straight", "wiggler", "bend") if kinds[kind])
-    if abs(abs(lattice.angle) - math.tau) < 0.05:
-        ends = f"It closes to {1e3 * found.closure:.3g} mm and {1e3 * found.closure_angle:.3g} mrad."
-    else:
-        ends = (
-            f"It is no closed ring: it bends by {math.degrees(lattice.angle):.6g}°, and ends "
-            f"{found.closure:.6g} m from its start."
-        )
-    return f"{lattice.name} is {lattice.length:.9g} m long. {ends} Source points: {points or 'none'}."
-
-
-def _fixed(values: Sequence[float], digits: int) -> list[str]:
-    return [f"{round(value, digits) + 0.0:.{digits}f}" for value in values]
-
-
-def straight_tables(found: Survey) -> list[tuple[str, Table]]:
-    """The straights' centres and their shifts, each with its title."""
-    tables = []
-    straights = found.sources[found.sources.KIND == "straight"]
-    if len(straights):
-        headings = ("straight", "s [m]", "free [m]", "X [m]", "Y [m]", "Z [m]", "theta [deg]")
-        rows = [
-            (p.NAME, *_fixed((p.S, p.L, p.X, p.Y, p.Z, math.degrees(p.THETA)), 4))
-            for p in straights.itertuples()
-        ]
-        tables.append(("The centres of the straights:", Table(headings, rows)))
-    if found.shifts is not None:
-        keys = ["SHIFT", "ALONG", "ACROSS", "UP", "TURN", "SHIFT_FROM_START"]
-        headings = ("straight", "shift", "along", "across", "up", "turn [mrad]", "shift, same start")
-        values = zip(found.shifts.NAME, 1e3 * found.shifts[keys].to_numpy(), strict=True)
-        compared = sum(len(name.split("+")) for name in found.shifts.NAME)
-        remark = ", with those in one line as one" if compared > len(found.shifts) else ""
-        title = (
-            f"Against the other ring after the best rigid fit, in mm, for {compared} of "
-            f"{len(straights)} straights{remark}:"
-        )
-        tables.append((title, Table(headings, [(name, *_fixed(each, 3)) for name, each in values])))
-    return tables

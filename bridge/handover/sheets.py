@@ -19,7 +19,7 @@ from ..physics.constants import C_GAMMA, rigidity
 from ..rings.design import Design
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, UnstableError
-from ..support.tables import html_paragraph
+from ..support.tables import Shown
 from ..support.text import counted_noun, some_of
 from .beam_room import BeamRoom, beam_room
 from .floor_survey import warn_of_losses
@@ -41,7 +41,7 @@ USUAL_MOMENTUM_ACCEPTANCE = 0.03
 _SECTIONS = 5
 
 
-class Section(NamedTuple):
+class CrossSection(NamedTuple):
     """A cut across a magnet."""
 
     s: float
@@ -50,7 +50,7 @@ class Section(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class MagnetSheets:
+class MagnetSheets(Shown):
     """A ring's magnets, from `magnet_sheets`. Its tables are pandas data frames, with units in their columns.
 
     Attributes
@@ -91,7 +91,7 @@ class MagnetSheets:
     acceptance: float
     notes: tuple[str, ...]
     _irons: dict[str, WholeMagnet] = field(repr=False)
-    _known_sections: dict[str, list[Section]] = field(default_factory=dict, init=False, repr=False)
+    _known_sections: dict[str, list[CrossSection]] = field(default_factory=dict, init=False, repr=False)
 
     def poles(self, name: str) -> Any:
         """The ideal pole contours of one kind, as a table of `s_m`, `pole`, `potential_t_m`, `x_m`, `y_m`."""
@@ -105,7 +105,7 @@ class MagnetSheets:
         ]
         return tfs.TfsDataFrame(rows, columns=["s_m", "pole", "potential_t_m", "x_m", "y_m"])
 
-    def _sections(self, name: str) -> list[Section]:
+    def _sections(self, name: str) -> list[CrossSection]:
         if name not in self._irons:
             raise InputError(
                 f"No kind of magnet is named {name!r}. There are: {some_of([*self._irons], 30)}."
@@ -114,7 +114,7 @@ class MagnetSheets:
             iron = self._irons[name]
             fields = rigidity(self.lattice.energy) * iron.fields
             self._known_sections[name] = [
-                Section(float(iron.centres[index]), pole_contours(fields[index], self.pole_radius))
+                CrossSection(float(iron.centres[index]), pole_contours(fields[index], self.pole_radius))
                 for index in _telling_slices(iron)
             ]
         return self._known_sections[name]
@@ -130,12 +130,6 @@ class MagnetSheets:
             "errors": self.errors._as_dict(),
             "magnets": magnets,
         }
-
-    def _repr_html_(self) -> str:
-        from .sheet_text import overview, summary
-
-        notes = "".join(map(html_paragraph, self.notes))
-        return html_paragraph(summary(self)) + overview(self).as_html() + notes
 
 
 def _telling_slices(iron: WholeMagnet) -> list[int]:

@@ -11,7 +11,7 @@ from ..lattice.model import Lattice
 from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
 
 
-class Source(NamedTuple):
+class SourcePoint(NamedTuple):
     kind: str
     """One of "straight", "wiggler" and "bend"."""
     s: float
@@ -20,12 +20,12 @@ class Source(NamedTuple):
     """Of the free space or of the magnet [m]."""
 
 
-def _wigglers(ring: Lattice) -> list[Source]:
+def _wigglers(ring: Lattice) -> list[SourcePoint]:
     places = wiggler_places(ring.line.elements)
-    return [Source("wiggler", place.start + place.length / 2, place.length) for place in places]
+    return [SourcePoint("wiggler", place.start + place.length / 2, place.length) for place in places]
 
 
-def _bends(ring: Lattice, kinds: list[MagnetKind]) -> list[Source]:
+def _bends(ring: Lattice, kinds: list[MagnetKind]) -> list[SourcePoint]:
     """Of equally strong places, the one nearest to the magnet's middle. Reverse bends are left out."""
     sources = []
     for _, iron, places in kinds:
@@ -39,15 +39,15 @@ def _bends(ring: Lattice, kinds: list[MagnetKind]) -> list[Source]:
         within = float(peaks[np.abs(peaks - iron.length / 2).round(9).argmin()])
         for place in places:
             s = place.start + (iron.length - within if place.is_mirrored else within)
-            sources.append(Source("bend", s, iron.length))
+            sources.append(SourcePoint("bend", s, iron.length))
     return sources
 
 
-def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[Source]:
+def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[SourcePoint]:
     """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
     period = lattice.line.length
     kinds = magnet_kinds(lattice.line.elements)
-    sources = [Source("straight", *space) for space in straights_among(free_spaces(lattice), shortest)]
+    sources = [SourcePoint("straight", *space) for space in straights_among(free_spaces(lattice), shortest)]
     for source in (*_wigglers(lattice), *_bends(lattice, kinds)):
         # A centre that rounding puts just before the ring's start belongs to the start.
         within = max(0.0, (source.s + 1e-7) % period - 1e-7)

@@ -5,14 +5,15 @@ import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..cellfile.loading import load_design, load_tunnel
 from ..cellfile.saving import MARK, cell_file_text
-from ..machines.rating import OFF_MOMENTUM_SHARE, Apertures
-from ..machines.search import JUDGING_SEEDS, Found, MachineSearch, front_of
+from ..machines.best import BestMachine, FrontPoint
+from ..machines.rating import Apertures
+from ..machines.search import Found, MachineSearch, front_of
 from ..machines.trials import Choice, Task, Trial
 from ..rings.design import Design
 from ..studies import migrations
@@ -30,96 +31,10 @@ from ..support.files import (
     write_files,
 )
 from ..support.progress import Progress, silent
-from ..support.tables import Table, html_paragraph
 from ..support.workers import executor
 
 _MERIT = 2
 """Raised when a job gets another result, so that a search never ranks the jobs of two merits."""
-
-
-class FrontPoint(NamedTuple):
-    path: Path
-    design: Design
-    emittance: float
-    apertures: Apertures
-
-
-@dataclass(frozen=True)
-class BestMachine:
-    """The ring that `optimise_machine` found.
-
-    Attributes
-    ----------
-    design : Design
-    emittance : float
-        Without errors [m].
-    wanted : float
-        The aperture that was asked for [m].
-    apertures : tuple
-        The medians `x`, `x_below`, `x_above` (at δ = ±3 %) and `y` [m], of ten new seeds in pyAT.
-    least : tuple
-        The smallest of each among those seeds. One near zero shows a resonance that the median hides.
-    front : list
-        The rings than which none had both a lower emittance and a wider aperture. Each has its `path`,
-        `design`, `emittance`, and its `apertures` on the search's own seeds.
-    passed : bool
-        Whether it has the aperture.
-    summary : str
-
-    Examples
-    --------
-    >>> from mathieu_bridge import load_design
-    >>> found = Apertures(4.1e-3, 3e-3, 3e-3, 2e-3)
-    >>> BestMachine(load_design("lattices/sls2.toml"), 4e-11, 4e-3, found, found, []).passed
-    True
-    """
-
-    design: Design = field(repr=False)
-    emittance: float
-    wanted: float
-    apertures: Apertures
-    least: Apertures
-    front: list[FrontPoint] = field(repr=False)
-
-    @property
-    def passed(self) -> bool:
-        return self.apertures.are_enough_for(self.wanted)
-
-    @property
-    def summary(self) -> str:
-        x, below, above, y = (1e3 * size for size in self.apertures)
-        least = "±{:.2f}, ±{:.2f}, ±{:.2f} and {:.2f}".format(*(1e3 * size for size in self.least))
-        asked = f"±{1e3 * self.wanted:g} mm, with {OFF_MOMENTUM_SHARE:g} of it at delta = ±3 %,"
-        verdict = f"{asked} is reached" if self.passed else f"NOT REACHED: {asked} was not found. The best is"
-        return (
-            f"{verdict} at {1e12 * self.emittance:.3g} pm. In pyAT, the median of {JUDGING_SEEDS} new seeds "
-            f"with corrected errors has ±{x:.2f} mm in x, ±{below:.2f} and ±{above:.2f} mm at -3 % and +3 %, "
-            f"and {y:.2f} mm in y. The least that any of them has is {least} mm."
-        )
-
-    def _repr_html_(self) -> str:
-        return html_paragraph(self.summary) + front_table(self).as_html()
-
-
-def front_table(found: BestMachine) -> Table:
-    rows = []
-    for path, design, emittance, apertures in found.front:
-        optics = design.ring_optics
-        assert optics is not None
-        tunes = f"{optics.tune_x:.2f}, {optics.tune_y:.2f}"
-        sizes = (f"{1e3 * size:.2f}" for size in (*apertures, apertures.held))
-        rows.append(
-            (
-                path.name,
-                str(getattr(design.ring, "cells_per_arc", "")),
-                tunes,
-                f"{1e12 * emittance:.3g}",
-                *sizes,
-            )
-        )
-    return Table(
-        ("search's seeds", "cells", "tunes", "pm", "±x [mm]", "at -3 %", "at +3 %", "y", "keeps ±"), rows
-    )
 
 
 def front_folder(output: Path) -> Path:

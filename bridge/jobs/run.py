@@ -15,14 +15,16 @@ from mathieu_bridge.validation.compare.checking import formats_for, validate
 from mathieu_bridge.validation.compare.result import Report
 
 from ..codes.table import DEFAULT_FORMATS
+from ..reports import account, blocks
 from ..rings.design import Design
 from ..rings.magnet_table import as_csv, magnet_list
 from ..support.files import PathLike, check_targets, scratch_folder, write_files
 from ..support.progress import Progress, silent
+from ..support.tables import Shown
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Shown):
     """What `run` wrote and found.
 
     Attributes
@@ -45,8 +47,8 @@ class Run:
     data: Path
     report: Report
 
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
+
+account.register(Run, lambda done: blocks(done.report))
 
 
 def run(

@@ -16,7 +16,9 @@ from mathieu_bridge.validation.drivers.as_written import AsWritten
 from ..cellfile.saving import cell_file_text
 from ..codes.table import DEFAULT_FORMATS, FORMATS, format_named
 from ..lattice.names import plain_name
+from ..reports.labels import label_of
 from ..reports.page import json_bytes, rendered_page
+from ..reports.upgrades import new_magnets, remarks, upgrade_tables, upgrade_verdict
 from ..reports.validation import comparison_tables
 from ..studies.aperture_figures import aperture_figures
 from ..studies.kept_aperture import ApertureChange
@@ -25,20 +27,16 @@ from ..support.errors import FormatError, InputError
 from ..support.files import PathLike, check_unedited, write_files
 from ..support.progress import Progress, silent
 from ..support.tables import Table
-from ..upgrades.upgrade_text import key_figures, new_magnets, other_figures, remarks, verdict
 from ..upgrades.upgraded import Upgraded
 from .run import Run
 
 _KEPT = {"tune_x": 1e-3, "tune_y": 1e-3, "chromaticity_x": 1e-2, "chromaticity_y": 1e-2}
 """How far the host's own code may see each move. Its tunes have the error of its own integration steps."""
-_SHOWN = {key: key.replace("_", " ") for key in (*_KEPT, "momentum_compaction")} | {
-    "envelope_emittance": "6D emittance [m]",
-    "envelope_energy_loss": "6D energy loss [eV]",
-}
+_SHOWN = (*_KEPT, "momentum_compaction", "envelope_emittance", "envelope_energy_loss")
 
 
 def own_format(done: Upgraded) -> str:
-    """That of the code from which the host was read; pyAT's for one that was made in Python."""
+    """The format of the code from which the host was read; pyAT's for one that was made in Python."""
     code = done.host.origin.code if done.host.origin else "pyat"
     return code if code in FORMATS else "json"
 
@@ -74,24 +72,16 @@ def _own_code_problems(before: AsWritten, after: AsWritten) -> list[str]:
         old = before.values.get(key, 0.0)
         new = after.values.get(key, 0.0)
         if not before.failure and abs(new - old) > allowed:
-            problems.append(f"In {after.code}, {_SHOWN[key]} goes from {old:.6g} to {new:.6g}.")
+            problems.append(f"In {after.code}, {label_of(key).name} goes from {old:.6g} to {new:.6g}.")
     if after.failure_6d and "orbit_delta" in before.values:
         problems.append(f"The new ring has no 6D equilibrium in {after.code}: {after.failure_6d}.")
     return problems
 
 
-def own_code_table(figures: dict[str, Any]) -> Table:
-    """From the report's `own_code` entry."""
-    before = figures["before"]
-    after = figures["after"]
-    rows = [(_SHOWN[key], f"{before[key]:.7g}", f"{after[key]:.7g}") for key in before if key in after]
-    return Table((f"in {figures['code']}", "before", "after"), rows)
-
-
 def _rendered(
     done: Upgraded, folder: Path, formats: list[str], force: bool
 ) -> tuple[list[Written], list[str]]:
-    """The first format must work. Another that cannot hold the ring is left out, with a note."""
+    """The lattice files and notes. Any format but the first is left out if it cannot hold the ring."""
     files = render_all(done.lattice, folder, formats[:1], force)
     notes = []
     for key in formats[1:]:
@@ -103,7 +93,7 @@ def _rendered(
 
 
 def _aperture(done: Upgraded, progress: Progress) -> dict[str, Any]:
-    """The report's entry. If the search did not look, our tracker does, and a loss is no failure."""
+    """The report's "aperture". If the search did not track it, our tracker does, and a loss is no failure."""
     change = done.aperture
     if change is None:
         progress("tracking the aperture of both rings")
@@ -150,18 +140,18 @@ def _page(done: Upgraded, report: Report, data: dict[str, Any]) -> bytes:
     pictures = {"periods": plot_upgrade(done), "fields": old_and_new_fields(done)}
     if done.trade:
         pictures["trade"] = trade_figure(done)
-    figures = key_figures(done, data["aperture"], data["with_current"])
+    figures, other_figures, in_own_code = upgrade_tables(done, data)
     return rendered_page(
         "upgrade.html",
         pictures,
         **data,
-        verdict=verdict(done, data["aperture"]["verdict"]),
+        verdict=upgrade_verdict(done, data["aperture"]["verdict"]),
         headline=_headline(figures),
         key_figures=figures,
-        other_figures=other_figures(done),
+        other_figures=other_figures,
         magnets=new_magnets(done),
         remarks=remarks(done),
-        in_own_code=own_code_table(data["own_code"]),
+        in_own_code=in_own_code,
         comparison=comparison_tables(report),
     )
 
@@ -186,7 +176,10 @@ def upgrade_job(
     progress: Progress,
     current: float | None = None,
 ) -> tuple[Run, Upgraded, dict[str, Any]]:
-    """The first format is the host's own. Returns also the ring as it was written, and the report's data."""
+    """Write and check an upgrade, and return the run, the ring as it was written, and the report's data.
+
+    The first of `formats` is the host's own.
+    """
     keys = list(dict.fromkeys(format_named(key).key for key in formats))
     page, data_path, cell_path = check_folder(folder, done.lattice.name, keys)
     if current is not None:

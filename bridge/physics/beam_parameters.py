@@ -11,14 +11,21 @@ from numpy.typing import NDArray
 
 from ..support.arrays import Pair, Real
 from ..support.errors import PhysicsWarning
+from ..support.tables import Shown
 from .constants import C_GAMMA, C_Q, ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
-from .figures import UNITS, figures_table
 
 Hamiltonian = Literal["paper", "expanded", "exact"]
 
 # Below this, second-order compaction closes the RF bucket at a few per cent of momentum deviation.
 NEARLY_ISOCHRONOUS = 1e-5
 BARELY_DAMPED = 0.01
+
+_FIGURES = (
+    *("energy", "length", "tune_x", "tune_y", "natural_chromaticity_x", "natural_chromaticity_y"),
+    *("chromaticity_x", "chromaticity_y", "momentum_compaction", "second_order_compaction"),
+    *("i1", "i2", "i3", "i4", "i5", "jx", "jy", "js", "emittance", "energy_spread", "energy_loss"),
+    *("damping_time_x", "damping_time_y", "damping_time_s"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +158,7 @@ class Integrals:
 
 
 @dataclass(frozen=True, eq=False)
-class Optics(Integrals):
+class Optics(Integrals, Shown):
     """`Integrals`, with the chromatic terms under each Hamiltonian."""
 
     natural: Mapping[Hamiltonian, Pair]
@@ -219,10 +226,7 @@ class Optics(Integrals):
         >>> lattice_optics(load_design("lattices/sls2.toml")).as_dict()["energy"]
         2400000000.0
         """
-        return {key: getattr(self, key) for key in UNITS}
-
-    def _repr_html_(self) -> str:
-        return figures_table({"value": self.as_dict()}).as_html()
+        return {key: getattr(self, key) for key in _FIGURES}
 
 
 def warn_about(optics: Optics) -> None:

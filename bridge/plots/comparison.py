@@ -9,8 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..comparison.results import ComparedRing, Comparison
-from ..comparison.text import BRIGHTNESS_UNIT, current_text
+from ..comparison.results import BRIGHTNESS_UNIT, ComparedRing, Comparison, current_text
 from ..lattice.model import Lattice
 from ..lattice.rows import boundaries, running_integral
 from ..physics.undulator import USUAL_UNIT

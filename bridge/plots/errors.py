@@ -4,16 +4,17 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..studies.error_results import SEED_FIGURES, ErrorStudy
+from ..reports.labels import label_of
+from ..studies.error_results import ErrorStudy
 from .style import SERIES, panels
 
 _PANELS = {
-    "rms orbit [µm]": {"orbit_x": "x", "orbit_y": "y"},
-    "strongest corrector [µrad]": {"corrector_max_x": "x", "corrector_max_y": "y"},
-    "rms beta beat [%]": {"beta_beat_x": "x", "beta_beat_y": "y"},
-    "emittance [pm]": {"emittance_x": "x", "emittance_y": "y"},
-    "aperture [mm]": {"aperture_x_high": "x, outwards", "aperture_y": "y", "aperture_x_low": "x, inwards"},
-    "clear of the integers [mm]": {
+    "rms orbit": {"orbit_x": "x", "orbit_y": "y"},
+    "strongest corrector": {"corrector_max_x": "x", "corrector_max_y": "y"},
+    "rms beta beat": {"beta_beat_x": "x", "beta_beat_y": "y"},
+    "emittance": {"emittance_x": "x", "emittance_y": "y"},
+    "aperture": {"aperture_x_high": "x, outwards", "aperture_y": "y", "aperture_x_low": "x, inwards"},
+    "clear of the integers": {
         "clear_x_high": "x, outwards",
         "clear_y": "y",
         "clear_x_low": "x, inwards",
@@ -22,7 +23,7 @@ _PANELS = {
 
 
 def plot_errors(study: ErrorStudy, ax: Any = None) -> Figure:
-    """For each figure, the share of the corrected seeds that stay below each value.
+    """For each figure, the fraction of the corrected seeds that stay below each value.
 
     Parameters
     ----------
@@ -44,18 +45,18 @@ def plot_errors(study: ErrorStudy, ax: Any = None) -> Figure:
     """
     shown = dict(_PANELS)
     if len(study.values("touschek_lifetime")):
-        del shown["rms orbit [µm]"]
-        shown["Touschek lifetime [h]"] = {"touschek_lifetime": "lifetime"}
+        del shown["rms orbit"]
+        shown["Touschek lifetime"] = {"touschek_lifetime": "lifetime"}
     figure, axes = panels(2, 3, (10, 6), ax, sharey=True)
     for axis, (label, curves) in zip(axes, shown.items(), strict=True):
         for (key, name), colour in zip(curves.items(), SERIES, strict=False):
-            factor = SEED_FIGURES[key][1]
+            factor = label_of(key).scale
             values = study.values(key)
             if len(values):
                 axis.ecdf(factor * values, color=colour, label=name)
             if key in study.ideal:
                 axis.axvline(factor * study.ideal[key], color=colour, ls="--", lw=1)
-        axis.set(xlabel=label, xlim=(0, 1.05 * axis.get_xlim()[1]))
+        axis.set(xlabel=label_of(key, label).heading, xlim=(0, 1.05 * axis.get_xlim()[1]))
         if len(curves) > 1 and axis.get_legend_handles_labels()[0]:
             axis.legend(fontsize="small")
     for axis in axes[::3]:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..studies.lifetime_results import BEAM_FIGURES, Lifetime
+from ..reports.labels import BEAM_FIGURES, label_of
+from ..studies.lifetime_results import Lifetime
 from .style import BLUE, panels
 
 
@@ -31,9 +32,10 @@ def plot_lifetime(lifetime: Lifetime, ax: Any = None) -> Figure:
     """
     figure, (*axes, band) = panels(2, 3, (12, 6.5), ax)
     curves = {key: np.array(values, dtype=float) for key, values in lifetime.against_current.items()}
-    for axis, (key, (label, factor)) in zip(axes, BEAM_FIGURES.items(), strict=True):
+    for axis, key in zip(axes, BEAM_FIGURES, strict=True):
+        factor = label_of(key).scale
         axis.plot(1e3 * curves["current"], factor * curves[key], "o-", color=BLUE)
-        axis.set(xlabel="current [mA]", ylabel=label, xlim=(0, None))
+        axis.set(xlabel="current [mA]", ylabel=label_of(key).heading, xlim=(0, None))
         if key == "touschek_lifetime":
             axis.set_yscale("log")
         else:

@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-from ..comparison import text
-from ..comparison.results import Comparison
+from ..comparison.results import Comparison, verdict
 from ..plots.comparison import plot_brightness, plot_comparison
-from ..support.errors import InputError
-from ..support.files import PathLike, write_files
+from ..support.files import PathLike, check_suffix, write_files
+from .comparison import ring_tables, sources_table, undulator_text
 from .page import rendered_page
 
 
@@ -14,16 +13,17 @@ def comparison_page(found: Comparison) -> bytes:
     pictures = {"optics": plot_comparison(found)}
     if any(ring.spectrum for ring in found.rings):
         pictures["light"] = plot_brightness(found)
+    key_figures, *details = ring_tables(found)
     return rendered_page(
         "comparison.html",
         pictures,
         labels=[ring.label for ring in found.rings],
-        verdict=text.verdict(found),
-        key_figures=text.key_figures(found),
-        undulator=text.undulator_text(found),
+        verdict=verdict(found),
+        key_figures=key_figures,
+        undulator=undulator_text(found),
         notes=found.notes,
-        details=text.details(found),
-        sources=text.source_tables(found),
+        details=details,
+        sources=[sources_table(ring) for ring in found.rings if ring.sources],
     )
 
 
@@ -48,7 +48,6 @@ def write_comparison(found: Comparison, path: PathLike) -> Path:
     'rings.html'
     """
     path = Path(path)
-    if path.suffix.lower() != ".html":
-        raise InputError(f"{path}: the name must end in .html.")
+    check_suffix(path, ".html")
     write_files({path: comparison_page(found)}, named=[path])
     return path

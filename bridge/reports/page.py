@@ -15,16 +15,17 @@ from mathieu_bridge.validation.compare.reference import Reference, residuals
 from mathieu_bridge.validation.compare.result import Report
 
 from ..optics.inside import smooth_curves
-from ..physics.figures import coefficients_text, designers_table, figures_table
 from ..plots.aperture import plot_aperture
 from ..plots.cell import comparison_figure, plot_fields
 from ..plots.optics import plot_optics, shown_part
 from ..plots.ring import plot_floor, plot_working_point
 from ..plots.style import picture
 from ..rings.design import Design, described
-from ..rings.magnet_table import as_table, magnet_list
+from ..rings.magnet_table import magnet_list
 from ..rings.summary import cell_columns, cell_figures, ring_figures, what_was_built
-from ..studies.aperture_results import Aperture, aperture_text
+from ..studies.aperture_results import Aperture
+from . import blocks
+from .rings import coefficients_text, designers_table, figures_table, magnets_table
 from .validation import comparison_tables
 
 
@@ -99,7 +100,7 @@ def report_files(
     data: dict[str, Any] = report.as_dict() | {"source": source, "cell": cell_figures(design), "ring": None}
     columns = cell_columns(design)
     review = None
-    magnets = magnet_list(design) if design.is_ring or design.magnets else []
+    magnets = magnet_list(design) if design.is_ring or design.magnets else None
     if design.is_ring:
         columns["the ring"] = data["ring"] = ring_figures(design)
         review = designers_table({design.name: data["ring"]})
@@ -110,13 +111,13 @@ def report_files(
     page = rendered_page(
         "page.html",
         figures,
-        aperture_text=aperture_text(aperture) if aperture else None,
+        aperture_blocks=blocks(aperture) if aperture else None,
         **data,
         headline=_headline(data["ring"] or data["cell"], design.is_ring),
         described=described(design),
         built=what_was_built(design),
         review=review,
-        magnets=as_table(magnets) if magnets else None,
+        magnets=magnets_table(magnets) if magnets else None,
         smooth=data["cell"].get("template", data["cell"]),
         comparison=comparison_tables(report),
         parameters=figures_table(columns, 8),

@@ -7,18 +7,10 @@ import numpy as np
 
 from ..retuning.new_currents import Retuned
 from ..retuning.tune_scan import FINAL_TURNS, MAP_TURNS, TuneScan
-from ..studies.aperture_figures import aperture_table
 from ..support.tables import Block, Table
 from . import account, labelled
-
-_ROWS = {
-    "tune_x": ("tune x", ".5f"),
-    "tune_y": ("tune y", ".5f"),
-    "chromaticity_x": ("chromaticity x", "z.3f"),
-    "chromaticity_y": ("chromaticity y", "z.3f"),
-    "emittance": ("emittance [m]", ".5g"),
-    "momentum_compaction": ("momentum compaction", ".5g"),
-}
+from .labels import table_of
+from .studies import aperture_table
 
 
 def _largest_change(done: Retuned[Any]) -> list[str]:
@@ -30,21 +22,8 @@ def _largest_change(done: Retuned[Any]) -> list[str]:
 def _retuned(done: Retuned[Any]) -> list[Block]:
     """The families' changes, the ring's figures, and the straights. Equal straights share a row."""
     families = [
-        (
-            each.family,
-            each.quantity,
-            f"{each.before:.6g}",
-            f"{each.before + each.step:.6g}",
-            f"{each.step:+.4g}",
-        )
-        for each in done.changes
-    ]
-    figures = [
-        (
-            label,
-            *("none" if side[key] is None else format(side[key], form) for side in (done.before, done.after)),
-        )
-        for key, (label, form) in _ROWS.items()
+        (family, quantity, f"{before:.6g}", f"{before + step:.6g}", f"{step:+.4g}")
+        for family, quantity, before, step, *_ in done.changes
     ]
     straights: dict[tuple[str, ...], float] = {}
     for old, new in zip(done.straights_before, done.straights_after, strict=True):
@@ -52,13 +31,13 @@ def _retuned(done: Retuned[Any]) -> list[Block]:
             f"{old.length:.2f}",
             f"{old.beta_x:.3f} -> {new.beta_x:.3f}",
             f"{old.beta_y:.3f} -> {new.beta_y:.3f}",
-            f"{round(1e3 * old.dispersion, 2) + 0.0:.2f} -> {round(1e3 * new.dispersion, 2) + 0.0:.2f}",
+            f"{1e3 * old.dispersion:z.2f} -> {1e3 * new.dispersion:z.2f}",
         )
         straights.setdefault(row, old.s)
     headings = ("straight at s [m]", "length [m]", "beta x [m]", "beta y [m]", "dispersion [mm]")
     return [
         Table(("family", "strength", "before", "after", "change"), families),
-        Table(("", "before", "after"), figures),
+        table_of({"before": done.before, "after": done.after}, done.before, missing="none"),
         Table(headings, [(f"{s:.2f}", *row) for row, s in straights.items()]),
         *_largest_change(done),
         *labelled("note", done.notes),

@@ -3,7 +3,6 @@
 import base64
 from pathlib import Path
 
-from ..handover import sheet_text
 from ..handover.sheet_files import as_csv, as_dxf, file_stem
 from ..handover.sheets import MagnetSheets
 from ..plots.handover import plot_magnet
@@ -11,6 +10,7 @@ from ..plots.style import picture
 from ..support.errors import InputError
 from ..support.files import PathLike, check_targets, remove_unedited, write_files
 from ..support.text import some_of
+from .handover import beam_text, one_sheet, overview, sheets_verdict, tolerances_table
 from .page import rendered_page
 
 _PLACES_SHOWN = 48
@@ -47,7 +47,7 @@ def sheet_files(sheets: MagnetSheets, folder: Path) -> dict[Path, bytes]:
         places = sheets.places[sheets.places.name == name]
         kind["stem"] = stem
         kind["picture"] = base64.b64encode(drawing).decode()
-        kind["figures"] = sheet_text.one_sheet(kind)
+        kind["figures"] = one_sheet(kind)
         kind["places"] = some_of([f"{s:.3f}" for s in places.centre_m], _PLACES_SHOWN)
         kind["elements"] = some_of(places.element.unique().tolist(), 8)
         kinds.append(kind)
@@ -55,11 +55,11 @@ def sheet_files(sheets: MagnetSheets, folder: Path) -> dict[Path, bytes]:
         "sheets.html",
         {},
         name=sheets.lattice.name,
-        verdict=sheet_text.verdict(sheets),
-        beam=sheet_text.beam_text(sheets),
+        verdict=sheets_verdict(sheets),
+        beam=beam_text(sheets),
         notes=sheets.notes,
-        overview=sheet_text.overview(sheets),
-        tolerances=sheet_text.tolerances(sheets.errors),
+        overview=overview(sheets),
+        tolerances=tolerances_table(sheets.errors),
         kinds=kinds,
         headline=_headline(sheets),
         main=max(kinds, key=lambda kind: kind["count"] * kind["length_m"]),

@@ -18,15 +18,14 @@ from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
 from ..optics.convergence import full_optics
 from ..optics.linear import LatticeOptics, lattice_optics
-from ..physics.figures import figures_table
 from ..plans.assembly import check_equipment_fits, regular_ring
 from ..plans.plans import Achromat, Ring
 from ..support.errors import InputError
-from ..support.tables import html_paragraph
+from ..support.tables import Shown
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Shown):
     """A cell with everything needed to make a lattice of it.
 
     It is plain data: `dataclasses.replace` gives a changed design, whose results follow the change. An
@@ -152,14 +151,6 @@ class Design:
             return sliced
         check_equipment_fits(self.ring, self.magnets)
         return regular_ring(sliced, self.ring)
-
-    def _repr_html_(self) -> str:
-        columns = {"template" if self.magnets else "one cell": self.optics.as_dict()}
-        if self.magnets:
-            columns["one cell"] = lattice_optics(one_cell(self)).as_dict()
-        if self.ring_optics is not None:
-            columns["the ring"] = self.ring_optics.as_dict()
-        return html_paragraph(f"{self.name}: {described(self)}.") + figures_table(columns, 6).as_html()
 
 
 CLOSED = 1e-12

@@ -10,7 +10,7 @@ from ..design.limits import Limits, pole_field, pole_tips
 from ..lattice.magnet_fields import magnet_kinds, strongest, upright
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..physics.constants import rigidity
-from ..support.tables import Table
+from ..support.tables import Shown
 from ..support.text import spreadsheet_text
 from .design import Design
 
@@ -34,17 +34,14 @@ class MagnetFamily(NamedTuple):
     """The largest |B| on the pole radius."""
 
 
-class MagnetList(list[MagnetFamily]):
+class MagnetList(list[MagnetFamily], Shown):
     """A list that Jupyter shows as a table."""
-
-    def _repr_html_(self) -> str:
-        return as_table(self).as_html()
 
 
 def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     """The families of equal magnets in a lattice, each with its strongest fields.
 
-    A magnet is a piece of iron between two gaps, however it is sliced. `magnet_sheets` has more on each.
+    A magnet is all that lies between two gaps, however it is sliced. `magnet_sheets` has more on each.
 
     Parameters
     ----------
@@ -87,27 +84,6 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
         if iron.fields.any():
             families.append(family)
     return families
-
-
-def as_table(families: Sequence[MagnetFamily]) -> Table:
-    headings = (
-        "family",
-        "count",
-        "l [mm]",
-        "angle [deg]",
-        "B [T]",
-        "G [T/m]",
-        "mu [1/m^3]",
-        "K3/6 [1/m^4]",
-        "tip [T]",
-        "weighted",
-        "|B| [T]",
-    )
-    rows = [
-        (name, str(count), f"{1e3 * length:.1f}", *(f"{value:.4g}" if value else "" for value in others))
-        for name, count, length, *others in families
-    ]
-    return Table(headings, rows).without_empty_columns()
 
 
 def as_csv(families: Sequence[MagnetFamily]) -> bytes:

@@ -25,7 +25,7 @@ def _expanded_chromaticity(optics: Optics) -> dict[str, float]:
 
 
 def cell_figures(design: Design) -> dict[str, Any]:
-    """For separate magnets they are those of the magnets, with the smooth cell's under "template"."""
+    """The figures of one cell. If it has separate magnets, the smooth cell's are under "template"."""
     figures = {"name": design.name, "slices": design.slices, "method": design.method}
     peaks = peak_fields(design.unit_cell, design.limits)
     smooth = design.optics.as_dict() | _expanded_chromaticity(design.optics) | {"peak_fields": asdict(peaks)}
@@ -139,7 +139,7 @@ def figures_of(lattice: Lattice, optics: LatticeOptics, limits: Limits | None = 
 
 
 def _rf_figures(lattice: Lattice, optics: LatticeOptics) -> dict[str, float]:
-    """Empty unless the ring has one cavity, and that makes up its energy loss."""
+    """The RF settings and the bucket; empty unless the ring has one cavity that makes up its energy loss."""
     cavities = [e for e in lattice.line.elements * lattice.periods if e.kind == "cavity"]
     if len(cavities) != 1 or not optics.i2 or rf.at_transition(optics):
         return {}

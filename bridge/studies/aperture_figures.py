@@ -1,12 +1,11 @@
 """A ring's aperture in a few figures, for a comparison of two rings."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..lattice.model import Lattice
-from ..support.tables import Table
+from ..reports.labels import RAY_NAMES
 from ..tracking.boundary import FARTHEST, fan, is_search_limit
 from ..tracking.tracker import Engine, tracker_for
 from .pyat_tracking import pyat_on_all_cores, why_only_pyat
@@ -23,16 +22,16 @@ class Ray(NamedTuple):
     delta: float
 
 
-_OFF = f"{100 * OFF_MOMENTUM:g} %"
-RAYS = {
-    "x_high": Ray("x, outwards", 0, 0.0),
-    "x_low": Ray("x, inwards", 2, 0.0),
-    "y": Ray("y", 1, 0.0),
-    "x_high_below": Ray(f"x, outwards, at delta = -{_OFF}", 0, -OFF_MOMENTUM),
-    "x_low_below": Ray(f"x, inwards, at delta = -{_OFF}", 2, -OFF_MOMENTUM),
-    "x_high_above": Ray(f"x, outwards, at delta = +{_OFF}", 0, OFF_MOMENTUM),
-    "x_low_above": Ray(f"x, inwards, at delta = +{_OFF}", 2, OFF_MOMENTUM),
+_DIRECTIONS_AND_DELTAS = {
+    "x_high": (0, 0.0),
+    "x_low": (2, 0.0),
+    "y": (1, 0.0),
+    "x_high_below": (0, -OFF_MOMENTUM),
+    "x_low_below": (2, -OFF_MOMENTUM),
+    "x_high_above": (0, OFF_MOMENTUM),
+    "x_low_above": (2, OFF_MOMENTUM),
 }
+RAYS = {key: Ray(RAY_NAMES[key], *start) for key, start in _DIRECTIONS_AND_DELTAS.items()}
 
 
 def standard_rays(engine: Engine) -> Rays:
@@ -61,10 +60,3 @@ def aperture_figures(lattice: Lattice, in_pyat: bool) -> dict[str, float]:
 def millimetres(distance: float, form: str = ".2f") -> str:
     """A ray's length [m] as text. The end of the search, with nothing lost, is only a lower bound."""
     return f"{'beyond ' if is_search_limit(distance) else ''}{1e3 * distance:{form}}"
-
-
-def aperture_table(sides: Mapping[str, Mapping[str, float]], heading: str) -> Table:
-    rows = [
-        (ray.label, *(millimetres(figures[key]) for figures in sides.values())) for key, ray in RAYS.items()
-    ]
-    return Table((f"{heading}, clear of the integers, {TURNS} turns [mm]", *sides), rows)

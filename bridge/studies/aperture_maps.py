@@ -13,7 +13,7 @@ from ..support.arrays import Pair, Real
 from ..tracking.boundary import OFF_PLANE, fan, flood_fill
 from ..tracking.orbits import NormalModes, closed_orbits, normal_modes, one_turn, tracked_tunes
 from ..tracking.tracker import Engine, tracker_for
-from .aperture_results import FrequencyMap, Grid, OffMomentum, TuneScan
+from .aperture_results import FrequencyMap, Grid, OffMomentum, TuneCurve
 from .rays import Rays
 
 GRID_STEPS = 25
@@ -145,7 +145,7 @@ class Mapper:
         change: Real = np.hypot(*((second - first + 0.5) % 1 - 0.5))
         return change
 
-    def _amplitude_scan(self, values: Real, x: Real, y: Real) -> TuneScan:
+    def _amplitude_scan(self, values: Real, x: Real, y: Real) -> TuneCurve:
         """The tunes of the regular ones among the starts at x and y [m]."""
         history = self._history(x, y)
         tunes = self._whole_tunes(x, y, history)
@@ -155,7 +155,7 @@ class Mapper:
         kept = kept[regular_starts(kept[None].astype(float), joined, change[kept], len(history) // 2)]
         return self._scan(values[kept], tunes[:, kept])
 
-    def _scan(self, values: Real, tunes: Real) -> TuneScan:
+    def _scan(self, values: Real, tunes: Real) -> TuneCurve:
         """In a ring of one period, the integer parts are continued outwards from the closed orbit."""
         kept = np.isfinite(tunes).all(axis=0)
         values = values[kept]
@@ -164,9 +164,9 @@ class Mapper:
             joined = np.unwrap(tunes, period=1)
             centre = [np.abs(values).argmin()]
             tunes = joined + (tunes[:, centre] - joined[:, centre])
-        return TuneScan(values.tolist(), *tunes.tolist())
+        return TuneCurve(values.tolist(), *tunes.tolist())
 
-    def tune_scans(self, x_range: Pair, height: float, momenta: Pair) -> dict[str, TuneScan]:
+    def tune_scans(self, x_range: Pair, height: float, momenta: Pair) -> dict[str, TuneCurve]:
         shares = np.arange(1, _SCAN_POINTS + 1) / _SCAN_POINTS
         x = np.concatenate((x_range[0] * shares[::-1], x_range[1] * shares))
         y = height * shares

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from ..support.arrays import Pair
-from ..support.tables import Table, html_paragraph
+from ..support.tables import Shown
 from ..tracking.boundary import FARTHEST, is_search_limit
 from ..tracking.momentum import Scanned
 
@@ -39,7 +39,7 @@ class OffMomentum:
 
 
 @dataclass(frozen=True)
-class TuneScan:
+class TuneCurve:
     """The ring's tunes against x or y [m], or against δ."""
 
     at: list[float]
@@ -77,7 +77,7 @@ class LocalAcceptance:
 
 
 @dataclass(frozen=True)
-class Aperture:
+class Aperture(Shown):
     """Where particles survive, at the start of the ring.
 
     Attributes
@@ -142,56 +142,15 @@ class Aperture:
     confirmations: list[Confirmation] = field(default_factory=list, kw_only=True, repr=False)
     off_momentum: OffMomentum | None = field(default=None, kw_only=True, repr=False)
     frequency_map: FrequencyMap | None = field(default=None, kw_only=True, repr=False)
-    tunes: dict[str, TuneScan] = field(default_factory=dict, kw_only=True, repr=False)
+    tunes: dict[str, TuneCurve] = field(default_factory=dict, kw_only=True, repr=False)
     local_acceptance: LocalAcceptance | None = field(default=None, kw_only=True, repr=False)
     search_limit: float = field(default=FARTHEST, kw_only=True, repr=False)
     notes: list[str] = field(default_factory=list, kw_only=True, repr=False)
-
-    def _repr_html_(self) -> str:
-        first, table, last = aperture_text(self)
-        return html_paragraph(first) + table.as_html() + "".join(map(html_paragraph, last.splitlines()))
-
-
-def aperture_text(found: Aperture) -> tuple[str, Table, str]:
-    """A heading, the boundary, and the momentum acceptance."""
-    heading = (
-        f"Stable for {found.turns} turns, at beta x = {found.beta_x:.4g} m and beta y = {found.beta_y:.4g} m:"
-    )
-    left, right = (f"{_beyond(end)}{1e3 * end:+.2f}" for end in found.clear_x)
-    lines = [
-        f"Clear of the integers: x from {left} to {right} mm, y to {_beyond(found.clear_y)}"
-        f"{1e3 * found.clear_y:.2f} mm, and delta from {tracked_range(found.clear_momentum)}",
-        f"Momentum acceptance of the lattice: {tracked_range((found.momentum_low, found.momentum_high))}",
-    ]
-    if found.rf_bucket:
-        lines.append(f"RF bucket: {percent_range(found.rf_bucket)}")
-    if found.off_momentum:
-        scan = found.off_momentum
-        for delta, low, high in zip(scan.delta, scan.x_low, scan.x_high, strict=True):
-            if round(abs(delta), 6) == 0.03:
-                ends = (f"{_beyond(end)}{1e3 * end:+.2f}" for end in (low, high))
-                lines.append(f"At delta = {100 * delta:+.0f} %: x from {' to '.join(ends)} mm")
-    if found.local_acceptance:
-        lines.append(f"Local momentum acceptance in 6D: {acceptance_text(found.local_acceptance)}")
-    if found.confirmations:
-        lines.append(_confirmed(found))
-    return heading, _boundary_table(found), "\n".join([*lines, *found.notes])
 
 
 def open_rays(found: Aperture) -> list[bool]:
     """For each ray, whether it lost nothing up to the end of the search."""
     return [is_search_limit(math.hypot(x, y)) for x, y in zip(found.x, found.y, strict=True)]
-
-
-def _boundary_table(found: Aperture) -> Table:
-    points = [(f"{x * 1e3:.3f}", f"{y * 1e3:.3f}") for x, y in zip(found.x, found.y, strict=True)]
-    is_open = open_rays(found)
-    if not any(is_open):
-        return Table(("x [mm]", "y [mm]"), points)
-    remarks = ["nothing lost up to here" if each else "" for each in is_open]
-    return Table(
-        ("x [mm]", "y [mm]", ""), [(*point, text) for point, text in zip(points, remarks, strict=True)]
-    )
 
 
 def search_limit_notes(found: Aperture) -> list[str]:
@@ -214,39 +173,3 @@ def search_limit_notes(found: Aperture) -> list[str]:
         listed = " and ".join(f"{end:+g} %" for end in ends)
         notes.append(f"In momentum nothing was lost up to {listed}, where the search ends.")
     return notes
-
-
-def _confirmed(found: Aperture) -> str:
-    inside = [point.pyat_turns for point in found.confirmations if point.tracker_turns == found.turns]
-    outside = [point.pyat_turns for point in found.confirmations if point.tracker_turns < found.turns]
-    if not outside and any(open_rays(found)):
-        return f"pyAT holds {inside.count(found.turns)} of {len(inside)} points near the ends of the rays."
-    return (
-        f"pyAT holds {inside.count(found.turns)} of {len(inside)} points just inside the boundary, and loses "
-        f"{len(outside) - outside.count(found.turns)} of {len(outside)} just outside it."
-    )
-
-
-def _percent(delta: float) -> str:
-    return f"{100 * delta:+.2g} %" if 0 < abs(delta) < 1e-4 else f"{100 * delta:+.2f} %"
-
-
-def percent_range(span: Pair) -> str:
-    return " to ".join(map(_percent, span))
-
-
-def _beyond(distance: float) -> str:
-    return "beyond " if is_search_limit(distance) else ""
-
-
-def tracked_range(span: Pair) -> str:
-    """As `percent_range`, for the ends of a search."""
-    return " to ".join(_beyond(end) + _percent(end) for end in span)
-
-
-def acceptance_text(local: LocalAcceptance) -> str:
-    least = (max(local.low), min(local.high))
-    most = (min(local.low), max(local.high))
-    if least == most:
-        return percent_range(least) if len(local.s) == 1 else tracked_range(least)
-    return f"{tracked_range(least)} at least, and {tracked_range(most)} at most"

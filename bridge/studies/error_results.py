@@ -5,61 +5,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ..imperfections.errors import TYPICAL_MULTIPOLES, Errors
+from ..imperfections.errors import Errors
 from ..support.arrays import Real
-from ..support.tables import Table, html_paragraph
+from ..support.tables import Shown
 from ..support.text import counted_noun
-from ..tracking.boundary import is_search_limit
-from .aperture_figures import RAYS
 
 FORMAT_VERSION = 1
 METHOD = 2
 """Counts the changes of how a seed is corrected or measured. Seeds of two methods never share a figure."""
-SEED_FIGURES = {
-    "orbit_x": ("rms orbit x [µm]", 1e6),
-    "orbit_y": ("rms orbit y [µm]", 1e6),
-    "reading_x": ("rms monitor reading x [µm]", 1e6),
-    "reading_y": ("rms monitor reading y [µm]", 1e6),
-    "corrector_rms_x": ("rms corrector x [µrad]", 1e6),
-    "corrector_rms_y": ("rms corrector y [µrad]", 1e6),
-    "corrector_max_x": ("strongest corrector x [µrad]", 1e6),
-    "corrector_max_y": ("strongest corrector y [µrad]", 1e6),
-    "trim_rms": ("rms trim K1·l [1/km]", 1e3),
-    "trim_max": ("strongest trim [1/km]", 1e3),
-    "skew_trim_rms": ("rms skew trim [1/km]", 1e3),
-    "skew_trim_max": ("strongest skew trim [1/km]", 1e3),
-    "rf_shift": ("change of the RF frequency [ppm]", 1e6),
-    "energy_offset": ("energy offset [%]", 100),
-    "chromaticity_x": ("chromaticity x", 1),
-    "chromaticity_y": ("chromaticity y", 1),
-    "beta_beat_x": ("rms beta beat x [%]", 100),
-    "beta_beat_y": ("rms beta beat y [%]", 100),
-    "dispersion_error_x": ("rms dispersion error x [mm]", 1e3),
-    "dispersion_error_y": ("rms dispersion error y [mm]", 1e3),
-    "emittance_x": ("emittance x [pm]", 1e12),
-    "emittance_y": ("emittance y [pm]", 1e12),
-    "aperture_x_high": ("aperture x, outwards [mm]", 1e3),
-    "aperture_x_low": ("aperture x, inwards [mm]", 1e3),
-    "aperture_y": ("aperture y [mm]", 1e3),
-    **{f"aperture_{key}": (f"aperture {ray.label} [mm]", 1e3) for key, ray in RAYS.items() if ray.delta},
-    **{f"clear_{key}": (f"clear of the integers, {ray.label} [mm]", 1e3) for key, ray in RAYS.items()},
-    "acceptance_low": ("mean acceptance below [%]", 100),
-    "acceptance_high": ("mean acceptance above [%]", 100),
-    "acceptance_least": ("least acceptance [%]", 100),
-    "stored_emittance_x": ("emittance x with current [pm]", 1e12),
-    "touschek_lifetime": ("Touschek lifetime [h]", 1 / 3600),
-    "madx_orbit_gap": ("largest orbit gap to MAD-X [µm]", 1e6),
-    "madx_beta_gap": ("largest beta gap to MAD-X [%]", 100),
-    "madx_dispersion_gap": ("largest dispersion gap to MAD-X [mm]", 1e3),
-}
-"""Each figure's label, and the factor to that unit."""
 ORBIT_GAP = (1e-7, 0.02)
 """MAD-X's orbit may differ from pyAT's by so many metres, plus this part of the rms orbit. The two differ in
 the terms of second order."""
 BETA_GAP = (1e-3, 0.1)
-"""The same for β, relative, and the rms β beat."""
+"""β may differ by this fraction, plus this part of the rms β beat."""
 DISPERSION_GAP = (1e-5, 0.1)
-"""The same for the dispersion [m], and its rms error. Here pyAT has its exact bends."""
+"""The dispersion may differ by so many metres, plus this part of its rms error. pyAT has exact bends here."""
 _CHECKS = {
     "orbit": ("madx_orbit_gap", "orbit", ORBIT_GAP),
     "beta": ("madx_beta_gap", "beta_beat", BETA_GAP),
@@ -101,7 +61,7 @@ class Seed:
 
 
 @dataclass(frozen=True)
-class ErrorStudy:
+class ErrorStudy(Shown):
     """A ring with many seeds of errors, each corrected.
 
     Attributes
@@ -185,64 +145,3 @@ class ErrorStudy:
         data = {key: value for key, value in asdict(self).items() if key != "page"}
         data |= {"errors": self.errors._as_dict(), "seeds": [seed.as_dict() for seed in self.seeds]}
         return {"format": FORMAT_VERSION, "passed": self.passed, "summary": self.summary} | data
-
-    def _repr_html_(self) -> str:
-        return "".join(map(html_paragraph, (self.summary, *failures(self)))) + spread_table(self).as_html()
-
-
-def failures(study: ErrorStudy) -> list[str]:
-    return [f"Seed {seed.seed} failed: {seed.failure}." for seed in study.seeds if seed.failure]
-
-
-def shown(key: str, value: float) -> str:
-    """A figure in the unit of its label."""
-    is_unbounded = key.startswith(("aperture", "clear")) and is_search_limit(value)
-    return f"{'beyond ' * is_unbounded}{SEED_FIGURES[key][1] * value:.3g}"
-
-
-def spread_table(study: ErrorStudy) -> Table:
-    rows = []
-    for key, (label, _) in SEED_FIGURES.items():
-        values = study.values(key)
-        if len(values):
-            ideal = shown(key, study.ideal[key]) if key in study.ideal else ""
-            rows.append((label, ideal, *(shown(key, value) for value in np.quantile(values, (0, 0.5, 1)))))
-    return Table(("", "no errors", "least", "median", "most"), rows)
-
-
-def steps_table(study: ErrorStudy) -> Table | None:
-    """The median seed after each step. None for a study that has only one."""
-    followed = [seed.steps for seed in study._counted if seed.steps]
-    if not followed:
-        return None
-    names = list(followed[0])
-    rows = []
-    for key, (label, factor) in SEED_FIGURES.items():
-        columns = [[steps[name][key] for steps in followed if key in steps[name]] for name in names]
-        if any(columns):
-            rows.append((label, *(f"{factor * np.median(each):.3g}" if each else "" for each in columns)))
-    return Table(("the median after", *names), rows)
-
-
-def errors_text(study: ErrorStudy) -> str:
-    errors = study.errors
-    text = (
-        f"The rms errors, cut off at {errors.cutoff:g} sigma: magnets {1e6 * errors.magnet_offset:g} µm and "
-        f"{1e6 * errors.magnet_roll:g} µrad, girders {1e6 * errors.girder_offset:g} µm and "
-        f"{1e6 * errors.girder_roll:g} µrad, monitors {1e6 * errors.monitor_offset:g} µm; dipoles "
-        f"{errors.dipole:g}, gradients {errors.gradient:g} and sextupoles {errors.sextupole:g} "
-        "of their fields."
-    )
-    if study.correct == "optics":
-        text += (
-            f" The monitors have a noise of {1e6 * errors.monitor_noise:g} µm, gain errors of "
-            f"{errors.monitor_gain:g} and rolls of {1e6 * errors.monitor_roll:g} µrad."
-        )
-    radius, systematic, random = errors.multipoles
-    if errors.has_typical_multipoles:
-        return f"{text} {TYPICAL_MULTIPOLES.format(1e3 * radius)}"
-    for kind, harmonics in (("Systematic", systematic), ("Random", random)):
-        if harmonics:
-            listed = ", ".join(f"{name} = {size:g} in {main}s" for main, name, size in harmonics)
-            text += f" {kind} multipoles at {1e3 * radius:g} mm: {listed}."
-    return text

@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass, field
 
 from ..support.arrays import Pair
-from ..support.tables import Table, html_paragraph
-from .aperture_results import LocalAcceptance, acceptance_text, percent_range
+from ..support.tables import Shown
+from .aperture_results import LocalAcceptance
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class CrossCheck:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lifetime:
+class Lifetime(Shown):
     """A ring's beam at a given current, in SI units and eV.
 
     Attributes
@@ -85,47 +85,3 @@ class Lifetime:
         """The data of `lifetime --json`."""
         checks = [asdict(check) | {"passed": check.passed} for check in self.checks]
         return asdict(self) | {"checks": checks, "passed": self.passed}
-
-    def _repr_html_(self) -> str:
-        paragraphs = "".join(map(html_paragraph, remarks(self)))
-        return beam_table(self).as_html() + paragraphs + checks_table(self).as_html()
-
-
-BEAM_FIGURES = {
-    "emittance_x": ("emittance x [pm]", 1e12),
-    "emittance_y": ("emittance y [pm]", 1e12),
-    "energy_spread": ("energy spread [1e-3]", 1e3),
-    "bunch_length": ("bunch length [mm]", 1e3),
-    "touschek_lifetime": ("Touschek lifetime [h]", 1 / 3600),
-}
-"""Each figure's label, and the factor to that unit."""
-
-
-def beam_table(found: Lifetime) -> Table:
-    rows = []
-    for key, (label, factor) in BEAM_FIGURES.items():
-        values = found.against_current[key][0], getattr(found, key)
-        rows.append((label, *("" if value is None else f"{factor * value:.4g}" for value in values)))
-    return Table(("", "no current", f"{1e3 * found.current:g} mA"), rows)
-
-
-def remarks(found: Lifetime) -> list[str]:
-    rf = f"{found.rf_voltage / 1e6:.3g} MV hold {percent_range(found.rf_bucket)} in momentum"
-    return [
-        f"{found.bunches} of {found.harmonic_number} buckets are filled. {rf}.",
-        f"The momentum acceptance is {acceptance_text(found.acceptance)}.",
-        *found.notes,
-    ]
-
-
-def checks_table(found: Lifetime) -> Table:
-    rows = [
-        (
-            f"{check.engine}: {check.label}",
-            *(f"{value:.5g}" for value in (check.ours, check.ours_at_their_points, check.theirs)),
-            "pass" if check.passed else "FAIL",
-        )
-        for check in found.checks
-    ]
-    failed = [index for index, check in enumerate(found.checks) if not check.passed]
-    return Table(("check", "ours", "at its points", "engine", "verdict"), rows, failed)

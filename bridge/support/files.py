@@ -261,3 +261,8 @@ def scratch_folder() -> Iterator[Path]:
                 raise _scratch_error(error) from None
             check_room(Path(name))
             raise
+
+
+def check_suffix(path: Path, *allowed: str) -> None:
+    if path.suffix.lower() not in allowed:
+        raise InputError(f"{path}: the name must end in {' or '.join(allowed)}.")

@@ -23,6 +23,8 @@ class Table:
     marked: Sequence[int] = ()
     """The rows to stress, such as checks that failed."""
     title: str = ""
+    width: int | None = None
+    """The columns to keep to in a terminal or a pipe, in place of its own."""
 
     def as_html(self) -> str:
         lines = ["<table>", f"<thead>{_html_row(self.headings, 'th')}</thead>", "<tbody>"]
@@ -68,6 +70,10 @@ class Table:
             file=page, width=label + taken, height=1, color_system=colours, force_jupyter=False
         ).print(grid)
         return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+
+    def transposed(self) -> "Table":
+        headings, *rows = zip(self.headings, *self.rows, strict=True)
+        return Table(headings, rows, title=self.title)
 
     def without_empty_columns(self) -> "Table":
         kept = [i for i in range(len(self.headings)) if any(row[i] for row in self.rows)]

@@ -13,8 +13,7 @@ from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..optics.linear import lattice_optics
 from ..optics.periodicity import periodicity, rough_periodicity
 from ..support.errors import UnstableError
-from ..support.tables import Table, html_paragraph
-from ..support.text import counted_noun
+from ..support.tables import Shown
 from .unit_cells import UnitCell, find_stretches, find_unit_cells
 
 _MAGNETS = ("bend", "thin_bend", "quadrupole", "sextupole", "octupole", "multipole", "wiggler")
@@ -44,7 +43,7 @@ class Segment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Inspection:
+class Inspection(Shown):
     """What `inspect_ring` finds. Counts are for the whole ring.
 
     Attributes
@@ -99,10 +98,6 @@ class Inspection:
             "stretches": parts[len(self.unit_cells) :],
             "no_optics": self.no_optics,
         }
-
-    def _repr_html_(self) -> str:
-        parts = (html_paragraph(title) + table.as_html() for title, table in tables(self).items())
-        return html_paragraph(headline(self)) + "".join(parts)
 
 
 def _shared(values: Sequence[float]) -> float | None:
@@ -180,91 +175,3 @@ def inspect_ring(lattice: Lattice | HasLattice) -> Inspection:
     periods = periodicity(lattice)
     rough = max(periods, rough_periodicity(lattice))
     return Inspection(lattice, periods, rough, families, _segments(lattice), cells, no_optics, stretches)
-
-
-def headline(found: Inspection) -> str:
-    ring = found.lattice
-    text = (
-        f"{ring.name}: {ring.length:.7g} m at {ring.energy / 1e9:g} GeV, in "
-        f"{counted_noun(found.periodicity, 'period')}"
-    )
-    if found.rough_periodicity > found.periodicity:
-        text += f", or {found.rough_periodicity} nearly equal ones"
-    if found.unit_cells:
-        return f"{text}."
-    if found.stretches:
-        return f"{text}. It has no unit cell, but it repeats mirror-symmetric stretches."
-    return f"{text}. {found.no_optics or 'It has no repeated, mirror-symmetric unit cell.'}"
-
-
-def _cells_table(cells: Sequence[UnitCell], first_number: int) -> Table:
-    def column(cell: UnitCell) -> dict[str, str]:
-        advance = cell._symmetric.figures
-        own = {}
-        if cell.optics:
-            emittance = cell.optics.emittance
-            own["emittance [pm]"] = f"{emittance * 1e12:.5g}" if emittance else "undamped"
-        peaks = cell.peak_fields
-        return {
-            "copies": str(cell.count),
-            "first at s [m]": f"{cell.starts[0]:.6g}",
-            "begins at": cell.begins_at,
-            "length [m]": f"{cell.length:.6g}",
-            "angle [deg]": f"{math.degrees(cell.angle):.6g}",
-            **({} if cell.optics else {"straight in it [m]": f"{cell._straight:.4g}"}),
-            "tunes": f"{advance.tune_x:.4f}, {advance.tune_y:.4f}",
-            **own,
-            "share of the ring's I5": f"{cell.share:.0%}",
-            "peak dipole [T]": f"{peaks.dipole:.4g}",
-            "peak gradient [T/m]": f"{peaks.gradient:.4g}",
-            "peak sextupole [1/m^3]": f"{peaks.sextupole:.4g}",
-            "peak pole tip [T]": f"{peaks.pole_tip:.4g}",
-            "peak pole field [T]": f"{peaks.pole_field:.4g}",
-        }
-
-    columns = [column(cell) for cell in cells]
-    options = [f"--unit-cell {number}" for number in range(first_number, first_number + len(cells))]
-    return Table(
-        ("selected by", *options), [(label, *(each[label] for each in columns)) for label in columns[0]]
-    )
-
-
-def _families_table(families: Sequence[MagnetGroup]) -> Table:
-    def text(value: float | None, unit: float = 1.0) -> str:
-        return "differs" if value is None else f"{value * unit:.5g}" if value else ""
-
-    rows = [
-        (f.name, f.kind, str(f.magnets), text(f.length), text(f.angle, 180 / math.pi), text(f.k1), text(f.k2))
-        for f in families
-    ]
-    return Table(
-        ("family", "kind", "count", "l [m]", "angle [deg]", "K1", "K2"), rows
-    ).without_empty_columns()
-
-
-def tables(found: Inspection) -> dict[str, Table]:
-    """By title. A grouping of the magnets that says nothing new is left out."""
-    shown = {}
-    if found.unit_cells:
-        shown["Unit cells"] = _cells_table(found.unit_cells, 1)
-    if found.stretches:
-        shown["Symmetric stretches"] = _cells_table(found.stretches, len(found.unit_cells) + 1)
-    if found.segments:
-        rows = [
-            (
-                each.name,
-                str(each.copies),
-                f"{each.length:.6g}",
-                f"{round(math.degrees(each.angle), 9) + 0:.6g}",
-            )
-            for each in found.segments
-        ]
-        shown["Segments"] = Table(("segment", "copies", "length [m]", "angle [deg]"), rows)
-    groupings: list[set[frozenset[str]]] = []
-    for key, title in (("name", "name"), ("class", "MAD-X class"), ("strength", "equal strengths")):
-        families = found.families[key]
-        grouping = {frozenset(family.names) for family in families}
-        if any(family.magnets > 1 for family in families) and grouping not in groupings:
-            shown[f"Families by {title}"] = _families_table(families)
-            groupings.append(grouping)
-    return shown

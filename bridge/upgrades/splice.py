@@ -21,10 +21,10 @@ from ..lattice.names import plain_name
 from ..lattice.survey import floor_plan
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.beam_parameters import warn_about
-from ..physics.figures import figures_table
 from ..rings.design import Design, fit_the_cell, one_cell, shaping
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning, UnstableError
+from ..support.tables import Shown
 from . import retuning
 from .selection import Between, Selection
 from .splice_optics import STRONG, UnsoundRingWarning, fitted, mismatch, problems_of, pushed_magnets
@@ -34,7 +34,7 @@ _MATCHED = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Spliced:
+class Spliced(Shown):
     """A host ring with new cells in it.
 
     Attributes
@@ -99,9 +99,6 @@ class Spliced:
         sides = {"cell": cell, "before": self.before.as_dict(), "after": self.after.as_dict()}
         peaks = asdict(self.peak_fields) if self.peak_fields else cell["peak_fields"]
         return {key: getattr(self, key) for key in plain} | sides | {"peak_fields": peaks}
-
-    def _repr_html_(self) -> str:
-        return figures_table({"before": self.before.as_dict(), "after": self.after.as_dict()}, 6).as_html()
 
 
 class _Families(NamedTuple):

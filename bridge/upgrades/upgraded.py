@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 from ..design.limits import PeakFields
 from ..lattice.model import Lattice
 from ..optics.linear import LatticeOptics, lattice_optics
-from ..physics.figures import figures_table
 from ..rings.design import Design
 from ..rings.summary import cell_figures
 from ..studies.kept_aperture import ApertureChange
 from ..support.arrays import Pair
 from ..support.errors import InputError, MatchError, PhysicsWarning
+from ..support.tables import Shown
 from .aperture_trade import TradePoint
 from .unit_cells import UnitCell
 
@@ -41,7 +41,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Upgraded:
+class Upgraded(Shown):
     """A ring with Mathieu cells in place of its own.
 
     Attributes
@@ -141,7 +141,3 @@ class Upgraded:
         x, y = optics.corrected("expanded")
         expanded = {"chromaticity_x_expanded": x, "chromaticity_y_expanded": y}
         return optics.as_dict() | expanded | {"peak_fields": asdict(peaks)}
-
-    def _repr_html_(self) -> str:
-        sides = self.as_dict()
-        return figures_table({key: sides[key] for key in ("before", "after")}, 6).as_html()

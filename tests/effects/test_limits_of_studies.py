@@ -10,9 +10,10 @@ from pytest import approx
 from mathieu_bridge import InputError, PhysicsWarning, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.plots import plot_aperture
-from mathieu_bridge.studies.aperture_figures import aperture_figures, aperture_table, standard_rays
+from mathieu_bridge.reports import blocks
+from mathieu_bridge.reports.studies import aperture_table
+from mathieu_bridge.studies.aperture_figures import aperture_figures, standard_rays
 from mathieu_bridge.studies.aperture_maps import regular_starts
-from mathieu_bridge.studies.aperture_results import aperture_text
 from mathieu_bridge.studies.kept_aperture import ApertureChange
 from mathieu_bridge.studies.lifetime import Operation, stored_beam
 from mathieu_bridge.tracking.tracker import tracker_for
@@ -55,7 +56,8 @@ def test_protons_have_no_lifetime_and_their_aperture_warns(tmp_path):
 
 def test_the_end_of_the_search_is_no_aperture(tmp_path):
     found = track_aperture(fodo(), 20, 3, maps=False)
-    _, table, text = aperture_text(found)
+    table, *lines = blocks(found)
+    text = "\n".join(lines)
     assert [row[-1] for row in table.rows] == ["nothing lost up to here"] * 3
     assert "beyond +20.00 %" in text
     assert "0 of 0" not in text

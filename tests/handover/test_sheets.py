@@ -15,7 +15,7 @@ from mathieu_bridge.design import magnetic_field
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.fourier import series
 from mathieu_bridge.fourier.cell import physical_series
-from mathieu_bridge.handover.sheet_text import overview
+from mathieu_bridge.reports.handover import overview
 from mathieu_bridge.rings import magnet_list, magnet_sheets
 from mathieu_bridge.validation import write_sheets
 from support import LATTICES, SLS2, cell_file, command, fodo

@@ -1,48 +1,41 @@
 """A converted file against its source, each as it stands in its own code."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.support.tables import Table
-from mathieu_bridge.support.text import with_unit
+from mathieu_bridge.reports.labels import Label, label_of
 
 from ..drivers.as_written import AsWritten
 
-
-class _Quantity(NamedTuple):
-    """A designer would notice a difference above `absolute` plus `relative` times the value."""
-
-    label: str
-    unit: str
-    absolute: float
-    relative: float = 0.0
-
-
-_QUANTITIES = {
-    "length": _Quantity("length", "m", 1e-6, 1e-8),
-    "tune_x": _Quantity("tune x", "", 1e-4),
-    "tune_y": _Quantity("tune y", "", 1e-4),
-    "chromaticity_x": _Quantity("chromaticity x", "", 1e-2, 1e-4),
-    "chromaticity_y": _Quantity("chromaticity y", "", 1e-2, 1e-4),
-    "momentum_compaction": _Quantity("momentum compaction", "", 1e-8, 1e-2),
-    "orbit_x": _Quantity("largest orbit x", "m", 1e-6, 2e-2),
-    "orbit_y": _Quantity("largest orbit y", "m", 1e-6, 2e-2),
-    "emittance": _Quantity("emittance", "m", 0.0, 1e-2),
-    "energy_loss": _Quantity("energy loss", "eV", 0.0, 1e-3),
-    "orbit_delta": _Quantity("mean delta of 6D orbit", "", 1e-4),
-    "envelope_emittance": _Quantity("6D emittance", "m", 0.0, 2e-2),
-    "envelope_emittance_y": _Quantity("6D emittance y", "m", 1e-14, 5e-2),
-    "envelope_energy_loss": _Quantity("6D energy loss", "eV", 0.0, 5e-3),
-    "aperture_x": _Quantity("narrowest aperture x", "m", 1e-6),
-    "aperture_y": _Quantity("narrowest aperture y", "m", 1e-6),
+_NOTICED = {
+    "length": (1e-6, 1e-8),
+    "tune_x": (1e-4, 0.0),
+    "tune_y": (1e-4, 0.0),
+    "chromaticity_x": (1e-2, 1e-4),
+    "chromaticity_y": (1e-2, 1e-4),
+    "momentum_compaction": (1e-8, 1e-2),
+    "orbit_x": (1e-6, 2e-2),
+    "orbit_y": (1e-6, 2e-2),
+    "emittance": (0.0, 1e-2),
+    "energy_loss": (0.0, 1e-3),
+    "orbit_delta": (1e-4, 0.0),
+    "envelope_emittance": (0.0, 2e-2),
+    "envelope_emittance_y": (1e-14, 5e-2),
+    "envelope_energy_loss": (0.0, 5e-3),
+    "aperture_x": (1e-6, 0.0),
+    "aperture_y": (1e-6, 0.0),
+}
+"""A designer would notice a difference above the first number plus the second times the value."""
+_LABELLED_AS = {
+    **{f"orbit_{plane}": f"largest_orbit_{plane}" for plane in "xy"},
+    **{f"aperture_{plane}": f"narrowest_aperture_{plane}" for plane in "xy"},
 }
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ComparedFigure:
     """One quantity of the source and of the result. None where a file does not have it."""
 
     key: str
@@ -52,6 +45,13 @@ class Comparison:
     result: float | None
     changed: bool
     """Whether they differ by as much as a designer would notice."""
+
+    def texts(self, digits: int) -> list[str]:
+        """The values in the source and in the result. One far below what would be noticed is shown as 0."""
+        label = Label(self.label, zero=1e-3 * _NOTICED[self.key][0])
+        return [
+            "none" if value is None else label.text(value, digits) for value in (self.source, self.result)
+        ]
 
 
 def _orbits(source: AsWritten, result: AsWritten) -> dict[str, tuple[float, float, float]]:
@@ -70,12 +70,12 @@ def _orbits(source: AsWritten, result: AsWritten) -> dict[str, tuple[float, floa
     return found
 
 
-def compare(source: AsWritten, result: AsWritten) -> tuple[Comparison, ...]:
+def compare(source: AsWritten, result: AsWritten) -> tuple[ComparedFigure, ...]:
     if source.failure or result.failure:
         return ()
     orbits = _orbits(source, result)
     rows = []
-    for key, quantity in _QUANTITIES.items():
+    for key, (absolute, relative) in _NOTICED.items():
         first = source.values.get(key)
         second = result.values.get(key)
         difference = 0.0
@@ -87,26 +87,10 @@ def compare(source: AsWritten, result: AsWritten) -> tuple[Comparison, ...]:
             difference = np.inf
         else:
             continue
-        changed = bool(difference > quantity.absolute + quantity.relative * abs(first or 0.0))
-        rows.append(Comparison(key, quantity.label, quantity.unit, first, second, changed))
+        changed = bool(difference > absolute + relative * abs(first or 0.0))
+        label = label_of(_LABELLED_AS.get(key, key)).in_si()
+        rows.append(ComparedFigure(key, label.name, label.unit, first, second, changed))
     return tuple(rows)
-
-
-def _text(row: Comparison, value: float | None, digits: int = 7) -> str:
-    if value is None:
-        return "none"
-    return "0" if abs(value) < 1e-3 * _QUANTITIES[row.key].absolute else f"{value:.{digits}g}"
-
-
-def as_table(rows: tuple[Comparison, ...], codes: tuple[str, str]) -> Table:
-    lines = []
-    for row in rows:
-        verdict = "CHANGED" if row.changed else "same"
-        lines.append(
-            (with_unit(row.label, row.unit), _text(row, row.source), _text(row, row.result), verdict)
-        )
-    changed = [index for index, row in enumerate(rows) if row.changed]
-    return Table(("as they stand", f"source: {codes[0]}", f"result: {codes[1]}", ""), lines, changed)
 
 
 _ELEGANTS_BENDS = (
@@ -122,16 +106,15 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
         if any(e.hkick or e.vkick or e.misalignment for e in elements):
             return "The codes differ on an orbit that is off the axis, or a file has few integration steps."
         return "A file has few integration steps, or elements that the other code can only approximate."
-    if key.startswith("chromaticity") and "Bmad" in codes:
-        return (
-            "The codes model a bend differently, and Bmad's default method takes few steps in a sextupole. "
-            "To restore it, name two sextupole families with `retune_chromaticity=`."
-        )
     if key.startswith("chromaticity"):
-        return (
-            f"The two codes model a bend differently{_ELEGANTS_BENDS if 'elegant' in codes else ''}. "
-            "To restore it, name two sextupole families with `retune_chromaticity=`."
-        )
+        more = _ELEGANTS_BENDS if "elegant" in codes else ""
+        cause = f"The two codes model a bend differently{more}."
+        if "Bmad" in codes:
+            cause = (
+                "The codes model a bend differently, and Bmad's default method takes few steps in a "
+                "sextupole."
+            )
+        return f"{cause} To restore it, name two sextupole families with `retune_chromaticity=`."
     if key.startswith(("envelope", "emittance", "energy_loss")):
         causes = []
         if "pyAT" in codes and any(e.angle and (e.e1 or e.e2) for e in elements):
@@ -150,12 +133,12 @@ def _cause(key: str, lattice: Lattice, codes: str) -> str:
     return ""
 
 
-def describe_changes(rows: tuple[Comparison, ...], lattice: Lattice, codes: tuple[str, str]) -> list[str]:
+def describe_changes(rows: tuple[ComparedFigure, ...], lattice: Lattice, codes: tuple[str, str]) -> list[str]:
     """One sentence for each cause, with both values of what it changes."""
     by_cause: dict[str, list[str]] = {}
     for row in rows:
         if row.changed:
-            values = f"from {_text(row, row.source, 6)} to {_text(row, row.result, 6)} {row.unit}".rstrip()
+            values = f"from {' to '.join(row.texts(6))} {row.unit}".rstrip()
             by_cause.setdefault(_cause(row.key, lattice, " ".join(codes)), []).append(
                 f"{row.label} goes {values}"
             )

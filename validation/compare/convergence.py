@@ -17,7 +17,7 @@ from mathieu_bridge.physics.nonlinear import CHROMATIC_KEYS, RESONANCES, SHIFT_K
 from mathieu_bridge.rings.design import Design, as_design
 from mathieu_bridge.support.bounds import whole_number
 from mathieu_bridge.support.errors import UnstableError
-from mathieu_bridge.support.tables import Table
+from mathieu_bridge.support.tables import Shown
 from mathieu_bridge.tracking.perturbation import lattice_nonlinear
 
 _KINDS = {
@@ -35,7 +35,7 @@ class StepError(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Convergence(SlicingConvergence):
+class Convergence(SlicingConvergence, Shown):
     """The errors that slicing and pyAT's integrator make on one cell.
 
     Attributes
@@ -67,9 +67,6 @@ class Convergence(SlicingConvergence):
             "pyat_steps": [step._asdict() for step in self.pyat_steps],
             "nonlinear": self.nonlinear,
         }
-
-    def _repr_html_(self) -> str:
-        return "".join(table.as_html() for table in convergence_tables(self))
 
 
 def converge(design: Design, slices: Sequence[int] = ()) -> Convergence:
@@ -134,25 +131,3 @@ def _step_errors(lattice: Lattice) -> list[StepError]:
             StepError(max(e.NumIntSteps for e, _ in exported), factor == 1, float(np.abs(error).max()))
         )
     return rows
-
-
-def convergence_tables(found: Convergence) -> list[Table]:
-    tables = []
-    for method, errors in found.errors.items():
-        rows = []
-        for slices, error in zip(found.slices, errors, strict=True):
-            texts = ["unstable" if value is None else f"{value:.1e}" for value in error.as_dict().values()]
-            rows.append((str(slices), *texts))
-        tables.append(Table((f"{method}: N", "tune", "chromaticity", "emittance (relative)"), rows))
-    for method, of_counts in found.nonlinear.items():
-        rows = [
-            (str(slices), *("" if value is None else f"{value:.1e}" for value in relative.values()))
-            for slices, relative in zip(found.slices, of_counts, strict=True)
-        ]
-        headings = (f"{method}, relative: N", *(kind.replace("_", " ") for kind in _KINDS))
-        tables.append(Table(headings, rows).without_empty_columns())
-    rows = []
-    for step in found.pyat_steps:
-        label = f"{step.steps} (in the file)" if step.in_file else str(step.steps)
-        rows.append((label, f"{step.tune_error:.1e}"))
-    return [*tables, Table(("pyAT: steps a slice", "tune error"), rows)]

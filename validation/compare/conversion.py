@@ -27,6 +27,7 @@ from mathieu_bridge.support.files import (
     write_files,
 )
 from mathieu_bridge.support.progress import Progress, silent
+from mathieu_bridge.support.tables import Shown
 from mathieu_bridge.upgrades import retuning
 
 from ..drivers.as_written import AsWritten, measure
@@ -37,7 +38,7 @@ from .walls import WallProbes, wall_fault, wall_probes
 
 
 @dataclass(frozen=True, eq=False)
-class Conversion:
+class Conversion(Shown):
     """What `convert` wrote and found.
 
     Attributes
@@ -55,9 +56,6 @@ class Conversion:
 
     written: Written
     report: Report
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 @keeping_inputs()

@@ -11,6 +11,7 @@ from typing import Literal
 
 from mathieu_bridge.physics.beam_parameters import Optics
 from mathieu_bridge.physics.nonlinear import RESONANCES, SHIFT_KEYS
+from mathieu_bridge.reports.labels import LABELS
 
 Scale = Literal[
     "relative", "one", "tune", "chromatic", "path", "compaction", "i2", "dispersion", "alpha2", "terms"
@@ -62,6 +63,14 @@ _CHROMATIC_CAP = 1e-2
 _CAP = 0.02
 
 
+def _figure(
+    key: str, scale: Scale, engine: float, reason: str, cap: float | None, summed: bool = False
+) -> Quantity:
+    """A quantity that other tables show too, with the label that it has there."""
+    label = LABELS[key].in_si()
+    return Quantity(key, label.name, label.unit, scale, engine, reason, cap, summed)
+
+
 def _planes(template: Quantity, planes: str = "xy") -> list[Quantity]:
     """One quantity for each plane, whose letter replaces {} in the key and the label."""
     return [replace(template, key=template.key.format(p), label=template.label.format(p)) for p in planes]
@@ -99,7 +108,7 @@ def _tune_shifts(method: str, engine: float, reason: str) -> list[Quantity]:
 
 
 _TABLE = [
-    Quantity("length", "length", "m", "relative", 1e-8, EXACT, 1e-12, summed=True),
+    _figure("length", "relative", 1e-8, EXACT, 1e-12, summed=True),
     *_planes(Quantity("tune_{}", "tune {}", "", "tune", 1e-7, MATRICES, _TUNE_CAP, summed=True)),
     *_chromatic("natural", 1e-5, DIFFERENCES),
     *_chromatic("corrected", 1e-5, DIFFERENCES),
@@ -107,31 +116,31 @@ _TABLE = [
     Quantity("dispersion", "D at s = 0", "m", "dispersion", 1e-5, MATRICES, _CAP),
     Quantity("beta_residual", "largest beta residual", "", "one", 1e-5, MATRICES, _CAP),
     Quantity("dispersion_residual", "largest D residual", "", "one", 1e-5, MATRICES, _CAP),
-    Quantity("momentum_compaction", "momentum compaction", "", "compaction", 1e-6, COMPACTION, _CAP),
-    Quantity("second_order_compaction", "second-order compaction", "", "alpha2", 1e-3, SECOND_ORDER, _CAP),
-    Quantity("i1", "I1", "m", "path", 1e-6, COMPACTION, _CAP, summed=True),
-    Quantity("i2", "I2", "1/m", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
-    Quantity("i3", "I3", "1/m^2", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
-    Quantity("i4", "I4", "1/m", "i2", 1e-5, INTEGRALS, _CAP, summed=True),
-    Quantity("i5", "I5", "1/m", "relative", 1e-4, INTEGRALS, _CAP, summed=True),
-    Quantity("emittance", "emittance", "m", "relative", 1e-4, INTEGRALS, _CAP),
-    Quantity("energy_spread", "energy spread", "", "relative", 1e-5, INTEGRALS, _CAP),
-    Quantity("energy_loss", "energy loss", "eV", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
+    _figure("momentum_compaction", "compaction", 1e-6, COMPACTION, _CAP),
+    _figure("second_order_compaction", "alpha2", 1e-3, SECOND_ORDER, _CAP),
+    _figure("i1", "path", 1e-6, COMPACTION, _CAP, summed=True),
+    _figure("i2", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
+    _figure("i3", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
+    _figure("i4", "i2", 1e-5, INTEGRALS, _CAP, summed=True),
+    _figure("i5", "relative", 1e-4, INTEGRALS, _CAP, summed=True),
+    _figure("emittance", "relative", 1e-4, INTEGRALS, _CAP),
+    _figure("energy_spread", "relative", 1e-5, INTEGRALS, _CAP),
+    _figure("energy_loss", "relative", 1e-6, INTEGRALS, _CAP, summed=True),
     *_planes(Quantity("j{}", "partition J{}", "", "one", 1e-5, INTEGRALS, _CAP), "xs"),
     *_damping_times("", "", 1e-5, INTEGRALS),
     *_planes(
         Quantity("tracked_tune_{}", "tracked tune {}", "", "tune", 1e-7, TRACKED_TUNE, _TUNE_CAP, summed=True)
     ),
     *_chromatic("tracked", 1e-4, TRACKED_CHROMATICITY),
-    Quantity("envelope_emittance", "6D emittance", "m", "relative", 5e-5, ENVELOPE, _CAP),
-    Quantity("envelope_energy_spread", "6D energy spread", "", "relative", 5e-5, ENVELOPE, _CAP),
-    Quantity("envelope_energy_loss", "6D energy loss", "eV", "relative", 5e-5, ENVELOPE, _CAP, summed=True),
+    _figure("envelope_emittance", "relative", 5e-5, ENVELOPE, _CAP),
+    _figure("envelope_energy_spread", "relative", 5e-5, ENVELOPE, _CAP),
+    _figure("envelope_energy_loss", "relative", 5e-5, ENVELOPE, _CAP, summed=True),
     *_planes(
         Quantity("envelope_j{}", "6D partition J{}", "", "relative", 5e-5, ENVELOPE, _CAP),
         "xys",
     ),
     *_damping_times("envelope_", "6D ", 5e-5, ENVELOPE),
-    Quantity("synchrotron_tune", "synchrotron tune", "", "relative", 2e-4, SYNCHROTRON, None),
+    _figure("synchrotron_tune", "relative", 2e-4, SYNCHROTRON, None),
     Quantity(
         "synchrotron_tune_fast", "synchrotron tune, damped, v = c", "", "relative", 2e-4, SYNCHROTRON, None
     ),

@@ -6,12 +6,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 from mathieu_bridge._version import __version__
-from mathieu_bridge.reports.validation import comparison_table, headline_rows
-from mathieu_bridge.support.tables import Table, html_paragraph
+from mathieu_bridge.support.tables import Shown
 from mathieu_bridge.support.text import counted_noun
 
 from ..drivers.interface import Measurement
-from .against_source import Comparison, as_table
+from .against_source import ComparedFigure
 from .reference import Reference
 
 FORMAT_VERSION = 1
@@ -131,7 +130,7 @@ def _row_as_dict(row: Row) -> dict[str, object]:
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class Report(Shown):
     """The outcome of a validation or a comparison. Jupyter shows it as a table.
 
     Attributes
@@ -172,7 +171,7 @@ class Report:
     _columns: Mapping[str, Measurement] = field(default_factory=dict, repr=False)
     _reference: Reference | None = field(default=None, repr=False)
     changes: tuple[str, ...] = field(default=(), kw_only=True)
-    against_source: tuple[Comparison, ...] = field(default=(), repr=False, kw_only=True)
+    against_source: tuple[ComparedFigure, ...] = field(default=(), repr=False, kw_only=True)
     _codes: tuple[str, str] = field(default=("", ""), repr=False, kw_only=True)
 
     @property
@@ -206,12 +205,6 @@ class Report:
             counts += f"; {counted_noun(len(self.problems), 'problem')} found"
         return f"{'PASS' if self.passed else 'FAIL'}: {counts}."
 
-    def _repr_html_(self) -> str:
-        paragraphs = "".join(map(html_paragraph, (self.summary, *self.problems, *self.changes)))
-        if self.against_source:
-            paragraphs += source_table(self).as_html()
-        return paragraphs + comparison_table(self, headline_rows(self)).as_html()
-
     def as_dict(self) -> dict[str, object]:
         """The report as `validate --json` prints it.
 
@@ -241,8 +234,3 @@ class Report:
                 for column, found in self._columns.items()
             },
         }
-
-
-def source_table(report: Report) -> Table:
-    """A conversion's source and result side by side."""
-    return as_table(report.against_source, report._codes)
