@@ -10,9 +10,8 @@ import numpy as np
 from ..matching.solver import Solver, Values
 from ..optimisation.linear_limits import BoundedStep
 from ..support.arrays import Real
-from .machine import CorrectionError, Machine
+from .machine import CorrectionError, Machine, TrueOptics
 from .model import WEAKEST_PATTERN, TwoKnobs
-from .true_optics import TrueOptics
 
 _FARTHEST_READING = 0.005
 """[m]: in the first turn, a beam that is farther off counts as lost."""
@@ -24,7 +23,7 @@ _MOST_TURNS_OF_A_KNOB = 8
 _OPTICS_ROUNDS = 4
 
 
-class Step(NamedTuple):
+class CorrectionStep(NamedTuple):
     name: str
     run: Callable[[Machine], None]
     """Changes the machine's settings. Raises `CorrectionError` if the beam is lost."""
@@ -206,25 +205,30 @@ def _rf_and_chromaticity(machine: Machine) -> None:
 
 
 ORBIT_AND_TUNES = (
-    Step("first turn", thread_first_turn),
+    CorrectionStep("first turn", thread_first_turn),
     *(
-        Step(f"sextupoles at {share:.0%}", partial(raise_sextupoles, share=share))
+        CorrectionStep(f"sextupoles at {share:.0%}", partial(raise_sextupoles, share=share))
         for share in (0, 0.25, 0.5, 0.75, 1)
     ),
-    Step("orbit and tunes", finish_orbit_and_tunes, is_shown=True),
+    CorrectionStep("orbit and tunes", finish_orbit_and_tunes, is_shown=True),
 )
 OPTICS_TOO = (
     *ORBIT_AND_TUNES,
-    Step("optics, round 1", correct_optics, is_shown=True),
-    Step("RF and chromaticity", _rf_and_chromaticity),
-    *(Step(f"optics, round {n}", correct_optics, is_shown=n == 2) for n in range(2, _OPTICS_ROUNDS + 1)),
-    Step("orbit, tunes and chromaticity", finish_all, is_shown=True),
+    CorrectionStep("optics, round 1", correct_optics, is_shown=True),
+    CorrectionStep("RF and chromaticity", _rf_and_chromaticity),
+    *(
+        CorrectionStep(f"optics, round {n}", correct_optics, is_shown=n == 2)
+        for n in range(2, _OPTICS_ROUNDS + 1)
+    ),
+    CorrectionStep("orbit, tunes and chromaticity", finish_all, is_shown=True),
 )
 STEPS = {"orbit": ORBIT_AND_TUNES, "optics": OPTICS_TOO}
 """Of each kind of study."""
 
 
-def correct(machine: Machine, steps: Sequence[Step], look: Callable[[str], None] = lambda name: None) -> None:
+def correct(
+    machine: Machine, steps: Sequence[CorrectionStep], look: Callable[[str], None] = lambda name: None
+) -> None:
     """Run the steps in turn, and `look` after those that are shown. A `CorrectionError` names its step."""
     for step in steps:
         try:

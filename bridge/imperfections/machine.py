@@ -4,12 +4,14 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from ..optics.linear import optics_along, periodic_vectors
 from ..optics.newton import CLOSED, close_orbits
 from ..support.arrays import Complex, Real
+from ..support.errors import UnstableError
 from ..tracking.orbits import normal_modes
 from .model import Model, TwoKnobs
 from .monitors import Monitors
-from .optics_fit import MOMENTUM_STEP, Measured
+from .optics_fit import MOMENTUM_STEP, MeasuredResponse
 from .response import Matrices, Places
 
 _OFFSETS = 1e-9 * np.eye(6, 6, 1)
@@ -22,7 +24,7 @@ class CorrectionError(Exception):
     """A seed cannot be brought into operation. The message says at which step."""
 
 
-class Beam(ABC):
+class TrueBeam(ABC):
     """The true state of the beam in a ring with errors. A correction never looks at it."""
 
     def __init__(self, model: Model) -> None:
@@ -91,7 +93,7 @@ class Beam(ABC):
         return found
 
     def tunes(self) -> Real:
-        """The fractional ones."""
+        """The fractional tunes."""
         if self._tunes is None:
             self.matrices(self._end)
         assert self._tunes is not None
@@ -110,8 +112,8 @@ def _fractional_tunes(turn: Real) -> Real:
     return tunes
 
 
-class Machine(Beam):
-    """What a control room can measure and set. `Beam` has the truth, which is for the report alone."""
+class Machine(TrueBeam):
+    """What a control room can measure and set. `TrueBeam` has the truth, which is for the report alone."""
 
     def __init__(self, model: Model, monitors: Monitors) -> None:
         super().__init__(model)
@@ -127,7 +129,7 @@ class Machine(Beam):
 
     @abstractmethod
     def _add_fields(self, indices: Places, order: int, integrated: Complex) -> None:
-        """To these elements, as in `Row.fields`."""
+        """To these elements, as in `ElementArrays.fields`."""
 
     @abstractmethod
     def _set_sextupoles(self, share: float) -> None: ...
@@ -183,14 +185,14 @@ class Machine(Beam):
         after = _fractional_tunes(self._matrices_about(beside, self._end)[0])
         return _wrapped(after - before) / _CHROMATIC_STEP
 
-    def measure_response(self) -> Measured:
+    def measure_response(self) -> MeasuredResponse:
         """The orbit response and the dispersion as the monitors show them. The orbit's change is linear."""
         model = self.model
         fit = model.optics_fit
         matrices = self.matrices(np.union1d(model.monitors, fit.correctors))
         response = matrices.orbit_response(model.monitors, fit.correctors)
         dispersion = matrices.dispersion(model.monitors)
-        return Measured(
+        return MeasuredResponse(
             self.monitors.read_change(response * fit.kicks) / fit.kicks,
             self.monitors.read_change(dispersion * MOMENTUM_STEP) / MOMENTUM_STEP,
         )
@@ -198,3 +200,30 @@ class Machine(Beam):
 
 def _wrapped(turns: Real) -> Real:
     return np.asarray((turns + 0.5) % 1 - 0.5)
+
+
+class TrueOptics:
+    """The optics that a machine truly has, as it is set now."""
+
+    def __init__(self, machine: Machine) -> None:
+        model = machine.model
+        matrices = machine.matrices(model.everywhere)
+        try:
+            vectors = matrices.from_start @ periodic_vectors(_symplectic_part(matrices.turn), coupled=True)
+        except UnstableError:
+            raise CorrectionError("the motion about the closed orbit is unstable") from None
+        self.beta: Real = np.abs(vectors[model.monitors][:, (0, 2), (0, 1)].T) ** 2
+        """[plane, monitor] [m]"""
+        self.beat: Real = self.beta / model.beta[:, model.monitors] - 1
+        """[plane, monitor]: relative to the ideal ring's β."""
+        self.dispersion = matrices.dispersion(model.monitors)
+        self.whole = optics_along(model.ideal, model.modes_with(vectors))
+        """Its radiation integrals are those of the ideal bends, with the true optical functions."""
+
+
+def _symplectic_part(turn: Real) -> Real:
+    """Finite differences leave a matrix that grows or damps by about 1e-7 a turn. This one does not."""
+    values, vectors = np.linalg.eig(turn[:4, :4])
+    steady = turn.copy()
+    steady[:4, :4] = (vectors * (values / np.abs(values)) @ np.linalg.inv(vectors)).real
+    return steady

@@ -12,7 +12,7 @@ from ..optics.linear import Modes, optics_along, periodic_modes, sextupole_respo
 from ..optics.steps import accumulate
 from ..support.arrays import Real
 from .optics_fit import OpticsFit
-from .random_errors import Row
+from .random_errors import ElementArrays
 from .response import Matrices, Places
 from .trims import Hardware, is_straight_quadrupole, trims_of
 
@@ -25,7 +25,7 @@ class TwoKnobs(NamedTuple):
 
     elements: Places
     patterns: Real
-    """[element, knob]: the integrated field, as in `Row.fields`, that a unit of each knob adds."""
+    """[element, knob]: the integrated field, as in `ElementArrays.fields`, that a unit of each knob adds."""
     response: Real
     """[plane, knob]"""
 
@@ -42,7 +42,7 @@ class Model:
         self.ideal = ideal
         self.supports = supports
         self.hardware = hardware
-        self.row = Row(ideal.line.elements)
+        self.row = ElementArrays(ideal.line.elements)
         self.monitors = places_of(ideal, "monitor")
         self.correctors = places_of(ideal, "corrector")
         self.reads, self.steers = (

@@ -30,7 +30,7 @@ _LOOSE_MONITORS = 0.01
 """How much a monitor's gain or roll counts against it, beside its row of the response."""
 
 
-class Measured(NamedTuple):
+class MeasuredResponse(NamedTuple):
     response: Real
     """[plane of the reading, monitor, plane of the kick, corrector] [m/rad]"""
     dispersion: Real
@@ -74,7 +74,7 @@ class OpticsFit:
         self.correctors = correctors[chosen]
         """Those whose response is measured."""
         response = ideal.orbit_response(monitors, self.correctors)
-        self._wanted = Measured(response, ideal.dispersion(monitors))
+        self._wanted = MeasuredResponse(response, ideal.dispersion(monitors))
         own_plane = response[(0, 1), :, (0, 1)]
         self.kicks: Real = _ORBIT_OF_A_KICK / np.sqrt(np.mean(own_plane**2, axis=1))
         """[plane, corrector]: with which it is measured [rad]."""
@@ -94,7 +94,7 @@ class OpticsFit:
             _solver(blocks, windings) for blocks, windings in zip(self._blocks, trims, strict=True)
         ]
 
-    def _columns(self, measured: Measured, of_plane: int, kick_plane: int, plane: int) -> Real:
+    def _columns(self, measured: MeasuredResponse, of_plane: int, kick_plane: int, plane: int) -> Real:
         """[place, column]: the orbit in `of_plane` for each kick, as weighted for readings in `plane`.
 
         The momentum counts as one more horizontal kick.
@@ -109,7 +109,10 @@ class OpticsFit:
         ideal = self._ideal
         ends = windings.elements, windings.elements + 1
         onwards = sum(ideal.orbit_response(self._monitors, end)[plane, :, plane] for end in ends) / 2
-        there = [Measured(ideal.orbit_response(end, self.correctors), ideal.dispersion(end)) for end in ends]
+        there = [
+            MeasuredResponse(ideal.orbit_response(end, self.correctors), ideal.dispersion(end))
+            for end in ends
+        ]
         arriving = sum(self._columns(each, kick_plane, kick_plane, plane) for each in there) / 2
         rows = self._of_rows[plane][:, None]
         of_monitors = rows * self._columns(self._wanted, kick_plane, kick_plane, plane)
@@ -120,7 +123,7 @@ class OpticsFit:
         explained = onwards * (of_monitors @ np.transpose(arriving))
         return _Block(plane, kick_plane, np.asarray(onwards), np.asarray(arriving), of_monitors, explained)
 
-    def _misses(self, measured: Measured, block: _Block) -> tuple[Real, Real]:
+    def _misses(self, measured: MeasuredResponse, block: _Block) -> tuple[Real, Real]:
         """The weighted difference from the ideal ring, and the part of it that each monitor can explain."""
         found, wanted = (
             self._columns(each, block.plane, block.kick_plane, block.plane)
@@ -129,7 +132,7 @@ class OpticsFit:
         miss = self._of_rows[block.plane][:, None] * (found - wanted)
         return miss, (miss * block.of_monitors).sum(axis=1)
 
-    def scaled(self, measured: Measured) -> Measured:
+    def scaled(self, measured: MeasuredResponse) -> MeasuredResponse:
         """A control room knows the RF step and not δ, so the dispersion is scaled to the ideal one."""
         wanted = self._wanted.dispersion[0] * self._reads[0]
         overlap = measured.dispersion[0] @ wanted
@@ -137,12 +140,12 @@ class OpticsFit:
             return measured
         return measured._replace(dispersion=measured.dispersion * (wanted @ wanted) / overlap)
 
-    def misfit(self, measured: Measured) -> float:
+    def misfit(self, measured: MeasuredResponse) -> float:
         """The sum of the squares that no error of the monitors explains."""
         parts = (self._misses(measured, block) for blocks in self._blocks for block in blocks)
         return float(sum((miss**2).sum() - explained @ explained for miss, explained in parts))
 
-    def steps(self, measured: Measured, now: list[Real], limit: float) -> list[Real]:
+    def steps(self, measured: MeasuredResponse, now: list[Real], limit: float) -> list[Real]:
         """The changes of the normal and of the skew trims' K1·l [1/m], from their strengths `now`."""
         found = []
         for blocks, windings, solver, strengths in zip(

@@ -25,7 +25,7 @@ class Drawn(NamedTuple):
     field_errors: Real
     """[dipole, gradient or higher orders; element], relative."""
     multipoles: Complex
-    """[element, order]: what the multipole errors add to `Row.fields`."""
+    """[element, order]: what the multipole errors add to `ElementArrays.fields`."""
     monitors: Monitors
 
 
@@ -35,7 +35,7 @@ class AsBuilt(NamedTuple):
     """[plane, monitor]: where the beam is when each reads zero [m]."""
 
 
-class Row:
+class ElementArrays:
     """A row of elements as arrays, for what is done to all of them at once."""
 
     def __init__(self, elements: Sequence[Element]) -> None:
@@ -75,7 +75,9 @@ def gradient_errors(count: int, size: float, seed: int = 0) -> Real:
     return errors * size / (float(np.linalg.norm(errors)) or 1.0)
 
 
-def _girder_shifts(row: Row, girders: list[range], errors: Errors, numbers: Real) -> tuple[Real, Real]:
+def _girder_shifts(
+    row: ElementArrays, girders: list[range], errors: Errors, numbers: Real
+) -> tuple[Real, Real]:
     """The misalignment of each element, and the offset [plane, monitor] of the girder under each monitor."""
     shifts = np.zeros((len(Misalignment._fields), len(row.elements)))
     dx, dy, _, dtheta, dphi, dpsi = shifts
@@ -96,7 +98,7 @@ def _girder_shifts(row: Row, girders: list[range], errors: Errors, numbers: Real
     return shifts, np.array([np.interp(row.s[row.monitors], girder_ends, plane) for plane in planes])
 
 
-def _multipoles(row: Row, errors: Errors, of_each_magnet: Callable[[Harmonic], Real]) -> Complex:
+def _multipoles(row: ElementArrays, errors: Errors, of_each_magnet: Callable[[Harmonic], Real]) -> Complex:
     radius, systematic, random = errors.multipoles
     sizes = [(each, 1.0) for each in systematic] + [(each, of_each_magnet(each)) for each in random]
     added = np.zeros(
@@ -109,7 +111,7 @@ def _multipoles(row: Row, errors: Errors, of_each_magnet: Callable[[Harmonic], R
     return added
 
 
-def drawn_errors(row: Row, supports: Supports, errors: Errors, seed: int) -> Drawn:
+def drawn_errors(row: ElementArrays, supports: Supports, errors: Errors, seed: int) -> Drawn:
     """A seed draws the same numbers whatever the errors' sizes, so those can be varied one by one."""
     draw = _truncated_gaussians(seed, errors.cutoff)
     count = len(supports.magnets)
@@ -162,12 +164,12 @@ def with_polynomial(strengths: Sequence[float], polynomial: Real) -> tuple[float
     return tuple(np.trim_zeros(total, "b").tolist())
 
 
-def elements_with(row: Row, drawn: Drawn) -> list[Element]:
+def elements_with(row: ElementArrays, drawn: Drawn) -> list[Element]:
     errors = zip(drawn.shifts.T.tolist(), drawn.field_errors.T.tolist(), drawn.multipoles, strict=True)
     return [_as_built(e, *own) if is_magnet(e) else e for e, own in zip(row.elements, errors, strict=True)]
 
 
 def with_errors(elements: Sequence[Element], supports: Supports, errors: Errors, seed: int) -> AsBuilt:
-    row = Row(elements)
+    row = ElementArrays(elements)
     drawn = drawn_errors(row, supports, errors, seed)
     return AsBuilt(elements_with(row, drawn), drawn.monitors.zeros)

@@ -45,7 +45,7 @@ class Matrices(NamedTuple):
         return np.asarray(self._carried(monitors, kicks, np.eye(4)) * is_behind[:, None, :])
 
     def orbit_response(self, monitors: Places, kicks: Places) -> Real:
-        """The same for the closed orbit, at a fixed momentum."""
+        """The closed orbit's response at a fixed momentum, indexed as `first_turn_response` [m/rad]."""
         turn = self.turn[:4, :4]
         later_turns = self._carried(
             monitors, kicks, np.asarray(np.linalg.solve(np.eye(4) - turn, turn), dtype=float)

@@ -14,7 +14,7 @@ from ..cellfile.saving import MARK, cell_file_text
 from ..machines.best import BestMachine, FrontPoint
 from ..machines.rating import Apertures
 from ..machines.search import Found, MachineSearch, front_of
-from ..machines.trials import Choice, Task, Trial
+from ..machines.trials import Choice, Task, RatedRing
 from ..rings.design import Design
 from ..studies import migrations
 from ..studies.store import FINISHED, JobStore, Record, checksum
@@ -47,19 +47,21 @@ def _design_from(cell_file: str) -> Design:
         return load_design(tomllib.loads(cell_file))
 
 
-def _encode(result: Trial | Apertures | None) -> tuple[Record, dict[Path, bytes]]:
-    if isinstance(result, Trial):
+def _encode(result: RatedRing | Apertures | None) -> tuple[Record, dict[Path, bytes]]:
+    if isinstance(result, RatedRing):
         return result._asdict() | {"design": cell_file_text(result.design)}, {}
     return {"apertures": result}, {}
 
 
-def _decode(record: Record) -> Trial | Apertures | None:
+def _decode(record: Record) -> RatedRing | Apertures | None:
     apertures = record["apertures"] and Apertures(*record["apertures"])
     if "design" not in record:
         return apertures or None
     cells, tunes, fractions = record["choice"]
     choice = Choice(cells, tuple(tunes), fractions and tuple(fractions))
-    return Trial(choice, _design_from(record["design"]), record["emittance"], apertures, record["is_fine"])
+    return RatedRing(
+        choice, _design_from(record["design"]), record["emittance"], apertures, record["is_fine"]
+    )
 
 
 def search_in(folder: Path, task: Task, pool: Executor, progress: Progress) -> MachineSearch:
@@ -76,7 +78,7 @@ def search_in(folder: Path, task: Task, pool: Executor, progress: Progress) -> M
     return MachineSearch(task, pool, store, progress, found_earlier)
 
 
-def _cell_file(trial: Trial, what: str) -> bytes:
+def _cell_file(trial: RatedRing, what: str) -> bytes:
     comment = (
         f"{what} of `mathieu-bridge`'s search for a machine: {1e12 * trial.emittance:.3g} pm.\n"
         "[errors] is what the search counted."

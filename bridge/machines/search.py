@@ -22,7 +22,7 @@ from ..support.errors import MatchError
 from ..support.progress import Progress
 from .choices import ladder, neighbours, with_more_cells
 from .rating import LOST, Apertures, median_of, of_one_seed, setup_for
-from .trials import FINE, ROUGH, Choice, Effort, Task, Trial, run_trial
+from .trials import FINE, ROUGH, Choice, Effort, RatedRing, Task, run_trial
 
 JUDGING_SEEDS = 10
 _FIRST_RUNGS = 3
@@ -42,10 +42,10 @@ _REWARD_FOR_SURPLUS = 0.3
 
 
 class Found(NamedTuple):
-    best: Trial
+    best: RatedRing
     seeds: list[Apertures]
     """Of the best ring, in pyAT."""
-    trials: list[Trial]
+    trials: list[RatedRing]
     """The latest of each choice."""
 
     @property
@@ -57,9 +57,9 @@ class Found(NamedTuple):
         return Apertures(*np.min(self.seeds, axis=0).tolist())
 
 
-def front_of(trials: Sequence[Trial]) -> list[Trial]:
+def front_of(trials: Sequence[RatedRing]) -> list[RatedRing]:
     """The Pareto front, by rising emittance: the trials that no other beats in emittance and aperture."""
-    front: list[Trial] = []
+    front: list[RatedRing] = []
     for trial in sorted(trials, key=lambda each: each.emittance):
         if trial.apertures.held > (front[-1].apertures.held if front else 0):
             front.append(trial)
@@ -86,7 +86,7 @@ class MachineSearch:
     progress: Progress
     found_earlier: Callable[[str], Design | None] = lambda key: None
     """The ring that an earlier release found in a job. It is rated anew, in place of that job's search."""
-    trials: dict[Choice, Trial | None] = field(default_factory=dict)
+    trials: dict[Choice, RatedRing | None] = field(default_factory=dict)
 
     def _done(self, stage: str, jobs: Mapping[str, Callable[[], Any]]) -> list[Any]:
         def count_done(count: int) -> None:
@@ -111,15 +111,15 @@ class MachineSearch:
             for best in enough[:1] or front[-1:]
         )
 
-    def _shortfall(self, trial: Trial) -> float:
+    def _shortfall(self, trial: RatedRing) -> float:
         """The logarithm of the aperture that is needed over that which the ring is expected to reach."""
         expected = trial.apertures.held * (1 if trial.is_fine else _GAIN_OF_FINE_SEARCH)
         return math.log(_RESERVE * self.task.aperture / max(expected, 1e-6))
 
-    def _ranked(self) -> list[Trial]:
+    def _ranked(self) -> list[RatedRing]:
         """The trials, sorted by the emittance that each would have at the wanted aperture."""
 
-        def cost(trial: Trial) -> float:
+        def cost(trial: RatedRing) -> float:
             shortfall = self._shortfall(trial)
             return (
                 math.log(trial.emittance)
@@ -156,12 +156,12 @@ class MachineSearch:
         chosen = [*safe, *(trial for trial in rough if trial not in safe)][:_FINALISTS]
         self._run_trials("longer searches", FINE, {trial.choice: trial.design for trial in chosen})
 
-    def _finalists(self) -> list[Trial]:
+    def _finalists(self) -> list[RatedRing]:
         """The fine trials that have the aperture, by emittance; then the other fine ones, by aperture."""
         fine = [trial for trial in self._ranked() if trial.is_fine]
         return sorted(fine, key=lambda trial: (max(0.0, self._shortfall(trial)), trial.emittance))
 
-    def _tracked_in_pyat(self, trial: Trial) -> Found:
+    def _tracked_in_pyat(self, trial: RatedRing) -> Found:
         seeds = range(1, JUDGING_SEEDS + 1)
         jobs = {f"seed {n} of {trial.choice}": partial(_seed_in_pyat, trial.design, n) for n in seeds}
         return Found(trial, self._done("new seeds in pyAT", jobs), self._ranked())

@@ -64,7 +64,7 @@ ROUGH = Effort(288, (30, 90), 3, 300)
 FINE = Effort(1152, (70, 220), 7, TURNS)
 
 
-class Trial(NamedTuple):
+class RatedRing(NamedTuple):
     choice: Choice
     design: Design
     emittance: float
@@ -100,7 +100,7 @@ def _linear_design(task: Task, choice: Choice) -> Design:
 
 def run_trial(
     task: Task, choice: Choice, effort: Effort, start: Design | None, search: bool = True
-) -> Trial | None:
+) -> RatedRing | None:
     """Search for a ring's multipoles, and rate it with errors.
 
     Without a `start`, the ring is first built for the choice. None if there is no such ring.
@@ -112,7 +112,9 @@ def run_trial(
             design = start or _linear_design(task, choice)
             design = _with_multipoles(task, design, effort) if search else design
             found = quick_apertures(design, range(first, first + effort.seeds), effort.rating_turns)
-            return Trial(choice, design, lattice_optics(design).emittance or math.inf, found, effort == FINE)
+            return RatedRing(
+                choice, design, lattice_optics(design).emittance or math.inf, found, effort == FINE
+            )
         except InputError:
             if effort == FINE:
                 raise

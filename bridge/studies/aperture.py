@@ -18,7 +18,7 @@ from ..support.progress import Progress, silent
 from ..tracking.boundary import fan
 from ..tracking.momentum import local_acceptance
 from ..tracking.orbits import closed_orbits
-from ..tracking.tracker import Engine, tracker_for
+from ..tracking.tracker import TrackingCode, tracker_for
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
 from .aperture_results import Aperture, Confirmation, LocalAcceptance, search_limit_notes
 from .pyat_tracking import (
@@ -32,7 +32,9 @@ from .rays import Rays, confirmed, tried_outside
 _ROW_IN_PYAT = 32
 
 
-def _both_sides_in_pyat(rays: Rays, reach: Real, pyat: Engine, turns: int) -> tuple[Real, list[Confirmation]]:
+def _both_sides_in_pyat(
+    rays: Rays, reach: Real, pyat: TrackingCode, turns: int
+) -> tuple[Real, list[Confirmation]]:
     held, inside = confirmed(rays, reach, pyat, turns)
     return held, inside + tried_outside(rays, reach, pyat, turns)
 
@@ -57,7 +59,7 @@ class _Distances(NamedTuple):
         return x.tolist(), y.tolist()
 
 
-def _all_rays(engine: Engine, lattice: Lattice, count: int) -> Rays:
+def _all_rays(engine: TrackingCode, lattice: Lattice, count: int) -> Rays:
     """A fan in x and y, then one ray in y, one to lower and one to higher momentum."""
     if np.isnan(closed_orbits(engine, np.zeros(1))).any():
         raise UnstableError(f"Lattice {lattice.name!r} has no closed orbit within its apertures.")

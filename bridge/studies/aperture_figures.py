@@ -7,7 +7,7 @@ import numpy as np
 from ..lattice.model import Lattice
 from ..reports.labels import RAY_NAMES
 from ..tracking.boundary import FARTHEST, fan, is_search_limit
-from ..tracking.tracker import Engine, tracker_for
+from ..tracking.tracker import TrackingCode, tracker_for
 from .pyat_tracking import pyat_on_all_cores, why_only_pyat
 from .rays import Rays, confirmed
 
@@ -34,7 +34,7 @@ _DIRECTIONS_AND_DELTAS = {
 RAYS = {key: Ray(RAY_NAMES[key], *start) for key, start in _DIRECTIONS_AND_DELTAS.items()}
 
 
-def standard_rays(engine: Engine) -> Rays:
+def standard_rays(engine: TrackingCode) -> Rays:
     directions = fan(3)[:, [ray.direction for ray in RAYS.values()]]
     return Rays(engine, directions, np.array([ray.delta for ray in RAYS.values()]))
 

@@ -12,7 +12,7 @@ from ..optics.periodicity import shortest_period
 from ..support.arrays import Pair, Real
 from ..tracking.boundary import OFF_PLANE, fan, flood_fill
 from ..tracking.orbits import NormalModes, closed_orbits, normal_modes, one_turn, tracked_tunes
-from ..tracking.tracker import Engine, tracker_for
+from ..tracking.tracker import TrackingCode, tracker_for
 from .aperture_results import FrequencyMap, Grid, OffMomentum, TuneCurve
 from .rays import Rays
 
@@ -74,7 +74,7 @@ class Mapper:
     turns: int
 
     @cached_property
-    def engine(self) -> Engine:
+    def engine(self) -> TrackingCode:
         return tracker_for(self.lattice)
 
     @cached_property
@@ -87,7 +87,7 @@ class Mapper:
         return normal_modes(one_turn(self.engine, self.orbit)[1][0])
 
     @cached_property
-    def _period(self) -> tuple[Engine, int]:
+    def _period(self) -> tuple[TrackingCode, int]:
         """The tunes of one of several periods tell the ring's integer parts, however far those have moved."""
         period = shortest_period(self.lattice)
         return tracker_for(replace(period, periods=1)), period.periods

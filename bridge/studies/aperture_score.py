@@ -15,7 +15,7 @@ from ..support.arrays import Real
 from ..tracking.boundary import fan, survived_turns
 from ..tracking.integers import tunes_against_momentum
 from ..tracking.program import Program
-from ..tracking.tracker import Engine, Tracker, tracker_for
+from ..tracking.tracker import Tracker, TrackingCode, tracker_for
 from .aperture_figures import OFF_MOMENTUM, TURNS
 from .rays import Rays
 
@@ -38,23 +38,23 @@ _PLACES_OF_ERRORS = 12
 
 LIFETIME_MOMENTUM = 0.04
 """Up to this |δ| a ring's tunes should stay between the integers: scattered particles pass through it."""
-_WANTED_ROOM = 0.08
+_WANTED_CLEARANCE = 0.08
 """In tune. A working point that is itself nearer to an integer must only keep its distance."""
-_LACK_PER_E_FOLD = 0.2
+_SHORTFALL_PER_E_FOLD = 0.2
 _ROW = 64
 
 
-def lack_of_room(engine: Engine) -> float:
+def integer_shortfall(engine: TrackingCode) -> float:
     """By how much a tune comes too near an integer off momentum, or passes it; at most 1."""
     _, tunes = tunes_against_momentum(engine, LIFETIME_MOMENTUM * np.array([-1, 1]))
-    room = np.minimum(tunes, 1 - tunes)
-    lacks = np.minimum(_WANTED_ROOM, room[..., :1]) - room
-    # Where the closed orbit ends, the lack grows with the part of the range that is missing.
-    return min(1.0, float(np.nan_to_num(lacks).max(initial=0.0) + np.isnan(lacks).mean()))
+    clearance = np.minimum(tunes, 1 - tunes)
+    shortfalls = np.minimum(_WANTED_CLEARANCE, clearance[..., :1]) - clearance
+    # Where the closed orbit ends, the shortfall grows with the part of the range that is missing.
+    return min(1.0, float(np.nan_to_num(shortfalls).max(initial=0.0) + np.isnan(shortfalls).mean()))
 
 
-def _for_room(engine: Engine) -> float:
-    return math.exp(-lack_of_room(engine) / _LACK_PER_E_FOLD)
+def _integer_penalty(engine: TrackingCode) -> float:
+    return math.exp(-integer_shortfall(engine) / _SHORTFALL_PER_E_FOLD)
 
 
 class Scored(NamedTuple):
@@ -88,24 +88,24 @@ class MeanAperture:
         shape = np.array([1, 0, self.vertical * math.sqrt(self.beta_y / self.beta_x), 0, 0, 0])[:, None]
         momenta = []
         directions = []
-        for delta, count, share in self.fans:
+        for delta, count, fraction in self.fans:
             for signed in sorted({-delta, delta}):
                 momenta += [signed] * count
-                directions.append(share * shape * fan(count))
+                directions.append(fraction * shape * fan(count))
         return Rays(tracker, np.hstack(directions), np.array(momenta))
 
     def quick(self, period: Program, typical: float, turns: int) -> float:
-        """From a few points on each ray, around the `typical` length."""
+        """The score from a few points on each ray, around the `typical` length."""
         rays = self.rays(period)
         distances = typical * np.linspace(*_SPAN, self.points)
         lengths = lengths_by_lifetime(rays, np.tile(distances, (len(rays.momenta), 1)), turns)
-        return _for_room(rays.engine) * _mean(lengths)
+        return _integer_penalty(rays.engine) * _mean(lengths)
 
     def thorough(self, period: Program) -> Scored:
-        """From the first loss or integer on each ray."""
+        """The score from the first loss or integer on each ray."""
         rays = self.rays(period)
         sizes = rays.before_an_integer(np.outer(rays.reach(self.turns, _ROW), np.arange(1, 33) / 32))
-        return Scored(_for_room(rays.engine) * _mean(sizes), float(np.median(sizes)) + _TINY)
+        return Scored(_integer_penalty(rays.engine) * _mean(sizes), float(np.median(sizes)) + _TINY)
 
     def describe(self, first: float, now: float) -> str:
         return (
@@ -115,7 +115,7 @@ class MeanAperture:
 
 
 def with_gradient_errors(ring: Lattice) -> Lattice:
-    """As one period, with thin errors behind magnets all round it. To first order they keep the tunes."""
+    """The whole ring with thin errors behind magnets all round it. To first order they keep the tunes."""
     ring = ring.whole()
     row = list(ring.line.elements)
     modes = periodic_modes(ring)
@@ -148,9 +148,9 @@ def lengths_by_lifetime(rays: Rays, distances: Real, turns: int) -> Real:
     It ends where a tune meets an integer.
     """
     lives = survived_turns(rays.engine, rays.particles(distances), turns)
-    shares = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
+    fractions = np.minimum.accumulate(np.log1p(lives) / math.log1p(turns), axis=1) ** 2
     clear = np.minimum(distances, rays.before_an_integer(distances)[:, None])
-    return np.asarray((shares * np.diff(clear, prepend=0)).sum(axis=1))
+    return np.asarray((fractions * np.diff(clear, prepend=0)).sum(axis=1))
 
 
 def _mean(sizes: Real) -> float:

@@ -11,7 +11,7 @@ from ..support.arrays import Real
 from ..tracking.boundary import is_search_limit
 from ..tracking.integers import clear_momenta
 from ..tracking.program import Program
-from ..tracking.tracker import Engine, Tracker
+from ..tracking.tracker import Tracker, TrackingCode
 from .aperture_figures import RAYS, TURNS, millimetres, standard_rays
 from .aperture_score import LIFETIME_MOMENTUM, Scored, lengths_by_lifetime
 from .rays import Rays
@@ -81,7 +81,7 @@ class KeptShare:
     periods: int
 
     @staticmethod
-    def of(host: Engine, figures: Mapping[str, float], periods: int) -> "KeptShare":
+    def of(host: TrackingCode, figures: Mapping[str, float], periods: int) -> "KeptShare":
         momenta = clear_momenta(host, -LIFETIME_MOMENTUM, LIFETIME_MOMENTUM)
         return KeptShare(np.array([figures[key] for key in RAYS]), momenta, periods)
 

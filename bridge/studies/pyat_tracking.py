@@ -22,7 +22,7 @@ from ..lattice.model import Lattice
 from ..support.arrays import Real
 from ..support.errors import InputError, PhysicsWarning
 from ..support.workers import executor, results_of
-from ..tracking.tracker import Engine, Tracked, tracker_for, usable_cores
+from ..tracking.tracker import Tracked, TrackingCode, tracker_for, usable_cores
 
 _WORTH_A_PROCESS = 20_000_000
 """Passages of one particle through one element."""
@@ -77,7 +77,7 @@ def pyat_ring(lattice: Lattice) -> Any:
 
 
 @contextmanager
-def pyat_on_all_cores(lattice: Lattice) -> Iterator[Engine]:
+def pyat_on_all_cores(lattice: Lattice) -> Iterator[TrackingCode]:
     """The ring in pyAT. Its workers start with the first run that is worth them."""
     with executor() as pool:
         yield PyatEngine(pyat_ring(lattice), pool)
@@ -97,7 +97,7 @@ class _PyatInWorker:
 
 
 @contextmanager
-def pyat_beside(lattice: Lattice, turns: int) -> Iterator[Engine]:
+def pyat_beside(lattice: Lattice, turns: int) -> Iterator[TrackingCode]:
     """pyAT for a few particles. If they take long, it gets a process of its own and leaves this one free."""
     if 10 * turns * lattice.line.size * lattice.periods < _WORTH_A_PROCESS:
         yield PyatEngine(pyat_ring(lattice))

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..support.arrays import Real
 from ..tracking.boundary import FARTHEST, OFF_PLANE, last_stable, survived_turns
-from ..tracking.integers import first_crossing, room_of, tunes_against_momentum, tunes_along
+from ..tracking.integers import first_crossing, integer_clearance, tunes_against_momentum, tunes_along
 from ..tracking.orbits import closed_orbits
-from ..tracking.tracker import Engine
+from ..tracking.tracker import TrackingCode
 from .aperture_results import Confirmation
 
 _INSIDE = 0.05
@@ -24,7 +24,7 @@ _POINTS_FOR_TUNES = 64
 class Rays:
     """Rays in x, y and δ. Each start lies about the closed orbit of its own δ, as `engine` finds that."""
 
-    engine: Engine
+    engine: TrackingCode
     directions: Real
     """(6, rays)"""
     momenta: Real
@@ -50,7 +50,7 @@ class Rays:
         """How far along the points [ray, point] the tunes cross no integer, wherever each ray's own begin."""
         distances = np.column_stack((np.zeros(len(distances)), distances))
         tunes = tunes_along(self.engine, self.particles(distances))
-        return first_crossing(distances, room_of(tunes - np.floor(tunes[..., :1])))
+        return first_crossing(distances, integer_clearance(tunes - np.floor(tunes[..., :1])))
 
     def clear(self, reach: Real) -> Real:
         """The part of each ray's `reach` on which both tunes stay between the working point's integers."""
@@ -58,7 +58,7 @@ class Rays:
             np.outer(reach, np.arange(1, _POINTS_FOR_TUNES + 1) / _POINTS_FOR_TUNES)
         )
         momenta, of_ray = np.unique(self.momenta, return_inverse=True)
-        starts_clear = room_of(tunes_against_momentum(self.engine, momenta)[1]).min(axis=1) >= 0
+        starts_clear = integer_clearance(tunes_against_momentum(self.engine, momenta)[1]).min(axis=1) >= 0
         return np.asarray(clear * starts_clear[of_ray])
 
     def reach_near(self, estimate: Real, turns: int, farthest: Real) -> Real:
@@ -77,7 +77,7 @@ class Rays:
         return np.asarray(held)
 
 
-def _tried(rays: Rays, distances: Real, pyat: Engine, turns: int) -> list[Confirmation]:
+def _tried(rays: Rays, distances: Real, pyat: TrackingCode, turns: int) -> list[Confirmation]:
     """One start on each ray, in both engines."""
     particles = rays.particles(distances[:, None])[:, :, 0]
     ours, theirs = (engine.run(particles, turns).survived.tolist() for engine in (rays.engine, pyat))
@@ -85,7 +85,7 @@ def _tried(rays: Rays, distances: Real, pyat: Engine, turns: int) -> list[Confir
     return list(map(Confirmation, x.tolist(), y.tolist(), rays.momenta.tolist(), ours, theirs))
 
 
-def confirmed(rays: Rays, reach: Real, pyat: Engine, turns: int) -> tuple[Real, list[Confirmation]]:
+def confirmed(rays: Rays, reach: Real, pyat: TrackingCode, turns: int) -> tuple[Real, list[Confirmation]]:
     """Have pyAT track a point just inside the end of each ray. Returns the reach, and the points tried.
 
     Where pyAT loses that point, the ray ends at the first one further in that it holds.
@@ -105,7 +105,7 @@ def confirmed(rays: Rays, reach: Real, pyat: Engine, turns: int) -> tuple[Real, 
     return np.where(held < (1 - 1.5 * _INSIDE) * reach, held, reach), points
 
 
-def tried_outside(rays: Rays, reach: Real, pyat: Engine, turns: int) -> list[Confirmation]:
+def tried_outside(rays: Rays, reach: Real, pyat: TrackingCode, turns: int) -> list[Confirmation]:
     """Have pyAT track, on each ray, the point just beyond its end that our tracker loses soonest."""
     beyond = np.outer(reach, 1 + _INSIDE * np.arange(1, 9) / 8)
     lives = survived_turns(rays.engine, rays.particles(beyond), turns)

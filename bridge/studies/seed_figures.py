@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..imperfections.correction import TUNE_MISS
-from ..imperfections.machine import CorrectionError, Machine
-from ..imperfections.true_optics import TrueOptics
+from ..imperfections.machine import CorrectionError, Machine, TrueOptics
 from ..support.arrays import Real
-from ..tracking.tracker import Engine
+from ..tracking.tracker import TrackingCode
 from .aperture_figures import RAYS, standard_rays
 from .lifetime import WithErrors, stored_beam
 from .rays import FINE_ROW
@@ -65,7 +64,7 @@ def check_tunes(machine: Machine, figures: dict[str, float], allowed: float = TU
 
 
 def apertures(
-    engine: Engine, turns: int, delta: float = 0.0, off_momentum: bool = True, row: int = FINE_ROW
+    engine: TrackingCode, turns: int, delta: float = 0.0, off_momentum: bool = True, row: int = FINE_ROW
 ) -> dict[str, float]:
     """The distances [m] from the closed orbit at `delta` to the first loss, and to the first integer."""
     rays = standard_rays(engine)

@@ -16,12 +16,11 @@ from ..codes.elegant import conventions as elegant
 from ..codes.madx.process import started_madx
 from ..codes.table import FORMATS
 from ..imperfections.correction import STEPS, correct
-from ..imperfections.machine import CorrectionError
+from ..imperfections.machine import CorrectionError, TrueOptics
 from ..imperfections.model import Model
 from ..imperfections.pyat_machine import PyatMachine
 from ..imperfections.quick_machine import QuickMachine, QuickRing
 from ..imperfections.random_errors import Drawn, drawn_errors
-from ..imperfections.true_optics import TrueOptics
 from ..lattice import rf
 from ..lattice.model import Lattice
 from ..optics.linear import LatticeOptics, optics_along, periodic_modes

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.arrays import Real
-from .tracker import Engine
+from .tracker import TrackingCode
 
 FARTHEST = 0.2
 """No search goes beyond this, in metres or in δ."""
@@ -27,12 +27,12 @@ def fan(count: int) -> Real:
     return directions
 
 
-def survived_turns(engine: Engine, particles: Real, turns: int) -> NDArray[np.int64]:
+def survived_turns(engine: TrackingCode, particles: Real, turns: int) -> NDArray[np.int64]:
     """For particles in an array of any shape, with the coordinates first."""
     return engine.run(particles.reshape(6, -1), turns).survived.reshape(particles.shape[1:])
 
 
-def _leading_survivors(engine: Engine, particles: Real, turns: int) -> NDArray[np.int64]:
+def _leading_survivors(engine: TrackingCode, particles: Real, turns: int) -> NDArray[np.int64]:
     count: NDArray[np.int64] = np.cumprod(survived_turns(engine, particles, turns) == turns, axis=1).sum(
         axis=1
     )
@@ -40,7 +40,12 @@ def _leading_survivors(engine: Engine, particles: Real, turns: int) -> NDArray[n
 
 
 def last_stable(
-    engine: Engine, launch: Launch, farthest: Real, turns: int, steps: tuple[int, int] = (16, 8), row: int = 0
+    engine: TrackingCode,
+    launch: Launch,
+    farthest: Real,
+    turns: int,
+    steps: tuple[int, int] = (16, 8),
+    row: int = 0,
 ) -> Real:
     """How far out each ray is stable, up to its `farthest`.
 
@@ -77,7 +82,7 @@ class Flooded(NamedTuple):
     """How many of the grid's points were tracked."""
 
 
-def flood_fill(engine: Engine, particles: Real, centre: tuple[int, int], turns: int) -> Flooded:
+def flood_fill(engine: TrackingCode, particles: Real, centre: tuple[int, int], turns: int) -> Flooded:
     """The stable area of a grid [coordinate, row, column] whose first row lies in the midplane.
 
     The loss spreads from the grid's outer edges to each neighbour of a lost point. So only lost particles,

@@ -11,7 +11,7 @@ import numpy as np
 from ..support.arrays import Real
 from .boundary import OFF_PLANE
 from .orbits import closed_orbits, normal_modes, one_turn
-from .tracker import Engine
+from .tracker import TrackingCode
 
 MARGIN = 0.02
 """A tune so near an integer has reached it. A working point that is nearer gets half of its own distance."""
@@ -22,7 +22,7 @@ _RAMP = 16
 """Steps in δ from the working point to another momentum."""
 
 
-def tunes_along(engine: Engine, starts: Real) -> Real:
+def tunes_along(engine: TrackingCode, starts: Real) -> Real:
     """[mode, path, point]: the tunes of the particles [coordinate, path, point], less the integers below the
     working point. NaN from the first point that has none.
 
@@ -44,34 +44,36 @@ def tunes_along(engine: Engine, starts: Real) -> Real:
     return tunes
 
 
-def tunes_against_momentum(engine: Engine, momenta: Real) -> tuple[Real, Real]:
+def tunes_against_momentum(engine: TrackingCode, momenta: Real) -> tuple[Real, Real]:
     """δ [path, point] from 0 to each of the `momenta`, and the `tunes_along` the closed orbits there."""
     deltas = np.outer(momenta, np.linspace(0, 1, _RAMP + 1))
     orbits = closed_orbits(engine, deltas.ravel()) + OFF_PLANE
     return deltas, tunes_along(engine, orbits.reshape(6, *deltas.shape))
 
 
-def room_of(tunes: Real) -> Real:
+def integer_clearance(tunes: Real) -> Real:
     """[path, point]: how far the tunes clear the integers and their margin; negative beyond, NaN if lost."""
     distances = np.minimum(tunes, 1 - tunes)
     margins = np.minimum(MARGIN, np.abs(distances[..., :1]) / 2)
     return np.asarray((distances - margins).min(axis=0))
 
 
-def first_crossing(distances: Real, room: Real) -> Real:
-    """For each path, the distance at which its room ends, between two of its points; or else the last one."""
-    paths = np.arange(len(room))
-    beyond = (room < 0).argmax(axis=1)
+def first_crossing(distances: Real, clearance: Real) -> Real:
+    """For each path, the distance at which its clearance falls to zero, or else that of its last point."""
+    paths = np.arange(len(clearance))
+    beyond = (clearance < 0).argmax(axis=1)
     before = np.maximum(beyond - 1, 0)
     with np.errstate(invalid="ignore", divide="ignore"):
-        share = np.nan_to_num(
-            room[paths, before] / (room[paths, before] - room[paths, beyond]), posinf=0, neginf=0
+        fraction = np.nan_to_num(
+            clearance[paths, before] / (clearance[paths, before] - clearance[paths, beyond]),
+            posinf=0,
+            neginf=0,
         )
-    crossing = distances[paths, before] + share * (distances[paths, beyond] - distances[paths, before])
-    return np.asarray(np.where((room < 0).any(axis=1), crossing, distances[:, -1]))
+    crossing = distances[paths, before] + fraction * (distances[paths, beyond] - distances[paths, before])
+    return np.asarray(np.where((clearance < 0).any(axis=1), crossing, distances[:, -1]))
 
 
-def clear_momenta(engine: Engine, low: float, high: float) -> Real:
+def clear_momenta(engine: TrackingCode, low: float, high: float) -> Real:
     """The part of this range of δ in which the tunes on the closed orbit are clear of the integers."""
     deltas, tunes = tunes_against_momentum(engine, np.array([low, high]))
-    return first_crossing(deltas, room_of(tunes))
+    return first_crossing(deltas, integer_clearance(tunes))

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..lattice.element import Element
 from ..support.arrays import Real
-from .operations import APERTURE, ENERGY_LOSS, QUADRATIC, RADIATION, Operation, Physics
+from .operations import APERTURE, ENERGY_LOSS, QUADRATIC, RADIATION, Instruction, Physics
 from .orbits import closed_orbits
 from .program import Program, program_and_spans, program_of
 from .tracker import Tracker
@@ -28,7 +28,7 @@ _PROBE_SIZE = 1e-6
 _FIRST, _SECOND = np.triu_indices(6)
 """The two factors of each term, among x, px, y, py, δ and 1."""
 
-Row = list[Element | Operation]
+Row = list[Element | Instruction]
 
 
 def _probes() -> Real:
@@ -43,7 +43,7 @@ def _without_walls(program: Program, with_path: bool = True) -> Tracker:
     return Tracker(program._replace(order=program.order[program.order[:, 0] != APERTURE]), with_path, 1)
 
 
-def _remainder(lumped: Real, distributed: Real) -> Operation:
+def _remainder(lumped: Real, distributed: Real) -> Instruction:
     """The polynomial that takes the probes behind a lumped section to those behind the real one."""
     centre = lumped[:5, :1]
     factors = np.vstack(((lumped[:5] - centre) / _PROBE_SIZE, np.ones(lumped.shape[1])))
@@ -51,7 +51,7 @@ def _remainder(lumped: Real, distributed: Real) -> Operation:
     coefficients = np.linalg.lstsq(terms.T, (distributed - lumped).T)[0]
     units = np.append(np.full(5, _PROBE_SIZE), 1.0)
     coefficients /= (units[_FIRST] * units[_SECOND])[:, None]
-    return Operation(QUADRATIC, np.append(centre, coefficients))
+    return Instruction(QUADRATIC, np.append(centre, coefficients))
 
 
 def _lumped(section: Sequence[Element], physics: Physics, orbit: Real) -> Row | None:
@@ -69,7 +69,7 @@ def _lumped(section: Sequence[Element], physics: Physics, orbit: Real) -> Row | 
     if count > 1:
         ends = np.linspace(0, len(section), count + 1).astype(int)
         return _lumped_in_turn([section[a:b] for a, b in pairwise(ends)], physics, orbit)
-    half = Operation(ENERGY_LOSS, np.array([loss / 2]))
+    half = Instruction(ENERGY_LOSS, np.array([loss / 2]))
     row: Row = [half, *section, half]
     lumped = _without_walls(program_and_spans(row, quiet, ())[0]).run(probes, 1).particles
     if np.isnan(lumped).any():

@@ -10,7 +10,7 @@ from ..lattice.element import Element, phase_of
 from ..lattice.magnets import is_magnet
 from ..support.arrays import Complex, Real
 from . import linear_parts
-from .operations import APERTURE, DRIFT, KICK, MULTIPOLE, RECORD, Operation, Physics, operations_of
+from .operations import APERTURE, DRIFT, KICK, MULTIPOLE, RECORD, Instruction, Physics, operations_of
 from .program import SLOT, Assembler, Program
 
 _SHORT_PHASE = 0.15
@@ -36,7 +36,7 @@ class _Kick(NamedTuple):
     face: int = 0
 
 
-def _with_kicks(e: Element, physics: Physics) -> list[Operation | _Kick]:
+def _with_kicks(e: Element, physics: Physics) -> list[Instruction | _Kick]:
     """An element's operations, and the places between them at which an added field acts."""
     if not (is_magnet(e) or e.kind == "corrector"):
         return list(operations_of(e, physics))
@@ -45,7 +45,7 @@ def _with_kicks(e: Element, physics: Physics) -> list[Operation | _Kick]:
     is_short = phase_of(e) < _SHORT_PHASE and not any(e.kn[2:])
     if is_short or e.solenoid or e.tilt or e.misalignment:
         return [_Kick(0.5, 0.0, 1), *operations_of(e, physics), _Kick(0.5, e.length, 2)]
-    row: list[Operation | _Kick] = []
+    row: list[Instruction | _Kick] = []
     distance = 0.0
     for part in operations_of(e, physics, all_kicks=True):  # which the added field joins
         row.append(part)

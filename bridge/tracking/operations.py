@@ -54,7 +54,7 @@ _WIGGLER_PHASE = 0.15
 _MOST_PIECES = 1000
 
 
-class Operation(NamedTuple):
+class Instruction(NamedTuple):
     code: int
     values: Real
     span: float = 0.0
@@ -92,7 +92,7 @@ def _packed(field: Complex) -> list[float]:
     return [top, *field[: top + 1].view(float)]
 
 
-def _kick(field: Complex, span: float) -> Iterator[Operation]:
+def _kick(field: Complex, span: float) -> Iterator[Instruction]:
     """The field over the length `span`. Its normal orders up to the octupole merge with the next kicks."""
     rest = span * field
     dipole, gradient, sextupole, octupole = rest[:4].real.tolist()
@@ -104,16 +104,16 @@ def _kick(field: Complex, span: float) -> Iterator[Operation]:
         SEXTUPOLE: sextupole,
         OCTUPOLE: octupole,
     }
-    yield Operation(KICK, linear_parts.part(entries), span)
+    yield Instruction(KICK, linear_parts.part(entries), span)
     if rest.any():
-        yield Operation(MULTIPOLE, np.array(_packed(rest)))
+        yield Instruction(MULTIPOLE, np.array(_packed(rest)))
 
 
-def _linear_body(length: float, h: float, k1: float) -> list[Operation]:
+def _linear_body(length: float, h: float, k1: float) -> list[Instruction]:
     kick, drift = linear_parts.body(length, h, k1)
     if not (h or k1):
-        return [Operation(DRIFT, drift)]
-    return [Operation(KICK, kick), Operation(DRIFT, drift), Operation(KICK, kick)]
+        return [Instruction(DRIFT, drift)]
+    return [Instruction(KICK, kick), Instruction(DRIFT, drift), Instruction(KICK, kick)]
 
 
 class _Fields(NamedTuple):
@@ -149,22 +149,22 @@ def _fields_of(e: Element, all_kicks: bool) -> _Fields:
 
 def _small_terms(
     fields: _Fields, span: float, physics: Physics, squared_phase: float = 0.0
-) -> Iterator[Operation]:
+) -> Iterator[Instruction]:
     """The weak fields over the length `span`, and the cubic terms of an exact bend: see `optics.maps`.
 
     With `squared_phase` = K1·l², they are their means over a body, for the middle of that body's drift.
     """
     if span and fields.weak is not None:
-        yield Operation(MULTIPOLE, np.array(_packed(span * fields.weak)))
+        yield Instruction(MULTIPOLE, np.array(_packed(span * fields.weak)))
     if angle := physics.exact * fields.h * span:
         of_px, of_py, of_x, of_y = angle * (1 + squared_phase * np.array([-1 / 4, 1 / 3, 3 / 8, -1 / 6]))
-        yield Operation(CURVE, np.array([of_px, of_py]))
+        yield Instruction(CURVE, np.array([of_px, of_py]))
         if fields.k1 or fields.dipole_error:
             cubics = {CUBIC_X: of_x * fields.k1, CUBIC_Y: of_y * fields.k1 / 2}
-            yield Operation(KICK, linear_parts.part({FOCUS_X: angle * fields.dipole_error} | cubics))
+            yield Instruction(KICK, linear_parts.part({FOCUS_X: angle * fields.dipole_error} | cubics))
 
 
-def _piece(length: float, fields: _Fields, physics: Physics) -> list[Operation]:
+def _piece(length: float, fields: _Fields, physics: Physics) -> list[Instruction]:
     """A short piece of a magnet: exact if it is linear, else with the other terms as kicks inside it."""
     h, k1, strong, weak, _ = fields
     if strong is None and weak is None:
@@ -172,7 +172,7 @@ def _piece(length: float, fields: _Fields, physics: Physics) -> list[Operation]:
             return _linear_body(length, h, k1)
         if abs(h * length) < _SMALL_ANGLE:
             kick, drift = linear_parts.body(length, h, k1)
-            half = [Operation(KICK, kick), Operation(DRIFT, drift / 2)]
+            half = [Instruction(KICK, kick), Instruction(DRIFT, drift / 2)]
             return [*half, *_small_terms(fields, length, physics, k1 * length**2), *half[::-1]]
     gaps, small_weights = _AT_GAUSS_POINTS if strong is None else _AT_THREE_OF_SEVEN
     row = _linear_body(gaps[0] * length, h, k1)
@@ -182,9 +182,9 @@ def _piece(length: float, fields: _Fields, physics: Physics) -> list[Operation]:
     return row
 
 
-def _radiation(physics: Physics, length: float, h: float, field: Complex) -> Operation:
+def _radiation(physics: Physics, length: float, h: float, field: Complex) -> Instruction:
     strength = C_GAMMA * physics.energy**3 / math.tau * length
-    return Operation(RADIATION, np.array([strength, h, *_packed(field)]))
+    return Instruction(RADIATION, np.array([strength, h, *_packed(field)]))
 
 
 def _count_of_pieces(e: Element, strong: Complex | None) -> int:
@@ -202,7 +202,7 @@ def _count_of_pieces(e: Element, strong: Complex | None) -> int:
     return math.ceil(max(needs))
 
 
-def _face(e: Element, fields: _Fields, side: int, physics: Physics) -> Iterator[Operation]:
+def _face(e: Element, fields: _Fields, side: int, physics: Physics) -> Iterator[Instruction]:
     """As in `optics.maps.face`. `side` is 1 at the entrance and −1 at the exit."""
     if not fields.h:
         return
@@ -214,14 +214,14 @@ def _face(e: Element, fields: _Fields, side: int, physics: Physics) -> Iterator[
         shear, rate, of_x, of_y = face_terms(h, fields.k1, tan, float(side), 1.0)
         kick /= 2
         if kick.any():
-            yield Operation(KICK, kick)
-        yield Operation(FACE, np.array([shear, rate]))
+            yield Instruction(KICK, kick)
+        yield Instruction(FACE, np.array([shear, rate]))
         kick = kick + linear_parts.part({CUBIC_X: -of_x / 2, CUBIC_Y: of_y / 2})
     if edge or kick.any():
-        yield Operation(KICK, kick + linear_parts.part({FOCUS_X: -h * tan, FOCUS_Y: h * tan}))
+        yield Instruction(KICK, kick + linear_parts.part({FOCUS_X: -h * tan, FOCUS_Y: h * tan}))
 
 
-def _thick(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Operation]:
+def _thick(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Instruction]:
     fields = _fields_of(e, all_kicks)
     count = _count_of_pieces(e, fields.strong)
     length = e.length / count
@@ -233,14 +233,14 @@ def _thick(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Operation]
         piece = _piece(length, fields, physics)
     yield from _face(e, fields, 1, physics)
     if e.hard_edges[0] and fields.k1:
-        yield Operation(QUADRUPOLE_END, np.array([fields.k1 / 12]))
+        yield Instruction(QUADRUPOLE_END, np.array([fields.k1 / 12]))
     yield from piece * count
     if e.hard_edges[1] and fields.k1:
-        yield Operation(QUADRUPOLE_END, np.array([-fields.k1 / 12]))
+        yield Instruction(QUADRUPOLE_END, np.array([-fields.k1 / 12]))
     yield from _face(e, fields, -1, physics)
 
 
-def _wiggler(e: Element, physics: Physics) -> Iterator[Operation]:
+def _wiggler(e: Element, physics: Physics) -> Iterator[Instruction]:
     """The mean over a period: exact linear motion, with kicks for the field's growth towards the poles."""
     pieces = phase_of(e) / _WIGGLER_PHASE
     if not pieces < _MOST_PIECES:
@@ -251,21 +251,21 @@ def _wiggler(e: Element, physics: Physics) -> Iterator[Operation]:
     swing = e.curvature / wave_number
     rms_field = np.array([e.curvature / math.sqrt(2)], dtype=complex)
 
-    def linear(share: float) -> list[Operation]:
+    def linear(share: float) -> list[Instruction]:
         kick, drift = linear_parts.wiggler_body(share * length, e.curvature, swing)
-        return [Operation(KICK, kick), Operation(DRIFT, drift), Operation(KICK, kick)]
+        return [Instruction(KICK, kick), Instruction(DRIFT, drift), Instruction(KICK, kick)]
 
     gaps, weights = _SPLITTING
     piece = linear(gaps[0])
     for weight, gap in zip(weights, gaps[1:], strict=True):
-        piece.append(Operation(WIGGLER, np.array([weight * length * swing**2 / 8, 2 * wave_number])))
+        piece.append(Instruction(WIGGLER, np.array([weight * length * swing**2 / 8, 2 * wave_number])))
         if physics.damping:
             piece.append(_radiation(physics, weight * length, 0.0, rms_field))
         piece += linear(gap)
     yield from piece * count
 
 
-def _thin(e: Element, physics: Physics) -> Iterator[Operation]:
+def _thin(e: Element, physics: Physics) -> Iterator[Instruction]:
     field = own_field(e)
     h = e.angle / e.radiation_length if e.radiation_length else 0.0
     halves = 2 if physics.damping and h else 1
@@ -273,35 +273,35 @@ def _thin(e: Element, physics: Physics) -> Iterator[Operation]:
         if half:
             yield _radiation(physics, e.radiation_length, h, field / e.radiation_length)
         if e.angle:
-            yield Operation(
+            yield Instruction(
                 KICK, linear_parts.part({BENDING: e.angle / halves, FOCUS_X: h * e.angle / halves})
             )
         yield from _kick(field, 1 / halves)
 
 
-def _cavity(e: Element, physics: Physics) -> Iterator[Operation]:
+def _cavity(e: Element, physics: Physics) -> Iterator[Instruction]:
     """As in pyAT: the particles move at c, and a cavity off the harmonic slips in phase each turn."""
     cycles = e.harmonic * (lorentz_beta(physics.energy) if e.harmonic % 1 else 1.0)
     wave_number = math.tau * cycles / physics.circumference
     half = _linear_body(e.length / 2, 0.0, 0.0) if e.length else []
     yield from half
-    yield Operation(CAVITY, np.array([e.voltage / physics.energy, e.phase, wave_number, cycles % 1]))
+    yield Instruction(CAVITY, np.array([e.voltage / physics.energy, e.phase, wave_number, cycles % 1]))
     yield from half
 
 
-def affine(matrix: Real, shift: Real | None = None) -> Operation:
+def affine(matrix: Real, shift: Real | None = None) -> Instruction:
     """z → matrix·z + shift."""
     is_static = np.array_equal(matrix[4], np.eye(6)[4]) and np.array_equal(matrix[:, 5], np.eye(6)[5])
     code = AFFINE if is_static and (shift is None or not shift[4]) else MATRIX
-    return Operation(code, np.column_stack((matrix, np.zeros(6) if shift is None else shift)))
+    return Instruction(code, np.column_stack((matrix, np.zeros(6) if shift is None else shift)))
 
 
-def _interior(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Operation]:
+def _interior(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Instruction]:
     """All between the element's apertures, in its own frame."""
     if e.kind == "cavity" and physics.rf and e.voltage and e.harmonic > 0:
         yield from _cavity(e, physics)
     elif e.kind == "energy_loss" and physics.rf:
-        yield Operation(ENERGY_LOSS, np.array([e.energy_loss / physics.energy]))
+        yield Instruction(ENERGY_LOSS, np.array([e.energy_loss / physics.energy]))
     elif e.kind == "matrix":
         matrix = np.reshape(e.matrix, (6, 6))
         if not physics.rf and not np.array_equal(matrix[4], np.eye(6)[4]):
@@ -310,7 +310,7 @@ def _interior(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Operati
     elif e.kind == "rotation":
         yield affine(roll_matrix(e.tilt))
     elif e.solenoid:
-        yield Operation(SOLENOID, np.array([e.length, e.solenoid]))
+        yield Instruction(SOLENOID, np.array([e.length, e.solenoid]))
     elif e.curvature:
         yield from _wiggler(e, physics)
     elif e.length:
@@ -319,7 +319,7 @@ def _interior(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Operati
         yield from _thin(e, physics)
 
 
-def _frames(e: Element) -> tuple[list[Operation], list[Operation]]:
+def _frames(e: Element) -> tuple[list[Instruction], list[Instruction]]:
     """Into the frame of a rolled or misaligned magnet, and back."""
     if e.misalignment:
         placed = misalignment_attributes(e.length, e.angle if e.length else 0.0, e.misalignment, e.tilt)
@@ -329,7 +329,7 @@ def _frames(e: Element) -> tuple[list[Operation], list[Operation]]:
     return [], []
 
 
-def _walls(e: Element, distance: float) -> list[Operation]:
+def _walls(e: Element, distance: float) -> list[Instruction]:
     """The test of an element's apertures, `distance` [m] behind its entrance, in the lattice's frame."""
     if not e.has_walls:
         return []
@@ -337,11 +337,11 @@ def _walls(e: Element, distance: float) -> list[Operation]:
     edges = walls["rectangle"] or (-math.inf, math.inf, -math.inf, math.inf)
     curvatures = [1 / axis**2 for axis in walls["aperture"] or (math.inf, math.inf)]
     dx, dy, roll, _ = walls["wall_place"] or WallPlace()
-    return [Operation(APERTURE, np.array([*edges, *curvatures, dx, dy, math.cos(roll), math.sin(roll)]))]
+    return [Instruction(APERTURE, np.array([*edges, *curvatures, dx, dy, math.cos(roll), math.sin(roll)]))]
 
 
 @lru_cache(maxsize=2**14)
-def operations_of(e: Element, physics: Physics, all_kicks: bool = False) -> list[Operation]:
+def operations_of(e: Element, physics: Physics, all_kicks: bool = False) -> list[Instruction]:
     """Apertures are tested at both ends of an element, as in pyAT.
 
     With `all_kicks`, a thick magnet has the kicks of a strong sextupole, whose strength can be set later.

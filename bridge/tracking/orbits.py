@@ -8,7 +8,7 @@ import numpy as np
 
 from ..optics.newton import close_orbits
 from ..support.arrays import Complex, Real
-from .tracker import Engine
+from .tracker import TrackingCode
 
 _STEP = 1e-8
 """[m] or [rad], for the differences that give a matrix."""
@@ -20,7 +20,7 @@ _LEAST_FREE_MOTION = 0.1
 """Of the whole horizontal motion. With less beside the forced lines, the tune is on that resonance."""
 
 
-def one_turn(engine: Engine, orbits: Real) -> tuple[Real, Real]:
+def one_turn(engine: TrackingCode, orbits: Real) -> tuple[Real, Real]:
     """Where each of the (6, n) particles is after a turn, and the 4 × 4 matrix about it, as [n, 4, 4]."""
     offsets = _STEP * np.column_stack((np.zeros(6), np.eye(6, 4), -np.eye(6, 4)))
     start = orbits[:, :, None] + offsets[:, None, :]
@@ -28,7 +28,7 @@ def one_turn(engine: Engine, orbits: Real) -> tuple[Real, Real]:
     return end[:, :, 0], (end[:, :, 1:5] - end[:, :, 5:]).transpose(1, 0, 2) / (2 * _STEP)
 
 
-def closed_orbits(engine: Engine, deltas: Real) -> Real:
+def closed_orbits(engine: TrackingCode, deltas: Real) -> Real:
     """(6, n): the closed orbit at each δ, or NaN where there is none. The search starts on the dispersion."""
     turn = partial(one_turn, engine)
     small = 1e-5

@@ -19,7 +19,7 @@ from .operations import (
     MULTIPOLE,
     RECORD,
     STEP,
-    Operation,
+    Instruction,
     Physics,
     operations_of,
 )
@@ -67,13 +67,13 @@ class Assembler:
         self.order: list[tuple[int, int, int]] = []
         self.place = 0
         """The index of the element whose operations are being added."""
-        self.operations: list[Operation] = []
+        self.operations: list[Instruction] = []
         self._numbers: dict[tuple[int, bytes, object], int] = {}
         self.steps: dict[tuple[int, ...], int] = {}
         self._step: list[int] = []
         self._has_drifted = False
 
-    def number_of(self, operation: Operation, owner: object = None) -> int:
+    def number_of(self, operation: Instruction, owner: object = None) -> int:
         """Equal operations share a number, unless they have different owners."""
         number = self._numbers.setdefault(
             (operation.code, operation.values.tobytes(), owner), len(self.operations)
@@ -105,7 +105,7 @@ class Assembler:
         first = self.operations[self.order.pop()[1]].values
         joined = first + second if code == FACE else second @ np.vstack((first, np.eye(7)[6]))
         if np.abs(joined - (0 if code == FACE else _IDENTITY)).max() > 1e-15:
-            self.order.append((code, self.number_of(Operation(code, joined)), self.place))
+            self.order.append((code, self.number_of(Instruction(code, joined)), self.place))
 
     def program(self) -> Program:
         self.end_step()
@@ -127,7 +127,7 @@ class Assembler:
 
 
 def program_and_spans(
-    elements: Sequence[Element | Operation], physics: Physics, tunable: Sequence[Element]
+    elements: Sequence[Element | Instruction], physics: Physics, tunable: Sequence[Element]
 ) -> tuple[Program, Real]:
     """The program, and [step, magnet]: the length [m] of each tunable magnet whose fields a step kicks with.
 
@@ -139,7 +139,7 @@ def program_and_spans(
     owners: dict[int, int] = {}
     by_identity: dict[int, list[tuple[int, int]]] = {}
     for e in elements:
-        if isinstance(e, Operation):
+        if isinstance(e, Instruction):
             assembler.add(e.code, assembler.number_of(e))
             continue
         if id(e) not in by_identity:

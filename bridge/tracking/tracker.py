@@ -36,7 +36,7 @@ class Tracked(NamedTuple):
     """[turn, coordinate, particle] after each turn, if it was asked for."""
 
 
-class Engine(Protocol):
+class TrackingCode(Protocol):
     """What the searches for an aperture need of a tracking code."""
 
     def run(self, particles: Real, turns: int, record: bool = False) -> Tracked: ...
@@ -57,7 +57,7 @@ def _block_of(values: Real, lanes: int) -> Real:
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
-    """The package's own `Engine`."""
+    """The package's own `TrackingCode`."""
 
     program: Program
     with_path: bool = False

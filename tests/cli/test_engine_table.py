@@ -18,9 +18,9 @@ FOR_OPA = """from contextlib import nullcontext
 from dataclasses import replace
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.readers import read_file
-from . import pyat, pyat_as_written
+from . import pyat
 def as_written(file, found, six_d):
-    pyat_as_written.measure_ring(to_pyat(read_file(file)), found, six_d)
+    pyat.measure_ring(to_pyat(read_file(file)), found, six_d)
 def session(job):
     return nullcontext(pyat.PyatSession(to_pyat(read_file(job.file)), job))
 DRIVER = replace(pyat.DRIVER, open=session, as_written=as_written)

@@ -13,9 +13,9 @@ from pytest import approx
 from mathieu_bridge import Element, InputError, Line, read_lattice
 from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.imperfections.correction import STEPS, correct
+from mathieu_bridge.imperfections.machine import TrueOptics
 from mathieu_bridge.imperfections.quick_machine import QuickMachine
 from mathieu_bridge.imperfections.random_errors import drawn_errors
-from mathieu_bridge.imperfections.true_optics import TrueOptics
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.studies.seed_figures import figures_of
 from mathieu_bridge.studies.seed_setup import setup_of

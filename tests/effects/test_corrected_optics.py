@@ -13,7 +13,7 @@ from pytest import approx
 
 from mathieu_bridge import Element, InputError, Line, load_design, save_design
 from mathieu_bridge.exporters import write_lattice
-from mathieu_bridge.imperfections.random_errors import Row, drawn_errors, with_errors
+from mathieu_bridge.imperfections.random_errors import ElementArrays, drawn_errors, with_errors
 from mathieu_bridge.imperfections.trims import Hardware
 from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.rings import Errors
@@ -135,7 +135,7 @@ def test_the_correction_sees_only_what_the_monitors_read():
 def test_monitors_have_their_gain_roll_and_noise():
     row = steerable(200).line.elements
     errors = Errors(monitor_gain=0.05, monitor_roll=0.02, monitor_noise=3e-6)
-    monitors = drawn_errors(Row(row), supports_of(row), errors, 1).monitors
+    monitors = drawn_errors(ElementArrays(row), supports_of(row), errors, 1).monitors
     x, y = monitors.read(monitors.zeros + np.array([[1.0], [0.0]]))
     assert (x.std(), y.std()) == approx((0.88 * 0.05, 0.88 * 0.02), rel=0.1)
     assert monitors.read(monitors.zeros).std() == approx(3e-6, rel=0.1)

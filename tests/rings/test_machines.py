@@ -14,10 +14,10 @@ from mathieu_bridge.jobs.machine import search_in
 from mathieu_bridge.machines.choices import ladder, neighbours, with_more_cells
 from mathieu_bridge.machines.rating import LOST, Apertures, median_of, quick_apertures
 from mathieu_bridge.machines.search import Found, MachineSearch, best_of, front_of
-from mathieu_bridge.machines.trials import Choice, Task, Trial
+from mathieu_bridge.machines.trials import Choice, RatedRing, Task
 from mathieu_bridge.rings import retune, ring_figures
 from mathieu_bridge.studies import aperture_score
-from mathieu_bridge.studies.aperture_score import MeanAperture, lack_of_room
+from mathieu_bridge.studies.aperture_score import MeanAperture, integer_shortfall
 from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import BestMachine, optimise_machine, study_errors
 from support import fodo
@@ -56,7 +56,7 @@ def test_the_plane_or_momentum_that_falls_shortest_decides():
 
 def test_the_front_leaves_out_a_ring_that_another_beats_in_both():
     rings = [(50, 5), (30, 2), (45, 3), (40, 4), (20, 0)]
-    trials = [Trial(None, None, emittance, Apertures(*[x] * 4), False) for emittance, x in rings]
+    trials = [RatedRing(None, None, emittance, Apertures(*[x] * 4), False) for emittance, x in rings]
     assert [trial.emittance for trial in front_of(trials)] == [30, 40, 50]
 
 
@@ -97,10 +97,10 @@ def test_a_tune_that_nears_an_integer_off_momentum_lowers_the_score(tunes, lacks
     fractions = np.array([in_pyat.get_tune(dp=delta) for delta in (-0.04, 0.04)])
     lack = max(0, 0.08 - np.minimum(fractions, 1 - fractions).min())
     assert (lack > 0.02) == lacks
-    assert lack_of_room(tracker_for(ring)) == pytest.approx(lack, abs=1e-3)
+    assert integer_shortfall(tracker_for(ring)) == pytest.approx(lack, abs=1e-3)
     period, score = tracker_for(replace(ring, periods=1)).program, MeanAperture(3, 3, 5, turns=8)
     lowered = np.array([score.quick(period, 0.01, 8), score.thorough(period).score])
-    monkeypatch.setattr(aperture_score, "lack_of_room", lambda engine: 0.0)
+    monkeypatch.setattr(aperture_score, "integer_shortfall", lambda engine: 0.0)
     plain = score.quick(period, 0.01, 8), score.thorough(period).score
     assert lowered / plain == pytest.approx(np.exp(-lack / 0.2), rel=0.03)
 
@@ -123,7 +123,7 @@ def test_aperture_to_spare_is_spent_on_one_more_cell():
             )
             if key.startswith("seed"):
                 return Apertures(x, x, x, x)
-            return Trial(choice, None, choice.cells**-3, Apertures(x, x, x, x), key.startswith("fine"))
+            return RatedRing(choice, None, choice.cells**-3, Apertures(x, x, x, x), key.startswith("fine"))
 
     task = Task(small_without("cells_per_arc"), None, 4e-3)
     best = MachineSearch(task, None, Results(), print).run().best

@@ -7,7 +7,7 @@ from pytest import approx
 
 from mathieu_bridge import read_lattice
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.imperfections.correction import Step, correct
+from mathieu_bridge.imperfections.correction import CorrectionStep, correct
 from mathieu_bridge.imperfections.errors import Errors
 from mathieu_bridge.imperfections.machine import CorrectionError
 from mathieu_bridge.imperfections.model import Model
@@ -42,7 +42,7 @@ def test_the_ring_carries_every_setting_that_a_step_changes(machine):
         return pyat_track(ring.enable_6d(at.RFCavity, copy=True), [[2e-3], [0], [1e-3], [0], [1e-3], [0]], 3)
 
     before = after_three_turns(machine.ring)
-    correct(machine, [Step("everything", change_everything)])
+    correct(machine, [CorrectionStep("everything", change_everything)])
     live = after_three_turns(machine.ring)
     assert np.abs(live - before).min() > 1e-5
     assert after_three_turns(to_pyat(machine.lattice)) == approx(live, abs=1e-8)
@@ -61,7 +61,7 @@ def test_a_failure_names_its_step(machine):
         machine.readings()
 
     with pytest.raises(CorrectionError, match='no closed orbit, in the step "a hard kick"'):
-        correct(machine, [Step("a hard kick", kick_hard)])
+        correct(machine, [CorrectionStep("a hard kick", kick_hard)])
 
 
 def test_correctors_are_chosen_by_a_madx_class():

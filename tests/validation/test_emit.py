@@ -6,7 +6,7 @@ from pytest import approx
 from mathieu_bridge import load_design
 from mathieu_bridge.exporters import to_madx, write_lattice
 from mathieu_bridge.validation import validate
-from mathieu_bridge.validation.drivers.madx_emit import bend_in_pieces
+from mathieu_bridge.validation.drivers.madx_radiation import bend_in_pieces
 from support import LATTICES, madx
 
 

@@ -30,7 +30,7 @@ from mathieu_bridge.studies.lifetime_results import CrossCheck
 from mathieu_bridge.support.errors import EngineError
 from mathieu_bridge.support.files import scratch_folder
 
-from ..drivers.scattering_rates import TOLERANCE, rate_checks, table_sampling
+from ..drivers.scattering import TOLERANCE, rate_checks, table_sampling
 
 _CAVITY = "touschek_rf"
 _MOST_PYAT_PLACES = 2000

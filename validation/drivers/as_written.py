@@ -12,7 +12,7 @@ from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import InputError
 
 from .interface import AsWritten, driver
-from .pyat_as_written import measure_ring
+from .pyat import measure_ring
 
 __all__ = ["AsWritten", "measure"]
 

@@ -22,6 +22,7 @@ from mathieu_bridge.support.errors import EngineError
 
 from .bmad_damping import BEND_COLUMNS, damping_allowances, partitions_in_tao
 from .interface import (
+    INTEGRAL_KEYS,
     AsWritten,
     ChromaticModel,
     Driver,
@@ -33,10 +34,6 @@ from .interface import (
     mean_along,
 )
 
-_FROM_INTEGRALS = (
-    *("i2", "i3", "i4", "i5", "jx", "js", "emittance", "energy_spread", "energy_loss"),
-    *(f"damping_time_{plane}" for plane in "xys"),
-)
 _OPTICS_COLUMNS = (
     "ele.s ele.a.beta ele.b.beta ele.x.eta ele.a.phi ele.b.phi orbit.vec.1 orbit.vec.3 orbit.vec.6 ele.e_tot"
 )
@@ -209,17 +206,14 @@ class BmadSession:
         alpha = float(_evaluated(tao, "compaction")[0])
         tunes = [count * tune for tune in _tunes(table)]
         values = self.found.values
-        values.update(length=length, momentum_compaction=alpha, i1=alpha * length)
+        self.found.note_path(length, alpha)
         natural = count * _chromaticity(tao, "natural")
         corrected = count * _chromaticity(tao, "corrected")
-        for i, plane in enumerate("xy"):
-            values[f"tune_{plane}"] = tunes[i]
-            values[f"natural_{model}_{plane}"] = natural[i]
-            values[f"corrected_{model}_{plane}"] = corrected[i]
+        self.found.note_optics(model, tunes, natural, corrected)
         ring = _ring_figures(tao, "ring")
         i2, i3, i4, i5 = (count * ring[key] for key in ("I2", "I3", "I4_a", "I5_a"))
         integrals = Integrals(self.energy, length, tunes[0], tunes[1], alpha * length, i2, i3, i4, i5)
-        for key in _FROM_INTEGRALS:
+        for key in INTEGRAL_KEYS:
             if ring["I2"] and getattr(integrals, key) is not None:
                 values[key] = getattr(integrals, key)
         if ring["I2"] and tao.has("bends"):
@@ -275,8 +269,8 @@ class BmadSession:
             for key in (f"envelope_damping_time_{plane}", f"envelope_j{plane}"):
                 self.found.allowances[key] = self.found.allowances.get(key, 0.0) + 2 * decrement
         if not figures["Q_z"]:
-            self.found.inapplicable.add("synchrotron_tune")
-            self.found.notes.append("Tao gives no synchrotron tune below 7e-6, so it is not compared there.")
+            why = "Tao gives no synchrotron tune below 7e-6, so it is not compared there."
+            self.found.skip(["synchrotron_tune"], why)
 
 
 @contextmanager
@@ -322,7 +316,7 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
 DRIVER = Driver(
     _open,
     {
-        "optics": (*linear_keys("exact"), *linear_keys("edge_order_1"), *_FROM_INTEGRALS),
+        "optics": (*linear_keys("exact"), *linear_keys("edge_order_1"), *INTEGRAL_KEYS),
         "radiation": envelope_keys("synchrotron_tune"),
     },
     _as_written,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mathieu_bridge.codes.elegant.conventions import SECTOR_BENDS, Definition
 from mathieu_bridge.codes.elegant.lines import Reading
 from mathieu_bridge.codes.elegant.own_optics import given, in_four_dimensions, own_optics, running
-from mathieu_bridge.codes.elegant.process import Elegant, Setting, Table
+from mathieu_bridge.codes.elegant.process import Elegant, SddsTable, Setting
 from mathieu_bridge.codes.elegant.reader import read_with_definitions
 from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.lattice.model import Lattice
@@ -21,8 +21,9 @@ from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.errors import EngineError
 
-from . import elegant_wigglers
+from . import wigglers
 from .interface import (
+    INTEGRAL_KEYS,
     AsWritten,
     ChromaticModel,
     Driver,
@@ -59,7 +60,6 @@ _FROM_INTEGRALS = {
     "damping_time_y": "tauy",
     "damping_time_s": "taudelta",
 }
-_INTEGRALS = ("i2", "i3", "i4", "i5", "energy_loss")
 
 
 def _strength_of_order(found: Definition, order: int) -> tuple[str, ...]:
@@ -89,7 +89,7 @@ def _without_field_errors(reading: Reading) -> list[Setting]:
     ]
 
 
-def _checked(twiss: Table) -> Table:
+def _checked(twiss: SddsTable) -> SddsTable:
     """elegant prints NaN for an unstable ring, and ends as if all were well."""
     values = [twiss[key] for key in ("nux", "nuy", "dnux/dp", "dnuy/dp")]
     betas = np.array([twiss.column("betax"), twiss.column("betay")])
@@ -116,7 +116,7 @@ def _why_other_chromaticity(reading: Reading) -> str:
     return ""
 
 
-def _tunes(twiss: Table) -> tuple[float, float]:
+def _tunes(twiss: SddsTable) -> tuple[float, float]:
     """elegant counts a small step back in phase, as at a thin matrix, as nearly a whole turn."""
     cannot_turn = np.diff(twiss.column("s")) <= 0
     x, y = (
@@ -146,7 +146,7 @@ class ElegantSession:
             found.inapplicable.update((*both_planes("tune"), "momentum_compaction"))
             found.skip_chromaticity("elegant's twiss_output ignores the coupling, in its tunes too")
 
-    def _twiss(self, zeroed: list[Setting]) -> Table:
+    def _twiss(self, zeroed: list[Setting]) -> SddsTable:
         self.elegant.run(_TWISS, self.switched_off + zeroed)
         return _checked(self.elegant.table("optics.twi"))
 
@@ -157,27 +157,25 @@ class ElegantSession:
         is_last = np.diff(twiss.column("s"), append=np.inf) != 0  # a rolled wall has rows in its own frame
         self.found.curves = Curves(*(twiss.column(key)[is_last] for key in ("s", "betax", "betay", "etax")))
         values = self.found.values
-        for plane, tune in zip("xy", _tunes(twiss), strict=True):
-            values[f"tune_{plane}"] = tune
-            values[f"natural_{self.model}_{plane}"] = natural[f"dnu{plane}/dp"]
-            values[f"corrected_{self.model}_{plane}"] = twiss[f"dnu{plane}/dp"]
+        slopes = [(each["dnux/dp"], each["dnuy/dp"]) for each in (natural, twiss)]
+        self.found.note_optics(self.model, _tunes(twiss), *slopes)
         values.update(length=float(twiss.column("s")[-1]), momentum_compaction=twiss["alphac"])
         values |= {f"i{n}": twiss[f"I{n}"] for n in range(1, 6)}
         values |= {key: twiss[name] for key, name in _FROM_INTEGRALS.items()}
         values["energy_loss"] = twiss["U0"] * 1e6
         if any(e.curvature for e in self.reading.lattice.line.elements):
-            self.found.absolute_allowances |= elegant_wigglers.allowances(self.reading, twiss, values)
-            self.found.notes.append(elegant_wigglers.NOTE)
+            self.found.absolute_allowances |= wigglers.elegant_allowances(self.reading, twiss, values)
+            self.found.notes.append(wigglers.ELEGANT_NOTE)
         if given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
             self._drop_the_integrals()
 
     def _drop_the_integrals(self) -> None:
         wrong = {"i1", "i4", "i5", *_FROM_INTEGRALS}
-        self.found.inapplicable |= wrong
         self.found.values = {key: value for key, value in self.found.values.items() if key not in wrong}
-        self.found.notes.append(
+        self.found.skip(
+            wrong,
             "elegant's radiation integrals take a bend's K1 as it is written, and ignore USE_BN, XREFERENCE "
-            "and FSE. So its emittance and damping are wrong for this file, and are left out."
+            "and FSE. So its emittance and damping are wrong for this file, and are left out.",
         )
 
 
@@ -233,4 +231,4 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
 
 
 _LINEAR = (*linear_keys("exact"), *linear_keys("edge_order_1"), *linear_keys("edge_order_2"))
-DRIVER = Driver(_open, {"optics": (*_LINEAR, *_INTEGRALS, *_FROM_INTEGRALS)}, _as_written)
+DRIVER = Driver(_open, {"optics": (*_LINEAR, *INTEGRAL_KEYS)}, _as_written)

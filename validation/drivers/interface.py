@@ -1,6 +1,6 @@
 """What an engine's driver provides."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -63,6 +63,19 @@ class Measurement:
     """The mean δ of the 6D closed orbit, before the RF frequency was trimmed to remove it."""
     inapplicable: set[str] = field(default_factory=set)
     """Keys that this file gives no meaning to; a note says why."""
+
+    def note_optics(self, model: ChromaticModel, tunes: Any, natural: Any, corrected: Any) -> None:
+        """Note the tunes, and the chromaticity without and with sextupoles. Each is (x, y)."""
+        for key, pair in (("tune", tunes), (f"natural_{model}", natural), (f"corrected_{model}", corrected)):
+            self.values.update(zip(both_planes(key), pair, strict=True))
+
+    def note_path(self, length: float, compaction: float) -> None:
+        """Note the length [m], the momentum compaction, and I1 as their product."""
+        self.values.update(length=length, momentum_compaction=compaction, i1=compaction * length)
+
+    def skip(self, keys: Iterable[str], why: str) -> None:
+        self.inapplicable.update(keys)
+        self.notes.append(why)
 
     def keep_chromaticity_of(self, hamiltonian: ChromaticModel | None) -> None:
         """Mark the chromatic keys of every other Hamiltonian as not applying; with None, of all."""
@@ -160,29 +173,17 @@ def tracked_keys(hamiltonian: Hamiltonian) -> tuple[str, ...]:
     return (*both_planes("tracked_tune"), *both_planes(f"tracked_{hamiltonian}"))
 
 
+DAMPING_TIMES = tuple(f"damping_time_{plane}" for plane in "xys")
+_OF_THE_BEAM = ("jx", "js", "emittance", "energy_spread", "energy_loss", *DAMPING_TIMES)
+INTEGRAL_KEYS = ("i2", "i3", "i4", "i5", *_OF_THE_BEAM)
 GEOMETRIC_KEYS = (*SHIFT_KEYS, *RESONANCES)
 NONLINEAR_KEYS = (*CHROMATIC_KEYS, *GEOMETRIC_KEYS)
 TRACKED_SHIFT_KEYS = tuple(f"tracked_{key}" for key in SHIFT_KEYS)
 
 
 def of_all_periods(values: Values, periods: int) -> Values:
-    """From the nonlinear quantities of one period."""
+    """The nonlinear quantities of the ring, from those of one period."""
     return {key: value * (1 if key in RESONANCES else periods) for key, value in values.items()}
-
-
-def integral_allowances(i4: float, i5: float, values: Values) -> Values:
-    """As `Measurement.absolute_allowances`, for an engine whose I4 and I5 are off by so much [1/m]."""
-    found = {"i4": i4, "i5": i5}
-    if "jx" in values:
-        found["jx"] = found["js"] = found["i4"] / values["i2"]
-        of_jx = found["jx"] / values["jx"]
-        of_js = found["js"] / values["js"]
-        of_i5 = found["i5"] / values["i5"] if values["i5"] else 0.0
-        found["emittance"] = (of_i5 + of_jx) * values["emittance"]
-        found["energy_spread"] = of_js / 2 * values["energy_spread"]
-        found["damping_time_x"] = of_jx * values["damping_time_x"]
-        found["damping_time_s"] = of_js * values["damping_time_s"]
-    return found
 
 
 def envelope_keys(synchrotron_tune: str) -> tuple[str, ...]:
@@ -199,7 +200,7 @@ def envelope_keys(synchrotron_tune: str) -> tuple[str, ...]:
 def envelope_values(
     emittance: float, spread: float, loss: float, decrements: list[float], turn: float
 ) -> Values:
-    """From each mode's amplitude decrement in a turn of `turn` seconds."""
+    """The `envelope_keys` figures, from each mode's amplitude decrement in a turn of `turn` seconds."""
     values = {"envelope_emittance": emittance, "envelope_energy_spread": spread, "envelope_energy_loss": loss}
     for plane, decrement in zip("xys", decrements, strict=True):
         values[f"envelope_j{plane}"] = 4 * decrement / sum(decrements)

@@ -30,8 +30,15 @@ from .interface import (
     mean_along,
     tracked_keys,
 )
-from .madx_emit import bend_in_pieces, emit_allowances, pieces_needed
-from .madx_integrals import BENDS, BendIntegrals, gauss_points, integrate
+from .madx_radiation import (
+    BENDS,
+    BendIntegrals,
+    bend_in_pieces,
+    emit_allowances,
+    gauss_points,
+    integrate,
+    pieces_needed,
+)
 from .madx_walls import survivors
 
 _INTEGRALS_NOTE = (
@@ -184,12 +191,8 @@ class MadxSession:
             values.update(i2=integrals["synch_2"], i3=integrals["synch_3"], i4=0.0, i5=0.0)
             if any(e["base"] in BENDS and e.get("angle") for e in self.elements.values()):
                 self.bend_integrals()
-        values.update(length=summary["length"], momentum_compaction=summary["alfa"])
-        values["i1"] = summary["alfa"] * summary["length"]
-        for n, plane in enumerate("xy", 1):
-            values[f"tune_{plane}"] = summary[f"q{n}"]
-            values[f"natural_exact_{plane}"] = natural[n - 1]
-            values[f"corrected_exact_{plane}"] = corrected[n - 1]
+        self.found.note_path(summary["length"], summary["alfa"])
+        self.found.note_optics("exact", (summary["q1"], summary["q2"]), natural, corrected)
 
     def bend_integrals(self) -> None:
         bends = [e for node in self.nodes if (e := self.elements[node])["base"] in BENDS and e["arc"]]
@@ -226,10 +229,10 @@ class MadxSession:
 
     def tracking(self) -> None:
         if any(e["base"] in BENDS and e.get("k2") for e in self.elements.values()):
-            self.found.inapplicable.update(both_planes("tracked_expanded"))
-            self.found.notes.append(
+            self.found.skip(
+                both_planes("tracked_expanded"),
                 "MAD-X's TRACK ignores the K2 of a thick bend, so its tracked chromaticity is not compared. "
-                "Track such a file with PTC_TRACK, or after MAKETHIN."
+                "Track such a file with PTC_TRACK, or after MAKETHIN.",
             )
         count = turns.turns_for(len(self.nodes))
         with self.four_dimensions():

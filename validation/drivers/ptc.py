@@ -14,7 +14,7 @@ from mathieu_bridge.physics.nonlinear import is_resonant
 from . import turns
 from .interface import GEOMETRIC_KEYS, NONLINEAR_KEYS, Driver, Job, linear_keys, of_all_periods, tracked_keys
 from .madx import SEXTUPOLES, MadxSession
-from .madx_integrals import largest_phase
+from .madx_radiation import largest_phase
 
 # PTC's sixth-order integrator is converged at this phase advance per step.
 _STEP_PHASE = 0.05
@@ -65,14 +65,9 @@ class PtcSession(MadxSession):
                 natural, _ = self.ptc_twiss()
             summary, table = self.ptc_twiss()
         self.found.curves = Curves(table.s, table.betx, table.bety, table.disp1)
-        values = self.found.values
-        values.update(
-            length=summary.length, momentum_compaction=summary.alpha_c, i1=summary.alpha_c * summary.length
-        )
-        for n, plane in enumerate("xy", 1):
-            values[f"tune_{plane}"] = float(table[f"mu{n}"][-1])
-            values[f"natural_exact_{plane}"] = natural[f"dq{n}"]
-            values[f"corrected_exact_{plane}"] = summary[f"dq{n}"]
+        self.found.note_path(summary.length, summary.alpha_c)
+        tunes = float(table.mu1[-1]), float(table.mu2[-1])
+        self.found.note_optics("exact", tunes, (natural.dq1, natural.dq2), (summary.dq1, summary.dq2))
 
     def nonlinear(self) -> None:
         """The normal form of one period, with the expanded Hamiltonian."""

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.codes.pyat.conventions import (
     difference_step,
     hamiltonian_of,
     import_at,
     quiet_and_precise,
+    radiates,
     refine_steps,
     scaling_of,
 )
@@ -25,11 +27,15 @@ from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.physics.nonlinear import SHIFT_KEYS, is_resonant, momentum_reach
 from mathieu_bridge.support.errors import EngineError
 
-from . import pyat_nonlinear, pyat_wigglers, turns
+from . import pyat_nonlinear, turns, wigglers
+from .differences import converged_slope, tune_slope
 from .interface import (
+    DAMPING_TIMES,
     GEOMETRIC_KEYS,
+    INTEGRAL_KEYS,
     NONLINEAR_KEYS,
     TRACKED_SHIFT_KEYS,
+    AsWritten,
     Driver,
     Job,
     Measurement,
@@ -37,17 +43,12 @@ from .interface import (
     envelope_keys,
     envelope_values,
     linear_keys,
+    mean_along,
     of_all_periods,
     tracked_keys,
 )
-from .pyat_as_written import as_written
-from .pyat_optics import (
-    chromaticity,
-    off_momentum,
-    period_chromaticity,
-    tunes_of,
-)
 
+_TUNE_STEPS = [2e-4 / 4**n for n in range(10)]
 _TUNE_STEP = 2e-7
 _MOST_DOUBLINGS = 5
 _CONVERGED_TUNE = 2e-7
@@ -55,8 +56,39 @@ _CONVERGED_TUNE = 2e-7
 _PATH_STEP = 1e-5
 _MATRIX_STEP = 1e-9
 _DECAY = 0.02
-_FROM_INTEGRALS = ("i2", "i3", "i4", "i5", "jx", "js", "emittance", "energy_spread", "energy_loss")
-_TIMES = tuple(f"damping_time_{plane}" for plane in "xys")
+
+
+def _off_momentum(ring: Any, step: float) -> list[Any]:
+    """The closed orbits at δ = ±step."""
+    return [ring.find_orbit4(delta, convergence=1e-17, max_iterations=8)[0] for delta in (-step, step)]
+
+
+def _period_chromaticity(ring: Any, step: float) -> Any:
+    """(ξx, ξy) of one period, from its tunes at δ = ±step."""
+    at = import_at()
+    matrices = [at.find_m44(ring, orbit=orbit)[0] for orbit in _off_momentum(ring, step)]
+    try:
+        below, above = (at.get_tunes_damp(matrix).tunes for matrix in matrices)
+    except at.AtError as error:
+        raise ValueError(str(error)) from None
+    return tune_slope(below, above, step)
+
+
+def _tunes_of(ring: Any, twiss: Any) -> Any:
+    """The tunes of one period with their integer parts, from the optics at every element.
+
+    pyAT counts a small step back in phase, as at a negative drift or a rotation, as nearly a whole turn.
+    """
+    steps = np.diff(twiss.mu[:, :2], axis=0)
+    cannot_turn = np.array([e.Length <= 0 for e in ring])[:, None]
+    return twiss.mu[-1, :2] / math.tau - (cannot_turn & (steps > math.pi)).sum(axis=0)
+
+
+def chromaticity(ring: Any) -> Any:
+    """Of all periods of a 4D ring, converged in the momentum step."""
+    return max(1, ring.periodicity) * converged_slope(
+        lambda step: _period_chromaticity(ring, step), _TUNE_STEPS
+    )
 
 
 class PyatSession:
@@ -79,7 +111,7 @@ class PyatSession:
             period = ring[:size]
             self.ring = ring = self.at.Lattice(list(period), energy=ring.energy, periodicity=job.repeats)
         ring.disable_6d()
-        self.has_wigglers = any(map(pyat_wigglers.is_wiggler, ring))
+        self.has_wigglers = any(map(wigglers.is_wiggler, ring))
         self.hamiltonian = hamiltonian_of(ring) or "expanded"
         self.found.keep_chromaticity_of(self.hamiltonian)
         if job.foreign and hamiltonian_of(ring) is None:
@@ -116,11 +148,11 @@ class PyatSession:
     def _chromaticity(self, ring: Any) -> Any:
         if self.job.foreign:
             return chromaticity(ring)
-        return self.periods * period_chromaticity(ring, _TUNE_STEP)
+        return self.periods * _period_chromaticity(ring, _TUNE_STEP)
 
     def _compaction(self, ring: Any, step: float) -> tuple[float, float]:
         """α and α2, from the path length of the closed orbits."""
-        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in off_momentum(ring, step))
+        below, above = (ring.track(orbit)[0][5, 0, 0, 0] for orbit in _off_momentum(ring, step))
         # The path through a wiggler is longer than the element, even on momentum.
         centre = ring.track(np.zeros(6))[0][5, 0, 0, 0] if self.has_wigglers else 0.0
         scale = 2 * step * ring.cell_length
@@ -142,11 +174,7 @@ class PyatSession:
         alpha, alpha2 = self._compaction(ring, _PATH_STEP)
         if self.job.foreign:  # strong sextupoles make the third order show, so it is extrapolated away
             alpha += (alpha - self._compaction(ring, 2 * _PATH_STEP)[0]) / 3
-        tunes = tunes_of(ring, twiss)
-        for i, plane in enumerate("xy"):
-            values[f"tune_{plane}"] = self.periods * tunes[i]
-            values[f"natural_{self.hamiltonian}_{plane}"] = natural[i]
-            values[f"corrected_{self.hamiltonian}_{plane}"] = corrected[i]
+        self.found.note_optics(self.hamiltonian, self.periods * _tunes_of(ring, twiss), natural, corrected)
         values.update(length=ring.circumference, momentum_compaction=alpha, second_order_compaction=alpha2)
         integrals = self.periods * np.array(ring.get_radiation_integrals(twiss=twiss))
         values.update({f"i{n}": value for n, value in enumerate(integrals, 1)})
@@ -155,11 +183,11 @@ class PyatSession:
             values.update(
                 jx=beam.J[0], js=beam.J[2], emittance=beam.emittances[0], energy_spread=beam.sigma_e
             )
-            values.update(zip(_TIMES, beam.Tau, strict=True))
+            values.update(zip(DAMPING_TIMES, beam.Tau, strict=True))
         values["energy_loss"] = self.at.constants.Cgamma / math.tau * ring.energy**4 * integrals[1]
         if self.has_wigglers:
-            self.found.absolute_allowances |= pyat_wigglers.allowances(ring, twiss, values)
-            self.found.notes.append(pyat_wigglers.NOTE)
+            self.found.absolute_allowances |= wigglers.pyat_allowances(ring, twiss, values)
+            self.found.notes.append(wigglers.PYAT_NOTE)
 
     def _without_sextupoles(self) -> Any:
         bare = self.ring.copy()
@@ -179,14 +207,10 @@ class PyatSession:
     def _period_tunes(self) -> tuple[float, float]:
         return self.found.values["tune_x"] / self.periods, self.found.values["tune_y"] / self.periods
 
-    def _skip(self, keys: tuple[str, ...], why: str) -> None:
-        self.found.inapplicable.update(keys)
-        self.found.notes.append(why)
-
     def nonlinear(self) -> None:
         if self.hamiltonian != "expanded":
             why = "The nonlinear checks are for the expanded Hamiltonian, so pyAT's exact bends are left out."
-            self._skip((*NONLINEAR_KEYS, *TRACKED_SHIFT_KEYS), why)
+            self.found.skip((*NONLINEAR_KEYS, *TRACKED_SHIFT_KEYS), why)
             return
         ring = self.ring
         tunes = self._period_tunes()
@@ -200,11 +224,11 @@ class PyatSession:
         )
         if is_resonant(tunes):
             why = "The tunes are on a third-order resonance, where tune shifts and driving terms diverge."
-            self._skip((*GEOMETRIC_KEYS, *TRACKED_SHIFT_KEYS), why)
+            self.found.skip((*GEOMETRIC_KEYS, *TRACKED_SHIFT_KEYS), why)
         else:
             found |= pyat_nonlinear.driving_terms(ring)
             if obstacle := pyat_nonlinear.why_no_formula(ring):
-                self._skip(SHIFT_KEYS, f"{obstacle}, so its tune shifts come from tracking alone.")
+                self.found.skip(SHIFT_KEYS, f"{obstacle}, so its tune shifts come from tracking alone.")
             else:
                 found |= pyat_nonlinear.tune_shifts(ring)
         values |= of_all_periods(found, self.periods)
@@ -215,7 +239,7 @@ class PyatSession:
         count = pyat_nonlinear.turns_for_shifts(self._period_tunes(), len(self.ring))
         if count is None:
             why = "The tune shifts are not tracked: a resonance is so near that its beat would take too long."
-            self._skip(TRACKED_SHIFT_KEYS, why)
+            self.found.skip(TRACKED_SHIFT_KEYS, why)
         else:
             self.found.values |= of_all_periods(pyat_nonlinear.tracked_shifts(self.ring, count), self.periods)
 
@@ -303,6 +327,43 @@ def _open(job: Job) -> Iterator[PyatSession]:
         yield PyatSession(ring, job)
 
 
+def as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
+    measure_ring(ring_to_run(file), found, six_d)
+
+
+def measure_ring(ring: Any, found: AsWritten, six_d: bool) -> None:
+    """Add to `found` what an `at.Lattice` gives as it stands."""
+    at = import_at()
+    periods = max(1, ring.periodicity)
+    with quiet_and_precise(ring):
+        flat = ring.disable_6d(copy=True)
+        if found.particles is not None:
+            starts = np.asfortranarray(np.pad(found.particles, ((0, 2), (0, 0))))
+            found.survived = np.isfinite(flat.track(starts, periods)[0][0, :, 0, -1])
+        for index in flat.get_uint32_index(at.RFCavity):  # pyAT fails on one with no frequency
+            flat[index] = at.Drift(flat[index].FamName, flat[index].Length)
+        twiss = flat.get_optics(at.All, dp=0.0)[2]
+        tunes = periods * _tunes_of(flat, twiss)
+        found.note_optics(tunes, chromaticity(flat), ring.circumference, flat.get_mcf())
+        found.orbit = np.array([twiss.s_pos, twiss.closed_orbit[:, 0], twiss.closed_orbit[:, 2]])
+        if six_d:
+            # A ring that radiates is run as it stands. In any other, a user would switch that on.
+            _measure_equilibrium(at, ring if radiates(ring) else ring.enable_6d(copy=True), found)
+
+
+def _measure_equilibrium(at: Any, ring: Any, found: AsWritten) -> None:
+    # pyAT's own guess is for positive momentum compaction, whatever the file says.
+    guess = np.zeros(6) if found.values["momentum_compaction"] < 0 else None
+    start, along = ring.find_orbit6(at.All, guess=guess)
+    if not np.isfinite(start).all():
+        raise EngineError("it finds no 6D closed orbit")
+    emittances = ring.ohmi_envelope(orbit=start)[1].mode_emittances
+    if not np.isfinite(emittances[0]):
+        raise EngineError("its 6D motion does not damp")
+    loss = ring.get_energy_loss(method=at.ELossMethod.TRACKING)
+    found.note_equilibrium(mean_along(ring.get_s_pos(at.All), along[:, 4]), emittances, loss)
+
+
 DRIVER = Driver(
     _open,
     {
@@ -310,14 +371,13 @@ DRIVER = Driver(
             *linear_keys("expanded"),
             *linear_keys("exact"),
             "second_order_compaction",
-            *_FROM_INTEGRALS,
-            *_TIMES,
+            *INTEGRAL_KEYS,
         ),
         "tracking": (*tracked_keys("expanded"), *tracked_keys("exact")),
         "nonlinear": NONLINEAR_KEYS,
         "tracked_shifts": TRACKED_SHIFT_KEYS,
         "radiation": envelope_keys("synchrotron_tune_fast"),
-        "damping": tuple(f"tracked_{key}" for key in _TIMES),
+        "damping": tuple(f"tracked_{key}" for key in DAMPING_TIMES),
     },
     as_written,
 )

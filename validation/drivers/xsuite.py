@@ -19,7 +19,7 @@ from mathieu_bridge.physics.beam_parameters import Curves
 from . import turns
 from .differences import converged_slope, tune_slope
 from .interface import AsWritten, Driver, Job, Measurement, linear_keys, mean_along, tracked_keys
-from .xsuite_scattering import scattering_checks
+from .scattering import xsuite_checks
 
 _DELTA_STEPS = [1e-3 / 4**n for n in range(10)]
 SMALL_DELTA = 1e-7
@@ -113,15 +113,9 @@ class XsuiteSession:
             natural = chromaticity(self.line)
         twiss = twiss_4d(self.line)
         corrected = chromaticity(self.line)
-        values = self.found.values
         self.found.curves = Curves(twiss.s, twiss.betx, twiss.bety, twiss.dx)
-        alpha = twiss.momentum_compaction_factor
-        length = self.line.get_length()
-        values.update(length=length, momentum_compaction=alpha, i1=alpha * length)
-        for i, plane in enumerate("xy"):
-            values[f"tune_{plane}"] = twiss[f"q{plane}"]
-            values[f"natural_exact_{plane}"] = natural[i]
-            values[f"corrected_exact_{plane}"] = corrected[i]
+        self.found.note_path(self.line.get_length(), twiss.momentum_compaction_factor)
+        self.found.note_optics("exact", (twiss.qx, twiss.qy), natural, corrected)
 
     def tracking(self) -> None:
         assert self.found.curves is not None
@@ -163,5 +157,5 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
 
 
 DRIVER = Driver(
-    _open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")}, _as_written, scattering_checks
+    _open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact")}, _as_written, xsuite_checks
 )

@@ -30,7 +30,7 @@ _PLAIN_NAME = re.compile(r"[A-Z0-9_.:$+/-]+")
 _COMPLAINT = re.compile(r"^(?:error|no expansion|unable|unknown|problem)\b.*", re.IGNORECASE | re.MULTILINE)
 
 
-class Table:
+class SddsTable:
     """The first page of one of elegant's output files."""
 
     def __init__(self, path: Path) -> None:
@@ -113,10 +113,10 @@ class Elegant:
         said = _COMPLAINT.findall((self.folder / LOG).read_text(errors="replace"))
         return f"elegant stopped: {' | '.join(said[:3])[:600]}" if said else ""
 
-    def table(self, name: str) -> Table:
+    def table(self, name: str) -> SddsTable:
         """An output of the last run."""
         try:
-            return Table(self.folder / name)
+            return SddsTable(self.folder / name)
         except Exception:  # no file, or half of one
             raise EngineError(f"elegant gave no result. Its last words: {last_words(self._output)}") from None
 

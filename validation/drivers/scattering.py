@@ -1,9 +1,11 @@
-"""Xsuite's rates of intrabeam scattering, beside ours."""
+"""An engine's rates of intrabeam scattering beside ours: what all engines share, and Xsuite's."""
 
 import contextlib
 import io
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,23 @@ from mathieu_bridge.physics.scattering import (
 from mathieu_bridge.studies.lifetime_results import CrossCheck
 from mathieu_bridge.support.arrays import Real
 
-from .scattering_rates import rate_checks, table_sampling
+TOLERANCE = 1e-3
+"""The engines integrate numerically, and round their constants."""
+
+
+def rate_checks(engine: str, ours: Real, theirs: Real, at_their_points: Real) -> Iterator[CrossCheck]:
+    for plane, own, other, there in zip("xys", ours, theirs, at_their_points, strict=True):
+        yield CrossCheck(
+            f"growth rate {plane} [1/s]", engine, float(own), float(other), float(there), TOLERANCE
+        )
+
+
+def table_sampling(table: Any, lengths: Real, per_delta: float = 1.0) -> Sampling:
+    """From a table with MAD-X's names for its columns."""
+    beta, alpha, dispersion, slope = (
+        np.array([table[f"{column}{plane}"] for plane in "xy"]) for column in ("bet", "alf", "d", "dp")
+    )
+    return Sampling(np.array(table["s"]), lengths, beta, alpha, per_delta * dispersion, per_delta * slope)
 
 
 def _mean_as_in_xsuite(s: Real, values: Real) -> float:
@@ -31,7 +49,7 @@ def _mean_as_in_xsuite(s: Real, values: Real) -> float:
         return float(quad(lambda place: float(np.interp(place, s, values)), s[0], s[-1])[0] / (s[-1] - s[0]))
 
 
-def scattering_checks(period: Lattice, ours: Sampling, bunch: Bunch) -> tuple[list[CrossCheck], str]:
+def xsuite_checks(period: Lattice, ours: Sampling, bunch: Bunch) -> tuple[list[CrossCheck], str]:
     """Xsuite gives the rates of amplitudes, from the optics at the ends of the elements.
 
     Its Coulomb logarithm lacks the quantum limit, as ħ enters it in other units than the masses. So our
