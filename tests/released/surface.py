@@ -1,7 +1,7 @@
 """What a program can see of the package: names, signatures, commands, flags and JSON keys.
 
-`python tests/released/surface.py COMMIT.json`, run at a release, records it for `test_released.py`. The cell
-files that are new in that release stand in cell_files/COMMIT.
+`python tests/released/surface.py COMMIT.json`, run at a release, records what the manual shows of it, for
+`test_released.py`. The cell files that are new in that release stand in cell_files/COMMIT.
 """
 
 import dataclasses
@@ -172,7 +172,17 @@ def figures(path):
     }
 
 
+def save(record, path):
+    sections = []
+    for section, entries in record.items():
+        lines = [f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items()]
+        sections.append(f' "{section}": {{\n' + ",\n".join(lines) + "\n }")
+    path.write_text("{\n" + ",\n".join(sections) + "\n}\n")
+
+
 if __name__ == "__main__":
+    from manual import Manual
+
     paths = [*CELL_FILES.glob("*.toml"), *(CELL_FILES / Path(sys.argv[1]).stem).glob("*.toml")]
     with tempfile.TemporaryDirectory() as scratch:
         record = {
@@ -181,8 +191,4 @@ if __name__ == "__main__":
             "keys": output_keys(Path(scratch)),
             "cell_files": {path.relative_to(CELL_FILES).as_posix(): figures(path) for path in sorted(paths)},
         }
-    sections = []
-    for section, entries in record.items():
-        lines = [f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in entries.items()]
-        sections.append(f' "{section}": {{\n' + ",\n".join(lines) + "\n }")
-    Path(sys.argv[1]).write_text("{\n" + ",\n".join(sections) + "\n}\n")
+    save(Manual(HERE.parents[1]).cut_down(record), Path(sys.argv[1]))

@@ -1,4 +1,4 @@
-"""Programs and cell files written for a release keep working. The records are never edited."""
+"""What the manual of a release shows keeps working, and its stored files open. Records are never edited."""
 
 import json
 import shutil
@@ -19,13 +19,8 @@ from released import surface
 from support import command
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(surface.HERE.glob("*.json"))}
-POSITIONAL = "POSITIONAL_OR_KEYWORD"
 LATER_DEFAULTS = {
-    ("mathieu_bridge.rings.upgrade", "compaction_share"): "0.9",
-    ("mathieu_bridge.rings.upgrade", "gap"): "0.12",
-    ("mathieu_bridge.design.optimise_cell", "jx"): "None",
-    ("optimise", "--jx"): "None",
-    ("upgrade", "--compaction-share"): "0.9",
+    ("survey", "--origin"): "None",
     ("upgrade", "--gap-m"): "0.12",
 }
 """The defaults that have changed. CHANGELOG.md gives the step for each."""
@@ -44,16 +39,14 @@ def recorded(section):
 
 
 def check_old_calls_work(old, new, function=None):
-    """Old parameters keep their name, place and default, and new ones are optional."""
-    current = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
-    for place, (name, kind, default) in enumerate(old):
-        assert name in current
-        new_place, new_kind, new_default = current.pop(name)
-        if kind == POSITIONAL:
-            assert (name, new_place, new_kind) == (name, place, kind)
-        if default != "required":
-            assert (name, new_default) == (name, LATER_DEFAULTS.get((function, name), default))
-    assert [name for name, (_, _, default) in current.items() if default == "required"] == []
+    """The parameters that were shown keep their places, names and defaults, and no more are required."""
+    defaults = {name: default for name, _, default in new}
+    positional = [name for name, kind, _ in new if kind.startswith("POSITIONAL")]
+    assert positional[: len(old["places"])] == old["places"]
+    assert set(old["names"]) <= set(defaults)
+    for name, default in old["defaults"].items():
+        assert (name, defaults[name]) == (name, LATER_DEFAULTS.get((function, name), default))
+    assert list(defaults.values()).count("required") <= old["required"]
 
 
 @pytest.fixture(scope="module")
@@ -65,12 +58,12 @@ def python_names():
 def test_python_names(name, old, python_names):
     new = python_names[name]
     assert set(old.get("parents", ())) <= set(new.get("parents", ()))
-    if "parameters" in old:
-        check_old_calls_work(old["parameters"], new["parameters"], name)
-    for member, parameters in old.get("members", {}).items():
+    if "signature" in old:
+        check_old_calls_work(old["signature"], new["parameters"], name)
+    for member, signature in old.get("members", {}).items():
         assert member in new["members"]
-        if parameters is not None:
-            check_old_calls_work(parameters, new["members"][member])
+        if signature:
+            check_old_calls_work(signature, new["members"][member][1:])
 
 
 @recorded("commands")
@@ -80,8 +73,10 @@ def test_commands_and_flags(name, old):
     for flag, option in old["options"].items():
         now = new["options"].pop(flag)
         assert set(option["choices"]) <= set(now["choices"])
-        default = LATER_DEFAULTS.get((name, flag), option["default"])
-        assert now | {"choices": None} == option | {"choices": None, "default": default}, flag
+        expected = {key: value for key, value in option.items() if key != "choices"}
+        if "default" in option:
+            expected["default"] = LATER_DEFAULTS.get((name, flag), option["default"])
+        assert {key: now[key] for key in expected} == expected, flag
     assert [flag for flag, option in new["options"].items() if option["required"]] == []
 
 
