@@ -5,6 +5,7 @@ import os
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from cpymad.madx import Madx
 from mathieu_bridge import Cell, Element, Lattice, Line, cell_from_tunes
 from mathieu_bridge.cli import main
 from mathieu_bridge.codes.table import ENGINES
+from mathieu_bridge.imperfections.random_errors import ElementArrays, drawn_errors, elements_with
 from mathieu_bridge.rings import Errors
 
 ROOT = Path(__file__).parent.parent
@@ -144,3 +146,15 @@ def converged_pyat(lattice, factor=4):
 
 def pyat_track(ring, particles, turns):
     return ring.track(np.array(particles, order="F"), turns)[0][:, :, 0, -1]
+
+
+class AsBuilt(NamedTuple):
+    elements: list
+    monitor_zeros: object
+    """[plane, monitor]: where the beam is when each reads zero [m]."""
+
+
+def with_errors(elements, supports, errors, seed):
+    row = ElementArrays(elements)
+    drawn = drawn_errors(row, supports, errors, seed)
+    return AsBuilt(elements_with(row, drawn), drawn.monitors.zeros)

@@ -111,7 +111,7 @@ def _turn_knobs(
 
 
 def correct_tunes(machine: Machine, allowed: float) -> None:
-    """If they are off by more than `allowed`."""
+    """Correct the tunes, if they are off by more than `allowed`."""
     knobs = machine.model.tune_knobs
     machine.tune_misses()  # it raises if the motion is unstable
     if knobs is not None:
@@ -145,10 +145,10 @@ def correct_rf(machine: Machine) -> None:
     machine.steer(np.clip(machine.kicks + np.outer((delta, 0), kicks), -limit, limit) - machine.kicks)
 
 
-def raise_sextupoles(machine: Machine, share: float) -> None:
-    """To this part of their strength, with the orbit and the tunes kept in hand."""
-    machine.set_sextupoles(share)
-    correct_orbit(machine, 2 if share else 4)
+def raise_sextupoles(machine: Machine, fraction: float) -> None:
+    """Raise the sextupoles to this fraction of their strength, and correct the orbit and the tunes."""
+    machine.set_sextupoles(fraction)
+    correct_orbit(machine, 2 if fraction else 4)
     correct_tunes(machine, _TUNE_DRIFT)
 
 
@@ -207,8 +207,8 @@ def _rf_and_chromaticity(machine: Machine) -> None:
 ORBIT_AND_TUNES = (
     CorrectionStep("first turn", thread_first_turn),
     *(
-        CorrectionStep(f"sextupoles at {share:.0%}", partial(raise_sextupoles, share=share))
-        for share in (0, 0.25, 0.5, 0.75, 1)
+        CorrectionStep(f"sextupoles at {fraction:.0%}", partial(raise_sextupoles, fraction=fraction))
+        for fraction in (0, 0.25, 0.5, 0.75, 1)
     ),
     CorrectionStep("orbit and tunes", finish_orbit_and_tunes, is_shown=True),
 )
@@ -223,7 +223,7 @@ OPTICS_TOO = (
     CorrectionStep("orbit, tunes and chromaticity", finish_all, is_shown=True),
 )
 STEPS = {"orbit": ORBIT_AND_TUNES, "optics": OPTICS_TOO}
-"""Of each kind of study."""
+"""The steps of each kind of study."""
 
 
 def correct(

@@ -132,7 +132,7 @@ class Machine(TrueBeam):
         """To these elements, as in `ElementArrays.fields`."""
 
     @abstractmethod
-    def _set_sextupoles(self, share: float) -> None: ...
+    def _set_sextupoles(self, fraction: float) -> None: ...
 
     def steer(self, kicks: Real) -> None:
         """Add kicks [plane, corrector] [rad]."""
@@ -152,9 +152,9 @@ class Machine(TrueBeam):
         self._add_fields(knobs.elements, order, (knobs.patterns @ steps).astype(complex))
         self._changed()
 
-    def set_sextupoles(self, share: float) -> None:
+    def set_sextupoles(self, fraction: float) -> None:
         """Set all fields above the quadrupole's to this part of their first strength."""
-        self._set_sextupoles(share)
+        self._set_sextupoles(fraction)
         self._changed()
 
     def change_rf(self, delta: float) -> None:

@@ -147,8 +147,8 @@ class PyatMachine(Machine):
             element.PolynomB[order] += value.real / (element.Length or 1.0)
             element.PolynomA[order] += value.imag / (element.Length or 1.0)
 
-    def _set_sextupoles(self, share: float) -> None:
+    def _set_sextupoles(self, fraction: float) -> None:
         for element, first in zip(self._elements, self._first_settings, strict=True):
             if len(first.get("PolynomB", ())) > 2:
-                element.PolynomA[2:] = share * first["PolynomA"][2:]
-                element.PolynomB[2:] = share * first["PolynomB"][2:]
+                element.PolynomA[2:] = fraction * first["PolynomA"][2:]
+                element.PolynomB[2:] = fraction * first["PolynomB"][2:]

@@ -23,7 +23,7 @@ from .response import Places
 
 
 class QuickRing:
-    """What all seeds of one ring share."""
+    """What all seeds of one ring fraction."""
 
     def __init__(self, model: Model) -> None:
         from scipy.sparse import csr_array
@@ -38,14 +38,14 @@ class QuickRing:
         self.edges = curvatures[kicks.elements] * edges[kicks.elements, kicks.faces.astype(int)]
         """For each kick: h·tan(edge) of its face [1/m]."""
         self.weak_focusing = (curvatures**2 * model.row.lengths)[kicks.elements] * kicks.weights
-        """For each kick: its share of h²·l [1/m]."""
+        """For each kick: its fraction of h²·l [1/m]."""
         count = len(kicks.slots)
         self.of_kicks = csr_array((np.ones(count), (kicks.slots, np.arange(count))))
         """[slot, kick]"""
         self.of_elements = csr_array(
             (kicks.weights, (kicks.slots, kicks.elements)), shape=(self.recording.slot_count, len(elements))
         )
-        """[slot, element]: each slot's share of a field that is added to an element."""
+        """[slot, element]: each slot's fraction of a field that is added to an element."""
 
     def program_of(self, elements: Sequence[Element], rf: bool, recording: bool) -> OpenProgram:
         ideal = self.model.ideal
@@ -96,11 +96,11 @@ class QuickMachine(Machine):
         super().__init__(ring.model, drawn.monitors)
         self._ring = ring
         self._linear, self._higher = _error_kicks(ring, drawn)
-        self._share = 1.0
+        self._fraction = 1.0
 
     def program(self, open_program: OpenProgram) -> Program:
         """With the errors and the settings as they are now. `open_program` is from `QuickRing.program_of`."""
-        return open_program.filled(self._linear + self._share * self._higher, self._share)
+        return open_program.filled(self._linear + self._fraction * self._higher, self._fraction)
 
     def tracker(self) -> Tracker:
         """In 4D and on one thread."""
@@ -129,5 +129,5 @@ class QuickMachine(Machine):
         rolled = integrated * np.exp(-1j * (order + 1) * self._ring.tilts[indices])
         self._add(self._linear if order < 2 else self._higher, indices, order, rolled)
 
-    def _set_sextupoles(self, share: float) -> None:
-        self._share = share
+    def _set_sextupoles(self, fraction: float) -> None:
+        self._fraction = fraction

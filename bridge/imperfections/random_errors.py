@@ -29,12 +29,6 @@ class Drawn(NamedTuple):
     monitors: Monitors
 
 
-class AsBuilt(NamedTuple):
-    elements: list[Element]
-    monitor_zeros: Real
-    """[plane, monitor]: where the beam is when each reads zero [m]."""
-
-
 class ElementArrays:
     """A row of elements as arrays, for what is done to all of them at once."""
 
@@ -167,9 +161,3 @@ def with_polynomial(strengths: Sequence[float], polynomial: Real) -> tuple[float
 def elements_with(row: ElementArrays, drawn: Drawn) -> list[Element]:
     errors = zip(drawn.shifts.T.tolist(), drawn.field_errors.T.tolist(), drawn.multipoles, strict=True)
     return [_as_built(e, *own) if is_magnet(e) else e for e, own in zip(row.elements, errors, strict=True)]
-
-
-def with_errors(elements: Sequence[Element], supports: Supports, errors: Errors, seed: int) -> AsBuilt:
-    row = ElementArrays(elements)
-    drawn = drawn_errors(row, supports, errors, seed)
-    return AsBuilt(elements_with(row, drawn), drawn.monitors.zeros)

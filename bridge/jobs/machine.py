@@ -14,7 +14,7 @@ from ..cellfile.saving import MARK, cell_file_text
 from ..machines.best import BestMachine, FrontPoint
 from ..machines.rating import Apertures
 from ..machines.search import Found, MachineSearch, front_of
-from ..machines.trials import Choice, Task, RatedRing
+from ..machines.trials import Choice, RatedRing, Task
 from ..rings.design import Design
 from ..studies import migrations
 from ..studies.store import FINISHED, JobStore, Record, checksum

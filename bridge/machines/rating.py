@@ -14,9 +14,9 @@ from ..studies.seed_setup import Setup, setup_of
 from ..studies.seeds import QuickSeeds
 
 OFF_MOMENTUM_SHARE = 0.7
-"""Of the aperture in x, that is wanted at δ = ±3 %."""
+"""The fraction of the aperture in x that is wanted at δ = ±3 %."""
 VERTICAL_SHARE = 0.3
-"""The same in y, so that the search does not buy the one plane with the other."""
+"""The fraction of it that is wanted in y, so that the search does not give up one plane for the other."""
 _ROW = 32
 """Points that look for narrow bands of loss on each ray. The final judgement takes the usual number."""
 
@@ -60,7 +60,7 @@ def setup_for(design: Design) -> Setup:
 
 
 def quick_apertures(design: Design, seeds: Iterable[int], turns: int) -> Apertures:
-    """In our own tracker. A seed that cannot be corrected has none."""
+    """The median apertures of these seeds in our own tracker. A seed that cannot be corrected has none."""
     ring = QuickSeeds(setup_for(design))
     found = []
     for seed in seeds:

@@ -72,7 +72,7 @@ def body(length: float, h: float, k1: float) -> tuple[Real, Real]:
 
 
 def wiggler_body(length: float, curvature: float, swing: float) -> tuple[Real, Real]:
-    """The same for a wiggler of this peak curvature h [1/m] and largest angle θ [rad].
+    """The kick and the drift of a wiggler's body, for its peak curvature h [1/m] and largest angle θ [rad].
 
     Its mean over a period has H = u (px² + py² + h² y²/2 + δ² θ²/2)/2, so that ω = u h/√2 in y.
     """

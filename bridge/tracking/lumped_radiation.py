@@ -18,11 +18,11 @@ from ..lattice.element import Element
 from ..support.arrays import Real
 from .operations import APERTURE, ENERGY_LOSS, QUADRATIC, RADIATION, Instruction, Physics
 from .orbits import closed_orbits
-from .program import Program, program_and_spans, program_of
+from .program import Program, program_of
 from .tracker import Tracker
 
 _LARGEST_LOSS = 5e-4
-"""Of one section, as a share of the energy."""
+"""The loss in one section, as a fraction of the energy."""
 _PROBE_SIZE = 1e-6
 """[m], [rad] or δ. Ten times more lets cubic terms into the damping; ten times less lets rounding in."""
 _FIRST, _SECOND = np.triu_indices(6)
@@ -71,7 +71,7 @@ def _lumped(section: Sequence[Element], physics: Physics, orbit: Real) -> Row | 
         return _lumped_in_turn([section[a:b] for a, b in pairwise(ends)], physics, orbit)
     half = Instruction(ENERGY_LOSS, np.array([loss / 2]))
     row: Row = [half, *section, half]
-    lumped = _without_walls(program_and_spans(row, quiet, ())[0]).run(probes, 1).particles
+    lumped = _without_walls(program_of(row, quiet)).run(probes, 1).particles
     if np.isnan(lumped).any():
         return None
     return [*row, _remainder(lumped, distributed)]
@@ -90,7 +90,7 @@ def _lumped_in_turn(sections: Sequence[Sequence[Element]], physics: Physics, orb
 
 
 def _changes_energy(e: Element) -> bool:
-    """Or may do so, or may depend on the time of arrival. Sections end at these."""
+    """Whether an element may change the energy, or depend on the time of arrival. Sections end at these."""
     return e.kind in ("cavity", "energy_loss", "matrix")
 
 
@@ -112,4 +112,4 @@ def lumped_program(elements: Sequence[Element], physics: Physics) -> Program:
     row = _lumped_in_turn(sections, physics, orbit)
     if row is None:
         return program_of(elements, physics)
-    return program_and_spans(row, replace(physics, damping=False), ())[0]
+    return program_of(row, replace(physics, damping=False))

@@ -23,7 +23,7 @@ class Kicks(NamedTuple):
     slots: NDArray[np.intp]
     elements: NDArray[np.intp]
     weights: Real
-    """The kick's share of the element's integrated field."""
+    """The kick's fraction of the element's integrated field."""
     distances: Real
     """From the element's entrance [m]."""
     faces: Real
@@ -64,7 +64,7 @@ class OpenProgram:
         known: dict[int, list[tuple[int, int] | _Kick]] = {}
         kicks = []
         slot = -1
-        has_moved = True  # all kicks at one point share a slot
+        has_moved = True  # all kicks at one point fraction a slot
         for place, e in enumerate(elements):
             if id(e) not in known:
                 known[id(e)] = [
@@ -95,18 +95,18 @@ class OpenProgram:
         self._program = program
         self._orders: dict[bytes, NDArray[np.int32]] = {}
 
-    def filled(self, fields: Complex, nonlinear_share: float = 1.0) -> Program:
-        """With the integrated `fields` [slot, order], and this share of its own orders above the gradient."""
+    def filled(self, fields: Complex, nonlinear_fraction: float = 1.0) -> Program:
+        """The program with integrated `fields` [slot, order], and this fraction of its nonlinear fields."""
         program = self._program
         values = np.zeros((len(program.values) + len(fields), program.values.shape[1]))
         own, slots = np.split(values, [len(program.values)])
         own[:] = program.values
-        own[self._own_multipoles, 5:] *= nonlinear_share  # behind the highest order and two pairs
+        own[self._own_multipoles, 5:] *= nonlinear_fraction  # behind the highest order and two pairs
         slots[:, 0] = ((fields != 0) * np.arange(fields.shape[1])).max(axis=1)
         slots[:, 1 : 1 + 2 * fields.shape[1]] = fields.view(float)
         return program._replace(
-            sextupoles=nonlinear_share * program.sextupoles,
-            octupoles=nonlinear_share * program.octupoles,
+            sextupoles=nonlinear_fraction * program.sextupoles,
+            octupoles=nonlinear_fraction * program.octupoles,
             values=values,
         )
 

@@ -46,7 +46,7 @@ _WEAK_KICK = 2e-5
 _SKEW_PHASE = 0.08
 """The phase [rad] of a skew gradient in one step of the splitting."""
 _NONLINEAR_PHASE = 0.4
-"""The same for the gradient that the higher multipoles have at `_AMPLITUDE`."""
+"""The phase [rad] in one step of the gradient that the higher multipoles have at `_AMPLITUDE`."""
 _AMPLITUDE = 0.003
 """[m]"""
 _WIGGLER_PHASE = 0.15
@@ -117,7 +117,7 @@ def _linear_body(length: float, h: float, k1: float) -> list[Instruction]:
 
 
 class _Fields(NamedTuple):
-    """Of a thick magnet. The last two are as from `own_field`, or None."""
+    """The fields of a thick magnet. `strong` and `weak` are as from `own_field`, or None."""
 
     h: float
     k1: float
@@ -187,6 +187,12 @@ def _radiation(physics: Physics, length: float, h: float, field: Complex) -> Ins
     return Instruction(RADIATION, np.array([strength, h, *_packed(field)]))
 
 
+def _whole_pieces(e: Element, needed: float) -> int:
+    if not needed < _MOST_PIECES:
+        raise InputError(f"{e!r} is far too strong for its length: check its units.")
+    return max(1, math.ceil(needed))
+
+
 def _count_of_pieces(e: Element, strong: Complex | None) -> int:
     phase = focusing_phase(e.length, e.angle, e.normal(1))
     needs = [1.0, phase / linear_parts.LONGEST_PHASE]
@@ -197,9 +203,7 @@ def _count_of_pieces(e: Element, strong: Complex | None) -> int:
             abs(e.length) * math.sqrt(abs(strong[1])) / _SKEW_PHASE,
             abs(e.length) * math.sqrt(gradient) / _NONLINEAR_PHASE,
         ]
-    if not max(needs) < _MOST_PIECES:
-        raise InputError(f"{e!r} is far too strong for its length: check its units.")
-    return math.ceil(max(needs))
+    return _whole_pieces(e, max(needs))
 
 
 def _face(e: Element, fields: _Fields, side: int, physics: Physics) -> Iterator[Instruction]:
@@ -226,7 +230,7 @@ def _thick(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Instructio
     count = _count_of_pieces(e, fields.strong)
     length = e.length / count
     if physics.damping and (fields.h or fields.k1):
-        outer, inner = (_piece(share * length, fields, physics) for share in _AT_GAUSS_POINTS[0][:2])
+        outer, inner = (_piece(fraction * length, fields, physics) for fraction in _AT_GAUSS_POINTS[0][:2])
         radiation = _radiation(physics, length / 2, fields.h, own_field(e))
         piece = [*outer, radiation, *inner, radiation, *outer]
     else:
@@ -242,17 +246,14 @@ def _thick(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Instructio
 
 def _wiggler(e: Element, physics: Physics) -> Iterator[Instruction]:
     """The mean over a period: exact linear motion, with kicks for the field's growth towards the poles."""
-    pieces = phase_of(e) / _WIGGLER_PHASE
-    if not pieces < _MOST_PIECES:
-        raise InputError(f"{e!r} is far too strong for its length: check its units.")
-    count = max(1, math.ceil(pieces))
+    count = _whole_pieces(e, phase_of(e) / _WIGGLER_PHASE)
     length = e.length / count
     wave_number = math.tau / e.period
     swing = e.curvature / wave_number
     rms_field = np.array([e.curvature / math.sqrt(2)], dtype=complex)
 
-    def linear(share: float) -> list[Instruction]:
-        kick, drift = linear_parts.wiggler_body(share * length, e.curvature, swing)
+    def linear(fraction: float) -> list[Instruction]:
+        kick, drift = linear_parts.wiggler_body(fraction * length, e.curvature, swing)
         return [Instruction(KICK, kick), Instruction(DRIFT, drift), Instruction(KICK, kick)]
 
     gaps, weights = _SPLITTING

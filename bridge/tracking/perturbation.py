@@ -54,7 +54,7 @@ def _matrices(focus: Real, drift: Real) -> Real:
 
 
 def _at_kicks(matrices: Real) -> Real:
-    """The same up to each kick."""
+    """The matrices from the start up to each kick."""
     return np.concatenate((np.broadcast_to(np.eye(2), matrices[:1].shape), matrices[:-1]))
 
 
@@ -120,7 +120,7 @@ def _geometric(k: _Kicks, tunes: tuple[float, float]) -> nonlinear.Nonlinear:
 
 
 def lattice_nonlinear(period: Lattice) -> nonlinear.Nonlinear:
-    """Of all its periods. On a third-order resonance of one period there are only the chromatic terms."""
+    """The nonlinear terms of all periods. On a period's third-order resonance, only the chromatic ones."""
     optics = lattice_optics(Lattice(period.line, period.energy))
     tunes = optics.tune_x, optics.tune_y
     program = program_of(period.line.elements, Physics(period.energy, period.length))

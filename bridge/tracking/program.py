@@ -164,5 +164,5 @@ def program_and_spans(
     return program, spans
 
 
-def program_of(elements: Sequence[Element], physics: Physics) -> Program:
+def program_of(elements: Sequence[Element | Instruction], physics: Physics) -> Program:
     return program_and_spans(elements, physics, ())[0]

@@ -13,7 +13,7 @@ from pytest import approx
 
 from mathieu_bridge import Element, InputError, Line, load_design, save_design
 from mathieu_bridge.exporters import write_lattice
-from mathieu_bridge.imperfections.random_errors import ElementArrays, drawn_errors, with_errors
+from mathieu_bridge.imperfections.random_errors import ElementArrays, drawn_errors
 from mathieu_bridge.imperfections.trims import Hardware
 from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.rings import Errors
@@ -24,7 +24,16 @@ from mathieu_bridge.studies.seeds import QuickSeeds, run_seed
 from mathieu_bridge.support.files import locked
 from mathieu_bridge.tracking import momentum
 from mathieu_bridge.validation import beam_lifetime, study_errors
-from support import LATTICES, NO_ERRORS, cell_file, command, converged_pyat, pyat_track, steerable
+from support import (
+    LATTICES,
+    NO_ERRORS,
+    cell_file,
+    command,
+    converged_pyat,
+    pyat_track,
+    steerable,
+    with_errors,
+)
 
 TURNS = 50
 ERRORS = Errors(gradient=2e-2, magnet_roll=4e-3, dipole=2e-3, sextupole=0.05)

@@ -8,11 +8,10 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Element, Line
-from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.validation import study_errors
-from support import converged_pyat, pyat_track, steerable
+from support import converged_pyat, pyat_track, steerable, with_errors
 
 TURNS = 100
 ERRORS = Errors(monitor_offset=3e-4, magnet_roll=1e-3, gradient=8e-3, multipole_radius=0.1)

@@ -13,9 +13,8 @@ from pytest import approx
 from scipy.stats import truncnorm
 
 from mathieu_bridge import Element, Lattice, Line
-from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.lattice.girders import supports_of
-from support import NO_ERRORS, converged_pyat, madx, pyat_track
+from support import NO_ERRORS, converged_pyat, madx, pyat_track, with_errors
 
 SEED = 3
 ROW = (

@@ -6,11 +6,10 @@ import at
 import numpy as np
 
 from mathieu_bridge import Element, Line
-from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.validation import study_errors
-from support import converged_pyat, pyat_track, steerable
+from support import converged_pyat, pyat_track, steerable, with_errors
 
 
 def gets_round(ring):

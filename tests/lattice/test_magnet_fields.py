@@ -9,7 +9,6 @@ from pytest import approx
 from mathieu_bridge import Element, Lattice, Line, lattice_optics, load_design, read_lattice
 from mathieu_bridge.design.limits import Limits, lattice_peaks
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.lattice.families import Knob
 from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.lattice.magnet_fields import field_profile, field_response
@@ -17,7 +16,7 @@ from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.rings import Errors, compare_rings, magnet_list, magnet_sheets, retune
 from mathieu_bridge.sextupoles.knobs import family_knobs
 from mathieu_bridge.studies.seed_setup import setup_of
-from support import LATTICES, fodo, madx
+from support import LATTICES, fodo, madx, with_errors
 
 BRHO = 10.0069227  # of 3 GeV
 GAP = Element("d", "drift", 0.4)

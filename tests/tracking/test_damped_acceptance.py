@@ -7,12 +7,11 @@ import pytest
 from pytest import approx
 
 from mathieu_bridge import Line, lattice_optics, load_design
-from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.lattice.girders import supports_of
 from mathieu_bridge.lattice.rf import working_cavity
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.tracking import momentum
-from support import LATTICES, steerable
+from support import LATTICES, steerable, with_errors
 
 
 def scanned(ring, turns=None, **options):

@@ -13,13 +13,23 @@ from pytest import approx
 from mathieu_bridge import InputError, load_design, save_design
 from mathieu_bridge.cli import main
 from mathieu_bridge.exporters import write_lattice
-from mathieu_bridge.imperfections.random_errors import with_errors
 from mathieu_bridge.lattice.girders import starts_of_lines, supports_of
 from mathieu_bridge.rings import Errors, optimise_aperture
 from mathieu_bridge.support.keys import keys_of
 from mathieu_bridge.support.workers import executor
 from mathieu_bridge.validation import study_errors
-from support import LATTICES, NO_ERRORS, call, cell_file, command, converged_pyat, fodo, madx, steerable
+from support import (
+    LATTICES,
+    NO_ERRORS,
+    call,
+    cell_file,
+    command,
+    converged_pyat,
+    fodo,
+    madx,
+    steerable,
+    with_errors,
+)
 
 
 @pytest.fixture(scope="module")
