@@ -57,9 +57,9 @@ class Freedom:
     length: bool = False
     """The matching section's length, at the cost of the cells'."""
     cell_tunes: float = 0.0
-    """By how much each may shift."""
+    """By how much each cell tune may shift."""
     beta: float = 0.0
-    """By which part β in the straight may change."""
+    """By which fraction β in the straight may change."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class ArcSearch:
-    """Starts from `arc`, whose straights and circumference stay. Its searches raise `InfeasibleError`."""
+    """A search from `arc`, whose straights and circumference stay. It fails with an `InfeasibleError`."""
 
     arc: Arc
     limits: Limits
@@ -107,7 +107,7 @@ class ArcSearch:
         )
 
     def _cell_variables(self) -> dict[str, Vary]:
-        """Of the unit cell and the end cell."""
+        """The variables of the unit cell and the end cell."""
         layout = self.arc.layout
         if isinstance(self.shape, MagnetShape):
             return self.shape.variables() | self.shape.end_variables(layout.end_magnets)
@@ -135,7 +135,7 @@ class ArcSearch:
         return Problem(variables, self._evaluation)
 
     def _matching_section(self, batch: Batch, kind: Straight) -> Pieces:
-        """With half of the straight."""
+        """The matching section and half of the straight."""
         own = self.arc.section_slice(kind)
         gaps = batch["matching gaps"][:, own]
         rows, count = gaps.shape
@@ -258,7 +258,7 @@ class ArcSearch:
         return self._arc_at(minimise(self._problem, rounds).require_feasible(NOT_FOUND))
 
     def promise(self, rounds: int) -> float:
-        """The merit after a short descent, with a price on what it still misses. It is a logarithm."""
+        """The merit after a short descent, with a penalty on what it still misses. It is a logarithm."""
         outcome = minimise(self._problem, rounds)
         return outcome.merit + 30 * outcome.violation
 

@@ -33,7 +33,7 @@ from .working_point import (
 
 class Built(NamedTuple):
     arc: Arc
-    """With the cell as it stands in the ring, and with its layout."""
+    """The arc with its layout, and with the cell as it stands in the ring."""
     lattice: Lattice
 
 
@@ -58,14 +58,14 @@ def tunnel_of(arc: Arc, limits: Limits) -> Tunnel:
 
 
 def _refitted(arc: Arc, limits: Limits) -> Arc:
-    """From a layout that no longer fits, since another value was changed."""
+    """The arc searched anew from a layout that no longer fits, since another value was changed."""
     goal = Goal(cell_tunes_of(arc))
     free = with_free_tunes(arc, limits, goal, Freedom())
     return with_reached_betas(at_working_point(free, limits, goal, Freedom()), goal.cell_tunes)
 
 
 def _scaled(arc: Arc, shaping: Shaping) -> Arc:
-    """Raises `MatchError` where the whole arc must be searched."""
+    """The arc with scaled end cells. Raises `MatchError` where the whole arc must be searched."""
     arc = with_scaled_ends(arc, shaping.targets, shaping.limits)
     compaction = lattice_optics(arc.period()).momentum_compaction
     floor = shaping.limits.min_abs_compaction
@@ -91,7 +91,7 @@ def has_the_parts_of_its_layout(arc: Arc) -> bool:
 
 
 def _with_layout(given: Arc, shaping: Shaping) -> Arc:
-    """Without multipoles: as it is if its layout fits, else by the first and plainest means that succeeds."""
+    """The arc without multipoles: as it is if its layout fits, else by the plainest search that succeeds."""
     arc = replace(given, plan=replace(given.plan, multipoles=None))
     layout = arc.plan.layout
     if layout and has_the_parts_of_its_layout(arc):

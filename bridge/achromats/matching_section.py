@@ -21,7 +21,7 @@ SHORTEST_GAP = 0.08
 
 
 @dataclass(frozen=True, eq=False)
-class Section:
+class MatchingSection:
     """From the arc outwards: a gap and a quadrupole, as often as the plan says, then half the straight.
 
     The variables are the strengths, then the logarithms of each gap's fraction of the spare length.
@@ -32,7 +32,7 @@ class Section:
     arriving: tuple[Pair, Pair]
     """β [m] and α at the end of the arc, in x and in y."""
     advance: Pair | None = None
-    """Wanted over the section [turns]."""
+    """The phase advance that is wanted over the section [turns]."""
 
     @cached_property
     def _shortest(self) -> tuple[Real, float]:
@@ -92,7 +92,7 @@ def strongest_quadrupole(plan: Achromat, limits: Limits, energy: float) -> float
 
 
 def shortest_gaps(plan: Achromat) -> Real:
-    """For each gap of a matching section [m]. Those with a monitor and a corrector have room for them."""
+    """The least length [m] of each gap of a matching section, with its monitor and corrector if any."""
     gaps = np.full(plan.quadrupoles, SHORTEST_GAP)
     if plan.orbit_correction:
         gaps[equipped_gaps(plan.quadrupoles)] = max(SHORTEST_GAP, pair_length(plan))
@@ -100,7 +100,7 @@ def shortest_gaps(plan: Achromat) -> Real:
 
 
 def shortest_section(plan: Achromat) -> float:
-    """[m]"""
+    """The least length of a matching section [m]."""
     wider = float((shortest_gaps(plan) - SHORTEST_GAP).sum())
     return plan.quadrupoles * (plan.quadrupole_length + SHORTEST_GAP) + wider
 
@@ -112,8 +112,8 @@ class Fitted(NamedTuple):
     layout: list[Pair]
 
 
-def fitted_sections(section: Section, limits: Limits, energy: float, starts: int) -> list[Fitted]:
-    """From each of a fixed set of starts: first towards a low chromaticity, then onto the targets alone."""
+def fitted_sections(section: MatchingSection, limits: Limits, energy: float, starts: int) -> list[Fitted]:
+    """The section from each of a fixed set of starts, fitted for a low chromaticity and then its targets."""
     plan = section.plan
     count = plan.quadrupoles
     if plan.matching_length <= shortest_section(plan):

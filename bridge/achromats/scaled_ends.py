@@ -17,7 +17,7 @@ from ..plans.plans import Layout
 from ..support.arrays import Pair, Real
 from ..support.errors import MatchError
 from .arc import Arc, scaled_end_line
-from .matching_section import Section, fitted_sections
+from .matching_section import MatchingSection, fitted_sections
 from .strengths import chromatic_response, with_arc_sextupoles
 
 
@@ -50,7 +50,7 @@ def _with_closed_dispersion(arc: Arc, targets: Targets) -> tuple[Arc, Pair]:
 
 
 def _phase_advance(matrix: Real, beta: float) -> float:
-    """Through a 2 × 2 matrix, from a point with this β [m] and α = 0 [turns]."""
+    """The phase advance [turns] through a 2 × 2 matrix, from a point with this β [m] and α = 0."""
     return math.atan2(matrix[0, 1], matrix[0, 0] * beta) / math.tau % 1
 
 
@@ -64,7 +64,7 @@ def _matched_layout(arc: Arc, scales: Pair, limits: Limits) -> Layout:
     matrix_x = matrix[:2, :2]
     matrix_y = matrix[2:4, 2:4]
     arriving = transported(matrix_x, beta_x, 0.0), transported(matrix_y, beta_y, 0.0)
-    section = Section(plan, arc.straights[0], arriving)
+    section = MatchingSection(plan, arc.straights[0], arriving)
     if plan.tunes:
         # The section supplies the phase advance of half a period that the cells do not.
         in_unit_cells = (plan.cells_per_arc - 2) / 2 * np.array([optics.tune_x, optics.tune_y])
@@ -79,7 +79,7 @@ def _matched_layout(arc: Arc, scales: Pair, limits: Limits) -> Layout:
 
 
 def with_scaled_ends(arc: Arc, targets: Targets, limits: Limits) -> Arc:
-    """With the smallest sextupoles that give the ring its chromaticity. Raises `MatchError`."""
+    """The arc with scaled end cells, and the smallest sextupoles for its chromaticity; or a `MatchError`."""
     cell = replace(arc.cell, m=(0.0,))
     if targets.tunes:
         cell = replace(cell, k=(0.0, 0.0, *cell.k[2:]))

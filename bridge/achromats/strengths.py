@@ -54,7 +54,7 @@ def with_cell_sextupoles(cell: Cell, magnets: Magnets | None, values: Real) -> t
 
 
 def arc_sextupoles(arc: Arc) -> Real:
-    """Those of the unit cell, then those of the end cell's own magnets."""
+    """The sextupoles of the unit cell, and then those of the end cell's own magnets."""
     ends = _k2_of(arc.plan.layout.end_magnets) if arc.plan.layout else []
     return np.concatenate((cell_sextupoles(arc.cell, arc.magnets), ends))
 
@@ -87,7 +87,7 @@ def arc_response(arc: Arc) -> Real:
 
 
 def _at_its_chromaticity(arc: Arc) -> Arc:
-    """By the least change of the cells' sextupoles."""
+    """The arc at its plan's chromaticity, by the least change of the cells' sextupoles."""
     start = arc_sextupoles(arc)
 
     def misses(x: Real) -> dict[str, float]:

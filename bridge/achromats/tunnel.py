@@ -39,11 +39,11 @@ from .working_point import (
 
 USUAL_SLICES = 32
 _MOST_CELLS = 30
-_STRAIGHT_SHARE = 0.2
-"""Of a period, where the straight is not given."""
+_STRAIGHT_FRACTION = 0.2
+"""The straight's fraction of a period, where its length is not given."""
 _ATTEMPTS = 5
 _TRIAL_ROUNDS = 25
-"""After so many, a search's emittance is usually within 15 % of where it ends."""
+"""After so many rounds, a search's emittance is usually within 15 % of where it ends."""
 _CLEAR_GAIN = 0.15
 """By so much a trial must lower the logarithm of the emittance, to count as better."""
 
@@ -167,10 +167,10 @@ def _lengths(tunnel: Tunnel, plan: Achromat) -> Iterator[tuple[Achromat, float]]
             yield replace(plan, matching_length=matching), tunnel.length
     elif tunnel.length:
         left = period - cells * tunnel.length - 2 * plan.matching_length
-        if left > (0 if "cells_per_arc" in tunnel.plan else _STRAIGHT_SHARE / 2 * period):
+        if left > (0 if "cells_per_arc" in tunnel.plan else _STRAIGHT_FRACTION / 2 * period):
             yield plan, tunnel.length
     else:
-        length = (period - (straight or _STRAIGHT_SHARE * period) - 2 * plan.matching_length) / cells
+        length = (period - (straight or _STRAIGHT_FRACTION * period) - 2 * plan.matching_length) / cells
         if length > 0.2:
             yield plan, length
 
@@ -181,7 +181,7 @@ def _penalty(tunnel: Tunnel, cells: int) -> float:
 
 
 def _guess(tunnel: Tunnel, plan: Achromat, length: float) -> _Guess | None:
-    """With the strongest reverse bend that the dipole limit allows."""
+    """A first guess at the arc, with the strongest reverse bend that the dipole limit allows."""
     best = None
     for b1 in (-0.9,) if tunnel.b else (-0.9, -0.6, -0.3):
         try:
@@ -324,12 +324,12 @@ def _ring_from(tunnel: Tunnel, guess: _Guess, freedom: Freedom) -> Arc:
 
 
 def most_cells(tunnel: Tunnel) -> int:
-    """In an arc whose fields about fit the limits."""
+    """The most cells in an arc whose fields about fit the limits."""
     return max(guess.arc.plan.cells_per_arc for guess in _guesses(tunnel))
 
 
 def first_ring(tunnel: Tunnel) -> Arc:
-    """From the most promising guess that gives one. Raises `InfeasibleError` without."""
+    """The ring from the most promising guess that gives one. Raises `InfeasibleError` without."""
     return first_feasible(partial(_ring_from, tunnel, *attempt) for attempt in _attempts(tunnel))
 
 

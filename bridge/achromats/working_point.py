@@ -23,7 +23,7 @@ from ..support.arrays import Pair, Real
 from ..support.errors import MatchError, PhysicsWarning
 from .arc import Arc
 from .arc_search import BETA_FREEDOM, ArcSearch, Freedom, Goal
-from .matching_section import Section, fitted_sections
+from .matching_section import MatchingSection, fitted_sections
 from .strengths import arc_sextupoles, with_arc_sextupoles
 
 USUAL_FRACTIONS = (0.2, 0.28)
@@ -46,7 +46,7 @@ def first_guesses(arc: Arc, limits: Limits, starts: int = 8) -> Iterator[Arc]:
     arriving = (curves.beta_x[0], 0.0), (curves.beta_y[0], 0.0)
     ranked = []
     for kind in arc.kinds:
-        found = fitted_sections(Section(arc.plan, kind, arriving), limits, arc.cell.energy, starts)
+        found = fitted_sections(MatchingSection(arc.plan, kind, arriving), limits, arc.cell.energy, starts)
         distinct = {(max(each.miss, 1e-3), round(each.chromaticity, 1)): each.layout for each in found}
         ranked.append([distinct[key] for key in sorted(distinct)[:2]])
     for sections in product(*ranked) if len(ranked) <= 2 else zip(*ranked, strict=False):
@@ -55,7 +55,7 @@ def first_guesses(arc: Arc, limits: Limits, starts: int = 8) -> Iterator[Arc]:
 
 
 def _relaxed(freedom: Freedom, arc: Arc) -> Freedom:
-    """With it, the cells alone can move the ring's tunes by more than a half."""
+    """Enough freedom for the cells alone to move the ring's tunes by more than a half."""
     shift = max(0.004, 0.6 / (arc.plan.arcs * (arc.plan.cells_per_arc - 1)))
     return replace(freedom, cell_tunes=shift, beta=BETA_FREEDOM)
 
@@ -95,15 +95,15 @@ def _with_fractions(fractions: Pair, near: Pair) -> list[Pair]:
 
 
 def _nearest_reachable(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom, tunes: Pair) -> Pair | None:
-    """With the same fractional parts. Each is tried as it would be if the cell file gave it."""
+    """The nearest tunes with the same fractional parts that a cell file could ask for and get."""
     own = ring_tunes_of(arc.period())
     reaching = ArcSearch(arc, limits, replace(goal, ring_tunes=tunes, nearest=True), _relaxed(freedom, arc))
     furthest = own
     with suppress(InfeasibleError):
         furthest = ring_tunes_of(reaching.rough().period())
     tried = {tunes}
-    for share in (1.0, 0.8, 0.5, 0.0):
-        x, y = np.add(own, share * np.subtract(furthest, own)).tolist()
+    for fraction in (1.0, 0.8, 0.5, 0.0):
+        x, y = np.add(own, fraction * np.subtract(furthest, own)).tolist()
         point = min(
             _with_fractions((tunes[0] % 1, tunes[1] % 1), (x, y)), key=lambda point: math.dist(point, own)
         )
@@ -145,7 +145,7 @@ def at_working_point(arc: Arc, limits: Limits, goal: Goal, freedom: Freedom) -> 
 
 
 def with_betas(arc: Arc, betas: Real) -> Arc:
-    """`betas` is [kind of straight, x or y]."""
+    """The arc with these β [kind of straight, x or y] in its plan."""
     changed = {kind: replace(kind, beta=(x, y)) for kind, (x, y) in zip(arc.kinds, betas, strict=True)}
     straights = tuple(changed[each] for each in arc.straights)
     if arc.plan.straights:

@@ -17,7 +17,7 @@ _SERIES = np.array([[(-1) ** n / math.factorial(2 * n + shift) for shift in rang
 
 
 class Size(NamedTuple):
-    """Of each cell of a batch."""
+    """The length and the angle of each cell of a batch."""
 
     length: Real
     """[m]"""
@@ -55,7 +55,7 @@ class BatchIntegrals(NamedTuple):
 
     @property
     def log_emittance(self) -> Real:
-        """Up to a constant. It stays finite where the beam is not damped."""
+        """The logarithm of the emittance, up to a constant. It stays finite without damping."""
         return np.asarray(np.log(self.i5 / self.i2 / np.maximum(self.jx, 0.05)))
 
 
@@ -95,7 +95,7 @@ class BatchOptics(NamedTuple):
     advance: Real
     """The phase advance [turns]."""
     chromaticity: Real
-    """For the exact Hamiltonian, with the sextupoles."""
+    """The chromaticity for the exact Hamiltonian, with the sextupoles."""
     natural_chromaticity: Real
     from_curvature: Real
     """The part of it that the expanded Hamiltonian lacks inside the bends, without their faces."""
@@ -158,7 +158,7 @@ def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -
     )
 
     def integral(values: Real) -> Real:
-        """By Simpson's rule."""
+        """The integral along each line, by Simpson's rule."""
         total: Real = ((values[0] + 4 * values[1] + values[2]) * length).sum(axis=-1) / 6
         return total
 

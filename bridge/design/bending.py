@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
 from ..fourier.targets import Targets, with_chromaticity
-from ..optimisation.golden_section import local_minima, refine
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError
-from .maps import HIGHEST_JX
+from .maps import HIGHEST_JX, golden_section, local_minima
 
 Objective = Literal["F", "G"]
 
@@ -136,7 +135,7 @@ def best_b1(
             f'b = "min-{objective}": no b1 within ±{reach:.3g} gives a stable cell with 0 < Jx < 3{floor}. '
             "Change the tunes, or relax the limits."
         )
-    b1, values = refine(merits, grid[starts], minima[starts], grid[1] - grid[0], 32)
+    b1, values = golden_section(merits, grid[starts], minima[starts], grid[1] - grid[0], 32)
     return float(b1[np.argmin(values)])
 
 

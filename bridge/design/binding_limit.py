@@ -36,7 +36,7 @@ def _relaxed_value(limits: Limits, name: str, factor: float) -> Any:
 
 
 def _setting(limits: Limits, name: str) -> str:
-    """As a cell file has it."""
+    """One limit as a cell file writes it."""
     value = (limits.jx or USUAL_JX) if name == "jx" else getattr(limits, name)
     return f"{_KEY_OF[name]} = {list(value) if name == 'jx' else format(value, 'g')}"
 

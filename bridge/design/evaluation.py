@@ -28,7 +28,7 @@ class Demands:
     """[eV]"""
     limits: Limits
     chromaticity: Pair
-    """Of the ring."""
+    """The chromaticity of the whole ring."""
     cell_tunes: Pair | None
     tune_freedom: float = 0.0
     """By how much each cell tune may differ."""
@@ -40,7 +40,7 @@ class Demands:
     most_i2: float = math.inf
     """What the ring's RF allows [1/m]."""
     sextupole_weight: float = 1.0
-    """Of a small cost that keeps the sextupoles no stronger than they need be."""
+    """The weight of a small cost that keeps the sextupoles no stronger than they need be."""
 
 
 class CellFigures(NamedTuple):
@@ -49,7 +49,7 @@ class CellFigures(NamedTuple):
     size: Size
     pieces: Pieces
     half: BatchOptics
-    """From the start of the cell to its middle."""
+    """The optics from the start of the cell to its middle."""
     field_margins: Constraints
 
 
@@ -75,7 +75,7 @@ def boundary_variables(beta: Pair, dispersion: float, length: float, angle: floa
 
 
 def boundary_optics(batch: Batch, size: Size) -> BoundaryOptics:
-    """From the variables of `boundary_variables`."""
+    """The optics at the cell's start, from the variables of `boundary_variables`."""
     beta = size.length * np.exp(batch["log beta"].T)
     return BoundaryOptics(beta, batch["dispersion"][:, 0] * size.length * size.angle)
 
@@ -133,7 +133,7 @@ def _beam_margins(ring: RingFigures, angle: Real, demands: Demands) -> Constrain
 
 
 def _sextupole_cost(cell: CellFigures) -> Real:
-    """In proportion to the mean of m²."""
+    """A cost in proportion to the mean of m²."""
     pieces = cell.pieces
     length, angle = cell.size
     mu = pieces.mu + pieces.end_kicks.sum(axis=-1) / (pieces.length + 1e-30)

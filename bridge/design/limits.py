@@ -264,7 +264,7 @@ def pole_field(fields: Real | Complex, energy: float, radius: float) -> float:
 
 
 def peaks_of(fields: Real, on_poles: Real | Complex, energy: float, limits: Limits) -> PeakFields:
-    """From rows of (h, K1, K2/2, K3/6): `fields` give each order's peak, and `on_poles` the pole tips."""
+    """The peaks of rows of (h, K1, K2/2, K3/6): each order's from `fields`, the pole tips from `on_poles`."""
     h, k1, mu, octupole = np.abs(fields).max(axis=0, initial=0.0).tolist()
     plain, weighted = pole_tips(on_poles, energy, limits.pole_radius)
     brho = rigidity(energy)
@@ -273,7 +273,7 @@ def peaks_of(fields: Real, on_poles: Real | Complex, energy: float, limits: Limi
 
 
 def lattice_peaks(lattice: Lattice, limits: Limits, holding: Sequence[Element] | None = None) -> PeakFields:
-    """The maxima over a lattice's iron, or over only those magnets that hold one of some elements.
+    """The maxima over a lattice's magnets, or over only those magnets that hold one of some elements.
 
     Pole-tip fields are taken at the centre of each slice.
     """

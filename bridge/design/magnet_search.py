@@ -21,7 +21,7 @@ from ..lattice.separate_magnets import (
 )
 from ..optics.convergence import full_optics
 from ..optics.linear import lattice_optics
-from ..optimisation.descent import best_of, minimise, tighten
+from ..optimisation.descent import minimise, tighten
 from ..optimisation.problem import Constraints, Point, Problem
 from ..support.arrays import Real
 from ..support.bounds import whole_number
@@ -55,7 +55,7 @@ def blank_magnets(
 
 
 def averaged(cell: Cell, kinds: Magnets, weights: Real | None = None) -> Magnets:
-    """Magnets that each gather the cell's fields around them. `weights` share out the spare length."""
+    """Magnets that each gather the cell's fields around them. `weights` divide the spare length."""
     copies = np.bincount(order_along(kinds.count)[:-1])
     spare = cell.length - kinds.count * (kinds.free_length / kinds.count + kinds.shortest)
     if spare <= 0:
@@ -90,7 +90,7 @@ def starts_from(cell: Cell, kinds: Magnets) -> list[Magnets]:
 
 
 def rough_magnets(cell: Cell, kinds: Magnets, limits: Limits, rounds: int) -> Magnets:
-    """After a short descent from the even averaging. They may still miss the cell's tunes and the limits."""
+    """The magnets after a short descent. They may still miss the cell's tunes and the limits."""
     shape = MagnetShape(averaged(cell, kinds))
     problem = equivalent_cell(full_optics(cell), shape, shape.variables(), limits, False)
     return shape.magnets(minimise(problem, rounds).point, cell.length, cell.angle)
@@ -108,7 +108,8 @@ def best_magnets(cell: Cell, kinds: Magnets, limits: Limits, same_ends: bool = F
     shapes: dict[Problem, MagnetShape | ProfileShape] = {}
     for shape in [ProfileShape(kinds)] if kinds.is_smooth else map(MagnetShape, starts_from(cell, kinds)):
         shapes[equivalent_cell(template, shape, shape.variables(), limits, same_ends)] = shape
-    outcome = best_of(minimise(problem, 120) for problem in shapes)
+    outcomes = [minimise(problem, 120) for problem in shapes]
+    outcome = min(outcomes, key=lambda each: (0, each.merit) if each.feasible else (1, each.violation))
     point = outcome.require_feasible(
         f"No {kinds.count} magnets with gaps of {gaps_text(kinds)} m and these fields have the cell's "
         f"{'optics' if same_ends else 'tunes'} and chromaticity within the limits."

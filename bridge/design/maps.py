@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from ..fourier.sextupoles import Sextupoles, first_order, second_order
-from ..optimisation.golden_section import local_minima, refine
 from ..physics.constants import TME_FACTOR
 from ..support import bounds
 from ..support.arrays import Real
@@ -33,6 +33,36 @@ _ORDER = 5  # the highest Floquet harmonic, and so also the index of q = 0
 _Q = np.arange(-_ORDER, _ORDER + 1)
 _PHI = (np.arange(12) + 0.5) * np.pi / 12  # the grid in φ = 2u, over half a cell
 _ACTION_HARMONICS = 9  # of the dispersion action ℋ
+_GOLDEN = (3 - 5**0.5) / 2
+
+
+def golden_section(
+    objective: Callable[[Real], Real], x: Real, value: Real, reach: float, steps: int
+) -> tuple[Real, Real]:
+    """Descend from each x to a minimum within ±reach. Kinks are fine, and so is inf for "not allowed"."""
+    low = x - reach
+    high = x + reach
+    for _ in range(steps):
+        right = high - x > x - low
+        probe = x + _GOLDEN * (np.where(right, high, low) - x)
+        found = objective(probe)
+        better = found < value
+        # The worse of the two points becomes the end of the bracket on its side.
+        worse = np.where(better, x, probe)
+        worse_is_left = right == better
+        low = np.where(worse_is_left, worse, low)
+        high = np.where(worse_is_left, high, worse)
+        x = np.where(better, probe, x)
+        value = np.where(better, found, value)
+    return x, value
+
+
+def local_minima(values: Real) -> Real:
+    """`values` along axis 0, with inf wherever a neighbour is lower."""
+    lowest = np.ones(values.shape, dtype=bool)
+    lowest[1:] &= values[1:] <= values[:-1]
+    lowest[:-1] &= values[:-1] < values[1:]
+    return np.where(lowest, values, np.inf)
 
 
 def _rayleigh_step(tune: Real, eigenvalue: Real, k1: Real) -> tuple[Real, Real, Real]:
@@ -156,16 +186,8 @@ def _many_cells(tune_x: Real, tune_y: Real) -> _ManyCells:
     )
 
 
-def _polynomial(coefficients: Real, x: Real) -> Real:
-    """Σ coefficients[n]·xⁿ, by Horner's rule."""
-    value: Real = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
-
-
 def _jx(cells: _ManyCells, b1: Real) -> Real:
-    return 1 - _polynomial(cells.i4, b1) / (np.pi * (1 + 2 * b1 * b1))
+    return 1 - polyval(b1, cells.i4, tensor=False) / (np.pi * (1 + 2 * b1 * b1))
 
 
 def _emittance_ratio(cells: _ManyCells, b1: Real, excitation: Real, highest_jx: float) -> Real:
@@ -178,7 +200,7 @@ def _emittance_ratio(cells: _ManyCells, b1: Real, excitation: Real, highest_jx: 
 
 def _sextupoles(cells: _ManyCells, b1: Real, solver: SextupoleSolver) -> Sextupoles:
     """The smallest sextupoles that cancel the natural chromaticity."""
-    return solver(_polynomial(cells.response, b1), -cells.chromaticity)
+    return solver(polyval(b1, cells.response, tensor=False), -cells.chromaticity)
 
 
 def _merit(cells: _ManyCells, b1: Real, ratio: Real, solver: SextupoleSolver | None) -> Real:
@@ -218,10 +240,10 @@ def _descend(
     origin = _GRID[centre]
 
     def objective(b1: Real) -> Real:
-        ratio = _emittance_ratio(cells, b1, _polynomial(local, b1 - origin), highest_jx)
+        ratio = _emittance_ratio(cells, b1, polyval(b1 - origin, local, tensor=False), highest_jx)
         return _merit(cells, b1, np.where(b1 < _GRID[0], np.inf, ratio), solver)
 
-    return refine(objective, _GRID[start.astype(int)], value, _STEP, _GOLDEN_STEPS)
+    return golden_section(objective, _GRID[start.astype(int)], value, _STEP, _GOLDEN_STEPS)
 
 
 def _optima(cells: _ManyCells, highest_jx: float) -> Iterator[tuple[str, Real]]:
@@ -243,7 +265,7 @@ def _optima(cells: _ManyCells, highest_jx: float) -> Iterator[tuple[str, Real]]:
             b1 = np.where(value < best, found, b1)
             best = np.fmin(value, best)
             minima[start, np.arange(len(start))] = np.inf
-        exact_excitation = (_polynomial(cells.action, b1) * _cube_weights(b1)).sum(axis=0)
+        exact_excitation = (polyval(b1, cells.action, tensor=False) * _cube_weights(b1)).sum(axis=0)
         ratio = _emittance_ratio(cells, b1, exact_excitation, np.inf)
         ratio[np.isnan(b1)] = np.nan
         m, peak = _sextupoles(cells, b1, solver or first_order)
@@ -254,7 +276,7 @@ def _optima(cells: _ManyCells, highest_jx: float) -> Iterator[tuple[str, Real]]:
         yield f"{name}_b1", b1
         yield f"{name}_F", ratio
         yield f"{name}_jx", _jx(cells, b1)
-        yield f"{name}_i1", _polynomial(cells.i1, b1)
+        yield f"{name}_i1", polyval(b1, cells.i1, tensor=False)
         yield f"{name}_max_m", peak
         for p, harmonic in enumerate(m):
             yield f"{name}_m{p}", harmonic

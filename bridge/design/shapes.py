@@ -19,10 +19,9 @@ from ..lattice.separate_magnets import (
 )
 from ..optimisation.problem import Batch, Constraints, InfeasibleError, Point, Vary, as_batch, vary
 from ..physics.constants import rigidity
-from ..support.arrays import Real
+from ..support.arrays import Complex, Real
 from .batch_optics import Pieces, Size, joined, thick_pieces
 from .field import harmonic_growth
-from .field_margins import field_margins
 from .limits import Limits
 
 _POINTS_IN_A_WINDOW = 8
@@ -43,6 +42,63 @@ _END_WEIGHTS = (3.0, 0.0, 0.02, 0.05)
 _ORDER_NAMES = ("dipole", "gradient", "sextupole", "octupole")
 SHORTEST_PART = 0.02
 """The shortest smooth magnet, as a fraction of the cell's length."""
+# Around the pole radius, the field has at most four extremes. Each lobe of sin 3φ is searched for one.
+_LOBES = 3
+_ANGLES = 48
+_ORDERS = np.arange(1.0, 5.0)
+_AROUND = np.sin(np.outer(_ORDERS, (np.arange(_LOBES * _ANGLES) + 0.5) * np.pi / (_LOBES * _ANGLES)))
+"""[order, angle]: the radial field of a unit of each order."""
+_WHOLE_FIELD = np.exp(1j * np.outer(_ORDERS - 1, np.linspace(0, np.pi, _LOBES * _ANGLES)))
+"""[order, angle]: By + iBx of a unit of each order."""
+
+
+def _peaks_on_axis(values: Real, windows: int) -> Real:
+    """The largest |value| in each window of points. The first row chooses the point for all."""
+    grouped = np.abs(values).reshape(len(values), windows, -1)
+    return grouped[:, np.arange(windows), grouped[0].argmax(axis=1)]
+
+
+def _peaks_on_pole(poles: Real, windows: int, waves: Real | Complex = _AROUND) -> Real:
+    """The largest field on the pole radius in each window and lobe; `poles` is [row, point, order]."""
+    width = poles.shape[1] // windows
+    around = waves[: poles.shape[2]]
+    field = np.abs(poles[0] @ around).reshape(windows, width, _LOBES, _ANGLES)
+    point, angle = np.divmod(field.swapaxes(1, 2).reshape(windows, _LOBES, -1).argmax(axis=2), _ANGLES)
+    points = (point + width * np.arange(windows)[:, None]).ravel()
+    angles = (angle + _ANGLES * np.arange(_LOBES)).ravel()
+    return np.asarray(np.abs((poles[:, points] * around.T[angles]).sum(axis=2)))
+
+
+def _field_margins(
+    fields: Real, energy: float, limits: Limits, windows: int | None = None, poles: Real | None = None
+) -> dict[str, Real]:
+    """1 − peak/limit for each limit that is set, under its name.
+
+    `fields` is h, K1, μ and perhaps K3/6, as [row, point, order].
+    One peak is taken in each of `windows` groups of points;
+    by default each point counts. `poles` is each order's pole-tip field [T], if not that of uniform magnets.
+    """
+    windows = windows or fields.shape[1]
+    brho = rigidity(energy)
+    orders = _ORDERS[: fields.shape[2]]
+    if poles is None:
+        poles = brho * fields * limits.pole_radius ** (orders - 1)
+    on_axis = {
+        "dipole": brho * fields[..., 0],
+        "gradient": brho * fields[..., 1],
+        "sextupole": fields[..., 2],
+    }
+    on_pole = {"pole_tip": poles, "weighted_pole_tip": poles * orders}
+    if len(orders) == 4:
+        on_axis["octupole"] = fields[..., 3]
+    margins = {}
+    for values, peaks_of in ((on_axis, _peaks_on_axis), (on_pole, _peaks_on_pole)):
+        for name, field in values.items():
+            if getattr(limits, name):
+                margins[name] = 1 - peaks_of(field, windows) / getattr(limits, name)
+    if limits.pole_field:
+        margins["pole_field"] = 1 - _peaks_on_pole(poles, windows, _WHOLE_FIELD) / limits.pole_field
+    return margins
 
 
 def _padded(values: tuple[float, ...], size: int) -> Real:
@@ -118,7 +174,7 @@ class FourierShape:
             shaped[..., 2] -= series[..., 0] * wave_numbers**2 / 8
             growth = [radius ** (n - 1) * harmonic_growth(n, p, radius / length, 1.0) for n in (1, 2, 3)]
             poles = waves @ (rigidity(energy) * shaped * np.stack(growth, axis=-1))
-        return field_margins(waves @ series, energy, limits, windows, poles)
+        return _field_margins(waves @ series, energy, limits, windows, poles)
 
     def end_variables(self, b: tuple[float, ...], k: tuple[float, ...], m: float) -> dict[str, Vary]:
         terms = max(len(b), len(k), min(2 * self.harmonics + 3, self.slices))
@@ -143,7 +199,7 @@ class FourierShape:
         fields = np.stack((pieces.h, pieces.k1, pieces.end_kicks.sum(axis=-1) / pieces.length), axis=-1)
         width = math.ceil(self.slices / 64)
         fields = np.pad(fields, ((0, 0), (0, -self.slices % width), (0, 0)), mode="edge")
-        return field_margins(fields, energy, limits, fields.shape[1] // width)
+        return _field_margins(fields, energy, limits, fields.shape[1] // width)
 
     def end_cost(self, batch: Batch) -> Real:
         """The sextupoles' resonances cancel over an arc only if the end cells focus like the others."""
@@ -164,7 +220,7 @@ def _as_values(magnets: Sequence[Magnet]) -> Real:
 
 
 def _require_lengths(lengths: Real) -> None:
-    """One magnet takes the length that the others leave, and a search that fails may leave it none."""
+    """Refuse a search that leaves no length for the magnet that takes the remainder."""
     if not (lengths > 0).all():
         raise InfeasibleError("The search left no room for one of the magnets.", ("shortest magnet",))
 
@@ -182,7 +238,7 @@ def _forbidden(magnets: Sequence[Magnet]) -> Real:
 
 
 def _stacked(batch: Batch, prefix: str = "") -> Real:
-    """[row, magnet, which]"""
+    """The variables as [row, magnet, which]."""
     return np.stack([batch[prefix + name] for name in _MAGNET_NAMES], axis=-1)
 
 
@@ -210,7 +266,7 @@ class MagnetShape:
         )
 
     def _values(self, batch: Batch, size: Size) -> Real:
-        """[row, magnet, which]"""
+        """The lengths [m], angles [rad], K1 and K2/2, as [row, magnet, which]."""
         values = _stacked(batch) * _magnet_units(size)
         for which, total in ((LENGTH, size.length - self.start.free_length), (ANGLE, size.angle)):
             values[:, self._main, which] = 0
@@ -252,7 +308,7 @@ class MagnetShape:
     def _margins(self, values: Real, energy: float, limits: Limits) -> Constraints:
         lengths = values[..., LENGTH]
         fields = np.stack((values[..., ANGLE] / lengths, values[..., K1], values[..., MU]), axis=-1)
-        return {"shortest magnet": lengths / self.start.shortest - 1.0001} | field_margins(
+        return {"shortest magnet": lengths / self.start.shortest - 1.0001} | _field_margins(
             fields, energy, limits
         )
 
@@ -270,7 +326,7 @@ class MagnetShape:
         return values
 
     def end_variables(self, end_magnets: Sequence[Magnet]) -> dict[str, Vary]:
-        """Without `end_magnets`, the end cell starts as a copy of the unit cell."""
+        """The end cell's variables. Without `end_magnets`, it starts as a copy of the unit cell."""
         row = self.start.row[1:]
         changes = self._normalised(_as_values(end_magnets or row) - _as_values(row))
         fixed = _forbidden(row)
@@ -332,7 +388,7 @@ class ProfileShape:
         return list(np.cumsum([0, *(len(magnet.series) for magnet in self.start.half)]).tolist())
 
     def variables(self, angle: float | None = None) -> dict[str, Vary]:
-        """`angle` [rad] is the cell's, if the start has not quite that."""
+        """The variables at the start. `angle` [rad] is the cell's, if the magnets have not quite that."""
         size = Size(np.array([self.start.length]), np.array([angle or self.start.angle]))
         terms = np.vstack([magnet.series for magnet in self.start.half]) / _field_units(size)
         lengths = self._fractions * [magnet.length for magnet in self.start.half] / self.start.length
@@ -403,7 +459,7 @@ class ProfileShape:
         main_length = parts[self._main][0]
         return {
             "shortest magnet": main_length / size.length - SHORTEST_PART,
-            **field_margins(along, energy, limits, along.shape[1] // _POINTS_IN_A_WINDOW),
+            **_field_margins(along, energy, limits, along.shape[1] // _POINTS_IN_A_WINDOW),
         }
 
 

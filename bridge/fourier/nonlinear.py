@@ -13,13 +13,13 @@ from .solution import CellOptics
 
 
 def _product(first: Real, second: Real) -> Real:
-    """Of two cosine series, without the harmonics that are lost in rounding."""
+    """The product of two cosine series, without the harmonics that are lost in rounding."""
     product = np.asarray(chebyshev.chebmul(first, second), dtype=float)
     return product[: np.flatnonzero(np.abs(product) >= 1e-15 * np.abs(product).max()).max() + 1]
 
 
 def _tunes_off_momentum(cell: Cell, order: int, delta: float) -> Pair:
-    """About the closed orbit X, which in normalised units solves (1 + δ) X″ + k X + m X² = b δ."""
+    """The tunes about the closed orbit X, which solves (1 + δ) X″ + k X + m X² = b δ when normalised."""
     b, k, m = normalised_series(cell)
     focusing = series.add(k, weak_focusing(cell))
     orbit = np.zeros(1)
@@ -42,7 +42,7 @@ def _periodic_part(mode: floquet.Mode, length: float, points: int) -> Complex:
 
 
 def _geometric(optics: CellOptics) -> nonlinear.Nonlinear:
-    """Each driving function is Σ c_p exp(2πi(p + ν)s/L), so its integrals have closed forms."""
+    """The geometric terms in closed form: each driving function is Σ c_p exp(2πi(p + ν)s/L)."""
     cell = optics.cell
     modes = optics._modes
     tunes = (optics.tune_x, optics.tune_y)
@@ -69,7 +69,7 @@ def _geometric(optics: CellOptics) -> nonlinear.Nonlinear:
 
 
 def smooth_nonlinear(optics: CellOptics) -> nonlinear.Nonlinear:
-    """Per cell. On a third-order resonance there are only the chromatic terms."""
+    """The nonlinear terms per cell. On a third-order resonance there are only the chromatic ones."""
     cell = optics.cell
     tunes = (optics.tune_x, optics.tune_y)
     order = max(optics._modes.x.order, optics._modes.y.order) + 2 * len(cell.m) + 4

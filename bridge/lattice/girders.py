@@ -38,7 +38,7 @@ def starts_of_lines(line: Line) -> list[int]:
 def _joined(
     parts: list[range], s: list[float], widest_gap: float, longest: float, cuts: set[int]
 ) -> list[range]:
-    """Neighbours that are near enough become one. What is then too long is divided evenly."""
+    """The parts with near neighbours joined. What is then too long is divided evenly."""
 
     def are_near(first: range, second: range) -> bool:
         between = range(first.stop, second.start + 1)

@@ -34,10 +34,10 @@ def placement(origin: Sequence[float], direction: Sequence[float]) -> Real:
     return frame
 
 
-def advance(e: Element, share: float = 1.0) -> Real:
-    """The `placement` at this share of an element's length, as seen from its entrance."""
-    length = share * e.length
-    angle = share * e.angle
+def advance(e: Element, fraction: float = 1.0) -> Real:
+    """The `placement` at this fraction of an element's length, as seen from its entrance."""
+    length = fraction * e.length
+    angle = fraction * e.angle
     if e.kind == "rotation":
         return placement((0, 0, 0), (0, 0, e.tilt))
     if not angle:

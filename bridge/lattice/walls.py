@@ -21,7 +21,7 @@ def is_moved(e: Element) -> bool:
 
 
 def _centre_and_roll(e: Element, distance: float) -> tuple[complex, float]:
-    """Of its walls in the lattice's frame, `distance` [m] behind its entrance: x + iy [m], and [rad]."""
+    """Where its walls are `distance` [m] behind its entrance, in the lattice's frame: x + iy [m], and [rad]."""
     place = e.wall_place or WallPlace()
     centre = complex(place.dx, place.dy)
     if place.fixed or not is_moved(e):
@@ -74,8 +74,8 @@ def reach_of(e: Element, directions: Complex, distance: float = 0.0) -> Real:
     if e.aperture:
         a, b = e.aperture
         point, step = complex(start.real / a, start.imag / b), heading.real / a + 1j * heading.imag / b
-        along, room = (point * step.conj()).real, max(0.0, 1 - abs(point) ** 2)
-        reaches.append((np.sqrt(along**2 + room * abs(step) ** 2) - along) / abs(step) ** 2 * bool(room))
+        along, inside = (point * step.conj()).real, max(0.0, 1 - abs(point) ** 2)
+        reaches.append((np.sqrt(along**2 + inside * abs(step) ** 2) - along) / abs(step) ** 2 * bool(inside))
     if box := e.rectangle:
         for low, high, point_, part in (
             (*box[:2], start.real, heading.real),

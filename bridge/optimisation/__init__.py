@@ -1,1 +1,1 @@
-"""Solvers without physics: named variables and constraints, least squares, and an evolution strategy."""
+"""Solvers without physics: named variables and constraints, and least squares within limits."""

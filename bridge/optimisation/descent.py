@@ -4,7 +4,7 @@ SciPy's SLSQP descends, with all derivatives from one batch of neighbouring poin
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -40,14 +40,19 @@ class Outcome(NamedTuple):
         """The point. Raises an `InfeasibleError` with this message if it fails a constraint."""
         if self.feasible:
             return self.point
+        raise InfeasibleError(message, self.unmet(_MET))
+
+    def unmet(self, tolerance: float) -> tuple[str, ...]:
+        """The constraints that the point fails by this much or more, the worst first."""
         sizes = self.problem.violations(self.point)
-        unmet = sorted((name for name in sizes if sizes[name] >= _MET), key=lambda name: -sizes[name])
-        raise InfeasibleError(message, tuple(unmet))
+        return tuple(
+            sorted((name for name in sizes if sizes[name] >= tolerance), key=lambda name: -sizes[name])
+        )
 
-
-def best_of(outcomes: Iterable[Outcome]) -> Outcome:
-    """The feasible one of lowest merit; without one, the least infeasible."""
-    return min(outcomes, key=lambda each: (0, each.merit) if each.feasible else (1, each.violation))
+    @property
+    def penalised(self) -> float:
+        """The merit, with a penalty on the violation that exceeds what that could gain."""
+        return self.merit + 100 * self.violation
 
 
 def _as_columns(problem: Problem, rows: Real) -> tuple[Real, slice]:
@@ -105,8 +110,8 @@ def minimise(problem: Problem, rounds: int = 250) -> Outcome:
         constraints=[{"type": "eq", **with_slopes(misses)}, {"type": "ineq", **with_slopes(margins)}],
         options={"maxiter": rounds, "ftol": 1e-6},
     )
-    # Its last point need not be its best. A violation is priced above what it could gain.
-    return min(visited, key=lambda each: each.merit + 100 * each.violation)
+    # Its last point need not be its best.
+    return min(visited, key=lambda each: each.penalised)
 
 
 def onto_targets(problem: Problem, exact_misses: Callable[[Point], Real]) -> Point:
@@ -144,7 +149,7 @@ def onto_targets(problem: Problem, exact_misses: Callable[[Point], Real]) -> Poi
 
 
 def _corrected(problem: Problem, offsets: Mapping[str, Real], factors: Mapping[str, float]) -> Problem:
-    """With an offset on some misses, and with the limits of some margins lowered by a factor."""
+    """The problem with an offset on some misses, and the limits of some margins lowered by a factor."""
 
     def evaluate(batch: Batch) -> Evaluation:
         found = problem.evaluate(batch)

@@ -12,17 +12,17 @@ _STEP = 1e-5
 
 
 class LinearLimits(NamedTuple):
-    """x is allowed if `rows @ x <= room`. Each row is scaled so that an excess of 1e-9 does not matter."""
+    """x is allowed if `rows @ x <= bound`. Each row is scaled so that an excess of 1e-9 does not matter."""
 
     rows: Real
-    room: Real
+    bound: Real
 
     def allow(self, x: Real) -> bool:
-        return bool((self.rows @ x <= self.room + 1e-9).all())
+        return bool((self.rows @ x <= self.bound + 1e-9).all())
 
     def in_terms_of(self, origin: Real, steps: Real) -> "LinearLimits":
         """The same limits on z, where x = origin + steps @ z."""
-        return LinearLimits(self.rows @ steps, self.room - self.rows @ origin)
+        return LinearLimits(self.rows @ steps, self.bound - self.rows @ origin)
 
     def nearest(self, x: Real) -> Real | None:
         """The allowed point that is nearest to x; None if there is none.
@@ -31,7 +31,7 @@ class LinearLimits(NamedTuple):
         """
         from scipy.optimize import nnls
 
-        excess = self.rows @ x - self.room
+        excess = self.rows @ x - self.bound
         chosen = np.zeros(0, dtype=int)
         step = np.zeros_like(x)
         for _ in range(60):
@@ -114,7 +114,7 @@ class BoundedStep:
         self._factors = cho_factor(self._matrix)
 
     def step(self, slope: Real, now: Real, limit: float) -> Real:
-        """`slope` is Jᵀr. Settings that would pass ±`limit` stay there, and the others take over."""
+        """The best step for `slope` = Jᵀr. Settings that would pass ±`limit` stay there, and others take over."""
         from scipy.linalg import cho_solve, solve
 
         slope = slope + self._penalty * now

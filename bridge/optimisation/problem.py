@@ -30,7 +30,7 @@ class Vary(NamedTuple):
     highest: Real
 
     def held(self, which: Any = True) -> "Vary":
-        """With those that `which` marks fixed at their start."""
+        """The group with the variables that `which` marks fixed at their start."""
         return self._replace(
             lowest=np.where(which, self.start, self.lowest), highest=np.where(which, self.start, self.highest)
         )
@@ -43,14 +43,14 @@ def vary(start: Any, scale: Any, lowest: Any = -math.inf, highest: Any = math.in
 
 
 class Evaluation(NamedTuple):
-    """Of each point of a batch."""
+    """The merit and the constraints at each point of a batch."""
 
     merit: Real
     """Lower is better."""
     misses: Constraints
-    """These must become zero."""
+    """The equalities, which must become zero."""
     margins: Constraints
-    """These must not be negative."""
+    """The inequalities, which must not be negative."""
 
 
 def merged(*groups: Constraints) -> dict[str, Real]:
@@ -69,9 +69,6 @@ class InfeasibleError(MatchError):
     def __init__(self, message: str, unmet: tuple[str, ...] = ()) -> None:
         super().__init__(message)
         self.unmet = unmet
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (str(self), self.unmet)
 
 
 def first_feasible(attempts: Iterable[Callable[[], Result]]) -> Result:

@@ -306,7 +306,7 @@ class Achromat(Equipment):
 
     @property
     def mean_cell_angle(self) -> float:
-        """[rad]"""
+        """The ring's angle over its number of cells [rad]."""
         return math.tau / (self.arcs * self.cells_per_arc)
 
     @property

@@ -15,8 +15,7 @@ from ..lattice.separate_magnets import Magnet
 from ..optics.linear import lattice_optics
 from ..physics.figures import PEAK_UNITS
 from ..plans.plans import Achromat
-from ..rings.design import Design, arc_of, as_built
-from ..rings.strengths import period_of, sextupoles_of, usage_of, with_sextupoles
+from ..rings.design import Design, arc_of, as_built, period_of, sextupoles_of, usage_of, with_sextupoles
 from ..support.arrays import Real
 from ..support.errors import InputError, MatchError
 from ..support.keys import keys_of

@@ -13,8 +13,7 @@ from ..achromats.working_point import fits_as_it_is
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..plans.plans import Achromat
-from ..rings.design import Design, arc_of
-from ..rings.strengths import period_of
+from ..rings.design import Design, arc_of, period_of
 from ..support.errors import PhysicsWarning
 from .new_currents import retune
 
@@ -33,7 +32,7 @@ def _as_it_was_saved(given: Design) -> Design | None:
 
 
 def retuned_if_edited(given: Design) -> Design:
-    """With the currents that meet its edited targets. Where none do, it is returned for a new search.
+    """The design with currents that meet its edited targets, or else as it is, for a new search.
 
     β in the straights may give way as far as it may in that search.
     """
@@ -61,7 +60,7 @@ def retuned_if_edited(given: Design) -> Design:
     return given
 
 
-def _iron(period: Lattice) -> tuple[list[float], list[float]]:
+def _geometry(period: Lattice) -> tuple[list[float], list[float]]:
     """The lengths and angles of the bends, and the lengths of all elements."""
     row = [e for e in period.line.elements if e.length]
     return [value for e in row if e.angle for value in (e.length, e.angle)], [e.length for e in row]
@@ -72,7 +71,7 @@ def _differ(first: list[float], second: list[float]) -> bool:
 
 
 def warn_if_redesigned(given: Design, built: Design) -> None:
-    """If the given layout is a whole ring at another working point, and building has changed its iron."""
+    """If the given layout is a whole ring at another working point, and building has changed its magnets."""
     plan = given.ring
     if not (isinstance(plan, Achromat) and plan.layout and isinstance(built.ring, Achromat)):
         return
@@ -93,8 +92,8 @@ def warn_if_redesigned(given: Design, built: Design) -> None:
             saved = "the chromaticity {:.4g} and {:.4g}".format(*optics.corrected())
         else:
             return
-        bends, lengths = _iron(period)
-        new_bends, new_lengths = _iron(period_of(built))
+        bends, lengths = _geometry(period)
+        new_bends, new_lengths = _geometry(period_of(built))
         if _differ(bends, new_bends):
             changed = "the bends are redesigned, with other lengths or angles"
         elif _differ(lengths, new_lengths):

@@ -7,7 +7,8 @@ from typing import Any
 
 from ..achromats.arc import Arc
 from ..achromats.building import Built, build_achromat
-from ..design.limits import Limits
+from ..achromats.strengths import arc_sextupoles, cell_sextupoles, with_arc_sextupoles, with_cell_sextupoles
+from ..design.limits import Limits, highest, lattice_peaks, magnets_peaks, peak_fields, usage
 from ..design.shaping import KEPT, Kept, Shaping, shaping_of
 from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
@@ -15,11 +16,12 @@ from ..imperfections.errors import Errors
 from ..lattice.model import Lattice, as_lattice
 from ..lattice.names import check_name
 from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
-from ..lattice.slicing import DEFAULT_SLICES, Method, check_slices, slice_cell
+from ..lattice.slicing import DEFAULT_SLICES, Method, cell_line, check_slices, slice_cell
 from ..optics.convergence import full_optics
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..plans.assembly import check_equipment_fits, regular_ring
 from ..plans.plans import Achromat, Ring
+from ..support.arrays import Real
 from ..support.errors import InputError
 from ..support.tables import Shown
 
@@ -245,3 +247,40 @@ def as_design(source: object) -> Design:
 
 def design_or_lattice(source: Any) -> Design | Lattice:
     return as_design(source) if isinstance(source, Cell | Design) else as_lattice(source)
+
+
+def period_of(design: Design) -> Lattice:
+    """The ring as copies of one period, without its cavity."""
+    if isinstance(design.ring, Achromat):
+        return arc_of(design).period()
+    if design.magnets:
+        line = magnets_line(design.magnets, design.name)
+    else:
+        line = cell_line(design.cell, design.slices, design.method, design.name)
+    return Lattice(line, design.cell.energy, equal_cells(design))
+
+
+def sextupoles_of(design: Design) -> Real:
+    """The harmonics m, or each magnet's K2: first those of the unit cell, then an achromat's end cell's."""
+    if isinstance(design.ring, Achromat):
+        return arc_sextupoles(arc_of(design))
+    return cell_sextupoles(design.cell, design.magnets)
+
+
+def with_sextupoles(design: Design, values: Real) -> Design:
+    """The design with new values in place of those that `sextupoles_of` lists."""
+    if isinstance(design.ring, Achromat):
+        arc = with_arc_sextupoles(arc_of(design), values)
+        return replace(design, cell=arc.cell, magnets=arc.magnets, ring=arc.plan)
+    cell, magnets = with_cell_sextupoles(design.cell, design.magnets, values)
+    return replace(design, cell=cell, magnets=magnets)
+
+
+def usage_of(design: Design, period: Lattice) -> dict[str, float]:
+    """Peak over limit, in the design's period and in the smooth fields that its slices stand for."""
+    peaks = [lattice_peaks(period, design.limits)]
+    if not design.magnets:
+        peaks.append(peak_fields(design.cell, design.limits))
+    elif design.magnets.is_smooth:
+        peaks.append(magnets_peaks(design.magnets, period.energy, design.limits))
+    return usage(highest(peaks), design.limits)

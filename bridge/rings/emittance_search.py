@@ -178,7 +178,7 @@ def optimise_design(
 
 
 def _ring_of_magnets(tunnel: Tunnel) -> Arc:
-    """From the template's cells; or, if these are too crowded for magnets, from the bare tunnel.
+    """The ring of magnets from the template's cells; or, if these are too short, from the bare tunnel.
 
     By shaping its bends, a smooth ring can hold more cells than the first guess for its limits allows.
     """

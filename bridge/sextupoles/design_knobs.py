@@ -14,8 +14,7 @@ from ..lattice.model import Lattice
 from ..lattice.rows import boundaries
 from ..optics.linear import lattice_optics
 from ..plans.plans import Achromat, Multipoles
-from ..rings.design import Design, arc_of, as_built
-from ..rings.strengths import period_of, sextupoles_of, usage_of, with_sextupoles
+from ..rings.design import Design, arc_of, as_built, period_of, sextupoles_of, usage_of, with_sextupoles
 from ..support.arrays import Real
 from ..support.errors import InputError
 from ..tracking.tracker import tracker_for
@@ -40,7 +39,7 @@ class DesignKnobs:
     """
 
     design: Design
-    """With all that the building of its ring has searched for."""
+    """The design with all that the building of its ring has searched for."""
     start: Real
     steps: Real
 

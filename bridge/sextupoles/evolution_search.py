@@ -155,9 +155,9 @@ class TunedRing:
 
     @staticmethod
     def of(period: Lattice, knobs: MultipoleKnobs, space: Subspace) -> "TunedRing":
-        rows, room = knobs.limits.in_terms_of(*space)
-        within_reach = room < _OUT_OF_REACH * np.linalg.norm(rows, axis=1)
-        limits = LinearLimits(rows[within_reach], room[within_reach])
+        rows, bound = knobs.limits.in_terms_of(*space)
+        within_reach = bound < _OUT_OF_REACH * np.linalg.norm(rows, axis=1)
+        limits = LinearLimits(rows[within_reach], bound[within_reach])
         return TunedRing(knobs.program(period.line.elements, period), space, limits)
 
     @property

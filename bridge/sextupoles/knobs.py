@@ -55,7 +55,7 @@ def field_limits(fields: Real, mu: Real, octupole: Real, energy: float, limits: 
         (limits.pole_field, rigidity(energy) * limits.pole_radius ** (_ORDERS - 1) * _COMPONENTS),
     )
     rows = [np.zeros((0, mu.shape[1]))]
-    room = [np.zeros(0)]
+    bound = [np.zeros(0)]
     for number, (limit, weights) in enumerate(limited):
         if limit:
             both_signs = np.vstack((weights, -weights)) / limit
@@ -63,9 +63,9 @@ def field_limits(fields: Real, mu: Real, octupole: Real, energy: float, limits: 
             most = np.abs(both_signs[:, 2:]) @ [limits.sextupole or 1e30, limits.octupole or 1e30]
             place, which = np.nonzero((fields[:, :2] @ both_signs[:, :2].T + most > 1) | (number < 2))
             rows.append(both_signs[which, 2:3] * mu[place] + both_signs[which, 3:4] * octupole[place])
-            room.append(1 - (both_signs[which] * fields[place]).sum(axis=1))
+            bound.append(1 - (both_signs[which] * fields[place]).sum(axis=1))
     movable = np.vstack(rows).any(axis=1)
-    return LinearLimits(np.vstack(rows)[movable], np.concatenate(room)[movable])
+    return LinearLimits(np.vstack(rows)[movable], np.concatenate(bound)[movable])
 
 
 class TunableProgram(NamedTuple):
@@ -105,12 +105,12 @@ class MultipoleKnobs:
         return with_knobs(line, knobs, np.concatenate((self.k2 @ x, self.k3 @ x)))
 
     def program(self, elements: Sequence[Element], ring: Lattice) -> TunableProgram:
-        """In 4D, with the Hamiltonian of the `ring` that the elements belong to."""
+        """The elements as a 4D program, with the Hamiltonian of the `ring` that they belong to."""
         program, spans = program_and_spans(elements, Physics.of(ring), self.magnets)
         return TunableProgram(program, spans @ self.k2 / 2, spans @ self.k3 / 6)
 
     def chromatic_response(self, lattice: Lattice) -> Real:
-        """[x or y, knob]"""
+        """[x or y, knob]: the chromaticity that a unit of each knob adds."""
         rows = {magnet: row for row, magnet in enumerate(self.magnets)}
         of_magnets = np.zeros((2, len(self.magnets)))
         for e, response in zip(lattice.line.elements, sextupole_response(lattice).T, strict=True):
@@ -148,8 +148,8 @@ def together(first: MultipoleKnobs, second: MultipoleKnobs) -> MultipoleKnobs:
             (first.limits.rows, second.limits.rows),
         )
     )
-    room = np.concatenate((first.limits.room, second.limits.room))
-    return MultipoleKnobs(first.magnets + second.magnets, k2, k3, LinearLimits(rows, room))
+    bound = np.concatenate((first.limits.bound, second.limits.bound))
+    return MultipoleKnobs(first.magnets + second.magnets, k2, k3, LinearLimits(rows, bound))
 
 
 def family_knobs(ring: Lattice, families: Sequence[Knob], given: Limits) -> tuple[MultipoleKnobs, list[Knob]]:

@@ -73,7 +73,7 @@ def _for_design(design: Design, sextupole_order: int) -> tuple[Variation, MeanAp
 def _with_even_steps(
     space: Subspace, program: TunableProgram, score: MeanAperture, typical: float
 ) -> Subspace:
-    """With steps that each change the motion near the aperture by about as much, and independently."""
+    """The space with steps that each change the motion near the aperture equally, and independently."""
     rays = score.rays(program.program)
     starts = rays.particles(np.full((len(rays.momenta), 1), 0.7 * typical))[:, :, 0]
     particles = np.hstack(list(rays.engine.run(starts, 4, record=True).history))

@@ -29,9 +29,9 @@ from .new_cell import CELL_NAME, NewCell
 
 _MAP_WEIGHTS = (1e2, 2e3, 3e4, 3e5)
 _LAST_WEIGHTS = (1e6, 1e7)
-"""These are tried if none of the others keeps the aperture."""
+"""These weights are tried if none of the others keeps the aperture."""
 _MARGIN = 0.03
-"""The search asks for so much more than the share, since a chaotic edge differs from one scan to the next."""
+"""The search asks for so much more than is wanted, since a chaotic edge differs from one scan to the next."""
 _WORTH_A_POLISH = 0.02
 """A candidate that falls short is polished if its emittance is so much below the best that does not."""
 _HOPELESS = 0.6
@@ -90,7 +90,7 @@ class Candidate:
     """The best settings as the origin, with the first steps for a search by tracking."""
     with_families: bool = False
     """Whether the knobs include the host's own families."""
-    share: float = 0.0
+    kept: float = 0.0
     """The fraction of the host's aperture that our tracker finds on its worst ray."""
 
     @cached_property
@@ -150,13 +150,13 @@ class Candidate:
     def _set_to(self, settings: Subspace) -> "Candidate":
         """The candidate at these settings, which are scaled down if a true peak passes its limit."""
         limits = self.target.search.limits
-        for kept in (1.0, 0.99, 0.96, 0.9, 0.7, 0.0):
-            x = kept * settings.origin
+        for scale in (1.0, 0.99, 0.96, 0.9, 0.7, 0.0):
+            x = scale * settings.origin
             if max(usage(self.copies.peaks_at(x[: self._cell_knobs.size]), limits).values()) <= 1:
                 break
         period = self._knobs.program(self._untuned.line.elements, self._untuned).at(x)
         return replace(
-            self, settings=Subspace(x, settings.steps), share=self.target.score.thorough(period).score
+            self, settings=Subspace(x, settings.steps), kept=self.target.score.thorough(period).score
         )
 
     def _fitted_over_a_turn(self, start: Real) -> "Candidate":
@@ -186,7 +186,7 @@ class Candidate:
         if self.settings.steps.shape[1] < 2:
             return self
         ring = TunedRing.of(self._untuned, self._knobs, self.settings)
-        search = ApertureSearch(ring, self.target.score, Scored(self.share, 1.0), (300, 600), 5)
+        search = ApertureSearch(ring, self.target.score, Scored(self.kept, 1.0), (300, 600), 5)
         search.run(_POLISH_EVALUATIONS, 1, pool, progress, enough)
         return (
             self
@@ -227,7 +227,8 @@ class TradePoint(NamedTuple):
 class Trade:
     target: HostToKeep
     start: NewCell
-    share: float
+    wanted: float
+    """The fraction of the host's aperture to keep."""
     highest_emittance: float
     """[m]: a candidate above it is no gain."""
     is_kept_in_pyat: Callable[[Candidate], bool]
@@ -237,11 +238,11 @@ class Trade:
 
     @property
     def points(self) -> list[TradePoint]:
-        return [TradePoint(each.emittance, each.share) for each in self.seen]
+        return [TradePoint(each.emittance, each.kept) for each in self.seen]
 
     @property
     def _goal(self) -> float:
-        return self.share + _MARGIN
+        return self.wanted + _MARGIN
 
     def _add_candidates(self, weights: tuple[float, ...]) -> list[InfeasibleError]:
         self.progress(f"fitting {len(weights)} cells to the host's nonlinear map")
@@ -261,17 +262,17 @@ class Trade:
         self.progress("fitting again, with the host's own sextupoles and octupoles")
         helped = candidate.fitted_with_families()
         self.seen.append(helped)
-        if helped.share < self._goal:
-            better = max(candidate, helped, key=lambda each: each.share)
+        if helped.kept < self._goal:
+            better = max(candidate, helped, key=lambda each: each.kept)
             self.seen.append(better.polished(self._goal, self.pool, self.progress))
 
     def _refit_next_lower_emittance(self) -> None:
         better = self._with_lower_emittance()
-        best = min((each.emittance for each in better if each.share >= self._goal), default=None)
+        best = min((each.emittance for each in better if each.kept >= self._goal), default=None)
         if best is not None:
             lower = [each for each in better if each.emittance < (1 - _WORTH_A_POLISH) * best]
-            nearest = max(lower, key=lambda each: each.share, default=None)
-            if nearest and nearest.share > _HOPELESS * self.share:
+            nearest = max(lower, key=lambda each: each.kept, default=None)
+            if nearest and nearest.kept > _HOPELESS * self.wanted:
                 self._refit_with_host_families(nearest)
 
     def best(self) -> Candidate:
@@ -283,9 +284,9 @@ class Trade:
             return min(self.seen, key=lambda each: each.emittance)
         tracked: list[Candidate] = []
 
-        def first_that_pyat_holds(least_share: float) -> Candidate | None:
+        def first_that_pyat_holds(least_kept: float) -> Candidate | None:
             for each in self._with_lower_emittance():
-                if each.share >= least_share and each not in tracked and len(tracked) < 3:
+                if each.kept >= least_kept and each not in tracked and len(tracked) < 3:
                     tracked.append(each)
                     if self.is_kept_in_pyat(each):
                         return each
@@ -295,8 +296,8 @@ class Trade:
         found = first_that_pyat_holds(self._goal)
         if found is None:
             self._add_candidates(_LAST_WEIGHTS)
-            widest = max(self._with_lower_emittance(), key=lambda each: each.share)
-            if widest.share < self._goal:
+            widest = max(self._with_lower_emittance(), key=lambda each: each.kept)
+            if widest.kept < self._goal:
                 self._refit_with_host_families(widest)
-            found = first_that_pyat_holds(self._goal) or first_that_pyat_holds(self.share)
-        return found or max(self._with_lower_emittance(), key=lambda each: each.share)
+            found = first_that_pyat_holds(self._goal) or first_that_pyat_holds(self.wanted)
+        return found or max(self._with_lower_emittance(), key=lambda each: each.kept)

@@ -37,7 +37,7 @@ from ..support.progress import Progress
 from .map_fit import MOMENTA, Transit
 from .new_cell import Form, NewCell, smooth_magnets, smoothed
 from .substitution import CutHost
-from .unit_cells import UnitCell
+from .unit_cells import UnitCell, twiss_of
 
 _MOST_BEAMS = 4
 """Where the copies have more different optics, the commonest stand for all in the search's model."""
@@ -104,15 +104,6 @@ class _Floor:
         return abs(_middle_of(new.line.elements) - self._old_middle) if self.old._straight else 0.0
 
 
-def _twiss(vectors: Complex, backwards: bool = False) -> tuple[float, ...]:
-    """βx, βy, αx, αy, D and D′ from the modes and the dispersion, for a beam that goes either way."""
-    position = vectors[[0, 2], [0, 1]]
-    slope = vectors[[1, 3], [0, 1]]
-    sign = -1 if backwards else 1
-    alpha = -sign * (position.conj() * slope).real
-    return *np.abs(position) ** 2, *alpha, vectors[0, 2].real, sign * vectors[1, 2].real
-
-
 def _for_each_row(twiss: Sequence[float], rows: int) -> BoundaryOptics:
     beta_x, beta_y, alpha_x, alpha_y, dispersion, slope = np.outer(twiss, np.ones(rows))
     return BoundaryOptics(np.array([beta_x, beta_y]), dispersion, np.array([alpha_x, alpha_y]), slope)
@@ -158,7 +149,7 @@ class CellSearch:
     def _beams(self) -> list[tuple[float, tuple[float, ...]]]:
         """The optics that enter the half cells from their outer ends, each behind its number in the ring."""
         ends = [
-            _twiss(*end) for each in self.old._in_ring for end in ((each.entering,), (each.leaving, True))
+            twiss_of(*end) for each in self.old._in_ring for end in ((each.entering,), (each.leaving, True))
         ]
         beams = {tuple(np.round(twiss, 4).tolist()): twiss for twiss in ends}
         counts = Counter(tuple(np.round(twiss, 4).tolist()) for twiss in ends).most_common(_MOST_BEAMS)
@@ -179,7 +170,7 @@ class CellSearch:
 
     def _ring_figures(self, cell: CellFigures) -> RingFigures:
         rows = len(cell.size.length)
-        symmetric = _twiss(self.old._symmetric.entering)
+        symmetric = twiss_of(self.old._symmetric.entering)
         halves = [
             (
                 count,
@@ -203,7 +194,7 @@ class CellSearch:
     @cached_property
     def _optics_in_straight(self) -> tuple[float, ...]:
         half = _first_half(self.old._copies[0].line.elements)
-        return _twiss(modes_from(half, self.old._symmetric.entering).vectors[-1])
+        return twiss_of(modes_from(half, self.old._symmetric.entering).vectors[-1])
 
     def _straight_misses(self, cell: CellFigures) -> Constraints:
         """A straight in the cell's middle keeps its β and its dispersion."""
@@ -233,7 +224,7 @@ class CellSearch:
 
         def evaluation(batch: Batch) -> Evaluation:
             size = Size.of_each_row(batch, self.old.length, self.old.angle)
-            entering = _for_each_row(_twiss(self.old._symmetric.entering), len(size.length))
+            entering = _for_each_row(twiss_of(self.old._symmetric.entering), len(size.length))
             cell = cell_figures(shape, batch, size, entering, self._demands)
             merit, misses, margins = evaluate(cell, self._ring_figures(cell), self._demands)
             if self.host_map is not None and self.map_weight:
@@ -291,7 +282,7 @@ class CellSearch:
         ]
 
     def ring_with(self, new: NewCell, lines: Sequence[Line] | None = None) -> Lattice:
-        """`lines` give each copy its own multipoles."""
+        """The host with the new cell in each range. `lines` give each copy its own multipoles."""
         notes = (
             *self.host.notes,
             f"{self.old.count} unit cells of {self.host.name} replaced by:",

@@ -25,7 +25,7 @@ _OWN_TERMS = {2: 8, 3: 4}
 _POINTS_IN_A_SLICE = 4
 
 
-class Place(NamedTuple):
+class CopyPlace(NamedTuple):
     """One copy of the cell in the ring."""
 
     kind: int
@@ -35,15 +35,15 @@ class Place(NamedTuple):
 class Kinds(NamedTuple):
     """The copies, sorted by their sextupoles and octupoles."""
 
-    places: list[Place]
-    """One for each span of the cut host."""
+    places: list[CopyPlace]
+    """The copy in each span of the cut host."""
     rows: list[list[Element]]
     """The host's elements in the first copy of each kind."""
     is_symmetric: list[bool]
 
 
 def _old_rows(cut_host: CutHost) -> list[list[Element]]:
-    """Of a thin magnet between two copies that touch, each gets half."""
+    """The host's elements in each copy. Two copies that touch each get half of a thin magnet between them."""
     rows = [list(row) for row in cut_host.ranges]
     for index, (start, _) in enumerate(cut_host.spans):
         if (cut_host.spans[index - 1][1] - start) % cut_host.line.size == 0:
@@ -70,13 +70,15 @@ def kinds_of(cut_host: CutHost) -> Kinds:
         firsts: list[int] = []
         places = []
         for index, own in enumerate(moments):
-            options = [Place(kind, backwards) for kind in range(len(firsts)) for backwards in (False, True)]
+            options = [
+                CopyPlace(kind, backwards) for kind in range(len(firsts)) for backwards in (False, True)
+            ]
             equal = (
                 place
                 for place in options
                 if np.abs(own - moments[firsts[place.kind]] * mirror**place.backwards).max() < tolerance
             )
-            places.append(next(equal, Place(len(firsts), False)))
+            places.append(next(equal, CopyPlace(len(firsts), False)))
             if places[-1].kind == len(firsts):
                 firsts.append(index)
         if len(firsts) <= _MOST_KINDS:
@@ -104,7 +106,7 @@ def _with_term(magnet: Magnet, order: int, j: int, step: float) -> Magnet:
     return replace(magnet, profile=replace(magnet.profile, **{key: terms}))  # type: ignore[arg-type]
 
 
-class _Places(NamedTuple):
+class _Points(NamedTuple):
     """Points in the magnets of a whole cell."""
 
     magnet: Real
@@ -155,7 +157,7 @@ class NewCopies:
         assert self.limits.octupole is not None
         return 2 * self.limits.sextupole if order == 2 else 6 * self.limits.octupole
 
-    def _places(self, t_of_magnets: Sequence[Real]) -> _Places:
+    def _places(self, t_of_magnets: Sequence[Real]) -> _Points:
         """The points at these t in each magnet of the half cell, and then their mirror images."""
         magnets = self.magnets
         lengths = shares_in_half_cell(magnets.count) * [magnet.length for magnet in magnets.half]
@@ -165,17 +167,17 @@ class NewCopies:
         if not magnets.is_smooth:
             t = np.where(index == 0, 0.0, np.where(2 * index == magnets.count, 1.0, 0.5))
         along = (starts[index] + t * lengths[index]) / magnets.length
-        return _Places(
+        return _Points(
             np.append(index, index[::-1]), np.append(t, t[::-1]), np.append(along, 1 - along[::-1])
         )
 
-    def _evenly(self, points_in_a_slice: int) -> _Places:
+    def _evenly(self, points_in_a_slice: int) -> _Points:
         counts = [
             each.profile.slices * points_in_a_slice + 1 if each.profile else 1 for each in self.magnets.half
         ]
         return self._places([np.linspace(0, 1, count) for count in counts])
 
-    def _responses(self, places: _Places, kind: int, order: int) -> Real:
+    def _responses(self, places: _Points, kind: int, order: int) -> Real:
         """[place, knob]: what a unit of each knob adds to K2, or to K3, in this kind of copy."""
         may_have_one = np.array(["s" in magnet.fields for magnet in self.magnets.half])[
             places.magnet.astype(int)
@@ -188,7 +190,7 @@ class NewCopies:
                 columns[:, column] = may_have_one * np.sin(math.pi * term.j * places.along).round(14)
         return self._unit(order) * columns
 
-    def _fields(self, places: _Places) -> Real:
+    def _fields(self, places: _Points) -> Real:
         """[place, (h, K1, K2/2, K3/6)] with the knobs at zero."""
         fields = np.zeros((len(places.t), 4))
         for index, magnet in enumerate(self.magnets.half):
@@ -196,7 +198,7 @@ class NewCopies:
         return fields
 
     @cached_property
-    def _carriers(self) -> tuple[list[int], _Places, Real]:
+    def _carriers(self) -> tuple[list[int], _Points, Real]:
         """The elements that hold multipoles: their indices, places, and the length that each stands for."""
         row = magnets_line(self.magnets, self.name).elements
         places = self._evenly(1)
@@ -209,13 +211,13 @@ class NewCopies:
             indices = [index for index, e in enumerate(row) if e.kind == "multipole"]
             return indices, places, np.array([spans[index].normal(2) for index in indices])
         if self.magnets.count % 2 == 0:  # the middle magnet is one element, and not two halves
-            places = _Places(*(np.delete(values, len(self.magnets.half)) for values in places))
+            places = _Points(*(np.delete(values, len(self.magnets.half)) for values in places))
         indices = [index for index, e in enumerate(row) if e.kind != "drift"]
         return indices, places, np.ones(len(indices))
 
     @cached_property
     def lines(self) -> list[Line]:
-        """Of each kind, with the knobs at zero."""
+        """The line of each kind of copy, with the knobs at zero."""
         line = magnets_line(self.magnets, self.name)
         if self._are_all_alike:
             return [line]
@@ -237,7 +239,7 @@ class NewCopies:
         return [(backwards if place.backwards else self.lines)[place.kind] for place in self.kinds.places]
 
     def knobs(self, limits: Limits) -> MultipoleKnobs:
-        """On the elements of `lines`, within these limits."""
+        """The knobs on the elements of `lines`, within these limits."""
         indices, carriers, spans = self._carriers
         places = self._evenly(_POINTS_IN_A_SLICE)
         rows: dict[Element, tuple[Real, Real]] = {}
@@ -253,7 +255,7 @@ class NewCopies:
             parts.append(field_limits(self._fields(places), mu, octupole, self.energy, limits))
         k2, k3 = np.moveaxis(np.array(list(rows.values())), 1, 0)
         within = LinearLimits(
-            np.vstack([part.rows for part in parts]), np.concatenate([part.room for part in parts])
+            np.vstack([part.rows for part in parts]), np.concatenate([part.bound for part in parts])
         )
         return MultipoleKnobs(tuple(rows), k2, k3, within)
 
@@ -268,7 +270,7 @@ class NewCopies:
         return peaks_of(of_all_kinds, of_all_kinds, self.energy, self.limits)
 
     def magnets_at(self, x: Real) -> Magnets:
-        """With the multipoles that all copies have in common."""
+        """The magnets with the multipoles that all copies have in common."""
         half = list(self.magnets.half)
         for term, value in zip(self._terms, x.tolist(), strict=True):
             if term.magnet is not None:

@@ -26,7 +26,7 @@ MOMENTA = np.array([-OFF_MOMENTUM, 0.0, OFF_MOMENTUM])
 _COUNTS = (40, 80, 40)
 """Particles at each of those momenta."""
 _FEW = 10
-"""At each momentum, for the linear search."""
+"""The linear search tracks so many particles at each momentum."""
 _TURNS = 200
 _SPARE = 4
 """So many times as many particles are started as are wanted, since some are lost."""
@@ -53,7 +53,7 @@ class Transit(NamedTuple):
 class HostMotion:
     turn: Transit
     cells: list[Transit]
-    """Through the first copy of each kind."""
+    """The transit through the first copy of each kind."""
     mean_cell: Transit
     """A few particles through the mean of all copies and mirror images, as [coordinate, momentum, n]."""
 
@@ -89,13 +89,13 @@ def _filling(tracker: Tracker, aperture: dict[str, float]) -> Real:
 
 
 def _projection(vectors: Complex, sizes: Real) -> Complex:
-    """From the two modes [coordinate, mode] at a place, and the aperture's amplitudes [√m]."""
+    """`Transit.projection`, from the modes [coordinate, mode] and the aperture's amplitudes [√m]."""
     x, px, y, py = vectors[:4, :2].conj()
     return np.asarray(np.column_stack((-px, x, -py, y)) / sizes[:, None])
 
 
 def host_motion(host: Lattice, cut_host: CutHost, kinds: Kinds, aperture: dict[str, float]) -> HostMotion:
-    """`aperture` holds the host's `aperture_figures`."""
+    """How the host moves the particles that fill its aperture, given as its `aperture_figures`."""
     tracker = tracker_for(host)
     particles = _filling(tracker, aperture)
     row = cut_host.line.elements
@@ -116,9 +116,9 @@ def host_motion(host: Lattice, cut_host: CutHost, kinds: Kinds, aperture: dict[s
     mean = np.zeros_like(few)
     expanded = Physics(host.energy, host.length)  # as the linear search tracks its cells
     for kind, old in enumerate(kinds.rows):
-        share = np.mean([place.kind == kind for place in kinds.places])
+        fraction = np.mean([place.kind == kind for place in kinds.places])
         for each_way in (old, [e.reversed() for e in old[::-1]]):
-            mean += share / 2 * _passed(each_way, expanded, few)
+            mean += fraction / 2 * _passed(each_way, expanded, few)
     return HostMotion(
         turn=Transit(particles, tracker.run(particles, 1).particles, _projection(vectors[0], sizes)),
         cells=cells,
@@ -149,7 +149,7 @@ def fit_cells(
     knobs: MultipoleKnobs,
     space: Subspace,
 ) -> Subspace:
-    """`rows` are the new cells of each kind, and `transits` the host's. `space` must start within limits."""
+    """Fit the new cell of each kind, in `rows`, to the host's transit. `space` must start within limits."""
     programs = [knobs.program(row, ring) for row in rows]
 
     def residuals(x: Real) -> Real:

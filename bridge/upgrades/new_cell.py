@@ -117,10 +117,10 @@ class Form(NamedTuple):
     uniform: Magnets | None = None
     """Blank magnets, if it is not smooth between its gaps."""
     straight: float = 0.0
-    """As in `Magnets`."""
+    """What the middle gap has more than the others [m]."""
 
     def around(self, straight: float) -> "Form":
-        """With one more gap of this length [m] in the middle."""
+        """The form with one more gap of this length [m] in the middle."""
         if self.uniform or self.gaps % 2:
             raise InputError(
                 f"This stretch has a straight of {straight:.4g} m in its middle. It takes smooth magnets, "

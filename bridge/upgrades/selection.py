@@ -31,7 +31,7 @@ def _describe(row: Sequence[Element], span: Span) -> str:
 
 
 def range_spans(host: Line, first: str, last: str) -> list[Span]:
-    """From `first` to the next `last`, both included, and wherever else the same elements stand."""
+    """The range from `first` to the next `last`, both included, and all with the same elements."""
     row = host.elements
     starts = places_named(row, first)
     ends = places_named(row, last)
@@ -73,7 +73,7 @@ class Selection:
         return bool(self.segment or self.between)
 
     def host_from(self, lattice: Lattice) -> Lattice:
-        """One place can change alone only in a lattice that is the whole ring."""
+        """The lattice to work on: the whole ring, if one copy is to change alone."""
         return lattice if self.copy is None else lattice.whole()
 
     def named_spans(self, host: Lattice) -> list[Span]:
@@ -114,7 +114,7 @@ class Selection:
         )
 
     def part(self, host: Lattice, ring: LatticeOptics) -> UnitCell | None:
-        """By default the first unit cell, or else the first stretch. None if the ring has neither."""
+        """The chosen part: by default the first unit cell, or else the first stretch; None without either."""
         if self.is_by_name:
             return part_in(host, ring, self.named_stretches(host))
         number = 1 if self.unit_cell is None else whole_number("unit_cell", self.unit_cell)

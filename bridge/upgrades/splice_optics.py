@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +16,13 @@ from ..lattice.magnets import strongest_magnets
 from ..lattice.model import Lattice
 from ..lattice.slicing import cell_line
 from ..matching.solver import meet_by_name
-from ..optics.linear import LatticeOptics, transported, uncoupled_mode
+from ..optics.linear import LatticeOptics, periodic_modes, transported
 from ..optics.steps import transfer_matrix
 from ..optimisation.problem import first_feasible
 from ..rings.design import Design
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, PhysicsWarning, UnstableError
+from .unit_cells import twiss_of
 
 _SYMMETRIC = 0.02  # the largest |α| that still counts as a symmetry point
 _MOST_BEAT = 1.0
@@ -38,23 +38,9 @@ _REMEDIES = {
 }
 
 
-class _Twiss(NamedTuple):
-    """The optical functions at one point; β and the dispersion in m."""
-
-    beta_x: float
-    alpha_x: float
-    beta_y: float
-    alpha_y: float
-    dispersion: float
-
-
-def _periodic_twiss(row: Sequence[Element]) -> _Twiss:
-    """The optical functions at the start of a row that repeats."""
-    matrix = transfer_matrix(row)
-    x, x_slope = uncoupled_mode(matrix[:2, :2], "horizontal")
-    y, y_slope = uncoupled_mode(matrix[2:4, 2:4], "vertical")
-    dispersion, _ = np.linalg.solve(np.eye(2) - matrix[:2, :2], matrix[:2, 4])
-    return _Twiss(x.real**2, -(x * x_slope).real, y.real**2, -(y * y_slope).real, dispersion)
+def _periodic_twiss(row: Sequence[Element], energy: float) -> tuple[float, ...]:
+    """βx, βy, αx, αy, D and D′ at the start of a row that repeats."""
+    return twiss_of(periodic_modes(Lattice(Line("cell", tuple(row)), energy)).vectors[0])
 
 
 def _shifted_by_half(cell: Cell) -> Cell:
@@ -67,7 +53,7 @@ def _shifted_by_half(cell: Cell) -> Cell:
 def fitted(design: Design, cell: Cell, old: Sequence[Element]) -> Cell:
     """The cell whose k0, k1 and b1 give the βx, βy and D that the host's own cell has at its ends."""
     try:
-        beta_x, alpha_x, beta_y, alpha_y, dispersion = _periodic_twiss(old)
+        beta_x, beta_y, alpha_x, alpha_y, dispersion, _ = _periodic_twiss(old, cell.energy)
     except UnstableError as error:
         raise InputError(
             f"The range is no periodic cell ({error}), so it cannot be fitted. Use `match=`."
@@ -85,11 +71,12 @@ def fitted(design: Design, cell: Cell, old: Sequence[Element]) -> Cell:
         return _shifted_by_half(tuned) if beta_x > beta_y else tuned
 
     def misses(x: Real) -> dict[str, float]:
-        found = _periodic_twiss(cell_line(trial(x), design.slices, design.method, design.name).elements)
+        line = cell_line(trial(x), design.slices, design.method, design.name)
+        new_x, new_y, _, _, new_dispersion, _ = _periodic_twiss(line.elements, cell.energy)
         return {
-            "beta x (relative)": math.log(found.beta_x / beta_x),
-            "beta y (relative)": math.log(found.beta_y / beta_y),
-            "D (over length x angle)": (found.dispersion - dispersion) / (cell.length * cell.angle),
+            "beta x (relative)": math.log(new_x / beta_x),
+            "beta y (relative)": math.log(new_y / beta_y),
+            "D (over length x angle)": (new_dispersion - dispersion) / (cell.length * cell.angle),
         }
 
     def from_start(*start: float) -> Cell:
@@ -121,22 +108,19 @@ def mismatch(lattice: Lattice, cell: Line, ours: Collection[int]) -> dict[str, f
 
     `ours` holds the identities of the inserted elements.
     """
-    own = _periodic_twiss(cell.elements)
+    own_x, own_y, _, _, own_dispersion, _ = _periodic_twiss(cell.elements, lattice.energy)
     angle = abs(sum(e.angle for e in cell.elements))
     gaps = _gaps_between_cells(lattice, ours)
     misses: dict[str, float] = {}
     for number, gap in enumerate(gaps, 1):
         matrix = transfer_matrix(gap)
         where = f" behind gap {number}" if len(gaps) > 1 else ""
-        for plane, block, own_beta in (
-            ("x", matrix[:2, :2], own.beta_x),
-            ("y", matrix[2:4, 2:4], own.beta_y),
-        ):
+        for plane, block, own_beta in (("x", matrix[:2, :2], own_x), ("y", matrix[2:4, 2:4], own_y)):
             beta, alpha = transported(block, own_beta, 0.0)
             misses[f"beta {plane} (relative){where}"] = math.log(beta / own_beta)
             misses[f"alpha {plane}{where}"] = math.asinh(alpha)
-        dispersion, slope = matrix[:2] @ [own.dispersion, 0, 0, 0, 1]
-        misses[f"D (over length x angle){where}"] = (dispersion - own.dispersion) / (cell.length * angle)
+        dispersion, slope = matrix[:2] @ [own_dispersion, 0, 0, 0, 1]
+        misses[f"D (over length x angle){where}"] = (dispersion - own_dispersion) / (cell.length * angle)
         misses[f"D' (over angle){where}"] = slope / angle
     return misses or {"nothing": 0.0}
 

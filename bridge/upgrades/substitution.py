@@ -42,7 +42,7 @@ class _Fittings(NamedTuple):
 
     apertures: dict[str, Any]
     places: list[float]
-    """Of the kept elements [m], from the start of the range."""
+    """The places of the kept elements [m], from the start of the range."""
     kept: list[Element]
 
 
@@ -52,7 +52,7 @@ class CutHost:
 
     line: Line
     spans: list[Span]
-    """One that runs across the start of the ring ends beyond the last index."""
+    """The ranges as indices. One that runs across the start of the ring ends beyond the last index."""
     keeps: Callable[[Element], bool]
     """Which elements in a range stay at their places, without their length."""
 
@@ -171,7 +171,7 @@ def _new_place(e: Element, place: float, gaps: Sequence[Pair]) -> float:
 
 
 def _with_apertures(cell: Line, apertures: dict[str, Any], known: dict[tuple[int, str], Element]) -> Line:
-    """`known` holds the elements made so far, so that lines which share an element still do."""
+    """The cell with these walls. `known` holds the elements made so far, which lines go on sharing."""
 
     def with_walls(e: Element) -> list[Element]:
         return [known.setdefault((id(e), repr(apertures)), replace(e, **apertures)) if e.length else e]

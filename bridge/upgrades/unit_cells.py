@@ -5,6 +5,7 @@ The optics repeat through a unit cell. Through another stretch, such as an arc's
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,15 +27,15 @@ from ..support.errors import InputError, UnstableError
 
 _MOST_BEAT = 0.25
 """The ring's β at the ends of a unit cell may differ by this much from the cell's own periodic β."""
-LEAST_ANGLE = 3e-3
+_LEAST_ANGLE = 3e-3
 """[rad] Below this, it is a piece of a wiggler."""
 _MOST_ADVANCE = 1.0
 """[turns], in either plane. Beyond that it is a whole arc."""
-_LEAST_SHARE = 0.02
+_LEAST_OF_I5 = 0.02
 _SYMMETRIC = 1e-3
 
 
-class InRing(NamedTuple):
+class CopyOptics(NamedTuple):
     """The optics through one copy."""
 
     entering: Complex
@@ -44,9 +45,18 @@ class InRing(NamedTuple):
     """What it adds to the ring's."""
 
 
-def through(copy: Lattice, entering: Complex) -> InRing:
+def twiss_of(vectors: Complex, backwards: bool = False) -> tuple[float, ...]:
+    """βx, βy, αx, αy, D and D′ from the modes and the dispersion, for a beam that goes either way."""
+    position = vectors[[0, 2], [0, 1]]
+    slope = vectors[[1, 3], [0, 1]]
+    sign = -1 if backwards else 1
+    alpha = -sign * (position.conj() * slope).real
+    return *np.abs(position) ** 2, *alpha, vectors[0, 2].real, sign * vectors[1, 2].real
+
+
+def through(copy: Lattice, entering: Complex) -> CopyOptics:
     modes = modes_from(copy.line.elements, entering)
-    return InRing(entering, modes.vectors[-1], optics_along(copy, modes))
+    return CopyOptics(entering, modes.vectors[-1], optics_along(copy, modes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +99,8 @@ class UnitCell:
     peak_fields: PeakFields = field(repr=False)
     _stretches: tuple[Stretch, ...] = field(repr=False)
     _copies: tuple[Lattice, ...] = field(repr=False)
-    _in_ring: tuple[InRing, ...] = field(repr=False)
-    _symmetric: InRing = field(repr=False)
+    _in_ring: tuple[CopyOptics, ...] = field(repr=False)
+    _symmetric: CopyOptics = field(repr=False)
     """A beam that passes symmetrically. With its phase advances, it fixes the whole transfer matrix."""
 
     @cached_property
@@ -113,7 +123,7 @@ class UnitCell:
 
 
 def highest_fields(copies: tuple[Lattice, ...], limits: Limits) -> PeakFields:
-    """Over all copies of a cell. `limits` gives the pole radius."""
+    """The peak fields over all copies of a cell. `limits` gives the pole radius."""
     return highest(lattice_peaks(copy, limits) for copy in copies)
 
 
@@ -126,12 +136,12 @@ def _candidates(blocks: FieldBlocks, reach: list[int]) -> Iterator[tuple[int, in
         first = (middle - steps) % blocks.size
         last = (middle + steps) % blocks.size
         angle = angles[middle] + 2 * np.cumsum(angles[first]) - angles[first]
-        possible = blocks.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > LEAST_ANGLE)
+        possible = blocks.same_fields(first, last) & (mirrors[first] | mirrors[last]) & (angle > _LEAST_ANGLE)
         for step in steps[possible].tolist():
             yield middle, (middle - step if mirrors[first[step - 1]] else middle + step)
 
 
-def optics_at(host: Lattice, positions: Sequence[float]) -> list[Complex]:
+def _optics_at(host: Lattice, positions: Sequence[float]) -> list[Complex]:
     """The ring's two modes and its dispersion at each of these positions [m]."""
     within = [position % host.line.length for position in positions]
     row = cut_at(host.line.elements, within)
@@ -141,14 +151,8 @@ def optics_at(host: Lattice, positions: Sequence[float]) -> list[Complex]:
     return [at_boundaries[boundaries_at(s, position)[0]] for position in within]
 
 
-def _is_upright(vectors: Complex) -> bool:
-    """Whether α is small in both planes, as at a mirror point of the optics."""
-    alphas = (vectors[[0, 2], [0, 1]].conj() * vectors[[1, 3], [0, 1]]).real
-    return bool(np.abs(alphas).max() < _MOST_BEAT)
-
-
 def _own_optics(cell: Lattice) -> LatticeOptics:
-    """Raises an `InputError` that says why it cannot be a unit cell."""
+    """The cell's periodic optics. An `InputError` says why it cannot be a unit cell."""
     if not cell.angle > 1e-6:
         raise InputError("it does not bend forwards")
     try:
@@ -160,28 +164,29 @@ def _own_optics(cell: Lattice) -> LatticeOptics:
     return optics
 
 
-def _has_straight(cell: Lattice) -> bool:
+def _own_betas(cell: Lattice) -> Pair:
+    """The periodic βx and βy [m] at the cell's start; inf if it cannot be a unit cell."""
     blocks = FieldBlocks(cell.line.elements)
-    return bool((blocks.lengths[~blocks.fields.any(axis=1)] > LONGEST_IN_A_CELL).any())
+    if not (blocks.lengths[~blocks.fields.any(axis=1)] > LONGEST_IN_A_CELL).any():
+        with suppress(InputError):
+            curves = _own_optics(cell).curves
+            return curves.beta_x[0], curves.beta_y[0]
+    return math.inf, math.inf
 
 
-def start_betas(optics: LatticeOptics) -> Pair:
-    return float(optics.curves.beta_x[0]), float(optics.curves.beta_y[0])
-
-
-def as_copy(host: Lattice, blocks: FieldBlocks, stretch: Stretch) -> Lattice:
+def _as_copy(host: Lattice, blocks: FieldBlocks, stretch: Stretch) -> Lattice:
     return Lattice(Line("cell", tuple(blocks.elements_in(stretch))), host.energy)
 
 
-def described_cell(
+def _described_cell(
     host: Lattice,
     ring: LatticeOptics,
     stretches: Sequence[Stretch],
     copies: Sequence[Lattice],
-    in_ring: Sequence[InRing],
-    symmetric: InRing,
+    in_ring: Sequence[CopyOptics],
+    symmetric: CopyOptics,
 ) -> UnitCell:
-    """From the places of its copies in one period, their elements and their optics. It has no own optics."""
+    """A part without periodic optics, from the places, elements and optics of its copies in one period."""
     row = host.line.elements
     first_element = int(np.searchsorted(boundaries(row), stretches[0].start + 2 * SAME_PLACE)) - 1
     return UnitCell(
@@ -200,21 +205,21 @@ def described_cell(
     )
 
 
-def unit_cell_in(
+def _unit_cell_in(
     host: Lattice, ring: LatticeOptics, blocks: FieldBlocks, stretches: Sequence[Stretch]
 ) -> UnitCell:
     """The cell whose copies are these. Raises an `InputError` if it has no periodic optics of a cell."""
-    copies = [as_copy(host, blocks, stretch) for stretch in stretches]
+    copies = [_as_copy(host, blocks, stretch) for stretch in stretches]
     optics = _own_optics(copies[0])
     vectors = periodic_modes(copies[0]).vectors
-    periodic = InRing(vectors[0], vectors[-1], optics)
+    periodic = CopyOptics(vectors[0], vectors[-1], optics)
     return replace(
-        described_cell(host, ring, stretches, copies, [periodic] * len(copies), periodic), optics=optics
+        _described_cell(host, ring, stretches, copies, [periodic] * len(copies), periodic), optics=optics
     )
 
 
 def find_unit_cells(host: Lattice, ring: LatticeOptics) -> list[UnitCell]:
-    """Those that give most of the emittance come first.
+    """The ring's unit cells. Those that give most of the emittance come first.
 
     A row of cells has two mirror points in each, so it is usually found twice, cut in two ways.
     """
@@ -222,32 +227,26 @@ def find_unit_cells(host: Lattice, ring: LatticeOptics) -> list[UnitCell]:
     candidates = list(_candidates(blocks, mirror_reach(blocks)))
     ends = sorted({end % blocks.size for _, end in candidates})
     at_centres = dict(
-        zip(ends, optics_at(host, blocks.centre_of(np.array(ends, dtype=int)).tolist()), strict=True)
+        zip(ends, _optics_at(host, blocks.centre_of(np.array(ends, dtype=int)).tolist()), strict=True)
     )
     found: list[UnitCell] = []
     settled_middles: set[int] = set()
     refused: set[tuple[float, ...]] = set()
     for middle, end in candidates:
-        vectors = at_centres[end % blocks.size]
-        if middle in settled_middles or not _is_upright(vectors):
+        ring_betas, alphas, _ = np.reshape(twiss_of(at_centres[end % blocks.size]), (3, 2))
+        if middle in settled_middles or not np.abs(alphas).max() < _MOST_BEAT:  # it is no mirror point
             continue
         centre, outer = blocks.centre_of(np.array([middle, end])).tolist()
         half = abs(outer - centre)
-        ring_betas = np.abs(vectors[[0, 2], [0, 1]]) ** 2
         likeness = (round(half, 4), *np.round([*blocks.fields[middle], *ring_betas], 3).tolist())
-        room = blocks.lengths[(2 * middle - end) % blocks.size] - blocks.lengths[end % blocks.size] / 2
-        if likeness in refused or room < -SAME_PLACE:
+        spare = blocks.lengths[(2 * middle - end) % blocks.size] - blocks.lengths[end % blocks.size] / 2
+        if likeness in refused or spare < -SAME_PLACE:
             continue
         template = blocks.stretch(centre - half, centre + half)
-        try:
-            cell = as_copy(host, blocks, template)
-            own_betas = (math.inf, math.inf) if _has_straight(cell) else start_betas(_own_optics(cell))
-        except InputError:
-            own_betas = (math.inf, math.inf)
-        if np.abs(ring_betas / own_betas - 1).max() > _MOST_BEAT:
+        if np.abs(ring_betas / _own_betas(_as_copy(host, blocks, template)) - 1).max() > _MOST_BEAT:
             refused.add(likeness)
             continue
-        found.append(unit_cell_in(host, ring, blocks, with_copies(blocks, template)))
+        found.append(_unit_cell_in(host, ring, blocks, with_copies(blocks, template)))
         settled_middles |= {blocks.block_at((a + b) / 2) % blocks.size for a, b, _ in found[-1]._stretches}
         settled_middles.add(middle)
     repeated = [cell for cell in found if cell.count > 1]
@@ -279,13 +278,13 @@ def _symmetric_beam(first_half: Lattice, at_middle: Complex) -> Complex:
 def _stretch_in(
     host: Lattice, ring: LatticeOptics, blocks: FieldBlocks, stretches: Sequence[Stretch]
 ) -> UnitCell:
-    copies = [as_copy(host, blocks, stretch) for stretch in stretches]
+    copies = [_as_copy(host, blocks, stretch) for stretch in stretches]
     start, end, _ = stretches[0]
     middle = (start + end) / 2
-    at_middle, *entering = optics_at(host, [middle, *(stretch.start for stretch in stretches)])
-    symmetric = through(copies[0], _symmetric_beam(as_copy(host, blocks, Stretch(start, middle)), at_middle))
+    at_middle, *entering = _optics_at(host, [middle, *(stretch.start for stretch in stretches)])
+    symmetric = through(copies[0], _symmetric_beam(_as_copy(host, blocks, Stretch(start, middle)), at_middle))
     in_ring = [through(copy, vectors) for copy, vectors in zip(copies, entering, strict=True)]
-    return described_cell(host, ring, stretches, copies, in_ring, symmetric)
+    return _described_cell(host, ring, stretches, copies, in_ring, symmetric)
 
 
 def _widest(blocks: FieldBlocks, middle: int, reach: int, phases: Real) -> Stretch | None:
@@ -304,7 +303,7 @@ def _widest(blocks: FieldBlocks, middle: int, reach: int, phases: Real) -> Stret
             break
         angle += h * (length or 1.0) * (2 if step else 1)
         is_whole_magnet = not blocks.fields[[(first - 1) % blocks.size, after % blocks.size]].any()
-        if is_magnet and is_whole_magnet and length and angle > LEAST_ANGLE:
+        if is_magnet and is_whole_magnet and length and angle > _LEAST_ANGLE:
             widest = blocks.stretch(*blocks.start_of(np.array([first, after])).tolist())
     return widest
 
@@ -325,7 +324,7 @@ def find_stretches(host: Lattice, ring: LatticeOptics, cells: Sequence[UnitCell]
     found = []
 
     def precedence(stretch: Stretch) -> tuple[bool, bool, int]:
-        copy = as_copy(host, blocks, stretch)
+        copy = _as_copy(host, blocks, stretch)
         is_one_magnet = FieldBlocks(copy.line.elements).size == 1
         return is_one_magnet, free_middle(copy) > LONGEST_IN_A_STRETCH, -round(copy.length / SAME_PLACE / 10)
 
@@ -337,17 +336,17 @@ def find_stretches(host: Lattice, ring: LatticeOptics, cells: Sequence[UnitCell]
             for each in with_copies(blocks, template)
             if not any(blocks.overlap(each, other) for other in taken)
         ]
-        if len(free) * host.periods > 1 and _asymmetry(as_copy(host, blocks, template)) < _SYMMETRIC:
+        if len(free) * host.periods > 1 and _asymmetry(_as_copy(host, blocks, template)) < _SYMMETRIC:
             found.append(_stretch_in(host, ring, blocks, free))
             taken += free
-    found = [each for each in found if each.share >= _LEAST_SHARE]
+    found = [each for each in found if each.share >= _LEAST_OF_I5]
     return sorted(found, key=lambda each: (each._is_one_uniform_magnet, -each.share))
 
 
 def part_in(host: Lattice, ring: LatticeOptics, stretches: Sequence[Stretch]) -> UnitCell:
     """The unit cell, or else the stretch, whose copies a user chose."""
     blocks = FieldBlocks(host.line.elements)
-    first = as_copy(host, blocks, stretches[0])
+    first = _as_copy(host, blocks, stretches[0])
     cause = None
     if not first.angle > 1e-6:
         cause = "it does not bend forwards"
@@ -365,5 +364,5 @@ def part_in(host: Lattice, ring: LatticeOptics, stretches: Sequence[Stretch]) ->
         np.allclose(ends, ends[0, 0], rtol=0.05, atol=1e-6)
         and np.abs(ends[0, 0, 1, 0] * ends[0, 0, 0, 0] - 1) < 1e-3
     ):
-        return unit_cell_in(host, ring, blocks, stretches)
+        return _unit_cell_in(host, ring, blocks, stretches)
     return part

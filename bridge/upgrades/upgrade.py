@@ -30,7 +30,7 @@ from .upgraded import LostApertureWarning, NoUpgradeError, Upgraded
 
 USUAL_GAPS = 2
 GAP_FOR_HARDWARE = 0.12
-"""[m]"""
+"""The usual length of each gap [m]."""
 _MOST_BEAT = 1e-4
 
 
@@ -100,7 +100,7 @@ def _form(
     shortest: float,
     fields: Sequence[str] | None,
 ) -> Form:
-    """From the arguments of `upgrade` that have these names, which it checks.
+    """The new cell's form, from the arguments of `upgrade` that have these names, which it checks.
 
     `gap` and `shortest` are in metres. `magnets` asks for uniform magnets, and `gaps` for smooth ones.
     """

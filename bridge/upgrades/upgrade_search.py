@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +33,7 @@ from .unit_cells import highest_fields
 from .upgraded import Move, NoUpgradeError, Upgraded
 
 _LEAST_GAIN = 0.01
-"""Of the emittance that the replaced part gives."""
+"""An upgrade must gain this fraction of the emittance that the replaced part gives."""
 _FIRST_MAP_WEIGHT = 1e3
 _NEARLY_FEASIBLE = 1e-3
 _ADVICE = "More `harmonics=` or `magnets=`, fewer or smaller gaps, or another `unit_cell=` may give one."
@@ -45,19 +45,10 @@ def highest_emittance(search: CellSearch) -> float:
     return (1 - _LEAST_GAIN * share) * (search.before.emittance or 0.0)
 
 
-class _Descended(NamedTuple):
-    start: NewCell
-    end: Point
-    cost: float
-    """The merit, with a penalty on what it violates."""
-    violations: dict[str, float]
-
-
-def _descended(search: CellSearch, start: NewCell) -> _Descended:
-    """The end of a short descent from this start, as a job for a worker."""
+def _descended(search: CellSearch, start: NewCell) -> tuple[float, Point, tuple[str, ...]]:
+    """A worker's job: the penalised merit, the point and the unmet constraints after a short descent."""
     outcome = search.descent(start, 120)
-    violations = outcome.problem.violations(outcome.point)
-    return _Descended(start, outcome.point, outcome.merit + 100 * outcome.violation, violations)
+    return outcome.penalised, outcome.point, outcome.unmet(_NEARLY_FEASIBLE)
 
 
 def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Progress) -> NewCell:
@@ -73,18 +64,15 @@ def _best_magnets(search: CellSearch, form: Form, pool: Executor, progress: Prog
         starts = search.smooth_starts(template, form)
         what = f"Mathieu cell of {form.harmonics} harmonics and {form.gaps} gaps"
     progress(f"searching from {len(starts)} starts")
-    best = min(results_of(pool, partial(_descended, search), starts), key=lambda each: each.cost)
-    unmet = sorted(
-        (name for name, size in best.violations.items() if size > _NEARLY_FEASIBLE),
-        key=lambda name: -best.violations[name],
-    )
+    ends = zip(starts, results_of(pool, partial(_descended, search), starts), strict=True)
+    start, (_, end, unmet) = min(ends, key=lambda pair: pair[1][0])
     if unmet:
         message = (
             f"The search found no {what} with the host cell's transfer matrix and chromaticity "
             "within the limits."
         )
-        raise InfeasibleError(message, tuple(unmet))
-    return best.start.at(best.end)
+        raise InfeasibleError(message, unmet)
+    return start.at(end)
 
 
 def _finished(

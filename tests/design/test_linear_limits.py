@@ -13,7 +13,7 @@ def test_the_nearest_allowed_point(seed):
     random = np.random.default_rng(seed)
     limits = LinearLimits(random.normal(size=(400, 5)), random.uniform(0.5, 2, 400))
     outside = 3 * random.normal(size=5)
-    within = {"type": "ineq", "fun": lambda x: limits.room - limits.rows @ x, "jac": lambda x: -limits.rows}
+    within = {"type": "ineq", "fun": lambda x: limits.bound - limits.rows @ x, "jac": lambda x: -limits.rows}
     expected = minimize(lambda x: (x - outside) @ (x - outside), np.zeros(5), constraints=within, tol=1e-10).x
     assert limits.nearest(outside) == approx(expected, abs=1e-5)
 
