@@ -20,7 +20,7 @@ from .printing import Output
 @root.plot_and_json
 def stability(out: Output) -> None:
     """Show the neck-tie island, and plot all stability islands."""
-    from mathieu_bridge.design.stability import tune_line
+    from mathieu_bridge.design.scans import tune_line
 
     k1 = [i / 10 for i in range(11)]
     tunes = [i / 10 for i in range(6)]
@@ -55,7 +55,7 @@ def scan(tunes: tuple[float, float], span: tuple[float, float], points: int, out
     """Scan b1 at one tune: F, G, Jx, I1 and max|m|."""
     import numpy as np
 
-    from mathieu_bridge.design.bending import scan_b1
+    from mathieu_bridge.design.scans import scan_b1
 
     found = scan_b1(tunes, np.linspace(*span, points))
     columns = {}

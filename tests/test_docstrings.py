@@ -10,10 +10,10 @@ from importlib import import_module
 
 import pytest
 
-from mathieu_bridge.design.bending import B1Scan
 from mathieu_bridge.design.field import FieldMap
 from mathieu_bridge.design.limits import PeakFields
 from mathieu_bridge.design.published import Entry
+from mathieu_bridge.design.scans import B1Scan
 from mathieu_bridge.fourier.solution import CellFunctions
 from mathieu_bridge.physics.beam_parameters import Curves
 from support import ROOT

@@ -22,7 +22,6 @@ from ..design.limits import Limits, usage
 from ..design.shapes import FourierShape, MagnetShape
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
-from ..optimisation.descent import minimise, tighten
 from ..optimisation.problem import (
     Batch,
     Constraints,
@@ -32,6 +31,8 @@ from ..optimisation.problem import (
     Problem,
     Vary,
     merged,
+    minimise,
+    tighten,
     vary,
 )
 from ..plans.plans import Layout, Straight

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..design.limits import Limits
-from ..fourier import sextupoles
-from ..fourier.targets import Targets
+from ..fourier.targets import Targets, smallest_sextupoles
 from ..lattice import rf
 from ..lattice.model import Lattice
 from ..matching.solver import meet_by_name
@@ -90,7 +89,7 @@ def with_scaled_ends(arc: Arc, targets: Targets, limits: Limits) -> Arc:
         raise MatchError(f"The free tunes, {optics.tune_x:.4f} and {optics.tune_y:.4f}, lie on a resonance.")
     response = chromatic_response(lambda m: with_arc_sextupoles(arc, m).period(), targets.sextupole_order + 1)
     wanted = np.subtract(arc.plan.chromaticity, optics.natural["exact"])
-    arc = with_arc_sextupoles(arc, np.array(sextupoles.smallest(response, wanted)))
+    arc = with_arc_sextupoles(arc, np.array(smallest_sextupoles(response, wanted)))
     over = arc.excesses(limits)
     if over:
         raise MatchError(f"In the achromat, {'; '.join(over)}.")

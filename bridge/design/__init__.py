@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 from ..support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from .bending import b1_limit as b1_limit, scan_b1 as scan_b1
     from .field import (
         field_map as field_map,
         fringe_factor as fringe_factor,
@@ -16,7 +15,12 @@ if TYPE_CHECKING:
     from .maps import tune_maps as tune_maps
     from .optimiser import optimise_cell as optimise_cell
     from .published import published_numbers as published_numbers
+    from .scans import (
+        b1_limit as b1_limit,
+        scan_b1 as scan_b1,
+        stable_bands as stable_bands,
+        tune_line as tune_line,
+    )
     from .shaping import allowed_by as allowed_by, shortest_length as shortest_length
-    from .stability import stable_bands as stable_bands, tune_line as tune_line
 else:
     __getattr__, __dir__, __all__ = lazy_names(__name__)

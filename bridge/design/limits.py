@@ -172,10 +172,6 @@ def largest_modulus(amplitudes: Real) -> Real:
     return np.asarray(np.sqrt((a1 - a3) ** 2 + a2**2 + linear * cosine + square * cosine**2))
 
 
-def _modulus_along(poles: Real, phase: Real) -> Real:
-    return largest_modulus(series.evaluate(poles.T, phase))
-
-
 def _peak_pole_tip(poles: Real, along: Callable[[Real, Real], Real] = peak_along) -> float:
     """The maximum of `along` over the cell [T], found by refining the grid around each local maximum."""
     phase = np.linspace(0, np.pi, 24 * poles.shape[1] + 1)
@@ -219,9 +215,8 @@ def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     poles = pole_series(cell, limits or Limits())
     plain = _peak_pole_tip(poles)
     weighted = _peak_pole_tip(poles * ORDERS[:, None])
-    return PeakFields(
-        brho * h, brho * kappa, mu, plain, weighted, pole_field=_peak_pole_tip(poles, _modulus_along)
-    )
+    modulus = _peak_pole_tip(poles, lambda poles, phase: largest_modulus(series.evaluate(poles.T, phase)))
+    return PeakFields(brho * h, brho * kappa, mu, plain, weighted, pole_field=modulus)
 
 
 def _on_poles(fields: Real | Complex, energy: float, radius: float) -> tuple[Real, Complex]:

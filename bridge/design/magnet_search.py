@@ -21,8 +21,7 @@ from ..lattice.separate_magnets import (
 )
 from ..optics.convergence import full_optics
 from ..optics.linear import lattice_optics
-from ..optimisation.descent import minimise, tighten
-from ..optimisation.problem import Constraints, Point, Problem
+from ..optimisation.problem import Constraints, Point, Problem, minimise, tighten
 from ..support.arrays import Real
 from ..support.bounds import whole_number
 from ..support.errors import InputError

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from ..fourier.sextupoles import Sextupoles, first_order, second_order
+from ..fourier.targets import Sextupoles, first_order, second_order
 from ..physics.constants import TME_FACTOR
 from ..support import bounds
 from ..support.arrays import Real
@@ -200,7 +200,7 @@ def _emittance_ratio(cells: _ManyCells, b1: Real, excitation: Real, highest_jx: 
 
 def _sextupoles(cells: _ManyCells, b1: Real, solver: SextupoleSolver) -> Sextupoles:
     """The smallest sextupoles that cancel the natural chromaticity."""
-    return solver(polyval(b1, cells.response, tensor=False), -cells.chromaticity)
+    return solver(np.asarray(polyval(b1, cells.response, tensor=False)), -cells.chromaticity)
 
 
 def _merit(cells: _ManyCells, b1: Real, ratio: Real, solver: SextupoleSolver | None) -> Real:
@@ -276,7 +276,7 @@ def _optima(cells: _ManyCells, highest_jx: float) -> Iterator[tuple[str, Real]]:
         yield f"{name}_b1", b1
         yield f"{name}_F", ratio
         yield f"{name}_jx", _jx(cells, b1)
-        yield f"{name}_i1", polyval(b1, cells.i1, tensor=False)
+        yield f"{name}_i1", np.asarray(polyval(b1, cells.i1, tensor=False))
         yield f"{name}_max_m", peak
         for p, harmonic in enumerate(m):
             yield f"{name}_m{p}", harmonic

@@ -10,8 +10,17 @@ import numpy as np
 from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..optics.convergence import full_optics
-from ..optimisation.descent import minimise, tighten
-from ..optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, vary
+from ..optimisation.problem import (
+    Batch,
+    Constraints,
+    Evaluation,
+    InfeasibleError,
+    Point,
+    Problem,
+    minimise,
+    tighten,
+    vary,
+)
 from ..support.arrays import Pair
 from ..support.bounds import whole_number
 from ..support.errors import InputError, UnstableError

@@ -13,8 +13,8 @@ from ..fourier.cell import Cell
 from ..fourier.solution import solve
 from ..fourier.targets import cell_from_tunes
 from ..physics.constants import rigidity
-from .bending import b1_limit, normalised_i1
 from .limits import Limits, peak_fields
+from .scans import b1_limit, normalised_i1
 from .shaping import in_same_arc, shortest_length
 
 TUNES = (0.45, 0.35)

@@ -13,8 +13,8 @@ from ..fourier.solution import solve
 from ..fourier.targets import Targets
 from ..physics.constants import rigidity
 from ..support.errors import InputError
-from .bending import B1_RANGE, Objective, b1_limit, best_b1
 from .limits import Limits, excesses, peak_fields, usage
+from .scans import B1_RANGE, Objective, b1_limit, best_b1
 
 _LENGTH_LIMITS = ("gradient", "sextupole", "pole_tip", "weighted_pole_tip", "pole_field")
 Kept = Literal["tunes", "chromaticity", "min-F", "min-G"]

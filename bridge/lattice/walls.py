@@ -21,7 +21,7 @@ def is_moved(e: Element) -> bool:
 
 
 def _centre_and_roll(e: Element, distance: float) -> tuple[complex, float]:
-    """Where its walls are `distance` [m] behind its entrance, in the lattice's frame: x + iy [m], and [rad]."""
+    """The walls' centre x + iy [m] and roll [rad] in the lattice's frame, `distance` [m] into `e`."""
     place = e.wall_place or WallPlace()
     centre = complex(place.dx, place.dy)
     if place.fixed or not is_moved(e):

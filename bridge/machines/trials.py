@@ -11,9 +11,8 @@ from ..achromats.tunnel import Tunnel, first_ring
 from ..imperfections.errors import Errors
 from ..optics.linear import lattice_optics
 from ..rings.design import Design, design_of
-from ..sextupoles.design_knobs import knobs_of
 from ..sextupoles.evolution_search import ApertureSearch
-from ..sextupoles.search import USUAL_SEXTUPOLE_ORDER
+from ..sextupoles.search import USUAL_SEXTUPOLE_ORDER, knobs_of
 from ..studies.aperture_figures import OFF_MOMENTUM, TURNS
 from ..studies.aperture_score import MeanAperture
 from ..support.arrays import Pair

@@ -1,4 +1,4 @@
-"""Linear limits on variables, and a least-squares fit within them."""
+"""Linear limits on variables, and least squares within them."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,9 +16,6 @@ class LinearLimits(NamedTuple):
 
     rows: Real
     bound: Real
-
-    def allow(self, x: Real) -> bool:
-        return bool((self.rows @ x <= self.bound + 1e-9).all())
 
     def in_terms_of(self, origin: Real, steps: Real) -> "LinearLimits":
         """The same limits on z, where x = origin + steps @ z."""
@@ -114,7 +111,7 @@ class BoundedStep:
         self._factors = cho_factor(self._matrix)
 
     def step(self, slope: Real, now: Real, limit: float) -> Real:
-        """The best step for `slope` = Jᵀr. Settings that would pass ±`limit` stay there, and others take over."""
+        """The best step for `slope` = Jᵀr. Settings that would pass ±`limit` are held there."""
         from scipy.linalg import cho_solve, solve
 
         slope = slope + self._penalty * now

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 
-from ..design.bending import B1Scan
-from ..design.stability import stable_bands, tune_line
+from ..design.scans import B1Scan, stable_bands, tune_line
 from ..support.arrays import Real
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Trace, panels
 

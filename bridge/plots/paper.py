@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..design.bending import scan_b1
 from ..design.limits import Limits
 from ..design.maps import tune_maps
 from ..design.published import TUNES, example_cell
+from ..design.scans import scan_b1
 from ..fourier import series
 from ..fourier.cell import Cell, normalised_series
 from ..fourier.solution import solve

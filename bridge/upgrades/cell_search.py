@@ -29,8 +29,18 @@ from ..lattice.rows import boundaries
 from ..lattice.separate_magnets import Magnets
 from ..lattice.survey import floor_plan
 from ..optics.linear import LatticeOptics, lattice_optics, modes_from
-from ..optimisation.descent import Outcome, minimise, tighten
-from ..optimisation.problem import Batch, Constraints, Evaluation, InfeasibleError, Point, Problem, merged
+from ..optimisation.problem import (
+    Batch,
+    Constraints,
+    Evaluation,
+    InfeasibleError,
+    Outcome,
+    Point,
+    Problem,
+    merged,
+    minimise,
+    tighten,
+)
 from ..support.arrays import Complex, Pair, Real
 from ..support.errors import UnstableError
 from ..support.progress import Progress

@@ -127,7 +127,7 @@ def host_motion(host: Lattice, cut_host: CutHost, kinds: Kinds, aperture: dict[s
 
 
 def _as_residuals(misses: np.ndarray) -> Real:
-    """Their norm is the rms miss. Large misses count less than their squares."""
+    """Residuals whose norm is the rms miss. Large misses count less than their squares."""
     misses = np.nan_to_num(misses, nan=_LOST)
     softened = misses / (1 + np.abs(misses / 0.1) ** 2) ** 0.25 / math.sqrt(misses.shape[1])
     return np.concatenate((softened.real.ravel(), softened.imag.ravel()))
@@ -164,7 +164,7 @@ def fit_cells(
 
 
 def fit_turn(ring: Lattice, host: HostMotion, knobs: MultipoleKnobs, space: Subspace) -> Subspace:
-    """The copies' misses may now cancel, and the host's families among the knobs may help."""
+    """Fit a whole turn, in which the copies' misses may cancel and the host's families may help."""
     program = knobs.program(ring.line.elements, ring)
     turn = host.turn
 

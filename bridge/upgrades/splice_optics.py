@@ -16,7 +16,7 @@ from ..lattice.magnets import strongest_magnets
 from ..lattice.model import Lattice
 from ..lattice.slicing import cell_line
 from ..matching.solver import meet_by_name
-from ..optics.linear import LatticeOptics, periodic_modes, transported
+from ..optics.linear import LatticeOptics, periodic_vectors, transported
 from ..optics.steps import transfer_matrix
 from ..optimisation.problem import first_feasible
 from ..rings.design import Design
@@ -38,9 +38,9 @@ _REMEDIES = {
 }
 
 
-def _periodic_twiss(row: Sequence[Element], energy: float) -> tuple[float, ...]:
+def _periodic_twiss(row: Sequence[Element]) -> tuple[float, ...]:
     """βx, βy, αx, αy, D and D′ at the start of a row that repeats."""
-    return twiss_of(periodic_modes(Lattice(Line("cell", tuple(row)), energy)).vectors[0])
+    return twiss_of(periodic_vectors(transfer_matrix(row), False))
 
 
 def _shifted_by_half(cell: Cell) -> Cell:
@@ -53,7 +53,7 @@ def _shifted_by_half(cell: Cell) -> Cell:
 def fitted(design: Design, cell: Cell, old: Sequence[Element]) -> Cell:
     """The cell whose k0, k1 and b1 give the βx, βy and D that the host's own cell has at its ends."""
     try:
-        beta_x, beta_y, alpha_x, alpha_y, dispersion, _ = _periodic_twiss(old, cell.energy)
+        beta_x, beta_y, alpha_x, alpha_y, dispersion, _ = _periodic_twiss(old)
     except UnstableError as error:
         raise InputError(
             f"The range is no periodic cell ({error}), so it cannot be fitted. Use `match=`."
@@ -72,7 +72,7 @@ def fitted(design: Design, cell: Cell, old: Sequence[Element]) -> Cell:
 
     def misses(x: Real) -> dict[str, float]:
         line = cell_line(trial(x), design.slices, design.method, design.name)
-        new_x, new_y, _, _, new_dispersion, _ = _periodic_twiss(line.elements, cell.energy)
+        new_x, new_y, _, _, new_dispersion, _ = _periodic_twiss(line.elements)
         return {
             "beta x (relative)": math.log(new_x / beta_x),
             "beta y (relative)": math.log(new_y / beta_y),
@@ -108,7 +108,7 @@ def mismatch(lattice: Lattice, cell: Line, ours: Collection[int]) -> dict[str, f
 
     `ours` holds the identities of the inserted elements.
     """
-    own_x, own_y, _, _, own_dispersion, _ = _periodic_twiss(cell.elements, lattice.energy)
+    own_x, own_y, _, _, own_dispersion, _ = _periodic_twiss(cell.elements)
     angle = abs(sum(e.angle for e in cell.elements))
     gaps = _gaps_between_cells(lattice, ours)
     misses: dict[str, float] = {}

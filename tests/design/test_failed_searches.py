@@ -7,8 +7,7 @@ from pytest import approx
 from mathieu_bridge import Element, InputError, load_design
 from mathieu_bridge.design.magnet_search import averaged, blank_magnets
 from mathieu_bridge.design.shapes import MagnetShape, ProfileShape
-from mathieu_bridge.optimisation.descent import onto_targets
-from mathieu_bridge.optimisation.problem import Evaluation, InfeasibleError, Problem, vary
+from mathieu_bridge.optimisation.problem import Evaluation, InfeasibleError, Problem, onto_targets, vary
 from mathieu_bridge.upgrades.new_cell import Form, smooth_magnets
 from support import SLS2
 

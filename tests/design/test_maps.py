@@ -4,7 +4,7 @@ from pytest import approx
 
 from mathieu_bridge import solve
 from mathieu_bridge.design import scan_b1, stable_bands, tune_line, tune_maps
-from mathieu_bridge.design.bending import best_b1, unit_cell
+from mathieu_bridge.design.scans import best_b1, unit_cell
 from mathieu_bridge.fourier.targets import Targets
 from support import PAPER_K, tuned
 

@@ -15,7 +15,7 @@ from pytest import approx
 from mathieu_bridge import BridgeWarning, InputError, PhysicsWarning, lattice_optics, load_design, save_design
 from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.rings import magnet_list, optimise_aperture, ring_figures
-from mathieu_bridge.sextupoles.design_knobs import knobs_of
+from mathieu_bridge.sextupoles.search import knobs_of
 from mathieu_bridge.studies.aperture_figures import aperture_figures
 from support import LATTICES, ROOT, SLS2, cell_file, command
 

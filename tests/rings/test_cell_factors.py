@@ -9,7 +9,7 @@ from pytest import approx
 from mathieu_bridge import InputError, lattice_optics, load_design, save_design
 from mathieu_bridge.design.limits import Limits
 from mathieu_bridge.rings.design import built_achromat
-from mathieu_bridge.sextupoles.design_knobs import knobs_of
+from mathieu_bridge.sextupoles.search import knobs_of
 from support import LATTICES
 
 FACTORS = ((1.2, 0.9), (1.0, 1.0), (0.8, 1.3), (1.1, 0.7))

@@ -12,7 +12,7 @@ from mathieu_bridge.achromats.arc_search import ArcSearch
 from mathieu_bridge.exporters import to_madx, to_pyat
 from mathieu_bridge.optics.periodicity import shortest_period
 from mathieu_bridge.rings import Multipoles, Ring, optimise_ring, ring_figures, separate_magnets
-from mathieu_bridge.sextupoles.design_knobs import knobs_of
+from mathieu_bridge.sextupoles.search import knobs_of
 from support import CASES, LATTICES, command
 
 pytestmark = pytest.mark.filterwarnings("ignore:To meet the ring's targets")

@@ -221,7 +221,7 @@ def test_no_gain_and_no_cell_give_no_files(tmp_path):
         ({"segment": "half"}, "is no unit cell"),
         ({"slices": 47}, "even number"),
         ({"unit_cell": 1, "segment": "unit"}, "not both"),
-        ({"gaps": 2, "magnets": 4}, "either --magnets or --gaps"),
+        ({"gaps": 2, "magnets": 4}, "either `magnets=` or `gaps=`"),
         ({"gaps": -1}, "-1 gaps"),
         ({"gap": 1.05}, "do not fit into a cell of 2.2 m"),
         ({"aperture_share": math.nan}, "share of the aperture"),
