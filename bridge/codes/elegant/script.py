@@ -17,7 +17,7 @@ _SPACE_OUTSIDE_QUOTES = re.compile(r'("(?:\\"|[^"])*"?)|\s+')
 _INCLUDE = re.compile(r'#include:"?([^"]*)"?', re.IGNORECASE)
 
 
-class Statement(NamedTuple):
+class LteStatement(NamedTuple):
     line: int
     text: str
     """Without comments. But for a line of RPN, which begins with %, also without spaces outside quotes."""
@@ -35,7 +35,7 @@ def _without_comment(line: str) -> str:
     return found[0].strip()
 
 
-def statements(text: str) -> Iterator[Statement]:
+def statements(text: str) -> Iterator[LteStatement]:
     """Each with its continued lines. The line behind a TITLE is text, and is left out."""
     lines = enumerate(text.split("\n"), 1)
     for number, line in lines:
@@ -46,13 +46,13 @@ def statements(text: str) -> Iterator[Statement]:
             parts[-1] = parts[-1][:-1]
             parts.append(_without_comment(following))
         if parts[0].startswith("%"):
-            yield Statement(number, " ".join(parts))
+            yield LteStatement(number, " ".join(parts))
             continue
         whole = "".join(_SPACE_OUTSIDE_QUOTES.sub(r"\1", part) for part in parts)
         if whole[:3].upper() == "TIT" and ":" not in whole.partition('"')[0]:
             next(lines, None)
         elif whole:
-            yield Statement(number, whole)
+            yield LteStatement(number, whole)
 
 
 def find_file(name: str, naming: Path, main: Path) -> Path | None:

@@ -11,7 +11,7 @@ from ...support.files import read_text
 from ...support.text import some_of
 from .conventions import Definition
 from .rpn import NUMBER, Calculator, RpnError
-from .script import MOST_NESTED_FILES, Statement, find_file, rpn_definitions, statements
+from .script import MOST_NESTED_FILES, LteStatement, find_file, rpn_definitions, statements
 from .vocabulary import TYPE_NAMES, full_parameter, full_type
 
 _DEFINITION = re.compile(r'("[^"]+"|[^":,]+):("[^"]+"|[^",=;]+)[,=;]?(.*)')
@@ -96,7 +96,7 @@ class Source:
             raise InputError(f"{name[:200]!r} is neither in the working folder nor beside the file")
         self._read(path, read_text(path, bounds.LATTICE_FILE_BYTES), depth + 1)
 
-    def _ends_file(self, statement: Statement) -> bool:
+    def _ends_file(self, statement: LteStatement) -> bool:
         """Act on a statement that defines nothing."""
         command, _, rest = statement.text.removesuffix(";").partition(",")
         command = command.upper()
