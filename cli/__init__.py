@@ -2,16 +2,12 @@
 
 import sys
 
-try:
-    from . import cells, compare, design, handover, hosts, lattices, retuning, rings, searches
+try:  # each of these modules adds its commands to `main`
+    from . import cells, compare, design, handover, hosts, lattices, retuning, rings, searches  # noqa: F401
     from .root import main
 except KeyboardInterrupt:  # later on, `main` answers it in the same way
     print("Interrupted.", file=sys.stderr)
     sys.exit(130)
-
-for _module in (cells, compare, design, handover, searches, lattices, hosts, retuning, rings):
-    for _command in _module.COMMANDS:
-        main.add_command(_command)
 
 main.sections = {
     "A cell": ("example", "run", "optics", "limits", "field", "converge"),

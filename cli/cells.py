@@ -52,7 +52,7 @@ def _load(cell: Path, slices: int | None, progress: Progress) -> "Design":
     return design
 
 
-@click.command()
+@root.main.command()
 @root.cell_file
 @root.output_folder("The folder for the lattice files and the report.")
 @root.slices
@@ -86,7 +86,7 @@ def run(
     root.finish(done.report.failed)
 
 
-@click.command()
+@root.main.command()
 @root.cell_file
 @root.output_folder("The folder for the lattice files.")
 @root.slices
@@ -105,7 +105,7 @@ def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str],
     terminal.show([*printing.written(files), *what_was_built(design)])
 
 
-@click.command()
+@root.main.command()
 @root.cell_file
 @click.argument("files", nargs=-1, type=root.PATH)
 @root.slices
@@ -125,7 +125,7 @@ def validate(cell: Path, files: Sequence[Path], slices: int | None, out: Output,
     root.finish(not result.passed)
 
 
-@click.command()
+@root.main.command()
 @root.cell_file
 @click.option("--slices", type=int, multiple=True, help="An N to try; by default 8, 16, ... 1024.")
 @root.plot_and_json
@@ -136,7 +136,7 @@ def converge(cell: Path, slices: Sequence[int], out: Output) -> None:
     out.result(found)
 
 
-@click.command()
+@root.main.command()
 @root.output("The file to write; by default the example is printed.", required=False)
 def example(output: Path | None) -> None:
     """Give a commented cell file to start from."""
@@ -149,6 +149,3 @@ def example(output: Path | None) -> None:
         raise InputError(f"{output} exists, and may hold your work. Choose another name.")
     else:
         printing.save({output: text.encode()})
-
-
-COMMANDS = (run, export, validate, converge, example)

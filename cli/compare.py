@@ -86,7 +86,7 @@ def _for_rings(*names: str, value: str, text: str) -> root.Decorator:
     return click.option(*names, multiple=True, metavar=f"[N=]{value}", help=text)
 
 
-@click.command()
+@root.main.command()
 @click.argument("files", type=root.PATH, nargs=-1, required=True)
 @root.output("The .html page to write.", required=False)
 @root.in_si("--current-ma", "current", "Take the beams with intrabeam scattering at this current.")
@@ -151,6 +151,3 @@ def compare(
             entry.update(lattices.about_the_file(file, reading, ring.lattice))
     out.save(lambda: plots.plot_brightness(found), contents)
     out.print(data, blocks(found))
-
-
-COMMANDS = (compare,)

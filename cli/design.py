@@ -16,7 +16,7 @@ from . import printing, root, terminal
 from .printing import Output
 
 
-@click.command()
+@root.main.command()
 @root.plot_and_json
 def stability(out: Output) -> None:
     """Show the neck-tie island, and plot all stability islands."""
@@ -32,7 +32,7 @@ def stability(out: Output) -> None:
     out.print({"tunes": tunes, "k1": k1, "k0": lines}, [table])
 
 
-@click.command("map")
+@root.main.command("map")
 @root.output("The .npz file for the arrays.")
 @click.option("--points", type=int, default=99, help=f"Tunes along each axis, at most {bounds.MAP_POINTS}.")
 @click.option("--damped", is_flag=True, help="Keep to cells that damp in all planes (Jx < 3 too).")
@@ -46,7 +46,7 @@ def map_(output: Path, points: int, damped: bool, out: Output) -> None:
     out.save(lambda: plots.plot_tune_maps(maps), printing.arrays(output, maps))
 
 
-@click.command()
+@root.main.command()
 @click.option("--tunes", type=(float, float), required=True, help="The cell's tunes, x and y.")
 @click.option("--b1", "span", type=(float, float), default=(-2.5, 0.0), help="The first and last b1.")
 @click.option("--points", type=click.IntRange(2, 2000), default=26, help="How many values of b1.")
@@ -58,10 +58,8 @@ def scan(tunes: tuple[float, float], span: tuple[float, float], points: int, out
     from mathieu_bridge.design.scans import scan_b1
 
     found = scan_b1(tunes, np.linspace(*span, points))
-    columns = {}
-    for key, values in vars(found).items():
-        if key != "tunes":
-            columns[key] = [value if math.isfinite(value) else None for value in values.tolist()]
+    arrays = {key: values.tolist() for key, values in vars(found).items() if key != "tunes"}
+    columns = {key: [each if math.isfinite(each) else None for each in row] for key, row in arrays.items()}
     rows = [
         ["-" if value is None else f"{value:.5g}" for value in row]
         for row in zip(*columns.values(), strict=True)
@@ -70,7 +68,7 @@ def scan(tunes: tuple[float, float], span: tuple[float, float], points: int, out
     out.print({"tunes": tunes, **columns}, [Table(list(columns), rows)])
 
 
-@click.command()
+@root.main.command()
 @root.cell_file
 @root.plot_and_json
 def limits(cell: Path, out: Output) -> None:
@@ -94,20 +92,19 @@ def limits(cell: Path, out: Output) -> None:
     out.print({"length": design.cell.length, "peak_fields": peaks, "allowed": allowed}, [table])
 
 
-@click.command()
+@root.main.command()
 @root.cell_file
 @root.output("The .npz or .csv file for the field map.")
-@click.option("--radius-mm", type=float, help="The half width of the grid; by default the pole radius.")
+@root.in_si("--radius-mm", "radius", "The half width of the grid; by default the pole radius.")
 @click.option("--points", type=(int, int), default=(21, 129), help="Grid points across, and along the cell.")
 @root.showing(root.plot)
-def field(cell: Path, output: Path, radius_mm: float | None, points: tuple[int, int], out: Output) -> None:
+def field(cell: Path, output: Path, radius: float | None, points: tuple[int, int], out: Output) -> None:
     """Write the cell's 3D field as a map for magnet design."""
     from mathieu_bridge.design.field import field_map, fringe_factor
 
     check_suffix(output, ".npz", ".csv")
     design = root.smooth_design(cell)
-    radius = design.limits.pole_radius if radius_mm is None else radius_mm / 1e3
-    found = field_map(design.cell, radius, *points)
+    found = field_map(design.cell, design.limits.pole_radius if radius is None else radius, *points)
     if output.suffix.lower() == ".csv":
         files = {output: found.as_csv().encode()}
     else:
@@ -122,7 +119,7 @@ def field(cell: Path, output: Path, radius_mm: float | None, points: tuple[int, 
         )
 
 
-@click.command()
+@root.main.command()
 @root.output_folder("The folder for the figures and tables.")
 def paper(output: Path) -> None:
     """Redraw the paper's figures, and set its tables beside ours."""
@@ -138,6 +135,3 @@ def paper(output: Path) -> None:
             files |= printing.drawn(output / f"figure-{name}.png", figure)
     printing.save(files)
     terminal.say(f"\n{tables}")
-
-
-COMMANDS = (stability, map_, scan, limits, field, paper)

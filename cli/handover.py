@@ -25,20 +25,15 @@ _ANY_ENERGY = 1e9
 
 def _read_for_floor(path: Path, reading: root.Reading, force: bool) -> "Lattice":
     """The floor does not depend on the energy, so a file that states none is read at any."""
-    from mathieu_bridge.lattice.losses import require_whole
-    from mathieu_bridge.lattice.model import as_lattice
-
     try:
-        lattice = as_lattice(reading.lattice_or_design(path))
+        return reading.whole_lattice(path, force)
     except InputError:
         if root.is_cell_file(path) or reading.energy:
             raise
-        lattice = reading._replace(energy=_ANY_ENERGY).lattice(path)
-    require_whole(lattice.losses, force, "optics")
-    return lattice
+        return reading._replace(energy=_ANY_ENERGY).whole_lattice(path, force)
 
 
-@click.command()
+@root.main.command()
 @root.file
 @root.output("The .tfs or .csv file to write.")
 @click.option("--origin", type=float, nargs=3, metavar="X Y Z", help="Of the start, in m, if not the file's.")
@@ -88,7 +83,7 @@ def survey(
     out.result(found)
 
 
-@click.command()
+@root.main.command()
 @root.file
 @root.output_folder("The folder for the page, the tables and the pole contours.")
 @root.in_si("--pole-radius-mm", "pole_radius", "By default that of the cell file's [limits], or 10.")
@@ -124,6 +119,3 @@ def sheets(
         page = validation.write_sheets(found, output)
     wrote = f"Wrote {page}, and beside it magnets.csv, places.csv, profiles.csv and poles/"
     out.print(found.as_dict(), [wrote, *blocks(found)])
-
-
-COMMANDS = (survey, sheets)

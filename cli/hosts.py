@@ -37,12 +37,6 @@ _which_part = root.together(
 )
 
 
-def _read_host(host: Path, reading: root.Reading, force: bool) -> "Lattice":
-    from mathieu_bridge.lattice.model import as_lattice
-
-    return as_lattice(reading.whole(host, force))
-
-
 def _part(ring: "Lattice", name: str | None, host: Path, reading: root.Reading) -> "str | Lattice | None":
     """A segment that the ring does not use by name can still describe a part of it."""
     from mathieu_bridge.lattice.repeats import segment_spans
@@ -58,7 +52,7 @@ def _title(host: Path, ending: str) -> str:
     return f"{plain_name(host.name.partition('.')[0])[: 31 - len(ending)]}_{ending}"
 
 
-@click.command()
+@root.main.command()
 @click.argument("host", type=root.PATH)
 @root.reading
 @root.showing(
@@ -69,7 +63,7 @@ def _title(host: Path, ending: str) -> str:
 def inspect(host: Path, reading: root.Reading, force: bool, out: Output) -> None:
     """Show a ring's periodicity, families, segments, unit cells and symmetric stretches."""
     root.refuse_force_for_cell_files(host)
-    found = rings.inspect_ring(_read_host(host, reading, force))
+    found = rings.inspect_ring(reading.whole_lattice(host, force))
     text: list[Block] = []
     for block in blocks(found):
         if isinstance(block, Table) and len(block.rows) > _ROWS and not out.everything:
@@ -96,7 +90,7 @@ def _refuse_idle_options(how: dict[str, Any]) -> None:
         root.refuse_if_given("only_named", "a unit cell has no name")
 
 
-@click.command()
+@root.main.command()
 @click.argument("host", type=root.PATH)
 @root.output_folder("The folder for the new ring's files.")
 @_which_part
@@ -152,7 +146,7 @@ def upgrade(
     warnings.simplefilter("ignore", LostApertureWarning)  # the verdict gives it
     with terminal.progress() as progress:
         progress(f"reading {host.name}")
-        ring = _read_host(host, reading, force)
+        ring = reading.whole_lattice(host, force)
         own = [] if root.is_cell_file(host) else [reading.file(host).entry.key]
         *_, cell_file = check_folder(output, title, [*own, *formats])
         done = rings.upgrade(
@@ -171,7 +165,7 @@ def upgrade(
     root.finish(run.report.failed)
 
 
-@click.command()
+@root.main.command()
 @click.argument("host", type=root.PATH)
 @root.cell_file
 @root.output_folder("The folder for the new ring's files.")
@@ -218,7 +212,7 @@ def splice(
     title = _title(host, "spliced")
     with terminal.progress() as progress:
         progress(f"reading {host.name}")
-        ring = _read_host(host, reading, force)
+        ring = reading.whole_lattice(host, force)
         with warnings.catch_warnings():
             # They would be about the file's length and angle, not the range's.
             warnings.simplefilter("ignore")
@@ -240,6 +234,3 @@ def splice(
     printing.save({**contents(files), **record}, quiet=True)
     out.print(data, [*printing.report(report, out.everything), *blocks(done), *printing.written(files)])
     root.finish(report.failed)
-
-
-COMMANDS = (inspect, upgrade, splice)

@@ -32,7 +32,7 @@ def about_the_file(file: Path, reading: root.Reading, lattice: "Lattice") -> dic
     return {"own_code": own, "left_out": texts_of(lattice.losses, "optics", "approximate", "tracking")}
 
 
-@click.command()
+@root.main.command()
 @root.file
 @root.reading
 @root.plot_and_json
@@ -64,7 +64,7 @@ def optics(file: Path, reading: root.Reading, force: bool, out: Output) -> None:
     out.print(data, text)
 
 
-@click.command()
+@root.main.command()
 @root.file
 @root.output("The .tfs or .csv file to write.")
 @click.option("--step-m", type=float, help="Also sample inside the elements, at most so far apart.")
@@ -80,7 +80,7 @@ def twiss(
     printing.save(printing.as_table_file(output, table))
 
 
-@click.command()
+@root.main.command()
 @click.argument("source", type=root.PATH)
 @click.argument("target", type=root.PATH)
 @root.reading
@@ -109,6 +109,3 @@ def convert(source: Path, target: Path, reading: root.Reading, out: Output, **op
     text = [*printing.report(done.report, out.everything), *printing.written([done.written])]
     out.print(done.report.as_dict() | about, text)
     root.finish(done.report.failed)
-
-
-COMMANDS = (optics, twiss, convert)

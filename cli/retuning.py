@@ -31,7 +31,7 @@ def _check_outputs(file: Path, output: Path, reading: root.Reading) -> None:
         raise InputError(f"{output}: a lattice file is retuned into a lattice file, and not a cell file.")
 
 
-@click.command()
+@root.main.command()
 @root.file
 @root.output("The lattice file to write; or for a cell FILE, the cell file.")
 @click.option(
@@ -77,16 +77,13 @@ def retune(
         new_currents.checked_targets(tunes, chromaticity)
     _check_outputs(file, output, reading)
     found = None
-    written = []
     done: rings.Retuned[Any]
     with terminal.progress() as progress:
         progress(f"reading {file.name}")
         ring: Any = reading.lattice_or_design(file)
         check_targets([output])  # it may be a file that this one calls
         if scan:
-            if not isinstance(
-                ring, mathieu_bridge.Design
-            ):  # a ring that cannot be written is refused before the scan
+            if not root.is_cell_file(file):  # a ring that cannot be written is refused before the scan
                 render(ring, output, options["force"], format_for(reading.file(file), output))
             found = rings.scan_tunes(ring, tunes, chromaticity, progress=progress, **patch, **options)
             tunes = found.best
@@ -96,19 +93,14 @@ def retune(
         if isinstance(ring, mathieu_bridge.Design):
             done = found.retuned if found else rings.retune(ring, tunes, chromaticity, **options)
             files = {output: cell_file_text(done.ring, _COMMENT).encode()}
+            wrote = [f"Wrote {output}"]
         else:
             done, lattice_file = retuned_file(
                 reading.file(file), ring, output, tunes, chromaticity, progress=progress, **options
             )
-            written = [lattice_file]
-            files = dict(contents(written))
+            files = dict(contents([lattice_file]))
+            wrote = printing.written([lattice_file])
     pictures = printing.drawn(plot, plots.plot_tune_scan(found)) if found and plot else {}
     printing.save(files | pictures, quiet=True)
-    wrote = [
-        *printing.written(written),
-        *(f"Wrote {path}" for path in (pictures if written else files | pictures)),
-    ]
+    wrote += [f"Wrote {path}" for path in pictures]
     terminal.show([*wrote, *(blocks(found) if found else ()), *blocks(done)])
-
-
-COMMANDS = (retune,)

@@ -14,7 +14,7 @@ from . import root, terminal
 from .printing import Output
 
 
-@click.command()
+@root.main.command()
 @root.file
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive.")
 @click.option("--rays", type=int, default=7, help="Directions from +x over +y to -x.")
@@ -34,7 +34,7 @@ def aperture(file: Path, reading: root.Reading, out: Output, **options: Any) -> 
     out.print(asdict(found), blocks(found))
 
 
-@click.command()
+@root.main.command()
 @root.file
 @root.in_si("--current-ma", "current", "The current of all bunches together.", required=True)
 @root.fill
@@ -90,7 +90,7 @@ _error_options = root.together(
 )
 
 
-@click.command()
+@root.main.command()
 @root.file
 @root.output_folder("The folder for the corrected rings and the report. A study that it holds goes on.")
 @click.option("--seeds", type=int, default=10, help="How many sets of errors.")
@@ -151,6 +151,3 @@ def errors(
     wrote = f"Wrote {study.page}, and each corrected ring as seed_N.json and seed_N.madx"
     out.print(study.as_dict(), [wrote, *blocks(study)])
     root.finish(not study.passed)
-
-
-COMMANDS = (aperture, lifetime, errors)

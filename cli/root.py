@@ -329,6 +329,10 @@ class Reading(NamedTuple):
             require_whole(source.losses, force, "optics")
         return source
 
+    def whole_lattice(self, path: Path, force: bool) -> "Lattice":
+        source = self.whole(path, force)
+        return source if isinstance(source, mathieu_bridge.Lattice) else source.lattice
+
 
 reading = bundled(
     "reading",

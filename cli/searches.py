@@ -75,7 +75,7 @@ def _before_and_after(before: "Design", after: "Design") -> list[Block]:
     return text
 
 
-@click.command()
+@root.main.command()
 @click.argument("cell", metavar="FILE", type=root.PATH)
 @root.output("The cell file to write; or for a lattice FILE, the lattice file.")
 @click.option("--harmonics", type=int, default=3, help="The highest harmonic of b and k.")
@@ -87,10 +87,10 @@ def _before_and_after(before: "Design", after: "Design") -> list[Block]:
 @click.option(
     "--for", "aim", type=click.Choice(list(_OPTIONS_OF_AIM)), default="emittance", help="What to improve."
 )
-@click.option(
+@root.in_si(
     "--aperture-mm",
-    type=float,
-    help="For a tunnel: the lowest emittance that keeps this aperture in x, with corrected errors.",
+    "aperture",
+    "For a tunnel: the lowest emittance that keeps this aperture in x, with corrected errors.",
 )
 @click.option(
     "--evaluations",
@@ -115,7 +115,7 @@ def optimise(
     tunes: tuple[float, float],
     jx: tuple[float, float] | None,
     aim: str,
-    aperture_mm: float | None,
+    aperture: float | None,
     families: list[str],
     limits: limit_options.GivenLimits,
     reading: root.Reading,
@@ -124,8 +124,8 @@ def optimise(
     **search: Any,
 ) -> None:
     """Find the lowest emittance of a cell or a ring, or the widest aperture of a ring or any lattice file."""
-    if aperture_mm is not None:
-        _find_machine(cell, output, aperture_mm / 1e3, search)
+    if aperture is not None:
+        _find_machine(cell, output, aperture, search)
         return
     for other, options in _OPTIONS_OF_AIM.items():
         root.refuse_if_given(options if other != aim else (), f"it is for --for {other}")
@@ -265,7 +265,7 @@ def _lower_emittance(
     terminal.show(_before_and_after(start, design))
 
 
-@click.command()
+@root.main.command()
 @root.cell_file
 @root.output("The cell file to write.")
 @click.option("--count", type=int, default=4, help="Magnets in a cell.")
@@ -294,6 +294,3 @@ def magnets(
     keeps_name = "name" in read_tables(cell)
     _save(design, comment, output, plot or output.with_suffix(".png"), keeps_name)
     terminal.show([magnets_table(rings.magnet_list(design)), *_before_and_after(start, design)])
-
-
-COMMANDS = (optimise, magnets)

@@ -73,7 +73,7 @@ def _naming(label: str) -> Iterator[None]:
 def _studies_by_place(
     studies: Iterable[Study | tuple[int, Study]], names: Sequence[str]
 ) -> dict[int, ErrorStudy]:
-    """`names` are those of the lattices, which a study records."""
+    """Each study by its ring's index. `names` are those of the lattices, which a study records."""
     placed: dict[int, ErrorStudy] = {}
     for entry in studies:
         number, given = entry if isinstance(entry, tuple) else (None, entry)
@@ -107,7 +107,7 @@ def _electrons(source: SourceBeam, bunch: Bunch, current: float) -> Electrons:
 
 
 def _with_light(ring: ComparedRing, bunch: Bunch, request: _Request) -> ComparedRing:
-    """With the undulator in the straight that holds it and is brightest at the photon energy asked for."""
+    """The ring with the undulator's light, from the straight that is brightest at the photon energy."""
     undulator = request.undulator
     asked = np.array([request.photon_energy])
     energies = tuning_range(undulator, bunch.energy)
@@ -132,7 +132,7 @@ def _with_light(ring: ComparedRing, bunch: Bunch, request: _Request) -> Compared
 
 
 def _length_of_thin_lenses(lattice: Lattice) -> float:
-    """[m] that the ring's thin bends and quadrupoles stand for."""
+    """The length [m] that the ring's thin bends and quadrupoles stand for."""
     sites = [site for site in magnet_sites(lattice.line.elements) if site.assumed_length]
     return lattice.periods * math.fsum(
         each.length for each in whole_magnets(sites) if each.fields[:, :2].any()
@@ -140,7 +140,7 @@ def _length_of_thin_lenses(lattice: Lattice) -> float:
 
 
 def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:
-    """All that needs no other ring and no tracking."""
+    """A ring's figures, sources and light: all that needs no other ring and no tracking."""
     lattice = as_lattice(source)
     check_closes(lattice)
     require_whole(lattice.losses, request.force, "optics")
@@ -174,7 +174,7 @@ def _tracked(ring: ComparedRing, request: _Request) -> ComparedRing:
 
 
 def _floor_shifts(rings: Sequence[ComparedRing], shortest_straight: float) -> list[float | None]:
-    """Of each ring from the first [m]."""
+    """The largest shift on the floor [m] of each ring's straights from those of the first."""
     first, *others = (
         survey(ring.lattice, shortest_straight=shortest_straight).sources if ring.sources else None
         for ring in rings

@@ -9,14 +9,14 @@ from .sheets import MagnetSheets
 
 
 def as_csv(table: Any) -> bytes:
-    """Names stay text in a spreadsheet."""
+    """A data frame as a CSV file, whose names stay text in a spreadsheet."""
     names = {key: table[key].map(spreadsheet_text) for key in ("name", "element") if key in table}
     text: str = table.assign(**names).to_csv(index=False, lineterminator="\n", float_format="%.12g")
     return text.encode(errors="replace")
 
 
 def file_stem(number: int, name: str) -> str:
-    """For a kind's files: safe on any system, and distinct where capitals do not count."""
+    """The name of a kind's files: safe on any system, and distinct where capitals do not count."""
     return f"{number:02}_{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40]}".rstrip("_")
 
 
@@ -27,7 +27,7 @@ def _dxf_text(text: str) -> str:
 
 
 def as_dxf(sheets: MagnetSheets, name: str) -> bytes:
-    """In millimetres, with the orbit at the origin. Each section has a layer, named for its place."""
+    """A kind's poles as a drawing in mm, with the orbit at the origin and a layer for each section."""
     from ezdxf import units
     from ezdxf.filemanagement import new
 

@@ -90,7 +90,7 @@ class MagnetSheets(Shown):
     aperture: Pair | None
     acceptance: float
     notes: tuple[str, ...]
-    _irons: dict[str, WholeMagnet] = field(repr=False)
+    _magnets: dict[str, WholeMagnet] = field(repr=False)
     _known_sections: dict[str, list[CrossSection]] = field(default_factory=dict, init=False, repr=False)
 
     def poles(self, name: str) -> Any:
@@ -106,16 +106,16 @@ class MagnetSheets(Shown):
         return tfs.TfsDataFrame(rows, columns=["s_m", "pole", "potential_t_m", "x_m", "y_m"])
 
     def _sections(self, name: str) -> list[CrossSection]:
-        if name not in self._irons:
+        if name not in self._magnets:
             raise InputError(
-                f"No kind of magnet is named {name!r}. There are: {some_of([*self._irons], 30)}."
+                f"No kind of magnet is named {name!r}. There are: {some_of([*self._magnets], 30)}."
             )
         if name not in self._known_sections:
-            iron = self._irons[name]
-            fields = rigidity(self.lattice.energy) * iron.fields
+            magnet = self._magnets[name]
+            fields = rigidity(self.lattice.energy) * magnet.fields
             self._known_sections[name] = [
-                CrossSection(float(iron.centres[index]), pole_contours(fields[index], self.pole_radius))
-                for index in _telling_slices(iron)
+                CrossSection(float(magnet.centres[index]), pole_contours(fields[index], self.pole_radius))
+                for index in _section_slices(magnet)
             ]
         return self._known_sections[name]
 
@@ -132,9 +132,9 @@ class MagnetSheets(Shown):
         }
 
 
-def _telling_slices(iron: WholeMagnet) -> list[int]:
-    """Those at which poles are drawn: where each field is highest and lowest, and then evenly between."""
-    values = np.column_stack((iron.fields.real, iron.fields.imag))
+def _section_slices(magnet: WholeMagnet) -> list[int]:
+    """The slices whose poles are drawn: where each field is highest and lowest, and evenly between."""
+    values = np.column_stack((magnet.fields.real, magnet.fields.imag))
     values = (values / np.maximum(np.abs(values).max(axis=0), 1e-12)).round(6) + 0.0
     # A mirror image or another cell has the same fields again: the first of each is taken.
     distinct = np.sort(np.unique(values, axis=0, return_index=True)[1])
@@ -149,17 +149,17 @@ def _telling_slices(iron: WholeMagnet) -> list[int]:
     return [int(distinct[index]) for index in sorted(chosen)]
 
 
-def _chord_and_sagitta(iron: WholeMagnet) -> Pair:
+def _chord_and_sagitta(magnet: WholeMagnet) -> Pair:
     """The distance between the orbit's ends, and the orbit's largest distance from that line [m]."""
-    count = 2 * math.ceil(100 / len(iron.lengths))
+    count = 2 * math.ceil(100 / len(magnet.lengths))
     row = []
-    for length, h in zip((iron.lengths / count).tolist(), iron.fields[:, 0].tolist(), strict=True):
+    for length, h in zip((magnet.lengths / count).tolist(), magnet.fields[:, 0].tolist(), strict=True):
         row += [Element("piece", "bend", length, abs(h) * length, tilt=-math.atan2(h.imag, h.real))] * count
-    if not iron.fields[:, 0].any():
-        return iron.length, 0.0
+    if not magnet.fields[:, 0].any():
+        return magnet.length, 0.0
     points = frames_along(row)[:, :3, 3]
     chord = float(np.linalg.norm(points[-1]))
-    if chord < 1e-6 * iron.length:  # it is a whole ring
+    if chord < 1e-6 * magnet.length:  # it is a whole ring
         return chord, float(np.linalg.norm(points, axis=1).max())
     return chord, float(np.linalg.norm(np.cross(points, points[-1]), axis=1).max() / chord)
 
@@ -177,34 +177,36 @@ def _row(
     kind: MagnetKind, lattice: Lattice, radius: float, current: float, beam: BeamRoom | None
 ) -> dict[str, Any]:
     """One line of `magnets.csv`."""
-    iron = kind.magnet
+    magnet = kind.magnet
     brho = rigidity(lattice.energy)
-    chord, sagitta = _chord_and_sagitta(iron)
-    integrals = brho * iron.lengths @ iron.fields
+    chord, sagitta = _chord_and_sagitta(magnet)
+    integrals = brho * magnet.lengths @ magnet.fields
     inside = [index for place in kind.places for index in place.indices]
     unknown = np.full(2, np.nan)
     return {
         "name": kind.name,
         "count": len(kind.places) * lattice.periods,
-        "length_m": iron.length,
+        "length_m": magnet.length,
         "chord_m": chord,
-        "angle_rad": iron.angle,
+        "angle_rad": magnet.angle,
         "sagitta_m": sagitta,
-        **_named(FIELD_COLUMNS, brho * strongest(iron.peaks.real)),
+        **_named(FIELD_COLUMNS, brho * strongest(magnet.peaks.real)),
         **_named(INTEGRAL_COLUMNS, integrals.real),
         "pole_radius_m": radius,
-        "pole_field_t": pole_field(iron.fields, lattice.energy, radius),
+        "pole_field_t": pole_field(magnet.fields, lattice.energy, radius),
         **_named(("size_x_m", "size_y_m"), beam.size[inside].max(axis=0) if beam else unknown),
         **_named(("room_x_m", "room_y_m"), beam.room[inside].max(axis=0) if beam else unknown),
-        "power_w": _radiated(float(iron.lengths @ np.abs(iron.fields[:, 0]) ** 2), lattice.energy, current),
-        "entrance_face_rad": float(iron.faces[0]),
-        "exit_face_rad": float(iron.faces[1]),
-        "roll_rad": float(iron.roll),
-        **_named(SKEW_COLUMNS, brho * strongest(iron.peaks.imag)),
-        "solenoid_t": brho * float(strongest(iron.solenoid[:, None])[0]),
+        "power_w": _radiated(
+            float(magnet.lengths @ np.abs(magnet.fields[:, 0]) ** 2), lattice.energy, current
+        ),
+        "entrance_face_rad": float(magnet.faces[0]),
+        "exit_face_rad": float(magnet.faces[1]),
+        "roll_rad": float(magnet.roll),
+        **_named(SKEW_COLUMNS, brho * strongest(magnet.peaks.imag)),
+        "solenoid_t": brho * float(strongest(magnet.solenoid[:, None])[0]),
         "mirrored": sum(place.is_mirrored for place in kind.places) * lattice.periods,
-        "uniform": len(iron.lengths) == 1,
-        "thin": iron.is_thin,
+        "uniform": len(magnet.lengths) == 1,
+        "thin": magnet.is_thin,
     }
 
 
@@ -222,8 +224,10 @@ def _places(kinds: Sequence[MagnetKind], lattice: Lattice) -> list[dict[str, Any
 
 def _profiles(kinds: Sequence[MagnetKind], energy: float) -> list[dict[str, Any]]:
     rows = []
-    for name, iron, _ in kinds:
-        for s, length, b in zip(iron.centres, iron.lengths, rigidity(energy) * iron.fields, strict=True):
+    for name, magnet, _ in kinds:
+        for s, length, b in zip(
+            magnet.centres, magnet.lengths, rigidity(energy) * magnet.fields, strict=True
+        ):
             fields = _named(FIELD_COLUMNS, b.real) | _named(SKEW_COLUMNS, b.imag)
             rows.append({"name": name, "s_m": s, "length_m": length} | fields)
     return rows
@@ -291,7 +295,7 @@ def magnet_sheets(
     acceptance: float = USUAL_MOMENTUM_ACCEPTANCE,
     errors: Errors | None = None,
 ) -> MagnetSheets:
-    """Each kind of magnet in a ring. A magnet is a piece of iron between two gaps, however it is sliced.
+    """Each kind of magnet in a ring. A magnet is all that lies between two gaps, however it is sliced.
 
     Parameters
     ----------
@@ -362,5 +366,5 @@ def magnet_sheets(
         aperture=beam.aperture if beam else None,
         acceptance=acceptance,
         notes=tuple(notes),
-        _irons={kind.name: kind.magnet for kind in kinds},
+        _magnets={kind.name: kind.magnet for kind in kinds},
     )

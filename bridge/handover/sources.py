@@ -26,25 +26,25 @@ def _wigglers(ring: Lattice) -> list[SourcePoint]:
 
 
 def _bends(ring: Lattice, kinds: list[MagnetKind]) -> list[SourcePoint]:
-    """Of equally strong places, the one nearest to the magnet's middle. Reverse bends are left out."""
+    """Each forward bend's place of strongest field; of equal ones, that nearest to its middle."""
     sources = []
-    for _, iron, places in kinds:
-        is_reverse = iron.angle * math.cos(iron.roll) * ring.angle < -1e-9
-        if abs(iron.angle) < 1e-9 or is_reverse:
+    for _, magnet, places in kinds:
+        is_reverse = magnet.angle * math.cos(magnet.roll) * ring.angle < -1e-9
+        if abs(magnet.angle) < 1e-9 or is_reverse:
             continue
-        field = np.abs(iron.fields[:, 0])
+        field = np.abs(magnet.fields[:, 0])
         is_peak = np.concatenate(([False], field >= field.max() * (1 - 1e-9), [False]))
-        edges = np.concatenate(([0], np.cumsum(iron.lengths)))
+        edges = np.concatenate(([0], np.cumsum(magnet.lengths)))
         peaks = edges[np.flatnonzero(np.diff(is_peak))].reshape(-1, 2).mean(axis=1)
-        within = float(peaks[np.abs(peaks - iron.length / 2).round(9).argmin()])
+        within = float(peaks[np.abs(peaks - magnet.length / 2).round(9).argmin()])
         for place in places:
-            s = place.start + (iron.length - within if place.is_mirrored else within)
-            sources.append(SourcePoint("bend", s, iron.length))
+            s = place.start + (magnet.length - within if place.is_mirrored else within)
+            sources.append(SourcePoint("bend", s, magnet.length))
     return sources
 
 
 def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[SourcePoint]:
-    """Around the whole ring, by rising s. A straight is at least `shortest` [m] without a magnet."""
+    """The ring's source points by rising s. A straight is at least `shortest` [m] without a magnet."""
     period = lattice.line.length
     kinds = magnet_kinds(lattice.line.elements)
     sources = [SourcePoint("straight", *space) for space in straights_among(free_spaces(lattice), shortest)]

@@ -40,7 +40,7 @@ def _plan(straights: Any) -> tuple[Complex, Complex]:
 
 
 def _mirrored(straights: Any, start: Mapping[str, float]) -> Any:
-    """About the direction at the `start`: the sign of all bends is a file's convention."""
+    """The straights mirrored about the direction at the `start`, since the bends' sign is a convention."""
     origin = start["Z0"] + 1j * start["X0"]
     points = origin + np.conj(_plan(straights)[0] - origin) * np.exp(2j * start["THETA0"])
     return straights.assign(Z=points.real, X=points.imag, THETA=2 * start["THETA0"] - straights.THETA)
@@ -124,7 +124,7 @@ def straight_shifts(sources: Any, other_sources: Any) -> Any:
 
 
 def largest_shift(sources: Any, other_sources: Any) -> float | None:
-    """Of a straight after the fit [m]. None unless both rings have equally many."""
+    """The largest shift of a straight after the fit [m]. None unless both rings have equally many."""
     if len(_whole_straights(sources)) != len(_whole_straights(other_sources)):
         return None
     return float(straight_shifts(sources, other_sources).SHIFT.max())

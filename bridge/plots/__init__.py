@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from .comparison import plot_brightness as plot_brightness, plot_comparison as plot_comparison
     from .errors import plot_errors as plot_errors
     from .handover import plot_magnet as plot_magnet, plot_survey as plot_survey
-    from .hosts import plot_unit_cells as plot_unit_cells
     from .lifetime import plot_lifetime as plot_lifetime
     from .magnets import plot_field_map as plot_field_map, plot_pole_tip as plot_pole_tip
     from .maps import (
@@ -25,6 +24,6 @@ if TYPE_CHECKING:
     from .paper import paper_figures as paper_figures
     from .ring import plot_floor as plot_floor, plot_working_point as plot_working_point
     from .tune_scan import plot_tune_scan as plot_tune_scan
-    from .upgrades import plot_upgrade as plot_upgrade
+    from .upgrades import plot_unit_cells as plot_unit_cells, plot_upgrade as plot_upgrade
 else:
     __getattr__, __dir__, __all__ = lazy_names(__name__)

@@ -1,6 +1,5 @@
 """A ring's aperture, and the maps of what lies within it."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from matplotlib.figure import Figure
 
 from ..studies.aperture_results import Aperture, FrequencyMap, open_rays
 from ..tracking.boundary import is_search_limit
-from .ring import draw_resonances
+from .ring import draw_tune_diagram
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
 
 _DIFFUSION = {"cmap": "viridis", "vmin": -8, "vmax": -2, "marker": "s", "linewidths": 0, "rasterized": True}
@@ -61,8 +60,11 @@ def _momentum_bands(ax: Any, aperture: Aperture) -> None:
     ax.set(xlabel=r"$\delta$ [%]", title="momentum acceptance")
 
 
-def _mark_search_limit(ax: Any, at: Any, low: list[float], high: list[float], scale: float) -> None:
-    """Hollow points where the lower or the upper curve is only the end of the search."""
+def _band(ax: Any, at: Any, low: list[float], high: list[float], scale: float, style: str) -> None:
+    """Shade between two curves, with hollow points where one is only the end of the search."""
+    lower, upper = np.multiply([low, high], scale)
+    ax.fill_between(at, lower, upper, color=BLUE, alpha=0.25)
+    ax.plot(at, lower, style, at, upper, style, color=BLUE)
     points = zip([*at, *at], low + high, strict=True)
     ends = [(place, scale * end) for place, end in points if is_search_limit(end)]
     if ends:
@@ -73,12 +75,7 @@ def _mark_search_limit(ax: Any, at: Any, low: list[float], high: list[float], sc
 def _off_momentum(ax: Any, aperture: Aperture) -> None:
     scan = aperture.off_momentum
     assert scan is not None
-    delta = np.multiply(scan.delta, 100)
-    low = np.multiply(scan.x_low, 1e3)
-    high = np.multiply(scan.x_high, 1e3)
-    ax.fill_between(delta, low, high, color=BLUE, alpha=0.25)
-    ax.plot(delta, low, "o-", delta, high, "o-", color=BLUE)
-    _mark_search_limit(ax, delta, scan.x_low, scan.x_high, 1e3)
+    _band(ax, np.multiply(scan.delta, 100), scan.x_low, scan.x_high, 1e3, "o-")
     for edge in aperture.rf_bucket or ():
         ax.axvline(100 * edge, color=ORANGE, ls="--")
     title = "aperture off momentum" + (", and the RF bucket" if aperture.rf_bucket else "")
@@ -90,11 +87,7 @@ def _local_acceptance(ax: Any, aperture: Aperture) -> None:
     if local is None:
         ax.set_axis_off()
         return
-    low = np.multiply(local.low, 100)
-    high = np.multiply(local.high, 100)
-    ax.fill_between(local.s, low, high, color=BLUE, alpha=0.25)
-    ax.plot(local.s, low, ".-", local.s, high, ".-", color=BLUE)
-    _mark_search_limit(ax, local.s, local.low, local.high, 100)
+    _band(ax, local.s, local.low, local.high, 100, ".-")
     ax.set(xlabel="$s$ [m]", ylabel=r"$\delta$ [%]", title="local momentum acceptance, 6D")
 
 
@@ -109,18 +102,6 @@ def _frequency_map(ax: Any, found: FrequencyMap) -> None:
     ax.set(xlabel="$x$ [mm]", ylabel="$y$ [mm]", title="frequency map")
 
 
-def _with_resonances(ax: Any, title: str) -> None:
-    """Over the range of what has been drawn."""
-    x = ax.get_xlim()
-    y = ax.get_ylim()
-    squares = (np.arange(np.floor(low), np.ceil(high))[:4] for low, high in (x, y))
-    for corner in itertools.product(*squares):
-        draw_resonances(ax, np.array(corner), weight=0.6, labelled=False)
-    ax.set(xlim=x, ylim=y, xlabel="$Q_x$", ylabel="$Q_y$", title=title)
-    ax.ticklabel_format(useOffset=False)
-    ax.grid(False)
-
-
 def _tune_scans(ax: Any, aperture: Aperture) -> None:
     for key, name, scale, unit, colour in (
         ("x", "$x$", 1e3, "mm", RED),
@@ -133,7 +114,8 @@ def _tune_scans(ax: Any, aperture: Aperture) -> None:
             ax.plot(scan.tune_x, scan.tune_y, ".-", color=colour, label=label)
             ax.plot(scan.tune_x[0], scan.tune_y[0], "o", mfc="none", mec=GREY, ms=9)
     ax.legend(fontsize="small")
-    _with_resonances(ax, "tune shifts")
+    ax.set_title("tune shifts")
+    draw_tune_diagram(ax, weight=0.6, labelled=False)
 
 
 def plot_aperture(aperture: Aperture, ax: Any = None) -> Figure:
@@ -169,6 +151,7 @@ def plot_aperture(aperture: Aperture, ax: Any = None) -> Figure:
     _frequency_map(starts, found)
     tune_x, tune_y, diffusion = np.array([found.tune_x, found.tune_y, found.diffusion])[:, found.regular]
     footprint.scatter(tune_x, tune_y, 6, diffusion, **_DIFFUSION)
-    _with_resonances(footprint, "its tunes")
+    footprint.set_title("its tunes")
+    draw_tune_diagram(footprint, weight=0.6, labelled=False)
     _tune_scans(shifts, aperture)
     return figure

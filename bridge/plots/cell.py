@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..lattice.magnet_fields import field_profile
+from ..lattice.model import Lattice
 from ..optics.convergence import SlicingConvergence
 from ..physics.beam_parameters import Curves
 from ..physics.constants import rigidity
 from ..rings.design import Design, as_design, one_cell
 from ..support.arrays import Real
-from .fields import FIELD_LABELS, field_steps
 from .style import BLUE, DASHES, ORANGE, SERIES, panels
 
 _MARKERS = "oxs+^v"
@@ -32,6 +33,28 @@ _FUNCTIONS = (
     _Function("beta_y", r"$\beta_y$ [m]", 1, r"$\Delta\beta_y/\beta_y$"),
     _Function("dispersion", "$D$ [mm]", 1e3, r"$\Delta D/\max|D|$"),
 )
+
+
+FIELD_LABELS = (
+    "dipole $B$ [T]",
+    "gradient [T/m]",
+    r"sextupole $\mu$ [m$^{-3}$]",
+    "$K_3/6$ [m$^{-4}$]",
+)
+
+
+class FieldSteps(NamedTuple):
+    edges: Real
+    """[m]"""
+    values: Real
+    """[order, step], in the units of `FIELD_LABELS`."""
+
+
+def field_steps(cell: Lattice) -> FieldSteps:
+    """A step for each slice of a magnet, and for each gap."""
+    edges, fields = field_profile(cell.line.elements)
+    brho = rigidity(cell.energy)
+    return FieldSteps(edges, (fields * (brho, brho, 1, 1)).T)
 
 
 def plot_fields(design: Design, ax: Any = None) -> Figure:

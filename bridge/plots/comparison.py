@@ -76,10 +76,7 @@ def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
     ends = np.minimum(ends, starts + 2 * np.median(ends - starts))
     twins: list[Any] = []
     for axis, ring, lattice, start, end in zip(axes, found.rings, lattices, starts, ends, strict=True):
-        right, handles = draw_optics(axis, lattice, (start, end), ring.label)
-        if not twins:
-            right.legend(handles=handles, loc="upper center", ncols=6, fontsize=8)
-        twins.append(right)
+        twins.append(draw_optics(axis, lattice, (start, end), ring.label, legend=not twins))
         axis.set_xlim(starts.min(), ends.max())
     for group in (axes, twins):
         low, high = np.transpose([axis.get_ylim() for axis in group])

@@ -53,12 +53,12 @@ def _one_arc(found: Survey) -> Pair:
     return 0.0, float(found.table.S[is_beyond].min()) if is_beyond.any() else length
 
 
-def _label(iron: WholeMagnet, ring_angle: float) -> str:
-    if abs(iron.angle) > 1e-9:
-        return "reverse bend" if iron.angle * ring_angle < 0 else "bend"
-    if iron.fields[:, 1].any():
+def _label(magnet: WholeMagnet, ring_angle: float) -> str:
+    if abs(magnet.angle) > 1e-9:
+        return "reverse bend" if magnet.angle * ring_angle < 0 else "bend"
+    if magnet.fields[:, 1].any():
         return "quadrupole"
-    return "sextupole" if iron.fields[:, 2].any() else "other magnet"
+    return "sextupole" if magnet.fields[:, 2].any() else "other magnet"
 
 
 def _outline(orbit: Complex, direction: Complex, half_width: float, faces: Pair) -> Complex:
@@ -73,7 +73,7 @@ def _outline(orbit: Complex, direction: Complex, half_width: float, faces: Pair)
 
 
 def _draw_outlines(ax: Any, bodies: list[_Body], span: Pair, seen: _View) -> None:
-    """Of what lies between these two positions [m]."""
+    """Draw the outline of each magnet that lies between these two positions [m]."""
     start, end = span
     shown = [each for each in bodies if each.entrance < end and each.entrance + each.length > start]
     if not shown:
@@ -95,7 +95,7 @@ def _draw_outlines(ax: Any, bodies: list[_Body], span: Pair, seen: _View) -> Non
 
 
 def _seen_from_above(found: Survey, start: float, end: float) -> _View:
-    """With the arc's chord as the real axis."""
+    """The view of the orbit from above, with the arc's chord as the real axis."""
 
     def on_floor(s: Real) -> tuple[Complex, Complex]:
         frames = frames_at(found.lattice.line.elements, found._frames, s)[1]
@@ -140,13 +140,13 @@ def plot_survey(found: Survey, ax: Any = None) -> Figure:
     sources = found.sources[found.sources.S.between(start - 1e-6, end + 1e-6)]
     wigglers = sources[sources.KIND == "wiggler"]
     bodies = [_Body("wiggler", each.S - each.L / 2, each.L, (0.0, 0.0)) for each in wigglers.itertuples()]
-    for _, iron, places in magnet_kinds(lattice.line.elements):
-        length = 0.0 if iron.is_thin else iron.length
+    for _, magnet, places in magnet_kinds(lattice.line.elements):
+        length = 0.0 if magnet.is_thin else magnet.length
         for place in places:
-            faces = iron.mirrored().faces if place.is_mirrored else iron.faces
+            faces = magnet.mirrored().faces if place.is_mirrored else magnet.faces
             for turn in (0, lattice.length):
-                entrance = place.start + (iron.length - length) / 2 - turn
-                bodies.append(_Body(_label(iron, lattice.angle), entrance, length, faces))
+                entrance = place.start + (magnet.length - length) / 2 - turn
+                bodies.append(_Body(_label(magnet, lattice.angle), entrance, length, faces))
     _draw_outlines(ax, bodies, (start, end), seen)
     points, _ = seen(sources.S.to_numpy(dtype=float))
     if len(points):
@@ -217,7 +217,7 @@ def plot_magnet(sheets: MagnetSheets, name: str, ax: Any = None) -> Figure:
     >>> figure = plot_magnet(rings.magnet_sheets(read_lattice("lattices/host.opa")), "qf")
     """
     sheets._sections(name)  # refuses an unknown name
-    fields = sheets._irons[name].fields[:, : len(FIELD_COLUMNS)]
+    fields = sheets._magnets[name].fields[:, : len(FIELD_COLUMNS)]
     orders = np.flatnonzero(fields.any(axis=0))
     if ax is not None or len(fields) == 1 or not len(orders):
         margins = {"left": 0.2, "right": 0.97, "bottom": 0.17, "top": 0.97}

@@ -8,7 +8,7 @@ from .style import BLUE, GREY, ORANGE, panels
 
 
 def plot_front(found: Found, wanted: float) -> Figure:
-    """`wanted` is the aperture that was asked for [m]."""
+    """The rings that were tried, their front, and the aperture [m] that was `wanted`."""
     figure, (axis,) = panels(1, 1, (7, 4.5))
     front = front_of(found.trials)
     for trials, style, colour, label in (

@@ -53,16 +53,10 @@ def pole_tip_figure(cell: Cell, limits: Limits, parts: Sequence[str], given: Any
 
 def _draw_against_length(ax: Any, cell: Cell, limits: Limits) -> None:
     lengths = cell.length * np.linspace(0.65, 2.0, 40)
-    sextupole = []
-    plain = []
-    weighted = []
-    for length in lengths:
-        scaled = in_same_arc(cell, length)
-        _, _, sextupole_series = pole_series(scaled, limits)
-        peaks = peak_fields(scaled, limits)
-        sextupole.append(series.peak(sextupole_series))
-        plain.append(peaks.pole_tip)
-        weighted.append(peaks.weighted_pole_tip)
+    scaled = [in_same_arc(cell, length) for length in lengths]
+    sextupole = [series.peak(pole_series(each, limits)[2]) for each in scaled]
+    peaks = [peak_fields(each, limits) for each in scaled]
+    plain, weighted = np.transpose([(each.pole_tip, each.weighted_pole_tip) for each in peaks])
     ax.plot(lengths, sextupole, "-.", color=ORANGE, label="sextupole")
     ax.axvline(cell.length, color="black", ls=":", label="this cell")
     top = 2 * peak_fields(cell, limits).weighted_pole_tip

@@ -38,7 +38,8 @@ def plot_optics(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     """
     lattice = as_lattice(lattice)
     figure, (axis,) = panels(1, 1, (10, 4.8), ax)
-    draw_period(axis, lattice, *shown_part(lattice))
+    length, title = shown_part(lattice)
+    draw_optics(axis, lattice, (0.0, length), title)
     return figure
 
 
@@ -53,14 +54,8 @@ def shown_part(lattice: Lattice) -> tuple[float, str]:
     return lattice.length, lattice.name
 
 
-def draw_period(axis: Any, lattice: Lattice, length: float, title: str) -> None:
-    """The first `length` [m] of the lattice, with a legend."""
-    right, handles = draw_optics(axis, lattice, (0.0, length), title)
-    right.legend(handles=handles, loc="upper center", ncols=6, fontsize=8)
-
-
-def draw_optics(axis: Any, lattice: Lattice, span: Pair, title: str) -> tuple[Any, list[Any]]:
-    """Between two positions [m]. Returns the dispersion's axis, and what a legend would show."""
+def draw_optics(axis: Any, lattice: Lattice, span: Pair, title: str, legend: bool = True) -> Any:
+    """Draw β, the dispersion and the magnets between two positions [m], and return the dispersion's axis."""
     curves = smooth_curves(lattice, span)
     right = axis.twinx()
     lines = [
@@ -75,7 +70,9 @@ def draw_optics(axis: Any, lattice: Lattice, span: Pair, title: str) -> tuple[An
     strip = axis.inset_axes((0, 1.01, 1, 0.22), sharex=axis)
     shapes = _draw_magnets(strip, lattice.line.elements, span)
     strip.set_title(title, parse_math=False)
-    return right, [*lines, *shapes]
+    if legend:
+        right.legend(handles=[*lines, *shapes], loc="upper center", ncols=6, fontsize=8)
+    return right
 
 
 def _draw_magnets(strip: Any, elements: Sequence[Element], span: Pair) -> list[Any]:

@@ -1,6 +1,7 @@
 """A ring's floor plan and working point."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -71,11 +72,13 @@ def _resonance_lines(order: int) -> Real:
     return np.array(lines)
 
 
-def draw_resonances(ax: Any, corner: Real, weight: float = 1.0, labelled: bool = True) -> None:
-    """The lines up to the fourth order, in the unit square of tunes above `corner`."""
+def draw_tune_diagram(ax: Any, weight: float = 1.0, labelled: bool = True) -> None:
+    """Draw the resonances up to the fourth order over the axes' present range of tunes."""
+    x, y = ax.get_xlim(), ax.get_ylim()
+    corners = list(product(*(np.arange(np.floor(low), np.ceil(high))[:4] for low, high in (x, y))))
     for order, colour in zip((1, 2, 3, 4), ("black", BLUE, ORANGE, GREY), strict=True):
         lines = LineCollection(
-            (corner + _resonance_lines(order)).tolist(),
+            [line + corner for corner in corners for line in _resonance_lines(order)],
             label=f"order {order}" if labelled else None,
             colors=colour,
             linestyles=DASHES[order - 1],
@@ -83,6 +86,9 @@ def draw_resonances(ax: Any, corner: Real, weight: float = 1.0, labelled: bool =
             zorder=0,
         )
         ax.add_collection(lines, autolim=False)
+    ax.set(xlim=x, ylim=y, xlabel="ring tune $Q_x$", ylabel="ring tune $Q_y$")
+    ax.ticklabel_format(useOffset=False)
+    ax.grid(False)
 
 
 def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
@@ -107,10 +113,8 @@ def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     tunes = optics.tune_x, optics.tune_y
     figure, (ax,) = panels(1, 1, (5.5, 5.5), ax)
     corner = np.floor(tunes)
-    draw_resonances(ax, corner)
-    ax.plot(*tunes, "o", color=RED, mec="black", ms=9, label=f"({tunes[0]:.3f}, {tunes[1]:.3f})")
     ax.set(xlim=(corner[0], corner[0] + 1), ylim=(corner[1], corner[1] + 1), aspect="equal")
-    ax.set(xlabel=r"ring tune $Q_x$", ylabel=r"ring tune $Q_y$")
-    ax.grid(False)
+    draw_tune_diagram(ax)
+    ax.plot(*tunes, "o", color=RED, mec="black", ms=9, label=f"({tunes[0]:.3f}, {tunes[1]:.3f})")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return figure

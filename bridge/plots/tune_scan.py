@@ -1,13 +1,12 @@
 """The aperture over a patch of working points."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..retuning.tune_scan import TuneScan
-from .ring import draw_resonances
+from .ring import draw_tune_diagram
 from .style import RED, panels
 
 
@@ -35,15 +34,10 @@ def plot_tune_scan(scan: TuneScan[Any], ax: Any = None) -> Figure:
     scores = np.ma.masked_invalid(1e3 * scan.scores.T)
     mesh = ax.pcolormesh(scan.tunes_x, scan.tunes_y, scores, cmap="YlGn", shading="nearest", zorder=-1)
     figure.colorbar(mesh, ax=ax, label="mean aperture with gradient errors [mm]", shrink=0.8)
-    limits = ax.get_xlim(), ax.get_ylim()
-    corners = product(*(range(int(np.floor(low)), int(np.ceil(high))) for low, high in limits))
-    for number, corner in enumerate(corners):
-        draw_resonances(ax, np.array(corner), labelled=number == 0)
+    draw_tune_diagram(ax)
     ax.plot(*scan.present, "o", color="white", mec="black", ms=9, label="before")
     best = "best ({:.4f}, {:.4f})".format(*scan.best)
     ax.plot(*scan.best, "*", color=RED, mec="black", ms=16, label=best)
-    ax.set(xlim=limits[0], ylim=limits[1], aspect="equal", facecolor="0.85")
-    ax.set(xlabel=r"ring tune $Q_x$", ylabel=r"ring tune $Q_y$")
-    ax.grid(False)
+    ax.set(aspect="equal", facecolor="0.85")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return figure

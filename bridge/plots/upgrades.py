@@ -1,4 +1,4 @@
-"""What an upgrade makes of a ring."""
+"""A host ring with its unit cells, and what an upgrade makes of it."""
 
 from typing import Any
 
@@ -7,19 +7,66 @@ from matplotlib.figure import Figure
 
 from ..optics.linear import LatticeOptics
 from ..rings.design import one_cell
+from ..upgrades.inspection import Inspection
+from ..upgrades.unit_cells import UnitCell
 from ..upgrades.upgraded import Upgraded
-from .fields import FIELD_LABELS, field_steps
-from .hosts import mark_copies, period_with_cells
-from .optics import draw_optics, draw_period, shown_part
-from .style import BLUE, GREY, ORANGE, RED, panels
+from .cell import FIELD_LABELS, field_steps
+from .optics import draw_optics, shown_part
+from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
+
+
+def _mark_copies(axis: Any, cell: UnitCell, label: str, colour: str, level: float, length: float) -> None:
+    """A bar for each copy that begins within `length` [m], at this part of the axis's height."""
+    starts = [start for start in cell.starts if start < length - 1e-6]
+    place = axis.get_xaxis_transform()
+    for start in starts:
+        axis.plot(
+            [start, start + cell.length], [level, level], "|-", color=colour, ms=12, lw=2, transform=place
+        )
+    if starts:
+        axis.text(starts[0], level + 0.02, f" {label}", color=colour, fontsize=8, transform=place)
+
+
+def _period_with_cells(cells: list[UnitCell], period: float) -> float:
+    """How far to draw [m]: one period, or more if the first has no copy of the main cell."""
+    return period * (cells[0].starts[0] // period + 1) if cells else period
+
+
+def plot_unit_cells(found: Inspection, ax: Any = None) -> Figure:
+    """One period of a ring, with a bar over each of its unit cells and stretches.
+
+    Parameters
+    ----------
+    found : Inspection
+        From `rings.inspect_ring`.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from mathieu_bridge import read_lattice, rings
+    >>> figure = plot_unit_cells(rings.inspect_ring(read_lattice("lattices/host.opa")))
+    """
+    figure, (axis,) = panels(1, 1, (10, 4.8), ax)
+    period, title = shown_part(found.lattice)
+    parts = [*found.unit_cells, *found.stretches]
+    length = _period_with_cells(parts, period)
+    draw_optics(axis, found.lattice, (0.0, length), title if length == period else found.lattice.name)
+    for number, (part, colour) in enumerate(zip(parts, ("black", PURPLE, ORANGE, GREEN), strict=False), 1):
+        label = f"{'unit cell' if part.optics else 'stretch'} {number}"
+        _mark_copies(axis, part, label, colour, 0.9 - 0.08 * number, length)
+    return figure
 
 
 def _draw_cell(axis: Any, done: Upgraded, side: str) -> None:
-    """The first copy that does not run across the ring's start."""
+    """Draw the first copy of the cell that does not run across the ring's start."""
     ring = done.host if side == "before" else done.lattice
     cell = done.replaced
     start = next((s for s in cell.starts if s + cell.length <= ring.line.length + 1e-6), cell.starts[0])
-    draw_optics(axis, ring, (start, min(start + cell.length, ring.line.length)), "one cell")
+    draw_optics(axis, ring, (start, min(start + cell.length, ring.line.length)), "one cell", legend=False)
 
 
 def _title(side: str, optics: LatticeOptics) -> str:
@@ -57,11 +104,11 @@ def plot_upgrade(done: Upgraded, ax: Any = None) -> Figure:
         axes = axes[::2]
     else:
         figure, axes = panels(2, 1, (10, 7), ax)
-    length = period_with_cells([done.replaced], shown_part(done.host)[0])
+    length = _period_with_cells([done.replaced], shown_part(done.host)[0])
     sides = (("before", done.host, done.before), ("after", done.lattice, done.after))
     for axis, (side, lattice, optics) in zip(axes, sides, strict=True):
-        draw_period(axis, lattice, length, _title(side, optics))
-        mark_copies(axis, done.replaced, "", "black", 0.8, length)
+        draw_optics(axis, lattice, (0.0, length), _title(side, optics))
+        _mark_copies(axis, done.replaced, "", "black", 0.8, length)
     return figure
 
 

@@ -13,11 +13,6 @@ from .labels import table_of
 from .studies import aperture_table
 
 
-def _largest_change(done: Retuned[Any]) -> list[str]:
-    largest = getattr(done, "largest_change", None)
-    return [f"The largest change is that of {largest[0]}, by {100 * largest[1]:+.3g} %."] if largest else []
-
-
 @account.register(Retuned)
 def _retuned(done: Retuned[Any]) -> list[Block]:
     """The families' changes, the ring's figures, and the straights. Equal straights share a row."""
@@ -35,11 +30,12 @@ def _retuned(done: Retuned[Any]) -> list[Block]:
         )
         straights.setdefault(row, old.s)
     headings = ("straight at s [m]", "length [m]", "beta x [m]", "beta y [m]", "dispersion [mm]")
+    largest = done.largest_change
     return [
         Table(("family", "strength", "before", "after", "change"), families),
         table_of({"before": done.before, "after": done.after}, done.before, missing="none"),
         Table(headings, [(f"{s:.2f}", *row) for row, s in straights.items()]),
-        *_largest_change(done),
+        f"The largest change is that of {largest[0]}, by {100 * largest[1]:+.3g} %." if largest else "",
         *labelled("note", done.notes),
     ]
 

@@ -65,23 +65,23 @@ def magnet_list(lattice: Lattice | HasLattice) -> MagnetList:
     brho = rigidity(lattice.energy)
     families = MagnetList()
     for kind in magnet_kinds(lattice.line.elements):
-        iron = kind.magnet
-        h, k1, mu, octupole = strongest(upright(iron.peaks)).tolist()
-        pole_tip, weighted_pole_tip = pole_tips(iron.fields, lattice.energy, radius)
+        magnet = kind.magnet
+        h, k1, mu, octupole = strongest(upright(magnet.peaks)).tolist()
+        pole_tip, weighted_pole_tip = pole_tips(magnet.fields, lattice.energy, radius)
         family = MagnetFamily(
             family=kind.name,
             number=len(kind.places) * lattice.periods,
-            length_m=iron.length,
-            angle_deg=math.degrees(iron.angle),
+            length_m=magnet.length,
+            angle_deg=math.degrees(magnet.angle),
             dipole_t=brho * h,
             gradient_t_per_m=brho * k1,
             sextupole_per_m3=mu,
             octupole_per_m4=octupole,
             pole_tip_t=pole_tip,
             weighted_pole_tip_t=weighted_pole_tip,
-            pole_field_t=pole_field(iron.fields, lattice.energy, radius),
+            pole_field_t=pole_field(magnet.fields, lattice.energy, radius),
         )
-        if iron.fields.any():
+        if magnet.fields.any():
             families.append(family)
     return families
 

@@ -67,7 +67,12 @@ class Table:
         page = StringIO()
         colours: Literal["standard"] | None = "standard" if coloured else None
         console.Console(
-            file=page, width=label + taken, height=1, color_system=colours, force_jupyter=False
+            file=page,
+            width=label + taken,
+            height=1,
+            color_system=colours,
+            force_jupyter=False,
+            legacy_windows=False,
         ).print(grid)
         return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
 
@@ -91,10 +96,6 @@ def _html_row(cells: Sequence[str], tag: str, style: str = "") -> str:
     return f'<tr{style}><th style="text-align: left">{label}</th>{text}</tr>'
 
 
-def html_paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
 Block = str | Table
 """A paragraph or a table."""
 
@@ -103,7 +104,7 @@ def as_html(blocks: Iterable[Block]) -> str:
     parts = []
     for block in blocks:
         paragraph = block if isinstance(block, str) else block.title
-        parts += [html_paragraph(paragraph)] if paragraph else []
+        parts += [f"<p>{escape(paragraph)}</p>"] if paragraph else []
         parts += [block.as_html()] if isinstance(block, Table) else []
     return "".join(parts)
 
