@@ -22,14 +22,17 @@ from mathieu_bridge.codes.bmad.conventions import (
     taylor_terms,
 )
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
+from mathieu_bridge.lattice.expressions import OPERATORS, Expression, Identity
 from mathieu_bridge.lattice.line import Line
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import rigidity
 
 from .target import NameRule, Writer, counted, header, number, wrapped
+from .variables import in_writing, infix, note_written
 
 Attributes = dict[str, float | str]
 
+_CONTROLLED = re.compile(r"l|g|e[12]|k\d+l?|[ab]\d+|[hv]?kick|ks|voltage")
 _METHOD = "fixed_step_runge_kutta"
 _STEP_PHASE = 0.05
 """The focusing phase [rad] of one Runge-Kutta step, which then keeps the tunes to 1e-8 of their value."""
@@ -65,7 +68,7 @@ def _magnet(e: Element, key: str) -> Attributes:
         kick *= cmath.exp(1j * e.misalignment.dpsi)
     if key == "sbend":  # a field error acts at the pole faces too, which Bmad's hkick does not
         error = (kick * cmath.exp(-1j * e.tilt)).real
-        attributes["dg"] = -error / e.length
+        attributes["dg"] = -error / float(e.length)
         kick -= error * cmath.exp(1j * e.tilt)
     attributes |= {"hkick": kick.real, "vkick": kick.imag}
     multipoles = _multipoles(e, held)
@@ -76,7 +79,7 @@ def _magnet(e: Element, key: str) -> Attributes:
 
 
 def _bend(e: Element, linear_faces: bool = False) -> Definition:
-    h = e.angle / e.length
+    h = float(e.angle / e.length)
     fint = e.fint1 if linear_faces else fint_for_bmad(h, e.e1, e.gap, e.fint1)
     fintx = e.fint2 if linear_faces else fint_for_bmad(h, e.e2, e.gap, e.fint2)
     faces: Attributes = {"e1": e.e1, "e2": e.e2, "hgap": e.gap / 2, "fint": fint}
@@ -200,11 +203,53 @@ def _value_text(value: float | str) -> str:
     return f"{value:.0f}" if not value % 1 and abs(value) < 1e6 else number(value)
 
 
+def _overlays(elements: list[Element], linear_faces: bool) -> Iterator[str]:
+    """One overlay for each group of variables that act together. It is named after the first."""
+    from scipy.cluster.hierarchy import DisjointSet
+
+    slaves: dict[str, Expression] = {}
+    for e in (in_writing(e) for e in elements if e.formulas and not kept_origin(e, CODE)):
+        attributes = _new_definition(e, linear_faces).attributes
+        if "angle" in attributes:  # an overlay sets the curvature
+            attributes["g"] = e.angle / e.length
+        slaves |= {
+            f"{e.name}[{name}]": value
+            for name, value in attributes.items()
+            if isinstance(value, Expression) and _CONTROLLED.fullmatch(name)
+        }
+    inputs = {slave: list(_independent(formula)) for slave, formula in slaves.items()}
+    groups = DisjointSet(each for own in inputs.values() for each in own)
+    overlays: dict[Identity, list[str]] = {}
+    for own in inputs.values():
+        for other in own:
+            groups.merge(own[0], other)
+    for slave, formula in slaves.items():
+        note_written(formula)
+        overlays.setdefault(groups[inputs[slave][0]], []).append(f"{slave}: {infix(formula, inline=True)}")
+    for first, terms in overlays.items():
+        group = sorted(groups.subset(first))
+        opening = f"{group[0][0]}_knob: overlay = {{" + ",\n    ".join(terms) + "},\n    var = {"
+        values = ", ".join(f"{name} = {number(value)}" for name, value in group)
+        yield wrapped(opening, [name for name, _ in group], " },\n") + wrapped("   ", values.split(", "), "")
+
+
+def _independent(formula: Expression) -> Iterator[Identity]:
+    for term in (term for term in formula.terms() if term.operator == "="):
+        definition = term.operands[0]
+        yield from _independent(definition) if isinstance(definition, Expression) else [term.identity]
+
+
 def definition(e: Element, energy: float, linear_faces: bool = False) -> str:
     """The statement that defines an element, for a beam of this energy [eV]."""
     origin = kept_origin(e, CODE)
-    d = _original_definition(e, origin, linear_faces) if origin else _new_definition(e, linear_faces)
-    attributes = dict(d.attributes)
+    d = (
+        _original_definition(e, origin, linear_faces)
+        if origin
+        else _new_definition(in_writing(e), linear_faces)
+    )
+    attributes = {
+        name: value if isinstance(value, str) else float(value) for name, value in d.attributes.items()
+    }
     if "g_max" in attributes:  # Bmad takes a wiggler's field in tesla
         attributes["b_max"] = float(attributes.pop("g_max")) * rigidity(energy)
     parts = [d.key, *(f"{name} = {_value_text(value)}" for name, value in attributes.items())]
@@ -233,7 +278,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     text += ["", *_settings(lattice)]
     if any(_METHOD in statement.lower() for statement in elements):
         text.append(SMALL_STEPS)
-    text += ["", *elements, ""]
+    text += ["", *elements, *_overlays(lattice.line.distinct, lattice.linear_faces), ""]
     text += [
         wrapped(f"{item.name}: line = (", counted(item), " )") for item in items if isinstance(item, Line)
     ]
@@ -268,4 +313,6 @@ WRITER = Writer(
     skew_bends=True,
     wigglers=True,
     code=CODE,
+    variables=NameRule(r"[^A-Za-z0-9_]", 35, lambda name: len(name) < 3 or name.lower() in _RESERVED),
+    operators=frozenset(OPERATORS) - {"log10", "sinh", "cosh", "tanh"},
 )

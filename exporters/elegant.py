@@ -15,9 +15,11 @@ from mathieu_bridge.codes.elegant.conventions import (
     placed_of,
     settings_of,
 )
+from mathieu_bridge.codes.elegant.rpn import is_calculator_word
 from mathieu_bridge.codes.integration import integration_steps
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, WallPlace, kept_origin, phase_of
+from mathieu_bridge.lattice.expressions import Expression
 from mathieu_bridge.lattice.line import Line, runs
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.wiggler import period_count, with_whole_periods
@@ -35,6 +37,7 @@ from .target import (
     number,
     wrapped,
 )
+from .variables import in_writing, note_written, postfix
 
 _WORDS = frozenset(
     """line use return title drif drift mark moni monitor mult multipole rfca csbend sben sbend rben rbend
@@ -54,8 +57,8 @@ def _bend(e: Element) -> Definition:
     if e.fint1 != e.fint2:
         fringe += f", FINT1={number(e.fint1)}, FINT2={number(e.fint2)}"
     values = {"K1": e.normal(1), "K2": e.normal(2), "E1": e.e1, "E2": e.e2, "HGAP": e.gap / 2}
-    values["FSE_DIPOLE"] = field_error(e)
-    return f"CSBEND, ANGLE={number(e.angle)}, {fringe}, {_slices(e)}", values
+    values["FSE_DIPOLE"] = float(field_error(e))
+    return f"CSBEND, ANGLE={_text(e.angle)}, {fringe}, {_slices(e)}", values
 
 
 def _quadrupole(e: Element) -> Definition:
@@ -126,6 +129,13 @@ def _name(name: str) -> str:
     return f'"{name.upper()}"' if ":" in name else name
 
 
+def _text(value: float) -> str:
+    if not isinstance(value, Expression):
+        return number(value)
+    note_written(value)
+    return f'"{postfix(value)}"'
+
+
 def _original_words(found: elegant.Definition) -> list[str]:
     words = [found.type]
     for key, value in found.parameters.items():
@@ -154,12 +164,12 @@ def _new_words(e: Element, lattice: Lattice, style: _Style) -> list[str]:
         values["TILT"] = e.tilt
     if e.misalignment:
         values |= {"DX": e.misalignment.dx, "DY": e.misalignment.dy, "DZ": e.misalignment.ds}
-    return [keyword, *assignments(values)]
+    return [keyword, *assignments(values, text=_text)]
 
 
 def _definition(e: Element, lattice: Lattice, style: _Style) -> str:
     origin = kept_origin(e, CODE)
-    words = _original_words(origin.data.definition) if origin else _new_words(e, lattice, style)
+    words = _original_words(origin.data.definition) if origin else _new_words(in_writing(e), lattice, style)
     if len(words) > 12:
         return wrapped(f"{_name(e.name)}:", words, "", " &")
     return f"{_name(e.name)}: {', '.join(words)}"
@@ -200,6 +210,7 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     style = _style(lattice)
     text = [f"! {line}" for line in header(lattice)]
     text += [f"! In run_setup: use_beamline = {_name(lattice.name)}, {_momentum(lattice)}", ""]
+    text += [f"% {postfix(own.operands[0])} sto {name}" for name, own in lattice._variables.items()]
     for item in lattice.line.definitions():
         if isinstance(item, Element):
             text.append(_definition(item, lattice, style))
@@ -249,4 +260,6 @@ WRITER = Writer(
     code=CODE,
     can_keep=_can_keep,
     companions=_run_file,
+    variables=NameRule(r"[^A-Za-z0-9_.]", 60, is_calculator_word),
+    operators=frozenset(["*", "/", "^", "sqrt", "exp", "log", "sin", "cos", "asin", "acos", "atan"]),
 )

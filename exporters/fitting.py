@@ -20,6 +20,7 @@ from mathieu_bridge.lattice.element import (
     phase_of,
     single_order,
 )
+from mathieu_bridge.lattice.formulas import traced
 from mathieu_bridge.lattice.line import Item, Line
 from mathieu_bridge.lattice.losses import Dropped, Effect, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Lattice
@@ -28,6 +29,7 @@ from mathieu_bridge.lattice.wiggler import AS_POLES, poles_of
 from mathieu_bridge.optics.steps import matrix_with_path
 
 from .target import Writer, field_error
+from .variables import lost_in_fitting
 
 # Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
 _GAUSS = (3 - math.sqrt(3)) / 6
@@ -55,6 +57,12 @@ class _Fitter:
         self.dropped.append(Dropped(e.name, text, effect))
 
     def fitted(self, e: Element) -> Sequence[Item]:
+        parts = self.standing_for(e)
+        for text in lost_in_fitting(e, parts):
+            self.lose(e, text, "note")
+        return parts
+
+    def standing_for(self, e: Element) -> Sequence[Item]:
         origin = kept_origin(e, self.target.code)
         if origin and self.target.can_keep(e, origin):
             return [e]
@@ -199,10 +207,11 @@ class _Fitter:
         if self.target.mixed_multipoles:
             yield e
             return
-        orders = _orders(e) or [max(2, len(e.kn) - 1)]
+        kn = traced(e).kn
+        orders = sorted({*_orders(e), *(n for n, k in enumerate(kn) if k)}) or [max(2, len(e.kn) - 1)]
         for n in orders:
             name = e.name if len(orders) == 1 else f"{e.name}_{n}"
-            one = replace(e, name=name, kn=single_order(n, e.normal(n)), ks=single_order(n, e.skew(n)))
+            one = replace(e, name=name, kn=single_order(n, traced(e).normal(n)), ks=single_order(n, e.skew(n)))
             yield _skew_as_roll(one, n)
 
     def thickened(self, e: Element) -> Iterator[Element]:
@@ -267,7 +276,9 @@ class _Fitter:
         kick = Element(
             f"{e.name}_k" if held else e.name,
             "multipole",
-            kn=tuple(k * e.length * weight for k in extra_kn),
+            kn=tuple(
+                k * e.length * weight for k in (_split(traced(e).kn, held)[1] if any(extra_kn) else extra_kn)
+            ),
             ks=tuple(k * e.length * weight for k in extra_ks),
             tilt=e.tilt,
             hkick=rest.real * weight,
@@ -314,7 +325,7 @@ def _orders(e: Element) -> list[int]:
 def _split(row: tuple[float, ...], held: Sequence[int]) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """The strengths of the held orders, and those of the others."""
     kept = tuple(k if n in held else 0.0 for n, k in enumerate(row))
-    return kept, tuple(k - keep for k, keep in zip(row, kept, strict=True))
+    return kept, tuple(0.0 if n in held else k for n, k in enumerate(row))
 
 
 def _skew_as_roll(e: Element, order: int) -> Element:

@@ -1,6 +1,6 @@
 """MAD-X. It has no periodicity, so the whole ring is written; a thick magnet holds only its own orders.
 
-The file defines elements, sequences and a beam for its own sequence, and sets nothing else.
+The file defines variables, elements, sequences and a beam for its own sequence, and sets nothing else.
 """
 
 import cmath
@@ -17,6 +17,7 @@ import numpy as np
 from mathieu_bridge.codes.madx.conventions import CODE, PLANES, coordinates
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, WallPlace, kept_origin, own_field
+from mathieu_bridge.lattice.expressions import Expression
 from mathieu_bridge.lattice.line import Line
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.names import madx_reserves
@@ -31,10 +32,12 @@ from .target import (
     assignments,
     counted,
     expand_for_sequences,
+    formula_text,
     header,
     number,
     wrapped,
 )
+from .variables import in_writing
 
 
 def _bend(e: Element) -> Definition:
@@ -42,7 +45,7 @@ def _bend(e: Element) -> Definition:
     # Left out, fintx copies fint; so it is written even when it is zero.
     keyword = "sbend" if e.fint1 == e.fint2 else f"sbend, fintx={number(e.fint2)}"
     error = own_field(e)[0].real
-    faces["k0"] = error and e.angle / e.length + error
+    faces["k0"] = float(error) and e.angle / e.length + error
     return keyword, {"angle": e.angle, "k1": e.normal(1), "k2": e.normal(2), **faces, "tilt": e.tilt}
 
 
@@ -51,12 +54,18 @@ def _straight(order: int) -> Callable[[Element], Definition]:
 
 
 def _array(values: Iterable[float]) -> str:
-    return "{" + ", ".join(map(number, values)) + "}"
+    return "{" + ", ".join(map(formula_text, values)) + "}"
+
+
+def _assigned(key: str, value: Any) -> str:
+    """An expression is deferred, so that the element follows its variables."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    return f"{key}{':=' if Expression in map(type, parts) else '='}{_value_text(value)}"
 
 
 def _multipole(e: Element) -> Definition:
     normal = (e.angle, *e.kn[1:]) if e.angle else e.kn
-    arrays = [f"{key}={_array(row)}" for key, row in (("knl", normal), ("ksl", e.ks)) if row]
+    arrays = [_assigned(key, list(row)) for key, row in (("knl", normal), ("ksl", e.ks)) if row]
     return ", ".join(["multipole", *arrays]), {"lrad": e.radiation_length, "tilt": e.tilt}
 
 
@@ -135,7 +144,12 @@ def definition(e: Element, lattice_length: float, energy: float) -> str:
     aperture = _aperture(e)
     if aperture and e.wall_place:  # a marker takes no tilt
         keyword = "collimator"
-    return f"{e.name}: {', '.join([keyword, *assignments({'l': e.length, **values}), *aperture])};"
+    texts = [
+        _assigned(key, value if isinstance(value, float) else float(value))
+        for key, value in {"l": e.length, **values}.items()
+        if value
+    ]
+    return f"{e.name}: {', '.join([keyword, *texts, *aperture])};"
 
 
 def _value_text(value: Any) -> str:
@@ -145,35 +159,62 @@ def _value_text(value: Any) -> str:
         return '"' + re.sub(r"[^A-Za-z0-9 _.:+/()-]", "_", value) + '"'
     if isinstance(value, list):
         return _array(value)
-    return str(value) if isinstance(value, int) else number(value)
+    return str(value) if isinstance(value, int) else formula_text(value)
 
 
-def _original_definition(e: Element, origin: Origin, parent: str) -> str:
-    """The element as its file had it, with any strengths and phase that were changed since."""
+def changed_attributes(e: Element, origin: Origin) -> dict[str, Any]:
+    """The strengths and the phase of an element of a MAD-X file that are no longer as the file gave them."""
     before = origin.as_read
-    attributes = dict(origin.data.attributes)
     assert before is not None
-    changes = [e.normal(n) - before.normal(n) for n in range(max(len(e.kn), len(before.kn)))]
-    if any(changes) and origin.data.base == "multipole":
-        pairs = itertools.zip_longest(attributes.get("knl", ()), changes, fillvalue=0.0)
-        attributes["knl"] = [value + change for value, change in pairs]
-    elif any(changes):
-        attributes |= {f"k{n}": e.normal(n) for n, change in enumerate(changes) if change}
-    if e.phase != before.phase:
-        attributes["lag"] = e.phase / math.tau
-    if any(changes) and origin.data.base == "dipedge":
+    own = in_writing(e)
+    changed: dict[str, Any] = {"lag": e.phase / math.tau} if e.phase != before.phase else {}
+    knl = list(origin.data.attributes.get("knl", ()))
+    for n in range(1, max(len(own.kn), len(before.kn))):
+        strength = own.normal(n)
+        if origin.data.base != "multipole" and (
+            isinstance(strength, Expression) or strength != before.normal(n)
+        ):
+            changed[f"k{n}"] = strength
+        elif isinstance(strength, Expression) or strength != before.normal(n):
+            knl += [0.0] * (n + 1 - len(knl))
+            knl[n] = (
+                strength
+                if isinstance(strength, Expression)
+                else float(knl[n]) + (strength - before.normal(n))
+            )
+            changed["knl"] = knl
+    return changed
+
+
+def _original_definition(e: Element, origin: Origin, parent: str, in_line: bool) -> str:
+    """The element as its file had it, with any strengths and phase that were changed since."""
+    changed = changed_attributes(e, origin)
+    if changed and origin.data.base == "dipedge":
         return definition(e, 1.0, 1e9)
-    texts = [f"{key}={_value_text(value)}" for key, value in attributes.items()]
-    return f"{e.name}: {', '.join([parent, *texts])};"
+    attributes = origin.data.attributes if e.formulas else _as_numbers(origin.data.attributes)
+    if not in_line and "l" in attributes:
+        attributes = attributes | {"l": float(attributes["l"])}
+    return f"{e.name}: {', '.join([parent, *itertools.starmap(_assigned, (attributes | changed).items())])};"
 
 
-def _definitions(elements: list[Element], lattice: Lattice, taken: set[str]) -> Iterator[str]:
+def _as_numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_numbers(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_as_numbers, value))
+    return float(value) if isinstance(value, Expression) else value
+
+
+def _definitions(elements: list[Element], lattice: Lattice, taken: set[str], in_line: bool) -> Iterator[str]:
     """Each element, after the class that it was derived from. A class holds no more than a bend's length."""
     classes: dict[str, str] = {}
     for e in elements:
         origin = kept_origin(e, CODE)
         if origin is None:
-            yield definition(e, lattice.length, lattice.energy)
+            own = in_writing(e)
+            if not in_line:
+                vars(own)["length"] = e.length
+            yield definition(own, lattice.length, lattice.energy)
             continue
         parent = base = origin.data.base
         if origin.family and origin.family not in taken:
@@ -183,7 +224,7 @@ def _definitions(elements: list[Element], lattice: Lattice, taken: set[str]) -> 
                 yield f"{origin.family}: {base}{length};"
             if classes[origin.family] == base:
                 parent = origin.family
-        yield _original_definition(e, origin, parent)
+        yield _original_definition(e, origin, parent, in_line)
 
 
 def _beam(lattice: Lattice) -> str:
@@ -231,12 +272,16 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     elements = [item for item in items if isinstance(item, Element)]
     lines = [item for item in items if isinstance(item, Line)]
     text = [f"! {line}" for line in header(lattice)]
-    text += ["", *_definitions(elements, lattice, {item.name.lower() for item in items})]
+    variables = [_assigned(name, own.operands[0]) for name, own in lattice._variables.items()]
+    text += ["", *(re.sub(":?=", r" \g<0> ", each, count=1) + ";" for each in variables)] if variables else []
+    # Lengths can follow variables only in a line, but a line ignores misalignments.
+    is_aligned = not any(e.misalignment for e in elements)
+    in_line = is_aligned and any("length" in dict(e.formulas) for e in elements)
+    text += ["", *_definitions(elements, lattice, {item.name.lower() for item in items}, in_line)]
     # A host's sequence takes only sequences and a host's line only lines, but one name can be both.
-    # So a piece of a ring is written both ways, unless it has misalignments, which a line ignores.
-    text += [row for line in lines for row in ("", *sequence(line))]
-    is_piece = abs(lattice.angle) < 0.99 * math.tau and lattice.length < 100
-    if is_piece and not any(e.misalignment for e in elements):
+    # So a piece of a ring is written both ways.
+    text += [] if in_line else [row for line in lines for row in ("", *sequence(line))]
+    if in_line or (is_aligned and abs(lattice.angle) < 0.99 * math.tau and lattice.length < 100):
         text += ["", *(wrapped(f"{line.name}: line = (", counted(line), " );") for line in lines)]
     text += ["", _beam(lattice), ""]
     return "\n".join(text).encode()
@@ -267,4 +312,5 @@ WRITER = Writer(
     radiation_switch=True,
     work_around=_with_safe_length,
     code=CODE,
+    variables=NameRule(r"[^A-Za-z0-9_.]", 45, madx_reserves),
 )

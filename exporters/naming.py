@@ -1,7 +1,10 @@
 """Names that are legal and unique in a target format."""
 
 import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 from mathieu_bridge.lattice.element import Element, kept_origin
 from mathieu_bridge.lattice.line import Item, Line
@@ -78,3 +81,47 @@ def rename(lattice: Lattice, rule: NameRule, code: str) -> tuple[Lattice, tuple[
             new[id(item)] = item if name == item.name else replace(item, name=name)
     changed = ((item.name, names[id(item)]) for item in items if item.name != names[id(item)])
     return replace(lattice, line=line), tuple(dict.fromkeys(changed))
+
+
+def legal_names(names: Sequence[str], rule: NameRule) -> list[str]:
+    """For variables: each name legal, and unlike the others in any case."""
+    stand_ins: list[Item] = [*(Element(name, "marker") for name in names), Element("x" * 300, "marker")]
+    chosen = _choose(stand_ins, rule, "")
+    return [chosen[id(item)] for item in stand_ins[:-1]]
+
+
+def with_numbered_devices(lattice: Lattice) -> Lattice:
+    """The whole ring, with a number for each monitor and corrector of ours that stands in several places.
+
+    The rows between them stay shared lines.
+    """
+    counts = Counter(
+        id(e) for e in lattice.line.elements if e.kind in ("monitor", "corrector") and not e.origin
+    )
+    totals = {key: count * lattice.periods for key, count in counts.items() if count * lattice.periods > 1}
+    if not totals or lattice.origin:
+        return lattice
+    numbers: Counter[str] = Counter()
+    rows: dict[int, list[Item]] = {}
+
+    def has_devices(item: Item) -> bool:
+        return any(id(e) in totals for e in (item.distinct if isinstance(item, Line) else [item]))
+
+    def parts(item: Item) -> Iterator[Item]:
+        if not has_devices(item):
+            yield item
+        elif isinstance(item, Element):
+            numbers[item.name] += 1
+            yield replace(item, name=f"{item.name}{numbers[item.name]:0{len(str(max(totals.values())))}}")
+        else:
+            if id(item) not in rows:
+                rows[id(item)] = []
+                for number, (is_device, group) in enumerate(groupby(item.items, has_devices)):
+                    row = tuple(group)
+                    shared = Line(f"{item.name}_{number // 2 + 1}", row)
+                    rows[id(item)] += row if is_device or len(row) < 3 or item is ring.line else [shared]
+            for part in rows[id(item)]:
+                yield from parts(part)
+
+    ring = lattice.whole()
+    return replace(ring, line=Line(ring.name, tuple(parts(ring.line))))

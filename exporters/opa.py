@@ -6,14 +6,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from mathieu_bridge.codes.opa.conventions import CODE, FLAGS, KICKS, KIND_NAMES, full_poles
+from mathieu_bridge.codes.opa.source import is_setting
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
+from mathieu_bridge.lattice.expressions import Expression
+from mathieu_bridge.lattice.formulas import traced
 from mathieu_bridge.lattice.line import Line, runs
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.wiggler import SINE_MEANS, period_count, with_whole_periods
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.support.errors import FormatError, PhysicsWarning
 
-from .target import Definition, NameRule, Writer, assignments, header, number, wrapped
+from .target import Definition, NameRule, Writer, assignments, formula_text, header, number, wrapped
+from .variables import in_writing, infix
 
 _LONGEST = 16
 _MOST_COPIES = 255
@@ -21,14 +25,23 @@ _MOST_PERIODS = 65535
 _MOST_DEFINITIONS = 6000
 _MOST_SEGMENTS = 500
 _MOST_ELEMENTS = 15000
+_LONGEST_VALUE = 240
+_DEGREES = 180 / math.pi
 _KICKS = f"n = {KICKS}"
 _NEARLY_VERTICAL = 89.999  # [deg] within a thousandth of a degree of ±90, OPA divides by nearly zero
 _FEWEST_PERIODS = 4
 """In a shorter undulator the end poles are most of it, and no means of the field can make up for them."""
 
 
+def _text(value: float) -> str:
+    """OPA stops reading at a space, and cuts a long parameter."""
+    if isinstance(value, Expression) and len(infix(value).replace(" ", "")) <= _LONGEST_VALUE:
+        return formula_text(value).replace(" ", "")
+    return number(value)
+
+
 def _bend(e: Element) -> Definition:
-    angles = {key: math.degrees(value) for key, value in (("t", e.angle), ("t1", e.e1), ("t2", e.e2))}
+    angles = {key: value * _DEGREES for key, value in (("t", e.angle), ("t1", e.e1), ("t2", e.e2))}
     fringe = {"gap": e.gap * 1e3, "k1in": e.fint1, "k1ex": e.fint2}
     keyword = f"combined, {_KICKS}" if e.normal(2) else "bending"
     return keyword, {**angles, "k": e.normal(1), "m": e.normal(2) / 2, **fringe}
@@ -72,7 +85,7 @@ def _original_definition(e: Element, origin: Origin, energy: float) -> str:
     kind, parameters, _ = origin.data
     before = origin.as_read
     assert before is not None
-    parameters = dict(parameters)
+    parameters = {key: value if e.formulas else float(value) for key, value in parameters.items()}
     if "bmax" in parameters:
         parameters["bmax"] *= energy / origin.energy
     if _is_vertical(e) and e.kind in ("sextupole", "multipole"):
@@ -85,14 +98,15 @@ def _original_definition(e: Element, origin: Origin, energy: float) -> str:
             PhysicsWarning,
             stacklevel=2,
         )
+    e = in_writing(e)
     for order in range(1, max(len(e.kn), len(before.kn))):
-        if e.normal(order) != before.normal(order):
+        if e.normal(order) != before.normal(order) or isinstance(e.normal(order), Expression):
             key = "m" if order == 2 and kind == "combined" else "k"
             parameters[key] = e.normal(order) / math.factorial(order)
     words = [kind]
     for key, value in parameters.items():
         if key not in FLAGS:
-            words.append(f"{key} = {number(value).removesuffix('.0')}")
+            words.append(f"{key} = {_text(value).removesuffix('.0')}")
         elif value:
             words.append(key)
     return f"{e.name} : {', '.join(words)};"
@@ -102,11 +116,12 @@ def _definition(e: Element, energy: float) -> str:
     origin = kept_origin(e, CODE)
     if origin is not None and origin.as_read is not None and len(e.kn) == len(origin.as_read.kn):
         return _original_definition(e, origin, energy)
+    e = in_writing(e)
     keyword, values = _undulator(e, energy) if e.kind == "wiggler" else DEFINITIONS[e.kind](e)
     values = {"l": e.length, **values, "rot": math.degrees(e.tilt)}
     if e.aperture:
         values |= {"ax": round(e.aperture[0] * 1e3, 12), "ay": round(e.aperture[1] * 1e3, 12)}
-    return f"{e.name} : {', '.join([keyword, *assignments(values, ' ')])};"
+    return f"{e.name} : {', '.join([keyword, *assignments(values, ' ', _text)])};"
 
 
 def _is_vertical(e: Element) -> bool:
@@ -119,7 +134,7 @@ def _with_least_tilt(e: Element) -> Element:
     """A straight magnet of one order n, rolled by 45° at most: a roll of 180°/(n + 1) changes its sign."""
     pole = math.pi / len(e.kn)
     poles = round(e.tilt / pole)
-    return replace(e, tilt=e.tilt - poles * pole, kn=tuple(k * (-1) ** poles for k in e.kn))
+    return replace(e, tilt=e.tilt - poles * pole, kn=tuple(k * (-1) ** poles for k in traced(e).kn))
 
 
 def _with_safe_tilt(e: Element) -> tuple[Element, str]:
@@ -133,6 +148,7 @@ def _with_safe_tilt(e: Element) -> tuple[Element, str]:
         return _with_least_tilt(e), ""
     if e.kind not in ("bend", "wiggler") or abs(math.degrees(e.tilt)) <= _NEARLY_VERTICAL:
         return e, ""
+    e = traced(e)
     half_turns = round(e.tilt / math.pi)
     sign = -1 if half_turns % 2 else 1
     kn = tuple(k * sign ** (order + 1) for order, k in enumerate(e.kn))
@@ -189,7 +205,8 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
             )
     text = [f"{{ {line} }}" for line in header(lattice)]
     definitions = [_definition(e, lattice.energy) for e in elements]
-    text += ["", f"energy = {number(lattice.energy / 1e9)};", "", *definitions, ""]
+    variables = [f"{name} = {_text(own.operands[0])};" for name, own in lattice._variables.items()]
+    text += ["", f"energy = {number(lattice.energy / 1e9)};", *variables, "", *definitions, ""]
     for line in (item for item in items if isinstance(item, Line)):
         periods = [f"nper = {lattice.periods}"] if line is lattice.line and lattice.periods > 1 else []
         text.append(wrapped(f"{line.name} :", [*_items(line), *periods], ";"))
@@ -216,4 +233,7 @@ WRITER = Writer(
     wigglers=True,
     wiggler_fits=lambda e: period_count(e) >= _FEWEST_PERIODS,
     work_around=_safe,
+    variables=NameRule(r"[^A-Za-z0-9_]", 12, is_setting),
+    operators=frozenset("*/"),
+    names_each_device=False,
 )

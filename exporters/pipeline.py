@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -17,8 +18,9 @@ from mathieu_bridge.support.errors import FormatError
 from mathieu_bridge.support.files import PathLike, check_replaceable, write_files
 
 from .fitting import fit, stands_for_element
-from .naming import rename
+from .naming import legal_names, rename, with_numbered_devices
 from .target import MARK, Writer
+from .variables import PLAIN_NUMBERS, listing_numbers, sayable
 
 HamiltonianChoice = Literal["exact", "expanded"] | None
 
@@ -97,15 +99,27 @@ def _as_elements_again(line: Line, code: str) -> Line:
     return line
 
 
+def _with_its_variables(
+    lattice: Lattice, target: Writer, title: str
+) -> tuple[Lattice, tuple[Loss, ...], list[tuple[str, str]]]:
+    if target.variables is None or PLAIN_NUMBERS.get():
+        is_lost = lattice.declared and not PLAIN_NUMBERS.get()
+        return lattice.as_numbers(), (Loss(f"variables become numbers in {title}"),) if is_lost else (), []
+    if target.names_each_device:
+        lattice = with_numbered_devices(lattice)
+    return sayable(lattice, target.operators, partial(legal_names, rule=target.variables))
+
+
 def prepared(lattice: Lattice, entry: Format, force: bool, what: str) -> Prepared:
     """The lattice as the format's writer takes it. `what` names the output in an error."""
     if entry.exporter == "pyat" and lattice.linear_faces:
         lattice = with_hamiltonian(lattice, lattice.nominal_hamiltonian)
     target = _target(entry, lattice)
+    lattice, of_variables, new_names = _with_its_variables(lattice, target, entry.title)
     fitted, losses = fit(lattice, target, entry.title)
     if texts_of(losses, "optics", "approximate") and (change := change_of_optics(lattice, fitted)):
         losses = graded(losses, change[0] > LARGE, change[1])
-    losses = remaining_losses(lattice, entry) + losses
+    losses = remaining_losses(lattice, entry) + losses + of_variables
     grave = texts_of(losses, "optics")
     if grave and not force:
         raise FormatError(f"{what} would change the optics: {'; '.join(grave)}. Pass `force=True` to go on.")
@@ -114,7 +128,7 @@ def prepared(lattice: Lattice, entry: Format, force: bool, what: str) -> Prepare
     # These two formats take any name. The others are text that an engine parses.
     rule = replace(target.names, spares_origins=entry.key in ("json", "mat"))
     named, renamed = rename(target.arrange(fitted), rule, target.code)
-    return Prepared(named, losses, renamed)
+    return Prepared(named, losses, (*renamed, *new_names))
 
 
 def with_hamiltonian(source: Lattice | HasLattice, hamiltonian: HamiltonianChoice) -> Lattice:
@@ -129,8 +143,10 @@ def render(lattice: Lattice, path: Path, force: bool = False, entry: Format | No
     check_replaceable(path, MARK)
     ready = prepared(lattice, entry, force, f"Writing {path.name}")
     target = _target(entry, lattice)
-    data = target.render(ready.lattice, entry.suffixes[0])
-    losses = ready.losses + target.lost_in_file(ready.lattice, entry.suffixes[0])
+    as_numbers: list[Loss] = []
+    with listing_numbers(ready.lattice, target.code, as_numbers):
+        data = target.render(ready.lattice, entry.suffixes[0])
+    losses = (*ready.losses, *as_numbers, *target.lost_in_file(ready.lattice, entry.suffixes[0]))
     beside = target.companions(ready.lattice, path.name)
     companions = {path.with_suffix(suffix): text for suffix, text in beside.items() if suffix != path.suffix}
     name = ready.lattice.name

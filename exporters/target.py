@@ -9,9 +9,12 @@ from typing import Literal
 
 from mathieu_bridge._version import __version__
 from mathieu_bridge.lattice.element import Element, Kind, Misalignment, Origin, Planes
+from mathieu_bridge.lattice.expressions import OPERATORS, Expression
 from mathieu_bridge.lattice.line import Item, Line, runs
 from mathieu_bridge.lattice.losses import Loss
 from mathieu_bridge.lattice.model import Lattice
+
+from .variables import infix, note_written
 
 MARK = "written by mathieu-bridge"
 
@@ -89,6 +92,12 @@ class Writer:
     """The files that go beside the lattice file of this name, by their suffixes."""
     lost_in_file: Callable[[Lattice, str], tuple[Loss, ...]] = lambda lattice, suffix: ()
     """What `render` leaves out of such elements, for the same arguments."""
+    variables: NameRule | None = None
+    """None for a format that holds only numbers."""
+    operators: frozenset[str] = frozenset(OPERATORS)
+    """Those that its expressions can have, besides sums."""
+    names_each_device: bool = True
+    """Whether each monitor and corrector of a design gets a name of its own."""
 
 
 ONE_ORDER_EACH: Mapping[Kind, tuple[int, ...]] = {
@@ -116,9 +125,19 @@ def number(value: float) -> str:
     return repr(float(value) + 0.0)
 
 
-def assignments(values: Mapping[str, float], gap: str = "") -> list[str]:
+def formula_text(value: float) -> str:
+    """The infix text of an expression, which then counts as written, or a plain `number`."""
+    if not isinstance(value, Expression):
+        return number(value)
+    note_written(value)
+    return infix(value)
+
+
+def assignments(
+    values: Mapping[str, float], gap: str = "", text: Callable[[float], str] = number
+) -> list[str]:
     """`key=value` for each value that is not zero."""
-    return [f"{key}{gap}={gap}{number(value)}" for key, value in values.items() if value]
+    return [f"{key}{gap}={gap}{text(value)}" for key, value in values.items() if value]
 
 
 def wrapped(opening: str, items: Iterable[str], closing: str, continued: str = "") -> str:

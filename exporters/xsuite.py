@@ -5,20 +5,32 @@ Bends get full edges, unless the source's are linear: those drop the h′ term o
 
 import json
 import math
-from collections.abc import Callable
-from typing import Any
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import numpy as np
 
 from mathieu_bridge.codes.integration import integration_steps, step_refinement
 from mathieu_bridge.codes.madx.conventions import coordinates
-from mathieu_bridge.codes.xsuite.conventions import ALIGNMENT_KEYS, CODE, KIND_KEY, STEERING, import_xtrack
+from mathieu_bridge.codes.xsuite.conventions import (
+    ALIGNMENT_KEYS,
+    CODE,
+    KIND_KEY,
+    NAMES,
+    STEERING,
+    import_xtrack,
+)
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, kept_origin, phase_of
+from mathieu_bridge.lattice.expressions import Expression
+from mathieu_bridge.lattice.families import value_of
+from mathieu_bridge.lattice.formulas import FIELDS
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 
 from .target import NameRule, Writer, field_error, header
+from .variables import in_objects, in_writing, note_written
 
 
 def _other_fields(e: Element, main_orders: tuple[int, ...]) -> dict[str, list[float]]:
@@ -148,6 +160,44 @@ def _is_writable_as_read(e: Element, origin: Origin) -> bool:
     return parent is None and len(e.kn) <= len(getattr(element, "knl", ()))
 
 
+def _deferred(e: Element, made: Any) -> Iterator[tuple[str, int | None, float]]:
+    """The attribute of the Xsuite element, with the index in it, that takes each of an element's formulas."""
+    own = in_writing(e)
+    is_thin = type(made).__name__ == "Multipole"
+    for name, _ in e.formulas:
+        if (
+            name in FIELDS
+            and not is_thin
+            and hasattr(made, NAMES.get(name, name))
+            and type(made).__name__ != "RBend"
+        ):
+            yield NAMES.get(name, name), None, getattr(own, name)
+        elif name in ("hkick", "vkick") and e.kind == "corrector" and is_thin and not made.rot_s_rad:
+            yield ("knl", 0, -own.hkick) if name == "hkick" else ("ksl", 0, own.vkick)
+        elif (strength := re.fullmatch(r"k(\d+)(s?)", name)) and not hasattr(made, "parent_name"):
+            row, order = "ksl" if strength[2] else "knl", int(strength[1])
+            integrated = getattr(made, row, ())[order : order + 1]
+            if hasattr(made, name) and not any(integrated):
+                yield name, None, value_of(own, name)
+            elif len(integrated) and not getattr(made, name, 0):
+                yield row, order, value_of(own, name) * (own.length or 1.0)
+
+
+def _add_variables(line: Any, lattice: Lattice) -> None:
+    def deferred(formula: float) -> object:
+        return in_objects(formula, line.vars.__getitem__, line.functions)
+
+    for name, own in lattice._variables.items():
+        line.vars[name] = deferred(own.operands[0])
+    for e in lattice.line.distinct:
+        for attribute, index, formula in _deferred(e, line.element_dict[e.name]):
+            note_written(cast(Expression, formula))
+            if index is None:
+                setattr(line.element_refs[e.name], attribute, deferred(formula))
+            else:
+                getattr(line.element_refs[e.name], attribute)[index] = deferred(formula)
+
+
 def to_line(lattice: Lattice) -> Any:
     """The `xtrack.Line` of a fitted lattice with legal names."""
     xt = import_xtrack()
@@ -173,6 +223,7 @@ def to_line(lattice: Lattice) -> Any:
         for key in ("config", "twiss_default", "metadata"):
             getattr(line, key).update(settings[key])
     line.particle_ref = xt.Particles(mass0=settings["mass"], q0=settings["charge"], energy0=lattice.energy)
+    _add_variables(line, lattice)
     line.metadata["description"] = header(lattice)
     for (kind, plane), key in STEERING.items():
         as_read = settings["steering"].get(key, ())
@@ -207,4 +258,5 @@ WRITER = Writer(
     hard_edges=("quadrupole",),
     field_errors=True,
     code=CODE,
+    variables=NameRule(r"[^A-Za-z0-9_.]", 200, lambda name: name == "t_turn_s"),
 )

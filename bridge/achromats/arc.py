@@ -10,6 +10,8 @@ import numpy as np
 from ..design.limits import Limits, PeakFields, excesses, highest, lattice_peaks, peak_fields
 from ..fourier.cell import Cell
 from ..lattice.element import Element, single_order
+from ..lattice.expressions import variable
+from ..lattice.formulas import traced
 from ..lattice.line import Line
 from ..lattice.model import Lattice
 from ..lattice.separate_magnets import Magnets, as_element, describe_magnets, magnets_line
@@ -36,7 +38,7 @@ def scaled_end_line(unit: Line, cell: Cell, factors: Pair, name: str) -> Line:
         if e.angle and i >= middle[0]:
             scale = middle_scale if i <= middle[-1] else outer_scale
             number = i // 2 + 1  # bends and thin sextupoles alternate
-            row[i] = replace(e, name=f"{name}_e{number:0{digits}}", angle=scale * e.angle)
+            row[i] = replace(e, name=f"{name}_e{number:0{digits}}", angle=scale * traced(e).angle)
     return Line(f"{name}_out", tuple(row))
 
 
@@ -111,6 +113,7 @@ class Arc:
         digits = len(str(self.slices))
         for index, e in enumerate(row):
             number = index // 2  # thin sextupoles and bends alternate
+            e = traced(e)
             if e.length:
                 angle = e.angle + float(b[number]) * cell.angle / self.slices
                 k1 = e.normal(1) + float(k[number]) * (math.pi / cell.length) ** 2
@@ -138,7 +141,7 @@ class Arc:
         for n, index in enumerate(range(len(self.layout.gaps))[self.section_slice(kind)], 1):
             row.append(Element(self._own_name(f"d{n}", kind), "drift", self.layout.gaps[index]))
             faces = self._face_kicks(index, self._own_name(f"n{n}", kind))
-            kn = (0.0, self.layout.gradients[index])
+            kn = (0.0, variable(f"{self.quadrupole_names()[index]}_k1", self.layout.gradients[index]))
             quadrupole = Element(
                 self._own_name(f"q{n}", kind), "quadrupole", self.plan.quadrupole_length, kn=kn
             )
@@ -152,7 +155,9 @@ class Arc:
         half = self.plan.quadrupole_length / 2
         if multipoles is None:
             return []
-        kn = (0.0, 0.0, half * multipoles.sextupoles[index], half * multipoles.octupoles[index])
+        strengths = enumerate((multipoles.sextupoles[index], multipoles.octupoles[index]), 2)
+        family = self.quadrupole_names()[index]
+        kn = (0.0, 0.0, *(k and half * variable(f"{family}_k{order}", k) for order, k in strengths))
         return [Element(name, "multipole", kn=kn)] if any(kn) else []
 
     def period(self) -> Lattice:
@@ -229,7 +234,7 @@ def _with_scaled_sextupoles(unit: Line, factors: Pair, suffix: str, shared: Elem
         factor = positive if k2 > 0 else negative
         if e is shared or factor * k2 == k2:
             return [e]
-        return [replace(e, name=f"{e.name}{suffix}", kn=(*e.kn[:2], factor * k2, *e.kn[3:]))]
+        return [replace(e, name=f"{e.name}{suffix}", kn=(*e.kn[:2], factor * traced(e).normal(2), *e.kn[3:]))]
 
     line = unit.rebuilt(scaled)
     return unit if line is unit else Line(f"{unit.name}_{suffix}", line.items)

@@ -9,6 +9,7 @@ from string import ascii_lowercase
 from ..support.errors import InputError
 from .alignment import further_along
 from .element import Element
+from .formulas import traced
 from .rows import boundaries
 
 SAME_PLACE = 1e-5
@@ -22,12 +23,14 @@ def pieces_of(e: Element, shares: Sequence[float]) -> Iterator[Element]:
     """An element as pieces with these shares of its length. Only the outer ones keep their pole faces."""
     distance = 0.0
     for index, share in enumerate(shares):
-        parts = {key: getattr(e, key) * share for key in ("length", "angle", "hkick", "vkick", "voltage")}
+        parts = {
+            key: getattr(traced(e), key) * share for key in ("length", "angle", "hkick", "vkick", "voltage")
+        }
         piece = replace(e, **parts, origin=None)
         if index > 0:
-            piece = replace(piece, e1=0.0, fint1=0.0, hard_edges=(False, piece.hard_edges[1]))
+            piece = replace(traced(piece), e1=0.0, fint1=0.0, hard_edges=(False, piece.hard_edges[1]))
         if index < len(shares) - 1:
-            piece = replace(piece, e2=0.0, fint2=0.0, hard_edges=(piece.hard_edges[0], False))
+            piece = replace(traced(piece), e2=0.0, fint2=0.0, hard_edges=(piece.hard_edges[0], False))
         if e.misalignment:
             piece = replace(piece, misalignment=further_along(e, e.misalignment, distance))
         yield piece

@@ -13,6 +13,7 @@ from .alignment import further_along
 from .cutting import SAME_PLACE, boundaries_at, cuts_of
 from .element import Element
 from .families import name_in_file, places_named
+from .formulas import traced
 from .line import Item, Line
 from .rows import boundaries
 
@@ -120,8 +121,8 @@ def inserted(line: Line, new: Item, place: str | float) -> Line:
 def _mirror_image(e: Element) -> Element:
     """The element whose map is that of `e` run backwards."""
     changes: dict[str, Any] = {}
-    if e.solenoid:
-        changes["solenoid"] = -e.solenoid
+    if e.kind == "solenoid":
+        changes["solenoid"] = -traced(e).solenoid
     if e.kind == "rotation":
         changes["tilt"] = -e.tilt
     if e.matrix:

@@ -12,6 +12,7 @@ import numpy as np
 from ..support.arrays import Complex, Pair
 from ..support.bounds import MULTIPOLE_ORDER, whole_number
 from ..support.errors import InputError
+from .formulas import Formulas, take_formulas, traced
 
 Kind = Literal[
     "drift",
@@ -197,6 +198,8 @@ class Element:
         Of a "multipole" or a "matrix" that stands for a pole face: what it adds to I4 follows from these.
     hard_edges : (bool, bool)
         Whether the gradient has its nonlinear fringe field at the entrance, and at the exit.
+    formulas : optional
+        Set by the readers and by designs: how its numbers follow from the lattice's variables.
     origin : optional
         Set by the readers: the element as its file defined it. It does not count in comparisons.
 
@@ -247,6 +250,7 @@ class Element:
     planes: Planes = field(default="xy", kw_only=True)
     face: PoleFace | None = field(default=None, kw_only=True)
     hard_edges: tuple[bool, bool] = field(default=(False, False), kw_only=True)
+    formulas: Formulas = field(default=(), compare=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.kind not in FIELDS_OF_KIND:
@@ -254,6 +258,7 @@ class Element:
         for key in ("kn", "ks", "aperture", "matrix"):
             if isinstance(getattr(self, key), list):
                 object.__setattr__(self, key, tuple(getattr(self, key)))
+        take_formulas(self)
         if self.rectangle is not None:
             self._convert("rectangle", Rectangle)
         if self.misalignment is not None:
@@ -359,10 +364,14 @@ class Element:
 
     def reversed(self) -> "Element":
         """The element met from its other end."""
-        if self.e1 == self.e2 and self.fint1 == self.fint2 and self.hard_edges[0] == self.hard_edges[1]:
+        own = traced(self)
+        has_equal_faces = self.e1 == self.e2 and getattr(own.e1, "variables", 0) == getattr(
+            own.e2, "variables", 0
+        )
+        if has_equal_faces and self.fint1 == self.fint2 and self.hard_edges[0] == self.hard_edges[1]:
             return self
         return replace(
-            self, e1=self.e2, e2=self.e1, fint1=self.fint2, fint2=self.fint1, hard_edges=self.hard_edges[::-1]
+            own, e1=own.e2, e2=own.e1, fint1=self.fint2, fint2=self.fint1, hard_edges=self.hard_edges[::-1]
         )
 
 

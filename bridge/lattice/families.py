@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from ..support.errors import InputError
 from ..support.text import some_of
 from .element import FIELDS_OF_KIND, Element
+from .expressions import with_step
 from .line import Line
 from .magnets import is_magnet, is_thin_face, magnet_runs
 
@@ -163,12 +164,17 @@ def value_of(e: Element, attribute: str) -> Any:
 
 
 def with_value(e: Element, attribute: str, value: float) -> Element:
-    """The element with a new `value_of` this attribute."""
+    """The element with a new `value_of` this attribute. A formula for it gets a step."""
+    strength = _STRENGTH.fullmatch(attribute)
+    if strength and strength[3]:
+        attribute, value = attribute[:-1], value / (e.length or 1.0)
     changes: dict[str, Any] = {attribute: value}
-    if strength := _STRENGTH.fullmatch(attribute):
+    if (formula := dict(e.formulas).get(attribute)) is not None:
+        changes[attribute] = value = with_step(formula, value)
+    if strength:
         order, field = int(strength[1]), "ks" if strength[2] else "kn"
         values = [*getattr(e, field), *[0.0] * (order + 1 - len(getattr(e, field)))]
-        values[order] = value / ((strength[3] and e.length) or 1.0)
+        values[order] = value
         changes = {field: tuple(values)}
     return replace(e, **changes)
 
@@ -179,7 +185,7 @@ def knob_named(elements: Sequence[Element], label: str) -> Knob:
     attribute = {"l": "length"}.get(attribute, attribute)
     strength = _STRENGTH.fullmatch(attribute)
     if not (name and (strength or attribute in _NUMBERS)):
-        raise InputError(f"{label!r} is not of the form FAMILY.ATTRIBUTE, such as 'qf.k1'. {_ATTRIBUTES}")
+        raise InputError(f"{label!r} is no variable, and no FAMILY.ATTRIBUTE such as 'qf.k1'. {_ATTRIBUTES}")
     family = named(elements, name)
     able = [e for e in family if ("kn" if strength else attribute) in FIELDS_OF_KIND[e.kind]]
     if not able:

@@ -14,9 +14,12 @@ from ..support.lazy import later
 from ..support.tables import Table
 from . import editing
 from .element import Element, Origin
+from .expressions import Expression, variable
 from .families import Family, knob_named, members, places_named, with_knobs
+from .formulas import with_formulas
 from .line import Item, Line, check_size
 from .losses import Loss
+from .variables import WithVariables, variable_named
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,8 @@ class Lattice(Sequence[Element]):
         Where its file puts the start: X, Y and Z [m], and the azimuth, elevation and roll [rad].
     origin : optional
         Set by the readers: the file's particle and other settings, for an export to the same code.
+    declared : optional
+        Set by the readers: the file's variables.
 
     Examples
     --------
@@ -65,6 +70,7 @@ class Lattice(Sequence[Element]):
     radiates: bool = field(default=False, repr=False, kw_only=True)
     floor: tuple[float, ...] | None = field(default=None, repr=False, kw_only=True)
     origin: Origin | None = field(default=None, repr=False, kw_only=True)
+    declared: tuple[Expression, ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not ELECTRON_MASS < self.energy < 1e15:
@@ -149,7 +155,8 @@ class Lattice(Sequence[Element]):
             )
         if self.periods != other.periods:
             return self.whole() + other.whole()
-        return replace(self + other.line.items, losses=tuple(dict.fromkeys(self.losses + other.losses)))
+        losses = tuple(dict.fromkeys(self.losses + other.losses))
+        return replace(self + other.line.items, losses=losses, declared=self.declared + other.declared)
 
     def __radd__(self, other: "Item | Iterable[Item]") -> "Lattice":
         return self._of(Line(self.name, (*_items_of(other), *self.line.items)))
@@ -178,11 +185,39 @@ class Lattice(Sequence[Element]):
         (new,) = _items_of([new])
         return replace(self, line=editing.inserted(self.line, new, at))
 
+    @cached_property
+    def _settled(self) -> WithVariables:
+        return WithVariables(self.line, self.declared).settled()
+
+    @cached_property
+    def _variables(self) -> dict[str, Expression]:
+        return self._settled.by_name()
+
+    @property
+    def variables(self) -> dict[str, float]:
+        """The value of each variable, from its file or its design."""
+        return {name: float(each) for name, each in self._variables.items()}
+
     def with_values(self, values: Mapping[str, float]) -> "Lattice":
-        """A new lattice, with each FAMILY.ATTRIBUTE set to its number, as in `{"qf.k1": 2.25}`."""
-        knobs = [knob_named(self.line.distinct, label) for label in values]
-        numbers = [bounds.finite_number(label, value) for label, value in values.items()]
-        return replace(self, line=with_knobs(self.line, knobs, numbers, added=False))
+        """A new lattice with these variables, or each FAMILY.ATTRIBUTE, as in `{"kqd": -1.2, "qf.k1": 2.25}`.
+
+        A variable that was an expression of others becomes a plain number. A family that has a variable of
+        its own changes through that.
+        """
+        numbers = {label: bounds.finite_number(label, value) for label, value in values.items()}
+        new = {}
+        for label in values:
+            if (own := variable_named(self._variables, label)) is not None:
+                new[own.identity] = variable(own.name, numbers.pop(label))
+        line, declared = self._settled.redefined(new) if new else self._settled
+        knobs = [knob_named(line.distinct, label) for label in numbers]
+        line = with_knobs(line, knobs, numbers.values(), added=False) if knobs else line
+        return replace(self, line=line, declared=declared)
+
+    def as_numbers(self) -> "Lattice":
+        """The same lattice without its variables, so that its files hold plain numbers."""
+        line = self.line.rebuilt(lambda e: [with_formulas(e, {}) if e.formulas else e])
+        return replace(self, line=line, declared=())
 
     def whole(self) -> "Lattice":
         """The same ring as a single period."""

@@ -12,6 +12,7 @@ from ..support.bounds import whole_number
 from ..support.errors import InputError
 from ..support.keys import ABOVE_ZERO, GAP, LENGTH, STRENGTH, key
 from .element import Element
+from .expressions import Expression, variable
 from .line import Line
 
 MOST_MAGNETS = 24
@@ -232,8 +233,9 @@ def gaps_text(magnets: Magnets, per_metre: float = 1.0) -> str:
 
 
 def as_element(magnet: Magnet, name: str) -> Element:
-    """A magnet of uniform fields."""
-    kn: tuple[float, ...] = (0.0, magnet.k1, magnet.k2, magnet.k3)
+    """A magnet of uniform fields, with a variable such as NAME_k1 for each that it has."""
+    strengths = enumerate((magnet.k1, magnet.k2, magnet.k3), 1)
+    kn = (0.0, *(variable(f"{name}_k{order}", k) if k else 0.0 for order, k in strengths))
     while len(kn) > 2 and not kn[-1]:
         kn = kn[:-1]
     if magnet.angle:
@@ -261,11 +263,19 @@ def _sliced(magnet: Magnet, length: float, name: str) -> list[Element]:
     spans = np.convolve(np.full(count, step), [0.5, 0.5])
     on_boundaries = spans[:, None] * cosines(np.arange(count + 1) / count, len(series)) @ series
     digits = len(str(count))
+    means = [variable(f"{name}_k{order}", mean) for order, mean in enumerate(series[0].tolist())]
+
+    def about_mean(value: float, order: int, span: float = 1.0) -> float:
+        """The mean of each field is a variable, as a current would set it."""
+        rest = value - span * float(means[order])
+        return value and Expression(value, "+", (means[order], rest), (span, 1.0))
+
     row = []
     for n, (_, _, k2l, k3l) in enumerate(on_boundaries.tolist()):
         if n:
             h, k1, _, _ = in_slices[n - 1].tolist()
-            row.append(Element(f"{name}b{n:0{digits}}", "bend", step, h * step, (0.0, k1)))
+            row.append(Element(f"{name}b{n:0{digits}}", "bend", step, h * step, (0.0, about_mean(k1, 1))))
+        k2l, k3l = about_mean(k2l, 2, float(spans[n])), about_mean(k3l, 3, float(spans[n]))
         kn = (0.0, 0.0, k2l, k3l) if k3l else (0.0, 0.0, k2l)
         row.append(Element(f"{name}s{n:0{digits}}", "multipole", kn=kn))
     return row

@@ -1,5 +1,6 @@
 """From a smooth cell to dipole-quadrupole slices with thin sextupoles."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError
 from .element import Element, single_order
+from .expressions import Expression, variable
 from .line import Line
 from .model import Lattice
 from .names import check_name
@@ -38,29 +40,43 @@ def cell_line(cell: Cell, slices: int, method: Method, name: str) -> Line:
     """Equal slices with a sextupole on every boundary; those on the two ends have half the strength.
 
     A staircase keeps only sinc(p/N) of harmonic p, which "compensated" divides out beforehand.
+    Their formulas have the cell's harmonics as the variables NAME_cell_b1, NAME_cell_k0 and so on.
     The second half reuses the elements of the first, so the mirror symmetry is exact.
     """
     h, kappa, mu = physical_series(cell)
     length = cell.length / slices
     half = (slices + 1) // 2
 
-    def staircase(field: Real) -> Real:
-        """The field of each slice in the first half of the cell."""
-        if method == "compensated":
-            field = field / np.sinc(np.arange(len(field)) / slices)
-        return series.evaluate(field, 2 * np.pi * (np.arange(half) + 0.5) / slices)
+    curvature, wave = cell.angle / cell.length, math.pi / cell.length
+    centres = 2 * np.pi * (np.arange(half) + 0.5) / slices
+    edges = 2 * np.pi * np.arange(slices // 2 + 1) / slices
 
-    angles = (staircase(h) * length).tolist()
-    gradients = staircase(kappa).tolist()
-    k2l = 2 * length * series.evaluate(mu, 2 * np.pi * np.arange(slices // 2 + 1) / slices)
-    k2l[0] /= 2
+    def sampled(field: Real, letter: str, phases: Real, size: float | Real, unit: float) -> list[Expression]:
+        """`size` times the field at each phase, as a sum over the cell's harmonics, which count in `unit`."""
+        orders = np.arange(len(field))
+        kept = np.sinc(orders / slices) if method == "compensated" and letter != "m" else 1.0
+        values = series.evaluate(field / kept, phases) * size
+        factors = np.where(orders, 2 if letter == "m" else -2, 1) * unit / kept
+        weights = np.cos(np.outer(phases, orders)).round(15) * factors * np.reshape(size, (-1, 1))
+        harmonics = getattr(cell, letter)
+        terms: list[float] = [1.0] * (letter == "b")
+        terms += [
+            variable(f"{name}_cell_{letter}{p}", value) for p, value in enumerate(harmonics, len(terms))
+        ]
+        return [
+            Expression(value, "+", terms, row)
+            for value, row in zip(values.tolist(), weights.tolist(), strict=True)
+        ]
 
+    angles = sampled(h, "b", centres, length, curvature)
+    gradients = sampled(kappa, "k", centres, 1.0, wave**2)
+    k2l = sampled(mu, "m", edges, np.where(edges, 2, 1) * length, wave**4 / curvature)
     digits = len(str(half))
     bends = []
     kicks = []
     for i, (angle, k1) in enumerate(zip(angles, gradients, strict=True), 1):
         bends.append(Element(f"{name}_b{i:0{digits}}", "bend", length, angle, single_order(1, k1)))
-    for i, strength in enumerate(k2l.tolist()):
+    for i, strength in enumerate(k2l):
         kicks.append(Element(f"{name}_s{i:0{digits}}", "multipole", kn=single_order(2, strength)))
     row = [kicks[0]]
     for i in range(slices):

@@ -11,6 +11,7 @@ import numpy as np
 from ..lattice.families import Knob, family_names, knob_named, value_of, with_knobs
 from ..lattice.losses import warn_of_omissions
 from ..lattice.model import HasLattice, Lattice, as_lattice
+from ..lattice.variables import variable_named
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError
 from ..support.tables import Shown
@@ -105,6 +106,20 @@ def knob_sizes(knobs: Sequence[Knob]) -> Real:
     return np.where(sizes > 0, sizes, [1e-3 if "kick" in knob.attribute else 1.0 for knob in knobs])
 
 
+class _Variable(Knob):
+    """A variable as a knob. Its `attribute` is its name, so that it has no peers."""
+
+    value = 0.0
+
+
+def _knob(ring: Lattice, label: str) -> Knob:
+    if (own := variable_named(ring._variables, label)) is None:
+        return knob_named(ring._settled.line.distinct, label)
+    knob = _Variable(label, f"variable {label}", [])
+    knob.value = float(own)
+    return knob
+
+
 def _bounds_of(knob: Knob, given: Sequence[float | None] | None) -> Pair:
     """No length becomes negative, and no magnet loses all of its length."""
     try:
@@ -118,7 +133,7 @@ def _bounds_of(knob: Knob, given: Sequence[float | None] | None) -> Pair:
         spare = min(value_of(e, "length") - _SHORTEST_MAGNET * (e.kind != "drift") for e in knob.magnets)
         lowest = max(lowest, knob.value - max(spare, 0.0))
     if not lowest <= highest:
-        raise InputError(f"The bounds of {knob.name}.{knob.attribute} are {given!r}: give (lowest, highest).")
+        raise InputError(f"The bounds of {knob.name} are {given!r}: give (lowest, highest).")
     return lowest, highest
 
 
@@ -137,7 +152,7 @@ def match(
     ----------
     lattice : Lattice or Design
     vary : sequence of str
-        Each as FAMILY.ATTRIBUTE: "qf.k1", "sd*.k2", "d1.length" or "b1.angle". The members of a family all
+        Variables, or FAMILY.ATTRIBUTE: "qf.k1", "sd*.k2", "d1.length" or "b1.angle". A family's members all
         change by the same amount. Where they differ, its value is that of the strongest.
     targets : sequence of Target
     bounds : dict, optional
@@ -168,14 +183,21 @@ def match(
         raise InputError("match needs something to vary, such as 'qf.k1', and a list of Targets.")
     if stray := sorted({*(bounds or ())} - {*labels}):
         raise InputError(f"There are bounds for {stray[0]!r}, which is not varied.")
-    knobs = [knob_named(ring.line.distinct, label) for label in labels]
+    knobs = [_knob(ring, label) for label in labels]
     ranges = [_bounds_of(knob, (bounds or {}).get(label)) for label, knob in zip(labels, knobs, strict=True)]
     before = np.array([knob.value for knob in knobs])
     first = np.clip(before, *np.transpose(ranges))
     entering = None if start is None else entering_vectors(start)
 
     def changed(x: Real) -> Lattice:
-        return replace(ring, line=with_knobs(ring.line, knobs, first - before + x))
+        moved = ring.with_values(
+            {knob.name: value for knob, value in zip(knobs, first + x, strict=True) if not knob.magnets}
+        )
+        families = [
+            _knob(moved, label) if moved.line is not ring._settled.line and knob.magnets else knob
+            for label, knob in zip(labels, knobs, strict=True)
+        ]
+        return replace(moved, line=with_knobs(moved.line, families, first - before + x))
 
     @lru_cache(maxsize=4)
     def observed(*x: float) -> list[Real]:

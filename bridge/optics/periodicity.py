@@ -139,18 +139,18 @@ def _first_with_equal_optics(
     return 1
 
 
-def _as_free_space(e: Element) -> Hashable:
-    """What counts of a drift, or of a cavity that is off. Any other element stands for itself."""
-    return (e.length, e.aperture, e.rectangle, e.wall_place) if e.kind in ("drift", "cavity") else e
+def _what_counts(e: Element) -> Hashable:
+    """A cavity that is off equals a drift, and the names of monitors and correctors do not count."""
+    if e.kind in ("drift", "cavity", "monitor", "corrector"):
+        kind = "drift" if e.kind == "cavity" else e.kind
+        return kind, e.length, e.aperture, e.rectangle, e.wall_place, e.hkick, e.vkick, e.planes
+    return e
 
 
 def shortest_period(lattice: Lattice) -> Lattice:
     """The ring without its RF, as copies of the shortest row that repeats exactly."""
     row = [e for e in lattice.line.elements if e.length or e.kind != "cavity"]
-    if any(e.kind == "cavity" for e in row):  # it stands where other periods have a drift
-        count = exact_repeats([_as_free_space(e) for e in row])
-    else:
-        count = exact_repeats(row)
+    count = exact_repeats([_what_counts(e) for e in row])
     period = (
         Element(e.name, "drift", e.length, **apertures_of(e)) if e.kind == "cavity" else e
         for e in row[: len(row) // count]

@@ -39,7 +39,7 @@ def test_a_family_has_the_strengths_that_madx_has(host):
     assert fodo(Element("s", "sextupole", 0.1, kn=(0, 0, 7.0)))["s"].k2 == 7
     with pytest.raises(InputError, match="differ in k1"):
         _ = host["q?"].k1
-    with pytest.raises(KeyError, match="no element 'q11'. Did you mean 'q1'"):
+    with pytest.raises(KeyError, match=r"no element 'q11'. Did you mean 'q1'"):
         host["q11"]
 
 
@@ -73,7 +73,7 @@ def test_joined_and_repeated_pieces_have_the_tunes_of_pyats():
     assert (len(ring), ring[0], ring[-1]) == (82, marker, marker)
     assert tunes(ring) == approx(pyat_tunes(theirs * 4 + theirs * 6), abs=1e-6)
     assert (fodo(periods=2) + cell).length == approx(21 * cell.length)
-    with pytest.raises(InputError, match="1.5 and 3 GeV"):
+    with pytest.raises(InputError, match=r"1.5 and 3 GeV"):
         cell + replace(cell, energy=3e9)
 
 
@@ -108,7 +108,7 @@ def test_an_insertion_stands_at_its_position_and_the_length_stays():
     with to_madx(ring) as engine:
         table = engine.twiss().dframe()
     assert (table.s["lens"], table.s["here"], table.s.iloc[-1]) == approx((0.6, 1.0, 42))
-    with pytest.raises(InputError, match="from 0.25 to 0.45 m, where 'qf"):
+    with pytest.raises(InputError, match=r"from 0.25 to 0.45 m, where 'qf"):
         fodo().inserted(lens, 0.35)
     with pytest.raises(InputError, match="from 0 to 42 m"):
         fodo().inserted(lens, 50)
@@ -148,5 +148,5 @@ def test_an_xsuite_line_is_taken():
 
 
 def test_another_object_is_refused_by_name():
-    with pytest.raises(InputError, match="at.Lattice.*not a dict"):
+    with pytest.raises(InputError, match=r"at.Lattice.*not a dict"):
         twiss({})

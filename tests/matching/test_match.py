@@ -28,7 +28,8 @@ def test_tunes_and_a_beta(host):
     table, summary = in_madx(found.lattice)
     assert (found.passed, summary.q1, summary.q2, table.betx.iloc[0]) == approx((True, 15.19, 6.66, 3.3))
     assert list(host.with_values(found.values)) == list(found.lattice)
-    assert "tune_x" in found._repr_html_() and "tune_x" in repr(found)
+    assert "15.19" in found._repr_html_()
+    assert "15.19" in repr(found)
 
 
 def test_spare_freedom_gives_the_least_relative_change(host):

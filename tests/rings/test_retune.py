@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import InputError, Line, MatchError, PhysicsWarning, load_design, read_lattice, rings
+from mathieu_bridge import (
+    InputError,
+    Line,
+    MatchError,
+    PhysicsWarning,
+    lattice_optics,
+    load_design,
+    read_lattice,
+    rings,
+)
 from mathieu_bridge.achromats import building
 from mathieu_bridge.design.limits import lattice_peaks
 from mathieu_bridge.exporters import to_pyat, write_lattice
@@ -78,12 +87,15 @@ def test_the_files_own_code_meets_the_targets(tmp_path):
 
 def test_the_dispersion_and_beta_in_the_straights_stay():
     host = read_lattice(HOST)
-    moved = rings.retune(host, (15.2, 6.7)).ring
+    done = rings.retune(host, (15.2, 6.7))
+    moved = done.ring
     _, old_beta, old_dispersion = in_pyat(host)
     tunes, beta, dispersion = in_pyat(moved)
     assert tunes == approx((15.2, 6.7), abs=1e-4)
     assert dispersion == approx(old_dispersion, abs=2e-5)
-    assert beta == approx(old_beta, rel=0.03)
+    # β could be held to 2 %, but only with q1 changed by a fifth.
+    assert beta == approx(old_beta, rel=0.04)
+    assert abs(done.largest_change[1]) < 0.03
     assert iron(moved) == iron(host)
 
 

@@ -148,3 +148,15 @@ def _skip_to(end: str, words: list[str]) -> None:
     depth = 0
     while (word := words.pop()) != end or depth:
         depth += (word == "?") - (word == "$")
+
+
+def is_calculator_word(name: str) -> bool:
+    """Whether a variable of this name would hide one of the calculator's functions or constants."""
+    return name.lower() in _WORDS
+
+
+_WORDS = frozenset(
+    """abs acos asin atan ceil chs cle cos cosh dacos dasin datan dcos dsin dtan dup e erf erfc exp floor fmod
+    grnd help hypot int ln log lngam mod mudf nan pi pop pow rdn rec rnd round rup sign sin sinh sqr sqrt stlv
+    sto swap tan tanh udf view""".split()  # noqa: SIM905
+)

@@ -1,5 +1,6 @@
 """Bulk queries that run inside the MAD-X child process."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,40 @@ def _is_zero(value: Any) -> bool:
     return not (any(value) if type(value) is list else value)
 
 
+def _without_references(text: str, depth: int = 0) -> str:
+    """With the expression or the value of each ELEMENT->ATTRIBUTE in its place."""
+
+    def resolved(reference: re.Match[str]) -> str:
+        index = libmadx.get_global_element_index(reference[1])
+        parameter = libmadx.get_global_element(index)["data"].get(reference[2]) if index >= 0 else None
+        if parameter is None or depth > 8 or not isinstance(parameter.value, float):
+            return reference[0]
+        return f"({_without_references(parameter.expr or repr(parameter.value), depth + 1)})"
+
+    return re.sub(r"([\w.$]+) *-> *(\w+)", resolved, text) if "->" in text and len(text) < 1000 else text
+
+
+def _expressions(node: dict[str, Any]) -> dict[str, Any]:
+    """The text of each deferred attribute; for an array, a list with None for each plain number."""
+    found = {key: parameter.expr for key, parameter in node["data"].items() if not _is_zero(parameter.expr)}
+    return {
+        key: [each and _without_references(each) for each in text]
+        if type(text) is list
+        else _without_references(text)
+        for key, text in found.items()
+    }
+
+
+def variables() -> dict[str, tuple[str | None, float]]:
+    """The text of each deferred variable, or None, and its value."""
+    found = {name: libmadx.get_var(name) for name in libmadx.get_globals()}
+    return {
+        name: (each.expr and _without_references(each.expr), float(each.value))
+        for name, each in found.items()
+        if not isinstance(each.value, str)
+    }
+
+
 def _described(node: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
     values = _values(node)
     described = {key: value for key, value in values.items() if not _is_zero(value)}
@@ -61,6 +96,7 @@ def _described(node: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]
         "parent": node["parent"],
         "arc": node["length"],
         "given": given,
+        "expressions": _expressions(node),
     }
 
 
@@ -75,11 +111,6 @@ def _errors(node: dict[str, Any]) -> dict[str, Any]:
     if node.get("chkick") or node.get("cvkick"):
         errors["correction"] = node["chkick"], node["cvkick"]
     return errors
-
-
-def zero_variables() -> list[str]:
-    """Among them are those that an expression asked for and that nothing set."""
-    return [name for name in libmadx.get_globals() if not libmadx.get_var(name).value]
 
 
 def has_tried_a_program() -> bool:

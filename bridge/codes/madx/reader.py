@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.expressions import Expression
 from ...lattice.line import Item, Line
 from ...lattice.losses import Dropped, Loss, summarise_losses
 from ...lattice.model import Lattice
@@ -18,6 +19,7 @@ from ...support.text import some_of
 from ..lattice_file import LatticeFile
 from ..own_code import held_to
 from ..reader_parts import hamiltonian_of_exact_code, particle_loss
+from ..variables import Scope
 from . import elements as madx_elements
 from .conventions import ALIGNMENT_KEYS, CODE, Definition
 from .elements import Attributes
@@ -25,6 +27,7 @@ from .errors import with_errors
 from .own_optics import own_optics
 from .placements import add_placements
 from .process import QUERIES, madx_with
+from .variables import deferred, scope_of, with_madx_formulas
 
 _MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")
 
@@ -33,10 +36,9 @@ def read(file: LatticeFile) -> Lattice:
     with madx_with(file) as process:
         nodes, found = process.expanded(with_placements=True)
         beam = dict(process.madx.sequence[process.sequence].beam)
-        undefined = process.script.never_set(process.query("zero_variables"))
+        variables = process.query("variables")
+        undefined = process.script.never_set([name for name, (_, value) in variables.items() if not value])
         of_script = tuple(_losses_of_settings(process.madx, beam, found))
-        if ":=" in process.script.code.replace("at:=", "").replace("l:=", ""):
-            of_script += (Loss("variables and expressions become numbers"),)
         own = own_optics(process, nodes, found)
     if undefined:
         message = f"{file.path}: never set, so taken as 0 by MAD-X: {some_of(undefined, 8)}."
@@ -46,7 +48,7 @@ def read(file: LatticeFile) -> Lattice:
         message = f"{file.path}: no beam energy is given; as in MAD-X, it is 1 GeV."
         warnings.warn(message, NoEnergyWarning, stacklevel=2)
     is_line = process.sequence in process.script.lines()[0]
-    lattice = _lattice(process.sequence, nodes, found, beam, is_line, of_script)
+    lattice = _lattice(process.sequence, nodes, found, beam, is_line, of_script, scope_of(variables))
     if lacks_energy and lattice.origin:
         lattice = replace(lattice, origin=replace(lattice.origin, assumed_energy=lattice.energy))
     return held_to(lattice, own)
@@ -66,7 +68,8 @@ def read_object(madx: Any) -> Lattice:
         madx.input(f'save, sequence={sequence}, file="{(folder / "saved.seq").as_posix()}";')
         add_placements(nodes, found, folder / "saved.seq", sequence, madx)
     beam = dict(madx.sequence[sequence].beam)
-    return _lattice(sequence, nodes, found, beam, False, tuple(_losses_of_settings(madx, beam, found)))
+    losses = tuple(_losses_of_settings(madx, beam, found))
+    return _lattice(sequence, nodes, found, beam, False, losses, scope_of(queries.variables()))
 
 
 def _lattice(
@@ -76,10 +79,11 @@ def _lattice(
     beam: dict[str, Any],
     is_line: bool,
     losses: tuple[Loss, ...],
+    scope: Scope,
 ) -> Lattice:
     length = math.fsum(found[name]["arc"] for name in nodes)
     of_beam = {"beta": beam["beta"], "revolution": beam["beta"] * SPEED_OF_LIGHT / max(1e-300, length)}
-    elements, of_elements = _elements(found, of_beam, is_line)
+    elements, of_elements = _elements(found, of_beam, is_line, scope)
     own_ends = (f"{sequence}$start", f"{sequence}$end")
     line = _nested(sequence, [node for node in nodes if node not in own_ends], elements)
     return Lattice(
@@ -89,6 +93,7 @@ def _lattice(
         hamiltonian=hamiltonian_of_exact_code(line),
         radiates=bool(beam["radiate"]),
         origin=Origin(CODE, {key: beam[key] for key in ("particle", "mass", "charge")}),
+        declared=scope.declared,
     )
 
 
@@ -109,7 +114,7 @@ def _losses_of_settings(madx: Any, beam: dict[str, Any], found: dict[str, dict[s
 
 
 def _elements(
-    found: dict[str, dict[str, Any]], of_beam: dict[str, float], is_line: bool
+    found: dict[str, dict[str, Any]], of_beam: dict[str, float], is_line: bool, scope: Scope
 ) -> tuple[dict[str, Element], tuple[Loss, ...]]:
     elements = {}
     dropped = []
@@ -129,14 +134,19 @@ def _elements(
             elements[node] = gaps.setdefault(round(made.length, 11), replace(made, name=f"dr_{len(gaps)}"))
         else:
             family = None if a["parent"] in (a["base"], name) else a["parent"]
-            elements[node] = with_origin(made, CODE, _definition(a), family)
+            expressions = deferred(values, scope)
+            made = with_madx_formulas(made, values, expressions, is_line) if expressions else made
+            elements[node] = with_origin(made, CODE, _definition(a, expressions), family)
     return elements, summarise_losses(dropped, CODE)
 
 
-def _definition(a: Attributes) -> Definition:
+def _definition(a: Attributes, expressions: dict[str, Any]) -> Definition:
     """The element as an export defines it, with its node's errors and corrections as attributes."""
     of_node = ("at", "from", "chkick", "cvkick", *ALIGNMENT_KEYS)
-    attributes = {key: value for key, value in a["given"].items() if key not in of_node}
+    unchanged = {
+        key: each for key, each in expressions.items() if "field_errors" not in a and _is_whole(each)
+    }
+    attributes = {key: value for key, value in (a["given"] | unchanged).items() if key not in of_node}
     attributes |= {key: value for key, value in madx_elements.misalignment(a)._asdict().items() if value}
     if a["base"] == "rbend" and a["angle"] and a["l"] == a["arc"]:  # the script has set rbarc = false
         attributes["l"] = a["arc"] * math.sin(a["angle"] / 2) / (a["angle"] / 2)
@@ -144,6 +154,14 @@ def _definition(a: Attributes) -> Definition:
         kicks = {"hkicker": ("kick", None), "vkicker": (None, "kick")}.get(a["base"], ("hkick", "vkick"))
         attributes |= {key: a[key] + step for key, step in zip(kicks, a["correction"], strict=True) if key}
     return Definition(a["base"], attributes)
+
+
+def _is_whole(value: Any) -> bool:
+    """Whether all of an attribute's expression was read, so that it can be written again."""
+    formulas = [
+        each for each in (value if isinstance(value, list) else [value]) if isinstance(each, Expression)
+    ]
+    return all(term.operator != "?" for formula in formulas for term in formula.terms())
 
 
 def _nested(name: str, nodes: list[str], elements: dict[str, Element]) -> Line:

@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...lattice.element import Element, Kind, WallPlace, single_order
+from ...lattice.expressions import NUMBER
 from ...support import bounds
 from ...support.errors import InputError
 from ..reader_parts import Finding, corrector
+from ..variables import with_read_formulas
 from .conventions import FLAGS, KICKS, KIND_NAMES
-from .expressions import NUMBER
 from .source import Source, Statement
 
 Values = defaultdict[str, float]
@@ -143,3 +144,16 @@ def findings(kind: str, p: Values) -> Iterator[Finding]:
         yield KINDS[kind].loss, "note"
     if ((kind == "sextupole" and p.get("l")) or p.get("m")) and p.get("n", 1) < KICKS:
         yield "sextupole fields become thick, where OPA takes a few thin kicks", "tracking"
+
+
+def with_opa_formulas(e: Element, kind: str, p: Values) -> Element:
+    """The element with the expressions among its parameters."""
+    order = max(1, len(e.kn) - 1) if kind not in ("bending", "combined") else 1
+    factors = {"l": ("length", 1.0), "k": (f"k{order}", math.factorial(order)), "m": ("k2", 2.0)}
+    factors |= {key: (name, math.pi / 180) for key, name in (("t", "angle"), ("t1", "e1"), ("t2", "e2"))}
+    if not p.get("rot"):
+        factors |= {"dxp": ("hkick", 1e-3), "dyp": ("vkick", 1e-3)}
+    if kind == "solenoid":
+        factors["k"] = "solenoid", -2.0
+    fields = {name: (factor * p[key], {key}) for key, (name, factor) in factors.items() if key in p}
+    return with_read_formulas(e, p, fields)

@@ -2,17 +2,20 @@
 
 import difflib
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.expressions import Expression
 from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped, Loss, summarise_losses
 from ...lattice.model import Lattice
 from ...support import bounds
 from ...support.errors import InputError
+from ..variables import with_read_formulas
 from . import elements
 from .conventions import CODE, FLAGS, Definition
 from .source import Source, SourceError, Statement
@@ -89,8 +92,6 @@ class Builder:
             source.warn_once(f"{source.path}: no energy is given; as in OPA, it is 1 GeV.")
         if source.dropped:
             losses += (Loss(f"OPA settings are dropped: {', '.join(dict.fromkeys(source.dropped))}"),)
-        if source.variables:
-            losses += (Loss("variables and expressions become numbers"),)
         try:
             return Lattice(
                 line,
@@ -100,6 +101,7 @@ class Builder:
                 losses,
                 hamiltonian="expanded",
                 origin=Origin(CODE, None),
+                declared=source.declared,
             )
         except InputError as error:
             raise source.error(source.definitions[key].line, str(error).rstrip(".")) from None
@@ -230,16 +232,21 @@ class Builder:
     def _element(self, found: Statement, kind: str, reverse: bool) -> Item:
         if reverse and kind != "undulator":
             return self._reversed(self._build(found.name.lower(), False))
-        values = elements.parameters(self.source, found, kind)
+        given = elements.parameters(self.source, found, kind)
         if reverse and self.negate_roll:
-            values["rot"] *= -1
-        definition = Definition(kind, dict(values))
+            given["rot"] *= -1
+        values = defaultdict(float, {key: float(value) for key, value in given.items()})
+        definition = Definition(kind, dict(values if kind == "undulator" else given))
         self.losses += [Dropped(found.name, *finding) for finding in elements.findings(kind, values)]
         if kind != "undulator":
-            return with_origin(elements.element(found.name, kind, values), CODE, definition)
+            made = elements.with_opa_formulas(elements.element(found.name, kind, values), kind, given)
+            return with_origin(made, CODE, definition)
         line = undulator(found.name, values, self.energy, reverse)
         if reverse and not values["rot"] and any(e.kind == "wiggler" for e in line.elements):
             return self._build(found.name.lower(), False)  # it is its own mirror image
+        foreign = {key: value for key, value in given.items() if isinstance(value, Expression)}
+        if foreign:
+            line = line.rebuilt(lambda e: [with_read_formulas(e, foreign, {})])
         definition = definition._replace(backwards=bool(reverse and values["half"]))
         return Line(line.name, line.items, origin=Origin(CODE, definition, energy=self.energy))
 

@@ -9,13 +9,19 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from ...lattice import expressions
 from ...support import bounds
 from ...support.errors import InputError, ReadWarning
 from ...support.files import read_bytes, read_text
-from . import expressions
 
 _TEXTS = {"title", "allocation", "calibration"}
 _START_VALUES = re.compile(r"(beta|alpha)[xy]|(eta|orbit)[xy]p?|(orbit)?dpp")
+_NOT_IN_OPA = {
+    r"(^|[-+*/(^])[-+]\(": "a sign before a parenthesis is an error in OPA",
+    r"\^": "OPA has no power and stops reading at ^",
+    r"(?<![\w.])[\d.]+d[+-]?\d": "OPA stops reading a number at the exponent d",
+    r"[a-z]\w*\(": "OPA has no functions",
+}
 _MOST_WARNINGS = 40
 
 
@@ -66,12 +72,12 @@ class Source:
 
     def value(self, line: int, label: str, text: str) -> float:
         """Evaluate the right-hand side of `label = text`."""
+        text = text.lower().replace(" ", "")
+        for pattern, cause in _NOT_IN_OPA.items():
+            if re.search(pattern, text):
+                self.differs(line, cause)
         try:
-            return expressions.evaluate(
-                text.lower().replace(" ", ""),
-                variable=partial(self.variable, used_in=line),
-                differs=partial(self.differs, line),
-            )
+            return expressions.parse(text, partial(self.variable, used_in=line))
         except SourceError:
             raise
         except InputError as error:
@@ -91,10 +97,15 @@ class Source:
                 raise InputError(f"its variables nest deeper than {bounds.NESTING}")
             self._being_evaluated.append(name)
             try:
-                self._values[name] = self._single_value(found)
+                self._values[name] = expressions.variable(found.name, self._single_value(found))
             finally:
                 self._being_evaluated.pop()
         return self._values[name]
+
+    @property
+    def declared(self) -> tuple[expressions.Expression, ...]:
+        """The variables that could be worked out."""
+        return tuple(each for each in self._values.values() if isinstance(each, expressions.Expression))
 
     def setting(self, name: str, default: float) -> float:
         found = self.settings.get(name)
@@ -102,7 +113,7 @@ class Source:
             return default
         if not expressions.NUMBER.fullmatch(found.body.lower()):
             self.differs(found.line, f"it takes only a plain number for {name}")
-        return self._single_value(found)
+        return float(self._single_value(found))
 
     def _single_value(self, found: Statement) -> float:
         if "=" in found.body or re.search(r"[\w.] +[\w.]", found.body):
@@ -162,6 +173,11 @@ def _add_definition(source: Source, found: Statement) -> None:
         raise source.error(found.line, f"{found.name!r} has a second : or a :=; a ; may be missing")
     _warn_of_long_name(source, found, 16)
     _keep_first(source, source.definitions, found)
+
+
+def is_setting(name: str) -> bool:
+    """Whether OPA takes an assignment to this name as something else than a variable."""
+    return name.lower() in (*_TEXTS, "energy", "rotinv") or bool(_START_VALUES.fullmatch(name.lower()))
 
 
 def _add_assignment(source: Source, found: Statement) -> None:

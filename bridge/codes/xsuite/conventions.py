@@ -5,6 +5,7 @@ import io
 import json
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from ...physics.constants import ELECTRON_MASS
@@ -12,6 +13,9 @@ from ...support import bounds
 from ...support.errors import EngineError, InputError
 from ...support.files import read_text
 from ..lattice_file import LatticeFile
+
+NAMES = {"e1": "edge_entry_angle", "e2": "edge_exit_angle", "solenoid": "ks"}
+"""Xsuite's attributes for those of our fields that it calls otherwise."""
 
 
 def import_xtrack() -> Any:
@@ -50,8 +54,8 @@ def in_four_dimensions(line: Any) -> Any:
     return line
 
 
-def load_line(file: LatticeFile) -> Any:
-    """The `xtrack.Line` in a file that holds a line or an environment."""
+def load_line(file: LatticeFile, expressions: list[Any] | None = None) -> Any:
+    """The `xtrack.Line` in a file that holds a line or an environment. `expressions` gets their texts."""
     xt = import_xtrack()
     text = read_text(file.path, bounds.LATTICE_FILE_BYTES)
     try:
@@ -61,7 +65,10 @@ def load_line(file: LatticeFile) -> Any:
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")
-            line = _chosen_line(xt, json.loads(text, object_hook=_without_code), file.segment)
+            content = json.loads(
+                text, object_hook=partial(_without_code, [] if expressions is None else expressions)
+            )
+            line = _chosen_line(xt, content, file.segment)
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
     except Exception as error:  # the loader raises whatever its parser meets
@@ -78,12 +85,13 @@ def load_line(file: LatticeFile) -> Any:
     return line
 
 
-def _without_code(table: dict[str, Any]) -> dict[str, Any]:
+def _without_code(expressions: list[Any], table: dict[str, Any]) -> dict[str, Any]:
     """Xsuite runs a file's expressions as Python, and compiles its `config` as C.
 
-    The expressions are not needed: the file also holds the value of each variable and attribute.
+    The file also holds the value of each variable and attribute, so the `expressions` are set aside as text.
     """
     if "_var_manager" in table:
+        expressions.extend(table["_var_manager"])
         table["_var_manager"] = []
     if "config" in table and table.keys() & {"element_names", "elements", "composer"}:  # a line
         for name, value in dict(table["config"]).items():

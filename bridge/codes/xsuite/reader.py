@@ -1,7 +1,7 @@
 """Xsuite lines and environments, through xtrack's own loader."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..reader_parts import hamiltonian_of_exact_code, particle_loss
 from . import elements as xsuite_elements
 from .conventions import CODE, STEERING, has_linear_edges, load_line
 from .own_optics import own_optics
+from .variables import Expressions
 
 
 def _resolved(line: Any, name: str) -> Any:
@@ -56,7 +57,8 @@ def _planes(name: str, steering: dict[str, set[str]]) -> list[Any]:
     ]
 
 
-def to_neutral(line: Any, title: str) -> Lattice:
+def to_neutral(line: Any, title: str, texts: Sequence[Any] = ()) -> Lattice:
+    expressions = Expressions(line, texts)
     check_size(len(line.element_names), f"Lattice {title!r}")
     particle = line.particle_ref
     beta = float(particle.beta0[0])
@@ -80,19 +82,21 @@ def to_neutral(line: Any, title: str) -> Lattice:
         made = xsuite_elements.as_device(e, replace(made, name=name), *_planes(name, steering))
         dropped += [Dropped(name, *finding) for finding in findings]
         parts = xsuite_elements.as_tracked(e, made)
+        sources = {name, getattr(line.get(name), "parent_name", name), getattr(e, "parent_name", name)}
         if parts:
             dropped.append(
                 Dropped(name, "a gradient in knl or ksl is one thin kick, as in Xsuite", "approximate")
             )
+            parts = tuple(expressions.attached(part, None, sources) for part in parts)
             elements[name] = Line(name, parts, origin=Origin(CODE, (e, parent)))
         else:
-            elements[name] = with_origin(made, CODE, (e, parent))
+            elements[name] = with_origin(
+                expressions.attached(made, e if parent is None else None, sources), CODE, (e, parent)
+            )
     losses = summarise_losses(dropped, CODE) + particle_loss(_particle_name(particle), CODE)
     if len(linear_edges) > 1:
         mixed = "bends with full edges get the linear edges of the others"
         losses += (Loss(mixed, effect="tracking", kept_in=CODE),)
-    if line.ref_manager is not None and line.ref_manager.tasks:
-        losses += (Loss("variables and expressions become numbers"),)
     settings = {key: dict(getattr(line, key)) for key in ("config", "twiss_default", "metadata")} | {
         "mass": float(particle.mass0),
         "charge": float(particle.q0),
@@ -108,14 +112,16 @@ def to_neutral(line: Any, title: str) -> Lattice:
         linear_faces=True in linear_edges,
         radiates=line._radiation_model is not None,
         origin=Origin(CODE, settings),
+        declared=expressions.scope.declared,
     )
 
 
 def read(file: LatticeFile) -> Lattice:
-    line = load_line(file)
+    texts: list[Any] = []
+    line = load_line(file, texts)
     try:
         return _checked_reading(
-            line, plain_name(file.segment or file.path.name.partition(".")[0]), file.compared
+            line, plain_name(file.segment or file.path.name.partition(".")[0]), texts, file.compared
         )
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
@@ -124,11 +130,13 @@ def read(file: LatticeFile) -> Lattice:
 def read_object(line: Any) -> Lattice:
     if line.particle_ref is None:
         raise InputError("The xtrack.Line has no particle_ref, so no energy. Give it one.")
-    return _checked_reading(line.copy(), plain_name(line.name or "ring"), compared=False)
+    return _checked_reading(
+        line.copy(), plain_name(line.name or "ring"), line.ref_manager.dump(), compared=False
+    )
 
 
-def _checked_reading(line: Any, name: str, compared: bool) -> Lattice:
+def _checked_reading(line: Any, name: str, texts: Sequence[Any], compared: bool) -> Lattice:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
-        lattice = to_neutral(line, name)
+        lattice = to_neutral(line, name, texts)
     return held_to(lattice, own_optics(line, lattice)) if compared or needs_sizing(lattice) else lattice
