@@ -313,6 +313,8 @@ WRITER = Writer(
     skew_bends=True,
     wigglers=True,
     code=CODE,
-    variables=NameRule(r"[^A-Za-z0-9_]", 35, lambda name: len(name) < 3 or name.lower() in _RESERVED),
+    variables=NameRule(
+        r"[^A-Za-z0-9_]", 35, lambda name: name.lower() in {*_RESERVED, "pi", "twopi", "e", "degrees"}
+    ),
     operators=frozenset(OPERATORS) - {"log10", "sinh", "cosh", "tanh"},
 )

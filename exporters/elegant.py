@@ -139,7 +139,7 @@ def _text(value: float) -> str:
 def _original_words(found: elegant.Definition) -> list[str]:
     words = [found.type]
     for key, value in found.parameters.items():
-        words.append(f"{key}={value if isinstance(value, str) else number(value).removesuffix('.0')}")
+        words.append(f"{key}={value if isinstance(value, str) else _text(value).removesuffix('.0')}")
     return words
 
 

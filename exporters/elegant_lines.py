@@ -15,11 +15,14 @@ from mathieu_bridge.codes.elegant.conventions import (
     settings_of,
 )
 from mathieu_bridge.lattice.element import Element, Origin, WallPlace, kept_origin, with_origin
+from mathieu_bridge.lattice.expressions import Expression
+from mathieu_bridge.lattice.formulas import traced
 from mathieu_bridge.lattice.line import Item, Line
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import rigidity
 
 from .target import expand_for_sequences
+from .variables import keeps_its_variables
 
 BACKWARDS = Origin(CODE, None)
 """Marks a line that stands for its one element with a minus before it."""
@@ -53,9 +56,14 @@ def _retuned(e: Element, placed: Placed, lattice: Lattice) -> Definition:
     assert e.origin is not None
     assert e.origin.as_read is not None
     parameters = dict(placed.definition.parameters)
-    for order, step in changed_orders(e, e.origin).items():
-        key, per_unit = placed.strengths[order]
-        parameters[key] = float(parameters.get(key, 0.0)) + step / per_unit
+    if not keeps_its_variables(e):
+        parameters = {key: each if isinstance(each, str) else float(each) for key, each in parameters.items()}
+    steps = changed_orders(e, e.origin)
+    for order, (key, per_unit) in placed.strengths.items():
+        if isinstance(strength := traced(e).normal(order), Expression):
+            parameters[key] = strength / per_unit
+        elif order in steps:
+            parameters[key] = float(parameters.get(key, 0.0)) + steps[order] / per_unit
     if e.phase != e.origin.as_read.phase:
         parameters["PHASE"] = math.degrees(e.phase)
     then = settings_of(lattice)

@@ -211,7 +211,13 @@ class _Fitter:
         orders = sorted({*_orders(e), *(n for n, k in enumerate(kn) if k)}) or [max(2, len(e.kn) - 1)]
         for n in orders:
             name = e.name if len(orders) == 1 else f"{e.name}_{n}"
-            one = replace(e, name=name, kn=single_order(n, traced(e).normal(n)), ks=single_order(n, e.skew(n)))
+            one = replace(
+                e,
+                name=name,
+                formulas=(),
+                kn=single_order(n, traced(e).normal(n)),
+                ks=single_order(n, e.skew(n)),
+            )
             yield _skew_as_roll(one, n)
 
     def thickened(self, e: Element) -> Iterator[Element]:

@@ -37,7 +37,7 @@ from .target import (
     number,
     wrapped,
 )
-from .variables import in_writing
+from .variables import in_writing, keeps_its_variables
 
 
 def _bend(e: Element) -> Definition:
@@ -57,7 +57,7 @@ def _array(values: Iterable[float]) -> str:
     return "{" + ", ".join(map(formula_text, values)) + "}"
 
 
-def _assigned(key: str, value: Any) -> str:
+def assigned(key: str, value: Any) -> str:
     """An expression is deferred, so that the element follows its variables."""
     parts = value if isinstance(value, list | tuple) else [value]
     return f"{key}{':=' if Expression in map(type, parts) else '='}{_value_text(value)}"
@@ -65,7 +65,7 @@ def _assigned(key: str, value: Any) -> str:
 
 def _multipole(e: Element) -> Definition:
     normal = (e.angle, *e.kn[1:]) if e.angle else e.kn
-    arrays = [_assigned(key, list(row)) for key, row in (("knl", normal), ("ksl", e.ks)) if row]
+    arrays = [assigned(key, list(row)) for key, row in (("knl", normal), ("ksl", e.ks)) if row]
     return ", ".join(["multipole", *arrays]), {"lrad": e.radiation_length, "tilt": e.tilt}
 
 
@@ -145,7 +145,7 @@ def definition(e: Element, lattice_length: float, energy: float) -> str:
     if aperture and e.wall_place:  # a marker takes no tilt
         keyword = "collimator"
     texts = [
-        _assigned(key, value if isinstance(value, float) else float(value))
+        assigned(key, value if isinstance(value, float) else float(value))
         for key, value in {"l": e.length, **values}.items()
         if value
     ]
@@ -191,10 +191,14 @@ def _original_definition(e: Element, origin: Origin, parent: str, in_line: bool)
     changed = changed_attributes(e, origin)
     if changed and origin.data.base == "dipedge":
         return definition(e, 1.0, 1e9)
-    attributes = origin.data.attributes if e.formulas else _as_numbers(origin.data.attributes)
+    attributes = origin.data.attributes if keeps_its_variables(e) else _as_numbers(origin.data.attributes)
     if not in_line and "l" in attributes:
         attributes = attributes | {"l": float(attributes["l"])}
-    return f"{e.name}: {', '.join([parent, *itertools.starmap(_assigned, (attributes | changed).items())])};"
+    return f"{e.name}: {', '.join([parent, *itertools.starmap(assigned, (attributes | changed).items())])};"
+
+
+def variable_statement(name: str, own: Expression) -> str:
+    return re.sub(":?=", r" \g<0> ", assigned(name, own.operands[0]), count=1) + ";"
 
 
 def _as_numbers(value: Any) -> Any:
@@ -272,8 +276,8 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     elements = [item for item in items if isinstance(item, Element)]
     lines = [item for item in items if isinstance(item, Line)]
     text = [f"! {line}" for line in header(lattice)]
-    variables = [_assigned(name, own.operands[0]) for name, own in lattice._variables.items()]
-    text += ["", *(re.sub(":?=", r" \g<0> ", each, count=1) + ";" for each in variables)] if variables else []
+    variables = list(itertools.starmap(variable_statement, lattice._variables.items()))
+    text += ["", *variables] if variables else []
     # Lengths can follow variables only in a line, but a line ignores misalignments.
     is_aligned = not any(e.misalignment for e in elements)
     in_line = is_aligned and any("length" in dict(e.formulas) for e in elements)

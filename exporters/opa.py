@@ -1,15 +1,17 @@
 """OPA. It has no RF cavity, no thick octupole and no skew strengths, and its tables are of fixed size."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import cast
 
 from mathieu_bridge.codes.opa.conventions import CODE, FLAGS, KICKS, KIND_NAMES, full_poles
 from mathieu_bridge.codes.opa.source import is_setting
 from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
-from mathieu_bridge.lattice.expressions import Expression
-from mathieu_bridge.lattice.formulas import traced
+from mathieu_bridge.lattice.expressions import Expression, variable
+from mathieu_bridge.lattice.formulas import traced, with_formulas
 from mathieu_bridge.lattice.line import Line, runs
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.wiggler import SINE_MEANS, period_count, with_whole_periods
@@ -17,7 +19,7 @@ from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.support.errors import FormatError, PhysicsWarning
 
 from .target import Definition, NameRule, Writer, assignments, formula_text, header, number, wrapped
-from .variables import in_writing, infix
+from .variables import in_writing, infix, keeps_its_variables, terms_of
 
 _LONGEST = 16
 _MOST_COPIES = 255
@@ -85,7 +87,7 @@ def _original_definition(e: Element, origin: Origin, energy: float) -> str:
     kind, parameters, _ = origin.data
     before = origin.as_read
     assert before is not None
-    parameters = {key: value if e.formulas else float(value) for key, value in parameters.items()}
+    parameters = {key: value if keeps_its_variables(e) else float(value) for key, value in parameters.items()}
     if "bmax" in parameters:
         parameters["bmax"] *= energy / origin.energy
     if _is_vertical(e) and e.kind in ("sextupole", "multipole"):
@@ -177,9 +179,29 @@ def _items(line: Line) -> Iterator[str]:
             yield sign + (item.name if copies == 1 else f"{copies}*{item.name}")
 
 
+def _with_short_formulas(lattice: Lattice) -> Lattice:
+    """A sum that is too long for a parameter is added up in variables, a few terms at a time."""
+    numbers = itertools.count(1)
+
+    def short(formula: Expression) -> Expression:
+        if len(infix(formula)) < _LONGEST_VALUE - 30:
+            return formula
+        part = 0.0
+        terms = [weight * term for weight, term in terms_of(formula)]
+        for first in range(0, len(terms), 5):
+            part = variable(f"sum_{next(numbers)}", sum(terms[first : first + 5], part))
+        return cast(Expression, part)
+
+    def changed(e: Element) -> list[Element]:
+        formulas = {name: short(formula) for name, formula in e.formulas}
+        return [with_formulas(e, formulas) if formulas and not kept_origin(e, CODE) else e]
+
+    return replace(lattice, line=lattice.line.rebuilt(changed))
+
+
 def _arrange(lattice: Lattice) -> Lattice:
     """A ring of one repeated segment is that segment with `nper`; OPA then expands only one period."""
-    line = lattice.line
+    line = _with_short_formulas(lattice).line
     periods = lattice.periods
     first = line.items[0]
     if isinstance(first, Line) and all(item is first for item in line.items):

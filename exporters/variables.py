@@ -1,7 +1,6 @@
 """Variables in a written file: which of them a format can say, their text, and what becomes a number."""
 
 import operator
-import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -37,6 +36,15 @@ def lost_in_fitting(e: Element, parts: Iterable[Item]) -> Iterator[str]:
     return (_as_numbers(name) for name, _ in e.formulas if name not in kept)
 
 
+def keeps_its_variables(e: Element) -> bool:
+    """Whether the expressions in the element's definition in its own file still name its variables."""
+
+    def names(each: Element) -> set[str]:
+        return {name for _, formula in each.formulas for name, _ in formula.variables}
+
+    return bool(e.formulas and e.origin and e.origin.as_read and names(e) == names(e.origin.as_read))
+
+
 def in_writing(e: Element) -> Element:
     """`traced`, with the element's own numbers, and with formulas that tell when they have been written."""
     marked = (
@@ -52,11 +60,11 @@ def note_written(formula: Expression) -> None:
         written.update(term.name for term in formula.terms())
 
 
-def _terms(formula: float, weight: float = 1.0) -> Iterator[tuple[float, float]]:
+def terms_of(formula: float, weight: float = 1.0) -> Iterator[tuple[float, float]]:
     """A sum as (weight, term), with the sums inside it multiplied out."""
     if isinstance(formula, Expression) and formula.weights:
         for own, term in zip(formula.weights, formula.operands, strict=True):
-            yield from _terms(term, weight * own)
+            yield from terms_of(term, weight * own)
     elif weight and isinstance(formula, Expression):
         yield weight, formula
     elif weight and formula:
@@ -78,7 +86,7 @@ def infix(formula: float, level: int = 0, inline: bool = False) -> str:
         is_dependent = inline and isinstance(formula.operands[0], Expression)
         return infix(formula.operands[0], level, inline) if is_dependent else formula.name
     if formula.weights:
-        terms = list(_terms(formula)) or [(1.0, 0.0)]
+        terms = list(terms_of(formula)) or [(1.0, 0.0)]
         if len(terms) == 1 and terms[0][0] == 1:
             return infix(terms[0][1], level, inline)
         text = ""
@@ -110,7 +118,7 @@ def postfix(formula: float) -> str:
         return formula.name
     if formula.weights:
         parts = [
-            postfix(term) + f" {_plain(weight)} *" * (weight != 1) for weight, term in _terms(formula)
+            postfix(term) + f" {_plain(weight)} *" * (weight != 1) for weight, term in terms_of(formula)
         ] or ["0"]
         return " ".join([parts[0], *(f"{part} +" for part in parts[1:])])
     word = {"^": "pow", "log": "ln"}.get(formula.operator, formula.operator)
@@ -124,7 +132,7 @@ def in_objects(formula: float, leaf: Callable[[str], object], functions: object)
     if formula.operator == "=":
         return leaf(formula.name)
     if formula.weights:
-        parts: list[Any] = [(weight, in_objects(term, leaf, functions)) for weight, term in _terms(formula)]
+        parts: list[Any] = [(weight, in_objects(term, leaf, functions)) for weight, term in terms_of(formula)]
         return reduce(
             operator.add, [part if weight == 1 else weight * part for weight, part in parts] or [0.0]
         )
@@ -180,10 +188,8 @@ def listing_numbers(ready: Lattice, code: str, losses: list[Loss]) -> Iterator[N
         _WRITTEN.reset(token)
     dropped = []
     for e in ready.line.distinct:
-        goes_back = e.formulas and kept_origin(e, code)
+        goes_back = keeps_its_variables(e) and kept_origin(e, code)
         for name, _ in e.formulas:
-            if _mark(e, name) not in written and not (
-                goes_back and name != f"{FOREIGN}place" and not re.fullmatch(r"k\d+", name)
-            ):
+            if _mark(e, name) not in written and not (goes_back and name != f"{FOREIGN}place"):
                 dropped.append(Dropped(e.name, _as_numbers(name), "note"))
     losses += summarise_losses(dropped)

@@ -48,7 +48,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             (tmp_path / (re.search(r'name = "(\w+)"', code)[1] + ".toml")).write_text(code, encoding="utf-8")
         elif language == "madx":
             with madx(code) as engine:
-                assert engine.table.summ.q2[0] == pytest.approx(4 * 0.35)
+                assert engine.table.summ.q2[0] == pytest.approx(0.35 * (1 if "match" in code else 4))
         else:
             exec(code, namespace)
 

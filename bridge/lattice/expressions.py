@@ -183,7 +183,7 @@ class _Parser:
     def product(self, depth: int) -> float:
         value = self.factor(depth)
         while sign := self.take("*", "/"):
-            value = applied(sign, value, self.factor(depth))
+            value = value * self.factor(depth) if sign == "*" else applied(sign, value, self.factor(depth))
         return value
 
     def factor(self, depth: int) -> float:

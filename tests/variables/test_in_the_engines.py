@@ -124,7 +124,7 @@ def test_through_xsuite_and_back_into_madx(source, tmp_path):
     assert (theirs.qx, theirs.qy, theirs.dqx, np.abs(theirs.x).max()) == approx(wanted, rel=1e-3)
     assert read_lattice(line).variables["kq"] == 1.83
     back = write_lattice(read_lattice(there.path), tmp_path / "back.madx")
-    assert in_madx(back.path, "ring", CHANGES) == approx(wanted, rel=1e-4)
+    assert in_madx(back.path, back.name, CHANGES) == approx(wanted, rel=1e-4)
 
 
 def test_madx_matches_a_cell_by_its_harmonics_and_finds_the_analytic_ones(tmp_path):
@@ -225,3 +225,41 @@ def test_an_xsuite_expression_is_never_run_and_has_limits(source, tmp_path, text
     content["_var_manager"] = [["element_refs['qf'].k1", text]]
     path.write_text(json.dumps(content))
     assert read_lattice(path)["qf"].k1 == 1.8
+
+
+def test_a_cell_of_many_harmonics_keeps_its_variables_within_opas_limits(tmp_path):
+    design = load_design(LATTICES / "low_emittance.toml")
+    written = write_lattice(design, tmp_path / "cell.opa")
+    statements = re.split("[,;]", re.sub(r"{.*}", "", written.data.decode()))
+    assert (written.losses, max(map(len, statements)) < 255) == ((), True)
+    name = dict(written.renamed)[f"{design.name}_cell_k3"]
+    changed = design.lattice.with_values({f"{design.name}_cell_k3": 0.01 + design.cell.k[3]})
+    theirs = read_lattice(edited(written.path, {name: 0.01 + design.cell.k[3]}))
+    assert (len(name), figures(theirs)[:2]) == (12, approx(figures(changed)[:2], abs=1e-10))
+
+
+def test_they_survive_from_elegant_to_elegant_and_into_madx(tmp_path):
+    needs("elegant")
+    (tmp_path / "ring.lte").write_text(
+        """% 1.8 sto kq
+% kq -1.2 * sto kd
+% 0.02 sto gap
+qf: kquad, l=0.3, k1="kq"
+qd: kquad, l=0.3, k1="kd 0.1 sqr -"
+b: csbend, l=1, angle="pi 10 /", hgap="gap"
+d: drif, l=0.4
+cell: line=(qf, d, b, d, qd, d, b, d)
+ring: line=(10*cell)
+"""
+    )
+    ring = read_lattice(tmp_path / "ring.lte", energy=1.5e9)
+    copy, other = (write_lattice(ring, tmp_path / name) for name in ("copy.lte", "copy.madx"))
+
+    def tunes(path, changes):
+        found = optics_in_own_code(edited(path, changes), energy=1.5e9)
+        return found["tune_x"], found["tune_y"]
+
+    assert in_madx(other.path, "ring", {"kq": 1.85})[:2] == approx(
+        tunes(tmp_path / "ring.lte", {"kq": 1.85}), abs=1e-3
+    )
+    assert tunes(copy.path, {"kq": 1.85, "gap": 0.03}) == tunes(tmp_path / "ring.lte", {"gap": 0.03})

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...lattice.element import Element, Kind, Misalignment, Planes, single_order
+from ...lattice.expressions import Expression
 from ...physics.constants import lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
@@ -22,6 +23,7 @@ from ..reader_parts import (
     straight_kind,
     strengths,
 )
+from ..variables import with_read_formulas
 from .bends import arc_length, sector_bend, straight_bend
 from .conventions import FLOOR_KEYS, SECTOR_BENDS, Definition, Placed, matrix_of, matrix_parameters
 from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Built, Parameters
@@ -229,4 +231,21 @@ def element(found: Definition, energy: float, revolution: float) -> tuple[Built,
         findings += of_alignment
     elif any(shift):
         findings.append((f"the misalignment of a {p.type} is dropped", "optics"))
+    given = {key: value for key, value in p.given.items() if isinstance(value, Expression)}
+    if given and isinstance(made, Element):
+        names = {"L": "length"} if p.type != "RBEN" else {}
+        names |= (
+            {"ANGLE": "angle", "E1": "e1", "E2": "e2"}
+            if p.type in ("CSBEND", "SBEN") and not made.moves_orbit
+            else {}
+        )
+        fields: dict[str, tuple[float, set[str]]] = {
+            name: (given[key], {key}) for key, name in names.items() if key in given
+        }
+        fields |= {
+            f"k{n}": (unit * given[key], {key}) for n, (key, unit) in p.strengths.items() if key in given
+        }
+        made = with_read_formulas(made, given, fields)
+    elif given:
+        made = made.rebuilt(lambda e: [with_read_formulas(e, given, {})])
     return (made, findings + _other_parameters(p)), placed

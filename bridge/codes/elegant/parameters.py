@@ -117,7 +117,7 @@ class Parameters:
             raise NoNumberError(
                 f"{key} of {self.name!r} is {str(value)[:60]}, which is no finite number", value
             )
-        return value
+        return float(value)
 
     def changed(self) -> list[str]:
         """The parameters that differ from their defaults."""

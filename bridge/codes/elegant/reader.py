@@ -51,8 +51,6 @@ def read_with_definitions(file: LatticeFile) -> Reading:
     if len(second_order) > 1:
         mixed = "bends with second-order faces get the first-order faces of the others"
         losses += (Loss(mixed, effect="tracking", kept_in=CODE),)
-    if source.has_expressions:
-        losses += (Loss("variables and expressions become numbers"),)
     if source.renames_copies:
         losses += (Loss("elements that a line renames with << keep their first names"),)
     lattice = Lattice(
@@ -64,6 +62,7 @@ def read_with_definitions(file: LatticeFile) -> Reading:
         radiates=any(found.parameters.get("SYNCH_RAD") for found in builder.used.values()),
         floor=_floor(line),
         origin=Origin(CODE, Settings(line.length, energy)),
+        declared=source.variables,
     )
     return Reading(lattice, key, builder.used, source.surprises, builder.last_maxamp)
 

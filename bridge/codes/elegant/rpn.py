@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from ...lattice.expressions import OPERATORS, Expression, applied, unknown, variable, within_depth
+
 NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:E[+-]?\d+)?", re.IGNORECASE)
 _WORD = re.compile(r'"[^"]*"|[^\s,;]+')
 _MOST_STEPS = 100_000
@@ -46,6 +48,7 @@ class Calculator:
         self._texts: list[str] = []
         self._variables: dict[str, float] = {}
         self._functions: dict[str, list[str]] = {}
+        self._makes_variables = False
         lines = (line.strip() for line in definitions.split("\n") if not line.startswith("/*"))
         for line in lines:
             if line == "udf":
@@ -53,6 +56,11 @@ class Calculator:
                 self._functions[name] = _WORD.findall(" ".join(_paragraph(lines)))
             else:
                 self.run(line)
+        self._makes_variables = True  # what the definitions store are constants
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        return tuple(each for each in self._variables.values() if isinstance(each, Expression))
 
     def value(self, expression: str) -> float:
         self.run(expression)
@@ -84,9 +92,9 @@ class Calculator:
         elif word in self._functions:
             words += self._functions[word][::-1]
         elif word in _OF_ONE:
-            stack[-1] = float(_OF_ONE[word](stack[-1]))
+            stack[-1] = _worked_out(word, _OF_ONE[word], stack[-1])
         elif word in _OF_TWO:
-            stack[-2:] = [float(_OF_TWO[word](stack[-2], stack[-1]))]
+            stack[-2:] = [_worked_out(word, _OF_TWO[word], stack[-2], stack[-1])]
         elif word in _COMPARISONS:
             self._truths.append(_COMPARISONS[word](stack[-2], stack[-1]))
         elif NUMBER.fullmatch(word):
@@ -94,7 +102,10 @@ class Calculator:
         elif word.startswith('"'):
             self._texts.append(word.strip('"'))
         elif word == "sto":
-            self._variables[words.pop()] = stack[-1]
+            name = words.pop()
+            stack[-1] = self._variables[name] = (
+                variable(name, stack[-1]) if self._makes_variables else stack[-1]
+            )
         elif word == "?":
             if not self._truths.pop():
                 _skip_to(":", words)
@@ -136,6 +147,17 @@ class Calculator:
             if name.upper() == word.upper():
                 return name
         raise RpnError(f"{word[:40]!r} is no variable, and no function that is known here")
+
+
+def _worked_out(word: str, function: Callable[..., float], *operands: float) -> float:
+    """A number, or an expression if an operand is one."""
+    name = {"ln": "log", "pow": "^"}.get(word, word)
+    if name in OPERATORS or word in ("+", "-", "sqr"):
+        return within_depth(
+            applied(name, *operands) if name in OPERATORS and word != "*" else function(*operands)
+        )
+    inputs = frozenset().union(*(each.variables for each in operands if isinstance(each, Expression)))
+    return unknown(float(function(*operands)), inputs)
 
 
 def _paragraph(lines: Iterator[str]) -> Iterator[str]:

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from ...lattice.expressions import Expression
 from ...support import bounds
 from ...support.errors import InputError
 from ...support.files import read_text
@@ -49,7 +50,6 @@ class Source:
         self.elements: dict[str, Definition] = {}
         self.lines: dict[str, Beamline] = {}
         self.used: str | None = None
-        self.has_expressions = False
         self.renames_copies = False
         """Whether a line gives the elements of another line new names, with <<."""
         self.why_text: dict[str, str] = {}
@@ -73,6 +73,10 @@ class Source:
     @cached_property
     def _calculator(self) -> Calculator:
         return Calculator(rpn_definitions())
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        return self._calculator.variables if "_calculator" in vars(self) else ()
 
     def _read(self, path: Path, text: str, depth: int) -> None:
         for statement in statements(text):
@@ -205,7 +209,6 @@ class Source:
         except RpnError as error:
             self.why_text[text] = str(error)
             return text
-        self.has_expressions |= not NUMBER.fullmatch(bare)
         return value
 
     def known_as(self, key: str) -> str:
