@@ -63,6 +63,7 @@ def _load(cell: Path, slices: int | None, progress: Progress) -> "Design":
 @_damping
 @click.option("--aperture", is_flag=True, help="For a ring: also track its aperture and maps for the report.")
 @root.everything
+@root.numbers
 def run(
     cell: Path, output: Path, slices: int | None, formats: Sequence[str], everything: bool, **options: Any
 ) -> None:
@@ -92,6 +93,7 @@ def run(
 @root.slices
 @root.formats
 @root.hamiltonian
+@root.numbers
 def export(cell: Path, output: Path, slices: int | None, formats: Sequence[str], hamiltonian: Any) -> None:
     """Write the lattice files, without checking them."""
 

@@ -119,6 +119,7 @@ def _refuse_idle_options(how: dict[str, Any]) -> None:
 @root.reading
 @root.formats
 @root.all_and_json
+@root.numbers
 def upgrade(
     host: Path,
     output: Path,
@@ -189,6 +190,7 @@ def upgrade(
 @root.slices
 @root.formats
 @root.all_and_json
+@root.numbers
 def splice(
     host: Path,
     cell: Path,

@@ -94,6 +94,7 @@ def twiss(
     "Give the result its source's chromaticity with these sextupole families.",
 )
 @root.all_and_json
+@root.numbers
 def convert(source: Path, target: Path, reading: root.Reading, out: Output, **options: Any) -> None:
     """Convert a lattice file, and compare source and result in their own codes."""
 

@@ -33,7 +33,9 @@ def _check_outputs(file: Path, output: Path, reading: root.Reading) -> None:
 
 @root.main.command()
 @root.file
-@root.output("The lattice file to write; or for a cell FILE, the cell file.")
+@root.output(
+    "The lattice file to write, or NAME.str for MAD-X's new strengths alone; or for a cell FILE, the cell file."
+)
 @click.option(
     "--tunes", type=(float, float), metavar="QX QY", help="With their integer parts; for --scan, its centre."
 )
@@ -49,6 +51,7 @@ def _check_outputs(file: Path, output: Path, reading: root.Reading) -> None:
 @root.scheduler
 @root.plot_option("For --scan: where to draw the map; by default beside the output.")
 @root.reading
+@root.numbers
 def retune(
     file: Path,
     output: Path,
@@ -61,9 +64,9 @@ def retune(
 ) -> None:
     """Reach new tunes or chromaticity with the currents alone, or find the best working point."""
     from mathieu_bridge.cellfile.saving import cell_file_text
-    from mathieu_bridge.exporters.pipeline import contents, render
+    from mathieu_bridge.exporters.pipeline import contents
     from mathieu_bridge.retuning import new_currents
-    from mathieu_bridge.validation.compare.retuning import format_for, retuned_file
+    from mathieu_bridge.validation.compare.retuning import rendered, retuned_file
 
     patch = {name: options.pop(name) for name in _OPTIONS_OF_SCAN if name != "plot"}
     if scan:
@@ -84,7 +87,7 @@ def retune(
         check_targets([output])  # it may be a file that this one calls
         if scan:
             if not root.is_cell_file(file):  # a ring that cannot be written is refused before the scan
-                render(ring, output, options["force"], format_for(reading.file(file), output))
+                rendered(reading.file(file), ring, ring, output, options["force"])
             found = rings.scan_tunes(ring, tunes, chromaticity, progress=progress, **patch, **options)
             tunes = found.best
             if not found.retuned.changes:

@@ -118,6 +118,7 @@ _error_options = root.together(
 @root.scheduler
 @root.reading
 @root.showing(root.as_json)
+@root.numbers
 def errors(
     file: Path,
     output: Path,

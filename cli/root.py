@@ -233,6 +233,22 @@ scheduler = click.option(
     metavar="ADDRESS",
     help="Run on the workers of this Dask scheduler, such as tcp://HOST:8786.",
 )
+
+
+def _plain_numbers(context: click.Context, _option: object, is_set: bool) -> None:
+    if is_set:
+        from mathieu_bridge.exporters.variables import PLAIN_NUMBERS
+
+        context.call_on_close(functools.partial(PLAIN_NUMBERS.reset, PLAIN_NUMBERS.set(True)))
+
+
+numbers = click.option(
+    "--numbers",
+    is_flag=True,
+    expose_value=False,
+    callback=_plain_numbers,
+    help="Write plain numbers, without variables.",
+)
 formats = click.option(
     "--format",
     "formats",

@@ -107,6 +107,7 @@ def _before_and_after(before: "Design", after: "Design") -> list[Block]:
 @root.scheduler
 @root.reading
 @root.plot
+@root.numbers
 def optimise(
     cell: Path,
     output: Path,

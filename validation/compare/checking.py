@@ -38,6 +38,7 @@ from .nonlinear_reference import with_nonlinear
 from .reference import Reference, cell_reference, lattice_reference, probe_ring, slices_that_pass
 from .result import Report
 from .runner import Runner, repeats_of, with_problem
+from .variables import with_design_checked
 
 
 def formats_for(engines: Iterable[str], formats: Iterable[str] = DEFAULT_FORMATS) -> tuple[str, ...]:
@@ -185,6 +186,10 @@ def _check(
     report = runner.report(design.name)
 
     report = _with_sawtooth_note(report, design)
+    if report.passed:
+        progress("changing some variables in each code")
+        for path in dict.fromkeys(paths):
+            report = with_design_checked(report, files[path], design.lattice, read_back(path))
     if isinstance(reference.optics, CellOptics):
         too_coarse = any(abs(row.slicing_error) > row.slicing_tolerance for row in report.rows)
         slices_are_damped = "jx" in reference.sliced

@@ -34,6 +34,7 @@ from ..drivers.as_written import AsWritten, measure
 from . import against_source
 from .against_model import compare_files, read_back
 from .result import Report
+from .variables import with_export_checked, with_file_checked
 from .walls import WallProbes, wall_fault, wall_probes
 
 
@@ -138,6 +139,10 @@ def convert(
     for found, side, side_entry in ((before, "source", file.entry), (after, "result", entry)):
         _add_integrals(found, report, side, side_entry, lattice)
     report = _with_source(report, before, after, lattice, written)
+    progress("changing some variables in each code")
+    report = with_export_checked(
+        with_file_checked(report, file, as_read, before.values), written, lattice, after.values
+    )
     if probes:
         report = _with_walls(report, probes, [(before, as_read.losses), (after, written.losses)])
     write_files(contents([written]), named=[target])

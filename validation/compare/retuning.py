@@ -10,8 +10,10 @@ import numpy as np
 
 from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.codes.reading import lattice_file, read_file
-from mathieu_bridge.codes.table import Format, format_of
+from mathieu_bridge.codes.table import format_of
+from mathieu_bridge.exporters.madx_strengths import SUFFIX, strengths_file
 from mathieu_bridge.exporters.pipeline import Written, contents, render
+from mathieu_bridge.exporters.target import MARK
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.matching.solver import aim_beside
 from mathieu_bridge.physics.figures import Figures
@@ -24,8 +26,15 @@ from mathieu_bridge.retuning.new_currents import (
 )
 from mathieu_bridge.retuning.retuner import Currents
 from mathieu_bridge.support.arrays import Pair, Real
-from mathieu_bridge.support.errors import MatchError
-from mathieu_bridge.support.files import PathLike, check_targets, keeping_inputs, scratch_folder, write_files
+from mathieu_bridge.support.errors import InputError, MatchError
+from mathieu_bridge.support.files import (
+    PathLike,
+    check_replaceable,
+    check_targets,
+    keeping_inputs,
+    scratch_folder,
+    write_files,
+)
 from mathieu_bridge.support.progress import Progress, silent
 
 from .against_model import read_back
@@ -42,16 +51,25 @@ class RetunedFile(NamedTuple):
     written: Written
 
 
-def format_for(source: LatticeFile, target: Path) -> Format:
-    """The source's own, unless the target's extension names another."""
-    is_own = target.suffix.lower() in (*source.entry.suffixes, source.path.suffix.lower())
-    return source.entry if is_own else format_of(target)
+def rendered(source: LatticeFile, ring: Lattice, changed: Lattice, target: Path, force: bool) -> Written:
+    """In the source's own format, unless the target's extension names another, or a file of strengths."""
+    if target.suffix.lower() != SUFFIX:
+        is_own = target.suffix.lower() in (*source.entry.suffixes, source.path.suffix.lower())
+        return render(changed, target, force, source.entry if is_own else format_of(target))
+    if source.entry.key != "madx":
+        raise InputError(
+            f"{target}: a file of strengths is for MAD-X, and {source.path.name} is no MAD-X file."
+        )
+    check_replaceable(target, MARK)
+    return Written(target, (), (), strengths_file(ring, changed), ring.name)
 
 
-def _in_own_code(written: Written, lattice: Lattice) -> Figures:
+def _in_own_code(source: LatticeFile, written: Written, lattice: Lattice) -> Figures:
     with scratch_folder() as folder:
         file = LatticeFile(folder / written.path.name, format=written._format)
         file.path.write_bytes(written.data)
+        if written._format is None:
+            return own_figures(replace(source, strengths=(*source.strengths, file.path)), lattice)
         if not file.entry.holds_energy:
             file = replace(file, energy=lattice.energy)
         if not file.entry.runs_here and file.entry.reader:
@@ -78,8 +96,7 @@ def retuned_file(
 
     Our optics are aimed beside the targets, by as much as the code differs from them.
     """
-    entry = format_for(file, target)
-    render(ring, target, force, entry)  # a ring that cannot be written is refused at once
+    rendered(file, ring, ring, target, force)  # a ring that cannot be written is refused at once
     progress("measuring the response to each family")
     retuner = retuner_for(ring, bool(tunes), bool(chromaticity), tune_families, chromatic_families, force)
     if tunes:
@@ -94,9 +111,9 @@ def retuned_file(
     def tried(*aims: float) -> tuple[Currents, Written, Figures]:
         currents = retuner.currents((aims[0], aims[1]) if tunes else None, (aims[2], aims[3]))
         lattice = retuner.supplies.ring(*currents)
-        written = render(lattice, target, force, entry)
+        written = rendered(file, ring, lattice, target, force)
         progress("running the result as it stands")
-        return currents, written, _in_own_code(written, lattice)
+        return currents, written, _in_own_code(file, written, lattice)
 
     found = aim_beside(
         lambda aims: np.where(is_held, _working_point(tried(*aims)[2]), wanted),
@@ -151,6 +168,7 @@ def write_retuned(
     Parameters
     ----------
     source, target : path
+        For a MAD-X source, a target NAME.str gets only the strengths that change.
     tunes, chromaticity, tune_families, chromatic_families, force
         As for `rings.retune`.
     segment, energy, format, strengths, run_programs

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ...lattice.element import Element, Kind, Misalignment, Planes, single_order
 from ...lattice.expressions import Expression
+from ...lattice.line import Line
 from ...physics.constants import lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
@@ -246,6 +247,6 @@ def element(found: Definition, energy: float, revolution: float) -> tuple[Built,
             f"k{n}": (unit * given[key], {key}) for n, (key, unit) in p.strengths.items() if key in given
         }
         made = with_read_formulas(made, given, fields)
-    elif given:
+    elif given and isinstance(made, Line):
         made = made.rebuilt(lambda e: [with_read_formulas(e, given, {})])
     return (made, findings + _other_parameters(p)), placed
