@@ -33,9 +33,7 @@ def _check_outputs(file: Path, output: Path, reading: root.Reading) -> None:
 
 @root.main.command()
 @root.file
-@root.output(
-    "The lattice file to write, or NAME.str for MAD-X's new strengths alone; or for a cell FILE, the cell file."
-)
+@root.output("The lattice file to write, or NAME.str for the strengths alone; for a cell FILE, a cell file.")
 @click.option(
     "--tunes", type=(float, float), metavar="QX QY", help="With their integer parts; for --scan, its centre."
 )

@@ -1,7 +1,6 @@
 """The neutral lattice: all that passes from slicing, rings and readers to the exporters."""
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,7 +10,7 @@ from ..physics.constants import ELECTRON_MASS
 from ..support import bounds
 from ..support.errors import InputError
 from ..support.lazy import later
-from ..support.tables import Table
+from ..support.tables import Shown
 from . import editing
 from .element import Element, Origin
 from .expressions import Expression, variable
@@ -23,7 +22,7 @@ from .variables import WithVariables, variable_named
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice(Sequence[Element]):
+class Lattice(Sequence[Element], Shown):
     """A ring, or a piece of one: copies of a line, and the energy of its electrons.
 
     It is an immutable sequence of the elements of one period. A name gives a family, and a slice gives that
@@ -234,17 +233,6 @@ class Lattice(Sequence[Element]):
 
         line = self.line.rebuilt(centred)
         return self if line is self.line else replace(self, line=line)
-
-    def _repr_html_(self) -> str:
-        counts = Counter(e.kind for e in self.line.elements)
-        rows = [
-            ("energy [GeV]", f"{self.energy / 1e9:.6g}"),
-            ("length [m]", f"{self.length:.9g}"),
-            ("angle [deg]", f"{math.degrees(self.angle):.9g}"),
-            ("periods", str(self.periods)),
-        ]
-        rows += [(f"{kind} elements", str(count * self.periods)) for kind, count in counts.items()]
-        return Table((f"lattice {self.name}", ""), rows).as_html()
 
 
 def _items_of(given: Item | Iterable[Item]) -> tuple[Item, ...]:

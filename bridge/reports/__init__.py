@@ -21,7 +21,7 @@ def blocks(result: object) -> list[Block]:
     """A result as paragraphs and tables, for Jupyter, the terminal and the pages. Empty ones are left out."""
     for kind in type(result).__mro__:
         package, part, *_ = f"{kind.__module__}.".split(".")
-        part = "rings" if part in ("physics", "design") else part
+        part = "rings" if part in ("physics", "design", "lattice") else part
         if package == "mathieu_bridge" and find_spec(f".{part}", __name__):
             import_module(f".{part}", __name__)
     return [block for block in account(result) if (block if isinstance(block, str) else block.rows)]

@@ -1,9 +1,12 @@
 """Optics, designs and lists of magnets, as tables."""
 
+import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..design.limits import PeakFields
+from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
 from ..physics.beam_parameters import Optics
 from ..physics.figures import PEAK_UNITS, Figures
@@ -110,3 +113,18 @@ account.register(Figures, lambda figures: [figures_table({"value": figures})])
 account.register(Optics, lambda optics: [figures_table({"value": optics.as_dict()})])
 account.register(PeakFields, lambda peaks: [figures_table({"value": {"peak_fields": vars(peaks)}})])
 account.register(MagnetList, lambda families: [magnets_table(families)])
+
+
+@account.register
+def _lattice(lattice: Lattice) -> list[Block]:
+    rows = [
+        ("energy [GeV]", f"{lattice.energy / 1e9:.6g}"),
+        ("length [m]", f"{lattice.length:.9g}"),
+        ("angle [deg]", f"{math.degrees(lattice.angle):.9g}"),
+        ("periods", str(lattice.periods)),
+    ]
+    rows += [
+        (f"{kind} elements", str(count * lattice.periods))
+        for kind, count in Counter(e.kind for e in lattice).items()
+    ]
+    return [Table((f"lattice {lattice.name}", ""), rows)]

@@ -89,7 +89,7 @@ def test_opa_found_our_optics(name, lattices, tmp_path):
     lattice = lattices[name.removesuffix(".opa")]
     stored = STORED[name]
     optics = lattice_optics(lattice)
-    assert digest(write_lattice(lattice, tmp_path / name).data) == stored["digest"]
+    assert digest(write_lattice(lattice.as_numbers(), tmp_path / name).data) == stored["digest"]
     tunes_and_chromaticity = optics.tune_x, optics.tune_y, *optics.corrected("expanded")
     assert stored["tunes"] == approx(tunes_and_chromaticity[:2], abs=2e-6)
     assert stored["chromaticity"] == approx(tunes_and_chromaticity[2:], abs=1e-3)

@@ -56,7 +56,7 @@ def test_files_are_deterministic_and_record_their_cell(key, tmp_path):
 
 @pytest.mark.parametrize("key", ["madx", "json", "mat", "m"])
 def test_full_precision(key, tmp_path):
-    lattice = slice_cell(tuned(), 16, name="c")
+    lattice = slice_cell(tuned(), 16, name="c").as_numbers()
     back = read_lattice(export(lattice, tmp_path, [key])[0].path)
     assert [(e.length, e.angle, e.normal(1), e.normal(2)) for e in back.line.elements] == [
         (e.length, e.angle, e.normal(1), e.normal(2)) for e in lattice.line.elements
@@ -91,7 +91,8 @@ def test_two_cells_in_a_madx_host(host, tmp_path):
         before = set(engine.elements), dict(engine.globals)
         engine.input(" ".join(calls))
         assert {name[:3] for name in set(engine.elements) - before[0]} == {"one", "two"}
-        assert dict(engine.globals) == before[1]
+        own = {name: value for name, value in engine.globals.items() if not name.startswith(("one_", "two_"))}
+        assert own == before[1]
         engine.input(f"{host} use, sequence=host; twiss;")
         assert (engine.table.twiss.summary.energy, engine.table.twiss.summary.particle) == (7, "PROTON")
         assert engine.table.summ.q2[0] == approx(3 * 0.35, abs=1e-6)

@@ -131,7 +131,7 @@ def test_vertical_bends_give_the_emittance_that_the_engines_converge_to(tmp_path
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("at/no_energy.mat", ["--energy-gev"]),
+        ("at/no_energy.mat", ["`energy=`"]),
         ("madx/mad8_style.mad", ["MAD8", "End each statement with a ;"]),
         ("madx/huge.madx", ["1000000000 elements, past the limit"]),
     ],

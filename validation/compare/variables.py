@@ -20,7 +20,8 @@ from mathieu_bridge.support.files import scratch_folder
 from mathieu_bridge.support.text import some_of
 
 from ..drivers.as_written import AsWritten, measure
-from .result import Report, with_problem
+from .result import Report
+from .runner import with_problem
 
 _MOST_CHANGED = 4
 _TUNE_SHIFT = 1e-3
@@ -41,7 +42,7 @@ def _changes(lattice: Lattice, excluded: Collection[str]) -> Changes:
         name for e in lattice for key, formula in e.formulas if key == "k1" for name, _ in formula.variables
     )
     variables = lattice._variables
-    changes = {}
+    changes: dict[str, float] = {}
     for name, _ in [each for each in uses.most_common() if each[0] not in excluded][: 3 * _MOST_CHANGED]:
         if (
             name in variables
@@ -110,7 +111,7 @@ def with_file_checked(
 def with_export_checked(
     report: Report, written: Written, lattice: Lattice, before: Mapping[str, float]
 ) -> Report:
-    """For a file of ours. It is written again with other values, from which its code works out the elements."""
+    """For a file of ours. It is written again with other values, and its code works out the elements."""
     entry = format_named(str(written._format))
     if PLAIN_NUMBERS.get() or entry.exporter == "pyat" or not entry.runs_here:
         return report
@@ -130,7 +131,7 @@ def with_export_checked(
 
 
 def with_design_checked(report: Report, file: LatticeFile, lattice: Lattice, as_read: Lattice) -> Report:
-    """For a file that has passed as the design's `lattice`, and so has its tunes. It may hold plain numbers."""
+    """For a file that has passed as the design's `lattice`. It may hold plain numbers."""
     before = dict(zip(("tune_x", "tune_y"), _tunes(lattice).tolist(), strict=True))
     if file.entry.key == "madx":
         absent = [name for name in lattice.variables if name.lower() not in as_read.variables]
