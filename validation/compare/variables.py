@@ -53,7 +53,7 @@ def _changes(lattice: Lattice, excluded: Collection[str]) -> Changes:
             step = 1e-6 * (abs(value) or 1.0)
             with suppress(InputError):  # it also drives something that we do not follow
                 shift = np.abs(_tunes(lattice.with_values({name: value + step})) - _tunes(lattice)).max()
-                changes[name] = value + step * min(_TUNE_SHIFT / (shift or 1e-300), 1e4)
+                changes[name] = value + step * min(_TUNE_SHIFT / float(shift or 1e-300), 1e4)
     return changes
 
 
