@@ -248,7 +248,7 @@ def test_a_scan_tracks_the_ring_before_as_it_does_the_best():
     assert f"{1e3 * scan.finalists[scan.present]:.2f}" in blocks(scan)[2].as_html()
 
 
-def test_two_neighbours_share_a_change_and_do_not_pull_against_each_other():
+def test_two_weak_neighbours_are_not_changed_much_for_a_small_gain():
     ring = read_lattice(LATTICES / "host.opa")
     first = ring["q1"][0]
     halves = [
@@ -260,4 +260,4 @@ def test_two_neighbours_share_a_change_and_do_not_pull_against_each_other():
     done = rings.retune(ring, (optics.tune_x + 0.05, optics.tune_y - 0.03))
     relative = {each.family: each.step / each.before for each in done.changes}
     assert done.largest_change == max(relative.items(), key=lambda pair: abs(pair[1]))
-    assert abs(done.largest_change[1]) < 0.01
+    assert [relative["q1a"], relative["q1b"]] == approx([0, 0], abs=0.003)

@@ -64,7 +64,7 @@ def test_four_magnets_beat_their_template(four, tmp_path):
 def test_validation_finds_a_wrong_magnet(four, tmp_path):
     command("export", four, "-o", tmp_path, "--format", "madx")
     path = tmp_path / "four.madx"
-    path.write_text(path.read_text().replace("k2=-6", "k2=-7"))
+    path.write_text(path.read_text().replace("m1_k2 = -6", "m1_k2 = -7"))
     report = validate(load_design(four), path, tracking=False)
     assert any("four_m1" in problem for problem in report.problems)
 
