@@ -30,12 +30,6 @@ _PARTS = 5
 _MAGNET_NAMES = ("lengths", "angles", "gradients", "sextupoles")
 LENGTH, ANGLE, K1, MU = range(4)
 """The places of those four on the last axis of an array of magnets."""
-LENGTH, ANGLE, K1, MU = range(4)
-"""The places of those four on the last axis of an array of magnets."""
-LENGTH, ANGLE, K1, MU = range(4)
-"""The places of those four on the last axis of an array of magnets."""
-LENGTH, ANGLE, K1, MU = range(4)
-"""The places of those four on the last axis of an array of magnets."""
 _SCALES = (0.02, 0.05, 0.2, 0.3)
 _LOWEST = (1e-3, -20, -200, -2000)
 _END_WEIGHTS = (3.0, 0.0, 0.02, 0.05)
