@@ -16,7 +16,7 @@ from mathieu_bridge.codes.bmad.conventions import (
     OWN_ORDERS,
     PLANE_LABELS,
     SMALL_STEPS,
-    Definition,
+    BmadElement,
     about_centre,
     fint_for_bmad,
     taylor_terms,
@@ -78,7 +78,7 @@ def _magnet(e: Element, key: str) -> Attributes:
     return attributes if is_exact and not (multipoles or kick) else attributes | _integration(e)
 
 
-def _bend(e: Element, linear_faces: bool = False) -> Definition:
+def _bend(e: Element, linear_faces: bool = False) -> BmadElement:
     h = float(e.angle / e.length)
     fint = e.fint1 if linear_faces else fint_for_bmad(h, e.e1, e.gap, e.fint1)
     fintx = e.fint2 if linear_faces else fint_for_bmad(h, e.e2, e.gap, e.fint2)
@@ -87,39 +87,39 @@ def _bend(e: Element, linear_faces: bool = False) -> Definition:
         faces["fringe_type"] = "linear_edge"
     if fintx != fint:
         faces["fintx"] = number(fintx)  # left out, it copies fint; so it is written even when it is zero
-    return Definition("sbend", {"angle": e.angle, "ref_tilt": e.tilt, **faces, **_magnet(e, "sbend")})
+    return BmadElement("sbend", {"angle": e.angle, "ref_tilt": e.tilt, **faces, **_magnet(e, "sbend")})
 
 
-def _straight(e: Element) -> Definition:
+def _straight(e: Element) -> BmadElement:
     fringes: Attributes = {}
     if any(e.hard_edges):
         ends = "both_ends" if all(e.hard_edges) else "entrance_end" if e.hard_edges[0] else "exit_end"
         fringes = {"fringe_type": "hard_edge_only", "fringe_at": ends}
-    return Definition(e.kind, {"tilt": e.tilt, **fringes, **_magnet(e, e.kind)})
+    return BmadElement(e.kind, {"tilt": e.tilt, **fringes, **_magnet(e, e.kind)})
 
 
-def _thin(e: Element) -> Definition:
+def _thin(e: Element) -> BmadElement:
     if e.misalignment and (e.misalignment.dtheta or e.misalignment.dphi):  # the thin classes have no pitch
-        return Definition("thick_multipole", {"tilt": e.tilt, **_multipoles(e)})
+        return BmadElement("thick_multipole", {"tilt": e.tilt, **_multipoles(e)})
     if any(e.ks):
-        return Definition("ab_multipole", {"tilt": e.tilt, **_multipoles(e)})
-    return Definition("multipole", {"tilt": e.tilt, **{f"k{n}l": k for n, k in enumerate(e.kn)}})
+        return BmadElement("ab_multipole", {"tilt": e.tilt, **_multipoles(e)})
+    return BmadElement("multipole", {"tilt": e.tilt, **{f"k{n}l": k for n, k in enumerate(e.kn)}})
 
 
-def _corrector(e: Element) -> Definition:
+def _corrector(e: Element) -> BmadElement:
     if e.planes in ("x", "y"):
-        return Definition("hkicker" if e.planes == "x" else "vkicker", {"kick": e.hkick + e.vkick})
-    return Definition(
+        return BmadElement("hkicker" if e.planes == "x" else "vkicker", {"kick": e.hkick + e.vkick})
+    return BmadElement(
         "kicker", {"hkick": e.hkick, "vkick": e.vkick, "descrip": PLANE_LABELS.get(e.planes, "")}
     )
 
 
-def _marker(e: Element) -> Definition:
+def _marker(e: Element) -> BmadElement:
     """Only a collimator's limits follow its offsets and its tilt."""
     if place := e.wall_place:
         moves: Attributes = {"x_offset": place.dx, "y_offset": place.dy, "tilt": place.roll}
-        return Definition("ecollimator" if e.aperture else "rcollimator", moves)
-    return Definition("marker", {})
+        return BmadElement("ecollimator" if e.aperture else "rcollimator", moves)
+    return BmadElement("marker", {})
 
 
 def _phi0(e: Element) -> float:
@@ -127,26 +127,26 @@ def _phi0(e: Element) -> float:
     return 0.5 - e.phase / math.tau
 
 
-def _wiggler(e: Element) -> Definition:
-    return Definition("wiggler", {"g_max": abs(e.curvature), "l_period": e.period, "tilt": e.tilt})
+def _wiggler(e: Element) -> BmadElement:
+    return BmadElement("wiggler", {"g_max": abs(e.curvature), "l_period": e.period, "tilt": e.tilt})
 
 
-DEFINITIONS: dict[Kind, Callable[[Element], Definition]] = {
-    "drift": lambda e: Definition("pipe" if e.aperture or e.rectangle else "drift", {}),
+DEFINITIONS: dict[Kind, Callable[[Element], BmadElement]] = {
+    "drift": lambda e: BmadElement("pipe" if e.aperture or e.rectangle else "drift", {}),
     "marker": _marker,
-    "monitor": lambda e: Definition("monitor", {"descrip": PLANE_LABELS.get(e.planes, "")}),
+    "monitor": lambda e: BmadElement("monitor", {"descrip": PLANE_LABELS.get(e.planes, "")}),
     "bend": _bend,
     "quadrupole": _straight,
     "sextupole": _straight,
     "octupole": _straight,
     "multipole": _thin,
     "corrector": _corrector,
-    "solenoid": lambda e: Definition("solenoid", {"ks": e.solenoid, "tilt": e.tilt}),
-    "rotation": lambda e: Definition("patch", {"tilt": e.tilt}),
-    "cavity": lambda e: Definition(
+    "solenoid": lambda e: BmadElement("solenoid", {"ks": e.solenoid, "tilt": e.tilt}),
+    "rotation": lambda e: BmadElement("patch", {"tilt": e.tilt}),
+    "cavity": lambda e: BmadElement(
         "rfcavity", {"voltage": e.voltage, "harmon": e.harmonic, "phi0": _phi0(e)}
     ),
-    "matrix": lambda e: Definition("taylor", {}, taylor_terms(e.matrix)),
+    "matrix": lambda e: BmadElement("taylor", {}, taylor_terms(e.matrix)),
     "wiggler": _wiggler,
 }
 
@@ -162,7 +162,7 @@ def _aperture(e: Element) -> Attributes:
     return {name: limit or 1e-12 for name, limit in limits.items()} | where  # a limit of 0 is none in Bmad
 
 
-def _new_definition(e: Element, linear_faces: bool) -> Definition:
+def _new_definition(e: Element, linear_faces: bool) -> BmadElement:
     d = _bend(e, linear_faces) if e.kind == "bend" else DEFINITIONS[e.kind](e)
     attributes: Attributes = {"l": e.length, **d.attributes, **_aperture(e)}
     if e.misalignment:
@@ -172,9 +172,9 @@ def _new_definition(e: Element, linear_faces: bool) -> Definition:
     return d._replace(attributes={name: value for name, value in attributes.items() if value})
 
 
-def _original_definition(e: Element, origin: Origin, linear_faces: bool) -> Definition:
+def _original_definition(e: Element, origin: Origin, linear_faces: bool) -> BmadElement:
     """The element as its file had it, with any strengths and phase that were changed since."""
-    d: Definition = origin.data
+    d: BmadElement = origin.data
     before = origin.as_read
     assert before is not None
     if e.kn != before.kn and (d.word("is_on") == "f" or d.word("multipoles_on") == "f" or not e.length):

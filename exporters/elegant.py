@@ -136,7 +136,7 @@ def _text(value: float) -> str:
     return f'"{postfix(value)}"'
 
 
-def _original_words(found: elegant.Definition) -> list[str]:
+def _original_words(found: elegant.LteElement) -> list[str]:
     words = [found.type]
     for key, value in found.parameters.items():
         words.append(f"{key}={value if isinstance(value, str) else _text(value).removesuffix('.0')}")

@@ -9,7 +9,7 @@ from mathieu_bridge.codes.elegant.conventions import (
     CODE,
     FLOOR_KEYS,
     SECTOR_BENDS,
-    Definition,
+    LteElement,
     Placed,
     placed_of,
     settings_of,
@@ -51,7 +51,7 @@ def _is_passed_over(e: Element) -> bool:
     return e.kind == "marker" and not (e.aperture or e.rectangle)
 
 
-def _retuned(e: Element, placed: Placed, lattice: Lattice) -> Definition:
+def _retuned(e: Element, placed: Placed, lattice: Lattice) -> LteElement:
     """The definition, with what has changed since in the element and in the ring's length and energy."""
     assert e.origin is not None
     assert e.origin.as_read is not None
@@ -72,10 +72,10 @@ def _retuned(e: Element, placed: Placed, lattice: Lattice) -> Definition:
     if then and then.energy != lattice.energy:
         for key in parameters.keys() & _IN_TESLA:
             parameters[key] = float(parameters[key]) * rigidity(lattice.energy) / rigidity(then.energy)
-    return Definition(e.name, placed.definition.type, parameters)
+    return LteElement(e.name, placed.definition.type, parameters)
 
 
-def _with_square_faces(bend: Definition, placed: Placed) -> Definition:
+def _with_square_faces(bend: LteElement, placed: Placed) -> LteElement:
     """The bend with a plain face on each side where its twin stood."""
     parameters = dict(bend.parameters)
     sides = [
@@ -166,7 +166,7 @@ def _start_on_floor(lattice: Lattice) -> list[Element]:
     """A FLOOR for a lattice that has a place on the floor. One from an elegant file holds its own."""
     if lattice.floor is None or settings_of(lattice):
         return []
-    definition = Definition("start_on_floor", "FLOOR", dict(zip(FLOOR_KEYS, lattice.floor, strict=True)))
+    definition = LteElement("start_on_floor", "FLOOR", dict(zip(FLOOR_KEYS, lattice.floor, strict=True)))
     return [with_origin(Element(definition.name, "marker"), CODE, Placed(definition, {}))]
 
 

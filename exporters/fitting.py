@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mathieu_bridge.codes.integration import GAUSS
 from mathieu_bridge.codes.pyat.conventions import roll_matrix
 from mathieu_bridge.lattice.alignment import further_along
 from mathieu_bridge.lattice.cutting import pieces_of
@@ -31,8 +32,6 @@ from mathieu_bridge.optics.steps import matrix_with_path
 from .target import Writer, field_error
 from .variables import lost_in_fitting
 
-# Two kicks at the Gauss points stand for a distributed field up to the fourth order in length.
-_GAUSS = (3 - math.sqrt(3)) / 6
 _LONGEST_PHASE = 2.5
 _PHASE_FOR_ONE_KICK = 0.05
 """Up to this focusing phase [rad], one kick at a magnet's centre steers as a distributed one to 1e-4."""
@@ -277,7 +276,7 @@ class _Fitter:
             return
         is_focused_kick = bool(rest) and phase_of(e) > _PHASE_FOR_ONE_KICK
         low_order = any(extra_kn[:3]) or any(extra_ks[:3]) or is_focused_kick
-        shares = (_GAUSS, 1 - 2 * _GAUSS, _GAUSS) if low_order else (0.5, 0.5)
+        shares = (GAUSS, 1 - 2 * GAUSS, GAUSS) if low_order else (0.5, 0.5)
         weight = 1 / (len(shares) - 1)
         kick = Element(
             f"{e.name}_k" if held else e.name,

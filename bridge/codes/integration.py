@@ -12,6 +12,8 @@ from ..support.errors import InputError
 _STEP_PHASE = 0.012
 _USUAL_SENSITIVITY = 6.0
 _MOST_STEPS = 10_000
+GAUSS = (3 - math.sqrt(3)) / 6
+"""Two kicks at this fraction of a length from its ends stand for a distributed field to the fourth order."""
 
 
 def integration_steps(phase: float, fewest: int = 4) -> int:

@@ -1,8 +1,9 @@
-"""How many elements a line of MAD-X or Bmad expands to, without expanding it."""
+"""Nested lines: their items, and their size and depth, which are checked before they are expanded."""
 
 import re
 from collections.abc import Iterator, Mapping
 from functools import cache
+from typing import NamedTuple
 
 from ..support import bounds
 from ..support.errors import InputError
@@ -13,8 +14,16 @@ _NAME = r"[a-z][\w.$]*"
 _TOKEN = re.compile(rf"(\d+)\s*\*|({_NAME})\s*(\()?|([(),])")
 
 
+class LineItem(NamedTuple):
+    """One item of a line, such as -3*cell."""
+
+    key: str
+    copies: int
+    reverse: bool
+
+
 def line_size(name: str, bodies: Mapping[str, str]) -> float:
-    """`bodies` has each line's text under its `LINE_HEADING`. A name that is no line counts as one."""
+    """The number of elements in a line of MAD-X or Bmad. `bodies` has each text under its `LINE_HEADING`."""
     open_lines: list[str] = []
     lines = {}
     for heading, body in bodies.items():

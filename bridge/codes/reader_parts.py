@@ -1,15 +1,15 @@
-"""What the readers share."""
+"""The builders of elements that the readers share, and their lists of what an element loses."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..lattice.element import FIELDS_OF_KIND, Element, Kind, Misalignment, Planes, PoleFace, WallPlace
-from ..lattice.line import Line
+from ..lattice.line import Item, Line
 from ..lattice.losses import Effect, Loss
 from ..optics.steps import fringe_angle
 from .pyat.conventions import roll_matrix
@@ -17,7 +17,32 @@ from .pyat.conventions import roll_matrix
 Finding = tuple[str, Effect]
 """What is lost of one element, and what that bears on."""
 
+Built = tuple[Element, list[Finding]]
+"""What is made of a code's element, and all that this does not hold."""
+BuiltItem = tuple[Item, list[Finding]]
+
+SQUARE_FACE = "a face that is switched off gets the second-order terms of a square one"
 _BY_ORDER: dict[int, Kind] = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
+
+
+class Beam(NamedTuple):
+    """The reference particle of a file, with its revolution frequency [Hz] and the sign of its charge."""
+
+    beta: float
+    revolution: float
+    charge: int = -1
+    meets_walls: bool = True
+    """False if the file switches all apertures off."""
+
+
+class ElementClass(NamedTuple):
+    """How one class of a code's elements is read."""
+
+    build: Callable[..., tuple[Any, list[Finding]]]
+    understood: str = ""
+    """The attributes that we act on."""
+    beyond: str = ""
+    """The attributes that the code reads and we do not, and that act only beyond the linear optics."""
 
 
 def strengths(values: Iterable[float], order: int = 0) -> tuple[float, ...]:
@@ -34,6 +59,12 @@ def rolled_kick(kick: complex, tilt: float) -> complex:
     return kick * complex(math.cos(tilt), math.sin(tilt))
 
 
+def kicks(kick: complex, tilt: float = 0.0) -> dict[str, Any]:
+    """An element's `hkick` and `vkick`, from hkick + i·vkick [rad] in a frame that is rolled by `tilt`."""
+    kick = rolled_kick(kick, tilt)
+    return {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+
+
 def straight_kind(kn: tuple[float, ...], ks: tuple[float, ...], nominal: Kind) -> Kind:
     """The kind of a thick straight magnet: by its lowest field, or as labelled if it is switched off."""
     orders = [order for row in (kn, ks) for order, value in enumerate(row) if value]
@@ -44,22 +75,37 @@ def empty_space(name: str, length: float) -> Element:
     return Element(name, "drift", length) if length else Element(name, "marker")
 
 
-def harmonic_number(frequency: float, revolution: float, beta: float) -> tuple[float, list[Finding]]:
-    """The nearest whole number of RF cycles a turn, with a note if the frequency does not fit it.
+def solenoid(name: str, length: float, strength: float) -> Built:
+    return Element(name, "solenoid", length, solenoid=strength) if length else Element(name, "marker"), []
 
-    A frequency fits if it is right for the beam's true speed, or for the speed of light.
+
+def cavity(
+    name: str, length: float, voltage: float, phase: float, frequency: float, beam: Beam, harmonic: float = 0
+) -> Built:
+    """A cavity at the given `harmonic`, or else at that nearest to its frequency [Hz].
+
+    A frequency gets a note unless it is right for the beam's true speed, or for the speed of light.
     """
-    cycles = frequency / revolution
-    if not (math.isfinite(cycles) and cycles >= 0.5):
-        return 0.0, []
-    whole = max(1, round(cycles * math.sqrt(beta)))
-    if abs(cycles - whole) <= whole * (1e-7 + 1.01 * (1 / beta - 1)):
-        return float(whole), []
-    text = (
-        f"the RF frequency of {frequency / 1e6:.9g} MHz goes to the nearest harmonic, {whole}, "
-        f"at {whole * revolution / 1e6:.9g} MHz"
-    )
-    return float(whole), [(text, "note")]
+    cycles = frequency / beam.revolution
+    findings: list[Finding] = []
+    if not harmonic and math.isfinite(cycles) and cycles >= 0.5:
+        harmonic = max(1, round(cycles * math.sqrt(beam.beta)))
+        if abs(cycles - harmonic) > harmonic * (1e-7 + 1.01 * (1 / beam.beta - 1)):
+            text = f"the RF frequency of {frequency / 1e6:.9g} MHz goes to the nearest harmonic, {harmonic}"
+            findings.append((f"{text}, at {harmonic * beam.revolution / 1e6:.9g} MHz", "note"))
+    return Element(name, "cavity", length, voltage=voltage, harmonic=float(harmonic), phase=phase), findings
+
+
+def between_drifts(name: str, wiggler: Element, length: float) -> Line:
+    """A line of this length [m] with the wiggler in its middle."""
+    end = Element(f"{name}_d", "drift", (length - wiggler.length) / 2, aperture=wiggler.aperture)
+    return Line(name, (end, wiggler, end) if end.length else (wiggler,))
+
+
+def without_model(name: str, length: float, a_code: str, device: str, is_off: bool) -> Built:
+    """Empty space for a device that we have no model of. `a_code` is such as "an Xsuite"."""
+    what = f"a {device} that is switched off" if is_off else f"{a_code} {device}"
+    return empty_space(name, length), [(f"{what} becomes a drift", "note" if is_off else "optics")]
 
 
 def particle_loss(particle: str, code: str) -> tuple[Loss, ...]:
@@ -90,12 +136,11 @@ def with_walls_moved(e: Element, dx: float, dy: float, roll: float) -> Element:
     if not e.has_walls or place.fixed:
         return e
     centre = complex(dx, dy) + rolled_kick(complex(place.dx, place.dy), roll + e.tilt)
-    return replace(
-        e, wall_place=WallPlace(centre.real, centre.imag, place.roll + roll + e.tilt, bool(e.tilt))
-    )
+    place = WallPlace(centre.real, centre.imag, place.roll + roll + e.tilt, bool(e.tilt))
+    return replace(e, wall_place=place)
 
 
-def misaligned(e: Element, shift: Misalignment) -> tuple[Element, list[Finding]]:
+def misaligned(e: Element, shift: Misalignment) -> Built:
     """The element with this misalignment, which moves its walls too unless they are fixed.
 
     The roll of a straight magnet is the same as a tilt.
@@ -105,8 +150,7 @@ def misaligned(e: Element, shift: Misalignment) -> tuple[Element, list[Finding]]
     if "misalignment" not in FIELDS_OF_KIND[e.kind]:
         e = with_walls_moved(e, shift.dx, shift.dy, shift.dpsi)
     if shift.dpsi and not e.angle:
-        kick = rolled_kick(complex(e.hkick, e.vkick), shift.dpsi)
-        e = replace(e, hkick=kick.real, vkick=kick.imag)
+        e = replace(e, **kicks(complex(e.hkick, e.vkick), shift.dpsi))
         if "kn" in FIELDS_OF_KIND[e.kind]:
             e = replace(e, tilt=e.tilt + shift.dpsi)
             shift = shift._replace(dpsi=0.0)
@@ -127,18 +171,16 @@ def pole_face(name: str, h: float, edge: float, gap_times_fint: float, tilt: flo
     face = PoleFace(h, edge, gap_times_fint, tilt)
     if not gap_times_fint:
         return Element(name, "multipole", kn=(0.0, -horizontal + 0.0), tilt=tilt, face=face)
+    if not h:
+        return Element(name, "marker")
     matrix = np.eye(6)
     matrix[1, 0] = horizontal
     matrix[3, 2] = -h * math.tan(edge - fringe_angle(h, edge, gap_times_fint))
     matrix = roll_matrix(-tilt) @ matrix @ roll_matrix(tilt) + 0.0
-    return (
-        Element(name, "matrix", matrix=tuple(matrix.ravel().tolist()), face=face)
-        if h
-        else empty_space(name, 0.0)
-    )
+    return Element(name, "matrix", matrix=tuple(matrix.ravel().tolist()), face=face)
 
 
-def matrix_element(name: str, length: float, matrix: NDArray[np.floating]) -> tuple[Element, list[Finding]]:
+def matrix_element(name: str, length: float, matrix: NDArray[np.floating]) -> Built:
     """A matrix on pyAT's coordinates as the plainest element that acts the same."""
     drift = np.eye(6)
     drift[0, 1] = drift[2, 3] = length
@@ -154,16 +196,20 @@ def matrix_element(name: str, length: float, matrix: NDArray[np.floating]) -> tu
     return element, []
 
 
-def unknown_attributes(what: str, keys: Sequence[str], effect: Effect = "optics") -> Iterator[Finding]:
-    """One finding for each attribute that a reader does not act on."""
-    for key in sorted(keys):
-        yield f"{key} of {what} is dropped", effect
+def dropped_attributes(what: str, keys: Collection[str], **by_effect: Iterable[str]) -> Iterator[Finding]:
+    """One finding for each of these attributes of `what`, on which a reader does not act.
 
-
-def label_attributes(keys: Iterable[str]) -> Iterator[Finding]:
-    """One finding for each attribute that the beam does not feel."""
-    for key in sorted(keys):
-        yield f"the attribute {key}, which does not act on the beam, is dropped", "note"
+    Each has the effect of the first group that holds it, and is otherwise taken to change the optics.
+    """
+    left = set(keys)
+    effect: Any
+    for effect, group in (by_effect | {"optics": keys}).items():
+        for key in sorted(left.intersection(group)):
+            left.remove(key)
+            if effect == "note":
+                yield f"the attribute {key}, which does not act on the beam, is dropped", effect
+            else:
+                yield f"{key} of {what} is dropped", effect
 
 
 def hamiltonian_of_exact_code(line: Line) -> Literal["exact", "expanded"]:

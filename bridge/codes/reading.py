@@ -33,11 +33,10 @@ def read_as_is(file: Path | LatticeFile) -> Lattice:
     if isinstance(file, Path):
         file = LatticeFile(file)
     entry = file.entry
-    if entry.reader is None:
-        raise InputError(f"{file.path}: {entry.title} files can be written but not read.")
+
     if file.strengths and entry.key != "madx":
         raise InputError(f"{file.path}: files of strengths are for MAD-X, and this is a {entry.title} file.")
-    lattice: Lattice = import_module(f".{entry.reader}.reader", __package__).read(file)
+    lattice: Lattice = import_module(f".{entry.exporter}.reader", __package__).read(file)
     return lattice
 
 

@@ -75,8 +75,7 @@ class Format:
     suffixes: tuple[str, ...]
     """The first is the one written."""
     exporter: str
-    """Also names the code, where several formats belong to one."""
-    reader: str | None
+    """The code that it belongs to, which names both its writer and the folder of its reader."""
     stand_in: str | None = None
     """An engine of another code that can load the file, for where the format's own does not run."""
     holds_energy: bool = True
@@ -107,15 +106,15 @@ class Format:
 FORMATS = {
     entry.key: entry
     for entry in (
-        Format("madx", "MAD-X", (".madx", ".seq", ".mad"), "madx", "madx"),
-        Format("xsuite", "Xsuite", (".xsuite.json",), "xsuite", "xsuite"),
-        Format("json", "pyAT", (".json",), "pyat", "pyat"),
-        Format("mat", "AT .mat", (".mat",), "pyat", "pyat"),
-        Format("m", "AT .m", (".m",), "pyat", "pyat"),
-        Format("repr", "pyAT .repr", (".repr",), "pyat", "pyat"),
-        Format("opa", "OPA", (".opa",), "opa", "opa"),
-        Format("elegant", "elegant", (".lte",), "elegant", "elegant", stand_in="pyat", holds_energy=False),
-        Format("bmad", "Bmad", (".bmad",), "bmad", "bmad"),
+        Format("madx", "MAD-X", (".madx", ".seq", ".mad"), "madx"),
+        Format("xsuite", "Xsuite", (".xsuite.json",), "xsuite"),
+        Format("json", "pyAT", (".json",), "pyat"),
+        Format("mat", "AT .mat", (".mat",), "pyat"),
+        Format("m", "AT .m", (".m",), "pyat"),
+        Format("repr", "pyAT .repr", (".repr",), "pyat"),
+        Format("opa", "OPA", (".opa",), "opa"),
+        Format("elegant", "elegant", (".lte",), "elegant", stand_in="pyat", holds_energy=False),
+        Format("bmad", "Bmad", (".bmad",), "bmad"),
     )
 }
 ALIASES = {"pyat": "json", "lte": "elegant"}

@@ -17,7 +17,7 @@ SECOND = "from .madx import DRIVER\n"
 FOR_OPA = """from contextlib import nullcontext
 from dataclasses import replace
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.readers import read_file
+from mathieu_bridge.codes.reading import read_file
 from . import pyat
 def as_written(file, found, six_d):
     pyat.measure_ring(to_pyat(read_file(file)), found, six_d)
@@ -26,7 +26,7 @@ def session(job):
 DRIVER = replace(pyat.DRIVER, open=session, as_written=as_written)
 """
 PROGRAM = """import sys
-from mathieu_bridge.engines.table import ENGINES, Engine
+from mathieu_bridge.codes.table import ENGINES, Engine
 from mathieu_bridge.validation import drivers
 drivers.__path__.append(".")
 ENGINES["new"] = Engine("new", "Newcomer", (sys.argv[1],), on_request=True)

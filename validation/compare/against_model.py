@@ -105,8 +105,7 @@ def read_back(file: LatticeFile, energy: float) -> Lattice:
 
 
 def _element_problems(lattice: Lattice, file: LatticeFile) -> list[str]:
-    if file.entry.reader is None:
-        return []
+
     found = read_back(replace(file, compared=True), lattice.energy)
     expected = fitted_to_format(lattice, file.entry)
     changes_optics = texts_of(lattice.losses, "optics")

@@ -72,7 +72,7 @@ def _in_own_code(source: LatticeFile, written: Written, lattice: Lattice) -> Fig
             return own_figures(replace(source, strengths=(*source.strengths, file.path)), lattice)
         if not file.entry.holds_energy:
             file = replace(file, energy=lattice.energy)
-        if not file.entry.runs_here and file.entry.reader:
+        if not file.entry.runs_here:
             lattice = read_back(file, lattice.energy)
         return own_figures(file, lattice)
 

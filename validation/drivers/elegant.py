@@ -8,8 +8,8 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import NDArray
 
-from mathieu_bridge.codes.elegant.conventions import SECTOR_BENDS, Definition
-from mathieu_bridge.codes.elegant.lines import Reading
+from mathieu_bridge.codes.elegant.conventions import SECTOR_BENDS, LteElement
+from mathieu_bridge.codes.elegant.lines import LteRing
 from mathieu_bridge.codes.elegant.own_optics import given, in_four_dimensions, own_optics, running
 from mathieu_bridge.codes.elegant.process import Elegant, SddsTable, Setting
 from mathieu_bridge.codes.elegant.reader import read_with_definitions
@@ -62,7 +62,7 @@ _FROM_INTEGRALS = {
 }
 
 
-def _strength_of_order(found: Definition, order: int) -> tuple[str, ...]:
+def _strength_of_order(found: LteElement, order: int) -> tuple[str, ...]:
     """The parameters that may hold an element's multipole of the order 0 or 2."""
     if found.type == "MULT":
         return ("KNL", "BTIPL") if found.parameters.get("ORDER") == order else ()
@@ -71,7 +71,7 @@ def _strength_of_order(found: Definition, order: int) -> tuple[str, ...]:
     return ("K2", "B") if found.type == "KSEXT" else ("K2", "B2", "F2")
 
 
-def _multipoles(reading: Reading, order: int) -> list[Setting]:
+def _multipoles(reading: LteRing, order: int) -> list[Setting]:
     return [
         (name, key, 0)
         for name, found in reading.elements.items()
@@ -80,7 +80,7 @@ def _multipoles(reading: Reading, order: int) -> list[Setting]:
     ]
 
 
-def _without_field_errors(reading: Reading) -> list[Setting]:
+def _without_field_errors(reading: LteRing) -> list[Setting]:
     """FSE scales a bend's other fields too, so FSE_DIPOLE is set to undo it in the dipole field alone."""
     return [
         (name, "FSE_DIPOLE", -float(found.parameters.get("FSE", 0)))
@@ -104,7 +104,7 @@ def _chromatic_model(lattice: Lattice) -> ChromaticModel:
     return "edge_order_2" if any(e.gap and (e.fint1 or e.fint2) for e in lattice.line.elements) else "exact"
 
 
-def _why_other_chromaticity(reading: Reading) -> str:
+def _why_other_chromaticity(reading: LteRing) -> str:
     """What in the file elegant's matrices treat otherwise than either of our formulas for it."""
     types = {found.type for found in reading.elements.values()}
     if special := sorted(types & {"WIGGLER", "CWIGGLER", "CCBEND", "EMATRIX"}):
@@ -127,7 +127,7 @@ def _tunes(twiss: SddsTable) -> tuple[float, float]:
 
 
 class ElegantSession:
-    def __init__(self, elegant: Elegant, reading: Reading, job: Job) -> None:
+    def __init__(self, elegant: Elegant, reading: LteRing, job: Job) -> None:
         self.elegant = elegant
         self.reading = reading
         self.found = Measurement(commands=[_TWISS])
@@ -186,7 +186,7 @@ def _open(job: Job) -> Iterator[ElegantSession]:
         yield ElegantSession(elegant, reading, job)
 
 
-def _survivors(elegant: Elegant, reading: Reading, particles: Real) -> NDArray[np.bool]:
+def _survivors(elegant: Elegant, reading: LteRing, particles: Real) -> NDArray[np.bool]:
     """After a turn other than the first, in which the line's last MAXAMP is in force from the start."""
     momentum = lorentz_beta(reading.lattice.energy) * reading.lattice.energy / ELECTRON_MASS
     rows = [f"{x!r} {px!r} {y!r} {py!r} 0 {momentum!r}" for x, px, y, py in particles.T.tolist()]

@@ -16,7 +16,7 @@ from mathieu_bridge.codes.pyat.conventions import (
     quiet_and_precise,
     radiates,
     refine_steps,
-    scaling_of,
+    switch_off_kicks,
 )
 from mathieu_bridge.codes.pyat.loading import ring_to_run
 from mathieu_bridge.codes.reading import read_file
@@ -124,13 +124,7 @@ class PyatSession:
         for index, e in enumerate(self.ring):
             if isinstance(e, self.at.RFCavity):  # idle in 4D, and pyAT fails on one with no frequency
                 self.ring[index] = self.at.Drift(e.FamName, e.Length)
-            if hasattr(e, "KickAngle"):
-                e.KickAngle = np.zeros(2)
-            if hasattr(e, "PolynomB") and hasattr(e, "PolynomA"):
-                e.PolynomA, e.PolynomB = (
-                    np.append(0, scaling_of(e) * k[1:]) for k in (e.PolynomA, e.PolynomB)
-                )
-                vars(e).pop("FieldScaling", None)
+            switch_off_kicks(e)
             refine_steps(e)
         magnets = [e for e in self.ring if e.Length and hasattr(e, "NumIntSteps") and hasattr(e, "PolynomB")]
         tunes = self._rough_tunes()

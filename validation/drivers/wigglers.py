@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.codes.elegant.lines import Reading
+from mathieu_bridge.codes.elegant.lines import LteRing
 from mathieu_bridge.codes.elegant.process import SddsTable
 from mathieu_bridge.codes.pyat.conventions import method_of
 from mathieu_bridge.codes.pyat.wigglers import wiggler
@@ -163,7 +163,7 @@ def _tracking_allowances(wigglers: list[_Placed], twiss: SddsTable) -> dict[str,
     return found
 
 
-def elegant_allowances(reading: Reading, twiss: SddsTable, values: dict[str, float]) -> dict[str, float]:
+def elegant_allowances(reading: LteRing, twiss: SddsTable, values: dict[str, float]) -> dict[str, float]:
     """What is added to the tolerances of elegant's `values`, in their own units."""
     wigglers = _wigglers(reading.lattice, twiss)
     i4, i5 = _elegant_differences(wigglers, twiss)

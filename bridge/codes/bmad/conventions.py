@@ -43,7 +43,7 @@ class Term(NamedTuple):
     """A digit for each factor: "126" stands for x·px·pz."""
 
 
-class Definition(NamedTuple):
+class BmadElement(NamedTuple):
     """An element as Bmad holds it, with normalised strengths and with multipoles that are not scaled."""
 
     key: str
@@ -58,6 +58,17 @@ class Definition(NamedTuple):
     def word(self, name: str, default: str = "") -> str:
         """A switch in lower case. A flag is "t" or "f"."""
         return str(self.attributes.get(name, default)).lower()
+
+    @property
+    def fringe_ends(self) -> tuple[bool, bool]:
+        """Whether the element has its fringe field at the entrance, and at the exit."""
+        ends = self.word("fringe_at", "both_ends")
+        return ends in ("both_ends", "entrance_end"), ends in ("both_ends", "exit_end")
+
+
+def fringe_at(has_entrance: bool, has_exit: bool) -> str:
+    """The `fringe_at` of an element with these `fringe_ends`."""
+    return ("no_end", "entrance_end", "exit_end", "both_ends")[has_entrance + 2 * has_exit]
 
 
 def charge_of(particle: str) -> int:

@@ -3,50 +3,40 @@
 import cmath
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from ...lattice.alignment import further_along
 from ...lattice.element import Element, Kind, Misalignment, Planes, phase_of
 from ...lattice.line import Line, check_size
 from ...lattice.walls import wall_markers
+from ..integration import GAUSS
 from ..reader_parts import (
+    Beam,
+    Built,
+    ElementClass,
     Finding,
+    cavity,
     corrector,
+    dropped_attributes,
     empty_space,
-    harmonic_number,
-    label_attributes,
+    kicks,
     matrix_element,
     misaligned,
     rolled_planes,
     straight_kind,
     strengths,
-    unknown_attributes,
 )
-from .conventions import OFFSET_KEYS, PLANE_LABELS, Definition, about_entrance, fint_from_bmad, matrix_of
+from .conventions import OFFSET_KEYS, PLANE_LABELS, BmadElement, about_entrance, fint_from_bmad, matrix_of
 from .fields import APERTURE_KEYS, KICKERS, PASSIVE, WIGGLERS, integrated_fields, is_off, own_kick
 from .walls import with_walls
 
 _SLICE_PHASE = 0.01
 """Two thin lenses in a slice of this focusing phase [rad] miss its focusing by 2e-6."""
-_GAUSS = (3 - math.sqrt(3)) / 6
 
 
-class Beam(NamedTuple):
-    charge: int
-    """+1 or −1."""
-    beta: float
-    revolution: float
-    """[Hz]"""
-    meets_walls: bool
-    """False if the file switches all limits off."""
-
-
-Built = tuple[Element, list[Finding]]
-
-
-def _fields(d: Definition, beam: Beam, tilt: float, order: int = 0) -> dict[str, Any]:
+def _fields(d: BmadElement, beam: Beam, tilt: float, order: int = 0) -> dict[str, Any]:
     """A magnet's strengths and kicks, as an `Element` takes them. `kn` goes at least to `order`."""
     is_on = d.word("is_on") != "f"
     length = d.value("l") if "multipole" not in d.key or d.key == "thick_multipole" else 0.0
@@ -55,22 +45,19 @@ def _fields(d: Definition, beam: Beam, tilt: float, order: int = 0) -> dict[str,
     kick = own_kick(d, beam.charge) * is_on - dipole.conjugate() * cmath.exp(1j * tilt)
     kn = [0.0, *(field.real / (length or 1.0) for field in higher)]
     ks = [0.0, *(field.imag / (length or 1.0) for field in higher)]
-    fields = {"kn": strengths(kn, order), "ks": strengths(ks), "tilt": tilt}
-    return fields | {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+    return {"kn": strengths(kn, order), "ks": strengths(ks), "tilt": tilt, **kicks(kick)}
 
 
-def _faces(d: Definition) -> tuple[dict[str, Any], list[Finding]]:
+def _faces(d: BmadElement) -> tuple[dict[str, Any], list[Finding]]:
     model = d.word("fringe_type", "basic_bend")
-    ends = "no_end" if model in ("none", "soft_edge_only") else d.word("fringe_at", "both_ends")
+    ends = (False, False) if model in ("none", "soft_edge_only") else d.fringe_ends
     half_gaps = d.value("hgap"), float(d.attributes.get("hgapx", d.value("hgap")))
     integrals = d.value("fint"), float(d.attributes.get("fintx", d.value("fint")))
     gap = 2 * max(half_gaps)
     faces = {"gap": gap}
-    findings: list[Finding] = []
-    for side, end, half_gap, fint in zip(
-        "12", ("entrance_end", "exit_end"), half_gaps, integrals, strict=True
-    ):
-        if ends not in ("both_ends", end):
+    is_soft = model == "soft_edge_only" and any(integrals) and gap
+    for side, has_face, half_gap, fint in zip("12", ends, half_gaps, integrals, strict=True):
+        if not has_face:
             continue
         edge = faces[f"e{side}"] = d.value(f"e{side}")
         fint *= 2 * half_gap / gap if gap else 1.0
@@ -79,13 +66,11 @@ def _faces(d: Definition) -> tuple[dict[str, Any], list[Finding]]:
         elif model in ("full", "linear_edge"):
             faces[f"fint{side}"] = fint
         elif model == "sad_full" and fint * gap:
-            findings.append(("SAD's soft edge is dropped", "optics"))
-    if model == "soft_edge_only" and any(integrals) and gap:
-        findings.append(("SAD's soft edge is dropped", "optics"))
-    return faces, findings
+            is_soft = True
+    return faces, [("SAD's soft edge is dropped", "optics")] if is_soft else []
 
 
-def _bend(name: str, d: Definition, beam: Beam) -> Built:
+def _bend(name: str, d: BmadElement, beam: Beam) -> Built:
     length = d.value("l")
     if not length:
         return _magnet(name, d, beam)
@@ -94,26 +79,20 @@ def _bend(name: str, d: Definition, beam: Beam) -> Built:
     return Element(name, "bend", length, d.value("g") * length, **fields, **faces), findings
 
 
-def _planes(d: Definition) -> Planes:
-    """Those of a monitor or a kicker. A separator, or an instrument with a kick, is no orbit corrector."""
-    of_class: dict[str, Planes] = {
-        "hkicker": "x",
-        "vkicker": "y",
-        "kicker": "xy",
-        "monitor": "xy",
-        "detector": "xy",
-    }
+def _planes(d: BmadElement) -> Planes:
+    """A monitor's or a kicker's planes. A separator, or an instrument with a kick, is no orbit corrector."""
+    of_class: dict[str, Planes] = {"hkicker": "x", "vkicker": "y"}
+    of_class |= dict.fromkeys(("kicker", "monitor", "detector"), "xy")
     labelled = (planes for planes, label in PLANE_LABELS.items() if label == d.word("descrip"))
     return rolled_planes(next(labelled, of_class.get(d.key, "")), d.value("tilt"))
 
 
-def _hard_edges(d: Definition) -> tuple[bool, bool]:
+def _hard_edges(d: BmadElement) -> tuple[bool, bool]:
     has_them = d.key == "quadrupole" and d.word("fringe_type") in ("full", "hard_edge_only")
-    ends = d.word("fringe_at", "both_ends") if has_them else "no_end"
-    return ends in ("both_ends", "entrance_end"), ends in ("both_ends", "exit_end")
+    return d.fringe_ends if has_them else (False, False)
 
 
-def _magnet(name: str, d: Definition, beam: Beam) -> Built:
+def _magnet(name: str, d: BmadElement, beam: Beam) -> Built:
     """A straight element with kicks or multipoles. Any solenoid field is left to `with_solenoid`."""
     length = d.value("l")
     orders: dict[str, int] = {"quadrupole": 1, "sextupole": 2, "octupole": 3}
@@ -132,20 +111,17 @@ def _magnet(name: str, d: Definition, beam: Beam) -> Built:
     return Element(name, kind, length, **fields, hard_edges=_hard_edges(d)), []
 
 
-def _multipole(name: str, d: Definition, beam: Beam) -> Built:
+def _multipole(name: str, d: BmadElement, beam: Beam) -> Built:
     findings: list[Finding] = []
     if d.value("l"):
         findings.append(("the length of a thin multipole, which Bmad does not track, is dropped", "optics"))
-    has_skew_strengths = any(
-        re.fullmatch(r"k\d+sl", key) for key in d.attributes
-    )  # then Bmad ignores its tilt
+    # With skew strengths, Bmad ignores its tilt.
+    has_skew_strengths = any(re.fullmatch(r"k\d+sl", key) for key in d.attributes)
     fields = _fields(d, beam, 0.0 if has_skew_strengths else d.value("tilt"), 2)
     kick = complex(fields["hkick"], fields["vkick"])
     if not (kick and d.key == "multipole"):
         return Element(name, "multipole", **fields), findings
-    if (
-        d.word("k0l_status") != "bends_reference"
-    ):  # Bmad tracks it as a bend, but takes its matrix as a kick's
+    if d.word("k0l_status") != "bends_reference":  # Bmad tracks it as a bend, but its matrix is a kick's
         findings.append(("a k0l with a straight reference orbit becomes a thin bend", "optics"))
     if (any(fields["kn"]) or any(fields["ks"])) and (d.value("t0") or d.value("k0sl")):
         findings.append(("the tilt of a thin dipole against its other fields is dropped", "optics"))
@@ -154,19 +130,13 @@ def _multipole(name: str, d: Definition, beam: Beam) -> Built:
     return Element(name, "thin_bend", angle=math.copysign(abs(kick), angle), **fields), findings
 
 
-def _cavity(name: str, d: Definition, beam: Beam) -> Built:
-    harmonic, findings = harmonic_number(d.value("rf_frequency"), beam.revolution, beam.beta)
-    if d.value("harmon"):
-        harmonic = d.value("harmon")
-        findings = []
-    voltage = d.value("voltage") or d.value("gradient") * d.value("l")
-    if d.word("is_on") == "f":
-        voltage = 0.0
+def _cavity(name: str, d: BmadElement, beam: Beam) -> Built:
+    voltage = 0.0 if d.word("is_on") == "f" else d.value("voltage") or d.value("gradient") * d.value("l")
     phase = math.pi - math.tau * (d.value("phi0") + d.value("phi0_multipass"))
-    return Element(name, "cavity", d.value("l"), voltage=voltage, harmonic=harmonic, phase=phase), findings
+    return cavity(name, d.value("l"), voltage, phase, d.value("rf_frequency"), beam, d.value("harmon"))
 
 
-def _wiggler(name: str, d: Definition, beam: Beam) -> Built:
+def _wiggler(name: str, d: BmadElement, beam: Beam) -> Built:
     length = d.value("l")
     period = d.value("l_period") or length / (d.value("n_period") or math.inf)
     curvature = d.value("g_max") * (d.word("is_on") != "f")
@@ -183,12 +153,11 @@ def _wiggler(name: str, d: Definition, beam: Beam) -> Built:
         return empty_space(name, length), findings
     if model != "planar_model" and curvature:
         findings.append((f"the {model} field of a Bmad {d.key} becomes a flat sine field", "optics"))
-    return Element(
-        name, "wiggler", length, tilt=d.value("tilt"), period=period, curvature=curvature
-    ), findings
+    made = Element(name, "wiggler", length, tilt=d.value("tilt"), period=period, curvature=curvature)
+    return made, findings
 
 
-def _patch(name: str, d: Definition, beam: Beam) -> Built:
+def _patch(name: str, d: BmadElement, beam: Beam) -> Built:
     findings: list[Finding] = []
     moves = [key for key in OFFSET_KEYS if d.value(key) and key != "z_offset"]
     if moves or (d.value("tilt") and d.value("z_offset")):
@@ -198,7 +167,7 @@ def _patch(name: str, d: Definition, beam: Beam) -> Built:
     return empty_space(name, d.value("l")), findings
 
 
-def _taylor(name: str, d: Definition, beam: Beam) -> Built:
+def _taylor(name: str, d: BmadElement, beam: Beam) -> Built:
     if d.word("is_on") == "f":
         return matrix_element(name, d.value("l"), matrix_of(()))
     made, findings = matrix_element(name, d.value("l"), matrix_of(d.terms))
@@ -209,33 +178,25 @@ def _taylor(name: str, d: Definition, beam: Beam) -> Built:
     return made, findings
 
 
-class _Class(NamedTuple):
-    build: Callable[[str, Definition, Beam], Built]
-    understood: str = ""
-    has_multipoles: bool = False
-
-
 _KICKS = "hkick vkick kick"
 _FACES = "e1 e2 fint fintx hgap hgapx fringe_type fringe_at"
 CLASSES = {
-    "sbend": _Class(_bend, f"g dg k1 k2 ref_tilt roll {_FACES} {_KICKS}", True),
+    "sbend": ElementClass(_bend, f"g dg k1 k2 ref_tilt roll {_FACES} {_KICKS}"),
     **dict.fromkeys(
         ("quadrupole", "sextupole", "octupole", "thick_multipole", "solenoid", "sol_quad"),
-        _Class(_magnet, f"k1 k2 k3 ks {_KICKS}", True),
+        ElementClass(_magnet, f"k1 k2 k3 ks {_KICKS}"),
     ),
-    **dict.fromkeys((*KICKERS, *PASSIVE, "fiducial", "fork", "photon_fork"), _Class(_magnet, _KICKS, True)),
-    **dict.fromkeys(("multipole", "ab_multipole"), _Class(_multipole, "k0l_status", True)),
-    **dict.fromkeys(WIGGLERS, _Class(_wiggler, "g_max l_period n_period field_calc polarity")),
-    "rfcavity": _Class(_cavity, "voltage gradient rf_frequency harmon harmon_master phi0 phi0_multipass"),
-    "patch": _Class(_patch),
-    "taylor": _Class(_taylor),
+    **dict.fromkeys((*KICKERS, *PASSIVE, "fiducial", "fork", "photon_fork"), ElementClass(_magnet, _KICKS)),
+    **dict.fromkeys(("multipole", "ab_multipole"), ElementClass(_multipole, "k0l_status")),
+    **dict.fromkeys(WIGGLERS, ElementClass(_wiggler, "g_max l_period n_period field_calc polarity")),
+    "rfcavity": ElementClass(
+        _cavity, "voltage gradient rf_frequency harmon harmon_master phi0 phi0_multipass"
+    ),
+    "patch": ElementClass(_patch),
+    "taylor": ElementClass(_taylor),
 }
-_UNDERSTOOD_EVERYWHERE = frozenset(
-    (
-        *("l", "tilt", "is_on", "field_master", "scale_multipoles", "multipoles_on", "r0_mag"),
-        *(*OFFSET_KEYS, *APERTURE_KEYS, "aperture_type", "aperture_at", "offset_moves_aperture"),
-    )
-)
+_UNDERSTOOD_EVERYWHERE = {"l", "tilt", "is_on", "field_master", "scale_multipoles", "multipoles_on", "r0_mag"}
+_UNDERSTOOD_EVERYWHERE |= {*OFFSET_KEYS, *APERTURE_KEYS, "aperture_at", "offset_moves_aperture"}
 # How Bmad integrates. Each other code chooses its own steps.
 _NUMERICS = frozenset(
     """ds_step num_steps integrator_order tracking_method mat6_calc_method ptc_integration_type symplectify
@@ -253,34 +214,30 @@ _BEYOND_LINEAR_OPTICS = re.compile(
 _LINEAR_METHODS = ("linear", "mad")
 
 
-def _other_attributes(d: Definition) -> Iterator[Finding]:
+def _other_attributes(d: BmadElement) -> Iterator[Finding]:
     known = CLASSES[d.key]
     others = set(d.attributes) - _UNDERSTOOD_EVERYWHERE - _NUMERICS - set(known.understood.split())
-    if known.has_multipoles:
+    if known.build in (_bend, _magnet, _multipole):
         others = {name for name in others if not re.fullmatch(r"[abt]\d+|k\d+s?l", name)}
     if d.word("descrip") in PLANE_LABELS.values():
         others.remove("descrip")
     if any(_hard_edges(d)):
         others -= {"fringe_type", "fringe_at"}
     labels = others - {"wall"} if is_off(d) else set(filter(_LABELS.fullmatch, others))
-    beyond = set(filter(_BEYOND_LINEAR_OPTICS.fullmatch, others - labels))
-    what = f"a Bmad {d.key}"
-    yield from label_attributes(labels)
-    yield from unknown_attributes(what, list(beyond), "tracking")
-    yield from unknown_attributes(what, list(others & {"wall"}), "aperture")
-    yield from unknown_attributes(what, list(others - labels - beyond - {"wall"}))
+    beyond = filter(_BEYOND_LINEAR_OPTICS.fullmatch, others)
+    yield from dropped_attributes(f"a Bmad {d.key}", others, note=labels, tracking=beyond, aperture=["wall"])
     if d.word("tracking_method") in _LINEAR_METHODS:
         yield f"an element with tracking_method = {d.word('tracking_method')} gets its whole map", "tracking"
 
 
-def misalignment_of(d: Definition, e: Element) -> Misalignment:
-    """That of the definition, about the entrance of the element `e` that was made of it."""
+def misalignment_of(d: BmadElement, e: Element) -> Misalignment:
+    """The definition's misalignment, about the entrance of the element `e` that was made of it."""
     if d.key == "patch":
         return Misalignment()
     return about_entrance(e, Misalignment(*(d.value(key) for key in (*OFFSET_KEYS, "roll"))))
 
 
-def element(name: str, d: Definition, beam: Beam) -> Built:
+def element(name: str, d: BmadElement, beam: Beam) -> Built:
     """The neutral element, and all that it does not hold. See `with_solenoid` for a solenoid's field."""
     if d.key in CLASSES:
         made, findings = CLASSES[d.key].build(name, d, beam)
@@ -299,12 +256,12 @@ def element(name: str, d: Definition, beam: Beam) -> Built:
     return made, findings + of_walls + of_alignment * (not is_off(d))
 
 
-def _solenoid_of(d: Definition) -> float:
+def _solenoid_of(d: BmadElement) -> float:
     is_on = d.key in ("solenoid", "sol_quad") and d.word("is_on") != "f" and d.value("l")
     return d.value("ks") if is_on else 0.0
 
 
-def with_solenoid(e: Element, d: Definition) -> Line | None:
+def with_solenoid(e: Element, d: BmadElement) -> Line | None:
     """A magnet that lies in a solenoid's field, as slices of that solenoid with thin lenses between them.
 
     None for any other element, which needs no slices.
@@ -327,7 +284,7 @@ def with_solenoid(e: Element, d: Definition) -> Line | None:
     )
     end, middle, between = (
         Element(f"{e.name}_{number}", "solenoid", share * step, solenoid=solenoid)
-        for number, share in enumerate((_GAUSS, 1 - 2 * _GAUSS, 2 * _GAUSS), 1)
+        for number, share in enumerate((GAUSS, 1 - 2 * GAUSS, 2 * GAUSS), 1)
     )
     row = [end, *[lens, middle, lens, between] * count]
     row[-1] = end

@@ -5,14 +5,18 @@ import math
 import re
 
 from ...physics.constants import SPEED_OF_LIGHT
-from .conventions import OFFSET_KEYS, OWN_ORDERS, Definition
+from .conventions import OFFSET_KEYS, OWN_ORDERS, BmadElement, fringe_at
 
 PASSIVE = ("drift", "pipe", "instrument", "monitor", "marker", "rcollimator", "ecollimator", "detector")
 KICKERS = ("kicker", "hkicker", "vkicker", "elseparator")
 WIGGLERS = ("wiggler", "undulator")
 MULTIPOLE = re.compile(r"([ab])(\d+)")
 THIN_STRENGTH = re.compile(r"k(\d+)s?l")
-APERTURE_KEYS = ("aperture", "x_limit", "y_limit", "x1_limit", "x2_limit", "y1_limit", "y2_limit")
+APERTURE_KEYS = (
+    "aperture_type",
+    "aperture",
+    *(f"{side}_limit" for side in ("x", "y", "x1", "x2", "y1", "y2")),
+)
 _ORDERS = 22
 """Bmad's multipoles go up to the order 21."""
 _IN_TESLA = {
@@ -37,7 +41,7 @@ _MAIN_FIELD = {
 _STRAIGHT = (*_MAIN_FIELD, "thick_multipole", *KICKERS, *PASSIVE)
 
 
-def _main_field(d: Definition) -> tuple[float, int] | None:
+def _main_field(d: BmadElement) -> tuple[float, int] | None:
     """The integrated strength to which a class's multipoles are relative by default, and its order."""
     if d.key in _MAIN_FIELD:
         name, order = _MAIN_FIELD[d.key]
@@ -50,7 +54,7 @@ def _main_field(d: Definition) -> tuple[float, int] | None:
     return None
 
 
-def normalised(d: Definition, momentum: float, charge: int) -> Definition:
+def normalised(d: BmadElement, momentum: float, charge: int) -> BmadElement:
     """With fields in tesla as strengths, for this momentum [eV/c], and with multipoles that do not scale."""
     per_tesla = charge * SPEED_OF_LIGHT / momentum
     attributes = dict(d.attributes)
@@ -83,7 +87,7 @@ def normalised(d: Definition, momentum: float, charge: int) -> Definition:
     return d
 
 
-def integrated_fields(d: Definition) -> list[complex]:
+def integrated_fields(d: BmadElement) -> list[complex]:
     """(K_n + i·K_n,skew)·l for each order n from 0, in the element's own frame and without its kicks."""
     fields = [0j] * _ORDERS
     for order in OWN_ORDERS.get(d.key, ()):
@@ -101,7 +105,7 @@ def integrated_fields(d: Definition) -> list[complex]:
     return fields
 
 
-def own_kick(d: Definition, charge: int) -> complex:
+def own_kick(d: BmadElement, charge: int) -> complex:
     """hkick + i·vkick [rad] in the lattice's frame. Only a kicker's kick turns with its tilt."""
     if d.key == "pipe":  # it takes kicks and multipoles, and Bmad tracks neither
         return 0j
@@ -111,7 +115,7 @@ def own_kick(d: Definition, charge: int) -> complex:
     return kick * cmath.exp(1j * d.value("tilt")) if d.key in KICKERS else kick
 
 
-def is_off(d: Definition) -> bool:
+def is_off(d: BmadElement) -> bool:
     """Whether it has no field. Bmad tracks a patch even if it is switched off."""
     if d.key == "crab_cavity" and not (d.value("voltage") or d.value("gradient")):
         return True
@@ -120,7 +124,7 @@ def is_off(d: Definition) -> bool:
     return d.word("is_on") == "f" and d.key not in ("patch", "lcavity")
 
 
-def piece_of(d: Definition, length: float, is_first: bool, is_last: bool) -> Definition:
+def piece_of(d: BmadElement, length: float, is_first: bool, is_last: bool) -> BmadElement:
     """A piece of this length [m], without the element's misalignment. Only the outer ones keep their ends."""
     share = length / d.value("l")
     attributes = {name: value for name, value in d.attributes.items() if name not in (*OFFSET_KEYS, "roll")}
@@ -134,21 +138,16 @@ def piece_of(d: Definition, length: float, is_first: bool, is_last: bool) -> Def
         for name in ("e1", "fint", "h1") * (not is_first) + ("e2", "h2") * (not is_last):
             attributes.pop(name, None)
     if d.key == "sbend" or "fringe_type" in attributes:
-        ends = d.word("fringe_at", "both_ends")
-        has_entrance = is_first and ends in ("both_ends", "entrance_end")
-        has_exit = is_last and ends in ("both_ends", "exit_end")
-        attributes["fringe_at"] = ("no_end", "entrance_end", "exit_end", "both_ends")[
-            has_entrance + 2 * has_exit
-        ]
+        attributes["fringe_at"] = fringe_at(is_first and d.fringe_ends[0], is_last and d.fringe_ends[1])
     return d._replace(attributes=attributes)
 
 
-def can_be_added(d: Definition) -> bool:
+def can_be_added(d: BmadElement) -> bool:
     """Whether it is straight, and all its fields are multipoles or a solenoid's."""
     return d.key in _STRAIGHT and d.word("field_calc", "bmad_standard") == "bmad_standard"
 
 
-def sum_of(pieces: list[Definition], charge: int) -> Definition:
+def sum_of(pieces: list[BmadElement], charge: int) -> BmadElement:
     """One element with the fields of all these pieces, which lie on the same stretch."""
     length = pieces[0].value("l")
     pieces = [d for d in pieces if not is_off(d)]
@@ -166,4 +165,4 @@ def sum_of(pieces: list[Definition], charge: int) -> Definition:
         values[f"b{order}"] = field.real / math.factorial(order)
         values[f"a{order}"] = field.imag / math.factorial(order)
     attributes: dict[str, float | str] = {name: value for name, value in values.items() if value}
-    return Definition("sol_quad" if solenoid else "quadrupole", attributes | {"scale_multipoles": "F"})
+    return BmadElement("sol_quad" if solenoid else "quadrupole", attributes | {"scale_multipoles": "F"})

@@ -6,12 +6,11 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...support.errors import EngineError
-from .conventions import FLOOR_KEYS, OFFSET_KEYS, Definition, Term
+from .conventions import FLOOR_KEYS, OFFSET_KEYS, BmadElement, Term
 from .process import COPY_MARK, Tao, listing
 
 CONTROLLERS = ("overlay", "group", "ramper", "girder")
@@ -29,14 +28,14 @@ _SUPER_LORD = "5"
 _NO_LORD = "10"
 
 
-class Place(NamedTuple):
+class TaoPlace(NamedTuple):
     """An element in the expanded lattice."""
 
     name: str
     number: int
     """Tao's index of it."""
     length: float
-    definition: Definition | None
+    definition: BmadElement | None
     """None for a stretch on which elements are superimposed."""
 
 
@@ -47,14 +46,14 @@ class Listing:
     """At the start [eV]."""
     settings: dict[str, str] = field(default_factory=dict)
     """Such as parameter[p0c], with the values as Bmad writes them."""
-    row: list[Place] = field(default_factory=list)
-    superimposed: list[Place] = field(default_factory=list)
-    lords: dict[int, list[tuple[Place, float]]] = field(default_factory=dict)
+    row: list[TaoPlace] = field(default_factory=list)
+    superimposed: list[TaoPlace] = field(default_factory=list)
+    lords: dict[int, list[tuple[TaoPlace, float]]] = field(default_factory=dict)
     """By a stretch's number: each element that lies on it, and how far [m] into that the stretch starts."""
     angles: dict[int, float] = field(default_factory=dict)
     """By a bend's number: its angle times the cosine of its tilt [rad]."""
     floor: tuple[float, ...] = ()
-    controllers: list[tuple[str, Definition]] = field(default_factory=list)
+    controllers: list[tuple[str, BmadElement]] = field(default_factory=list)
     reversed_names: list[str] = field(default_factory=list)
     late_settings: list[str] = field(default_factory=list)
     """What Bmad can only set in the expanded lattice, as NAME[attribute]."""
@@ -66,40 +65,32 @@ def plain_name(name: str) -> str:
     return re.sub(r"\\\d+$", "", name.partition(COPY_MARK)[0]).lower()
 
 
-def _statements(text: str) -> Iterator[str]:
-    for line in re.sub(r"&\n|(?<=,) *\n", "", text).splitlines():
-        if line.strip() and not line.startswith("!"):
-            yield line.strip()
-
-
-def _term(found: re.Match[str]) -> Term:
-    powers = (found[4] or "").split()
-    inputs = found[3] or "".join(str(index) * int(power) for index, power in enumerate(powers, 1))
-    return Term(int(found[1]), float(found[2]), inputs.strip())
-
-
-def _definition(text: str) -> Definition:
-    """From all that follows the element's name."""
+def _definition(text: str) -> BmadElement:
+    """An element's definition, from all that follows its name."""
     head, *parts = (part.strip() for part in _PART.findall(text))
     attributes: dict[str, float | str] = {}
     terms = []
     for part in parts:
         name, _, value = (side.strip() for side in part.partition("="))
         if term := _TERM.fullmatch(part):
-            terms.append(_term(term))
+            powers = enumerate((term[4] or "").split(), 1)
+            inputs = term[3] or "".join(str(index) * int(power) for index, power in powers)
+            terms.append(Term(int(term[1]), float(term[2]), inputs.strip()))
         elif part.startswith("{"):
             attributes["spin_map"] = part
         elif value:
             attributes[name.lower()] = float(value) if _NUMBER.fullmatch(value) else value
-    return Definition(head.partition("=")[0].strip().lower(), attributes, tuple(terms))
+    return BmadElement(head.partition("=")[0].strip().lower(), attributes, tuple(terms))
 
 
-def _parse(text: str, found: Listing) -> dict[str, Definition]:
+def _parse(text: str, found: Listing) -> dict[str, BmadElement]:
     """The definitions by name. All else goes into `found`."""
     definitions = {}
-    known: dict[str, Definition] = {}
+    known: dict[str, BmadElement] = {}
     is_expanded = False
-    for statement in _statements(text):
+    for statement in map(str.strip, re.sub(r"&\n|(?<=,) *\n", "", text).splitlines()):
+        if statement.startswith("!"):
+            continue
         if defined := re.fullmatch(r"([^\s:\[,]+): *(.*)", statement):
             name, body = defined.groups()
             if re.match(r"line\b", body):
@@ -122,7 +113,7 @@ def _parse(text: str, found: Listing) -> dict[str, Definition]:
     return definitions
 
 
-def _of_passes(names: list[str], definitions: dict[str, Definition]) -> dict[str, Definition]:
+def _of_passes(names: list[str], definitions: dict[str, BmadElement]) -> dict[str, BmadElement]:
     """The definitions of Q\\1, Q\\2 and so on, which are the passes through the Q of a multipass line."""
     passes = defaultdict(list)
     for name in dict.fromkeys(names):
@@ -131,7 +122,7 @@ def _of_passes(names: list[str], definitions: dict[str, Definition]) -> dict[str
     namesakes = defaultdict(list)
     for name, definition in definitions.items() if passes else ():
         namesakes[plain_name(name)].append(definition)
-    found: dict[str, Definition] = {}
+    found: dict[str, BmadElement] = {}
     for name, copies in passes.items():  # Bmad lists the elements of multipass lines last
         found |= dict(zip(copies, namesakes[plain_name(name)][-len(copies) :], strict=False))
     return found
@@ -139,14 +130,10 @@ def _of_passes(names: list[str], definitions: dict[str, Definition]) -> dict[str
 
 def _misalignments(tao: Tao, keys: set[str], unique_names: bool) -> dict[int, dict[str, float]]:
     """The whole misalignment of each magnet, by its index in the lattice. A thin one has no pitch."""
-    attributes = {
-        key: (
-            *OFFSET_KEYS[: 3 if key in ("multipole", "ab_multipole") else 5],
-            "roll" if key == "sbend" else "tilt",
-        )
-        for key in _MOVABLE.split()
-        if key in keys
-    }
+    attributes = {}
+    for key in filter(keys.__contains__, _MOVABLE.split()):
+        offsets = OFFSET_KEYS[:3] if key in ("multipole", "ab_multipole") else OFFSET_KEYS
+        attributes[key] = *offsets, "roll" if key == "sbend" else "tilt"
     commands = []
     for key, names in attributes.items():
         columns = ",".join(["ele.ix_ele", *(f"ele.{name}_tot" for name in names)])
@@ -159,7 +146,7 @@ def _misalignments(tao: Tao, keys: set[str], unique_names: bool) -> dict[int, di
     }
 
 
-def _lords_of_stretches(tao: Tao, found: Listing) -> dict[int, list[tuple[Place, float]]]:
+def _lords_of_stretches(tao: Tao, found: Listing) -> dict[int, list[tuple[TaoPlace, float]]]:
     """Bmad is asked for them, since positions do not tell where a negative drift makes elements overlap."""
     tao.run(
         [f"pipe -append lords.out ele:lord_slave 1@0>>{lord.number}|model" for lord in found.superimposed]
@@ -203,23 +190,18 @@ def _list(tao: Tao, unique_names: bool) -> Listing:
         is_end = name == "END" and name not in definitions
         if index == 0 or is_end or as_lord not in (_NO_LORD, _SUPER_LORD):
             continue
-        definition = None if as_slave == _SUPER_SLAVE else definitions.get(name)
-        if definition is None and as_slave != _SUPER_SLAVE:
-            raise EngineError(f"Tao does not list the attributes of {plain_name(name)}.")
-        if definition:  # `write bmad` leaves out a length that follows from other attributes
+        d = None
+        if as_slave != _SUPER_SLAVE:
+            if (d := definitions.get(name)) is None:
+                raise EngineError(f"Tao does not list the attributes of {plain_name(name)}.")
+            # `write bmad` leaves out a length that follows from other attributes.
             listed = {"l": float(length), **moved.get(index, {})}
-            changed = {
-                key: value for key, value in listed.items() if abs(value - definition.value(key)) > 1e-12
-            }
-            definition = (
-                definition._replace(attributes=definition.attributes | changed) if changed else definition
-            )
-        if definition and definition.word("k0l_status") == "bends_reference":
-            tilt = definition.value("t0") + definition.value("tilt")
-            found.angles[index] = definition.value("k0l") * math.cos(tilt) + definition.value(
-                "k0sl"
-            ) * math.sin(tilt)
-        place = Place(plain_name(name), index, float(length), definition)
+            if changed := {key: value for key, value in listed.items() if abs(value - d.value(key)) > 1e-12}:
+                d = d._replace(attributes=d.attributes | changed)
+            if d.word("k0l_status") == "bends_reference":
+                tilt = d.value("t0") + d.value("tilt")
+                found.angles[index] = d.value("k0l") * math.cos(tilt) + d.value("k0sl") * math.sin(tilt)
+        place = TaoPlace(plain_name(name), index, float(length), d)
         (found.superimposed if as_lord == _SUPER_LORD else found.row).append(place)
     if found.superimposed:
         found.lords = _lords_of_stretches(tao, found)
@@ -231,16 +213,13 @@ def thin_lens_faces(found: Listing) -> tuple[bool, list[str]]:
 
     Two bends of one curvature that both leave out the face between them have none there.
     """
-    apart = Place("", 0, 1.0, None)
+    apart = TaoPlace("", 0, 1.0, None)
     row = [place for place in found.row if place.length]
     row += [place for lord in found.superimposed for place in (apart, lord, apart)]
     faces = []
     for pair in zip(row, row[1:] + row[:1], strict=True):
-        first, second = (place.definition or Definition("", {}) for place in pair)
-        left_out = (
-            first.word("fringe_at") in ("no_end", "entrance_end"),
-            second.word("fringe_at") in ("no_end", "exit_end"),
-        )
+        first, second = (place.definition or BmadElement("", {}) for place in pair)
+        left_out = not first.fringe_ends[1], not second.fringe_ends[0]
         if not (all(left_out) and first.value("g") == second.value("g")):
             faces += [
                 (place.name, is_left_out or d.word("fringe_type") in _THIN_LENS_FACES)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...lattice.element import Element
-from ...lattice.line import Item, Line
+from ...lattice.line import Line
 from ...lattice.walls import apertures_of, wall_markers
 from ...lattice.wiggler import SINE_MEANS
 from ...optics.steps import transfer_matrix
 from ...physics.constants import ELECTRON_MASS
 from ...support.arrays import Real
-from ..reader_parts import Finding, corrector, matrix_element
-from .conventions import Definition
+from ..reader_parts import BuiltItem, between_drifts, corrector, matrix_element
+from .conventions import BmadElement
 from .fields import WIGGLERS, is_off
 from .listing import Listing
 from .own_optics import TaoOptics, tao_optics
@@ -36,7 +36,7 @@ class Measured(NamedTuple):
     i3: float = 0.0
 
 
-def needs_tao(d: Definition) -> bool:
+def needs_tao(d: BmadElement) -> bool:
     """Whether it is a match element that leaves the orbit alone, or a flat wiggler that is no plain sine."""
     if d.key == "match":
         return not (
@@ -74,19 +74,13 @@ def _sine_field(e: Element, measured: Measured) -> list[Element]:
     peak = measured.i3 / measured.i2 * mean_square / mean_cube
     length = min(e.length, measured.i2 / (mean_square * peak**2))
     period = math.tau * math.sqrt(abs(measured.path) / measured.i2)
-    wiggler = Element(
-        e.name,
-        "wiggler",
-        length,
-        tilt=e.tilt,
-        period=length / max(1, round(length / period)),
-        curvature=math.sqrt(measured.i2 / (mean_square * length)),
-    )
-    ends = [Element(f"{e.name}_d", "drift", (e.length - length) / 2)] * (length < e.length)
-    return [*ends, wiggler, *ends]
+    period = length / max(1, round(length / period))
+    curvature = math.sqrt(measured.i2 / (mean_square * length))
+    wiggler = Element(e.name, "wiggler", length, tilt=e.tilt, period=period, curvature=curvature)
+    return list(between_drifts(e.name, wiggler, e.length).elements)
 
 
-def from_measurement(e: Element, d: Definition, measured: Measured) -> tuple[Item, list[Finding]]:
+def from_measurement(e: Element, d: BmadElement, measured: Measured) -> BuiltItem:
     """What acts as the measured element does. `e` gives the name, the length, the roll and the walls."""
     if d.key == "match":
         made, findings = matrix_element(e.name, e.length, measured.matrix)

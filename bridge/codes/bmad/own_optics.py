@@ -19,7 +19,7 @@ _MATRICES = "pipe lat_list -index_order -track_only 1@0>>*|model ele.mat6"
 
 
 class TaoOptics(NamedTuple):
-    """Behind each element of the row."""
+    """Tao's closed orbit and matrix behind each element of the line."""
 
     orbit: Real
     """[element, (x, px, y, py)]"""
@@ -30,7 +30,7 @@ class TaoOptics(NamedTuple):
 def tao_optics(
     tao: Tao, found: Listing, setup: Sequence[str] = (), queries: Sequence[str] = ()
 ) -> TaoOptics | None:
-    """None if Tao finds no periodic solution, or fails. The `queries` run in the same session."""
+    """Tao's optics, or None if it fails or finds no periodic solution. The `queries` run with them."""
     orbit = listing("orbit", "orbit.vec.1,orbit.vec.2,orbit.vec.3,orbit.vec.4")
     try:
         tao.run([*setup, *_OPTICS_ALONE, orbit, _MATRICES, *queries])

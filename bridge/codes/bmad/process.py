@@ -5,8 +5,6 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
 from ...lattice.line import check_size
@@ -53,23 +51,20 @@ _ENVIRONMENT = {
 _LINE_NAME = re.compile(r"[A-Za-z][\w.]{0,39}", re.ASCII)
 
 
-@dataclass
 class Tao:
     """The copies of one lattice's files. Use `tao_with` to get one."""
 
-    file: LatticeFile
-    folder: Path
-    code: str = ""
-    """All that Bmad will read, in lower case and without comments."""
-    commands: list[str] = field(default_factory=list)
-    """What was run so far, for the report."""
-    output: str = ""
-    """What the last run printed."""
-    _variables: dict[str, str] = field(default_factory=dict)
-
-    @cached_property
-    def _copies(self) -> Copies:
-        return Copies(self.folder, ".bmad", _DEEPEST_CALL)
+    def __init__(self, file: LatticeFile, folder: Path) -> None:
+        self.file = file
+        self.folder = folder
+        self.code = ""
+        """All that Bmad will read, in lower case and without comments."""
+        self.commands: list[str] = []
+        """What was run so far, for the report."""
+        self.output = ""
+        """What the last run printed."""
+        self._variables: dict[str, str] = {}
+        self._copies = Copies(folder, ".bmad", _DEEPEST_CALL)
 
     def copy(self, path: Path) -> str:
         """The name of the file's copy, in which each call names a copy too."""
@@ -117,15 +112,11 @@ class Tao:
             statements.insert(0, f"parameter[e_tot] = {float(file.energy)!r}")
         chosen = f"@{file.segment}" if file.segment else ""
         suffix = f"{COPY_MARK}?" if unique_names else ""
+        design = f'  design_lattice(1)%file = "main.bmad{chosen}"', f'  unique_name_suffix = "{suffix}"'
         commands = ["set global lattice_calc_on = F", *commands]
         texts = {
             "main.bmad": [*_PREAMBLE, f"call, file = {self.copy(file.path)}", *statements],
-            "tao.init": [
-                "&tao_design_lattice",
-                f'  design_lattice(1)%file = "main.bmad{chosen}"',
-                f'  unique_name_suffix = "{suffix}"',
-                "/",
-            ],
+            "tao.init": ["&tao_design_lattice", *design, "/"],
             "commands.tao": [*commands, "pipe -write done.out branch1 1@0", "quit"],
         }
         for name, lines in texts.items():
@@ -142,8 +133,7 @@ class Tao:
             if not _MESSAGE.search(self.output.partition(_PROMPT)[0]):
                 raise
             raise EngineError(f"Bmad stopped: {self.first_error()}") from None
-        loading = self.output.partition(_PROMPT)[0]
-        if _MESSAGE.search(loading) or not self.has("done"):
+        if _MESSAGE.search(self.output.partition(_PROMPT)[0]) or not self.has("done"):
             raise EngineError(f"Bmad cannot load it: {self.first_error()}")
 
     def first_error(self) -> str:

@@ -17,10 +17,9 @@ from ...support.errors import NoEnergyWarning
 from ...support.text import some_of
 from ..lattice_file import LatticeFile
 from ..own_code import held_to
-from ..reader_parts import Finding, hamiltonian_of_exact_code, particle_loss
+from ..reader_parts import Beam, Finding, hamiltonian_of_exact_code, particle_loss
 from . import elements as bmad_elements
-from .conventions import CODE, DAMPING, OFFSET_KEYS, Definition, about_centre, charge_of
-from .elements import Beam
+from .conventions import CODE, DAMPING, OFFSET_KEYS, BmadElement, about_centre, charge_of
 from .fields import (
     KICKERS,
     PASSIVE,
@@ -32,7 +31,7 @@ from .fields import (
     piece_of,
     sum_of,
 )
-from .listing import Listing, Place, list_lattice, thin_lens_faces
+from .listing import Listing, TaoPlace, list_lattice, thin_lens_faces
 from .maps import Measured, from_measurement, measure, needs_tao
 from .own_optics import own_optics, tao_optics
 from .process import MAGNETS, Tao, runge_kutta, tao_with
@@ -41,17 +40,11 @@ _SAME_PLACE = 1e-9
 """Bmad takes the pieces of an element from positions, which along a large ring are good to this [m]."""
 # These refer to other files or other elements, so an export cannot repeat them.
 _NOT_WRITTEN_BACK = re.compile(r"wall|\w+_map|grid_field|gen_grad\w+|[sl]r_wake\w*|field_overlaps|origin_ele")
-_KEPT_SETTINGS = (
-    "bmad_com[",
-    "ptc_com[",
-    "space_charge_com[",
-    "parameter[n_part]",
-    "parameter[taylor_order]",
-)
+_KEPT_SETTINGS = "bmad_com[", "ptc_com[", "space_charge_com[", "parameter[n_part]", "parameter[taylor_order]"
 _SETTINGS_OF_OPTICS = ("parameter[default_tracking_species]", "bmad_com[rf_phase_below_transition_ref]")
 
 
-class _Builder:
+class _ItemBuilder:
     """Makes one item of each distinct definition, and collects what is lost."""
 
     def __init__(self, beam: Beam, momentum: float, measured: dict[int, Measured]) -> None:
@@ -63,11 +56,14 @@ class _Builder:
         self._by_identity: dict[tuple[str, int], Item] = {}
         self._by_value: dict[tuple[object, ...], Item] = {}
 
-    def normalised(self, place: Place) -> Definition:
+    def lose(self, name: str, findings: list[Finding]) -> None:
+        self.dropped += [Dropped(name, *each) for each in findings]
+
+    def normalised(self, place: TaoPlace) -> BmadElement:
         assert place.definition is not None
         return normalised(place.definition, self.momentum, self.beam.charge)
 
-    def of_place(self, place: Place) -> Item:
+    def of_place(self, place: TaoPlace) -> Item:
         if place.number in self.measured:
             return self.item(place.name, self.normalised(place), place.number)
         key = place.name, id(place.definition)
@@ -75,7 +71,7 @@ class _Builder:
             self._by_identity[key] = self.item(place.name, self.normalised(place), place.number)
         return self._by_identity[key]
 
-    def item(self, name: str, d: Definition, number: int) -> Item:
+    def item(self, name: str, d: BmadElement, number: int) -> Item:
         if number in self.measured and needs_tao(d):
             return self._new_item(name, d, self.measured[number])
         key = (name, d.key, d.terms, *d.attributes.items())
@@ -83,7 +79,7 @@ class _Builder:
             self._by_value[key] = self._new_item(name, d)
         return self._by_value[key]
 
-    def _new_item(self, name: str, d: Definition, measured: Measured | None = None) -> Item:
+    def _new_item(self, name: str, d: BmadElement, measured: Measured | None = None) -> Item:
         plain, findings = bmad_elements.element(name, d, self.beam)
         made: Item = plain
         if measured:  # the matrix holds all that the plain element lacks of the optics
@@ -100,7 +96,7 @@ class _Builder:
             return Line(name, made.items, origin=Origin(CODE, d))
         return with_origin(made, CODE, d)
 
-    def piece(self, lord: Place, distance: float, slave: Place) -> Definition:
+    def piece(self, lord: TaoPlace, distance: float, slave: TaoPlace) -> BmadElement:
         """The part of a superimposed element on this stretch, which starts `distance` [m] into it."""
         whole = self.normalised(lord)
         is_first = distance < _SAME_PLACE
@@ -109,45 +105,38 @@ class _Builder:
             return whole
         d = piece_of(whole, slave.length, is_first, is_last)
         if any(whole.value(key) for key in (*OFFSET_KEYS, "roll")):
-            angle = whole.value("g") * lord.length
-            shape = Element(lord.name, "bend", lord.length, angle, tilt=whole.value("ref_tilt"))
+            h = whole.value("g")
+            shape = Element(lord.name, "bend", lord.length, h * lord.length, tilt=whole.value("ref_tilt"))
             shift = further_along(shape, bmad_elements.misalignment_of(whole, shape), distance)
-            part = replace(
-                shape, length=slave.length, angle=whole.value("g") * slave.length, misalignment=shift
-            )
+            part = replace(shape, length=slave.length, angle=h * slave.length, misalignment=shift)
             moves = zip((*OFFSET_KEYS, "roll"), about_centre(part), strict=True)
-            d.attributes.update({key: value for key, value in moves if value and (key != "roll" or angle)})
+            d.attributes.update({key: value for key, value in moves if value and (key != "roll" or h)})
         return d
 
-    def of_stretch(self, slave: Place, lords: list[tuple[Place, float]]) -> list[Item]:
+    def of_stretch(self, slave: TaoPlace, lords: list[tuple[TaoPlace, float]]) -> list[Item]:
         """All that lies on one stretch, named after its first magnet. The others' walls go on markers."""
         pieces = [(lord.name, self.piece(lord, distance, slave)) for lord, distance in lords]
         pieces.sort(key=lambda piece: _rank(piece[1]))
         name, main = pieces[0]
         active = [(other, d) for other, d in pieces if not _is_idle(d)]
-        findings: list[Finding] = []
         if len(active) > 1 and all(can_be_added(d) for _, d in active):
             shifts = {tuple(d.value(key) for key in OFFSET_KEYS) for _, d in active if d.key not in KICKERS}
             if len(shifts) > 1:
-                findings.append(("overlapping magnets get the misalignment of the first", "optics"))
+                self.lose(name, [("overlapping magnets get the misalignment of the first", "optics")])
             kept = {key: value for key, value in main.attributes.items() if key in OFFSET_KEYS}
             main = sum_of([d for _, d in active], self.beam.charge)
             main.attributes.update(kept)
             for other, d in active:
-                self.dropped += [
-                    Dropped(other, *each) for each in bmad_elements.element(other, d, self.beam)[1]
-                ]
-        elif len(active) > 1:
-            findings += [
-                (f"the {d.key} {other} is dropped where it overlaps", "optics") for other, d in active[1:]
-            ]
-        self.dropped += [Dropped(name, *each) for each in findings]
+                self.lose(other, bmad_elements.element(other, d, self.beam)[1])
+        else:
+            for other, d in active[1:]:
+                self.lose(name, [(f"the {d.key} {other} is dropped where it overlaps", "optics")])
         others = [bmad_elements.element(other, d, self.beam)[0] for other, d in pieces if d is not main]
         entrance, exit_ = ([wall for e in others for wall in wall_markers(e, s)] for s in (0.0, slave.length))
         return [*entrance, self.item(name, main, slave.number), *exit_]
 
 
-def _can_be_written_back(d: Definition) -> bool:
+def _can_be_written_back(d: BmadElement) -> bool:
     """Whether it can stand as it is in one closed line whose elements are all passed forwards."""
     turns_back = d.key == "patch" and math.cos(d.value("x_pitch")) * math.cos(d.value("y_pitch")) < 0
     if turns_back or d.word("flexible") == "t" or d.key in ("fork", "photon_fork", "lcavity", "e_gun"):
@@ -155,14 +144,14 @@ def _can_be_written_back(d: Definition) -> bool:
     return not any(map(_NOT_WRITTEN_BACK.fullmatch, d.attributes))
 
 
-def _is_idle(d: Definition) -> bool:
+def _is_idle(d: BmadElement) -> bool:
     """Whether it is a pipe, a monitor or the like with no field, or a straight element that is off."""
     if d.key in PASSIVE and not (own_kick(d, 1) or any(integrated_fields(d))):
         return True
     return is_off(d) and d.key != "sbend"
 
 
-def _rank(d: Definition) -> tuple[bool, ...]:
+def _rank(d: BmadElement) -> tuple[bool, ...]:
     """Sorts first the element that a stretch is best named after."""
     return _is_idle(d), can_be_added(d), d.key in (*PASSIVE, *KICKERS), d.key == "solenoid", d.key == "pipe"
 
@@ -214,15 +203,14 @@ def _lattice(tao: Tao, found: Listing, measured: dict[int, Measured]) -> Lattice
     beta = momentum / found.energy
     length = math.fsum(place.length for place in found.row)
     meets_walls = found.settings.get("bmad_com[aperture_limit_on]") != "F"
-    beam = Beam(charge_of(particle), beta, beta * SPEED_OF_LIGHT / (length or 1.0), meets_walls)
-    builder = _Builder(beam, momentum, measured)
+    beam = Beam(beta, beta * SPEED_OF_LIGHT / (length or 1.0), charge_of(particle), meets_walls)
+    builder = _ItemBuilder(beam, momentum, measured)
     items: list[Item] = []
     for place in found.row:
-        items += (
-            [builder.of_place(place)]
-            if place.definition
-            else builder.of_stretch(place, found.lords[place.number])
-        )
+        if place.definition:
+            items.append(builder.of_place(place))
+        else:
+            items += builder.of_stretch(place, found.lords[place.number])
     linear_faces, linear_among_others = thin_lens_faces(found)
     text = "a face that is a thin lens gets the second-order terms of the others"
     builder.written_back += [Dropped(name, text, "tracking") for name in linear_among_others]

@@ -4,14 +4,14 @@ import cmath
 from dataclasses import replace
 
 from ...lattice.element import Element, Rectangle, WallPlace
-from ..reader_parts import Finding
-from .conventions import OFFSET_KEYS, Definition
+from ..reader_parts import Built
+from .conventions import OFFSET_KEYS, BmadElement
 
 _NO_LIMIT = 1e3
 """Where Bmad loses a particle in any case [m]."""
 
 
-def _place(e: Element, d: Definition, centre: complex) -> WallPlace:
+def _place(e: Element, d: BmadElement, centre: complex) -> WallPlace:
     """Limits stay on the design orbit, unless `offset_moves_aperture` is set, a collimator's default.
 
     Then they follow the element's offsets, but only those of a bend or a collimator follow its roll.
@@ -25,7 +25,7 @@ def _place(e: Element, d: Definition, centre: complex) -> WallPlace:
     return WallPlace(centre.real, centre.imag, roll)
 
 
-def with_walls(e: Element, d: Definition) -> tuple[Element, list[Finding]]:
+def with_walls(e: Element, d: BmadElement) -> Built:
     """The element, not yet misaligned, with the limits of its definition."""
     left, right, bottom, top = (
         d.value(f"{plane}{side}_limit") or d.value(f"{plane}_limit") or d.value("aperture") or _NO_LIMIT

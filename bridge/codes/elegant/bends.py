@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -11,9 +12,9 @@ from ...lattice.line import Line
 from ...optics.steps import fringe_angle
 from ...support.arrays import Pair, Real
 from ...support.errors import InputError
-from ..reader_parts import Finding, empty_space, rolled_kick, strengths
-from .conventions import SMALLEST_ANGLE, Definition, has_second_order_faces
-from .parameters import Built, Parameters
+from ..reader_parts import SQUARE_FACE, BuiltItem, Finding, empty_space, kicks, strengths
+from .conventions import SMALLEST_ANGLE, LteElement, has_second_order_faces
+from .parameters import Parameters
 
 _ORDERS = range(1, 9)
 _STRAIGHT_SLICES = 12
@@ -43,7 +44,7 @@ def _sector_strengths(p: Parameters) -> tuple[float, ...]:
     return strengths(row, 1)
 
 
-def sector_bend(p: Parameters) -> Built:
+def sector_bend(p: Parameters) -> BuiltItem:
     kn = _sector_strengths(p)
     findings: list[Finding] = []
     if abs(p["ANGLE"]) < SMALLEST_ANGLE:
@@ -52,7 +53,7 @@ def sector_bend(p: Parameters) -> Built:
             findings.append((text, "optics" if kn[1] else "tracking"))
         return empty_space(p.name, p["L"]), findings
     error = p["FSE"] + p["FSE_DIPOLE"]
-    faces = {}
+    faces: dict[str, Any] = {"gap": 2 * p["HGAP"], "tilt": p["TILT"]}
     for side in "12":
         model = p.get(f"EDGE{side}_EFFECTS", 1)
         if model:
@@ -61,9 +62,8 @@ def sector_bend(p: Parameters) -> Built:
             faces[f"fint{side}"] = fint if p["HGAP"] else 0.0
         if model > 1:
             findings.append(("a face with EDGE_EFFECTS above 1 becomes an ordinary one", "tracking"))
-        if not model and has_second_order_faces(Definition(p.name, p.type, p.given)):
-            text = "a face that is switched off gets the second-order terms of a square one"
-            findings.append((text, "tracking"))
+        if not model and has_second_order_faces(LteElement(p.name, p.type, p.given)):
+            findings.append((SQUARE_FACE, "tracking"))
     if p["TILT"] and (p["DX"] or p["DY"] or p["DZ"]):
         text = "a bend that is both tilted and displaced gets another closed orbit than in elegant"
         findings.append((text, "approximate"))
@@ -71,13 +71,11 @@ def sector_bend(p: Parameters) -> Built:
         findings.append(("coherent radiation is dropped", "tracking"))
     if error and p.type in ("SBEN", "RBEN"):
         findings.append(("the FSE of a matrix bend gets the weak focusing of a tracked one", "approximate"))
-    kick = rolled_kick(complex(p["XKICK"] - error * p["ANGLE"], p["YKICK"]), p["TILT"])
-    bend = Element(p.name, "bend", arc_length(p), p["ANGLE"], kn, gap=2 * p["HGAP"])
-    bend = replace(bend, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag)
-    return replace(bend, **faces), findings  # type: ignore[arg-type]
+    faces |= kicks(complex(p["XKICK"] - error * p["ANGLE"], p["YKICK"]), p["TILT"])
+    return Element(p.name, "bend", arc_length(p), p["ANGLE"], kn, **faces), findings
 
 
-def straight_bend(p: Parameters) -> Built:
+def straight_bend(p: Parameters) -> BuiltItem:
     """A CCBEND as sector slices along its orbit, which crosses the field of its straight poles."""
     angle = p["ANGLE"]
     if not (angle and p["L"] > 0):
@@ -92,11 +90,9 @@ def straight_bend(p: Parameters) -> Built:
     row = []
     for index, (middle, slope) in enumerate(zip(_means_of_slices(x), slopes[1::2], strict=True)):
         kn = [float(actual.deriv(n)(middle)) * math.cos(slope) ** n for n in range(field.degree() + 1)]
-        kick = rolled_kick(float(field(middle) - actual(middle)) * length, p["TILT"])
-        made = Element(
-            f"{p.name}_{index + 1}", "bend", length, float(field(middle)) * length, strengths(kn, 1)
-        )
-        row.append(replace(made, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag))
+        values = {"tilt": p["TILT"], **kicks(float(field(middle) - actual(middle)) * length, p["TILT"])}
+        turn = float(field(middle)) * length
+        row.append(Element(f"{p.name}_{index + 1}", "bend", length, turn, strengths(kn, 1), **values))
     h = float(actual(_means_of_slices(x)[0]))
     edge, first = _straight_face(p, actual, x[0], h, p["HGAP"] * p.get("FINT1", 0.0))
     _, second = _straight_face(p, actual, x[0], h, p["HGAP"] * p.get("FINT2", 0.0))
@@ -122,7 +118,7 @@ def _straight_face(p: Parameters, field: Polynomial, x: float, h: float, softnes
 
 
 def _means_of_slices(x: Real) -> Real:
-    """From the values at the ends and the middles of the slices."""
+    """Each slice's mean, from the values at the ends and the middles of the slices."""
     return np.asarray((x[:-1:2] + 4 * x[1::2] + x[2::2]) / 6)
 
 

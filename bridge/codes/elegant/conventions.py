@@ -22,7 +22,7 @@ FLOOR_KEYS = ("X", "Y", "Z", "THETA", "PHI", "PSI")
 """In the order of `Lattice.floor`."""
 
 
-class Definition(NamedTuple):
+class LteElement(NamedTuple):
     """An element as its file defines it."""
 
     name: str
@@ -34,7 +34,7 @@ class Definition(NamedTuple):
 class Placed(NamedTuple):
     """An element's `origin`: its definition, and how a line uses it."""
 
-    definition: Definition
+    definition: LteElement
     strengths: Mapping[int, tuple[str, float]]
     """For each order n: the parameter that sets `kn[n]`, and the `kn[n]` that one unit of it gives."""
     backwards: bool = False
@@ -78,16 +78,16 @@ def matrix_of(parameters: dict[str, float]) -> Real:
 
 
 def settings_of(lattice: Lattice) -> Settings | None:
-    """None unless it was read from an elegant file."""
+    """The settings of a lattice that was read from an elegant file; else None."""
     return lattice.origin.data if lattice.origin and lattice.origin.code == CODE else None
 
 
 def placed_of(e: Element) -> Placed | None:
-    """None unless it was read from an elegant file, or cut from such an element."""
+    """The origin of an element that was read from an elegant file, or cut from such a one; else None."""
     return e.origin.data if e.origin and e.origin.code == CODE else None
 
 
-def has_second_order_faces(bend: Definition) -> bool:
+def has_second_order_faces(bend: LteElement) -> bool:
     given = {key: value for key, value in bend.parameters.items() if isinstance(value, float)}
     if bend.type not in ("CSBEND", "CSRCSBEND"):
         return bend.type == "CCBEND" or 1 not in (given.get("EDGE_ORDER"), given.get("ORDER"))
@@ -96,7 +96,7 @@ def has_second_order_faces(bend: Definition) -> bool:
 
 
 def chromaticity(optics: LatticeOptics, edge_order: int, sextupoles: bool = True) -> Pair:
-    """As elegant has it. A bend's body is exact, and its fringe integrals count.
+    """The chromaticity as elegant has it. A bend's body is exact, and its fringe integrals count.
 
     With `edge_order` 1 the faces are thin lenses, and with 2 they have all their second-order terms.
     """

@@ -3,8 +3,6 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
 
 from ...lattice.element import Element, Kind, Misalignment, Planes, single_order
 from ...lattice.expressions import Expression
@@ -13,21 +11,24 @@ from ...physics.constants import lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
 from ..reader_parts import (
+    Beam,
+    BuiltItem,
+    ElementClass,
     Finding,
+    cavity,
     corrector,
     empty_space,
-    harmonic_number,
+    kicks,
     matrix_element,
     misaligned,
-    rolled_kick,
     rolled_planes,
     straight_kind,
     strengths,
 )
 from ..variables import with_read_formulas
 from .bends import arc_length, sector_bend, straight_bend
-from .conventions import FLOOR_KEYS, SECTOR_BENDS, Definition, Placed, matrix_of, matrix_parameters
-from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Built, Parameters
+from .conventions import FLOOR_KEYS, SECTOR_BENDS, LteElement, Placed, matrix_of, matrix_parameters
+from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Parameters
 from .walls import collimator
 from .wigglers import matrix_wiggler, tracked_wiggler
 
@@ -50,8 +51,8 @@ def _kick(p: Parameters) -> complex:
     return kick
 
 
-def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
-    def build(p: Parameters) -> Built:
+def _straight(nominal: Kind, order: int) -> Callable[[Parameters], BuiltItem]:
+    def build(p: Parameters) -> BuiltItem:
         if not p["L"]:
             return _corrector(p) if _kick(p) else _passive(p)
         normal = [0.0, p["K1"] * (1 + p["FSE"]), 0.0, 0.0]
@@ -63,9 +64,8 @@ def _straight(nominal: Kind, order: int) -> Callable[[Parameters], Built]:
             normal[order] = p.strength(order, f"K{order}", 1 + p["FSE"])
         kn = strengths(normal, order)
         ks = strengths([0.0, -p["J1"] * (1 + p["FSE"])])
-        kick = rolled_kick(_kick(p), p["TILT"])
-        made = Element(p.name, straight_kind(kn, ks, nominal), p["L"], kn=kn, ks=ks if any(ks) else ())
-        return replace(made, tilt=p["TILT"], hkick=kick.real, vkick=kick.imag), []
+        values = {"kn": kn, "ks": ks if any(ks) else (), "tilt": p["TILT"], **kicks(_kick(p), p["TILT"])}
+        return Element(p.name, straight_kind(kn, ks, nominal), p["L"], **values), []
 
     return build
 
@@ -75,7 +75,7 @@ def _per_tesla(p: Parameters, order: int) -> float:
     return math.factorial(order) / (p["BORE"] ** order * p.rigidity)
 
 
-def _multipole(p: Parameters) -> Built:
+def _multipole(p: Parameters) -> BuiltItem:
     order = int(p.get("ORDER", 1))
     if not 0 <= order <= bounds.MULTIPOLE_ORDER:
         raise InputError(f"ORDER of {p.name!r} must be between 0 and {bounds.MULTIPOLE_ORDER}.")
@@ -87,24 +87,23 @@ def _multipole(p: Parameters) -> Built:
     return Element(p.name, kind, p["L"], kn=kn, tilt=p["TILT"]), []
 
 
-def _corrector(p: Parameters) -> Built:
+def _corrector(p: Parameters) -> BuiltItem:
     planes = _PLANES.get(p.type, "xy") if p["STEERING"] else ""
     return corrector(p.name, p["L"], _kick(p), planes, p["TILT"]), []
 
 
-def _solenoid(p: Parameters) -> Built:
+def _solenoid(p: Parameters) -> BuiltItem:
     if not p["L"]:
         return _passive(p)
     return Element(p.name, "solenoid", p["L"], solenoid=p["KS"] or -p["B"] / p.rigidity), []
 
 
-def _cavity(p: Parameters) -> Built:
-    harmonic, findings = harmonic_number(p["FREQ"], p.revolution, lorentz_beta(p.energy))
-    phase = math.radians(p["PHASE"])
-    return Element(p.name, "cavity", p["L"], voltage=p["VOLT"], harmonic=harmonic, phase=phase), findings
+def _cavity(p: Parameters) -> BuiltItem:
+    beam = Beam(lorentz_beta(p.energy), p.revolution)
+    return cavity(p.name, p["L"], p["VOLT"], math.radians(p["PHASE"]), p["FREQ"], beam)
 
 
-def _matrix(p: Parameters) -> Built:
+def _matrix(p: Parameters) -> BuiltItem:
     given = {key: p[key] for key in p.given if _MATRIX_KEY.fullmatch(key)}
     matrix = matrix_of(given)
     made, findings = matrix_element(p.name, p["L"], matrix)
@@ -119,7 +118,7 @@ def _matrix(p: Parameters) -> Built:
     return made, findings
 
 
-def _displacement(p: Parameters) -> Built:
+def _displacement(p: Parameters) -> BuiltItem:
     """A MALIGN moves the beam. Most are zero in the lattice, and are set from the run file."""
     if not any(p[key] for key in ("DX", "DY", "DZ", "DXP", "DYP", "DT", "DP", "DE")):
         return Element(p.name, "marker"), [("a MALIGN that moves nothing becomes a marker", "note")]
@@ -127,29 +126,17 @@ def _displacement(p: Parameters) -> Built:
     return Element(p.name, "marker"), [("a MALIGN is dropped", "tracking" if on_one_pass else "optics")]
 
 
-def _passive(p: Parameters) -> Built:
-    return (
-        Element(p.name, "marker") if p.type in ("MARK", "FLOOR") else Element(p.name, "drift", p["L"])
-    ), []
+def _passive(p: Parameters) -> BuiltItem:
+    is_marker = p.type in ("MARK", "FLOOR")
+    return Element(p.name, "marker") if is_marker else Element(p.name, "drift", p["L"]), []
 
 
-def _monitor(p: Parameters) -> Built:
+def _monitor(p: Parameters) -> BuiltItem:
     findings: list[Finding] = []
     if p["DX"] or p["DY"] or p["TILT"]:
         findings.append(("the errors of monitors' readings are dropped", "note"))
     planes = rolled_planes(_PLANES.get(p.type, "xy"), p["TILT"]) if p["WEIGHT"] else ""
     return Element(p.name, "monitor", p["L"], planes=planes), findings
-
-
-def _rotation(p: Parameters) -> Built:
-    return Element(p.name, "rotation", tilt=p["TILT"]), []
-
-
-class _Type(NamedTuple):
-    """A type that understands DZ can be displaced by DX, DY and DZ."""
-
-    build: Callable[[Parameters], Built]
-    understood: str = ""
 
 
 _MAGNET = "TILT DX DY DZ"
@@ -161,39 +148,46 @@ _FACES = "E1 E2 HGAP FINT FINT1 FINT2 EDGE_ORDER EDGE1_EFFECTS EDGE2_EFFECTS"
 _SIZES = "X_MAX Y_MAX DX DY INVERT"
 TYPES = {
     **dict.fromkeys(
-        SECTOR_BENDS, _Type(sector_bend, f"{_FIELDS} {_FACES} {_RELATIVE} XKICK YKICK {_MAGNET}")
+        SECTOR_BENDS, ElementClass(sector_bend, f"{_FIELDS} {_FACES} {_RELATIVE} XKICK YKICK {_MAGNET}")
     ),
-    "CCBEND": _Type(straight_bend, f"{_FIELDS} HGAP FINT1 FINT2 EDGE_ORDER COMPENSATE_KN XKICK {_MAGNET}"),
-    **dict.fromkeys(("KQUAD", "QUAD"), _Type(_straight("quadrupole", 1), f"K1 {_STRAIGHT} {_KICKS}")),
-    **dict.fromkeys(("KSEXT", "SEXT"), _Type(_straight("sextupole", 2), f"K1 J1 K2 {_STRAIGHT} {_KICKS}")),
-    **dict.fromkeys(("KOCT", "OCTU"), _Type(_straight("octupole", 3), f"K3 {_STRAIGHT}")),
-    "WIGGLER": _Type(matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
-    "CWIGGLER": _Type(tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"),
-    "KQUSE": _Type(_straight("quadrupole", 1), f"K1 K2 FSE1 FSE2 {_MAGNET}"),
-    "MULT": _Type(_multipole, f"ORDER KNL FACTOR BORE BTIPL {_MAGNET}"),
-    "SOLE": _Type(_solenoid, "KS B DX DY DZ"),
+    "CCBEND": ElementClass(
+        straight_bend, f"{_FIELDS} HGAP FINT1 FINT2 EDGE_ORDER COMPENSATE_KN XKICK {_MAGNET}"
+    ),
+    **dict.fromkeys(("KQUAD", "QUAD"), ElementClass(_straight("quadrupole", 1), f"K1 {_STRAIGHT} {_KICKS}")),
     **dict.fromkeys(
-        ("HKICK", "VKICK", "EHKICK", "EVKICK"), _Type(_corrector, f"KICK CALIBRATION STEERING {_MAGNET}")
+        ("KSEXT", "SEXT"), ElementClass(_straight("sextupole", 2), f"K1 J1 K2 {_STRAIGHT} {_KICKS}")
     ),
-    **dict.fromkeys(("KICKER", "EKICKER"), _Type(_corrector, f"{_KICKS} STEERING {_MAGNET}")),
-    **dict.fromkeys(("RFCA", "MODRF", "RAMPRF", "RFCW"), _Type(_cavity, "VOLT PHASE FREQ DX DY")),
-    "ROTATE": _Type(_rotation, "TILT"),
-    "EMATRIX": _Type(_matrix, "ORDER"),
-    **dict.fromkeys(("ECOL", "RCOL"), _Type(collimator, _SIZES)),
-    "FLOOR": _Type(_passive, " ".join(FLOOR_KEYS)),
-    "MAXAMP": _Type(collimator, "X_MAX Y_MAX ELLIPTICAL"),
-    "MALIGN": _Type(_displacement, "DX DY DZ DXP DYP DT DP DE ON_PASS FORCE_MODIFY_MATRIX"),
-    **dict.fromkeys(("MONI", "HMON", "VMON"), _Type(_monitor, "DX DY TILT")),
-    **dict.fromkeys(("DRIF", "EDRIFT", "MARK"), _Type(_passive, "DX DY")),
+    **dict.fromkeys(("KOCT", "OCTU"), ElementClass(_straight("octupole", 3), f"K3 {_STRAIGHT}")),
+    "WIGGLER": ElementClass(matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
+    "CWIGGLER": ElementClass(
+        tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"
+    ),
+    "KQUSE": ElementClass(_straight("quadrupole", 1), f"K1 K2 FSE1 FSE2 {_MAGNET}"),
+    "MULT": ElementClass(_multipole, f"ORDER KNL FACTOR BORE BTIPL {_MAGNET}"),
+    "SOLE": ElementClass(_solenoid, "KS B DX DY DZ"),
+    **dict.fromkeys(
+        ("HKICK", "VKICK", "EHKICK", "EVKICK"),
+        ElementClass(_corrector, f"KICK CALIBRATION STEERING {_MAGNET}"),
+    ),
+    **dict.fromkeys(("KICKER", "EKICKER"), ElementClass(_corrector, f"{_KICKS} STEERING {_MAGNET}")),
+    **dict.fromkeys(("RFCA", "MODRF", "RAMPRF", "RFCW"), ElementClass(_cavity, "VOLT PHASE FREQ DX DY")),
+    "ROTATE": ElementClass(lambda p: (Element(p.name, "rotation", tilt=p["TILT"]), []), "TILT"),
+    "EMATRIX": ElementClass(_matrix, "ORDER"),
+    **dict.fromkeys(("ECOL", "RCOL"), ElementClass(collimator, _SIZES)),
+    "FLOOR": ElementClass(_passive, " ".join(FLOOR_KEYS)),
+    "MAXAMP": ElementClass(collimator, "X_MAX Y_MAX ELLIPTICAL"),
+    "MALIGN": ElementClass(_displacement, "DX DY DZ DXP DYP DT DP DE ON_PASS FORCE_MODIFY_MATRIX"),
+    **dict.fromkeys(("MONI", "HMON", "VMON"), ElementClass(_monitor, "DX DY TILT")),
+    **dict.fromkeys(("DRIF", "EDRIFT", "MARK"), ElementClass(_passive, "DX DY")),
 }
 
 
-def length_of(found: Definition) -> float:
-    """Along the orbit [m]."""
+def length_of(found: LteElement) -> float:
+    """The element's length along the orbit [m]."""
     return arc_length(Parameters(found))
 
 
-def is_passed_over(found: Definition) -> bool:
+def is_passed_over(found: LteElement) -> bool:
     """Whether elegant looks past the element for a bend's twin."""
     return found.type in ("MARK", "WATCH") or (found.type == "LSCDRIFT" and not length_of(found))
 
@@ -209,16 +203,13 @@ def _other_parameters(p: Parameters) -> list[Finding]:
         known.add("LEFFECTIVE")
     if p["MALIGN_METHOD"] in (1, 3) or not (p["DX"] or p["DY"] or p["DZ"]):
         known.add("MALIGN_METHOD")
-    findings: list[Finding] = []
-    for key in p.changed():
-        if key not in known and not (p.type == "EMATRIX" and _MATRIX_KEY.fullmatch(key)):
-            findings.append(
-                (f"{key} of an elegant {p.type} is dropped", EFFECT_OF_PARAMETER.get(key, "optics"))
-            )
-    return findings
+    if p.type == "EMATRIX":
+        known.update(filter(_MATRIX_KEY.fullmatch, p.given))
+    others = [key for key in p.changed() if key not in known]
+    return [(f"{k} of an elegant {p.type} is dropped", EFFECT_OF_PARAMETER.get(k, "optics")) for k in others]
 
 
-def element(found: Definition, energy: float, revolution: float) -> tuple[Built, Placed]:
+def element(found: LteElement, energy: float, revolution: float) -> tuple[BuiltItem, Placed]:
     """What an element becomes at a beam energy [eV] and revolution rate [Hz], and its `origin`."""
     p = Parameters(found, energy, revolution)
     placed = Placed(found, p.strengths)
@@ -226,6 +217,7 @@ def element(found: Definition, energy: float, revolution: float) -> tuple[Built,
         text = f"an elegant {p.type} becomes empty space"
         return (empty_space(p.name, p["L"]), [(text, EFFECT_OF_TYPE.get(p.type, "optics"))]), placed
     made, findings = TYPES[p.type].build(p)
+    # A type that understands DZ can be displaced by DX, DY and DZ.
     shift = Misalignment(p["DX"], p["DY"], p["DZ"]) if "DZ" in TYPES[p.type].understood else Misalignment()
     if isinstance(made, Element):
         made, of_alignment = misaligned(made, shift)
@@ -234,18 +226,11 @@ def element(found: Definition, energy: float, revolution: float) -> tuple[Built,
         findings.append((f"the misalignment of a {p.type} is dropped", "optics"))
     given = {key: value for key, value in p.given.items() if isinstance(value, Expression)}
     if given and isinstance(made, Element):
-        names = {"L": "length"} if p.type != "RBEN" else {}
-        names |= (
-            {"ANGLE": "angle", "E1": "e1", "E2": "e2"}
-            if p.type in ("CSBEND", "SBEN") and not made.moves_orbit
-            else {}
-        )
-        fields: dict[str, tuple[float, set[str]]] = {
-            name: (given[key], {key}) for key, name in names.items() if key in given
-        }
-        fields |= {
-            f"k{n}": (unit * given[key], {key}) for n, (key, unit) in p.strengths.items() if key in given
-        }
+        units = {"length": ("L", 1.0)} if p.type != "RBEN" else {}
+        if p.type in ("CSBEND", "SBEN") and not made.moves_orbit:
+            units |= {key.lower(): (key, 1.0) for key in ("ANGLE", "E1", "E2")}
+        units |= {f"k{n}": each for n, each in p.strengths.items()}
+        fields = {name: (unit * given[key], {key}) for name, (key, unit) in units.items() if key in given}
         made = with_read_formulas(made, given, fields)
     elif given and isinstance(made, Line):
         made = made.rebuilt(lambda e: [with_read_formulas(e, given, {})])

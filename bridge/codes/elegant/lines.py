@@ -12,24 +12,25 @@ from ...lattice.model import Lattice
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
+from ..line_size import LineItem
 from . import elements
-from .conventions import CODE, SECTOR_BENDS, Definition
+from .conventions import CODE, SECTOR_BENDS, LteElement
 from .parameters import NoNumberError
-from .source import Entry, Source
+from .source import LteFile
 from .walls import with_rolled_walls, within
 
 _OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
 
 
-class Reading(NamedTuple):
+class LteRing(NamedTuple):
     lattice: Lattice
     beamline: str
     """elegant's own name for the line."""
-    elements: dict[str, Definition]
-    """Those of the line, under elegant's own names."""
+    elements: dict[str, LteElement]
+    """The line's elements, under elegant's own names."""
     surprises: list[str]
     last_maxamp: str
-    """elegant's own name for it, or nothing."""
+    """elegant's own name for the line's last MAXAMP, or nothing."""
 
 
 class _Extent(NamedTuple):
@@ -47,28 +48,28 @@ class _Use(NamedTuple):
     """An element or a line in one place. A side is joined if the same bend stands on both sides of it."""
 
     key: str
-    reverse: bool
-    joined_before: bool
-    joined_after: bool
-    maxamp: str
+    reverse: bool = False
+    joined_before: bool = False
+    joined_after: bool = False
+    maxamp: str = ""
     """The key of the MAXAMP that is in force at its entrance, or nothing."""
 
 
-class Builder:
+class BeamlineBuilder:
     """Builds a beamline. As in elegant, neighbouring bends of one name have no faces between them."""
 
-    def __init__(self, source: Source, energy: float) -> None:
+    def __init__(self, source: LteFile, energy: float) -> None:
         """`energy` is the total energy [eV]."""
         self.source = source
         self.energy = energy
         self.dropped: list[Dropped] = []
-        self.used: dict[str, Definition] = {}
+        self.used: dict[str, LteElement] = {}
         """The elements that the beamline holds."""
         self.last_maxamp = ""
         self._extents: dict[str, _Extent] = {}
         self._built: dict[_Use, Item] = {}
         self._distinct: dict[object, Item] = {}
-        self._bends: set[str] = set()
+
         self._revolution = 0.0
 
     def beamline(self, key: str) -> Line:
@@ -79,7 +80,7 @@ class Builder:
             self._revolution = lorentz_beta(self.energy) * SPEED_OF_LIGHT / ring.length
             self.last_maxamp = ring.maxamps[-1] if ring.maxamps else ""
             # elegant joins no bends across the ends, but the last MAXAMP lasts into the next turn.
-            return self._line(_Use(key, False, False, False, self.last_maxamp))
+            return self._line(_Use(key, maxamp=self.last_maxamp))
         except NoNumberError as error:
             message, value = error.args
             why = self.source.why_text.get(value)
@@ -99,8 +100,7 @@ class Builder:
             maxamps = (key, key) if found.type == "MAXAMP" else ()
             self._extents[key] = _Extent(1, elements.length_of(found), 0, ends, maxamps)
             self.used[key] = found
-            if found.type in SECTOR_BENDS:
-                self._bends.add(key)
+
         elif key in self.source.lines:
             self._extents[key] = self._extent_of_line(key, inside)
         else:
@@ -134,11 +134,11 @@ class Builder:
             raise too_deep
         return _Extent(size, length, depth + 1, (*keys[:1], *keys[-1:]), (*maxamps[:1], *maxamps[-1:]))
 
-    def _ends(self, entry: Entry) -> tuple[str, ...]:
+    def _ends(self, entry: LineItem) -> tuple[str, ...]:
         ends = self._extents[entry.key].ends
         return ends[::-1] if entry.reverse else ends
 
-    def _maxamps(self, entry: Entry) -> tuple[str, ...]:
+    def _maxamps(self, entry: LineItem) -> tuple[str, ...]:
         maxamps = self._extents[entry.key].maxamps
         return maxamps[::-1] if entry.reverse else maxamps
 
@@ -156,24 +156,21 @@ class Builder:
 
     def _line(self, use: _Use) -> Line:
         line = self.source.lines[use.key]
-        row: list[Entry] = []
-        for entry in line.entries:
+        row: list[LineItem] = []
+        for entry in line.entries[:: -1 if use.reverse else 1]:
             row += [entry._replace(reverse=entry.reverse != use.reverse)] * entry.copies
-        if use.reverse:
-            row.reverse()
         solid = [index for index, entry in enumerate(row) if self._ends(entry)]
         joints = [use.joined_before]
         for first, second in pairwise(solid):
             key = self._ends(row[first])[-1]
-            joints.append(key in self._bends and key == self._ends(row[second])[0])
+            joints.append(self.used[key].type in SECTOR_BENDS and key == self._ends(row[second])[0])
         joints.append(use.joined_after)
         sides = dict(zip(solid, pairwise(joints), strict=False))
         items = []
         maxamp = use.maxamp
         for index, entry in enumerate(row):
-            items.append(
-                self._item(_Use(entry.key, entry.reverse, *sides.get(index, (False, False)), maxamp))
-            )
+            before, after = sides.get(index, (False, False))
+            items.append(self._item(_Use(entry.key, entry.reverse, before, after, maxamp)))
             maxamp = (maxamp, *self._maxamps(entry))[-1]
         return Line(line.name, with_rolled_walls(items))
 
@@ -184,7 +181,7 @@ class Builder:
         placed = placed._replace(backwards=use.reverse)
         row = made.elements if isinstance(made, Line) else (made,)
         if use.maxamp and made.length:
-            maxamp = self._item(_Use(use.maxamp, False, False, False, ""))
+            maxamp = self._item(_Use(use.maxamp))
             assert isinstance(maxamp, Element)
             row = tuple(within(e, maxamp) for e in row)
             if found.type == "CCBEND" and maxamp.has_walls:
@@ -205,7 +202,7 @@ class Builder:
         return self._distinct.setdefault(key, with_origin(made, CODE, placed))
 
 
-def _has_a_direction(found: Definition) -> bool:
+def _has_a_direction(found: LteElement) -> bool:
     """Whether elegant treats the two ends of the element differently."""
     if found.type in ("TAPERAPC", "TAPERAPE", "TAPERAPR", "BEDGE", "LGBEND", "NIBEND", "KSBEND"):
         return True

@@ -9,38 +9,39 @@ import numpy as np
 from ...optics.newton import close_orbits
 from ...support.arrays import Real
 from ...support.errors import EngineError
+from ...support.files import scratch_folder
 from ..lattice_file import LatticeFile
 from ..own_code import OwnOptics
 from .conventions import placed_of
-from .lines import Reading
+from .lines import LteRing
 from .parameters import Parameters
-from .process import Elegant, Setting, elegant_with
+from .process import Elegant, Setting
 
 _SLICES = 50
 
 
 @contextmanager
-def running(file: LatticeFile, reading: Reading) -> Iterator[Elegant]:
+def running(file: LatticeFile, reading: LteRing) -> Iterator[Elegant]:
     for found in reading.elements.values():
         if found.type == "SCRIPT" and not file.run_programs:
             raise EngineError(f"its SCRIPT {found.name!r} would run a command, so elegant is not started")
-    with elegant_with(file, reading.beamline, reading.lattice.energy) as elegant:
-        yield elegant
+    with scratch_folder() as folder:
+        yield Elegant(folder, file, reading.beamline, reading.lattice.energy)
 
 
-def given(reading: Reading, *parameters: str) -> list[Setting]:
-    """A zero, wherever the file gives one of these another value."""
+def given(reading: LteRing, *parameters: str) -> list[Setting]:
+    """The settings that zero these parameters, wherever the file gives them another value."""
     elements = reading.elements.items()
     return [(name, key, 0) for name, found in elements for key in parameters if found.parameters.get(key)]
 
 
-def in_four_dimensions(reading: Reading) -> list[Setting]:
+def in_four_dimensions(reading: LteRing) -> list[Setting]:
     """What is set to zero, so that the beam keeps its energy."""
     return given(reading, "VOLT", "SYNCH_RAD", "ISR")
 
 
-def own_optics(elegant: Elegant, reading: Reading) -> OwnOptics:
-    """From elegant's second-order matrices, which unlike its tracking need no slices.
+def own_optics(elegant: Elegant, reading: LteRing) -> OwnOptics:
+    """elegant's optics from its second-order matrices, which unlike its tracking need no slices.
 
     That of a CSBEND with a field error has the wrong weak focusing, so elegant finds it by tracking. It keeps
     one such matrix for each name, which will not do where twins lose their inner faces.

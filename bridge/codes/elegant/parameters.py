@@ -1,34 +1,28 @@
 """elegant's defaults, and what the types and parameters that we do not model bear on."""
 
 import math
+from typing import TypeVar
 
-from ...lattice.line import Item
 from ...lattice.losses import Effect
 from ...physics.constants import rigidity
 from ...support.errors import InputError
-from ..reader_parts import Finding
-from .conventions import Definition
+from .conventions import LteElement
 
-Built = tuple[Item, list[Finding]]
-"""What is made of an element, and all that this does not hold."""
+_T = TypeVar("_T")
 
 
-def _each(words: str, value: float) -> dict[str, float]:
+def _each(value: _T, words: str) -> dict[str, _T]:
     return dict.fromkeys(words.split(), value)
-
-
-def _with_effect(effect: Effect, words: str) -> dict[str, Effect]:
-    return dict.fromkeys(words.split(), effect)
 
 
 DEFAULTS = {
     "FINT": 0.5,
     "FREQ": 500e6,
     "EXPONENT": 2.0,
-    **_each("FINT1 FINT2 ON_PASS T_REFERENCE EDGE1_KICK_LIMIT EDGE2_KICK_LIMIT START_PID END_PID", -1.0),
-    **_each("FACTOR CALIBRATION HCALIBRATION VCALIBRATION XCALIBRATION YCALIBRATION WEIGHT", 1.0),
-    **_each("NONLINEAR EDGE_ORDER STEERING FOCUSING FORCE_MATCHED OPTIMIZE_FSE OPTIMIZE_DX DX_DY_SIGN", 1.0),
-    **_each("XY_FACTOR FIELD_FACTOR", 1.0),
+    **_each(-1.0, "FINT1 FINT2 ON_PASS T_REFERENCE EDGE1_KICK_LIMIT EDGE2_KICK_LIMIT START_PID END_PID"),
+    **_each(1.0, "FACTOR CALIBRATION HCALIBRATION VCALIBRATION XCALIBRATION YCALIBRATION WEIGHT"),
+    **_each(1.0, "NONLINEAR EDGE_ORDER STEERING FOCUSING FORCE_MATCHED OPTIMIZE_FSE OPTIMIZE_DX DX_DY_SIGN"),
+    **_each(1.0, "XY_FACTOR FIELD_FACTOR"),
 }
 """Any other parameter is 0 unless it is given."""
 
@@ -43,15 +37,15 @@ INERT = frozenset(
 )
 """Settings of elegant's numerics and radiation, and what only qualifies a parameter that is listed itself."""
 
-EFFECT_OF_PARAMETER = {
-    **_with_effect(
+EFFECT_OF_PARAMETER: dict[str, Effect] = {
+    **_each(
         "note",
         """GROUP FITPOINT CO_FITPOINT STEERING HSTEERING VSTEERING XSTEERING YSTEERING WEIGHT CALIBRATION
         XCALIBRATION YCALIBRATION READOUT XREADOUT YREADOUT SETPOINT XSETPOINT YSETPOINT STORE_TURN_BY_TURN
         PHOTON_OUTPUT_FILE EXCLUDE_FLOOR FLOOR PHASE_REFERENCE FIDUCIAL CHANGE_T Q LERAD
         FIELD_OUTPUT""",
     ),
-    **_with_effect(
+    **_each(
         "tracking",
         """H1 H2 NONLINEAR EXPAND_HAMILTONIAN SYSTEMATIC_MULTIPOLES EDGE_MULTIPOLES RANDOM_MULTIPOLES
         STEERING_MULTIPOLES EDGE1_EFFECTS EDGE2_EFFECTS EDGE1_KICK_LIMIT EDGE2_KICK_LIMIT LINEARIZE
@@ -59,36 +53,36 @@ EFFECT_OF_PARAMETER = {
         AMMAG AMPHASE AMFREQ AMDECAY PMMAG PMPHASE PMFREQ PMDECAY VOLT_WAVEFORM PHASE_WAVEFORM FREQ_WAVEFORM
         B2""",
     ),
-    **_with_effect("approximate", "END1_FOCUS END2_FOCUS BODY_FOCUS_MODEL STANDING_WAVE"),
-    **_with_effect("approximate", "EDGE_EFFECTS FRINGEMODEL FFRINGE FORCE_MATCHED"),
-    **_with_effect("approximate", " ".join(f"FRINGE{side}K{n}" for side in "12" for n in range(8))),
-    **_with_effect("approximate", " ".join(f"FRINGE{side}I{n}" for side in "12" for n in range(2))),
-    **_with_effect("approximate", "I0P I1P I2P I3P LAMBDA2P I0M I1M I2M I3M LAMBDA2M"),
-    **_with_effect("aperture", "OPEN_SIDE EXPONENT YEXPONENT"),
+    **_each("approximate", "END1_FOCUS END2_FOCUS BODY_FOCUS_MODEL STANDING_WAVE"),
+    **_each("approximate", "EDGE_EFFECTS FRINGEMODEL FFRINGE FORCE_MATCHED"),
+    **_each("approximate", " ".join(f"FRINGE{side}K{n}" for side in "12" for n in range(8))),
+    **_each("approximate", " ".join(f"FRINGE{side}I{n}" for side in "12" for n in range(2))),
+    **_each("approximate", "I0P I1P I2P I3P LAMBDA2P I0M I1M I2M I3M LAMBDA2M"),
+    **_each("aperture", "OPEN_SIDE EXPONENT YEXPONENT"),
 }
 """Any other parameter that a type does not understand is taken to change the optics."""
 
-EFFECT_OF_TYPE = {
-    **_with_effect("note", "WATCH CHARGE RECIRC HISTOGRAM MHISTOGRAM SLICE TRCOUNT TFBPICKUP CPICKUP"),
-    **_with_effect(
+EFFECT_OF_TYPE: dict[str, Effect] = {
+    **_each("note", "WATCH CHARGE RECIRC HISTOGRAM MHISTOGRAM SLICE TRCOUNT TFBPICKUP CPICKUP"),
+    **_each(
         "tracking",
         """WAKE TRWAKE LRWAKE ZLONGIT ZTRANSVERSE RFMODE TRFMODE FRFMODE FTRFMODE CSRDRIFT LSCDRIFT SCMULT
         IBSCATTER SCATTER DSCATTER TSCATTER SREFFECTS IONEFFECTS BUMPER MBUMPER TFBDRIVER CKICKER RFDF
         MRFDF SHRFDF RFTM110 CORGPIPE CORGPLATES SAMPLE CENTER REMCOR RAMPP RIMULT""",
     ),
-    **_with_effect("aperture", "SCRAPER PFILTER CLEAN APCONTOUR TAPERAPC TAPERAPE TAPERAPR SPEEDBUMP"),
+    **_each("aperture", "SCRAPER PFILTER CLEAN APCONTOUR TAPERAPC TAPERAPE TAPERAPR SPEEDBUMP"),
 }
 """Types that become empty space. Any other unknown type is taken to change the optics."""
 
 
 class NoNumberError(InputError):
-    """Its arguments are the message and the value."""
+    """A parameter is no finite number. The arguments are the message and the value."""
 
 
 class Parameters:
     """An element's numbers with elegant's defaults, and the beam's `energy` [eV] and `revolution` [Hz]."""
 
-    def __init__(self, found: Definition, energy: float = 0, revolution: float = 0) -> None:
+    def __init__(self, found: LteElement, energy: float = 0, revolution: float = 0) -> None:
         self.name = found.name
         self.given = found.parameters
         self.type = found.type
@@ -114,9 +108,8 @@ class Parameters:
     def get(self, key: str, default: float) -> float:
         value = self.given.get(key, default)
         if isinstance(value, str) or not math.isfinite(value):
-            raise NoNumberError(
-                f"{key} of {self.name!r} is {str(value)[:60]}, which is no finite number", value
-            )
+            text = f"{key} of {self.name!r} is {str(value)[:60]}, which is no finite number"
+            raise NoNumberError(text, value)
         return float(value)
 
     def changed(self) -> list[str]:

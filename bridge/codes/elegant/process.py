@@ -1,8 +1,8 @@
 """elegant in a scratch folder, on a copy of a lattice file and of those that it includes."""
 
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,6 @@ from ...physics.constants import lorentz_beta
 from ...support.arrays import Real
 from ...support.confinement import ALLOW_PROGRAMS, LEAVES_FOLDER, can_confine
 from ...support.errors import EngineError
-from ...support.files import scratch_folder
 from ..copies import Copies
 from ..lattice_file import LatticeFile
 from ..program import LOG, last_words, run_program
@@ -50,7 +49,7 @@ class SddsTable:
 
 
 class Elegant:
-    """A lattice that is ready to run. Use `elegant_with` to get one."""
+    """A lattice that is ready to run, with elegant's own name for its line and its total energy [eV]."""
 
     def __init__(self, folder: Path, file: LatticeFile, beamline: str, energy: float) -> None:
         if not _PLAIN_NAME.fullmatch(beamline):
@@ -139,10 +138,3 @@ _SETTINGS_HEADER = """SDDS1
 &column name=ParameterValue, type=double &end
 &data mode=ascii, no_row_counts=1 &end
 """
-
-
-@contextmanager
-def elegant_with(file: LatticeFile, beamline: str, energy: float) -> Iterator[Elegant]:
-    """`beamline` is elegant's own name for the line, and `energy` the total energy [eV]."""
-    with scratch_folder() as folder:
-        yield Elegant(folder, file, beamline, energy)

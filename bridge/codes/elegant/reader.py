@@ -17,10 +17,10 @@ from ...support.files import read_text
 from ..lattice_file import LatticeFile
 from ..own_code import held_to, needs_sizing
 from .conventions import CODE, FLOOR_KEYS, SECTOR_BENDS, Settings, has_second_order_faces, placed_of
-from .lines import Builder, Reading
+from .lines import BeamlineBuilder, LteRing
 from .own_optics import own_optics, running
 from .parameters import Parameters
-from .source import Source
+from .source import LteFile
 
 _MOST_WARNINGS = 10
 _OWN_COMMENT = re.compile(
@@ -38,12 +38,12 @@ def read(file: LatticeFile) -> Lattice:
     return reading.lattice
 
 
-def read_with_definitions(file: LatticeFile) -> Reading:
+def read_with_definitions(file: LatticeFile) -> LteRing:
     text = read_text(file.path, bounds.LATTICE_FILE_BYTES)
-    source = Source(file.path, text)
+    source = LteFile(file.path, text)
     key = source.beamline(file.segment)
     energy = _energy(file, text)
-    builder = Builder(source, energy)
+    builder = BeamlineBuilder(source, energy)
     line = builder.beamline(key)
     losses = summarise_losses(builder.dropped, CODE)
     bends = [found for found in builder.used.values() if found.type in SECTOR_BENDS]
@@ -64,7 +64,7 @@ def read_with_definitions(file: LatticeFile) -> Reading:
         origin=Origin(CODE, Settings(line.length, energy)),
         declared=source.variables,
     )
-    return Reading(lattice, key, builder.used, source.surprises, builder.last_maxamp)
+    return LteRing(lattice, key, builder.used, source.surprises, builder.last_maxamp)
 
 
 def _floor(line: Line) -> tuple[float, ...] | None:

@@ -3,7 +3,8 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from itertools import takewhile
 from typing import Any
 
 from ...lattice.expressions import OPERATORS, Expression, applied, unknown, variable, within_depth
@@ -53,7 +54,7 @@ class Calculator:
         for line in lines:
             if line == "udf":
                 name = next(lines, "")
-                self._functions[name] = _WORD.findall(" ".join(_paragraph(lines)))
+                self._functions[name] = _WORD.findall(" ".join(takewhile(bool, lines)))
             else:
                 self.run(line)
         self._makes_variables = True  # what the definitions store are constants
@@ -103,9 +104,8 @@ class Calculator:
             self._texts.append(word.strip('"'))
         elif word == "sto":
             name = words.pop()
-            stack[-1] = self._variables[name] = (
-                variable(name, stack[-1]) if self._makes_variables else stack[-1]
-            )
+            value = variable(name, stack[-1]) if self._makes_variables else stack[-1]
+            stack[-1] = self._variables[name] = value
         elif word == "?":
             if not self._truths.pop():
                 _skip_to(":", words)
@@ -152,17 +152,12 @@ class Calculator:
 def _worked_out(word: str, function: Callable[..., float], *operands: float) -> float:
     """A number, or an expression if an operand is one."""
     name = {"ln": "log", "pow": "^"}.get(word, word)
-    if name in OPERATORS or word in ("+", "-", "sqr"):
-        return within_depth(
-            applied(name, *operands) if name in OPERATORS and word != "*" else function(*operands)
-        )
+    if word in ("+", "-", "*", "sqr"):
+        return within_depth(function(*operands))
+    if name in OPERATORS:
+        return within_depth(applied(name, *operands))
     inputs = frozenset().union(*(each.variables for each in operands if isinstance(each, Expression)))
     return unknown(float(function(*operands)), inputs)
-
-
-def _paragraph(lines: Iterator[str]) -> Iterator[str]:
-    while line := next(lines, ""):
-        yield line
 
 
 def _skip_to(end: str, words: list[str]) -> None:

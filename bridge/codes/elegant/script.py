@@ -30,13 +30,11 @@ class LteStatement(NamedTuple):
 
 
 def _without_comment(line: str) -> str:
-    found = _BEFORE_COMMENT.match(line)
-    assert found is not None
-    return found[0].strip()
+    return str(_BEFORE_COMMENT.findall(line)[0]).strip()
 
 
 def statements(text: str) -> Iterator[LteStatement]:
-    """Each with its continued lines. The line behind a TITLE is text, and is left out."""
+    """The statements, with their continued lines. The line behind a TITLE is text, and is left out."""
     lines = enumerate(text.split("\n"), 1)
     for number, line in lines:
         parts = [_without_comment(line)]

@@ -10,7 +10,8 @@ from ...support import bounds
 from ...support.errors import InputError
 from ...support.files import read_text
 from ...support.text import some_of
-from .conventions import Definition
+from ..line_size import LineItem
+from .conventions import LteElement
 from .rpn import NUMBER, Calculator, RpnError
 from .script import MOST_NESTED_FILES, LteStatement, find_file, rpn_definitions, statements
 from .vocabulary import TYPE_NAMES, full_parameter, full_type
@@ -24,17 +25,9 @@ _TEXT = re.compile(rf"{_INPUT_FILE.pattern}|GROUP|\w*FILE(NAME)?|MODE|LABEL|COMM
 _MOST_INCLUDES = 1000
 
 
-class Entry(NamedTuple):
-    """One item of a line, such as -3*cell."""
-
-    key: str
-    copies: int
-    reverse: bool
-
-
 class Beamline(NamedTuple):
     name: str
-    entries: list[Entry]
+    entries: list[LineItem]
 
 
 def _key(word: str) -> str:
@@ -42,12 +35,12 @@ def _key(word: str) -> str:
     return word.strip('"') if word.startswith('"') else word.upper()
 
 
-class Source:
+class LteFile:
     """The `elements` and `lines` of a file and of those that it includes, under elegant's names for them."""
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
-        self.elements: dict[str, Definition] = {}
+        self.elements: dict[str, LteElement] = {}
         self.lines: dict[str, Beamline] = {}
         self.used: str | None = None
         self.renames_copies = False
@@ -100,6 +93,9 @@ class Source:
             raise InputError(f"{name[:200]!r} is neither in the working folder nor beside the file")
         self._read(path, read_text(path, bounds.LATTICE_FILE_BYTES), depth + 1)
 
+    def _surprise(self, text: str) -> None:
+        self.surprises.append(f"{self._place}: as in elegant, {text}.")
+
     def _ends_file(self, statement: LteStatement) -> bool:
         """Act on a statement that defines nothing."""
         command, _, rest = statement.text.removesuffix(";").partition(",")
@@ -126,9 +122,7 @@ class Source:
             assignments = self._assignments[_key(kind)] + assignments
             type_name = "SBEN" if parent.type == "RBEN" else parent.type
             if parent.type == "RBEN":
-                self.surprises.append(
-                    f"{self._place}: as in elegant, {name!r} is an SBEN, although its parent is an RBEN."
-                )
+                self._surprise(f"{name!r} is an SBEN, although its parent is an RBEN")
         else:
             type_name = full_type(_key(kind))
         if type_name == "LINE":
@@ -142,7 +136,7 @@ class Source:
             parameter = full_parameter(word.upper())
             parameters[parameter] = self._value(parameter, value)
         self._assignments[key] = assignments
-        self.elements[key] = Definition(name, type_name, parameters)
+        self.elements[key] = LteElement(name, type_name, parameters)
 
     def _line(self, name: str, text: str) -> Beamline:
         tokens = ["", *reversed(_LINE_TOKEN.findall(text.removesuffix(";")))]
@@ -153,7 +147,7 @@ class Source:
             raise InputError(f"the line {name!r} goes on behind its closing bracket")
         return line
 
-    def _entries(self, name: str, tokens: list[str], depth: int) -> list[Entry]:
+    def _entries(self, name: str, tokens: list[str], depth: int) -> list[LineItem]:
         """The items up to the closing bracket, off a stack of tokens. Inner brackets make a line."""
         if depth > bounds.NESTING:
             raise InputError(f"brackets nest deeper than {bounds.NESTING}")
@@ -175,15 +169,13 @@ class Source:
                     key = f"({len(self.lines)})"
                     self.lines[key] = inner
                     if reverse:
-                        self.surprises.append(
-                            f"{self._place}: as in elegant, a minus does not reverse items in brackets."
-                        )
+                        self._surprise("a minus does not reverse items in brackets")
                         reverse = False
                 else:
                     word, edit, _ = token.partition("<<")
                     self.renames_copies |= bool(edit)
                     key = _key(word)
-                entries.append(Entry(key, copies, reverse))
+                entries.append(LineItem(key, copies, reverse))
                 copies = 1
                 reverse = False
         return entries
@@ -199,17 +191,14 @@ class Source:
         if NUMBER.fullmatch(text):
             return float(text)
         if number := NUMBER.match(text):
-            self.surprises.append(
-                f"{self._place}: as in elegant, {parameter}={text[:40]} is {number[0][:40]}, since it begins "
-                "as a number. An expression needs quotes, and reverse Polish notation."
-            )
+            what = f"{parameter}={text[:40]} is {number[0][:40]}, since it begins as a number"
+            self._surprise(f"{what}. An expression needs quotes, and reverse Polish notation")
             return float(number[0])
         try:
-            value = self._calculator.value(bare if text.startswith('"') else bare.upper())
+            return self._calculator.value(bare if text.startswith('"') else bare.upper())
         except RpnError as error:
             self.why_text[text] = str(error)
             return text
-        return value
 
     def known_as(self, key: str) -> str:
         """The key itself; or, where only the case of a quoted name differs, that of the definition."""

@@ -5,15 +5,15 @@ from dataclasses import replace
 from ...lattice.element import Element, Rectangle, WallPlace
 from ...lattice.line import Item
 from ...lattice.walls import apertures_of, is_moved
-from ..reader_parts import Finding, empty_space
+from ..reader_parts import BuiltItem, Finding, empty_space
 from .conventions import placed_of
-from .parameters import Built, Parameters
+from .parameters import Parameters
 
 _UNLIMITED = 1.0
 """The half size [m] given to an aperture in a plane that it leaves open."""
 
 
-def collimator(p: Parameters) -> Built:
+def collimator(p: Parameters) -> BuiltItem:
     """A half size that is not positive leaves its plane open."""
     made = empty_space(p.name, p["L"])
     width, height = p["X_MAX"], p["Y_MAX"]

@@ -10,11 +10,11 @@ from ...lattice.line import Line
 from ...optics.steps import matrix_with_path
 from ...physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT
 from ...support.errors import InputError
-from ..reader_parts import empty_space
-from .parameters import Built, Parameters
+from ..reader_parts import BuiltItem, empty_space
+from .parameters import Parameters
 
 
-def _wiggler(p: Parameters, period: float, curvature: float, tilt: float) -> Built:
+def _wiggler(p: Parameters, period: float, curvature: float, tilt: float) -> BuiltItem:
     if not (p["L"] > 0 and curvature):
         return empty_space(p.name, p["L"]), []
     return Element(p.name, "wiggler", p["L"], tilt=tilt, period=period, curvature=curvature), []
@@ -36,8 +36,8 @@ def _with_weak_ends(e: Element, poles: int) -> Line:
     return Line(e.name, (weak_pole, before, inner, behind, weak_pole))
 
 
-def matrix_wiggler(p: Parameters) -> Built:
-    """Its strength is K, or else B, or else RADIUS."""
+def matrix_wiggler(p: Parameters) -> BuiltItem:
+    """A WIGGLER, whose strength is K, or else B, or else RADIUS."""
     if p["L"] and int(p["POLES"]) < 2:
         raise InputError(f"the WIGGLER {p.name!r} needs at least two POLES.")
     period = 2 * p["L"] / max(1, int(p["POLES"]))
@@ -56,7 +56,7 @@ def matrix_wiggler(p: Parameters) -> Built:
     return made, findings
 
 
-def tracked_wiggler(p: Parameters) -> Built:
+def tracked_wiggler(p: Parameters) -> BuiltItem:
     """B_MAX, where it is given, stands for the fields of both planes."""
     field = p["B_MAX"] or p["BX_MAX" if p["VERTICAL"] else "BY_MAX"]
     if not p["SINUSOIDAL"] or p["HELICAL"] or int(p["PERIODS"]) < 1:

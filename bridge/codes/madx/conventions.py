@@ -13,7 +13,7 @@ PLANES: dict[str, Planes] = {"hkicker": "x", "vkicker": "y", "tkicker": "", "hmo
 """The classes that do not serve both planes. CORRECT leaves a TKICKER alone."""
 
 
-class Definition(NamedTuple):
+class MadxElement(NamedTuple):
     """An element as MAD-X holds it."""
 
     base: str

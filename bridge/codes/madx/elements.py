@@ -4,25 +4,31 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...lattice.element import Element, Kind, Misalignment, Rectangle, WallPlace, single_order
 from ...lattice.walls import apertures_of
 from ..reader_parts import (
+    SQUARE_FACE,
+    Beam,
+    Built,
+    ElementClass,
     Finding,
+    cavity,
     corrector,
+    dropped_attributes,
     empty_space,
-    harmonic_number,
-    label_attributes,
+    kicks,
     matrix_element,
     misaligned,
     pole_face,
     rolled_kick,
     rolled_planes,
+    solenoid,
     strengths,
-    unknown_attributes,
+    without_model,
 )
 from .conventions import ALIGNMENT_KEYS, PLANES, coordinates
 
@@ -32,9 +38,6 @@ class Attributes(dict[str, Any]):
 
     def __missing__(self, key: str) -> float:
         return 0.0
-
-
-Built = tuple[Element, list[Finding]]
 
 
 def _bend(name: str, a: Attributes) -> Built:
@@ -49,13 +52,10 @@ def _bend(name: str, a: Attributes) -> Built:
         faces |= {"e2": a["e2"] + half_angle, "fint2": a["fint"] if a["fintx"] < 0 else a["fintx"]}
     findings: list[Finding] = []
     if a["kill_ent_fringe"] or a["kill_exi_fringe"]:
-        findings.append(
-            ("a face that is switched off gets the second-order terms of a square one", "tracking")
-        )
+        findings.append((SQUARE_FACE, "tracking"))
     field_angle = a["k0"] * a["arc"] or a["angle"]
     is_rounded = math.isclose(field_angle, a["angle"], rel_tol=1e-8)
-    kick = rolled_kick(0.0 if is_rounded else a["angle"] - field_angle, a["tilt"])
-    faces |= {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+    faces |= kicks(0.0 if is_rounded else a["angle"] - field_angle, a["tilt"])
     kn = strengths((0, a["k1"], a["k2"]), 1)
     return Element(name, "bend", a["arc"], a["angle"], kn, tilt=a["tilt"], **faces), findings
 
@@ -76,13 +76,11 @@ def _multipole(name: str, a: Attributes) -> Built:
     normal = a.get("knl", [0.0])
     skew = a.get("ksl", [0.0])
     angle = a["angle"] or normal[0]
-    kick = rolled_kick(angle - normal[0], a["tilt"])
-    kicks: dict[str, Any] = {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+    kick = angle - normal[0]
+    values = {"tilt": a["tilt"], **kicks(kick, a["tilt"])}
     angle *= abs(angle) > 1e-19
     if not (angle or skew[0]):
-        return Element(
-            name, "multipole", kn=strengths(normal, 2), ks=strengths(skew), tilt=a["tilt"], **kicks
-        ), []
+        return Element(name, "multipole", kn=strengths(normal, 2), ks=strengths(skew), **values), []
     findings: list[Finding] = []
     if not math.isclose(angle, normal[0], rel_tol=0.01, abs_tol=1e-12):
         findings.append(("a multipole gets the dispersion of its ANGLE, and not of its KNL", "approximate"))
@@ -93,16 +91,13 @@ def _multipole(name: str, a: Attributes) -> Built:
         angle = -skew[0] / math.sin(turn)
     pairs = enumerate(zip_longest(normal, skew, fillvalue=0.0), 1)
     fields = [rolled_kick(complex(*pair), poles * turn) for poles, pair in pairs]
-    tilt = a["tilt"] + turn
-    if a["lrad"] and abs(math.sin(2 * tilt)) > 1e-9:
+    values["tilt"] += turn
+    if a["lrad"] and abs(math.sin(2 * values["tilt"])) > 1e-9:
         findings.append(("a slanted thin dipole focuses in its own plane, where MAD-X splits that", "optics"))
     if a["lrad"] and kick:
         findings.append(("a thin dipole's weak focusing is that of its angle, not of its field", "optics"))
     kn, ks = strengths([k.real for k in fields], 2), strengths([k.imag for k in fields])
-    bend = Element(
-        name, "thin_bend", angle=angle, kn=kn, ks=ks, tilt=tilt, radiation_length=a["lrad"], **kicks
-    )
-    return bend, findings
+    return Element(name, "thin_bend", 0.0, angle, kn, ks, radiation_length=a["lrad"], **values), findings
 
 
 def _corrector(name: str, a: Attributes) -> Built:
@@ -115,21 +110,14 @@ def _corrector(name: str, a: Attributes) -> Built:
 
 
 def _cavity(name: str, a: Attributes) -> Built:
-    harmonic, findings = harmonic_number(a["freq"] * 1e6, a["revolution"], a["beta"])
-    if a["harmon"]:
-        harmonic = float(a["harmon"])
-        findings = []
-    phase = math.tau * a["lag"]
-    return Element(
-        name, "cavity", a["arc"], voltage=a["volt"] * 1e6, harmonic=harmonic, phase=phase
-    ), findings
+    beam = Beam(a["beta"], a["revolution"])
+    return cavity(name, a["arc"], a["volt"] * 1e6, math.tau * a["lag"], a["freq"] * 1e6, beam, a["harmon"])
 
 
 def _solenoid(name: str, a: Attributes) -> Built:
-    if a["arc"]:
-        return Element(name, "solenoid", a["arc"], solenoid=a["ks"]), []
-    findings: list[Finding] = [("a thin solenoid becomes a marker", "optics")] if a["ksi"] else []
-    return Element(name, "marker"), findings
+    if a["ksi"] and not a["arc"]:
+        return Element(name, "marker"), [("a thin solenoid becomes a marker", "optics")]
+    return solenoid(name, a["arc"], a["ks"])
 
 
 def _dipedge(name: str, a: Attributes) -> Built:
@@ -146,55 +134,37 @@ def _matrix(name: str, a: Attributes) -> Built:
 
 
 def _passive(name: str, a: Attributes) -> Built:
-    if a["base"] == "drift":
-        return Element(name, "drift", a["arc"]), []
-    return empty_space(name, a["arc"]), []
+    if a["base"] in _MONITORS:
+        planes = rolled_planes(PLANES.get(a["base"], "xy"), a["tilt"])
+        return Element(name, "monitor", a["arc"], planes=planes), []
+    return Element(name, "drift", a["arc"]) if a["base"] == "drift" else empty_space(name, a["arc"]), []
 
 
-def _monitor(name: str, a: Attributes) -> Built:
-    return Element(
-        name, "monitor", a["arc"], planes=rolled_planes(PLANES.get(a["base"], "xy"), a["tilt"])
-    ), []
-
-
-def _rotation(name: str, a: Attributes) -> Built:
-    return Element(name, "rotation", tilt=a["angle"]), []
-
-
-class _Class(NamedTuple):
-    build: Callable[[str, Attributes], Built]
-    understood: str = ""
-
-
-_BEND = _Class(_bend, "angle k0 k1 k2 e1 e2 hgap fint fintx kill_ent_fringe kill_exi_fringe")
+_MONITORS = ("monitor", "hmonitor", "vmonitor")
+_KICKERS = ("hkicker", "vkicker", "kicker", "tkicker")
+_BEND = ElementClass(_bend, "angle k0 k1 k2 e1 e2 hgap fint fintx kill_ent_fringe kill_exi_fringe")
 CLASSES = {
     "sbend": _BEND,
     "rbend": _BEND,
-    "quadrupole": _Class(_straight("quadrupole", 1), "k1 k1s"),
-    "sextupole": _Class(_straight("sextupole", 2), "k2 k2s"),
-    "octupole": _Class(_straight("octupole", 3), "k3 k3s"),
-    "multipole": _Class(_multipole, "knl ksl angle lrad"),
-    "dipedge": _Class(_dipedge, "h e1 hgap fint entrance"),
-    "matrix": _Class(_matrix, " ".join(_MATRIX_KEYS)),
-    "rfcavity": _Class(_cavity, "volt lag freq harmon"),
-    "solenoid": _Class(_solenoid, "ks ksi"),
-    "srotation": _Class(_rotation, "angle"),
-    **dict.fromkeys(
-        ("hkicker", "vkicker", "kicker", "tkicker"), _Class(_corrector, "kick hkick vkick chkick cvkick")
-    ),
-    **dict.fromkeys(("monitor", "hmonitor", "vmonitor"), _Class(_monitor)),
-    **dict.fromkeys(("drift", "marker", "instrument", "placeholder", "collimator"), _Class(_passive)),
-    **dict.fromkeys(("slmonitor", "blmonitor", "imonitor", "sixmarker"), _Class(_passive)),
-    **dict.fromkeys(("rcollimator", "ecollimator"), _Class(_passive, "xsize ysize")),
+    "quadrupole": ElementClass(_straight("quadrupole", 1), "k1 k1s"),
+    "sextupole": ElementClass(_straight("sextupole", 2), "k2 k2s"),
+    "octupole": ElementClass(_straight("octupole", 3), "k3 k3s"),
+    "multipole": ElementClass(_multipole, "knl ksl angle lrad"),
+    "dipedge": ElementClass(_dipedge, "h e1 hgap fint entrance"),
+    "matrix": ElementClass(_matrix, " ".join(_MATRIX_KEYS)),
+    "rfcavity": ElementClass(_cavity, "volt lag freq harmon"),
+    "solenoid": ElementClass(_solenoid, "ks ksi"),
+    "srotation": ElementClass(lambda name, a: (Element(name, "rotation", tilt=a["angle"]), []), "angle"),
+    **dict.fromkeys(_KICKERS, ElementClass(_corrector, "kick hkick vkick chkick cvkick")),
+    **dict.fromkeys(("drift", "marker", "instrument", "placeholder", "collimator"), ElementClass(_passive)),
+    **dict.fromkeys(("slmonitor", "blmonitor", "imonitor", "sixmarker", *_MONITORS), ElementClass(_passive)),
+    **dict.fromkeys(("rcollimator", "ecollimator"), ElementClass(_passive, "xsize ysize")),
 }
 # We have no model of these devices. With all of the listed attributes at zero they are drifts.
 POWERED_BY = {
     "elseparator": "ex ey ex_l ey_l",
     "beambeam": "charge",
-    "crabcavity": "volt",
-    "twcavity": "volt",
-    "hacdipole": "volt",
-    "vacdipole": "volt",
+    **dict.fromkeys(("crabcavity", "twcavity", "hacdipole", "vacdipole"), "volt"),
     "rfmultipole": "volt knl ksl",
     "nllens": "knll",
     "wire": "current",
@@ -208,9 +178,7 @@ POWERED_BY = {
 _ALWAYS_THIN = frozenset(
     "xrotation yrotation translation changeref thinwire hacdipole vacdipole rfmultipole sixmarker".split()  # noqa: SIM905
 )
-_UNDERSTOOD_EVERYWHERE = frozenset(
-    ("l", "tilt", "at", "from", "apertype", "aperture", "aper_offset", *ALIGNMENT_KEYS)
-)
+_UNDERSTOOD_EVERYWHERE = {"l", "tilt", "at", "from", "apertype", "aperture", "aper_offset", *ALIGNMENT_KEYS}
 # Book-keeping, and hints for MAKETHIN and APERTURE.
 _LABELS = frozenset(
     """type comments slot_id assembly_id calib polarity kmax kmin mech_sep v_pos magnet aper_tol slice thick
@@ -246,28 +214,21 @@ def _apertures(a: Attributes) -> tuple[dict[str, Any], list[Finding]]:
     half_axes, half_sides = shapes[shape]
     x, y = [*a.get("aper_offset", ()), 0.0, 0.0][:2]
     found: dict[str, Any] = {}
-    findings: list[Finding] = []
     if half_axes and min(half_axes) > 0:
         found |= {"aperture": half_axes, "wall_place": WallPlace(x, y)}
         x = y = 0.0
     if half_sides and min(half_sides) > 0:
         width, height = half_sides
         found["rectangle"] = Rectangle(x - width, x + width, y - height, y + height)
-    if not found:
-        findings.append(("an aperture with a size of zero is dropped", "aperture"))
-    return found, findings
+    return found, [] if found else [("an aperture with a size of zero is dropped", "aperture")]
 
 
-def _other_attributes(a: Attributes, understood: str) -> Iterator[Finding]:
-    others = set(a["given"]) - _UNDERSTOOD_EVERYWHERE - set(understood.split())
-    what = f"a MAD-X {a['base']}"
-    is_magnet = CLASSES[a["base"]].build not in (_passive, _monitor)
-    beyond = {key for key in others & _BEYOND_LINEAR_OPTICS if a[key] and is_magnet}
-    of_apertures = {key for key in others - _LABELS if key.startswith("aper")}
-    yield from label_attributes(others & _LABELS)
-    yield from unknown_attributes(what, list(beyond), "tracking")
-    yield from unknown_attributes(what, list(of_apertures), "aperture")
-    yield from unknown_attributes(what, list(others - _LABELS - _BEYOND_LINEAR_OPTICS - of_apertures))
+def _other_attributes(a: Attributes) -> Iterator[Finding]:
+    known = CLASSES[a["base"]]
+    others = set(a["given"]) - _UNDERSTOOD_EVERYWHERE - set(known.understood.split())
+    others -= {key for key in _BEYOND_LINEAR_OPTICS if not a[key] or known.build is _passive}
+    what, of_walls = f"a MAD-X {a['base']}", [key for key in others if key.startswith("aper")]
+    return dropped_attributes(what, others, note=_LABELS, tracking=_BEYOND_LINEAR_OPTICS, aperture=of_walls)
 
 
 def misalignment(a: Attributes) -> Misalignment:
@@ -281,13 +242,10 @@ def element(name: str, a: Attributes) -> Built:
     base = a["base"]
     if base in CLASSES:
         made, findings = CLASSES[base].build(name, a)
-        findings += _other_attributes(a, CLASSES[base].understood)
-    elif base in POWERED_BY and not any(a[key] for key in POWERED_BY[base].split()):
-        made = empty_space(name, a["arc"])
-        findings = [(f"a {base} that is switched off becomes a drift", "note")]
+        findings += _other_attributes(a)
     else:
-        made = empty_space(name, a["arc"])
-        findings = [(f"a MAD-X {base} becomes a drift", "optics")]
+        is_off = base in POWERED_BY and not any(a[key] for key in POWERED_BY[base].split())
+        made, findings = without_model(name, a["arc"], "a MAD-X", base, is_off)
     if base in _ALWAYS_THIN and a["arc"]:
         findings.append((f"the length of a {base}, which MAD-X does not track through, is a drift", "optics"))
     apertures, of_apertures = _apertures(a)

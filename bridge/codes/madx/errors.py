@@ -39,10 +39,6 @@ def with_errors(a: Attributes) -> tuple[Attributes, list[Finding]]:
     findings: list[Finding] = []
     if errors:
         is_linear = any(key.rstrip("s") in ("k0", "k1") for key in errors)
-        findings.append(
-            (
-                f"field errors that a {a['base']} has no attribute for are dropped",
-                "optics" if is_linear else "tracking",
-            )
-        )
+        text = f"field errors that a {a['base']} has no attribute for are dropped"
+        findings.append((text, "optics" if is_linear else "tracking"))
     return Attributes(a | changed | {"given": a["given"] | changed}), findings

@@ -14,14 +14,13 @@ _COORDINATES = ("x", "px", "y", "py")
 
 
 def _horizontal_angle(e: dict[str, Any]) -> float:
-    """As TWISS has it [rad]. SURVEY lacks the bending of a multipole that has only a KSL."""
+    """An element's horizontal bending in TWISS [rad]. SURVEY lacks that of a multipole with only a KSL."""
     tilt = e.get("tilt", 0.0)
     if e["base"] == "multipole":
         normal, skew = (e.get(key, [0.0])[0] for key in ("knl", "ksl"))
         return float(e.get("angle", normal) * math.cos(tilt) + skew * math.sin(tilt))
-    return (
-        float(e.get("angle", 0.0) * math.cos(tilt)) if e["base"] in ("sbend", "rbend") and e["arc"] else 0.0
-    )
+    is_bend = e["base"] in ("sbend", "rbend") and e["arc"]
+    return float(e.get("angle", 0.0) * math.cos(tilt)) if is_bend else 0.0
 
 
 def own_optics(process: MadxProcess, nodes: list[str], elements: dict[str, dict[str, Any]]) -> OwnOptics:

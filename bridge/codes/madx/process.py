@@ -18,6 +18,7 @@ from ...support.files import check_room, scratch_folder
 from ...support.orphans import end_child
 from ...support.text import some_of
 from ..lattice_file import LatticeFile
+from ..program import last_words
 from .placements import add_placements
 from .script import Script, sets_only_variables
 
@@ -41,36 +42,32 @@ class MadxProcess:
         with self.log.open("rb") as log:
             log.seek(max(0, self.log.stat().st_size - 4000))
             lines = log.read().decode(errors="replace").splitlines()
-        said = [line.strip() for line in lines if line.strip() and not line.startswith("  +")]
-        return " | ".join(said[-5:])[-600:] or "(none)"
+        return last_words("\n".join(line for line in lines if not line.startswith("  +")))
+
+    def failure(self, what: str, error: Exception | None = None) -> EngineError:
+        """The error that says what went wrong, with the child's own exception and MAD-X's last words."""
+        cause = "" if error is None else " ({})".format(str(error).strip().rpartition("\n")[2] or "it died")
+        return EngineError(f"{what}{cause}. Its last words: {self.last_words()}")
 
     def run(self, command: str, shown: str | None = None) -> None:
         self.commands.append(shown or command)
         try:
-            succeeded = self.madx.input(command)
+            fate = "" if self.madx.input(command) else "failed"
         except RuntimeError:
-            check_room(self.script.folder)
-            raise EngineError(
-                f"MAD-X died on `{self.commands[-1][:80]}`. Its last words: {self.last_words()}"
-            ) from None
+            fate = "died"
         check_room(self.script.folder)
-        if not succeeded:
-            raise EngineError(
-                f"MAD-X failed on `{self.commands[-1][:80]}`. Its last words: {self.last_words()}"
-            )
+        if fate:
+            raise self.failure(f"MAD-X {fate} on `{self.commands[-1][:80]}`")
 
     def query(self, function: str, *arguments: object) -> Any:
-        """Call a function of `madx_queries` inside the child, which saves a round trip per element."""
+        """Call a function of `queries` inside the child, which saves a round trip per element."""
         try:
             return getattr(self.client.get_module(QUERIES), function)(*arguments)
         except Exception as error:  # whatever the child raised comes back under its own type
-            cause = str(error).strip().rpartition("\n")[2] or "it died"
-            raise EngineError(
-                f"MAD-X cannot list the lattice ({cause}). Its last words: {self.last_words()}"
-            ) from None
+            raise self.failure("MAD-X cannot list the lattice", error) from None
 
     def expanded(self, with_placements: bool = False) -> tuple[list[str], dict[str, dict[str, Any]]]:
-        """The name of each node in use, and the attributes of each distinct element (see `madx_queries`)."""
+        """The name of each node in use, and the attributes of each distinct element (see `queries`)."""
         names, elements = self.query("expanded", self.sequence, self.script.sets_errors)
         if with_placements and self.script.misaligns_nodes and self.sequence not in self.script.lines()[0]:
             self.run(f'set, format="25.17g";\nsave, sequence={self.sequence}, file="placements.seq";')
@@ -109,15 +106,11 @@ class MadxProcess:
         """Refuse a ring that may be another one for what the script was not allowed to do."""
         script = self.script
         if not script.run_programs and can_confine() and self.query("has_tried_a_program"):
-            raise InputError(
-                f"{script.main}: it tries to start a program, which is not done. {ALLOW_PROGRAMS}"
-            )
+            raise script.refusal("it tries to start a program, which is not done")
         script.check_outputs(self.log.read_text(errors="replace"))
         if script.skipped:
-            message = (
-                f"{script.main}: not run, since the ring does not depend on it: {some_of(script.skipped)}."
-            )
-            warnings.warn(message, ReadWarning, stacklevel=1)
+            text = f"not run, since the ring does not depend on it: {some_of(script.skipped)}"
+            warnings.warn(f"{script.main}: {text}.", ReadWarning, stacklevel=1)
 
     def set_beam(self, settings: str) -> None:
         """Change the beam of the sequence in use. A new beam would need a new USE, which clears errors."""
@@ -237,7 +230,8 @@ def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
     with scratch_folder() as folder, (folder / "madx.log").open("wb") as log:
         script = Script(file.path, folder, file.run_programs)
         copies = {path: script.copy(path) for path in (file.path, *file.strengths)}
-        script.check_calls()
+        if cycle := script.cycle_of_calls(only_certain=True):  # calls under a condition are left to MAD-X
+            raise InputError(f"{file.path}: {cycle}, so MAD-X would never finish. Remove that call.")
         script.check_programs()
         script.check_sizes(file.segment)
         madx, client, child = _start(
@@ -251,15 +245,13 @@ def madx_with(file: LatticeFile) -> Iterator[MadxProcess]:
                     process.load(file, copies)
                 yield process
             except RuntimeError as error:
-                cause = str(error).strip().rpartition("\n")[2] or "it died"
-                raise EngineError(f"MAD-X failed ({cause}). Its last words: {process.last_words()}") from None
+                raise process.failure("MAD-X failed", error) from None
         except EngineError as error:
+            hint = ""
             if not process.sequence and (cycle := script.cycle_of_calls(only_certain=False)):
-                raise EngineError(f"{file.path}: {cycle}, perhaps without end. {error}") from None
-            if not file.run_programs and re.search("cannot open output|Permission denied", str(error)):
-                raise EngineError(
-                    f"{file.path}: it may write only in its scratch folder. {ALLOW_PROGRAMS} {error}"
-                ) from None
-            raise EngineError(f"{file.path}: {error}") from None
+                hint = f"{cycle}, perhaps without end. "
+            elif not file.run_programs and re.search("cannot open output|Permission denied", str(error)):
+                hint = f"it may write only in its scratch folder. {ALLOW_PROGRAMS} "
+            raise EngineError(f"{file.path}: {hint}{error}") from None
         finally:
             _end(client, child)

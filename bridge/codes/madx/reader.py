@@ -21,7 +21,7 @@ from ..own_code import held_to
 from ..reader_parts import hamiltonian_of_exact_code, particle_loss
 from ..variables import Scope
 from . import elements as madx_elements
-from .conventions import ALIGNMENT_KEYS, CODE, Definition
+from .conventions import ALIGNMENT_KEYS, CODE, MadxElement
 from .elements import Attributes
 from .errors import with_errors
 from .own_optics import own_optics
@@ -140,7 +140,7 @@ def _elements(
     return elements, summarise_losses(dropped, CODE)
 
 
-def _definition(a: Attributes, expressions: dict[str, Any]) -> Definition:
+def _definition(a: Attributes, expressions: dict[str, Any]) -> MadxElement:
     """The element as an export defines it, with its node's errors and corrections as attributes."""
     of_node = ("at", "from", "chkick", "cvkick", *ALIGNMENT_KEYS)
     unchanged = {
@@ -153,7 +153,7 @@ def _definition(a: Attributes, expressions: dict[str, Any]) -> Definition:
     if "correction" in a:
         kicks = {"hkicker": ("kick", None), "vkicker": (None, "kick")}.get(a["base"], ("hkick", "vkick"))
         attributes |= {key: a[key] + step for key, step in zip(kicks, a["correction"], strict=True) if key}
-    return Definition(a["base"], attributes)
+    return MadxElement(a["base"], attributes)
 
 
 def _is_whole(value: Any) -> bool:

@@ -116,23 +116,23 @@ class Script:
             self._calls.append(_Call(caller.resolve(), path.resolve(), is_certain))
         return self.copy(path, is_call)
 
+    def refusal(self, cause: str) -> InputError:
+        """The error for a script that acts outside its scratch folder."""
+        return InputError(f"{self.main}: {cause}. {ALLOW_PROGRAMS}")
+
     def check_programs(self) -> None:
         """Refuse a script whose ring may depend on a program, or that nothing would hold in its folder."""
         later = [name for name, is_safe in self._read_as.items() if not is_safe]
         if self.skipped and later:
-            raise InputError(
-                f"{self.main}: it runs `{self.skipped[0][:80]}`, which may change the file {later[0]} "
-                f"that it reads. No program is started by default. {ALLOW_PROGRAMS}"
-            )
+            cause = f"it runs `{self.skipped[0][:80]}`, which may change the file {later[0]} that it reads"
+            raise self.refusal(f"{cause}. No program is started by default")
         if self.run_programs or can_confine():
             return
         unseen = [name for name in self._read_as if self._place(name) in self._outputs]
         unseen += [name for name in self._read_as if self._place(name) not in self._copies.names]
         if suspects := _BEYOND_READING.findall(self.code) or unseen:
-            raise InputError(
-                f"{self.main}: with `{suspects[0]}` it could start a program or write anywhere, and this "
-                f"system cannot confine MAD-X. {ALLOW_PROGRAMS}"
-            )
+            cause = f"with `{suspects[0]}` it could start a program or write anywhere"
+            raise self.refusal(f"{cause}, and this system cannot confine MAD-X")
 
     def check_outputs(self, log: str) -> None:
         """Refuse a script that has read the user's old file where, through a macro, it wrote a new one."""
@@ -140,9 +140,7 @@ class Script:
         made = {*os.listdir(self.folder)} - {*self._copies.names.values(), *self._outputs.values()}  # noqa: PTH208
         for name in (*refused, *made):
             if not self.run_programs and name in self._read_as and self._place(name) in self._copies.names:
-                raise InputError(
-                    f"{self.main}: it writes {name} outside its scratch folder. {ALLOW_PROGRAMS}"
-                )
+                raise self.refusal(f"it writes {name} outside its scratch folder")
 
     def cycle_of_calls(self, only_certain: bool) -> str | None:
         """A clause that names a file which calls itself, directly or through others, if there is one."""
@@ -157,11 +155,6 @@ class Script:
             through = f" through {', '.join(others)}" if others else ""
             return f"{first} calls itself{through}"
         return None
-
-    def check_calls(self) -> None:
-        """Refuse calls that never end. Those under a condition are left to MAD-X."""
-        if cycle := self.cycle_of_calls(only_certain=True):
-            raise InputError(f"{self.main}: {cycle}, so MAD-X would never finish. Remove that call.")
 
     def lines(self) -> tuple[list[str], list[str]]:
         """The lines that it defines, and those of them that no other line names."""
@@ -185,10 +178,8 @@ class Script:
         """The sequence and the whole text of each USE."""
         uses = []
         for text in re.findall(r"(?<![\w.$])use\s*[,\s]([^;]*)", self.code):
-            named = re.search(r"(?:sequence|period)\s*=\s*[\"']?([\w.$]+)", text) or re.match(
-                r"\s*([\w.$]+)", text
-            )
-            if named:
+            named = re.search(r"(?:sequence|period)\s*=\s*[\"']?([\w.$]+)", text)
+            if named := named or re.match(r"\s*([\w.$]+)", text):
                 uses.append((named[1], text))
         return uses
 

@@ -22,7 +22,7 @@ def full_poles(poles: int, power: int) -> float:
     return poles - 4 + 2 * (0.25**power + 0.75**power)
 
 
-class Definition(NamedTuple):
+class OpaElement(NamedTuple):
     """An element as an OPA file defines it, in OPA's units."""
 
     kind: str

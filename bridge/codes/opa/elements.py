@@ -14,14 +14,14 @@ from ...support.errors import InputError
 from ..reader_parts import Finding, corrector
 from ..variables import with_read_formulas
 from .conventions import FLAGS, KICKS, KIND_NAMES
-from .source import Source, Statement
+from .source import OpaFile, Statement
 
 Values = defaultdict[str, float]
 DEFAULT_APERTURE_MM = 50.0
 
 
 def _plain(kind: Kind) -> Callable[[str, Values], Element]:
-    return lambda name, p: Element(name, kind, p["l"])
+    return lambda name, p: Element(name, kind, p["l"] if kind == "drift" else 0.0)
 
 
 def _quadrupole(name: str, p: Values) -> Element:
@@ -54,13 +54,7 @@ def _multipole(name: str, p: Values, poles: int | None = None) -> Element:
 
 
 def _solenoid(name: str, p: Values) -> Element:
-    if not p["l"]:
-        return Element(name, "marker")
-    return Element(name, "solenoid", p["l"], solenoid=-2 * p["k"])
-
-
-def _thin(kind: Kind) -> Callable[[str, Values], Element]:
-    return lambda name, p: Element(name, kind)
+    return Element(name, "solenoid", p["l"], solenoid=-2 * p["k"]) if p["l"] else Element(name, "marker")
 
 
 class _Kind(NamedTuple):
@@ -81,7 +75,7 @@ KINDS = {
     "octupole": _Kind(lambda name, p: _multipole(name, p, 4), "k n lmag"),
     "decapole": _Kind(lambda name, p: _multipole(name, p, 5), "k n lmag"),
     "solenoid": _Kind(_solenoid, "l k"),
-    "rotation": _Kind(_thin("rotation"), ""),
+    "rotation": _Kind(_plain("rotation"), ""),
     "h-corrector": _Kind(lambda name, p: Element(name, "corrector", hkick=p["dxp"] / 1e3, planes="x"), "dxp"),
     "v-corrector": _Kind(lambda name, p: Element(name, "corrector", vkick=p["dyp"] / 1e3, planes="y"), "dyp"),
     "undulator": _Kind(
@@ -89,11 +83,11 @@ KINDS = {
     ),
     "kicker": _Kind(_plain("drift"), "l n k x t delay nk", "pulsed kickers become drifts"),
     "septum": _Kind(_plain("drift"), "l angle dist thick", "septa become drifts"),
-    "marker": _Kind(_thin("marker"), ""),
-    "monitor": _Kind(_thin("monitor"), ""),
-    "opticsmarker": _Kind(_thin("marker"), f"{_STORED} c11 c12 c21 c22", "stored optics are dropped"),
-    "photonbeam": _Kind(_thin("marker"), "xl style snap", "photon beam lines become markers"),
-    "girder": _Kind(_thin("marker"), "typ shift", "girder ends become markers"),
+    "marker": _Kind(_plain("marker"), ""),
+    "monitor": _Kind(_plain("monitor"), ""),
+    "opticsmarker": _Kind(_plain("marker"), f"{_STORED} c11 c12 c21 c22", "stored optics are dropped"),
+    "photonbeam": _Kind(_plain("marker"), "xl style snap", "photon beam lines become markers"),
+    "girder": _Kind(_plain("marker"), "typ shift", "girder ends become markers"),
 }
 
 
@@ -103,7 +97,7 @@ def kind_of(statement: Statement) -> str | None:
     return next((kind for kind in KIND_NAMES if body.startswith(kind)), None)
 
 
-def parameters(source: Source, statement: Statement, kind: str) -> Values:
+def parameters(source: OpaFile, statement: Statement, kind: str) -> Values:
     line = statement.line
     known = {*KINDS[kind].parameters.split(), "ax", "ay", "rot"}
     text = re.sub(" +", " ", statement.body.lower())
@@ -129,10 +123,8 @@ def element(name: str, kind: str, p: Values) -> Element:
     ax, ay = (p.get(key, DEFAULT_APERTURE_MM) for key in ("ax", "ay"))
     aperture = None if ax == ay == DEFAULT_APERTURE_MM or min(ax, ay) <= 0 else (ax / 1e3, ay / 1e3)
     if made.kind == "corrector":
-        return replace(
-            corrector(name, 0.0, complex(made.hkick, made.vkick), made.planes, tilt), aperture=aperture
-        )
-    if made.kind in ("drift", "marker", "monitor"):
+        made = corrector(name, 0.0, complex(made.hkick, made.vkick), made.planes, tilt)
+    if made.kind in ("corrector", "drift", "marker", "monitor"):
         return replace(made, aperture=aperture)
     # OPA compares the beam with ax and ay in the lattice's frame.
     return replace(made, tilt=tilt, aperture=aperture, wall_place=WallPlace(fixed=bool(tilt)))

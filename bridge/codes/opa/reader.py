@@ -2,9 +2,9 @@
 
 from ...lattice.model import Lattice
 from ..lattice_file import LatticeFile
-from .segments import Builder
+from .segments import SegmentBuilder
 from .source import parse
 
 
 def read(file: LatticeFile) -> Lattice:
-    return Builder(parse(file.path), file.energy).lattice(file.segment)
+    return SegmentBuilder(parse(file.path), file.energy).lattice(file.segment)

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,10 +15,11 @@ from ...lattice.losses import Dropped, Loss, summarise_losses
 from ...lattice.model import Lattice
 from ...support import bounds
 from ...support.errors import InputError
+from ..line_size import LineItem
 from ..variables import with_read_formulas
 from . import elements
-from .conventions import CODE, FLAGS, Definition
-from .source import Source, SourceError, Statement
+from .conventions import CODE, FLAGS, OpaElement
+from .source import OpaFile, Statement
 from .undulator import undulator
 
 _ITEM = re.compile(r"(-?)(?:(\d{1,9})\*)?(-?)([^-*()=]+)")
@@ -27,27 +28,19 @@ _ITEM = re.compile(r"(-?)(?:(\d{1,9})\*)?(-?)([^-*()=]+)")
 _OTHER_END = {"t1": "t2", "t2": "t1", "k1in": "k1ex", "k1ex": "k1in", "k2in": "k2ex", "k2ex": "k2in"}
 
 
-class _Entry(NamedTuple):
-    """One item of a segment, such as -3*cell. `key` is the lower-case name."""
-
-    key: str
-    copies: int
-    reverse: bool
-
-
 class _Segment(NamedTuple):
     """A checked segment. `size` counts its elements once expanded, and `depth` its levels of nesting."""
 
-    entries: list[_Entry]
+    entries: list[LineItem]
     periods: int
     size: int
     depth: int
 
 
-class Builder:
+class SegmentBuilder:
     """Checks segments without expanding them, then builds only the one that is wanted."""
 
-    def __init__(self, source: Source, energy: float | None = None) -> None:
+    def __init__(self, source: OpaFile, energy: float | None = None) -> None:
         """`energy` [eV] is taken in place of the file's."""
         self.source = source
         self.kinds = {key: self._kind(found) for key, found in source.definitions.items()}
@@ -80,9 +73,8 @@ class Builder:
             raise InputError(f"{source.path}: no segment is defined, so there is no lattice.")
         key = names[-1] if wanted is None else wanted.lower()
         if key not in names:
-            raise InputError(
-                f"{source.path}: there is no segment {wanted!r}. It has: {', '.join(names[-50:])}."
-            )
+            known = ", ".join(names[-50:])
+            raise InputError(f"{source.path}: there is no segment {wanted!r}. It has: {known}.")
         periods = self._check(key, ()).periods
         line = self._build(key, False)
         assert isinstance(line, Line)
@@ -92,7 +84,7 @@ class Builder:
             source.warn_once(f"{source.path}: no energy is given; as in OPA, it is 1 GeV.")
         if source.dropped:
             losses += (Loss(f"OPA settings are dropped: {', '.join(dict.fromkeys(source.dropped))}"),)
-        try:
+        with source.at(source.definitions[key].line):
             return Lattice(
                 line,
                 self.energy,
@@ -103,27 +95,18 @@ class Builder:
                 origin=Origin(CODE, None),
                 declared=source.declared,
             )
-        except InputError as error:
-            raise source.error(source.definitions[key].line, str(error).rstrip(".")) from None
-
-    def _checks_of_unused(self) -> Iterator[Callable[[], object]]:
-        """For each variable and each unbuilt definition, a call that raises if it is faulty."""
-        source = self.source
-        for key, found in source.variables.items():
-            yield partial(source.variable, key, found.line)
-        for key, kind in self.kinds.items():
-            if (key, False) in self.built:
-                continue
-            if kind:
-                yield partial(elements.parameters, source, source.definitions[key], kind)
-            else:
-                yield partial(self._check, key, ())
 
     def _check_unused(self) -> None:
         """Faults in what the lattice does not use are only warnings."""
         source = self.source
+        checks: list[Callable[[], object]]
+        checks = [partial(source.variable, key, found.line) for key, found in source.variables.items()]
+        for key, kind in self.kinds.items():
+            if (key, False) not in self.built:
+                of_element = partial(elements.parameters, source, source.definitions[key], kind or "")
+                checks.append(of_element if kind else partial(self._check, key, ()))
         failures = 0
-        for check in self._checks_of_unused():
+        for check in checks:
             try:
                 check()
             except InputError as error:
@@ -142,7 +125,8 @@ class Builder:
             too_deep = self.source.error(found.line, f"segments nest deeper than {bounds.NESTING}")
             if len(inside) >= bounds.NESTING:
                 raise too_deep
-            entries, periods = self._entries(found)
+            with self.source.at(found.line):
+                entries, periods = self._entries(found)
             size = depth = 0
             for entry in entries:
                 if self.kinds[entry.key]:  # an element
@@ -153,23 +137,20 @@ class Builder:
                     depth = max(depth, inner.depth)
             if depth >= bounds.NESTING:
                 raise too_deep
-            try:
+            with self.source.at(found.line):
                 check_size(size, f"the segment {found.name!r}")
-            except InputError as error:
-                raise self.source.error(found.line, str(error).rstrip(".")) from None
             self.segments[key] = _Segment(entries, periods, size, depth + 1)
         return self.segments[key]
 
-    def _entries(self, found: Statement) -> tuple[list[_Entry], int]:
+    def _entries(self, found: Statement) -> tuple[list[LineItem], int]:
         """A segment's items, and its number of periods (nper)."""
         source = self.source
         entries = []
         periods = 1.0
         # In a segment only nper takes a value, so this was meant as an element.
         if re.search(r"(?<!nper)(?<!nper )=", re.sub(" +", " ", found.body.lower())):
-            raise source.error(
-                found.line, f"{found.body.partition(',')[0][:40]!r} is no kind of element that OPA has"
-            )
+            kind = found.body.partition(",")[0][:40]
+            raise InputError(f"{kind!r} is no kind of element that OPA has")
         for token in found.body.lower().split(","):
             token = re.sub(r"(?<=[-*=]) +| (?=[*=])", "", re.sub(" +", " ", token.strip()))
             if token.startswith("nper="):
@@ -178,45 +159,39 @@ class Builder:
                 if not text.isdigit():
                     source.differs(found.line, "it takes only a plain whole number for nper")
                 if periods < 1 or periods % 1:
-                    raise source.error(found.line, f"nper = {periods:g} is not a whole number above 0")
+                    raise InputError(f"nper = {periods:g} is not a whole number above 0")
             elif not token:
                 source.differs(found.line, "a comma with no item behind it is an error in OPA")
             else:
                 entries.append(self._entry(found, token))
         return entries, int(periods)
 
-    def _entry(self, found: Statement, token: str) -> _Entry:
+    def _entry(self, found: Statement, token: str) -> LineItem:
         source = self.source
         item = _ITEM.fullmatch(token)
         if item is None:
-            raise source.error(
-                found.line, f"{token[:40]!r} in {found.name!r} is not of the form [-][count*]name"
-            )
+            raise InputError(f"{token[:40]!r} in {found.name!r} is not of the form [-][count*]name")
         minus_before, count, minus_after, name = item.groups()
         key = name if name in source.definitions else self.cut_names.get(name[:16])
         if key is None:
             others = [other for other in list(source.definitions)[:2000] if other != found.name.lower()]
             near = difflib.get_close_matches(name[:40], others, 1)
             hint = f" (did you mean {near[0]!r}?)" if near else ""
-            raise source.error(found.line, f"{found.name!r} names {name[:40]!r}, which is not defined{hint}")
+            raise InputError(f"{found.name!r} names {name[:40]!r}, which is not defined{hint}")
         if minus_after:
             source.differs(found.line, f"it makes one reversed copy of {token}; write -{count}*{name}")
         if len(token) > 16 or int(count or 1) > 255:
             source.differs(found.line, f"it takes at most 16 characters and a count of 255 in {token[:40]}")
         if self.kinds[key] and source.definitions[key].line > found.line:
             source.differs(found.line, f"it needs the element {name!r} to be defined before the segment")
-        return _Entry(key, int(count or 1), reverse=minus_before != minus_after)
+        return LineItem(key, int(count or 1), reverse=minus_before != minus_after)
 
     def _build(self, key: str, reverse: bool) -> Item:
         if (key, reverse) not in self.built:
             found = self.source.definitions[key]
             kind = self.kinds[key]
-            try:
+            with self.source.at(found.line):
                 made = self._element(found, kind, reverse) if kind else self._line(key, reverse)
-            except SourceError:
-                raise
-            except InputError as error:
-                raise self.source.error(found.line, str(error).rstrip(".")) from None
             self.built[key, reverse] = made
         return self.built[key, reverse]
 
@@ -236,7 +211,7 @@ class Builder:
         if reverse and self.negate_roll:
             given["rot"] *= -1
         values = defaultdict(float, {key: float(value) for key, value in given.items()})
-        definition = Definition(kind, dict(values if kind == "undulator" else given))
+        definition = OpaElement(kind, dict(values if kind == "undulator" else given))
         self.losses += [Dropped(found.name, *finding) for finding in elements.findings(kind, values)]
         if kind != "undulator":
             made = elements.with_opa_formulas(elements.element(found.name, kind, values), kind, given)
@@ -259,4 +234,4 @@ class Builder:
         if self.negate_roll and ahead.tilt:
             turned = replace(turned, tilt=-ahead.tilt)
             values["rot"] *= -1
-        return ahead if turned is ahead else with_origin(turned, CODE, Definition(kind, values))
+        return ahead if turned is ahead else with_origin(turned, CODE, OpaElement(kind, values))

@@ -4,6 +4,7 @@ import codecs
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -36,7 +37,7 @@ class SourceError(InputError):
 
 
 @dataclass
-class Source:
+class OpaFile:
     """The statements of one file by lower-case name, with the warnings given so far."""
 
     path: Path
@@ -51,6 +52,16 @@ class Source:
 
     def error(self, line: int, cause: str) -> SourceError:
         return SourceError(f"{self.path}, line {line}: {cause}.")
+
+    @contextmanager
+    def at(self, line: int) -> Iterator[None]:
+        """Name the file and this line in any error that names none yet."""
+        try:
+            yield
+        except SourceError:
+            raise
+        except InputError as error:
+            raise self.error(line, str(error).rstrip(".")) from None
 
     def warn(self, line: int, cause: str) -> None:
         self.warn_once(f"{self.path}, line {line}: {cause}.")
@@ -123,7 +134,7 @@ class Source:
         return self.value(found.line, found.name, found.body)
 
 
-def _statements(source: Source, text: str) -> Iterator[tuple[int, str]]:
+def _statements(source: OpaFile, text: str) -> Iterator[tuple[int, str]]:
     """Each statement with its first line. Like OPA, this joins lines with nothing in between."""
 
     def blank(comment: re.Match[str]) -> str:
@@ -150,23 +161,23 @@ def _statements(source: Source, text: str) -> Iterator[tuple[int, str]]:
             source.warn(first, f"{chunk.strip()[:40]!r} has neither : nor =, and is ignored")
 
 
-def _check_name(source: Source, found: Statement, pattern: str) -> None:
+def _check_name(source: OpaFile, found: Statement, pattern: str) -> None:
     if not re.fullmatch(pattern, found.name):
         raise source.error(found.line, f"{found.name[:60]!r} is not a name; OPA's only comment is {{ … }}")
 
 
-def _warn_of_long_name(source: Source, found: Statement, longest: int) -> None:
+def _warn_of_long_name(source: OpaFile, found: Statement, longest: int) -> None:
     if len(found.name) > longest:
         source.differs(found.line, f"it cuts the name {found.name[:60]!r} to {longest} characters")
 
 
-def _keep_first(source: Source, table: dict[str, Statement], found: Statement) -> None:
+def _keep_first(source: OpaFile, table: dict[str, Statement], found: Statement) -> None:
     first = table.setdefault(found.name.lower(), found)
     if first is not found:
         source.warn(found.line, f"{found.name!r} is defined again; as in OPA, line {first.line} counts")
 
 
-def _add_definition(source: Source, found: Statement) -> None:
+def _add_definition(source: OpaFile, found: Statement) -> None:
     """`name : body`, which is an element or a segment."""
     _check_name(source, found, r"[^\s,]+")
     if found.body.startswith("=") or ":" in found.body:
@@ -180,7 +191,7 @@ def is_setting(name: str) -> bool:
     return name.lower() in (*_TEXTS, "energy", "rotinv") or bool(_START_VALUES.fullmatch(name.lower()))
 
 
-def _add_assignment(source: Source, found: Statement) -> None:
+def _add_assignment(source: OpaFile, found: Statement) -> None:
     """`name = body`, which is a setting or a variable."""
     _check_name(source, found, r"[!-+\--~]+")  # printable ASCII without the space and the comma
     line, name, body = found
@@ -202,8 +213,8 @@ def _add_assignment(source: Source, found: Statement) -> None:
         _keep_first(source, source.variables, found)
 
 
-def parse(path: Path) -> Source:
-    source = Source(path)
+def parse(path: Path) -> OpaFile:
+    source = OpaFile(path)
     text = read_text(path, bounds.OPA_FILE_BYTES)
     start = read_bytes(path, bounds.OPA_FILE_BYTES)[:4]
     if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or b"\0" in start:

@@ -1,13 +1,16 @@
 """An OPA undulator as a wiggler between two drifts, or else as a row of rectangular poles."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from ...lattice.element import Element
 from ...lattice.line import Line, check_size
 from ...lattice.wiggler import SINE_MEANS, pole_profile
 from ...physics.constants import SPEED_OF_LIGHT
+from ...support.arrays import Pair
 from ...support.errors import InputError
+from ..reader_parts import between_drifts
 from .conventions import full_poles
 from .elements import Values, element
 
@@ -35,12 +38,13 @@ def _poles(count: int, half: bool, reverse: bool) -> list[_Pole]:
     return poles
 
 
-def _as_wiggler(name: str, p: Values, count: int, peak_curvature: float) -> Line | None:
+def _as_wiggler(
+    name: str, p: Values, count: int, peak_curvature: float, aperture: Pair | None
+) -> Line | None:
     """The sine field with the I2, and so the focusing, and the I3 of `count` poles with both their ends.
 
     None if that field would be longer than the undulator, or much shorter.
     """
-    aperture = element(name, "drift", p).aperture
     pitch = p["l"] / count
     _, f2, f3 = map(p.get, ("f1", "f2", "f3"), SINE_MEANS)
     _, sine_f2, sine_f3 = SINE_MEANS
@@ -52,17 +56,9 @@ def _as_wiggler(name: str, p: Values, count: int, peak_curvature: float) -> Line
         length = p["l"]
     if not p["l"] - 3 * pitch < length <= p["l"]:
         return None
-    wiggler = Element(
-        f"{name}_w",
-        "wiggler",
-        length,
-        tilt=math.radians(p["rot"]),
-        aperture=aperture,
-        period=length / max(1, round(length / (2 * pitch))),
-        curvature=level * peak_curvature,
-    )
-    ends = [Element(f"{name}_d", "drift", (p["l"] - length) / 2, aperture=aperture)] * (length < p["l"])
-    return Line(name, (*ends, wiggler, *ends))
+    period = length / max(1, round(length / (2 * pitch)))
+    wiggler = Element(f"{name}_w", "wiggler", length, period=period, curvature=level * peak_curvature)
+    return between_drifts(name, replace(wiggler, tilt=math.radians(p["rot"]), aperture=aperture), p["l"])
 
 
 def undulator(name: str, p: Values, energy: float, reverse: bool) -> Line:
@@ -79,7 +75,7 @@ def undulator(name: str, p: Values, energy: float, reverse: bool) -> Line:
     pitch = p["l"] / len(poles)
     peak_curvature = p["bmax"] * SPEED_OF_LIGHT / energy
     profile = pole_profile(*map(p.get, ("f1", "f2", "f3"), SINE_MEANS))
-    if not p["half"] and (line := _as_wiggler(name, p, len(poles), peak_curvature)):
+    if not p["half"] and (line := _as_wiggler(name, p, len(poles), peak_curvature, aperture)):
         return line
     quarter_angle = pitch * peak_curvature / 4 * sum(step.share * step.level for step in profile)
     filled = sum(step.share for step in profile)
@@ -92,17 +88,8 @@ def undulator(name: str, p: Values, energy: float, reverse: bool) -> Line:
         bends = []
         for letter, step in zip("abc", profile, strict=False):
             angle = pitch * step.share * step.level * peak_curvature * pole.bending / 4
-            bend = Element(
-                f"{prefix}{number}{letter}",
-                "bend",
-                pitch * step.share,
-                angle,
-                e1=-slope,
-                e2=slope + angle,
-                tilt=math.radians(p["rot"]),
-                aperture=aperture,
-            )
-            bends.append(bend)
+            bend = Element(f"{prefix}{number}{letter}", "bend", pitch * step.share, angle, aperture=aperture)
+            bends.append(replace(bend, e1=-slope, e2=slope + angle, tilt=math.radians(p["rot"])))
             slope += angle
         lines[pole] = Line(f"{prefix}{number}", (gap, *bends, gap))
     return Line(name, tuple(lines[pole] for pole in poles))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...lattice.element import Misalignment
 from ...support.arrays import Real
-from .conventions import import_at, number_of, place, roll_matrix
+from .conventions import TRANSFORMS, import_at, number_of, place, roll_matrix
 
 _EXACT = 1e-9
 _ROUNDING = 1e-13
@@ -80,7 +80,7 @@ def _tilt_from_exit(e: Any, found: Transforms, roll: float) -> float:
 
 def position_of(e: Any) -> Position:
     """The rigid position that comes nearest to the element's transforms."""
-    if not any(hasattr(e, key) for key in ("R1", "R2", "T1", "T2")):
+    if not any(hasattr(e, key) for key in TRANSFORMS):
         return Position(0.0, Misalignment(), 0.0)
     found = transforms_of(e)
     roll = math.atan2(found.r1[0, 2], found.r1[0, 0])

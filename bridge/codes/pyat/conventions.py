@@ -21,6 +21,7 @@ FOREIGN_METHOD = "ForeignPassMethod"
 """The attribute in which a loaded element keeps a pass method that is not pyAT's own."""
 PLANES: dict[Planes, str] = {"x": "x", "y": "y", "": "none"}
 """For the attribute `Planes`, which we give a corrector or a monitor that does not serve both."""
+TRANSFORMS = ("R1", "R2", "T1", "T2")
 HARD_EDGES = ("FringeQuadEntrance", "FringeQuadExit")
 BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4E2"}
 """The pass method that gives a bend the chromaticity of each Hamiltonian."""
@@ -69,6 +70,15 @@ def scaling_of(e: Any) -> float:
     return 1.0 if "Linear" in e.PassMethod else number_of(e, "FieldScaling", 1.0)
 
 
+def switch_off_kicks(e: Any) -> None:
+    """Take an element's kicks and dipole errors away. Its other fields keep their `FieldScaling`."""
+    if hasattr(e, "KickAngle"):
+        e.KickAngle = np.zeros(2)
+    if hasattr(e, "PolynomB") and hasattr(e, "PolynomA"):
+        e.PolynomA, e.PolynomB = (np.append(0, scaling_of(e) * k[1:]) for k in (e.PolynomA, e.PolynomB))
+        vars(e).pop("FieldScaling", None)
+
+
 def radiates(elements: Iterable[Any]) -> bool:
     return any(e.PassMethod.endswith(("RadPass", "QuantPass")) for e in elements)
 
@@ -109,14 +119,8 @@ def misalignment_attributes(length: float, angle: float, shift: Misalignment, ti
         return {key: value for key, value in vars(upright).items() if key not in plain}
     # pyAT's own tilt of the frame leaves a misaligned bend's exit in the horizontal plane. So of a tilted
     # magnet only the matrices are kept, and rolled.
-    into = roll_matrix(tilt)
-    back = roll_matrix(-tilt)
-    return {
-        "R1": upright.R1 @ into,
-        "T1": back @ upright.T1,
-        "R2": back @ upright.R2,
-        "T2": back @ upright.T2,
-    }
+    back = {key: roll_matrix(-tilt) @ getattr(upright, key) for key in ("T1", "R2", "T2")}
+    return {"R1": upright.R1 @ roll_matrix(tilt), **back}
 
 
 def place(element: Any, shift: Misalignment | None, tilt: float) -> None:

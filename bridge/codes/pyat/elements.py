@@ -4,14 +4,14 @@ What an element does is set by its pass method and not by its class, so that dec
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...lattice.element import Element, Kind, Planes, Rectangle, phase_of
-from ...lattice.line import Item, Line
+from ...lattice.line import Line
 from ...lattice.walls import apertures_of
 from ...optics.steps import matrix_with_path
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
@@ -19,18 +19,22 @@ from ...support import bounds
 from ...support.errors import InputError
 from ..integration import integration_steps
 from ..reader_parts import (
+    Beam,
+    Built,
+    BuiltItem,
+    ElementClass,
     Finding,
+    cavity,
     corrector,
+    dropped_attributes,
     empty_space,
-    harmonic_number,
-    label_attributes,
+    kicks,
     matrix_element,
     misaligned,
-    rolled_kick,
     rolled_planes,
+    solenoid,
     straight_kind,
     strengths,
-    unknown_attributes,
     with_walls_moved,
 )
 from .alignment import position_of, transforms_of
@@ -38,12 +42,14 @@ from .conventions import (
     FOREIGN_METHOD,
     HARD_EDGES,
     PLANES,
+    TRANSFORMS,
     hamiltonian_of,
     import_at,
     method_of,
     number_of,
     roll_matrix,
     scaling_of,
+    switch_off_kicks,
 )
 from .wigglers import rolled_wiggler, wiggler
 
@@ -58,12 +64,7 @@ class RingData(NamedTuple):
 _FELT_LENS = 1e-5
 """[1/m]. A weaker lens moves a tune by less than 1e-5 where β is 10 m."""
 _WITH_HARD_EDGES = ("StrMPoleSymplectic4", "BndMPoleSymplectic4")
-Built = tuple[Item, list[Finding]]
-_KIND_OF_CLASS: dict[str, Kind] = {
-    "Quadrupole": "quadrupole",
-    "Sextupole": "sextupole",
-    "Dipole": "quadrupole",
-}
+_KINDS: dict[str, Kind] = {"Quadrupole": "quadrupole", "Sextupole": "sextupole", "Dipole": "quadrupole"}
 
 
 def _fields(e: Any) -> tuple[list[float], list[float]]:
@@ -100,12 +101,11 @@ def _kick(e: Any, normal: float, skew: float) -> complex:
 def _magnet(e: Any, ring: RingData) -> Built:
     name = str(e.FamName)
     normal, skew = _fields(e)
-    kick = _kick(e, normal[0], skew[0])
-    values: dict[str, Any] = {"hkick": kick.real + 0.0, "vkick": kick.imag + 0.0, "ks": strengths(skew)}
+    values = {"ks": strengths(skew), **kicks(_kick(e, normal[0], skew[0]))}
     thin = method_of(e) == "ThinMPole"
     if not thin and not e.Length:
         return Element(name, "marker"), []
-    nominal = _KIND_OF_CLASS.get(type(e).__name__, "octupole")
+    nominal = _KINDS.get(type(e).__name__, "octupole")
     # A magnet that is switched off keeps an entry for its own order.
     own_order = {"quadrupole": 1, "sextupole": 2}.get(nominal, min(len(normal) - 1, 2) if thin else 3)
     values["kn"] = strengths(normal, 0 if any(normal[1:]) or any(skew[1:]) else own_order)
@@ -119,29 +119,17 @@ def _magnet(e: Any, ring: RingData) -> Built:
 def _bend(e: Any, ring: RingData) -> Built:
     method = method_of(e)
     magnet, _ = _magnet(e, ring)
-    assert isinstance(magnet, Element)
+
     has_switches = method in ("BndMPoleSymplectic4", "BndOld") or method.startswith("Exact")
-    gap = number_of(e, "FullGap")
-    integrals = [number_of(e, "FringeInt1"), number_of(e, "FringeInt2")]
-    if method.startswith("Exact"):  # these take gap × integral from gK alone
-        gap = 2 * number_of(e, "gK")
-        integrals = [0.5, 0.5]
-    for side, key in enumerate(("FringeBendEntrance", "FringeBendExit")):
-        if has_switches and not number_of(e, key, 1):
-            integrals[side] = 0.0
+    is_exact = method.startswith("Exact")  # these take gap × integral from gK alone
+    faces: dict[str, Any] = {"gap": 2 * number_of(e, "gK") if is_exact else number_of(e, "FullGap")}
+    for side, end in ((1, "Entrance"), (2, "Exit")):
+        faces[f"e{side}"] = number_of(e, f"{end}Angle")
+        if not has_switches or number_of(e, f"FringeBend{end}", 1):
+            faces[f"fint{side}"] = 0.5 if is_exact else number_of(e, f"FringeInt{side}")
     angle = number_of(e, "BendingAngle")
     field_error = (1 - scaling_of(e)) * angle
-    bend = replace(
-        magnet,
-        kind="bend",
-        angle=angle,
-        hkick=magnet.hkick + field_error,
-        e1=number_of(e, "EntranceAngle"),
-        e2=number_of(e, "ExitAngle"),
-        gap=gap,
-        fint1=integrals[0],
-        fint2=integrals[1],
-    )
+    bend = replace(magnet, kind="bend", angle=angle, hkick=magnet.hkick + field_error, **faces)
     # In pyAT a scaled field focuses and a kick does not. In our optics both do, or neither.
     if abs(angle * (magnet.hkick if ring.exact else field_error)) > _FELT_LENS * abs(e.Length):
         text = "a kick in a bend gains" if ring.exact else "the scaled field of a bend loses"
@@ -153,10 +141,24 @@ def _cavity(e: Any, ring: RingData) -> Built:
     frequency = number_of(e, "Frequency")
     beta = lorentz_beta(max(ring.energy, 1e6))
     lag = math.tau * frequency * number_of(e, "TimeLag") / SPEED_OF_LIGHT + number_of(e, "PhaseLag")
-    harmonic, findings = harmonic_number(frequency, beta * SPEED_OF_LIGHT / ring.circumference, beta)
+    beam = Beam(beta, beta * SPEED_OF_LIGHT / ring.circumference)
     phase = math.remainder(math.pi / 2 - lag, math.tau) + math.pi / 2 if math.isfinite(lag) else math.pi
-    values = {"voltage": number_of(e, "Voltage"), "harmonic": harmonic, "phase": phase}
-    return Element(str(e.FamName), "cavity", float(e.Length), **values), findings  # type: ignore[arg-type]
+    return cavity(str(e.FamName), float(e.Length), number_of(e, "Voltage"), phase, frequency, beam)
+
+
+def _solenoid(e: Any, ring: RingData) -> Built:
+    return solenoid(str(e.FamName), float(e.Length), number_of(e, "K"))
+
+
+def _matrix(e: Any, ring: RingData) -> Built:
+    if method_of(e) == "Matrix66":
+        return matrix_element(str(e.FamName), float(e.Length), np.asarray(e.M66, dtype=float))
+    made, findings = matrix_element(str(e.FamName), float(e.Length), _measured(e)[0])
+    return made, [*findings, ("a linear wiggler becomes a matrix", "tracking")]
+
+
+def _energy_loss(e: Any, ring: RingData) -> Built:
+    return Element(str(e.FamName), "energy_loss", energy_loss=number_of(e, "EnergyLoss")), []
 
 
 def _planes(e: Any) -> Planes:
@@ -169,20 +171,6 @@ def _corrector(e: Any, ring: RingData) -> Built:
     return corrector(str(e.FamName), float(e.Length), kick, _planes(e)), []
 
 
-def _solenoid(e: Any, ring: RingData) -> Built:
-    if not e.Length:
-        return Element(str(e.FamName), "marker"), []
-    return Element(str(e.FamName), "solenoid", float(e.Length), solenoid=number_of(e, "K")), []
-
-
-def _matrix(e: Any, ring: RingData) -> Built:
-    return matrix_element(str(e.FamName), float(e.Length), np.asarray(e.M66, dtype=float))
-
-
-def _energy_loss(e: Any, ring: RingData) -> Built:
-    return Element(str(e.FamName), "energy_loss", energy_loss=number_of(e, "EnergyLoss")), []
-
-
 def _passive(e: Any, ring: RingData) -> Built:
     name = str(e.FamName)
     length = float(e.Length)
@@ -192,53 +180,39 @@ def _passive(e: Any, ring: RingData) -> Built:
     return (Element(name, "drift", length) if class_name == "Drift" else empty_space(name, length)), []
 
 
-def _linear_wiggler(e: Any, ring: RingData) -> Built:
-    made, findings = matrix_element(str(e.FamName), float(e.Length), _measured(e)[0])
-    return made, [*findings, ("a linear wiggler becomes a matrix", "tracking")]
-
-
-class _Method(NamedTuple):
-    build: Callable[[Any, RingData], Built]
-    understood: str = ""
-    """The attributes that we act on."""
-    beyond: str = ""
-    """Those that the pass method reads and we do not, which act only beyond the linear optics."""
-
-
 _MULTIPOLES = "PolynomA PolynomB MaxOrder NumIntSteps KickAngle K H FieldScaling"
 _FACES = "BendingAngle EntranceAngle ExitAngle"
 _FRINGES = "FullGap FringeInt1 FringeInt2"
 _QUADRUPOLE_FRINGES = " ".join(HARD_EDGES)
+_WIGGLER = "Lw Bmax Nstep Nmeth NHharm NVharm By Bx"
 _SWITCHES = "FringeBendEntrance FringeBendExit fringeIntM0 fringeIntP0"
-_STRAIGHT = _Method(_magnet, f"{_MULTIPOLES} fringeIntM0 fringeIntP0", _QUADRUPOLE_FRINGES)
-_BEND = _Method(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES} {_SWITCHES}", _QUADRUPOLE_FRINGES)
-_EXACT_BEND = _Method(_bend, f"{_MULTIPOLES} {_FACES} {_SWITCHES} gK X0ref RefDZ", _QUADRUPOLE_FRINGES)
-_CAVITY = _Method(_cavity, "Voltage Frequency HarmNumber TimeLag PhaseLag")
+_STRAIGHT = ElementClass(_magnet, f"{_MULTIPOLES} fringeIntM0 fringeIntP0", _QUADRUPOLE_FRINGES)
+_BEND = ElementClass(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES} {_SWITCHES}", _QUADRUPOLE_FRINGES)
+_EXACT_BEND = ElementClass(_bend, f"{_MULTIPOLES} {_FACES} {_SWITCHES} gK X0ref RefDZ", _QUADRUPOLE_FRINGES)
+_CAVITY = ElementClass(_cavity, "Voltage Frequency HarmNumber TimeLag PhaseLag")
 METHODS = {
-    **dict.fromkeys(("Identity", "Drift", "ExactDrift", "BeamMoments", "SliceMoments"), _Method(_passive)),
-    "Aperture": _Method(_passive, "Limits"),
-    "EAperture": _Method(_passive, "Axes"),
+    **dict.fromkeys(
+        ("Identity", "Drift", "ExactDrift", "BeamMoments", "SliceMoments"), ElementClass(_passive)
+    ),
+    "Aperture": ElementClass(_passive, "Limits"),
+    "EAperture": ElementClass(_passive, "Axes"),
     **dict.fromkeys(("StrMPoleSymplectic4", "StrOld", "QuadMPoleFringe", "ExactMultipole"), _STRAIGHT),
-    **dict.fromkeys(("QuadLinear", "QuadLinearF"), _Method(_magnet, "PolynomB K I1a I1b")),
-    "ThinMPole": _Method(_magnet, _MULTIPOLES),
+    **dict.fromkeys(("QuadLinear", "QuadLinearF"), ElementClass(_magnet, "PolynomB K I1a I1b")),
+    "ThinMPole": ElementClass(_magnet, _MULTIPOLES),
     **dict.fromkeys(("BndMPoleSymplectic4", "BndOld"), _BEND),
-    "BndMPoleSymplectic4E2": _Method(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES}", "H1 H2"),
-    "BndStrMPoleSymplectic4": _Method(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES} X0ref RefDZ"),
-    "BendLinear": _Method(_bend, f"PolynomB K {_FACES} {_FRINGES}"),
+    "BndMPoleSymplectic4E2": ElementClass(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES}", "H1 H2"),
+    "BndStrMPoleSymplectic4": ElementClass(_bend, f"{_MULTIPOLES} {_FACES} {_FRINGES} X0ref RefDZ"),
+    "BendLinear": ElementClass(_bend, f"PolynomB K {_FACES} {_FRINGES}"),
     **dict.fromkeys(("ExactSectorBend", "ExactRectangularBend", "ExactRectBend"), _EXACT_BEND),
     **dict.fromkeys(("RFCavity", "Cavity"), _CAVITY),
-    "Corrector": _Method(_corrector, "KickAngle FieldScaling"),
-    "SolenoidLinear": _Method(_solenoid, "K"),
-    "Matrix66": _Method(_matrix, "M66"),
-    "EnergyLoss": _Method(_energy_loss, "EnergyLoss"),
-    "GWigSymplectic": _Method(
-        lambda e, ring: wiggler(e, ring.energy), "Lw Bmax Nstep Nmeth NHharm NVharm By Bx"
-    ),
-    "WiggLinear": _Method(_linear_wiggler, "InvRho KxKz"),
+    "Corrector": ElementClass(_corrector, "KickAngle FieldScaling"),
+    "SolenoidLinear": ElementClass(_solenoid, "K"),
+    "Matrix66": ElementClass(_matrix, "M66"),
+    "EnergyLoss": ElementClass(_energy_loss, "EnergyLoss"),
+    "GWigSymplectic": ElementClass(lambda e, ring: wiggler(e, ring.energy), _WIGGLER),
+    "WiggLinear": ElementClass(_matrix, "InvRho KxKz"),
 }
-_UNDERSTOOD_EVERYWHERE = frozenset(
-    ("FamName", "Length", "PassMethod", "Energy", "R1", "R2", "T1", "T2", "EApertures", "RApertures")
-)
+_ALWAYS_UNDERSTOOD = {"FamName", "Length", "PassMethod", "Energy", *TRANSFORMS, "EApertures", "RApertures"}
 # The pass method that reads each of these attributes.
 _ACTS_IN = {"ByError": "BendLinear", "BendingAngle": "ThinMPole"}
 _STRAIGHT_AXIS = ("ExactRectangularBend", "ExactRectBend", "BndStrMPoleSymplectic4")
@@ -247,7 +221,7 @@ _NO_APERTURES = ("Aperture", "EAperture", "Matrix66", "GWigSymplectic", "BeamMom
 _NO_TRANSFORMS = ("Aperture", "EAperture", "RFCavity", "Cavity", "BeamMoments", "SliceMoments", "EnergyLoss")
 
 
-def _method_for(e: Any) -> _Method | None:
+def _method_for(e: Any) -> ElementClass | None:
     """In 4D a cavity or an energy loss has a passive pass method, and still belongs to the ring."""
     method = method_of(e)
     if method in ("Identity", "Drift") and hasattr(e, "Frequency") and hasattr(e, "Voltage"):
@@ -257,9 +231,9 @@ def _method_for(e: Any) -> _Method | None:
     return METHODS.get(method)
 
 
-def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
+def _other_attributes(e: Any, known: ElementClass) -> Iterator[Finding]:
     method = method_of(e)
-    others = {key for key in vars(e) if not key.startswith("_")} - _UNDERSTOOD_EVERYWHERE
+    others = {key for key in vars(e) if not key.startswith("_")} - _ALWAYS_UNDERSTOOD
     others -= {*known.understood.split(), "Planes" if _planes(e) != "xy" else ""}
     others -= set(HARD_EDGES if method in _WITH_HARD_EDGES else ())
     for key in sorted(others):
@@ -267,17 +241,12 @@ def _other_attributes(e: Any, known: _Method) -> Iterator[Finding]:
             value = np.asarray(getattr(e, key))
         except ValueError:  # a list whose rows differ in length
             value = np.asarray(getattr(e, key), dtype=object)
-        if key in known.beyond.split():
-            if value.any():
-                yield from unknown_attributes(e.PassMethod, [key], "tracking")
-        elif method == _ACTS_IN.get(key):
-            if value.any():
-                yield from unknown_attributes(e.PassMethod, [key])
-        elif value.dtype.kind not in "biuf" or value.any():
-            yield from label_attributes([key])
-    if method == "BndMPoleSymplectic4E2" and (
-        np.any(e.PolynomA) or np.ravel(getattr(e, "KickAngle", (0, 0)))[1]
-    ):
+        acts = key in known.beyond.split() or method == _ACTS_IN.get(key)
+        if (not acts and value.dtype.kind not in "biuf") or value.any():
+            labels = [] if acts else [key]
+            yield from dropped_attributes(e.PassMethod, [key], note=labels, tracking=known.beyond.split())
+    kick = np.ravel(getattr(e, "KickAngle", (0, 0)))
+    if method == "BndMPoleSymplectic4E2" and (np.any(e.PolynomA) or kick[1]):
         yield f"skew fields and vertical kicks, which {e.PassMethod} ignores, are dropped", "tracking"
     if method in _NO_LENGTH and e.Length:
         yield f"a length that {e.PassMethod} does not track through", "optics"
@@ -315,43 +284,39 @@ def _needs_measuring(e: Any, made: Element) -> bool:
     return hasattr(e, "fringeIntM0") and 2 in (number_of(e, key) for key in HARD_EDGES)
 
 
+def _at_fixed_energy(matrix: Any) -> Any:
+    """The matrix, changed in place so that δ is constant and nothing depends on the path length."""
+    matrix[4], matrix[:, 5] = np.eye(6)[4:]
+    return matrix
+
+
 def _measured(e: Any, steps: int = 10) -> tuple[Any, float]:
     """pyAT's own matrix of the aligned element without kicks or radiation, and how far it moves the orbit."""
     bare = e.deepcopy()
-    for key in ("R1", "R2", "T1", "T2", "KickAngle", "FieldScaling", "EApertures", "RApertures"):
+    switch_off_kicks(bare)
+    for key in (*TRANSFORMS, "FieldScaling", "EApertures", "RApertures"):
         vars(bare).pop(key, None)
-    if hasattr(bare, "PolynomB"):
-        bare.PolynomA, bare.PolynomB = (
-            np.append(0, scaling_of(e) * row[1:]) for row in (e.PolynomA, e.PolynomB)
-        )
     bare.PassMethod = f"{method_of(e)}Pass"
     bare.NumIntSteps = steps
-    matrix = import_at().find_elem_m66(bare, XYStep=1e-6)
-    matrix[4] = np.eye(6)[4]
-    matrix[:, 5] = np.eye(6)[5]
+    matrix = _at_fixed_energy(import_at().find_elem_m66(bare, XYStep=1e-6))
     return matrix, float(np.abs(bare.track(np.zeros(6))[:4]).max())
 
 
-def _completed(e: Any, made: Element) -> Built:
+def _completed(e: Any, made: Element) -> BuiltItem:
     """The element, then a thin matrix that makes their linear map that of the pass method."""
     theirs, orbit = _measured(e, integration_steps(phase_of(made), 40))
-    upright = replace(made, tilt=0.0)
-    rest = (
-        roll_matrix(-made.tilt) @ theirs @ np.linalg.inv(matrix_with_path(upright)) @ roll_matrix(made.tilt)
-    )
-    rest[4] = np.eye(6)[4]
-    rest[:, 5] = np.eye(6)[5]
-    findings: list[Finding] = [
-        (f"what {e.PassMethod} adds to a plain magnet becomes a thin matrix", "approximate")
-    ]
+    ours = matrix_with_path(replace(made, tilt=0.0))
+    rest = _at_fixed_energy(roll_matrix(-made.tilt) @ theirs @ np.linalg.inv(ours) @ roll_matrix(made.tilt))
+    text = f"what {e.PassMethod} adds to a plain magnet becomes a thin matrix"
+    findings: list[Finding] = [(text, "approximate")]
     if orbit > 1e-7:
         findings.append(("the orbit that a straight bend's X0ref leaves is dropped", "optics"))
     return Line(made.name, (made, matrix_element(f"{made.name}_m", 0.0, rest)[0])), findings
 
 
-def _placed(e: Any, made: Element) -> tuple[Element, list[Finding]]:
+def _placed(e: Any, made: Element) -> Built:
     """The element with the tilt and the misalignment that its transforms give."""
-    if method_of(e) in _NO_TRANSFORMS or not any(hasattr(e, key) for key in ("R1", "R2", "T1", "T2")):
+    if method_of(e) in _NO_TRANSFORMS or not any(hasattr(e, key) for key in TRANSFORMS):
         return made, []
     if made.kind == "wiggler":
         return rolled_wiggler(e, made)
@@ -361,13 +326,11 @@ def _placed(e: Any, made: Element) -> tuple[Element, list[Finding]]:
     position = position_of(e)
     size = max(map(abs, position.shift[:5])) + abs(position.shift.dpsi * made.angle)
     # AT has long shifted a bend as if it were straight, which is off by the square of its angle.
-    if position.misfit > 1e-9 + size * (1e-2 + made.angle**2) or (
-        made.kind == "matrix" and any(position.shift)
-    ):
+    is_distorted = position.misfit > 1e-9 + size * (1e-2 + made.angle**2)
+    if is_distorted or (made.kind == "matrix" and any(position.shift)):
         return made, [("R1, R2, T1 and T2 that are no misalignment are dropped", "optics")]
     if position.tilt:
-        kick = rolled_kick(complex(made.hkick, made.vkick), position.tilt)
-        made = replace(made, tilt=position.tilt, hkick=kick.real, vkick=kick.imag)
+        made = replace(made, tilt=position.tilt, **kicks(complex(made.hkick, made.vkick), position.tilt))
     made = replace(made, planes=rolled_planes(made.planes, position.shift.dpsi))
     made, findings = misaligned(made, position.shift)
     if made.wall_place and made.length and (position.shift.dtheta or position.shift.dphi):
@@ -377,7 +340,7 @@ def _placed(e: Any, made: Element) -> tuple[Element, list[Finding]]:
     return made, findings
 
 
-def _with_matrices(e: Any, made: Element) -> tuple[Element, list[Finding]]:
+def _with_matrices(e: Any, made: Element) -> Built:
     """On an element without fields, R1 and R2 either cancel or make it a matrix."""
     found = transforms_of(e)
     roll = math.atan2(found.r1[0, 2], found.r1[0, 0])
@@ -392,18 +355,16 @@ def _with_matrices(e: Any, made: Element) -> tuple[Element, list[Finding]]:
     return replace(matrix, **apertures_of(made)), findings
 
 
-def item(e: Any, ring: RingData) -> Built:
+def item(e: Any, ring: RingData) -> BuiltItem:
     """The neutral element or line, and all that it does not hold."""
     known = _method_for(e)
     if known is None or hasattr(e, FOREIGN_METHOD):
-        made = replace(empty_space(str(e.FamName), float(e.Length)), **_apertures(e))
-        return made, [
-            (f"an element with {getattr(e, FOREIGN_METHOD, e.PassMethod)} becomes a drift", "optics")
-        ]
+        text = f"an element with {getattr(e, FOREIGN_METHOD, e.PassMethod)} becomes a drift"
+        return replace(empty_space(str(e.FamName), float(e.Length)), **_apertures(e)), [(text, "optics")]
     built, findings = known.build(e, ring)
     findings += _other_attributes(e, known)
     apertures = _apertures(e)
-    assert isinstance(built, Element)
+
     made, of_position = _placed(e, replace(built, **apertures) if apertures else built)
     findings += of_position
     if made.length and _needs_measuring(e, made):

@@ -44,7 +44,7 @@ def load_ring(file: LatticeFile) -> Any:
 
 
 def ring_to_run(file: LatticeFile) -> Any:
-    """The same, if pyAT has all its pass methods."""
+    """The `at.Lattice` in a file, if pyAT has all its pass methods."""
     ring = load_ring(file)
     for e in ring:
         if hasattr(e, FOREIGN_METHOD):
@@ -57,8 +57,7 @@ def ring_to_run(file: LatticeFile) -> Any:
 def _load_ring(file: LatticeFile) -> Any:
     import_at()  # it sets filters for its warnings, which ours must come after
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return _ring_of(file, *_content(file))
     except InputError as error:
         raise InputError(f"{file.path}: {str(error).removeprefix(f'{file.path}: ')}") from None

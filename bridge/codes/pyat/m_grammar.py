@@ -60,7 +60,7 @@ class Separators(PostLex):
     def __init__(self, text: str) -> None:
         self.text = text
         self.line = 1
-        """Of the last token."""
+        """The line of the last token."""
 
     def process(self, stream: Iterator[Token]) -> Iterator[Token]:
         brackets: list[str] = []
@@ -73,12 +73,8 @@ class Separators(PostLex):
                 continue
             in_array = bool(brackets) and brackets[-1] != "("
             is_prefix = token.type == "SIGN" and self.text[token.end_pos or 0] not in " \t"
-            if (
-                in_array
-                and after_gap
-                and last in _ENDS_A_VALUE
-                and (token.type in _BEGINS_A_VALUE or is_prefix)
-            ):
+            begins_value = token.type in _BEGINS_A_VALUE or is_prefix
+            if in_array and after_gap and last in _ENDS_A_VALUE and begins_value:
                 yield Token("_COMMA", ",")
             if token.type in ("LPAR", "LSQB", "LBRACE"):
                 brackets.append(token.value)

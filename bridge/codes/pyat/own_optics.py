@@ -10,7 +10,7 @@ from .conventions import import_at, quiet_and_precise, refine_steps
 
 
 def own_optics(ring: Any, angles: list[float]) -> OwnOptics:
-    """In 4D and without walls. pyAT has no design orbit that would tell its elements' `angles` [rad]."""
+    """pyAT's optics in 4D and without walls. It has no design orbit to tell the elements' `angles` [rad]."""
     at = import_at()
     names = [str(e.FamName) for e in ring]
     found = OwnOptics("pyAT", names, np.cumsum([e.Length for e in ring]), np.array(angles))

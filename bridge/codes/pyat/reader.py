@@ -23,7 +23,7 @@ from .wigglers import UNTRACKABLE
 
 
 def _fingerprint(e: Any) -> tuple[object, ...]:
-    """Equal for elements that are the same in every attribute."""
+    """A key that is equal for elements that are the same in every attribute."""
     parts: list[object] = [type(e)]
     for key, value in vars(e).items():
         if isinstance(value, np.ndarray):
@@ -84,9 +84,8 @@ def _checked_reading(ring: Any, name: str, source: str) -> Lattice:
         lattice = to_neutral(ring, ring.name or name)
     except (InputError, AttributeError, IndexError, TypeError, ValueError, ZeroDivisionError) as error:
         raise InputError(f"{source}: {error}") from None
-    if any(hasattr(e, FOREIGN_METHOD) for e in ring) or any(
-        UNTRACKABLE in loss.text for loss in lattice.losses
-    ):
+    is_foreign = any(hasattr(e, FOREIGN_METHOD) for e in ring)
+    if is_foreign or any(UNTRACKABLE in loss.text for loss in lattice.losses):
         return lattice
     own_parts = (item.items[0] if isinstance(item, Line) else item for item in lattice.line.items)
     angles = [e.angle * math.cos(e.tilt) for e in own_parts if isinstance(e, Element)]

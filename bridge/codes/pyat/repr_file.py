@@ -12,14 +12,8 @@ from ...support.errors import InputError
 from .classes import constructed, element_class, refused_line
 from .conventions import import_at
 
-_CONSTANTS = {
-    "pi": math.pi,
-    "inf": math.inf,
-    "nan": math.nan,
-    "NaN": math.nan,
-    "True_": True,
-    "False_": False,
-}
+_CONSTANTS = {"pi": math.pi, "inf": math.inf, "nan": math.nan, "NaN": math.nan}
+_CONSTANTS |= {"True_": True, "False_": False}
 _TYPES = {name: getattr(np, name) for name in ("float64", "float32", "int64", "int32", "uint8", "uint16")}
 _TYPES |= {"bool": bool, "object": object, "complex": complex, "str_": str}
 _SIGNS: dict[type, Any] = {ast.USub: operator.neg, ast.UAdd: operator.pos}

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...lattice.element import Element
 from ...physics.constants import rigidity
-from ..reader_parts import Finding, empty_space
+from ..reader_parts import Built, Finding, empty_space
 from .alignment import position_of
 from .conventions import number_of
 
@@ -16,12 +16,12 @@ UNTRACKABLE = "which pyAT cannot track"
 
 
 def _harmonics(e: Any, field: str, count: str) -> list[list[float]]:
-    """Those that the pass method reads, and that have an amplitude."""
+    """The harmonics that the pass method reads, and that have an amplitude."""
     rows = np.reshape(getattr(e, field), (6, -1)).T[: int(number_of(e, count))]
     return [row for row in rows.tolist() if row[1]]
 
 
-def wiggler(e: Any, energy: float) -> tuple[Element, list[Finding]]:
+def wiggler(e: Any, energy: float) -> Built:
     """An element with GWigSymplecticPass in a ring of this energy [eV], before its R1 and R2."""
     name = str(e.FamName)
     length = float(e.Length)
@@ -43,18 +43,12 @@ def wiggler(e: Any, energy: float) -> tuple[Element, list[Finding]]:
         findings.append(("a wiggler fills its length, where pyAT tracks only whole periods", "approximate"))
     if abs(math.sin(phase)) > 1e-9:
         findings.append(("the orbit of a wiggler that does not begin at a peak is dropped", "approximate"))
-    made = Element(
-        name,
-        "wiggler",
-        length,
-        tilt=math.pi / 2 if vertical else 0.0,
-        period=float(e.Lw) / kz,
-        curvature=amplitude * float(e.Bmax) / rigidity(energy),
-    )
-    return made, findings
+    tilt = math.pi / 2 if vertical else 0.0
+    peak = amplitude * float(e.Bmax) / rigidity(energy)
+    return Element(name, "wiggler", length, tilt=tilt, period=float(e.Lw) / kz, curvature=peak), findings
 
 
-def rolled_wiggler(e: Any, made: Element) -> tuple[Element, list[Finding]]:
+def rolled_wiggler(e: Any, made: Element) -> Built:
     """The wiggler with the roll that its R1 and R2 give. It can hold no other misalignment."""
     position = position_of(e)
     if position.misfit > 1e-9 or any(position.shift._replace(dpsi=0.0)):

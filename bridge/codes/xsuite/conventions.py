@@ -39,13 +39,12 @@ KIND_KEY = "device"
 
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
-    with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
         yield
 
 
 def in_four_dimensions(line: Any) -> Any:
-    """The same line, with its cavities and its radiation switched off."""
+    """Switch the line's cavities and radiation off, and return it."""
     line.configure_radiation(model=None)
     line.discard_tracker()
     for e in line.element_dict.values():
@@ -59,15 +58,9 @@ def load_line(file: LatticeFile, expressions: list[Any] | None = None) -> Any:
     xt = import_xtrack()
     text = read_text(file.path, bounds.LATTICE_FILE_BYTES)
     try:
-        with (
-            contextlib.redirect_stdout(io.StringIO()),
-            contextlib.redirect_stderr(io.StringIO()),
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("ignore")
-            content = json.loads(
-                text, object_hook=partial(_without_code, [] if expressions is None else expressions)
-            )
+        with quiet(), contextlib.redirect_stderr(io.StringIO()):
+            hook = partial(_without_code, [] if expressions is None else expressions)
+            content = json.loads(text, object_hook=hook)
             line = _chosen_line(xt, content, file.segment)
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
@@ -128,9 +121,8 @@ def has_exact_chromaticity(e: Any) -> bool:
         return False
     if type(e).__name__ not in ("Bend", "RBend"):
         return not getattr(e, "hxl", 0) and type(e).__name__ != "DipoleEdge"
-    full_edges = (
-        e.edge_entry_active and e.edge_exit_active and e.edge_entry_model == e.edge_exit_model == "full"
-    )
+    is_active = e.edge_entry_active and e.edge_exit_active
+    full_edges = is_active and e.edge_entry_model == e.edge_exit_model == "full"
     fringe = e.edge_entry_fint * e.edge_entry_hgap or e.edge_exit_fint * e.edge_exit_hgap
     slanted = e.edge_entry_angle or e.edge_exit_angle or type(e).__name__ == "RBend"
     exact_body = not e.model.startswith(("mat-kick", "drift-kick"))

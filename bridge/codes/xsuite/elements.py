@@ -1,9 +1,9 @@
 """Xsuite's element classes as neutral elements, with the attributes that each is known to have."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,28 +12,24 @@ from ...lattice.element import Element, Kind, Misalignment, Planes, Rectangle, W
 from ...lattice.walls import apertures_of
 from ..madx.conventions import coordinates
 from ..reader_parts import (
+    Beam,
+    Built,
+    ElementClass,
     Finding,
-    empty_space,
-    harmonic_number,
-    label_attributes,
+    cavity,
+    dropped_attributes,
+    kicks,
     matrix_element,
     misaligned,
     pole_face,
     rolled_kick,
     rolled_planes,
+    solenoid,
     strengths,
-    unknown_attributes,
+    without_model,
 )
 from .conventions import ALIGNMENT_KEYS, KIND_KEY, has_exact_chromaticity, has_linear_edges
 
-
-class Beam(NamedTuple):
-    beta: float
-    revolution: float
-    """[Hz]"""
-
-
-Built = tuple[Element, list[Finding]]
 _STRAIGHTS: dict[str, tuple[Kind, int]] = {
     "Quadrupole": ("quadrupole", 1),
     "Sextupole": ("sextupole", 2),
@@ -57,12 +53,12 @@ def _fields(e: Any, span: float, angle: float, order: int) -> dict[str, Any]:
     """The strengths over `span` [m], and as kicks whatever dipole field does not belong to the angle."""
     normal, skew = _totals(e)
     excess = 0.0 if math.isclose(normal[0], angle, rel_tol=1e-12) else normal[0] - angle
-    kick = rolled_kick(complex(-excess, skew[0]), _tilt(e))
+
     kn = strengths(normal / span, order)
     ks = strengths(skew / span)
     if getattr(e, "isthick", False) and not (np.any(e.knl) or np.any(e.knl_rel)):  # spare them the rounding
         kn = strengths([0.0, *(getattr(e, f"k{n}", 0.0) for n in (1, 2, 3))], order)
-    return {"kn": kn, "ks": ks, "tilt": _tilt(e), "hkick": kick.real + 0.0, "vkick": kick.imag + 0.0}
+    return {"kn": kn, "ks": ks, "tilt": _tilt(e), **kicks(complex(-excess, skew[0]), _tilt(e))}
 
 
 def _straight(name: str, e: Any, beam: Beam) -> Built:
@@ -122,28 +118,28 @@ def _bend(name: str, e: Any, beam: Beam) -> Built:
 def _dipole_edge(name: str, e: Any, beam: Beam) -> Built:
     if e.model == "suppressed":
         return Element(name, "marker"), []
-    findings: list[Finding] = (
-        [] if e.model == "linear" else [("a full edge becomes a linear one", "tracking")]
-    )
-    return pole_face(name, float(e.k), float(e.e1), float(2 * e.hgap * e.fint), _tilt(e)), findings
+    made = pole_face(name, float(e.k), float(e.e1), float(2 * e.hgap * e.fint), _tilt(e))
+    return made, [] if e.model == "linear" else [("a full edge becomes a linear one", "tracking")]
 
 
 def _cavity(name: str, e: Any, beam: Beam) -> Built:
-    harmonic, findings = harmonic_number(
-        e.frequency + e.harmonic * beam.revolution, beam.revolution, beam.beta
-    )
-    values = {
-        "voltage": float(e.voltage),
-        "harmonic": harmonic,
-        "phase": float(e.phase + math.radians(e.lag)),
-    }
-    return Element(name, "cavity", float(e.length), **values), findings  # type: ignore[arg-type]
+    phase, frequency = float(e.phase + math.radians(e.lag)), e.frequency + e.harmonic * beam.revolution
+    return cavity(name, float(e.length), float(e.voltage), phase, frequency, beam)
 
 
 def _solenoid(name: str, e: Any, beam: Beam) -> Built:
-    if not e.length:
-        return Element(name, "marker"), []
-    return Element(name, "solenoid", float(e.length), solenoid=float(e.ks)), []
+    return solenoid(name, float(e.length), float(e.ks))
+
+
+def _passive(name: str, e: Any, beam: Beam) -> Built:
+    kind = type(e).__name__
+    if "Limit" in kind:
+        return Element(name, "marker"), [(f"an aperture of the class {kind} is dropped", "aperture")]
+    return Element(name, "monitor" if kind in _MONITORS else "marker"), []
+
+
+def _drift(name: str, e: Any, beam: Beam) -> Built:
+    return Element(name, "drift", float(e.length)), []
 
 
 def _rotation(name: str, e: Any, beam: Beam) -> Built:
@@ -170,28 +166,6 @@ def _limit(name: str, e: Any, beam: Beam) -> Built:
     return Element(name, "marker", **apertures_of(Element(name, "marker", **found))), findings
 
 
-def _other_limit(name: str, e: Any, beam: Beam) -> Built:
-    return Element(name, "marker"), [(f"an aperture of the class {type(e).__name__} is dropped", "aperture")]
-
-
-def _drift(name: str, e: Any, beam: Beam) -> Built:
-    return Element(name, "drift", float(e.length)), []
-
-
-def _marker(name: str, e: Any, beam: Beam) -> Built:
-    return Element(name, "marker"), []
-
-
-def _monitor(name: str, e: Any, beam: Beam) -> Built:
-    return Element(name, "monitor"), []
-
-
-class _Class(NamedTuple):
-    build: Callable[[str, Any, Beam], Built]
-    understood: str | None = ""
-    """None where no attribute acts on the optics."""
-
-
 _MAGNET = "knl ksl knl_rel ksl_rel main_is_skew main_order order inv_factorial_order"
 _EDGES = " ".join(
     f"edge_{side}_{key}" for side in ("entry", "exit") for key in ("active", "model", "angle", "fint", "hgap")
@@ -201,24 +175,25 @@ _MONITORS = [
     f"{kind}Monitor" for kind in ("Particles", "LastTurns", "BeamPosition", "BeamSize", "BeamProfile")
 ]
 CLASSES = {
-    **dict.fromkeys(("Drift", "DriftExact", "Device"), _Class(_drift)),
-    "Marker": _Class(_marker, None),
-    **dict.fromkeys(_MONITORS, _Class(_monitor, None)),
-    "Bend": _Class(_bend, _BEND),
-    "RBend": _Class(_bend, f"{_BEND} length_straight rbend_model rbend_angle_diff rbend_compensate_sagitta"),
-    "Quadrupole": _Class(_straight, f"{_MAGNET} {_EDGES} k1 k1s"),
-    "Sextupole": _Class(_straight, f"{_MAGNET} {_EDGES} k2 k2s"),
-    "Octupole": _Class(_straight, f"{_MAGNET} {_EDGES} k3 k3s"),
-    "Multipole": _Class(_multipole, f"{_MAGNET} hxl isthick _isthick"),
-    **dict.fromkeys(("SimpleThinQuadrupole", "SimpleThinBend"), _Class(_multipole, "knl hxl")),
-    "DipoleEdge": _Class(_dipole_edge, "k e1 fint hgap model side r21 r43"),
-    "Cavity": _Class(_cavity, "voltage frequency harmonic lag phase"),
-    **dict.fromkeys(("UniformSolenoid", "Solenoid"), _Class(_solenoid, "ks order inv_factorial_order")),
-    "Rotation": _Class(_rotation, "seq"),
-    "SRotation": _Class(_rotation, "angle cos_z sin_z"),
-    "FirstOrderTaylorMap": _Class(_matrix, "m1"),
-    **dict.fromkeys(("LimitRect", "LimitEllipse", "LimitRectEllipse"), _Class(_limit, None)),
-    **dict.fromkeys(("LimitRacetrack", "LimitPolygon", "LongitudinalLimitRect"), _Class(_other_limit, None)),
+    **dict.fromkeys(("Drift", "DriftExact", "Device"), ElementClass(_drift)),
+    **dict.fromkeys(("Marker", *_MONITORS), ElementClass(_passive)),
+    "Bend": ElementClass(_bend, _BEND),
+    "RBend": ElementClass(
+        _bend, f"{_BEND} length_straight rbend_model rbend_angle_diff rbend_compensate_sagitta"
+    ),
+    "Quadrupole": ElementClass(_straight, f"{_MAGNET} {_EDGES} k1 k1s"),
+    "Sextupole": ElementClass(_straight, f"{_MAGNET} {_EDGES} k2 k2s"),
+    "Octupole": ElementClass(_straight, f"{_MAGNET} {_EDGES} k3 k3s"),
+    "Multipole": ElementClass(_multipole, f"{_MAGNET} hxl isthick _isthick"),
+    **dict.fromkeys(("SimpleThinQuadrupole", "SimpleThinBend"), ElementClass(_multipole, "knl hxl")),
+    "DipoleEdge": ElementClass(_dipole_edge, "k e1 fint hgap model side r21 r43"),
+    "Cavity": ElementClass(_cavity, "voltage frequency harmonic lag phase"),
+    **dict.fromkeys(("UniformSolenoid", "Solenoid"), ElementClass(_solenoid, "ks order inv_factorial_order")),
+    "Rotation": ElementClass(_rotation, "seq"),
+    "SRotation": ElementClass(_rotation, "angle cos_z sin_z"),
+    "FirstOrderTaylorMap": ElementClass(_matrix, "m1"),
+    **dict.fromkeys(("LimitRect", "LimitEllipse", "LimitRectEllipse"), ElementClass(_limit)),
+    **dict.fromkeys(("LimitRacetrack", "LimitPolygon", "LongitudinalLimitRect"), ElementClass(_passive)),
 }
 # We have no model of these devices. With all of the listed attributes at zero they are drifts.
 POWERED_BY = {
@@ -250,8 +225,7 @@ def _other_attributes(e: Any, understood: str) -> Iterator[Finding]:
     if getattr(e, "extra", {}).keys() == {KIND_KEY}:
         given.remove("extra")
     others = given - _UNDERSTOOD_EVERYWHERE - _NUMERICS - set(understood.split())
-    yield from label_attributes(others & _LABELS)
-    yield from unknown_attributes(f"an Xsuite {type(e).__name__}", list(others - _LABELS))
+    return dropped_attributes(f"an Xsuite {type(e).__name__}", others, note=_LABELS)
 
 
 def _placed(e: Any, made: Element) -> Built:
@@ -287,22 +261,15 @@ def _slice(name: str, e: Any, parent: Element) -> Built:
         angle = parent.angle - rolled_kick(complex(parent.hkick, parent.vkick), -parent.tilt).real
         face = pole_face(name, angle / parent.length, edge, parent.gap * fint, parent.tilt)
         return misaligned(face, body.misalignment or Misalignment())
-    shares: dict[str, Any] = {
-        key: getattr(parent, key) * weight for key in ("length", "angle", "hkick", "vkick", "voltage")
-    }
-    if kind.startswith("Thick"):
-        return replace(body, **shares), []
-    length = shares.pop("length")
-    if parent.kind in ("cavity", "drift"):
-        return replace(body, length=0.0, **shares), []
-    integrated: dict[str, Any] = {
-        key: tuple(k * length for k in getattr(parent, key)) for key in ("kn", "ks")
-    }
-    if parent.angle:
-        return replace(
-            body, kind="thin_bend", length=0.0, radiation_length=length, **shares, **integrated
-        ), []
-    return replace(body, kind="multipole", length=0.0, **shares, **integrated), []
+    shares = {key: getattr(parent, key) * weight for key in ("length", "angle", "hkick", "vkick", "voltage")}
+    if not kind.startswith("Thick"):
+        length, shares["length"] = shares["length"], 0.0
+        if parent.kind not in ("cavity", "drift"):
+            shares |= {key: tuple(k * length for k in getattr(parent, key)) for key in ("kn", "ks")}
+            shares["kind"] = "thin_bend" if parent.angle else "multipole"
+        if parent.angle:
+            shares["radiation_length"] = length
+    return replace(body, **shares), []
 
 
 def element(name: str, e: Any, parent: Any, beam: Beam) -> Built:
@@ -312,18 +279,17 @@ def element(name: str, e: Any, parent: Any, beam: Beam) -> Built:
         whole, findings = element(name, parent, None, beam)
         made, of_slice = _slice(name, e, whole)
         if e.delta_taper:
-            of_slice += unknown_attributes("a slice", ["delta_taper"])
+            of_slice += dropped_attributes("a slice", ["delta_taper"])
         if made.kind == "thin_bend" and made.misalignment:
             of_slice.append(("a displaced bend's thin slices get another closed orbit", "approximate"))
         return made, findings + of_slice + _thin_field_error(made)
     if kind not in CLASSES:
         length = float(e.length) if getattr(e, "isthick", False) else 0.0
-        if kind in POWERED_BY and not any(np.any(getattr(e, key)) for key in POWERED_BY[kind].split()):
-            return empty_space(name, length), [(f"a {kind} that is switched off becomes a drift", "note")]
-        return empty_space(name, length), [(f"an Xsuite {kind} becomes a drift", "optics")]
-    build, understood = CLASSES[kind]
+        is_off = kind in POWERED_BY and not any(np.any(getattr(e, key)) for key in POWERED_BY[kind].split())
+        return without_model(name, length, "an Xsuite", kind, is_off)
+    build, understood, _ = CLASSES[kind]
     made, findings = build(name, e, beam)
-    if understood is None:
+    if build in (_passive, _limit):  # none of their attributes acts on the optics
         return made, findings
     made, of_position = _placed(e, made)
     return made, [*findings, *_other_attributes(e, understood), *of_position]
@@ -337,11 +303,8 @@ def as_device(e: Any, made: Element, monitor: Planes, corrector: Planes) -> Elem
     named = getattr(e, "extra", {}).get(KIND_KEY)
     if (monitor or named == "monitor") and made.kind in ("marker", "drift", "monitor"):
         return replace(made, kind="monitor", planes=monitor)
-    if (
-        (corrector or named == "corrector")
-        and hasattr(e, "ksl")
-        and not any((made.angle, made.solenoid, *made.kn, *made.ks))
-    ):
+    has_fields = any((made.angle, made.solenoid, *made.kn, *made.ks))
+    if (corrector or named == "corrector") and hasattr(e, "ksl") and not has_fields:
         planes = rolled_planes(corrector, made.tilt)
         return Element(made.name, "corrector", made.length, hkick=made.hkick, vkick=made.vkick, planes=planes)
     return made

@@ -1,6 +1,5 @@
 """What Xsuite itself gives for a line, to which our reading of it is held."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ def _along(line: Any, start: Real) -> tuple[Real, Real]:
 
 
 def own_optics(line: Any, lattice: Lattice) -> OwnOptics:
-    """By tracking through a copy of the line from which the `lattice` was read."""
+    """Xsuite's optics, from tracking through a copy of the line from which the `lattice` was read."""
     as_one_kick = {item.name for item in lattice.line.items if isinstance(item, Line)}
 
     def one_turn(start: Real) -> tuple[Real, Real]:
@@ -45,8 +44,6 @@ def own_optics(line: Any, lattice: Lattice) -> OwnOptics:
         start = close_orbits(one_turn, np.zeros((4, 1)))
         path, matrices = _along(line, np.nan_to_num(start))
         table = line.get_table(attr=True)
-    angles = [
-        angle * math.cos(tilt) for angle, tilt in zip(table.angle[:-1], table.rot_s_rad[:-1], strict=True)
-    ]
+    angles = (table.angle * np.cos(table.rot_s_rad))[:-1]
     orbit = path if np.isfinite(start).all() else None
-    return OwnOptics("Xsuite", line.element_names, table.s[1:], np.array(angles), orbit, matrices)
+    return OwnOptics("Xsuite", line.element_names, table.s[1:], angles, orbit, matrices)

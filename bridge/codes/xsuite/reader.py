@@ -14,7 +14,7 @@ from ...physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT
 from ...support.errors import InputError
 from ..lattice_file import LatticeFile
 from ..own_code import held_to, needs_sizing
-from ..reader_parts import hamiltonian_of_exact_code, particle_loss
+from ..reader_parts import Beam, Built, hamiltonian_of_exact_code, particle_loss
 from . import elements as xsuite_elements
 from .conventions import CODE, STEERING, has_linear_edges, load_line
 from .own_optics import own_optics
@@ -36,7 +36,7 @@ def _particle_name(particle: Any) -> str:
 
 
 def _content(name: str, e: Any) -> Hashable:
-    """Equal for elements that differ only in name, of which a sliced ring has thousands.
+    """A key that is equal for elements that differ only in name. A sliced ring has thousands of them.
 
     It is taken from the element's memory, since Xsuite is slow to give one attribute after another.
     """
@@ -62,14 +62,14 @@ def to_neutral(line: Any, title: str, texts: Sequence[Any] = ()) -> Lattice:
     check_size(len(line.element_names), f"Lattice {title!r}")
     particle = line.particle_ref
     beta = float(particle.beta0[0])
-    beam = xsuite_elements.Beam(beta, beta * SPEED_OF_LIGHT / max(1e-300, line.get_length()))
+    beam = Beam(beta, beta * SPEED_OF_LIGHT / max(1e-300, line.get_length()))
     elements: dict[str, Item] = {}
     dropped = []
     steering = {
         key: {name.partition("::")[0] for name in getattr(line, key) or ()} for key in STEERING.values()
     }
     linear_edges = set()
-    built: dict[Hashable, xsuite_elements.Built] = {}
+    built: dict[Hashable, Built] = {}
     for name in dict.fromkeys(line.element_names):
         e = _resolved(line, name)
         parent = _resolved(line, e.parent_name) if hasattr(e, "parent_name") else None
@@ -84,15 +84,13 @@ def to_neutral(line: Any, title: str, texts: Sequence[Any] = ()) -> Lattice:
         parts = xsuite_elements.as_tracked(e, made)
         sources = {name, getattr(line.get(name), "parent_name", name), getattr(e, "parent_name", name)}
         if parts:
-            dropped.append(
-                Dropped(name, "a gradient in knl or ksl is one thin kick, as in Xsuite", "approximate")
-            )
+            text = "a gradient in knl or ksl is one thin kick, as in Xsuite"
+            dropped.append(Dropped(name, text, "approximate"))
             parts = tuple(expressions.attached(part, None, sources) for part in parts)
             elements[name] = Line(name, parts, origin=Origin(CODE, (e, parent)))
         else:
-            elements[name] = with_origin(
-                expressions.attached(made, e if parent is None else None, sources), CODE, (e, parent)
-            )
+            made = expressions.attached(made, e if parent is None else None, sources)
+            elements[name] = with_origin(made, CODE, (e, parent))
     losses = summarise_losses(dropped, CODE) + particle_loss(_particle_name(particle), CODE)
     if len(linear_edges) > 1:
         mixed = "bends with full edges get the linear edges of the others"
@@ -119,10 +117,9 @@ def to_neutral(line: Any, title: str, texts: Sequence[Any] = ()) -> Lattice:
 def read(file: LatticeFile) -> Lattice:
     texts: list[Any] = []
     line = load_line(file, texts)
+    name = file.segment or file.path.name.partition(".")[0]
     try:
-        return _checked_reading(
-            line, plain_name(file.segment or file.path.name.partition(".")[0]), texts, file.compared
-        )
+        return _checked_reading(line, name, texts, file.compared)
     except InputError as error:
         raise InputError(f"{file.path}: {error}") from None
 
@@ -130,13 +127,10 @@ def read(file: LatticeFile) -> Lattice:
 def read_object(line: Any) -> Lattice:
     if line.particle_ref is None:
         raise InputError("The xtrack.Line has no particle_ref, so no energy. Give it one.")
-    return _checked_reading(
-        line.copy(), plain_name(line.name or "ring"), line.ref_manager.dump(), compared=False
-    )
+    return _checked_reading(line.copy(), line.name or "ring", line.ref_manager.dump(), compared=False)
 
 
 def _checked_reading(line: Any, name: str, texts: Sequence[Any], compared: bool) -> Lattice:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        lattice = to_neutral(line, name, texts)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        lattice = to_neutral(line, plain_name(name), texts)
     return held_to(lattice, own_optics(line, lattice)) if compared or needs_sizing(lattice) else lattice
