@@ -31,7 +31,6 @@ class Supports(NamedTuple):
 
 def starts_of_lines(line: Line) -> list[int]:
     """The index at which each line begins. In a design, the innermost are cells and matching sections."""
-
     return sorted({start for _, start in lines_within(line)})
 
 

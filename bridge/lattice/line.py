@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 
 from ..support import bounds
 from ..support.errors import InputError
@@ -115,13 +116,6 @@ def check_size(size: float, what: str) -> None:
 
 def runs(items: Iterable[Item]) -> Iterator[tuple[Item, int]]:
     """Each item with the number of times that it stands in a row."""
-    last = None
-    count = 0
-    for item in items:
-        if item is not last and last is not None:
-            yield last, count
-            count = 0
-        last = item
-        count = count + 1
-    if last is not None:
-        yield last, count
+    for _, group in groupby(items, id):
+        first, *copies = group
+        yield first, 1 + len(copies)

@@ -390,19 +390,13 @@ def field_profile(row: Sequence[Element]) -> tuple[Real, Real]:
     return edges, fields
 
 
-class FieldResponse(NamedTuple):
-    """The fields, and their response to K2 and K3, at the points where a field may be strongest."""
-
-    fields: Real
-    """[point, order]"""
-    by_strength: dict[int, Real]
-    """For n = 2 and 3, [point, magnet]: what a unit of that magnet's `kn[n]` adds to Kn/n!."""
-
-
 def field_response(
     row: Sequence[Element], magnets: Sequence[Element], varied: dict[int, set[Element]]
-) -> FieldResponse:
-    """The fields of each magnet that holds one of these elements. Those in `varied[n]` respond in order n."""
+) -> tuple[Real, dict[int, Real]]:
+    """The fields [point, order] where each magnet that holds one of these elements may be strongest.
+
+    Then for each order n, [point, magnet]: what a unit of `kn[n]` adds to Kn/n!, for those in `varied[n]`.
+    """
     columns = {e: column for column, e in enumerate(magnets)}
     distinct = {
         (site.elements, round(site.assumed_length, 12)): site
@@ -422,4 +416,4 @@ def field_response(
                     elements=tuple(stronger if each == e else each for each in site.elements)
                 )
                 response[-1][:, columns[e]] = upright(changed.magnet().peaks[:, :_ORDERS] - peaks)[:, order]
-    return FieldResponse(np.vstack(fields), {order: np.vstack(parts) for order, parts in responses.items()})
+    return np.vstack(fields), {order: np.vstack(parts) for order, parts in responses.items()}

@@ -20,8 +20,6 @@ Indices = NDArray[np.intp]
 
 _MOST_BLOCKS = 300
 """The most blocks in half a cell."""
-
-
 _SAME_FIELD = 2e-5
 _SAME_LENGTH = 2 * SAME_PLACE
 _NOT_FLAT_MAGNETS = ("cavity", "matrix", "energy_loss", "rotation", "solenoid", "wiggler")
@@ -186,7 +184,6 @@ def occurrences(host: Line, pattern: Sequence[Element]) -> list[Span]:
 
 def segment_spans(host: Line, name: str) -> list[Span]:
     """Where the host uses the line of this name."""
-
     spans: list[Span] = []
     for line, start in lines_within(host):
         if line.name.lower() == name.lower() and start >= (spans[-1][1] if spans else 0):

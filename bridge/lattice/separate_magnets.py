@@ -16,8 +16,6 @@ from .expressions import Expression, variable
 from .line import Line
 
 MOST_MAGNETS = 24
-
-
 USUAL_GAP = 0.05
 """[m], between the magnets of a cell."""
 FIELD_LETTERS = "dqs"
@@ -186,7 +184,7 @@ class Magnets:
     @property
     def gaps_along(self) -> tuple[float, ...]:
         """The same from its start to its end."""
-        return tuple(self.gaps[index] for index in _gaps_order(self.count))
+        return tuple(self.gaps[index] for index in order_along(self.count - 1))
 
     @property
     def free_length(self) -> float:
@@ -217,13 +215,11 @@ class Magnets:
 
 
 def order_along(count: int) -> list[int]:
-    """Which of the half cell's magnets stands at each place of the whole cell, from its start to its end."""
+    """Which of the half cell's magnets stands at each place of the whole cell, from its start to its end.
+
+    With one less than the `count` of magnets, it gives the order of the gaps.
+    """
     return [min(place, count - place) for place in range(count + 1)]
-
-
-def _gaps_order(count: int) -> list[int]:
-    """The same for the gaps."""
-    return [min(place, count - 1 - place) for place in range(count)]
 
 
 def gaps_text(magnets: Magnets, per_metre: float = 1.0) -> str:
@@ -307,7 +303,7 @@ def magnets_line(magnets: Magnets, name: str) -> Line:
     else:
         gaps = [Element(f"{name}_gap", "drift", magnets.gap)] * len(magnets.gaps)
     row = [distinct[0]]
-    for gap, magnet in zip(_gaps_order(magnets.count), order_along(magnets.count)[1:], strict=True):
+    for gap, magnet in zip(order_along(magnets.count - 1), order_along(magnets.count)[1:], strict=True):
         row += [gaps[gap], distinct[magnet]]
     return Line(name, tuple(e for e in row if e.length))
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..support.arrays import Complex, Real
-from .element import Element
+from .alignment import rotation_of
+from .element import Element, Misalignment
 
 
 def floor_plan(elements: Sequence[Element]) -> Complex:
@@ -23,13 +24,8 @@ def placement(origin: Sequence[float], direction: Sequence[float]) -> Real:
 
     `origin` is X, Y, Z [m]. `direction` is MAD-X's azimuth θ, elevation φ and roll ψ [rad].
     """
-    cos_theta, cos_phi, cos_psi = map(math.cos, direction)
-    sin_theta, sin_phi, sin_psi = map(math.sin, direction)
-    azimuth = np.array([[cos_theta, 0, sin_theta], [0, 1, 0], [-sin_theta, 0, cos_theta]])
-    elevation = np.array([[1, 0, 0], [0, cos_phi, sin_phi], [0, -sin_phi, cos_phi]])
-    roll = np.array([[cos_psi, -sin_psi, 0], [sin_psi, cos_psi, 0], [0, 0, 1]])
     frame = np.eye(4)
-    frame[:3, :3] = azimuth @ elevation @ roll
+    frame[:3, :3] = rotation_of(Misalignment(0, 0, 0, *direction))
     frame[:3, 3] = origin
     return frame
 
