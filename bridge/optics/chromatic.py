@@ -6,8 +6,6 @@ A tune shifts by 1/4π times the quadratic form of the perturbation on v, and th
 −3 times the cubic term on d. "Expanded" keeps only the terms without curvature.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,13 +13,8 @@ from ..support.arrays import Complex, Real
 
 Table = NDArray[np.void]
 X, PX, Y, PY = range(4)
-
-
-class Terms(NamedTuple):
-    """One quantity under the expanded and under the exact Hamiltonian."""
-
-    expanded: Real
-    exact: Real
+Terms = tuple[Real, Real]
+"""One quantity under the expanded and under the exact Hamiltonian."""
 
 
 def sextupole(t: Table, d: Real, v: Complex) -> Real:
@@ -51,7 +44,7 @@ def body(t: Table, d: Real, v: Complex) -> Terms:
     curved += t["k1"] * (dx * (2 * abs(x) ** 2 - abs(y) ** 2) - 2 * dy * (x.conj() * y).real)
     # A wiggler's focusing falls as 1/(1 + δ)², by one power more than a quadrupole's.
     straight = -slopes - t["wiggle"] ** 2 / 2 * abs(y) ** 2
-    return Terms(straight, straight + t["h"] * curved)
+    return straight, straight + t["h"] * curved
 
 
 def body_path(t: Table, d: Real) -> Terms:
@@ -59,7 +52,7 @@ def body_path(t: Table, d: Real) -> Terms:
     dx, dpx, dy, dpy = d[:4]
     slopes = 1.5 * (dpx**2 + dpy**2)
     straight = slopes + 0.75 * (t["swing"] ** 2 + (t["wiggle"] * dy) ** 2)
-    return Terms(straight, straight - t["h"] * dx * (slopes + t["k1"] * (dx**2 - 1.5 * dy**2)))
+    return straight, straight - t["h"] * dx * (slopes + t["k1"] * (dx**2 - 1.5 * dy**2))
 
 
 def _face_form(t: Table, d: Real, v: Complex, out: Complex) -> Real:
@@ -91,7 +84,7 @@ def _face_form(t: Table, d: Real, v: Complex, out: Complex) -> Real:
 def face(t: Table, d: Real, v: Complex, out: Complex) -> Terms:
     """Natural chromaticity of pole faces, times 4π; `out` is v behind the face."""
     fringe = t["h"] * t["fringe"] / np.cos(t["edge"] - t["fringe"]) ** 2
-    return Terms(fringe * abs(v[Y]) ** 2, _face_form(t, d, v, out))
+    return fringe * abs(v[Y]) ** 2, _face_form(t, d, v, out)
 
 
 def face_path(t: Table, d: Real, out: Real) -> Real:

@@ -1,6 +1,7 @@
 """Slicing error against the number of slices."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +9,6 @@ from ..fourier.cell import Cell
 from ..fourier.solution import CellOptics, solve
 from ..lattice.model import Lattice
 from ..lattice.slicing import METHODS, Method, cell_line, check_slices, fewest_slices
-from ..physics.beam_parameters import Optics
 from ..support import bounds
 from ..support.errors import InputError, UnstableError
 from .linear import LatticeOptics, lattice_optics
@@ -49,25 +49,18 @@ def sliced_optics(cell: Cell, slices: int, method: Method) -> LatticeOptics | No
         return None
 
 
-def _chromaticities(optics: Optics) -> tuple[float, ...]:
-    """Natural x and y, then corrected x and y."""
-    return (*optics.natural["exact"], *optics.corrected())
-
-
 def slicing_error(smooth: CellOptics, slices: int, method: Method) -> SlicingError:
     sliced = sliced_optics(smooth.cell, slices, method)
     if sliced is None:
         return SlicingError(math.inf, math.inf, math.inf)
-    chromaticity_errors = []
-    for of_slices, of_cell in zip(_chromaticities(sliced), _chromaticities(smooth), strict=True):
-        chromaticity_errors.append(abs(of_slices - of_cell))
+    of_slices, of_cell = ((*each.natural["exact"], *each.corrected()) for each in (sliced, smooth))
     # Without an equilibrium, I5/I2 stands in for the emittance.
     ratio = sliced.i5 / sliced.i2 / (smooth.i5 / smooth.i2)
     if smooth.damped:
         ratio *= smooth.jx / sliced.jx
     return SlicingError(
         tune=max(abs(sliced.tune_x - smooth.tune_x), abs(sliced.tune_y - smooth.tune_y)),
-        chromaticity=max(chromaticity_errors),
+        chromaticity=max(abs(a - b) for a, b in zip(of_slices, of_cell, strict=True)),
         emittance=abs(ratio - 1),
     )
 
@@ -85,10 +78,7 @@ def slicing_errors(smooth: CellOptics, counts: Sequence[int]) -> dict[str, list[
     """The error at each number of slices, for each method."""
     for slices in counts:
         check_slices(smooth.cell, slices)
-    errors: dict[str, list[SlicingError]] = {}
-    for method in METHODS:
-        errors[method] = [slicing_error(smooth, slices, method) for slices in counts]
-    return errors
+    return {method: [slicing_error(smooth, slices, method) for slices in counts] for method in METHODS}
 
 
 def fewest_that(suffice: Callable[[int], bool], fewest: int) -> int | None:
@@ -100,13 +90,7 @@ def fewest_that(suffice: Callable[[int], bool], fewest: int) -> int | None:
             return None
         low = high
         high = min(2 * high, bounds.MAX_SLICES)
-    while high - low > 1:
-        middle = (low + high) // 2
-        if suffice(middle):
-            high = middle
-        else:
-            low = middle
-    return high
+    return high - bisect_left(range(high - 1, low, -1), True, key=lambda count: not suffice(count))
 
 
 def automatic_slices(cell: Cell, method: Method, allowed: SlicingError) -> int:

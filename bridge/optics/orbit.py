@@ -66,7 +66,7 @@ class StepMaps:
         self.exact = lattice.hamiltonian != "expanded"
         self.linear_faces = lattice.linear_faces or not self.exact
         owners = np.searchsorted(steps.ends, np.arange(len(t)))
-        of_elements = {id(e): own_field(e) for e in lattice.line.definitions() if isinstance(e, Element)}
+        of_elements = {id(e): own_field(e) for e in lattice.line.distinct}
         fields = np.zeros((len(row), max(map(len, of_elements.values()))), dtype=complex)
         for index, e in enumerate(row):
             fields[index, : len(of_elements[id(e)])] = of_elements[id(e)]

@@ -21,6 +21,7 @@ from ..support.errors import InputError
 # A piece advances the phase so little that four Gauss points integrate it to 1e-11.
 _PIECE_PHASE = 0.25
 _PIECE_LENGTH = 0.3  # [m] only so that β in a long drift is drawn as a curve
+_MOST_PIECES = 1000
 
 
 class Step(NamedTuple):
@@ -73,6 +74,13 @@ class Steps:
     """For each element, the place in `order` of its last step."""
 
 
+def whole_pieces(e: Element, needed: float) -> int:
+    """The number of pieces that an element needs, rounded up."""
+    if not needed < _MOST_PIECES:
+        raise InputError(f"{e!r} is far too strong for its length: check its units.")
+    return max(1, math.ceil(needed))
+
+
 def _own_steps(e: Element) -> Iterator[Step]:
     """The steps of an element in its own, possibly rolled, frame."""
     k1 = e.normal(1)
@@ -85,10 +93,7 @@ def _own_steps(e: Element) -> Iterator[Step]:
     if not e.length:
         return
     h = e.angle / e.length
-    pieces = phase_of(e) / _PIECE_PHASE
-    if not pieces < 1000:
-        raise InputError(f"{e!r} is far too strong for its length: check its units.")
-    count = max(1, math.ceil(pieces), int(min(16, e.length / _PIECE_LENGTH)))
+    count = max(whole_pieces(e, phase_of(e) / _PIECE_PHASE), int(min(16, e.length / _PIECE_LENGTH)))
     if h:
         yield _face(h, k1, 1.0, e.e1, e.gap * e.fint1)
     swing = e.curvature * e.period / math.tau

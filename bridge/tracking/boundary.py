@@ -33,10 +33,7 @@ def survived_turns(engine: TrackingCode, particles: Real, turns: int) -> NDArray
 
 
 def _leading_survivors(engine: TrackingCode, particles: Real, turns: int) -> NDArray[np.int64]:
-    count: NDArray[np.int64] = np.cumprod(survived_turns(engine, particles, turns) == turns, axis=1).sum(
-        axis=1
-    )
-    return count
+    return np.asarray(np.cumprod(survived_turns(engine, particles, turns) == turns, axis=1).sum(axis=1))
 
 
 def last_stable(

@@ -64,7 +64,7 @@ class OpenProgram:
         known: dict[int, list[tuple[int, int] | _Kick]] = {}
         kicks = []
         slot = -1
-        has_moved = True  # all kicks at one point fraction a slot
+        has_moved = True  # all kicks at one point share a slot
         for place, e in enumerate(elements):
             if id(e) not in known:
                 known[id(e)] = [

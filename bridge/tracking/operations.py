@@ -13,7 +13,7 @@ from ..lattice.element import THIN_MAGNETS, Element, WallPlace, focusing_phase, 
 from ..lattice.model import Lattice
 from ..lattice.walls import apertures_of
 from ..optics.maps import face_terms
-from ..optics.steps import fringe_angle
+from ..optics.steps import fringe_angle, whole_pieces
 from ..physics.constants import C_GAMMA, lorentz_beta
 from ..support.arrays import Complex, Real
 from ..support.errors import InputError
@@ -51,7 +51,6 @@ _AMPLITUDE = 0.003
 """[m]"""
 _WIGGLER_PHASE = 0.15
 """The phase [rad] of a wiggler's focusing in one step of the splitting."""
-_MOST_PIECES = 1000
 
 
 class Instruction(NamedTuple):
@@ -187,12 +186,6 @@ def _radiation(physics: Physics, length: float, h: float, field: Complex) -> Ins
     return Instruction(RADIATION, np.array([strength, h, *_packed(field)]))
 
 
-def _whole_pieces(e: Element, needed: float) -> int:
-    if not needed < _MOST_PIECES:
-        raise InputError(f"{e!r} is far too strong for its length: check its units.")
-    return max(1, math.ceil(needed))
-
-
 def _count_of_pieces(e: Element, strong: Complex | None) -> int:
     phase = focusing_phase(e.length, e.angle, e.normal(1))
     needs = [1.0, phase / linear_parts.LONGEST_PHASE]
@@ -203,7 +196,7 @@ def _count_of_pieces(e: Element, strong: Complex | None) -> int:
             abs(e.length) * math.sqrt(abs(strong[1])) / _SKEW_PHASE,
             abs(e.length) * math.sqrt(gradient) / _NONLINEAR_PHASE,
         ]
-    return _whole_pieces(e, max(needs))
+    return whole_pieces(e, max(needs))
 
 
 def _face(e: Element, fields: _Fields, side: int, physics: Physics) -> Iterator[Instruction]:
@@ -246,7 +239,7 @@ def _thick(e: Element, physics: Physics, all_kicks: bool) -> Iterator[Instructio
 
 def _wiggler(e: Element, physics: Physics) -> Iterator[Instruction]:
     """The mean over a period: exact linear motion, with kicks for the field's growth towards the poles."""
-    count = _whole_pieces(e, phase_of(e) / _WIGGLER_PHASE)
+    count = whole_pieces(e, phase_of(e) / _WIGGLER_PHASE)
     length = e.length / count
     wave_number = math.tau / e.period
     swing = e.curvature / wave_number

@@ -1,7 +1,6 @@
 """Many particles through many turns: blocks of them on all cores, without those that are lost."""
 
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -22,9 +21,6 @@ _LONGEST_STAGE = 4_000_000
 """Operations on one block between two looks at the losses, and at Ctrl-C."""
 _WORTH_A_THREAD = 200_000
 """Operations on all blocks."""
-
-
-Chosen = NDArray[np.intp]
 
 
 class Tracked(NamedTuple):
@@ -77,6 +73,8 @@ class Tracker:
         A cavity off its harmonic needs the number of the `first_turn`. `noise` [turn, coordinate, particle]
         is added after each turn.
         """
+        from .lanes import LANES
+
         count = particles.shape[1]
         found = Tracked(
             np.array(particles, dtype=float),
@@ -90,7 +88,11 @@ class Tracker:
         with ThreadPoolExecutor(self.threads or usable_cores()) as pool:
             while done < turns and len(alive):
                 stage = range(done, done + min(turns - done, longest, max(8, done // 2)))
-                self._stage(partial(self._block, found, stage, first_turn, noise), alive, len(stage), pool)
+                blocks = np.split(alive, range(LANES, len(alive), LANES))
+                work = len(blocks) * len(stage) * len(self.program.order)
+                threaded = self.threads != 1 and len(blocks) > 1 and work > _WORTH_A_THREAD
+                run_block = partial(self._block, found, stage, first_turn, noise)
+                list(pool.map(run_block, blocks) if threaded else map(run_block, blocks))
                 done = stage.stop
                 alive = alive[found.survived[alive] == done]
         return found
@@ -113,18 +115,8 @@ class Tracker:
             records.append(history[1:, :, : particles.shape[1] - first])
         return np.concatenate(records, axis=2)
 
-    def _stage(
-        self, run_block: Callable[[Chosen], None], alive: Chosen, turns: int, pool: ThreadPoolExecutor
-    ) -> None:
-        from .lanes import LANES
-
-        blocks = np.split(alive, range(LANES, len(alive), LANES))
-        work = len(blocks) * turns * len(self.program.order)
-        threaded = self.threads != 1 and len(blocks) > 1 and work > _WORTH_A_THREAD
-        list(pool.map(run_block, blocks) if threaded else map(run_block, blocks))
-
     def _block(
-        self, found: Tracked, turns: range, first_turn: int, noise: Real | None, chosen: Chosen
+        self, found: Tracked, turns: range, first_turn: int, noise: Real | None, chosen: NDArray[np.intp]
     ) -> None:
         from .kernel import run_block
         from .lanes import LANES
