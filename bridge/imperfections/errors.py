@@ -11,8 +11,6 @@ from ..support.errors import InputError
 from ..support.keys import key
 
 MAIN_FIELDS = ("dipole", "quadrupole", "sextupole", "octupole")
-OF_READINGS = ("monitor_noise", "monitor_gain", "monitor_roll")
-"""The errors that only the correction of the optics has."""
 _MICRO = (0, 1e5)
 _RELATIVE = (0, 0.2)
 _TABLES = ("systematic", "random")

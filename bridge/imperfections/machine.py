@@ -10,8 +10,8 @@ from ..support.arrays import Complex, Real
 from ..support.errors import UnstableError
 from ..tracking.orbits import normal_modes
 from .model import Model, TwoKnobs
-from .monitors import Monitors
 from .optics_fit import MOMENTUM_STEP, MeasuredResponse
+from .random_errors import Monitors
 from .response import Matrices, Places
 
 _OFFSETS = 1e-9 * np.eye(6, 6, 1)

@@ -80,13 +80,11 @@ class Model:
     @cached_property
     def first_turn_response(self) -> list[Real]:
         """For each plane, [monitor, corrector] [m/rad]."""
-        response = self.matrices.first_turn_response(self.monitors, self.correctors)
-        return self._in_own_planes(response)
+        return self._in_own_planes(self.matrices.first_turn_response(self.monitors, self.correctors))
 
     @cached_property
     def orbit_response(self) -> list[Real]:
-        response = self.matrices.orbit_response(self.monitors, self.correctors)
-        return self._in_own_planes(response)
+        return self._in_own_planes(self.matrices.orbit_response(self.monitors, self.correctors))
 
     @cached_property
     def orbit_correction(self) -> list[Real]:

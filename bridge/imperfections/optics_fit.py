@@ -140,11 +140,6 @@ class OpticsFit:
             return measured
         return measured._replace(dispersion=measured.dispersion * (wanted @ wanted) / overlap)
 
-    def misfit(self, measured: MeasuredResponse) -> float:
-        """The sum of the squares that no error of the monitors explains."""
-        parts = (self._misses(measured, block) for blocks in self._blocks for block in blocks)
-        return float(sum((miss**2).sum() - explained @ explained for miss, explained in parts))
-
     def steps(self, measured: MeasuredResponse, now: list[Real], limit: float) -> list[Real]:
         """The changes of the normal and of the skew trims' K1·l [1/m], from their strengths `now`."""
         found = []

@@ -23,7 +23,7 @@ from .response import Places
 
 
 class QuickRing:
-    """What all seeds of one ring fraction."""
+    """What all seeds of one ring share."""
 
     def __init__(self, model: Model) -> None:
         from scipy.sparse import csr_array
