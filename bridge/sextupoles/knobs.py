@@ -25,7 +25,7 @@ _AROUND = np.sin(np.outer(np.linspace(0, np.pi, 66)[1:-1], _ORDERS))
 """[angle, order]: the radial field of each order around the pole radius."""
 
 _NO_CHROMATICITY = 1e-3
-"""MultipoleKnobs that give less at their full strength stand where there is no dispersion."""
+"""Knobs that give less at their full strength stand where there is no dispersion."""
 _COMPONENTS = np.cos(
     np.linspace(0, np.pi, 25)[:, None, None] * (_ORDERS - 1) - (np.arange(24) * np.pi / 24)[:, None]
 ).reshape(-1, len(_ORDERS))

@@ -9,11 +9,7 @@ from typing import Any, Generic, TypeVar, cast
 import numpy as np
 
 from ..achromats.arc import Arc
-from ..achromats.strengths import (
-    arc_response,
-    chromatic_response,
-    with_arc_sextupoles,
-)
+from ..achromats.strengths import arc_response, chromatic_response, with_arc_sextupoles
 from ..design.limits import Limits
 from ..design.optimiser import checked_harmonics
 from ..lattice.families import named_families, own_families
@@ -40,9 +36,8 @@ from ..support.errors import BridgeWarning, InputError
 from ..support.progress import Progress, silent
 from ..support.text import some_of
 from ..support.workers import executor
-from ..tracking.program import Program
 from ..tracking.tracker import Tracker, tracker_for
-from .evolution_search import ApertureSearch, TrialRing, TunedRing, Variation
+from .evolution_search import ApertureSearch, TrialRing, TunedRing
 from .knobs import Subspace, TunableProgram, changes_of, family_knobs
 
 Ring = TypeVar("Ring", Design, Lattice)
@@ -185,23 +180,22 @@ _RingAt = Callable[[Real], tuple[Any, dict[str, float]]]
 """From a point of the search to the ring, and to the changes of its families."""
 
 
-def _score_of(period: Lattice) -> tuple[MeanAperture, Program, Scored]:
-    """The score, one period in the tracker, and its score as it is."""
+def _score_of(period: Lattice) -> tuple[MeanAperture, Scored]:
+    """The score, and its value for the ring as it is."""
     curves = lattice_optics(period).curves
     score = MeanAperture(float(curves.beta_x[0]), float(curves.beta_y[0]), period.periods)
-    program = tracker_for(replace(period, periods=1)).program
-    return score, program, score.thorough(program)
+    return score, score.thorough(tracker_for(replace(period, periods=1)).program)
 
 
-def _for_design(design: Design, sextupole_order: int) -> tuple[Variation, MeanAperture, Scored, _RingAt]:
+def _for_design(design: Design, sextupole_order: int) -> tuple[ApertureSearch, _RingAt]:
     if not design.is_ring:
         raise InputError(
             f"{design.name!r} is a lone cell, which has no aperture. Give it [ring] or [achromat]."
         )
     as_it_is = knobs_of(design, sextupole_order, 1.0)
-    score, _, first = _score_of(as_it_is.period_with(as_it_is.start))
+    score, first = _score_of(as_it_is.period_with(as_it_is.start))
     knobs = knobs_of(design, sextupole_order, 2 * first.typical / math.sqrt(score.beta_x))
-    return knobs, score, first, lambda x: (knobs.design_with(knobs.strengths_at(x)), {})
+    return ApertureSearch(knobs, score, first), lambda x: (knobs.design_with(knobs.strengths_at(x)), {})
 
 
 def _with_even_steps(
@@ -225,9 +219,7 @@ def _with_even_steps(
     return Subspace(space.origin, space.steps @ np.linalg.inv(np.linalg.cholesky(stiffness)).T)
 
 
-def _for_lattice(
-    ring: Lattice, names: Sequence[str], limits: Limits
-) -> tuple[Variation, MeanAperture, Scored, _RingAt]:
+def _for_lattice(ring: Lattice, names: Sequence[str], limits: Limits) -> tuple[ApertureSearch, _RingAt]:
     period = shortest_period(ring)
     row = ring.whole().line.elements
     knobs, families = family_knobs(period, named_families(row, names) if names else own_families(row), limits)
@@ -238,7 +230,7 @@ def _for_lattice(
             f"The chromaticity leaves {ring.name!r} too few families to vary: it has {listed}, and at least "
             "two more are needed than the chromaticity takes."
         )
-    score, _, first = _score_of(period)
+    score, first = _score_of(period)
     space = _with_even_steps(space, knobs.program(period.line.elements, period), score, first.typical)
     nearest = knobs.limits.in_terms_of(*space).nearest(np.zeros(space.steps.shape[1]))
     if nearest is None:
@@ -257,7 +249,7 @@ def _for_lattice(
 
     if nearest.any():  # the ring passes the given limits, so the search starts from the nearest within them
         first = Scored(0.0, first.typical)
-    return tuned, score, first, outcome
+    return ApertureSearch(tuned, score, first), outcome
 
 
 def widened(
@@ -289,12 +281,11 @@ def widened(
             if sextupole_order != USUAL_SEXTUPOLE_ORDER:
                 raise InputError("A sextupole order is for a design. A lattice has families.")
             check_is_whole_ring(ring, force)
-            variation, score, first, outcome = _for_lattice(ring, families, limits or Limits())
+            search, outcome = _for_lattice(ring, families, limits or Limits())
         elif families or limits:
             raise InputError("Families and limits are for a lattice. A design has its own cell and [limits].")
         else:
-            variation, score, first, outcome = _for_design(ring, sextupole_order)
-        search = ApertureSearch(variation, score, first)
+            search, outcome = _for_design(ring, sextupole_order)
         try:
             search.run(evaluations, seed, pool, progress)
         except KeyboardInterrupt:
