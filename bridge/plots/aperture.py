@@ -11,8 +11,6 @@ from .ring import draw_tune_diagram
 from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
 
 _DIFFUSION = {"cmap": "viridis", "vmin": -8, "vmax": -2, "marker": "s", "linewidths": 0, "rasterized": True}
-
-
 _NO_LOSS = {"ls": "", "marker": "o", "mfc": "white", "mec": BLUE, "label": "nothing lost up to here"}
 
 

@@ -19,19 +19,11 @@ _MARKERS = "oxs+^v"
 _MARGINS = {"left": 0.12, "right": 0.98, "bottom": 0.09, "top": 0.9, "wspace": 0.32, "hspace": 0.2}
 
 
-class _Function(NamedTuple):
-    """One row of the comparison figure. `scale` converts from metres to the label's unit."""
-
-    key: str
-    label: str
-    scale: float
-    residual_label: str
-
-
+# The comparison's rows: an attribute of the curves, its label, its factor from metres, its residual's label.
 _FUNCTIONS = (
-    _Function("beta_x", r"$\beta_x$ [m]", 1, r"$\Delta\beta_x/\beta_x$"),
-    _Function("beta_y", r"$\beta_y$ [m]", 1, r"$\Delta\beta_y/\beta_y$"),
-    _Function("dispersion", "$D$ [mm]", 1e3, r"$\Delta D/\max|D|$"),
+    ("beta_x", r"$\beta_x$ [m]", 1, r"$\Delta\beta_x/\beta_x$"),
+    ("beta_y", r"$\beta_y$ [m]", 1, r"$\Delta\beta_y/\beta_y$"),
+    ("dispersion", "$D$ [mm]", 1e3, r"$\Delta D/\max|D|$"),
 )
 
 
@@ -100,10 +92,9 @@ def comparison_figure(
     figure, axes = panels(3, columns, (8, 6), sharex=True, gridspec_kw=_MARGINS)
     left = axes[::columns]
     right = axes[1::columns]
-    for ax, function in zip(left, _FUNCTIONS, strict=True):
-        values = function.scale * getattr(reference, function.key)
-        ax.plot(reference.s, values, color="black", lw=1, label=label)
-        ax.set_ylabel(function.label)
+    for ax, (key, heading, scale, _) in zip(left, _FUNCTIONS, strict=True):
+        ax.plot(reference.s, scale * getattr(reference, key), color="black", lw=1, label=label)
+        ax.set_ylabel(heading)
     for i, (engine, (curves, residuals)) in enumerate(engines.items()):
         colour = SERIES[i % len(SERIES)]
         marker = _MARKERS[i % len(_MARKERS)]
@@ -112,11 +103,13 @@ def comparison_figure(
         # About 14 markers for each engine, staggered so that they do not hide each other.
         stride = max(1, len(shown) // 14)
         points = shown[i * stride // len(engines) :: stride]
-        for ax, beside, function, residual in zip(left, right, _FUNCTIONS, residuals, strict=True):
-            values = function.scale * getattr(curves, function.key)[points]
+        for ax, beside, (key, _, scale, heading), residual in zip(
+            left, right, _FUNCTIONS, residuals, strict=True
+        ):
+            values = scale * getattr(curves, key)[points]
             ax.plot(curves.s[points], values, marker, color=colour, ms=4, mfc="none", label=engine)
             beside.plot(curves.s[shown], residual[shown], dashes, color=colour, lw=1.2)
-            beside.set_ylabel(function.residual_label)
+            beside.set_ylabel(heading)
     for ax in axes[-columns:]:
         ax.set_xlabel("$s$ [m]")
     figure.legend(

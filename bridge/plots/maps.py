@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..design.scans import B1Scan, stable_bands, tune_line
 from ..support.arrays import Real
-from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Trace, panels
+from .style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, panels
 
 
 class _Contours(NamedTuple):
@@ -35,17 +35,18 @@ _CONTOURS = {
     ),
 }
 _OBJECTIVE_LABELS = {"F": "$F$", "G": "$G$", "G2": "$G$, $P$ = 2"}
+# Each curve's attribute of the scan, its label, colour and line style.
 _SCAN_TRACES = {
     "integrals": (
-        Trace("F", "$F$", BLUE, "-"),
-        Trace("jx", "$J_x$", GREEN, "--"),
-        Trace("i1", "normalised $I_1$", ORANGE, "-."),
+        ("F", "$F$", BLUE, "-"),
+        ("jx", "$J_x$", GREEN, "--"),
+        ("i1", "normalised $I_1$", ORANGE, "-."),
     ),
     "sextupoles": (
-        Trace("G", "$G$, $P$ = 1", ORANGE, "-"),
-        Trace("G2", "$G$, $P$ = 2", PURPLE, "--"),
-        Trace("max_m", "max$|m|$, $P$ = 1", BLUE, "-."),
-        Trace("max_m2", "max$|m|$, $P$ = 2", "black", ":"),
+        ("G", "$G$, $P$ = 1", ORANGE, "-"),
+        ("G2", "$G$, $P$ = 2", PURPLE, "--"),
+        ("max_m", "max$|m|$, $P$ = 1", BLUE, "-."),
+        ("max_m2", "max$|m|$, $P$ = 2", "black", ":"),
     ),
 }
 
@@ -188,9 +189,9 @@ def scan_figure(scan: B1Scan, parts: Sequence[str], given: Any = None) -> Figure
     undamped = (scan.jx <= 0) | (scan.jx >= 3)
     for ax, part in zip(axes, parts, strict=True):
         top = 5.0
-        for trace in _SCAN_TRACES[part]:
-            values = getattr(scan, trace.key)
-            ax.plot(scan.b1, values, trace.style, color=trace.colour, label=trace.label)
+        for key, label, colour, style in _SCAN_TRACES[part]:
+            values = getattr(scan, key)
+            ax.plot(scan.b1, values, style, color=colour, label=label)
             lowest = np.fmin.reduce(values, initial=100)
             if lowest < 100:  # keep the curve's minimum in view
                 top = max(top, 1.6 * lowest)

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -20,15 +20,6 @@ GREY = "#777777"
 SERIES = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY)
 DASHES = ("-", "--", "-.", ":")
 _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
-
-
-class Trace(NamedTuple):
-    """One curve: the attribute that holds its values, and how it is drawn."""
-
-    key: str
-    label: str
-    colour: str
-    style: str
 
 
 class NotebookFigure(Figure):
