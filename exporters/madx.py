@@ -198,15 +198,19 @@ def _original_definition(e: Element, origin: Origin, parent: str, in_line: bool)
 
 
 def variable_statement(name: str, own: Expression) -> str:
-    return re.sub(":?=", r" \g<0> ", assigned(name, own.operands[0]), count=1) + ";"
+    definition = own.operands[0]
+    return f"{name} {':=' if isinstance(definition, Expression) else '='} {formula_text(definition)};"
 
 
-def _as_numbers(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _as_numbers(each) for key, each in value.items()}
-    if isinstance(value, list):
-        return list(map(_as_numbers, value))
-    return float(value) if isinstance(value, Expression) else value
+def _as_numbers(attributes: dict[str, Any]) -> dict[str, Any]:
+    """An expression that gives zero is left out, if that is the default."""
+    plain: dict[str, Any] = {}
+    for key, value in attributes.items():
+        if not isinstance(value, Expression):
+            plain[key] = list(map(float, value)) if isinstance(value, list) else value
+        elif float(value) or key == "fintx":
+            plain[key] = float(value)
+    return plain
 
 
 def _definitions(elements: list[Element], lattice: Lattice, taken: set[str], in_line: bool) -> Iterator[str]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from mathieu_bridge.lattice.element import Element, kept_origin
+from mathieu_bridge.lattice.expressions import spelling
 from mathieu_bridge.lattice.line import Item, Line
 from mathieu_bridge.lattice.model import Lattice
 
@@ -32,7 +33,7 @@ def _distinct(line: Line, code: str) -> tuple[list[Item], dict[int, Item]]:
         if isinstance(item, Line):
             key = (item.name, *(id(same[id(part)]) for part in item.items))
         else:  # equal elements may differ in attributes that only their own code gets back
-            key = (item, kept_origin(item, code))
+            key = (item, kept_origin(item, code), frozenset((name, spelling(f)) for name, f in item.formulas))
         same[id(item)] = first.setdefault(key, item)
     return list(first.values()), same
 
@@ -85,6 +86,8 @@ def rename(lattice: Lattice, rule: NameRule, code: str) -> tuple[Lattice, tuple[
 
 def legal_names(names: Sequence[str], rule: NameRule) -> list[str]:
     """For variables: each name legal, and unlike the others in any case."""
+    if all(name == _legal(name, rule) for name in names) and len(set(map(str.lower, names))) == len(names):
+        return list(names)
     stand_ins: list[Item] = [*(Element(name, "marker") for name in names), Element("x" * 300, "marker")]
     chosen = _choose(stand_ins, rule, "")
     return [chosen[id(item)] for item in stand_ins[:-1]]

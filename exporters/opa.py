@@ -13,13 +13,14 @@ from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin
 from mathieu_bridge.lattice.expressions import Expression, variable
 from mathieu_bridge.lattice.formulas import traced, with_formulas
 from mathieu_bridge.lattice.line import Line, runs
+from mathieu_bridge.lattice.losses import Dropped, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.wiggler import SINE_MEANS, period_count, with_whole_periods
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT
 from mathieu_bridge.support.errors import FormatError, PhysicsWarning
 
-from .target import Definition, NameRule, Writer, assignments, formula_text, header, number, wrapped
-from .variables import in_writing, infix, keeps_its_variables, terms_of
+from .target import Definition, NameRule, Writer, assignments, header, number, wrapped
+from .variables import VARIABLES_AS_NUMBERS, in_writing, infix, keeps_its_variables, note_written, terms_of
 
 _LONGEST = 16
 _MOST_COPIES = 255
@@ -37,9 +38,18 @@ _FEWEST_PERIODS = 4
 
 def _text(value: float) -> str:
     """OPA stops reading at a space, and cuts a long parameter."""
-    if isinstance(value, Expression) and len(infix(value).replace(" ", "")) <= _LONGEST_VALUE:
-        return formula_text(value).replace(" ", "")
-    return number(value)
+    if not isinstance(value, Expression) or len(text := infix(value).replace(" ", "")) > _LONGEST_VALUE:
+        return number(value)
+    note_written(value)
+    return text
+
+
+def _too_long(lattice: Lattice, suffix: str) -> tuple[Loss, ...]:
+    return summarise_losses(
+        Dropped(name, VARIABLES_AS_NUMBERS, "note")
+        for name, own in lattice._variables.items()
+        if isinstance(own.operands[0], Expression) and _text(own.operands[0]) == number(own)
+    )
 
 
 def _bend(e: Element) -> Definition:
@@ -181,7 +191,8 @@ def _items(line: Line) -> Iterator[str]:
 
 def _with_short_formulas(lattice: Lattice) -> Lattice:
     """A sum that is too long for a parameter is added up in variables, a few terms at a time."""
-    numbers = itertools.count(1)
+    taken = {name.lower() for name in lattice._variables}
+    names = (name for number in itertools.count(1) if (name := f"sum_{number}") not in taken)
 
     def short(formula: Expression) -> Expression:
         if len(infix(formula)) < _LONGEST_VALUE - 30:
@@ -189,12 +200,13 @@ def _with_short_formulas(lattice: Lattice) -> Lattice:
         part = 0.0
         terms = [weight * term for weight, term in terms_of(formula)]
         for first in range(0, len(terms), 5):
-            part = variable(f"sum_{next(numbers)}", sum(terms[first : first + 5], part))
+            part = variable(next(names), sum(terms[first : first + 5], part))
         return cast(Expression, part)
 
     def changed(e: Element) -> list[Element]:
-        formulas = {name: short(formula) for name, formula in e.formulas}
-        return [with_formulas(e, formulas) if formulas and not kept_origin(e, CODE) else e]
+        if all(formula.operator == "=" for _, formula in e.formulas) or kept_origin(e, CODE):
+            return [e]
+        return [with_formulas(e, {name: short(formula) for name, formula in e.formulas})]
 
     return replace(lattice, line=lattice.line.rebuilt(changed))
 
@@ -255,6 +267,7 @@ WRITER = Writer(
     wigglers=True,
     wiggler_fits=lambda e: period_count(e) >= _FEWEST_PERIODS,
     work_around=_safe,
+    lost_in_file=_too_long,
     variables=NameRule(r"[^A-Za-z0-9_]", 12, is_setting),
     operators=frozenset("*/"),
     names_each_device=False,

@@ -92,7 +92,7 @@ def _as_elements_again(line: Line, code: str) -> Line:
         if isinstance(item, Element):
             done[id(item)] = item
         elif item.origin is not None and stands_for_element(item, code):
-            stand_in = Element(item.name, "drift", item.length)
+            stand_in = Element(item.name, "drift", item.length, formulas=item.elements[0].formulas)
             done[id(item)] = with_origin(stand_in, code, item.origin.data, energy=item.origin.energy)
         else:
             done[id(item)] = line = Line(item.name, tuple(done[id(part)] for part in item.items))

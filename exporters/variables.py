@@ -11,13 +11,14 @@ from typing import Any, cast
 from mathieu_bridge.lattice.element import Element, kept_origin
 from mathieu_bridge.lattice.expressions import Expression, rewritten, variable
 from mathieu_bridge.lattice.families import value_of
-from mathieu_bridge.lattice.formulas import FOREIGN, traced, with_formulas
+from mathieu_bridge.lattice.formulas import FOREIGN, PLACE, traced, with_formulas
 from mathieu_bridge.lattice.line import Item
 from mathieu_bridge.lattice.losses import Dropped, Loss, summarise_losses
 from mathieu_bridge.lattice.model import Lattice
 
 PLAIN_NUMBERS: ContextVar[bool] = ContextVar("plain numbers", default=False)
 """While it is set, no file gets variables."""
+VARIABLES_AS_NUMBERS = "the expressions of these variables become numbers"
 _WRITTEN: ContextVar[set[str] | None] = ContextVar("written", default=None)
 _PRECEDENCE = {"+": 0, "step": 0, "*": 1, "/": 1, "^": 2}
 
@@ -27,7 +28,9 @@ def _mark(e: Element, attribute: str) -> str:
 
 
 def _as_numbers(attribute: str) -> str:
-    return f"expressions for {attribute.lstrip(FOREIGN)} become numbers"
+    return (
+        f"expressions for {'positions' if attribute == PLACE else attribute.lstrip(FOREIGN)} become numbers"
+    )
 
 
 def lost_in_fitting(e: Element, parts: Iterable[Item]) -> Iterator[str]:
@@ -38,21 +41,25 @@ def lost_in_fitting(e: Element, parts: Iterable[Item]) -> Iterator[str]:
 
 def keeps_its_variables(e: Element) -> bool:
     """Whether the expressions in the element's definition in its own file still name its variables."""
+    before = e.origin and e.origin.as_read
+    if not (e.formulas and before):
+        return False
+    return e.formulas is before.formulas or _names(e) == _names(before)
 
-    def names(each: Element) -> set[str]:
-        return {name for _, formula in each.formulas for name, _ in formula.variables}
 
-    return bool(e.formulas and e.origin and e.origin.as_read and names(e) == names(e.origin.as_read))
+def _names(e: Element) -> set[str]:
+    return {name for _, formula in e.formulas for name in formula.names}
+
+
+def marked(e: Element, attribute: str, formula: Expression) -> Expression:
+    """The formula, with the element's own number. It tells when it has been written."""
+    value = formula if attribute.startswith(FOREIGN) else value_of(e, attribute)
+    return Expression(value, "+", (formula,), (1.0,), _mark(e, attribute))
 
 
 def in_writing(e: Element) -> Element:
-    """`traced`, with the element's own numbers, and with formulas that tell when they have been written."""
-    marked = (
-        (name, Expression(value_of(e, name), "+", (formula,), (1.0,), _mark(e, name)))
-        for name, formula in e.formulas
-        if not name.startswith(FOREIGN)
-    )
-    return traced(e, tuple(marked))
+    """`traced`, with `marked` formulas."""
+    return traced(e, tuple((name, marked(e, name, formula)) for name, formula in e.formulas))
 
 
 def note_written(formula: Expression) -> None:
@@ -145,9 +152,9 @@ def sayable(
     lattice: Lattice, operators: frozenset[str], legal: Callable[[list[str]], list[str]]
 ) -> tuple[Lattice, tuple[Loss, ...], list[tuple[str, str]]]:
     """The lattice with only such formulas and names as a format has; what that loses; and the new names."""
+    allowed = {"+", "=", "step", *operators}
 
     def can_say(formula: float) -> bool:
-        allowed = {"+", "=", "step", *operators}
         return not isinstance(formula, Expression) or all(
             term.operator in allowed for term in formula.terms()
         )
@@ -161,10 +168,10 @@ def sayable(
         if names[name] != own.name or name in numbers
     }
     done: dict[int, float] = {}
-    unsaid = [Dropped(name, "the expressions of these variables become numbers", "note") for name in numbers]
+    unsaid = [Dropped(name, VARIABLES_AS_NUMBERS, "note") for name in numbers]
 
     def said(e: Element) -> list[Element]:
-        if all(can_say(formula) and formula.variables.isdisjoint(new) for _, formula in e.formulas):
+        if all(can_say(formula) and new.keys().isdisjoint(formula.variables) for _, formula in e.formulas):
             return [e]
         unsaid.extend(
             Dropped(e.name, _as_numbers(name), "note") for name, formula in e.formulas if not can_say(formula)
@@ -188,8 +195,7 @@ def listing_numbers(ready: Lattice, code: str, losses: list[Loss]) -> Iterator[N
         _WRITTEN.reset(token)
     dropped = []
     for e in ready.line.distinct:
-        goes_back = keeps_its_variables(e) and kept_origin(e, code)
-        for name, _ in e.formulas:
-            if _mark(e, name) not in written and not (goes_back and name != f"{FOREIGN}place"):
+        for name in (name for name, _ in e.formulas if _mark(e, name) not in written):
+            if name == PLACE or code == "xsuite" or not (keeps_its_variables(e) and kept_origin(e, code)):
                 dropped.append(Dropped(e.name, _as_numbers(name), "note"))
     losses += summarise_losses(dropped)

@@ -25,12 +25,12 @@ from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.element import Element, Kind, Origin, PoleFace, kept_origin, phase_of
 from mathieu_bridge.lattice.expressions import Expression
 from mathieu_bridge.lattice.families import value_of
-from mathieu_bridge.lattice.formulas import FIELDS
+from mathieu_bridge.lattice.formulas import FIELDS, FOREIGN, traced
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import ELECTRON_MASS, lorentz_beta
 
 from .target import NameRule, Writer, field_error, header
-from .variables import in_objects, in_writing, note_written
+from .variables import in_objects, in_writing, marked, note_written
 
 
 def _other_fields(e: Element, main_orders: tuple[int, ...]) -> dict[str, list[float]]:
@@ -74,7 +74,9 @@ def _straight(order: int) -> Callable[[Any, Element], Any]:
 
 def _multipole(xt: Any, e: Element) -> Any:
     bending = {"hxl": e.angle, "length": e.radiation_length} if e.angle else {}
-    return xt.Multipole(knl=[e.angle, *e.kn[1:]], ksl=list(e.ks or (0,)), rot_s_rad=e.tilt, **bending)
+    own = traced(e)  # it has a place for each strength that a variable may switch on
+    knl, ksl = ([*map(float, row)] for row in ((e.angle, *own.kn[1:]), own.ks or (0,)))
+    return xt.Multipole(knl=knl, ksl=ksl, rot_s_rad=e.tilt, **bending)
 
 
 def _marker(xt: Any, e: Element) -> Any:
@@ -164,15 +166,24 @@ def _deferred(e: Element, made: Any) -> Iterator[tuple[str, int | None, float]]:
     """The attribute of the Xsuite element, with the index in it, that takes each of an element's formulas."""
     own = in_writing(e)
     is_thin = type(made).__name__ == "Multipole"
-    for name, _ in e.formulas:
-        if (
+    is_as_read = kept_origin(e, CODE) is not None
+    for name, formula in e.formulas:
+        if name.startswith(FOREIGN):
+            key, _, index = name.removeprefix(FOREIGN).removesuffix("]").partition("[")
+            if is_as_read and hasattr(made, key):
+                yield key, int(index) if index else None, marked(e, name, formula)
+        elif (
             name in FIELDS
             and not is_thin
             and hasattr(made, NAMES.get(name, name))
             and type(made).__name__ != "RBend"
         ):
             yield NAMES.get(name, name), None, getattr(own, name)
-        elif name in ("hkick", "vkick") and e.kind == "corrector" and is_thin and not made.rot_s_rad:
+        elif (
+            name in ("hkick", "vkick")
+            and (e.kind == "corrector" or is_as_read)
+            and not (e.angle or made.rot_s_rad)
+        ):
             yield ("knl", 0, -own.hkick) if name == "hkick" else ("ksl", 0, own.vkick)
         elif (strength := re.fullmatch(r"k(\d+)(s?)", name)) and not hasattr(made, "parent_name"):
             row, order = "ksl" if strength[2] else "knl", int(strength[1])

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from ..lattice.element import FIELDS_OF_KIND, Element
-from ..lattice.expressions import Expression, parse, unknown, within_depth
+from ..lattice.expressions import Expression, parse, unknown
 from ..lattice.families import value_of
 from ..lattice.formulas import FIELDS, FOREIGN, with_formulas
 from ..support import bounds
@@ -24,7 +24,7 @@ class Scope:
         self, definitions: Mapping[str, tuple[str | None, float]], constants: Mapping[str, float]
     ) -> None:
         self._definitions = definitions
-        self._known: dict[str, float] = dict(constants)
+        self._known: dict[str, float] = dict(constants)  # by name, or by the text of an expression
         self._open: set[str] = set()
         self.declared = tuple(each for each in map(self.named, definitions) if isinstance(each, Expression))
 
@@ -43,12 +43,23 @@ class Scope:
         if not text:
             return value
         with suppress(InputError):
-            if _is_same(found := within_depth(parse(text, self.named)), value):
+            if text not in self._known:
+                self._known[text] = parse(text, self.named)
+            if _is_same(found := self._known[text], value):
                 if not isinstance(found, Expression) or found == value:
                     return found if isinstance(found, Expression) else value
                 return Expression(value, "+", (found,), (1.0,))
-        names = (name for name in re.findall(r"[\w.$]+", text) if name in self._definitions)
-        return unknown(value, frozenset((name, float(self._definitions[name][1])) for name in names))
+        return self.unread(text, value)
+
+    def unread(self, text: str, value: float) -> float:
+        """A number that depends on each variable in the text, and on those in their own texts."""
+        found: set[str] = set()
+        texts = [text]
+        while texts:
+            new = (set(re.findall(r"[\w.$]+", texts.pop())) & self._definitions.keys()) - found
+            found |= new
+            texts += [self._definitions[name][0] or "" for name in new]
+        return unknown(value, frozenset((name, float(self._definitions[name][1])) for name in found))
 
 
 def with_read_formulas(

@@ -1,7 +1,6 @@
 """One element of a neutral lattice, and the table of what each kind may hold."""
 
 import cmath
-import copy
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 from ..support.arrays import Complex, Pair
 from ..support.bounds import MULTIPOLE_ORDER, whole_number
 from ..support.errors import InputError
+from .expressions import spelling
 from .formulas import Formulas, take_formulas, traced
 
 Kind = Literal[
@@ -365,11 +365,10 @@ class Element:
     def reversed(self) -> "Element":
         """The element met from its other end."""
         own = traced(self)
-        has_equal_faces = self.e1 == self.e2 and getattr(own.e1, "variables", 0) == getattr(
-            own.e2, "variables", 0
-        )
-        if has_equal_faces and self.fint1 == self.fint2 and self.hard_edges[0] == self.hard_edges[1]:
-            return self
+        if self.e1 == self.e2 and self.fint1 == self.fint2 and self.hard_edges[0] == self.hard_edges[1]:
+            if spelling(own.e1) == spelling(own.e2):
+                return self
+            own = traced(replace(self, origin=self.origin and replace(self.origin, as_read=None)))
         return replace(
             own, e1=own.e2, e2=own.e1, fint1=self.fint2, fint2=self.fint1, hard_edges=self.hard_edges[::-1]
         )
@@ -413,8 +412,8 @@ def phase_of(e: Element) -> float:
 
 def with_origin(e: Element, code: str, data: Any, family: str | None = None, energy: float = 0.0) -> Element:
     """The element, remembering its definition in a file of this code."""
-    remembering = copy.copy(e)
-    object.__setattr__(remembering, "origin", Origin(code, data, e, family, energy))
+    remembering = object.__new__(type(e))
+    vars(remembering).update(vars(e), origin=Origin(code, data, e, family, energy))
     return remembering
 
 

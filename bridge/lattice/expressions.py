@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ..support import bounds
@@ -102,12 +102,26 @@ class Expression(float):
             self._variables = frozenset([self.identity] if self.operator == "=" else []).union(*inner)
         return self._variables
 
+    @property
+    def names(self) -> set[str]:
+        """Of the variables that stand in its text."""
+        return {term.name for term in self.terms() if term.operator == "="}
+
     def terms(self) -> Iterator["Expression"]:
         """Itself and all its parts, down to the variables that it names."""
         yield self
         for each in () if self.operator == "=" else self.operands:
             if isinstance(each, Expression):
                 yield from each.terms()
+
+
+def spelling(formula: object) -> Hashable:
+    """Equal for formulas that are written alike. Their values alone may agree by chance, as at zero."""
+    if not isinstance(formula, Expression):
+        return formula
+    if formula.operator in ("=", "?"):
+        return formula.variables
+    return formula.operator, *formula.weights, *map(spelling, formula.operands)
 
 
 def variable(name: str, definition: float) -> Expression:
@@ -143,7 +157,7 @@ def with_step(formula: Expression, value: float) -> Expression:
 
 def rewritten(formula: float, new: Mapping[Identity, Expression], done: dict[int, float]) -> float:
     """With `new` variables in place of some. `done` holds what has been rewritten so far, by its id."""
-    if not isinstance(formula, Expression) or formula.variables.isdisjoint(new):
+    if not isinstance(formula, Expression) or new.keys().isdisjoint(formula.variables):
         return formula
     if id(formula) not in done:
         if formula.operator == "=" and formula.identity in new:
@@ -151,7 +165,7 @@ def rewritten(formula: float, new: Mapping[Identity, Expression], done: dict[int
             done[id(formula)] = variable(made.name, rewritten(made.operands[0], new, done))
             return done[id(formula)]
         if formula.operator == "?":
-            raise InputError("it enters an expression that was read only as a number")
+            raise InputError("it enters a position, or an expression that was read only as a number")
         operands = [rewritten(each, new, done) for each in formula.operands]
         numbers = list(map(float, operands))
         if formula.operator in OPERATORS:
@@ -186,13 +200,16 @@ class _Parser:
             value = value * self.factor(depth) if sign == "*" else applied(sign, value, self.factor(depth))
         return value
 
-    def factor(self, depth: int) -> float:
+    def factor(self, depth: int, is_exponent: bool = False) -> float:
+        """As in MAD-X, a^b^c is (a^b)^c."""
         if depth > bounds.NESTING:
             raise InputError(f"it nests deeper than {bounds.NESTING}")
         if sign := self.take("+", "-"):
-            return -self.factor(depth + 1) if sign == "-" else self.factor(depth + 1)
+            return (-1.0 if sign == "-" else 1.0) * self.factor(depth + 1, is_exponent)
         value = self.atom(depth)
-        return applied("^", value, self.factor(depth + 1)) if self.take("^") else value
+        while not is_exponent and self.take("^"):
+            value = applied("^", value, self.factor(depth + 1, is_exponent=True))
+        return value
 
     def atom(self, depth: int) -> float:
         token = self.tokens.pop()
@@ -215,6 +232,8 @@ def parse(text: str, named: Callable[[str], float]) -> float:
     """
     if len(text) > bounds.EXPRESSION_LENGTH:
         raise InputError(f"it is longer than {bounds.EXPRESSION_LENGTH} characters")
+    if NUMBER.fullmatch(text) and math.isfinite(float(text)):
+        return float(text) + 0.0
     try:
         parser = _Parser(text, named)
         value = parser.sum(0)

@@ -5,8 +5,8 @@ the formulas in their place, and an element that is made from such values takes 
 on a traced element carries the formulas along, and a number that is changed in any other way loses its own.
 """
 
-import copy
 import math
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from .expressions import Expression
@@ -18,10 +18,13 @@ Formulas = tuple[tuple[str, Expression], ...]
 """Each for a field such as "angle", or for a strength such as "k1" or the skew "k2s". A name that begins with
 `FOREIGN` is an attribute of the element's file that is no field of ours."""
 FOREIGN = "?"
+PLACE = FOREIGN + "place"
 FIELDS = ("length", "angle", "e1", "e2", "hkick", "vkick", "solenoid", "voltage")
+_NOT_FOLLOWED = ("tilt", "phase", "gap", "fint1", "fint2")
 _ROWS = (("kn", ""), ("ks", "s"))
 
 
+@cache
 def _place(attribute: str) -> tuple[str, int]:
     """The field and the index of a strength."""
     return "ks" if attribute.endswith("s") else "kn", int(attribute[1:].removesuffix("s"))
@@ -42,7 +45,7 @@ def take_formulas(e: "Element") -> None:
     """For a new element: move the expressions among its numbers to `formulas`, and drop outdated ones."""
     values = vars(e)
     found = {}
-    for name in (*FIELDS, "tilt", "phase", "gap", "fint1", "fint2"):
+    for name in (*FIELDS, *_NOT_FOLLOWED) if Expression in map(type, values.values()) else ():
         if isinstance(values[name], Expression):
             found[name if name in FIELDS else FOREIGN + name] = values[name]
             values[name] = float(values[name])
@@ -59,7 +62,7 @@ def traced(e: "Element", formulas: Formulas | None = None) -> "Element":
     """A copy whose numbers are its formulas, or these others. It is only for making or writing elements."""
     if not (e.formulas or formulas):
         return e
-    made = copy.copy(e)
+    made = with_formulas(e, {name: formula for name, formula in e.formulas if name.startswith(FOREIGN)})
     values = vars(made)
     for attribute, formula in e.formulas if formulas is None else formulas:
         if attribute in FIELDS:
@@ -72,12 +75,11 @@ def traced(e: "Element", formulas: Formulas | None = None) -> "Element":
                 formula,
                 *values[row][order + 1 :],
             )
-    values["formulas"] = tuple(each for each in e.formulas if each[0].startswith(FOREIGN))
     return made
 
 
 def with_formulas(e: "Element", formulas: dict[str, Expression]) -> "Element":
     """The same element with these formulas in place of its own. They must give its numbers."""
-    made = copy.copy(e)
-    vars(made)["formulas"] = tuple(formulas.items())
+    made = object.__new__(type(e))
+    vars(made).update(vars(e), formulas=tuple(formulas.items()))
     return made

@@ -1,6 +1,7 @@
 """The neutral lattice: all that passes from slicing, rings and readers to the exporters."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,12 +9,13 @@ from typing import Literal, Protocol, cast, overload
 
 from ..physics.constants import ELECTRON_MASS
 from ..support import bounds
-from ..support.errors import InputError
+from ..support.errors import InputError, PhysicsWarning
 from ..support.lazy import later
 from ..support.tables import Shown
+from ..support.text import some_of
 from . import editing
 from .element import Element, Origin
-from .expressions import Expression, variable
+from .expressions import Expression, Identity, variable
 from .families import Family, knob_named, members, places_named, with_knobs
 from .formulas import with_formulas
 from .line import Item, Line, check_size
@@ -145,6 +147,8 @@ class Lattice(Sequence[Element], Shown):
         return replace(self, line=line, periods=periods or self.periods, floor=None)
 
     def __add__(self, other: "Lattice | Item | Iterable[Item]") -> "Lattice":
+        if type(other).__module__.partition(".")[0] in ("at", "cpymad", "xtrack"):
+            other = as_lattice(cast(Lattice, other))
         if not isinstance(other, Lattice):
             return replace(self, line=Line(self.name, (*self.line.items, *_items_of(other))))
         if not math.isclose(self.energy, other.energy, rel_tol=1e-9):
@@ -192,6 +196,11 @@ class Lattice(Sequence[Element], Shown):
     def _variables(self) -> dict[str, Expression]:
         return self._settled.by_name()
 
+    @cached_property
+    def _followed(self) -> set[Identity]:
+        formulas = (formula for e in self._settled.line.distinct for _, formula in e.formulas)
+        return set().union(*(formula.variables for formula in formulas))
+
     @property
     def variables(self) -> dict[str, float]:
         """The value of each variable, from its file or its design."""
@@ -208,6 +217,12 @@ class Lattice(Sequence[Element], Shown):
         for label in values:
             if (own := variable_named(self._variables, label)) is not None:
                 new[own.identity] = variable(own.name, numbers.pop(label))
+        if idle := [own.name for old, own in new.items() if own != old[1] and old not in self._followed]:
+            message = (
+                f"No element follows {some_of(idle)}. What a file has set from a variable at once, as with "
+                "MAD-X's = or in its BEAM, keeps its value."
+            )
+            warnings.warn(message, PhysicsWarning, stacklevel=2)
         line, declared = self._settled.redefined(new) if new else self._settled
         knobs = [knob_named(line.distinct, label) for label in numbers]
         line = with_knobs(line, knobs, numbers.values(), added=False) if knobs else line

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 from ..support.errors import InputError
 from .element import Element
 from .expressions import Expression, Identity, rewritten, variable
-from .formulas import FOREIGN, traced, with_formulas
+from .formulas import FOREIGN, PLACE, traced, with_formulas
 from .line import Line
 
 
@@ -43,14 +43,13 @@ class WithVariables(NamedTuple):
         done: dict[int, float] = {}
 
         def changed(e: Element) -> list[Element]:
-            if all(formula.variables.isdisjoint(new) for _, formula in e.formulas):
+            if all(new.keys().isdisjoint(formula.variables) for _, formula in e.formulas):
                 return [e]
             formulas = tuple((name, cast(Expression, rewritten(old, new, done))) for name, old in e.formulas)
             moved = [name for (name, old), (_, now) in zip(e.formulas, formulas, strict=True) if old != now]
             if foreign := [name for name in moved if name.startswith(FOREIGN)]:
-                raise InputError(
-                    f"the {foreign[0][1:]} of {e.name!r} follows it, and was read only as a number"
-                )
+                what = "a position" if foreign[0] == PLACE else f"the {foreign[0][1:]} of {e.name!r}"
+                raise InputError(f"{what} follows it, and was read only as a number")
             if not moved:
                 return [with_formulas(e, dict(formulas))]
             return [replace(traced(e, formulas), formulas=formulas)]
@@ -85,7 +84,7 @@ class WithVariables(NamedTuple):
         done: dict[int, float] = {}
 
         def without_step(e: Element) -> list[Element]:
-            if all(formula.variables.isdisjoint(new) for _, formula in e.formulas):
+            if all(new.keys().isdisjoint(formula.variables) for _, formula in e.formulas):
                 return [e]
             bases = {name: old.operands[0] if id(old) in absorbed else old for name, old in e.formulas}
             return [
@@ -98,6 +97,12 @@ class WithVariables(NamedTuple):
         return WithVariables(self.line.rebuilt(without_step), declared)
 
 
+def slope_of(formula: float, own: Expression, step: float) -> float:
+    """With a variable, over this step in it."""
+    moved = rewritten(formula, {own.identity: variable(own.name, float(own) + step)}, {})
+    return (float(moved) - float(formula)) / step
+
+
 def _moved_for(own: Expression, users: Iterable[Expression]) -> Expression | None:
     """The variable with a step that does what the steps of all its users do; None if there is none."""
     moved = None
@@ -107,10 +112,7 @@ def _moved_for(own: Expression, users: Iterable[Expression]) -> Expression | Non
                 return None
             base, step = formula.operands
             if moved is None:
-                slope = float(
-                    rewritten(base, {own.identity: variable(own.name, float(own) + 1)}, {})
-                ) - float(base)
-                moved = variable(own.name, own.operands[0] + step / float(f"{slope:.14g}"))
+                moved = variable(own.name, own.operands[0] + step / float(f"{slope_of(base, own, 1):.14g}"))
             if not math.isclose(
                 rewritten(base, {own.identity: moved}, {}), formula, rel_tol=1e-12, abs_tol=1e-15
             ):

@@ -1,17 +1,18 @@
 """`match`: vary a lattice's strengths, lengths and angles until it meets its targets."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ..lattice.element import Element
 from ..lattice.families import Knob, family_names, knob_named, value_of, with_knobs
 from ..lattice.losses import warn_of_omissions
 from ..lattice.model import HasLattice, Lattice, as_lattice
-from ..lattice.variables import variable_named
+from ..lattice.variables import slope_of, variable_named
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError
 from ..support.tables import Shown
@@ -54,7 +55,8 @@ class Matched(Shown):
     ----------
     lattice : Lattice
     values : dict
-        Of all that was varied, as `Lattice.with_values` takes them.
+        Of all that was varied, as `Lattice.with_values` takes them. A family whose members differ has an
+        entry for each name.
     targets : tuple
         For each: the `target`, its value `before` and `after`, and whether it `is_met`.
     varied : tuple
@@ -77,7 +79,12 @@ class Matched(Shown):
 
     @property
     def values(self) -> dict[str, float]:
-        return {each.name: each.after for each in self.varied}
+        found: dict[str, float] = {}
+        for name, _, after, _ in self.varied:
+            knob = _knob(self.lattice, name)
+            own = {f"{e.name}.{knob.attribute}": value_of(e, knob.attribute) for e in knob.magnets}
+            found |= own if len(set(own.values())) > 1 else {name: after}
+        return found
 
     @property
     def passed(self) -> bool:
@@ -120,7 +127,17 @@ def _knob(ring: Lattice, label: str) -> Knob:
     return knob
 
 
-def _bounds_of(knob: Knob, given: Sequence[float | None] | None) -> Pair:
+def _lengths(ring: Lattice, knob: Knob) -> Iterator[tuple[Element, float]]:
+    """The elements whose length follows the knob, each with its slope."""
+    if knob.magnets:
+        yield from ((e, 1.0) for e in knob.magnets if knob.attribute == "length")
+    elif (own := variable_named(ring._variables, knob.name)) is not None:
+        for e in ring._settled.line.distinct:
+            if slope := slope_of(dict(e.formulas).get("length", 0.0), own, 1e-6 * (abs(own) or 1.0)):
+                yield e, slope
+
+
+def _bounds_of(ring: Lattice, knob: Knob, given: Sequence[float | None] | None) -> Pair:
     """No length becomes negative, and no magnet loses all of its length."""
     try:
         lowest, highest = (
@@ -129,9 +146,9 @@ def _bounds_of(knob: Knob, given: Sequence[float | None] | None) -> Pair:
         )
     except (TypeError, ValueError):
         lowest = highest = math.nan
-    if knob.attribute == "length":
-        spare = min(value_of(e, "length") - _SHORTEST_MAGNET * (e.kind != "drift") for e in knob.magnets)
-        lowest = max(lowest, knob.value - max(spare, 0.0))
+    for e, slope in _lengths(ring, knob):
+        end = knob.value - max(e.length - _SHORTEST_MAGNET * (e.kind != "drift"), 0.0) / slope
+        lowest, highest = (max(lowest, end), highest) if slope > 0 else (lowest, min(highest, end))
     if not lowest <= highest:
         raise InputError(f"The bounds of {knob.name} are {given!r}: give (lowest, highest).")
     return lowest, highest
@@ -184,7 +201,9 @@ def match(
     if stray := sorted({*(bounds or ())} - {*labels}):
         raise InputError(f"There are bounds for {stray[0]!r}, which is not varied.")
     knobs = [_knob(ring, label) for label in labels]
-    ranges = [_bounds_of(knob, (bounds or {}).get(label)) for label, knob in zip(labels, knobs, strict=True)]
+    ranges = [
+        _bounds_of(ring, knob, (bounds or {}).get(label)) for label, knob in zip(labels, knobs, strict=True)
+    ]
     before = np.array([knob.value for knob in knobs])
     first = np.clip(before, *np.transpose(ranges))
     entering = None if start is None else entering_vectors(start)
@@ -225,9 +244,9 @@ def match(
         worst = np.maximum(target.range[0] - now, now - target.range[1]).argmax()
         is_met = abs(misses_of(now, target.range)[worst]) <= tolerance
         reached.append(Reached(target, float(was[worst]), float(now[worst]), bool(is_met)))
-    found = Matched(
-        changed(x), tuple(reached), tuple(map(Varied, labels, before.tolist(), (first + x).tolist(), ranges))
-    )
+    result = changed(x)
+    after = [_knob(result, label).value for label in labels]  # a family may also follow a varied variable
+    found = Matched(result, tuple(reached), tuple(map(Varied, labels, before.tolist(), after, ranges)))
     if check and not found.passed:
         raise MatchError(" ".join(found.problems))
     return found

@@ -10,7 +10,7 @@ from ..lattice.editing import Span
 from ..lattice.element import Element
 from ..lattice.families import places_named
 from ..lattice.line import Line
-from ..lattice.model import Lattice
+from ..lattice.model import Lattice, as_lattice
 from ..lattice.repeats import FieldBlocks, Stretch, occurrences, segment_spans, signature
 from ..lattice.rows import boundaries
 from ..optics.linear import LatticeOptics
@@ -65,6 +65,8 @@ class Selection:
     copy: int | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.segment, str | None):
+            object.__setattr__(self, "segment", as_lattice(self.segment))
         if self.is_by_name and self.unit_cell is not None:
             raise InputError("Choose the cell either by `unit_cell=` or by its range, not both.")
 

@@ -209,6 +209,18 @@ def _other_parameters(p: Parameters) -> list[Finding]:
     return [(f"{k} of an elegant {p.type} is dropped", EFFECT_OF_PARAMETER.get(k, "optics")) for k in others]
 
 
+def _followed(p: Parameters, made: Element) -> dict[str, str]:
+    """Each parameter that gives one of our fields and changes nothing else, with our name for it."""
+    if p.type == "RBEN" or p["USE_BN"] or p["XREFERENCE"]:
+        return {}
+    names = {"L": "length", "VOLT": "voltage"} | ({} if "B" in p.given else {"KS": "solenoid"})
+    if p.type in ("CSBEND", "SBEN") and not made.moves_orbit:
+        names |= {"ANGLE": "angle"} | {f"E{n}": f"e{n}" for n in "12" if p.get(f"EDGE{n}_EFFECTS", 1)}
+    if "KICK" in p.type and not p["TILT"] and all(p[key] == 1 for key in p.given if "CALIB" in key):
+        names |= {"HKICK": "hkick", "VKICK": "vkick", "KICK": "vkick" if "V" in p.type else "hkick"}
+    return names
+
+
 def element(found: LteElement, energy: float, revolution: float) -> tuple[BuiltItem, Placed]:
     """What an element becomes at a beam energy [eV] and revolution rate [Hz], and its `origin`."""
     p = Parameters(found, energy, revolution)
@@ -226,9 +238,7 @@ def element(found: LteElement, energy: float, revolution: float) -> tuple[BuiltI
         findings.append((f"the misalignment of a {p.type} is dropped", "optics"))
     given = {key: value for key, value in p.given.items() if isinstance(value, Expression)}
     if given and isinstance(made, Element):
-        units = {"length": ("L", 1.0)} if p.type != "RBEN" else {}
-        if p.type in ("CSBEND", "SBEN") and not made.moves_orbit:
-            units |= {key.lower(): (key, 1.0) for key in ("ANGLE", "E1", "E2")}
+        units = {name: (key, 1.0) for key, name in _followed(p, made).items() if key in given}
         units |= {f"k{n}": each for n, each in p.strengths.items()}
         fields = {name: (unit * given[key], {key}) for name, (key, unit) in units.items() if key in given}
         made = with_read_formulas(made, given, fields)

@@ -6,6 +6,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ...lattice.element import Element, Origin, with_origin
+from ...lattice.expressions import spelling
+from ...lattice.formulas import traced
 from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped
 from ...lattice.model import Lattice
@@ -192,11 +194,11 @@ class BeamlineBuilder:
         if isinstance(made, Line):
             return Line(made.name, row, origin=Origin(CODE, placed))
         (made,) = row
-        if use.joined_before and (made.e1 or made.fint1):
-            made = replace(made, e1=0.0, fint1=0.0)
+        if use.joined_before and (traced(made).e1 or made.fint1):
+            made = replace(traced(made), e1=0.0, fint1=0.0)
             placed = placed._replace(joined=(True, False))
-        if use.joined_after and (made.e2 or made.fint2):
-            made = replace(made, e2=0.0, fint2=0.0)
+        if use.joined_after and (traced(made).e2 or made.fint2):
+            made = replace(traced(made), e2=0.0, fint2=0.0)
             placed = placed._replace(joined=(placed.joined[0], True))
         key = (use.key, use.reverse, placed.joined, made)
         return self._distinct.setdefault(key, with_origin(made, CODE, placed))
@@ -209,6 +211,6 @@ def _has_a_direction(found: LteElement) -> bool:
     for key, value in found.parameters.items():
         if side := _OF_ONE_END.fullmatch(key):
             other_end = f"{side[1]}{3 - int(side[2])}{side[3]}"
-            if side[1] == "FRINGE" or found.parameters.get(other_end) != value:
+            if side[1] == "FRINGE" or spelling(found.parameters.get(other_end)) != spelling(value):
                 return True
     return False

@@ -6,7 +6,7 @@ from typing import Any
 from ..reader_parts import Finding
 from .elements import Attributes
 
-_ACTING = {
+ACTING = {
     **dict.fromkeys(("sbend", "rbend"), ("k0", "k1", "k2")),
     "quadrupole": ("k1", "k1s"),
     "sextupole": ("k2", "k2s"),
@@ -33,7 +33,7 @@ def with_errors(a: Attributes) -> tuple[Attributes, list[Finding]]:
             changed["angle"] = a["angle"] or knl[0] or 1e-20
         changed |= {"knl": _sum(knl, normal), "ksl": _sum(a.get("ksl", []), [0.0, *skew[1:]])}
         errors = {key: k for key, k in errors.items() if key == "k0s"}
-    for key in [key for key in _ACTING.get(a["base"], ()) if key in errors and a["arc"]]:
+    for key in [key for key in ACTING.get(a["base"], ()) if key in errors and a["arc"]]:
         nominal = a[key] or (a["angle"] / a["arc"] if key == "k0" else 0.0)
         changed[key] = nominal + errors.pop(key) / a["arc"]
     findings: list[Finding] = []

@@ -55,6 +55,8 @@ def _is_zero(value: Any) -> bool:
 
 def _without_references(text: str, depth: int = 0) -> str:
     """With the expression or the value of each ELEMENT->ATTRIBUTE in its place."""
+    if "->" not in text or (depth and len(text) > 1000):
+        return text
 
     def resolved(reference: re.Match[str]) -> str:
         index = libmadx.get_global_element_index(reference[1])
@@ -63,17 +65,18 @@ def _without_references(text: str, depth: int = 0) -> str:
             return reference[0]
         return f"({_without_references(parameter.expr or repr(parameter.value), depth + 1)})"
 
-    return re.sub(r"([\w.$]+) *-> *(\w+)", resolved, text) if "->" in text and len(text) < 1000 else text
+    return re.sub(r"([\w.$]+) *-> *(\w+)", resolved, text)
 
 
 def _expressions(node: dict[str, Any]) -> dict[str, Any]:
     """The text of each deferred attribute; for an array, a list with None for each plain number."""
-    found = {key: parameter.expr for key, parameter in node["data"].items() if not _is_zero(parameter.expr)}
+    texts = ((key, parameter.expr) for key, parameter in node["data"].items() if parameter.expr)
     return {
         key: [each and _without_references(each) for each in text]
         if type(text) is list
         else _without_references(text)
-        for key, text in found.items()
+        for key, text in texts
+        if any(text)
     }
 
 

@@ -27,7 +27,7 @@ from .errors import with_errors
 from .own_optics import own_optics
 from .placements import add_placements
 from .process import QUERIES, madx_with
-from .variables import deferred, scope_of, with_madx_formulas
+from .variables import deferred, scope_of, with_madx_formulas, with_places
 
 _MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")
 
@@ -35,7 +35,7 @@ _MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")
 def read(file: LatticeFile) -> Lattice:
     with madx_with(file) as process:
         nodes, found = process.expanded(with_placements=True)
-        beam = dict(process.madx.sequence[process.sequence].beam)
+        beam = dict(process.madx.sequence[process.sequence].beam, rbarc=process.madx.options["rbarc"])
         variables = process.query("variables")
         undefined = process.script.never_set([name for name, (_, value) in variables.items() if not value])
         of_script = tuple(_losses_of_settings(process.madx, beam, found))
@@ -48,7 +48,10 @@ def read(file: LatticeFile) -> Lattice:
         message = f"{file.path}: no beam energy is given; as in MAD-X, it is 1 GeV."
         warnings.warn(message, NoEnergyWarning, stacklevel=2)
     is_line = process.sequence in process.script.lines()[0]
-    lattice = _lattice(process.sequence, nodes, found, beam, is_line, of_script, scope_of(variables))
+    scope = scope_of(variables)
+    lattice = _lattice(process.sequence, nodes, found, beam, is_line, of_script, scope)
+    if not is_line:
+        lattice = replace(lattice, line=with_places(lattice.line, process.script.code, scope))
     if lacks_energy and lattice.origin:
         lattice = replace(lattice, origin=replace(lattice.origin, assumed_energy=lattice.energy))
     return held_to(lattice, own)
@@ -67,7 +70,7 @@ def read_object(madx: Any) -> Lattice:
     with scratch_folder() as folder:
         madx.input(f'save, sequence={sequence}, file="{(folder / "saved.seq").as_posix()}";')
         add_placements(nodes, found, folder / "saved.seq", sequence, madx)
-    beam = dict(madx.sequence[sequence].beam)
+    beam = dict(madx.sequence[sequence].beam, rbarc=madx.options["rbarc"])
     losses = tuple(_losses_of_settings(madx, beam, found))
     return _lattice(sequence, nodes, found, beam, False, losses, scope_of(queries.variables()))
 
@@ -82,7 +85,8 @@ def _lattice(
     scope: Scope,
 ) -> Lattice:
     length = math.fsum(found[name]["arc"] for name in nodes)
-    of_beam = {"beta": beam["beta"], "revolution": beam["beta"] * SPEED_OF_LIGHT / max(1e-300, length)}
+    revolution = beam["beta"] * SPEED_OF_LIGHT / max(1e-300, length)
+    of_beam = {"beta": beam["beta"], "revolution": revolution, "rbarc": beam["rbarc"]}
     elements, of_elements = _elements(found, of_beam, is_line, scope)
     own_ends = (f"{sequence}$start", f"{sequence}$end")
     line = _nested(sequence, [node for node in nodes if node not in own_ends], elements)
@@ -134,8 +138,8 @@ def _elements(
             elements[node] = gaps.setdefault(round(made.length, 11), replace(made, name=f"dr_{len(gaps)}"))
         else:
             family = None if a["parent"] in (a["base"], name) else a["parent"]
-            expressions = deferred(values, scope)
-            made = with_madx_formulas(made, values, expressions, is_line) if expressions else made
+            expressions = deferred(values, a, scope)
+            made = with_madx_formulas(made, a, expressions, is_line) if expressions else made
             elements[node] = with_origin(made, CODE, _definition(a, expressions), family)
     return elements, summarise_losses(dropped, CODE)
 
@@ -143,25 +147,23 @@ def _elements(
 def _definition(a: Attributes, expressions: dict[str, Any]) -> MadxElement:
     """The element as an export defines it, with its node's errors and corrections as attributes."""
     of_node = ("at", "from", "chkick", "cvkick", *ALIGNMENT_KEYS)
-    unchanged = {
-        key: each for key, each in expressions.items() if "field_errors" not in a and _is_whole(each)
-    }
-    attributes = {key: value for key, value in (a["given"] | unchanged).items() if key not in of_node}
+    whole = {key: each for key, each in expressions.items() if _is_whole(each)}
+    attributes = {key: value for key, value in (a["given"] | whole).items() if key not in of_node}
     attributes |= {key: value for key, value in madx_elements.misalignment(a)._asdict().items() if value}
     if a["base"] == "rbend" and a["angle"] and a["l"] == a["arc"]:  # the script has set rbarc = false
         attributes["l"] = a["arc"] * math.sin(a["angle"] / 2) / (a["angle"] / 2)
     if "correction" in a:
         kicks = {"hkicker": ("kick", None), "vkicker": (None, "kick")}.get(a["base"], ("hkick", "vkick"))
-        attributes |= {key: a[key] + step for key, step in zip(kicks, a["correction"], strict=True) if key}
+        steps = zip(kicks, a["correction"], strict=True)
+        attributes |= {key: whole.get(key, a[key]) + step for key, step in steps if key}
     return MadxElement(a["base"], attributes)
 
 
 def _is_whole(value: Any) -> bool:
     """Whether all of an attribute's expression was read, so that it can be written again."""
-    formulas = [
-        each for each in (value if isinstance(value, list) else [value]) if isinstance(each, Expression)
-    ]
-    return all(term.operator != "?" for formula in formulas for term in formula.terms())
+    if isinstance(value, list):
+        return all(map(_is_whole, value))
+    return not isinstance(value, Expression) or all(term.operator != "?" for term in value.terms())
 
 
 def _nested(name: str, nodes: list[str], elements: dict[str, Element]) -> Line:

@@ -211,7 +211,7 @@ class SegmentBuilder:
         if reverse and self.negate_roll:
             given["rot"] *= -1
         values = defaultdict(float, {key: float(value) for key, value in given.items()})
-        definition = OpaElement(kind, dict(values if kind == "undulator" else given))
+        definition = OpaElement(kind, dict(given))
         self.losses += [Dropped(found.name, *finding) for finding in elements.findings(kind, values)]
         if kind != "undulator":
             made = elements.with_opa_formulas(elements.element(found.name, kind, values), kind, given)

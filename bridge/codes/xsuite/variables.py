@@ -15,6 +15,15 @@ _OURS = {theirs: ours for ours, theirs in NAMES.items()} | {
 }
 
 
+def _acts_alone(e: Any, key: str, deferred: set[str]) -> bool:
+    """Whether the attribute gives one of our own, and changes nothing else."""
+    if key in ("length", "angle") and not getattr(e, "k0_from_h", True):
+        return False
+    if key == "length" and any(row in deferred or any(getattr(e, row, ())) for row in ("knl", "ksl")):
+        return False
+    return bool(re.fullmatch(r"k[1-9]s?", key)) or (key in _OURS and type(e).__name__ != "RBend")
+
+
 class Expressions:
     """`pairs` are (target, expression), as Xsuite saves them."""
 
@@ -39,17 +48,16 @@ class Expressions:
     def attached(self, made: Element, e: Any, names: Iterable[str]) -> Element:
         """`made` stands for the Xsuite element `e`. `names` are its own, and that of a slice's parent."""
         given, fields = {}, {}
-        for key, index, text in (each for name in names for each in self._of_elements.get(name, ())):
+        own = [each for name in names for each in self._of_elements.get(name, ())]
+        for key, index, text in own:
             label = key if index is None else f"{key}[{index}]"
             try:
                 value = float(getattr(e, key) if index is None else getattr(e, key)[int(index)])
             except (AttributeError, IndexError, TypeError, ValueError):
-                given[label] = self.scope.formula(text + "?", 0.0)
+                given[label] = self.scope.unread(text, 0.0)
                 continue
             given[label] = formula = self.scope.formula(text, value)
-            if index is None and (
-                re.fullmatch(r"k[1-9]s?", key) or (key in _OURS and type(e).__name__ != "RBend")
-            ):
+            if index is None and _acts_alone(e, key, {each[0] for each in own}):
                 fields[_OURS.get(key, key)] = formula, {label}
             elif key in ("knl", "ksl") and int(index or 0):
                 fields[f"k{index}{key[1].strip('n')}"] = formula / (made.length or 1.0), {label}
