@@ -19,15 +19,26 @@ from mathieu_bridge.codes.bmad.conventions import (
     BmadElement,
     about_centre,
     fint_for_bmad,
+    fringe_at,
     taylor_terms,
 )
-from mathieu_bridge.lattice.element import Element, Kind, Origin, kept_origin, phase_of
+from mathieu_bridge.lattice.element import Element, Kind, kept_origin, phase_of
 from mathieu_bridge.lattice.expressions import OPERATORS, Expression, Identity
 from mathieu_bridge.lattice.line import Line
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import rigidity
 
-from .target import NameRule, Writer, counted, header, number, wrapped
+from .target import (
+    NameRule,
+    Writer,
+    as_read,
+    changed_orders,
+    counted,
+    header,
+    number,
+    original_settings,
+    wrapped,
+)
 from .variables import in_writing, infix, note_written
 
 Attributes = dict[str, float | str]
@@ -93,8 +104,7 @@ def _bend(e: Element, linear_faces: bool = False) -> BmadElement:
 def _straight(e: Element) -> BmadElement:
     fringes: Attributes = {}
     if any(e.hard_edges):
-        ends = "both_ends" if all(e.hard_edges) else "entrance_end" if e.hard_edges[0] else "exit_end"
-        fringes = {"fringe_type": "hard_edge_only", "fringe_at": ends}
+        fringes = {"fringe_type": "hard_edge_only", "fringe_at": fringe_at(*e.hard_edges)}
     return BmadElement(e.kind, {"tilt": e.tilt, **fringes, **_magnet(e, e.kind)})
 
 
@@ -109,9 +119,8 @@ def _thin(e: Element) -> BmadElement:
 def _corrector(e: Element) -> BmadElement:
     if e.planes in ("x", "y"):
         return BmadElement("hkicker" if e.planes == "x" else "vkicker", {"kick": e.hkick + e.vkick})
-    return BmadElement(
-        "kicker", {"hkick": e.hkick, "vkick": e.vkick, "descrip": PLANE_LABELS.get(e.planes, "")}
-    )
+    label = PLANE_LABELS.get(e.planes, "")
+    return BmadElement("kicker", {"hkick": e.hkick, "vkick": e.vkick, "descrip": label})
 
 
 def _marker(e: Element) -> BmadElement:
@@ -172,19 +181,17 @@ def _new_definition(e: Element, linear_faces: bool) -> BmadElement:
     return d._replace(attributes={name: value for name, value in attributes.items() if value})
 
 
-def _original_definition(e: Element, origin: Origin, linear_faces: bool) -> BmadElement:
+def _original_definition(e: Element, d: BmadElement, linear_faces: bool) -> BmadElement:
     """The element as its file had it, with any strengths and phase that were changed since."""
-    d: BmadElement = origin.data
-    before = origin.as_read
-    assert before is not None
+
+    before = as_read(e)
     if e.kn != before.kn and (d.word("is_on") == "f" or d.word("multipoles_on") == "f" or not e.length):
         return _new_definition(e, linear_faces)
     attributes = dict(d.attributes)
-    for order in range(max(len(e.kn), len(before.kn))):
-        change = e.normal(order) - before.normal(order)
-        if change and order in OWN_ORDERS.get(d.key, ()):
+    for order, change in changed_orders(e).items():
+        if order in OWN_ORDERS.get(d.key, ()):
             attributes[f"k{order}"] = d.value(f"k{order}") + change
-        elif change:
+        else:
             attributes[f"b{order}"] = d.value(f"b{order}") + change * e.length / math.factorial(order)
             attributes["scale_multipoles"] = "F"
     if e.phase != before.phase:
@@ -242,14 +249,11 @@ def _independent(formula: Expression) -> Iterator[Identity]:
 def definition(e: Element, energy: float, linear_faces: bool = False) -> str:
     """The statement that defines an element, for a beam of this energy [eV]."""
     origin = kept_origin(e, CODE)
-    d = (
-        _original_definition(e, origin, linear_faces)
-        if origin
-        else _new_definition(in_writing(e), linear_faces)
-    )
-    attributes = {
-        name: value if isinstance(value, str) else float(value) for name, value in d.attributes.items()
-    }
+    if origin:
+        d = _original_definition(e, origin.data, linear_faces)
+    else:
+        d = _new_definition(in_writing(e), linear_faces)
+    attributes = {name: each if isinstance(each, str) else float(each) for name, each in d.attributes.items()}
     if "g_max" in attributes:  # Bmad takes a wiggler's field in tesla
         attributes["b_max"] = float(attributes.pop("g_max")) * rigidity(energy)
     parts = [d.key, *(f"{name} = {_value_text(value)}" for name, value in attributes.items())]
@@ -259,8 +263,7 @@ def definition(e: Element, energy: float, linear_faces: bool = False) -> str:
 
 def _settings(lattice: Lattice) -> Iterator[str]:
     settings = {"parameter[geometry]": "closed", "parameter[particle]": "electron"}
-    if lattice.origin is not None and lattice.origin.code == CODE:
-        settings |= lattice.origin.data
+    settings |= original_settings(lattice, CODE)
     settings["parameter[e_tot]"] = number(lattice.energy)
     if lattice.radiates:
         settings[DAMPING] = "T"
@@ -270,18 +273,14 @@ def _settings(lattice: Lattice) -> Iterator[str]:
 
 
 def _render(lattice: Lattice, suffix: str) -> bytes:
-    items = lattice.line.definitions()
+    lines = [item for item in lattice.line.definitions() if isinstance(item, Line)]
     text = [f"! {line}" for line in header(lattice)]
-    elements = [
-        definition(item, lattice.energy, lattice.linear_faces) for item in items if isinstance(item, Element)
-    ]
+    elements = [definition(e, lattice.energy, lattice.linear_faces) for e in lattice.line.distinct]
     text += ["", *_settings(lattice)]
     if any(_METHOD in statement.lower() for statement in elements):
         text.append(SMALL_STEPS)
     text += ["", *elements, *_overlays(lattice.line.distinct, lattice.linear_faces), ""]
-    text += [
-        wrapped(f"{item.name}: line = (", counted(item), " )") for item in items if isinstance(item, Line)
-    ]
+    text += [wrapped(f"{line.name}: line = (", counted(line), " )") for line in lines]
     text += ["", f"use, {lattice.name}", ""]
     return "\n".join(text).encode()
 

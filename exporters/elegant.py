@@ -25,13 +25,14 @@ from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.wiggler import period_count, with_whole_periods
 from mathieu_bridge.physics.constants import lorentz_beta, rigidity
 
-from .elegant_lines import BACKWARDS, arrange, changed_orders
+from .elegant_lines import BACKWARDS, arrange
 from .target import (
     ONE_ORDER_EACH,
     Definition,
     NameRule,
     Writer,
     assignments,
+    changed_orders,
     field_error,
     header,
     number,
@@ -136,13 +137,6 @@ def _text(value: float) -> str:
     return f'"{postfix(value)}"'
 
 
-def _original_words(found: elegant.LteElement) -> list[str]:
-    words = [found.type]
-    for key, value in found.parameters.items():
-        words.append(f"{key}={value if isinstance(value, str) else _text(value).removesuffix('.0')}")
-    return words
-
-
 def _wiggler(e: Element, energy: float, style: _Style) -> Definition:
     """Only a CWIGGLER radiates in tracking. But elegant needs seconds for its matrix."""
     field = abs(e.curvature) * rigidity(energy)
@@ -169,7 +163,9 @@ def _new_words(e: Element, lattice: Lattice, style: _Style) -> list[str]:
 
 def _definition(e: Element, lattice: Lattice, style: _Style) -> str:
     origin = kept_origin(e, CODE)
-    words = _original_words(origin.data.definition) if origin else _new_words(in_writing(e), lattice, style)
+    words = [origin.data.definition.type] if origin else _new_words(in_writing(e), lattice, style)
+    for key, value in origin.data.definition.parameters.items() if origin else ():
+        words.append(f"{key}={value if isinstance(value, str) else _text(value).removesuffix('.0')}")
     if len(words) > 12:
         return wrapped(f"{_name(e.name)}:", words, "", " &")
     return f"{_name(e.name)}: {', '.join(words)}"
@@ -177,7 +173,7 @@ def _definition(e: Element, lattice: Lattice, style: _Style) -> str:
 
 def _can_keep(e: Element, origin: Origin) -> bool:
     """Whether its definition has a parameter for each strength that has changed."""
-    return set(changed_orders(e, origin)) <= set(origin.data.strengths)
+    return set(changed_orders(e)) <= set(origin.data.strengths)
 
 
 def _safe(e: Element) -> tuple[Element, str]:

@@ -3,7 +3,7 @@
 import cmath
 import math
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 from mathieu_bridge.codes.elegant.conventions import (
     CODE,
@@ -21,7 +21,7 @@ from mathieu_bridge.lattice.line import Item, Line
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.constants import rigidity
 
-from .target import expand_for_sequences
+from .target import as_read, changed_orders, expand_for_sequences
 from .variables import keeps_its_variables
 
 BACKWARDS = Origin(CODE, None)
@@ -31,16 +31,8 @@ _IN_TESLA = frozenset({"B", "BTIPL", "B_MAX", "BX_MAX", "BY_MAX", "K"})
 _SEPARATOR = Element("between_bends", "drift")
 
 
-def changed_orders(e: Element, origin: Origin) -> dict[int, float]:
-    """By how much each `kn[n]` has changed since the element was read."""
-    before = origin.as_read
-    assert before is not None
-    steps = {n: e.normal(n) - before.normal(n) for n in range(max(len(e.kn), len(before.kn)))}
-    return {n: step for n, step in steps.items() if step}
-
-
 def _placed(e: Element) -> Placed | None:
-    """Of an element that is written as its file defined it."""
+    """The origin of an element that is written as its file defined it; else None."""
     return placed_of(e) if kept_origin(e, CODE) else None
 
 
@@ -53,18 +45,17 @@ def _is_passed_over(e: Element) -> bool:
 
 def _retuned(e: Element, placed: Placed, lattice: Lattice) -> LteElement:
     """The definition, with what has changed since in the element and in the ring's length and energy."""
-    assert e.origin is not None
-    assert e.origin.as_read is not None
+
     parameters = dict(placed.definition.parameters)
     if not keeps_its_variables(e):
         parameters = {key: each if isinstance(each, str) else float(each) for key, each in parameters.items()}
-    steps = changed_orders(e, e.origin)
+    steps = changed_orders(e)
     for order, (key, per_unit) in placed.strengths.items():
         if isinstance(strength := traced(e).normal(order), Expression):
             parameters[key] = strength / per_unit
         elif order in steps:
             parameters[key] = float(parameters.get(key, 0.0)) + steps[order] / per_unit
-    if e.phase != e.origin.as_read.phase:
+    if e.phase != as_read(e).phase:
         parameters["PHASE"] = math.degrees(e.phase)
     then = settings_of(lattice)
     if then and e.kind == "cavity" and not math.isclose(then.length, lattice.length, rel_tol=1e-12):
@@ -78,10 +69,7 @@ def _retuned(e: Element, placed: Placed, lattice: Lattice) -> LteElement:
 def _with_square_faces(bend: LteElement, placed: Placed) -> LteElement:
     """The bend with a plain face on each side where its twin stood."""
     parameters = dict(bend.parameters)
-    sides = [
-        side for side, joined in zip("21" if placed.backwards else "12", placed.joined, strict=True) if joined
-    ]
-    for side in sides:
+    for side in compress("21" if placed.backwards else "12", placed.joined):
         parameters[f"E{side}"] = -float(parameters["ANGLE"]) / 2 if bend.type == "RBEN" else 0.0
         parameters.pop(f"H{side}", None)
         if parameters.get("HGAP"):  # only a CSBEND has a fringe integral for each face

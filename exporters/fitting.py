@@ -99,8 +99,6 @@ class _Fitter:
         return [poles_of(e).rebuilt(self.fitted)]
 
     def safe(self, e: Element) -> Element:
-        if self.target.work_around is None:
-            return e
         e, loss = self.target.work_around(e)
         if loss:
             self.lose(e, loss, "approximate")
@@ -138,11 +136,8 @@ class _Fitter:
                 return False
         if is_moved(e) and not e.wall_place:
             is_plain = "misalignment" not in FIELDS_OF_KIND[e.kind] or e.kind == "solenoid" or e.face
-            return (
-                target.moving_walls
-                and not is_plain
-                and list(_Fitter(target, self.title, self.exact).pieces(e)) == [e]
-            )
+            on_trial = _Fitter(target, self.title, self.exact)
+            return target.moving_walls and not is_plain and list(on_trial.pieces(e)) == [e]
         return not e.wall_place
 
     def with_allowed_apertures(self, e: Element) -> tuple[Element, list[Element], list[Element]]:
@@ -210,14 +205,8 @@ class _Fitter:
         orders = sorted({*_orders(e), *(n for n, k in enumerate(kn) if k)}) or [max(2, len(e.kn) - 1)]
         for n in orders:
             name = e.name if len(orders) == 1 else f"{e.name}_{n}"
-            one = replace(
-                e,
-                name=name,
-                formulas=(),
-                kn=single_order(n, traced(e).normal(n)),
-                ks=single_order(n, e.skew(n)),
-            )
-            yield _skew_as_roll(one, n)
+            kn, ks = single_order(n, traced(e).normal(n)), single_order(n, e.skew(n))
+            yield _skew_as_roll(replace(e, name=name, formulas=(), kn=kn, ks=ks), n)
 
     def thickened(self, e: Element) -> Iterator[Element]:
         """A thin bend as a real one between two negative drifts, so that it radiates.
@@ -278,12 +267,11 @@ class _Fitter:
         low_order = any(extra_kn[:3]) or any(extra_ks[:3]) or is_focused_kick
         shares = (GAUSS, 1 - 2 * GAUSS, GAUSS) if low_order else (0.5, 0.5)
         weight = 1 / (len(shares) - 1)
+        extra_kn = _split(traced(e).kn, held)[1] if any(extra_kn) else extra_kn
         kick = Element(
             f"{e.name}_k" if held else e.name,
             "multipole",
-            kn=tuple(
-                k * e.length * weight for k in (_split(traced(e).kn, held)[1] if any(extra_kn) else extra_kn)
-            ),
+            kn=tuple(k * e.length * weight for k in extra_kn),
             ks=tuple(k * e.length * weight for k in extra_ks),
             tilt=e.tilt,
             hkick=rest.real * weight,
@@ -295,14 +283,10 @@ class _Fitter:
         distance = 0.0
         for index, part in enumerate(pieces_of(body, shares)):
             if index:
-                placed = replace(
-                    kick, misalignment=e.misalignment and further_along(e, e.misalignment, distance)
-                )
-                yield from (
-                    thin
-                    for thin in self.thin(placed)
-                    if thin.kind == "corrector" or _orders(thin) or not held
-                )
+                shift = e.misalignment and further_along(e, e.misalignment, distance)
+                for thin in self.thin(replace(kick, misalignment=shift)):
+                    if thin.kind == "corrector" or _orders(thin) or not held:
+                        yield thin
             yield part
             distance += part.length
 
@@ -350,9 +334,7 @@ def fit(lattice: Lattice, target: Writer, title: str) -> tuple[Lattice, tuple[Lo
     """The lattice with only such elements as the target holds, and what that costs."""
     fitter = _Fitter(target, title, lattice.hamiltonian != "expanded")
     goes_back = lattice.origin is not None and lattice.origin.code == target.code
-    line = lattice.line.rebuilt(
-        fitter.fitted, lambda inner: goes_back and stands_for_element(inner, target.code)
-    )
+    line = lattice.line.rebuilt(fitter.fitted, lambda own: goes_back and stands_for_element(own, target.code))
     losses = summarise_losses(fitter.dropped)
     if lattice.radiates and not target.radiation_switch:
         losses += (Loss(f"{title} has no switch for the radiation, which the source has on"),)

@@ -41,7 +41,7 @@ from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta, rigid
 from mathieu_bridge.support.files import scratch_folder
 
 from . import pyat_attributes, pyat_text
-from .target import MARK, NameRule, Writer, header
+from .target import MARK, NameRule, Writer, as_read, changed_orders, header, original_settings
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
 _WIGGLER_STEPS = 5
@@ -110,17 +110,8 @@ def cavity(at: Any, e: Element, circumference: float, energy: float, periods: in
         speed *= lorentz_beta(energy)
     frequency = e.harmonic * speed / circumference
     lag = (math.pi - e.phase) / math.tau * SPEED_OF_LIGHT / frequency
-    method = "DriftPass" if e.length else "IdentityPass"
-    return at.RFCavity(
-        e.name,
-        e.length,
-        e.voltage,
-        frequency,
-        round(e.harmonic / periods),
-        energy,
-        TimeLag=lag,
-        PassMethod=method,
-    )
+    options = {"TimeLag": lag, "PassMethod": "DriftPass" if e.length else "IdentityPass"}
+    return at.RFCavity(e.name, e.length, e.voltage, frequency, round(e.harmonic / periods), energy, **options)
 
 
 def _is_level_or_upright(e: Element) -> bool:
@@ -190,14 +181,12 @@ def _original_element(e: Element, origin: Origin, lattice: Lattice) -> Any:
     made = copy.copy(origin.data)
     for name in pyat_attributes.hidden_methods(made):
         delattr(made, name)
-    before = origin.as_read
-    assert before is not None
+    before = as_read(e)
     made.FamName = e.name
     if e.kn != before.kn:
         size = max(len(e.kn), len(before.kn), len(made.PolynomB))
-        change = [
-            (e.normal(n) - before.normal(n)) / math.factorial(n) / scaling_of(made) for n in range(size)
-        ]
+        steps = changed_orders(e)
+        change = [steps.get(n, 0.0) / math.factorial(n) / scaling_of(made) for n in range(size)]
         made.PolynomA = np.pad(made.PolynomA, (0, max(0, size - len(made.PolynomA))))
         made.PolynomB = np.pad(made.PolynomB, (0, size - len(made.PolynomB))) + change
         made.MaxOrder = max(made.MaxOrder, len(e.kn) - 1)
@@ -206,26 +195,20 @@ def _original_element(e: Element, origin: Origin, lattice: Lattice) -> Any:
         made.TimeLag = getattr(made, "TimeLag", 0.0) - (e.phase - before.phase) / math.tau * wavelength
     if hasattr(made, "Energy"):
         made.Energy = lattice.energy
-    settings = _original_settings(lattice)
+    settings = original_settings(lattice, CODE)
     if e.kind == "wiggler":
         made.Bmax *= rigidity(lattice.energy) / rigidity(origin.energy)
     if e.kind == "cavity" and settings.get("attributes", {}).get("periodicity") != lattice.periods:
         made.HarmNumber = round(e.harmonic / lattice.periods)
-    if e.kind == "bend" and settings.get("exact") == (
-        lattice.hamiltonian == "expanded"
-    ):  # the other was asked for
+    is_other_asked_for = settings.get("exact") == (lattice.hamiltonian == "expanded")
+    if e.kind == "bend" and is_other_asked_for:
         ending = "RadPass" if made.PassMethod.endswith("RadPass") else "Pass"
         made.PassMethod = BEND_METHODS[lattice.hamiltonian or "expanded"] + ending
     return made
 
 
-def _original_settings(lattice: Lattice) -> dict[str, Any]:
-    origin = lattice.origin
-    return dict(origin.data) if origin is not None and origin.code == CODE else {}
-
-
 def _ring_attributes(lattice: Lattice) -> dict[str, Any]:
-    attributes = dict(_original_settings(lattice).get("attributes", {}))
+    attributes = dict(original_settings(lattice, CODE).get("attributes", {}))
     if attributes.get("periodicity") != lattice.periods:
         attributes.pop("harmonic_number", None)
     attributes.pop("floor_start", None)
@@ -243,11 +226,10 @@ def to_ring(lattice: Lattice) -> Any:
     at = import_at()
     made = {}
     new = []
-    elements = [e for e in lattice.line.definitions() if isinstance(e, Element)]
+    elements = lattice.line.distinct
     origins = [kept_origin(e, CODE) for e in elements]
     refinement = 1.0 if all(origins) else step_refinement(lattice)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", at.AtWarning)
+    with warnings.catch_warnings(action="ignore", category=at.AtWarning):
         for e, origin in zip(elements, origins, strict=True):
             if origin is None:
                 made[id(e)] = _new_element(at, e, lattice, refinement)
@@ -282,7 +264,7 @@ def _as_json(ring: Any) -> bytes:
     """With one element on each line. pyAT is slow to save, so it gets each distinct element once."""
     elements = list(import_at().load.utils.keep_elements(ring))
     distinct = ring.copy()
-    distinct[:] = {id(e): e for e in elements}.values()
+    distinct[:] = dict.fromkeys(elements)
     saved = json.loads(_saved(distinct, "distinct.json"))
     lines = {id(e): json.dumps(entry) for e, entry in zip(distinct, saved["elements"], strict=True)}
     parts = {key: f'"{key}": {json.dumps(value)}' for key, value in saved.items()}
@@ -291,14 +273,14 @@ def _as_json(ring: Any) -> bytes:
 
 
 def _lost_attributes(lattice: Lattice, suffix: str) -> tuple[Loss, ...]:
-    """Those that the source had, and that a file with this suffix cannot hold."""
+    """The attributes that the source had, and that a file with this suffix cannot hold."""
 
     def text(name: str) -> str:
         return f"the attribute {name!r}, which a {suffix} file cannot hold, is dropped"
 
     dropped = []
-    for e in lattice.line.definitions():
-        if isinstance(e, Element) and (origin := kept_origin(e, CODE)):
+    for e in lattice.line.distinct:
+        if origin := kept_origin(e, CODE):
             for name in pyat_attributes.unwritable_in_element(origin.data, suffix):
                 acts_on_beam = name in origin.data._conversions
                 dropped.append(Dropped(e.name, text(name), "tracking" if acts_on_beam else "note"))
@@ -307,17 +289,16 @@ def _lost_attributes(lattice: Lattice, suffix: str) -> tuple[Loss, ...]:
         del attributes["description"]
     for name in pyat_attributes.unwritable_in_ring(attributes, suffix):
         dropped.append(Dropped(lattice.name, text(name), "note"))
-    if lattice.radiates and not (_has_rf(lattice) or _original_settings(lattice)):
-        dropped.append(
-            Dropped(lattice.name, "radiation is off, since pyAT has no optics for it without RF", "note")
-        )
+    if lattice.radiates and not (_has_rf(lattice) or original_settings(lattice, CODE)):
+        why = "radiation is off, since pyAT has no optics for it without RF"
+        dropped.append(Dropped(lattice.name, why, "note"))
     return summarise_losses(dropped)
 
 
 def _drop_unwritable(ring: Any, suffix: str) -> None:
     for name in pyat_attributes.unwritable_in_ring(ring.attrs, suffix):
         vars(ring).pop(name, None)
-    for element in {id(element): element for element in ring}.values():
+    for element in dict.fromkeys(ring):
         for name in pyat_attributes.unwritable_in_element(element, suffix):
             delattr(element, name)
         if suffix == ".mat":

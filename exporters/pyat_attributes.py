@@ -79,11 +79,9 @@ def unwritable_in_element(element: Any, suffix: str) -> list[str]:
 
 
 def unwritable_in_ring(attributes: Mapping[str, Any], suffix: str) -> list[str]:
-    """The same for the attributes of a whole ring."""
+    """The attributes of a whole ring to leave out."""
     essential = ("name", "energy", "periodicity", "particle")
-    return [
-        name for name, value in attributes.items() if name not in essential and not holds(suffix, name, value)
-    ]
+    return [key for key, each in attributes.items() if key not in essential and not holds(suffix, key, each)]
 
 
 def plain_for_mat(attributes: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ syntax into MATLAB's files, and attribute names into the code as they are.
 import keyword
 import math
 import re
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def real_array(value: Any) -> Any:
 
 
 def _number(value: Any) -> str:
-    """In a form that both MATLAB and pyAT's loaders take."""
+    """A number in a form that both MATLAB and pyAT's loaders take."""
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
     if math.isnan(value):
@@ -52,7 +53,7 @@ def _matlab_text(text: str, in_struct: bool) -> str:
 
 
 def matlab_literal(value: Any, in_struct: bool = False) -> str:
-    """Raises `FormatError` unless MATLAB and pyAT can both read the value."""
+    """The value as MATLAB. Raises `FormatError` unless MATLAB and pyAT can both read it."""
     if isinstance(value, import_at().Particle):
         value = value.to_dict()
     if isinstance(value, str):
@@ -72,7 +73,7 @@ def matlab_literal(value: Any, in_struct: bool = False) -> str:
 
 
 def python_literal(value: Any) -> str:
-    """In ASCII and on one line. Raises `FormatError` for a value that has no literal."""
+    """The value as Python, in ASCII and on one line. Raises `FormatError` if it has no literal."""
     if isinstance(value, str):
         return ascii(str(value))
     if value is None or isinstance(value, bool | np.bool_):
@@ -123,11 +124,8 @@ def _matlab_element(element: Any) -> str:
 
 def as_m(ring: Any, function_name: str, comments: list[str]) -> bytes:
     """A MATLAB function that returns the ring, with one element on each line."""
-    elements = list(import_at().load.matfile.matlab_ring(ring))
-    distinct = {id(element): element for element in elements}
-    texts = {key: _matlab_element(element) for key, element in distinct.items()}
     lines = [f"function ring = {function_name}()", "ring = {..."]
-    lines += [texts[id(element)] for element in elements]
+    lines += map(cache(_matlab_element), import_at().load.matfile.matlab_ring(ring))
     lines += ["};", "end", *(f"% {comment}" for comment in comments)]
     return "".join(f"{line}\n" for line in lines).encode()
 
@@ -135,8 +133,6 @@ def as_m(ring: Any, function_name: str, comments: list[str]) -> bytes:
 def as_repr(ring: Any) -> bytes:
     """The ring's attributes, then one element on each line."""
     utils = import_at().load.utils
-    elements = list(utils.keep_elements(ring))
-    distinct = {id(element): element for element in elements}
-    texts = {key: _python_element(element) for key, element in distinct.items()}
-    lines = [python_literal(utils.keep_attributes(ring)), *(texts[id(element)] for element in elements)]
+    lines = [python_literal(utils.keep_attributes(ring))]
+    lines += map(cache(_python_element), utils.keep_elements(ring))
     return "".join(f"{line}\n" for line in lines).encode()

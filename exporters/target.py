@@ -5,7 +5,7 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 from mathieu_bridge._version import __version__
 from mathieu_bridge.lattice.element import Element, Kind, Misalignment, Origin, Planes
@@ -82,7 +82,7 @@ class Writer:
     """Whether the format's wiggler can stand for this one. If not, it becomes its poles too."""
     skew_bends: bool = False
     energy: bool = True
-    work_around: Callable[[Element], tuple[Element, str]] | None = None
+    work_around: Callable[[Element], tuple[Element, str]] = lambda e: (e, "")
     """Rewrites a fitted element on which the code would fail, and says what that loses."""
     code: str = ""
     """Elements that were read from a file of this code are written as they were."""
@@ -113,6 +113,23 @@ def header(lattice: Lattice) -> list[str]:
     lines = (f"{MARK} {__version__}: {lattice.name}", *lattice.notes)
     plain = (re.sub(r"[^A-Za-z0-9 _.,:=+()\[\]-]", "?", line) for line in lines)
     return [part for line in plain for part in textwrap.wrap(line, 110, break_on_hyphens=False)]
+
+
+def as_read(e: Element) -> Element:
+    """The element as it was read, before any change."""
+    return (e.origin and e.origin.as_read) or e
+
+
+def changed_orders(e: Element) -> dict[int, float]:
+    """By how much each `kn[n]` has changed since the element was read."""
+    before = as_read(e)
+    steps = {n: e.normal(n) - before.normal(n) for n in range(max(len(e.kn), len(before.kn)))}
+    return {n: step for n, step in steps.items() if step}
+
+
+def original_settings(lattice: Lattice, code: str) -> dict[str, Any]:
+    """What the lattice's file set beyond its elements, if that was a file of this code."""
+    return dict(lattice.origin.data) if lattice.origin and lattice.origin.code == code else {}
 
 
 def field_error(e: Element) -> float:

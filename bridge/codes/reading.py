@@ -28,10 +28,9 @@ def lattice_file(
     return LatticeFile(Path(path), segment, energy, format, tuple(map(Path, strengths)), run_programs)
 
 
-def read_as_is(file: Path | LatticeFile) -> Lattice:
+def read_as_is(file: LatticeFile) -> Lattice:
     """Read a file without judging its beam energy."""
-    if isinstance(file, Path):
-        file = LatticeFile(file)
+
     entry = file.entry
 
     if file.strengths and entry.key != "madx":

@@ -7,7 +7,7 @@ from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.codes.opa.elements import DEFAULT_APERTURE_MM
 from mathieu_bridge.codes.own_code import DIFFERS
 from mathieu_bridge.codes.reading import read_as_is
-from mathieu_bridge.codes.table import DEFAULT_FORMATS, ENGINES
+from mathieu_bridge.codes.table import DEFAULT_FORMATS, ENGINES, engines_of
 from mathieu_bridge.exporters.pipeline import Written, fitted_to_format, render, render_all
 from mathieu_bridge.lattice.losses import Loss, texts_of
 from mathieu_bridge.lattice.model import HasLattice, Lattice, as_lattice
@@ -81,8 +81,7 @@ def compare_files(
         notes.append("The ring is coupled or has tilted bends, so beta, D, I1, I4 and I5 are not compared.")
     is_our_model = not (_departs_from_model(lattice.losses) or _is_misaligned(lattice))
     if runner and source and is_our_model and source.entry.runs_here:
-        engine = source.entry.engine
-        assert engine is not None
+        engine = engines_of(source.entry.key)[0]
         runner.run(engine, Job(source, foreign=True), ["optics"], f"source: {ENGINES[engine].title}")
     with scratch_folder() as folder:
         for written in files:
@@ -100,7 +99,7 @@ def compare_files(
 
 
 def read_back(file: LatticeFile, energy: float) -> Lattice:
-    """A file that we wrote. `energy` [eV] is for a format that holds none."""
+    """Read a file that we wrote. `energy` [eV] is for a format that holds none."""
     return read_as_is(file if file.entry.holds_energy else replace(file, energy=energy))
 
 
@@ -141,9 +140,8 @@ def _run_result(runner: Runner, lattice: Lattice, written: Written, file: Lattic
         return
     if not entry.holds_energy:
         file = replace(file, segment=written.name, energy=lattice.energy)
-    column = runner.run(
-        entry.engine, Job(file, foreign=True), ["optics"], prefix + ENGINES[entry.engine].title
-    )
+    title = prefix + ENGINES[entry.engine].title
+    column = runner.run(entry.engine, Job(file, foreign=True), ["optics"], title)
     runner.allow_for_poles(column, lattice, entry)
 
 

@@ -139,7 +139,6 @@ def describe_changes(rows: tuple[ComparedFigure, ...], lattice: Lattice, codes: 
     for row in rows:
         if row.changed:
             values = f"from {' to '.join(row.texts(6))} {row.unit}".rstrip()
-            by_cause.setdefault(_cause(row.key, lattice, " ".join(codes)), []).append(
-                f"{row.label} goes {values}"
-            )
+            cause = _cause(row.key, lattice, " ".join(codes))
+            by_cause.setdefault(cause, []).append(f"{row.label} goes {values}")
     return [f"{'; '.join(changes)}. {cause}".rstrip() for cause, changes in by_cause.items()]

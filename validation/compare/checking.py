@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
 from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.codes.pyat.loading import loading_once
 from mathieu_bridge.codes.reading import read_as_is
-from mathieu_bridge.codes.table import DEFAULT_FORMATS, ENGINES, engines_of, engines_on_request
+from mathieu_bridge.codes.table import DEFAULT_FORMATS, ENGINES, Format, engines_of, engines_on_request
 from mathieu_bridge.exporters import export
 from mathieu_bridge.exporters.pipeline import fitted_to_format
 from mathieu_bridge.fourier.solution import CellOptics
@@ -94,68 +95,52 @@ def validate(
     True
     """
     design = as_design(design)
-    unknown = set(engines) - set(ENGINES)
-    if unknown:
-        raise InputError(
-            f"Unknown engine {sorted(unknown)[0]!r}. The extra ones are: {', '.join(engines_on_request())}."
-        )
+    if unknown := sorted(set(engines) - set(ENGINES)):
+        extra = ", ".join(engines_on_request())
+        raise InputError(f"Unknown engine {unknown[0]!r}. The extra ones are: {extra}.")
     for engine in engines:
         ENGINES[engine].require()
-    stages: list[Stage] = ["optics", "tracking", "nonlinear", "tracked_shifts", "radiation", "damping"]
-    if not tracking:
-        stages.remove("tracking")
-        stages.remove("tracked_shifts")
-    if not damping:
-        stages.remove("damping")
-    if isinstance(files, str | os.PathLike):
-        files = [Path(files)]
-    paths = [Path(file) for file in files]
+    is_wanted = {"tracking": tracking, "tracked_shifts": tracking, "damping": damping}
+    stages = [stage for stage in get_args(Stage) if is_wanted.get(stage, True)]
+    paths = [Path(files)] if isinstance(files, str | os.PathLike) else list(map(Path, files))
     with scratch_folder() as folder, loading_once():
         if not paths:
             progress("exporting")
             paths = [file.path for file in export(design.lattice, folder, formats_for(engines))]
-        return _check(design, paths, engines, stages, progress, run_programs)
+        given = [LatticeFile(path, run_programs=run_programs) for path in dict.fromkeys(paths)]
+        _require_files([file.entry for file in given], engines, stages)
+        return _check(design, given, engines, stages, progress)
 
 
-def _require_files(paths: list[Path], engines: Sequence[str], stages: list[Stage]) -> None:
+def _require_files(formats: list[Format], engines: Sequence[str], stages: list[Stage]) -> None:
     """Refuse a check that none of the files allows."""
-    formats = [LatticeFile(path).entry for path in paths]
+
     for engine in engines_on_request():
         if engine in engines and not any(entry.key in ENGINES[engine].formats for entry in formats):
             needs = ENGINES[engine].formats[0]
             raise InputError(f"The {engine} check needs a file for {needs}, and none is among those given.")
     if "damping" in stages:
         able = [engine for engine in ENGINES if "damping" in driver(engine).promises]
-        running = {entry.stand_in or entry.engine for entry in formats} | set(engines).intersection(
-            engines_on_request()
-        )
+        running = {entry.stand_in or entry.engine for entry in formats}
+        running |= set(engines).intersection(engines_on_request())
         if not running.intersection(able):
-            raise InputError(
-                f"The damping check needs a file for {' or '.join(able)}, and none is among those given."
-            )
+            needs = " or ".join(able)
+            raise InputError(f"The damping check needs a file for {needs}, and none is among those given.")
 
 
 def _check(
-    design: Design,
-    paths: list[Path],
-    engines: Sequence[str],
-    stages: list[Stage],
-    progress: Progress,
-    run_programs: bool,
+    design: Design, files: list[LatticeFile], engines: Sequence[str], stages: list[Stage], progress: Progress
 ) -> Report:
-    _require_files(paths, engines, stages)
     progress("reading the files back")
-    files = {path: LatticeFile(path, run_programs=run_programs) for path in paths}
-    # When it is needed, so that MAD-X works while pyAT loads its file.
-    read_back = cache(lambda path: read_as_is(files[path]))
-    notes = [note for path in paths if (note := LatticeFile(path).entry.missing_code_note)]
-    paths = [path for path in paths if not LatticeFile(path).entry.missing_code_note]
-    if not paths:
+    read_back = cache(read_as_is)  # when it is needed, so that MAD-X works while pyAT loads its file
+    notes = [note for file in files if (note := file.entry.missing_code_note)]
+    files = [file for file in files if not file.entry.missing_code_note]
+    if not files:
         return Report(design.name, rows=(), problems=(), notes=tuple(dict.fromkeys(notes)))
-    design = _with_slices_of_files(design, map(read_back, paths), notes)
+    design = _with_slices_of_files(design, map(read_back, files), notes)
 
     progress("solving the reference")
-    cavity = _last_cavity(design.lattice)
+    cavity = next((e for e in reversed(design.lattice.line.elements) if e.kind == "cavity"), None)
     prepared = _reference(design, cavity, notes)
     if prepared is None:
         problem = _too_coarse(design, full_optics(design.cell), "are unstable")
@@ -167,41 +152,38 @@ def _check(
 
     runner = Runner(with_nonlinear(reference, design), progress, notes)
     with runner.side_by_side():
-        for path in dict.fromkeys(paths):
-            lattice = read_back(path)
-            file_format = LatticeFile(path).entry
-            expected = fitted_to_format(design.lattice, file_format)
-            for text in (*extra_fields(lattice), *differences(lattice, expected)):
-                runner.problems.append(f"{path.name}: {text}.")
-            if file_format.engine is None:
-                runner.run_via_exports(path, lattice)
-                continue
-            job = Job(files[path], probe, repeats=repeats_of(lattice))
-            if file_format.stand_in and file_format.runs_here:  # it also tracks
-                runner.run(file_format.stand_in, job, stages)
-            runner.run(file_format.engine, job, stages)
-            for engine in engines_of(file_format.key):
-                if engine in engines and engine != file_format.engine:
-                    runner.run(engine, job, stages)
-    report = runner.report(design.name)
+        for file in files:
+            lattice = read_back(file)
 
-    report = _with_sawtooth_note(report, design)
+            expected = fitted_to_format(design.lattice, file.entry)
+            for text in (*extra_fields(lattice), *differences(lattice, expected)):
+                runner.problems.append(f"{file.path.name}: {text}.")
+            if file.entry.engine is None:
+                runner.run_via_exports(file.path, lattice)
+                continue
+            job = Job(file, probe, repeats=repeats_of(lattice))
+            if file.entry.stand_in and file.entry.runs_here:  # it also tracks
+                runner.run(file.entry.stand_in, job, stages)
+            runner.run(file.entry.engine, job, stages)
+            for engine in engines_of(file.entry.key):
+                if engine in engines and engine != file.entry.engine:
+                    runner.run(engine, job, stages)
+    report = _with_sawtooth_note(runner.report(design.name), design)
     if report.passed:
         progress("changing some variables in each code")
-        for path in dict.fromkeys(paths):
-            report = with_design_checked(report, files[path], design.lattice, read_back(path))
+        for file in files:
+            report = with_design_checked(report, file, design.lattice, read_back(file))
     if isinstance(reference.optics, CellOptics):
         too_coarse = any(abs(row.slicing_error) > row.slicing_tolerance for row in report.rows)
         slices_are_damped = "jx" in reference.sliced
         if too_coarse or reference.optics.damped != slices_are_damped:
-            return with_problem(
-                report, _too_coarse(design, reference.optics, "are too few to represent the cell")
-            )
+            problem = _too_coarse(design, reference.optics, "are too few to represent the cell")
+            return with_problem(report, problem)
     return report
 
 
 def _with_sawtooth_note(report: Report, design: Design) -> Report:
-    """Where only the 6D figures fail, in a ring whose tune is near an integer."""
+    """The report with a note where only the 6D figures fail, in a ring whose tune is near an integer."""
     failed = [row.key for row in report.rows if row.verdict != "pass"]
     if not (failed and design.ring_optics and all(key.startswith("envelope") for key in failed)):
         return report
@@ -213,13 +195,6 @@ def _with_sawtooth_note(report: Report, design: Design) -> Report:
         "large orbit, which the radiation integrals omit: trust the engines' 6D figures, or move the tune."
     )
     return replace(report, notes=(note, *report.notes))
-
-
-def _last_cavity(lattice: Lattice) -> Element | None:
-    for element in reversed(lattice.line.elements):
-        if element.kind == "cavity":
-            return element
-    return None
 
 
 def _with_slices_of_files(design: Design, lattices: Iterable[Lattice], notes: list[str]) -> Design:
@@ -235,9 +210,7 @@ def _with_slices_of_files(design: Design, lattices: Iterable[Lattice], notes: li
         if len(counts) > 1 or design.slices in counts:
             return design
     count = counts.pop()
-    if count is None:
-        return design
-    if not fewest_slices(design.cell) <= count <= bounds.MAX_SLICES:
+    if count is None or not fewest_slices(design.cell) <= count <= bounds.MAX_SLICES:
         return design
     if slice_count(design.lattice, design.cell.length) == count:  # equal neighbours count as one slice
         return design

@@ -19,13 +19,7 @@ from mathieu_bridge.optics.linear import lattice_optics
 from mathieu_bridge.physics.beam_parameters import Integrals
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import InputError
-from mathieu_bridge.support.files import (
-    PathLike,
-    check_targets,
-    keeping_inputs,
-    scratch_folder,
-    write_files,
-)
+from mathieu_bridge.support.files import PathLike, check_targets, keeping_inputs, scratch_folder, write_files
 from mathieu_bridge.support.progress import Progress, silent
 from mathieu_bridge.support.tables import Shown
 from mathieu_bridge.upgrades import retuning
@@ -140,9 +134,8 @@ def convert(
         _add_integrals(found, report, side, side_entry, lattice)
     report = _with_source(report, before, after, lattice, written)
     progress("changing some variables in each code")
-    report = with_export_checked(
-        with_file_checked(report, file, as_read, before.values), written, lattice, after.values
-    )
+    report = with_file_checked(report, file, as_read, before.values)
+    report = with_export_checked(report, written, lattice, after.values)
     if probes:
         report = _with_walls(report, probes, [(before, as_read.losses), (after, written.losses)])
     write_files(contents([written]), named=[target])
@@ -256,27 +249,15 @@ def _with_source(
         problems.append(f"As it stands, the result has no optics in {after.code}: {after.failure}.")
     if before.failure_6d:
         notes.append(f"The source has no 6D equilibrium in {before.code}: {before.failure_6d}.")
-    if after.failure_6d and "orbit_delta" in before.values:
-        changes.append(
-            f"The source has a 6D equilibrium, and the result has none in {after.code}: {after.failure_6d}."
-        )
-    elif (
-        "orbit_delta" in before.values
-        and "orbit_delta" not in after.values
-        and after.runs_6d
-        and not after.failure
-    ):
+    if "orbit_delta" in before.values and after.failure_6d:
+        cause = f"{after.code}: {after.failure_6d}"
+        changes.append(f"The source has a 6D equilibrium, and the result has none in {cause}.")
+    elif "orbit_delta" in before.values.keys() - after.values.keys() and after.runs_6d and not after.failure:
         changes.append("The source has RF and a 6D equilibrium, which the result does not hold.")
     for code in dict.fromkeys(codes):
         if ">" in code:
             notes.append(
                 f"{code.partition('>')[0]} itself did not run: {code} is its file as we read it, run in pyAT."
             )
-    return replace(
-        report,
-        problems=tuple(problems),
-        notes=tuple(notes),
-        changes=tuple(changes),
-        against_source=rows,
-        _codes=codes,
-    )
+    report = replace(report, problems=tuple(problems), notes=tuple(notes))
+    return replace(report, changes=tuple(changes), against_source=rows, _codes=codes)

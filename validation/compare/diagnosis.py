@@ -23,6 +23,7 @@ _DERIVED = 1e-11
 """For numbers that a file holds in another form, and that reading works out again."""
 _FIELD_ERROR = 1e-8
 """A bend's field that is off by less is read as a rounded one."""
+_ENTRANCE_FRINGE, _EXIT_FRINGE = "entrance fringe (gap x fint)", "exit fringe (gap x fint)"
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(12) + 0.1) / 12)
 _FACTORS = (
     (-1.0, "has the opposite sign"),
@@ -69,10 +70,7 @@ def _piece(e: Element) -> _Piece:
             values |= {"hkick": 0.0, "vkick": 0.0}
         values |= _field_values(e, 0.0)
         values |= {"angle": e.angle, "edge angle e1": e.e1, "edge angle e2": e.e2}
-        values |= {
-            "entrance fringe (gap x fint)": e.gap * e.fint1,
-            "exit fringe (gap x fint)": e.gap * e.fint2,
-        }
+        values |= {_ENTRANCE_FRINGE: e.gap * e.fint1, _EXIT_FRINGE: e.gap * e.fint2}
         values["tilt"] = math.remainder(e.tilt + 1, math.tau) - 1 if abs(e.tilt) > 2 else e.tilt
     else:  # a straight magnet's roll is the same as a skew field
         values |= _field_values(e, e.tilt + shift.dpsi)
@@ -103,12 +101,7 @@ def _joined(first: _Piece, second: _Piece, magnets: bool) -> _Piece | None:
         return None
     if first.kind != "magnet":
         return first._replace(values={key: a[key] + b[key] for key in {*a, *b}})
-    inner = (
-        a["edge angle e2"],
-        a["exit fringe (gap x fint)"],
-        b["edge angle e1"],
-        b["entrance fringe (gap x fint)"],
-    )
+    inner = a["edge angle e2"], a[_EXIT_FRINGE], b["edge angle e1"], b[_ENTRANCE_FRINGE]
     fields = [key for key in {*a, *b} if key.startswith(("k", "tilt", "solenoid"))]
     pairs = [(a["angle"] / a["length"], b["angle"] / b["length"]), *((a[key], b[key]) for key in fields)]
     if not magnets or any(inner) or not all(math.isclose(x, y, rel_tol=_RELATIVE) for x, y in pairs):
@@ -118,7 +111,7 @@ def _joined(first: _Piece, second: _Piece, magnets: bool) -> _Piece | None:
 
 
 def _pieces(lattice: Lattice, magnets: bool) -> list[_Piece]:
-    known = {id(e): _piece(e) for e in lattice.line.definitions() if isinstance(e, Element)}
+    known = {id(e): _piece(e) for e in lattice.line.distinct}
     row: list[_Piece] = []
     for e in lattice.line.elements * lattice.periods:
         piece = known[id(e)]
@@ -148,11 +141,8 @@ def _slip(key: str, pairs: list[tuple[float, float]]) -> str:
         return "is a stray edge angle: slices have none" if key.startswith("edge") else "should be zero"
     ratios = [found / expected if expected else math.inf for found, expected in pairs]
     for factor, text in _FACTORS:
-        applies = (
-            key.startswith(("angle", "edge", "tilt"))
-            if "degrees" in text
-            else factor < 0 or key.startswith("k2")
-        )
+        is_angle = key.startswith(("angle", "edge", "tilt"))
+        applies = is_angle if "degrees" in text else factor < 0 or key.startswith("k2")
         if applies and all(math.isclose(ratio, factor, rel_tol=1e-4) for ratio in ratios):
             return text
     for unit in (1.0, 0.5, 180 / math.pi):  # as MAD-X, pyAT and OPA spell a value

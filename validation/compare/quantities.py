@@ -6,11 +6,12 @@ depends on what the lattice is for.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from mathieu_bridge.physics.beam_parameters import Optics
-from mathieu_bridge.physics.nonlinear import RESONANCES, SHIFT_KEYS
+from mathieu_bridge.physics.nonlinear import RESONANCES
 from mathieu_bridge.reports.labels import LABELS
 
 Scale = Literal[
@@ -51,7 +52,7 @@ ENVELOPE = (
 SYNCHROTRON = "as for 6D; EMIT leaves out the damping and pyAT the 1/gamma^2, so each has its own row"
 DECAY = "a straight-line fit to 2 % of decay, on top of the 6D effects"
 
-HIGHER_CHROMATICITY = "pyAT's tunes, from finite differences, are differentiated up to three times"
+HIGHER_ORDERS = "pyAT's tunes, from finite differences, are differentiated up to three times"
 PERTURBATION = (
     "the engines integrate in steps; it is judged against the size of the terms that make it up, which may "
     "cancel"
@@ -71,40 +72,27 @@ def _figure(
     return Quantity(key, label.name, label.unit, scale, engine, reason, cap, summed)
 
 
-def _planes(template: Quantity, planes: str = "xy") -> list[Quantity]:
-    """One quantity for each plane, whose letter replaces {} in the key and the label."""
-    return [replace(template, key=template.key.format(p), label=template.label.format(p)) for p in planes]
+def _planes(template: Quantity, planes: Iterable[str] = "xy") -> list[Quantity]:
+    """One quantity for each plane, whose letters replace the {} in the key and the label."""
+    return [replace(template, key=template.key.format(*p), label=template.label.format(*p)) for p in planes]
 
 
-def _chromatic(stage: str, engine: float, reason: str) -> list[Quantity]:
+def _chromatic(stage: str, engine: float, reason: str) -> Iterator[Quantity]:
     """The chromaticity in x and y, for both Hamiltonians and for elegant's two kinds of faces."""
-    quantities = []
-    for hamiltonian in ("exact", "expanded", "edge_order_1", "edge_order_2"):
-        for plane in "xy":
-            key = f"{stage}_{hamiltonian}_{plane}"
-            label = f"{stage} chromaticity {plane}, {hamiltonian.replace('_', ' ')}".removeprefix(
-                "corrected "
-            )
-            quantities.append(
-                Quantity(key, label, "", "chromatic", engine, reason, _CHROMATIC_CAP, summed=True)
-            )
-    return quantities
+    for model in ("exact", "expanded", "edge_order_1", "edge_order_2"):
+        key = f"{stage}_{model}_{{}}"
+        label = f"{stage} chromaticity {{}}, {model.replace('_', ' ')}".removeprefix("corrected ")
+        yield from _planes(Quantity(key, label, "", "chromatic", engine, reason, _CHROMATIC_CAP, True))
 
 
 def _damping_times(key_prefix: str, label_prefix: str, engine: float, reason: str) -> list[Quantity]:
-    key = key_prefix + "damping_time_{}"
-    label = label_prefix + "damping time {}"
+    key, label = key_prefix + "damping_time_{}", label_prefix + "damping time {}"
     return _planes(Quantity(key, label, "s", "relative", engine, reason, _CAP), "xys")
 
 
-def _tune_shifts(method: str, engine: float, reason: str) -> list[Quantity]:
-    quantities = []
-    for key in SHIFT_KEYS:
-        label = f"{method} dQ{key[-2]}/dJ{key[-1]}".strip()
-        quantities.append(
-            Quantity(f"{method}_{key}".lstrip("_"), label, "1/m", "terms", engine, reason, None, True)
-        )
-    return quantities
+def _tune_shifts(key_prefix: str, label_prefix: str, engine: float, reason: str) -> list[Quantity]:
+    key, label = key_prefix + "shift_{}{}", label_prefix + "dQ{}/dJ{}"
+    return _planes(Quantity(key, label, "1/m", "terms", engine, reason, None, True), ("xx", "xy", "yy"))
 
 
 _TABLE = [
@@ -135,32 +123,19 @@ _TABLE = [
     _figure("envelope_emittance", "relative", 5e-5, ENVELOPE, _CAP),
     _figure("envelope_energy_spread", "relative", 5e-5, ENVELOPE, _CAP),
     _figure("envelope_energy_loss", "relative", 5e-5, ENVELOPE, _CAP, summed=True),
-    *_planes(
-        Quantity("envelope_j{}", "6D partition J{}", "", "relative", 5e-5, ENVELOPE, _CAP),
-        "xys",
-    ),
+    *_planes(Quantity("envelope_j{}", "6D partition J{}", "", "relative", 5e-5, ENVELOPE, _CAP), "xys"),
     *_damping_times("envelope_", "6D ", 5e-5, ENVELOPE),
     _figure("synchrotron_tune", "relative", 2e-4, SYNCHROTRON, None),
     Quantity(
         "synchrotron_tune_fast", "synchrotron tune, damped, v = c", "", "relative", 2e-4, SYNCHROTRON, None
     ),
     *_damping_times("tracked_", "tracked ", 2e-3, DECAY),
-    *(
-        Quantity(
-            f"xi{n}_{plane}",
-            f"chromaticity {plane}, order {n}",
-            "",
-            "terms",
-            2e-3,
-            HIGHER_CHROMATICITY,
-            None,
-            True,
-        )
-        for n in (2, 3)
-        for plane in "xy"
+    *_planes(
+        Quantity("xi{1}_{0}", "chromaticity {0}, order {1}", "", "terms", 2e-3, HIGHER_ORDERS, None, True),
+        ("x2", "y2", "x3", "y3"),
     ),
-    *_tune_shifts("", 1e-4, PERTURBATION),
-    *_tune_shifts("tracked", 1e-3, TRACKED_SHIFT),
+    *_tune_shifts("", "", 1e-4, PERTURBATION),
+    *_tune_shifts("tracked_", "tracked ", 1e-3, TRACKED_SHIFT),
     *(
         Quantity(key, f"driving term |{key}|", "1/sqrt(m)", "terms", 1e-5, PERTURBATION, None)
         for key in RESONANCES

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,46 +19,26 @@ from mathieu_bridge.plans.assembly import repeated
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import UnstableError
 
-from ..drivers.interface import ProbeRing, Values
+from ..drivers.interface import DAMPING_TIMES, ProbeRing, Values
 from .quantities import QUANTITIES, scale_of
 
 _SAFETY = 1.5
 _ENOUGH_CLEARANCE = 0.04  # in tune, from the nearest integer or half integer
 _MOST_CELLS = 12
 _PLAIN = ("length", "tune_x", "tune_y", "momentum_compaction", "i1", "i2", "i3", "i4", "i5", "energy_loss")
-_DAMPED = (
-    "emittance",
-    "energy_spread",
-    "jx",
-    "jy",
-    "js",
-    "damping_time_x",
-    "damping_time_y",
-    "damping_time_s",
-)
+_DAMPED = ("emittance", "energy_spread", "jx", "jy", "js", *DAMPING_TIMES)
+_FROM_DISPERSION = ("i1", "i4", "i5", "j", "emittance", "energy_spread", "damping")
 # The engines leave thin bends and matrices out of their radiation integrals.
-_OF_THICK_BENDS = ("i1", "i2", "i3", "i4", "i5", "j", "emittance", "energy", "damping", "second_order")
+_OF_THICK_BENDS = (*_FROM_DISPERSION, "i2", "i3", "energy_loss", "second_order")
 # They define these for uncoupled rings only, or each in its own way.
-_UNCOUPLED = (
-    "beta",
-    "dispersion",
-    "i1",
-    "i4",
-    "i5",
-    "j",
-    "emittance",
-    "energy_spread",
-    "damping",
-    "envelope",
-    "tracked",
-)
+_UNCOUPLED = (*_FROM_DISPERSION, "beta", "dispersion", "envelope", "tracked")
 
 CurvesAt = Callable[[Real], Curves]
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """Per cell where `cells` > 1. `analytic` is empty for a lattice that is no row of equal cells."""
+    """What the engines should find, per cell where `cells` > 1. Only equal cells have `analytic` values."""
 
     optics: Optics
     curves_at: CurvesAt
@@ -70,14 +51,14 @@ class Reference:
     ring_cells: int = 1
     """How many cells the ring of the 6D checks has."""
     scales: Values = field(default_factory=dict)
-    """Of the quantities that are judged against their own terms."""
+    """The scales of the quantities that are judged against their own terms."""
 
     @property
     def coupled(self) -> bool:
         return isinstance(self.optics, LatticeOptics) and self.optics.coupled
 
     def engine_tolerance(self, key: str) -> float:
-        """The quantity's own, and in 6D effects that only show in extreme cells."""
+        """The quantity's own tolerance, and in 6D the effects that only show in extreme cells."""
         optics = self.optics
         fraction = QUANTITIES[key].engine
         if key.startswith("envelope"):
@@ -134,20 +115,16 @@ def _values(optics: Optics, curves: Curves, curves_at: CurvesAt, ring: ProbeRing
                 values[f"corrected_edge_order_{order}_{plane}"] = elegant.chromaticity(optics, order)[i]
     if ring and optics.damped:
         whole = repeated(optics, ring.cells)
-        values |= {
-            f"{prefix}_{key}": values[key]
-            for prefix in ("envelope", "tracked")
-            for key in (*_DAMPED, "energy_loss")
-        }
-        values["synchrotron_tune"] = rf.synchrotron_tune(whole, ring.cavity, rf.slip_factor(whole))
-        values["synchrotron_tune_fast"] = rf.synchrotron_tune(
-            whole, ring.cavity, whole.momentum_compaction, True
-        )
+        for key in (*_DAMPED, "energy_loss"):
+            values[f"envelope_{key}"] = values[f"tracked_{key}"] = values[key]
+        tune = partial(rf.synchrotron_tune, whole, ring.cavity)
+        values["synchrotron_tune"] = tune(rf.slip_factor(whole))
+        values["synchrotron_tune_fast"] = tune(whole.momentum_compaction, True)
     return {key: value for key, value in values.items() if key in QUANTITIES}
 
 
 def lattice_reference(lattice: Lattice, ring: ProbeRing | None) -> Reference:
-    """For any lattice: its own matrices are the reference, at every element boundary."""
+    """The reference for any lattice: its own matrix optics, at every element boundary."""
     optics = lattice_optics(lattice)
     period = lattice.line.length
     known = optics.curves
@@ -157,23 +134,14 @@ def lattice_reference(lattice: Lattice, ring: ProbeRing | None) -> Reference:
         within = s - period * np.floor(s / period + 1e-9)
         index = order[np.minimum(np.searchsorted(known.s[order], within - 1e-6), len(order) - 1)]
         near = np.where(np.abs(known.s[index] - within) < 1e-6, 1.0, np.nan)
-        return Curves(
-            s, near * known.beta_x[index], near * known.beta_y[index], near * known.dispersion[index]
-        )
+        return Curves(s, *(near * row[index] for row in (known.beta_x, known.beta_y, known.dispersion)))
 
     values = _values(optics, known, curves_at, ring)
-    kinds = {e.kind for e in lattice.line.elements}
-    left_out: list[str] = []
-    if optics.coupled:
-        left_out += _UNCOUPLED
-    if np.diff(known.s).min() < 0 or kinds & {
-        "thin_bend",
-        "matrix",
-    }:  # there, one position has several values
-        left_out += ["beta_residual", "dispersion_residual"]
-    if kinds & {"thin_bend", "matrix"}:
-        left_out += _OF_THICK_BENDS
-    kept = {key: value for key, value in values.items() if not key.startswith(tuple(left_out))}
+    has_thin_parts = any(e.kind in ("thin_bend", "matrix") for e in lattice.line.distinct)
+    left_out = _UNCOUPLED * optics.coupled + _OF_THICK_BENDS * has_thin_parts
+    if np.diff(known.s).min() < 0 or has_thin_parts:  # there, one position has several values
+        left_out += ("beta_residual", "dispersion_residual")
+    kept = {key: value for key, value in values.items() if not key.startswith(left_out)}
     return Reference(optics, curves_at, known, kept, ring_cells=ring.cells if ring else 1)
 
 
@@ -196,22 +164,14 @@ def cell_reference(
     one, two, four = map(values, (sliced, *finer))
     analytic = _values(smooth, here, smooth.functions, ring)
     shared = {key: value for key, value in one.items() if key in analytic}
-    reference = Reference(
-        smooth,
-        smooth.functions,
-        sliced.curves,
-        shared,
-        cells,
-        analytic,
-        _paper_values(smooth, ring),
-        ring_cells=ring.cells if ring else 1,
-    )
+    reference = Reference(smooth, smooth.functions, sliced.curves, shared, cells, analytic)
+    reference = replace(reference, paper=_paper_values(smooth, ring), ring_cells=ring.cells if ring else 1)
     set_slicing_tolerances(reference, shared, two, four)
     return reference
 
 
 def set_slicing_tolerances(reference: Reference, one: Values, two: Values, four: Values) -> None:
-    """From the values with N, 2N and 4N slices."""
+    """Set the reference's slicing tolerances from the values with N, 2N and 4N slices."""
     for key in one:
         steps = abs(one[key] - two.get(key, math.inf)), 4 * abs(two.get(key, 0) - four.get(key, math.inf))
         quantity = QUANTITIES[key]

@@ -123,10 +123,7 @@ def _row_as_dict(row: Row) -> dict[str, object]:
     data = asdict(row)
     for key in ("slicing_error", "engine_error", "engine_tolerance", "difference", "tolerance", "verdict"):
         data[key] = getattr(row, key)
-    for key, value in data.items():
-        if value == math.inf:
-            data[key] = None
-    return data
+    return {key: None if value == math.inf else value for key, value in data.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
@@ -47,7 +48,7 @@ def _measured(
 
 
 def repeats_of(lattice: Lattice) -> int:
-    """See `Job.repeats`. A reader makes one object of elements that are equal in every attribute."""
+    """The lattice's `Job.repeats`. A reader makes one object of elements whose attributes are all equal."""
     *body, last = lattice.line.elements
     cavities = [index for index, e in enumerate(lattice.line.elements) if e.kind == "cavity"]
     if len(cavities) == 1 and lattice.line.elements[cavities[0]].length and lattice.periods == 1:
@@ -88,7 +89,7 @@ class Runner:
             self._waiting = []
 
     def run(self, engine: str, job: Job, stages: Sequence[Stage], column: str | None = None) -> str:
-        """Returns the name of the new column.
+        """Run a file in an engine, and return the name of the new column.
 
         An engine that cannot load the file raises; one that fails later leaves checks that did not run.
         """
@@ -101,8 +102,9 @@ class Runner:
             self.notes.append(f"The column {column} is {job.file.path.name}.")
         promises = {stage: keys for stage, keys in driver(engine).promises.items() if stage in stages}
         keys = {key for keys in promises.values() for key in keys}
+        measure = partial(_measured, engine, job, promises, column)
         if self._pool is None:
-            self._record(column, keys, *_measured(engine, job, promises, column, self.progress))
+            self._record(column, keys, *measure(self.progress))
             return column
         self.columns[column] = Measurement()  # it holds the column's place
         messages: SimpleQueue[str] = SimpleQueue()  # progress is told from this thread alone
@@ -113,10 +115,10 @@ class Runner:
             messages.put(message)
 
         if ENGINES[engine].in_child_process:
-            result = self._pool.submit(_measured, engine, job, promises, column, tell)
+            result = self._pool.submit(measure, tell)
         else:
             result = Future()
-            result.set_result(_measured(engine, job, promises, column, self.progress))
+            result.set_result(measure(self.progress))
 
         def record() -> None:
             while not (result.done() and messages.empty()):
@@ -170,19 +172,12 @@ class Runner:
         self._pool = None  # the copies last only until the end of this method
         repeats = lattice.periods if not foreign and lattice.periods > 1 else 1
         with scratch_folder() as folder:
-            for entry in (FORMATS["madx"], FORMATS["json"]):
-                assert entry.engine is not None
+            for engine, entry in (("madx", FORMATS["madx"]), ("pyat", FORMATS["json"])):
                 copy = folder / f"from_{title.lower()}{entry.suffixes[0]}"
+                job = Job(LatticeFile(copy), foreign=foreign, repeats=repeats if entry.key == "madx" else 1)
                 try:
                     write_lattice(lattice, copy, force=True, hamiltonian="expanded")
-                    column = self.run(
-                        entry.engine,
-                        Job(
-                            LatticeFile(copy), foreign=foreign, repeats=repeats if entry.key == "madx" else 1
-                        ),
-                        ["optics"],
-                        f"{title}>{ENGINES[entry.engine].title}",
-                    )
+                    column = self.run(engine, job, ["optics"], f"{title}>{ENGINES[engine].title}")
                     self.allow_for_poles(column, lattice, entry)
                 except WriteError:
                     raise
@@ -193,39 +188,25 @@ class Runner:
     def _row(self, key: str) -> Row:
         reference = self.reference
         quantity = QUANTITIES[key]
+        cells = reference.cells if quantity.summed else 1
         engines: dict[str, float | None] = {}
+        tolerances = {}
         for column, found in self.columns.items():
             if key in self.expected_keys[column]:
-                value = float(found.values.get(key, math.nan)) / (reference.cells if quantity.summed else 1)
+                value = float(found.values.get(key, math.nan)) / cells
                 engines[column] = value if math.isfinite(value) else None
-        analytic = reference.analytic.get(key)
-        paper = reference.paper.get(key)
-        return Row(
-            key=key,
-            label=quantity.label,
-            unit=quantity.unit,
-            analytic=analytic,
-            sliced=reference.sliced[key],
-            engines=engines,
-            model_gap=None if analytic is None or paper is None else analytic - paper,
-            slicing_tolerance=reference.slicing_tolerance.get(key, 0.0),
-            engine_tolerances={
-                column: reference.engine_tolerance(key)
-                + self.columns[column].allowances.get(key, 0.0) * reference.scale(key)
-                + self.columns[column].absolute_allowances.get(key, 0.0)
-                / (reference.cells if quantity.summed else 1)
-                for column in engines
-            },
-            reason=quantity.reason,
-        )
-
-    def rows(self) -> Iterable[Row]:
-        rows = (self._row(key) for key in QUANTITIES if key in self.reference.sliced)
-        return (row for row in rows if row.engines)
+                own = reference.engine_tolerance(key) + found.allowances.get(key, 0.0) * reference.scale(key)
+                tolerances[column] = own + found.absolute_allowances.get(key, 0.0) / cells
+        analytic, paper = reference.analytic.get(key), reference.paper.get(key)
+        gap = None if analytic is None or paper is None else analytic - paper
+        values = analytic, reference.sliced[key], engines, gap, reference.slicing_tolerance.get(key, 0.0)
+        return Row(key, quantity.label, quantity.unit, *values, tolerances, quantity.reason)
 
     def report(self, name: str) -> Report:
+        expected = self.reference.sliced.keys() & set().union(*self.expected_keys.values())
+        rows = tuple(self._row(key) for key in QUANTITIES if key in expected)
         notes = tuple(dict.fromkeys(self.notes))
-        return Report(name, tuple(self.rows()), tuple(self.problems), notes, self.columns, self.reference)
+        return Report(name, rows, tuple(self.problems), notes, self.columns, self.reference)
 
 
 def with_problem(report: Report, problem: str) -> Report:

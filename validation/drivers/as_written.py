@@ -5,7 +5,6 @@ import numpy as np
 from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.codes.table import ENGINES
 from mathieu_bridge.exporters import to_pyat
-from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.walls import reach_of
 from mathieu_bridge.support.arrays import Real
@@ -37,18 +36,9 @@ def measure(
             found.failure_6d = cause
         else:
             found.failure = cause
-    return _with_narrowest_walls(found, lattice)
-
-
-def _with_narrowest_walls(found: AsWritten, lattice: Lattice) -> AsWritten:
-    """Add the least distances [m] from the design orbit to a wall, in x and in y."""
-    walled = [e for e in lattice.line.definitions() if isinstance(e, Element) and e.has_walls]
-    reaches = [
-        reach_of(e, np.array([1, -1, 1j, -1j]), distance) for e in walled for distance in (0.0, e.length)
-    ]
-    least = np.min(reaches, axis=0, initial=np.inf).reshape(2, 2).min(axis=1) if walled else (np.inf, np.inf)
-    found.values = {key: value for key, value in found.values.items() if not key.startswith("aperture")}
-    found.values |= {
-        f"aperture_{plane}": float(size) for plane, size in zip("xy", least, strict=True) if size < 1e3
-    }
+    walled = [e for e in lattice.line.distinct if e.has_walls]
+    for plane, sides in zip("xy", np.array([[1, -1], [1j, -1j]]), strict=True):
+        least = min((reach_of(e, sides, s).min() for e in walled for s in (0.0, e.length)), default=np.inf)
+        if least < 1e3:
+            found.values[f"aperture_{plane}"] = float(least)
     return found

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,16 +23,14 @@ from mathieu_bridge.support.errors import EngineError
 
 from .bmad_damping import BEND_COLUMNS, damping_allowances, partitions_in_tao
 from .interface import (
+    ENVELOPE_KEYS,
     INTEGRAL_KEYS,
     AsWritten,
     ChromaticModel,
     Driver,
     Job,
     Measurement,
-    envelope_keys,
-    envelope_values,
     linear_keys,
-    mean_along,
 )
 
 _OPTICS_COLUMNS = (
@@ -42,6 +41,7 @@ _DELTA_STEP = 5e-6
 """Tao's chromaticity is extrapolated from this step in δ and from twice it."""
 
 _SWITCHES = "pipe -write switches.out bmad_com"
+_RING = "pipe -write ring.out ring_general"
 _ALIVE = "1"
 _PAUSE = "set global lattice_calc_on = F"
 # An overlay that is off leaves its elements as they are, and lets them be set.
@@ -64,11 +64,8 @@ _DAMPING_NOTE = (
 
 def _zeroed(tao: Tao, names: Sequence[str]) -> list[str]:
     """Tao can crash on setting an a_n or b_n in overlapping magnets, so those are set only if they occur."""
-    return [
-        f"set ele * {name} = 0"
-        for name in names
-        if name[0] not in "ab" or re.search(rf"\b{name}\b", tao.code)
-    ]
+    occurring = (name for name in names if name[0] not in "ab" or re.search(rf"\b{name}\b", tao.code))
+    return [f"set ele * {name} = 0" for name in occurring]
 
 
 def _optics_commands(name: str) -> list[str]:
@@ -108,9 +105,9 @@ def _tunes(table: dict[str, Real]) -> list[float]:
     return [float(table[key][-1] - table[key][0]) / math.tau for key in ("ele.a.phi", "ele.b.phi")]
 
 
-def _ring_figures(tao: Tao, name: str) -> dict[str, float]:
-    """What `pipe ring_general` wrote."""
-    figures = dict(tao.settings(name))
+def _ring_figures(tao: Tao) -> dict[str, float]:
+    """The figures that `_RING` wrote."""
+    figures = dict(tao.settings("ring"))
     if figures.pop("twiss_valid") != "T":
         raise EngineError(f"Tao finds no periodic solution ({tao.first_error()})")
     return {key: float(value) for key, value in figures.items()}
@@ -121,16 +118,16 @@ def _radiates(tao: Tao) -> bool:
     return tao.settings("switches")["radiation_damping_on"] == "T"
 
 
-def _equilibrium(tao: Tao, as_it_stands: bool, statements: Sequence[str] = ()) -> dict[str, float]:
-    """Tao's 6D figures with radiation, and as `delta` the mean δ of the closed orbit."""
+def _equilibrium(tao: Tao, as_it_stands: bool, statements: Sequence[str] = ()) -> dict[str, Any]:
+    """Tao's 6D figures with radiation, and the `_OPTICS_COLUMNS` along that closed orbit."""
     commands = [*_FOR_RADIATION * (not as_it_stands), "set bmad_com radiation_damping_on = T", *COMPUTE]
-    commands += [*_optics_commands("orbit"), "pipe -write ring.out ring_general"]
+    commands += [*_optics_commands("orbit"), _RING]
     tao.run(commands, statements)
     table = _optics(tao, "orbit")
-    figures = _ring_figures(tao, "ring")
+    figures = _ring_figures(tao)
     if not (figures["sig_z"] > 0 and 0 < figures["emit_a"] < 1):
         raise EngineError("Tao finds no stable 6D motion: check the RF phase")
-    return figures | {"delta": mean_along(table["ele.s"], table["orbit.vec.6"])}
+    return table | figures
 
 
 class BmadSession:
@@ -158,9 +155,8 @@ class BmadSession:
     def _one_period(self) -> tuple[list[str], int]:
         """The statements that put one period in use, if the file is a plain row of them, and their number."""
         count = self.job.repeats
-        if count == 1 or re.search(
-            r"superimpose|expand_lattice|multipass|overlay|group|girder", self.tao.code
-        ):
+        is_plain = not re.search(r"superimpose|expand_lattice|multipass|overlay|group|girder", self.tao.code)
+        if count == 1 or not is_plain:
             return [], 1
         self.tao.run([listing("names", "ele.name", "1:END")])
         self.line_name = self.tao.settings("done")["name"]
@@ -192,7 +188,7 @@ class BmadSession:
                 *(_PAUSE, *_zeroed(tao, _SEXTUPOLES), *COMPUTE),
                 *_chromaticity_commands("natural"),
                 *(_PAUSE, *_FOR_INTEGRALS, *COMPUTE),
-                "pipe -write ring.out ring_general",
+                _RING,
             ],
             statements,
         )
@@ -210,7 +206,7 @@ class BmadSession:
         natural = count * _chromaticity(tao, "natural")
         corrected = count * _chromaticity(tao, "corrected")
         self.found.note_optics(model, tunes, natural, corrected)
-        ring = _ring_figures(tao, "ring")
+        ring = _ring_figures(tao)
         i2, i3, i4, i5 = (count * ring[key] for key in ("I2", "I3", "I4_a", "I5_a"))
         integrals = Integrals(self.energy, length, tunes[0], tunes[1], alpha * length, i2, i3, i4, i5)
         for key in INTEGRAL_KEYS:
@@ -261,7 +257,7 @@ class BmadSession:
         turn = cells * self.found.values["length"] / (lorentz_beta(self.energy) * SPEED_OF_LIGHT)
         decrements = [figures[f"alpha_damp_{mode}"] for mode in "abz"]
         loss = figures["energy_loss"] / cells
-        self.found.values |= envelope_values(figures["emit_a"], figures["sigE_E"], loss, decrements, turn)
+        self.found.note_envelope(figures["emit_a"], figures["sigE_E"], loss, decrements, turn)
         self.found.values["synchrotron_tune"] = abs(figures["Q_z"])
         self.found.notes.append(_DAMPING_NOTE)
         # Tao's decrement is the linear part of a turn's damping, so too small by up to twice its square.
@@ -283,9 +279,7 @@ def _survivors(tao: Tao, particles: Real) -> NDArray[np.bool] | None:
     """Which of the particles [(x, px, y, py), particle] pass the ring once."""
     commands = [*FOUR_DIMENSIONS, "set branch 0 geometry = open", "set universe 1 twiss_calc off"]
     for number, start in enumerate(particles.T.tolist()):
-        commands += [
-            f"set particle_start {key} = {u!r}" for key, u in zip(("x", "px", "y", "py"), start, strict=True)
-        ]
+        commands += map("set particle_start {} = {!r}".format, ("x", "px", "y", "py"), start)
         commands += [*COMPUTE, listing(f"fate{number}", "orbit.state", "END"), _PAUSE]
     tao.run(commands)
     if "odeint_bmad" in tao.output:  # its Runge-Kutta method gave up, and counts the particle as lost
@@ -310,14 +304,16 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
             damping = figures["I2"] - figures["I4_b"]
             from_angle = 13 / 55 * C_Q * gamma**2 * figures["I6_g2_b"] / damping
             emittances = figures["emit_a"], max(0.0, figures["emit_b"] - from_angle)
-            found.note_equilibrium(figures["delta"], emittances, figures["energy_loss"])
+            found.note_equilibrium(
+                figures["ele.s"], figures["orbit.vec.6"], emittances, figures["energy_loss"]
+            )
 
 
 DRIVER = Driver(
     _open,
     {
-        "optics": (*linear_keys("exact"), *linear_keys("edge_order_1"), *INTEGRAL_KEYS),
-        "radiation": envelope_keys("synchrotron_tune"),
+        "optics": (*linear_keys("exact", "edge_order_1"), *INTEGRAL_KEYS),
+        "radiation": (*ENVELOPE_KEYS, "synchrotron_tune"),
     },
     _as_written,
 )

@@ -29,7 +29,6 @@ from .interface import (
     Driver,
     Job,
     Measurement,
-    both_planes,
     linear_keys,
 )
 
@@ -50,16 +49,13 @@ _BEAM_HEADER = """SDDS1
 &column name=t, units=s, type=double &end
 &column name=p, units="m$be$nc", type=double &end
 &data mode=ascii, no_row_counts=1 &end"""
+_INTEGRALS_NOTE = (
+    "elegant's radiation integrals take a bend's K1 as it is written, and ignore USE_BN, XREFERENCE "
+    "and FSE. So its emittance and damping are wrong for this file, and are left out."
+)
 _KICKS = ("KICK", "HKICK", "VKICK", "XKICK", "YKICK")
-_FROM_INTEGRALS = {
-    "jx": "Jx",
-    "js": "Jdelta",
-    "emittance": "ex0",
-    "energy_spread": "Sdelta0",
-    "damping_time_x": "taux",
-    "damping_time_y": "tauy",
-    "damping_time_s": "taudelta",
-}
+_FROM_INTEGRALS = {"jx": "Jx", "js": "Jdelta", "emittance": "ex0", "energy_spread": "Sdelta0"}
+_FROM_INTEGRALS |= {"damping_time_x": "taux", "damping_time_y": "tauy", "damping_time_s": "taudelta"}
 
 
 def _strength_of_order(found: LteElement, order: int) -> tuple[str, ...]:
@@ -89,8 +85,10 @@ def _without_field_errors(reading: LteRing) -> list[Setting]:
     ]
 
 
-def _checked(twiss: SddsTable) -> SddsTable:
-    """elegant prints NaN for an unstable ring, and ends as if all were well."""
+def _twiss(elegant: Elegant, settings: list[Setting], commands: str = _TWISS) -> SddsTable:
+    """elegant's optics. It prints NaN for an unstable ring, and ends as if all were well."""
+    elegant.run(commands, settings)
+    twiss = elegant.table("optics.twi")
     values = [twiss[key] for key in ("nux", "nuy", "dnux/dp", "dnuy/dp")]
     betas = np.array([twiss.column("betax"), twiss.column("betay")])
     if not (np.isfinite(values).all() and np.isfinite(betas).all() and betas.min() > 0):
@@ -136,23 +134,15 @@ class ElegantSession:
         self.switched_off = given(reading, "VOLT")
         if job.foreign:
             self.switched_off += _multipoles(reading, 0) + _without_field_errors(reading)
-            self._leave_out_what_elegant_omits()
-
-    def _leave_out_what_elegant_omits(self) -> None:
-        found = self.found
-        if why := _why_other_chromaticity(self.reading):
-            found.skip_chromaticity(why)
-        if lattice_optics(self.reading.lattice).coupled:
-            found.inapplicable.update((*both_planes("tune"), "momentum_compaction"))
-            found.skip_chromaticity("elegant's twiss_output ignores the coupling, in its tunes too")
-
-    def _twiss(self, zeroed: list[Setting]) -> SddsTable:
-        self.elegant.run(_TWISS, self.switched_off + zeroed)
-        return _checked(self.elegant.table("optics.twi"))
+            if why := _why_other_chromaticity(reading):
+                self.found.skip_chromaticity(why)
+            if lattice_optics(reading.lattice).coupled:
+                self.found.inapplicable.update(("tune_x", "tune_y", "momentum_compaction"))
+                self.found.skip_chromaticity("elegant's twiss_output ignores the coupling, in its tunes too")
 
     def optics(self) -> None:
-        natural = self._twiss(_multipoles(self.reading, 2))
-        twiss = self._twiss([])
+        natural = _twiss(self.elegant, self.switched_off + _multipoles(self.reading, 2))
+        twiss = _twiss(self.elegant, self.switched_off)
         self.found.version = self.elegant.version
         is_last = np.diff(twiss.column("s"), append=np.inf) != 0  # a rolled wall has rows in its own frame
         self.found.curves = Curves(*(twiss.column(key)[is_last] for key in ("s", "betax", "betay", "etax")))
@@ -167,16 +157,9 @@ class ElegantSession:
             self.found.absolute_allowances |= wigglers.elegant_allowances(self.reading, twiss, values)
             self.found.notes.append(wigglers.ELEGANT_NOTE)
         if given(self.reading, "USE_BN", "XREFERENCE", "FSE_QUADRUPOLE"):
-            self._drop_the_integrals()
-
-    def _drop_the_integrals(self) -> None:
-        wrong = {"i1", "i4", "i5", *_FROM_INTEGRALS}
-        self.found.values = {key: value for key, value in self.found.values.items() if key not in wrong}
-        self.found.skip(
-            wrong,
-            "elegant's radiation integrals take a bend's K1 as it is written, and ignore USE_BN, XREFERENCE "
-            "and FSE. So its emittance and damping are wrong for this file, and are left out.",
-        )
+            wrong = {"i1", "i4", "i5", *_FROM_INTEGRALS}
+            self.found.values = {key: value for key, value in values.items() if key not in wrong}
+            self.found.skip(wrong, _INTEGRALS_NOTE)
 
 
 @contextmanager
@@ -187,7 +170,7 @@ def _open(job: Job) -> Iterator[ElegantSession]:
 
 
 def _survivors(elegant: Elegant, reading: LteRing, particles: Real) -> NDArray[np.bool]:
-    """After a turn other than the first, in which the line's last MAXAMP is in force from the start."""
+    """Which particles pass a later turn, in which the line's last MAXAMP is in force from the start."""
     momentum = lorentz_beta(reading.lattice.energy) * reading.lattice.energy / ELECTRON_MASS
     rows = [f"{x!r} {px!r} {y!r} {py!r} 0 {momentum!r}" for x, px, y, py in particles.T.tolist()]
     (elegant.folder / "beam.sdds").write_text("\n".join([_BEAM_HEADER, *rows, ""]), "ascii")
@@ -215,13 +198,11 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
         if found.particles is not None:
             with suppress(EngineError):
                 found.survived = _survivors(elegant, reading, found.particles)
-        elegant.run(_TWISS, in_four_dimensions(reading))
-        twiss = _checked(elegant.table("optics.twi"))
+        twiss = _twiss(elegant, in_four_dimensions(reading))
         s = twiss.column("s")
         found.orbit = np.array([s, 0 * s, 0 * s])
         if reading.lattice.has_orbit:
-            elegant.run(_ON_CLOSED_ORBIT, in_four_dimensions(reading))
-            twiss = _checked(elegant.table("optics.twi"))
+            twiss = _twiss(elegant, in_four_dimensions(reading), _ON_CLOSED_ORBIT)
             found.orbit = np.array(list(map(elegant.table("orbit.clo").column, "sxy")))
         own = own_optics(elegant, reading)
     tunes = _tunes(twiss)
@@ -230,5 +211,5 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
     found.note_optics(tunes, (twiss["dnux/dp"], twiss["dnuy/dp"]), s[-1], twiss["alphac"])
 
 
-_LINEAR = (*linear_keys("exact"), *linear_keys("edge_order_1"), *linear_keys("edge_order_2"))
+_LINEAR = linear_keys("exact", "edge_order_1", "edge_order_2")
 DRIVER = Driver(_open, {"optics": (*_LINEAR, *INTEGRAL_KEYS)}, _as_written)

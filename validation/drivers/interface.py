@@ -58,7 +58,7 @@ class Measurement:
     allowances: Values = field(default_factory=dict)
     """What this engine's method is known to be off by on this file, as a fraction of the quantity."""
     absolute_allowances: Values = field(default_factory=dict)
-    """The same in the quantity's own unit, for the whole lattice."""
+    """What the method is off by in the quantity's own unit, for the whole lattice."""
     energy_offset: float = 0.0
     """The mean δ of the 6D closed orbit, before the RF frequency was trimmed to remove it."""
     inapplicable: set[str] = field(default_factory=set)
@@ -72,6 +72,18 @@ class Measurement:
     def note_path(self, length: float, compaction: float) -> None:
         """Note the length [m], the momentum compaction, and I1 as their product."""
         self.values.update(length=length, momentum_compaction=compaction, i1=compaction * length)
+
+    def note_envelope(self, emittance: float, spread: float, loss: float, damping: Any, turn: float) -> None:
+        """Note the 6D figures. `damping` is each mode's amplitude decrement in a turn of `turn` seconds."""
+        self.values.update(envelope_emittance=emittance, envelope_energy_spread=spread)
+        self.values["envelope_energy_loss"] = loss
+        for plane, decrement in zip("xys", damping, strict=True):
+            self.values[f"envelope_j{plane}"] = 4 * decrement / sum(damping)
+            self.values[f"envelope_damping_time_{plane}"] = turn / decrement
+
+    def note_nonlinear(self, of_period: Values, periods: int) -> None:
+        """Note the ring's nonlinear quantities, from those of one period."""
+        self.values |= {key: each * (1 if key in RESONANCES else periods) for key, each in of_period.items()}
 
     def skip(self, keys: Iterable[str], why: str) -> None:
         self.inapplicable.update(keys)
@@ -93,7 +105,7 @@ class Measurement:
 
 @dataclass
 class AsWritten:
-    """The keys of `values` are those of `compare.against_source`."""
+    """What a file gives as it stands. The keys of `values` are those of `compare.against_source`."""
 
     code: str
     values: Values = field(default_factory=dict)
@@ -111,26 +123,21 @@ class AsWritten:
     """Which of them the code did not lose. None if it cannot track the file."""
 
     def note_optics(self, tunes: Any, chromaticity: Any, length: float, compaction: float) -> None:
-        """Tunes and chromaticity as (x, y), and the length [m], all for the whole ring."""
+        """Note the tunes and chromaticity as (x, y), and the length [m], all for the whole ring."""
         if not np.isfinite([*tunes, *chromaticity]).all():
             raise EngineError("it finds no periodic solution")
         for plane, tune, slope in zip("xy", tunes, chromaticity, strict=True):
             self.values |= {f"tune_{plane}": float(tune), f"chromaticity_{plane}": float(slope)}
         self.values |= {"length": float(length), "momentum_compaction": float(compaction)}
 
-    def note_equilibrium(self, delta: float, emittances: Any, loss: float) -> None:
-        """The 6D orbit's mean δ, the emittances (x, y) [m] and the energy loss in a turn [eV]."""
+    def note_equilibrium(self, s: Any, delta: Any, emittances: Any, loss: float) -> None:
+        """Note δ along the 6D orbit, the emittances (x, y) [m] and the energy loss in a turn [eV]."""
         self.values |= {
-            "orbit_delta": float(delta),
+            "orbit_delta": float(np.trapezoid(delta, s) / (s[-1] - s[0])),
             "envelope_emittance": float(emittances[0]),
             "envelope_emittance_y": float(emittances[1]),
             "envelope_energy_loss": float(loss),
         }
-
-
-def mean_along(s: Any, values: Any) -> float:
-    """The mean of values at the positions `s` [m]."""
-    return float(np.trapezoid(values, s) / (s[-1] - s[0]))
 
 
 def _no_file_of_its_own(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
@@ -163,14 +170,14 @@ def both_planes(key: str) -> tuple[str, str]:
     return f"{key}_x", f"{key}_y"
 
 
-def linear_keys(hamiltonian: ChromaticModel) -> tuple[str, ...]:
-    chromatic = (*both_planes(f"natural_{hamiltonian}"), *both_planes(f"corrected_{hamiltonian}"))
+def linear_keys(*models: ChromaticModel) -> tuple[str, ...]:
+    chromatic = (f"{stage}_{m}_{p}" for m in models for stage in ("natural", "corrected") for p in "xy")
     functions = ("beta_x", "beta_y", "dispersion", "beta_residual", "dispersion_residual")
     return ("length", *both_planes("tune"), *chromatic, *functions, "momentum_compaction", "i1")
 
 
-def tracked_keys(hamiltonian: Hamiltonian) -> tuple[str, ...]:
-    return (*both_planes("tracked_tune"), *both_planes(f"tracked_{hamiltonian}"))
+def tracked_keys(*hamiltonians: Hamiltonian) -> tuple[str, ...]:
+    return tuple(f"tracked_{name}_{plane}" for name in ("tune", *hamiltonians) for plane in "xy")
 
 
 DAMPING_TIMES = tuple(f"damping_time_{plane}" for plane in "xys")
@@ -181,28 +188,5 @@ NONLINEAR_KEYS = (*CHROMATIC_KEYS, *GEOMETRIC_KEYS)
 TRACKED_SHIFT_KEYS = tuple(f"tracked_{key}" for key in SHIFT_KEYS)
 
 
-def of_all_periods(values: Values, periods: int) -> Values:
-    """The nonlinear quantities of the ring, from those of one period."""
-    return {key: value * (1 if key in RESONANCES else periods) for key, value in values.items()}
-
-
-def envelope_keys(synchrotron_tune: str) -> tuple[str, ...]:
-    damping = tuple(f"envelope_{key}{plane}" for key in ("j", "damping_time_") for plane in "xys")
-    return (
-        "envelope_emittance",
-        "envelope_energy_spread",
-        "envelope_energy_loss",
-        *damping,
-        synchrotron_tune,
-    )
-
-
-def envelope_values(
-    emittance: float, spread: float, loss: float, decrements: list[float], turn: float
-) -> Values:
-    """The `envelope_keys` figures, from each mode's amplitude decrement in a turn of `turn` seconds."""
-    values = {"envelope_emittance": emittance, "envelope_energy_spread": spread, "envelope_energy_loss": loss}
-    for plane, decrement in zip("xys", decrements, strict=True):
-        values[f"envelope_j{plane}"] = 4 * decrement / sum(decrements)
-        values[f"envelope_damping_time_{plane}"] = turn / decrement
-    return values
+_OF_THE_ENVELOPE = ("emittance", "energy_spread", "energy_loss", "jx", "jy", "js", *DAMPING_TIMES)
+ENVELOPE_KEYS = tuple(f"envelope_{key}" for key in _OF_THE_ENVELOPE)

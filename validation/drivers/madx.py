@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,15 +19,13 @@ from mathieu_bridge.support.errors import EngineError
 from . import turns
 from .differences import tune_slope
 from .interface import (
+    ENVELOPE_KEYS,
     AsWritten,
     Driver,
     Job,
     Measurement,
     both_planes,
-    envelope_keys,
-    envelope_values,
     linear_keys,
-    mean_along,
     tracked_keys,
 )
 from .madx_radiation import (
@@ -75,10 +73,15 @@ class MadxSession:
             self.cancel_corrections()
         process.set_beam(f"{self.particle}, radiate=false")
         process.run("select, flag=interpolate, clear;")
-        if job.foreign and any(
-            e.get("kill_ent_fringe") or e.get("kill_exi_fringe") for e in self.elements.values()
-        ):
+        is_killed = (e.get("kill_ent_fringe") or e.get("kill_exi_fringe") for e in self.elements.values())
+        if job.foreign and any(is_killed):
             self.found.skip_chromaticity(f"{job.file.path.name} has pole faces that are switched off")
+
+    @classmethod
+    @contextmanager
+    def opened(cls, job: Job) -> Iterator[Self]:
+        with madx_with(job.file) as process:
+            yield cls(process, job)
 
     def cancel_corrections(self) -> None:
         """A node's `chkick` and `cvkick` cannot be set again, so its element gets the opposite kicks."""
@@ -108,10 +111,10 @@ class MadxSession:
                     off.append(_assignment(name, key, zero))
                     on.append(_assignment(name, key, value))
         if off:
-            self.process.run("\n".join(off))
+            self.process.run(*off)
         yield
         if on:
-            self.process.run("\n".join(on))
+            self.process.run(*on)
 
     def four_dimensions(self) -> Any:
         return self.without({"rfcavity": ("volt",)} | (_KICKS if self.job.foreign else {}))
@@ -120,9 +123,7 @@ class MadxSession:
         self.process.run(f"twiss{options};")
         summary = {key: float(value) for key, value in self.madx.table.summ[0].items()}
         if not summary["q1"]:
-            raise EngineError(
-                f"TWISS found no periodic solution. Its last words: {self.process.last_words()}"
-            )
+            raise self.process.failure("TWISS found no periodic solution")
         return summary
 
     def chromaticity(self) -> Real:
@@ -165,10 +166,8 @@ class MadxSession:
     def optics(self) -> None:
         with self.one_period() as count:
             self.optics_in_use()
-        self.found.values = {
-            key: value * (1 if key == "momentum_compaction" else count)
-            for key, value in self.found.values.items()
-        }
+        for key in self.found.values.keys() - {"momentum_compaction"}:
+            self.found.values[key] *= count
 
     def optics_in_use(self) -> None:
         beta = self.beam["beta"]  # MAD-X differentiates with respect to pt = βδ
@@ -182,9 +181,7 @@ class MadxSession:
             summary = self.twiss()
             table = self.madx.table.twiss
             columns = np.array([table.s, table.betx, table.bety, beta * table.dx])
-            if (
-                self.process.used_range
-            ):  # its table has no row at the start, where the optics are as at the end
+            if self.process.used_range:  # its table has no row at the start, which is as the end
                 columns = np.column_stack((columns[:, -1] * (0, 1, 1, 1), columns))
             self.found.curves = Curves(*columns)
             corrected = self.chromaticity()
@@ -198,9 +195,7 @@ class MadxSession:
         bends = [e for node in self.nodes if (e := self.elements[node])["base"] in BENDS and e["arc"]]
         nodes, weights = gauss_points(bends)
         points = ", ".join(map(repr, [*nodes.tolist(), 1]))
-        self.process.run(
-            "\n".join(f"select, flag=interpolate, class={kind}, at={{{points}}};" for kind in BENDS)
-        )
+        self.process.run(*(f"select, flag=interpolate, class={kind}, at={{{points}}};" for kind in BENDS))
         self.twiss()
         found = integrate(self.madx.table.twiss, bends, weights, self.beam["beta"])
         self.process.run("select, flag=interpolate, clear;")
@@ -220,11 +215,10 @@ class MadxSession:
 
     def turn_by_turn(self, count: int) -> Real:
         table = self.madx.table.trackone
-        number = table.number
-        turn = table.turn
+
         data = np.full((2 * len(turns.DELTAS), 4, count + 1), np.nan)
         for i, key in enumerate(("x", "px", "y", "py")):
-            data[number.astype(int) - 1, i, turn.astype(int)] = table[key]
+            data[table.number.astype(int) - 1, i, table.turn.astype(int)] = table[key]
         return data
 
     def tracking(self) -> None:
@@ -235,14 +229,9 @@ class MadxSession:
                 "Track such a file with PTC_TRACK, or after MAKETHIN.",
             )
         count = turns.turns_for(len(self.nodes))
+        starts = self.start_commands("start", self.beam["beta"])
         with self.four_dimensions():
-            commands = (
-                "track, onepass, onetable;",
-                *self.start_commands("start", self.beam["beta"]),
-                f"run, turns={count};",
-                "endtrack;",
-            )
-            self.process.run("\n".join(commands))
+            self.process.run("track, onepass, onetable;", *starts, f"run, turns={count};", "endtrack;")
         self.found.values |= turns.tracked_values(self.turn_by_turn(count), self.found.values, "expanded")
 
     def idle_kickers_as_drifts(self) -> None:
@@ -303,8 +292,8 @@ class MadxSession:
         loss = float(summary.u0[0])
         turn = cells * length / (self.beam["beta"] * SPEED_OF_LIGHT)
         decrements = [j * loss / (2 * self.beam["energy"]) for j in self.madx.sequence[name].beam.pdamp]
-        values = envelope_values(summary.ex[0], summary.sige[0], loss * 1e9 / cells, decrements, turn)
-        self.found.values |= values | {"synchrotron_tune": abs(math.remainder(summary.qs[0], 1))}
+        self.found.note_envelope(summary.ex[0], summary.sige[0], loss * 1e9 / cells, decrements, turn)
+        self.found.values["synchrotron_tune"] = abs(math.remainder(summary.qs[0], 1))
 
     def emit(self, name: str, deltap: float) -> Any:
         self.process.run(f"emit, deltap={deltap!r};")
@@ -315,17 +304,11 @@ class MadxSession:
         return summary
 
 
-@contextmanager
-def _open(job: Job) -> Iterator[MadxSession]:
-    with madx_with(job.file) as process:
-        yield MadxSession(process, job)
-
-
 def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
-    with _open(Job(file)) as session:
+    with MadxSession.opened(Job(file)) as session:
         _measure(session, found, six_d)
     if found.particles is not None:
-        with suppress(EngineError), _open(Job(file)) as session:
+        with suppress(EngineError), MadxSession.opened(Job(file)) as session:
             found.survived = survivors(session.process, session.elements, found.particles)
 
 
@@ -349,15 +332,15 @@ def _measure(session: MadxSession, found: AsWritten, six_d: bool) -> None:
         loss = equilibrium.u0[0] * 1e9
         process.run("twiss;")
         table = process.madx.table.twiss
-        found.note_equilibrium(mean_along(table.s, table.pt), emittances, loss)
+        found.note_equilibrium(table.s, table.pt, emittances, loss)
 
 
 DRIVER = Driver(
-    _open,
+    MadxSession.opened,
     {
         "optics": (*linear_keys("exact"), "i2", "i3", "i4", "i5"),
         "tracking": tracked_keys("expanded"),
-        "radiation": envelope_keys("synchrotron_tune"),
+        "radiation": (*ENVELOPE_KEYS, "synchrotron_tune"),
     },
     _as_written,
 )

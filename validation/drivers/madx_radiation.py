@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mathieu_bridge.lattice.element import focusing_phase
+from mathieu_bridge.codes.madx.conventions import faces_of
+from mathieu_bridge.lattice.element import Misalignment, focusing_phase
 from mathieu_bridge.support.arrays import Real
 
 from .interface import Values
@@ -24,8 +25,8 @@ _WORTH_CUTTING = 1e-3
 _MOST_PIECES = 32
 _MOST_PIECES_IN_ALL = 40_000
 _MARGIN = 1.5
+_SHAPE = ("arc", "angle", "k1", "tilt")
 _OF_THE_BODY = ("k0", "k1", "k1s", "k2", "tilt", "hgap")
-_MISALIGNMENTS = ("dx", "dy", "ds", "dtheta", "dphi", "dpsi")
 
 
 class BendIntegrals(NamedTuple):
@@ -52,15 +53,11 @@ def gauss_points(bends: list[dict[str, Any]]) -> tuple[Real, Real]:
 
 
 def integrate(table: Any, bends: list[dict[str, Any]], weights: Real, beta: float) -> BendIntegrals:
-    """`table` has a row at each Gauss point and at the exit of each of `bends`, in order."""
+    """The integrals from a TWISS `table` that has a row at each Gauss point and exit of the `bends`."""
     rows = np.flatnonzero(np.isin(table.keyword, BENDS)).reshape(len(bends), len(weights) + 1)
     rows = np.column_stack((rows[:, 0] - 1, rows))
-    length, angle, k1, e1, e2, tilt = (
-        np.array([e.get(key, 0.0) for e in bends]) for key in ("arc", "angle", "k1", "e1", "e2", "tilt")
-    )
-    half_angle = np.where([e["base"] == "rbend" for e in bends], angle / 2, 0.0)
-    e1 = np.where([bool(e.get("kill_ent_fringe")) for e in bends], 0.0, e1 + half_angle)
-    e2 = np.where([bool(e.get("kill_exi_fringe")) for e in bends], 0.0, e2 + half_angle)
+    length, angle, k1, tilt = (np.array([e.get(k, 0.0) for e in bends]) for k in _SHAPE)
+    e1, e2 = np.transpose([[face[0] if face else 0.0 for face in faces_of(e)] for e in bends])
     h = angle / length
     d = beta * table.dx[rows]
     slope = beta * table.dpx[rows]
@@ -87,21 +84,15 @@ def emit_allowances(found: BendIntegrals, i2: float, pieces: int) -> Values:
     jx = shift / (abs(i2 - found.i4) + 1e-300)
     js = shift / (abs(2 * i2 + found.i4) + 1e-300)
     excitation = ((found.i5_at_ends / found.i5 - 1) / pieces**2) ** 2
-    errors = {
-        "jx": jx,
-        "damping_time_x": jx,
-        "emittance": jx + excitation,
-        "js": js,
-        "damping_time_s": js,
-        "energy_spread": js / 2,
-    }
+    errors = {"jx": jx, "damping_time_x": jx, "emittance": jx + excitation}
+    errors |= {"js": js, "damping_time_s": js, "energy_spread": js / 2}
     return {f"envelope_{key}": error for key, error in errors.items()}
 
 
 def pieces_needed(found: BendIntegrals, i2: float, row: Sequence[Mapping[str, Any]], copies: int) -> int:
-    """For each bend of a ring of so many `copies` of this row. A misaligned bend cannot be cut."""
+    """The pieces of each bend in a ring of so many `copies` of this row. A misaligned one cannot be cut."""
     bends = [e for e in row if e["base"] in BENDS]
-    if any(e.get(key) for e in bends for key in _MISALIGNMENTS):
+    if any(e.get(key) for e in bends for key in Misalignment._fields):
         return 1
     if max(emit_allowances(found, i2, 1).values()) < _WORTH_CUTTING:
         return 1
@@ -113,16 +104,12 @@ def bend_in_pieces(name: str, bend: Mapping[str, Any], pieces: int) -> str:
     angle = bend.get("angle", 0.0)
     body = f"sbend, l={bend['arc'] / pieces!r}, angle={angle / pieces!r}"
     body += "".join(f", {key}={bend[key]!r}" for key in _OF_THE_BODY if bend.get(key))
-    half_angle = angle / 2 if bend["base"] == "rbend" else 0.0
-    fint = bend.get("fint", 0.0)
-    fintx = bend.get("fintx", 0.0)  # MAD-X's default, −1, stands for FINT
-    entrance = f"e1={bend.get('e1', 0.0) + half_angle!r}, h1={bend.get('h1', 0.0)!r}, fint={fint!r}, fintx=0"
-    exit = f"e2={bend.get('e2', 0.0) + half_angle!r}, h2={bend.get('h2', 0.0)!r}"
-    exit += f", fintx={fint if fintx < 0 else fintx!r}"
-    if bend.get("kill_ent_fringe"):
-        entrance = "kill_ent_fringe=true"
-    if bend.get("kill_exi_fringe"):
-        exit = "kill_exi_fringe=true"
+    first, last = faces_of(bend)
+    entrance, exit = "kill_ent_fringe=true", "kill_exi_fringe=true"
+    if first:
+        entrance = f"e1={first[0]!r}, h1={bend.get('h1', 0.0)!r}, fint={first[1]!r}, fintx=0"
+    if last:
+        exit = f"e2={last[0]!r}, h2={bend.get('h2', 0.0)!r}, fintx={last[1]!r}"
     row = [f"{name}_in", *[f"{name}_body"] * (pieces - 2), f"{name}_out"]
     return (
         f"{name}_in: {body}, {entrance};\n{name}_body: {body};\n{name}_out: {body}, {exit};\n"

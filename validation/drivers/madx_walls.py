@@ -19,7 +19,7 @@ _SLICES = {"sextupole": 4, "octupole": 4, "sbend": 0, "rbend": 0}
 def survivors(
     process: MadxProcess, elements: dict[str, dict[str, Any]], particles: Real
 ) -> NDArray[np.bool] | None:
-    """After one turn in 4D. None for a ring that needs MAKETHIN, and would lose its errors by it."""
+    """Which particles pass one turn of TRACK in 4D. None where MAKETHIN is needed, and would lose errors."""
     commands = []
     for node, e in elements.items():
         name = node.partition("[")[0]
@@ -28,16 +28,14 @@ def survivors(
         if e.get("xsize") and "aperture" not in e:  # TRACK has long ignored MAD8's sizes of a collimator
             shape = "rectangle" if e["base"] == "rcollimator" else "ellipse"
             commands.append(f"{name}, apertype={shape}, aperture={{{e['xsize']!r}, {e.get('ysize', 0)!r}}};")
-    process.run("\n".join(commands))
+    process.run(*commands)
     if any(e["arc"] and e["base"] in _ONLY_THIN for e in elements.values()):
         if process.script.sets_errors or process.used_range:
             return None
         process.run("select, flag=makethin, clear;\nselect, flag=makethin, slice=1, thick=true;")
-        process.run(
-            "\n".join(f"select, flag=makethin, class={base}, slice={n};" for base, n in _SLICES.items())
-        )
+        process.run(*(f"select, flag=makethin, class={base}, slice={n};" for base, n in _SLICES.items()))
         process.run(f"makethin, sequence={process.sequence}, makedipedge=false;")
         process.use()
     starts = [f"start, x={x!r}, px={px!r}, y={y!r}, py={py!r};" for x, px, y, py in particles.T.tolist()]
-    process.run("\n".join(["track, onepass, aperture, recloss;", *starts, _RUN, "endtrack;"]))
+    process.run("track, onepass, aperture, recloss;", *starts, _RUN, "endtrack;")
     return ~np.isin(np.arange(1, len(starts) + 1), process.madx.table.trackloss.number)

@@ -5,14 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
-from mathieu_bridge.codes.madx.process import madx_with
 from mathieu_bridge.physics.beam_parameters import Curves
 from mathieu_bridge.physics.nonlinear import is_resonant
 
 from . import turns
-from .interface import GEOMETRIC_KEYS, NONLINEAR_KEYS, Driver, Job, linear_keys, of_all_periods, tracked_keys
+from .interface import GEOMETRIC_KEYS, NONLINEAR_KEYS, Driver, linear_keys, tracked_keys
 from .madx import SEXTUPOLES, MadxSession
 from .madx_radiation import largest_phase
 
@@ -76,14 +73,10 @@ class PtcSession(MadxSession):
             with self.universe(exact=False):
                 self.process.run(_NORMAL_FORM)
             table = self.madx.table.normal_results
-            orders = np.column_stack([table[f"order{n}"] for n in range(1, 5)]).astype(int).tolist()
-            found = {
-                (name, *row): value for name, row, value in zip(table.name, orders, table.value, strict=True)
-            }
-        values = {
-            key: found.get(entry, 0.0) * factor for key, (entry, factor) in _NORMAL_FORM_ENTRIES.items()
-        }
-        self.found.values |= of_all_periods(values, count)
+            orders = [table[f"order{n}"].astype(int).tolist() for n in range(1, 5)]
+            found = dict(zip(zip(table.name, *orders, strict=True), table.value, strict=True))
+        values = {key: found.get(row, 0.0) * factor for key, (row, factor) in _NORMAL_FORM_ENTRIES.items()}
+        self.found.note_nonlinear(values, count)
         if is_resonant(tunes):
             self.found.inapplicable.update(GEOMETRIC_KEYS)
 
@@ -91,16 +84,11 @@ class PtcSession(MadxSession):
         count = turns.turns_for(len(self.nodes))
         track = f"ptc_track, icase=5, turns={count}, onetable, dump=false, element_by_element=false;"
         with self.four_dimensions(), self.universe():
-            self.process.run("\n".join((*self.start_commands("ptc_start", 1.0), track, "ptc_track_end;")))
+            self.process.run(*self.start_commands("ptc_start", 1.0), track, "ptc_track_end;")
         self.found.values |= turns.tracked_values(self.turn_by_turn(count), self.found.values, "exact")
 
 
-@contextmanager
-def _open(job: Job) -> Iterator[PtcSession]:
-    with madx_with(job.file) as process:
-        yield PtcSession(process, job)
-
-
 DRIVER = Driver(
-    _open, {"optics": linear_keys("exact"), "tracking": tracked_keys("exact"), "nonlinear": NONLINEAR_KEYS}
+    PtcSession.opened,
+    {"optics": linear_keys("exact"), "tracking": tracked_keys("exact"), "nonlinear": NONLINEAR_KEYS},
 )

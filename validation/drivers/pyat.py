@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from . import pyat_nonlinear, turns, wigglers
 from .differences import converged_slope, tune_slope
 from .interface import (
     DAMPING_TIMES,
+    ENVELOPE_KEYS,
     GEOMETRIC_KEYS,
     INTEGRAL_KEYS,
     NONLINEAR_KEYS,
@@ -40,11 +42,7 @@ from .interface import (
     Job,
     Measurement,
     both_planes,
-    envelope_keys,
-    envelope_values,
     linear_keys,
-    mean_along,
-    of_all_periods,
     tracked_keys,
 )
 
@@ -56,6 +54,13 @@ _CONVERGED_TUNE = 2e-7
 _PATH_STEP = 1e-5
 _MATRIX_STEP = 1e-9
 _DECAY = 0.02
+
+
+def _without_cavities(ring: Any) -> None:
+    """Put a drift in place of each cavity. They are idle in 4D, and pyAT fails on one with no frequency."""
+    at = import_at()
+    for index in ring.get_uint32_index(at.RFCavity):
+        ring[index] = at.Drift(ring[index].FamName, ring[index].Length)
 
 
 def _off_momentum(ring: Any, step: float) -> list[Any]:
@@ -85,14 +90,13 @@ def _tunes_of(ring: Any, twiss: Any) -> Any:
 
 
 def chromaticity(ring: Any) -> Any:
-    """Of all periods of a 4D ring, converged in the momentum step."""
-    return max(1, ring.periodicity) * converged_slope(
-        lambda step: _period_chromaticity(ring, step), _TUNE_STEPS
-    )
+    """The chromaticity of all periods of a 4D ring, converged in the momentum step."""
+    return max(1, ring.periodicity) * converged_slope(partial(_period_chromaticity, ring), _TUNE_STEPS)
 
 
 class PyatSession:
     def __init__(self, ring: Any, job: Job) -> None:
+
         self.at = import_at()
         self.job = job
         self.ring = ring
@@ -101,15 +105,13 @@ class PyatSession:
         self.closing = []
         self.closing_periods = 0
         size, extra = divmod(len(ring), job.repeats)
-        ends_in_its_cavity = not extra and any(
-            isinstance(e, self.at.RFCavity) and e.Length for e in ring[-size:]
-        )
+        has_cavity = any(isinstance(e, self.at.RFCavity) and e.Length for e in ring[-size:])
+        ends_in_its_cavity = has_cavity and not extra
         if job.repeats > 1 and self.periods == 1 and (extra == 1 or ends_in_its_cavity):
             self.periods = job.repeats
             self.closing_periods = int(ends_in_its_cavity)
             self.closing = list(ring[-size:]) if ends_in_its_cavity else [ring[-1]]
-            period = ring[:size]
-            self.ring = ring = self.at.Lattice(list(period), energy=ring.energy, periodicity=job.repeats)
+            self.ring = ring = self.at.Lattice(list(ring[:size]), energy=ring.energy, periodicity=job.repeats)
         ring.disable_6d()
         self.has_wigglers = any(map(wigglers.is_wiggler, ring))
         self.hamiltonian = hamiltonian_of(ring) or "expanded"
@@ -121,9 +123,8 @@ class PyatSession:
 
     def _tidy(self) -> None:
         """Switch the kicks off, and take more integration steps until the tunes converge."""
-        for index, e in enumerate(self.ring):
-            if isinstance(e, self.at.RFCavity):  # idle in 4D, and pyAT fails on one with no frequency
-                self.ring[index] = self.at.Drift(e.FamName, e.Length)
+        _without_cavities(self.ring)
+        for e in self.ring:
             switch_off_kicks(e)
             refine_steps(e)
         magnets = [e for e in self.ring if e.Length and hasattr(e, "NumIntSteps") and hasattr(e, "PolynomB")]
@@ -225,7 +226,7 @@ class PyatSession:
                 self.found.skip(SHIFT_KEYS, f"{obstacle}, so its tune shifts come from tracking alone.")
             else:
                 found |= pyat_nonlinear.tune_shifts(ring)
-        values |= of_all_periods(found, self.periods)
+        self.found.note_nonlinear(found, self.periods)
 
     def tracked_shifts(self) -> None:
         if self.found.inapplicable.issuperset(TRACKED_SHIFT_KEYS):
@@ -235,7 +236,7 @@ class PyatSession:
             why = "The tune shifts are not tracked: a resonance is so near that its beat would take too long."
             self.found.skip(TRACKED_SHIFT_KEYS, why)
         else:
-            self.found.values |= of_all_periods(pyat_nonlinear.tracked_shifts(self.ring, count), self.periods)
+            self.found.note_nonlinear(pyat_nonlinear.tracked_shifts(self.ring, count), self.periods)
 
     def _radiating(self) -> tuple[Any, Any, int]:
         """The ring in 6D, its closed orbit, and how many of the file's lattices it holds."""
@@ -281,9 +282,7 @@ class PyatSession:
         loss = ring.energy * sum(delta[place + 1] - delta[place] for place in places) / cells
         spread = math.sqrt(start.r66[4, 4])
         turn = ring.circumference / SPEED_OF_LIGHT
-        self.found.values |= envelope_values(
-            modes.mode_emittances[0], spread, loss, list(modes.damping_rates), turn
-        )
+        self.found.note_envelope(modes.mode_emittances[0], spread, loss, modes.damping_rates, turn)
         self.found.values["synchrotron_tune_fast"] = abs(math.remainder(modes.tunes[2], 1))
 
     def damping(self) -> None:
@@ -313,8 +312,7 @@ class PyatSession:
 
 @contextmanager
 def _open(job: Job) -> Iterator[PyatSession]:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         is_elegant = job.file.entry.key == "elegant"  # pyAT's own reader of these would run them as Python
         ring = to_pyat(read_file(job.file), force=True) if is_elegant else ring_to_run(job.file)
     with quiet_and_precise(ring):
@@ -334,8 +332,7 @@ def measure_ring(ring: Any, found: AsWritten, six_d: bool) -> None:
         if found.particles is not None:
             starts = np.asfortranarray(np.pad(found.particles, ((0, 2), (0, 0))))
             found.survived = np.isfinite(flat.track(starts, periods)[0][0, :, 0, -1])
-        for index in flat.get_uint32_index(at.RFCavity):  # pyAT fails on one with no frequency
-            flat[index] = at.Drift(flat[index].FamName, flat[index].Length)
+        _without_cavities(flat)
         twiss = flat.get_optics(at.All, dp=0.0)[2]
         tunes = periods * _tunes_of(flat, twiss)
         found.note_optics(tunes, chromaticity(flat), ring.circumference, flat.get_mcf())
@@ -355,22 +352,17 @@ def _measure_equilibrium(at: Any, ring: Any, found: AsWritten) -> None:
     if not np.isfinite(emittances[0]):
         raise EngineError("its 6D motion does not damp")
     loss = ring.get_energy_loss(method=at.ELossMethod.TRACKING)
-    found.note_equilibrium(mean_along(ring.get_s_pos(at.All), along[:, 4]), emittances, loss)
+    found.note_equilibrium(ring.get_s_pos(at.All), along[:, 4], emittances, loss)
 
 
 DRIVER = Driver(
     _open,
     {
-        "optics": (
-            *linear_keys("expanded"),
-            *linear_keys("exact"),
-            "second_order_compaction",
-            *INTEGRAL_KEYS,
-        ),
-        "tracking": (*tracked_keys("expanded"), *tracked_keys("exact")),
+        "optics": (*linear_keys("expanded", "exact"), "second_order_compaction", *INTEGRAL_KEYS),
+        "tracking": tracked_keys("expanded", "exact"),
         "nonlinear": NONLINEAR_KEYS,
         "tracked_shifts": TRACKED_SHIFT_KEYS,
-        "radiation": envelope_keys("synchrotron_tune_fast"),
+        "radiation": (*ENVELOPE_KEYS, "synchrotron_tune_fast"),
         "damping": tuple(f"tracked_{key}" for key in DAMPING_TIMES),
     },
     as_written,

@@ -34,7 +34,7 @@ def _modes(ring: Any, delta: float = 0.0) -> NormalModes:
 
 
 def chromatic_values(ring: Any, reach: float) -> Values:
-    """For one period, as are the others."""
+    """The higher orders of the chromaticity. All figures of this module are for one period."""
 
     def tunes_at(deltas: Real) -> Real:
         return np.transpose([_modes(ring, delta).tunes for delta in deltas])
@@ -53,19 +53,14 @@ def _tracked_amplitudes(ring: Any, modes: NormalModes, start: Complex, turns: in
 
 
 def driving_terms(ring: Any) -> Values:
-    """From the second-order terms of one turn: harmonics in the starting phase, on a circle in each plane."""
+    """The driving terms, as harmonics in the starting phase after one turn from a circle in each plane."""
     modes = _modes(ring)
     size = math.sqrt(2 * _ACTION)
     circle = size * np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)
     after = _tracked_amplitudes(ring, modes, np.kron(np.eye(2), circle).astype(complex), 1)[0, :, 0]
     from_x, from_y = np.abs(np.fft.fft(after.reshape(2, _PHASES))) / (2 * _PHASES * size**2)
-    terms = {
-        "f21000": from_x[2],
-        "f30000": from_x[-2] / 3,
-        "f10110": from_y[0],
-        "f10020": from_y[2],
-        "f10200": from_y[-2],
-    }
+    terms = {"f21000": from_x[2], "f30000": from_x[-2] / 3}
+    terms |= {"f10110": from_y[0], "f10020": from_y[2], "f10200": from_y[-2]}
     tunes = float(modes.tunes[0]), float(modes.tunes[1])
     return {
         key: nonlinear.resonance_term(key, tunes, h / nonlinear.RESONANCES[key].factor)

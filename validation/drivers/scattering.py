@@ -1,14 +1,12 @@
 """An engine's rates of intrabeam scattering beside ours: what all engines share, and Xsuite's."""
 
-import contextlib
-import io
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mathieu_bridge.codes.xsuite.conventions import quiet
 from mathieu_bridge.exporters import to_xsuite
 from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.physics.scattering import (
@@ -26,14 +24,13 @@ TOLERANCE = 1e-3
 
 
 def rate_checks(engine: str, ours: Real, theirs: Real, at_their_points: Real) -> Iterator[CrossCheck]:
-    for plane, own, other, there in zip("xys", ours, theirs, at_their_points, strict=True):
-        yield CrossCheck(
-            f"growth rate {plane} [1/s]", engine, float(own), float(other), float(there), TOLERANCE
-        )
+    rates = np.transpose([ours, theirs, at_their_points]).tolist()
+    for plane, (own, other, there) in zip("xys", rates, strict=True):
+        yield CrossCheck(f"growth rate {plane} [1/s]", engine, own, other, there, TOLERANCE)
 
 
 def table_sampling(table: Any, lengths: Real, per_delta: float = 1.0) -> Sampling:
-    """From a table with MAD-X's names for its columns."""
+    """The optics in a table with MAD-X's names for its columns."""
     beta, alpha, dispersion, slope = (
         np.array([table[f"{column}{plane}"] for plane in "xy"]) for column in ("bet", "alf", "d", "dp")
     )
@@ -41,11 +38,10 @@ def table_sampling(table: Any, lengths: Real, per_delta: float = 1.0) -> Samplin
 
 
 def _mean_as_in_xsuite(s: Real, values: Real) -> float:
-    """It gives the broken line through the values to `quad`, which may end 1e-3 short of its integral."""
+    """The mean along `s` as Xsuite takes it: by `quad` on the broken line, which may end 1e-3 short."""
     from scipy.integrate import quad
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quiet():
         return float(quad(lambda place: float(np.interp(place, s, values)), s[0], s[-1])[0] / (s[-1] - s[0]))
 
 
@@ -65,8 +61,7 @@ def xsuite_checks(period: Lattice, ours: Sampling, bunch: Bunch) -> tuple[list[C
         "sigma_delta": bunch.energy_spread,
         "bunch_length": bunch.length,
     }
-    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quiet():
         twiss = line.twiss4d()
         rates = twiss.get_ibs_growth_rates("bjorken-mtingwa", **beam)
         logarithm = float(BjorkenMtingwaIBS(twiss).coulomb_log(**beam))

@@ -6,7 +6,7 @@ radiation integrals leave terms out. Each difference is estimated here from the 
 
 import math
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from mathieu_bridge.codes.elegant.process import SddsTable
 from mathieu_bridge.codes.pyat.conventions import method_of
 from mathieu_bridge.codes.pyat.wigglers import wiggler
 from mathieu_bridge.lattice.element import Element
-from mathieu_bridge.lattice.model import Lattice
 from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.support.arrays import Real
 
@@ -115,23 +114,7 @@ def pyat_allowances(ring: Any, twiss: Any, values: Values) -> Values:
     return {key: _SAFETY * float(value) for key, value in found.items()}
 
 
-class _Placed(NamedTuple):
-    wiggler: Element
-    rows: list[int]
-    """Of elegant's table, at its entrance and its exit."""
-
-
-def _wigglers(lattice: Lattice, twiss: SddsTable) -> list[_Placed]:
-    s = twiss.column("s")
-    elements = lattice.line.elements
-    return [
-        _Placed(e, [int(np.abs(s - place).argmin()) for place in (start, start + e.length)])
-        for e, start in zip(elements, boundaries(elements).tolist(), strict=False)
-        if e.curvature
-    ]
-
-
-def _elegant_differences(wigglers: list[_Placed], twiss: SddsTable) -> tuple[float, float]:
+def _elegant_differences(wigglers: list[tuple[Element, list[int]]], twiss: SddsTable) -> tuple[float, float]:
     """The differences in I4 and I5 [1/m]. elegant's wiggler has no I4, and its dispersion is one-sided."""
     optics = np.column_stack([twiss.column(name) for name in ("betax", "alphax", "etax", "etaxp")])
     i4 = i5 = 0.0
@@ -146,7 +129,7 @@ def _elegant_differences(wigglers: list[_Placed], twiss: SddsTable) -> tuple[flo
     return i4, i5
 
 
-def _tracking_allowances(wigglers: list[_Placed], twiss: SddsTable) -> dict[str, float]:
+def _tracking_allowances(wigglers: list[tuple[Element, list[int]]], twiss: SddsTable) -> dict[str, float]:
     """elegant finds a CWIGGLER's matrix by tracking through its periods."""
     found = {"beta_residual": 0.0}
     for plane in "xy":
@@ -165,7 +148,12 @@ def _tracking_allowances(wigglers: list[_Placed], twiss: SddsTable) -> dict[str,
 
 def elegant_allowances(reading: LteRing, twiss: SddsTable, values: dict[str, float]) -> dict[str, float]:
     """What is added to the tolerances of elegant's `values`, in their own units."""
-    wigglers = _wigglers(reading.lattice, twiss)
+    s, row = twiss.column("s"), reading.lattice.line.elements
+    wigglers = [  # each with the rows of elegant's table at its entrance and its exit
+        (e, [int(np.abs(s - place).argmin()) for place in (start, start + e.length)])
+        for e, start in zip(row, boundaries(row).tolist(), strict=False)
+        if e.curvature
+    ]
     i4, i5 = _elegant_differences(wigglers, twiss)
     found = _integral_allowances(_SAFETY * i4, _SAFETY * i5, values)
     if any(each.type == "CWIGGLER" for each in reading.elements.values()):

@@ -18,7 +18,7 @@ from mathieu_bridge.physics.beam_parameters import Curves
 
 from . import turns
 from .differences import converged_slope, tune_slope
-from .interface import AsWritten, Driver, Job, Measurement, linear_keys, mean_along, tracked_keys
+from .interface import AsWritten, Driver, Job, Measurement, linear_keys, tracked_keys
 from .scattering import xsuite_checks
 
 _DELTA_STEPS = [1e-3 / 4**n for n in range(10)]
@@ -41,7 +41,7 @@ def twiss_4d(line: Any) -> Any:
 
 
 def chromaticity(line: Any) -> Any:
-    """Converged in the momentum step."""
+    """The line's chromaticity, converged in the momentum step."""
     return converged_slope(
         lambda step: tune_slope(_tunes(line, -step), _tunes(line, step), step), _DELTA_STEPS
     )
@@ -153,7 +153,7 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
             line.configure_radiation(model="mean")
             twiss = line.twiss(method="6d", radiation_analysis=True, delta_chrom=SMALL_DELTA)
             emittances = twiss.eq_gemitt_x, twiss.eq_gemitt_y
-            found.note_equilibrium(mean_along(twiss.s, twiss.delta), emittances, twiss.energy_loss)
+            found.note_equilibrium(twiss.s, twiss.delta, emittances, twiss.energy_loss)
 
 
 DRIVER = Driver(

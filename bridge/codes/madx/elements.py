@@ -30,7 +30,7 @@ from ..reader_parts import (
     strengths,
     without_model,
 )
-from .conventions import ALIGNMENT_KEYS, PLANES, coordinates
+from .conventions import ALIGNMENT_KEYS, PLANES, coordinates, faces_of
 
 
 class Attributes(dict[str, Any]):
@@ -43,16 +43,11 @@ class Attributes(dict[str, Any]):
 def _bend(name: str, a: Attributes) -> Built:
     if not a["arc"]:
         return Element(name, "marker"), []
-    # MAD-X has already turned a rectangular bend's chord into the arc; its faces add half the angle.
-    half_angle = a["angle"] / 2 if a["base"] == "rbend" else 0.0
     faces: dict[str, Any] = {"gap": 2 * a["hgap"]}
-    if not a["kill_ent_fringe"]:
-        faces |= {"e1": a["e1"] + half_angle, "fint1": a["fint"]}
-    if not a["kill_exi_fringe"]:
-        faces |= {"e2": a["e2"] + half_angle, "fint2": a["fint"] if a["fintx"] < 0 else a["fintx"]}
     findings: list[Finding] = []
-    if a["kill_ent_fringe"] or a["kill_exi_fringe"]:
-        findings.append((SQUARE_FACE, "tracking"))
+    for side, face in enumerate(faces_of(a), 1):
+        faces[f"e{side}"], faces[f"fint{side}"] = face or (0.0, 0.0)
+        findings += [] if face else [(SQUARE_FACE, "tracking")]
     field_angle = a["k0"] * a["arc"] or a["angle"]
     is_rounded = math.isclose(field_angle, a["angle"], rel_tol=1e-8)
     faces |= kicks(0.0 if is_rounded else a["angle"] - field_angle, a["tilt"])

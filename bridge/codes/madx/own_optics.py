@@ -31,7 +31,7 @@ def own_optics(process: MadxProcess, nodes: list[str], elements: dict[str, dict[
     found = OwnOptics("MAD-X", names, s, np.array([_horizontal_angle(e) for e in row]))
     cavities = {name for name, e in zip(names, row, strict=True) if e["base"] == "rfcavity"}
     process.set_beam("radiate=false")
-    process.run("\n".join(["select, flag=interpolate, clear;", *(f"{name}, volt=0;" for name in cavities)]))
+    process.run("select, flag=interpolate, clear;", *(f"{name}, volt=0;" for name in cavities))
     start: list[float] = []
     with suppress(EngineError):
         process.run("twiss;")

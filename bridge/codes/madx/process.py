@@ -49,7 +49,8 @@ class MadxProcess:
         cause = "" if error is None else " ({})".format(str(error).strip().rpartition("\n")[2] or "it died")
         return EngineError(f"{what}{cause}. Its last words: {self.last_words()}")
 
-    def run(self, command: str, shown: str | None = None) -> None:
+    def run(self, *statements: str, shown: str | None = None) -> None:
+        command = "\n".join(statements)
         self.commands.append(shown or command)
         try:
             fate = "" if self.madx.input(command) else "failed"
@@ -88,7 +89,7 @@ class MadxProcess:
         for path in (*early, file.path, *file.strengths):
             shown = re.sub(r'["\n]', "_", path.name)
             copy = (self.script.folder / copies[path]).as_posix() if file.run_programs else copies[path]
-            self.run(f'call, file="{copy}";', f'call, file="{shown}";')
+            self.run(f'call, file="{copy}";', shown=f'call, file="{shown}";')
         self.client.get_module("os").chdir(str(self.script.folder))
         self._check_attempts()
         self.sequence, active = self._choose(file.segment)
