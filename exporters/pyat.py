@@ -40,7 +40,7 @@ from mathieu_bridge.lattice.wiggler import period_count, with_whole_periods
 from mathieu_bridge.physics.constants import SPEED_OF_LIGHT, lorentz_beta, rigidity
 from mathieu_bridge.support.files import scratch_folder
 
-from . import pyat_attributes, pyat_text
+from . import pyat_attributes
 from .target import MARK, NameRule, Writer, as_read, changed_orders, header, original_settings
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
@@ -318,12 +318,12 @@ def _render(lattice: Lattice, suffix: str) -> bytes:
     if suffix == ".m":  # our header has commas, so here it goes into comments
         if not _own_description(ring):
             vars(ring).pop("description", None)
-        return pyat_text.as_m(ring, plain_name(lattice.name), notes)
+        return pyat_attributes.as_m(ring, plain_name(lattice.name), notes)
     ring.description = " | ".join([*notes, *_own_description(ring)])
     if suffix == ".json":
         return _as_json(ring)
     if suffix == ".repr":
-        return pyat_text.as_repr(ring)
+        return pyat_attributes.as_repr(ring)
     data = _saved(ring, "ring.mat")
     return _MAT_HEADER + data[len(_MAT_HEADER) :]  # in place of the time of day
 

@@ -35,8 +35,14 @@ from mathieu_bridge.support.text import counted_noun
 
 from ..drivers.interface import Job, ProbeRing, Stage, driver
 from .diagnosis import differences, extra_fields, slice_count
-from .nonlinear_reference import with_nonlinear
-from .reference import Reference, cell_reference, lattice_reference, probe_ring, slices_that_pass
+from .reference import (
+    Reference,
+    cell_reference,
+    lattice_reference,
+    probe_ring,
+    slices_that_pass,
+    with_nonlinear,
+)
 from .result import Report
 from .runner import Runner, repeats_of, with_problem
 from .variables import with_design_checked

@@ -8,16 +8,21 @@ from functools import partial
 import numpy as np
 
 from mathieu_bridge.codes.elegant import conventions as elegant
+from mathieu_bridge.fourier.nonlinear import smooth_nonlinear
 from mathieu_bridge.fourier.solution import CellOptics, solve
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.lattice.slicing import Method
+from mathieu_bridge.lattice.slicing import Method, cell_line
 from mathieu_bridge.optics.convergence import fewest_that, sliced_optics
 from mathieu_bridge.optics.linear import LatticeOptics, lattice_optics
 from mathieu_bridge.physics.beam_parameters import Curves, Optics
+from mathieu_bridge.physics.nonlinear import SHIFT_KEYS
 from mathieu_bridge.plans.assembly import repeated
+from mathieu_bridge.plans.plans import Achromat
+from mathieu_bridge.rings.design import Design, built_achromat, equal_cells, one_cell
 from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import UnstableError
+from mathieu_bridge.tracking.perturbation import lattice_nonlinear
 
 from ..drivers.interface import DAMPING_TIMES, ProbeRing, Values
 from .quantities import QUANTITIES, scale_of
@@ -224,3 +229,32 @@ def probe_ring(cell: Optics) -> ProbeRing:
     voltage_for_advance = advance**2 * ring.energy / (math.tau * harmonic * slip)
     voltage = max(rf.USUAL_OVERVOLTAGE * loss, voltage_for_advance)
     return ProbeRing(cells, rf.stable_cavity("probe_rf", ring, voltage, harmonic))
+
+
+def _with_tracked(values: Values) -> Values:
+    return values | {f"tracked_{key}": values[key] for key in SHIFT_KEYS if key in values}
+
+
+def _with_more_slices(design: Design, factor: int) -> Values:
+    line = cell_line(design.cell, factor * design.slices, design.method, design.name)
+    try:
+        return _with_tracked(lattice_nonlinear(Lattice(line, design.cell.energy)).values)
+    except UnstableError:
+        return {}
+
+
+def with_nonlinear(reference: Reference, design: Design) -> Reference:
+    if isinstance(design.ring, Achromat):
+        period = built_achromat(design).arc.period()
+    else:
+        period = replace(one_cell(design), periods=equal_cells(design) // reference.cells)
+    sliced, scales = map(_with_tracked, lattice_nonlinear(period))
+    if not isinstance(reference.optics, CellOptics):
+        return replace(reference, sliced=reference.sliced | sliced, scales=scales)
+    analytic = _with_tracked(smooth_nonlinear(reference.optics).values)
+    shared = {key: value for key, value in sliced.items() if key in analytic}
+    reference = replace(
+        reference, sliced=reference.sliced | shared, analytic=reference.analytic | analytic, scales=scales
+    )
+    set_slicing_tolerances(reference, shared, _with_more_slices(design, 2), _with_more_slices(design, 4))
+    return reference

@@ -13,7 +13,7 @@ import numpy as np
 from mathieu_bridge.codes.elegant.lines import LteRing
 from mathieu_bridge.codes.elegant.process import SddsTable
 from mathieu_bridge.codes.pyat.conventions import method_of
-from mathieu_bridge.codes.pyat.wigglers import wiggler
+from mathieu_bridge.codes.pyat.elements import wiggler
 from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.support.arrays import Real

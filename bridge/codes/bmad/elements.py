@@ -8,29 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from ...lattice.alignment import further_along
-from ...lattice.element import Element, Kind, Misalignment, Planes, phase_of
+from ...lattice.element import Element, Kind, Misalignment, Planes, Rectangle, WallPlace, phase_of
 from ...lattice.line import Line, check_size
 from ...lattice.walls import wall_markers
+from .. import reader_parts as parts
 from ..integration import GAUSS
-from ..reader_parts import (
-    Beam,
-    Built,
-    ElementClass,
-    Finding,
-    cavity,
-    corrector,
-    dropped_attributes,
-    empty_space,
-    kicks,
-    matrix_element,
-    misaligned,
-    rolled_planes,
-    straight_kind,
-    strengths,
-)
+from ..reader_parts import Beam, Built, ElementClass, Finding
 from .conventions import OFFSET_KEYS, PLANE_LABELS, BmadElement, about_entrance, fint_from_bmad, matrix_of
 from .fields import APERTURE_KEYS, KICKERS, PASSIVE, WIGGLERS, integrated_fields, is_off, own_kick
-from .walls import with_walls
 
 _SLICE_PHASE = 0.01
 """Two thin lenses in a slice of this focusing phase [rad] miss its focusing by 2e-6."""
@@ -45,7 +30,7 @@ def _fields(d: BmadElement, beam: Beam, tilt: float, order: int = 0) -> dict[str
     kick = own_kick(d, beam.charge) * is_on - dipole.conjugate() * cmath.exp(1j * tilt)
     kn = [0.0, *(field.real / (length or 1.0) for field in higher)]
     ks = [0.0, *(field.imag / (length or 1.0) for field in higher)]
-    return {"kn": strengths(kn, order), "ks": strengths(ks), "tilt": tilt, **kicks(kick)}
+    return {"kn": parts.strengths(kn, order), "ks": parts.strengths(ks), "tilt": tilt, **parts.kicks(kick)}
 
 
 def _faces(d: BmadElement) -> tuple[dict[str, Any], list[Finding]]:
@@ -84,7 +69,7 @@ def _planes(d: BmadElement) -> Planes:
     of_class: dict[str, Planes] = {"hkicker": "x", "vkicker": "y"}
     of_class |= dict.fromkeys(("kicker", "monitor", "detector"), "xy")
     labelled = (planes for planes, label in PLANE_LABELS.items() if label == d.word("descrip"))
-    return rolled_planes(next(labelled, of_class.get(d.key, "")), d.value("tilt"))
+    return parts.rolled_planes(next(labelled, of_class.get(d.key, "")), d.value("tilt"))
 
 
 def _hard_edges(d: BmadElement) -> tuple[bool, bool]:
@@ -100,14 +85,14 @@ def _magnet(name: str, d: BmadElement, beam: Beam) -> Built:
     if d.key not in orders and not (fields["kn"] or fields["ks"]):
         if d.key in KICKERS or fields["hkick"] or fields["vkick"]:
             kick = complex(fields["hkick"], fields["vkick"])
-            return corrector(name, length, kick, _planes(d)), []
+            return parts.corrector(name, length, kick, _planes(d)), []
         if d.key in ("monitor", "detector"):
             return Element(name, "monitor", length, planes=_planes(d)), []
-        return Element(name, "drift", length) if d.key == "drift" else empty_space(name, length), []
+        return Element(name, "drift", length) if d.key == "drift" else parts.empty_space(name, length), []
     if not length:
         return Element(name, "multipole", **fields), []
     nominal: Any = d.key if d.key in orders else "quadrupole"
-    kind: Kind = nominal if d.key in orders else straight_kind(fields["kn"], fields["ks"], nominal)
+    kind: Kind = nominal if d.key in orders else parts.straight_kind(fields["kn"], fields["ks"], nominal)
     return Element(name, kind, length, **fields, hard_edges=_hard_edges(d)), []
 
 
@@ -133,7 +118,7 @@ def _multipole(name: str, d: BmadElement, beam: Beam) -> Built:
 def _cavity(name: str, d: BmadElement, beam: Beam) -> Built:
     voltage = 0.0 if d.word("is_on") == "f" else d.value("voltage") or d.value("gradient") * d.value("l")
     phase = math.pi - math.tau * (d.value("phi0") + d.value("phi0_multipass"))
-    return cavity(name, d.value("l"), voltage, phase, d.value("rf_frequency"), beam, d.value("harmon"))
+    return parts.cavity(name, d.value("l"), voltage, phase, d.value("rf_frequency"), beam, d.value("harmon"))
 
 
 def _wiggler(name: str, d: BmadElement, beam: Beam) -> Built:
@@ -150,7 +135,7 @@ def _wiggler(name: str, d: BmadElement, beam: Beam) -> Built:
     if not (length > 0 and period > 0):
         if curvature:
             findings.append((f"a Bmad {d.key} with no period becomes a drift", "optics"))
-        return empty_space(name, length), findings
+        return parts.empty_space(name, length), findings
     if model != "planar_model" and curvature:
         findings.append((f"the {model} field of a Bmad {d.key} becomes a flat sine field", "optics"))
     made = Element(name, "wiggler", length, tilt=d.value("tilt"), period=period, curvature=curvature)
@@ -164,13 +149,13 @@ def _patch(name: str, d: BmadElement, beam: Beam) -> Built:
         findings.append(("a patch that shifts or turns the axis becomes a drift", "optics"))
     if d.value("tilt") and not d.value("z_offset"):
         return Element(name, "rotation", tilt=d.value("tilt")), findings
-    return empty_space(name, d.value("l")), findings
+    return parts.empty_space(name, d.value("l")), findings
 
 
 def _taylor(name: str, d: BmadElement, beam: Beam) -> Built:
     if d.word("is_on") == "f":
-        return matrix_element(name, d.value("l"), matrix_of(()))
-    made, findings = matrix_element(name, d.value("l"), matrix_of(d.terms))
+        return parts.matrix_element(name, d.value("l"), matrix_of(()))
+    made, findings = parts.matrix_element(name, d.value("l"), matrix_of(d.terms))
     if any(term.coefficient and not term.inputs for term in d.terms):
         findings.append(("the constant terms of a Taylor map are dropped", "optics"))
     if any(term.coefficient and len(term.inputs) > 1 for term in d.terms):
@@ -225,9 +210,46 @@ def _other_attributes(d: BmadElement) -> Iterator[Finding]:
         others -= {"fringe_type", "fringe_at"}
     labels = others - {"wall"} if is_off(d) else set(filter(_LABELS.fullmatch, others))
     beyond = filter(_BEYOND_LINEAR_OPTICS.fullmatch, others)
-    yield from dropped_attributes(f"a Bmad {d.key}", others, note=labels, tracking=beyond, aperture=["wall"])
+    what = f"a Bmad {d.key}"
+    yield from parts.dropped_attributes(what, others, note=labels, tracking=beyond, aperture=["wall"])
     if d.word("tracking_method") in _LINEAR_METHODS:
         yield f"an element with tracking_method = {d.word('tracking_method')} gets its whole map", "tracking"
+
+
+_NO_LIMIT = 1e3
+"""Where Bmad loses a particle in any case [m]."""
+
+
+def _place(e: Element, d: BmadElement, centre: complex) -> WallPlace:
+    """Limits stay on the design orbit, unless `offset_moves_aperture` is set, a collimator's default.
+
+    Then they follow the element's offsets, but only those of a bend or a collimator follow its roll.
+    """
+    is_collimator = d.key.endswith("collimator")
+    if d.word("offset_moves_aperture", "t" if is_collimator else "f") == "f":
+        is_moved = any(map(d.value, ("tilt", "ref_tilt", "roll", *OFFSET_KEYS)))
+        return WallPlace(centre.real, centre.imag, fixed=is_moved)
+    roll = 0.0 if d.key == "sbend" else d.value("tilt") * is_collimator - e.tilt
+    centre *= cmath.exp(1j * roll)
+    return WallPlace(centre.real, centre.imag, roll)
+
+
+def _with_walls(e: Element, d: BmadElement) -> Built:
+    """The element, not yet misaligned, with the limits of its definition."""
+    left, right, bottom, top = (
+        d.value(f"{plane}{side}_limit") or d.value(f"{plane}_limit") or d.value("aperture") or _NO_LIMIT
+        for plane in "xy"
+        for side in "12"
+    )
+    if min(left, right, bottom, top) >= _NO_LIMIT or d.word("aperture_at") == "no_aperture":
+        return e, []
+    shape = d.word("aperture_type", "elliptical" if d.key == "ecollimator" else "rectangular")
+    if shape == "rectangular":
+        return replace(e, rectangle=Rectangle(-left, right, -bottom, top), wall_place=_place(e, d, 0j)), []
+    if shape == "elliptical":
+        place = _place(e, d, complex(right - left, top - bottom) / 2)
+        return replace(e, aperture=((left + right) / 2, (bottom + top) / 2), wall_place=place), []
+    return e, [(f"an aperture of type {shape} is dropped", "aperture")]
 
 
 def misalignment_of(d: BmadElement, e: Element) -> Misalignment:
@@ -243,7 +265,7 @@ def element(name: str, d: BmadElement, beam: Beam) -> Built:
         made, findings = CLASSES[d.key].build(name, d, beam)
         findings += _other_attributes(d)
     else:
-        made = empty_space(name, d.value("l"))
+        made = parts.empty_space(name, d.value("l"))
         findings = [(f"a Bmad {d.key} becomes a drift", "note" if is_off(d) else "optics")]
     if d.key == "taylor" and d.value("tilt"):
         findings.append(("the tilt of a Taylor map is dropped", "optics"))
@@ -251,8 +273,8 @@ def element(name: str, d: BmadElement, beam: Beam) -> Built:
         made = Element(name, "solenoid", made.length, solenoid=_solenoid_of(d), tilt=d.value("tilt"))
     elif _solenoid_of(d) and made.kind == "corrector":  # only a magnet can be misaligned
         made = replace(made, kind="quadrupole", planes="xy")
-    made, of_walls = with_walls(made, d) if beam.meets_walls else (made, [])
-    made, of_alignment = misaligned(made, misalignment_of(d, made))
+    made, of_walls = _with_walls(made, d) if beam.meets_walls else (made, [])
+    made, of_alignment = parts.misaligned(made, misalignment_of(d, made))
     return made, findings + of_walls + of_alignment * (not is_off(d))
 
 

@@ -3,34 +3,23 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
-from ...lattice.element import Element, Kind, Misalignment, Planes, single_order
+import numpy as np
+
+from ...lattice.element import Element, Kind, Misalignment, Planes, Rectangle, WallPlace, single_order
 from ...lattice.expressions import Expression
 from ...lattice.line import Line
-from ...physics.constants import lorentz_beta
+from ...optics.steps import matrix_with_path
+from ...physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
-from ..reader_parts import (
-    Beam,
-    BuiltItem,
-    ElementClass,
-    Finding,
-    cavity,
-    corrector,
-    empty_space,
-    kicks,
-    matrix_element,
-    misaligned,
-    rolled_planes,
-    straight_kind,
-    strengths,
-)
+from .. import reader_parts as parts
+from ..reader_parts import Beam, BuiltItem, ElementClass, Finding
 from ..variables import with_read_formulas
 from .bends import arc_length, sector_bend, straight_bend
 from .conventions import FLOOR_KEYS, SECTOR_BENDS, LteElement, Placed, matrix_of, matrix_parameters
 from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Parameters
-from .walls import collimator
-from .wigglers import matrix_wiggler, tracked_wiggler
 
 _MATRIX_KEY = re.compile(r"C[1-6]|R[1-6]{2}|T[1-6]{3}")
 _PLANES: dict[str, Planes] = {
@@ -62,10 +51,15 @@ def _straight(nominal: Kind, order: int) -> Callable[[Parameters], BuiltItem]:
             normal[order] = p.strength(order, "B", (1 + p["FSE"]) * _per_tesla(p, order))
         else:
             normal[order] = p.strength(order, f"K{order}", 1 + p["FSE"])
-        kn = strengths(normal, order)
-        ks = strengths([0.0, -p["J1"] * (1 + p["FSE"])])
-        values = {"kn": kn, "ks": ks if any(ks) else (), "tilt": p["TILT"], **kicks(_kick(p), p["TILT"])}
-        return Element(p.name, straight_kind(kn, ks, nominal), p["L"], **values), []
+        kn = parts.strengths(normal, order)
+        ks = parts.strengths([0.0, -p["J1"] * (1 + p["FSE"])])
+        values = {
+            "kn": kn,
+            "ks": ks if any(ks) else (),
+            "tilt": p["TILT"],
+            **parts.kicks(_kick(p), p["TILT"]),
+        }
+        return Element(p.name, parts.straight_kind(kn, ks, nominal), p["L"], **values), []
 
     return build
 
@@ -81,15 +75,15 @@ def _multipole(p: Parameters) -> BuiltItem:
         raise InputError(f"ORDER of {p.name!r} must be between 0 and {bounds.MULTIPOLE_ORDER}.")
     key, per_unit = ("BTIPL", _per_tesla(p, order)) if p["BORE"] else ("KNL", 1.0)
     if order == 0:
-        return corrector(p.name, p["L"], -p[key] * per_unit * p["FACTOR"], "", p["TILT"]), []
+        return parts.corrector(p.name, p["L"], -p[key] * per_unit * p["FACTOR"], "", p["TILT"]), []
     kn = single_order(order, p.strength(order, key, per_unit * p["FACTOR"] / (p["L"] or 1.0)))
-    kind = straight_kind(kn, (), "octupole") if p["L"] else "multipole"
+    kind = parts.straight_kind(kn, (), "octupole") if p["L"] else "multipole"
     return Element(p.name, kind, p["L"], kn=kn, tilt=p["TILT"]), []
 
 
 def _corrector(p: Parameters) -> BuiltItem:
     planes = _PLANES.get(p.type, "xy") if p["STEERING"] else ""
-    return corrector(p.name, p["L"], _kick(p), planes, p["TILT"]), []
+    return parts.corrector(p.name, p["L"], _kick(p), planes, p["TILT"]), []
 
 
 def _solenoid(p: Parameters) -> BuiltItem:
@@ -100,13 +94,13 @@ def _solenoid(p: Parameters) -> BuiltItem:
 
 def _cavity(p: Parameters) -> BuiltItem:
     beam = Beam(lorentz_beta(p.energy), p.revolution)
-    return cavity(p.name, p["L"], p["VOLT"], math.radians(p["PHASE"]), p["FREQ"], beam)
+    return parts.cavity(p.name, p["L"], p["VOLT"], math.radians(p["PHASE"]), p["FREQ"], beam)
 
 
 def _matrix(p: Parameters) -> BuiltItem:
     given = {key: p[key] for key in p.given if _MATRIX_KEY.fullmatch(key)}
     matrix = matrix_of(given)
-    made, findings = matrix_element(p.name, p["L"], matrix)
+    made, findings = parts.matrix_element(p.name, p["L"], matrix)
     if any(p[key] for key in ("C1", "C2", "C3", "C4", "C6")):
         findings.append(("the constant terms of an EMATRIX are dropped", "optics"))
     implied = matrix_parameters(matrix, p["L"])
@@ -135,8 +129,82 @@ def _monitor(p: Parameters) -> BuiltItem:
     findings: list[Finding] = []
     if p["DX"] or p["DY"] or p["TILT"]:
         findings.append(("the errors of monitors' readings are dropped", "note"))
-    planes = rolled_planes(_PLANES.get(p.type, "xy"), p["TILT"]) if p["WEIGHT"] else ""
+    planes = parts.rolled_planes(_PLANES.get(p.type, "xy"), p["TILT"]) if p["WEIGHT"] else ""
     return Element(p.name, "monitor", p["L"], planes=planes), findings
+
+
+def _wiggler(p: Parameters, period: float, curvature: float, tilt: float) -> BuiltItem:
+    if not (p["L"] > 0 and curvature):
+        return parts.empty_space(p.name, p["L"]), []
+    return Element(p.name, "wiggler", p["L"], tilt=tilt, period=period, curvature=curvature), []
+
+
+def _with_weak_ends(e: Element, poles: int) -> Line:
+    """A wiggler of an odd number of poles, whose outer two have half the field.
+
+    elegant lets those focus as whole poles do, so a thin matrix beside each adds what they lack.
+    """
+    whole_pole = replace(e, name=f"{e.name}_end", length=e.length / poles)
+    weak_pole = replace(whole_pole, curvature=e.curvature / 2)
+    whole, undone = matrix_with_path(whole_pole), np.linalg.inv(matrix_with_path(weak_pole))
+    # An end pole has half the momentum compaction of a whole one, where a sine of its field has a quarter.
+    whole[5, 4] = -((e.curvature * e.period / math.tau) ** 2) * whole_pole.length / 8
+    before = Element(f"{e.name}_in", "matrix", matrix=tuple((whole @ undone).ravel().tolist()))
+    behind = Element(f"{e.name}_out", "matrix", matrix=tuple((undone @ whole).ravel().tolist()))
+    inner = replace(e, name=f"{e.name}_body", length=e.length - 2 * whole_pole.length)
+    return Line(e.name, (weak_pole, before, inner, behind, weak_pole))
+
+
+def _matrix_wiggler(p: Parameters) -> BuiltItem:
+    """A WIGGLER, whose strength is K, or else B, or else RADIUS."""
+    if p["L"] and int(p["POLES"]) < 2:
+        raise InputError(f"the WIGGLER {p.name!r} needs at least two POLES.")
+    period = 2 * p["L"] / max(1, int(p["POLES"]))
+    curvature = 1 / p["RADIUS"] if p["RADIUS"] else 0.0
+    if p["K"] > 0 and period:
+        curvature = math.tau * p["K"] * ELECTRON_MASS / (period * p.rigidity * SPEED_OF_LIGHT)
+    elif p["B"] > 0:
+        curvature = p["B"] / p.rigidity
+    made, findings = _wiggler(p, period, curvature, p["TILT"])
+    if isinstance(made, Element) and made.curvature and int(p["POLES"]) % 2:
+        made = _with_weak_ends(made, int(p["POLES"]))
+    if curvature and not p["FOCUSING"]:
+        findings.append(("a WIGGLER with FOCUSING=0 gets the focusing of a real one", "optics"))
+    elif curvature:
+        findings.append(("a WIGGLER gets the chromaticity that its matrix in elegant lacks", "tracking"))
+    return made, findings
+
+
+def _tracked_wiggler(p: Parameters) -> BuiltItem:
+    """B_MAX, where it is given, stands for the fields of both planes."""
+    field = p["B_MAX"] or p["BX_MAX" if p["VERTICAL"] else "BY_MAX"]
+    if not p["SINUSOIDAL"] or p["HELICAL"] or int(p["PERIODS"]) < 1:
+        text = "a CWIGGLER whose field is not one flat sine becomes empty space"
+        return parts.empty_space(p.name, p["L"]), [(text, "optics")]
+    tilt = p["TILT"] + (math.pi / 2 if p["VERTICAL"] else 0.0)
+    return _wiggler(p, p["L"] / int(p["PERIODS"]), field / p.rigidity, tilt)
+
+
+_UNLIMITED = 1.0
+"""The half size [m] given to an aperture in a plane that it leaves open."""
+
+
+def _collimator(p: Parameters) -> BuiltItem:
+    """A half size that is not positive leaves its plane open."""
+    made = parts.empty_space(p.name, p["L"])
+    width, height = p["X_MAX"], p["Y_MAX"]
+    if p["INVERT"]:
+        return made, [("an inverted collimator is dropped", "aperture")]
+    if max(width, height) <= 0:
+        return made, []
+    if min(width, height) > 0 and (p.type == "ECOL" or p["ELLIPTICAL"]):
+        return replace(made, aperture=(width, height), wall_place=WallPlace(p["DX"], p["DY"])), []
+    findings: list[Finding] = []
+    if min(width, height) <= 0:
+        findings.append((f"an aperture ends at {_UNLIMITED:g} m in the plane that it leaves open", "note"))
+        width, height = (size if size > 0 else _UNLIMITED for size in (width, height))
+    x, y = p["DX"], p["DY"]
+    return replace(made, rectangle=Rectangle(x - width, x + width, y - height, y + height)), findings
 
 
 _MAGNET = "TILT DX DY DZ"
@@ -158,9 +226,9 @@ TYPES = {
         ("KSEXT", "SEXT"), ElementClass(_straight("sextupole", 2), f"K1 J1 K2 {_STRAIGHT} {_KICKS}")
     ),
     **dict.fromkeys(("KOCT", "OCTU"), ElementClass(_straight("octupole", 3), f"K3 {_STRAIGHT}")),
-    "WIGGLER": ElementClass(matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
+    "WIGGLER": ElementClass(_matrix_wiggler, f"RADIUS K B POLES FOCUSING {_MAGNET}"),
     "CWIGGLER": ElementClass(
-        tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"
+        _tracked_wiggler, f"B_MAX BX_MAX BY_MAX PERIODS SINUSOIDAL VERTICAL HELICAL {_MAGNET}"
     ),
     "KQUSE": ElementClass(_straight("quadrupole", 1), f"K1 K2 FSE1 FSE2 {_MAGNET}"),
     "MULT": ElementClass(_multipole, f"ORDER KNL FACTOR BORE BTIPL {_MAGNET}"),
@@ -173,9 +241,9 @@ TYPES = {
     **dict.fromkeys(("RFCA", "MODRF", "RAMPRF", "RFCW"), ElementClass(_cavity, "VOLT PHASE FREQ DX DY")),
     "ROTATE": ElementClass(lambda p: (Element(p.name, "rotation", tilt=p["TILT"]), []), "TILT"),
     "EMATRIX": ElementClass(_matrix, "ORDER"),
-    **dict.fromkeys(("ECOL", "RCOL"), ElementClass(collimator, _SIZES)),
+    **dict.fromkeys(("ECOL", "RCOL"), ElementClass(_collimator, _SIZES)),
     "FLOOR": ElementClass(_passive, " ".join(FLOOR_KEYS)),
-    "MAXAMP": ElementClass(collimator, "X_MAX Y_MAX ELLIPTICAL"),
+    "MAXAMP": ElementClass(_collimator, "X_MAX Y_MAX ELLIPTICAL"),
     "MALIGN": ElementClass(_displacement, "DX DY DZ DXP DYP DT DP DE ON_PASS FORCE_MODIFY_MATRIX"),
     **dict.fromkeys(("MONI", "HMON", "VMON"), ElementClass(_monitor, "DX DY TILT")),
     **dict.fromkeys(("DRIF", "EDRIFT", "MARK"), ElementClass(_passive, "DX DY")),
@@ -227,12 +295,12 @@ def element(found: LteElement, energy: float, revolution: float) -> tuple[BuiltI
     placed = Placed(found, p.strengths)
     if p.type not in TYPES:
         text = f"an elegant {p.type} becomes empty space"
-        return (empty_space(p.name, p["L"]), [(text, EFFECT_OF_TYPE.get(p.type, "optics"))]), placed
+        return (parts.empty_space(p.name, p["L"]), [(text, EFFECT_OF_TYPE.get(p.type, "optics"))]), placed
     made, findings = TYPES[p.type].build(p)
     # A type that understands DZ can be displaced by DX, DY and DZ.
     shift = Misalignment(p["DX"], p["DY"], p["DZ"]) if "DZ" in TYPES[p.type].understood else Misalignment()
     if isinstance(made, Element):
-        made, of_alignment = misaligned(made, shift)
+        made, of_alignment = parts.misaligned(made, shift)
         findings += of_alignment
     elif any(shift):
         findings.append((f"the misalignment of a {p.type} is dropped", "optics"))

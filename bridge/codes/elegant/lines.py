@@ -5,21 +5,21 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...lattice.element import Element, Origin, with_origin
+from ...lattice.element import Element, Origin, WallPlace, with_origin
 from ...lattice.expressions import spelling
 from ...lattice.formulas import traced
 from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped
 from ...lattice.model import Lattice
+from ...lattice.walls import apertures_of, is_moved
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
 from ...support import bounds
 from ...support.errors import InputError
 from ..line_size import LineItem
 from . import elements
-from .conventions import CODE, SECTOR_BENDS, LteElement
+from .conventions import CODE, SECTOR_BENDS, LteElement, placed_of
 from .parameters import NoNumberError
 from .source import LteFile
-from .walls import with_rolled_walls, within
 
 _OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
 
@@ -174,7 +174,7 @@ class BeamlineBuilder:
             before, after = sides.get(index, (False, False))
             items.append(self._item(_Use(entry.key, entry.reverse, before, after, maxamp)))
             maxamp = (maxamp, *self._maxamps(entry))[-1]
-        return Line(line.name, with_rolled_walls(items))
+        return Line(line.name, _with_rolled_walls(items))
 
     def _element(self, use: _Use) -> Item:
         found = self.source.elements[use.key]
@@ -214,3 +214,35 @@ def _has_a_direction(found: LteElement) -> bool:
             if side[1] == "FRINGE" or spelling(found.parameters.get(other_end)) != spelling(value):
                 return True
     return False
+
+
+def _with_rolled_walls(items: list[Item]) -> tuple[Item, ...]:
+    """A thin collimator between two ROTATEs that undo each other becomes one rolled wall."""
+    row: list[Item] = []
+    for item in items:
+        row.append(item)
+        match row[-3:]:
+            case [
+                Element(kind="rotation") as roll,
+                Element(kind="marker") as wall,
+                Element(kind="rotation") as back,
+            ]:
+                if roll.tilt == -back.tilt and _is_plain_collimator(wall):
+                    turned = replace(wall, tilt=roll.tilt)
+                    row[-3:] = [Element(wall.name, "marker", **apertures_of(turned))]
+    return tuple(row)
+
+
+def _is_plain_collimator(e: Element) -> bool:
+    placed = placed_of(e)
+    if placed is None or placed.definition.type not in ("ECOL", "RCOL"):
+        return False
+    return placed.definition.parameters.keys() <= {"X_MAX", "Y_MAX", "DX", "DY"}
+
+
+def within(e: Element, maxamp: Element) -> Element:
+    """The element with the walls of the MAXAMP that is in force there, unless it has its own or no length."""
+    if e.has_walls or not e.length:
+        return e
+    place = WallPlace(fixed=is_moved(e))
+    return replace(e, aperture=maxamp.aperture, rectangle=maxamp.rectangle, wall_place=place)

@@ -12,9 +12,9 @@ from ...support.files import read_text
 from ...support.text import some_of
 from ..line_size import LineItem
 from .conventions import LteElement
+from .parameters import TYPE_NAMES, full_parameter, full_type
 from .rpn import NUMBER, Calculator, RpnError
 from .script import MOST_NESTED_FILES, LteStatement, find_file, rpn_definitions, statements
-from .vocabulary import TYPE_NAMES, full_parameter, full_type
 
 _DEFINITION = re.compile(r'("[^"]+"|[^":,]+):("[^"]+"|[^",=;]+)[,=;]?(.*)')
 _ASSIGNMENT = re.compile(r'(?:"(?:\\"|[^"])*"?|[^",;])+')

@@ -10,26 +10,8 @@ import numpy as np
 
 from ...lattice.element import Element, Kind, Misalignment, Rectangle, WallPlace, single_order
 from ...lattice.walls import apertures_of
-from ..reader_parts import (
-    SQUARE_FACE,
-    Beam,
-    Built,
-    ElementClass,
-    Finding,
-    cavity,
-    corrector,
-    dropped_attributes,
-    empty_space,
-    kicks,
-    matrix_element,
-    misaligned,
-    pole_face,
-    rolled_kick,
-    rolled_planes,
-    solenoid,
-    strengths,
-    without_model,
-)
+from .. import reader_parts as parts
+from ..reader_parts import Beam, Built, ElementClass, Finding
 from .conventions import ALIGNMENT_KEYS, PLANES, coordinates, faces_of
 
 
@@ -47,11 +29,11 @@ def _bend(name: str, a: Attributes) -> Built:
     findings: list[Finding] = []
     for side, face in enumerate(faces_of(a), 1):
         faces[f"e{side}"], faces[f"fint{side}"] = face or (0.0, 0.0)
-        findings += [] if face else [(SQUARE_FACE, "tracking")]
+        findings += [] if face else [(parts.SQUARE_FACE, "tracking")]
     field_angle = a["k0"] * a["arc"] or a["angle"]
     is_rounded = math.isclose(field_angle, a["angle"], rel_tol=1e-8)
-    faces |= kicks(0.0 if is_rounded else a["angle"] - field_angle, a["tilt"])
-    kn = strengths((0, a["k1"], a["k2"]), 1)
+    faces |= parts.kicks(0.0 if is_rounded else a["angle"] - field_angle, a["tilt"])
+    kn = parts.strengths((0, a["k1"], a["k2"]), 1)
     return Element(name, "bend", a["arc"], a["angle"], kn, tilt=a["tilt"], **faces), findings
 
 
@@ -60,7 +42,7 @@ def _straight(kind: Kind, order: int) -> Callable[[str, Attributes], Built]:
         if not a["arc"]:
             return Element(name, "marker"), []
         kn = single_order(order, a[f"k{order}"])
-        ks = strengths(single_order(order, a[f"k{order}s"]))
+        ks = parts.strengths(single_order(order, a[f"k{order}s"]))
         return Element(name, kind, a["arc"], kn=kn, ks=ks, tilt=a["tilt"]), []
 
     return build
@@ -72,10 +54,11 @@ def _multipole(name: str, a: Attributes) -> Built:
     skew = a.get("ksl", [0.0])
     angle = a["angle"] or normal[0]
     kick = angle - normal[0]
-    values = {"tilt": a["tilt"], **kicks(kick, a["tilt"])}
+    values = {"tilt": a["tilt"], **parts.kicks(kick, a["tilt"])}
     angle *= abs(angle) > 1e-19
     if not (angle or skew[0]):
-        return Element(name, "multipole", kn=strengths(normal, 2), ks=strengths(skew), **values), []
+        kn, ks = parts.strengths(normal, 2), parts.strengths(skew)
+        return Element(name, "multipole", kn=kn, ks=ks, **values), []
     findings: list[Finding] = []
     if not math.isclose(angle, normal[0], rel_tol=0.01, abs_tol=1e-12):
         findings.append(("a multipole gets the dispersion of its ANGLE, and not of its KNL", "approximate"))
@@ -85,13 +68,13 @@ def _multipole(name: str, a: Attributes) -> Built:
         turn = math.atan(-skew[0] / angle) if angle else math.pi / 2
         angle = -skew[0] / math.sin(turn)
     pairs = enumerate(zip_longest(normal, skew, fillvalue=0.0), 1)
-    fields = [rolled_kick(complex(*pair), poles * turn) for poles, pair in pairs]
+    fields = [parts.rolled_kick(complex(*pair), poles * turn) for poles, pair in pairs]
     values["tilt"] += turn
     if a["lrad"] and abs(math.sin(2 * values["tilt"])) > 1e-9:
         findings.append(("a slanted thin dipole focuses in its own plane, where MAD-X splits that", "optics"))
     if a["lrad"] and kick:
         findings.append(("a thin dipole's weak focusing is that of its angle, not of its field", "optics"))
-    kn, ks = strengths([k.real for k in fields], 2), strengths([k.imag for k in fields])
+    kn, ks = parts.strengths([k.real for k in fields], 2), parts.strengths([k.imag for k in fields])
     return Element(name, "thin_bend", 0.0, angle, kn, ks, radiation_length=a["lrad"], **values), findings
 
 
@@ -101,22 +84,22 @@ def _corrector(name: str, a: Attributes) -> Built:
     horizontal = ((a["kick"] if planes == "x" else 0.0) or a["hkick"]) + correction[0]
     vertical = ((a["kick"] if planes == "y" else 0.0) or a["vkick"]) + correction[1]
     kick = complex(horizontal * (planes != "y"), vertical * (planes != "x"))
-    return corrector(name, a["arc"], kick, planes, a["tilt"]), []
+    return parts.corrector(name, a["arc"], kick, planes, a["tilt"]), []
 
 
 def _cavity(name: str, a: Attributes) -> Built:
-    beam = Beam(a["beta"], a["revolution"])
-    return cavity(name, a["arc"], a["volt"] * 1e6, math.tau * a["lag"], a["freq"] * 1e6, beam, a["harmon"])
+    beam, phase = Beam(a["beta"], a["revolution"]), math.tau * a["lag"]
+    return parts.cavity(name, a["arc"], a["volt"] * 1e6, phase, a["freq"] * 1e6, beam, a["harmon"])
 
 
 def _solenoid(name: str, a: Attributes) -> Built:
     if a["ksi"] and not a["arc"]:
         return Element(name, "marker"), [("a thin solenoid becomes a marker", "optics")]
-    return solenoid(name, a["arc"], a["ks"])
+    return parts.solenoid(name, a["arc"], a["ks"])
 
 
 def _dipedge(name: str, a: Attributes) -> Built:
-    return pole_face(name, a["h"], a["e1"], 2 * a["hgap"] * a["fint"], a["tilt"]), []
+    return parts.pole_face(name, a["h"], a["e1"], 2 * a["hgap"] * a["fint"], a["tilt"]), []
 
 
 _MATRIX_KEYS = [f"rm{row}{column}" for row in range(1, 7) for column in range(1, 7)]
@@ -125,14 +108,14 @@ _MATRIX_KEYS = [f"rm{row}{column}" for row in range(1, 7) for column in range(1,
 def _matrix(name: str, a: Attributes) -> Built:
     theirs = np.reshape([a[key] for key in _MATRIX_KEYS], (6, 6))
     to_madx = coordinates(a["beta"])
-    return matrix_element(name, a["arc"], np.linalg.solve(to_madx, theirs @ to_madx))
+    return parts.matrix_element(name, a["arc"], np.linalg.solve(to_madx, theirs @ to_madx))
 
 
 def _passive(name: str, a: Attributes) -> Built:
     if a["base"] in _MONITORS:
-        planes = rolled_planes(PLANES.get(a["base"], "xy"), a["tilt"])
+        planes = parts.rolled_planes(PLANES.get(a["base"], "xy"), a["tilt"])
         return Element(name, "monitor", a["arc"], planes=planes), []
-    return Element(name, "drift", a["arc"]) if a["base"] == "drift" else empty_space(name, a["arc"]), []
+    return Element(name, "drift", a["arc"]) if a["base"] == "drift" else parts.empty_space(name, a["arc"]), []
 
 
 _MONITORS = ("monitor", "hmonitor", "vmonitor")
@@ -223,7 +206,46 @@ def _other_attributes(a: Attributes) -> Iterator[Finding]:
     others = set(a["given"]) - _UNDERSTOOD_EVERYWHERE - set(known.understood.split())
     others -= {key for key in _BEYOND_LINEAR_OPTICS if not a[key] or known.build is _passive}
     what, of_walls = f"a MAD-X {a['base']}", [key for key in others if key.startswith("aper")]
-    return dropped_attributes(what, others, note=_LABELS, tracking=_BEYOND_LINEAR_OPTICS, aperture=of_walls)
+    beyond = _BEYOND_LINEAR_OPTICS
+    return parts.dropped_attributes(what, others, note=_LABELS, tracking=beyond, aperture=of_walls)
+
+
+ACTING = {
+    **dict.fromkeys(("sbend", "rbend"), ("k0", "k1", "k2")),
+    "quadrupole": ("k1", "k1s"),
+    "sextupole": ("k2", "k2s"),
+    "octupole": ("k3", "k3s"),
+}
+"""The field errors that TWISS takes in each class of thick magnet."""
+
+
+def _sum(first: list[float], second: list[float]) -> list[float]:
+    return [a + b for a, b in zip_longest(first, second, fillvalue=0.0)]
+
+
+def with_errors(a: Attributes) -> tuple[Attributes, list[Finding]]:
+    """The attributes with the errors of EFCOMP, and with AREX and AREY, and those that none can hold."""
+    changed: dict[str, Any] = {}
+    of_walls = [a.get("alignment_errors", {}).get(key, 0.0) for key in ("arex", "arey")]
+    if any(of_walls):
+        changed["aper_offset"] = _sum(a.get("aper_offset", []), of_walls)
+    normal, skew = a.get("field_errors", ([], []))
+    errors = {f"k{n}{kind}": k for kind, row in (("", normal), ("s", skew)) for n, k in enumerate(row) if k}
+    if errors and a["base"] == "multipole":
+        knl = a.get("knl", [0.0])
+        if errors.get("k0"):  # an ANGLE of zero would count as none, and the error would bend the axis
+            changed["angle"] = a["angle"] or knl[0] or 1e-20
+        changed |= {"knl": _sum(knl, normal), "ksl": _sum(a.get("ksl", []), [0.0, *skew[1:]])}
+        errors = {key: k for key, k in errors.items() if key == "k0s"}
+    for key in [key for key in ACTING.get(a["base"], ()) if key in errors and a["arc"]]:
+        nominal = a[key] or (a["angle"] / a["arc"] if key == "k0" else 0.0)
+        changed[key] = nominal + errors.pop(key) / a["arc"]
+    findings: list[Finding] = []
+    if errors:
+        is_linear = any(key.rstrip("s") in ("k0", "k1") for key in errors)
+        text = f"field errors that a {a['base']} has no attribute for are dropped"
+        findings.append((text, "optics" if is_linear else "tracking"))
+    return Attributes(a | changed | {"given": a["given"] | changed}), findings
 
 
 def misalignment(a: Attributes) -> Misalignment:
@@ -240,7 +262,7 @@ def element(name: str, a: Attributes) -> Built:
         findings += _other_attributes(a)
     else:
         is_off = base in POWERED_BY and not any(a[key] for key in POWERED_BY[base].split())
-        made, findings = without_model(name, a["arc"], "a MAD-X", base, is_off)
+        made, findings = parts.without_model(name, a["arc"], "a MAD-X", base, is_off)
     if base in _ALWAYS_THIN and a["arc"]:
         findings.append((f"the length of a {base}, which MAD-X does not track through, is a drift", "optics"))
     apertures, of_apertures = _apertures(a)
@@ -249,5 +271,5 @@ def element(name: str, a: Attributes) -> Built:
         if a["tilt"] != made.tilt and made.kind != "rotation":  # they roll with TILT, whatever the class
             rolled = Element(name, "marker", tilt=a["tilt"] - made.tilt, **apertures)
             made = replace(made, **apertures_of(rolled))
-    made, of_alignment = misaligned(made, misalignment(a))
+    made, of_alignment = parts.misaligned(made, misalignment(a))
     return made, findings + of_apertures + of_alignment

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,11 +20,40 @@ from ...support.orphans import end_child
 from ...support.text import some_of
 from ..lattice_file import LatticeFile
 from ..program import last_words
-from .placements import add_placements
+from .conventions import ALIGNMENT_KEYS
 from .script import Script, sets_only_variables
 
 QUERIES = "mathieu_bridge.codes.madx.queries"
 _CHILD = "mathieu_bridge.codes.madx.child"
+
+
+_SEQUENCE = re.compile(r"^([\w.$]+): *sequence\b[^;]*;(.*?)^endsequence", re.MULTILINE | re.DOTALL)
+_SHIFT = re.compile(rf",\s*({'|'.join(ALIGNMENT_KEYS)})\s*:?=([^,]+)")
+
+
+def add_placements(
+    names: list[str], elements: dict[str, dict[str, Any]], saved: Path, sequence: str, madx: Any
+) -> None:
+    """Make an element of its own of each node whose placement, in the file that SAVE wrote, misaligns it."""
+    bodies = dict(_SEQUENCE.findall(saved.read_text(errors="replace")))
+
+    def placements(name: str) -> Iterator[tuple[str, str]]:
+        for statement in bodies.get(name, "").replace("\n", "").split(";")[:-1]:
+            placed = statement.partition(",")[0].strip()
+            yield from placements(placed) if placed in bodies else [(placed, statement)]
+
+    shifts = defaultdict(list)  # an element's whole misalignment at each of its places
+    for name, statement in placements(sequence):
+        given = {key: madx.eval(value.strip()) for key, value in _SHIFT.findall(statement)}
+        shifts[name].append(dict.fromkeys(ALIGNMENT_KEYS, 0.0) | given)
+    seen: Counter[str] = Counter()
+    for index, node in enumerate(names):
+        name = node.partition("[")[0]
+        seen[name] += 1
+        shift = shifts[name][seen[name] - 1] if name in shifts else {}
+        if any(value != elements[node].get(key, 0.0) for key, value in shift.items()):
+            names[index] = f"{name}[{seen[name]}]"
+            elements[names[index]] = elements[node] | shift
 
 
 class MadxProcess:

@@ -22,11 +22,9 @@ from ..reader_parts import hamiltonian_of_exact_code, particle_loss
 from ..variables import Scope
 from . import elements as madx_elements
 from .conventions import ALIGNMENT_KEYS, CODE, MadxElement
-from .elements import Attributes
-from .errors import with_errors
+from .elements import Attributes, with_errors
 from .own_optics import own_optics
-from .placements import add_placements
-from .process import QUERIES, madx_with
+from .process import QUERIES, add_placements, madx_with
 from .variables import deferred, scope_of, with_madx_formulas, with_places
 
 _MONITOR_ERRORS = ("mrex", "mrey", "mredx", "mredy", "mscalx", "mscaly")

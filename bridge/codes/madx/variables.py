@@ -11,7 +11,7 @@ from ...lattice.formulas import PLACE, with_formulas
 from ...lattice.line import Line
 from ..variables import Scope, with_read_formulas
 from .conventions import ALIGNMENT_KEYS
-from .errors import ACTING
+from .elements import ACTING
 
 _PREDEFINED = re.compile(
     r"pi|twopi|degrad|raddeg|e|amu0|[ep]rad|(e|mu|n|u|p)mass|clight|qelect|hbar|version|twiss_tol|none|tar|tolerance"

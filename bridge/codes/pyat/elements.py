@@ -14,29 +14,12 @@ from ...lattice.element import Element, Kind, Planes, Rectangle, phase_of
 from ...lattice.line import Line
 from ...lattice.walls import apertures_of
 from ...optics.steps import matrix_with_path
-from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
+from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta, rigidity
 from ...support import bounds
 from ...support.errors import InputError
+from .. import reader_parts as parts
 from ..integration import integration_steps
-from ..reader_parts import (
-    Beam,
-    Built,
-    BuiltItem,
-    ElementClass,
-    Finding,
-    cavity,
-    corrector,
-    dropped_attributes,
-    empty_space,
-    kicks,
-    matrix_element,
-    misaligned,
-    rolled_planes,
-    solenoid,
-    straight_kind,
-    strengths,
-    with_walls_moved,
-)
+from ..reader_parts import Beam, Built, BuiltItem, ElementClass, Finding
 from .alignment import position_of, transforms_of
 from .conventions import (
     FOREIGN_METHOD,
@@ -51,7 +34,6 @@ from .conventions import (
     scaling_of,
     switch_off_kicks,
 )
-from .wigglers import rolled_wiggler, wiggler
 
 
 class RingData(NamedTuple):
@@ -101,19 +83,20 @@ def _kick(e: Any, normal: float, skew: float) -> complex:
 def _magnet(e: Any, ring: RingData) -> Built:
     name = str(e.FamName)
     normal, skew = _fields(e)
-    values = {"ks": strengths(skew), **kicks(_kick(e, normal[0], skew[0]))}
+    values = {"ks": parts.strengths(skew), **parts.kicks(_kick(e, normal[0], skew[0]))}
     thin = method_of(e) == "ThinMPole"
     if not thin and not e.Length:
         return Element(name, "marker"), []
     nominal = _KINDS.get(type(e).__name__, "octupole")
     # A magnet that is switched off keeps an entry for its own order.
     own_order = {"quadrupole": 1, "sextupole": 2}.get(nominal, min(len(normal) - 1, 2) if thin else 3)
-    values["kn"] = strengths(normal, 0 if any(normal[1:]) or any(skew[1:]) else own_order)
+    values["kn"] = parts.strengths(normal, 0 if any(normal[1:]) or any(skew[1:]) else own_order)
     if thin:
         return Element(name, "multipole", **values), []
     if method_of(e) in _WITH_HARD_EDGES:
         values["hard_edges"] = tuple(bool(number_of(e, key)) for key in HARD_EDGES)
-    return Element(name, straight_kind(values["kn"], values["ks"], nominal), float(e.Length), **values), []
+    kind = parts.straight_kind(values["kn"], values["ks"], nominal)
+    return Element(name, kind, float(e.Length), **values), []
 
 
 def _bend(e: Any, ring: RingData) -> Built:
@@ -143,17 +126,17 @@ def _cavity(e: Any, ring: RingData) -> Built:
     lag = math.tau * frequency * number_of(e, "TimeLag") / SPEED_OF_LIGHT + number_of(e, "PhaseLag")
     beam = Beam(beta, beta * SPEED_OF_LIGHT / ring.circumference)
     phase = math.remainder(math.pi / 2 - lag, math.tau) + math.pi / 2 if math.isfinite(lag) else math.pi
-    return cavity(str(e.FamName), float(e.Length), number_of(e, "Voltage"), phase, frequency, beam)
+    return parts.cavity(str(e.FamName), float(e.Length), number_of(e, "Voltage"), phase, frequency, beam)
 
 
 def _solenoid(e: Any, ring: RingData) -> Built:
-    return solenoid(str(e.FamName), float(e.Length), number_of(e, "K"))
+    return parts.solenoid(str(e.FamName), float(e.Length), number_of(e, "K"))
 
 
 def _matrix(e: Any, ring: RingData) -> Built:
     if method_of(e) == "Matrix66":
-        return matrix_element(str(e.FamName), float(e.Length), np.asarray(e.M66, dtype=float))
-    made, findings = matrix_element(str(e.FamName), float(e.Length), _measured(e)[0])
+        return parts.matrix_element(str(e.FamName), float(e.Length), np.asarray(e.M66, dtype=float))
+    made, findings = parts.matrix_element(str(e.FamName), float(e.Length), _measured(e)[0])
     return made, [*findings, ("a linear wiggler becomes a matrix", "tracking")]
 
 
@@ -168,7 +151,7 @@ def _planes(e: Any) -> Planes:
 
 def _corrector(e: Any, ring: RingData) -> Built:
     kick = scaling_of(e) * complex(*np.ravel(e.KickAngle))
-    return corrector(str(e.FamName), float(e.Length), kick, _planes(e)), []
+    return parts.corrector(str(e.FamName), float(e.Length), kick, _planes(e)), []
 
 
 def _passive(e: Any, ring: RingData) -> Built:
@@ -177,7 +160,51 @@ def _passive(e: Any, ring: RingData) -> Built:
     class_name = type(e).__name__
     if class_name == "Monitor":
         return Element(name, "monitor", length, planes=_planes(e)), []
-    return (Element(name, "drift", length) if class_name == "Drift" else empty_space(name, length)), []
+    return (Element(name, "drift", length) if class_name == "Drift" else parts.empty_space(name, length)), []
+
+
+UNTRACKABLE = "which pyAT cannot track"
+
+
+def _harmonics(e: Any, field: str, count: str) -> list[list[float]]:
+    """The number, amplitude, kx, ky, kz and phase of each harmonic of a wiggler that acts."""
+    rows = np.reshape(getattr(e, field), (6, -1)).T[: int(number_of(e, count))]
+    return [row for row in rows.tolist() if row[1]]
+
+
+def wiggler(e: Any, energy: float) -> Built:
+    """An element with GWigSymplecticPass in a ring of this energy [eV], before its R1 and R2."""
+    name = str(e.FamName)
+    length = float(e.Length)
+    horizontal = _harmonics(e, "By", "NHharm")
+    vertical = _harmonics(e, "Bx", "NVharm")
+    if not (e.Bmax and length and (horizontal or vertical)):
+        return parts.empty_space(name, length), [("a wiggler that is switched off becomes a drift", "note")]
+    (_, amplitude, kx, ky, kz, phase), *others = horizontal + vertical
+    along_poles, across_gap = (ky, kx) if vertical else (kx, ky)
+    if others or along_poles or across_gap != kz:
+        text = "a wiggler with more than one flat sine field becomes a drift"
+        return parts.empty_space(name, length), [(text, "optics")]
+    findings: list[Finding] = []
+    if number_of(e, "Nmeth", 4) not in (2, 4):
+        findings.append((f"a wiggler has an Nmeth other than 2 or 4, {UNTRACKABLE}", "tracking"))
+    if np.size(e.By) < 6 * number_of(e, "NHharm") or np.size(e.Bx) < 6 * number_of(e, "NVharm"):
+        findings.append((f"a wiggler counts more harmonics than it has, {UNTRACKABLE}", "tracking"))
+    if abs(math.remainder(length / float(e.Lw), 1)) > 1e-6:
+        findings.append(("a wiggler fills its length, where pyAT tracks only whole periods", "approximate"))
+    if abs(math.sin(phase)) > 1e-9:
+        findings.append(("the orbit of a wiggler that does not begin at a peak is dropped", "approximate"))
+    tilt = math.pi / 2 if vertical else 0.0
+    peak = amplitude * float(e.Bmax) / rigidity(energy)
+    return Element(name, "wiggler", length, tilt=tilt, period=float(e.Lw) / kz, curvature=peak), findings
+
+
+def _rolled_wiggler(e: Any, made: Element) -> Built:
+    """The wiggler with the roll that its R1 and R2 give. It can hold no other misalignment."""
+    position = position_of(e)
+    if position.misfit > 1e-9 or any(position.shift._replace(dpsi=0.0)):
+        return made, [("the misalignment of a wiggler is dropped", "optics")]
+    return replace(made, tilt=made.tilt + position.shift.dpsi), []
 
 
 _MULTIPOLES = "PolynomA PolynomB MaxOrder NumIntSteps KickAngle K H FieldScaling"
@@ -236,15 +263,16 @@ def _other_attributes(e: Any, known: ElementClass) -> Iterator[Finding]:
     others = {key for key in vars(e) if not key.startswith("_")} - _ALWAYS_UNDERSTOOD
     others -= {*known.understood.split(), "Planes" if _planes(e) != "xy" else ""}
     others -= set(HARD_EDGES if method in _WITH_HARD_EDGES else ())
+    beyond = known.beyond.split()
     for key in sorted(others):
         try:
             value = np.asarray(getattr(e, key))
         except ValueError:  # a list whose rows differ in length
             value = np.asarray(getattr(e, key), dtype=object)
-        acts = key in known.beyond.split() or method == _ACTS_IN.get(key)
+        acts = key in beyond or method == _ACTS_IN.get(key)
         if (not acts and value.dtype.kind not in "biuf") or value.any():
             labels = [] if acts else [key]
-            yield from dropped_attributes(e.PassMethod, [key], note=labels, tracking=known.beyond.split())
+            yield from parts.dropped_attributes(e.PassMethod, [key], note=labels, tracking=beyond)
     kick = np.ravel(getattr(e, "KickAngle", (0, 0)))
     if method == "BndMPoleSymplectic4E2" and (np.any(e.PolynomA) or kick[1]):
         yield f"skew fields and vertical kicks, which {e.PassMethod} ignores, are dropped", "tracking"
@@ -311,7 +339,7 @@ def _completed(e: Any, made: Element) -> BuiltItem:
     findings: list[Finding] = [(text, "approximate")]
     if orbit > 1e-7:
         findings.append(("the orbit that a straight bend's X0ref leaves is dropped", "optics"))
-    return Line(made.name, (made, matrix_element(f"{made.name}_m", 0.0, rest)[0])), findings
+    return Line(made.name, (made, parts.matrix_element(f"{made.name}_m", 0.0, rest)[0])), findings
 
 
 def _placed(e: Any, made: Element) -> Built:
@@ -319,7 +347,7 @@ def _placed(e: Any, made: Element) -> Built:
     if method_of(e) in _NO_TRANSFORMS or not any(hasattr(e, key) for key in TRANSFORMS):
         return made, []
     if made.kind == "wiggler":
-        return rolled_wiggler(e, made)
+        return _rolled_wiggler(e, made)
     found = transforms_of(e)
     if made.kind in ("drift", "marker", "monitor", "matrix") and not (found.t1.any() or found.t2.any()):
         return _with_matrices(e, made)
@@ -330,9 +358,10 @@ def _placed(e: Any, made: Element) -> Built:
     if is_distorted or (made.kind == "matrix" and any(position.shift)):
         return made, [("R1, R2, T1 and T2 that are no misalignment are dropped", "optics")]
     if position.tilt:
-        made = replace(made, tilt=position.tilt, **kicks(complex(made.hkick, made.vkick), position.tilt))
-    made = replace(made, planes=rolled_planes(made.planes, position.shift.dpsi))
-    made, findings = misaligned(made, position.shift)
+        kicks = parts.kicks(complex(made.hkick, made.vkick), position.tilt)
+        made = replace(made, tilt=position.tilt, **kicks)
+    made = replace(made, planes=parts.rolled_planes(made.planes, position.shift.dpsi))
+    made, findings = parts.misaligned(made, position.shift)
     if made.wall_place and made.length and (position.shift.dtheta or position.shift.dphi):
         findings.append((f"the slanted walls of a {made.kind} stand as at its entrance", "aperture"))
     if position.misfit > 1e-9:
@@ -344,12 +373,13 @@ def _with_matrices(e: Any, made: Element) -> Built:
     """On an element without fields, R1 and R2 either cancel or make it a matrix."""
     found = transforms_of(e)
     roll = math.atan2(found.r1[0, 2], found.r1[0, 0])
-    made = replace(with_walls_moved(made, 0.0, 0.0, roll), planes=rolled_planes(made.planes, roll))
+    made = parts.with_walls_moved(made, 0.0, 0.0, roll)
+    made = replace(made, planes=parts.rolled_planes(made.planes, roll))
     inner = np.reshape(made.matrix, (6, 6)) if made.matrix else matrix_with_path(made)
     total = found.r2 @ inner @ found.r1
     if np.abs(total - inner).max() < 1e-12:
         return made, []
-    matrix, findings = matrix_element(made.name, made.length, total)
+    matrix, findings = parts.matrix_element(made.name, made.length, total)
     if made.length and not made.matrix:
         findings.append(("a drift with R1 or R2 becomes a matrix, which has no chromaticity", "tracking"))
     return replace(matrix, **apertures_of(made)), findings
@@ -360,7 +390,9 @@ def item(e: Any, ring: RingData) -> BuiltItem:
     known = _method_for(e)
     if known is None or hasattr(e, FOREIGN_METHOD):
         text = f"an element with {getattr(e, FOREIGN_METHOD, e.PassMethod)} becomes a drift"
-        return replace(empty_space(str(e.FamName), float(e.Length)), **_apertures(e)), [(text, "optics")]
+        return replace(parts.empty_space(str(e.FamName), float(e.Length)), **_apertures(e)), [
+            (text, "optics")
+        ]
     built, findings = known.build(e, ring)
     findings += _other_attributes(e, known)
     apertures = _apertures(e)

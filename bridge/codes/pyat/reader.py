@@ -17,9 +17,9 @@ from ..own_code import held_to
 from ..reader_parts import particle_loss
 from . import elements as pyat_elements
 from .conventions import CODE, FOREIGN_METHOD, method_of, number_of, radiates
+from .elements import UNTRACKABLE
 from .loading import load_ring
 from .own_optics import own_optics
-from .wigglers import UNTRACKABLE
 
 
 def _fingerprint(e: Any) -> tuple[object, ...]:

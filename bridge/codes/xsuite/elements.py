@@ -10,24 +10,9 @@ import numpy as np
 from ...lattice.alignment import further_along
 from ...lattice.element import Element, Kind, Misalignment, Planes, Rectangle, WallPlace
 from ...lattice.walls import apertures_of
+from .. import reader_parts as parts
 from ..madx.conventions import coordinates
-from ..reader_parts import (
-    Beam,
-    Built,
-    ElementClass,
-    Finding,
-    cavity,
-    dropped_attributes,
-    kicks,
-    matrix_element,
-    misaligned,
-    pole_face,
-    rolled_kick,
-    rolled_planes,
-    solenoid,
-    strengths,
-    without_model,
-)
+from ..reader_parts import Beam, Built, ElementClass, Finding
 from .conventions import ALIGNMENT_KEYS, KIND_KEY, has_exact_chromaticity, has_linear_edges
 
 _STRAIGHTS: dict[str, tuple[Kind, int]] = {
@@ -54,11 +39,11 @@ def _fields(e: Any, span: float, angle: float, order: int) -> dict[str, Any]:
     normal, skew = _totals(e)
     excess = 0.0 if math.isclose(normal[0], angle, rel_tol=1e-12) else normal[0] - angle
 
-    kn = strengths(normal / span, order)
-    ks = strengths(skew / span)
+    kn = parts.strengths(normal / span, order)
+    ks = parts.strengths(skew / span)
     if getattr(e, "isthick", False) and not (np.any(e.knl) or np.any(e.knl_rel)):  # spare them the rounding
-        kn = strengths([0.0, *(getattr(e, f"k{n}", 0.0) for n in (1, 2, 3))], order)
-    return {"kn": kn, "ks": ks, "tilt": _tilt(e), **kicks(complex(-excess, skew[0]), _tilt(e))}
+        kn = parts.strengths([0.0, *(getattr(e, f"k{n}", 0.0) for n in (1, 2, 3))], order)
+    return {"kn": kn, "ks": ks, "tilt": _tilt(e), **parts.kicks(complex(-excess, skew[0]), _tilt(e))}
 
 
 def _straight(name: str, e: Any, beam: Beam) -> Built:
@@ -118,17 +103,17 @@ def _bend(name: str, e: Any, beam: Beam) -> Built:
 def _dipole_edge(name: str, e: Any, beam: Beam) -> Built:
     if e.model == "suppressed":
         return Element(name, "marker"), []
-    made = pole_face(name, float(e.k), float(e.e1), float(2 * e.hgap * e.fint), _tilt(e))
+    made = parts.pole_face(name, float(e.k), float(e.e1), float(2 * e.hgap * e.fint), _tilt(e))
     return made, [] if e.model == "linear" else [("a full edge becomes a linear one", "tracking")]
 
 
 def _cavity(name: str, e: Any, beam: Beam) -> Built:
     phase, frequency = float(e.phase + math.radians(e.lag)), e.frequency + e.harmonic * beam.revolution
-    return cavity(name, float(e.length), float(e.voltage), phase, frequency, beam)
+    return parts.cavity(name, float(e.length), float(e.voltage), phase, frequency, beam)
 
 
 def _solenoid(name: str, e: Any, beam: Beam) -> Built:
-    return solenoid(name, float(e.length), float(e.ks))
+    return parts.solenoid(name, float(e.length), float(e.ks))
 
 
 def _passive(name: str, e: Any, beam: Beam) -> Built:
@@ -148,7 +133,7 @@ def _rotation(name: str, e: Any, beam: Beam) -> Built:
 
 def _matrix(name: str, e: Any, beam: Beam) -> Built:
     to_theirs = coordinates(beam.beta)
-    return matrix_element(name, float(e.length), np.linalg.solve(to_theirs, np.array(e.m1) @ to_theirs))
+    return parts.matrix_element(name, float(e.length), np.linalg.solve(to_theirs, np.array(e.m1) @ to_theirs))
 
 
 def _limit(name: str, e: Any, beam: Beam) -> Built:
@@ -225,7 +210,7 @@ def _other_attributes(e: Any, understood: str) -> Iterator[Finding]:
     if getattr(e, "extra", {}).keys() == {KIND_KEY}:
         given.remove("extra")
     others = given - _UNDERSTOOD_EVERYWHERE - _NUMERICS - set(understood.split())
-    return dropped_attributes(f"an Xsuite {type(e).__name__}", others, note=_LABELS)
+    return parts.dropped_attributes(f"an Xsuite {type(e).__name__}", others, note=_LABELS)
 
 
 def _placed(e: Any, made: Element) -> Built:
@@ -241,7 +226,7 @@ def _placed(e: Any, made: Element) -> Built:
     if anchor and any(shift):
         stand_in = made if made.length else Element(made.name, "drift", 1.0)
         shift = further_along(stand_in, shift, -anchor)
-    made, of_shift = misaligned(made, shift)
+    made, of_shift = parts.misaligned(made, shift)
     return made, findings + of_shift
 
 
@@ -258,9 +243,9 @@ def _slice(name: str, e: Any, parent: Element) -> Built:
         if not parent.angle:
             return Element(name, "marker"), []
         edge, fint = (parent.e1, parent.fint1) if kind.endswith("Entry") else (parent.e2, parent.fint2)
-        angle = parent.angle - rolled_kick(complex(parent.hkick, parent.vkick), -parent.tilt).real
-        face = pole_face(name, angle / parent.length, edge, parent.gap * fint, parent.tilt)
-        return misaligned(face, body.misalignment or Misalignment())
+        angle = parent.angle - parts.rolled_kick(complex(parent.hkick, parent.vkick), -parent.tilt).real
+        face = parts.pole_face(name, angle / parent.length, edge, parent.gap * fint, parent.tilt)
+        return parts.misaligned(face, body.misalignment or Misalignment())
     shares = {key: getattr(parent, key) * weight for key in ("length", "angle", "hkick", "vkick", "voltage")}
     if not kind.startswith("Thick"):
         length, shares["length"] = shares["length"], 0.0
@@ -279,14 +264,14 @@ def element(name: str, e: Any, parent: Any, beam: Beam) -> Built:
         whole, findings = element(name, parent, None, beam)
         made, of_slice = _slice(name, e, whole)
         if e.delta_taper:
-            of_slice += dropped_attributes("a slice", ["delta_taper"])
+            of_slice += parts.dropped_attributes("a slice", ["delta_taper"])
         if made.kind == "thin_bend" and made.misalignment:
             of_slice.append(("a displaced bend's thin slices get another closed orbit", "approximate"))
         return made, findings + of_slice + _thin_field_error(made)
     if kind not in CLASSES:
         length = float(e.length) if getattr(e, "isthick", False) else 0.0
         is_off = kind in POWERED_BY and not any(np.any(getattr(e, key)) for key in POWERED_BY[kind].split())
-        return without_model(name, length, "an Xsuite", kind, is_off)
+        return parts.without_model(name, length, "an Xsuite", kind, is_off)
     build, understood, _ = CLASSES[kind]
     made, findings = build(name, e, beam)
     if build in (_passive, _limit):  # none of their attributes acts on the optics
@@ -305,7 +290,7 @@ def as_device(e: Any, made: Element, monitor: Planes, corrector: Planes) -> Elem
         return replace(made, kind="monitor", planes=monitor)
     has_fields = any((made.angle, made.solenoid, *made.kn, *made.ks))
     if (corrector or named == "corrector") and hasattr(e, "ksl") and not has_fields:
-        planes = rolled_planes(corrector, made.tilt)
+        planes = parts.rolled_planes(corrector, made.tilt)
         return Element(made.name, "corrector", made.length, hkick=made.hkick, vkick=made.vkick, planes=planes)
     return made
 
