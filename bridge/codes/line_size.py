@@ -22,6 +22,11 @@ class LineItem(NamedTuple):
     reverse: bool
 
 
+def check_depth(levels: int, what: str) -> None:
+    if levels >= bounds.NESTING:
+        raise InputError(f"{what} nest deeper than {bounds.NESTING}.")
+
+
 def line_size(name: str, bodies: Mapping[str, str]) -> float:
     """The number of elements in a line of MAD-X or Bmad. `bodies` has each text under its `LINE_HEADING`."""
     open_lines: list[str] = []

@@ -57,9 +57,9 @@ class OwnOptics(NamedTuple):
 class _Difference(NamedTuple):
     text: str
     size: float
-    """Over what a designer would notice."""
+    """The difference over what a designer would notice."""
     stretch: int | None
-    """The first at whose end the two have parted."""
+    """The first stretch at whose end the two have parted."""
     element: str = ""
     """The code's name for the element at which they part, where that is known."""
 
@@ -112,7 +112,7 @@ class _Pair:
         self.ours, self.theirs = _shared_places(self.s, own.s, self.reach)
 
     def names(self, stretch: int) -> tuple[list[str], list[str]]:
-        """Of the elements in a stretch: in our lattice, and in the code."""
+        """The names of the elements in a stretch: in our lattice, and in the code."""
         ours, theirs = (slice(*[0, *(ends + 1), None][stretch:][:2]) for ends in (self.ours, self.theirs))
         return [e.name for e in self.row[ours]], list(self.own.names[theirs])
 
@@ -133,7 +133,7 @@ class _Pair:
         return [_Difference(text, math.inf, int(np.argmax(is_apart)))]
 
     def optics(self) -> list[_Difference] | None:
-        """None if the two cannot be compared."""
+        """The differences in the optics, or None if the two cannot be compared."""
         own, lattice = self.own, self.lattice
         if own.matrices is None or (own.orbit is None and lattice.has_orbit):
             return None
@@ -185,15 +185,9 @@ class _Pair:
             vectors = total @ periodic_vectors(total[-1], coupled=True)
             emittance = optics_along(lattice, Modes(steps, vectors, upright, True, orbit)).emittance or 0.0
             error = emittance / own.emittance - 1
-            found.append(
-                _Difference(f"the emittance is off by {100 * error:+.2g} %", abs(error) / EMITTANCE, None)
-            )
+            text = f"the emittance is off by {100 * error:+.2g} %"
+            found.append(_Difference(text, abs(error) / EMITTANCE, None))
         return found
-
-
-def _telling(theirs: list[str], ours: list[str]) -> list[str]:
-    """The code's names for a stretch, without those that it makes up for the ends and the gaps."""
-    return [name for name in theirs if name.lower() in map(str.lower, ours)] or theirs or ours
 
 
 def _explaining(losses: Sequence[Loss]) -> list[Loss]:
@@ -227,7 +221,9 @@ def held_to(lattice: Lattice, own: OwnOptics) -> Lattice:
             not loss.elements or any(name.startswith(loss.elements) for name in ours)
             for loss in _explaining(losses)
         )
-        where = f"; the two part at {located[-1].element or some_of(_telling(theirs, ours))}"
+        # The code makes up names for the ends and the gaps, and those tell nothing.
+        telling = [name for name in theirs if name.lower() in map(str.lower, ours)] or theirs or ours
+        where = f"; the two part at {located[-1].element or some_of(telling)}"
     else:
         is_explained, where = not noticed or needs_sizing(lattice), ""
     if not is_explained:

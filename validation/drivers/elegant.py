@@ -22,15 +22,7 @@ from mathieu_bridge.support.arrays import Pair, Real
 from mathieu_bridge.support.errors import EngineError
 
 from . import wigglers
-from .interface import (
-    INTEGRAL_KEYS,
-    AsWritten,
-    ChromaticModel,
-    Driver,
-    Job,
-    Measurement,
-    linear_keys,
-)
+from .interface import INTEGRAL_KEYS, AsWritten, ChromaticModel, Driver, Job, Measurement, linear_keys
 
 _TWISS = '&twiss_output filename="optics.twi", radiation_integrals=1 &end'
 _ON_CLOSED_ORBIT = """&alter_elements name=*, item=DISABLE, value=1,
@@ -68,12 +60,8 @@ def _strength_of_order(found: LteElement, order: int) -> tuple[str, ...]:
 
 
 def _multipoles(reading: LteRing, order: int) -> list[Setting]:
-    return [
-        (name, key, 0)
-        for name, found in reading.elements.items()
-        for key in _strength_of_order(found, order)
-        if found.parameters.get(key)
-    ]
+    wanted = ((name, key) for name, e in reading.elements.items() for key in _strength_of_order(e, order))
+    return [(name, key, 0) for name, key in wanted if reading.elements[name].parameters.get(key)]
 
 
 def _without_field_errors(reading: LteRing) -> list[Setting]:

@@ -18,7 +18,6 @@ from mathieu_bridge.support.arrays import Real
 from mathieu_bridge.support.errors import EngineError
 
 from . import turns
-from .differences import tune_slope
 from .interface import (
     ENVELOPE_KEYS,
     AsWritten,
@@ -38,6 +37,7 @@ from .madx_radiation import (
     integrate,
     pieces_needed,
 )
+from .turns import tune_slope
 
 _INTEGRALS_NOTE = (
     "MAD-X's synch_1, synch_4 and synch_5 are wrong for bends with a gradient. Its I1 is alfa times "
@@ -66,9 +66,10 @@ class MadxSession:
         self.job = job
         self.found = Measurement(version=f"{self.madx.version.release} (cpymad)", commands=process.commands)
         self.beam = dict(self.madx.sequence[process.sequence].beam)
+        self.particle = f"particle={self.beam['particle']}, energy={self.beam['energy']!r}"
         self.nodes, self.elements = process.expanded()
         self.integrals: tuple[BendIntegrals, float] | None = None
-        """Those of one period's bends, and its I2."""
+        """The integrals of one period's bends, and its I2."""
         if job.foreign:
             self.cancel_corrections()
         process.set_beam(f"{self.particle}, radiate=false")
@@ -92,11 +93,6 @@ class MadxSession:
                 for key, kick in zip(_KICKS[element["base"]], opposite, strict=False):
                     self.process.run(_assignment(name, key, kick))
                     element.pop(key, None)  # so that `without` leaves it alone
-
-    @property
-    def particle(self) -> str:
-        name = self.beam["particle"]
-        return f"particle={name}, energy={self.beam['energy']!r}"
 
     @contextmanager
     def without(self, attributes: Mapping[str, tuple[str, ...]]) -> Iterator[None]:
@@ -164,15 +160,9 @@ class MadxSession:
         self.process.use()
 
     def optics(self) -> None:
-        with self.one_period() as count:
-            self.optics_in_use()
-        for key in self.found.values.keys() - {"momentum_compaction"}:
-            self.found.values[key] *= count
-
-    def optics_in_use(self) -> None:
         beta = self.beam["beta"]  # MAD-X differentiates with respect to pt = βδ
         values = self.found.values
-        with self.four_dimensions():
+        with self.one_period() as count, self.four_dimensions():
             with self.without(SEXTUPOLES):
                 self.twiss()
                 natural = self.chromaticity()
@@ -190,6 +180,8 @@ class MadxSession:
                 self.bend_integrals()
         self.found.note_path(summary["length"], summary["alfa"])
         self.found.note_optics("exact", (summary["q1"], summary["q2"]), natural, corrected)
+        for key in values.keys() - {"momentum_compaction"}:
+            values[key] *= count
 
     def bend_integrals(self) -> None:
         bends = [e for node in self.nodes if (e := self.elements[node])["base"] in BENDS and e["arc"]]
@@ -209,8 +201,7 @@ class MadxSession:
         self.integrals = found, self.found.values["i2"]
 
     def start_commands(self, command: str, pt_per_delta: float) -> list[str]:
-        assert self.found.curves is not None
-        particles = turns.starts(float(self.found.curves.dispersion[0]))
+        particles = turns.starts(self.found)
         return [f"{command}, x={x!r}, y={y!r}, pt={delta * pt_per_delta!r};" for x, y, delta in particles]
 
     def turn_by_turn(self, count: int) -> Real:
@@ -232,7 +223,7 @@ class MadxSession:
         starts = self.start_commands("start", self.beam["beta"])
         with self.four_dimensions():
             self.process.run("track, onepass, onetable;", *starts, f"run, turns={count};", "endtrack;")
-        self.found.values |= turns.tracked_values(self.turn_by_turn(count), self.found.values, "expanded")
+        turns.note_tunes(self.found, self.turn_by_turn(count), "expanded")
 
     def idle_kickers_as_drifts(self) -> None:
         """A KICKER with a length spoils EMIT's emittance and energy spread, even if it does not kick."""

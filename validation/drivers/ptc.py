@@ -85,7 +85,7 @@ class PtcSession(MadxSession):
         track = f"ptc_track, icase=5, turns={count}, onetable, dump=false, element_by_element=false;"
         with self.four_dimensions(), self.universe():
             self.process.run(*self.start_commands("ptc_start", 1.0), track, "ptc_track_end;")
-        self.found.values |= turns.tracked_values(self.turn_by_turn(count), self.found.values, "exact")
+        turns.note_tunes(self.found, self.turn_by_turn(count), "exact")
 
 
 DRIVER = Driver(

@@ -29,7 +29,6 @@ from mathieu_bridge.physics.nonlinear import SHIFT_KEYS, is_resonant, momentum_r
 from mathieu_bridge.support.errors import EngineError
 
 from . import pyat_nonlinear, turns, wigglers
-from .differences import converged_slope, tune_slope
 from .interface import (
     DAMPING_TIMES,
     ENVELOPE_KEYS,
@@ -45,6 +44,7 @@ from .interface import (
     linear_keys,
     tracked_keys,
 )
+from .turns import converged_slope, tune_slope
 
 _TUNE_STEPS = [2e-4 / 4**n for n in range(10)]
 _TUNE_STEP = 2e-7
@@ -193,11 +193,10 @@ class PyatSession:
         return bare
 
     def tracking(self) -> None:
-        assert self.found.curves is not None
-        particles = [[x, 0, y, 0, delta, 0] for x, y, delta in turns.starts(self.found.curves.dispersion[0])]
+        particles = [[x, 0, y, 0, delta, 0] for x, y, delta in turns.starts(self.found)]
         data = self.ring.track(np.asfortranarray(np.transpose(particles)), turns.turns_for(len(self.ring)))[0]
         tracked = data[:4, :, 0].transpose(1, 0, 2)
-        self.found.values |= turns.tracked_values(tracked, self.found.values, self.hamiltonian, self.periods)
+        turns.note_tunes(self.found, tracked, self.hamiltonian, self.periods)
 
     def _period_tunes(self) -> tuple[float, float]:
         return self.found.values["tune_x"] / self.periods, self.found.values["tune_y"] / self.periods

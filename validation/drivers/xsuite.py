@@ -1,7 +1,9 @@
 """Xsuite, with the exact Hamiltonian: Twiss and tracking."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import setitem
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,9 @@ from mathieu_bridge.codes.xsuite.conventions import (
 from mathieu_bridge.physics.beam_parameters import Curves
 
 from . import turns
-from .differences import converged_slope, tune_slope
 from .interface import AsWritten, Driver, Job, Measurement, linear_keys, tracked_keys
 from .scattering import xsuite_checks
+from .turns import converged_slope, tune_slope
 
 _DELTA_STEPS = [1e-3 / 4**n for n in range(10)]
 SMALL_DELTA = 1e-7
@@ -34,10 +36,6 @@ def _tunes(line: Any, delta: float) -> Any:
     except Exception as error:  # each way of failing has its own class
         raise ValueError(str(error) or type(error).__name__) from None
     return np.array([twiss.qx, twiss.qy])
-
-
-def twiss_4d(line: Any) -> Any:
-    return line.twiss(method="4d", delta_chrom=SMALL_DELTA)
 
 
 def chromaticity(line: Any) -> Any:
@@ -89,42 +87,36 @@ class XsuiteSession:
 
     @contextlib.contextmanager
     def _without_sextupoles(self) -> Iterator[None]:
-        thick = []
-        thin = []
+        strengths: list[tuple[Callable[[float], None], float]] = []
         for e in self.elements:
-            thick += [(e, key, float(getattr(e, key))) for key in ("k2", "k2s") if hasattr(e, key)]
+            for key in filter(partial(hasattr, e), ("k2", "k2s")):
+                strengths.append((partial(setattr, e, key), float(getattr(e, key))))
             arrays: list[Any] = [getattr(e, key, ()) for key in ("knl", "ksl", "knl_rel", "ksl_rel")]
-            thin += [(array, float(array[2])) for array in arrays if len(array) > 2]
-
-        def scale(factor: float) -> None:
-            for e, key, value in thick:
-                setattr(e, key, factor * value)
-            for array, value in thin:
-                array[2] = factor * value
-
-        scale(0.0)
+            strengths += [(partial(setitem, array, 2), float(array[2])) for array in arrays if len(array) > 2]
+        for set_to, _ in strengths:
+            set_to(0.0)
         yield
-        scale(1.0)
+        for set_to, value in strengths:
+            set_to(value)
 
     def optics(self) -> None:
         if self.foreign:
             self._tidy()
         with self._without_sextupoles():
             natural = chromaticity(self.line)
-        twiss = twiss_4d(self.line)
+        twiss = self.line.twiss(method="4d", delta_chrom=SMALL_DELTA)
         corrected = chromaticity(self.line)
         self.found.curves = Curves(twiss.s, twiss.betx, twiss.bety, twiss.dx)
         self.found.note_path(self.line.get_length(), twiss.momentum_compaction_factor)
         self.found.note_optics("exact", (twiss.qx, twiss.qy), natural, corrected)
 
     def tracking(self) -> None:
-        assert self.found.curves is not None
-        x, y, delta = np.transpose(turns.starts(self.found.curves.dispersion[0]))
+        x, y, delta = np.transpose(turns.starts(self.found))
         particles = self.line.build_particles(x=x, y=y, delta=delta)
         self.line.track(particles, num_turns=turns.turns_for(len(self.line)), turn_by_turn_monitor=True)
         record = self.line.record_last_track
         data = np.stack([record.x, record.px, record.y, record.py], axis=1)
-        self.found.values |= turns.tracked_values(data, self.found.values, "exact")
+        turns.note_tunes(self.found, data, "exact")
 
 
 @contextlib.contextmanager
@@ -145,7 +137,7 @@ def _as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
             found.survived = particles.state[np.argsort(particles.particle_id)] > 0
         line.build_tracker()
         line.configure_radiation(model=None)
-        twiss = twiss_4d(line)
+        twiss = line.twiss(method="4d", delta_chrom=SMALL_DELTA)
         slopes = chromaticity(line)
         found.note_optics((twiss.qx, twiss.qy), slopes, line.get_length(), twiss.momentum_compaction_factor)
         found.orbit = np.array([twiss.s, twiss.x, twiss.y])

@@ -17,7 +17,7 @@ from ...support.errors import InputError
 from .. import reader_parts as parts
 from ..reader_parts import Beam, BuiltItem, ElementClass, Finding
 from ..variables import with_read_formulas
-from .bends import arc_length, sector_bend, straight_bend
+from .bends import sector_bend, straight_bend
 from .conventions import FLOOR_KEYS, SECTOR_BENDS, LteElement, Placed, matrix_of, matrix_parameters
 from .parameters import EFFECT_OF_PARAMETER, EFFECT_OF_TYPE, INERT, Parameters
 
@@ -250,14 +250,9 @@ TYPES = {
 }
 
 
-def length_of(found: LteElement) -> float:
-    """The element's length along the orbit [m]."""
-    return arc_length(Parameters(found))
-
-
 def is_passed_over(found: LteElement) -> bool:
     """Whether elegant looks past the element for a bend's twin."""
-    return found.type in ("MARK", "WATCH") or (found.type == "LSCDRIFT" and not length_of(found))
+    return found.type in ("MARK", "WATCH") or (found.type == "LSCDRIFT" and not Parameters(found)["L"])
 
 
 def _other_parameters(p: Parameters) -> list[Finding]:

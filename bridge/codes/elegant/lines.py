@@ -13,12 +13,12 @@ from ...lattice.losses import Dropped
 from ...lattice.model import Lattice
 from ...lattice.walls import apertures_of, is_moved
 from ...physics.constants import SPEED_OF_LIGHT, lorentz_beta
-from ...support import bounds
 from ...support.errors import InputError
-from ..line_size import LineItem
+from ..line_size import LineItem, check_depth
 from . import elements
+from .bends import arc_length
 from .conventions import CODE, SECTOR_BENDS, LteElement, placed_of
-from .parameters import NoNumberError
+from .parameters import NoNumberError, Parameters
 from .source import LteFile
 
 _OF_ONE_END = re.compile(r"(E|H|FINT|EDGE|FRINGE)([12])(\w*)")
@@ -100,7 +100,7 @@ class BeamlineBuilder:
             found = self.source.elements[key]
             ends = () if elements.is_passed_over(found) else (key, key)
             maxamps = (key, key) if found.type == "MAXAMP" else ()
-            self._extents[key] = _Extent(1, elements.length_of(found), 0, ends, maxamps)
+            self._extents[key] = _Extent(1, arc_length(Parameters(found)), 0, ends, maxamps)
             self.used[key] = found
 
         elif key in self.source.lines:
@@ -114,9 +114,7 @@ class BeamlineBuilder:
         line = self.source.lines[key]
         if key in inside:
             raise InputError(f"the line {line.name!r} contains itself.")
-        too_deep = InputError(f"lines nest deeper than {bounds.NESTING}.")
-        if len(inside) >= bounds.NESTING:
-            raise too_deep
+        check_depth(len(inside), "lines")
         size = 0
         length = 0.0
         depth = 0
@@ -130,19 +128,15 @@ class BeamlineBuilder:
             length += entry.copies * inner.length
             depth = max(depth, inner.depth)
             if entry.copies:
-                keys += self._ends(entry)
-                maxamps += self._maxamps(entry)
-        if depth >= bounds.NESTING:
-            raise too_deep
+                keys += self._met(entry).ends
+                maxamps += self._met(entry).maxamps
+        check_depth(depth, "lines")
         return _Extent(size, length, depth + 1, (*keys[:1], *keys[-1:]), (*maxamps[:1], *maxamps[-1:]))
 
-    def _ends(self, entry: LineItem) -> tuple[str, ...]:
-        ends = self._extents[entry.key].ends
-        return ends[::-1] if entry.reverse else ends
-
-    def _maxamps(self, entry: LineItem) -> tuple[str, ...]:
-        maxamps = self._extents[entry.key].maxamps
-        return maxamps[::-1] if entry.reverse else maxamps
+    def _met(self, entry: LineItem) -> _Extent:
+        """An item's extent in the direction in which its line meets it."""
+        own = self._extents[entry.key]
+        return own._replace(ends=own.ends[::-1], maxamps=own.maxamps[::-1]) if entry.reverse else own
 
     def _item(self, use: _Use) -> Item:
         """Uses that come to the same thing share one object."""
@@ -161,11 +155,11 @@ class BeamlineBuilder:
         row: list[LineItem] = []
         for entry in line.entries[:: -1 if use.reverse else 1]:
             row += [entry._replace(reverse=entry.reverse != use.reverse)] * entry.copies
-        solid = [index for index, entry in enumerate(row) if self._ends(entry)]
+        solid = [index for index, entry in enumerate(row) if self._met(entry).ends]
         joints = [use.joined_before]
         for first, second in pairwise(solid):
-            key = self._ends(row[first])[-1]
-            joints.append(self.used[key].type in SECTOR_BENDS and key == self._ends(row[second])[0])
+            key = self._met(row[first]).ends[-1]
+            joints.append(self.used[key].type in SECTOR_BENDS and key == self._met(row[second]).ends[0])
         joints.append(use.joined_after)
         sides = dict(zip(solid, pairwise(joints), strict=False))
         items = []
@@ -173,7 +167,7 @@ class BeamlineBuilder:
         for index, entry in enumerate(row):
             before, after = sides.get(index, (False, False))
             items.append(self._item(_Use(entry.key, entry.reverse, before, after, maxamp)))
-            maxamp = (maxamp, *self._maxamps(entry))[-1]
+            maxamp = (maxamp, *self._met(entry).maxamps)[-1]
         return Line(line.name, _with_rolled_walls(items))
 
     def _element(self, use: _Use) -> Item:
@@ -222,12 +216,8 @@ def _with_rolled_walls(items: list[Item]) -> tuple[Item, ...]:
     for item in items:
         row.append(item)
         match row[-3:]:
-            case [
-                Element(kind="rotation") as roll,
-                Element(kind="marker") as wall,
-                Element(kind="rotation") as back,
-            ]:
-                if roll.tilt == -back.tilt and _is_plain_collimator(wall):
+            case [Element(kind="rotation") as roll, Element(kind="marker") as wall, Element() as back]:
+                if back.kind == "rotation" and roll.tilt == -back.tilt and _is_plain_collimator(wall):
                     turned = replace(wall, tilt=roll.tilt)
                     row[-3:] = [Element(wall.name, "marker", **apertures_of(turned))]
     return tuple(row)

@@ -17,7 +17,7 @@ from ..lattice_file import LatticeFile
 from ..program import LOG, last_words, run_program
 from ..table import ENGINES
 from .conventions import CODE
-from .script import MOST_NESTED_FILES, find_file, rpn_definitions, statements
+from .source import MOST_NESTED_FILES, find_file, rpn_definitions, statements
 
 Setting = tuple[str, str, float]
 """An element under elegant's own name, one of its parameters, and a new value for that."""
@@ -103,14 +103,11 @@ class Elegant:
             environment = {"RPN_DEFNS": "definitions.rpn"}
             self._output = run_program(CODE, ["run.ele"], self.folder, environment, self._run_programs)
         except EngineError as error:
-            raise EngineError(self._complaint() or str(error)) from None
+            # Its last words may be a mere list of parameters.
+            said = " | ".join(_COMPLAINT.findall((self.folder / LOG).read_text(errors="replace"))[:3])
+            raise EngineError(f"elegant stopped: {said[:600]}" if said else str(error)) from None
         found = re.search(r"This is elegant ([\w.]+)", self._output)
         self.version = found[1] if found else ""
-
-    def _complaint(self) -> str:
-        """What elegant said as it stopped. Its last words may be a mere list of parameters."""
-        said = _COMPLAINT.findall((self.folder / LOG).read_text(errors="replace"))
-        return f"elegant stopped: {' | '.join(said[:3])[:600]}" if said else ""
 
     def table(self, name: str) -> SddsTable:
         """An output of the last run."""

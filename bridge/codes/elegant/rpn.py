@@ -4,6 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Callable
+from functools import cached_property
 from itertools import takewhile
 from typing import Any
 
@@ -111,14 +112,16 @@ class Calculator:
                 _skip_to(":", words)
         elif word == ":":
             _skip_to("$", words)
-        elif not self._rearrange(word):
+        elif word in self._actions:
+            self._actions[word]()
+        else:
             words.append(self._in_other_case(word))
 
-    def _rearrange(self, word: str) -> bool:
-        """Act on a word that computes nothing. False if it is none of these."""
-        stack = self._stack
-        truths = self._truths
-        actions: dict[str, Callable[[], Any]] = {
+    @cached_property
+    def _actions(self) -> dict[str, Callable[[], Any]]:
+        """What each word does that computes nothing."""
+        stack, truths = self._stack, self._truths
+        return {
             "$": lambda: None,
             "=": lambda: stack.append(stack[-1]),
             "pop": stack.pop,
@@ -133,9 +136,6 @@ class Calculator:
             "poplog": truths.pop,
             "mudf": self._define,
         }
-        if word in actions:
-            actions[word]()
-        return word in actions
 
     def _define(self) -> None:
         body = self._texts.pop()

@@ -7,10 +7,8 @@ are left out. What a macro hides from this reading of the text is stopped by the
 import os
 import re
 from dataclasses import dataclass, field
-from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
-from typing import NamedTuple
 
 from ...lattice.line import check_size
 from ...support import bounds
@@ -38,13 +36,6 @@ _BEYOND_READING = re.compile(r"\b(?:macro|system|plot|chdir)\b|" + LEAVES_FOLDER
 _LINE = re.compile(r"(?<![\w.$])([a-z][\w.$]*)\s*:\s*line\s*=([^;]*)")
 
 
-class _Call(NamedTuple):
-    caller: Path
-    called: Path
-    is_certain: bool
-    """Whether MAD-X reaches it whenever it runs the caller."""
-
-
 @dataclass
 class Script:
     """`code` is all that MAD-X will run, in lower case and without comments."""
@@ -59,11 +50,11 @@ class Script:
     _outputs: dict[Path, str] = field(default_factory=dict)
     _read_as: dict[str, bool] = field(default_factory=dict)
     """Each file that it reads, as it is spelled, and whether it is surely read before any program runs."""
-    _calls: list[_Call] = field(default_factory=list)
+    _calls: list[tuple[Path, Path, bool]] = field(default_factory=list)
+    """Each caller, the file that it calls, and whether MAD-X reaches that call in every run."""
 
-    @cached_property
-    def _copies(self) -> Copies:
-        return Copies(self.folder, ".madx", bounds.NESTING)
+    def __post_init__(self) -> None:
+        self._copies = Copies(self.folder, ".madx", bounds.NESTING)
 
     def copy(self, path: Path, is_code: bool = True) -> str:
         """The name of the file's copy. As in MAD-X, relative paths start where the main script is run."""
@@ -113,7 +104,7 @@ class Script:
             return self._outputs.get(self._place(spelled))  # the script may write it, or never come here
         is_call = found["verb"].lower() == "call"
         if is_call:
-            self._calls.append(_Call(caller.resolve(), path.resolve(), is_certain))
+            self._calls.append((caller.resolve(), path.resolve(), is_certain))
         return self.copy(path, is_call)
 
     def refusal(self, cause: str) -> InputError:
@@ -145,9 +136,9 @@ class Script:
     def cycle_of_calls(self, only_certain: bool) -> str | None:
         """A clause that names a file which calls itself, directly or through others, if there is one."""
         order: TopologicalSorter[Path] = TopologicalSorter()
-        for call in self._calls:
-            if call.is_certain or not only_certain:
-                order.add(call.called, call.caller)
+        for caller, called, is_certain in self._calls:
+            if is_certain or not only_certain:
+                order.add(called, caller)
         try:
             order.prepare()
         except CycleError as error:

@@ -13,15 +13,13 @@ from ...lattice.expressions import Expression
 from ...lattice.line import Item, Line, check_size
 from ...lattice.losses import Dropped, Loss, summarise_losses
 from ...lattice.model import Lattice
-from ...support import bounds
 from ...support.errors import InputError
 from ..lattice_file import LatticeFile
-from ..line_size import LineItem
+from ..line_size import LineItem, check_depth
 from ..variables import with_read_formulas
 from . import elements
 from .conventions import CODE, FLAGS, OpaElement
 from .source import OpaFile, Statement, parse
-from .undulator import undulator
 
 _ITEM = re.compile(r"(-?)(?:(\d{1,9})\*)?(-?)([^-*()=]+)")
 _OTHER_END = {"t1": "t2", "t2": "t1", "k1in": "k1ex", "k1ex": "k1in", "k2in": "k2ex", "k2ex": "k2in"}
@@ -34,6 +32,9 @@ class _Segment(NamedTuple):
     periods: int
     size: int
     depth: int
+
+
+_ELEMENT = _Segment([], 1, 1, 0)
 
 
 class SegmentBuilder:
@@ -118,25 +119,18 @@ class SegmentBuilder:
         """Check a segment and all that it holds. `inside` names the segments that enclose it."""
         if key not in self.segments:
             found = self.source.definitions[key]
-            if key in inside:
-                cycle = " -> ".join((*inside[inside.index(key) :], key))
-                raise self.source.error(found.line, f"the segment {found.name!r} contains itself ({cycle})")
-            too_deep = self.source.error(found.line, f"segments nest deeper than {bounds.NESTING}")
-            if len(inside) >= bounds.NESTING:
-                raise too_deep
             with self.source.at(found.line):
+                if key in inside:
+                    cycle = " -> ".join((*inside[inside.index(key) :], key))
+                    raise InputError(f"the segment {found.name!r} contains itself ({cycle})")
+                check_depth(len(inside), "segments")
                 entries, periods = self._entries(found)
-            size = depth = 0
-            for entry in entries:
-                if self.kinds[entry.key]:  # an element
-                    size += entry.copies
-                else:
-                    inner = self._check(entry.key, (*inside, key))
+                size = depth = 0
+                for entry in entries:
+                    inner = _ELEMENT if self.kinds[entry.key] else self._check(entry.key, (*inside, key))
                     size += entry.copies * max(1, inner.size)
                     depth = max(depth, inner.depth)
-            if depth >= bounds.NESTING:
-                raise too_deep
-            with self.source.at(found.line):
+                check_depth(depth, "segments")
                 check_size(size, f"the segment {found.name!r}")
             self.segments[key] = _Segment(entries, periods, size, depth + 1)
         return self.segments[key]
@@ -215,7 +209,7 @@ class SegmentBuilder:
         if kind != "undulator":
             made = elements.with_opa_formulas(elements.element(found.name, kind, values), kind, given)
             return with_origin(made, CODE, definition)
-        line = undulator(found.name, values, self.energy, reverse)
+        line = elements.undulator(found.name, values, self.energy, reverse)
         if reverse and not values["rot"] and any(e.kind == "wiggler" for e in line.elements):
             return self._build(found.name.lower(), False)  # it is its own mirror image
         foreign = {key: value for key, value in given.items() if isinstance(value, Expression)}

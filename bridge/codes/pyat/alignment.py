@@ -7,7 +7,7 @@ import numpy as np
 
 from ...lattice.element import Misalignment
 from ...support.arrays import Real
-from .conventions import TRANSFORMS, import_at, number_of, place, roll_matrix
+from .conventions import import_at, number_of, place, roll_matrix
 
 _EXACT = 1e-9
 _ROUNDING = 1e-13
@@ -30,9 +30,9 @@ class Position(NamedTuple):
 
 
 def transforms_of(e: Any) -> Transforms:
-    matrices = [np.asarray(getattr(e, key, np.eye(6)), dtype=float) for key in ("R1", "R2")]
-    vectors = [np.ravel(getattr(e, key, np.zeros(6))).astype(float) for key in ("T1", "T2")]
-    return Transforms(matrices[0], vectors[0], matrices[1], vectors[1])
+    r1, r2 = (np.asarray(getattr(e, key, np.eye(6)), dtype=float) for key in ("R1", "R2"))
+    t1, t2 = (np.ravel(getattr(e, key, np.zeros(6))).astype(float) for key in ("T1", "T2"))
+    return Transforms(r1, t1, r2, t2)
 
 
 def _entrance(found: Transforms) -> Real:
@@ -80,8 +80,7 @@ def _tilt_from_exit(e: Any, found: Transforms, roll: float) -> float:
 
 def position_of(e: Any) -> Position:
     """The rigid position that comes nearest to the element's transforms."""
-    if not any(hasattr(e, key) for key in TRANSFORMS):
-        return Position(0.0, Misalignment(), 0.0)
+
     found = transforms_of(e)
     roll = math.atan2(found.r1[0, 2], found.r1[0, 0])
     is_roll = max(np.abs(found.r1 - roll_matrix(roll)).max(), np.abs(found.r2 - found.r1.T).max()) < _EXACT

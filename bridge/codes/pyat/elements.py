@@ -140,10 +140,6 @@ def _matrix(e: Any, ring: RingData) -> Built:
     return made, [*findings, ("a linear wiggler becomes a matrix", "tracking")]
 
 
-def _energy_loss(e: Any, ring: RingData) -> Built:
-    return Element(str(e.FamName), "energy_loss", energy_loss=number_of(e, "EnergyLoss")), []
-
-
 def _planes(e: Any) -> Planes:
     meanings = {word: planes for planes, word in PLANES.items()}
     return meanings.get(str(getattr(e, "Planes", "")), "xy")
@@ -152,6 +148,10 @@ def _planes(e: Any) -> Planes:
 def _corrector(e: Any, ring: RingData) -> Built:
     kick = scaling_of(e) * complex(*np.ravel(e.KickAngle))
     return parts.corrector(str(e.FamName), float(e.Length), kick, _planes(e)), []
+
+
+def _energy_loss(e: Any, ring: RingData) -> Built:
+    return Element(str(e.FamName), "energy_loss", energy_loss=number_of(e, "EnergyLoss")), []
 
 
 def _passive(e: Any, ring: RingData) -> Built:
@@ -197,14 +197,6 @@ def wiggler(e: Any, energy: float) -> Built:
     tilt = math.pi / 2 if vertical else 0.0
     peak = amplitude * float(e.Bmax) / rigidity(energy)
     return Element(name, "wiggler", length, tilt=tilt, period=float(e.Lw) / kz, curvature=peak), findings
-
-
-def _rolled_wiggler(e: Any, made: Element) -> Built:
-    """The wiggler with the roll that its R1 and R2 give. It can hold no other misalignment."""
-    position = position_of(e)
-    if position.misfit > 1e-9 or any(position.shift._replace(dpsi=0.0)):
-        return made, [("the misalignment of a wiggler is dropped", "optics")]
-    return replace(made, tilt=made.tilt + position.shift.dpsi), []
 
 
 _MULTIPOLES = "PolynomA PolynomB MaxOrder NumIntSteps KickAngle K H FieldScaling"
@@ -346,12 +338,15 @@ def _placed(e: Any, made: Element) -> Built:
     """The element with the tilt and the misalignment that its transforms give."""
     if method_of(e) in _NO_TRANSFORMS or not any(hasattr(e, key) for key in TRANSFORMS):
         return made, []
-    if made.kind == "wiggler":
-        return _rolled_wiggler(e, made)
+
     found = transforms_of(e)
     if made.kind in ("drift", "marker", "monitor", "matrix") and not (found.t1.any() or found.t2.any()):
         return _with_matrices(e, made)
     position = position_of(e)
+    if made.kind == "wiggler":  # it can hold only a roll
+        if position.misfit > 1e-9 or any(position.shift._replace(dpsi=0.0)):
+            return made, [("the misalignment of a wiggler is dropped", "optics")]
+        return replace(made, tilt=made.tilt + position.shift.dpsi), []
     size = max(map(abs, position.shift[:5])) + abs(position.shift.dpsi * made.angle)
     # AT has long shifted a bend as if it were straight, which is off by the square of its angle.
     is_distorted = position.misfit > 1e-9 + size * (1e-2 + made.angle**2)

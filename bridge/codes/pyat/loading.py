@@ -5,8 +5,9 @@ import copy
 import io
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,27 +21,22 @@ from .classes import check_names, element_of, usual_variable
 from .conventions import FOREIGN_METHOD, import_at
 from .repr_file import read_repr
 
-_loaded: ContextVar[dict[LatticeFile, Any] | None] = ContextVar("loaded", default=None)
+_loader: ContextVar[Callable[[LatticeFile], Any]] = ContextVar("loader")
 
 
 @contextlib.contextmanager
 def loading_once() -> Iterator[None]:
     """For a while, pyAT loads each file only once. All who ask for it then share one ring."""
-    token = _loaded.set({})
+    token = _loader.set(cache(_load_ring))
     try:
         yield
     finally:
-        _loaded.reset(token)
+        _loader.reset(token)
 
 
 def load_ring(file: LatticeFile) -> Any:
     """The `at.Lattice` in a file."""
-    loaded = _loaded.get()
-    if loaded is None:
-        return _load_ring(file)
-    if file not in loaded:
-        loaded[file] = _load_ring(file)
-    return loaded[file]
+    return _loader.get(_load_ring)(file)
 
 
 def ring_to_run(file: LatticeFile) -> Any:

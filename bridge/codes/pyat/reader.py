@@ -1,7 +1,6 @@
 """pyAT and MATLAB AT files, by way of the `at.Lattice` that they hold."""
 
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -37,8 +36,8 @@ def _fingerprint(e: Any) -> tuple[object, ...]:
 def _bends_are_exact(ring: Any) -> bool:
     """Whether most bends have a pass method with the exact Hamiltonian's chromaticity."""
     bends = [method_of(e) for e in ring if hasattr(e, "BendingAngle") and number_of(e, "BendingAngle")]
-    counts = Counter(method.startswith(("Exact", "BndStr")) or method.endswith("E2") for method in bends)
-    return counts[True] > counts[False]
+    exact = [method for method in bends if method.startswith(("Exact", "BndStr")) or method.endswith("E2")]
+    return 2 * len(exact) > len(bends)
 
 
 def to_neutral(ring: Any, name: str) -> Lattice:

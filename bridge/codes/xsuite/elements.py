@@ -27,16 +27,10 @@ def _tilt(e: Any) -> float:
     return float(getattr(e, "rot_s_rad", 0.0))
 
 
-def _totals(e: Any) -> tuple[Any, Any]:
-    """The integrated normal and skew strengths, with the relative errors and the main field."""
-    if hasattr(e, "get_total_knl_ksl"):
-        return e.get_total_knl_ksl()  # type: ignore[no-any-return]
-    return np.array(e.knl, dtype=float), np.zeros(1)
-
-
 def _fields(e: Any, span: float, angle: float, order: int) -> dict[str, Any]:
     """The strengths over `span` [m], and as kicks whatever dipole field does not belong to the angle."""
-    normal, skew = _totals(e)
+    has_totals = hasattr(e, "get_total_knl_ksl")  # they hold the relative errors and the main field too
+    normal, skew = e.get_total_knl_ksl() if has_totals else (np.array(e.knl, dtype=float), np.zeros(1))
     excess = 0.0 if math.isclose(normal[0], angle, rel_tol=1e-12) else normal[0] - angle
 
     kn = parts.strengths(normal / span, order)
@@ -123,10 +117,6 @@ def _passive(name: str, e: Any, beam: Beam) -> Built:
     return Element(name, "monitor" if kind in _MONITORS else "marker"), []
 
 
-def _drift(name: str, e: Any, beam: Beam) -> Built:
-    return Element(name, "drift", float(e.length)), []
-
-
 def _rotation(name: str, e: Any, beam: Beam) -> Built:
     return Element(name, "rotation", tilt=math.radians(e.angle) if hasattr(e, "angle") else _tilt(e)), []
 
@@ -159,8 +149,10 @@ _BEND = f"{_MAGNET} {_EDGES} k0 k1 k2 h angle k0_from_h"
 _MONITORS = [
     f"{kind}Monitor" for kind in ("Particles", "LastTurns", "BeamPosition", "BeamSize", "BeamProfile")
 ]
+_DRIFT = ElementClass(lambda name, e, beam: (Element(name, "drift", float(e.length)), []))
+
 CLASSES = {
-    **dict.fromkeys(("Drift", "DriftExact", "Device"), ElementClass(_drift)),
+    **dict.fromkeys(("Drift", "DriftExact", "Device"), _DRIFT),
     **dict.fromkeys(("Marker", *_MONITORS), ElementClass(_passive)),
     "Bend": ElementClass(_bend, _BEND),
     "RBend": ElementClass(
