@@ -153,7 +153,7 @@ class _Fitter:
         return without_walls(e), entrance, entrance if exit_ == entrance else exit_
 
     def with_centred_ellipse(self, e: Element) -> Element:
-        """For a format whose only walls are upright ellipses about the design orbit."""
+        """The element for a format whose only walls are upright ellipses about the design orbit."""
         walls = apertures_of(e, e.length / 2)
         box, place = walls["rectangle"], walls["wall_place"] or WallPlace()
         width, height = walls["aperture"] or (math.inf, math.inf)

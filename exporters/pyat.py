@@ -45,7 +45,7 @@ from .target import MARK, NameRule, Writer, as_read, changed_orders, header, ori
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by mathieu-bridge".ljust(116)
 _WIGGLER_STEPS = 5
-"""In a period. With more, pyAT's energy loss comes nearer to the truth, but its envelope drifts away."""
+"""The steps in a period. With more, pyAT's energy loss gets better, but its envelope drifts away."""
 
 
 def _fields(e: Element, lowest: int) -> dict[str, Any]:
@@ -261,7 +261,7 @@ def _saved(ring: Any, file_name: str) -> bytes:
 
 
 def _as_json(ring: Any) -> bytes:
-    """With one element on each line. pyAT is slow to save, so it gets each distinct element once."""
+    """The .json file, with an element on each line. pyAT is slow to save, so it gets each only once."""
     elements = list(import_at().load.utils.keep_elements(ring))
     distinct = ring.copy()
     distinct[:] = dict.fromkeys(elements)

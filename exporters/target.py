@@ -39,7 +39,7 @@ class NameRule:
 @dataclass(frozen=True)
 class Writer:
     render: Callable[[Lattice, str], bytes]
-    """From a fitted lattice with legal names, and the file's suffix."""
+    """Makes the file from a fitted lattice with legal names, and the file's suffix."""
     names: NameRule
     arrange: Callable[[Lattice], Lattice] = Lattice.whole
     """Puts the periods and the nesting into the form that the format needs."""
@@ -62,7 +62,7 @@ class Writer:
     planes: Mapping[Kind, tuple[Planes, ...]] = field(default_factory=dict)
     """What a corrector and a monitor can have in place of both planes."""
     two_plane_correctors: bool = True
-    """Without, such a corrector becomes a horizontal and a vertical one."""
+    """Whether a corrector can steer in both planes. If not, it becomes a horizontal and a vertical one."""
     pole_faces: bool = False
     """Whether it has an element for a pole face that stands alone."""
     radiation_switch: bool = False
@@ -77,7 +77,7 @@ class Writer:
     matrices: bool = True
     energy_losses: bool = False
     wigglers: bool = False
-    """Without, a wiggler becomes its poles."""
+    """Whether the format has a wiggler. If not, a wiggler becomes its poles."""
     wiggler_fits: Callable[[Element], bool] = lambda e: True
     """Whether the format's wiggler can stand for this one. If not, it becomes its poles too."""
     skew_bends: bool = False
@@ -93,9 +93,9 @@ class Writer:
     lost_in_file: Callable[[Lattice, str], tuple[Loss, ...]] = lambda lattice, suffix: ()
     """What `render` leaves out of such elements, for the same arguments."""
     variables: NameRule | None = None
-    """None for a format that holds only numbers."""
+    """The rule for the names of variables. None for a format that holds only numbers."""
     operators: frozenset[str] = frozenset(OPERATORS)
-    """Those that its expressions can have, besides sums."""
+    """The operators that its expressions can have, besides sums."""
     names_each_device: bool = True
     """Whether each monitor and corrector of a design gets a name of its own."""
 

@@ -32,9 +32,9 @@ class LatticeFile:
     path: Path
     segment: str | None = None
     energy: float | None = None
-    """In place of the file's [eV]."""
+    """The beam energy, in place of the file's [eV]."""
     format: str | None = None
-    """Without it, the extension or else the content tells."""
+    """The format's key. Without it, the extension or else the content tells."""
     strengths: tuple[Path, ...] = ()
     """More MAD-X files to run with this one."""
     run_programs: bool = False

@@ -43,7 +43,7 @@ class OwnOptics(NamedTuple):
     code: str
     names: Sequence[str]
     s: Real
-    """From the start [m]."""
+    """The positions from the start [m]."""
     angles: Real
     """Each element's bending of the design orbit, times the cosine of its tilt [rad]."""
     orbit: Real | None = None

@@ -131,7 +131,7 @@ def rolled_planes(planes: Planes, tilt: float) -> Planes:
 
 
 def with_walls_moved(e: Element, dx: float, dy: float, roll: float) -> Element:
-    """For a kind that holds no misalignment or tilt itself: its walls, displaced [m] and rolled [rad]."""
+    """An element that holds no misalignment or tilt, with its walls displaced [m] and rolled [rad]."""
     place = e.wall_place or WallPlace()
     if not e.has_walls or place.fixed:
         return e

@@ -104,7 +104,7 @@ def converge(design: Design, slices: Sequence[int] = ()) -> Convergence:
 
 
 def _nonlinear_errors(sliced: Lattice, smooth: dict[str, float]) -> dict[str, float | None]:
-    """None where the slices are unstable, or the cell has no such quantity."""
+    """The relative errors by kind. None where the slices are unstable, or the cell has no such quantity."""
     try:
         found = lattice_nonlinear(sliced).values
     except UnstableError:

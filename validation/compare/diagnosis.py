@@ -20,7 +20,7 @@ _RELATIVE = 2e-9
 _POSITION = 2e-6
 """MAD-X saves positions along a ring to ten digits too, so drifts are only this good [m]."""
 _DERIVED = 1e-11
-"""For numbers that a file holds in another form, and that reading works out again."""
+"""The tolerance of numbers that a file holds in another form, and that reading works out again."""
 _FIELD_ERROR = 1e-8
 """A bend's field that is off by less is read as a rounded one."""
 _ENTRANCE_FRINGE, _EXIT_FRINGE = "entrance fringe (gap x fint)", "exit fringe (gap x fint)"

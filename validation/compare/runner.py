@@ -162,7 +162,7 @@ class Runner:
         self.expected_keys[column] = keys - found.inapplicable
 
     def run_via_exports(self, path: Path, lattice: Lattice, foreign: bool = False) -> None:
-        """For a format with no engine: the lattice that we read from it, written out for both."""
+        """Run a file whose format has no engine, as the lattice that we read from it, in MAD-X and pyAT."""
         title = format_of(path).title
         self.notes.append(
             f"{title} itself did not run: {path.name} was read back by this package's reader, and that "

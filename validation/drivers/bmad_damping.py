@@ -14,7 +14,7 @@ from .interface import Values
 
 BEND_COLUMNS = "ele.ix_ele,ele.l,ele.g,ele.k1,ele.e1,ele.e2"
 _MARGIN = 1.1
-"""For the terms of higher order in the error."""
+"""The margin for the terms of higher order in the error."""
 
 
 def partitions_in_tao(bends: Real, dispersion: Real, i2: float) -> Real:

@@ -33,7 +33,7 @@ class BendIntegrals(NamedTuple):
     i4: float
     i5: float
     i4_at_ends: float
-    """From the mean of each bend's two ends, which is how EMIT damps."""
+    """I4 from the mean of each bend's two ends, which is how EMIT damps."""
     i5_at_ends: float
     """EMIT adds the slopes at the ends here, so its error is of the order of this one's square."""
     i4_curvature: float

@@ -23,7 +23,7 @@ _MATRIX_STEP = 3e-7
 _PHASES = 8
 _TURNS = (128, 1024)
 _MOST_PASSAGES = 2_000_000
-"""Of one particle through one element."""
+"""The limit of one particle's passages through elements."""
 _BEATS = 8
 """The tracking lasts for so many periods of the slowest beat."""
 
@@ -43,7 +43,7 @@ def chromatic_values(ring: Any, reach: float) -> Values:
 
 
 def _tracked_amplitudes(ring: Any, modes: NormalModes, start: Complex, turns: int) -> Complex:
-    """[mode, particle, turn], from the complex amplitudes [mode, particle]."""
+    """The complex amplitudes [mode, particle, turn], from those at the start [mode, particle]."""
     projection = modes.projection
     particles = np.zeros((6, start.shape[1]), order="F")
     particles[:4] = np.linalg.solve(
@@ -93,7 +93,7 @@ def tune_shifts(ring: Any) -> Values:
 
 
 def turns_for_shifts(tunes: Pair, elements: int) -> int | None:
-    """None if a resonance of up to the fourth order is so near that the beat would take too long."""
+    """The turns to track. None if a resonance up to the fourth order is too near for its beat to fit."""
     lines = ((1, 0), (2, 0), (3, 0), (4, 0), (0, 2), (0, 4), (1, 2), (1, -2), (2, 2), (2, -2))
     distance = min(abs(math.remainder(a * tunes[0] + b * tunes[1], 1)) for a, b in lines)
     if distance * min(_TURNS[1], _MOST_PASSAGES / elements) < _BEATS:

@@ -44,7 +44,7 @@ def _tune_and_mismatch(wiggler: Element, beta: Real, alpha: Real) -> tuple[float
 
 
 def _integral_allowances(i4: float, i5: float, values: Values) -> Values:
-    """As `Measurement.absolute_allowances`, for an engine whose I4 and I5 are off by so much [1/m]."""
+    """The `absolute_allowances` of an engine whose I4 and I5 are off by so much [1/m]."""
     found = {"i4": i4, "i5": i5}
     if "jx" in values:
         found["jx"] = found["js"] = found["i4"] / values["i2"]
@@ -96,7 +96,7 @@ def _pyat_differences(ring: Any, twiss: Any) -> dict[str, float]:
 
 
 def pyat_allowances(ring: Any, twiss: Any, values: Values) -> Values:
-    """As `Measurement.absolute_allowances`, for the `values` that pyAT found for the whole ring."""
+    """The `absolute_allowances` of the `values` that pyAT found for the whole ring."""
     sums = _pyat_differences(ring, twiss)
     periods = values["length"] / ring.cell_length
     found = {"beta_residual": 0.0}

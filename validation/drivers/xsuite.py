@@ -25,7 +25,7 @@ from .turns import converged_slope, tune_slope
 
 _DELTA_STEPS = [1e-3 / 4**n for n in range(10)]
 SMALL_DELTA = 1e-7
-"""For the chromaticity that Xsuite always takes. At its own step a very chromatic ring is unstable."""
+"""The step for the chromaticity that Xsuite always takes. At its own a very chromatic ring is unstable."""
 _MOST_DOUBLINGS = 6
 _CONVERGED_TUNE = 3e-8
 

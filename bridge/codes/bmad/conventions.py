@@ -20,7 +20,7 @@ DAMPING = "bmad_com[radiation_damping_on]"
 PLANE_LABELS: dict[Planes, str] = {"x": '"planes: x"', "y": '"planes: y"', "": '"planes: none"'}
 """The `descrip` of a monitor or a kicker whose planes no class of Bmad has."""
 SMALL_STEPS = "bmad_com[d_orb] = (1e-6, 1e-6, 1e-6, 1e-6, 1e-5, 1e-5)"
-"""For matrices that Bmad takes from tracking. Its default of 1e-5 feels the sextupoles in a bend."""
+"""The steps for matrices that Bmad takes from tracking. Its default of 1e-5 feels a bend's sextupoles."""
 COMPUTE = ("set branch 0 live_branch = T", "set global lattice_calc_on = T")
 FOUR_DIMENSIONS = (
     "set global rf_on = F",
@@ -48,7 +48,7 @@ class BmadElement(NamedTuple):
 
     key: str
     attributes: dict[str, float | str]
-    """Those that differ from the class's defaults, under their names in lower case."""
+    """The attributes that differ from the class's defaults, under their names in lower case."""
     terms: tuple[Term, ...] = ()
 
     def value(self, name: str) -> float:

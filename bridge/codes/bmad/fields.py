@@ -55,7 +55,7 @@ def _main_field(d: BmadElement) -> tuple[float, int] | None:
 
 
 def normalised(d: BmadElement, momentum: float, charge: int) -> BmadElement:
-    """With fields in tesla as strengths, for this momentum [eV/c], and with multipoles that do not scale."""
+    """The element with fields as strengths at this momentum [eV/c], and multipoles that do not scale."""
     per_tesla = charge * SPEED_OF_LIGHT / momentum
     attributes = dict(d.attributes)
     for name in ("delta_ref_time", "l_rectangle", "fiducial_pt"):  # they follow from the rest, or led to it

@@ -43,7 +43,7 @@ class TaoPlace(NamedTuple):
 class Listing:
     line_name: str
     energy: float
-    """At the start [eV]."""
+    """The total energy at the start [eV]."""
     settings: dict[str, str] = field(default_factory=dict)
     """Such as parameter[p0c], with the values as Bmad writes them."""
     row: list[TaoPlace] = field(default_factory=list)
@@ -61,7 +61,7 @@ class Listing:
 
 
 def plain_name(name: str) -> str:
-    """In lower case, and without the number of a copy or of a pass."""
+    """The name in lower case, and without the number of a copy or of a pass."""
     return re.sub(r"\\\d+$", "", name.partition(COPY_MARK)[0]).lower()
 
 

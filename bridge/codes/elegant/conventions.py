@@ -19,7 +19,7 @@ SMALLEST_ANGLE = 1e-10
 SECTOR_BENDS = ("CSBEND", "CSRCSBEND", "SBEN", "RBEN")
 """elegant drops the faces between two neighbours of these types that have one name."""
 FLOOR_KEYS = ("X", "Y", "Z", "THETA", "PHI", "PSI")
-"""In the order of `Lattice.floor`."""
+"""The parameters of a FLOOR, in the order of `Lattice.floor`."""
 
 
 class LteElement(NamedTuple):

@@ -13,7 +13,7 @@ from ...lattice.expressions import OPERATORS, Expression, applied, unknown, vari
 NUMBER = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:E[+-]?\d+)?", re.IGNORECASE)
 _WORD = re.compile(r'"[^"]*"|[^\s,;]+')
 _MOST_STEPS = 100_000
-"""In one expression, so that a function which calls itself for ever ends."""
+"""The limit of steps in one expression, so that a function which calls itself for ever ends."""
 
 _OF_ONE: dict[str, Callable[[float], float]] = {
     **{name: getattr(math, name) for name in ("sin", "cos", "asin", "acos", "atan", "exp", "sqrt")},

@@ -36,7 +36,7 @@ _INCLUDE = re.compile(r'#include:"?([^"]*)"?', re.IGNORECASE)
 class LteStatement(NamedTuple):
     line: int
     text: str
-    """Without comments. But for a line of RPN, which begins with %, also without spaces outside quotes."""
+    """The text without comments and, but for a line of RPN, without spaces outside quotes."""
 
     @property
     def included(self) -> str | None:

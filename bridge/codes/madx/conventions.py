@@ -19,7 +19,7 @@ class MadxElement(NamedTuple):
 
     base: str
     attributes: dict[str, Any]
-    """Those that differ from the base class's."""
+    """The attributes that differ from the base class's."""
 
 
 def faces_of(bend: Mapping[str, Any]) -> tuple[Pair | None, Pair | None]:

@@ -43,7 +43,7 @@ class Script:
     main: Path
     folder: Path
     run_programs: bool = False
-    """With it, the script is run in its own folder, and its programs and files are left as they are."""
+    """Whether the script is run in its own folder, with its programs and files left as they are."""
     code: str = ""
     skipped: list[str] = field(default_factory=list)
     """The shell commands that were left out, other than the harmless ones."""

@@ -20,7 +20,7 @@ CODE = "pyat"
 FOREIGN_METHOD = "ForeignPassMethod"
 """The attribute in which a loaded element keeps a pass method that is not pyAT's own."""
 PLANES: dict[Planes, str] = {"x": "x", "y": "y", "": "none"}
-"""For the attribute `Planes`, which we give a corrector or a monitor that does not serve both."""
+"""The values of `Planes`, which we give a corrector or a monitor that does not serve both."""
 TRANSFORMS = ("R1", "R2", "T1", "T2")
 HARD_EDGES = ("FringeQuadEntrance", "FringeQuadExit")
 BEND_METHODS = {"expanded": "BndMPoleSymplectic4", "exact": "BndMPoleSymplectic4E2"}

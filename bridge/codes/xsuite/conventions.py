@@ -30,7 +30,7 @@ def import_xtrack() -> Any:
 
 CODE = "xsuite"
 ALIGNMENT_KEYS = ("shift_x", "shift_y", "shift_s", "rot_y_rad", "rot_x_rad", "rot_s_rad_no_frame")
-"""In the order of `Misalignment`."""
+"""The attributes of a misalignment, in the order of `Misalignment`."""
 STEERING = {(kind, plane): f"steering_{kind}s_{plane}" for kind in ("monitor", "corrector") for plane in "xy"}
 """The lists of names in which a line holds the devices for `correct_trajectory`."""
 KIND_KEY = "device"
