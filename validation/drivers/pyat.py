@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mathieu_bridge.codes.lattice_file import LatticeFile
 from mathieu_bridge.codes.pyat.conventions import (
     difference_step,
     hamiltonian_of,
@@ -318,10 +317,6 @@ def _open(job: Job) -> Iterator[PyatSession]:
         yield PyatSession(ring, job)
 
 
-def as_written(file: LatticeFile, found: AsWritten, six_d: bool) -> None:
-    measure_ring(ring_to_run(file), found, six_d)
-
-
 def measure_ring(ring: Any, found: AsWritten, six_d: bool) -> None:
     """Add to `found` what an `at.Lattice` gives as it stands."""
     at = import_at()
@@ -364,5 +359,5 @@ DRIVER = Driver(
         "radiation": (*ENVELOPE_KEYS, "synchrotron_tune_fast"),
         "damping": tuple(f"tracked_{key}" for key in DAMPING_TIMES),
     },
-    as_written,
+    lambda file, found, six_d: measure_ring(ring_to_run(file), found, six_d),
 )

@@ -32,8 +32,7 @@ from .fields import (
     sum_of,
 )
 from .listing import Listing, TaoPlace, list_lattice, thin_lens_faces
-from .maps import Measured, from_measurement, measure, needs_tao
-from .own_optics import own_optics, tao_optics
+from .own_optics import Measured, from_measurement, measure, needs_tao, own_optics, tao_optics
 from .process import MAGNETS, Tao, runge_kutta, tao_with
 
 _SAME_PLACE = 1e-9
