@@ -39,7 +39,11 @@ def _tunes(lattice: Lattice) -> Real:
 def _changes(lattice: Lattice, excluded: Collection[str]) -> Changes:
     """New values for a few of the independent variables that drive most gradients."""
     uses = Counter(
-        name for e in lattice for key, formula in e.formulas if key == "k1" for name, _ in formula.variables
+        name
+        for e in lattice
+        for key, formula in e.formulas
+        if key == "k1"
+        for name, _ in sorted(formula.variables)
     )
     variables = lattice._variables
     changes: dict[str, float] = {}
