@@ -12,7 +12,16 @@ except KeyboardInterrupt:  # later on, `main` answers it in the same way
 main.sections = {
     "A cell": ("example", "run", "optics", "limits", "field", "converge"),
     "A ring of ours": ("optimise", "magnets"),
-    "Your ring, or any other": ("inspect", "upgrade", "splice", "retune", "aperture", "lifetime", "errors"),
+    "Your ring, or any other": (
+        "inspect",
+        "upgrade",
+        "splice",
+        "retune",
+        "aperture",
+        "lifetime",
+        "inject",
+        "errors",
+    ),
     "Handing over": ("survey", "sheets", "compare"),
     "Files and checks": ("export", "convert", "twiss", "validate"),
     "The paper": ("paper", "stability", "map", "scan"),

@@ -13,6 +13,7 @@ from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import check_suffix, check_targets
 
 from . import lattices, root, terminal
+from .operation_options import running
 from .printing import Output
 
 
@@ -89,17 +90,14 @@ def _for_rings(*names: str, value: str, text: str) -> root.Decorator:
 @root.main.command()
 @click.argument("files", type=root.PATH, nargs=-1, required=True)
 @root.output("The .html page to write.", required=False)
-@root.in_si("--current-ma", "current", "Take the beams with intrabeam scattering at this current.")
-@root.coupling
-@root.fill
-@root.lengthening
+@running()
 @root.in_si("--undulator-period-mm", "period", "20 by default.")
 @click.option("--undulator-length-m", "length", type=float, help="2 by default.")
 @click.option("--undulator-k", "k", type=float, help="At the smallest gap; 2 by default.")
 @root.in_si("--photon-kev", "photon_energy", "For the tables; by default the first ring's fifth harmonic.")
 @click.option("--straight-m", type=float, help="The least length that counts as a straight; 2 by default.")
 @click.option("--aperture", is_flag=True, help="Also track each ring's dynamic aperture.")
-@click.option("--lifetime", is_flag=True, help="Also track for the Touschek lifetime at --current-ma.")
+@click.option("--lifetime", is_flag=True, help="Also track for the lifetimes at --current-ma.")
 @_for_rings("--errors", "studies", value="FOLDER", text="A study of `errors`, for the ring of its name.")
 @_for_rings("--energy-gev", value="E", text="The beam energy, in place of a lattice file's.")
 @_for_rings("--segment", value="NAME", text="The segment, sequence, line or .mat variable.")
@@ -109,7 +107,12 @@ def _for_rings(*names: str, value: str, text: str) -> root.Decorator:
 @root.run_programs
 @root.plot_and_json
 def compare(
-    files: tuple[Path, ...], output: Path | None, straight_m: float | None, out: Output, **options: Any
+    files: tuple[Path, ...],
+    output: Path | None,
+    straight_m: float | None,
+    run: dict[str, Any],
+    out: Output,
+    **options: Any,
 ) -> None:
     """Put two to six rings side by side: optics, fields, room, sources and undulator brightness.
 
@@ -122,8 +125,6 @@ def compare(
     if output:
         check_suffix(output, ".html")
     check_targets(filter(None, (output, out.plot)), files)
-    if options["current"] is None:
-        root.refuse_if_given(("fill", "lengthening"), "without --current-ma there is no scattering")
     root.refuse_force_for_cell_files(*files)
     undulator = {key: value for key in ("period", "length", "k") if (value := options.pop(key)) is not None}
     options["undulator"] = rings.Undulator(**undulator)
@@ -139,7 +140,7 @@ def compare(
         for label, file, reading in zip(_labels(files), files, readings, strict=True):
             progress(f"reading {file}")
             given[label] = reading.lattice_or_design(file)
-        found = rings.compare_rings(given, progress=progress, **options)
+        found = rings.compare_rings(given, progress=progress, **run, **options)
         if output:
             from mathieu_bridge.reports.comparison_page import comparison_page
 

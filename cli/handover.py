@@ -88,7 +88,7 @@ def survey(
 @root.output_folder("The folder for the page, the tables and the pole contours.")
 @root.in_si("--pole-radius-mm", "pole_radius", "By default that of the cell file's [limits], or 10.")
 @root.in_si("--current-ma", "current", "For the radiated power.", default=400.0)
-@root.coupling
+@click.option("--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one.")
 @root.in_si(
     "--aperture-mm",
     "aperture",

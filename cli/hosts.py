@@ -14,6 +14,7 @@ from mathieu_bridge.reports import blocks
 from mathieu_bridge.support.tables import Block, Table
 
 from . import limit_options, printing, root, terminal
+from .operation_options import running
 from .printing import Output
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ def _refuse_idle_options(how: dict[str, Any]) -> None:
     help="The least part of the aperture to keep; 0 does not look.",
 )
 @root.in_si("--floor-mm", "floor_shift", "The most that the rest of the ring may move on the floor.")
-@root.in_si("--current-ma", "current", "Also report IBS and the lifetime at this current.")
+@running()
 @click.option("--harmonics", type=int, default=8, help="The highest harmonic of the fields.")
 @click.option("--slices", type=int, default=48, help="In each cell; an even number.")
 @click.option("--gaps", type=int, metavar="COUNT", help="Field-free gaps in each smooth cell.  [default: 2]")
@@ -126,7 +127,7 @@ def upgrade(
     name: str | None,
     limits: limit_options.GivenLimits,
     jx: tuple[float, float] | None,
-    current: float | None,
+    run: dict[str, Any],
     fields: list[str],
     reading: root.Reading,
     formats: Sequence[str],
@@ -136,18 +137,20 @@ def upgrade(
 ) -> None:
     """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine."""
     from mathieu_bridge.jobs.upgrade import check_folder, upgrade_job
+    from mathieu_bridge.physics.operation import operation_of
     from mathieu_bridge.reports.upgrades import upgrade_blocks
-    from mathieu_bridge.studies.lifetime import Operation
+    from mathieu_bridge.studies.operated_ring import as_run, bare_lattice
     from mathieu_bridge.upgrades.upgraded import LostApertureWarning
 
     _refuse_idle_options(how)
-    current = None if current is None else Operation(current=current).current
     title = _title(host, "upgraded")
     held = limits.read()
     warnings.simplefilter("ignore", LostApertureWarning)  # the verdict gives it
     with terminal.progress() as progress:
         progress(f"reading {host.name}")
-        ring = reading.whole_lattice(host, force)
+        source = reading.whole(host, force)
+        ring, operation = bare_lattice(source), operation_of(source, **run)
+        as_run(ring, operation)  # what the host cannot have is refused before the search
         own = [] if root.is_cell_file(host) else [reading.file(host).entry.key]
         *_, cell_file = check_folder(output, title, [*own, *formats])
         done = rings.upgrade(
@@ -159,11 +162,11 @@ def upgrade(
             progress=progress,
             **how,
         )
-        run, done, data = upgrade_job(done, output, [*own, *formats], force, progress, current)
-    paths = [*([cell_file] if data["upgrade"]["cell"] else []), run.page, run.data]
-    text = [*upgrade_blocks(done, data), *printing.report(run.report, out.everything, brief=True)]
-    out.print(data, [*text, *printing.written(run.files), *(f"Wrote {path}" for path in paths)])
-    root.finish(run.report.failed)
+        job, done, data = upgrade_job(done, output, [*own, *formats], force, progress, operation)
+    paths = [*([cell_file] if data["upgrade"]["cell"] else []), job.page, job.data]
+    text = [*upgrade_blocks(done, data), *printing.report(job.report, out.everything, brief=True)]
+    out.print(data, [*text, *printing.written(job.files), *(f"Wrote {path}" for path in paths)])
+    root.finish(job.report.failed)
 
 
 @root.main.command()

@@ -11,6 +11,7 @@ from mathieu_bridge.codes.table import scattering_engines_on_request
 from mathieu_bridge.reports import blocks
 
 from . import root, terminal
+from .operation_options import running
 from .printing import Output
 
 
@@ -23,27 +24,25 @@ from .printing import Output
     default=True,
     help="Also the aperture against momentum, the frequency map, tune shifts and local momentum acceptance.",
 )
+@running("harmonic_cavity", "voltage", "harmonic", "chamber_radius")
 @root.reading
 @root.plot_and_json
-def aperture(file: Path, reading: root.Reading, out: Output, **options: Any) -> None:
+def aperture(file: Path, reading: root.Reading, run: dict[str, Any], out: Output, **options: Any) -> None:
     """Track a ring's dynamic aperture and momentum acceptance, and confirm them in pyAT."""
     root.refuse_force_for_cell_files(file)
     with terminal.progress() as progress:
-        found = validation.track_aperture(reading.lattice_or_design(file), progress=progress, **options)
+        found = validation.track_aperture(
+            reading.lattice_or_design(file), progress=progress, **run, **options
+        )
     out.save(lambda: plots.plot_aperture(found))
     out.print(asdict(found), blocks(found))
 
 
 @root.main.command()
 @root.file
-@root.in_si("--current-ma", "current", "The current of all bunches together.", required=True)
-@root.fill
-@root.coupling
-@root.lengthening
+@running()
 @click.option("--acceptance", type=float, help="Take plus and minus this dp/p everywhere, and do not track.")
 @click.option("--ibs/--no-ibs", default=True, help="Whether intrabeam scattering acts.")
-@root.in_si("--rf-voltage-mv", "voltage", "In place of the ring's.")
-@click.option("--harmonic-number", "harmonic", type=int, help="In place of the ring's.")
 @click.option("--turns", type=int, help="Track for so long, and not until each particle is lost or damped.")
 @click.option(
     "--engine",
@@ -54,16 +53,36 @@ def aperture(file: Path, reading: root.Reading, out: Output, **options: Any) -> 
 )
 @root.reading
 @root.plot_and_json
-def lifetime(file: Path, reading: root.Reading, out: Output, **options: Any) -> None:
-    """Find a ring's beam at a current: intrabeam scattering and the Touschek lifetime."""
+def lifetime(file: Path, reading: root.Reading, run: dict[str, Any], out: Output, **options: Any) -> None:
+    """Find a ring's beam at a current: intrabeam scattering, and the Touschek and gas lifetimes."""
     root.refuse_force_for_cell_files(file)
     if options["acceptance"] is not None:
         root.refuse_if_given("turns", "with --acceptance nothing is tracked")
     with terminal.progress() as progress:
-        found = validation.beam_lifetime(reading.lattice_or_design(file), progress=progress, **options)
+        found = validation.beam_lifetime(reading.lattice_or_design(file), progress=progress, **run, **options)
     out.save(lambda: plots.plot_lifetime(found))
     out.result(found)
     root.finish(not found.passed)
+
+
+@root.main.command()
+@root.file
+@root.in_si("--offset-mm", "offset", "The beam's x at the ring's start.", required=True)
+@root.in_si("--emittance-nm", "emittance", "The beam's, in x. In y it has a tenth of that.", required=True)
+@click.option("--energy-spread", type=float, default=1e-3, help="The beam's rms dp/p.")
+@click.option("--particles", type=int, default=64, help="How many to track.")
+@click.option("--seed", type=int, default=0, help="Of the random numbers.")
+@click.option("--turns", type=int, help="Track for so long at most; by default until the beam has damped.")
+@running()
+@root.reading
+@root.plot_and_json
+def inject(file: Path, reading: root.Reading, run: dict[str, Any], out: Output, **options: Any) -> None:
+    """Track an injected beam until each particle is captured, trapped in an island or lost."""
+    root.refuse_force_for_cell_files(file)
+    with terminal.progress() as progress:
+        found = validation.inject(reading.lattice_or_design(file), progress=progress, **run, **options)
+    out.save(lambda: plots.plot_injection(found))
+    out.result(found)
 
 
 _ERROR_OPTIONS = {
@@ -112,7 +131,7 @@ _error_options = root.together(
 @root.families("--skew-trims", "skew_trims", "The same for skew trims.")
 @root.in_si("--corrector-limit-urad", "corrector_limit", "The largest kick of a corrector.")
 @click.option("--trim-limit-per-m", "trim_limit", type=float, help="The largest K1·l of a trim.")
-@root.in_si("--current-ma", "current", "Give each seed's acceptance and lifetime at this current.")
+@running()
 @click.option("--turns", type=int, default=1000, help="How long a particle must survive, for the aperture.")
 @root.workers
 @root.scheduler
@@ -124,6 +143,7 @@ def errors(
     output: Path,
     seeds: int,
     table: Path | None,
+    run: dict[str, Any],
     reading: root.Reading,
     out: Output,
     **options: Any,
@@ -148,7 +168,7 @@ def errors(
             root.refuse_if_given("multipole_radius_mm", "[errors] gives no multipole errors")
         if chosen.multipole_radius < chosen.multipoles[0]:
             root.refuse_if_given("multipole_radius_mm", "the default multipole errors act at 12 mm or more")
-        study = validation.study_errors(ring, output, seeds, chosen, progress=progress, **options)
+        study = validation.study_errors(ring, output, seeds, chosen, progress=progress, **run, **options)
     wrote = f"Wrote {study.page}, and each corrected ring as seed_N.json and seed_N.madx"
     out.print(study.as_dict(), [wrote, *blocks(study)])
     root.finish(not study.passed)

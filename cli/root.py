@@ -31,7 +31,7 @@ BAD_INPUT = 2
 INTERRUPTED = 130
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-_POWERS = {"gev": 9, "mv": 6, "kev": 3, "ma": -3, "mm": -3, "urad": -6}
+_POWERS = {"gev": 9, "mv": 6, "kev": 3, "ma": -3, "mm": -3, "urad": -6, "nm": -9}
 _FORMAT_NAMES = (*FORMATS, *ALIASES)
 FORMAT = click.Choice(_FORMAT_NAMES, case_sensitive=False)
 PATH = click.Path(path_type=Path, readable=False)
@@ -208,13 +208,6 @@ everything = click.option(
 plot = plot_option()
 plot_and_json = showing(plot, as_json)
 all_and_json = showing(everything, as_json)
-coupling = click.option(
-    "--coupling", type=float, default=0.1, help="The vertical emittance over the horizontal one."
-)
-fill = click.option("--fill", type=float, default=1.0, help="The share of the buckets that hold a bunch.")
-lengthening = click.option(
-    "--lengthening", type=float, default=1.0, help="A harmonic cavity's factor on the bunch length."
-)
 errors_table = click.option(
     "--errors", "table", type=PATH, help="A TOML file with [errors], in place of the cell file's."
 )

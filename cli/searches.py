@@ -1,5 +1,6 @@
 """Commands that write a better cell file or lattice."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +9,14 @@ import click
 import mathieu_bridge
 from mathieu_bridge import plots, rings
 from mathieu_bridge.codes.table import is_named_as_lattice
+from mathieu_bridge.physics.operation import Operation, operation_of
 from mathieu_bridge.reports import blocks
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import check_replaceable, check_suffix, check_targets
 from mathieu_bridge.support.tables import Block, Table
 
 from . import limit_options, printing, root, terminal
+from .operation_options import running
 from .printing import Output
 
 if TYPE_CHECKING:
@@ -103,6 +106,7 @@ def _before_and_after(before: "Design", after: "Design") -> list[Block]:
     "--families", "families", "For a lattice's aperture: the families to vary; by default all of both kinds."
 )
 @limit_options.field_limits("sextupole", "octupole")
+@running()
 @root.workers
 @root.scheduler
 @root.reading
@@ -122,22 +126,28 @@ def optimise(
     reading: root.Reading,
     force: bool,
     plot: Path | None,
+    run: dict[str, Any],
     **search: Any,
 ) -> None:
     """Find the lowest emittance of a cell or a ring, or the widest aperture of a ring or any lattice file."""
     if aperture is not None:
-        _find_machine(cell, output, aperture, search)
+        _find_machine(cell, output, aperture, search | run)
         return
     for other, options in _OPTIONS_OF_AIM.items():
         root.refuse_if_given(options if other != aim else (), f"it is for --for {other}")
     if aim == "aperture" and not root.is_cell_file(cell):
         root.refuse_if_given(("sextupole_order", "plot"), "it is for a cell file")
-        _widen_lattice(cell, output, reading, limits, force, search | {"families": families})
+        _widen_lattice(
+            cell, output, reading, limits, force, search | {"families": families}, operation_of(None, **run)
+        )
         return
     root.refuse_if_given(_OPTIONS_OF_LATTICE, "it is for a lattice file, with --for aperture")
     if _describes_an_achromat(cell):  # before it is loaded, which may take a search of minutes
         root.refuse_if_given("tunes", "it is for a lone cell, and `retune` moves a ring's tunes")
     start = _start(cell, output, "optimise")
+    if any(run.values()):
+        start = replace(start, operation=operation_of(start, **run))
+    _ = start.lattice  # an operation that the ring cannot have is refused before the search
     if start.magnets and start.is_ring:
         root.refuse_if_given(
             ("harmonics", "sextupole_order"), "this ring has separate magnets, and no harmonics"
@@ -218,21 +228,23 @@ def _widen_lattice(
     limits: limit_options.GivenLimits,
     force: bool,
     search: dict[str, Any],
+    how: Operation,
 ) -> None:
-    """Widen the aperture of the lattice file `source`, and write it to `output`.
+    """Widen the aperture of the lattice file `source` as it is run, and write that to `output`.
 
     `reading`, `limits` and `force` are the command's options, and `search` holds arguments of `widened`.
     """
     from mathieu_bridge.codes.table import format_of
     from mathieu_bridge.exporters.pipeline import contents, render
     from mathieu_bridge.sextupoles.search import widened
+    from mathieu_bridge.studies.operated_ring import as_run
 
     own = reading.file(source).entry
     entry = own if output.suffix.lower() in (*own.suffixes, source.suffix.lower()) else format_of(output)
     held = limits.read()
     with terminal.progress() as progress:
         progress(f"reading {source.name}")
-        ring = reading.lattice(source)
+        ring = as_run(reading.lattice(source), how)
         check_targets([output])
         render(ring, output, force, entry)  # a ring that cannot be written is refused before the search
         found = widened(ring, limits=held, force=force, progress=progress, **search)

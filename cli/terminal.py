@@ -18,16 +18,18 @@ from typing import TextIO
 
 import click
 
+from mathieu_bridge.physics.operation import Operation
+from mathieu_bridge.support.keys import keys_of
 from mathieu_bridge.support.tables import Block, spaced
 from mathieu_bridge.support.text import without_control_codes
 
 PROGRESS_INTERVAL = 10.0
 """[s]"""
 USUAL_WIDTH = 80
-_SPELLED = {"²": "^2", "³": "^3", "−": "-", "…": "...", "±": "+-", "°": " deg", "×": "x"}
+_SPELLED = {"Ω": "Ohm", "²": "^2", "³": "^3", "−": "-", "…": "...", "±": "+-", "°": " deg", "×": "x"}
 _OPTIONS = {
     "energy=": "--energy-gev",
-    "current=": "--current-ma",
+    **{f"{name}=": f"--{key.name.replace('_', '-')}" for name, key in keys_of(Operation).items()},
     "shortest_straight=": "--straight-m",
     "format=": "--from",
     "formats=": "--format",

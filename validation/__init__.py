@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mathieu_bridge.studies.aperture import track_aperture as track_aperture
     from mathieu_bridge.studies.aperture_results import Aperture as Aperture
     from mathieu_bridge.studies.error_results import ErrorStudy as ErrorStudy
+    from mathieu_bridge.studies.injection import Injection as Injection, inject as inject
     from mathieu_bridge.studies.lifetime_results import Lifetime as Lifetime
 
     from .compare.against_model import check_lattice as check_lattice

@@ -20,6 +20,7 @@ from ..lattice.separate_magnets import Magnets
 from ..optics.convergence import SlicingError, automatic_slices
 from ..optics.linear import lattice_optics
 from ..physics.beam_parameters import warn_about
+from ..physics.operation import Operation
 from ..plans.plans import Achromat
 from ..retuning.edited_targets import retuned_if_edited, warn_if_redesigned
 from ..rings.design import Design, as_built, built_achromat, design_of, fit_the_cell, one_cell
@@ -84,8 +85,8 @@ def _tables_of(path: Path) -> dict[str, Any]:
     return read_tables(path)
 
 
-def load_tunnel(path: PathLike | Mapping[str, Any]) -> tuple[Tunnel, Errors]:
-    """What a cell file gives of an achromat, with nothing searched for yet, and its errors."""
+def load_tunnel(path: PathLike | Mapping[str, Any]) -> tuple[Tunnel, Errors, Operation | None]:
+    """What a cell file gives of an achromat, with nothing searched for yet, its errors and its operation."""
     is_table = isinstance(path, Mapping)
     tables = _plain(path) if isinstance(path, Mapping) else _tables_of(Path(path))
     name = "cell" if isinstance(path, Mapping) else plain_name(Path(path).stem)
@@ -97,7 +98,8 @@ def load_tunnel(path: PathLike | Mapping[str, Any]) -> tuple[Tunnel, Errors]:
                 "whole [cell]. To keep a ring's cells and widen its aperture, use `optimise_aperture`."
             )
         errors = file.errors.over(Errors()) if file.errors else Errors()
-        return _tunnel(file, file.name or name, _limits(file), None, silent), errors
+        operation = file.operation.build() if file.operation else None
+        return _tunnel(file, file.name or name, _limits(file), None, silent), errors, operation
     except InputError as error:
         raise type(error)(str(error) if is_table else f"{path}: {error}") from None
 
@@ -119,7 +121,9 @@ def _plain(value: Any) -> Any:
 
 
 def _design(file: schema.CellFile, default_name: str, slices: int | None, progress: Progress) -> Design:
+    operation = file.operation.build() if file.operation else None
     design = _ideal_design(file, default_name, slices, progress)
+    design = replace(design, operation=operation) if operation else design
     return replace(design, errors=file.errors.over(Errors())) if file.errors else design
 
 
@@ -249,7 +253,7 @@ def _warn_if_changed(given: Cell, built: Cell) -> None:
 
 
 def load_table(path: Path, name: str) -> Any:
-    """The [limits] or the [errors] of a cell file, or of a file that has only that table."""
+    """The [limits], [errors] or [operation] of a cell file, or of a file that has only that table."""
     tables = read_tables(path)
     try:
         return built_table(name, tables)

@@ -72,7 +72,9 @@ def _tables(design: Design) -> dict[str, Any]:
     }
     plan = "ring" if isinstance(design.ring, Ring) else "achromat"
     parts = {"limits": design.limits, plan: design.ring, "errors": design.errors, "magnets": design.magnets}
-    tables |= {name: as_table(part) for name, part in parts.items() if part}
+    tables |= {
+        name: as_table(part) for name, part in (*parts.items(), ("operation", design.operation)) if part
+    }
     if errors := design.errors:
         stated = [name for name in ("systematic", "random") if getattr(errors, name) is not None]
         tables["errors"] = as_table(errors) | {name: errors._as_dict()[name] for name in stated}

@@ -20,6 +20,7 @@ from ..imperfections.errors import Errors
 from ..lattice.separate_magnets import USUAL_GAP, Magnets
 from ..lattice.slicing import DEFAULT_SLICES, Method
 from ..optics.convergence import SlicingError
+from ..physics.operation import Operation
 from ..plans.plans import Achromat, Multipoles, Ring
 from ..support import bounds
 from ..support.errors import InputError
@@ -139,6 +140,11 @@ class RingTable(Keyed):
     pass
 
 
+@table_of(Operation)
+class OperationTable(Keyed):
+    pass
+
+
 @table_of(Errors)
 class ErrorsTable(Keyed):
     systematic: dict[str, dict[str, float]] | None = None
@@ -205,7 +211,9 @@ class AchromatTable(Keyed):
 
 def file_with(name: str) -> type[FileTable]:
     """Any file that has this table."""
-    tables: dict[str, Any] = {name: ({"limits": LimitsTable, "errors": ErrorsTable}[name], ...)}
+    tables: dict[str, Any] = {
+        name: ({"limits": LimitsTable, "errors": ErrorsTable, "operation": OperationTable}[name], ...)
+    }
     return create_model("File", __base__=FileTable, **tables)
 
 
@@ -220,6 +228,7 @@ class CellFile(FileTable):
     ring: RingTable | None = None
     achromat: AchromatTable | None = None
     errors: ErrorsTable | None = None
+    operation: OperationTable | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -5,22 +5,27 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..handover.floor_survey import survey
 from ..handover.straight_shifts import largest_shift
+from ..lattice import rf
 from ..lattice.losses import require_whole
 from ..lattice.magnet_fields import magnet_sites, whole_magnets
 from ..lattice.model import HasLattice, Lattice, as_lattice, energy_notes
 from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
+from ..optics.linear import lattice_optics
+from ..physics.operation import Operation, operation_of
 from ..physics.scattering import Bunch
 from ..physics.undulator import Electrons, Undulator, brightest_light, first_harmonic, tuning_range
 from ..rings.design import Design
 from ..rings.summary import ring_figures
 from ..studies.aperture_figures import aperture_figures
 from ..studies.error_results import ErrorStudy
-from ..studies.lifetime import Operation, equilibrium_bunch, stored_beam
+from ..studies.lifetime import equilibrium_bunch, microwave_limit, stored_beam
+from ..studies.operated_ring import as_run
 from ..studies.pyat_tracking import check_closes, check_is_whole_ring
 from ..studies.study_folder import load_study
 from ..support.errors import InputError
@@ -40,7 +45,6 @@ _OTHER_EMITTANCE = 0.1
 class _Request:
     """What is asked of every ring. The fields are the arguments of `compare_rings`."""
 
-    operation: Operation
     undulator: Undulator
     photon_energy: float
     shortest_straight: float
@@ -112,7 +116,7 @@ def _with_light(ring: ComparedRing, bunch: Bunch, request: _Request) -> Compared
     asked = np.array([request.photon_energy])
     energies = tuning_range(undulator, bunch.energy)
     beams = {
-        number: _electrons(source, bunch, request.operation.current)
+        number: _electrons(source, bunch, ring.operation.current or NOMINAL_CURRENT)
         for number, source in enumerate(ring.sources, 1)
         if source.length >= undulator.length - 1e-6
     }
@@ -139,16 +143,41 @@ def _length_of_thin_lenses(lattice: Lattice) -> float:
     )
 
 
-def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:
-    """A ring's figures, sources and light: all that needs no other ring and no tracking."""
-    lattice = as_lattice(source)
+def _operations(
+    sources: Sequence[Ring], operation: Operation | None, settings: dict[str, Any]
+) -> list[Operation]:
+    """How each ring is run. Unless one operation is given for all, the first [operation] sets the current.
+
+    A ring without a table of its own follows that one, but for its undulators and its main RF.
+    """
+    own = [source.operation if isinstance(source, Design) else None for source in sources]
+    first = next(filter(None, own), Operation())
+    borrowed = replace(first, undulators=(), voltage=None, harmonic=None)
+    return [
+        operation_of(None, operation or replace(each or borrowed, current=first.current), **settings)
+        for each in own
+    ]
+
+
+def _one_ring(
+    label: str, source: Ring, how: Operation, emittance_y: float | None, request: _Request
+) -> ComparedRing:
+    """A ring's figures, sources and light, which need no tracking. `emittance_y` replaces the operation's."""
+    lattice = as_run(source, replace(how, emittance_y=None) if emittance_y else how)
+    how = how.but(emittance_y=emittance_y)
     check_closes(lattice)
     require_whole(lattice.losses, request.force, "optics")
     if request.aperture or request.lifetime:
         check_is_whole_ring(lattice, request.force)
     request.progress(f"{label}: optics and equilibrium")
-    design = source if isinstance(source, Design) else None
-    bunch = equilibrium_bunch(lattice, request.operation, request.force)
+    design = replace(source, operation=replace(how, emittance_y=None)) if isinstance(source, Design) else None
+    bunch = equilibrium_bunch(lattice, how, request.force)
+    beam = {key: getattr(bunch, key) for key in ("emittance_x", "emittance_y", "energy_spread")}
+    if how.current:
+        optics = lattice_optics(lattice)
+        beam |= {"bunch_length": bunch.rms_length, "microwave_limit": microwave_limit(optics, bunch)}
+        for cavity in rf.working_rf(lattice, optics, how)[1:2]:
+            beam |= {"harmonic_voltage": cavity.voltage, "harmonic_phase": cavity.phase}
     spaces = free_spaces(lattice)
     straights = straights_among(spaces, request.shortest_straight)
     ring = ComparedRing(
@@ -157,7 +186,8 @@ def _one_ring(label: str, source: Ring, request: _Request) -> ComparedRing:
         design=design,
         figures=ring_figures(design or lattice),
         free_length=math.fsum(space.length for space in spaces) - _length_of_thin_lenses(lattice),
-        beam={key: getattr(bunch, key) for key in ("emittance_x", "emittance_y", "energy_spread")},
+        operation=how,
+        beam=beam,
         sources=sources_in(lattice, straights, bunch),
     )
     return _with_light(ring, bunch, request)
@@ -169,7 +199,7 @@ def _tracked(ring: ComparedRing, request: _Request) -> ComparedRing:
         ring = replace(ring, aperture=aperture_figures(ring.lattice, in_pyat=True))
     if request.lifetime:
         request.progress(f"{ring.label}: tracking for the lifetime")
-        ring = replace(ring, lifetime=stored_beam(ring.lattice, request.operation, request.force).result)
+        ring = replace(ring, lifetime=stored_beam(ring.lattice, ring.operation, request.force).result)
     return ring
 
 
@@ -189,6 +219,8 @@ def _notes(ring: ComparedRing, first: ComparedRing, request: _Request) -> Iterat
             f"{ring.label} has thin lenses, so its peak fields and its free length rest on the lengths that "
             "`sheets` assumes for them."
         )
+    if ring.beam["emittance_y"] > ring.beam["emittance_x"]:
+        yield f"The εy of {first.label} is above the εx of {ring.label}: give `emittance_y=` or `coupling=`."
     if not ring.sources:
         yield f"{ring.label} has no straight of {request.shortest_straight:g} m or more."
     elif ring.straight is None:
@@ -214,9 +246,7 @@ def compare_rings(
     rings: Sequence[Ring] | Mapping[str, Ring],
     *,
     current: float | None = None,
-    coupling: float = 0.1,
-    fill: float = 1.0,
-    lengthening: float = 1.0,
+    operation: Operation | None = None,
     undulator: Undulator | None = None,
     photon_energy: float | None = None,
     shortest_straight: float = SHORTEST_STRAIGHT,
@@ -225,6 +255,7 @@ def compare_rings(
     studies: Iterable[Study | tuple[int, Study]] = (),
     force: bool = False,
     progress: Progress = silent,
+    **settings: Any,
 ) -> Comparison:
     """Rings side by side: their optics, fields, room, place on the floor, sources and undulator light.
 
@@ -235,8 +266,9 @@ def compare_rings(
     current : float, optional
         The beams are those with intrabeam scattering at this current [A]. Without it they are those of no
         current, and the light is scaled to 100 mA.
-    coupling, fill, lengthening : float
-        As for `validation.beam_lifetime`.
+    operation : Operation, optional
+        For all rings; by default each design's own. `settings` replace its fields, as in `fill=0.9`. All
+        rings get the first one's εy, unless one of these two gives a `coupling`.
     undulator : Undulator, optional
         By default `Undulator()`. It stands in each ring's brightest straight that is long enough.
     photon_energy : float, optional
@@ -262,8 +294,8 @@ def compare_rings(
     >>> from mathieu_bridge import read_lattice
     >>> rings = {f"{gev} GeV": read_lattice("lattices/host.opa", energy=gev * 1e9) for gev in (1, 2)}
     >>> low, high = compare_rings(rings).rings
-    >>> round(high.sources[0].size_y / low.sources[0].size_y, 3)
-    2.0
+    >>> round(high.beam["emittance_x"] / low.beam["emittance_x"], 3)
+    4.0
     """
     if not isinstance(rings, Sequence | Mapping) or isinstance(rings, str | Lattice):
         raise InputError(f"Give the rings as a list or a dict, not as a {type(rings).__name__}.")
@@ -272,8 +304,14 @@ def compare_rings(
     lattices = [as_lattice(source) for source in sources]
     names = [lattice.name for lattice in lattices]
     labels = distinct_labels([str(key) for key in rings] if isinstance(rings, Mapping) else names)
+    operations = _operations(sources, operation, settings | {"current": current})
+    current = operations[0].current
     if lifetime and current is None:
         raise InputError("A lifetime needs a current: give `current=`.")
+    if current is None and (idle := settings.keys() & {"fill", "lengthening", "harmonic_cavity"}):
+        raise InputError(
+            f"`{min(idle)}=` does not apply: without `current=` there is no scattering. Leave it out."
+        )
     undulator = undulator or Undulator()
     if photon_energy is None:
         photon_energy = _usual_photon_energy(undulator, lattices[0].energy)
@@ -281,15 +319,7 @@ def compare_rings(
         raise InputError(f"A photon energy of {photon_energy:g} eV: give one above 0.")
     if not 0 < shortest_straight < math.inf:
         raise InputError(f"A shortest straight of {shortest_straight:g} m: give a length above 0.")
-    operation = Operation(
-        current=NOMINAL_CURRENT if current is None else current,
-        coupling=coupling,
-        fill=fill,
-        lengthening=lengthening,
-        ibs=current is not None,
-    )
     request = _Request(
-        operation=operation,
         undulator=undulator,
         photon_energy=photon_energy,
         shortest_straight=shortest_straight,
@@ -300,10 +330,12 @@ def compare_rings(
     )
     placed = _studies_by_place(studies, names)
 
-    plain = []
-    for label, source in zip(labels, sources, strict=True):
+    holds_ratio = operation_of(None, operation or Operation(), **settings).coupling
+    plain: list[ComparedRing] = []
+    for label, source, how in zip(labels, sources, operations, strict=True):
+        emittance_y = plain[0].beam["emittance_y"] if plain and not holds_ratio else None
         with _naming(label):
-            plain.append(_one_ring(label, source, request))
+            plain.append(_one_ring(label, source, how, emittance_y, request))
     shifts = _floor_shifts(plain, shortest_straight)
     compared = []
     for place, ring in enumerate(plain):  # the slow part comes once every ring has proved usable

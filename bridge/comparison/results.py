@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..lattice.model import Lattice
+from ..physics.operation import Operation
 from ..physics.undulator import Light, Undulator
 from ..rings.design import Design
 from ..rings.summary import cell_figures
@@ -28,6 +29,7 @@ class ComparedRing:
     lattice: Lattice
     design: Design | None = field(repr=False)
     figures: dict[str, Any] = field(repr=False)
+    operation: Operation = field(repr=False)
     free_length: float
     beam: dict[str, float]
     sources: list[SourceBeam] = field(repr=False)
@@ -78,8 +80,9 @@ class Comparison(Shown):
     ----------
     rings : list
         In the order given. Each has its `label`, `lattice`, `figures` (those of `ring_figures`),
-        `free_length` and `floor_shift` [m]; the `beam`'s emittances and energy spread; `sources`, one for
-        each straight; the number of the undulator's `straight`, counted from 1, with its `spectrum` and its
+        `free_length` and `floor_shift` [m]; its `operation`; the `beam`'s emittances and energy spread,
+        and with a current its length and Boussard's limit; `sources`, one for each straight;
+        the number of the undulator's `straight`, counted from 1, with its `spectrum` and its
         `light` at `photon_energy`; and `aperture`, `lifetime` and `study`. What it lacks is None.
     undulator : Undulator
     photon_energy : float

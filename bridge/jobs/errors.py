@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 from ..codes.pyat.conventions import CODE
 from ..imperfections.correction import STEPS
@@ -14,13 +15,14 @@ from ..imperfections.model import places_of
 from ..imperfections.trims import Hardware, trims_of
 from ..lattice.element import Element
 from ..lattice.families import family_names, family_of, magnets_among
-from ..lattice.model import HasLattice, Lattice, as_lattice
+from ..lattice.model import HasLattice, Lattice
 from ..lattice.names import plain_name
 from ..optics.linear import lattice_optics
+from ..physics.operation import Operation, operation_of
 from ..plans.plans import Achromat
 from ..rings.design import Design
 from ..studies.error_results import METHOD, ErrorStudy, Seed
-from ..studies.lifetime import Operation
+from ..studies.operated_ring import as_run
 from ..studies.pyat_tracking import check_is_whole_ring, notes_on_forcing
 from ..studies.seed_figures import apertures, lifetime_figures
 from ..studies.seed_setup import Setup, setup_of
@@ -69,10 +71,16 @@ def _notes_on(setup: Setup) -> list[str]:
         )
     if setup.cavity is None:
         notes.append("The ring has no equilibrium beam, so there are no emittances.")
-    elif setup.operation:
+    elif (how := setup.operation).current:
+        least = (
+            f"{1e12 * how.emittance_y:g} pm"
+            if how.emittance_y
+            else f"{how.vertical_emittance(1):g} of that in x"
+        )
+        buckets = "all" if how.fill == 1 else f"{how.fill:g} of the"
         notes.append(
-            f"The lifetime is for {1e3 * setup.operation.current:g} mA in all buckets, with intrabeam "
-            f"scattering, and a vertical emittance of at least {setup.operation.coupling:g} of that in x."
+            f"The lifetime is for {1e3 * how.current:g} mA in {buckets} buckets, with intrabeam "
+            f"scattering, and a vertical emittance of at least {least}."
         )
     return notes
 
@@ -83,7 +91,7 @@ def _ideal_figures(ideal: Lattice, setup: Setup) -> dict[str, float]:
     optics = lattice_optics(ideal)
     if optics.emittance is not None and optics.emittance_y is not None:
         figures |= {"emittance_x": optics.emittance, "emittance_y": optics.emittance_y}
-        if setup.operation and setup.cavity:
+        if setup.operation.current and setup.cavity:
             figures |= lifetime_figures(setup, None)
     return figures
 
@@ -144,7 +152,7 @@ def _of_kind(setup: Setup, kind: str | None) -> Setup:
     names_trims = hardware != Hardware(corrector_limit=hardware.corrector_limit)
     if kind == "orbit" and names_trims:
         raise InputError("A study that corrects only the orbit has no trims. Leave them out.")
-    if setup.operation and setup.cavity is None:
+    if setup.operation.current and setup.cavity is None:
         raise InputError("The ring has no equilibrium beam, so it has no lifetime. Leave the current out.")
     if kind == "orbit":
         return of_orbit
@@ -169,7 +177,8 @@ def study_errors(
     skew_trims: Sequence[str] = (),
     corrector_limit: float | None = None,
     trim_limit: float | None = None,
-    current: float | None = None,
+    operation: Operation | None = None,
+    **settings: Any,
 ) -> ErrorStudy:
     """Give a ring seeded errors, correct it in pyAT as a control room would, and measure what is left.
 
@@ -205,8 +214,9 @@ def study_errors(
         By default all correctors and straight quadrupoles.
     corrector_limit, trim_limit : float, optional
         The largest kick [rad], and the largest K1·l of a trim [1/m].
-    current : float, optional
-        Also track each seed's local acceptance, and give its Touschek lifetime at this current [A].
+    operation : Operation, optional
+        By default the design's. `settings` replace its fields, as in `current=0.4`.
+        With a current, each seed's local acceptance is tracked too, for its lifetime.
 
     Returns
     -------
@@ -223,32 +233,32 @@ def study_errors(
     >>> study_errors(load_design("lattices/magnets-288m.toml"), "out", seeds=1, turns=10).page.name
     'magnets_288m.errors.html'
     """
-    ideal = as_lattice(lattice)
     folder = Path(folder)
     if not (isinstance(seeds, Integral) and 1 <= seeds <= bounds.SEEDS):
         raise InputError(f"seeds = {seeds!r}: give a whole number from 1 to {bounds.SEEDS}.")
     check_turns(turns)
+    stored = stored_settings(folder)
+    if not (operation or (isinstance(lattice, Design) and lattice.operation)):
+        operation = Operation(**stored.get("operation", {}))
+    how = operation_of(lattice, operation, **settings)
+    ideal = as_run(lattice, how)
     check_is_whole_ring(ideal, force)
     steered = with_windings(ideal, correctors)
     _check_can_be_steered(steered, lattice)
     forced = notes_on_forcing(ideal, force)
-    stored = stored_settings(folder)
     errors = errors or getattr(lattice, "errors", None) or stored_errors(folder) or Errors()
     turns = stored.get("turns", turns) if turns == _USUAL_TURNS else turns
-    current = current if current is not None else stored.get("current")
+    how = how.but(
+        current=how.current or stored.get("current"), turns=None if turns == _USUAL_TURNS else turns
+    )
     hardware = _hardware(
         trims or stored.get("trims", ()),
         skew_trims or stored.get("skew_trims", ()),
         stored.get("corrector_limit") if corrector_limit is None else corrector_limit,
         stored.get("trim_limit") if trim_limit is None else trim_limit,
     )
-    operation = (
-        None
-        if current is None
-        else Operation(current=current, turns=None if turns == _USUAL_TURNS else turns)
-    )
     smooth_cells = isinstance(lattice, Design) and not lattice.magnets
-    setup = replace(setup_of(steered, errors, turns, smooth_cells), hardware=hardware, operation=operation)
+    setup = replace(setup_of(steered, errors, turns, smooth_cells, how), hardware=hardware)
     setup = _of_kind(setup, correct or stored.get("correct"))
     page = folder / f"{plain_name(ideal.name)}.errors.html"
     with locked(folder):

@@ -15,6 +15,7 @@ from ..machines.best import BestMachine, FrontPoint
 from ..machines.rating import Apertures
 from ..machines.search import Found, MachineSearch, front_of
 from ..machines.trials import Choice, RatedRing, Task
+from ..physics.operation import Operation, operation_of
 from ..rings.design import Design
 from ..studies import migrations
 from ..studies.store import FINISHED, JobStore, Record, checksum
@@ -70,7 +71,11 @@ def search_in(folder: Path, task: Task, pool: Executor, progress: Progress) -> M
     def found_earlier(key: str) -> Design | None:
         cell_file = migrations.cell_file_of_job(folder / FINISHED, task, key)
         with suppress(InputError, ValueError):  # a damaged ring is searched for again
-            return replace(_design_from(cell_file), errors=task.errors) if cell_file else None
+            return (
+                replace(_design_from(cell_file), errors=task.errors, operation=task.operation)
+                if cell_file
+                else None
+            )
         return None
 
     inputs = checksum(_MERIT, task, task.errors._as_dict())
@@ -119,6 +124,8 @@ def optimise_machine(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress = silent,
+    operation: Operation | None = None,
+    **settings: Any,
 ) -> BestMachine:
     """The lowest emittance in a tunnel whose median aperture, with corrected errors, is ±`aperture` in x.
 
@@ -142,6 +149,8 @@ def optimise_machine(
         The address of a Dask scheduler, whose workers are used in their place.
     progress : callable
         Called with a line of text after each job.
+    operation : Operation, optional
+        By default the file's. `settings` replace its fields, as in `chamber_radius=0.009`.
 
     Returns
     -------
@@ -162,11 +171,14 @@ def optimise_machine(
     if not 0 <= seed < 2**32:
         raise InputError(f"seed = {seed}: use 0 to {2**32 - 1}.")
     folder = front_folder(output)
-    given, errors = load_tunnel(tunnel)
+    given, errors, own = load_tunnel(tunnel)
+    how = operation_of(None, operation or own, **settings)
     check_targets([output])
     check_replaceable(output, MARK)
     check_unedited([folder / "front.png", *folder.glob("point_*.toml")])
-    task = Task(replace(given, progress=silent), errors, float(aperture), seed)
+    task = Task(
+        replace(given, progress=silent), errors, float(aperture), seed, None if how == Operation() else how
+    )
     with executor(workers, scheduler) as pool, locked(folder):
         found = search_in(folder, task, pool, progress).run()
         return _write(found, task, output)

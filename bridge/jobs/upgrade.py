@@ -15,14 +15,16 @@ from mathieu_bridge.validation.drivers.as_written import AsWritten
 
 from ..cellfile.saving import cell_file_text
 from ..codes.table import DEFAULT_FORMATS, FORMATS, format_named
+from ..lattice.model import Lattice
 from ..lattice.names import plain_name
+from ..physics.operation import Operation, operation_of
 from ..reports.labels import label_of
 from ..reports.page import json_bytes, rendered_page
 from ..reports.upgrades import new_magnets, remarks, upgrade_tables, upgrade_verdict
 from ..reports.validation import comparison_tables
 from ..studies.aperture_figures import aperture_figures
 from ..studies.kept_aperture import ApertureChange
-from ..studies.lifetime import Operation
+from ..studies.operated_ring import as_run, with_chamber
 from ..support.errors import FormatError, InputError
 from ..support.files import PathLike, check_unedited, write_files
 from ..support.progress import Progress, silent
@@ -79,46 +81,55 @@ def _own_code_problems(before: AsWritten, after: AsWritten) -> list[str]:
 
 
 def _rendered(
-    done: Upgraded, folder: Path, formats: list[str], force: bool
+    lattice: Lattice, folder: Path, formats: list[str], force: bool
 ) -> tuple[list[Written], list[str]]:
     """The lattice files and notes. Any format but the first is left out if it cannot hold the ring."""
-    files = render_all(done.lattice, folder, formats[:1], force)
+    files = render_all(lattice, folder, formats[:1], force)
     notes = []
     for key in formats[1:]:
         try:
-            files += render_all(done.lattice, folder, [key], force)
+            files += render_all(lattice, folder, [key], force)
         except FormatError as error:
             notes.append(f"No {format_named(key).title} file is written. {error}")
     return files, notes
 
 
-def _aperture(done: Upgraded, progress: Progress) -> dict[str, Any]:
-    """The report's "aperture". If the search did not track it, our tracker does, and a loss is no failure."""
-    change = done.aperture
+def _aperture(done: Upgraded, how: Operation, progress: Progress) -> dict[str, Any]:
+    """The report's "aperture". Unless the search tracked the rings as they are run, a loss is no failure."""
+    searched = change = None if how.undulators or how.chamber_radius else done.aperture
     if change is None:
         progress("tracking the aperture of both rings")
         try:
-            before, after = (aperture_figures(ring, in_pyat=False) for ring in (done.host, done.lattice))
+            before, after = (
+                aperture_figures(as_run(ring, how), in_pyat=False) for ring in (done.host, done.lattice)
+            )
         except InputError as error:
             return {"verdict": f"The aperture was not tracked: {error}"}
         change = ApertureChange(before, after, 0.0)
-    said = change.verdict if done.aperture else f"{change.verdict} The search did not look at it."
+    said = change.verdict
+    if not searched:
+        said += (
+            " The search saw no chamber and no undulators."
+            if done.aperture
+            else " The search did not look at it."
+        )
     return change._asdict() | {"lost": change.lost, "verdict": said}
 
 
 def _with_current(
-    done: Upgraded, current: float, force: bool, progress: Progress
+    done: Upgraded, how: Operation, force: bool, progress: Progress
 ) -> tuple[dict[str, Any] | None, list[str]]:
-    """Both rings as `lifetime` finds them, and what went wrong."""
+    """Both rings as `lifetime` finds them, and what went wrong. By default both have the host's εy."""
     beams = {}
     problems = []
     for side, ring in (("before", done.host), ("after", done.lattice)):
         progress(f"finding the lifetime {side} the upgrade")
         try:
-            found = beam_lifetime(ring, current, force=force)
+            found = beam_lifetime(ring, operation=how, force=force)
         except InputError as error:
             return None, [f"The lifetime {side} the upgrade was not found: {error}"]
         beams[side] = found.as_dict()
+        how = how if how.coupling else how.but(emittance_y=found.emittance_y)
         if not found.passed:
             problems.append(f"The engines do not confirm the scattering {side} the upgrade: run `lifetime`.")
     return beams, problems
@@ -174,7 +185,7 @@ def upgrade_job(
     formats: Iterable[str],
     force: bool,
     progress: Progress,
-    current: float | None = None,
+    how: Operation,
 ) -> tuple[Run, Upgraded, dict[str, Any]]:
     """Write and check an upgrade, and return the run, the ring as it was written, and the report's data.
 
@@ -182,14 +193,13 @@ def upgrade_job(
     """
     keys = list(dict.fromkeys(format_named(key).key for key in formats))
     page, data_path, cell_path = check_folder(folder, done.lattice.name, keys)
-    if current is not None:
-        Operation(current=current)
     done, before, after = _own_code_figures(done, folder, keys[0], force, progress)
-    files, notes = _rendered(done, folder, keys, force)
-    checked = compare_files(done.lattice, files, progress)
-    aperture = _aperture(done, progress)
-    beams, with_beam = (None, []) if current is None else _with_current(done, current, force, progress)
-    lost = [] if done.keeps_aperture else [aperture["verdict"]]
+    walled = with_chamber(done.lattice, how.chamber_radius)
+    files, notes = _rendered(walled, folder, keys, force)
+    checked = compare_files(walled, files, progress)
+    aperture = _aperture(done, how, progress)
+    beams, with_beam = _with_current(done, how, force, progress) if how.current else (None, [])
+    lost = [done.aperture.verdict] if done.aperture and not done.keeps_aperture else []
     problems = (*lost, *_own_code_problems(before, after), *checked.problems, *with_beam)
     report = replace(checked, problems=problems, notes=(*notes, *checked.notes))
 
@@ -219,8 +229,9 @@ def write_upgrade(
     formats: Iterable[str] = DEFAULT_FORMATS,
     *,
     force: bool = False,
-    current: float | None = None,
+    operation: Operation | None = None,
     progress: Progress = silent,
+    **settings: Any,
 ) -> Run:
     """Write an upgraded ring, its cell file and its report, after checking them in the engines.
 
@@ -233,8 +244,8 @@ def write_upgrade(
         Those to write besides the host's own.
     force : bool
         Accept losses that change the optics.
-    current : float, optional
-        Adds both rings' emittance with IBS and their lifetime at this current [A], as from `beam_lifetime`.
+    operation : Operation, optional
+        How both rings are run; `settings` replace its fields. A current adds their lifetimes.
     progress : callable
         Called with a line of text at each step.
 
@@ -250,4 +261,5 @@ def write_upgrade(
     >>> write_upgrade(done, "out", []).report.passed
     True
     """
-    return upgrade_job(done, Path(folder), [own_format(done), *formats], force, progress, current)[0]
+    how = operation_of(None, operation, **settings)
+    return upgrade_job(done, Path(folder), [own_format(done), *formats], force, progress, how)[0]

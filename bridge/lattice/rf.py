@@ -1,14 +1,17 @@
 """The RF system of a ring: stable phase, synchrotron tune and momentum acceptance."""
 
+import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..physics.beam_parameters import Integrals, Optics
 from ..physics.constants import ELECTRON_MASS, SPEED_OF_LIGHT, lorentz_beta
-from ..support.arrays import Pair
-from ..support.bounds import whole_number
+from ..physics.operation import Operation
+from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from .element import Element
 from .line import Line
@@ -18,6 +21,7 @@ from .walls import apertures_of
 USUAL_FREQUENCY = 500e6
 USUAL_OVERVOLTAGE = 3.0
 RESONANCE_MARGIN = 0.005
+_POINTS_IN_A_WAVE = 2**13
 
 
 def slip_factor(optics: Integrals) -> float:
@@ -89,7 +93,47 @@ def bunch_length(ring: Integrals, cavity: Element) -> float:
     return abs(slip) * ring.length * (ring.energy_spread or 0.0) / (math.tau * tune or math.inf)
 
 
-def momentum_acceptance(ring: Optics, cavity: Element | None) -> Pair:
+class Well(NamedTuple):
+    """The RF potential in the bucket. A particle keeps δ²/2 plus the `height` at its lag `z` [m]."""
+
+    z: Real
+    height: Real
+
+    def lengths(self, energy_spread: float) -> Pair:
+        """The bunch's rms length, and that of the Gaussian bunch with the same mean density [m]."""
+        density = np.exp(-self.height / energy_spread**2)
+        density /= density.sum()
+        rms = math.sqrt(density @ (self.z - density @ self.z) ** 2)
+        return rms, float(np.diff(self.z).min() / (2 * math.sqrt(math.pi) * density @ density))
+
+
+def potential_well(ring: Integrals, cavities: Sequence[Element]) -> Well:
+    """The well of the main cavity, which comes first, and the harmonic ones."""
+    z = np.linspace(-1, 1, 2 * _POINTS_IN_A_WAVE + 1) * ring.length / cavities[0].harmonic
+    work = ring.energy_loss * z
+    for e in cavities:
+        wave_number = math.tau * e.harmonic / ring.length
+        work += e.voltage / wave_number * np.cos(e.phase + wave_number * z)
+    height = work / (ring.energy * slip_factor(ring) * ring.length)
+    left, right = height[z < 0].argmax(), _POINTS_IN_A_WAVE + height[z >= 0].argmax()
+    inside = left + np.flatnonzero(height[left : right + 1] <= min(height[left], height[right]))
+    if len(inside) < 100:
+        voltages = " and ".join(f"{e.voltage / 1e6:.4g}" for e in cavities)
+        raise InputError(f"The cavities of {voltages} MV leave no bucket about the synchronous phase.")
+    return Well(z[inside], height[inside] - height[inside].min())
+
+
+def synchrotron_period(ring: Integrals, cavity: Element, *higher: Element) -> float:
+    """The period [turns] at small amplitudes; with harmonic cavities, at half the bucket's height."""
+    if not higher:
+        return 1 / synchrotron_tune(ring, cavity, slip_factor(ring))
+    z, height = potential_well(ring, (cavity, *higher))
+    levels = height.max() * np.array([[0.2], [0.3]])
+    areas = 2 * np.trapezoid(np.sqrt(2 * np.maximum(levels - height, 0)), z)
+    return float(np.diff(areas)[0] / np.ptp(levels) / abs(slip_factor(ring) * ring.length))
+
+
+def momentum_acceptance(ring: Optics, cavity: Element | None, *higher: Element) -> Pair:
     """The lowest and highest δ in the bucket, with second-order compaction.
 
     The bucket ends where |η| δ²/2 ± α2 δ³/3 reaches the RF potential's barrier, or that function's own
@@ -99,7 +143,9 @@ def momentum_acceptance(ring: Optics, cavity: Element | None) -> Pair:
     alpha2 = ring.second_order_compaction
     delta_barrier = -slip / alpha2
     depth = math.inf
-    if cavity is not None:
+    if cavity and higher:
+        depth = potential_well(ring, (cavity, *higher)).height.max() / delta_barrier**2
+    elif cavity:
         rising = math.asin(math.sin(cavity.phase))
         shape = 2 * math.cos(rising) - (math.pi - 2 * rising) * math.sin(rising)
         depth = (
@@ -145,14 +191,26 @@ def main_voltage(lattice: Lattice) -> float:
     return lattice.periods * sum(abs(e.voltage) for e in _main_cavities(lattice))
 
 
-def share_of_slope(lattice: Lattice) -> float:
-    """The slope of the whole RF at its phases, over that of the cavities of the lowest frequency."""
+def _harmonic_cavities(lattice: Lattice, main: Element) -> list[Element]:
+    """One cavity for each of the lattice's higher frequencies, at its phase, to go with this `main` one.
 
-    def slope(cavities: list[Element]) -> float:
-        return sum(e.voltage * e.harmonic * math.cos(e.phase) for e in cavities)
+    If the file has its own main cavities on the other slope, time runs the other way in it.
+    """
+    own = _main_cavities(lattice)
+    is_mirrored = sum(e.voltage * math.cos(e.phase) for e in own) * math.cos(main.phase) < 0
+    phasors: dict[int, complex] = {}
+    for e in _powered_cavities(lattice):
+        if e not in own:
+            harmonic = round(e.harmonic / own[0].harmonic * main.harmonic)
+            phasor = cmath.rect(lattice.periods * e.voltage, math.pi - e.phase if is_mirrored else e.phase)
+            phasors[harmonic] = phasors.get(harmonic, 0) + phasor
+    return [_cavity_of(harmonic, phasor) for harmonic, phasor in phasors.items()]
 
-    main = slope(_main_cavities(lattice))
-    return slope(_powered_cavities(lattice)) / main if main else 1.0
+
+def _cavity_of(harmonic: float, phasor: complex) -> Element:
+    return Element(
+        f"rf_{harmonic:g}", "cavity", voltage=abs(phasor), harmonic=harmonic, phase=cmath.phase(phasor)
+    )
 
 
 def with_synchronous_phase(lattice: Lattice, energy_loss: float) -> Lattice:
@@ -186,10 +244,6 @@ def working_cavity(
 
     What is not given is the lattice's own. A lattice without RF gets the usual voltage and frequency.
     """
-    if voltage is not None and not 0 < voltage < math.inf:
-        raise InputError(f"An RF voltage of {voltage:g} V: give one above 0.")
-    if harmonic is not None and whole_number("harmonic", harmonic) < 1:
-        raise InputError(f"A harmonic number of {harmonic}: give one of at least 1.")
     own = [
         e.harmonic
         for e in lattice.line.elements
@@ -199,19 +253,42 @@ def working_cavity(
     return stable_cavity("working_rf", optics, voltage or main_voltage(lattice) or None, harmonic)
 
 
-def with_working_rf(lattice: Lattice, cavity: Element, lumped_loss: bool = True) -> Lattice:
-    """The whole ring with this cavity in place of its own: at the first of those, or else at its end.
+def working_rf(lattice: Lattice, optics: Integrals, how: Operation) -> list[Element]:
+    """The main cavity and then the harmonic ones: the lattice's, or one that is set for a flat potential.
 
-    With `lumped_loss`, the energy that the cavity makes up is lost just in front of it, and nowhere else.
+    The main one makes up what they take from the beam. A factor on the bunch length stands in their place.
+    """
+    main = working_cavity(lattice, optics, how.voltage, how.harmonic)
+    higher = [] if how.lengthening != 1 else _harmonic_cavities(lattice, main)
+    gain = optics.energy_loss - sum(e.voltage * math.sin(e.phase) for e in higher)
+    if n := how.harmonic_cavity:
+        gain = optics.energy_loss * n**2 / (n**2 - 1)
+    if abs(gain) >= main.voltage:
+        raise InputError(
+            f"With the harmonic cavity the main RF must give {gain / 1e6:.4g} MeV a turn, and it has "
+            f"{main.voltage / 1e6:.4g} MV. Raise it with `voltage=`."
+        )
+    slope = math.copysign(math.sqrt(main.voltage**2 - gain**2), math.cos(main.phase))
+    if n:  # the first two derivatives of the sum vanish
+        higher = [_cavity_of(n * main.harmonic, complex(-slope / n, -gain / n**2))]
+    return [replace(main, phase=math.atan2(gain, slope)) if higher else main, *higher]
+
+
+def with_working_rf(lattice: Lattice, *cavities: Element, lumped_loss: bool = True) -> Lattice:
+    """The whole ring with these cavities in place of its own: at the first of those, or else at its end.
+
+    With `lumped_loss`, the energy that they make up is lost just in front of them, and nowhere else.
     """
     row = list(lattice.whole().line.elements)
     places = [index for index, e in enumerate(row) if e.kind == "cavity"]
     for index, e in enumerate(row):
         if e.kind == "cavity" or (lumped_loss and e.kind == "energy_loss"):
             row[index] = Element(e.name, "drift", e.length, **apertures_of(e))
-    loss = Element("working_loss", "energy_loss", energy_loss=cavity.voltage * math.sin(cavity.phase))
+    loss = Element(
+        "working_loss", "energy_loss", energy_loss=sum(e.voltage * math.sin(e.phase) for e in cavities)
+    )
     place = places[0] if places else len(row)
-    row[place:place] = [loss, cavity] if lumped_loss else [cavity]
+    row[place:place] = [loss, *cavities] if lumped_loss else cavities
     return replace(lattice, line=Line(lattice.name, tuple(row)), periods=1)
 
 

@@ -56,7 +56,7 @@ def median_of(seeds: Iterable[Apertures]) -> Apertures:
 
 
 def setup_for(design: Design) -> Setup:
-    return setup_of(design.lattice, design.errors or Errors(), TURNS, smooth_cells=not design.magnets)
+    return setup_of(design.lattice, design.errors or Errors(), TURNS, not design.magnets, design.operation)
 
 
 def quick_apertures(design: Design, seeds: Iterable[int], turns: int) -> Apertures:

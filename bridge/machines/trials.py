@@ -10,6 +10,7 @@ import numpy as np
 from ..achromats.tunnel import Tunnel, first_ring
 from ..imperfections.errors import Errors
 from ..optics.linear import lattice_optics
+from ..physics.operation import Operation
 from ..rings.design import Design, design_of
 from ..sextupoles.evolution_search import ApertureSearch
 from ..sextupoles.search import USUAL_SEXTUPOLE_ORDER, knobs_of
@@ -40,6 +41,7 @@ class Task:
     """[m]"""
     seed: int = 1
     """Of the search's own random numbers."""
+    operation: Operation | None = None
 
 
 class Choice(NamedTuple):
@@ -94,7 +96,7 @@ def _linear_design(task: Task, choice: Choice) -> Design:
     if choice.fractions:
         plan["fractional_tunes"] = choice.fractions
     chosen = replace(tunnel, plan=plan, cell_tunes=choice.cell_tunes, error_weight=_ERROR_WEIGHT)
-    return replace(design_of(first_ring(chosen), tunnel.limits), errors=task.errors)
+    return replace(design_of(first_ring(chosen), tunnel.limits), errors=task.errors, operation=task.operation)
 
 
 def run_trial(

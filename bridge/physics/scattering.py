@@ -1,6 +1,7 @@
 """Electrons that scatter off each other in a Gaussian bunch: intrabeam scattering and Touschek losses."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -35,7 +36,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Bunch:
-    """In eV and m. The spread and the length are rms values."""
+    """In eV and m. The spread is an rms value."""
 
     energy: float
     electrons: float
@@ -43,6 +44,13 @@ class Bunch:
     emittance_y: float
     energy_spread: float
     length: float
+    """Of the Gaussian bunch that scatters as this one does: 1/(2√π ∫ρ² dz) for the line density ρ."""
+    form_factor: float = 1.0
+    """The rms length over that."""
+
+    @property
+    def rms_length(self) -> float:
+        return self.form_factor * self.length
 
     @property
     def gamma(self) -> float:
@@ -108,22 +116,29 @@ def local_growth_rates(optics: Sampling, bunch: Bunch) -> Real:
     return rates
 
 
-def equilibrium(optics: Sampling, natural: Bunch, damping_x: float, damping_s: float) -> Bunch:
+def equilibrium(
+    optics: Sampling,
+    natural: Bunch,
+    damping_x: float,
+    damping_s: float,
+    held: Callable[[Bunch], Bunch] = replace,
+) -> Bunch:
     """The bunch in which radiation damping, with these times [s], balances excitation and scattering.
 
-    εy keeps its ratio to εx, and the length its ratio to the energy spread.
+    εy keeps its ratio to εx, and the length its ratio to the energy spread, unless `held` sets them anew.
     """
     from scipy.optimize import root
 
     def grown(logarithms: Real) -> Bunch:
         emittance, variance = np.exp(logarithms).tolist()
-        return replace(
+        scaled = replace(
             natural,
             emittance_x=emittance * natural.emittance_x,
             emittance_y=emittance * natural.emittance_y,
             energy_spread=math.sqrt(variance) * natural.energy_spread,
             length=math.sqrt(variance) * natural.length,
         )
+        return held(scaled)
 
     rates_of = cache(partial(growth_rates, optics))  # the solver asks for some bunches several times
 

@@ -13,12 +13,11 @@ from scipy.special import erf, jv
 
 from ..support.arrays import Real
 from ..support.errors import InputError
-from .constants import ELECTRON_MASS, ELECTRON_RADIUS, ELEMENTARY_CHARGE, HBAR_C
+from .constants import ELECTRON_MASS, ELEMENTARY_CHARGE, FINE_STRUCTURE, HBAR_C
 
 HARMONICS = (1, 3, 5, 7, 9, 11)
 _LEAST_SHARE_OF_K = 0.15
 """The gap opens until K is this part of its largest value."""
-_FINE_STRUCTURE = ELECTRON_RADIUS * ELECTRON_MASS / HBAR_C
 _BANDWIDTH = 1e-3
 USUAL_UNIT = 1e12
 """One photon/s/mm²/mrad² in photons/s/m²/rad²."""
@@ -112,7 +111,7 @@ def harmonic_light(undulator: Undulator, beam: Electrons, n: int, k: Real) -> Li
     xi = n * k**2 / (4 + 2 * k**2)
     q_n = 4 * xi * (jv((n - 1) / 2, xi) - jv((n + 1) / 2, xi)) ** 2
     electrons_a_second = beam.current / ELEMENTARY_CHARGE
-    flux = math.pi / 2 * _FINE_STRUCTURE * undulator.periods * q_n * _BANDWIDTH * electrons_a_second
+    flux = math.pi / 2 * FINE_STRUCTURE * undulator.periods * q_n * _BANDWIDTH * electrons_a_second
 
     spread = math.tau * n * undulator.periods * beam.energy_spread
     photon_divergence = np.sqrt(wavelength / (2 * length)) * _widening(spread)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .comparison import plot_brightness as plot_brightness, plot_comparison as plot_comparison
     from .errors import plot_errors as plot_errors
     from .handover import plot_magnet as plot_magnet, plot_survey as plot_survey
+    from .injection import plot_injection as plot_injection
     from .lifetime import plot_lifetime as plot_lifetime
     from .magnets import plot_field_map as plot_field_map, plot_pole_tip as plot_pole_tip
     from .maps import (

@@ -17,7 +17,7 @@ _OF_A_STUDY = (
     *("corrected", "seeds_corrected"),
     *("orbit_x", "orbit_y", "corrector_max_x", "corrector_max_y", "beta_beat_x", "beta_beat_y"),
     *("emittance_x", "emittance_y", "aperture_x_high", "aperture_x_low", "aperture_y"),
-    *("acceptance_least", "stored_emittance_x", "touschek_lifetime"),
+    *("acceptance_least", "stored_emittance_x", "touschek_lifetime", "lifetime"),
 )
 _NO_PARAMETERS = ("energy", "length", "emittance", "straight", "cells_per_arc", "beta_x", "beta_y")
 """These are key figures, or only our own rings have them."""
@@ -34,6 +34,7 @@ def undulator_text(found: Comparison) -> str:
 def _figures(ring: ComparedRing) -> dict[str, Any]:
     """The figures of a ring's beam, light and straights, by the keys of `LABELS`."""
     lengths = [source.length for source in ring.sources]
+    beam = ring.lifetime
     return {
         **{key: ring.figures[key] for key in ("energy", "length", "emittance")},
         **ring.beam,
@@ -41,6 +42,11 @@ def _figures(ring: ComparedRing) -> dict[str, Any]:
         "brightness": ring.light and ring.light["brightness"] / USUAL_UNIT,
         "floor_shift": ring.floor_shift,
         "touschek_lifetime": ring.lifetime and ring.lifetime.touschek_lifetime,
+        **(
+            {"gas_lifetime": beam.gas_lifetime, "lifetime": beam.lifetime}
+            if beam and beam.gas_lifetime
+            else {}
+        ),
         "free_length": ring.free_length,
         "length_of_straights": math.fsum(lengths),
         "straights": len(lengths),
@@ -72,10 +78,11 @@ def ring_tables(found: Comparison) -> list[Table]:
         *("energy", *named("circumference", "length"), "emittance"),
         *(named(f"emittance {current_text(found)}", "emittance_x") if found.current else ()),
         *(*named(at_photon, "brightness", "coherent_fraction"), "floor_shift", "touschek_lifetime"),
+        *("gas_lifetime", "lifetime"),
     ]
     light = [
         "emittance_y",
-        "energy_spread",
+        *("energy_spread", "bunch_length", "harmonic_voltage", "harmonic_phase", "microwave_limit"),
         "the_undulator's_straight",
         *named(at_photon, "harmonic", "k", "flux"),
     ]

@@ -30,6 +30,7 @@ _UNITS = {
     "MHz": ("Hz", 1e-6),
     "MV": ("V", 1e-6),
     "kW": ("W", 1e-3),
+    "mΩ": ("Ω", 1e3),
 }
 """For each unit that is not SI: its SI unit, and the factor from that."""
 
@@ -118,6 +119,14 @@ _OF_THE_BEAM = {
     "emittance_y": Label("emittance y", "pm", zero=1e-24),
     "stored_emittance_x": Label("emittance x with current", "pm"),
     "touschek_lifetime": Label("Touschek lifetime", "h"),
+    "gas_lifetime": Label("gas lifetime", "h"),
+    "elastic": Label("on gas, elastic scattering alone", "h"),
+    "bremsstrahlung": Label("on gas, bremsstrahlung alone", "h"),
+    "lifetime": Label("total lifetime", "h"),
+    "microwave_limit": Label("largest |Z/n|, Boussard's estimate", "mΩ", 3),
+    "harmonic_voltage": Label("harmonic cavity's voltage", "MV"),
+    "harmonic_phase": Label("harmonic cavity's phase", "deg"),
+    **{key: Label(key, "%", 1, "f") for key in ("captured", "trapped", "lost")},
     **_planes("size_{}", Label("{}", "µm", 3)),
     **_planes("divergence_{}", Label("{}'", "µrad", 3)),
     "brightness": Label("brightness", "", 2, "e"),
@@ -202,7 +211,7 @@ SEED_FIGURES = (
     *_OF_A_CORRECTION,
     *("chromaticity_x", "chromaticity_y", "emittance_x", "emittance_y"),
     *_OF_TRACKING,
-    *("stored_emittance_x", "touschek_lifetime"),
+    *("stored_emittance_x", "touschek_lifetime", "gas_lifetime", "lifetime"),
     *_AGAINST_MADX,
 )
 """The figures of a study of errors, in the order of its tables."""

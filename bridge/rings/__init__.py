@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ..handover.sheets import MagnetSheets as MagnetSheets, magnet_sheets as magnet_sheets
     from ..imperfections.errors import Errors as Errors
     from ..lattice.separate_magnets import Magnet as Magnet, Magnets as Magnets, Profile as Profile
+    from ..physics.operation import Operation as Operation, Undulators as Undulators
     from ..physics.undulator import Undulator as Undulator
     from ..plans.plans import (
         Achromat as Achromat,

@@ -19,8 +19,10 @@ from ..lattice.separate_magnets import Magnets, describe_magnets, magnets_line
 from ..lattice.slicing import DEFAULT_SLICES, Method, cell_line, check_slices, slice_cell
 from ..optics.convergence import full_optics
 from ..optics.linear import LatticeOptics, lattice_optics
+from ..physics.operation import Operation
 from ..plans.assembly import check_equipment_fits, regular_ring
 from ..plans.plans import Achromat, Ring
+from ..studies.operated_ring import as_run, with_chamber
 from ..support.arrays import Real
 from ..support.errors import InputError
 from ..support.tables import Shown
@@ -52,6 +54,8 @@ class Design(Shown):
         Separate magnets of which the lattice is made, in place of slices. `cell` is then their template.
     errors : Errors, optional
         For `validation.study_errors`. The design's own lattice is without them.
+    operation : Operation, optional
+        How the ring is run. The design's lattice has its chamber and its undulators.
 
     Examples
     --------
@@ -72,6 +76,7 @@ class Design(Shown):
     keep: tuple[Kept, ...] = field(default=("tunes", "chromaticity"), kw_only=True, repr=False)
     magnets: Magnets | None = field(default=None, kw_only=True, repr=False)
     errors: Errors | None = field(default=None, kw_only=True, repr=False)
+    operation: Operation | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -146,6 +151,12 @@ class Design(Shown):
     @cached_property
     def lattice(self) -> Lattice:
         """The sliced cell, or the whole ring if there is a plan for one."""
+        if self.operation and self.is_ring:
+            return as_run(self._bare_lattice, self.operation)
+        return with_chamber(self._bare_lattice, self.operation.chamber_radius if self.operation else None)
+
+    @cached_property
+    def _bare_lattice(self) -> Lattice:
         if isinstance(self.ring, Achromat):
             return built_achromat(self).lattice
         sliced = one_cell(self)

@@ -100,7 +100,7 @@ def optimise_ring(
     if isinstance(design.ring, Achromat):
         search = partial(_optimised_achromat, design, harmonics, sextupole_order, progress)
         arc = naming_the_binding_limit(search, design.limits, "Use fewer harmonics.", progress)
-        better = replace(design_of(arc, design.limits), errors=design.errors)
+        better = replace(design_of(arc, design.limits), errors=design.errors, operation=design.operation)
     else:
         floor = max(design.limits.min_abs_compaction, abs(design.ring_optics.momentum_compaction) / 2)
         limits = replace(design.limits, min_abs_compaction=floor)
@@ -272,4 +272,4 @@ def separate_magnets(
             "magnets' own with the same fractional parts. To ask for others, change tunes in the new design."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=2)
-    return replace(design_of(found, design.limits), errors=design.errors)
+    return replace(design_of(found, design.limits), errors=design.errors, operation=design.operation)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..lattice import rf
-from ..lattice.model import HasLattice, Lattice, as_lattice
+from ..lattice.model import HasLattice, Lattice
 from ..optics.linear import LatticeOptics, lattice_optics
+from ..physics.operation import Operation, operation_of
 from ..support import bounds
 from ..support.arrays import Real
 from ..support.errors import InputError, UnstableError
@@ -21,6 +22,7 @@ from ..tracking.orbits import closed_orbits
 from ..tracking.tracker import TrackingCode, tracker_for
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
 from .aperture_results import Aperture, Confirmation, LocalAcceptance, search_limit_notes
+from .operated_ring import as_run
 from .pyat_tracking import (
     check_is_whole_ring,
     pyat_beside,
@@ -69,14 +71,20 @@ def _all_rays(engine: TrackingCode, lattice: Lattice, count: int) -> Rays:
 
 
 def _result(
-    lattice: Lattice, optics: LatticeOptics, turns: int, stable: _Distances, clear: _Distances, **rest: Any
+    lattice: Lattice,
+    optics: LatticeOptics,
+    how: Operation,
+    turns: int,
+    stable: _Distances,
+    clear: _Distances,
+    **rest: Any,
 ) -> Aperture:
     """The aperture from how far the rays are `stable`, and how far they are `clear` of the integers too."""
     x, y = stable.ends
     bucket = None
-    if rf.main_voltage(lattice):
+    if how.voltage or rf.main_voltage(lattice):
         with suppress(InputError):  # the RF holds no beam
-            bucket = rf.momentum_acceptance(optics, rf.working_cavity(lattice, optics, None, None))
+            bucket = rf.momentum_acceptance(optics, *rf.working_rf(lattice, optics, how))
     clear = clear._replace(fan=np.minimum(clear.fan, stable.fan))
     found = Aperture(
         turns=turns,
@@ -97,7 +105,13 @@ def _result(
 
 
 def _within(
-    lattice: Lattice, optics: LatticeOptics, turns: int, stable: _Distances, maps: bool, progress: Progress
+    lattice: Lattice,
+    optics: LatticeOptics,
+    how: Operation,
+    turns: int,
+    stable: _Distances,
+    maps: bool,
+    progress: Progress,
 ) -> dict[str, Any]:
     """The fields of `Aperture` for the grid and, with `maps`, for all that lies within it."""
     x, y = stable.ends
@@ -119,11 +133,11 @@ def _within(
         found["frequency_map"] = mapper.frequency_map(found["grid"])
     progress("the local momentum acceptance")
     try:
-        cavity = rf.working_cavity(lattice, optics, None, None)
-        found["local_acceptance"] = LocalAcceptance.of(local_acceptance(lattice, optics, cavity, turns))
+        cavities = rf.working_rf(lattice, optics, how)
+        found["local_acceptance"] = LocalAcceptance.of(local_acceptance(lattice, optics, cavities, turns))
     except InputError as error:
         return found | {"notes": [f"There is no local momentum acceptance: {error}"]}
-    if not rf.main_voltage(lattice):
+    if not (how.voltage or rf.main_voltage(lattice)):
         found["notes"] = ["The ring has no RF. For 6D it got a cavity with three times its energy loss."]
     return found
 
@@ -136,6 +150,8 @@ def track_aperture(
     maps: bool = True,
     force: bool = False,
     progress: Progress = silent,
+    operation: Operation | None = None,
+    **settings: Any,
 ) -> Aperture:
     """Track a ring's dynamic aperture and momentum acceptance, and have pyAT confirm the boundary.
 
@@ -157,6 +173,8 @@ def track_aperture(
         Go on although pyAT would not get all of the lattice's file that bears on the aperture.
     progress : function, optional
         Is called with a line of text before each step.
+    operation : Operation, optional
+        By default the design's. `settings` replace its fields, as in `chamber_radius=0.009`.
 
     Returns
     -------
@@ -169,7 +187,8 @@ def track_aperture(
     >>> found.x[-1] < 0 < found.x[0]
     True
     """
-    lattice = as_lattice(lattice)
+    how = operation_of(lattice, operation, **settings)
+    lattice = as_run(lattice, how)
     turns = bounds.whole_number("turns", turns)
     rays = bounds.whole_number("rays", rays)
     if not (1 <= turns <= bounds.TURNS and 2 <= rays <= bounds.RAYS):
@@ -183,16 +202,16 @@ def track_aperture(
             sizes = every.reach(turns, _ROW_IN_PYAT)
             stable, clear = _Distances.of(sizes), _Distances.of(every.clear(sizes))
         note = f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."
-        return _result(lattice, optics, turns, stable, clear, notes=[note])
+        return _result(lattice, optics, how, turns, stable, clear, notes=[note])
     with ThreadPoolExecutor(1) as waiter, pyat_beside(lattice, turns) as pyat:
         every = _all_rays(tracker_for(lattice), lattice, rays)
         main = sorted({0, rays // 2, rays - 1})
         sizes = every.reach(turns)
         verdict = waiter.submit(_both_sides_in_pyat, every.chosen(main), sizes[main], pyat, turns)
         stable, clear = _Distances.of(sizes), _Distances.of(every.clear(sizes))
-        within = _within(lattice, optics, turns, stable, maps, progress)
+        within = _within(lattice, optics, how, turns, stable, maps, progress)
         progress("confirming the boundary in pyAT")
         stable.fan[main], points = verdict.result()
     if rays % 2:  # the fan has the ray in y
         stable = stable._replace(vertical=float(stable.fan[rays // 2]))
-    return _result(lattice, optics, turns, stable, clear, confirmations=points, **within)
+    return _result(lattice, optics, how, turns, stable, clear, confirmations=points, **within)

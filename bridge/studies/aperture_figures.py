@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..lattice.model import Lattice
+from ..optics.linear import periodic_modes
 from ..reports.labels import RAY_NAMES
-from ..tracking.boundary import FARTHEST, fan, is_search_limit
+from ..support.arrays import Pair, Real
+from ..tracking.boundary import FARTHEST, OFF_PLANE, fan, is_search_limit
 from ..tracking.tracker import TrackingCode, tracker_for
 from .pyat_tracking import pyat_on_all_cores, why_only_pyat
 from .rays import Rays, confirmed
@@ -55,6 +57,16 @@ def aperture_figures(lattice: Lattice, in_pyat: bool) -> dict[str, float]:
             else:
                 clear, _ = confirmed(rays, clear, pyat, TURNS)
     return dict(zip(RAYS, clear.tolist(), strict=True))
+
+
+def transverse_acceptances(lattice: Lattice, clear: Real | None = None) -> Pair:
+    """The largest 2Jx and 2Jy [m], from how far the first three `RAYS` are `clear`, or by tracking them."""
+    if clear is None:
+        rays = standard_rays(tracker_for(lattice)).chosen([0, 1, 2])
+        clear = rays.clear(rays.reach(TURNS))
+    gamma_x, gamma_y = np.abs(periodic_modes(lattice).vectors[0, (1, 3), (0, 1)]) ** 2
+    x_high, x_low, y = np.maximum(clear, OFF_PLANE.max())
+    return float(gamma_x * min(x_high, x_low) ** 2), float(gamma_y * y**2)
 
 
 def millimetres(distance: float, form: str = ".2f") -> str:

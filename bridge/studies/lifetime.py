@@ -1,8 +1,8 @@
-"""A ring with current in it: the equilibrium with intrabeam scattering, and the Touschek lifetime."""
+"""A ring with current in it: the equilibrium with intrabeam scattering, and the lifetimes."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +13,15 @@ from ..lattice.model import Lattice
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..optics.periodicity import shortest_period, with_shared_elements
 from ..optics.sampling import sampled_optics
-from ..physics import scattering
+from ..physics import gas, scattering
 from ..physics.constants import ELEMENTARY_CHARGE, SPEED_OF_LIGHT, lorentz_beta
+from ..physics.operation import SMALLEST_ACCEPTANCE, Operation
 from ..physics.scattering import Bunch, Sampling
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from ..support.progress import Progress, silent
-from ..tracking.momentum import local_acceptance, synchrotron_period
-from ..tracking.tracker import check_turns
+from ..tracking.momentum import local_acceptance
+from .aperture_figures import transverse_acceptances
 from .aperture_results import LocalAcceptance
 from .lifetime_results import Lifetime
 from .pyat_tracking import check_is_whole_ring, is_from_pyat, notes_on_forcing
@@ -30,14 +31,6 @@ Acceptance = Callable[[Real], tuple[Real, Real]]
 
 _SHARES_OF_CURRENT = (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0)
 _MANY_ELEMENTS = 10_000
-_LEAST_SHARE_OF_SLOPE = 0.04
-SMALLEST_ACCEPTANCE = 1e-4
-"""Stands in where no tracked particle survives."""
-
-
-def _check_range(name: str, value: float, lowest: float, highest: float, meaning: str) -> None:
-    if not lowest <= value <= highest:
-        raise InputError(f"{name} = {value:g}: give {meaning}, from {lowest:g} to {highest:g}.")
 
 
 def _check_is_electron_ring(lattice: Lattice, force: bool) -> None:
@@ -49,33 +42,31 @@ def _check_is_electron_ring(lattice: Lattice, force: bool) -> None:
             )
 
 
+def _in_well(bunch: Bunch, well: rf.Well | None) -> Bunch:
+    """The bunch with the profile that its energy spread has in a harmonic cavity's well, if it has one."""
+    if well is None:
+        return bunch
+    rms, length = well.lengths(bunch.energy_spread)
+    return replace(bunch, length=length, form_factor=rms / length)
+
+
 def _natural_bunch(
-    optics: LatticeOptics, cavity: Element | None, coupling: float, lengthening: float
-) -> Bunch:
-    """Without any electrons yet."""
+    optics: LatticeOptics, cavities: Sequence[Element], how: Operation
+) -> tuple[Bunch, rf.Well | None]:
+    """The bunch without any electrons yet, and its well if that has harmonic cavities."""
     if optics.emittance is None or optics.energy_spread is None:
         raise InputError(f"The ring does not damp (Jx = {optics.jx:.3g}), so its beam has no equilibrium.")
-    length = lengthening * rf.bunch_length(optics, cavity) if cavity else 0.0
-    return Bunch(
-        optics.energy, 0.0, optics.emittance, coupling * optics.emittance, optics.energy_spread, length
-    )
+    length = how.lengthening * rf.bunch_length(optics, cavities[0]) if cavities else 0.0
+    emittance_y = how.vertical_emittance(optics.emittance)
+    bunch = Bunch(optics.energy, 0.0, optics.emittance, emittance_y, optics.energy_spread, length)
+    well = rf.potential_well(optics, cavities) if len(cavities) > 1 else None
+    return _in_well(bunch, well), well
 
 
-def _lengthening(lattice: Lattice, how: "Operation") -> tuple[float, list[str]]:
-    """The given factor, or else that of the ring's harmonic cavities, with a note."""
-    share = rf.share_of_slope(lattice)
-    if how.lengthening != 1 or how.voltage or how.harmonic or math.isclose(share, 1):
-        return how.lengthening, []
-    if share < _LEAST_SHARE_OF_SLOPE:
-        raise InputError(
-            f"The ring's harmonic cavities leave {share:.0%} of the RF's slope, which then no longer sets "
-            "the bunch length. Give their factor on it with `lengthening=`."
-        )
-    factor = share**-0.5
-    return factor, [
-        f"The ring's harmonic cavities leave {share:.0%} of the RF's slope. In linear theory the bunch is "
-        f"then {factor:.3g} times as long. The bucket and the tracking have the main RF alone."
-    ]
+def microwave_limit(optics: LatticeOptics, bunch: Bunch) -> float:
+    """Boussard's largest |Z/n| [Ω], with the peak current of a Gaussian bunch of the same rms length."""
+    peak = bunch.electrons * ELEMENTARY_CHARGE * SPEED_OF_LIGHT / (math.sqrt(math.tau) * bunch.rms_length)
+    return math.tau * abs(rf.slip_factor(optics)) * bunch.energy * bunch.energy_spread**2 / peak
 
 
 def _interpolated(local: LocalAcceptance) -> Acceptance:
@@ -90,14 +81,14 @@ def _interpolated(local: LocalAcceptance) -> Acceptance:
 
 
 def _tracked(
-    lattice: Lattice, optics: LatticeOptics, cavity: Element, turns: int | None, force: bool
+    lattice: Lattice, optics: LatticeOptics, cavities: Sequence[Element], turns: int | None, force: bool
 ) -> tuple[LocalAcceptance, list[str]]:
     notes = notes_on_forcing(lattice, force, " Or give `acceptance=`.")
-    found = local_acceptance(lattice, optics, cavity, turns)
+    found = local_acceptance(lattice, optics, cavities, turns)
     how_long = f"for {found.turns} turns"
     if found.is_damped:
         how_long = f"until each particle was lost or had damped, for up to {found.turns} turns"
-    elif found.turns < (period := synchrotron_period(optics, cavity)):
+    elif found.turns < (period := rf.synchrotron_period(optics, *cavities)):
         notes.insert(
             0, f"That is less than the synchrotron period of {period:.0f} turns, so it may be too large."
         )
@@ -111,7 +102,7 @@ def _figures(bunch: Bunch, lifetime: float | None) -> dict[str, float | None]:
         "emittance_x": bunch.emittance_x,
         "emittance_y": bunch.emittance_y,
         "energy_spread": bunch.energy_spread,
-        "bunch_length": bunch.length,
+        "bunch_length": bunch.rms_length,
         "touschek_lifetime": lifetime,
     }
 
@@ -121,60 +112,49 @@ def lifetime_with(optics: Sampling, bunch: Bunch, acceptance: Acceptance) -> flo
     return 2 / sum(scattering.touschek_rate(optics, bunch, side) for side in acceptance(optics.s))
 
 
-@dataclass(frozen=True, kw_only=True)
-class Operation:
-    """How the ring is run. The fields are the arguments of `validation.beam_lifetime`, in SI units."""
-
-    current: float
-    fill: float = 1.0
-    coupling: float = 0.1
-    lengthening: float = 1.0
-    acceptance: float | None = None
-    ibs: bool = True
-    voltage: float | None = None
-    harmonic: int | None = None
-    turns: int | None = None
-
-    def __post_init__(self) -> None:
-        if not 1e-9 <= self.current <= 100:
-            raise InputError(
-                f"A current of {1e3 * self.current:g} mA: it must be above 0, and at most 100 000 mA."
-            )
-        _check_range("fill", self.fill, 1e-6, 1, "the share of the buckets that are filled")
-        _check_range("coupling", self.coupling, 1e-6, 1, "the ratio of the emittances")
-        _check_range("lengthening", self.lengthening, 0.1, 100, "a factor on the bunch length")
-        if self.turns is not None:
-            check_turns(self.turns)
-        if self.acceptance is not None:
-            _check_range(
-                "acceptance", self.acceptance, SMALLEST_ACCEPTANCE, 0.5, "Δp/p, such as 0.03 for 3 %"
-            )
-
-
-def _filling(lattice: Lattice, cavity: Element, how: Operation) -> tuple[int, float]:
-    """The number of bunches, and of electrons in each."""
+def _filling(lattice: Lattice, cavity: Element, how: Operation) -> tuple[float, int, float]:
+    """The current [A], the number of bunches, and that of the electrons in each."""
+    if how.current is None:
+        raise InputError("A lifetime needs a current: give `current=`, or current_ma in [operation].")
     bunches = max(1, round(how.fill * cavity.harmonic))
     revolution_time = lattice.length / (lorentz_beta(lattice.energy) * SPEED_OF_LIGHT)
-    return bunches, how.current * revolution_time / (ELEMENTARY_CHARGE * bunches)
+    return how.current, bunches, how.current * revolution_time / (ELEMENTARY_CHARGE * bunches)
 
 
-def _scattered(bunch: Bunch, points: Sampling, optics: LatticeOptics) -> Bunch:
+def _scattered(
+    bunch: Bunch, points: Sampling, optics: LatticeOptics, how: Operation, well: rf.Well | None
+) -> Bunch:
     assert optics.damping_time_x is not None
     assert optics.damping_time_s is not None
-    return scattering.equilibrium(points, bunch, optics.damping_time_x, optics.damping_time_s)
+
+    def held(grown: Bunch) -> Bunch:
+        return _in_well(replace(grown, emittance_y=bunch.emittance_y) if how.emittance_y else grown, well)
+
+    return scattering.equilibrium(points, bunch, optics.damping_time_x, optics.damping_time_s, held)
+
+
+def _gas_rates(
+    lattice: Lattice, points: Sampling, acceptance: Acceptance, pressure: float, clear: Real | None
+) -> dict[str, float]:
+    """The rates of loss [1/s] at this pressure [Pa]. `clear` is as for `transverse_acceptances`."""
+    return {
+        "elastic": gas.elastic_rate(points, lattice.energy, pressure, transverse_acceptances(lattice, clear)),
+        "bremsstrahlung": gas.bremsstrahlung_rate(points, pressure, acceptance(points.s)[0]),
+    }
 
 
 def equilibrium_bunch(lattice: Lattice, how: Operation, force: bool = False) -> Bunch:
-    """The bunch of `stored_beam`, without tracking. Without IBS no RF is needed, and it has no length."""
+    """The bunch of `stored_beam`, without tracking. Without a current it has no RF and no length."""
     _check_is_electron_ring(lattice, force)
     optics = lattice_optics(lattice)
-    if not how.ibs:
-        return _natural_bunch(optics, None, how.coupling, how.lengthening)
-    cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
-    natural = _natural_bunch(optics, cavity, how.coupling, _lengthening(lattice, how)[0])
-    _, electrons = _filling(lattice, cavity, how)
-    points = sampled_optics(shortest_period(lattice))
-    return _scattered(replace(natural, electrons=electrons), points, optics)
+    if how.current is None:
+        return _natural_bunch(optics, [], how)[0]
+    cavities = rf.working_rf(lattice, optics, how)
+    natural, well = _natural_bunch(optics, cavities, how)
+    bunch = replace(natural, electrons=_filling(lattice, cavities[0], how)[2])
+    return (
+        _scattered(bunch, sampled_optics(shortest_period(lattice)), optics, how, well) if how.ibs else bunch
+    )
 
 
 class StoredBeam(NamedTuple):
@@ -193,6 +173,8 @@ class WithErrors(NamedTuple):
     acceptance: LocalAcceptance
     emittances: Pair
     """At no current [m]."""
+    clear: Real | None = None
+    """The aperture outwards, inwards and in y [m]."""
 
 
 def stored_beam(
@@ -202,22 +184,25 @@ def stored_beam(
     progress: Progress = silent,
     with_errors: WithErrors | None = None,
 ) -> StoredBeam:
+    """The beam and its lifetimes in a lattice that has the operation's undulators and walls already."""
     _check_is_electron_ring(lattice, force)
     check_is_whole_ring(lattice, force)
     if lattice.line.size > _MANY_ELEMENTS and not is_from_pyat(lattice):  # whose pass methods must stay
         lattice = with_shared_elements(lattice)
     optics = lattice_optics(lattice)
-    cavity = rf.working_cavity(lattice, optics, how.voltage, how.harmonic)
-    lengthening, of_cavities = _lengthening(lattice, how)
-    natural = _natural_bunch(optics, cavity, how.coupling, lengthening)
-    bucket = rf.momentum_acceptance(optics, cavity)
+    cavities = rf.working_rf(lattice, optics, how)
+    cavity = cavities[0]
+    current, bunches, electrons = _filling(lattice, cavity, how)
+    natural, well = _natural_bunch(optics, cavities, how)
+    bucket = rf.momentum_acceptance(optics, *cavities)
     notes: list[str] = []
+    clear = None
     if with_errors:
-        local, (x, y) = with_errors
-        natural = replace(natural, emittance_x=x, emittance_y=max(y, how.coupling * x))
+        local, (x, y), clear = with_errors
+        natural = replace(natural, emittance_x=x, emittance_y=max(y, how.vertical_emittance(x)))
     elif how.acceptance is None:
         progress("tracking the local momentum acceptance")
-        local, notes = _tracked(lattice, optics, cavity, how.turns, force)
+        local, notes = _tracked(lattice, optics, cavities, how.turns, force)
     else:
         local = LocalAcceptance([0.0], [-how.acceptance], [how.acceptance], lattice.length)
         if how.acceptance > min(-bucket[0], bucket[1]):
@@ -229,22 +214,27 @@ def stored_beam(
     period = lattice if with_errors else shortest_period(lattice)
     points = sampled_optics(period)
     acceptance = _interpolated(local)
-    bunches, electrons = _filling(lattice, cavity, how)
     rows = [{"current": 0.0} | _figures(natural, None)]
     for share in _SHARES_OF_CURRENT:
         bunch = replace(natural, electrons=share * electrons)
         if how.ibs:
-            bunch = _scattered(bunch, points, optics)
+            bunch = _scattered(bunch, points, optics, how, well)
         lifetime = lifetime_with(points, bunch, acceptance)
-        rows.append({"current": share * how.current} | _figures(bunch, lifetime))
+        rows.append({"current": share * current} | _figures(bunch, lifetime))
+    on_gas = _gas_rates(lattice, points, acceptance, how.pressure, clear) if how.pressure else {}
     result = Lifetime(
-        current=how.current,
+        current=current,
         bunches=bunches,
         emittance_x=bunch.emittance_x,
         emittance_y=bunch.emittance_y,
         energy_spread=bunch.energy_spread,
-        bunch_length=bunch.length,
+        bunch_length=bunch.rms_length,
         touschek_lifetime=lifetime,
+        gas_lifetime=1 / sum(on_gas.values()) if on_gas else None,
+        lifetime=1 / (1 / lifetime + sum(on_gas.values())),
+        microwave_limit=microwave_limit(optics, bunch),
+        gas_lifetimes={name: 1 / rate for name, rate in on_gas.items()},
+        cavities=[{key: getattr(e, key) for key in ("harmonic", "voltage", "phase")} for e in cavities],
         against_current={key: [row[key] for row in rows] for key in rows[0]},
         growth_rates=dict(zip("xys", scattering.growth_rates(points, bunch).tolist(), strict=True)),
         coulomb_logarithm=scattering.coulomb_logarithm(points, bunch),
@@ -253,6 +243,6 @@ def stored_beam(
         rf_bucket=bucket,
         acceptance=local,
         checks=[],
-        notes=[*notes, *of_cavities],
+        notes=notes,
     )
     return StoredBeam(result, period, points, bunch, acceptance)

@@ -35,10 +35,16 @@ class Lifetime(Shown):
         The whole current [A], and how many buckets share it.
     emittance_x, emittance_y, energy_spread, bunch_length : float
         The rms values in equilibrium.
-    touschek_lifetime : float
-        The current over its rate of loss [s].
+    touschek_lifetime, gas_lifetime, lifetime : float
+        The current over its rate of loss [s]; the last is the total. Without a pressure, that on gas is None.
+    microwave_limit : float
+        An estimate of the largest |Z/n| that the bunch bears [Ω], by Boussard's criterion.
+    gas_lifetimes : dict
+        Those of "elastic" scattering and of "bremsstrahlung" [s].
+    cavities : list of dict
+        The "harmonic", "voltage" and "phase" of the main cavity, and of each harmonic one, as in `Element`.
     against_current : dict
-        Lists of "current" and of those five figures. The first entry is for no current, and has no lifetime.
+        Lists of "current" and of the first five figures. The first entry, for no current, has no lifetime.
     growth_rates : dict
         Of the amplitudes in "x", "y" and "s" from intrabeam scattering, in equilibrium [1/s].
     coulomb_logarithm : float
@@ -67,6 +73,11 @@ class Lifetime(Shown):
     energy_spread: float
     bunch_length: float
     touschek_lifetime: float
+    gas_lifetime: float | None
+    lifetime: float
+    microwave_limit: float
+    gas_lifetimes: dict[str, float] = field(repr=False)
+    cavities: list[dict[str, float]] = field(repr=False)
     against_current: dict[str, list[float | None]] = field(repr=False)
     growth_rates: dict[str, float] = field(repr=False)
     coulomb_logarithm: float = field(repr=False)

@@ -81,8 +81,9 @@ def _fingerprint(setup: Setup) -> str:
     errors = setup.errors
     parts = [*map(_text, (_VERSION, setup.lattice.energy, setup.lattice.line.elements, setup.supports))]
     parts += [_text(errors, _FIRST_ERRORS), _text(setup.turns)]
-    if setup.hardware != Hardware(has_trims=False) or setup.operation or errors.systematic or errors.random:
-        parts += map(_text, (setup.errors_that_act, setup.hardware, setup.operation))
+    operation = setup.operation.but(coupling=0.1) if setup.operation.current else None
+    if setup.hardware != Hardware(has_trims=False) or operation or errors.systematic or errors.random:
+        parts += map(_text, (setup.errors_that_act, setup.hardware, operation))
     return _hash(f"({', '.join(parts)})")
 
 
@@ -108,7 +109,7 @@ def adopt_study(folder: Path, setup: Setup, fingerprint: str) -> Setup | None:
     of_orbit = Hardware(corrector_limit=setup.hardware.corrector_limit, has_trims=False)
     for hardware in (setup.hardware, of_orbit):
         earlier = replace(setup, errors=_errors_then(setup.errors), hardware=hardware)
-        if _fingerprint(earlier) == fingerprint:
+        if _fingerprint(earlier) == fingerprint and "operation" not in setup.settings:
             if not (folder / RECORD).exists():
                 record_as_ours([*folder.glob("*.errors.*"), *folder.glob("seed_*")])
             return earlier

@@ -73,7 +73,11 @@ def pyat_ring(lattice: Lattice) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ready = prepared(with_hamiltonian(lattice.whole(), hamiltonian), FORMATS["json"], True, "Tracking")
-        return to_ring(ready.lattice).disable_6d(copy=True)
+        ring = to_ring(ready.lattice).disable_6d(copy=True)
+    for e in ring:  # three plain steps in a period give a sine field's mean focusing, five times as quickly
+        if e.PassMethod == "GWigSymplecticPass" and e.FamName.startswith("undulator_"):
+            e.Nmeth, e.Nstep = 2, 3
+    return ring
 
 
 @contextmanager

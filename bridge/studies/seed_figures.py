@@ -82,8 +82,7 @@ def apertures(
 
 
 def lifetime_figures(setup: Setup, with_errors: WithErrors | None) -> dict[str, float]:
-    """The acceptance and Touschek lifetime of a seed or, with None, of the ring without errors."""
-    assert setup.operation is not None
+    """The acceptance and the lifetimes of a seed or, with None, of the ring without errors."""
     found = stored_beam(
         setup.as_tracked(setup.lattice), setup.operation, force=True, with_errors=with_errors
     ).result
@@ -94,4 +93,4 @@ def lifetime_figures(setup: Setup, with_errors: WithErrors | None) -> dict[str, 
         "acceptance_least": float(np.abs([local.low, local.high]).min()),
         "stored_emittance_x": found.emittance_x,
         "touschek_lifetime": found.touschek_lifetime,
-    }
+    } | ({"gas_lifetime": found.gas_lifetime, "lifetime": found.lifetime} if found.gas_lifetime else {})

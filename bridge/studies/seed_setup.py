@@ -15,8 +15,8 @@ from ..lattice.element import Element
 from ..lattice.girders import Supports, starts_of_lines, supports_of
 from ..lattice.model import Lattice
 from ..optics.linear import lattice_optics
-from .lifetime import Operation
-from .store import checksum
+from ..physics.operation import Operation
+from .store import as_json, checksum
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,8 @@ class Setup:
     """For the equilibrium; None if the ring has none."""
     turns: int
     hardware: Hardware = field(default_factory=Hardware)
-    operation: Operation | None = None
-    """For the lifetime, if that is wanted."""
+    operation: Operation = field(default_factory=Operation)
+    """Its undulators and walls are in `lattice`. With a current, each seed gets its lifetime."""
     hamiltonian: Literal["exact", "expanded"] | None = None
     linear_faces: bool = False
     """With `hamiltonian`, the bends of the ring's own code. The correction uses pyAT's default bends."""
@@ -69,7 +69,8 @@ class Setup:
                 key: getattr(hardware, key) if getattr(hardware, key) < math.inf else None
                 for key in ("corrector_limit", "trim_limit")
             },
-            "current": self.operation.current if self.operation else None,
+            "current": self.operation.current,
+            **({"operation": rest} if (rest := as_json(replace(self.operation, current=None))) else {}),
         }
 
     @cached_property
@@ -77,7 +78,9 @@ class Setup:
         return checksum(self.settings)
 
 
-def setup_of(lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool) -> Setup:
+def setup_of(
+    lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool, operation: Operation | None = None
+) -> Setup:
     """The whole ring as pyAT holds it, with its default bends.
 
     With `smooth_cells`, each of its innermost lines is one magnet on a girder of its own.
@@ -88,13 +91,15 @@ def setup_of(lattice: Lattice, errors: Errors, turns: int, smooth_cells: bool) -
     supports = supports_of(ring.line.elements, cell_starts, whole.line.elements)
     optics = lattice_optics(lattice)
     has_beam = optics.damped and not rf.at_transition(optics)
-    cavity = rf.working_cavity(lattice, optics, None, None) if has_beam else None
+    how = operation or Operation()
+    cavity = rf.working_rf(lattice, optics, how)[0] if has_beam else None
     return Setup(
         ring,
         supports,
         errors._for_dispersion(float(abs(optics.curves.dispersion).max())),
         cavity,
         turns,
+        operation=how,
         hamiltonian=lattice.hamiltonian,
         linear_faces=lattice.linear_faces,
     )

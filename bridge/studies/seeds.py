@@ -112,13 +112,10 @@ def _emittances(lattice: Lattice, delta: float) -> dict[str, float]:
 def _acceptance(
     setup: Setup, lattice: Lattice, optics: LatticeOptics, delta: float, threads: int
 ) -> LocalAcceptance:
-    assert setup.cavity is not None
-    assert setup.operation is not None
+    cavities = rf.working_rf(setup.lattice, optics, setup.operation)
     try:
         return LocalAcceptance.of(
-            local_acceptance(
-                lattice, optics, setup.cavity, setup.operation.turns, delta=delta, threads=threads
-            )
+            local_acceptance(lattice, optics, cavities, setup.operation.turns, delta=delta, threads=threads)
         )
     except UnstableError:
         raise CorrectionError("the tracker finds no closed orbit") from None
@@ -190,11 +187,12 @@ def _corrected(setup: Setup, seed: int, threads: int) -> Finished:
         figures |= _emittances(lattice, delta)
     figures |= apertures(tracker_for(tracked, threads=threads), setup.turns, delta, setup.kind == "optics")
     acceptance = {}
-    if setup.operation and setup.cavity:
+    if setup.operation.current and setup.cavity:
         local = _acceptance(setup, tracked, model.optics, delta, threads)
+        clear = np.array([figures[f"clear_{key}"] for key in list(RAYS)[:3]])
         with suppress(InputError):  # an acceptance outside the range of the formula gives no lifetime
             figures |= lifetime_figures(
-                setup, WithErrors(local, (figures["emittance_x"], figures["emittance_y"]))
+                setup, WithErrors(local, (figures["emittance_x"], figures["emittance_y"]), clear)
             )
         acceptance = {"s": local.s, "low": local.low, "high": local.high}
     if setup.kind == "optics":

@@ -31,6 +31,11 @@ def _as_data(value: Any) -> Any:
     return dict(value)
 
 
+def as_json(value: Any) -> Any:
+    """A value as it comes back from a JSON file. A dataclass keeps the fields that `checksum` counts."""
+    return json.loads(json.dumps(value, default=_as_data))
+
+
 def checksum(*inputs: Any) -> str:
     """A name for these inputs that depends on their values alone.
 

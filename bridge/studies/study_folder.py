@@ -43,7 +43,7 @@ def stored_errors(folder: Path) -> Errors | None:
 
 
 def _check_same_settings(folder: Path, stored: dict[str, Any], setup: Setup) -> None:
-    if differing := [key for key, value in setup.settings.items() if stored.get(key) != value]:
+    if differing := [key for key in setup.settings | stored if stored.get(key) != setup.settings.get(key)]:
         what = ", ".join(differing) if "ring" in stored else "ring, errors, turns or correction"
         raise InputError(
             f"{folder} holds a study that differs in its {what.replace('_', ' ')}. The two are not mixed: "

@@ -1,8 +1,11 @@
 """A parameter, stated once: a field of a dataclass that also has its key and its range in a cell file."""
 
 import math
-from dataclasses import MISSING, field, fields
-from typing import Any, NamedTuple
+from dataclasses import MISSING, field, fields, is_dataclass
+from typing import Any, NamedTuple, get_args
+
+from .bounds import finite_number, whole_number
+from .errors import InputError
 
 ABOVE_ZERO = math.ulp(0.0)
 LENGTH = (1e-3, 1e5)
@@ -10,7 +13,7 @@ GAP = (0, 100)
 POSITIVE = (ABOVE_ZERO, 1e9)
 STRENGTH = (-1e9, 1e9)
 _FACTORS = {"gev": 1e9, "mv": 1e6, "deg": math.pi / 180}
-_DIVISORS = {"mm": 1e3, "um": 1e6, "urad": 1e6, "ma": 1e3, "pm": 1e12}
+_DIVISORS = {"mm": 1e3, "um": 1e6, "urad": 1e6, "ma": 1e3, "pm": 1e12, "nbar": 1e4}
 
 
 class Key(NamedTuple):
@@ -20,6 +23,8 @@ class Key(NamedTuple):
     within: tuple[float, float] = (-1e6, 1e6)
     si_name: str = ""
     """A saved file uses this key where the usual unit would change a number's last digit."""
+    meaning: str = ""
+    """For the help of its option."""
 
     def to_si(self, value: Any) -> Any:
         unit = self.name.rpartition("_")[2]
@@ -38,10 +43,26 @@ class Key(NamedTuple):
 
 
 def key(name: str, default: Any = MISSING, *details: Any, **options: Any) -> Any:
-    """A dataclass field with its `Key`. The `options` are those of `dataclasses.field`."""
-    return field(default=default, metadata={"key": Key(name, *details)}, **options)
+    """A dataclass field with its `Key`. The `options` are the key's, or those of `dataclasses.field`."""
+    own = {each: options.pop(each) for each in Key._fields if each in options}
+    return field(default=default, metadata={"key": Key(name, *details, **own)}, **options)
 
 
 def keys_of(kind: Any) -> dict[str, Key]:
     """Of a dataclass, by the names of its fields."""
     return {each.name: each.metadata["key"] for each in fields(kind) if each.metadata}
+
+
+def check_ranges(instance: Any) -> None:
+    """Refuse a dataclass that has a number outside the range of its key, or a fraction for an `int`."""
+    for each in filter(lambda each: each.metadata, fields(instance)):
+        own, given = each.metadata["key"], getattr(instance, each.name)
+        lowest, highest = own.within
+        for value in given if isinstance(given, tuple) else (given,):
+            if value is None or is_dataclass(value):
+                continue
+            number = finite_number(own.name, value) / own.to_si(1)
+            if not own.to_si(lowest) <= value <= own.to_si(highest):
+                raise InputError(f"{own.name} = {number:g}: give {lowest:g} to {highest:g}.")
+            if int in get_args(each.type):
+                whole_number(own.name, value)

@@ -254,7 +254,8 @@ def _wiggler(z: Real, height: float, rate: float, with_path: bool) -> None:
     """The potential u·height·cosh(rate·y), without its constant and quadratic terms."""
     u = 1.0 / (1.0 + load(z, DELTA))
     phase = rate * load(z, Y)
-    rising, falling = 0.5 * exp(phase), 0.5 * exp(-1.0 * phase)
+    rising = 0.5 * exp(phase)
+    falling = 0.25 / rising
     store(z, PY, load(z, PY) - height * rate * u * (rising - falling - phase))
     if with_path:
         store(z, CT, load(z, CT) + height * u * u * (rising + falling - 1.0 - 0.5 * phase * phase))

@@ -1,6 +1,7 @@
 """The local momentum acceptance: which sudden change of momentum a particle survives at each place."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -53,11 +54,13 @@ class Scanned(NamedTuple):
     """Whether each particle that counts as kept has damped to where it is safe."""
 
 
-class _Scattering:
-    """A ring with one cavity and its radiation, in which particles change their momentum at chosen places."""
+class RadiatingRing:
+    """A ring with its working RF and its radiation, in which particles can be scattered anywhere."""
 
-    def __init__(self, lattice: Lattice, cavity: Element, delta: float, threads: int | None) -> None:
-        ring = rf.with_working_rf(lattice, cavity, lumped_loss=False)
+    def __init__(
+        self, lattice: Lattice, cavities: Sequence[Element], delta: float, threads: int | None
+    ) -> None:
+        ring = rf.with_working_rf(lattice, *cavities, lumped_loss=False)
         self.at_fixed_momentum = tracker_for(ring, threads=threads)
         self.orbit = closed_orbits(self.at_fixed_momentum, np.array([delta]))
         if np.isnan(self.orbit).any():
@@ -105,13 +108,8 @@ def _sampling_error(acceptance: Real) -> float:
     return float(np.sqrt((steps**2).sum() / 2) / losses.sum())
 
 
-def synchrotron_period(optics: LatticeOptics, cavity: Element) -> float:
-    """[turns]"""
-    return 1 / rf.synchrotron_tune(optics, cavity, rf.slip_factor(optics))
-
-
 def _after_damping(
-    ring: _Scattering, starts: NDArray[np.intp], first: Real, period: float, damping: float
+    ring: RadiatingRing, starts: NDArray[np.intp], first: Real, period: float, damping: float
 ) -> tuple[Real, int, bool]:
     """The acceptance [place, side] below that of the `first` scan, and the last two fields of `Scanned`.
 
@@ -141,22 +139,22 @@ def _after_damping(
 def local_acceptance(
     lattice: Lattice,
     optics: LatticeOptics,
-    cavity: Element,
+    cavities: Sequence[Element],
     turns: int | None = None,
     *,
     delta: float = 0.0,
     threads: int | None = None,
     places: int = PLACES,
 ) -> Scanned:
-    """Tracked in 6D with the radiation, and with this one cavity in place of the lattice's own.
+    """Tracked in 6D with the radiation, and with these cavities in place of the lattice's own.
 
     A particle is kept if it survives `turns`; without those, once it has damped to where it is safe. Nothing
     beyond the RF bucket counts. `delta` is the beam's own Δp/p. A long period, in which the acceptance jumps
     between the `places`, gets more of them.
     """
-    ring = _Scattering(lattice, cavity, delta, threads)
-    bucket = np.minimum(np.abs(rf.momentum_acceptance(optics, cavity)), FARTHEST)
-    period = synchrotron_period(optics, cavity)
+    ring = RadiatingRing(lattice, cavities, delta, threads)
+    bucket = np.minimum(np.abs(rf.momentum_acceptance(optics, *cavities)), FARTHEST)
+    period = rf.synchrotron_period(optics, *cavities)
     first_turns = turns or int(np.clip(1.1 * period, *_FIRST_TURNS))
     more_places = places * _MORE_PLACES // PLACES if ring.period / PLACES > _RESOLVED else places
     starts = ring.starts(more_places if ring.ring.has_orbit else places)

@@ -1,5 +1,6 @@
 """`track`: a user's particles through a lattice, with quantum excitation, histories and losses."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Literal, overload
@@ -52,6 +53,12 @@ class Tracking:
     lost_turn: NDArray[np.int64]
     lost_s: Real
     lost_element: list[str] = field(repr=False)
+
+    @staticmethod
+    def starting_with(particles: Real, history: Real | None = None) -> "Tracking":
+        """The record of these particles before their first turn."""
+        count = particles.shape[1]
+        return Tracking(particles, history, np.full(count, -1), np.full(count, np.nan), [""] * count)
 
 
 def excitation_of(lattice: Lattice) -> Real:
@@ -203,29 +210,45 @@ def track(
     photons = excitation_of(lattice) if excitation else None
     random = np.random.default_rng(int(seed))
     now = start.reshape(6, -1)
-    count = now.shape[1]
-    found = Tracking(
-        now,
-        np.empty((turns, 6, count)) if history else None,
-        np.full(count, -1),
-        np.full(count, np.nan),
-        [""] * count,
-    )
-    stage = max(1, _AT_ONCE // max(1, count)) if excitation or history or losses else max(1, turns)
+    if not (excitation or history or losses):
+        return tracker.run(now, turns).particles.reshape(start.shape)
+    found = Tracking.starting_with(now, np.empty((turns, *now.shape)) if history else None)
+    for done, seen in in_stages(found, lattice if losses else None, tracker, turns, turns, photons, random):
+        if found.history is not None:
+            found.history[done - len(seen) : done] = seen
+    return found if history or losses else now.reshape(start.shape)
+
+
+def in_stages(
+    found: Tracking,
+    ring: Lattice | None,
+    tracker: Tracker,
+    turns: int,
+    stage: int,
+    photons: Real | None,
+    random: np.random.Generator,
+) -> Iterator[tuple[int, Real]]:
+    """Track `found` in place, in stages of up to `stage` turns. Each yields the turns done, and its history.
+
+    With the tracker's whole `ring`, the place of each loss is noted too. `photons` is from `excitation_of`.
+    """
+    now = found.particles
+    stage = max(1, min(stage, _AT_ONCE // max(1, now.shape[1])))
     for first in range(0, turns, stage):
         length = min(stage, turns - first)
-        noise = None if photons is None else photons @ random.standard_normal((length, 5, count))
-        tracked = tracker.run(now, length, history or losses, first, noise)
+        noise = None if photons is None else photons @ random.standard_normal((length, 5, now.shape[1]))
+        tracked = tracker.run(now, length, True, first, noise)
         is_new = (tracked.survived < length) & (found.lost_turn < 0)
         found.lost_turn[is_new] = first + tracked.survived[is_new]
-        for turn in np.unique(tracked.survived[is_new]).tolist() if losses else ():
-            chosen = np.flatnonzero(is_new & (tracked.survived == turn))
-            before = tracked.history[turn - 1] if turn else now
-            _note_losses(found, lattice, chosen, *_places_of_losses(tracker, before[:, chosen], first + turn))
-        if found.history is not None:
-            found.history[first : first + length] = tracked.history
+        if ring is not None:
+            for turn in np.unique(tracked.survived[is_new]).tolist():
+                chosen = np.flatnonzero(is_new & (tracked.survived == turn))
+                before = tracked.history[turn - 1] if turn else now
+                _note_losses(
+                    found, ring, chosen, *_places_of_losses(tracker, before[:, chosen], first + turn)
+                )
         now[:] = tracked.particles
-    return found if history or losses else now.reshape(start.shape)
+        yield first + length, tracked.history
 
 
 def _note_losses(

@@ -10,8 +10,9 @@ from scipy.constants import c, e
 
 from mathieu_bridge import Element
 from mathieu_bridge.exporters import to_madx, to_pyat
+from mathieu_bridge.rings import Operation
 from mathieu_bridge.studies.aperture_results import LocalAcceptance
-from mathieu_bridge.studies.lifetime import Operation, WithErrors, stored_beam
+from mathieu_bridge.studies.lifetime import WithErrors, stored_beam
 from mathieu_bridge.validation import beam_lifetime
 from support import fodo, pyat_track, steerable
 

@@ -16,8 +16,8 @@ from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.imperfections.random_errors import ElementArrays, drawn_errors
 from mathieu_bridge.imperfections.trims import Hardware
 from mathieu_bridge.lattice.girders import supports_of
-from mathieu_bridge.rings import Errors
-from mathieu_bridge.studies.lifetime import Operation, stored_beam
+from mathieu_bridge.rings import Errors, Operation
+from mathieu_bridge.studies.lifetime import stored_beam
 from mathieu_bridge.studies.seed_figures import apertures
 from mathieu_bridge.studies.seed_setup import setup_of
 from mathieu_bridge.studies.seeds import QuickSeeds, run_seed

@@ -12,10 +12,11 @@ from mathieu_bridge.exporters import write_lattice
 from mathieu_bridge.plots import plot_aperture
 from mathieu_bridge.reports import blocks
 from mathieu_bridge.reports.studies import aperture_table
+from mathieu_bridge.rings import Operation
 from mathieu_bridge.studies.aperture_figures import aperture_figures, standard_rays
 from mathieu_bridge.studies.aperture_maps import regular_starts
 from mathieu_bridge.studies.kept_aperture import ApertureChange
-from mathieu_bridge.studies.lifetime import Operation, stored_beam
+from mathieu_bridge.studies.lifetime import stored_beam
 from mathieu_bridge.tracking.tracker import tracker_for
 from mathieu_bridge.validation import beam_lifetime, track_aperture
 from support import command, fodo, steerable

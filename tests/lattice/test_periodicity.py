@@ -28,7 +28,7 @@ def changed(index, *new):
 
 def scanned(ring, turns):
     optics = lattice_optics(ring)
-    return local_acceptance(ring, optics, working_cavity(ring, optics, None, None), turns)
+    return local_acceptance(ring, optics, [working_cavity(ring, optics, None, None)], turns)
 
 
 def with_poles():

@@ -74,6 +74,7 @@ def test_commands_and_flags(name, old):
         now = new["options"].pop(flag)
         assert set(option["choices"]) <= set(now["choices"])
         expected = {key: value for key, value in option.items() if key != "choices"}
+        expected["required"] &= now["required"]  # an option may become optional
         if "default" in option:
             expected["default"] = LATER_DEFAULTS.get((name, flag), option["default"])
         assert {key: now[key] for key in expected} == expected, flag
@@ -133,7 +134,7 @@ def test_a_stored_search_for_a_machine_keeps_its_rings_and_rates_them_anew(tmp_p
     folder = shutil.copytree(surface.HERE / "studies" / "188e6ea-machine", tmp_path / "front")
     (path,) = (folder / "finished").iterdir()
     stored = json.loads(path.read_bytes())
-    tunnel, errors = load_tunnel(folder / "tunnel.toml")
+    tunnel, errors, _ = load_tunnel(folder / "tunnel.toml")
     search = partial(search_in, folder, pool=InThisProcess(), progress=print)
     assert search(trials.Task(tunnel, errors, 5e-3)).found_earlier(stored["job"]) is None
 

@@ -61,7 +61,7 @@ def test_the_front_leaves_out_a_ring_that_another_beats_in_both():
 
 
 def test_what_the_file_gives_is_never_varied():
-    tunnel, _ = load_tunnel(SMALL)
+    tunnel, *_ = load_tunnel(SMALL)
     ((only,),) = ladder(tunnel)
     assert only == Choice(4, (0.4, 0.125), None)
     assert with_more_cells(tunnel, only) == [only]
@@ -131,7 +131,7 @@ def test_aperture_to_spare_is_spent_on_one_more_cell():
 
 
 def test_the_jobs_of_another_task_and_damaged_ones_are_done_again(tmp_path):
-    tunnel, errors = load_tunnel(SMALL)
+    tunnel, errors, _ = load_tunnel(SMALL)
     task = Task(tunnel, errors, 4e-3)
     search_in(tmp_path, task, None, print).store["job"] = Apertures(1, 2, 3, 4)
     assert search_in(tmp_path, task, None, print).store["job"] == (1, 2, 3, 4)

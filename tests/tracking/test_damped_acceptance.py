@@ -16,7 +16,9 @@ from support import LATTICES, steerable, with_errors
 
 def scanned(ring, turns=None, **options):
     optics = lattice_optics(ring)
-    return momentum.local_acceptance(ring, optics, working_cavity(ring, optics, None, None), turns, **options)
+    return momentum.local_acceptance(
+        ring, optics, [working_cavity(ring, optics, None, None)], turns, **options
+    )
 
 
 def rate_of_losses(found):
