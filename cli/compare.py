@@ -107,12 +107,7 @@ def _for_rings(*names: str, value: str, text: str) -> root.Decorator:
 @root.run_programs
 @root.plot_and_json
 def compare(
-    files: tuple[Path, ...],
-    output: Path | None,
-    straight_m: float | None,
-    run: dict[str, Any],
-    out: Output,
-    **options: Any,
+    files: tuple[Path, ...], output: Path | None, run: dict[str, Any], out: Output, **options: Any
 ) -> None:
     """Put two to six rings side by side: optics, fields, room, sources and undulator brightness.
 
@@ -128,7 +123,7 @@ def compare(
     root.refuse_force_for_cell_files(*files)
     undulator = {key: value for key in ("period", "length", "k") if (value := options.pop(key)) is not None}
     options["undulator"] = rings.Undulator(**undulator)
-    if straight_m is not None:
+    if (straight_m := options.pop("straight_m")) is not None:
         options["shortest_straight"] = straight_m
     studies = map(_numbered, options["studies"])
     options["studies"] = [folder if number is None else (number, folder) for number, folder in studies]

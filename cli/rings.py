@@ -8,10 +8,12 @@ import click
 
 from mathieu_bridge import plots, validation
 from mathieu_bridge.codes.table import scattering_engines_on_request
+from mathieu_bridge.imperfections.errors import Errors
 from mathieu_bridge.reports import blocks
+from mathieu_bridge.support.keys import keys_of
 
 from . import root, terminal
-from .operation_options import running
+from .operation_options import options_of, running
 from .printing import Output
 
 
@@ -31,9 +33,8 @@ def aperture(file: Path, reading: root.Reading, run: dict[str, Any], out: Output
     """Track a ring's dynamic aperture and momentum acceptance, and confirm them in pyAT."""
     root.refuse_force_for_cell_files(file)
     with terminal.progress() as progress:
-        found = validation.track_aperture(
-            reading.lattice_or_design(file), progress=progress, **run, **options
-        )
+        ring = reading.lattice_or_design(file)
+        found = validation.track_aperture(ring, progress=progress, **run, **options)
     out.save(lambda: plots.plot_aperture(found))
     out.print(asdict(found), blocks(found))
 
@@ -85,36 +86,12 @@ def inject(file: Path, reading: root.Reading, run: dict[str, Any], out: Output, 
     out.result(found)
 
 
-_ERROR_OPTIONS = {
-    "magnet_offset_um": "Of each magnet on its girder; 30 by default.",
-    "magnet_roll_urad": "Of each magnet; 100 by default.",
-    "girder_offset_um": "Of each end of a girder or smooth cell; 60 by default.",
-    "girder_roll_urad": "Of each girder; 100 by default.",
-    "monitor_offset_um": "Of each monitor on its girder; 20 by default.",
-    "dipole_error": "Of each magnet's dipole field, relative; 5e-4 by default.",
-    "gradient_error": "Of its gradient; 5e-4 by default.",
-    "sextupole_error": "Of its higher orders; 1e-3 by default.",
-    "cutoff": "No error exceeds so many standard deviations; 2 by default.",
-    "monitor_noise_um": "Of each reading; 1 by default.",
-    "monitor_gain_error": "Of each monitor's scale, relative; 0.02 by default.",
-    "monitor_roll_urad": "Of each monitor; 10000 by default.",
-    "multipole_radius_mm": "Of the multipole errors in a file; 10 by default.",
-}
-"""The keys of [errors]."""
-_error_options = root.together(
-    *(
-        click.option(f"--{key.replace('_', '-')}", type=float, help=text)
-        for key, text in _ERROR_OPTIONS.items()
-    )
-)
-
-
 @root.main.command()
 @root.file
 @root.output_folder("The folder for the corrected rings and the report. A study that it holds goes on.")
 @click.option("--seeds", type=int, default=10, help="How many sets of errors.")
 @root.errors_table
-@_error_options
+@root.together(*options_of(Errors))
 @root.families(
     "--correctors",
     "correctors",
@@ -158,7 +135,8 @@ def errors(
             ("monitor_noise_um", "monitor_gain_error", "monitor_roll_urad"),
             "a study of the orbit alone has monitors with offsets only",
         )
-    sizes = {"errors": {key: size for key in _ERROR_OPTIONS if (size := options.pop(key)) is not None}}
+    given = {key.name: options.pop(key.name) for key in keys_of(Errors).values()}
+    sizes = {"errors": {key: size for key, size in given.items() if root.is_given(key)}}
     loading.built_table("errors", sizes)  # a wrong size is refused before the ring is read
     with terminal.progress() as progress:
         ring = reading.lattice_or_design(file)

@@ -137,9 +137,8 @@ def optimise(
         root.refuse_if_given(options if other != aim else (), f"it is for --for {other}")
     if aim == "aperture" and not root.is_cell_file(cell):
         root.refuse_if_given(("sextupole_order", "plot"), "it is for a cell file")
-        _widen_lattice(
-            cell, output, reading, limits, force, search | {"families": families}, operation_of(None, **run)
-        )
+        how = operation_of(None, **run)
+        _widen_lattice(cell, output, reading, limits, force, search | {"families": families}, how)
         return
     root.refuse_if_given(_OPTIONS_OF_LATTICE, "it is for a lattice file, with --for aperture")
     if _describes_an_achromat(cell):  # before it is loaded, which may take a search of minutes
@@ -164,15 +163,10 @@ def optimise(
 def _find_machine(tunnel: Path, output: Path, aperture: float, search: dict[str, Any]) -> None:
     from mathieu_bridge.jobs.machine import front_folder, optimise_machine
 
-    others = (
-        "aim",
-        "evaluations",
-        "sextupole_order",
-        "plot",
-        *_OPTIONS_OF_AIM["emittance"],
-        *_OPTIONS_OF_LATTICE,
+    others = "aim", "evaluations", "sextupole_order", "plot", *_OPTIONS_OF_AIM["emittance"]
+    root.refuse_if_given(
+        others + _OPTIONS_OF_LATTICE, "--aperture-mm takes all that it needs from the tunnel's file"
     )
-    root.refuse_if_given(others, "--aperture-mm takes all that it needs from the tunnel's file")
     check_suffix(output, ".toml")
     del search["evaluations"]
     with terminal.progress() as progress:

@@ -51,10 +51,6 @@ def load_design(
     progress : callable
         Called with a line of text at each step of a search for a ring.
 
-    Returns
-    -------
-    Design
-
     Raises
     ------
     InputError

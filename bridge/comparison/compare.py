@@ -11,12 +11,12 @@ import numpy as np
 
 from ..handover.floor_survey import survey
 from ..handover.straight_shifts import largest_shift
-from ..lattice import rf
 from ..lattice.losses import require_whole
 from ..lattice.magnet_fields import magnet_sites, whole_magnets
 from ..lattice.model import HasLattice, Lattice, as_lattice, energy_notes
 from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
-from ..optics.linear import lattice_optics
+from ..optics.periodicity import shortest_period
+from ..optics.sampling import sampled_optics
 from ..physics.operation import Operation, operation_of
 from ..physics.scattering import Bunch
 from ..physics.undulator import Electrons, Undulator, brightest_light, first_harmonic, tuning_range
@@ -24,7 +24,7 @@ from ..rings.design import Design
 from ..rings.summary import ring_figures
 from ..studies.aperture_figures import aperture_figures
 from ..studies.error_results import ErrorStudy
-from ..studies.lifetime import equilibrium_bunch, microwave_limit, stored_beam
+from ..studies.lifetime import Bunches, stored_beam
 from ..studies.operated_ring import as_run
 from ..studies.pyat_tracking import check_closes, check_is_whole_ring
 from ..studies.study_folder import load_study
@@ -41,7 +41,7 @@ _OTHER_EMITTANCE = 0.1
 """A study's ideal emittance is pyAT's in 6D. Further than this part from a ring's, it is of another ring."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class _Request:
     """What is asked of every ring. The fields are the arguments of `compare_rings`."""
 
@@ -143,9 +143,7 @@ def _length_of_thin_lenses(lattice: Lattice) -> float:
     )
 
 
-def _operations(
-    sources: Sequence[Ring], operation: Operation | None, settings: dict[str, Any]
-) -> list[Operation]:
+def _operations(sources: Sequence[Ring], given: Operation | None) -> list[Operation]:
     """How each ring is run. Unless one operation is given for all, the first [operation] sets the current.
 
     A ring without a table of its own follows that one, but for its undulators and its main RF.
@@ -153,31 +151,28 @@ def _operations(
     own = [source.operation if isinstance(source, Design) else None for source in sources]
     first = next(filter(None, own), Operation())
     borrowed = replace(first, undulators=(), voltage=None, harmonic=None)
-    return [
-        operation_of(None, operation or replace(each or borrowed, current=first.current), **settings)
-        for each in own
-    ]
+    return [given or replace(each or borrowed, current=first.current) for each in own]
 
 
-def _one_ring(
-    label: str, source: Ring, how: Operation, emittance_y: float | None, request: _Request
-) -> ComparedRing:
-    """A ring's figures, sources and light, which need no tracking. `emittance_y` replaces the operation's."""
-    lattice = as_run(source, replace(how, emittance_y=None) if emittance_y else how)
-    how = how.but(emittance_y=emittance_y)
+def _one_ring(label: str, source: Ring, how: Operation, request: _Request) -> ComparedRing:
+    """A ring's figures, sources and light: all that needs no tracking."""
+    fitted = Operation(chamber_radius=how.chamber_radius, undulators=how.undulators, voltage=how.voltage)
+    design = source if isinstance(source, Design) else None
+    if design and fitted != (design.operation or Operation()):
+        design = replace(design, operation=fitted)
+    lattice = design.lattice if design else as_run(source, fitted)
     check_closes(lattice)
     require_whole(lattice.losses, request.force, "optics")
     if request.aperture or request.lifetime:
         check_is_whole_ring(lattice, request.force)
     request.progress(f"{label}: optics and equilibrium")
-    design = replace(source, operation=replace(how, emittance_y=None)) if isinstance(source, Design) else None
-    bunch = equilibrium_bunch(lattice, how, request.force)
-    beam = {key: getattr(bunch, key) for key in ("emittance_x", "emittance_y", "energy_spread")}
+    bunches = Bunches(lattice, how, request.force)
+    bunch, beam = bunches.natural, {}
     if how.current:
-        optics = lattice_optics(lattice)
-        beam |= {"bunch_length": bunch.rms_length, "microwave_limit": microwave_limit(optics, bunch)}
-        for cavity in rf.working_rf(lattice, optics, how)[1:2]:
-            beam |= {"harmonic_voltage": cavity.voltage, "harmonic_phase": cavity.phase}
+        bunch = bunches.at(how.current, sampled_optics(shortest_period(lattice)))
+        beam = {"bunch_length": bunch.rms_length, "microwave_limit": bunches.microwave_limit(bunch)}
+    for cavity in bunches.cavities[1:2]:
+        beam |= {"harmonic_voltage": cavity.voltage, "harmonic_phase": cavity.phase}
     spaces = free_spaces(lattice)
     straights = straights_among(spaces, request.shortest_straight)
     ring = ComparedRing(
@@ -187,7 +182,7 @@ def _one_ring(
         figures=ring_figures(design or lattice),
         free_length=math.fsum(space.length for space in spaces) - _length_of_thin_lenses(lattice),
         operation=how,
-        beam=beam,
+        beam={key: getattr(bunch, key) for key in ("emittance_x", "emittance_y", "energy_spread")} | beam,
         sources=sources_in(lattice, straights, bunch),
     )
     return _with_light(ring, bunch, request)
@@ -220,7 +215,7 @@ def _notes(ring: ComparedRing, first: ComparedRing, request: _Request) -> Iterat
             "`sheets` assumes for them."
         )
     if ring.beam["emittance_y"] > ring.beam["emittance_x"]:
-        yield f"The εy of {first.label} is above the εx of {ring.label}: give `emittance_y=` or `coupling=`."
+        yield f"In {ring.label}, εy is above εx. Give a lower `emittance_y=`, or `coupling=`."
     if not ring.sources:
         yield f"{ring.label} has no straight of {request.shortest_straight:g} m or more."
     elif ring.straight is None:
@@ -266,7 +261,7 @@ def compare_rings(
     current : float, optional
         The beams are those with intrabeam scattering at this current [A]. Without it they are those of no
         current, and the light is scaled to 100 mA.
-    operation : Operation, optional
+    operation, settings : optional
         For all rings; by default each design's own. `settings` replace its fields, as in `fill=0.9`. All
         rings get the first one's εy, unless one of these two gives a `coupling`.
     undulator : Undulator, optional
@@ -285,10 +280,6 @@ def compare_rings(
     progress : callable
         Called with a line of text at each step.
 
-    Returns
-    -------
-    Comparison
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice
@@ -304,14 +295,13 @@ def compare_rings(
     lattices = [as_lattice(source) for source in sources]
     names = [lattice.name for lattice in lattices]
     labels = distinct_labels([str(key) for key in rings] if isinstance(rings, Mapping) else names)
-    operations = _operations(sources, operation, settings | {"current": current})
+    asked = operation_of(None, operation, current=current, **settings)
+    operations = [each.but(current=current, **settings) for each in _operations(sources, operation)]
     current = operations[0].current
     if lifetime and current is None:
         raise InputError("A lifetime needs a current: give `current=`.")
     if current is None and (idle := settings.keys() & {"fill", "lengthening", "harmonic_cavity"}):
-        raise InputError(
-            f"`{min(idle)}=` does not apply: without `current=` there is no scattering. Leave it out."
-        )
+        raise InputError(f"`{min(idle)}=` does not apply: without `current=` there is no scattering.")
     undulator = undulator or Undulator()
     if photon_energy is None:
         photon_energy = _usual_photon_energy(undulator, lattices[0].energy)
@@ -319,23 +309,14 @@ def compare_rings(
         raise InputError(f"A photon energy of {photon_energy:g} eV: give one above 0.")
     if not 0 < shortest_straight < math.inf:
         raise InputError(f"A shortest straight of {shortest_straight:g} m: give a length above 0.")
-    request = _Request(
-        undulator=undulator,
-        photon_energy=photon_energy,
-        shortest_straight=shortest_straight,
-        aperture=aperture,
-        lifetime=lifetime,
-        force=force,
-        progress=progress,
-    )
+    request = _Request(undulator, photon_energy, shortest_straight, aperture, lifetime, force, progress)
     placed = _studies_by_place(studies, names)
 
-    holds_ratio = operation_of(None, operation or Operation(), **settings).coupling
     plain: list[ComparedRing] = []
     for label, source, how in zip(labels, sources, operations, strict=True):
-        emittance_y = plain[0].beam["emittance_y"] if plain and not holds_ratio else None
+        held = plain[0].beam["emittance_y"] if plain and not asked.coupling else None
         with _naming(label):
-            plain.append(_one_ring(label, source, how, emittance_y, request))
+            plain.append(_one_ring(label, source, how.but(emittance_y=held), request))
     shifts = _floor_shifts(plain, shortest_straight)
     compared = []
     for place, ring in enumerate(plain):  # the slow part comes once every ring has proved usable

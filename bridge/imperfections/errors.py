@@ -82,19 +82,19 @@ class Errors:
     3e-05
     """
 
-    magnet_offset: float = key("magnet_offset_um", 30e-6, _MICRO)
-    magnet_roll: float = key("magnet_roll_urad", 100e-6, _MICRO)
-    girder_offset: float = key("girder_offset_um", 60e-6, _MICRO)
-    girder_roll: float = key("girder_roll_urad", 100e-6, _MICRO)
-    monitor_offset: float = key("monitor_offset_um", 20e-6, _MICRO)
-    dipole: float = key("dipole_error", 5e-4, _RELATIVE)
-    gradient: float = key("gradient_error", 5e-4, _RELATIVE)
-    sextupole: float = key("sextupole_error", 1e-3, _RELATIVE)
-    cutoff: float = key("cutoff", 2.0, (0.1, 100))
-    monitor_noise: float = key("monitor_noise_um", 1e-6, _MICRO)
-    monitor_gain: float = key("monitor_gain_error", 0.02, _RELATIVE)
-    monitor_roll: float = key("monitor_roll_urad", 0.01, _MICRO)
-    multipole_radius: float = key("multipole_radius_mm", 0.01, (0.1, 1e3))
+    magnet_offset: float = key("magnet_offset_um", 30e-6, _MICRO, meaning="Of each magnet alone")
+    magnet_roll: float = key("magnet_roll_urad", 100e-6, _MICRO, meaning="Of each magnet")
+    girder_offset: float = key("girder_offset_um", 60e-6, _MICRO, meaning="Of a girder's ends")
+    girder_roll: float = key("girder_roll_urad", 100e-6, _MICRO, meaning="Of each girder")
+    monitor_offset: float = key("monitor_offset_um", 20e-6, _MICRO, meaning="Of each monitor alone")
+    dipole: float = key("dipole_error", 5e-4, _RELATIVE, meaning="Of each dipole field, relative")
+    gradient: float = key("gradient_error", 5e-4, _RELATIVE, meaning="Of each gradient")
+    sextupole: float = key("sextupole_error", 1e-3, _RELATIVE, meaning="Of the higher orders")
+    cutoff: float = key("cutoff", 2.0, (0.1, 100), meaning="The largest error, in standard deviations")
+    monitor_noise: float = key("monitor_noise_um", 1e-6, _MICRO, meaning="Of each reading")
+    monitor_gain: float = key("monitor_gain_error", 0.02, _RELATIVE, meaning="Of each monitor, relative")
+    monitor_roll: float = key("monitor_roll_urad", 0.01, _MICRO, meaning="Of each monitor")
+    multipole_radius: float = key("multipole_radius_mm", 0.01, (0.1, 1e3), meaning="Of the multipoles")
     systematic: Harmonics | None = None
     random: Harmonics | None = None
 

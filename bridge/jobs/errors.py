@@ -72,15 +72,10 @@ def _notes_on(setup: Setup) -> list[str]:
     if setup.cavity is None:
         notes.append("The ring has no equilibrium beam, so there are no emittances.")
     elif (how := setup.operation).current:
-        least = (
-            f"{1e12 * how.emittance_y:g} pm"
-            if how.emittance_y
-            else f"{how.vertical_emittance(1):g} of that in x"
-        )
-        buckets = "all" if how.fill == 1 else f"{how.fill:g} of the"
+        least = f"{how.vertical_emittance(1):g} of that in x"
         notes.append(
-            f"The lifetime is for {1e3 * how.current:g} mA in {buckets} buckets, with intrabeam "
-            f"scattering, and a vertical emittance of at least {least}."
+            f"The lifetime is for {1e3 * how.current:g} mA in {100 * how.fill:g} % of the buckets, with IBS, "
+            f"and an εy of at least {f'{1e12 * how.emittance_y:g} pm' if how.emittance_y else least}."
         )
     return notes
 
@@ -214,13 +209,9 @@ def study_errors(
         By default all correctors and straight quadrupoles.
     corrector_limit, trim_limit : float, optional
         The largest kick [rad], and the largest K1·l of a trim [1/m].
-    operation : Operation, optional
-        By default the design's. `settings` replace its fields, as in `current=0.4`.
+    operation, settings : optional
+        An `Operation`, by default the design's, and values for its fields, as in `current=0.4`.
         With a current, each seed's local acceptance is tracked too, for its lifetime.
-
-    Returns
-    -------
-    ErrorStudy
 
     Raises
     ------
@@ -238,9 +229,9 @@ def study_errors(
         raise InputError(f"seeds = {seeds!r}: give a whole number from 1 to {bounds.SEEDS}.")
     check_turns(turns)
     stored = stored_settings(folder)
-    if not (operation or (isinstance(lattice, Design) and lattice.operation)):
-        operation = Operation(**stored.get("operation", {}))
-    how = operation_of(lattice, operation, **settings)
+    own = lattice.operation if isinstance(lattice, Design) else None
+    how = operation_of(None, operation or own or Operation(**stored.get("operation", {})), **settings)
+    how = how.but(current=how.current or stored.get("current"))
     ideal = as_run(lattice, how)
     check_is_whole_ring(ideal, force)
     steered = with_windings(ideal, correctors)
@@ -248,9 +239,7 @@ def study_errors(
     forced = notes_on_forcing(ideal, force)
     errors = errors or getattr(lattice, "errors", None) or stored_errors(folder) or Errors()
     turns = stored.get("turns", turns) if turns == _USUAL_TURNS else turns
-    how = how.but(
-        current=how.current or stored.get("current"), turns=None if turns == _USUAL_TURNS else turns
-    )
+    how = replace(how, turns=None if turns == _USUAL_TURNS else turns)
     hardware = _hardware(
         trims or stored.get("trims", ()),
         skew_trims or stored.get("skew_trims", ()),

@@ -149,8 +149,8 @@ def optimise_machine(
         The address of a Dask scheduler, whose workers are used in their place.
     progress : callable
         Called with a line of text after each job.
-    operation : Operation, optional
-        By default the file's. `settings` replace its fields, as in `chamber_radius=0.009`.
+    operation, settings : optional
+        An `Operation`, by default the file's, and values for its fields, as in `chamber_radius=0.009`.
 
     Returns
     -------

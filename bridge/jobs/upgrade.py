@@ -80,15 +80,13 @@ def _own_code_problems(before: AsWritten, after: AsWritten) -> list[str]:
     return problems
 
 
-def _rendered(
-    lattice: Lattice, folder: Path, formats: list[str], force: bool
-) -> tuple[list[Written], list[str]]:
+def _rendered(ring: Lattice, folder: Path, keys: list[str], force: bool) -> tuple[list[Written], list[str]]:
     """The lattice files and notes. Any format but the first is left out if it cannot hold the ring."""
-    files = render_all(lattice, folder, formats[:1], force)
+    files = render_all(ring, folder, keys[:1], force)
     notes = []
-    for key in formats[1:]:
+    for key in keys[1:]:
         try:
-            files += render_all(lattice, folder, [key], force)
+            files += render_all(ring, folder, [key], force)
         except FormatError as error:
             notes.append(f"No {format_named(key).title} file is written. {error}")
     return files, notes
@@ -100,19 +98,13 @@ def _aperture(done: Upgraded, how: Operation, progress: Progress) -> dict[str, A
     if change is None:
         progress("tracking the aperture of both rings")
         try:
-            before, after = (
-                aperture_figures(as_run(ring, how), in_pyat=False) for ring in (done.host, done.lattice)
-            )
+            rings = as_run(done.host, how), as_run(done.lattice, how)
+            before, after = (aperture_figures(ring, in_pyat=False) for ring in rings)
         except InputError as error:
             return {"verdict": f"The aperture was not tracked: {error}"}
         change = ApertureChange(before, after, 0.0)
-    said = change.verdict
-    if not searched:
-        said += (
-            " The search saw no chamber and no undulators."
-            if done.aperture
-            else " The search did not look at it."
-        )
+    unseen = "saw no chamber and no undulators" if done.aperture else "did not look at it"
+    said = change.verdict if searched else f"{change.verdict} The search {unseen}."
     return change._asdict() | {"lost": change.lost, "verdict": said}
 
 
@@ -180,12 +172,7 @@ def check_folder(folder: Path, name: str, formats: Iterable[str]) -> tuple[Path,
 
 
 def upgrade_job(
-    done: Upgraded,
-    folder: Path,
-    formats: Iterable[str],
-    force: bool,
-    progress: Progress,
-    how: Operation,
+    done: Upgraded, folder: Path, formats: Iterable[str], force: bool, progress: Progress, how: Operation
 ) -> tuple[Run, Upgraded, dict[str, Any]]:
     """Write and check an upgrade, and return the run, the ring as it was written, and the report's data.
 
@@ -244,7 +231,7 @@ def write_upgrade(
         Those to write besides the host's own.
     force : bool
         Accept losses that change the optics.
-    operation : Operation, optional
+    operation, settings : optional
         How both rings are run; `settings` replace its fields. A current adds their lifetimes.
     progress : callable
         Called with a line of text at each step.

@@ -1,6 +1,6 @@
 """How a ring is run: the [operation] table of a cell file."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..support import bounds
@@ -90,14 +90,11 @@ class Operation:
             raise InputError(f"turns = {self.turns!r}: give a whole number from 1 to {bounds.TURNS}.")
         if self.acceptance is not None and not SMALLEST_ACCEPTANCE <= self.acceptance <= 0.5:
             raise InputError(
-                f"acceptance = {self.acceptance:g}: give Δp/p, such as 0.03 for 3 %, "
-                f"from {SMALLEST_ACCEPTANCE:g} to 0.5."
+                f"acceptance = {self.acceptance:g}: give Δp/p from 1e-4 to 0.5, as 0.03 for 3 %."
             )
 
     def but(self, **settings: Any) -> "Operation":
         """The same with the settings that are not None. Each also takes the place of its alternative."""
-        if unknown := settings.keys() - {each.name for each in fields(self)}:
-            raise TypeError(f"{min(unknown)!r} is neither an argument here nor a field of Operation.")
         given = {name: value for name, value in settings.items() if value is not None}
         reset = [name for pair in _ALTERNATIVES if given.keys() & pair for name in pair]
         return replace(self, **{name: getattr(Operation, name) for name in reset} | given)
@@ -111,5 +108,5 @@ def operation_of(ring: object, operation: Operation | None = None, **settings: A
     """The given operation, or else that of a design, with the `settings` in place of its own."""
     if not isinstance(operation, Operation | None):
         raise InputError(f"An Operation is needed here, not a {type(operation).__name__}.")
-    own = getattr(ring, "__dict__", {}).get("operation")
-    return (operation or own or Operation()).but(**settings)
+    chosen: Operation = operation or getattr(ring, "__dict__", {}).get("operation") or Operation()
+    return chosen.but(**settings)

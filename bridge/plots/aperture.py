@@ -126,10 +126,6 @@ def plot_aperture(aperture: Aperture, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw: two axes for the aperture and the acceptance alone, or six, or one to divide.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice

@@ -58,10 +58,6 @@ def plot_fields(design: Design, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw: three axes, or one to divide.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import load_design
@@ -129,10 +125,6 @@ def plot_convergence(convergence: SlicingConvergence, ax: Any = None) -> Figure:
         From `validation.converge`.
     ax : matplotlib Axes, optional
         Where to draw: three axes, or one to divide.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------

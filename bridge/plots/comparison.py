@@ -59,10 +59,6 @@ def plot_comparison(found: Comparison, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw: one for each ring, or one to divide.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice, rings
@@ -94,10 +90,6 @@ def plot_brightness(found: Comparison, ax: Any = None) -> Figure:
         From `rings.compare_rings`. A ring that has no straight for the undulator is left out.
     ax : matplotlib Axes, optional
         Where to draw: two axes, or one to divide.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------

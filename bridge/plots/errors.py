@@ -32,10 +32,6 @@ def plot_errors(study: ErrorStudy, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw: six axes, or one to divide.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import load_design

@@ -121,10 +121,6 @@ def plot_survey(found: Survey, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice, rings
@@ -206,10 +202,6 @@ def plot_magnet(sheets: MagnetSheets, name: str, ax: Any = None) -> Figure:
         Of a kind of magnet.
     ax : matplotlib Axes, optional
         Where to draw the poles alone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------

@@ -30,7 +30,7 @@ def plot_injection(injection: Injection, ax: Any = None) -> Figure:
     turns = np.unique([0, *last_turns, injection.turns])
     for fate, colour in (("captured", BLUE), ("trapped", ORANGE), ("lost", RED)):
         for axis, index in zip(planes, np.linspace(0, len(seen) - 1, 4).round().astype(int), strict=True):
-            x, px = 1e3 * np.array(injection.phase_space[seen[index]], dtype=float)[:, fates == fate]
+            x, px = 1e3 * np.array(injection.phase_space[seen[index]], dtype=float)[:2, fates == fate]
             axis.plot(x, px, ".", color=colour)
             axis.set(xlabel="$x$ [mm]", ylabel="$p_x$ [mrad]", title=f"turn {seen[index]}")
         share = ((fates == fate) & (last_turns <= turns[:, None])).mean(axis=1)

@@ -20,10 +20,6 @@ def plot_lifetime(lifetime: Lifetime, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw: six axes, or one to divide.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice

@@ -27,10 +27,6 @@ def plot_pole_tip(design: Design, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw: two axes, or one to divide.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import load_design
@@ -94,10 +90,6 @@ def plot_field_map(cell: Cell, field: FieldMap, ax: Any = None) -> Figure:
         From `design.field_map`.
     ax : matplotlib Axes, optional
         Where to draw: two axes, or one to divide.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------

@@ -69,10 +69,6 @@ def plot_stability(ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw: two axes, or one to divide.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> figure = plot_stability()
@@ -113,10 +109,6 @@ def plot_tune_maps(maps: Mapping[str, Real], ax: Any = None) -> Figure:
         From `design.tune_maps`.
     ax : matplotlib Axes, optional
         Where to draw: sixteen axes, or one to divide.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------
@@ -171,10 +163,6 @@ def plot_scan(scan: B1Scan, ax: Any = None) -> Figure:
         From `design.scan_b1`.
     ax : matplotlib Axes, optional
         Where to draw: two axes, or one to divide.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------

@@ -27,10 +27,6 @@ def plot_optics(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice

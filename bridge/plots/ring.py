@@ -24,10 +24,6 @@ def plot_floor(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice
@@ -99,10 +95,6 @@ def plot_working_point(lattice: Lattice | HasLattice, ax: Any = None) -> Figure:
     lattice : Lattice or Design
     ax : matplotlib Axes, optional
         Where to draw.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------

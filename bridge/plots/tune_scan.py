@@ -20,10 +20,6 @@ def plot_tune_scan(scan: TuneScan[Any], ax: Any = None) -> Figure:
     ax : matplotlib Axes, optional
         Where to draw.
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice, rings

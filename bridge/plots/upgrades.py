@@ -41,10 +41,6 @@ def plot_unit_cells(found: Inspection, ax: Any = None) -> Figure:
         From `rings.inspect_ring`.
     ax : matplotlib Axes, optional
 
-    Returns
-    -------
-    matplotlib.figure.Figure
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice, rings
@@ -82,10 +78,6 @@ def plot_upgrade(done: Upgraded, ax: Any = None) -> Figure:
         From `rings.upgrade`.
     ax : two matplotlib Axes, optional
         Given those, it draws the periods alone.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
 
     Examples
     --------

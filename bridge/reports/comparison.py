@@ -19,6 +19,7 @@ _OF_A_STUDY = (
     *("emittance_x", "emittance_y", "aperture_x_high", "aperture_x_low", "aperture_y"),
     *("acceptance_least", "stored_emittance_x", "touschek_lifetime", "lifetime"),
 )
+_LIFETIMES = ("touschek_lifetime", "gas_lifetime", "lifetime")
 _NO_PARAMETERS = ("energy", "length", "emittance", "straight", "cells_per_arc", "beta_x", "beta_y")
 """These are key figures, or only our own rings have them."""
 
@@ -34,19 +35,13 @@ def undulator_text(found: Comparison) -> str:
 def _figures(ring: ComparedRing) -> dict[str, Any]:
     """The figures of a ring's beam, light and straights, by the keys of `LABELS`."""
     lengths = [source.length for source in ring.sources]
-    beam = ring.lifetime
     return {
         **{key: ring.figures[key] for key in ("energy", "length", "emittance")},
         **ring.beam,
         **(ring.light or {}),
         "brightness": ring.light and ring.light["brightness"] / USUAL_UNIT,
         "floor_shift": ring.floor_shift,
-        "touschek_lifetime": ring.lifetime and ring.lifetime.touschek_lifetime,
-        **(
-            {"gas_lifetime": beam.gas_lifetime, "lifetime": beam.lifetime}
-            if beam and beam.gas_lifetime
-            else {}
-        ),
+        **{key: getattr(ring.lifetime, key, None) for key in _LIFETIMES},
         "free_length": ring.free_length,
         "length_of_straights": math.fsum(lengths),
         "straights": len(lengths),
@@ -77,14 +72,11 @@ def ring_tables(found: Comparison) -> list[Table]:
     key_figures = [
         *("energy", *named("circumference", "length"), "emittance"),
         *(named(f"emittance {current_text(found)}", "emittance_x") if found.current else ()),
-        *(*named(at_photon, "brightness", "coherent_fraction"), "floor_shift", "touschek_lifetime"),
-        *("gas_lifetime", "lifetime"),
+        *(*named(at_photon, "brightness", "coherent_fraction"), "floor_shift", *_LIFETIMES),
     ]
     light = [
-        "emittance_y",
-        *("energy_spread", "bunch_length", "harmonic_voltage", "harmonic_phase", "microwave_limit"),
-        "the_undulator's_straight",
-        *named(at_photon, "harmonic", "k", "flux"),
+        *("emittance_y", "energy_spread", "bunch_length", "harmonic_voltage", "harmonic_phase"),
+        *("microwave_limit", "the_undulator's_straight", *named(at_photon, "harmonic", "k", "flux")),
     ]
     tables = [
         table("Key figures", key_figures),

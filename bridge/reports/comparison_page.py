@@ -37,10 +37,6 @@ def write_comparison(found: Comparison, path: PathLike) -> Path:
     path : path
         Its name ends in .html.
 
-    Returns
-    -------
-    Path
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice, rings

@@ -110,20 +110,17 @@ def _lifetime(found: Lifetime) -> list[Block]:
         for check in found.checks
     ]
     failed = [index for index, check in enumerate(found.checks) if not check.passed]
-    keys = [*BEAM_FIGURES, *found.gas_lifetimes, *("gas_lifetime", "lifetime") * bool(found.gas_lifetime)]
-    stored = vars(found) | found.gas_lifetimes
+    on_gas = [*found.gas_lifetimes, "gas_lifetime", "lifetime"] if found.gas_lifetime else []
+    columns = {"no current": no_current, f"{1e3 * found.current:g} mA": vars(found) | found.gas_lifetimes}
     main, *higher = found.cavities
     return [
-        table_of(
-            {"no current": no_current, f"{1e3 * found.current:g} mA": stored}, [*keys, "microwave_limit"]
-        ),
+        table_of(columns, [*BEAM_FIGURES, *on_gas, "microwave_limit"]),
         *(
             f"The cavity at {each['harmonic'] / main['harmonic']:g} times the RF frequency has "
             f"{each['voltage'] / 1e6:.4g} MV at {np.degrees(each['phase']):.2f}°, and the main one stands at "
             f"{np.degrees(main['phase']):.2f}°, for a gain of V sin(phase)."
             for each in higher
         ),
-        "Beam loading is left out." * bool(higher),
         f"{found.bunches} of {found.harmonic_number} buckets are filled. "
         f"{found.rf_voltage / 1e6:.3g} MV hold {_percent_range(found.rf_bucket)} in momentum.",
         f"The momentum acceptance is {_acceptance_text(found.acceptance)}.",
@@ -137,7 +134,7 @@ def _injection(found: Injection) -> list[Block]:
     places = Counter(round(s, 2) for s in found.lost_s if s is not None).most_common(3)
     most = ", ".join(f"{count} at s = {s:g} m" for s, count in places)
     return [
-        table_of({f"of {found.particles} particles": vars(found)}, ("captured", "trapped", "lost")),
+        table_of({f"of {len(found.fates)} particles": vars(found)}, ("captured", "trapped", "lost")),
         f"They were tracked for up to {found.turns} turns." + f" Most are lost here: {most}." * bool(most),
         *found.notes,
     ]

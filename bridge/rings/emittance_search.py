@@ -142,10 +142,6 @@ def optimise_design(
     progress : callable
         Called with a line of text at each step.
 
-    Returns
-    -------
-    Design
-
     Examples
     --------
     >>> from mathieu_bridge import load_design

@@ -23,12 +23,7 @@ from ..tracking.tracker import TrackingCode, tracker_for
 from .aperture_maps import FEWEST_TURNS_FOR_TUNES, Mapper
 from .aperture_results import Aperture, Confirmation, LocalAcceptance, search_limit_notes
 from .operated_ring import as_run
-from .pyat_tracking import (
-    check_is_whole_ring,
-    pyat_beside,
-    pyat_on_all_cores,
-    why_only_pyat,
-)
+from .pyat_tracking import check_is_whole_ring, pyat_beside, pyat_on_all_cores, why_only_pyat
 from .rays import Rays, confirmed, tried_outside
 
 _ROW_IN_PYAT = 32
@@ -71,20 +66,10 @@ def _all_rays(engine: TrackingCode, lattice: Lattice, count: int) -> Rays:
 
 
 def _result(
-    lattice: Lattice,
-    optics: LatticeOptics,
-    how: Operation,
-    turns: int,
-    stable: _Distances,
-    clear: _Distances,
-    **rest: Any,
+    optics: LatticeOptics, turns: int, stable: _Distances, clear: _Distances, **rest: Any
 ) -> Aperture:
     """The aperture from how far the rays are `stable`, and how far they are `clear` of the integers too."""
     x, y = stable.ends
-    bucket = None
-    if how.voltage or rf.main_voltage(lattice):
-        with suppress(InputError):  # the RF holds no beam
-            bucket = rf.momentum_acceptance(optics, *rf.working_rf(lattice, optics, how))
     clear = clear._replace(fan=np.minimum(clear.fan, stable.fan))
     found = Aperture(
         turns=turns,
@@ -94,7 +79,6 @@ def _result(
         y=y,
         momentum_low=-stable.below,
         momentum_high=stable.above,
-        rf_bucket=bucket,
         clear_x=(-float(clear.fan[-1]), float(clear.fan[0])),
         clear_y=min(clear.vertical, stable.vertical),
         clear_momentum=(-clear.below, clear.above),
@@ -105,15 +89,10 @@ def _result(
 
 
 def _within(
-    lattice: Lattice,
-    optics: LatticeOptics,
-    how: Operation,
-    turns: int,
-    stable: _Distances,
-    maps: bool,
-    progress: Progress,
+    lattice: Lattice, how: Operation, turns: int, stable: _Distances, maps: bool, progress: Progress
 ) -> dict[str, Any]:
     """The fields of `Aperture` for the grid and, with `maps`, for all that lies within it."""
+    optics = lattice_optics(lattice)
     x, y = stable.ends
     width = max(map(abs, x))
     momenta = -stable.below, stable.above
@@ -173,12 +152,8 @@ def track_aperture(
         Go on although pyAT would not get all of the lattice's file that bears on the aperture.
     progress : function, optional
         Is called with a line of text before each step.
-    operation : Operation, optional
-        By default the design's. `settings` replace its fields, as in `chamber_radius=0.009`.
-
-    Returns
-    -------
-    Aperture
+    operation, settings : optional
+        An `Operation`, by default the design's, and values for its fields, as in `chamber_radius=0.009`.
 
     Examples
     --------
@@ -195,6 +170,10 @@ def track_aperture(
         raise InputError(f"{turns} turns on {rays} rays: use 1 to {bounds.TURNS}, and 2 to {bounds.RAYS}.")
     check_is_whole_ring(lattice, force)
     optics = lattice_optics(lattice)  # it names the plane of a ring that is unstable
+    bucket = None
+    if how.voltage or rf.main_voltage(lattice):
+        with suppress(InputError):  # the RF holds no beam
+            bucket = rf.momentum_acceptance(optics, *rf.working_rf(lattice, optics, how))
     progress("tracking along the rays")
     if obstacle := why_only_pyat(lattice):
         with pyat_on_all_cores(lattice) as pyat:
@@ -202,16 +181,16 @@ def track_aperture(
             sizes = every.reach(turns, _ROW_IN_PYAT)
             stable, clear = _Distances.of(sizes), _Distances.of(every.clear(sizes))
         note = f"pyAT did all the tracking, so there is no grid and there are no maps: {obstacle}."
-        return _result(lattice, optics, how, turns, stable, clear, notes=[note])
+        return _result(optics, turns, stable, clear, rf_bucket=bucket, notes=[note])
     with ThreadPoolExecutor(1) as waiter, pyat_beside(lattice, turns) as pyat:
         every = _all_rays(tracker_for(lattice), lattice, rays)
         main = sorted({0, rays // 2, rays - 1})
         sizes = every.reach(turns)
         verdict = waiter.submit(_both_sides_in_pyat, every.chosen(main), sizes[main], pyat, turns)
         stable, clear = _Distances.of(sizes), _Distances.of(every.clear(sizes))
-        within = _within(lattice, optics, how, turns, stable, maps, progress)
+        within = _within(lattice, how, turns, stable, maps, progress)
         progress("confirming the boundary in pyAT")
         stable.fan[main], points = verdict.result()
     if rays % 2:  # the fan has the ray in y
         stable = stable._replace(vertical=float(stable.fan[rays // 2]))
-    return _result(lattice, optics, how, turns, stable, clear, confirmations=points, **within)
+    return _result(optics, turns, stable, clear, rf_bucket=bucket, confirmations=points, **within)

@@ -107,10 +107,6 @@ class ErrorStudy(Shown):
         key : str
             Such as "emittance_y" or "aperture_x_low".
 
-        Returns
-        -------
-        array
-
         Examples
         --------
         >>> ErrorStudy("ring", Errors(), [], {}, [], Path("report.html")).values("orbit_x").size

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,31 +42,49 @@ def _check_is_electron_ring(lattice: Lattice, force: bool) -> None:
             )
 
 
-def _in_well(bunch: Bunch, well: rf.Well | None) -> Bunch:
-    """The bunch with the profile that its energy spread has in a harmonic cavity's well, if it has one."""
-    if well is None:
-        return bunch
-    rms, length = well.lengths(bunch.energy_spread)
-    return replace(bunch, length=length, form_factor=rms / length)
+class Bunches:
+    """The bunches of a ring as it is run. Without a current they have no RF, and no length."""
 
+    def __init__(self, lattice: Lattice, how: Operation, force: bool) -> None:
+        _check_is_electron_ring(lattice, force)
+        self.how = how
+        self.optics = optics = lattice_optics(lattice)
+        if optics.emittance is None or optics.energy_spread is None:
+            raise InputError(
+                f"The ring does not damp (Jx = {optics.jx:.3g}), so its beam has no equilibrium."
+            )
+        self.cavities = rf.working_rf(lattice, optics, how) if how.current else []
+        self._well = rf.potential_well(optics, self.cavities) if self.cavities[1:] else None
+        length = how.lengthening * rf.bunch_length(optics, self.cavities[0]) if how.current else 0.0
+        emittances = optics.emittance, how.vertical_emittance(optics.emittance)
+        self.natural = self._in_well(Bunch(optics.energy, 0.0, *emittances, optics.energy_spread, length))
 
-def _natural_bunch(
-    optics: LatticeOptics, cavities: Sequence[Element], how: Operation
-) -> tuple[Bunch, rf.Well | None]:
-    """The bunch without any electrons yet, and its well if that has harmonic cavities."""
-    if optics.emittance is None or optics.energy_spread is None:
-        raise InputError(f"The ring does not damp (Jx = {optics.jx:.3g}), so its beam has no equilibrium.")
-    length = how.lengthening * rf.bunch_length(optics, cavities[0]) if cavities else 0.0
-    emittance_y = how.vertical_emittance(optics.emittance)
-    bunch = Bunch(optics.energy, 0.0, optics.emittance, emittance_y, optics.energy_spread, length)
-    well = rf.potential_well(optics, cavities) if len(cavities) > 1 else None
-    return _in_well(bunch, well), well
+    @property
+    def count(self) -> int:
+        return max(1, round(self.how.fill * self.cavities[0].harmonic))
 
+    def _in_well(self, bunch: Bunch) -> Bunch:
+        """The bunch with the profile that its energy spread has in the well of a harmonic cavity."""
+        if self._well is None:
+            return bunch
+        rms, length = self._well.lengths(bunch.energy_spread)
+        return replace(bunch, length=length, form_factor=rms / length)
 
-def microwave_limit(optics: LatticeOptics, bunch: Bunch) -> float:
-    """Boussard's largest |Z/n| [Ω], with the peak current of a Gaussian bunch of the same rms length."""
-    peak = bunch.electrons * ELEMENTARY_CHARGE * SPEED_OF_LIGHT / (math.sqrt(math.tau) * bunch.rms_length)
-    return math.tau * abs(rf.slip_factor(optics)) * bunch.energy * bunch.energy_spread**2 / peak
+    def _held(self, grown: Bunch) -> Bunch:
+        emittance_y = self.natural.emittance_y if self.how.emittance_y else grown.emittance_y
+        return self._in_well(replace(grown, emittance_y=emittance_y))
+
+    def at(self, current: float, points: Sampling) -> Bunch:
+        """The bunch in equilibrium at this current [A], with the optics sampled at the `points`."""
+        revolution_time = self.optics.length / (lorentz_beta(self.optics.energy) * SPEED_OF_LIGHT)
+        bunch = replace(self.natural, electrons=current * revolution_time / (ELEMENTARY_CHARGE * self.count))
+        times = self.optics.damping_time_x or math.inf, self.optics.damping_time_s or math.inf
+        return scattering.equilibrium(points, bunch, *times, self._held) if self.how.ibs else bunch
+
+    def microwave_limit(self, bunch: Bunch) -> float:
+        """Boussard's largest |Z/n| [Ω], with the peak current of a Gaussian bunch of the same rms length."""
+        peak = bunch.electrons * ELEMENTARY_CHARGE * SPEED_OF_LIGHT / (math.sqrt(math.tau) * bunch.rms_length)
+        return math.tau * abs(rf.slip_factor(self.optics)) * bunch.energy * bunch.energy_spread**2 / peak
 
 
 def _interpolated(local: LocalAcceptance) -> Acceptance:
@@ -97,7 +115,7 @@ def _tracked(
     return LocalAcceptance.of(found), [f"It was tracked in 6D at {len(found.s)} places, {how_long}.", *notes]
 
 
-def _figures(bunch: Bunch, lifetime: float | None) -> dict[str, float | None]:
+def _figures(bunch: Bunch, lifetime: float | None) -> dict[str, Any]:
     return {
         "emittance_x": bunch.emittance_x,
         "emittance_y": bunch.emittance_y,
@@ -110,51 +128,6 @@ def _figures(bunch: Bunch, lifetime: float | None) -> dict[str, float | None]:
 def lifetime_with(optics: Sampling, bunch: Bunch, acceptance: Acceptance) -> float:
     """[s]. Each collision sends one electron to lower momentum and one to higher."""
     return 2 / sum(scattering.touschek_rate(optics, bunch, side) for side in acceptance(optics.s))
-
-
-def _filling(lattice: Lattice, cavity: Element, how: Operation) -> tuple[float, int, float]:
-    """The current [A], the number of bunches, and that of the electrons in each."""
-    if how.current is None:
-        raise InputError("A lifetime needs a current: give `current=`, or current_ma in [operation].")
-    bunches = max(1, round(how.fill * cavity.harmonic))
-    revolution_time = lattice.length / (lorentz_beta(lattice.energy) * SPEED_OF_LIGHT)
-    return how.current, bunches, how.current * revolution_time / (ELEMENTARY_CHARGE * bunches)
-
-
-def _scattered(
-    bunch: Bunch, points: Sampling, optics: LatticeOptics, how: Operation, well: rf.Well | None
-) -> Bunch:
-    assert optics.damping_time_x is not None
-    assert optics.damping_time_s is not None
-
-    def held(grown: Bunch) -> Bunch:
-        return _in_well(replace(grown, emittance_y=bunch.emittance_y) if how.emittance_y else grown, well)
-
-    return scattering.equilibrium(points, bunch, optics.damping_time_x, optics.damping_time_s, held)
-
-
-def _gas_rates(
-    lattice: Lattice, points: Sampling, acceptance: Acceptance, pressure: float, clear: Real | None
-) -> dict[str, float]:
-    """The rates of loss [1/s] at this pressure [Pa]. `clear` is as for `transverse_acceptances`."""
-    return {
-        "elastic": gas.elastic_rate(points, lattice.energy, pressure, transverse_acceptances(lattice, clear)),
-        "bremsstrahlung": gas.bremsstrahlung_rate(points, pressure, acceptance(points.s)[0]),
-    }
-
-
-def equilibrium_bunch(lattice: Lattice, how: Operation, force: bool = False) -> Bunch:
-    """The bunch of `stored_beam`, without tracking. Without a current it has no RF and no length."""
-    _check_is_electron_ring(lattice, force)
-    optics = lattice_optics(lattice)
-    if how.current is None:
-        return _natural_bunch(optics, [], how)[0]
-    cavities = rf.working_rf(lattice, optics, how)
-    natural, well = _natural_bunch(optics, cavities, how)
-    bunch = replace(natural, electrons=_filling(lattice, cavities[0], how)[2])
-    return (
-        _scattered(bunch, sampled_optics(shortest_period(lattice)), optics, how, well) if how.ibs else bunch
-    )
 
 
 class StoredBeam(NamedTuple):
@@ -185,21 +158,21 @@ def stored_beam(
     with_errors: WithErrors | None = None,
 ) -> StoredBeam:
     """The beam and its lifetimes in a lattice that has the operation's undulators and walls already."""
+    if how.current is None:
+        raise InputError("A lifetime needs a current: give `current=`, or current_ma in [operation].")
     _check_is_electron_ring(lattice, force)
     check_is_whole_ring(lattice, force)
     if lattice.line.size > _MANY_ELEMENTS and not is_from_pyat(lattice):  # whose pass methods must stay
         lattice = with_shared_elements(lattice)
-    optics = lattice_optics(lattice)
-    cavities = rf.working_rf(lattice, optics, how)
-    cavity = cavities[0]
-    current, bunches, electrons = _filling(lattice, cavity, how)
-    natural, well = _natural_bunch(optics, cavities, how)
+    bunches = Bunches(lattice, how, force)
+    optics, cavities = bunches.optics, bunches.cavities
     bucket = rf.momentum_acceptance(optics, *cavities)
     notes: list[str] = []
     clear = None
     if with_errors:
         local, (x, y), clear = with_errors
-        natural = replace(natural, emittance_x=x, emittance_y=max(y, how.vertical_emittance(x)))
+        y = max(y, how.vertical_emittance(x))
+        bunches.natural = replace(bunches.natural, emittance_x=x, emittance_y=y)
     elif how.acceptance is None:
         progress("tracking the local momentum acceptance")
         local, notes = _tracked(lattice, optics, cavities, how.turns, force)
@@ -214,32 +187,29 @@ def stored_beam(
     period = lattice if with_errors else shortest_period(lattice)
     points = sampled_optics(period)
     acceptance = _interpolated(local)
-    rows = [{"current": 0.0} | _figures(natural, None)]
+    rows = [{"current": 0.0} | _figures(bunches.natural, None)]
     for share in _SHARES_OF_CURRENT:
-        bunch = replace(natural, electrons=share * electrons)
-        if how.ibs:
-            bunch = _scattered(bunch, points, optics, how, well)
+        bunch = bunches.at(share * how.current, points)
         lifetime = lifetime_with(points, bunch, acceptance)
-        rows.append({"current": share * current} | _figures(bunch, lifetime))
-    on_gas = _gas_rates(lattice, points, acceptance, how.pressure, clear) if how.pressure else {}
+        rows.append({"current": share * how.current} | _figures(bunch, lifetime))
+    on_gas = {}
+    if how.pressure:
+        transverse = transverse_acceptances(lattice, clear)
+        on_gas["elastic"] = gas.elastic_rate(points, lattice.energy, how.pressure, transverse)
+        on_gas["bremsstrahlung"] = gas.bremsstrahlung_rate(points, how.pressure, acceptance(points.s)[0])
     result = Lifetime(
-        current=current,
-        bunches=bunches,
-        emittance_x=bunch.emittance_x,
-        emittance_y=bunch.emittance_y,
-        energy_spread=bunch.energy_spread,
-        bunch_length=bunch.rms_length,
-        touschek_lifetime=lifetime,
+        **rows[-1],
+        bunches=bunches.count,
         gas_lifetime=1 / sum(on_gas.values()) if on_gas else None,
         lifetime=1 / (1 / lifetime + sum(on_gas.values())),
-        microwave_limit=microwave_limit(optics, bunch),
+        microwave_limit=bunches.microwave_limit(bunch),
         gas_lifetimes={name: 1 / rate for name, rate in on_gas.items()},
         cavities=[{key: getattr(e, key) for key in ("harmonic", "voltage", "phase")} for e in cavities],
         against_current={key: [row[key] for row in rows] for key in rows[0]},
         growth_rates=dict(zip("xys", scattering.growth_rates(points, bunch).tolist(), strict=True)),
         coulomb_logarithm=scattering.coulomb_logarithm(points, bunch),
-        rf_voltage=cavity.voltage,
-        harmonic_number=round(cavity.harmonic),
+        rf_voltage=cavities[0].voltage,
+        harmonic_number=round(cavities[0].harmonic),
         rf_bucket=bucket,
         acceptance=local,
         checks=[],

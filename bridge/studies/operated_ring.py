@@ -8,9 +8,10 @@ import numpy as np
 
 from ..lattice import rf
 from ..lattice.cutting import SAME_PLACE
-from ..lattice.editing import cut_line, replaced
+from ..lattice.editing import Span, cut_line, replaced
 from ..lattice.element import Element, Rectangle
 from ..lattice.families import Knob, with_knobs
+from ..lattice.line import Item
 from ..lattice.model import HasLattice, Lattice, as_lattice
 from ..lattice.rows import boundaries
 from ..lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces, straights_among
@@ -37,12 +38,11 @@ def _with_wiggler(ring: Lattice, wiggler: Element, start: float, end: float) -> 
     """The ring with this much of the wiggler [m], in place of the idle elements there."""
     line = cut_line(ring.line, [start, end])
     s = boundaries(line.elements)
-    inside = np.flatnonzero((s[1:] > start + SAME_PLACE) & (s[:-1] < end - SAME_PLACE)).tolist()
-    idle = {index: e for index in inside if _is_idle(e := line.elements[index])}
-    spaces = {
-        (i, i + 1): [Element(e.name, "drift" if e.length else "marker", e.length)] for i, e in idle.items()
-    }
-    cleared = replace(ring, line=replaced(line, dict(spaces))) if spaces else ring
+    spaces: dict[Span, Sequence[Item]] = {}
+    for index, e in enumerate(line.elements):
+        if s[index + 1] > start + SAME_PLACE and s[index] < end - SAME_PLACE and _is_idle(e):
+            spaces[index, index + 1] = [Element(e.name, "drift" if e.length else "marker", e.length)]
+    cleared = replace(ring, line=replaced(line, spaces))
     return cleared.inserted(replace(wiggler, length=round(end - start, 12)), (start + end) / 2)
 
 
@@ -87,10 +87,8 @@ def _with_tunes(ring: Lattice, tunes: Real, straights: Sequence[Space]) -> Latti
         return replace(ring, line=with_knobs(ring.line, knobs, x))
 
     ring = changed(meet(lambda x: _tunes(changed(x)) - tunes, knob_sizes(knobs), _TUNE_TOLERANCE / 10))
-    if not np.abs(_tunes(ring) - tunes).max() < _TUNE_TOLERANCE:
-        raise MatchError(
-            f"With the undulators, the tunes end at {_tunes(ring).round(5)}, not {tunes.round(5)}."
-        )
+    if not np.abs((found := _tunes(ring)) - tunes).max() < _TUNE_TOLERANCE:
+        raise MatchError(f"With the undulators, the tunes end at {found.round(5)}, not {tunes.round(5)}.")
     return ring
 
 
@@ -114,17 +112,16 @@ def _with_undulators(lattice: Lattice, how: Operation) -> Lattice:
 
 def with_chamber(lattice: Lattice, radius: float | None) -> Lattice:
     """The lattice with a round wall of this radius [m] in each thick element that has no walls."""
-    if radius is None:
-        return lattice
-    line = lattice.line.rebuilt(
-        lambda e: [e if e.has_walls or not e.length else replace(e, aperture=(radius, radius))]
-    )
-    return replace(lattice, line=line)
+
+    def walled(e: Element) -> list[Element]:
+        return [replace(e, aperture=(radius, radius)) if radius and e.length and not e.has_walls else e]
+
+    return replace(lattice, line=lattice.line.rebuilt(walled)) if radius else lattice
 
 
 def bare_lattice(ring: Lattice | HasLattice) -> Lattice:
     """A lattice itself, or that of a design without what its operation adds."""
-    return ring._bare_lattice if hasattr(type(ring), "_bare_lattice") else as_lattice(ring)  # type: ignore[union-attr]
+    return as_lattice(getattr(ring, "_bare_lattice", ring))
 
 
 def as_run(ring: Lattice | HasLattice, how: Operation) -> Lattice:

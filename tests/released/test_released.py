@@ -11,6 +11,7 @@ from mathieu_bridge import InputError, read_lattice
 from mathieu_bridge.cellfile.loading import load_tunnel
 from mathieu_bridge.jobs.machine import search_in
 from mathieu_bridge.machines import trials
+from mathieu_bridge.physics.operation import USUAL_COUPLING, Operation
 from mathieu_bridge.rings import Errors
 from mathieu_bridge.studies.seed_setup import setup_of
 from mathieu_bridge.studies.study_folder import load_study, open_study
@@ -24,6 +25,12 @@ LATER_DEFAULTS = {
     ("upgrade", "--gap-m"): "0.12",
 }
 """The defaults that have changed. CHANGELOG.md gives the step for each."""
+FROM_OPERATION = {
+    "--fill": Operation.fill,
+    "--coupling": USUAL_COUPLING,
+    "--lengthening": Operation.lengthening,
+}
+"""A command that has --operation takes these defaults from there."""
 SEARCHED = ("c4469b7/tunnel-528m.toml", "c4469b7/achromat-288m.toml")
 """These cell files leave so much open that they take seconds to load."""
 
@@ -72,6 +79,8 @@ def test_commands_and_flags(name, old):
     assert new["arguments"] == old["arguments"]
     for flag, option in old["options"].items():
         now = new["options"].pop(flag)
+        if flag in FROM_OPERATION and "--operation" in new["options"]:
+            now["default"] = repr(FROM_OPERATION[flag])
         assert set(option["choices"]) <= set(now["choices"])
         expected = {key: value for key, value in option.items() if key != "choices"}
         expected["required"] &= now["required"]  # an option may become optional

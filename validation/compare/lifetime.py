@@ -38,18 +38,14 @@ def beam_lifetime(
         A whole ring.
     current : float, optional
         Of all bunches together [A], in place of the operation's.
-    operation : Operation, optional
-        By default the design's. `settings` replace its fields, as in `fill=0.9` or `acceptance=0.03`.
+    operation, settings : optional
+        An `Operation`, by default the design's, and values for its fields, as in `acceptance=0.03`.
     engines : sequence of str
         "xsuite" checks the growth rates there too.
     force : bool
         Go on although something in the lattice's file that bears on the result is not modelled.
     progress : callable
         Called with a line of text at each step.
-
-    Returns
-    -------
-    Lifetime
 
     Examples
     --------
