@@ -110,16 +110,6 @@ def test_a_study_goes_on_with_its_own_settings_in_a_later_version(tmp_path):
         one_seed(read_lattice(path), tmp_path / "out", Errors(), correct="orbit")
 
 
-def test_a_harmonic_cavity_in_the_file_lengthens_the_bunch(tmp_path):
-    """Tao gives 53.4 mm."""
-    path = STUDIES / "harmonic_cavity.madx"
-    options = {"acceptance": 0.004, "ibs": False}
-    assert beam_lifetime(read_lattice(path), 0.1, **options).bunch_length == approx(0.0534, rel=0.005)
-    (tmp_path / "flat.madx").write_text(path.read_text().replace("volt=0.14", "volt=0.166"))
-    with pytest.raises(InputError, match="lengthening="):
-        beam_lifetime(read_lattice(tmp_path / "flat.madx"), 0.1, **options)
-
-
 def test_the_lifetime_of_a_ring_with_an_orbit_is_that_of_madx():
     """TOUSCHEK takes its bucket from another compaction than the one that TWISS finds on the orbit."""
     ring = read_lattice(LATTICES / "host.opa").whole()

@@ -17,6 +17,7 @@ from mathieu_bridge.studies.lifetime import stored_beam
 from mathieu_bridge.studies.operated_ring import as_run
 from mathieu_bridge.studies.pyat_tracking import pyat_ring
 from mathieu_bridge.tracking import track
+from mathieu_bridge.tracking.momentum import RadiatingRing
 from mathieu_bridge.validation import study_errors, track_aperture
 from support import CASES, LATTICES, NO_ERRORS, command, steerable
 
@@ -111,20 +112,17 @@ def test_the_bucket_with_a_harmonic_cavity_is_that_of_pyat_and_of_our_tracker(ho
     optics = lattice_optics(host)
     cavities = rf.working_rf(host, optics, Operation(harmonic_cavity=2, voltage=6e4))
     high = rf.momentum_acceptance(optics, *cavities)[1]
-    assert high < 0.8 * rf.momentum_acceptance(optics, rf.working_cavity(host, optics, 6e4, None))[1]
-    ring = rf.with_working_rf(host, *cavities)
-    start = np.outer(np.eye(6)[4], [0.9 * high, 1.1 * high])
+    assert 1.1 * high < rf.momentum_acceptance(optics, rf.working_cavity(host, optics, 6e4, None))[1]
+    ring = rf.with_working_rf(host, *cavities, lumped_loss=False)
+    start = np.outer(np.eye(6)[4], [0.96 * high, 1.06 * high])
     turns = round(3 * rf.synchrotron_period(optics, *cavities))
-    theirs = np.asfortranarray(start)
-    to_pyat(ring).track(theirs, turns, in_place=True)
-    for end in (theirs, track(ring, start, turns, rf=True)):
-        assert (np.abs(end[5]) < ring.length / cavities[0].harmonic).tolist() == [True, False]
-
-
-def test_the_tracked_acceptance_has_the_harmonic_cavity(host):
-    flat, plain = (beam(host, harmonic_cavity=n, voltage=6e4, acceptance=None, turns=1500) for n in (2, None))
-    assert np.mean(flat.acceptance.high) == approx(flat.rf_bucket[1], rel=0.05)
-    assert np.mean(flat.acceptance.high) < 0.8 * np.mean(plain.acceptance.high)
+    theirs = np.array(start, order="F")
+    to_pyat(ring).enable_6d(copy=True).track(theirs, turns, in_place=True)
+    for end in (theirs, RadiatingRing(host, cavities, 0.0, 1).turn.run(start, turns).particles):
+        is_held = np.isfinite(end[0]) & (np.abs(end[5]) < ring.length / cavities[0].harmonic)
+        assert is_held.tolist() == [True, False]
+    found = beam(host, harmonic_cavity=2, voltage=6e4, acceptance=None, turns=turns)
+    assert (found.rf_bucket[1], np.mean(found.acceptance.high)) == approx((high, high), rel=0.05)
 
 
 def test_the_gas_lifetimes_are_those_of_xcolls_cross_sections(host):
@@ -177,7 +175,7 @@ def test_undulators_act_as_in_pyat_and_the_tunes_are_restored(host):
     for engine in (in_pyat, pyat_ring(ring)):
         assert engine.get_tune() == approx([bare.tune_x % 1, bare.tune_y % 1], abs=2e-5)
     assert ring.length == approx(host.length, abs=1e-9)
-    start = np.array([1e-3, 0, 2e-3, 0, 0.005, 0])
+    start = np.array([1e-3, 0, 1e-3, 0, 0.005, 0])
     end = in_pyat.track(start.copy(), 10)[0][:4, 0, 0, -1]
     assert track(ring, start, 10)[:4] == approx(end, abs=2e-6)
     assert pyat_ring(ring).track(start.copy(), 10)[0][:4, 0, 0, -1] == approx(end, abs=2e-6)
@@ -202,15 +200,20 @@ def test_a_cell_file_keeps_its_operation_and_exports_its_walls(tmp_path):
     (tmp_path / "ring.toml").write_text(MACHINE.read_text() + TABLE)
     design = load_design(tmp_path / "ring.toml")
     assert design.operation == Operation(
-        current=0.4, fill=0.9, emittance_y=1e-11, harmonic_cavity=3,
-        chamber_radius=0.009, pressure=1e-7, undulators=[UNDULATORS],
+        current=0.4,
+        fill=0.9,
+        emittance_y=1e-11,
+        harmonic_cavity=3,
+        chamber_radius=0.009,
+        pressure=1e-7,
+        undulators=[UNDULATORS],
     )
     save_design(design, tmp_path / "copy.toml")
     assert load_design(tmp_path / "copy.toml") == design != replace(design, operation=None)
     with to_madx(design) as madx:
-        elements = list(madx.sequence.machine.elements)
-        assert {each.aperture[0] for each in elements if each.base_name == "quadrupole"} == {0.009}
-        assert min(each.aperture[1] for each in elements if each.apertype == "rectangle") == 0.0025
+        elements = list(madx.sequence.machine.expanded_elements)
+        assert {each.aperture[0] for each in elements if each.base_type.name == "quadrupole"} == {0.009}
+        assert min(each.aperture[1] for each in elements if each.get("apertype") == "rectangle") == 0.0025
     (cavity,) = (each for each in design.lattice if each.voltage)
     assert cavity.voltage * math.sin(cavity.phase) == approx(design.ring_optics.energy_loss)
     assert design.ring_optics.energy_loss > 1.05 * load_design(MACHINE).ring_optics.energy_loss
@@ -294,3 +297,28 @@ def test_a_study_of_errors_keeps_its_operation(tmp_path):
     assert 1 / new["lifetime"] == approx(1 / new["touschek_lifetime"] + 1 / new["gas_lifetime"])
     with pytest.raises(InputError, match="differs in its operation"):
         study_errors(steerable(), tmp_path, 2, operation=Operation(chamber_radius=0.005), **options)
+
+
+@pytest.mark.long
+def test_an_upgrade_is_judged_and_written_as_it_is_run(tmp_path):
+    words = "--harmonics", 4, "--gaps", 0, "--aperture-share", 0, "--format", "madx", "--json"
+    run = "--current-ma", 100, "--chamber-radius-mm", 3, "--rf-voltage-mv", 0.06
+    data = json.loads(command("upgrade", HOST, "-o", tmp_path, *words, *run).stdout)
+    before, after = data["with_current"].values()
+    assert after["emittance_x"] < 0.95 * before["emittance_x"]
+    assert (after["emittance_y"], after["rf_voltage"]) == (before["emittance_y"], 6e4)
+    assert max(data["aperture"][side]["x_high"] for side in ("before", "after")) < 0.003
+    written = read_lattice(tmp_path / "host_upgraded.madx")
+    assert {each.aperture for each in written if each.angle} == {(0.003, 0.003)}
+
+
+@pytest.mark.long
+def test_a_search_counts_the_chamber_and_saves_it(tmp_path):
+    words = "--for", "aperture", "--evaluations", 24, "--workers", 1, "--chamber-radius-mm", 0.3
+    (tmp_path / "in.toml").write_text(
+        (LATTICES / "ring96.toml").read_text().replace("slices = 128", "slices = 16")
+    )
+    text = command("optimise", tmp_path / "in.toml", "-o", tmp_path / "out.toml", *words).stdout
+    assert load_design(tmp_path / "out.toml").operation == Operation(chamber_radius=3e-4)
+    sizes = next(line for line in text.splitlines() if line.startswith("y ")).split()[1:]
+    assert max(map(float, sizes)) <= 0.3

@@ -47,7 +47,7 @@ def recorded(section):
 
 def check_old_calls_work(old, new, function=None):
     """The parameters that were shown keep their places, names and defaults, and no more are required."""
-    defaults = {name: default for name, _, default in new}
+    defaults = {name: default for name, kind, default in new if kind != "VAR_KEYWORD"}
     positional = [name for name, kind, _ in new if kind.startswith("POSITIONAL")]
     assert positional[: len(old["places"])] == old["places"]
     assert set(old["names"]) <= set(defaults)

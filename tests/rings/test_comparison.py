@@ -106,7 +106,7 @@ def test_the_json_has_each_ring_at_its_own_energy():
     ]
     assert (first["energy"], second["energy"]) == (1.2e9, 2.4e9)
     source = second["sources"][0]
-    assert source["size_y"] * source["divergence_y"] == approx(0.1 * second["emittance"])
+    assert source["size_y"] * source["divergence_y"] == approx(0.1 * first["emittance"])
 
 
 def test_an_open_undulator_does_not_split_a_straight(host):

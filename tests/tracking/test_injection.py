@@ -25,7 +25,7 @@ def in_pyat(ring, how):
 
 
 def test_the_particles_are_lost_where_pyat_loses_them():
-    host, how = read_lattice(HOST), Operation(chamber_radius=0.008, turns=60)
+    host, how = read_lattice(HOST), Operation(chamber_radius=0.0057, turns=60)
     found = inject(host, 0.004, 5e-8, particles=32, operation=how)
     start = np.array(found.phase_space[0], order="F")
     ring = in_pyat(host, how)
@@ -65,7 +65,7 @@ def test_the_command_gives_the_shares_and_a_plot(tmp_path):
         "--emittance-nm",
         50,
         "--chamber-radius-mm",
-        8,
+        5.7,
     )
     found = json.loads(command(*words, "--json", "--plot", tmp_path / "beam.svg").stdout)
     assert (found["captured"] + found["lost"], found["trapped"]) == (1, 0)
@@ -78,3 +78,18 @@ def test_the_command_gives_the_shares_and_a_plot(tmp_path):
 def test_an_impossible_beam_is_refused(given):
     with pytest.raises(InputError, match="give"):
         inject(read_lattice(HOST), **{"offset": 0.001, "emittance": 1e-9} | given)
+
+
+@pytest.mark.long
+def test_pyat_keeps_a_trapped_particle_in_its_island_and_damps_a_captured_one():
+    """The ring's tune meets a systematic resonance near 3 mm. Free damping takes 18 % off in 1500 turns."""
+    design = load_design(LATTICES / "machine-288m.toml")
+    found = inject(design, 0.004, 1e-8, particles=32)
+    assert min(found.captured, found.trapped) > 0.1
+    chosen = [found.fates.index(fate) for fate in ("trapped", "captured")]
+    start = np.array(np.array(found.phase_space[found.turns], dtype=float)[:, chosen], order="F")
+    x, px = in_pyat(design, Operation()).track(start, 1700)[0][:2, :, 0]
+    amplitudes = np.hypot(x, 6.6 * px)
+    before, after = amplitudes[:, :200].mean(axis=1), amplitudes[:, -200:].mean(axis=1)
+    assert before[0] > 0.002 > 0.001 > before[1]
+    assert after / before == approx([1, 0.82], abs=0.05)

@@ -128,13 +128,13 @@ def test_the_command_tracks_the_acceptance(tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"current": 0}, "current of 0 mA"),
-        ({"current": math.nan}, "current of nan mA"),
+        ({"current": 0}, "current_ma = 0"),
+        ({"current": math.nan}, "current_ma = nan"),
         ({"acceptance": 3}, "0.03 for 3 %"),
         ({"coupling": 0}, "coupling = 0"),
         ({"fill": 80}, "fill = 80"),
         ({"voltage": 1e3}, "no synchronous phase"),
-        ({"harmonic": 0}, "harmonic number of 0"),
+        ({"harmonic": 0}, "harmonic_number = 0"),
         ({"engines": ["ptc"]}, "further engines for scattering are .'xsuite'"),
     ],
 )
