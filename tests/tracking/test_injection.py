@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import InputError, lattice_optics, read_lattice
+from mathieu_bridge import InputError, lattice_optics, load_design, read_lattice
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.lattice import rf
 from mathieu_bridge.rings import Operation
