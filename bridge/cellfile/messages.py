@@ -12,6 +12,11 @@ from .schema import SI_KEYS, CellFile
 Model = TypeVar("Model", bound=BaseModel)
 Key = tuple[str, ...]
 """The path to a key or a table, such as ("slicing", "tolerances", "tune")."""
+_ROWS = {
+    ("achromat", "straights"): ("Straight", "length_m and beta_m"),
+    ("operation", "undulators"): ("Entry", "straights, period_mm, length_m, k and gap_mm"),
+}
+"""The arrays of tables: what one table is called, and its keys."""
 
 
 def _keys(model: type[BaseModel], table: Key = ()) -> Iterator[Key]:
@@ -88,11 +93,12 @@ def _message(errors: Sequence[Mapping[str, Any]], tables: dict[str, Any]) -> str
     known = list(_keys(CellFile))
     for error in errors:
         place = error["loc"]
-        if place[:2] == ("achromat", "straights") and len(place) > 2:
+        if place[:2] in _ROWS and len(place) > 2:
+            noun, keys = _ROWS[place[:2]]
             name = f"{place[3]}: " if len(place) > 3 else ""
-            plain = {"missing": "it is missing", "extra_forbidden": "unknown key; use length_m and beta_m"}
+            plain = {"missing": "it is missing", "extra_forbidden": f"unknown key; use {keys}"}
             return (
-                f"Straight {place[2] + 1} of [[achromat.straights]]: {name}"
+                f"{noun} {place[2] + 1} of [{_label(place[:2], is_table=True)}]: {name}"
                 f"{plain.get(error['type']) or _causes([error], ())[0].lower()}."
             )
         if place[:2] == ("magnets", "half") or "end_magnets" in place:

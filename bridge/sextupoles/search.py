@@ -17,6 +17,7 @@ from ..lattice.model import Lattice
 from ..lattice.rows import boundaries
 from ..optics.linear import lattice_optics
 from ..optics.periodicity import shortest_period
+from ..physics.operation import operation_of
 from ..plans.plans import Achromat, Multipoles
 from ..rings.design import (
     Design,
@@ -29,6 +30,7 @@ from ..rings.design import (
     with_sextupoles,
 )
 from ..studies.aperture_score import MeanAperture, Scored
+from ..studies.operated_ring import with_chamber
 from ..studies.pyat_tracking import check_is_whole_ring
 from ..support import bounds
 from ..support.arrays import Real
@@ -84,7 +86,10 @@ class DesignKnobs:
         return with_sextupoles(replace(self.design, ring=replace(plan, multipoles=multipoles)), cells)
 
     def period_with(self, strengths: Real) -> Lattice:
-        return period_of(self.design_with(strengths))
+        return self._walled(period_of(self.design_with(strengths)))
+
+    def _walled(self, period: Lattice) -> Lattice:
+        return with_chamber(period, operation_of(self.design).chamber_radius)
 
     def strengths_at(self, x: Real) -> Real:
         return self.start + self.steps @ x
@@ -95,7 +100,7 @@ class DesignKnobs:
 
     def trial(self, x: Real) -> TrialRing:
         design = self.design_with(self.strengths_at(x))
-        period = period_of(design)
+        period = self._walled(period_of(design))
         excess = max([0.0, *(ratio - 1 - 1e-9 for ratio in usage_of(design, period).values())])
         return TrialRing(tracker_for(replace(period, periods=1)).program, _PENALTY * excess, not excess)
 

@@ -63,7 +63,7 @@ def transverse_acceptances(lattice: Lattice, clear: Real | None = None) -> Pair:
     """The largest 2Jx and 2Jy [m], from how far the first three `RAYS` are `clear`, or by tracking them."""
     if clear is None:
         rays = standard_rays(tracker_for(lattice)).chosen([0, 1, 2])
-        clear = rays.clear(rays.reach(TURNS))
+        clear = rays.clear(rays.reach(TURNS, row=32))
     gamma_x, gamma_y = np.abs(periodic_modes(lattice).vectors[0, (1, 3), (0, 1)]) ** 2
     x_high, x_low, y = np.maximum(clear, OFF_PLANE.max())
     return float(gamma_x * min(x_high, x_low) ** 2), float(gamma_y * y**2)

@@ -156,6 +156,7 @@ def inject(
     lattice = as_run(lattice, how)
     check_is_whole_ring(lattice, force)
     notes = notes_on_forcing(lattice, force)
+    progress("finding the core")
     capture = _Capture(lattice, how)
     random = np.random.default_rng(seed)
     beam, needed = capture.matched(offset, emittance, energy_spread, random.standard_normal((6, count)))

@@ -230,6 +230,8 @@ def test_options_go_before_the_table(host, tmp_path):
     keys = "emittance_y", "bunch_length", "gas_lifetime", "lifetime", "microwave_limit"
     assert [found[key] for key in keys] == approx([getattr(expected, key) for key in keys], abs=0)
     assert "times the RF frequency" in str(expected._repr_html_())
+    refusal = command(*words, "--undulators", "straights=[2], k=3", status=2).stderr
+    assert "Entry 1 of [[operation.undulators]]: period_mm: it is missing" in refusal
 
 
 def test_compared_rings_get_the_first_ones_vertical_emittance(host):
@@ -302,11 +304,11 @@ def test_a_study_of_errors_keeps_its_operation(tmp_path):
 @pytest.mark.long
 def test_an_upgrade_is_judged_and_written_as_it_is_run(tmp_path):
     words = "--harmonics", 4, "--gaps", 0, "--aperture-share", 0, "--format", "madx", "--json"
-    run = "--current-ma", 100, "--chamber-radius-mm", 3, "--rf-voltage-mv", 0.06
+    run = "--energy-gev", 3, "--current-ma", 100, "--chamber-radius-mm", 3, "--rf-voltage-mv", 2
     data = json.loads(command("upgrade", HOST, "-o", tmp_path, *words, *run).stdout)
     before, after = data["with_current"].values()
     assert after["emittance_x"] < 0.95 * before["emittance_x"]
-    assert (after["emittance_y"], after["rf_voltage"]) == (before["emittance_y"], 6e4)
+    assert (after["emittance_y"], after["rf_voltage"]) == (before["emittance_y"], 2e6)
     assert max(data["aperture"][side]["x_high"] for side in ("before", "after")) < 0.003
     written = read_lattice(tmp_path / "host_upgraded.madx")
     assert {each.aperture for each in written if each.angle} == {(0.003, 0.003)}
@@ -315,10 +317,15 @@ def test_an_upgrade_is_judged_and_written_as_it_is_run(tmp_path):
 @pytest.mark.long
 def test_a_search_counts_the_chamber_and_saves_it(tmp_path):
     words = "--for", "aperture", "--evaluations", 24, "--workers", 1, "--chamber-radius-mm", 0.3
-    (tmp_path / "in.toml").write_text(
-        (LATTICES / "ring96.toml").read_text().replace("slices = 128", "slices = 16")
-    )
+    save_design(load_design(LATTICES / "ring96.toml", slices=16), tmp_path / "in.toml")
     text = command("optimise", tmp_path / "in.toml", "-o", tmp_path / "out.toml", *words).stdout
     assert load_design(tmp_path / "out.toml").operation == Operation(chamber_radius=3e-4)
     sizes = next(line for line in text.splitlines() if line.startswith("y ")).split()[1:]
     assert max(map(float, sizes)) <= 0.3
+
+
+@pytest.mark.long
+def test_the_engines_confirm_a_design_with_its_undulators(tmp_path):
+    (tmp_path / "ring.toml").write_text(MACHINE.read_text() + TABLE)
+    text = command("run", tmp_path / "ring.toml", "-o", tmp_path / "out", "--format", "json").stdout
+    assert "The nonlinear terms are not checked" in text

@@ -156,6 +156,9 @@ def _check(
         stages = [stage for stage in stages if stage not in ("radiation", "damping")]
     probe = None if cavity else ring  # a file with its own cavity is already a ring
 
+    if design.operation and design.operation.undulators:
+        notes.append("The nonlinear terms are not checked: ours are summed over a period without undulators.")
+        stages = [stage for stage in stages if stage not in ("nonlinear", "tracked_shifts")]
     runner = Runner(with_nonlinear(reference, design), progress, notes)
     with runner.side_by_side():
         for file in files:
