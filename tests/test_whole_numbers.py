@@ -14,7 +14,7 @@ from mathieu_bridge.rings import Magnet
 from released.surface import MODULES
 from support import GEOMETRY, LATTICES, SLS2, steerable, tuned
 
-RESULTS = {"Aperture", "Convergence", "Inspection", "Lifetime", "Spliced", "UnitCell", "Upgraded"}
+RESULTS = {"Aperture", "Convergence", "Injection", "Inspection", "Lifetime", "Spliced", "UnitCell", "Upgraded"}
 """Users get these, and do not make them."""
 
 
@@ -58,6 +58,8 @@ def usual(tmp_path_factory):
         "half": (Magnet(0.5), Magnet(0.3)),
         "particles": np.zeros(6),
         "current": 0.2,
+        "offset": 0.001,
+        "emittance": 1e-9,
     }
 
 

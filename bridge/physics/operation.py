@@ -1,5 +1,6 @@
 """How a ring is run: the [operation] table of a cell file."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -36,7 +37,8 @@ class Undulators:
     gap: float = key("gap_mm", within=(0.1, 1000))
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "straights", tuple(self.straights))
+        numbers = self.straights if isinstance(self.straights, Iterable) else [self.straights]
+        object.__setattr__(self, "straights", tuple(bounds.whole_number("straights", n) for n in numbers))
         check_ranges(self)
         if self.length < 2 * self.period:
             raise InputError(f"An undulator of {self.length:g} m has no two periods of {self.period:g} m.")

@@ -65,4 +65,4 @@ def check_ranges(instance: Any) -> None:
             if not own.to_si(lowest) <= value <= own.to_si(highest):
                 raise InputError(f"{own.name} = {number:g}: give {lowest:g} to {highest:g}.")
             if int in get_args(each.type):
-                whole_number(own.name, value)
+                whole_number(each.name, value)
