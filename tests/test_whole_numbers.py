@@ -14,7 +14,16 @@ from mathieu_bridge.rings import Magnet
 from released.surface import MODULES
 from support import GEOMETRY, LATTICES, SLS2, steerable, tuned
 
-RESULTS = {"Aperture", "Convergence", "Injection", "Inspection", "Lifetime", "Spliced", "UnitCell", "Upgraded"}
+RESULTS = {
+    "Aperture",
+    "Convergence",
+    "Injection",
+    "Inspection",
+    "Lifetime",
+    "Spliced",
+    "UnitCell",
+    "Upgraded",
+}
 """Users get these, and do not make them."""
 
 

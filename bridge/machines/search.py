@@ -15,7 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..achromats.tunnel import fill
-from ..rings.design import Design
+from ..physics.operation import Operation
+from ..rings.design import Design, design_of
+from ..studies.operated_ring import as_run
 from ..studies.seeds import apertures_in_pyat
 from ..studies.store import JobStore, run_jobs
 from ..support.errors import MatchError
@@ -140,7 +142,10 @@ class MachineSearch:
                 break
             self._try("fewer cells", rung)
         if not self._ranked():
-            fill(self.task.tunnel)  # it names the limit that binds
+            arc = fill(self.task.tunnel)  # it names the limit that binds
+            as_run(
+                design_of(arc, self.task.tunnel.limits), self.task.operation or Operation()
+            )  # or the setting
             raise MatchError("No ring of this tunnel has enough multipoles to vary. Give it more magnets.")
 
     def _explore(self, stage: str, random: np.random.RandomState) -> None:

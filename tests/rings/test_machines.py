@@ -14,7 +14,7 @@ from mathieu_bridge.jobs.machine import search_in
 from mathieu_bridge.machines.choices import ladder, neighbours, with_more_cells
 from mathieu_bridge.machines.rating import LOST, Apertures, median_of, quick_apertures
 from mathieu_bridge.machines.search import Found, MachineSearch, best_of, front_of
-from mathieu_bridge.machines.trials import Choice, RatedRing, Task
+from mathieu_bridge.machines.trials import ROUGH, Choice, RatedRing, Task, run_trial
 from mathieu_bridge.rings import retune, ring_figures
 from mathieu_bridge.studies import aperture_score
 from mathieu_bridge.studies.aperture_score import MeanAperture, integer_shortfall
@@ -228,3 +228,17 @@ def test_on_a_cluster_an_aperture_out_of_reach_gives_the_best_ring_and_says_so(t
     assert found.summary.startswith("NOT REACHED")
     assert 3e-3 < found.apertures.x < 60e-3
     assert ring_figures(load_design(tmp_path / "best.toml"))["emittance"] == pytest.approx(found.emittance)
+
+
+@pytest.mark.long
+def test_a_trial_is_rated_and_stored_as_it_is_run(tmp_path):
+    undulators = [{"straights": [2], "period_mm": 20, "length_m": 2, "k": 2, "gap_mm": 1}]
+    tunnel, errors, how = load_tunnel(
+        SMALL | {"operation": {"chamber_radius_mm": 1, "undulators": undulators}}
+    )
+    task = Task(tunnel, errors, 4e-3, operation=how)
+    trial = run_trial(task, Choice(4, (0.4, 0.125), None), ROUGH, None, search=False)
+    assert (0 < trial.apertures.x < 1e-3, 0 < trial.apertures.y < 5e-4) == (True, True)
+    search_in(tmp_path, task, None, print).store["job"] = trial
+    assert search_in(tmp_path, task, None, print).store["job"].design.operation == how
+    assert "job" not in search_in(tmp_path, Task(tunnel, errors, 4e-3), None, print).store
