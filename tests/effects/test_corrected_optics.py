@@ -178,7 +178,7 @@ def test_only_the_named_families_are_trimmed(tmp_path):
         (["--correct", "orbit", "--trims", "qf"], "has no trims"),
         (["--correct", "orbit", "--monitor-noise-um", 2], "offsets only"),
         (["--trim-limit-per-m", 0], "above 0"),
-        (["--current-ma", -1], "must be above 0"),
+        (["--current-ma", -1], "current_ma = -1: give"),
     ],
 )
 def test_what_does_not_apply_is_refused(words, message, tmp_path):
