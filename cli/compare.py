@@ -13,7 +13,7 @@ from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import check_suffix, check_targets
 
 from . import lattices, root, terminal
-from .operation_options import running
+from .operation_options import running, undulator
 from .printing import Output
 
 
@@ -91,9 +91,7 @@ def _for_rings(*names: str, value: str, text: str) -> root.Decorator:
 @click.argument("files", type=root.PATH, nargs=-1, required=True)
 @root.output("The .html page to write.", required=False)
 @running()
-@root.in_si("--undulator-period-mm", "period", "20 by default.")
-@click.option("--undulator-length-m", "length", type=float, help="2 by default.")
-@click.option("--undulator-k", "k", type=float, help="At the smallest gap; 2 by default.")
+@undulator
 @root.in_si("--photon-kev", "photon_energy", "For the tables; by default the first ring's fifth harmonic.")
 @click.option("--straight-m", type=float, help="The least length that counts as a straight; 2 by default.")
 @click.option("--aperture", is_flag=True, help="Also track each ring's dynamic aperture.")
@@ -121,8 +119,6 @@ def compare(
         check_suffix(output, ".html")
     check_targets(filter(None, (output, out.plot)), files)
     root.refuse_force_for_cell_files(*files)
-    undulator = {key: value for key in ("period", "length", "k") if (value := options.pop(key)) is not None}
-    options["undulator"] = rings.Undulator(**undulator)
     if (straight_m := options.pop("straight_m")) is not None:
         options["shortest_straight"] = straight_m
     studies = map(_numbered, options["studies"])

@@ -14,7 +14,7 @@ from mathieu_bridge.reports import blocks
 from mathieu_bridge.support.tables import Block, Table
 
 from . import limit_options, printing, root, terminal
-from .operation_options import running
+from .operation_options import running, undulator
 from .printing import Output
 
 if TYPE_CHECKING:
@@ -107,6 +107,12 @@ def _refuse_idle_options(how: dict[str, Any]) -> None:
     help="The least part of the aperture to keep; 0 does not look.",
 )
 @root.in_si("--floor-mm", "floor_shift", "The most that the rest of the ring may move on the floor.")
+@click.option("--for", "goal", type=click.Choice(["light", "emittance"]), default="light", help="The merit.")
+@root.in_si("--photon-kev", "photon_energies", "May be repeated; 5.8 and 10 at 2.7 GeV.", multiple=True)
+@undulator
+@root.families(
+    "--keep-sources", "keep_sources", "Source points in bends that must stay, named as in `survey`."
+)
 @running()
 @click.option("--harmonics", type=int, default=8, help="The highest harmonic of the fields.")
 @click.option("--slices", type=int, default=48, help="In each cell; an even number.")
@@ -135,11 +141,11 @@ def upgrade(
     out: Output,
     **how: Any,
 ) -> None:
-    """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine."""
+    """Replace a ring's unit cells with the Mathieu cell that gives most light and keeps the machine."""
     from mathieu_bridge.jobs.upgrade import check_folder, upgrade_job
     from mathieu_bridge.physics.operation import operation_of
     from mathieu_bridge.reports.upgrades import upgrade_blocks
-    from mathieu_bridge.studies.operated_ring import as_run, bare_lattice
+    from mathieu_bridge.studies.operated_ring import bare_lattice
     from mathieu_bridge.upgrades.upgraded import LostApertureWarning
 
     _refuse_idle_options(how)
@@ -150,7 +156,6 @@ def upgrade(
         progress(f"reading {host.name}")
         source = reading.whole(host, force)
         ring, operation = bare_lattice(source), operation_of(source, **run)
-        as_run(ring, operation)  # what the host cannot have is refused before the search
         own = [] if root.is_cell_file(host) else [reading.file(host).entry.key]
         *_, cell_file = check_folder(output, title, [*own, *formats])
         done = rings.upgrade(
@@ -158,6 +163,7 @@ def upgrade(
             segment=_part(ring, name, host, reading),
             limits=replace(held, jx=jx or held.jx),
             fields=fields or None,
+            operation=operation,
             name=title,
             progress=progress,
             **how,

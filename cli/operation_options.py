@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 import click
 
+from mathieu_bridge import rings
 from mathieu_bridge.physics.operation import USUAL_COUPLING, Operation
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.keys import keys_of
@@ -49,3 +50,17 @@ def running(*names: str) -> root.Decorator:
     rows = click.option("--undulators", multiple=True, metavar="KEYS", help=f"Such as '{_EXAMPLE}'.")
     keys = "operation_file", *(key.name for key in _KEYS.values())
     return root.bundled("run", _arguments, keys, file, *options_of(Operation, names), rows)
+
+
+def _undulator(**values: float | None) -> object:
+    return rings.Undulator(**{name: value for name, value in values.items() if value is not None})
+
+
+undulator = root.bundled(
+    "undulator",
+    _undulator,
+    ("period", "length", "k"),
+    root.in_si("--undulator-period-mm", "period", "Of the undulator that gives the light; 20 by default."),
+    click.option("--undulator-length-m", "length", type=float, help="2 by default."),
+    click.option("--undulator-k", "k", type=float, help="At the smallest gap; 2 by default."),
+)

@@ -15,8 +15,6 @@ from ..lattice.losses import require_whole
 from ..lattice.magnet_fields import magnet_sites, whole_magnets
 from ..lattice.model import HasLattice, Lattice, as_lattice, energy_notes
 from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
-from ..optics.periodicity import shortest_period
-from ..optics.sampling import sampled_optics
 from ..physics.operation import Operation, operation_of
 from ..physics.scattering import Bunch
 from ..physics.undulator import Electrons, Undulator, brightest_light, first_harmonic, tuning_range
@@ -25,14 +23,14 @@ from ..rings.summary import ring_figures
 from ..studies.aperture_figures import aperture_figures
 from ..studies.error_results import ErrorStudy
 from ..studies.lifetime import Bunches, stored_beam
+from ..studies.light import NOMINAL_CURRENT, SourceBeam, sources_in
 from ..studies.operated_ring import as_run
 from ..studies.pyat_tracking import check_closes, check_is_whole_ring
 from ..studies.study_folder import load_study
 from ..support.errors import InputError
 from ..support.files import PathLike
 from ..support.progress import Progress, silent
-from .results import NOMINAL_CURRENT, ComparedRing, Comparison
-from .sources import SourceBeam, sources_in
+from .results import ComparedRing, Comparison
 
 Ring = Lattice | HasLattice
 Study = ErrorStudy | PathLike
@@ -167,9 +165,8 @@ def _one_ring(label: str, source: Ring, how: Operation, request: _Request) -> Co
         check_is_whole_ring(lattice, request.force)
     request.progress(f"{label}: optics and equilibrium")
     bunches = Bunches(lattice, how, request.force)
-    bunch, beam = bunches.natural, {}
+    bunch, beam = bunches.stored(), {}
     if how.current:
-        bunch = bunches.at(how.current, sampled_optics(shortest_period(lattice)))
         beam = {"bunch_length": bunch.rms_length, "microwave_limit": bunches.microwave_limit(bunch)}
     for cavity in bunches.cavities[1:2]:
         beam |= {"harmonic_voltage": cavity.voltage, "harmonic_phase": cavity.phase}

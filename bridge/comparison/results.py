@@ -12,12 +12,10 @@ from ..rings.design import Design
 from ..rings.summary import cell_figures
 from ..studies.error_results import ErrorStudy
 from ..studies.lifetime_results import Lifetime
+from ..studies.light import SourceBeam, current_text
 from ..support.tables import Shown
-from .sources import SourceBeam
 
 FORMAT_VERSION = 1
-NOMINAL_CURRENT = 0.1
-"""[A] What the brightness is scaled to when no current is asked for."""
 BRIGHTNESS_UNIT = "photons/s/mm²/mrad²/0.1 %"
 
 
@@ -125,12 +123,6 @@ class Comparison(Shown):
         }
 
 
-def current_text(found: Comparison) -> str:
-    if found.current is None:
-        return f"for {1e3 * NOMINAL_CURRENT:g} mA without IBS"
-    return f"at {1e3 * found.current:g} mA with IBS"
-
-
 def photon_text(found: Comparison) -> str:
     return f"{found.photon_energy / 1e3:.4g} keV"
 
@@ -138,7 +130,7 @@ def photon_text(found: Comparison) -> str:
 def _on_emittance(found: Comparison) -> str:
     first = found.rings[0]
     lowest, second, *_ = sorted(found.rings, key=lambda ring: ring.beam["emittance_x"])
-    when = "at no current" if found.current is None else current_text(found)
+    when = "at no current" if found.current is None else current_text(found.current)
     least = 1e12 * lowest.beam["emittance_x"]
     if max(1e12 * ring.beam["emittance_x"] for ring in found.rings) < 1.001 * least:
         return f"The rings have the same emittance {when}, {least:.4g} pm."

@@ -46,6 +46,7 @@ class BatchIntegrals(NamedTuple):
 
     i1: Real
     i2: Real
+    i3: Real
     i4: Real
     i5: Real
 
@@ -175,6 +176,7 @@ def passage(pieces: Pieces, start: BoundaryOptics, weak_focusing: bool = True) -
     integrals = BatchIntegrals(
         i1=integral(h * d),
         i2=(h * h * length).sum(axis=-1),
+        i3=(np.abs(h) ** 3 * length).sum(axis=-1),
         i4=integral(h * d * (h * curved + 2 * k1)),
         i5=integral(np.abs(h) ** 3 * curly_h),
     )

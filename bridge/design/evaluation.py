@@ -1,6 +1,7 @@
 """The one evaluation of a candidate cell in its ring, which every search for a low emittance uses."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -41,6 +42,8 @@ class Demands:
     """What the ring's RF allows [1/m]."""
     sextupole_weight: float = 1.0
     """The weight of a small cost that keeps the sextupoles no stronger than they need be."""
+    merit: Callable[[BatchIntegrals], Real] | None = None
+    """What to lower, in place of the logarithm of the emittance."""
 
 
 class CellFigures(NamedTuple):
@@ -142,7 +145,6 @@ def _sextupole_cost(cell: CellFigures) -> Real:
 
 
 def evaluate(cell: CellFigures, ring: RingFigures, demands: Demands) -> Evaluation:
-    """The merit is the logarithm of the ring's emittance, up to a constant."""
     half = cell.half
     misses = {
         "symmetry of β": np.arcsinh(half.alpha.T),
@@ -155,8 +157,8 @@ def evaluate(cell: CellFigures, ring: RingFigures, demands: Demands) -> Evaluati
         tune_misses, tune_margins = held_within("cell tunes", deviation, demands.tune_freedom)
         misses |= tune_misses
         margins |= tune_margins
-    merit = ring.integrals.log_emittance + demands.sextupole_weight * _sextupole_cost(cell)
-    return Evaluation(merit, misses, margins)
+    merit = demands.merit(ring.integrals) if demands.merit else ring.integrals.log_emittance
+    return Evaluation(merit + demands.sextupole_weight * _sextupole_cost(cell), misses, margins)
 
 
 def boundary_variables_of(optics: CellOptics) -> dict[str, Vary]:

@@ -213,5 +213,14 @@ def _located_sources(lattice: Lattice, frames: Real, angles: Real, shortest: flo
         counts[point.kind] += 1
         name = f"{point.kind}_{counts[point.kind]}"
         marks[index] = f"{marks[index]},{name}".lstrip(",")
-        rows.append([name, *point, *frame[:3, 3], *survey_angles(frame[None], angles[index])[0]])
+        rows.append(
+            [
+                name,
+                point.kind,
+                point.s,
+                point.length,
+                *frame[:3, 3],
+                *survey_angles(frame[None], angles[index])[0],
+            ]
+        )
     return tfs.TfsDataFrame(rows, columns=["NAME", "KIND", "S", "L", *COORDINATES]), marks

@@ -1,14 +1,18 @@
 """Where a ring gives light: the centres of straights and wigglers, and the strongest field of each bend."""
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
-from ..lattice.magnet_fields import MagnetKind, magnet_kinds
+from ..lattice.magnet_fields import WholeMagnet, magnet_kinds
 from ..lattice.magnets import wiggler_places
 from ..lattice.model import Lattice
 from ..lattice.spaces import SHORTEST_STRAIGHT, free_spaces, straights_among
+from ..physics.constants import rigidity
+from ..support.arrays import Pair
 
 
 class SourcePoint(NamedTuple):
@@ -18,6 +22,8 @@ class SourcePoint(NamedTuple):
     """[m]"""
     length: float
     """Of the free space or of the magnet [m]."""
+    field: float = 0.0
+    """Of a bend [T]."""
 
 
 def _wigglers(ring: Lattice) -> list[SourcePoint]:
@@ -25,31 +31,65 @@ def _wigglers(ring: Lattice) -> list[SourcePoint]:
     return [SourcePoint("wiggler", place.start + place.length / 2, place.length) for place in places]
 
 
-def _bends(ring: Lattice, kinds: list[MagnetKind]) -> list[SourcePoint]:
-    """Each forward bend's place of strongest field; of equal ones, that nearest to its middle."""
-    sources = []
-    for _, magnet, places in kinds:
+def _peaks(magnet: WholeMagnet) -> list[Pair]:
+    """The place [m] and curvature of each peak of the field: the strongest first, then the most central."""
+    field = np.abs(magnet.fields[:, 0])
+    heights = (field / field.max()).round(9)
+    steps = np.diff(heights, prepend=0, append=0)
+    changes = np.flatnonzero(steps)
+    edges = np.concatenate(([0], np.cumsum(magnet.lengths)))
+    peaks = [
+        (float(edges[first] + edges[after]) / 2, first)
+        for first, after in pairwise(changes)
+        if steps[first] > 0 > steps[after] and heights[first] > 0.5
+    ]
+    peaks.sort(key=lambda peak: (-heights[peak[1]], round(abs(peak[0] - magnet.length / 2), 9)))
+    return [(s, float(field[first])) for s, first in peaks]
+
+
+def _bends(ring: Lattice, every_peak: bool) -> Iterator[SourcePoint]:
+    """The place of strongest field in each forward bend, or each of its peaks."""
+    for _, magnet, places in magnet_kinds(ring.line.elements):
         is_reverse = magnet.angle * math.cos(magnet.roll) * ring.angle < -1e-9
         if abs(magnet.angle) < 1e-9 or is_reverse:
             continue
-        field = np.abs(magnet.fields[:, 0])
-        is_peak = np.concatenate(([False], field >= field.max() * (1 - 1e-9), [False]))
-        edges = np.concatenate(([0], np.cumsum(magnet.lengths)))
-        peaks = edges[np.flatnonzero(np.diff(is_peak))].reshape(-1, 2).mean(axis=1)
-        within = float(peaks[np.abs(peaks - magnet.length / 2).round(9).argmin()])
-        for place in places:
+        for (within, curvature), place in product(_peaks(magnet)[: None if every_peak else 1], places):
             s = place.start + (magnet.length - within if place.is_mirrored else within)
-            sources.append(SourcePoint("bend", s, magnet.length))
-    return sources
+            yield SourcePoint("bend", s, magnet.length, rigidity(ring.energy) * curvature)
 
 
 def source_points(lattice: Lattice, shortest: float = SHORTEST_STRAIGHT) -> list[SourcePoint]:
     """The ring's source points by rising s. A straight is at least `shortest` [m] without a magnet."""
     period = lattice.line.length
-    kinds = magnet_kinds(lattice.line.elements)
     sources = [SourcePoint("straight", *space) for space in straights_among(free_spaces(lattice), shortest)]
-    for source in (*_wigglers(lattice), *_bends(lattice, kinds)):
+    for source in (*_wigglers(lattice), *_bends(lattice, every_peak=False)):
         # A centre that rounding puts just before the ring's start belongs to the start.
         within = max(0.0, (source.s + 1e-7) % period - 1e-7)
         sources += [source._replace(s=within + turn * period) for turn in range(lattice.periods)]
     return sorted(sources, key=lambda source: source.s)
+
+
+def bend_sources(lattice: Lattice) -> dict[str, SourcePoint]:
+    """By the names that `survey` gives them."""
+    bends = (point for point in source_points(lattice) if point.kind == "bend")
+    return {f"bend_{number}": point for number, point in enumerate(bends, 1)}
+
+
+class SourceMove(NamedTuple):
+    name: str
+    s: float
+    moved: float
+    """Along the beam [m]."""
+    field_before: float
+    field_after: float
+
+
+def source_moves(host: Lattice, ring: Lattice) -> tuple[SourceMove, ...]:
+    """For each source in the host's bends, the nearest peak of the field in a ring of the same start."""
+    new = list(_bends(ring, every_peak=True))
+    moves = []
+    for name, old in bend_sources(host).items():
+        ways = ((math.remainder(each.s - old.s, ring.line.length), each.field) for each in new)
+        moved, field = min(ways, key=lambda way: abs(way[0]))
+        moves.append(SourceMove(name, old.s, round(moved, 9), old.field, field))
+    return tuple(moves)

@@ -20,7 +20,7 @@ from ..lattice.names import plain_name
 from ..physics.operation import Operation, operation_of
 from ..reports.labels import label_of
 from ..reports.page import json_bytes, rendered_page
-from ..reports.upgrades import new_magnets, remarks, upgrade_tables, upgrade_verdict
+from ..reports.upgrades import moved_sources, new_magnets, remarks, upgrade_tables, upgrade_verdict
 from ..reports.validation import comparison_tables
 from ..studies.aperture_figures import aperture_figures
 from ..studies.kept_aperture import ApertureChange
@@ -154,6 +154,7 @@ def _page(done: Upgraded, report: Report, data: dict[str, Any]) -> bytes:
         other_figures=other_figures,
         magnets=new_magnets(done),
         remarks=remarks(done),
+        moved_sources=moved_sources(done),
         in_own_code=in_own_code,
         comparison=comparison_tables(report),
     )
@@ -232,7 +233,7 @@ def write_upgrade(
     force : bool
         Accept losses that change the optics.
     operation, settings : optional
-        How both rings are run; `settings` replace its fields. A current adds their lifetimes.
+        By default that of the upgrade; `settings` replace its fields. A current adds the lifetimes.
     progress : callable
         Called with a line of text at each step.
 
@@ -248,5 +249,5 @@ def write_upgrade(
     >>> write_upgrade(done, "out", []).report.passed
     True
     """
-    how = operation_of(None, operation, **settings)
+    how = operation_of(done._beamline, operation, **settings)
     return upgrade_job(done, Path(folder), [own_format(done), *formats], force, progress, how)[0]

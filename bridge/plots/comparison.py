@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..comparison.results import BRIGHTNESS_UNIT, ComparedRing, Comparison, current_text
+from ..comparison.results import BRIGHTNESS_UNIT, ComparedRing, Comparison
 from ..lattice.model import Lattice
 from ..lattice.rows import boundaries, running_integral
 from ..physics.undulator import USUAL_UNIT
+from ..studies.light import current_text
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError
 from .optics import draw_optics, shown_part
@@ -125,6 +126,6 @@ def plot_brightness(found: Comparison, ax: Any = None) -> Figure:
         axis.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.xaxis.set_minor_formatter(NullFormatter())
     bright.set(ylabel=f"brightness [{BRIGHTNESS_UNIT}]")
-    bright.set_title(current_text(found), fontsize=10)
+    bright.set_title(current_text(found.current), fontsize=10)
     coherent.set(ylabel="coherent fraction [%]")
     return figure

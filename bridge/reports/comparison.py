@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from ..comparison.results import BRIGHTNESS_UNIT, ComparedRing, Comparison, current_text, photon_text
+from ..comparison.results import BRIGHTNESS_UNIT, ComparedRing, Comparison, photon_text
 from ..physics.undulator import USUAL_UNIT
+from ..studies.light import current_text
 from ..support.tables import Block, Table
 from . import account, labelled
 from .labels import label_of, named, table_of
@@ -28,7 +29,8 @@ def undulator_text(found: Comparison) -> str:
     undulator = found.undulator
     return (
         f"The undulator is {undulator.length:g} m long, with a period of {1e3 * undulator.period:g} mm and "
-        f"K up to {undulator.k:g}. Brightness is in {BRIGHTNESS_UNIT} bandwidth, {current_text(found)}."
+        f"K up to {undulator.k:g}. Brightness is in {BRIGHTNESS_UNIT} bandwidth, "
+        f"{current_text(found.current)}."
     )
 
 
@@ -71,7 +73,7 @@ def ring_tables(found: Comparison) -> list[Table]:
     at_photon = f"{{}} at {photon_text(found)}"
     key_figures = [
         *("energy", *named("circumference", "length"), "emittance"),
-        *(named(f"emittance {current_text(found)}", "emittance_x") if found.current else ()),
+        *(named(f"emittance {current_text(found.current)}", "emittance_x") if found.current else ()),
         *(*named(at_photon, "brightness", "coherent_fraction"), "floor_shift", *_LIFETIMES),
     ]
     light = [
@@ -82,7 +84,7 @@ def ring_tables(found: Comparison) -> list[Table]:
         table("Key figures", key_figures),
         table("Optics and peak fields", review_keys("exact", _NO_PARAMETERS), lambda r: scalars(r.figures)),
         table("Room", ["free_length", "length_of_straights", "straights", "longest_straight"]),
-        table(f"Beam and light, {current_text(found)}", light),
+        table(f"Beam and light, {current_text(found.current)}", light),
     ]
     if apertures := {ring.label: ring.aperture for ring in found.rings if ring.aperture}:
         tables.append(replace(aperture_table(apertures, "aperture"), title="Without errors"))

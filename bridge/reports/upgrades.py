@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ..comparison.results import BRIGHTNESS_UNIT
+from ..physics.undulator import USUAL_UNIT
 from ..rings.magnet_table import magnet_list
 from ..studies.aperture_figures import OFF_MOMENTUM, millimetres
+from ..studies.light import current_text
 from ..support.tables import Block, Table
 from ..support.text import counted_noun, some_of
 from ..upgrades.inspection import Inspection, MagnetGroup
@@ -109,9 +112,35 @@ def _gain(done: Upgraded) -> str:
     )
 
 
+def _light(done: Upgraded) -> str:
+    light = done.light
+    changes = [
+        f"from {before / USUAL_UNIT:.2e} to {after / USUAL_UNIT:.2e} ({after / before - 1:+.1%}) "
+        f"at {energy / 1e3:.3g} keV"
+        for energy, before, after in zip(
+            light["photon_energies"], light["before"], light["after"], strict=True
+        )
+    ]
+    return f"The brightness goes {', and '.join(changes)}."
+
+
 def upgrade_verdict(done: Upgraded, on_aperture: str) -> list[str]:
-    """A sentence on the emittance and one on the aperture, which comes first if it is not kept."""
-    return [_gain(done), on_aperture] if done.keeps_aperture else [on_aperture, _gain(done)]
+    """Sentences on the light, the emittance and the aperture, which comes first if it is not kept."""
+    beam = f"{current_text(done.light['current'])} and εy = {1e12 * done.light['emittance_y']:.3g} pm"
+    gains = [_light(done), f"That is in {BRIGHTNESS_UNIT}, {beam}.", _gain(done)]
+    return [*gains, on_aperture] if done.keeps_aperture else [on_aperture, *gains]
+
+
+def moved_sources(done: Upgraded) -> Table:
+    """The sources in bends that change. Those that change alike share a row."""
+    rows: dict[tuple[str, ...], list[str]] = {}
+    for name, _, moved, before, after in done.sources:
+        if abs(moved) > 1e-6 or not math.isclose(before, after, rel_tol=1e-6):
+            rows.setdefault((f"{1e3 * moved:+z.0f}", f"{before:.3f}", f"{after:.3f}"), []).append(name)
+    return Table(
+        ("sources in bends", "count", "moved along the beam [mm]", "field before [T]", "after"),
+        [(some_of(names, 3), str(len(names)), *change) for change, names in rows.items()],
+    )
 
 
 def new_magnets(done: Upgraded) -> Table | None:
@@ -217,7 +246,12 @@ def upgrade_tables(done: Upgraded, data: Mapping[str, Any]) -> list[Table]:
 
 
 def upgrade_blocks(done: Upgraded, data: Mapping[str, Any]) -> list[Block]:
-    return [*upgrade_verdict(done, data["aperture"]["verdict"]), *upgrade_tables(done, data), *remarks(done)]
+    return [
+        *upgrade_verdict(done, data["aperture"]["verdict"]),
+        *upgrade_tables(done, data),
+        moved_sources(done),
+        *remarks(done),
+    ]
 
 
 @account.register

@@ -48,6 +48,7 @@ class Bunches:
     def __init__(self, lattice: Lattice, how: Operation, force: bool) -> None:
         _check_is_electron_ring(lattice, force)
         self.how = how
+        self._lattice = lattice
         self.optics = optics = lattice_optics(lattice)
         if optics.emittance is None or optics.energy_spread is None:
             raise InputError(
@@ -80,6 +81,11 @@ class Bunches:
         bunch = replace(self.natural, electrons=current * revolution_time / (ELEMENTARY_CHARGE * self.count))
         times = self.optics.damping_time_x or math.inf, self.optics.damping_time_s or math.inf
         return scattering.equilibrium(points, bunch, *times, self._held) if self.how.ibs else bunch
+
+    def stored(self) -> Bunch:
+        """The bunch at the operation's current, or the natural one if it has none."""
+        current = self.how.current
+        return self.at(current, sampled_optics(shortest_period(self._lattice))) if current else self.natural
 
     def microwave_limit(self, bunch: Bunch) -> float:
         """Boussard's largest |Z/n| [Ω], with the peak current of a Gaussian bunch of the same rms length."""

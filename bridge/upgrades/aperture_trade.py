@@ -1,4 +1,4 @@
-"""The trade between emittance and aperture: the lowest emittance that keeps the host's aperture."""
+"""The trade between merit and aperture: the best ring that keeps the host's aperture."""
 
 import math
 from collections.abc import Callable
@@ -33,7 +33,7 @@ _LAST_WEIGHTS = (1e6, 1e7)
 _MARGIN = 0.03
 """The search asks for so much more than is wanted, since a chaotic edge differs from one scan to the next."""
 _WORTH_A_POLISH = 0.02
-"""A candidate that falls short is polished if its emittance is so much below the best that does not."""
+"""A candidate that falls short is polished if its cost is so much below the best that does not."""
 _HOPELESS = 0.6
 """A candidate with less than this fraction of the wanted aperture is not fitted again."""
 _LINEAR_RESERVE = 0.99
@@ -74,7 +74,7 @@ class HostToKeep:
     score: KeptShare
 
     def linear_search(self, limits: Limits, map_weight: float) -> CellSearch:
-        """The search for linear fields. A higher `map_weight` gives up emittance for the host's map."""
+        """The search for linear fields. A higher `map_weight` gives up merit for the host's map."""
         limits = _with_reserve(limits, _LINEAR_RESERVE)
         return replace(self.search, limits=limits, host_map=self.motion.mean_cell, map_weight=map_weight)
 
@@ -104,8 +104,8 @@ class Candidate:
         return self.target.search.ring_with(self.new, self.copies.in_ring)
 
     @cached_property
-    def emittance(self) -> float:
-        return lattice_optics(self._untuned).emittance or math.inf
+    def cost(self) -> float:
+        return self.target.search.cost(self._untuned)
 
     @cached_property
     def _cell_knobs(self) -> MultipoleKnobs:
@@ -229,8 +229,6 @@ class Trade:
     start: NewCell
     wanted: float
     """The fraction of the host's aperture to keep."""
-    highest_emittance: float
-    """[m]: a candidate above it is no gain."""
     is_kept_in_pyat: Callable[[Candidate], bool]
     pool: Executor
     progress: Progress
@@ -238,7 +236,9 @@ class Trade:
 
     @property
     def points(self) -> list[TradePoint]:
-        return [TradePoint(each.emittance, each.kept) for each in self.seen]
+        return [
+            TradePoint(lattice_optics(each._untuned).emittance or math.inf, each.kept) for each in self.seen
+        ]
 
     @property
     def _goal(self) -> float:
@@ -250,11 +250,11 @@ class Trade:
         self.seen += [each for each in found if isinstance(each, Candidate)]
         return [each for each in found if isinstance(each, InfeasibleError)]
 
-    def _with_lower_emittance(self) -> list[Candidate]:
-        """The candidates that lower the emittance, the lowest first."""
+    def _better_than_host(self) -> list[Candidate]:
+        """The candidates that are a gain, the best first."""
         return sorted(
-            (each for each in self.seen if each.emittance <= self.highest_emittance),
-            key=lambda each: each.emittance,
+            (each for each in self.seen if each.cost <= self.target.search.highest_cost),
+            key=lambda each: each.cost,
         )
 
     def _refit_with_host_families(self, candidate: Candidate) -> None:
@@ -266,38 +266,38 @@ class Trade:
             better = max(candidate, helped, key=lambda each: each.kept)
             self.seen.append(better.polished(self._goal, self.pool, self.progress))
 
-    def _refit_next_lower_emittance(self) -> None:
-        better = self._with_lower_emittance()
-        best = min((each.emittance for each in better if each.kept >= self._goal), default=None)
+    def _refit_next_better(self) -> None:
+        better = self._better_than_host()
+        best = min((each.cost for each in better if each.kept >= self._goal), default=None)
         if best is not None:
-            lower = [each for each in better if each.emittance < (1 - _WORTH_A_POLISH) * best]
+            lower = [each for each in better if each.cost < (1 - _WORTH_A_POLISH) * best]
             nearest = max(lower, key=lambda each: each.kept, default=None)
             if nearest and nearest.kept > _HOPELESS * self.wanted:
                 self._refit_with_host_families(nearest)
 
     def best(self) -> Candidate:
-        """The lowest emittance that keeps the aperture, or else the widest. Raises `InfeasibleError`."""
+        """The best candidate that keeps the aperture, or else the widest. Raises `InfeasibleError`."""
         errors = self._add_candidates(_MAP_WEIGHTS)
         if not self.seen:
             raise errors[0]
-        if not self._with_lower_emittance():
-            return min(self.seen, key=lambda each: each.emittance)
+        if not self._better_than_host():
+            return min(self.seen, key=lambda each: each.cost)
         tracked: list[Candidate] = []
 
         def first_that_pyat_holds(least_kept: float) -> Candidate | None:
-            for each in self._with_lower_emittance():
+            for each in self._better_than_host():
                 if each.kept >= least_kept and each not in tracked and len(tracked) < 3:
                     tracked.append(each)
                     if self.is_kept_in_pyat(each):
                         return each
             return None
 
-        self._refit_next_lower_emittance()
+        self._refit_next_better()
         found = first_that_pyat_holds(self._goal)
         if found is None:
             self._add_candidates(_LAST_WEIGHTS)
-            widest = max(self._with_lower_emittance(), key=lambda each: each.kept)
+            widest = max(self._better_than_host(), key=lambda each: each.kept)
             if widest.kept < self._goal:
                 self._refit_with_host_families(widest)
             found = first_that_pyat_holds(self._goal) or first_that_pyat_holds(self.wanted)
-        return found or max(self._with_lower_emittance(), key=lambda each: each.kept)
+        return found or max(self._better_than_host(), key=lambda each: each.kept)

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
@@ -41,6 +42,7 @@ from ..optimisation.problem import (
     minimise,
     tighten,
 )
+from ..studies.light import Beamline
 from ..support.arrays import Complex, Pair, Real
 from ..support.errors import UnstableError
 from ..support.progress import Progress
@@ -49,6 +51,8 @@ from .new_cell import Form, NewCell, smooth_magnets, smoothed
 from .substitution import CutHost
 from .unit_cells import UnitCell, twiss_of
 
+_LEAST_GAIN = 0.01
+"""An upgrade must gain this fraction; that of a single cell, this fraction of its share."""
 _MOST_BEAMS = 4
 """Where the copies have more different optics, the commonest stand for all in the search's model."""
 _GAP_PLACES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.88)
@@ -131,6 +135,9 @@ class CellSearch:
     name: str
     chromaticity: Pair
     """What the ring must keep, in the host's Hamiltonian."""
+    beamline: Beamline
+    for_light: bool
+    """Whether the merit is the beamline's brightness, or else the emittance."""
     floor_shift: float | None = None
     """The most [m] that anything outside the cells may move."""
     host_map: Transit | None = None
@@ -139,6 +146,22 @@ class CellSearch:
 
     def chromaticity_of(self, optics: LatticeOptics) -> Pair:
         return optics.corrected(self.host.nominal_hamiltonian)
+
+    def cost(self, ring: Lattice) -> float:
+        """The host's mean brightness over the ring's, or else the ring's emittance over the host's.
+
+        A ring that is dimmer at any photon energy is judged by that one.
+        """
+        emittance = lattice_optics(ring).emittance
+        if not (self.for_light and emittance):
+            return (emittance or math.inf) / (self.before.emittance or 0.0)
+        ratios = self.beamline.of_host.brightness / self.beamline.brightness(ring)
+        return float(ratios.max() if ratios.max() > 1 else np.exp(np.log(ratios).mean()))
+
+    @property
+    def highest_cost(self) -> float:
+        """Above it, an upgrade is no gain."""
+        return 1 - _LEAST_GAIN * (self.old.share if self.old.count == 1 else 1.0)
 
     @cached_property
     def _demands(self) -> Demands:
@@ -153,6 +176,7 @@ class CellSearch:
             cell_tunes=(advance.tune_x, advance.tune_y),
             compaction_sign=-1 if self.before.i1 < 0 else 1,
             most_i2=self.before.i2 * most_loss / loss,
+            merit=self.beamline.merit if self.for_light else None,
         )
 
     @cached_property
@@ -171,12 +195,12 @@ class CellSearch:
         """The radiation integrals and the chromaticity of all that stays."""
 
         def figures(optics: LatticeOptics) -> Real:
-            return np.array([optics.i1, optics.i2, optics.i4, optics.i5, *self.chromaticity_of(optics)])
+            return np.array([*attrgetter(*BatchIntegrals._fields)(optics), *self.chromaticity_of(optics)])
 
         rest = figures(self.before) - self.host.periods * sum(
             figures(each.figures) for each in self.old._in_ring
         )
-        return rest[:4, None], rest[4:, None]
+        return rest[:-2, None], rest[-2:, None]
 
     def _ring_figures(self, cell: CellFigures) -> RingFigures:
         rows = len(cell.size.length)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+from ..handover.sources import bend_sources
+from ..lattice.cutting import SAME_PLACE
 from ..lattice.editing import Span
 from ..lattice.element import Element
-from ..lattice.families import places_named
+from ..lattice.families import family_names, places_named
 from ..lattice.line import Line
 from ..lattice.model import Lattice, as_lattice
 from ..lattice.repeats import FieldBlocks, Stretch, occurrences, segment_spans, signature
@@ -63,6 +65,7 @@ class Selection:
     between: Between | None = None
     only_named: bool = False
     copy: int | None = None
+    keep_sources: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.segment, str | None):
@@ -75,8 +78,8 @@ class Selection:
         return bool(self.segment or self.between)
 
     def host_from(self, lattice: Lattice) -> Lattice:
-        """The lattice to work on: the whole ring, if one copy is to change alone."""
-        return lattice if self.copy is None else lattice.whole()
+        """The lattice to work on: the whole ring, if some copies are to change alone."""
+        return lattice if self.copy is None and not self.keep_sources else lattice.whole()
 
     def named_spans(self, host: Lattice) -> list[Span]:
         """The places of a segment, or of one or several ranges from a first to a last element."""
@@ -97,22 +100,38 @@ class Selection:
             raise InputError("The ranges overlap. Give each part of the ring once.")
         return spans
 
-    def _chosen_copies(self, stretches: Sequence[Stretch]) -> list[Stretch]:
+    def _without_kept_sources(self, host: Lattice, stretches: Sequence[Stretch]) -> list[Stretch]:
+        sources = bend_sources(host) if self.keep_sources else {}
+        free = sorted(stretches)
+        for name in family_names(self.keep_sources):
+            if name.lower() not in sources:
+                raise InputError(f"The ring has no source {name!r}, only bend_1 to bend_{len(sources)}.")
+            s = sources[name.lower()].s + SAME_PLACE
+            free = [
+                each
+                for each in free
+                if (s - each.start) % host.length > each.end - each.start + 2 * SAME_PLACE
+            ]
+        if not free:
+            raise InputError("Every copy of the cell holds a source that must stay, so none can be replaced.")
+        return free
+
+    def _chosen_copies(self, host: Lattice, stretches: Sequence[Stretch]) -> list[Stretch]:
         if self.copy is None:
-            return sorted(stretches)
+            return self._without_kept_sources(host, stretches)
         number = whole_number("copy", self.copy)
         if not 1 <= number <= len(stretches):
             raise InputError(
                 f"`copy={number}`: the ring has that part {len(stretches)} times, counted from 1."
             )
-        return [sorted(stretches)[number - 1]]
+        return self._without_kept_sources(host, [sorted(stretches)[number - 1]])
 
     def named_stretches(self, host: Lattice) -> list[Stretch]:
         """The named ranges and all that equal them, or those of them that are chosen."""
         s = boundaries(host.line.elements).tolist()
         named = [Stretch(s[first], s[last]) for first, last in self.named_spans(host)]
         return self._chosen_copies(
-            named if self.only_named else with_copies(FieldBlocks(host.line.elements), *named)
+            host, named if self.only_named else with_copies(FieldBlocks(host.line.elements), *named)
         )
 
     def part(self, host: Lattice, ring: LatticeOptics) -> UnitCell | None:
@@ -131,4 +150,5 @@ class Selection:
                 "`inspect` lists them."
             )
         found = parts[number - 1]
-        return found if self.copy is None else part_in(host, ring, self._chosen_copies(found._stretches))
+        chosen = self._chosen_copies(host, found._stretches)
+        return found if len(chosen) == len(found._stretches) else part_in(host, ring, chosen)

@@ -4,18 +4,24 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from ..design.evaluation import USUAL_JX
 from ..design.limits import Limits, lattice_peaks
 from ..design.magnet_search import blank_magnets
 from ..lattice.element import Element
-from ..lattice.model import HasLattice, Lattice, as_lattice
+from ..lattice.model import HasLattice, Lattice
 from ..lattice.names import plain_name
 from ..lattice.separate_magnets import MOST_MAGNETS
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..physics.constants import rigidity
 from ..physics.figures import PEAK_UNITS
+from ..physics.operation import Operation, operation_of
+from ..physics.undulator import USUAL_UNIT, Undulator
+from ..studies.light import Beamline
+from ..studies.operated_ring import bare_lattice
 from ..support.bounds import whole_number
 from ..support.errors import InputError, PhysicsWarning, UnstableError
 from ..support.progress import Progress, silent
@@ -25,7 +31,7 @@ from .new_cell import Form
 from .selection import Between, Selection
 from .substitution import cut_for_ranges
 from .unit_cells import UnitCell, highest_fields
-from .upgrade_search import highest_emittance, keeping_the_aperture, without_regard_to_aperture
+from .upgrade_search import keeping_the_aperture, without_regard_to_aperture
 from .upgraded import LostApertureWarning, NoUpgradeError, Upgraded
 
 USUAL_GAPS = 2
@@ -128,6 +134,11 @@ def _form(
 def upgrade(
     host: Lattice | HasLattice,
     *,
+    goal: Literal["light", "emittance"] = "light",
+    operation: Operation | None = None,
+    undulator: Undulator | None = None,
+    photon_energies: Sequence[float] = (),
+    keep_sources: Sequence[str] = (),
     unit_cell: int | None = None,
     segment: str | Lattice | None = None,
     between: Between | None = None,
@@ -149,7 +160,7 @@ def upgrade(
     scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Upgraded:
-    """Replace a ring's unit cells with the Mathieu cell of lowest emittance that keeps the machine.
+    """Replace a ring's unit cells with the Mathieu cell that gives most light and keeps the machine.
 
     The new cell has the old one's transfer matrix and chromaticity, gaps for hardware, and sextupoles and
     octupoles that are fitted to the old one's nonlinear map.
@@ -157,6 +168,14 @@ def upgrade(
     Parameters
     ----------
     host : Lattice or Design
+    goal : {"light", "emittance"}
+        The highest brightness, as a geometric mean over the photon energies, or the lowest emittance.
+    operation, undulator : optional
+        The beam and the undulator that give the light, as for `compare_rings`. Both rings have the host's εy.
+    photon_energies : sequence of float
+        [eV]. By default 5.8 and 10 keV at 2.7 GeV, scaled with the square of the ring's energy.
+    keep_sources : sequence of str
+        Source points in bends, such as "bend_7" of `survey`. The cells that hold them stay as they are.
     unit_cell : int, optional
         Its number in `inspect_ring`, from 1. By default the cell that gives most of the emittance.
     segment, between, only_named, copy : optional
@@ -199,17 +218,20 @@ def upgrade(
     Raises
     ------
     NoUpgradeError
-        If the ring repeats no symmetric part, or its emittance cannot be lowered by 1 %.
+        If the ring repeats no symmetric part, if less than 1 % is gained, or if any of the light gets dimmer.
 
     Examples
     --------
     >>> from mathieu_bridge import read_lattice
     >>> done = upgrade(read_lattice("lattices/host.opa"), harmonics=4, gaps=0, aperture_share=0)
-    >>> done.replaced.count, done.after.emittance < done.before.emittance
+    >>> done.replaced.count, done.light["after"] > done.light["before"]
     (24, True)
     """
-    selection = Selection(unit_cell, segment, between, only_named, copy)
-    host = selection.host_from(as_lattice(host))
+    selection = Selection(unit_cell, segment, between, only_named, copy, keep_sources)
+    operation = operation_of(host, operation)
+    host = selection.host_from(bare_lattice(host))
+    if goal not in ("light", "emittance"):
+        raise InputError(f"The goal is {goal!r}; give 'light' or 'emittance'.")
     form = _form(harmonics, slices, gaps, gap, magnets, shortest, fields)
     for what, value in (
         ("share of the compaction to keep", compaction_share),
@@ -224,7 +246,10 @@ def upgrade(
         raise NoUpgradeError(
             f"{host.name!r} is not damped (Jx = {before.jx:.3g}), so it has no emittance to lower."
         )
-    progress("finding the unit cells")
+    beamline = Beamline(host, operation, undulator or Undulator(), photon_energies)
+    progress(
+        f"the host's brightness is {beamline.of_host.brightness.max() / USUAL_UNIT:.2e}; finding its cells"
+    )
     old = selection.part(host, before)
     if old is None:
         raise NoUpgradeError(
@@ -240,6 +265,8 @@ def upgrade(
         limits=_own_limits(host, old, before, limits or Limits(), compaction_share),
         name=name or f"{plain_name(host.name)[:23]}_upgraded",
         chromaticity=before.corrected(host.nominal_hamiltonian),
+        beamline=beamline,
+        for_light=goal == "light",
         floor_shift=floor_shift,
     )
     if old._straight:
@@ -256,21 +283,22 @@ def upgrade(
                 done = without_regard_to_aperture(search, form, running, progress)
     except UnstableError as error:
         raise NoUpgradeError(f"The best cell that was found does not fit the ring: {error}") from None
-    _require_gain(done, highest_emittance(search))
+    _require_gain(done, search)
     _warn_about(done)
     return done
 
 
-def _require_gain(done: Upgraded, highest: float) -> None:
+def _require_gain(done: Upgraded, search: CellSearch) -> None:
     before = done.before.emittance or 0.0
     after = done.after.emittance or math.inf
-    if after > highest:
+    if (cost := search.cost(done.lattice)) > search.highest_cost:
+        light = f"{1 / cost:.3f} times the brightness with " if search.for_light else ""
         magnets = done.design.magnets
         is_uniform = magnets and not magnets.is_smooth
         cell = f"cell of {magnets.count} separate magnets" if magnets and is_uniform else "Mathieu cell"
         raise NoUpgradeError(
-            f"Nothing is gained: the best {cell} within the limits gives {after * 1e12:.4g} pm, and "
-            f"the ring has {before * 1e12:.4g} pm. Its {done.replaced.count} cells give "
+            f"Nothing is gained: the best {cell} within the limits gives {light}{after * 1e12:.4g} pm, "
+            f"and the ring has {before * 1e12:.4g} pm. Its {done.replaced.count} cells give "
             f"{done.replaced.share:.0%} of the quantum excitation. Higher limits or more "
             f"{'`magnets=`' if is_uniform else '`harmonics=`'} may help."
         )
@@ -283,5 +311,7 @@ def _warn_about(done: Upgraded) -> None:
             f"{max(done.beta_beat):.2g}."
         )
         warnings.warn(message, PhysicsWarning, stacklevel=3)
+    if min(np.divide(done.light["after"], done.light["before"])) < 1:
+        warnings.warn("The new ring is dimmer than its host. Use `goal=light`.", PhysicsWarning, stacklevel=3)
     if done.aperture and done.aperture.lost:
         warnings.warn(done.aperture.verdict, LostApertureWarning, stacklevel=3)

@@ -32,17 +32,9 @@ from .new_cell import CELL_NAME, Form, NewCell, smoothed
 from .unit_cells import highest_fields
 from .upgraded import Move, NoUpgradeError, Upgraded
 
-_LEAST_GAIN = 0.01
-"""An upgrade must gain this fraction of the emittance that the replaced part gives."""
 _FIRST_MAP_WEIGHT = 1e3
 _NEARLY_FEASIBLE = 1e-3
 _ADVICE = "More `harmonics=` or `magnets=`, fewer or smaller gaps, or another `unit_cell=` may give one."
-
-
-def highest_emittance(search: CellSearch) -> float:
-    """The ring's emittance [m] above which an upgrade is no gain."""
-    share = search.old.share if search.old.count == 1 else 1.0
-    return (1 - _LEAST_GAIN * share) * (search.before.emittance or 0.0)
 
 
 def _descended(search: CellSearch, start: NewCell) -> tuple[float, Point, tuple[str, ...]]:
@@ -104,6 +96,7 @@ def _finished(
             e.length for e in search.old._copies[0].line.elements if not (e.angle or any(e.kn))
         ),
         removed=tuple(dict.fromkeys(higher)),
+        _beamline=search.beamline,
         _with_chromaticity_lowered=lowered,
         moved=tuple(dict.fromkeys(moves)),
     )
@@ -166,7 +159,7 @@ def _target_of(search: CellSearch) -> HostToKeep:
 def keeping_the_aperture(
     search: CellSearch, form: Form, share: float, pool: Executor, progress: Progress
 ) -> Upgraded:
-    """The lowest emittance with that `share` of the host's aperture, or else the widest aperture."""
+    """The best ring with that `share` of the host's aperture, or else the widest aperture."""
     progress("tracking the host")
     target = _target_of(search)
     host_in_pyat = cache(partial(aperture_figures, search.host, in_pyat=True))
@@ -180,9 +173,7 @@ def keeping_the_aperture(
         return _best_magnets(target.linear_search(limits, _FIRST_MAP_WEIGHT), form, pool, progress)
 
     start = naming_the_binding_limit(first_cell, search.limits, _ADVICE, progress, NoUpgradeError)
-    trade = Trade(
-        target, start, share, highest_emittance(search), lambda each: not in_pyat(each).lost, pool, progress
-    )
+    trade = Trade(target, start, share, lambda each: not in_pyat(each).lost, pool, progress)
 
     def finished(candidate: Candidate) -> Upgraded:
         def lowered(excess: Pair) -> Upgraded:
@@ -191,7 +182,7 @@ def keeping_the_aperture(
         new = candidate.new._replace(magnets=candidate.copies.magnets_at(candidate.cell_settings))
         return replace(
             _finished(search, new, candidate.ring, candidate.peaks, lowered),
-            aperture=in_pyat(candidate) if candidate.emittance <= trade.highest_emittance else None,
+            aperture=in_pyat(candidate) if candidate.cost <= search.highest_cost else None,
             changes=candidate.changes,
             copies=_own_multipoles(candidate),
             trade=tuple(trade.points),

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..design.limits import PeakFields
+from ..handover.sources import SourceMove, source_moves
 from ..lattice.model import Lattice
 from ..optics.linear import LatticeOptics, lattice_optics
 from ..rings.design import Design
 from ..rings.summary import cell_figures
 from ..studies.kept_aperture import ApertureChange
+from ..studies.light import Beamline
 from ..support.arrays import Pair
 from ..support.errors import InputError, MatchError, PhysicsWarning
 from ..support.tables import Shown
@@ -18,7 +21,7 @@ from .unit_cells import UnitCell
 
 
 class NoUpgradeError(MatchError):
-    """The ring repeats no symmetric part, or no Mathieu cell within the limits lowers its emittance.
+    """The ring repeats no symmetric part, or no Mathieu cell within the limits improves it.
 
     Examples
     --------
@@ -49,6 +52,12 @@ class Upgraded(Shown):
     host, lattice : Lattice
         The ring before and after.
     before, after : LatticeOptics
+    light : dict
+        The undulator's brightness `before` and `after` [photons/s/m²/rad² in 0.1 % bandwidth] at each of
+        the `photon_energies` [eV], with the `current` [A] and the `emittance_y` [m] of both beams.
+    sources : tuple
+        For each of the host's bends: its `name` as in `survey`, the `s` of its strongest field, how far that
+        is `moved` along the beam [m], and the `field_before` and `field_after` [T].
     replaced : UnitCell
         The host's cell.
     design : Design
@@ -99,12 +108,27 @@ class Upgraded(Shown):
     survey_offset: float
     old_gaps: float
     removed: tuple[str, ...]
+    _beamline: Beamline = field(repr=False)
     _with_chromaticity_lowered: Callable[[Pair], "Upgraded"] = field(repr=False)
     aperture: ApertureChange | None = field(default=None, kw_only=True)
     moved: tuple[Move, ...] = field(default=(), kw_only=True, repr=False)
     changes: dict[str, float] = field(default_factory=dict, kw_only=True, repr=False)
     copies: tuple[dict[str, Any], ...] = field(default=(), kw_only=True, repr=False)
     trade: tuple[TradePoint, ...] = field(default=(), kw_only=True, repr=False)
+
+    @cached_property
+    def light(self) -> dict[str, Any]:
+        return {
+            "photon_energies": self._beamline.photon_energies.tolist(),
+            "before": self._beamline.of_host.brightness.tolist(),
+            "after": self._beamline.brightness(self.lattice).tolist(),
+            "current": self._beamline.operation.current,
+            "emittance_y": self._beamline.bunch.emittance_y,
+        }
+
+    @cached_property
+    def sources(self) -> tuple[SourceMove, ...]:
+        return source_moves(self.host, self.lattice)
 
     @property
     def keeps_aperture(self) -> bool:
@@ -132,6 +156,8 @@ class Upgraded(Shown):
             "limits": asdict(self.design.limits),
             "cell": cell_figures(self.design) if self._stands_alone else None,
             "moved": [move._asdict() for move in self.moved],
+            "light": self.light,
+            "sources": [source._asdict() for source in self.sources],
             "trade": [point._asdict() for point in self.trade],
             "before": self._side(self.before, self.old_fields),
             "after": self._side(self.after, self.new_fields),

@@ -66,7 +66,7 @@ def test_the_natural_chromaticity_and_that_of_the_sextupoles(both):
     assert quick.from_curvature[:, 0] == approx(true._from_curvature, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["i1", "i2", "i4", "i5", "jx"])
+@pytest.mark.parametrize("name", ["i1", "i2", "i3", "i4", "i5", "jx"])
 def test_the_radiation_integrals(both, name):
     quick, true, _ = both
     assert getattr(quick.integrals, name)[0] == approx(getattr(true, name), rel=1e-6)
