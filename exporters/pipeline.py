@@ -195,10 +195,6 @@ def export(
         For pyAT: "exact" gives the bends the pass method that has MAD-X's chromaticity. By default a
         lattice keeps that of the code it came from, and a design gets "expanded".
 
-    Returns
-    -------
-    list of Written
-
     Raises
     ------
     FormatError
@@ -234,10 +230,6 @@ def write_lattice(
     hamiltonian : {"exact", "expanded"}, optional
         For pyAT: "exact" gives the bends the pass method that has MAD-X's chromaticity. By default a
         lattice keeps that of the code it came from, and a design gets "expanded".
-
-    Returns
-    -------
-    Written
 
     Examples
     --------

@@ -187,7 +187,7 @@ def _misses_of_layout(arc: Arc) -> dict[str, float]:
 def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
     """Whether a stored layout still gives the ring that the rest of the design asks for.
 
-    Its multipoles are set afterwards, and with cell factors its sextupoles too. So it must keep the limits
+    Its multipoles are set afterwards, and with them its sextupoles. So it must keep the limits
     with those or without them: a sextupole can also lower a pole-tip field.
     """
     try:
@@ -195,9 +195,10 @@ def fits_as_it_is(arc: Arc, limits: Limits) -> bool:
     except ValueError:  # it is unstable
         return False
     arc_to_hold = replace(arc, plan=replace(arc.plan, multipoles=None))
-    if arc.plan.multipoles and arc.plan.multipoles.cell_factors:
-        del misses["chromaticity"]
+    if arc.plan.multipoles:  # the given sextupoles then stay, so a new search would not lower them
         arc_to_hold = with_arc_sextupoles(arc_to_hold, 0 * arc_sextupoles(arc))
+        if arc.plan.multipoles.cell_factors:
+            del misses["chromaticity"]
     if arc.plan.fractional_tunes or not all(abs(miss) <= 1e-7 for miss in misses.values()):
         return False
     return not (arc_to_hold.excesses(limits) and arc.excesses(limits))

@@ -210,10 +210,6 @@ def field_map(cell: Cell, radius: float, across: int = 21, along: int = 129) -> 
     along : int
         The number of points in s, with both ends of the cell.
 
-    Returns
-    -------
-    FieldMap
-
     Raises
     ------
     InputError

@@ -198,10 +198,6 @@ def peak_fields(cell: Cell, limits: Limits | None = None) -> PeakFields:
     limits : Limits, optional
         Only its `pole_radius` (by default 10 mm) and `bessel_growth` are used.
 
-    Returns
-    -------
-    PeakFields
-
     Examples
     --------
     >>> from mathieu_bridge import load_design

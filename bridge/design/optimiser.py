@@ -188,10 +188,6 @@ def optimise_cell(
     progress : callable
         Called with a line of text at each step.
 
-    Returns
-    -------
-    Cell
-
     Raises
     ------
     InputError

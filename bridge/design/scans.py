@@ -79,10 +79,6 @@ def scan_b1(tunes: Pair, b1: ArrayLike) -> B1Scan:
     b1 : float or array
         The values of the dipole harmonic.
 
-    Returns
-    -------
-    B1Scan
-
     Raises
     ------
     InputError
@@ -150,10 +146,6 @@ def b1_limit(characteristic_field: float, dipole_field: float) -> float:
         The cell's mean field B_c [T].
     dipole_field : float
         The limit [T].
-
-    Returns
-    -------
-    float
 
     Raises
     ------

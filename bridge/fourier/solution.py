@@ -137,10 +137,6 @@ class CellOptics(Optics):
         s : array
             Positions [m]. The cell repeats beyond its ends.
 
-        Returns
-        -------
-        CellFunctions
-
         Examples
         --------
         >>> from mathieu_bridge import load_design
@@ -241,10 +237,6 @@ def solve(cell: Cell) -> CellOptics:
     Parameters
     ----------
     cell : Cell
-
-    Returns
-    -------
-    CellOptics
 
     Raises
     ------

@@ -86,10 +86,6 @@ def cell_from_tunes(
     model : {"full", "paper"}
         The "paper" model leaves out the weak focusing of the bends.
 
-    Returns
-    -------
-    Cell
-
     Raises
     ------
     UnstableError

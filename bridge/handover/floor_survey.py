@@ -116,10 +116,6 @@ def survey(
     shortest_straight : float
         So much space without a magnet is a straight [m].
 
-    Returns
-    -------
-    Survey
-
     Raises
     ------
     InputError

@@ -314,10 +314,6 @@ def magnet_sheets(
     errors : Errors, optional
         The tolerances; by default the design's, or else those of `Errors()`.
 
-    Returns
-    -------
-    MagnetSheets
-
     Raises
     ------
     InputError

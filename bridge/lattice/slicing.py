@@ -113,10 +113,6 @@ def slice_cell(
     name : str
         The name of the lattice, with which every element's name begins.
 
-    Returns
-    -------
-    Lattice
-
     Raises
     ------
     InputError

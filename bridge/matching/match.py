@@ -180,10 +180,6 @@ def match(
     check : bool
         Raise a `MatchError` if a target is missed. Otherwise the result is the nearest, and has not `passed`.
 
-    Returns
-    -------
-    Matched
-
     Examples
     --------
     >>> from mathieu_bridge import lattice_optics, read_lattice

@@ -62,10 +62,6 @@ class Curves:
         chosen : array of bool
             One for each position.
 
-        Returns
-        -------
-        Curves
-
         Examples
         --------
         >>> from mathieu_bridge import load_design

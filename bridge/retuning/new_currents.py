@@ -204,10 +204,6 @@ def retune(
     force : bool
         For a lattice: go on although its file holds something that bears on the optics and was not read.
 
-    Returns
-    -------
-    Retuned
-
     Raises
     ------
     InputError

@@ -147,10 +147,6 @@ def scan_tunes(
     progress : callable
         Called with a line of text at each stage.
 
-    Returns
-    -------
-    TuneScan
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice

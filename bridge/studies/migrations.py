@@ -13,7 +13,6 @@ from typing import Any
 from ..imperfections.errors import Errors
 from ..imperfections.trims import Hardware
 from ..lattice.element import Element
-from ..support.files import RECORD, record_as_ours
 from .seed_setup import Setup
 
 _VERSION = "0.1.0"
@@ -101,17 +100,12 @@ def settings_of_report(folder: Path) -> dict[str, Any]:
     return {}
 
 
-def adopt_study(folder: Path, setup: Setup, fingerprint: str) -> Setup | None:
-    """The setup with the defaults of an earlier release, if that gives the folder's fingerprint.
-
-    The study's files then count as ours, although no checksums were kept of them.
-    """
+def earlier_setup(setup: Setup, fingerprint: str) -> Setup | None:
+    """The setup with the defaults of an earlier release, if that gives the folder's fingerprint."""
     of_orbit = Hardware(corrector_limit=setup.hardware.corrector_limit, has_trims=False)
     for hardware in (setup.hardware, of_orbit):
         earlier = replace(setup, errors=_errors_then(setup.errors), hardware=hardware)
         if _fingerprint(earlier) == fingerprint and "operation" not in setup.settings:
-            if not (folder / RECORD).exists():
-                record_as_ours([*folder.glob("*.errors.*"), *folder.glob("seed_*")])
             return earlier
     return None
 

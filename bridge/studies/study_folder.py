@@ -7,7 +7,7 @@ from typing import Any
 from ..imperfections.errors import Errors
 from ..support import bounds
 from ..support.errors import InputError
-from ..support.files import check_targets, read_text
+from ..support.files import RECORD, check_targets, read_text, record_as_ours
 from . import migrations
 from .error_results import FORMAT_VERSION, ErrorStudy, Seed
 from .seed_setup import Setup
@@ -65,10 +65,12 @@ def open_study(folder: Path, setup: Setup) -> tuple[Setup, JobStore[Seed]]:
     if mark.is_file():
         fingerprint = mark.read_bytes().strip().decode(errors="replace")
         stored = stored_settings(folder)
-        if "ring" not in stored and (earlier := migrations.adopt_study(folder, setup, fingerprint)):
+        if "ring" not in stored and (earlier := migrations.earlier_setup(setup, fingerprint)):
             setup = earlier
         else:
             _check_same_settings(folder, stored, setup)
+        if not (folder / RECORD).exists():  # the mark shows that they are ours, even without checksums
+            record_as_ours([*folder.glob("*.errors.*"), *folder.glob("seed_*")])
     elif any(folder.glob("seed_*")):
         raise InputError(f"{folder} has files named seed_* that are not from a study. Choose another folder.")
 

@@ -147,10 +147,6 @@ def inspect_ring(lattice: Lattice | HasLattice) -> Inspection:
     ----------
     lattice : Lattice or Design
 
-    Returns
-    -------
-    Inspection
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice

@@ -224,10 +224,6 @@ def splice(
     copy : int, optional
         Replace the part in one place only: its first in the ring is 1.
 
-    Returns
-    -------
-    Spliced
-
     Examples
     --------
     >>> from mathieu_bridge import load_design, read_lattice

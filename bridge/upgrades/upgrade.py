@@ -211,10 +211,6 @@ def upgrade(
     progress : callable
         Called with a line of text at each step.
 
-    Returns
-    -------
-    Upgraded
-
     Raises
     ------
     NoUpgradeError

@@ -46,7 +46,7 @@ read_lattice("a.madx", run_programs=True)
 # Each waits for ever on a pipe that nobody writes to.
 BUSY_PROGRAM = """
 import pathlib, threading
-from mathieu_bridge.engines.program import run_program
+from mathieu_bridge.codes.program import run_program
 
 pathlib.Path("none.rpn").touch()
 ends = []

@@ -43,10 +43,6 @@ def check_lattice(
     progress : function, optional
         Is called with a line of text before each step.
 
-    Returns
-    -------
-    Report
-
     Examples
     --------
     >>> from mathieu_bridge import read_lattice

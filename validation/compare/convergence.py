@@ -78,10 +78,6 @@ def converge(design: Design, slices: Sequence[int] = ()) -> Convergence:
     slices : sequence of int
         The numbers to try; by default 8, 16, … 1024.
 
-    Returns
-    -------
-    Convergence
-
     Examples
     --------
     >>> from mathieu_bridge import load_design

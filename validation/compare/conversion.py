@@ -87,10 +87,6 @@ def convert(
     retune_chromaticity : sequence of str
         Sextupole families with which to give the result the chromaticity of its source.
 
-    Returns
-    -------
-    Conversion
-
     Raises
     ------
     FormatError
