@@ -1,6 +1,7 @@
 """The command group: exit statuses, warnings, and the options that commands share."""
 
 import functools
+import gc
 import inspect
 import os
 import sys
@@ -68,6 +69,7 @@ class _Group(click.Group):
     def main(self, *arguments: Any, **options: Any) -> Any:
         # Our matrices are small. On a busy machine, threads that wait for each other slow a search.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        gc.set_threshold(100_000)  # a lattice is many small objects, and hardly any of them is garbage
         with _system_errors_as_one_line():
             terminal.prepare_streams()
             return super().main(*arguments, **options)

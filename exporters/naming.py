@@ -88,7 +88,7 @@ def legal_names(names: Sequence[str], rule: NameRule) -> list[str]:
     """For variables: each name legal, and unlike the others in any case."""
     if all(name == _legal(name, rule) for name in names) and len(set(map(str.lower, names))) == len(names):
         return list(names)
-    stand_ins: list[Item] = [*(Element(name, "marker") for name in names), Element("x" * 300, "marker")]
+    stand_ins: list[Item] = [Line(name, ()) for name in (*names, "x" * 300)]
     chosen = _choose(stand_ins, rule, "")
     return [chosen[id(item)] for item in stand_ins[:-1]]
 

@@ -191,8 +191,8 @@ def _items(line: Line) -> Iterator[str]:
 
 def _with_short_formulas(lattice: Lattice) -> Lattice:
     """A sum that is too long for a parameter is added up in variables, a few terms at a time."""
-    taken = {name.lower() for name in lattice._variables}
-    names = (name for number in itertools.count(1) if (name := f"sum_{number}") not in taken)
+    numbered = (f"sum_{number}" for number in itertools.count(1))
+    names = (name for name in numbered if name not in map(str.lower, lattice._variables))
 
     def short(formula: Expression) -> Expression:
         if len(infix(formula)) < _LONGEST_VALUE - 30:
@@ -206,7 +206,8 @@ def _with_short_formulas(lattice: Lattice) -> Lattice:
     def changed(e: Element) -> list[Element]:
         if all(formula.operator == "=" for _, formula in e.formulas) or kept_origin(e, CODE):
             return [e]
-        return [with_formulas(e, {name: short(formula) for name, formula in e.formulas})]
+        shorter = {name: short(formula) for name, formula in e.formulas}
+        return [e if all(shorter[name] is old for name, old in e.formulas) else with_formulas(e, shorter)]
 
     return replace(lattice, line=lattice.line.rebuilt(changed))
 

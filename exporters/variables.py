@@ -155,9 +155,9 @@ def sayable(
     allowed = {"+", "=", "step", *operators}
 
     def can_say(formula: float) -> bool:
-        return not isinstance(formula, Expression) or all(
-            term.operator in allowed for term in formula.terms()
-        )
+        if not isinstance(formula, Expression) or formula.operator == "=":
+            return True
+        return formula.operator in allowed and all(map(can_say, formula.operands))
 
     variables = lattice._variables
     names = dict(zip(variables, legal(list(variables)), strict=True))

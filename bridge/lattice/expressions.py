@@ -52,7 +52,7 @@ class Expression(float):
     ) -> "Expression":
         self = super().__new__(cls, value)
         self.operator, self.operands, self.weights, self.name = operator, operands, weights, name
-        self.depth = 1 + max([getattr(each, "depth", 0) for each in operands], default=0)
+        self.depth = 1 + max([getattr(each, "depth", 0) for each in operands] or [0])
         self._variables = None
         return self
 
