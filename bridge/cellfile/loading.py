@@ -77,7 +77,8 @@ def load_design(
 
 def _tables_of(path: Path) -> dict[str, Any]:
     if is_named_as_lattice(path):
-        raise InputError(f"{path} is a lattice file, and a cell file (.toml) is needed here.")
+        others = "`optics`, `convert`, `upgrade`, `retune` and `optimise_aperture` take lattice files"
+        raise InputError(f"{path} is a lattice file, and a cell file (.toml) is needed here. {others}.")
     return read_tables(path)
 
 

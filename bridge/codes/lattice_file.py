@@ -50,6 +50,8 @@ class LatticeFile:
         name = self.path.name.lower()
         if name.endswith(".json") and not name.endswith((".report.json", ".xsuite.json")):
             return FORMATS["xsuite" if _format_by_content(self.path) == "xsuite" else "json"]
+        if name.endswith(".toml"):
+            raise InputError(f"{self.path} is a cell file, of which `export` and `run` make lattice files.")
         if is_named_as_lattice(self.path):
             return format_of(self.path)
         key = _format_by_content(self.path)

@@ -326,7 +326,7 @@ def test_a_search_counts_the_chamber_and_saves_it(tmp_path):
 
 @pytest.mark.long
 def test_the_engines_confirm_a_design_with_its_undulators(tmp_path):
-    """Not in straight 1: pyAT radiates over two steps too many in a wiggler as short as its halves."""
-    (tmp_path / "ring.toml").write_text(MACHINE.read_text() + TABLE.replace("[1, 3, 4]", "[2, 3, 4]"))
+    """That in straight 1 stands in two halves, in which pyAT radiates over two steps too many."""
+    (tmp_path / "ring.toml").write_text(MACHINE.read_text() + TABLE)
     text = command("run", tmp_path / "ring.toml", "-o", tmp_path / "out", "--format", "json").stdout
     assert "The nonlinear terms are not checked" in text

@@ -281,6 +281,8 @@ class PyatSession:
         spread = math.sqrt(start.r66[4, 4])
         turn = ring.circumference / SPEED_OF_LIGHT
         self.found.note_envelope(modes.mode_emittances[0], spread, loss, modes.damping_rates, turn)
+        if self.has_wigglers:
+            self.found.allowances |= wigglers.pyat_envelope_allowances(ring, self.found.values)
         self.found.values["synchrotron_tune_fast"] = abs(math.remainder(modes.tunes[2], 1))
 
     def damping(self) -> None:

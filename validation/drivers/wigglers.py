@@ -18,7 +18,7 @@ from mathieu_bridge.lattice.element import Element
 from mathieu_bridge.lattice.rows import boundaries
 from mathieu_bridge.support.arrays import Real
 
-from .interface import Values
+from .interface import ENVELOPE_KEYS, Values
 
 _SAFETY = 1.5
 ELEGANT_NOTE = (
@@ -112,6 +112,13 @@ def pyat_allowances(ring: Any, twiss: Any, values: Values) -> Values:
             found[f"{stage}_exact_{plane}"] = found[f"{stage}_expanded_{plane}"] = chromaticity
     found |= _integral_allowances(periods * sums["i4"], periods * sums["i5"], values)
     return {key: _SAFETY * float(value) for key, value in found.items()}
+
+
+def pyat_envelope_allowances(ring: Any, values: Values) -> Values:
+    """The relative `allowances` in 6D. As rounding falls, pyAT's wiggler radiates over two steps too many."""
+    extra = sum((e.Bmax / ring.BRho) ** 2 * e.Lw / e.Nstep for e in ring if is_wiggler(e))
+    fraction = extra / (values["i2"] * ring.cell_length / values["length"])
+    return dict.fromkeys(ENVELOPE_KEYS, fraction * max(2 / values["envelope_js"], 2 / values["envelope_jx"]))
 
 
 def _elegant_differences(wigglers: list[tuple[Element, list[int]]], twiss: SddsTable) -> tuple[float, float]:
