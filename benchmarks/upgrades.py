@@ -1,4 +1,4 @@
-"""Upgrade users' rings with the default options, and time the whole command, for docs/figures.md.
+"""Upgrade users' rings for light at εy = 10 pm, and time the whole command, for docs/figures.md.
 
 Usage: python benchmarks/upgrades.py [FILE[:GEV] ...]
 
@@ -20,7 +20,8 @@ HOST = Path(__file__).resolve().parent.parent / "lattices" / "host.opa"
 def row(argument: str) -> str:
     file, _, energy = argument.rpartition(":") if not Path(argument).exists() else (argument, "", "")
     with tempfile.TemporaryDirectory() as folder:
-        words = ["upgrade", file, "-o", folder, "--json", *(["--energy-gev", energy] if energy else [])]
+        words = ["upgrade", file, "-o", folder, "--json", "--emittance-y-pm", "10"]
+        words += ["--energy-gev", energy] if energy else []
         start = time.perf_counter()
         done = subprocess.run([sys.executable, "-m", "mathieu_bridge.cli", *words], stdout=subprocess.PIPE)
         seconds = time.perf_counter() - start
@@ -28,11 +29,13 @@ def row(argument: str) -> str:
         return f"| {Path(file).name} | refused |"
     report = json.loads(done.stdout)
     upgrade = report["upgrade"]
+    light = upgrade["light"]
     apertures = report["aperture"]["before"], report["aperture"]["after"]
     rings = upgrade["before"], upgrade["after"]
     off_momentum = [key for key in apertures[0] if key.endswith(("below", "above"))]
     cells = [
         Path(file).name,
+        ", ".join(f"{new / old - 1:+.1%}" for old, new in zip(light["before"], light["after"], strict=True)),
         " → ".join(f"{1e12 * ring['emittance']:.4g}" for ring in rings),
         " → ".join(f"{1e3 * min(side['x_high'], side['x_low']):.1f}" for side in apertures),
         " → ".join(f"{1e3 * side['y']:.1f}" for side in apertures),
@@ -47,8 +50,8 @@ def row(argument: str) -> str:
 
 def main() -> None:
     print(machine("numpy", "scipy", "accelerator-toolbox", "cpymad"), end="\n\n")
-    print("| ring | pm | ±x [mm] | y [mm] | kept at ±3 % | compaction | spread [‰] | floor [mm] | time |")
-    print("|---" * 9 + "|")
+    print("| ring | light | pm | ±x [mm] | y [mm] | at ±3 % | compaction | spread [‰] | floor [mm] | time |")
+    print("|---" * 10 + "|")
     for argument in sys.argv[1:] or [str(HOST)]:
         print(row(argument), flush=True)
 

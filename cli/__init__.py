@@ -10,20 +10,10 @@ except KeyboardInterrupt:  # later on, `main` answers it in the same way
     sys.exit(130)
 
 main.sections = {
-    "A cell": ("example", "run", "optics", "limits", "field", "converge"),
-    "A ring of ours": ("optimise", "magnets"),
-    "Your ring, or any other": (
-        "inspect",
-        "upgrade",
-        "splice",
-        "retune",
-        "aperture",
-        "lifetime",
-        "inject",
-        "errors",
-    ),
-    "Handing over": ("survey", "sheets", "compare"),
-    "Files and checks": ("export", "convert", "twiss", "validate"),
+    "Make a cell and its files": ("example", "run", "export", "limits", "magnets", "field", "converge"),
+    "Convert and check": ("optics", "twiss", "convert", "validate"),
+    "Put cells into a ring": ("inspect", "upgrade", "splice", "optimise", "retune", "survey", "sheets"),
+    "Judge a ring": ("aperture", "lifetime", "inject", "errors", "compare"),
     "The paper": ("paper", "stability", "map", "scan"),
 }
 

@@ -1,4 +1,4 @@
-{com The ring of host.opa with monitors and correctors, for the tutorial com}
+{com The ring of host.opa with monitors and correctors, for the manual com}
 
 energy = 1.2;
 

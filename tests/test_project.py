@@ -33,7 +33,7 @@ PUBLIC_MODULES = ("", ".design", ".rings", ".tracking", ".plots", ".exporters", 
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(LATTICES, tmp_path / "lattices")
     monkeypatch.chdir(tmp_path)
-    # The tutorial's real ring is not part of the project, so a small one stands in for it.
+    # The guide's real ring is not part of the project, so a small one stands in for it.
     write_lattice(read_lattice(LATTICES / "steered.opa", energy=2.7e9), "sls.madx")
     namespace = {}
     for language, code in EXAMPLE.findall(PAGES[page]):
