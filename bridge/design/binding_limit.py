@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from ..optimisation.problem import InfeasibleError
+from ..physics.figures import PEAK_UNITS
 from ..support.errors import InputError, MatchError
 from ..support.keys import keys_of
 from ..support.progress import Progress, silent
@@ -87,7 +88,7 @@ class _Trials(Generic[Result]):
 
 
 def _remedy(trials: _Trials[Any], unmet: tuple[str, ...], otherwise: str, other_way: str) -> str:
-    suspects = [name for name in _KEY_OF if name != "jx" and getattr(trials.limits, name)] + ["jx"]
+    suspects = [name for name in (*PEAK_UNITS, "min_abs_compaction") if getattr(trials.limits, name)] + ["jx"]
     factor = next((factor for factor in _RELAXATIONS if trials.succeeds(suspects, factor)), None)
     if factor is None:
         missed = [name for name in unmet if name not in suspects]

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from mathieu_bridge import Element, InputError, load_design
+from mathieu_bridge import Element, InputError, MatchError, load_design
+from mathieu_bridge.design import Limits
+from mathieu_bridge.design.binding_limit import naming_the_binding_limit
 from mathieu_bridge.design.magnet_search import averaged, blank_magnets
 from mathieu_bridge.design.shapes import MagnetShape, ProfileShape
 from mathieu_bridge.optimisation.problem import Evaluation, InfeasibleError, Problem, onto_targets, vary
@@ -46,3 +48,13 @@ def test_magnets_that_leave_no_room_for_the_main_bend_name_that_constraint(is_sm
     with pytest.raises(InfeasibleError) as caught:
         shape.magnets(point | {"lengths": 5 * point["lengths"]}, cell.length, cell.angle)
     assert caught.value.unmet == ("shortest magnet",)
+
+
+def test_only_limits_are_relaxed_and_not_how_they_are_measured():
+    def search(limits):
+        assert (limits.pole_radius, limits.bessel_growth) == (0.012, True)
+        if limits.pole_tip < 1.5:
+            raise InfeasibleError("None was found.", ("pole_tip",))
+
+    with pytest.raises(MatchError, match=r"The limit pole_tip_t = 1 binds: with pole_tip_t = 1\.[5-7] the"):
+        naming_the_binding_limit(search, Limits(pole_tip=1.0, pole_radius=0.012, bessel_growth=True), "")

@@ -128,7 +128,7 @@ def test_in_a_host():
     assert max(spliced.beta_beat) < 1e-4  # the fit is of the template's slices, so it has their error
     assert sum(e.name == "insert_gap" for e in spliced.lattice.line.elements) == 12
 
-    done = upgrade(host, harmonics=4, magnets=6)
+    done = upgrade(host, goal="emittance", harmonics=4, magnets=6, gap=0.05)
     ring = to_pyat(done.lattice)
     assert pyat_tunes(ring) == approx(pyat_tunes(to_pyat(host)), abs=1e-6)
     assert ring.radiation_parameters().emittances[0] < 0.9 * lattice_optics(host).emittance

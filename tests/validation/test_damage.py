@@ -66,7 +66,7 @@ def exported(folder, suffix):
     if suffix == "xsuite.json":
         pytest.importorskip("xtrack", reason='needs the extra: pip install ".[xsuite]"')
     cell = cell_file(folder)
-    command("export", cell, "-o", folder, "--format", suffix.partition(".")[0])
+    command("export", cell, "-o", folder, "--numbers", "--format", suffix.partition(".")[0])
     return cell, folder / f"demo.{suffix}"
 
 
