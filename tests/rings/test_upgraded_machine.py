@@ -255,7 +255,9 @@ def test_the_default_aperture_of_opa_is_no_false_failure(tmp_path):
 
 @pytest.mark.long
 def test_uniform_magnets_keep_the_aperture_too(tmp_path):
-    data = json.loads(command("upgrade", HOST, "-o", tmp_path, "--magnets", 6, "--json").stdout)
+    data = json.loads(
+        command("upgrade", HOST, "-o", tmp_path, "--magnets", 6, "--gap-m", 0.05, "--json").stdout
+    )
     new = at.load_lattice(tmp_path / "host_upgraded.json")
     check_the_aperture_is_kept(to_pyat(read_lattice(HOST)), new, data["aperture"])
 
@@ -267,11 +269,17 @@ def test_the_result_does_not_depend_on_the_workers():
 
 
 @pytest.mark.filterwarnings("ignore::mathieu_bridge.ReadWarning")
-@pytest.mark.parametrize("name", ["sls2_dc12c", "max4_octupoles", "diamond2_M-H6BA-15-1-1"])
+@pytest.mark.parametrize(
+    ("name", "goal"),
+    [("sls2_dc12c", "emittance"), ("max4_octupoles", "light"), ("diamond2_M-H6BA-15-1-1", "emittance")],
+)
 @pytest.mark.long
-def test_real_rings(name, tmp_path):
+def test_real_rings(name, goal, tmp_path):
     source = outside_rings() / f"{name}.opa"
-    data = json.loads(command("upgrade", source, "-o", tmp_path, "--json").stdout)
+    options = "--for", goal, "--emittance-y-pm", 10, "--json"
+    data = json.loads(command("upgrade", source, "-o", tmp_path, *options).stdout)
+    light = data["upgrade"]["light"]
+    assert goal == "emittance" or min(np.divide(light["after"], light["before"])) > 1.25
     host = to_pyat(read_lattice(source)).disable_6d(copy=True)
     new = at.load_lattice(tmp_path / f"{data['name']}.json").disable_6d(copy=True)
     assert new.radiation_parameters().emittances[0] < 0.85 * host.radiation_parameters().emittances[0]
