@@ -75,7 +75,9 @@ def open_study(folder: Path, setup: Setup) -> tuple[Setup, JobStore[Seed]]:
         raise InputError(f"{folder} has files named seed_* that are not from a study. Choose another folder.")
 
     def encode(done: Finished) -> tuple[Record, dict[Path, bytes]]:
-        files = {mark: fingerprint.encode(), settings: json.dumps(setup.settings, indent=1).encode()}
+        files = {mark: fingerprint.encode()}
+        if not settings.exists():  # or it has been read, and an input is never replaced
+            files[settings] = json.dumps(setup.settings, indent=1).encode()
         files |= {folder / f"seed_{done.seed.seed}{suffix}": data for suffix, data in done.files.items()}
         return done.seed.as_dict(), files
 
