@@ -103,7 +103,7 @@ def test_a_misreading_is_found_and_placed(monkeypatch):
     file = replace(lattice_file(CASES / "xsuite" / "rbend.xsuite.json", None, None, None, ()), compared=True)
     assert texts_of(read_file(file).losses, "optics") == []
     classes = xsuite_elements.CLASSES
-    monkeypatch.setitem(classes, "RBend", classes["RBend"]._replace(build=xsuite_elements._drift))
+    monkeypatch.setitem(classes, "RBend", classes["RBend"]._replace(build=classes["Drift"].build))
     (text,) = texts_of(read_file(file).losses, "optics")
     assert "differs from Xsuite's" in text
 

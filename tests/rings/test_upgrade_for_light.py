@@ -12,8 +12,18 @@ from mathieu_bridge import InputError, lattice_optics, read_lattice
 from mathieu_bridge.design.batch_optics import BatchIntegrals
 from mathieu_bridge.exporters import to_pyat
 from mathieu_bridge.physics.constants import rigidity
-from mathieu_bridge.rings import NoUpgradeError, Operation, Undulator, compare_rings, survey, upgrade
+from mathieu_bridge.physics.undulator import Electrons, brightest_light, tuning_range
+from mathieu_bridge.rings import (
+    NoUpgradeError,
+    Operation,
+    Undulator,
+    compare_rings,
+    inspect_ring,
+    survey,
+    upgrade,
+)
 from mathieu_bridge.studies.light import Beamline
+from mathieu_bridge.upgrades.unit_cells import twiss_of
 from support import LATTICES, command
 
 HOST = LATTICES / "host.opa"
@@ -130,3 +140,22 @@ def test_the_page_opens_with_the_light(tmp_path):
     page = (tmp_path / "host_upgraded.report.html").read_text(encoding="utf-8")
     assert f"<h1>The brightness goes from {light['before'][0] / 1e12:.2e}" in page
     assert "sources in bends" in page
+
+
+def test_a_tuning_curve_shows_the_step_at_each_harmonic():
+    undulator = Undulator()
+    beam = Electrons(2.7e9, 0.4, 1e-3, (2e-5, 4e-6), (8e-6, 3e-6))
+    light = brightest_light(undulator, beam, tuning_range(undulator, beam.energy))
+    step = np.flatnonzero(light.harmonic == 3)[0]
+    assert light.photon_energy[step - 1] == approx(light.photon_energy[step], rel=1e-5)
+    assert light.k[step] == approx(undulator.k)
+
+
+def test_a_stretch_is_passed_symmetrically_with_the_rings_beta_at_its_middle(host):
+    (stretch,) = inspect_ring(host).stretches
+    row = to_pyat(stretch._copies[0])
+    beta_x, beta_y, alpha_x, alpha_y, *_ = twiss_of(stretch._symmetric.entering)
+    start = {"beta": np.array([beta_x, beta_y]), "alpha": np.array([alpha_x, alpha_y])}
+    end = row.get_optics(refpts=len(row), twiss_in=start)[2][0]
+    assert (*end.beta, *end.alpha) == approx((beta_x, beta_y, -alpha_x, -alpha_y), rel=1e-5)
+    assert twiss_of(stretch._in_ring[0].entering)[:2] == approx((beta_x, beta_y), rel=1e-6)

@@ -135,7 +135,8 @@ def test_an_aperture_that_cannot_be_kept_is_the_first_line_and_the_status(tmp_pa
     assert (
         at.load_lattice(written).radiation_parameters().emittances[0] < data["upgrade"]["before"]["emittance"]
     )
-    alone = json.loads(command("lifetime", written, "--current-ma", 200, "--json").stdout)
+    beam = "--current-ma", 200, "--emittance-y-pm", 1e12 * data["with_current"]["before"]["emittance_y"]
+    alone = json.loads(command("lifetime", written, *beam, "--acceptance", 0.02, "--json").stdout)
     assert data["with_current"]["after"]["emittance_x"] == approx(alone["emittance_x"], rel=1e-6)
     assert f"{data['with_current']['after']['touschek_lifetime'] / 3600:.4g}" in result.stdout
 
@@ -178,7 +179,7 @@ def test_one_place_alone(tmp_path):
         "json",
     )
     result = command("upgrade", HOST, "-o", tmp_path, *options)
-    assert "with 1 new cell of 2.2 m" in result.stdout.splitlines()[0]
+    assert "with 1 new cell of 2.2 m" in result.stdout.splitlines()[2]
     ring = at.load_lattice(tmp_path / "host_upgraded.json")
     host = to_pyat(read_lattice(HOST).whole())
     places = ring.get_s_pos("mathieu*")

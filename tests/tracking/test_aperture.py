@@ -39,6 +39,8 @@ def test_the_flood_finds_the_area_without_tracking_its_inside(found):
     from scipy import ndimage
 
     x, y = np.meshgrid(found.grid.x, found.grid.y)
+    assert x.shape == (26, 51)
+    assert y.max() == approx(1.25 * max(found.y), rel=0.06)
     particles, tracker = starts(x, y).reshape(6, *x.shape), tracker_for(steerable())
     flooded = flood_fill(tracker, particles, (0, 25), TURNS)
     assert (flooded.inside != found.grid.inside).sum() < 0.01 * x.size  # the edge is chaotic
