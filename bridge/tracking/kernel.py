@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.arrays import Real
-from .lanes import LANES, Lanes, cos, exp, load, nan_where_above, sin, spread, store
+from .lanes import LANES, NARROW, Lanes, cos, exp, load, nan_where_above, sin, spread, store
 
 # Numba's cache sees changes to this file only, so its constants stand here. A test holds them to
 # `operations` and `linear_parts`.
@@ -61,8 +61,8 @@ def _store_transverse(z: Real, x: Lanes, px: Lanes, y: Lanes, py: Lanes) -> None
 def _field(values: Real, row: int, first: int, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
     """By and Bx over Bρ, by Horner's rule from the packed coefficients at `values[row, first:]`."""
     top = int(values[row, first])
-    by = spread(values[row, first + 2 * top + 1])
-    bx = spread(values[row, first + 2 * top + 2])
+    by = spread(values[row, first + 2 * top + 1], x)
+    bx = spread(values[row, first + 2 * top + 2], x)
     for n in range(top - 1, -1, -1):
         normal, skew = values[row, first + 2 * n + 1], values[row, first + 2 * n + 2]
         by, bx = by * x + (normal - bx * y), bx * x + (skew + by * y)
@@ -168,7 +168,7 @@ def _sweep(program: Any, place: int, z: Real, shared: Real | None, with_path: bo
     u = 1.0 / (1.0 + delta)
     v = u - 1.0
     # The path grows by −∂H/∂δ: by `path` itself, and by u²/2 times the sum of `squares`.
-    path = squares = spread(0.0)
+    path = squares = spread(0.0, x)
     potential = slope = bend = 0.0
     while place < len(order) and order[place, 0] <= QUADRUPOLE_END:
         code, row = order[place, 0], order[place, 1]
@@ -178,11 +178,11 @@ def _sweep(program: Any, place: int, z: Real, shared: Real | None, with_path: bo
                 force, focus_x, focus_y, drift_x, drift_y = _coefficients(steps, row, delta, v)
             else:
                 force, focus_x, focus_y = (
-                    spread(shared[row, 0]),
-                    spread(shared[row, 1]),
-                    spread(shared[row, 2]),
+                    spread(shared[row, 0], x),
+                    spread(shared[row, 1], x),
+                    spread(shared[row, 2], x),
                 )
-                drift_x, drift_y = spread(shared[row, 3]), spread(shared[row, 4])
+                drift_x, drift_y = spread(shared[row, 3], x), spread(shared[row, 4], x)
             if with_path is not None:
                 # δ·BENDING(v) is linear in δ and quadratic in v, because δ·v = −δ − v.
                 b0, b1, b2 = steps[row, BENDING], steps[row, BENDING + 1], steps[row, BENDING + 2]
@@ -340,7 +340,9 @@ def _turn(program: Any, z: Real, shared: Real, with_path: bool, turn: int, recor
     place = 0
     while True:
         if with_path:
-            place = _sweep(program, place, z, None, True)
+            start = place
+            for first in range(0, LANES, NARROW):
+                place = _sweep(program, start, z[:, first : first + NARROW], None, True)
         elif len(shared):
             place = _sweep(program, place, z, shared, None)
         else:
@@ -365,7 +367,7 @@ def _turn(program: Any, z: Real, shared: Real, with_path: bool, turn: int, recor
         elif code == QUADRATIC:
             _quadratic(z, values, row)
         else:
-            _lose_energy(z, spread(values[row, 0]))
+            _lose_energy(z, spread(values[row, 0], load(z, X)))
 
 
 @compiled

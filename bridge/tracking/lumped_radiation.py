@@ -80,12 +80,13 @@ def _lumped(section: Sequence[Element], physics: Physics, orbit: Real) -> Row | 
 def _lumped_in_turn(sections: Sequence[Sequence[Element]], physics: Physics, orbit: Real) -> Row | None:
     """Each section about the orbit that the ones before it hand on, at fixed δ."""
     row: Row = []
-    for section in sections:
+    for index, section in enumerate(sections):
+        if index:
+            orbit = _at_fixed_momentum(sections[index - 1], physics).run(orbit, 1).particles
         lumped = section if _changes_energy(section[0]) else _lumped(section, physics, orbit)
         if lumped is None:
             return None
         row += lumped
-        orbit = _at_fixed_momentum(section, physics).run(orbit, 1).particles
     return row
 
 
