@@ -34,5 +34,5 @@ def step_refinement(lattice: Lattice) -> float:
     t = modes.steps.table[modes.steps.order]
     betas = np.abs(modes.vectors[:, (0, 2), (0, 1)]) ** 2
     sensitivity = np.abs(t["k1"] * t["length"]) @ betas / (4 * math.pi)
-    tunes = np.maximum(1, [phase[-1] for phase in modes.phases()])
+    tunes = np.maximum(1, modes.advance())
     return math.pow(max(1.0, float((sensitivity / tunes).max()) / _USUAL_SENSITIVITY), 0.25)

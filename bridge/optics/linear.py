@@ -152,6 +152,10 @@ class Modes(NamedTuple):
         x, y = np.cumsum(advances, axis=1) / math.tau
         return x, y
 
+    def advance(self) -> Real:
+        """The phase advance [turns] of each mode over all steps."""
+        return np.array(self.phases())[:, -1]
+
 
 def _per_own_momentum(delta: float) -> Real:
     """The factors that take (x, px, y, py, δ) from units of the design momentum to those of a beam at δ."""
@@ -182,6 +186,11 @@ def periodic_modes(lattice: Lattice, delta: float = 0.0) -> Modes:
             message += f" The cause may be what was not read from its file: {'; '.join(dropped)}."
         raise UnstableError(message) from None
     return Modes(steps, vectors, upright, planes_mix, orbit)
+
+
+def ring_tunes(lattice: Lattice) -> Real:
+    """The tunes of all periods together, without the rest of the optics."""
+    return lattice.periods * periodic_modes(lattice).advance()
 
 
 def modes_from(elements: Sequence[Element], entering: Complex) -> Modes:

@@ -14,7 +14,7 @@ from ..lattice import rf
 from ..lattice.model import Lattice
 from ..lattice.rows import integrated
 from ..matching.solver import Solver, Values, aim_beside
-from ..optics.linear import LatticeOptics, lattice_optics, periodic_modes
+from ..optics.linear import LatticeOptics, lattice_optics, periodic_modes, ring_tunes
 from ..support.arrays import Pair, Real
 from ..support.errors import InputError, MatchError, PhysicsWarning
 from ..support.text import some_of
@@ -172,7 +172,7 @@ class Retuner:
     def _tune_values(self, gradients: Real) -> Values:
         period = self.supplies.period(gradients, self.unchanged.sextupoles)
         modes = periodic_modes(period)
-        tunes = period.periods * np.array(modes.phases())[:, -1]
+        tunes = period.periods * modes.advance()
         return Values(tunes, self.kept.disturbance(period, modes))
 
     def _tune_problem(self) -> Solver:
@@ -201,8 +201,7 @@ class Retuner:
 
         def with_sextupoles(aim: Real) -> Real:
             """On an orbit the sextupoles move the tunes too."""
-            period = self.supplies.period(*currents(*aim))
-            return period.periods * np.array(periodic_modes(period).phases())[:, -1]
+            return ring_tunes(self.supplies.period(*currents(*aim)))
 
         wanted = np.array(tunes)
         found = aim_beside(with_sextupoles, wanted, wanted, np.full(2, 10 * within.tune), _ROUNDS_ON_AN_ORBIT)

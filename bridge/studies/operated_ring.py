@@ -17,7 +17,7 @@ from ..lattice.rows import boundaries
 from ..lattice.spaces import SHORTEST_STRAIGHT, Space, free_spaces, straights_among
 from ..matching.match import knob_sizes
 from ..matching.solver import meet
-from ..optics.linear import lattice_optics, periodic_modes
+from ..optics.linear import lattice_optics, ring_tunes
 from ..physics.constants import ELECTRON_MASS
 from ..physics.operation import Operation, Undulators
 from ..support.arrays import Real
@@ -67,10 +67,6 @@ def _with_undulator(ring: Lattice, kind: Undulators, number: int, straight: Spac
     return ring
 
 
-def _tunes(ring: Lattice) -> Real:
-    return np.array([phase[-1] for phase in periodic_modes(ring).phases()])
-
-
 def _with_tunes(ring: Lattice, tunes: Real, straights: Sequence[Space]) -> Lattice:
     """Restore the tunes with the two focusing and the two defocusing quadrupoles nearest to each straight."""
     row = ring.line.elements
@@ -86,15 +82,15 @@ def _with_tunes(ring: Lattice, tunes: Real, straights: Sequence[Space]) -> Latti
     def changed(x: Real) -> Lattice:
         return replace(ring, line=with_knobs(ring.line, knobs, x))
 
-    ring = changed(meet(lambda x: _tunes(changed(x)) - tunes, knob_sizes(knobs), _TUNE_TOLERANCE / 10))
-    if not np.abs((found := _tunes(ring)) - tunes).max() < _TUNE_TOLERANCE:
+    ring = changed(meet(lambda x: ring_tunes(changed(x)) - tunes, knob_sizes(knobs), _TUNE_TOLERANCE / 10))
+    if not np.abs((found := ring_tunes(ring)) - tunes).max() < _TUNE_TOLERANCE:
         raise MatchError(f"With the undulators, the tunes end at {found.round(5)}, not {tunes.round(5)}.")
     return ring
 
 
 def _with_undulators(lattice: Lattice, how: Operation) -> Lattice:
     ring = lattice.whole()
-    tunes = _tunes(ring)
+    tunes = ring_tunes(ring)
     straights = straights_among(free_spaces(ring), SHORTEST_STRAIGHT)
     taken: dict[int, Space] = {}
     for kind in how.undulators:

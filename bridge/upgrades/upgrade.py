@@ -243,9 +243,8 @@ def upgrade(
             f"{host.name!r} is not damped (Jx = {before.jx:.3g}), so it has no emittance to lower."
         )
     beamline = Beamline(host, operation, undulator or Undulator(), photon_energies)
-    progress(
-        f"the host's brightness is {beamline.of_host.brightness.max() / USUAL_UNIT:.2e}; finding its cells"
-    )
+    light = beamline.of_host  # photon energies that the undulator cannot reach are refused before the search
+    progress(f"the host's brightness is {light.brightness.max() / USUAL_UNIT:.2e}; finding its cells")
     old = selection.part(host, before)
     if old is None:
         raise NoUpgradeError(

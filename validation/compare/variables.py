@@ -13,8 +13,7 @@ from mathieu_bridge.exporters.pipeline import Written, render
 from mathieu_bridge.exporters.variables import PLAIN_NUMBERS
 from mathieu_bridge.lattice.expressions import Expression
 from mathieu_bridge.lattice.model import Lattice
-from mathieu_bridge.optics.linear import periodic_modes
-from mathieu_bridge.support.arrays import Real
+from mathieu_bridge.optics.linear import ring_tunes
 from mathieu_bridge.support.errors import InputError
 from mathieu_bridge.support.files import scratch_folder
 from mathieu_bridge.support.text import some_of
@@ -30,10 +29,6 @@ _TOLERANCE = 5e-5
 """An engine's integration steps move a tune's shift by up to a few per cent."""
 
 Changes = Mapping[str, float]
-
-
-def _tunes(lattice: Lattice) -> Real:
-    return lattice.periods * np.array(periodic_modes(lattice).phases())[:, -1]
 
 
 def _changes(lattice: Lattice, excluded: Collection[str]) -> Changes:
@@ -56,7 +51,9 @@ def _changes(lattice: Lattice, excluded: Collection[str]) -> Changes:
             value = float(variables[name])
             step = 1e-6 * (abs(value) or 1.0)
             with suppress(InputError):  # it also drives something that we do not follow
-                shift = np.abs(_tunes(lattice.with_values({name: value + step})) - _tunes(lattice)).max()
+                shift = np.abs(
+                    ring_tunes(lattice.with_values({name: value + step})) - ring_tunes(lattice)
+                ).max()
                 changes[name] = value + step * min(_TUNE_SHIFT / float(shift or 1e-300), 1e4)
     return changes
 
@@ -73,7 +70,7 @@ def _judged(
     if "tune_x" not in before or not (changes := _changes(lattice, excluded)):
         return report
     try:
-        ours = _tunes(lattice.with_values(changes)) - _tunes(lattice)
+        ours = ring_tunes(lattice.with_values(changes)) - ring_tunes(lattice)
     except InputError:  # the working point is too near a resonance
         return report
     found = measured(changes)
@@ -136,7 +133,7 @@ def with_export_checked(
 
 def with_design_checked(report: Report, file: LatticeFile, lattice: Lattice, as_read: Lattice) -> Report:
     """For a file that has passed as the design's `lattice`. It may hold plain numbers."""
-    before = dict(zip(("tune_x", "tune_y"), _tunes(lattice).tolist(), strict=True))
+    before = dict(zip(("tune_x", "tune_y"), ring_tunes(lattice).tolist(), strict=True))
     if file.entry.key == "madx":
         absent = [name for name in lattice.variables if name.lower() not in as_read.variables]
         return with_file_checked(report, file, lattice, before, absent)
